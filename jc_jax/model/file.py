@@ -11,7 +11,7 @@ from jc_jax.errors import DataError
 from jc_jax.limits import MAX_ASSOCIATIONS, MAX_MARKERS, MAX_MODEL_FILE_BYTES
 from jc_jax.model.association import Association
 from jc_jax.model.marker import Marker
-from jc_jax.model.options import as_tuple, check_choice
+from jc_jax.model.options import ADDED, as_tuple, check_choice
 from jc_jax.model.trend import TRENDS, Trend
 from jc_jax.text import listing, printable, quote
 
@@ -26,7 +26,11 @@ def to_plain(value: Any) -> Any:
         return [to_plain(item) for item in value]
     if not is_dataclass(value):
         return value
-    plain = {field.name: to_plain(getattr(value, field.name)) for field in fields(value)}
+    plain = {
+        field.name: to_plain(getattr(value, field.name))
+        for field in fields(value)
+        if field.metadata != ADDED or getattr(value, field.name) != field.default
+    }
     if isinstance(value, Trend):
         kinds = {kind: name for name, kind in TRENDS.items()}
         if type(value) not in kinds:

@@ -14,6 +14,9 @@ from jc_jax.model.expression import check_text
 from jc_jax.text import listing, quote
 
 DAYS_IN = {"days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
+ADDED = {"added": True}
+"""Marks a field that the first file format lacks. It is written only where it is not the default,
+so that a file which does not use it still opens in an earlier release."""
 
 
 def as_tuple(given: Any, option: str, most: int) -> tuple[Any, ...]:
