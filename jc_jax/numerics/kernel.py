@@ -78,11 +78,6 @@ def device() -> Any:
     return chosen
 
 
-def on_device(chosen: Any) -> Any:
-    """A context in which this thread's kernels run on the `chosen` device."""
-    return jax.default_device(chosen)
-
-
 def capacity(subjects: int, least: int = _LEAST_CAPACITY) -> int:
     """The padded number of subjects: one already in use if that will do, else with room to grow."""
     if subjects <= least:
@@ -126,9 +121,27 @@ def _item(tree: Any, i: Any) -> Any:
 
 
 @contextmanager
-def double_precision() -> Iterator[None]:
-    """Use 64 bits in this thread, whatever the user's setting."""
-    with jax.enable_x64(True):
+def jax_settings() -> Iterator[None]:
+    """Set JAX as the numerics need it, in this thread alone, whatever the user has chosen.
+
+    Every `Kernel` runs inside this context. So must any other use of JAX.
+    """
+    with (
+        jax.enable_x64(True),
+        jax.default_matmul_precision(None),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.transfer_guard("allow"),
+        jax.disable_jit(False),
+        # A search may step on a NaN or an infinity, and reports it in its status.
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+        # Keys cross a kernel's boundary as pairs of integers, and a seed must give one stream.
+        jax.legacy_prng_key("allow"),
+        jax.default_prng_impl("threefry2x32"),
+        jax.threefry_partitionable(True),
+        jax.debug_key_reuse(False),
+    ):
         yield
 
 
@@ -152,7 +165,7 @@ class Kernel:
         total = len(leaves[0])
         groups, width = _layout(sum(leaf[0].nbytes for leaf in leaves), resources)
         parts = []
-        with double_precision():
+        with jax_settings():
             for first in range(0, total, groups * width):
                 used = min(total - first, groups * width)
                 lanes = [_fill(leaf[first : first + used], groups, width) for leaf in leaves]

@@ -5,6 +5,8 @@ from collections.abc import Callable, Collection
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+import jax
+
 from jc_jax.numerics import kernel
 
 
@@ -20,7 +22,7 @@ def in_threads(
     device, pool = kernel.device(), ThreadPoolExecutor(workers)
 
     def placed(item: Any) -> Any:
-        with kernel.on_device(device):
+        with jax.default_device(device):
             return work(item)
 
     try:

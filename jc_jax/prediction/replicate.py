@@ -11,7 +11,7 @@ from jc_jax.data.study import Covariate, Measurements, Study
 from jc_jax.errors import DataError
 from jc_jax.methods.base import generator
 from jc_jax.model.options import check_distinct
-from jc_jax.numerics.kernel import double_precision
+from jc_jax.numerics.kernel import jax_settings
 from jc_jax.numerics.links import outcome
 from jc_jax.prediction.forecast import Forecaster
 from jc_jax.prediction.predictor import Cohort
@@ -74,7 +74,7 @@ def _failure_times(
             "drawn. Fit again without it, or end the grid while subjects are still at risk."
         )
     eta = source.given(cohort, effects)
-    with double_precision():
+    with jax_settings():
         log_pass = outcome(forecaster.link, jnp.asarray(eta), jnp.zeros(())).log_probability
     fails = np.log1p(-rng.random(log_pass.shape)) > np.asarray(log_pass)
     interval = fails.argmax(axis=0)

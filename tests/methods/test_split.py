@@ -126,7 +126,7 @@ def test_every_kernel_of_a_fit_lowers_for_cuda_with_a_wide_vmap(method, monkeypa
         wide = jax.tree.map(
             lambda a: jax.ShapeDtypeStruct((1, 512, *a.shape[1:]), a.dtype), problems
         )
-        with kernel.double_precision():
+        with kernel.jax_settings():
             export = jax.export.export(one.batched(**static), platforms=["cuda"])
             exported = export(np.int64(1), wide, shared)
         assert {result.shape[:2] for result in exported.out_avals} == {(1, 512)}

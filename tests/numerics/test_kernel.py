@@ -81,7 +81,7 @@ def test_nearby_sizes_share_a_capacity_that_holds_them():
 def test_a_wide_kernel_lowers_for_cuda():
     run, _ = counting_kernel()
     wide = jax.tree.map(lambda array: array[None], problems(512))
-    with kernel.double_precision():
+    with kernel.jax_settings():
         export = jax.export.export(run.batched(power=2), platforms=["cuda"])
         exported = export(np.int64(1), wide, (0.0,))
     assert [result.shape for result in exported.out_avals] == [(1, 512)] * 2
