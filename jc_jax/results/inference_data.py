@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 import jc_jax
+from jc_jax.arviz_import import import_arviz
 from jc_jax.data.study import Study
 from jc_jax.errors import DataError
 from jc_jax.methods.base import Method
@@ -18,14 +19,6 @@ if TYPE_CHECKING:
 
 _CHAIN_DIAGNOSTICS = ("mcse_mean", "mcse_sd", "ess_bulk", "ess_tail", "r_hat")
 _SAMPLE = ("chain", "draw")
-
-
-def import_arviz() -> ModuleType:
-    """ArviZ, without the daily notice by which 0.23 announces 1.x."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
-        import arviz
-    return arviz
 
 
 def has_subject_likelihood(rows: Rows) -> bool:

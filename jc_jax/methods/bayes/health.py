@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jc_jax.arviz_import import import_arviz
 from jc_jax.text import counted, listing
 
 MAX_R_HAT, LEAST_ESS = 1.01, 400
@@ -33,8 +34,6 @@ class Health(NamedTuple):
 def diagnose(values: Float[np.ndarray, "chains draws quantities"]) -> Health:
     """Rank-normalised split R-hat and effective sizes. A lone chain is cut in two."""
     import xarray
-
-    from jc_jax.results.inference_data import import_arviz
 
     if len(values) == 1:
         values = values[0, : values.shape[1] // 2 * 2].reshape(2, -1, values.shape[2])

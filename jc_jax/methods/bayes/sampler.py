@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jc_jax.arviz_import import import_arviz
 from jc_jax.methods.exact.curvature import differentiate
 from jc_jax.numerics.kernel import Kernel
 from jc_jax.numerics.optimise import minimise
@@ -209,6 +210,7 @@ class Sampler:
         count: Callable[[int], None] = lambda transitions: None,
     ) -> Chains:
         """Run the chains from points spread more widely than the posterior."""
+        import_arviz()  # The diagnostics need it, and a failure now loses no draws.
         centre, total = mode.point.y, schedule.warmup + schedule.draws
         starts = mode.draw(generator, schedule.chains, widen=1.5)
         starts[~np.isfinite(self.at(starts, mode.data).gradient).all(axis=1)] = centre

@@ -1,0 +1,42 @@
+"""Importing ArviZ, whose version 0.23 writes to the user's home as it loads."""
+
+import functools
+import tempfile
+import threading
+import warnings
+from types import ModuleType
+
+from jc_jax.errors import DataError
+from jc_jax.files import cause
+
+_lock = threading.Lock()
+
+
+@functools.cache
+def import_arviz() -> ModuleType:
+    """ArviZ, without the daily notice by which 0.23 announces 1.x, and with no need of a home."""
+    with _lock, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
+        try:
+            import arviz
+        except OSError:
+            return _import_without_home()
+    return arviz
+
+
+def _import_without_home() -> ModuleType:
+    """Let ArviZ put the date of its notice in a temporary folder. It has no setting for that."""
+    from unittest.mock import patch
+
+    try:
+        with (
+            tempfile.TemporaryDirectory() as folder,
+            patch("platformdirs.user_cache_dir", return_value=folder),
+        ):
+            import arviz
+    except OSError as error:
+        raise DataError(
+            f"ArviZ cannot be imported: {cause(error)}. It needs a folder that it can write to. "
+            "Name one in the environment variable TMPDIR."
+        ) from error
+    return arviz

@@ -1,0 +1,136 @@
+"""Fits in a process whose home folder, or whose settings of JAX, are not the usual ones."""
+
+import builtins
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jc_jax as jc
+from jc_jax.arviz_import import import_arviz
+from jc_jax.methods.bayes.sampler import Sampler
+from tests.methods.studies import pbc_model, quiet_fit
+
+STRICT = {
+    "JAX_NUMPY_RANK_PROMOTION": "raise",
+    "JAX_NUMPY_DTYPE_PROMOTION": "strict",
+    "JAX_TRANSFER_GUARD": "disallow_explicit",
+    "JAX_DISABLE_JIT": "1",
+    "JAX_DEBUG_NANS": "1",
+    "JAX_DEBUG_INFS": "1",
+    "JAX_DEBUG_KEY_REUSE": "1",
+    "JAX_DEFAULT_PRNG_IMPL": "rbg",
+    "JAX_LEGACY_PRNG_KEY": "error",
+    "JAX_THREEFRY_PARTITIONABLE": "0",
+    "JAX_DEFAULT_MATMUL_PRECISION": "bfloat16",
+}
+BAYES = jc.Bayes(chains=2, warmup=50, draws=50)
+METHODS = {
+    "observed": ("observed", 4),
+    "naive": ("naive", 4),
+    "calibration": (jc.Calibration(2), 4),
+    "cox": (jc.Calibration(2, second_stage="cox"), 0),
+    "sampled": (jc.Calibration(2, second_stage="sampled_probit"), 0),
+    "exact": ("exact", 0),
+    "bayes": (BAYES, 0),
+}
+
+
+def numbers(*methods):
+    """Estimates and predictions, made in several threads."""
+    found, pbc = [], jc.datasets.pbc()
+    for method, bootstrap in map(METHODS.get, methods):
+        model = pbc_model(["log(bili)"])
+        fit = quiet_fit(model, pbc, method=method, bootstrap=bootstrap, workers=2)
+        found += fit.tidy()[["estimate", "std_error"]].to_numpy().ravel().tolist()
+        if method != "observed":
+            found += fit.predict(pbc[pbc.id.isin([2, 4])], landmark=1).survival.tolist()
+    return found
+
+
+def elsewhere(code, **variables):
+    """The result of another process. A variable that is None is unset."""
+    environment = {name: v for name, v in (os.environ | variables).items() if v is not None}
+    done = subprocess.run(
+        [sys.executable, "-c", code],
+        cwd=Path(__file__).parents[1],
+        env=environment,
+        capture_output=True,
+        text=True,
+        check=False,
+    )
+    assert done.returncode == 0, done.stderr
+    return done
+
+
+def numbers_elsewhere(methods, before="", **variables):
+    code = (
+        f"from tests.test_surroundings import *; {before}\nprint(json.dumps(numbers(*{methods})))"
+    )
+    done = elsewhere(code, **variables)
+    return json.loads(done.stdout), done.stderr
+
+
+@pytest.fixture
+def homeless(tmp_path):
+    """A home below a file, where not even the superuser can write."""
+    (tmp_path / "file").touch()
+    unset = dict.fromkeys(["XDG_CACHE_HOME", "XDG_CONFIG_HOME", "MPLCONFIGDIR"])
+    return unset | {"HOME": str(tmp_path / "file/home")}
+
+
+@pytest.mark.slow
+def test_the_settings_of_jax_change_no_result():
+    found, _ = numbers_elsewhere(list(METHODS), **STRICT)
+    np.testing.assert_allclose(found, numbers(*METHODS), rtol=1e-9)
+
+
+@pytest.mark.slow
+def test_a_warm_cache_gives_the_same_results_in_silence_and_gains_no_file(tmp_path):
+    def run():
+        found, said = numbers_elsewhere(
+            ["calibration", "exact", "bayes"],
+            f"jc.use_compilation_cache({str(tmp_path)!r})",
+            JAX_COMPILATION_CACHE_DIR=None,
+        )
+        return found, said, {path.name: path.stat().st_ino for path in tmp_path.iterdir()}
+
+    (cold, _, written), (warm, said, kept) = run(), run()
+    np.testing.assert_array_equal(warm, cold)
+    assert said == ""
+    assert kept == written != {}
+
+
+def test_chains_are_diagnosed_without_a_home_folder(homeless):
+    code = (
+        "import numpy as np, platformdirs; from jc_jax.methods.bayes.health import diagnose;"
+        "print(diagnose(np.random.default_rng(0).normal(size=(4, 1000, 1))).r_hat[0]);"
+        "print(platformdirs.user_cache_dir())"
+    )
+    r_hat, cache = elsewhere(code, **homeless).stdout.splitlines()
+    assert float(r_hat) == pytest.approx(1, abs=0.01)
+    assert cache.startswith(homeless["HOME"])
+
+
+@pytest.mark.slow
+def test_a_sampled_fit_is_returned_without_a_home_folder(homeless):
+    found, _ = numbers_elsewhere(["bayes"], **homeless)
+    np.testing.assert_allclose(found, numbers("bayes"), rtol=1e-9)
+
+
+def test_with_nowhere_to_write_the_remedy_comes_before_any_draw(monkeypatch):
+    real = builtins.__import__
+
+    def refusing(name, *arguments, **options):
+        if name == "arviz":
+            raise OSError(30, "Read-only file system")
+        return real(name, *arguments, **options)
+
+    import_arviz.cache_clear()
+    monkeypatch.setattr(builtins, "__import__", refusing)
+    with pytest.raises(jc.DataError, match="Read-only file system.*TMPDIR"):
+        Sampler.sample(*[None] * 4)
