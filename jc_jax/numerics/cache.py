@@ -6,19 +6,23 @@ JAX's own cache would skip only the compilation, and is a global setting.
 import contextlib
 import functools
 import hashlib
-import importlib.util
 import os
 import pickle
 import platform
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Literal
 
 from jc_jax.errors import DataWarning, warn
-from jc_jax.files import cause, written_whole
+from jc_jax.files import as_path, cause, written_whole
 from jc_jax.text import quote
 
 _MOST_FILES = 200
+_LIBRARIES = ("jax", "jaxlib", "numpy", "numpyro", "optax", "scipy")
+"""Those whose code is traced into a kernel, or computes its constants."""
+_NO_BEARING = re.compile("cache|_log_|logging|traceback|default_device")
+"""JAX's settings that leave the code as it is. The device has its own place in the key."""
 _folder: Path | None = None
 
 
@@ -51,7 +55,7 @@ def use_compilation_cache(folder: str | os.PathLike[str] | Literal[False] | None
         import platformdirs
 
         chosen = platformdirs.user_cache_dir("jc-jax")
-    path = Path(chosen)
+    path = as_path(chosen)
     try:
         path.mkdir(mode=0o700, parents=True, exist_ok=True)
         status = path.stat()
@@ -74,7 +78,13 @@ def compiled(identity: str, device: Any, build: Callable[[], Any]) -> Any:
     import jax
     from jax.experimental import serialize_executable
 
-    about = (identity, device.id, device.device_kind, device.client.platform_version, _setting())
+    settings = jax.config.values
+    about = (
+        identity,
+        (device.id, device.device_kind, device.client.platform_version),
+        [(name, settings[name]) for name in _setting_names()],
+        _installation(),
+    )
     path = _folder / f"{hashlib.sha256(repr(about).encode()).hexdigest()}.kernel"
     # A file that is absent, damaged or unusable costs only the time to compile.
     with contextlib.suppress(Exception):
@@ -84,13 +94,13 @@ def compiled(identity: str, device: Any, build: Callable[[], Any]) -> Any:
                 _link_lapack()
             code, takes, gives = pickle.loads(content[32:])
             loaded = serialize_executable.deserialize_and_load(
-                code, takes, gives, execution_devices=[device]
+                code, takes, gives, backend=device.client, execution_devices=[device]
             )
             path.touch()
             return loaded
     executable = build()
     # What came out of JAX's own cache would be written without its machine code.
-    if not jax.config.values["jax_compilation_cache_dir"]:
+    if not settings["jax_compilation_cache_dir"]:
         with contextlib.suppress(Exception):
             _write(path, pickle.dumps(serialize_executable.serialize(executable)))
     return executable
@@ -113,19 +123,33 @@ def _link_lapack() -> None:
 
 
 @functools.cache
-def _setting() -> tuple[Any, ...]:
-    """All that compiled code depends on, besides its function and its shapes."""
+def _setting_names() -> list[str]:
+    """Fixed at first use: tracing may import modules that add some, and a warm run does not."""
     import jax
-    import jaxlib
+
+    return sorted(name for name in jax.config.values if not _NO_BEARING.search(name))
+
+
+@functools.cache
+def _installation() -> tuple[Any, ...]:
+    """The code and the machine on which a compiled kernel depends."""
 
     sources = sorted(Path(__file__).parents[1].rglob("*.py"))
-    optax = importlib.util.find_spec("optax")
-    sources += [Path(optax.origin)] if optax and optax.origin else []
     processor = platform.node()
     with contextlib.suppress(OSError, StopIteration), open("/proc/cpuinfo") as lines:
         processor = next(line for line in lines if line.startswith(("flags", "Features")))
     return (
         hashlib.sha256(b"".join(source.read_bytes() for source in sources)).hexdigest(),
-        (jax.__version__, jaxlib.__version__, platform.python_version()),
+        (platform.python_version(), *map(_version, _LIBRARIES)),
         (platform.machine(), processor, os.environ.get("XLA_FLAGS")),
     )
+
+
+def _version(library: str) -> str | None:
+    """Read without importing it, which for NumPyro would cost a warm run a second."""
+    from importlib import metadata
+
+    try:
+        return metadata.version(library)
+    except metadata.PackageNotFoundError:
+        return None

@@ -2,15 +2,19 @@ import json
 import os
 import subprocess
 import sys
+from importlib import metadata
 from pathlib import Path
+from unittest.mock import Mock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental.compilation_cache.compilation_cache import reset_cache
 from numpy.testing import assert_allclose
 
 import jc_jax as jc
+from jc_jax.numerics import cache
 from jc_jax.numerics.kernel import Kernel
 from jc_jax.resources import Resources
 
@@ -54,10 +58,12 @@ def folder(tmp_path):
     """Our cache, with JAX's own turned off, since ours writes nothing beside it."""
     before = jax.config.jax_compilation_cache_dir
     jax.config.update("jax_compilation_cache_dir", None)
+    reset_cache()  # Once in use, JAX's cache takes no notice of that setting.
     jc.use_compilation_cache(tmp_path / "kernels")
     yield tmp_path / "kernels"
     jc.use_compilation_cache(False)
     jax.config.update("jax_compilation_cache_dir", before)
+    reset_cache()
 
 
 def test_a_second_process_neither_traces_nor_compiles(tmp_path):
@@ -76,6 +82,31 @@ def test_a_warm_cache_of_jax_does_not_spoil_ours(tmp_path):
 
 def test_kernels_that_differ_in_a_static_argument_are_kept_apart(folder):
     assert [traced(power) for power in (1, 2, 1, 2)] == [True, True, False, False]
+
+
+@pytest.mark.parametrize("library", ["numpyro", "optax", "jaxlib"])
+def test_another_version_of_a_library_is_compiled_anew(folder, monkeypatch, library):
+    traced()
+    version = metadata.version
+    monkeypatch.setattr(metadata, "version", lambda name: version(name) + "1" * (name == library))
+    monkeypatch.setattr(cache, "_installation", cache._installation.__wrapped__)
+    assert [traced(), traced()] == [True, False]
+
+
+def test_a_setting_of_jax_is_compiled_anew_only_if_it_may_change_the_code(folder):
+    traced()
+    with jax.softmax_custom_jvp(not jax.config.jax_softmax_custom_jvp):
+        assert [traced(), traced()] == [True, False]
+    with jax.numpy_rank_promotion("raise"), jax.log_compiles(), jax.default_device("cpu"):
+        assert not traced()
+
+
+def test_a_kernel_is_loaded_for_its_own_device_when_the_default_is_of_another_kind(
+    folder, monkeypatch
+):
+    traced()
+    monkeypatch.setattr(jax, "devices", lambda backend=None: [Mock(name="a GPU")])
+    assert not traced()
 
 
 @pytest.mark.parametrize(

@@ -99,3 +99,34 @@ def test_blas_gets_its_threads_back_when_the_last_user_leaves():
                 assert threads() <= {1}
             assert threads() <= {1}
         assert threads() == before
+
+
+def drawn(problem):
+    """Broadcasts, mixes types, makes a NaN on the way and draws from a key of two integers."""
+    x, n, key = problem
+    total = jnp.nan_to_num(jnp.log(-x)) + (x * jnp.ones((2, 1)) * n).sum(axis=0)
+    return total + jax.random.normal(jax.random.split(key)[1], x.shape), jnp.log(-x), x / 0
+
+
+@pytest.mark.parametrize(
+    ("setting", "value"),
+    [
+        ("numpy_rank_promotion", "raise"),
+        ("numpy_dtype_promotion", "strict"),
+        ("transfer_guard", "disallow"),
+        ("disable_jit", True),
+        ("debug_nans", True),
+        ("debug_infs", True),
+        ("default_prng_impl", "rbg"),
+        ("legacy_prng_key", "error"),
+        ("threefry_partitionable", False),
+    ],
+)
+def test_a_users_setting_of_jax_changes_no_result_and_is_left_alone(setting, value):
+    problem = np.ones((1, 3)), np.array([2]), np.array([[1, 2]], np.uint32)
+    expected = kernel.Kernel(drawn)(problem, Resources())
+    with getattr(jax, setting)(value):
+        before = jax.config.values
+        found = kernel.Kernel(drawn)(problem, Resources())
+        assert jax.config.values == before
+    assert_array_equal(found, expected)
