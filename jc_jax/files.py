@@ -13,7 +13,7 @@ from jc_jax.text import printable, quote
 
 
 def as_path(given: object) -> Path:
-    """Refuse anything but a path."""
+    """Refuse anything but a path, and expand a leading ``~``."""
     if not isinstance(given, str | os.PathLike) or not os.fspath(given):
         raise DataError(f"A file or folder is given by its path, not by {quote(given)}.")
     return Path(os.path.expanduser(os.fsdecode(given)))
@@ -24,13 +24,36 @@ def cause(error: Exception) -> str:
     return printable(getattr(error, "strerror", None) or error)
 
 
+def check_replaceable(path: Path) -> None:
+    """Refuse a read-only file: a rename asks only the folder's leave, and would replace it."""
+    if not os.path.exists(path):
+        return
+    if not path.is_file():
+        obstacle = "it is a folder or a device, not a file. Name a file"
+    # The mode counts too, since `os.access` lets the superuser write anything.
+    elif not os.access(path, os.W_OK) or not path.stat().st_mode & 0o222:
+        obstacle = "it is read-only, and is left as it is. Name another, or make it writable"
+    else:
+        return
+    raise DataError(f"Cannot write {quote(str(path))}: {obstacle}.")
+
+
+def flush_folder(folder: Path) -> None:
+    """Put a folder's new names on the disk, so that a power cut cannot undo them."""
+    with suppress(OSError):  # Windows and some network disks cannot flush a folder
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
 @contextmanager
 def written_whole(path: Path) -> Iterator[BinaryIO]:
     """Open a file that takes the place of `path` once it is complete and on the disk."""
+    check_replaceable(path)
     try:
         target = Path(os.path.realpath(path))
-        if target.exists() and not target.is_file():
-            raise OSError("it is a folder or a device, not a file")
         partial = target.with_name(f".{uuid.uuid4().hex}.partial")
         try:
             with partial.open("xb") as file:
@@ -40,6 +63,7 @@ def written_whole(path: Path) -> Iterator[BinaryIO]:
                 file.flush()
                 os.fsync(file.fileno())
             partial.replace(target)
+            flush_folder(target.parent)
         finally:
             with suppress(OSError):
                 partial.unlink()

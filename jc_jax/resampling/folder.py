@@ -5,12 +5,11 @@ import json
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 import jc_jax
 from jc_jax.errors import DataError
-from jc_jax.files import cause, written_whole
+from jc_jax.files import as_path, cause, flush_folder, written_whole
 from jc_jax.limits import MAX_MODEL_FILE_BYTES
 from jc_jax.text import printable, quote
 
@@ -36,7 +35,7 @@ class Folder:
     def __init__(self, path: Any, kind: str, job: dict[str, Any]) -> None:
         if not isinstance(path, str | os.PathLike) or not os.fspath(path):
             raise DataError(f"checkpoint must be the path of a folder, not {quote(path)}.")
-        self.path = Path(path).expanduser()
+        self.path = as_path(path)
         self._name = f"The checkpoint {quote(os.fspath(path))}"
         with self._access():
             if self.path.is_file():
@@ -45,6 +44,7 @@ class Folder:
             if not (self.path / _MANIFEST).exists():
                 manifest = {"format": FORMAT, "kind": kind, "jc_jax": jc_jax.__version__}
                 self.write(_MANIFEST, json.dumps(manifest | {"job": job}, indent=1).encode())
+                flush_folder(self.path.parent)
             self.job = self._read_job(kind)
 
     def refusal(self, reason: str) -> DataError:
