@@ -4,7 +4,7 @@ import json
 import shutil
 from typing import Any
 
-from jc_jax.batch.work import Entry, Result
+from jc_jax.batch.work import Entry, Result, result_file
 from jc_jax.resampling.folder import Folder, digest
 from jc_jax.resampling.identity import difference
 from jc_jax.text import listing, quote
@@ -28,7 +28,7 @@ class FitStore:
         """Add what is stored of a fit and, if its worker can see this disk, a folder to work in."""
         folder = self._folder.path / _stem(entry)
         try:
-            content = json.loads(folder.with_suffix(".json").read_bytes())
+            content = json.loads(result_file(folder).read_bytes())
             whole = content["digest"] == digest([self._folder.job, content["result"]])
             stored = Result(**content["result"]) if whole else None
         except (OSError, ValueError, KeyError, TypeError, RecursionError):
@@ -43,7 +43,8 @@ class FitStore:
             kept = result._replace(data_warnings=())._asdict()
             content = {"digest": digest([self._folder.job, kept]), "result": kept}
             content["names"] = [str(name) for name in entry.names]
-            self._folder.write(f"{_stem(entry)}.json", json.dumps(content).encode())
+            name = result_file(self._folder.path / _stem(entry)).name
+            self._folder.write(name, json.dumps(content).encode())
         elif other := difference(entry.stored.identity or {}, result.identity):
             raise self._folder.refusal(f"has a fit for {entry.title} that was made with {other}")
         if entry.checkpoint is not None:

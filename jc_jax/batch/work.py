@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ from jc_jax.batch.inputs import Failure, Tables, load
 from jc_jax.data.prepare import read_study
 from jc_jax.data.records import Records
 from jc_jax.design.scaling import Scaling
+from jc_jax.errors import DataError
 from jc_jax.fitting import fit_quietly
 from jc_jax.methods.base import Method
 from jc_jax.model.joint import JointModel
@@ -46,6 +48,11 @@ class Entry(NamedTuple):
     def title(self) -> str:
         """The names, for a message."""
         return "data {}, model {} and method {}".format(*map(quote, self.names))
+
+
+def result_file(folder: Path) -> Path:
+    """The file that takes the place of a fit's own checkpoint, once the fit is finished."""
+    return folder.with_suffix(".json")
 
 
 class Task(NamedTuple):
@@ -96,9 +103,16 @@ class Worker:
         count = self.options["bootstrap"]
         count = method.default_bootstrap if count is None else count
         checkpoint = entry.checkpoint if count else None
-        fit = fit_quietly(
-            model, *tables, method=method, seed=entry.seed, checkpoint=checkpoint, **self.options
+        fit_with = partial(
+            fit_quietly, model, *tables, method=method, seed=entry.seed, **self.options
         )
+        try:
+            fit = fit_with(checkpoint=checkpoint)
+        except (DataError, OSError):
+            # Another batch that finishes this fit writes its result, then deletes the folder.
+            if checkpoint is None or not result_file(checkpoint).exists():
+                raise
+            fit = fit_with(checkpoint=None)
         facts: dict[str, Any] = {"subjects": fit.usage.subjects, "events": fit.usage.events}
         facts["log_likelihood"] = None if fit.log_likelihood is None else float(fit.log_likelihood)
         tidy = {str(name): column.tolist() for name, column in fit.tidy().items()}

@@ -211,6 +211,23 @@ def test_a_checkpoint_of_another_batch_is_refused(tmp_path, change, message):
         fit_many(**call | change)
 
 
+def test_two_batches_with_one_checkpoint_both_finish(tmp_path, monkeypatch):
+    expected, replicates, tables = fit_many(MODEL, PBC), ObservedEstimator.replicates, []
+
+    def overtaken(self, numbers, counts):
+        """A second batch starts and ends while the first is inside its bootstrap."""
+        monkeypatch.undo()
+        tables.append(fit_many(MODEL, PBC, checkpoint=tmp_path))
+        return replicates(self, numbers, counts)
+
+    monkeypatch.setattr(ObservedEstimator, "replicates", overtaken)
+    tables.append(fit_many(MODEL, PBC, checkpoint=tmp_path, workers=1))
+    assert len(tables) == 2
+    for table in tables:
+        pd.testing.assert_frame_equal(table, expected)
+    assert not any(path.is_dir() for path in tmp_path.iterdir())
+
+
 def test_a_damaged_fit_is_made_again(tmp_path, fitted):
     expected = fit_many(MODEL, PBC, checkpoint=tmp_path)
     (path,) = tmp_path.glob("fit-*.json")
