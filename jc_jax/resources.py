@@ -1,6 +1,5 @@
 """How much of the machine a fit may use. No setting here changes a result."""
 
-import os
 import re
 import sys
 from dataclasses import dataclass
@@ -59,9 +58,10 @@ def _bytes(given: Any) -> int:
 
 
 def _cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    """Those that this process may use, given its affinity and a container's CPU quota."""
+    import joblib
+
+    return joblib.cpu_count()
 
 
 def _watched() -> bool:

@@ -1,3 +1,7 @@
+import builtins
+import io
+import os
+
 import numpy as np
 import pytest
 
@@ -38,3 +42,21 @@ def test_a_bad_setting_is_named(setting):
 def test_workers_divide_the_memory_and_each_holds_at_least_one_item():
     resources = Resources.of(memory="8MB", workers=4)
     assert [resources.how_many(size, 100) for size in (0, 10**5, 10**9)] == [100, 20, 1]
+
+
+@pytest.mark.parametrize(("quota", "workers"), [("250000", 3), ("50000", 1), ("max", 64)])
+@pytest.mark.skipif(not hasattr(os, "sched_getaffinity"), reason="needs Linux")
+def test_the_default_workers_keep_to_a_containers_quota(monkeypatch, quota, workers):
+    limit, exists, real_open = "/sys/fs/cgroup/cpu.max", os.path.exists, open
+
+    def opened(path, *arguments, **options):
+        if path == limit:
+            return io.StringIO(f"{quota} 100000\n")
+        return real_open(path, *arguments, **options)
+
+    monkeypatch.delenv("LOKY_MAX_CPU_COUNT", raising=False)
+    monkeypatch.setattr(os, "cpu_count", lambda: 64)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(64)))
+    monkeypatch.setattr(os.path, "exists", lambda path: path == limit or exists(path))
+    monkeypatch.setattr(builtins, "open", opened)
+    assert Resources.of().workers == workers
