@@ -3,6 +3,7 @@
 They describe the draws and not the patients, so they are never shown.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,37 @@ class Effects(NamedTuple):
 
     estimate: Float[np.ndarray, "samples random subjects"]
     error: Float[np.ndarray, "samples columns columns random random"]
+
+    def error_terms(
+        self, columns: Float[np.ndarray, "samples columns subjects"]
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Var(γ̂ − γ) as Σₜ Mₜ wₜ, in as few terms as `error_term_count`. The first w is 1.
+
+        Each M is [samples, random, random] and each w [samples, subjects]. There is a term for
+        each pair of columns or, where those are more, for each entry of the subject's own matrix.
+        """
+        samples, used, _, random, _ = self.error.shape
+        if error_term_count(used, random) == pair_count(used):
+            for a, b in zip(*np.triu_indices(used), strict=True):
+                matrix = self.error[:, a, b] + (a != b) * self.error[:, b, a]
+                yield matrix, columns[:, a] * columns[:, b]
+            return
+        yield np.zeros((samples, random, random)), columns[:, 0]
+        for r, s in zip(*np.triu_indices(random), strict=True):
+            unit = np.zeros((samples, random, random))
+            unit[:, r, s] = unit[:, s, r] = 1.0
+            form = np.ascontiguousarray(self.error[..., r, s])
+            yield unit, (columns * (form @ columns)).sum(axis=1)
+
+
+def pair_count(size: int) -> int:
+    """The distinct entries of a symmetric matrix."""
+    return size * (size + 1) // 2
+
+
+def error_term_count(columns: int, random: int) -> int:
+    """The length of `Effects.error_terms`."""
+    return min(pair_count(columns), 1 + pair_count(random))
 
 
 def empirical_bayes(

@@ -34,13 +34,12 @@ def calibrated(
     loading = hazard.loading[:, :, design.paths.random.ravel()].swapaxes(0, 1)
     own, multipliers = columns[:, design.paths.path_columns], hazard.multipliers @ columns
     error, products = [], []
-    for a, b in zip(*np.triu_indices(own.shape[1]), strict=True):
-        between = effects.error[:, a, b] + (a != b) * effects.error[:, b, a]
-        between = (loading @ between[:, None] @ loading.mT).transpose(0, 2, 3, 1)
+    for matrix, weight in effects.error_terms(own):
+        between = (loading @ matrix[:, None] @ loading.mT).transpose(0, 2, 3, 1)
         for m, n in zip(*np.triu_indices(multipliers.shape[1]), strict=True):
             uses = np.outer(hazard.multiplier == m, hazard.multiplier == n)
             error.append(between * (uses | uses.T)[..., None])
-            products.append(own[:, a] * own[:, b] * multipliers[:, m] * multipliers[:, n])
+            products.append(weight * multipliers[:, m] * multipliers[:, n])
     rows = Rows(
         second_stage.effect_regressors(design, columns, effects.estimate),
         np.zeros((samples, 0, intervals, subjects)),

@@ -1,0 +1,51 @@
+"""Calibration with a marker covariate that has many levels."""
+
+import tracemalloc
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jc_jax as jc
+from jc_jax.methods.calibration.effects import Effects, error_term_count
+from tests.methods.studies import GRID, bind, simulated_model
+
+
+def study(subjects, levels, **options):
+    visits = jc.simulate(subjects, markers=2, grid=GRID)
+    visits["site"] = [f"site {id % levels}" for id in visits.id]
+    markers = [jc.Marker(name, covariates="site", **options) for name in ("x1", "x2")]
+    return simulated_model(markers, covariates="site"), visits
+
+
+@pytest.mark.parametrize(
+    ("used", "random", "count"), [(1, 4, 1), (3, 4, 6), (30, 4, 11), (2, 1, 2)]
+)
+def test_the_terms_add_up_to_each_subjects_error_and_the_first_is_constant(used, random, count):
+    rng = np.random.default_rng(0)
+    root = rng.normal(size=(2, used, random, 50))
+    effects = Effects(None, np.einsum("sark,sbqk->sabrq", root, root))
+    columns = rng.normal(size=(2, used, 7))
+    columns[:, 0] = 1
+    matrices, weights = zip(*effects.error_terms(columns), strict=True)
+    assert len(weights) == error_term_count(used, random) == count
+    assert (weights[0] == 1).all()
+    assert_allclose(
+        np.einsum("tsrq,tsi->sirq", matrices, weights),
+        np.einsum("sabrq,sai,sbi->sirq", effects.error, columns, columns),
+        atol=1e-9,
+    )
+
+
+@pytest.mark.slow
+def test_a_hundred_levels_stay_within_the_memory():
+    estimator = bind(*study(4000, 100), jc.Calibration(imputations=4), memory=200 * 10**6)
+    estimator.point()  # Compiling takes memory of its own.
+    tracemalloc.start()
+    try:
+        estimate = estimator.point()
+        _, peak = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    assert peak < estimator.resources.memory
+    assert np.isfinite(estimate.parameters.hazard[:2]).all()
