@@ -132,5 +132,5 @@ def test_with_nowhere_to_write_the_remedy_comes_before_any_draw(monkeypatch):
 
     import_arviz.cache_clear()
     monkeypatch.setattr(builtins, "__import__", refusing)
-    with pytest.raises(jc.DataError, match="Read-only file system.*TMPDIR"):
+    with pytest.raises(jc.DataError, match=r"Read-only file system.*TMPDIR"):
         Sampler.sample(*[None] * 4)
