@@ -13,6 +13,8 @@ from jc_jax.mixed_model.rows import Rows
 from jc_jax.model.options import check_level
 from jc_jax.results import display
 from jc_jax.results.blocks import Block, Paragraph, Printable
+from jc_jax.results.marker_tables import marker_sections
+from jc_jax.results.names import factor_references
 from jc_jax.text import counted, listing
 
 
@@ -63,7 +65,8 @@ class MixedFit(Printable):
         estimates: Estimates,
     ) -> None:
         self._model, self._usage = model, usage
-        self._data_warnings, self._estimates = data_warnings, estimates
+        rows = replace(estimates.rows, markers=model.markers)
+        self._data_warnings, self._estimates = data_warnings, estimates._replace(rows=rows)
 
     @property
     def model(self) -> MixedModel:
@@ -135,7 +138,8 @@ class MixedFit(Printable):
     def tidy(self, *, level: float | None = None) -> pd.DataFrame:
         """Give the markers' rows of `Fit.tidy`, with intervals at the fit's or another `level`.
 
-        A ``note`` column follows if any row should not be taken at face value.
+        ``p_value`` is from a Wald test. A ``note`` column follows
+        if any row should not be taken at face value.
         """
         level = self.level if level is None else check_level(level)
         return replace(self._estimates.rows, level=level).frame()
@@ -146,7 +150,7 @@ class MixedFit(Printable):
         return [
             [Paragraph(f"Mixed model of {counted(len(markers), 'markers')}: {how}", "title")],
             [Paragraph(line) for line in self._data_lines()],
-            *display.marker_sections(self._estimates.rows, markers, brief=True),
+            *marker_sections(self._estimates.rows, markers, brief=True),
             [Paragraph(line) for line in self._notes()],
             display.warning_section(self.convergence_warnings),
         ]
@@ -158,7 +162,7 @@ class MixedFit(Printable):
         for omission in usage.left_out:
             yield f"Left out {counted(omission.count, omission.what)}: {omission.reason}."
         gaps = [
-            f"{usage.visits - count:,} of {marker.expression}"
+            f"{usage.visits - count:,} of {marker.name}"
             for marker, count in zip(model.markers, usage.measurements, strict=True)
             if count < usage.visits
         ]
@@ -166,9 +170,11 @@ class MixedFit(Printable):
             yield f"Values missing at the visits used: {listing(gaps, 6, str)}."
 
     def _notes(self) -> Iterator[str]:
+        yield from factor_references(self._estimates.rows.coding)
         yield (
             "Standard errors are from the sandwich. Intervals are Wald intervals, on the log "
-            "scale for variances and SDs and on Fisher's for correlations."
+            "scale for variances and SDs and on Fisher's for correlations. P-values are from "
+            "two-sided Wald tests of zero."
         )
         if self.log_likelihood is not None:
             yield f"Log-likelihood {self.log_likelihood:.2f}."

@@ -1,14 +1,21 @@
 """The estimates along the rows of the tidy table."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from jc_jax.data.study import Coding
 from jc_jax.design.parameters import Label, Parameters
 from jc_jax.design.table import Table
+from jc_jax.model.marker import Marker
 from jc_jax.results.intervals import wald_spread
+from jc_jax.results.names import Names, references
+from jc_jax.results.p_values import has_test, wald_p
 from jc_jax.results.rows import Source
+
+_NO_FACTORS = Coding(grid=())
 
 
 def along_table(
@@ -29,6 +36,8 @@ class Rows:
     std_error: np.ndarray
     notes: list[str]
     level: float
+    coding: Coding = _NO_FACTORS
+    markers: Sequence[Marker] = ()
     source: Source = "wald"
     monte_carlo_error: np.ndarray | None = None
 
@@ -36,16 +45,27 @@ class Rows:
         kinds = [label.parameter for label in self.labels]
         self.parameter = np.array(kinds)
         self.spread = wald_spread(self.estimate, self.std_error, kinds, self.level)
+        tested = has_test(self.parameter, self.notes)
+        found = wald_p(self.estimate, self.std_error, self.parameter)
+        self.p_value, self.p_floor = np.where(tested, found, np.nan), np.zeros(len(kinds))
+        self.references = references(self.labels, self.markers, self.coding)
+        self._names = Names(self.markers)
 
     def name(self, row: int) -> str:
-        """A row's term."""
-        return self.labels[row].term
+        """What a reader calls the row."""
+        return self._names.of(self.labels[row])
 
     def frame(self) -> pd.DataFrame:
         """The tidy table."""
         table = pd.DataFrame([label[:2] for label in self.labels], columns=["parameter", "term"])
         std_error, low, high = self.spread
         table = table.assign(
-            estimate=self.estimate, std_error=std_error, conf_low=low, conf_high=high
+            estimate=self.estimate,
+            std_error=std_error,
+            conf_low=low,
+            conf_high=high,
+            p_value=self.p_value,
         )
+        if any(self.references):
+            table = table.assign(reference=self.references)
         return table.assign(note=self.notes) if any(self.notes) else table

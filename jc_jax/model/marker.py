@@ -1,15 +1,17 @@
 """One marker's part of a model."""
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 
 from jc_jax.errors import DataError
 from jc_jax.limits import MAX_ASSOCIATIONS, MAX_MARKERS
 from jc_jax.model.association import Association
 from jc_jax.model.expression import check_text
-from jc_jax.model.options import as_tuple, check_choice, check_distinct, covariate_list
+from jc_jax.model.options import ADDED, as_tuple, check_choice, check_distinct, covariate_list
 from jc_jax.model.trend import MAX_TERMS, NAMED_TRENDS, Trend
 from jc_jax.text import listing, quote
+
+_LONGEST_LABEL = 200
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,8 @@ class Marker:
         The shape of the path.
     trend_covariates : str or list of str
         Covariates that interact with time. List them in `covariates` too, for a main effect.
+    label : str, optional
+        What printed tables and plots call the marker. The tidy table keeps the expression.
 
     Examples
     --------
@@ -47,6 +51,7 @@ class Marker:
     association: str | Association | Sequence[str | Association] = "value"
     trend: str | Trend = "linear"
     trend_covariates: Sequence[str] = ()
+    label: str | None = field(default=None, metadata=ADDED)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "expression", check_text(self.expression, "A marker"))
@@ -56,6 +61,16 @@ class Marker:
             check_choice(self.trend, "trend", NAMED_TRENDS)
         self._settle_random()
         self._settle_association()
+        self._check_label()
+
+    def _check_label(self) -> None:
+        if self.label is not None and not (
+            isinstance(self.label, str) and self.label.strip() and len(self.label) <= _LONGEST_LABEL
+        ):
+            raise DataError(
+                f"The label of {quote(self.expression)} must be text of 1 to {_LONGEST_LABEL} "
+                f"characters, such as 'Albumin (g/dl)', not {quote(self.label)}."
+            )
 
     def _settle_random(self) -> None:
         if isinstance(self.random, str):
@@ -79,6 +94,11 @@ class Marker:
         if not self.associations:
             raise DataError(f"{quote(self.expression)} needs an association, such as 'value'.")
         check_distinct(self.associations, f"The association of {quote(self.expression)}")
+
+    @property
+    def name(self) -> str:
+        """The label, or else the expression."""
+        return self.label or self.expression
 
     @property
     def path(self) -> Trend:
@@ -114,4 +134,5 @@ def marker_list(given: object) -> tuple[Marker, ...]:
     if not markers:
         raise DataError("A model needs at least one marker, as in markers=['log(bili)'].")
     check_distinct((marker.expression for marker in markers), "markers")
+    check_distinct((marker.name for marker in markers), "The labelling of the markers")
     return markers

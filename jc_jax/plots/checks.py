@@ -6,13 +6,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jc_jax.data.intervals import tolerance
 from jc_jax.data.study import Measurements, Study
 from jc_jax.errors import DataError
 from jc_jax.methods.base import generator
 from jc_jax.model.options import check_choice, whole_number
+from jc_jax.plots.kaplan_meier import draw_kaplan_meier, event_free
 from jc_jax.plots.markers import finish, marker_position
-from jc_jax.plots.style import COLOURS, GREY, label, new_axes, series
+from jc_jax.plots.style import COLOURS, GREY, label, legend_beside, new_axes, series, time_label
+from jc_jax.results.digits import percent
 from jc_jax.results.fit import Fit
 from jc_jax.text import quote
 
@@ -62,8 +63,8 @@ def residuals(
 
     check_choice(against, "against", ("time", "fitted"))
     position = marker_position(check_fit(fit).model, marker)
-    name, table = fit.model.markers[position].expression, fit.residuals(visits, subjects)
-    own = table[table["marker"] == name]
+    chosen, table = fit.model.markers[position], fit.residuals(visits, subjects)
+    own = table[table["marker"] == chosen.expression]
     means = own.groupby(risk_groups(own[against].to_numpy(), _BINS))[
         [against, "standardised"]
     ].mean()
@@ -73,9 +74,9 @@ def residuals(
     ax.plot(own[against], own["standardised"], ".", label="measurement", markersize=3, **look)
     ax.axhline(0, color="black", linewidth=0.8)
     ax.plot(means[against], means["standardised"], label="mean", **series(0))
-    finish(ax, fit.model, position).set_ylabel(f"Standardised residual of {label(name)}")
+    finish(ax, fit.model, position).set_ylabel(label(f"Standardised residual of {chosen.name}", 28))
     if against == "fitted":
-        ax.set_xlabel(f"Fitted {label(name)}")
+        ax.set_xlabel(label(f"Fitted {chosen.name}", 55))
     return ax
 
 
@@ -122,13 +123,13 @@ def random_effects_qq(
     if marker is not None:
         table = table[table["marker"] == marker]
 
-    ax = new_axes(ax, (7.0, 4.6))
+    ax, names = new_axes(ax, (7.0, 4.6)), fit._rows.names.effects
     ax.axline((0, 0), slope=1, color=GREY, linewidth=0.8)
     for number, ((name, term), own) in enumerate(table.groupby(["marker", "term"], sort=False)):
         normal = [NormalDist().inv_cdf((rank + 0.5) / len(own)) for rank in range(len(own))]
         look = series(number)
         look |= {"linestyle": "", "markersize": 3.5, "fillstyle": "none"}
-        look |= {"label": f"{label(name)}: {term}", "rasterized": len(own) > _MOST_POINTS}
+        look |= {"label": label(names[f"{name}: {term}"]), "rasterized": len(own) > _MOST_POINTS}
         ax.plot(normal, np.sort(own["standardised"]), **look)
     return titled(ax, "Normal quantile", "Standardised random effect")
 
@@ -164,13 +165,15 @@ def expected_events(
     low, high = table["expected_low"], table["expected_high"]
 
     ax = new_axes(ax, (7.4, 4.2))
-    band = f"{100 * fit.level:g}% range"
+    band = f"{percent(fit.level)} range"
     ax.bar(x, high - low, 0.6 / groups, low, color=GREY, alpha=0.25, label=band)
     ax.use_sticky_edges = False
     ax.hlines(table["expected"], x - 0.3 / groups, x + 0.3 / groups, "black", label="expected")
     ax.plot(x, table["observed"], "o", color=COLOURS[0], markersize=5, label="observed")
     step = -(-len(names) // 20)
-    ax.set_xticks(range(0, len(names), step), names[::step], rotation=90 * (len(names) > 6))
+    ax.set_xticks(
+        range(0, len(names), step), names[::step], rotation=90 * (sum(map(len, names)) > 45)
+    )
     ax.yaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     return titled(ax, "Interval, and within it risk group from low to high", "Events")
 
@@ -194,7 +197,7 @@ def simulated(
         Any subjects with their event columns. The default is the fitted data.
     marker : str, optional
         The expression of a marker, for percentiles of its measurements around each grid time.
-        Without it, the Kaplan–Meier curve of the event.
+        Without it, the Kaplan–Meier curve of the event, with the numbers at risk.
     replicates : int
         The number of simulated studies.
     seed : int
@@ -217,35 +220,27 @@ def simulated(
     seed = whole_number(seed, "seed", 0, 2**63 - 1)
     forecaster, study = fit._forecaster("way to simulate them"), fit._outcomes(visits, subjects)
     grid = forecaster.grid
+    studies = (replicate(forecaster, study, seed, k) for k in range(count))
+    shares, band = [(1 - fit.level) / 2, (1 + fit.level) / 2], f"{percent(fit.level)} of simulated"
     if marker is None:
-        times, names, summary = grid, ["real"], _event_free(grid)
+        low, high = np.quantile([event_free(one, grid[1:]) for one in studies], shares, axis=0)
+        ax = new_axes(ax, (7.4, 4.6))
+        ax.vlines(grid[1:], low, high, GREY, alpha=0.45, linewidth=7, label=band)
+        draw_kaplan_meier(ax, study, (grid[0], grid[-1]))
+        titled(ax, time_label(fit.model), "Share event-free")
     else:
         times, summary = _percentiles(study.histories.measurements[position], position, grid)
-        names = [f"real {name}" for name in _SHARES.values()]
-    drawn = np.array([summary(replicate(forecaster, study, seed, k)) for k in range(count)])
-    seen = ~np.isnan(drawn).all(axis=(0, 1))
-    low, high = np.nanquantile(drawn[..., seen], [(1 - fit.level) / 2, (1 + fit.level) / 2], axis=0)
-
-    ax = new_axes(ax, (7.4, 4.2))
-    for number, (name, real) in enumerate(zip(names, summary(study), strict=True)):
-        band = f"{100 * fit.level:g}% of simulated" if number == 0 else None
-        ax.fill_between(times[seen], low[number], high[number], fc=GREY, alpha=0.25, label=band)
-        ax.plot(times, real, label=name, markersize=4, **series(number))
-    finish(ax, fit.model, position)
-    if marker is None:
-        ax.set_ylabel("Share event-free")
+        drawn = np.array([summary(one) for one in studies])
+        seen = ~np.isnan(drawn).all(axis=(0, 1))
+        low, high = np.nanquantile(drawn[..., seen], shares, axis=0)
+        ax = new_axes(ax, (7.4, 4.2))
+        for k, (name, real) in enumerate(zip(_SHARES.values(), summary(study), strict=True)):
+            once = None if k else band
+            ax.fill_between(times[seen], low[k], high[k], fc=GREY, alpha=0.25, label=once)
+            ax.plot(times, real, label=f"real {name}", markersize=4, **series(k))
+        finish(ax, fit.model, position)
     forecaster.warn()
     return ax
-
-
-def _event_free(grid: np.ndarray) -> Callable[[Study], np.ndarray]:
-    from jc_jax.prediction.replicate import kaplan_meier
-
-    def summary(study: Study) -> np.ndarray:
-        times, free = kaplan_meier(study.event_time, study.event, study.event)
-        return np.r_[1.0, free][None, np.searchsorted(times, grid + tolerance(grid))]
-
-    return summary
 
 
 def _percentiles(
@@ -274,5 +269,4 @@ def check_fit(fit: Any) -> Fit:
 def titled(ax: "Axes", x: str, y: str) -> "Axes":
     """Name the axes, and set the legend beside them."""
     ax.set(xlabel=x, ylabel=y)
-    ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")
-    return ax
+    return legend_beside(ax)

@@ -47,7 +47,7 @@ def accuracy(
         look["linestyle"] = ""
         x = spans.get_indexer(_spans(own)) + 0.6 * (number - (len(tables) - 1) / 2) / len(tables)
         ax.vlines(x, own["conf_low"], own["conf_high"], color=look["color"])
-        ax.plot(x, own["estimate"], label=name or "model", **look)
+        ax.plot(x, own["estimate"], label=label(name) or "model", **look)
     null = pd.concat(tables.values()).query("metric == 'brier_null'")
     x, y = spans.get_indexer(_spans(null)), null["estimate"] if metric == "brier" else 0.5
     ax.hlines(np.broadcast_to(y, len(x)), x - 0.4, x + 0.4, GREY, ":", label="no model")
@@ -82,7 +82,7 @@ def calibration(results: Accuracy | Mapping[str, Accuracy], *, ax: "Axes | None"
     for number, (name, own) in enumerate(curves):
         look = series(number)
         ax.vlines(own["predicted"], own["conf_low"], own["conf_high"], look["color"], lw=0.8)
-        ax.plot(own["predicted"], own["observed"], label=name, markersize=5, **look)
+        ax.plot(own["predicted"], own["observed"], label=label(name), markersize=5, **look)
     return titled(ax, "Predicted risk", "Observed risk")
 
 
@@ -93,7 +93,7 @@ def _named(results: Any) -> dict[str, Accuracy]:
             "results must come from fit.accuracy, jc.cross_validate or jc.score_risks, or be a "
             "dict of such results by name."
         )
-    return {label(name): result for name, result in named.items()}
+    return {str(name): result for name, result in named.items()}
 
 
 def _spans(table: pd.DataFrame) -> np.ndarray:

@@ -6,10 +6,12 @@ import numpy as np
 
 from jc_jax.errors import DataError
 from jc_jax.model.options import check_choice
-from jc_jax.plots.style import COLOURS, label, new_axes
+from jc_jax.plots.style import COLOURS, label, lines, make_room, new_axes
 from jc_jax.results.digits import percent
 from jc_jax.results.fit import Fit
+from jc_jax.results.glossary import heading
 from jc_jax.results.inference_data import import_arviz
+from jc_jax.results.tables import contrast
 from jc_jax.text import listing, quote
 
 if TYPE_CHECKING:
@@ -87,10 +89,11 @@ def distribution(
         "off the axis": len(values) - len(near),
     }
     if shown := ", ".join(f"{count:,} {what}" for what, count in hidden.items() if count):
-        ax.set_title(f"Not drawn, of {len(rows.sample):,}: {shown}", fontsize="medium")
-    ax.set_xlabel(f"{parameter.replace('_', ' ').capitalize()}: {label(term)}")
-    ax.set(ylabel=f"{rows.source.capitalize()} density", ylim=(0, None))
-    ax.legend(frameon=False)
+        ax.set_title(label(f"Not drawn, of {len(rows.sample):,}: {shown}", 50), fontsize="medium")
+    ax.set_xlabel(label(f"{heading(parameter)}: {contrast(rows, int(row))}", 48))
+    ax.set(ylabel=f"{rows.source.capitalize()} density")
+    ax.set_ylim(0, 1.3 * density.max())
+    ax.legend(frameon=False, loc="upper right", fontsize="small")
     return ax
 
 
@@ -122,16 +125,22 @@ def correlations(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
             "This fit has no correlations. They need two or more random effects, and a method "
             "that models the markers, such as 'calibration' or 'exact'."
         )
-    names = [label(": ".join(effect)) for effect in rows.record.design.paths.random_labels]
+    names = list(rows.names.effects.values())
     size = len(names) - 1
     values = rows.estimate[rows.parameter == "correlation"]
     x, y = np.triu_indices(size)
     matrix = np.full((size, size), np.nan)
     matrix[y, x] = values
 
-    side = float(np.clip(2.6 + 0.5 * size, 4.0, 11.0))
-    ax = new_axes(ax, (side + 1.0, side))
-    image = ax.imshow(matrix, cmap="PuOr", vmin=-1, vmax=1, interpolation="nearest")
+    ticks = np.arange(0, size, -(-size // _MOST_WITH_NAMES))
+    font, line = ("small", 0.15) if size <= 30 else ("xx-small", 0.11)
+    names = [label(name, 26 if size <= _MOST_WITH_NUMBERS else 60) for name in names]
+    longest = max(len(part) for name in names for part in name.split("\n"))
+    cell = max(0.5 * (size <= _MOST_WITH_NUMBERS), line * max(map(lines, names)) + 0.06)
+    side = max(cell * len(ticks), 2.2) + 0.45 * line * longest + 0.5
+    ax = new_axes(ax, (side + 1.1, side))
+    make_room(ax, side + 1.1, side)
+    image = ax.imshow(matrix, cmap="PuOr", vmin=-1, vmax=1, interpolation="nearest", aspect="auto")
     ax.figure.colorbar(image, ax=ax, shrink=0.7, label="Correlation")
     if size <= _MOST_WITH_NUMBERS:
         for column, row, value in zip(x.tolist(), y.tolist(), values, strict=True):
@@ -143,9 +152,7 @@ def correlations(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
         cells = Path.make_compound_path_from_polys(np.c_[x, y][negative, None] + corners)
         ax.add_patch(PathPatch(cells, fill=False, hatch="////", edgecolor="white", linewidth=0))
         ax.set_title("Negative correlations are hatched", fontsize="medium")
-    ticks = np.arange(0, size, -(-size // _MOST_WITH_NAMES))
-    font = "small" if size <= 30 else "xx-small"
-    ax.set_xticks(ticks, [names[i] for i in ticks], fontsize=font, rotation=45, ha="right")
+    ax.set_xticks(ticks, [names[i] for i in ticks], fontsize=font, rotation=90, ma="right")
     ax.set_yticks(ticks, [names[i + 1] for i in ticks], fontsize=font)
     ax.spines[:].set_visible(False)
     return ax

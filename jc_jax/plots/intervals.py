@@ -1,22 +1,30 @@
 """The forest plot of one fit or several."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from jc_jax.design.hazard import Feature
 from jc_jax.errors import DataError
 from jc_jax.model.options import check_choice
-from jc_jax.plots.style import GREY, label, new_axes, series
-from jc_jax.results.digits import percent
+from jc_jax.plots.style import GREY, label, lines, make_room, new_axes, series
+from jc_jax.results import units
+from jc_jax.results.digits import MISSING, decimals, interval, number, percent, ratio_and_limits
 from jc_jax.results.fit import Fit
+from jc_jax.results.glossary import heading
 from jc_jax.results.rows import EFFECTS, SCALES, Rows
+from jc_jax.results.tables import contrast, places
 from jc_jax.text import quote
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_ROWS = 500
+_FARTHEST = 200.0
+"""The largest logarithm that a log axis can hold with its margins."""
+_LINE = 0.18
+"""Inches for a line of text."""
 
 
 class _Points(NamedTuple):
@@ -24,6 +32,10 @@ class _Points(NamedTuple):
     values: np.ndarray
     """The estimates, the lower limits and the upper limits."""
     scale: str
+    numbers: list[str]
+    """Each estimate with its interval, as text."""
+    absent: list[str]
+    """What stands in place of each estimate that cannot be drawn."""
 
 
 def forest(
@@ -34,7 +46,9 @@ def forest(
     ratio: bool = False,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Draw estimates with their intervals. An arrow marks a limit that is unbounded.
+    """Draw estimates with their intervals, and give their numbers beside them.
+
+    An arrow marks a limit that is unbounded.
 
     Parameters
     ----------
@@ -43,7 +57,8 @@ def forest(
     parameter : str
         Which rows of the tidy table to draw.
     per_sd : bool
-        Give each association per standard deviation of its marker's measurements.
+        Give each association per standard deviation of what it multiplies: of the measurements
+        for a marker's value, and between subjects, as fitted, for a slope or any other form.
     ratio : bool
         Draw odds or hazard ratios on a log axis. The link must be logit or cloglog.
     ax : matplotlib.axes.Axes, optional
@@ -71,7 +86,12 @@ def forest(
     if len(names) > _MOST_ROWS:
         raise DataError(f"{len(names):,} rows are too many to draw. Pick them from fit.tidy().")
 
-    ax = new_axes(ax, (6.8, min(1.3 + len(names) * (0.16 + 0.13 * len(points)), 100)))
+    ticks = [label(name, 36) for name in names]
+    row_height = _LINE * max(*map(lines, ticks), len(points)) + 0.14
+    widest = max(len(part) for tick in ticks for part in tick.split("\n"))
+    widest += max(len(text) for one in points.values() for text in one.numbers)
+    size = 4.2 + 0.08 * widest, min(1.0 + len(names) * row_height, 200)
+    ax = new_axes(ax, size)
     has_null = parameter not in ("baseline", "intercept")
     ends = _ends(np.concatenate([one.values.ravel() for one in points.values()]), has_null)
     show = np.exp if ratio else np.asarray
@@ -81,30 +101,46 @@ def forest(
     if has_null:
         ax.axvline(float(ratio), color=GREY, linewidth=0.8, zorder=0)
     scales = {one.scale for one in points.values()}
-    for number, (name, one) in enumerate(points.items()):
+    numbers: dict[float, str] = {}
+    for k, (name, one) in enumerate(points.items()):
         y = np.array([names.index(term) for term in one.names], dtype=float)
-        y += 0.7 * ((number + 0.5) / len(points) - 0.5)
-        legend = label(name) + f" ({one.scale})" * (len(scales) > 1)
-        _draw(ax, one.values, y, ends, show, {**series(number), "label": legend})
-    ax.set_yticks(range(len(names)), [label(name) for name in names])
+        y += 0.84 * ((k + 0.5) / len(points) - 0.5)
+        legend = label(f"{name}" + f" ({one.scale})" * (len(scales) > 1), 40)
+        _draw(ax, one, y, ends, show, {**series(k), "label": legend})
+        numbers |= dict(zip(y.tolist(), one.numbers, strict=True))
+    ax.set_yticks(range(len(names)), ticks)
     ax.tick_params(axis="y", length=0)
-    if len(points) > 1:
-        for row in range(1, len(names), 2):
-            ax.axhspan(row - 0.5, row + 0.5, color="#f2f2f2", zorder=-1)
-        longest = max(map(len, ax.get_legend_handles_labels()[1]))
-        ax.legend(
-            loc="lower left",
-            bbox_to_anchor=(0, 1),
-            ncols=max(45 // (longest + 4), 1),
-            frameon=False,
-        )
+    beside = ax.secondary_yaxis("right")
+    beside.set_ticks(list(numbers), list(numbers.values()), fontsize="small")
+    beside.tick_params(length=0, pad=8)
+    beside.spines[:].set_visible(False)
+    make_room(ax, size[0], size[1] + (_tell_apart(ax, len(names)) if len(points) > 1 else 0.0))
 
-    title = parameter.replace("_", " ").capitalize() + " per SD of the marker" * per_sd
+    title = heading(parameter) + (_per_sd_of(named.values()) if per_sd else "")
     if len(scales) == 1 and (scale := scales.pop()):
         title += f" ({scale})"
     levels = {percent(fit.level): 0 for fit in named.values() if fit._rows.source != "none"}
     ax.set_xlabel(title + f", {' and '.join(levels)} interval" * bool(levels))
     return ax
+
+
+def _tell_apart(ax: "Axes", rows: int) -> float:
+    """Shade every other row and name the fits. Give the inches that the names take."""
+    for row in range(1, rows, 2):
+        ax.axhspan(row - 0.5, row + 0.5, color="#f2f2f2", zorder=-1)
+    longest = max(map(len, ax.get_legend_handles_labels()[1]))
+    columns = max(48 // (longest + 4), 1)
+    legend = ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=columns, frameon=False)
+    return legend.get_window_extent().height / ax.figure.dpi
+
+
+def _per_sd_of(fits: Iterable[Fit]) -> str:
+    plain = all(_is_plain(one) for fit in fits for one in fit._record.design.hazard.features)
+    return " per SD of the marker" if plain else " per SD of each term"
+
+
+def _is_plain(feature: Feature) -> bool:
+    return feature.association.form == "value" and len(feature.markers) == 1 and not feature.column
 
 
 def _named(fits: Any) -> dict[Any, Fit]:
@@ -123,15 +159,31 @@ def _named(fits: Any) -> dict[Any, Fit]:
 def _points(rows: Rows, parameter: str, per_sd: bool, ratio: bool) -> _Points:
     design, chosen = rows.record.design, np.flatnonzero(rows.parameter == parameter)
     values = np.array([rows.estimate, rows.spread.low, rows.spread.high])[:, chosen]
-    if per_sd:
-        sd = design.paths.marker_scale
-        values *= [sd[list(feature.markers)].mean() for feature in design.hazard.features]
+    sds = units.standard_deviations(rows.record) if per_sd else np.ones(len(chosen))
+    values *= sds
     scale = SCALES[design.hazard.link] if parameter in (*EFFECTS, "baseline") else ""
+    numbers, absent = [], []
+    for row, sd, (estimate, low, high) in zip(chosen.tolist(), sds, values.T, strict=True):
+        if ratio:
+            point, limits = ratio_and_limits(estimate, low, high)
+        else:
+            digits = (
+                decimals(estimate, rows.spread.std_error[row] * sd) if per_sd else places(rows, row)
+            )
+            point, limits = number(estimate, digits), interval(low, high, digits)
+        text = point + f" ({limits})" * (limits != MISSING) + f"; SD {number(sd)}" * per_sd
+        numbers.append(text * bool(np.isfinite(estimate)))
+        absent.append(_why_absent(rows.estimate[row], sd))
     if ratio and rows.ratio:
-        # Beyond this a ratio overflows, or a log axis does.
-        values = np.where(np.abs(values) > 200, np.copysign(np.inf, values), values)
+        values = np.where(np.abs(values) > _FARTHEST, np.copysign(np.inf, values), values)
         scale = rows.ratio.replace("_", " ")
-    return _Points([rows.name(row) for row in chosen.tolist()], values, scale)
+    return _Points([contrast(rows, row) for row in chosen.tolist()], values, scale, numbers, absent)
+
+
+def _why_absent(estimate: float, sd: float) -> str:
+    if not np.isfinite(estimate):
+        return "not determined" if np.isnan(estimate) else f"diverged to {estimate:+}"
+    return "no SD between subjects" if np.isnan(sd) else "off the scale"
 
 
 def _ends(values: np.ndarray, with_zero: bool) -> np.ndarray:
@@ -143,20 +195,27 @@ def _ends(values: np.ndarray, with_zero: bool) -> np.ndarray:
 
 
 def _plain_log_ticks(ax: "Axes", ends: np.ndarray) -> None:
+    """Round numbers, of which one is always 1."""
     from matplotlib import ticker
 
-    decades = np.ptp(ends) / np.log(10)
-    steps = (1.0, 2.0, 5.0) if decades < 3 else (1.0,)
-    locator = ticker.MaxNLocator(6) if decades < 1 else ticker.LogLocator(subs=steps)
-    ax.xaxis.set_major_locator(locator)
+    low, high = ends / np.log(10)
+    if high - low < 0.6:  # every step that this allows divides 1
+        ticks = ticker.MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(*np.exp(ends))
+    elif high - low < 2.2:
+        ticks = np.outer(10.0 ** np.arange(-3, 3), [1, 2, 5]).ravel()
+    else:
+        step = np.ceil((high - low) / 6)
+        ticks = 10.0 ** (step * np.arange(np.ceil(low / step), np.floor(high / step) + 1))
+    ax.xaxis.set_major_locator(ticker.FixedLocator([t for t in ticks if 10**low <= t <= 10**high]))
     ax.xaxis.set_major_formatter("{x:g}")
     ax.xaxis.set_minor_locator(ticker.NullLocator())
 
 
 def _draw(
-    ax: "Axes", values: np.ndarray, y: np.ndarray, ends: np.ndarray, show: Any, look: dict[str, Any]
+    ax: "Axes", points: _Points, y: np.ndarray, ends: np.ndarray, show: Any, look: dict[str, Any]
 ) -> None:
-    estimate, colour = values[0], look["color"]
+    values, colour = points.values, look["color"]
+    estimate = values[0]
     sound = np.isfinite(estimate)
     inside = ends + np.array([0.015, -0.015]) * np.ptp(ends)
     low, high = show(np.clip(values[1:, sound], *inside))
@@ -165,7 +224,7 @@ def _draw(
         if (reach := sound & np.isinf(limits)).any():
             ax.plot(show(np.full(reach.sum(), end)), y[reach], arrow, color=colour)
     ax.plot(show(estimate[sound]), y[sound], **{**look, "linestyle": "none"})
-    for value, height in zip(estimate[~sound], y[~sound], strict=True):
-        text = "not determined" if np.isnan(value) else f"diverged to {value:+}"
-        x, side = (inside[1], "right") if value > 0 else (inside[0], "left")
+    for k in np.flatnonzero(~sound):
+        text, height = points.absent[k], y[k]
+        x, side = (inside[1], "right") if estimate[k] > 0 else (inside[0], "left")
         ax.text(show(x), height, text, color=colour, ha=side, va="center", style="italic")

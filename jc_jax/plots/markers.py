@@ -13,7 +13,7 @@ from jc_jax.data.study import Measurements, Study
 from jc_jax.errors import DataError
 from jc_jax.model.joint import JointModel
 from jc_jax.model.options import as_tuple
-from jc_jax.plots.style import GREY, label, new_axes, series
+from jc_jax.plots.style import GREY, label, legend_beside, new_axes, series, time_label
 from jc_jax.results.fit import Fit
 from jc_jax.text import listing, quote
 
@@ -73,7 +73,7 @@ def trajectories(
     for number, subject in enumerate(chosen):
         own, look = measured.subject == subject, series(number)
         time, value = measured.time[own], measured.value[own]
-        name = f"subject {label(histories.ids[subject])}"
+        name = label(f"subject {histories.ids[subject]}")
         ax.plot(time, value, look["marker"], color=look["color"], markersize=4, label=name)
         for used, dashes in ((time <= grid[-1] + tolerance(grid), "-"), (np.isfinite(time), "--")):
             if len(np.unique(time[used])) > 1:
@@ -181,7 +181,5 @@ def _mean_path(measured: Measurements, members: np.ndarray, grid: np.ndarray) ->
 
 def finish(ax: "Axes", model: JointModel, position: int) -> "Axes":
     """Name the axes of a marker over time, and set the legend beside them."""
-    ax.set_xlabel(f"Time ({model.unit or label(model.time)})")
-    ax.set_ylabel(label(model.markers[position].expression))
-    ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")
-    return ax
+    ax.set(xlabel=time_label(model), ylabel=label(model.markers[position].name, 28))
+    return legend_beside(ax)

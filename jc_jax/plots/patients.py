@@ -13,7 +13,7 @@ from jc_jax.limits import MAX_MARKERS
 from jc_jax.model.options import as_tuple
 from jc_jax.plots.checks import check_fit
 from jc_jax.plots.markers import chosen_subjects, marker_position
-from jc_jax.plots.style import label, new_axes, series
+from jc_jax.plots.style import label, lines, new_axes, series, time_label
 from jc_jax.prediction.landmark import Known, time_list
 from jc_jax.results.fit import Fit
 from jc_jax.text import counted
@@ -79,7 +79,9 @@ def patient(
     known = [Known.read(design, visits, subjects, time).only(chosen) for time in landmarks]
     curves = [survival_table(forecaster, then) for then in known]
 
-    ax = new_axes(ax, (9.0, max(4.0, 1.0 + 1.3 * len(shown))))
+    titles = [label(model.markers[p].name, 16 if len(shown) > 2 else 20) for p in shown]
+    width = 8.8 + 0.2 * max(map(lines, titles), default=1)
+    ax = new_axes(ax, (width, max(4.4, 1.0 + 1.55 * len(shown))))
     panels, right = _panels(ax, len(shown))
     for number, (time, then, curve) in enumerate(zip(landmarks, known, curves, strict=True)):
         _survival(right, time, curve, number, (number - (len(known) - 1) / 2) * np.ptp(grid) / 90)
@@ -88,16 +90,16 @@ def patient(
             for panel, p in zip(panels, shown, strict=True):
                 own = paths[paths["marker"] == model.markers[p].expression]
                 _path(panel, time, own, number, last=number == len(known) - 1)
-    for panel, p in zip(panels, shown, strict=True):
+    for panel, p, title in zip(panels, shown, titles, strict=True):
         measured = history.measurements[p]
         panel.plot(measured.time, measured.value, "x", color="black", markersize=6, zorder=3)
-        panel.set_ylabel(label(model.markers[p].expression))
+        panel.set_ylabel(title)
     for panel in (*panels[-1:], right):
-        panel.set_xlabel(f"Time ({model.unit or label(model.time)})")
+        panel.set_xlabel(time_label(model))
     right.set(ylabel="Chance of staying event-free", ylim=(-0.02, 1.02))
     right.plot([], [], "x", color="black", label="measured")
     right.legend(frameon=False, fontsize="small", loc="best")
-    ax.set_title(f"Subject {label(history.ids[0])}")
+    ax.set_title(label(f"Subject {history.ids[0]}", 70))
     forecaster.warn()
     return ax
 

@@ -1,8 +1,11 @@
 """What all plots share: their axes, their series' looks, and labels that stay text."""
 
+import re
+import textwrap
 from typing import TYPE_CHECKING, Any
 
 from jc_jax.errors import DataError
+from jc_jax.model.joint import JointModel
 from jc_jax.text import printable, quote
 
 if TYPE_CHECKING:
@@ -13,7 +16,13 @@ COLOURS = ("#0072B2", "#E69F00", "#000000", "#56B4E9", "#D55E00", "#009E73", "#C
 GREY = "#777777"
 _MARKERS = ("o", "s", "^", "D", "v", "P", "X", "*")
 _DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
-_LONGEST = 60
+_LONGEST = 240
+"""Characters. No real name is cut, yet a page of text cannot take a plot's place."""
+_BREAKS = re.compile(r"( +|(?<=[^_ ]_))")
+"""A column's name often has underscores where its words end."""
+_MOST_LEGEND_LINES = 30
+OURS = "jc-jax"
+"""The `gid` of a figure that this package made, and may therefore enlarge."""
 
 
 def new_axes(ax: "Axes | None", size: tuple[float, float] = (6.4, 4.2)) -> "Axes":
@@ -24,10 +33,39 @@ def new_axes(ax: "Axes | None", size: tuple[float, float] = (6.4, 4.2)) -> "Axes
         import matplotlib.pyplot as plt
 
         ax = plt.subplots(figsize=size, layout="constrained")[1]
+        ax.figure.set_gid(OURS)
         ax.spines[["top", "right"]].set_visible(False)
     if not isinstance(ax, Axes):
         raise DataError(f"ax must be one matplotlib Axes, not {quote(ax)}.")
     return ax
+
+
+def make_room(ax: "Axes", width: float = 0.0, height: float = 0.0) -> None:
+    """Enlarge a figure of ours until each of its panels has this many inches."""
+    from matplotlib.figure import Figure
+
+    figure, place = ax.figure, ax.get_subplotspec()
+    if isinstance(figure, Figure) and figure.get_gid() == OURS and place is not None:
+        rows, columns = place.get_geometry()[:2]
+        figure.set_size_inches(
+            max(figure.get_figwidth(), width * columns), max(figure.get_figheight(), height * rows)
+        )
+
+
+def legend_beside(ax: "Axes") -> "Axes":
+    """Set the legend to the right of the axes, in as many columns as it needs."""
+    columns = -(-lines(*ax.get_legend_handles_labels()[1]) // _MOST_LEGEND_LINES)
+    legend = ax.legend(
+        loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small", ncols=columns or 1
+    )
+    width, height = legend.get_window_extent().size / ax.figure.dpi
+    make_room(ax, width + 5.0, height + 0.8)
+    return ax
+
+
+def lines(*texts: str) -> int:
+    """How many lines these labels take together."""
+    return sum(text.count("\n") + 1 for text in texts)
 
 
 def series(number: int) -> dict[str, Any]:
@@ -36,12 +74,20 @@ def series(number: int) -> dict[str, Any]:
     return {name: choices[number % len(choices)] for name, choices in looks.items()}
 
 
-def label(text: object) -> str:
-    """A user's name, short enough to fit, and safe from matplotlib's own syntax.
+def label(text: object, width: int = 30) -> str:
+    """A user's name, in lines of at most `width` characters, and safe from matplotlib's syntax.
 
     Dollars would start mathematics, and a legend hides what begins with an underscore.
     """
     shown = printable(text)
     if len(shown) > _LONGEST:
         shown = f"{shown[: _LONGEST // 2]}…{shown[-_LONGEST // 2 :]}"
+    wrapper = textwrap.TextWrapper(width)
+    wrapper.wordsep_re = _BREAKS
+    shown = wrapper.fill(shown)
     return " " * shown.startswith("_") + shown.replace("$", r"\$")
+
+
+def time_label(model: JointModel) -> str:
+    """The name of an axis of time."""
+    return label(f"Time ({model.unit or model.time})", 45)

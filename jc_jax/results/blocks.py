@@ -13,7 +13,7 @@ from jc_jax.results.digits import MISSING
 from jc_jax.text import printable
 
 _WIDTH = 100
-_WHOLE_PART = re.compile(r"[-+]?(inf|[\d,]*)")
+_WHOLE_PART = re.compile(r"[-+<]?(inf|[\d,]*)")
 
 
 class Paragraph(NamedTuple):
@@ -32,13 +32,13 @@ class Grid(NamedTuple):
     sides: str
     """For each column "<", ">", or "." to line up decimal points."""
 
-    def without_empty_columns(self) -> "Grid":
-        """Keep the first two columns, and those that say something."""
+    def without_empty_columns(self, always: int = 2) -> "Grid":
+        """Keep the first columns `always`, and those that say something."""
         full = [row for row in self.rows if len(row) > 1]
         said = [
             any(cell not in ("", MISSING) for cell in cells) for cells in zip(*full, strict=True)
         ]
-        kept = [i for i in range(len(self.header)) if i < 2 or said[i]]
+        kept = [i for i in range(len(self.header)) if i < always or said[i]]
         return Grid(
             [self.header[i] for i in kept],
             [[row[i] for i in kept] if len(row) > 1 else row for row in self.rows],

@@ -1,6 +1,7 @@
 """How a fit's optimisations and replicates ended, and what else its method has to report."""
 
 import copy
+from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
@@ -12,11 +13,11 @@ from jc_jax.results.blocks import Block, Grid, Paragraph, Printable
 from jc_jax.results.concerns import concerns
 from jc_jax.results.digits import MISSING, number
 from jc_jax.results.display import warning_section
+from jc_jax.results.glossary import GLOSSES, heading, words
 from jc_jax.results.rows import EFFECTS, ReplicateCounts, Rows
 from jc_jax.text import counted, listing
 
 _MOST_LINES = 25
-_ACRONYMS = {"ess": "ESS", "sd": "SD"}
 
 
 class Diagnostics(Printable):
@@ -104,8 +105,10 @@ class Diagnostics(Printable):
                 for status, group in own.groupby("status", sort=False)
                 for parts in [list(group.part)]
             ]
-            body.append([str(step), f"{own.evaluations.max():,}", ", ".join(ends)])
-        return [Grid(["Optimisations", "most evaluations", "outcome"], body, "<><")] * bool(body)
+            name = f"step {step}" if str(step)[:1].isdigit() else str(step)
+            body.append([name, f"{own.evaluations.max():,}", ", ".join(ends)])
+        header = ["Maximisation", "likelihood evaluations (max.)", "outcome"]
+        return [Grid(header, body, "<><")] * bool(body)
 
     def _replicate_section(self) -> list[Block]:
         counts, replicates = self.replicate_counts, self._rows.record.replicates
@@ -119,28 +122,43 @@ class Diagnostics(Printable):
         for name, values in replicates.details.items():
             if (known := values[np.isfinite(values)].astype(float)).size:
                 figures = [f"{x:.3g}" for x in np.quantile(known, [0, 0.5, 1])]
-                body.append([_words(name), *figures, f"{np.count_nonzero(known):,}"])
-        header = ["In the replicates", "least", "median", "most", "not zero in"]
+                body.append([words(name), *figures, f"{np.count_nonzero(known):,}"])
+        header = ["Per bootstrap replicate", "min.", "median", "max.", "replicates above 0"]
         return [overview, *[Grid(header, body, "<>>>>")] * bool(body)]
 
     def _row_section(self) -> list[Block]:
         rows, noise = self._rows, self._rows.monte_carlo_error
         noted = np.array([bool(note) for note in rows.notes])
-        chosen = np.flatnonzero(noted | (np.isin(rows.parameter, EFFECTS) & (noise is not None)))
+        effects = np.isin(rows.parameter, EFFECTS)
+        # The table of estimates has a note on each row of the markers, where it is often the same.
+        of_markers = ~effects & (rows.parameter != "baseline")
+        counts = Counter(
+            (words(rows.parameter[row]), rows.notes[row])
+            for row in np.flatnonzero(noted & of_markers)
+        )
+        kinds: dict[str, list[str]] = {}
+        for (kind, note), count in counts.items():
+            kinds.setdefault(note, []).append(f"{kind} ({count:,})")
+        summary: list[Block] = [
+            Paragraph(f"Estimates marked '{note}': {', '.join(own)}.")
+            for note, own in kinds.items()
+        ]
+        chosen = np.flatnonzero((noted & ~of_markers) | (effects & (noise is not None)))
         body = []
         for row in chosen.tolist():
             share = rows.monte_carlo_share[row]
             body.append(
                 [
-                    f"{_words(rows.labels[row].parameter)} {rows.name(row)}",
+                    f"{words(rows.labels[row].parameter)} {rows.name(row)}",
                     number(rows.estimate[row]),
                     MISSING if noise is None else number(noise[row]),
                     f"{share:.0%}" if np.isfinite(share) else MISSING,
                     rows.notes[row],
                 ]
             )
-        header = ["Estimates", "estimate", "MC error", "of std. error", ""]
-        return _shortened(Grid(header, body, "<..><").without_empty_columns()) if body else []
+        header = ["Estimates", "estimate", "Monte Carlo error", "share of std. error", ""]
+        table = _shortened(Grid(header, body, "<..><").without_empty_columns()) if body else []
+        return [*table, *summary]
 
 
 def _detail_sections(details: dict[str, Any]) -> Iterator[list[Block]]:
@@ -150,19 +168,21 @@ def _detail_sections(details: dict[str, Any]) -> Iterator[list[Block]]:
         if isinstance(value, list | tuple) and value and all(isinstance(x, dict) for x in value)
     }
     yield [
-        Paragraph(f"{_heading(name)}: {_shown(value)}")
+        Paragraph(
+            f"{heading(name)}: {_shown(value)}" + (f" ({GLOSSES[name]})" if name in GLOSSES else "")
+        )
         for name, value in details.items()
         if name not in tables
     ]
     for name, table in tables.items():
         keys = list(dict.fromkeys(key for row in table for key in row))
         if len(keys) < 2:
-            yield [Paragraph(f"{_heading(name)}: {_shown(table)}")]
+            yield [Paragraph(f"{heading(name)}: {_shown(table)}")]
             continue
         body = [[_shown(row.get(key)) for key in keys] for row in table]
         sides = "".join(">" if isinstance(table[0].get(key), int | float) else "<" for key in keys)
-        grid = Grid([_words(key) for key in keys], body, sides)
-        yield [Paragraph(_heading(name)), *_shortened(grid)]
+        grid = Grid([words(key) for key in keys], body, sides)
+        yield [Paragraph(heading(name)), *_shortened(grid)]
 
 
 def _shortened(grid: Grid) -> list[Block]:
@@ -172,23 +192,12 @@ def _shortened(grid: Grid) -> list[Block]:
     return [grid._replace(rows=grid.rows[:_MOST_LINES]), rest]
 
 
-def _words(name: object) -> str:
-    return " ".join(
-        _ACRONYMS.get(word, word) for word in str(name).replace("r_hat", "R-hat").split("_")
-    )
-
-
-def _heading(name: str) -> str:
-    words = _words(name)
-    return words[:1].upper() + words[1:]
-
-
 def _shown(value: Any, depth: int = 0) -> str:
     if isinstance(value, dict | list | tuple):
         if depth > 3:
             return "..."
         items = value.items() if isinstance(value, dict) else [(None, item) for item in value]
-        parts = [f"{_words(key)}: " * (key is not None) + _shown(x, depth + 1) for key, x in items]
+        parts = [f"{words(key)}: " * (key is not None) + _shown(x, depth + 1) for key, x in items]
         rest = [f"and {len(parts) - _MOST_LINES:,} more"] * (len(parts) > _MOST_LINES)
         text = ("; " if isinstance(value, dict) else ", ").join(
             parts[:_MOST_LINES] + rest

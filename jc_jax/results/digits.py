@@ -1,8 +1,11 @@
 """Numbers rounded to what their uncertainty supports."""
 
 import math
+from collections.abc import Callable
 
 MISSING = "-"
+LARGEST_LOG = 700.0
+"""Beyond it, a ratio is too large or too small for a floating-point number."""
 
 
 def decimals(estimate: float, std_error: float = math.nan) -> int:
@@ -26,13 +29,48 @@ def number(value: float, places: int | None = None) -> str:
     return f"{value:z.{max(places, 0)}f}" if value or places <= 6 else "0"
 
 
-def interval(low: float, high: float, places: int | None = None) -> str:
+def interval(
+    low: float,
+    high: float,
+    places: int | None = None,
+    show: Callable[[float, int | None], str] = number,
+) -> str:
     """Show two limits. One that is infinite reads "unbounded"."""
     if math.isnan(low) and math.isnan(high):
         return MISSING
     if math.isinf(low) and math.isinf(high):
         return "unbounded"
-    return " to ".join("unbounded" if math.isinf(x) else number(x, places) for x in (low, high))
+    return " to ".join("unbounded" if math.isinf(x) else show(x, places) for x in (low, high))
+
+
+def ratio_and_limits(estimate: float, low: float, high: float) -> tuple[str, str]:
+    """Show a ratio and its interval, from their logarithms."""
+    if not math.isfinite(estimate):
+        return MISSING, MISSING
+    places = None
+    # A ratio near one, as for a covariate in days, needs more than three digits.
+    if high - low < 0.1 and abs(estimate) < LARGEST_LOG:
+        places = decimals(math.exp(estimate), (math.exp(high) - math.exp(low)) / 4)
+
+    def show(log: float, places: int | None) -> str:
+        if LARGEST_LOG < abs(log) < math.inf:
+            return f"exp({number(log)})"
+        return number(math.exp(log), places)
+
+    return show(estimate, places), interval(low, high, places, show)
+
+
+def p_value(p: float, floor: float = 0.0) -> str:
+    """Show a p-value, or the bound that it is known to lie under."""
+    if math.isnan(p):
+        return ""
+    if p < 0.001 or p <= floor:
+        return f"<{math.ceil(round(1000 * max(floor, 0.001), 6)) / 1000:.3f}"
+    places = 2 if p >= 0.1 else 3
+    # Rounding up to a customary level would contradict the interval.
+    while p < round(p, places) and round(p, places) in (0.01, 0.05, 0.1):
+        places += 1
+    return f"{p:.{places}f}"
 
 
 def percent(level: float) -> str:

@@ -1,64 +1,22 @@
 """A fit as a reader meets it: the data, the hazard, the markers, and what to keep in mind."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
-from typing import Protocol
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
 from jc_jax.data.check import describe_usage
 from jc_jax.data.intervals import interval_names
-from jc_jax.design.parameters import Label
 from jc_jax.methods.record import Record
-from jc_jax.model.marker import Marker
+from jc_jax.results import units
 from jc_jax.results.blocks import Block, Grid, Paragraph
 from jc_jax.results.criteria import aic, bic
-from jc_jax.results.digits import MISSING, decimals, interval, number, percent
-from jc_jax.results.intervals import Spread
-from jc_jax.results.rows import EFFECTS, SCALES, Rows, Source
+from jc_jax.results.digits import number, p_value, percent, ratio_and_limits
+from jc_jax.results.marker_tables import marker_sections
+from jc_jax.results.names import factor_references
+from jc_jax.results.rows import SCALES, Rows
+from jc_jax.results.tables import contrast, estimate_table, grouped
 from jc_jax.text import counted
-
-_HAZARD = {
-    "association": "Associations, per unit of the marker",
-    "hazard_covariate": "Covariates",
-    "baseline": "Baselines",
-}
-_MARKERS = {
-    "intercept": "Mean at time 0",
-    "slope": "Mean slope",
-    "curve": "Mean curve",
-    "marker_covariate": "Covariates of the level",
-    "trend_covariate": "Covariates of the trend",
-    "var_intercept": "Variance of the intercepts",
-    "var_slope": "Variance of the slopes",
-    "var_curve": "Variance of the curves",
-    "residual_sd": "SD of the measurement error",
-}
-_ONE_A_MARKER = ("intercept", "slope", "var_intercept", "var_slope", "residual_sd")
-_MOST_MARKERS_IN_FULL = 6
-_MOST_CORRELATIONS = 10
-
-
-class Estimates(Protocol):
-    """What a table needs of `Rows`. A mixed model fitted alone has as much."""
-
-    labels: list[Label]
-    parameter: np.ndarray
-    estimate: np.ndarray
-    level: float
-    source: Source
-
-    @property
-    def spread(self) -> Spread: ...
-
-    @property
-    def monte_carlo_error(self) -> np.ndarray | None: ...
-
-    @property
-    def notes(self) -> list[str]: ...
-
-    def name(self, row: int) -> str:
-        """What a reader calls the row."""
 
 
 def title(record: Record) -> str:
@@ -88,32 +46,38 @@ def data_sections(record: Record) -> list[list[Block]]:
 
 def estimate_sections(rows: Rows, *, brief: bool) -> list[list[Block]]:
     """The tables of estimates and their notes. `brief` condenses a model of many markers."""
-    headings = dict(_HAZARD)
-    hazard = rows.record.design.hazard
-    if (hazard.times != hazard.grid[:-1]).any():
-        headings["baseline"] = "Baselines: log cumulative hazard over the interval"
-    table = _table(
-        rows, f"Hazard ({SCALES[hazard.link]})", _grouped(rows, headings), with_noise=True
-    )
+    design = rows.record.design
+    effects = [*_associations(rows), *grouped(rows, {"hazard_covariate": "Covariates"})]
+    scale, baselines = _hazard_headings(rows.record)
+    entries = [*effects, *grouped(rows, {"baseline": baselines})]
+    table = estimate_table(rows, scale, entries, with_noise=True)
     reading = Paragraph("A positive estimate means that higher values go with a higher risk.")
     sections: list[list[Block]] = [[table, reading]]
-    effects = {kind: headings[kind] for kind in EFFECTS}
     if rows.ratio:
-        sections.append([_ratios(rows, rows.ratio, _grouped(rows, effects))])
+        sections.append([_ratios(rows, rows.ratio, effects)])
     if (rows.parameter == "residual_sd").any():
-        sections += marker_sections(rows, rows.record.design.model.markers, brief=brief)
-    notes = [*_interval_notes(rows), *rows.record.estimate.notes]
+        sections += marker_sections(rows, design.model.markers, brief=brief)
+    notes = [*factor_references(design.coding), *_interval_notes(rows), *rows.record.estimate.notes]
     return [*sections, [Paragraph(note) for note in notes]]
 
 
-def marker_sections(
-    rows: Estimates, markers: Sequence[Marker], *, brief: bool
-) -> list[list[Block]]:
-    """The tables of the mixed model: the markers' rows, then the correlations."""
-    correlations = _correlations(rows, _MOST_CORRELATIONS * (1 if brief else 20))
-    if brief and len(markers) > _MOST_MARKERS_IN_FULL:
-        return [_markers_briefly(rows, markers), correlations]
-    return [[_table(rows, "Markers", _grouped(rows, _MARKERS))], correlations]
+def _hazard_headings(record: Record) -> tuple[str, str]:
+    """What the hazard's coefficients measure, and what its baselines do."""
+    hazard = record.design.hazard
+    cumulative = bool((hazard.times != hazard.grid[:-1]).any())
+    baselines = "Baselines" + ": log cumulative hazard over the interval" * cumulative
+    return f"Hazard ({SCALES[hazard.link]})", baselines
+
+
+def _associations(rows: Rows) -> Iterator[str | int]:
+    """The associations, under a heading for each unit."""
+    design = rows.record.design
+    groups: dict[str, list[int]] = {}
+    for row, feature in enumerate(design.hazard.features):
+        groups.setdefault(units.unit(design, feature), []).append(row)
+    for unit, members in groups.items():
+        yield f"Associations, {unit}"
+        yield from members
 
 
 def unshown(data_warnings: int) -> list[str]:
@@ -130,88 +94,27 @@ def warning_section(warnings: Iterable[str]) -> list[Block]:
     return [Paragraph(f"Warning: {warning}", "warning") for warning in warnings]
 
 
-def _grouped(rows: Estimates, headings: dict[str, str]) -> Iterator[str | int]:
-    for parameter, heading in headings.items():
-        if chosen := np.flatnonzero(rows.parameter == parameter).tolist():
-            yield heading
-            yield from chosen
-
-
-def _places(rows: Estimates, row: int) -> int:
-    std_error, noise = rows.spread.std_error[row], rows.monte_carlo_error
-    if np.isfinite(std_error) or noise is None or not noise[row] > abs(rows.estimate[row]) / 10:
-        return decimals(rows.estimate[row], std_error)
-    return decimals(10 * noise[row])
-
-
-def _table(
-    rows: Estimates, heading: str, entries: Iterable[str | int], with_noise: bool = False
-) -> Grid:
-    std_error, low, high = rows.spread
-    noise = rows.monte_carlo_error if with_noise else None
-
-    def cells(row: int) -> list[str]:
-        places = _places(rows, row)
-        return [
-            rows.name(row),
-            number(rows.estimate[row], places),
-            number(std_error[row], places),
-            interval(low[row], high[row], places),
-            "" if noise is None else number(noise[row], places),
-            rows.notes[row],
-        ]
-
-    spread = "posterior SD" if rows.source == "posterior" else "std. error"
-    header = [heading, "estimate", spread, f"{percent(rows.level)} interval", "MC error", ""]
-    body = [[entry] if isinstance(entry, str) else cells(entry) for entry in entries]
-    return Grid(header, body, "<..>.<").without_empty_columns()
-
-
 def _ratios(rows: Rows, ratio: str, entries: Iterable[str | int]) -> Grid:
-    estimate, low, high = rows.ratios(rows.spread).values()
+    logs = np.transpose([rows.estimate, rows.spread.low, rows.spread.high])
 
-    def cells(row: int) -> list[str]:
-        if not np.isfinite(rows.estimate[row]):
-            return [rows.name(row), MISSING, MISSING, rows.notes[row]]
-        # A ratio near one, as for a covariate in days, needs more than three digits.
-        close = high[row] - low[row] < 0.1 * estimate[row]
-        places = decimals(estimate[row], (high[row] - low[row]) / 4) if close else None
-        limits = interval(low[row] or -np.inf, high[row], places)
-        return [rows.name(row), number(estimate[row], places), limits, rows.notes[row]]
-
-    name = ratio.replace("_", " ")
-    header = [f"{name.capitalize()}s", name, f"{percent(rows.level)} interval", ""]
-    body = [[entry] if isinstance(entry, str) else cells(entry) for entry in entries]
-    return Grid(header, body, "<.><").without_empty_columns()
-
-
-def _markers_briefly(rows: Estimates, markers: Sequence[Marker]) -> list[Block]:
-    position = {label[:2]: row for row, label in enumerate(rows.labels)}
-    body = []
-    for marker in markers:
-        own = [position.get((parameter, marker.expression)) for parameter in _ONE_A_MARKER]
-        notes = dict.fromkeys(rows.notes[row] for row in own if row is not None and rows.notes[row])
-        values = [
-            "" if row is None else number(rows.estimate[row], _places(rows, row)) for row in own
+    def cells(row: int, sd: float | None = None) -> list[str]:
+        return [
+            contrast(rows, row) + ("" if sd is None else f" (SD {number(sd)})"),
+            *ratio_and_limits(*logs[row] * (sd or 1.0)),
+            p_value(rows.p_value[row], rows.p_floor[row]),
+            rows.notes[row] if sd is None else "",
         ]
-        body.append([marker.expression, *values, "; ".join(notes)])
-    others = np.isin(rows.parameter, [kind for kind in _MARKERS if kind not in _ONE_A_MARKER]).sum()
-    more = f", and {counted(int(others), 'more rows')} on the markers" if others else ""
-    return [
-        Grid(["Markers", *_ONE_A_MARKER, ""], body, "<.....<").without_empty_columns(),
-        Paragraph(f"The tidy table has these estimates in full{more}."),
-    ]
 
-
-def _correlations(rows: Estimates, most: int) -> list[Block]:
-    every = np.flatnonzero(rows.parameter == "correlation")
-    if not every.size:
-        return []
-    shown = np.sort(every[np.argsort(-np.abs(rows.estimate[every]), stable=True)[:most]])
-    table = _table(rows, "Correlations of the random effects", shown.tolist())
-    if len(every) <= most:
-        return [table]
-    return [table, Paragraph(f"The {most} strongest of {len(every):,}. The tidy table has all.")]
+    body = [[entry] if isinstance(entry, str) else cells(entry) for entry in entries]
+    # One unit of a slope may be far more than any subject has, above all with time in days.
+    features = rows.record.design.hazard.features
+    if rates := [j for j, one in enumerate(features) if one.association.form in units.RATES]:
+        sds = units.standard_deviations(rows.record)
+        if per_sd := [cells(row, sds[row]) for row in rates if np.isfinite(sds[row])]:
+            body += [["Associations with a slope, per SD between subjects"], *per_sd]
+    name = ratio.replace("_", " ")
+    header = [f"{name.capitalize()}s", name, f"{percent(rows.level)} interval", "p-value", ""]
+    return Grid(header, body, "<.>.<").without_empty_columns()
 
 
 def describe_intervals(rows: Rows) -> str:
@@ -230,8 +133,21 @@ def describe_intervals(rows: Rows) -> str:
     return "There are no standard errors or intervals, because the bootstrap was skipped."
 
 
+def describe_tests(rows: Rows) -> list[str]:
+    """How the p-values were formed, if there are any."""
+    if np.isnan(rows.p_value).all():
+        return []
+    if rows.source == "wald":
+        return ["P-values are from two-sided Wald tests of zero."]
+    return [
+        "P-values are two-sided, and invert the percentile interval. These replicates can show "
+        f"none below {rows.p_floor.min():.2g}."
+    ]
+
+
 def _interval_notes(rows: Rows) -> Iterator[str]:
     yield describe_intervals(rows)
+    yield from describe_tests(rows)
     record, tail = rows.record, (1 - rows.level) / 2
     if rows.replicates and round(len(rows.sample) * tail, 9) < 2.5:
         yield (

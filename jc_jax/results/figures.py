@@ -11,6 +11,8 @@ from matplotlib.figure import Figure
 
 from jc_jax import plots
 from jc_jax.errors import ConvergenceWarning, DataError, DataWarning
+from jc_jax.plots.style import OURS
+from jc_jax.results import units
 from jc_jax.results.fit import Fit
 
 NAMES = (
@@ -35,7 +37,7 @@ class _Plan(NamedTuple):
     caption: str
     panels: list[Callable[..., Any]]
     size: tuple[float, float]
-    """Of one panel, in inches."""
+    """Of one panel, in inches. A plot with many or long names enlarges it."""
     columns: int = 1
 
 
@@ -48,22 +50,22 @@ def pictures(fit: Fit) -> list[Picture]:
 def _of_estimates(fit: Fit) -> Iterator[_Plan]:
     rows = fit._rows
     terms = [label.term for label in rows.labels if label.parameter == "association"]
-    size = (7.5, min(1.1 + 0.3 * len(terms), 60.0))
-    yield _Plan("forest", "The associations, per unit of each marker.", [fit.plot], size)
-    yield _Plan(
-        "forest-per-sd",
-        "The associations, per standard deviation of each marker's measurements.",
-        [partial(fit.plot, per_sd=True)],
-        size,
+    design, size = rows.record.design, (7.5, 1.4)
+    forest = partial(fit.plot, ratio=bool(rows.ratio))
+    per_unit = dict.fromkeys(units.unit(design, feature) for feature in design.hazard.features)
+    yield _Plan("forest", f"The associations, {'; or '.join(per_unit)}.", [forest], size)
+    caption = (
+        "The associations, per standard deviation (SD), which follows each interval. A marker's "
+        "value takes the SD of its measurements, and any other form its fitted SD between subjects."
     )
+    yield _Plan("forest-per-sd", caption, [partial(forest, per_sd=True)], size)
     if len(rows.sample):
         caption = f"The {rows.source} distribution of {_some(terms, 'association')}."
         panels = _each(terms, lambda term: partial(plots.distribution, fit, term))
         yield _Plan("distributions", caption, panels, (4.8, 3.0), 2)
     if "correlation" in rows.parameter:
-        side = float(np.clip(2.2 + 0.5 * len(rows.record.design.paths.random_labels), 4.0, 10.0))
         caption = "The correlations of the random effects."
-        yield _Plan("correlations", caption, [partial(plots.correlations, fit)], (side + 1, side))
+        yield _Plan("correlations", caption, [partial(plots.correlations, fit)], (4.0, 3.0))
 
 
 def _of_data(fit: Fit) -> Iterator[_Plan]:
@@ -81,7 +83,7 @@ def _of_data(fit: Fit) -> Iterator[_Plan]:
         return
     count = int(np.clip(10**6 // fit.usage.visits, 40, 100))
     simulated = partial(plots.simulated, replicates=count, seed=fit.seed)
-    caption = f"The events and {some}, beside {count} studies simulated from the fit."
+    caption = f"The Kaplan–Meier curve and {some}, beside {count} studies simulated from the fit."
     yield _Plan("simulated", caption, [partial(simulated, fit), *by_marker(simulated)], size)
     caption = f"The residuals of {some}. Their mean should stay near zero."
     yield _Plan("residuals", caption, by_marker(plots.residuals), size)
@@ -126,6 +128,7 @@ def _render(plan: _Plan) -> tuple[bytes | None, list[str]]:
     columns = min(plan.columns, len(plan.panels))
     rows = -(-len(plan.panels) // columns)
     figure = Figure((plan.size[0] * columns, plan.size[1] * rows), layout="constrained")
+    figure.set_gid(OURS)
     refusals = []
     for position, panel in enumerate(plan.panels, 1):
         ax = figure.add_subplot(rows, columns, position)

@@ -140,8 +140,9 @@ class Fit(Predicting, Printable):
         -------
         DataFrame
             ``parameter``, ``term``, ``estimate``, ``std_error``, ``conf_low``, ``conf_high``;
-            then, where they apply, odds or hazard ratios, ``monte_carlo_error``, ``form`` and
-            ``note``. An estimate that diverged, and a limit that is unbounded, are infinite.
+            then, where they apply, odds or hazard ratios, ``p_value``, ``monte_carlo_error``,
+            ``form``, ``reference`` and ``note``. An estimate that diverged, and a limit that is
+            unbounded, are infinite.
         """
         return self._rows.frame(self.level if level is None else check_level(level))
 

@@ -9,14 +9,14 @@ from jc_jax.results import display
 from jc_jax.results.blocks import Block, Grid, Paragraph, as_html, escape
 from jc_jax.results.figures import Picture
 from jc_jax.results.fit import Fit
-from jc_jax.text import counted, listing, printable
+from jc_jax.results.statement import state_model
+from jc_jax.text import printable
 
 CITATION = (
     "Albert PS, Shih JH (2010). An approach for jointly modeling multivariate longitudinal "
     "measurements and discrete time-to-event data. The Annals of Applied Statistics 4(3), "
     "1517–1532. doi:10.1214/10-AOAS339"
 )
-_LINK_NAMES = {"cloglog": "complementary log-log"}
 # A second line of defence: no script runs and nothing is fetched, whatever a label holds.
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
@@ -89,7 +89,8 @@ def _figure(picture: Picture) -> str:
 def _markers(fit: Fit) -> Grid:
     body = [
         [
-            marker.expression,
+            marker.name,
+            marker.expression * (marker.label is not None),
             f"{count:,}",
             ", ".join(dict.fromkeys(association.label for association in marker.associations)),
             ", ".join(marker.path.terms[t] for t in marker.random_terms)
@@ -97,27 +98,21 @@ def _markers(fit: Fit) -> Grid:
         ]
         for marker, count in zip(fit.model.markers, fit.usage.measurements, strict=True)
     ]
-    header = ["Marker", "measurements", "enters the hazard by", "random terms"]
-    return Grid(header, body, "<><<").without_empty_columns()
+    header = ["Marker", "expression", "measurements", "enters the hazard by", "random terms"]
+    return Grid(header, body, "<<><<").without_empty_columns(always=1)
 
 
 def _methods(fit: Fit) -> list[Block]:
-    model, versions, link = fit.model, fit.versions, fit._record.design.hazard.link
-    markers = listing([marker.expression for marker in model.markers], 10, str)
-    covariates = listing([*model.covariates, *model.time_varying], 20, str)
-    grid = listing([f"{time:g}" for time in fit.grid], len(fit.grid), str)
+    versions = fit.versions
     sentences = [
-        f"Following Albert and Shih (2010), the hazard of the event was related to {markers} in "
-        f"{counted(fit.usage.subjects, 'subjects')} with {counted(fit.usage.events, 'events')}"
-        f"{f', adjusting for {covariates}' if covariates else ''}.",
-        f"Follow-up was cut at {grid}{f' {model.unit}' if model.unit else ''}, and the chance of "
-        f"the event in each interval had a {_LINK_NAMES.get(link, link)} link.",
         fit.method.explain(),
         display.describe_intervals(fit._rows),
+        *display.describe_tests(fit._rows),
         f"The analysis used jc-jax {versions.pop('jc-jax', '')}, with seed {fit.seed}.",
     ]
     libraries = ", ".join(f"{name} {version}" for name, version in versions.items())
     return [
+        Paragraph(state_model(fit._record)),
         Paragraph(" ".join(sentences)),
         Paragraph(CITATION),
         Paragraph(f"Software: {libraries}."),

@@ -10,7 +10,10 @@ import pandas as pd
 from jc_jax.methods.base import NO_INTERVAL, Optimisation
 from jc_jax.methods.record import Record
 from jc_jax.numerics.status import Status
+from jc_jax.results.digits import LARGEST_LOG
 from jc_jax.results.intervals import Spread, percentile_spread, wald_spread
+from jc_jax.results.names import Names, references
+from jc_jax.results.p_values import has_test, percentile_floor, percentile_p, wald_p
 
 Source = Literal["bootstrap", "wald", "posterior", "none"]
 
@@ -45,6 +48,7 @@ class Rows:
         self.withheld = np.array([flags.get(row) == NO_INTERVAL for row in range(len(self.labels))])
         """The rows whose draws, by the method's own word, do not measure their uncertainty."""
         self.ratio = RATIOS.get(record.design.hazard.link)
+        self.names = Names(record.design.model.markers)
         self.source: Source = "none"
         self.replicates = None
         if record.replicates is not None:
@@ -118,6 +122,30 @@ class Rows:
         return Spread(np.where(np.isinf(self.estimate), np.nan, std_error), low, high)
 
     @cached_property
+    def p_value(self) -> np.ndarray:
+        """Of a test of zero that agrees with the interval; NaN where there is no test."""
+        if self.source == "wald":
+            found = wald_p(self.estimate, self.spread.std_error, self.parameter)
+        elif self.source == "bootstrap":
+            found = percentile_p(self.sample)
+        else:
+            return np.full(len(self.labels), np.nan)
+        bounded = np.isfinite(self.spread.low) | np.isfinite(self.spread.high)
+        sound = has_test(self.parameter, self.notes) & np.isfinite(self.estimate) & bounded
+        return np.where(sound, found, np.nan)
+
+    @cached_property
+    def p_floor(self) -> np.ndarray:
+        """The least p-value that each row's replicates can show; zero without them."""
+        return percentile_floor(self.sample) * (self.source == "bootstrap")
+
+    @cached_property
+    def references(self) -> list[str]:
+        """For each row of a factor's level, the level that it is compared with."""
+        design = self.record.design
+        return references(self.labels, design.model.markers, design.coding)
+
+    @cached_property
     def notes(self) -> list[str]:
         """For each row, why it should not be taken at face value; mostly empty."""
         return ["; ".join(self._caveats(row)) for row in range(len(self.labels))]
@@ -130,6 +158,9 @@ class Rows:
             return list(dict.fromkeys([state, *caveats]))
         if self.source == "wald" and np.isnan(self.spread.std_error[row]) and not caveats:
             caveats.append("no standard error")
+        is_ratio = self.ratio and self.parameter[row] in EFFECTS
+        if is_ratio and abs(self.estimate[row]) > LARGEST_LOG:
+            caveats.append("unit too large for a ratio")
         if self.unconverged:
             caveats.append("not converged")
         if self.diverged[row]:
@@ -143,9 +174,8 @@ class Rows:
         return caveats
 
     def name(self, row: int) -> str:
-        """A row's term, with its form if that is not the marker's plain value."""
-        _, term, form = self.labels[row]
-        return term if form in ("", "value") or f": {form}" in term else f"{term}: {form}"
+        """What a reader calls the row."""
+        return self.names.of(self.labels[row])
 
     def ratios(self, spread: Spread) -> dict[str, np.ndarray]:
         """The columns of odds or hazard ratios and their limits, if the link has any."""
@@ -168,10 +198,14 @@ class Rows:
             "conf_high": spread.high,
             **self.ratios(spread),
         }
+        if self.source in ("wald", "bootstrap"):
+            columns["p_value"] = self.p_value
         if self.monte_carlo_error is not None:
             columns["monte_carlo_error"] = self.monte_carlo_error
         if any(label.form not in ("", "value") for label in self.labels):
             columns["form"] = [label.form for label in self.labels]
+        if any(self.references):
+            columns["reference"] = self.references
         if any(self.notes):
             columns["note"] = self.notes
         return pd.DataFrame(columns, copy=True)

@@ -61,13 +61,20 @@ def test_the_event_plot_shows_each_group(fit, ax):
     assert (np.diff(x) > 0).all()
 
 
-@pytest.mark.parametrize(("marker", "name", "band"), [(None, "real", 0), ("x1", "real median", 1)])
-def test_data_from_the_true_model_lie_near_the_simulated_band(exact, ax, marker, name, band):
-    jc.plots.simulated(exact, marker=marker, replicates=10, ax=ax)
-    outline = ax.collections[band].get_paths()[0].vertices
-    for time, value in lines(ax)[name].get_xydata():
+def test_markers_from_the_true_model_lie_near_the_simulated_band(exact, ax):
+    jc.plots.simulated(exact, marker="x1", replicates=10, ax=ax)
+    outline = ax.collections[1].get_paths()[0].vertices
+    for time, value in lines(ax)["real median"].get_xydata():
         band = outline[outline[:, 0] == time, 1]
         assert abs(band.min() + band.max() - 2 * value) <= 4 * np.ptp(band) < 1
+
+
+def test_events_from_the_true_model_lie_near_the_simulated_ranges(exact, ax):
+    times, free = lines(jc.plots.simulated(exact, replicates=10, ax=ax))["Kaplan–Meier"].get_data()
+    ranges = ax.collections[0].get_segments()
+    assert [time for (time, _), _ in ranges] == list(exact.grid[1:])
+    for (time, low), (_, high) in ranges:
+        assert abs(low + high - 2 * free[times <= time][-1]) <= 4 * (high - low) < 1
 
 
 def test_accuracy_plots_show_each_model(fit, table, ax):

@@ -21,9 +21,9 @@ def words(thing):
     return " ".join(str(thing).split())
 
 
-def test_a_sound_fit_has_the_six_columns_and_no_warning():
+def test_a_sound_fit_has_the_six_columns_its_p_values_and_no_warning():
     fit = made_up()
-    assert list(fit.tidy().columns) == FIXED
+    assert list(fit.tidy().columns) == [*FIXED, "p_value"]
     assert fit.convergence_warnings == ()
     assert (fit.log_likelihood, fit.aic, fit.bic) == (None, None, None)
 
@@ -158,7 +158,8 @@ def test_ratios_are_given_for_associations_and_covariates_alone(link, name):
 def test_a_form_other_than_the_value_is_shown():
     fit = made_up(pbc_model([jc.Marker("bili", association="slope"), "albumin"]))
     assert list(fit.tidy().form[:3]) == ["slope", "value", ""]
-    assert "Associations, per unit of the marker bili: slope" in words(fit)
+    assert "(marker units per unit of 'day / 365.25') bili: slope" in words(fit)
+    assert "Associations, per unit of the marker albumin" in words(fit)
 
 
 def test_the_methods_own_notes_flags_warnings_and_details_reach_the_user():
@@ -228,7 +229,7 @@ def test_no_text_in_a_csv_starts_a_formula(delimiter, dtype):
 def test_a_csv_keeps_ordinary_names_and_every_digit():
     table = made_up(limits=[(0, -1)]).tidy().drop(columns="note")
     header, *rows = csv.reader(io.StringIO(jc.safe_csv(table)))
-    assert header == FIXED
+    assert header == [*FIXED, "p_value"]
     assert [(row[1], float(row[2])) for row in rows] == list(
         zip(table.term, table.estimate, strict=True)
     )

@@ -1,0 +1,48 @@
+"""The words in which the diagnostics show the keys that programs read."""
+
+_ACRONYMS = {"ess": "ESS", "sd": "SD"}
+_HEADINGS = {
+    "var_intercept": "variance of the intercepts",
+    "var_slope": "variance of the slopes",
+    "var_curve": "variance of the curves",
+    "intercept": "mean at time 0",
+    "slope": "mean slope",
+    "curve": "mean curve",
+    "hazard_covariate": "covariate",
+    "diverged_imputations": "imputations with an infinite estimate",
+    "stratum_sizes": "subjects per event-time stratum",
+    "subjects_with_drawn_stratum": "censored subjects whose event time was imputed",
+    "borrowed_intercepts": "strata too small for a mean path of their own",
+    "projections": "making the pairwise covariance positive semidefinite",
+    "largest_projection": "largest correction to a correlation",
+    "largest_change_in_a_correlation": "largest correction to a correlation",
+    "smallest_eigenvalue": "smallest eigenvalue before",
+    "quadrature_dimensions": "dimensions integrated numerically",
+    "quadrature_nodes": "quadrature nodes per subject",
+    "random_effects": "number of random effects",
+    "covariance_rank": "rank of the random effects' covariance",
+    "smallest_ess_bulk": "smallest bulk effective sample size",
+    "smallest_bulk_ess": "smallest bulk effective sample size",
+    "smallest_ess_tail": "smallest tail effective sample size",
+    "largest_mean_r_hat": "largest R-hat, averaged over the imputations",
+    "divergences": "divergent transitions",
+    "at_max_tree_depth": "transitions at the maximum tree depth",
+}
+GLOSSES = {
+    "shared_strata": "event-time strata that are too small for a covariance of their own",
+    "quadrature_error": "estimated by comparison with a finer rule",
+    "largest_r_hat": "should be under 1.01",
+}
+"""What follows a figure that does not explain itself."""
+
+
+def words(key: object) -> str:
+    """A key as a phrase. One that has no entry is spelled out."""
+    plain = str(key).replace("r_hat", "R-hat").split("_")
+    return _HEADINGS.get(str(key), " ".join(_ACRONYMS.get(word, word) for word in plain))
+
+
+def heading(key: object) -> str:
+    """The same, to begin a line."""
+    phrase = words(key)
+    return phrase[:1].upper() + phrase[1:]

@@ -1,0 +1,80 @@
+"""What a reader calls each row: its term, with a marker's label in place of its expression."""
+
+from collections.abc import Sequence
+
+from jc_jax.data.study import Coding
+from jc_jax.design.parameters import Label
+from jc_jax.model.marker import Marker
+
+_OF_NO_MARKER = ("baseline", "hazard_covariate")
+_AFTER_A_MARKER = (": ", " × ", " in (")
+
+
+class Names:
+    """The names in printed tables and plots. The tidy table keeps the terms."""
+
+    def __init__(self, markers: Sequence[Marker]) -> None:
+        self._markers = {marker.expression: marker.name for marker in markers}
+        self.effects = {
+            f"{marker.expression}: {term}": f"{marker.name}: {term}"
+            for marker in markers
+            for term in (marker.path.terms[t] for t in marker.random_terms)
+        }
+        """The name of each random effect, by its term and in the order of their covariance."""
+
+    def of(self, label: Label) -> str:
+        """A row's name, with its form if that is not the marker's plain value."""
+        parameter, term, form = label
+        if parameter in _OF_NO_MARKER:
+            return term
+        if parameter == "correlation":
+            return self._pair(term)
+        if form not in ("", "value") and f": {form}" not in term:
+            term = f"{term}: {form}"
+        # The longest, since one column's name may begin with another's.
+        for end in range(len(term), 0, -1):
+            start, rest = term[:end], term[end:]
+            if start in self._markers and (not rest or rest.startswith(_AFTER_A_MARKER)):
+                return self._markers[start] + rest
+        return term
+
+    def _pair(self, term: str) -> str:
+        parts = term.split(" ~ ")
+        for cut in range(1, len(parts)):
+            pair = " ~ ".join(parts[:cut]), " ~ ".join(parts[cut:])
+            if all(effect in self.effects for effect in pair):
+                return " ~ ".join(self.effects[effect] for effect in pair)
+        return term
+
+
+def references(labels: Sequence[Label], markers: Sequence[Marker], coding: Coding) -> list[str]:
+    """For each row, the level with which its own is compared; empty where it has no factor."""
+    first = {
+        term: covariate.levels[0]
+        for covariate in (*coding.covariates, *coding.time_varying)
+        if covariate.levels
+        for term in covariate.terms
+    }
+    known = {("hazard_covariate", term): level for term, level in first.items()}
+    for marker in markers:
+        for term, level in first.items():
+            own = f"{marker.expression}: {term}"
+            known["marker_covariate", own] = level
+            known |= {("trend_covariate", f"{own} × {t}"): level for t in marker.path.terms}
+
+    def of(label: Label) -> str:
+        if label.parameter != "association":
+            return known.get(label[:2], "")
+        return next((level for term, level in first.items() if f" × {term}" in label.term), "")
+
+    return [of(label) for label in labels]
+
+
+def factor_references(coding: Coding) -> list[str]:
+    """A sentence that gives the reference level of every factor, if there is any."""
+    levels = [
+        f"{covariate.expression} = {covariate.levels[0]}"
+        for covariate in (*coding.covariates, *coding.time_varying)
+        if covariate.levels
+    ]
+    return [f"Reference level{'s' * (len(levels) > 1)}: {'; '.join(levels)}."] * bool(levels)

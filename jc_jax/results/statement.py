@@ -1,0 +1,143 @@
+"""The fitted model in the words of a paper's methods section."""
+
+from collections.abc import Callable, Iterator, Sequence
+
+from jc_jax.design import Design
+from jc_jax.methods.record import Record
+from jc_jax.model.association import Association
+from jc_jax.model.marker import Marker
+from jc_jax.model.trend import BrokenLine, NaturalSpline, Polynomial, Trend
+from jc_jax.results.units import quantity
+from jc_jax.text import counted, listing
+
+_LINK_NAMES = {"cloglog": "complementary log-log"}
+_DEGREES = {1: "linear", 2: "quadratic", 3: "cubic"}
+
+
+def state_model(record: Record) -> str:
+    """The data, the markers' model, the hazard and its baseline. Nothing is left to a default."""
+    design, usage = record.design, record.usage
+    sentences = [
+        f"The hazard of the event ({design.model.event}) was related to "
+        f"{_all([_introduced(marker) for marker in design.model.markers])} in "
+        f"{counted(usage.subjects, 'subjects')} with {counted(usage.visits, 'visits')} and "
+        f"{counted(usage.events, 'events')}, following Albert and Shih (2010).",
+        *(_paths(design) if record.method.models_markers else ()),
+        *_hazard(design, record.method.models_markers),
+        *_on_the_grid(design),
+    ]
+    return " ".join(sentences)
+
+
+def _all(items: Sequence[str]) -> str:
+    return listing(items, len(items), str)
+
+
+def _introduced(marker: Marker) -> str:
+    return marker.name if marker.label is None else f"{marker.label} [{marker.expression}]"
+
+
+def _alike(design: Design, describe: Callable[[Marker], str]) -> Iterator[tuple[str, str]]:
+    """Each distinct description, after the markers to which it applies."""
+    groups: dict[str, list[str]] = {}
+    for marker in design.model.markers:
+        groups.setdefault(describe(marker), []).append(marker.name)
+    for description, names in groups.items():
+        if len(names) == 1:
+            yield names[0], description
+        else:
+            yield "each marker" if len(groups) == 1 else f"each of {_all(names)}", description
+
+
+def _covariates(design: Design, expressions: Sequence[str]) -> str:
+    levels = {c.expression: c.levels for c in design.coding.covariates + design.coding.time_varying}
+    return _all(
+        [
+            f"{name} (reference level {own[0]})" if (own := levels[name]) else name
+            for name in expressions
+        ]
+    )
+
+
+def _trend(trend: Trend) -> str:
+    if isinstance(trend, Polynomial):
+        degree = _DEGREES.get(trend.degree, f"a polynomial of degree {trend.degree}")
+        return f"{degree} in time"
+    if isinstance(trend, BrokenLine | NaturalSpline):
+        kind = "piecewise linear" if isinstance(trend, BrokenLine) else "a natural cubic spline"
+        knots = _all([f"{knot:g}" for knot in trend.knots])
+        return f"{kind} in time ({'knots' if len(trend.knots) > 1 else 'knot'} at {knots})"
+    return f"a function of time with the terms {_all(trend.terms)}"
+
+
+def _paths(design: Design) -> Iterator[str]:
+    def describe(marker: Marker) -> str:
+        terms = [marker.path.terms[t] for t in marker.random_terms]
+        random = _all([*terms[:2], *(f"{term} term" for term in terms[2:])])
+        text = f"{_trend(marker.path)}, with a random {random}"
+        if marker.covariates:
+            text += f"; its level depended on {_covariates(design, marker.covariates)}"
+        if marker.trend_covariates:
+            text += f"; its trend depended on {_covariates(design, marker.trend_covariates)}"
+        return text
+
+    for markers, description in _alike(design, describe):
+        yield f"The true path of {markers} was {description}."
+    several = len(design.paths.random_labels) > 1
+    yield (
+        "The random effects were "
+        + ("jointly normal with an unstructured covariance" if several else "normal")
+        + ", and measurement errors were independent and normal, with one variance per marker."
+    )
+
+
+def _hazard(design: Design, true_paths: bool) -> Iterator[str]:
+    def entry(association: Association) -> str:
+        value = "the true value of {}" if true_paths else "the last measured value of {}"
+        text = value if association.form == "value" else quantity(association.form, "{}")
+        text = text.removesuffix(" of {}").replace("the ", "its ", 1)
+        if association.lag:
+            text += f" at a lag of {association.lag:g}"
+        if association.interaction:
+            text += f" times {_covariates(design, [association.interaction])}"
+        options = ["with a coefficient per interval"] * association.by_interval
+        if association.shared:
+            options.append(f"averaged over the markers of '{association.shared}'")
+        return text + f" ({', '.join(options)})" * bool(options)
+
+    def describe(marker: Marker) -> str:
+        return _all([entry(association) for association in marker.associations])
+
+    for markers, description in _alike(design, describe):
+        yield f"The hazard depended on {markers} through {description}."
+    model = design.model
+    if model.covariates:
+        yield f"It was adjusted for {_covariates(design, model.covariates)}."
+    if model.time_varying:
+        yield f"Its time-varying covariates were {_covariates(design, model.time_varying)}."
+    if not model.covariates and not model.time_varying:
+        yield "It had no covariates."
+
+
+def _on_the_grid(design: Design) -> Iterator[str]:
+    model, hazard, grid = design.model, design.hazard, design.coding.grid
+    unit = f" {model.unit}" if model.unit else f" (time was {model.time})"
+    cuts = f"{_all([f'{time:g}' for time in grid])}{unit}"
+    if (hazard.times != hazard.grid[:-1]).any():
+        yield (
+            "Hazards were proportional, with an unspecified baseline. For the markers' model, "
+            f"follow-up was cut at {cuts}, where it ended."
+        )
+        return
+    yield (
+        f"Follow-up was cut at {cuts}, where it ended. The chance of the event in each interval "
+        f"had a {_LINK_NAMES.get(hazard.link, hazard.link)} link, and used the markers at the "
+        "interval's start."
+    )
+    spans = [label.term for label in hazard.labels[hazard.baselines]]
+    if len(spans) == len(grid) - 1:
+        yield "Each interval had its own baseline."
+    elif len(spans) == 1:
+        yield "All intervals shared one baseline."
+    else:
+        yield f"There was one baseline for each of: {'; '.join(spans)}."

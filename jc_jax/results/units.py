@@ -1,0 +1,81 @@
+"""What each association multiplies: its unit in words, and its standard deviation."""
+
+import numpy as np
+
+from jc_jax.design import Design
+from jc_jax.design.hazard import Feature
+from jc_jax.methods.record import Record
+from jc_jax.model.joint import JointModel
+
+RATES = ("slope", "random_slope")
+"""The forms whose coefficient changes with the unit of time."""
+_QUANTITIES = {
+    "value": "{}",
+    "slope": "the slope of {}",
+    "average": "the average so far of {}",
+    "random_intercept": "the random intercept of {}",
+    "random_slope": "the random slope of {}",
+}
+
+
+def quantity(form: str, of: str) -> str:
+    """A form in words, as in "the slope of albumin"."""
+    return _QUANTITIES[form].format(of)
+
+
+def unit(design: Design, feature: Feature) -> str:
+    """Such as "per unit of the slope of the marker (marker units per day)"."""
+    form = feature.association.form
+    words = "per unit of " + quantity(
+        form, "the markers' mean" if feature.association.shared else "the marker"
+    )
+    if form in RATES:
+        words += f" (marker units per {_time_unit(design.model)})"
+    if feature.column:
+        is_number = _is_number(design, feature.column)
+        words += " and of the covariate" if is_number else ", against the reference level"
+    return words
+
+
+def _time_unit(model: JointModel) -> str:
+    return model.unit.removesuffix("s") if model.unit else f"unit of '{model.time}'"
+
+
+def _is_number(design: Design, column: int) -> bool:
+    return [one.levels is None for one in design.coding.covariates for _ in one.terms][column - 1]
+
+
+def standard_deviations(record: Record) -> np.ndarray:
+    """The SD of what each association multiplies, or NaN where subjects do not differ in it.
+
+    A marker's value takes the SD of its measurements, which is the same for every method. All
+    else is not measured, and takes its SD from the fitted random effects. An interaction with a
+    number is multiplied by that number's SD.
+    """
+    design, covariance = record.design, record.estimate.parameters.covariance
+    found = []
+    for feature in design.hazard.features:
+        is_measured = feature.association.form == "value" and len(feature.markers) == 1
+        if is_measured or covariance is None:
+            sd = design.paths.marker_scale[list(feature.markers)].mean()
+        else:
+            sd = _between_subjects(design, feature, covariance)
+        if feature.column and _is_number(design, feature.column):
+            sd *= design.scaling.covariates[feature.column - 1][1]
+        found.append(sd if sd > 0 else np.nan)
+    return np.array(found)
+
+
+def _between_subjects(design: Design, feature: Feature, covariance: np.ndarray) -> float:
+    """√(mean of ℓ(t)'Σℓ(t)), over the times t at which the hazard reads the loading ℓ."""
+    paths, times = design.paths, design.hazard.times
+    if feature.interval is not None:
+        times = times[[feature.interval]]
+    blocks = [
+        feature.association.loading(marker.path, times, paths.span)[:, marker.random_terms]
+        if p in feature.markers
+        else np.zeros((len(times), len(marker.random_terms)))
+        for p, marker in enumerate(paths.markers)
+    ]
+    loading = np.concatenate(blocks, axis=1) / len(feature.markers)
+    return float(np.sqrt(np.vecdot(loading @ covariance, loading).mean().clip(0)))
