@@ -3,6 +3,7 @@
 import gc
 import io
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -10,10 +11,10 @@ from contextlib import suppress
 
 import jc_jax as jc
 from jc_jax.cli.interrupt import ends_on_ctrl_c
-from jc_jax.cli.messages import complain, show_warning
+from jc_jax.cli.messages import complain, each_warning_once
 
 COMMANDS = {
-    "demo": "Fit the paper's model to the PBC data.",
+    "demo": "Analyse the PBC data by the paper's estimator.",
     "fit": "Fit a model to a file.",
     "check": "Show how a file is read, without fitting.",
     "predict": "Predict for patients from a saved fit.",
@@ -21,7 +22,20 @@ COMMANDS = {
 }
 """Each is the function of that name in the module of that name, imported when it is run."""
 
+_MODEL = """--id id --time 'day / 365.25' \\
+      --event-time 'futime / 365.25' --event 'status > 0' \\
+      --marker 'log(bili)' --marker albumin --grid 0,1,2,3,4"""
+_EXAMPLES = {
+    "demo": "jc-jax demo --out results",
+    "fit": f"jc-jax fit pbc.csv {_MODEL}",
+    "check": f"jc-jax check pbc.csv {_MODEL}",
+    "predict": "jc-jax predict results patients.csv --landmark 1",
+    "batch": "jc-jax batch north.csv south.csv --model model.toml --each-marker",
+}
+
 BAD_INPUT, CLOSED_PIPE = 2, 141
+# XLA has no class for it, and uses one of several by where the allocation fails.
+_XLA_OUT_OF_MEMORY = re.compile("RESOURCE_EXHAUSTED|Out of memory|std::bad_alloc")
 
 
 def main() -> int:
@@ -47,8 +61,7 @@ def main() -> int:
 def run(arguments: Sequence[str]) -> int:
     """Run one command, and give its exit status."""
     try:
-        with warnings.catch_warnings():
-            warnings.showwarning = show_warning
+        with each_warning_once():
             # Libraries' notices to programmers say nothing to a user of the command.
             warnings.simplefilter("ignore", FutureWarning)
             for category in (jc.DataWarning, jc.ConvergenceWarning):
@@ -57,7 +70,9 @@ def run(arguments: Sequence[str]) -> int:
     except jc.DataError as error:
         complain(str(error))
         return BAD_INPUT
-    except MemoryError:
+    except (MemoryError, RuntimeError, ValueError) as error:
+        if not (isinstance(error, MemoryError) or _XLA_OUT_OF_MEMORY.search(str(error))):
+            raise
         complain("Memory ran out. Lower --memory or --workers.")
         return 1
     except BrokenPipeError:
@@ -65,18 +80,24 @@ def run(arguments: Sequence[str]) -> int:
     return 0
 
 
+def _with_example(summary: str, command: str) -> str:
+    # The help is parsed as a docstring, which would drop a section headed "Example:".
+    return f"{summary}\n\nFor example\n\n  {_EXAMPLES[command]}"
+
+
 def _dispatch(arguments: Sequence[str]) -> None:
     import cyclopts
 
     app = cyclopts.App(
         name="jc-jax",
-        help=jc.__doc__,
+        help=_with_example(jc.__doc__, "fit"),
         version=f"jc-jax {jc.__version__}",
         help_format="plaintext",
         default_parameter=cyclopts.Parameter(negative=(), json_list=False, json_dict=False),
     )
     for order, (name, summary) in enumerate(COMMANDS.items()):
-        app.command(f"{__name__}.{name}:{name}", name=name, help=summary, sort_key=order)
+        text = _with_example(summary, name)
+        app.command(f"{__name__}.{name}:{name}", name=name, help=text, sort_key=order)
     try:
         command, bound, _ = app.parse_args(list(arguments), print_error=False, exit_on_error=False)
     except cyclopts.CycloptsError as error:

@@ -1,17 +1,23 @@
 """What the command says on standard error."""
 
+import os
 import re
 import sys
-from contextlib import suppress
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
-from jc_jax.text import printable
+from jc_jax.errors import ConvergenceWarning
+from jc_jax.text import counted, printable
 
 _FLAGS = (
-    "baseline|bootstrap|covariance|decimal|encoding|header|imputations|labels|link|member|method"
-    "|origin|pad|rename_repeats|separator|sheet|skip|unit"
+    "baseline|bootstrap|censored_inside|covariance|decimal|encoding|header|imputations|labels|link"
+    "|member|method|missing|origin|pad|rename_repeats|separator|sheet|skip|unit"
 )
 _KEYWORD = re.compile(rf"""\b({_FLAGS})=(\[[^\]]*\]|"[^"]*"|'[^']*'|\w+)""")
+_tables: list[str] = []
+"""What this run has printed for a reader, without white space."""
 
 
 def say(text: str) -> None:
@@ -26,9 +32,51 @@ def complain(message: str) -> None:
     say(f"Error: {with_flags(message)}")
 
 
-def show_warning(message: Any, *_: Any, **__: Any) -> None:
-    """Stand in for `warnings.showwarning`, which would add a line of the package's source."""
-    say(f"Warning: {with_flags(str(message))}")
+@contextmanager
+def each_warning_once() -> Iterator[None]:
+    """Show warnings as plain lines, but for repeats and those that a printed table holds.
+
+    A table ends with the warnings about its estimates, so these wait until the command is done.
+    """
+    waiting: dict[str, bool] = {}
+
+    def show(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
+        if (text := str(message)) not in waiting:
+            waiting[text] = issubclass(category, ConvergenceWarning)
+            if not waiting[text]:
+                say(f"Warning: {with_flags(text)}")
+
+    _tables.clear()
+    with warnings.catch_warnings():
+        warnings.showwarning = show
+        try:
+            yield
+        finally:
+            _show_the_rest([text for text, waits in waiting.items() if waits])
+
+
+def note_printed(table: str) -> None:
+    """Tell `each_warning_once` what the reader has been given."""
+    _tables.append(_squeezed(table))
+
+
+def _squeezed(text: str) -> str:
+    return "".join(text.split())
+
+
+def _show_the_rest(messages: list[str]) -> None:
+    rest = [m for m in messages if not any(_squeezed(printable(m)) in table for table in _tables)]
+    for message in rest:
+        say(f"Warning: {with_flags(message)}")
+    if (printed := len(messages) - len(rest)) and not _one_stream():
+        say(f"The table on standard output has {counted(printed, 'warnings')}.")
+
+
+def _one_stream() -> bool:
+    try:
+        return os.path.sameopenfile(sys.stdout.fileno(), sys.stderr.fileno())
+    except (OSError, ValueError, AttributeError):
+        return False
 
 
 def with_flags(message: str) -> str:

@@ -12,9 +12,10 @@ Signed = Parameter(allow_leading_hyphen=True)
 """For a value that may begin with a minus sign."""
 
 _REQUIRED = ("id", "time", "event_time", "event", "markers", "grid")
+_GROUP = Group("Model", sort_key=1, help="A model file may stand in for the required flags.")
 
 
-@Parameter(name="*", group=Group("Model", sort_key=1))
+@Parameter(name="*", group=_GROUP)
 @dataclass(frozen=True, kw_only=True)
 class ModelFlags:
     """A model, from flags, from a file, or from a file with some of its values replaced.
@@ -24,17 +25,19 @@ class ModelFlags:
     model
         A model file in TOML. A flag beside it replaces the file's value.
     id
-        The column that identifies a subject.
+        The column that identifies a subject. [required]
     time
-        The time of a visit: a column, or an expression such as 'day / 365.25'.
+        The time of a visit: a column, or an expression such as 'day / 365.25'. [required]
     event_time
-        The time of the event, or of censoring.
+        The time of the event, or of censoring. [required]
     event
-        Whether the event happened: a 0/1 column, or a comparison such as 'status > 0'.
+        Whether the event happened: a 0/1 column, or a comparison such as 'status > 0'. [required]
     marker
-        A marker, such as 'log(bili)'. Repeat the flag for each.
+        A marker, such as 'log(bili)'. Repeat the flag for each. [required]
     grid
-        The times that bound the intervals, as in 0,0.5,1,2, or a number of intervals.
+        The times that bound the intervals, as in 0,0.5,1,2, or a number of intervals. [required]
+    label
+        What tables and plots call a marker, as in 'log(bili)=Log bilirubin'. Repeatable.
     random_intercept
         One of the markers, which then has a random intercept and no random slope. Repeatable.
     covariate
@@ -64,6 +67,7 @@ class ModelFlags:
     event: str | None = None
     marker: Annotated[list[str] | None, Signed] = None
     grid: Annotated[str | None, Signed] = None
+    label: Annotated[list[str] | None, Signed] = None
     random_intercept: Annotated[list[str] | None, Signed] = None
     covariate: list[str] | None = None
     time_varying: list[str] | None = None
@@ -116,10 +120,26 @@ class ModelFlags:
         common = given(
             covariates=self.marker_covariate, association=self.association, trend=self.trend
         )
+        labels = dict(_label(text, expressions) for text in self.label or ())
         return [
-            marker | common | ({"random": "intercept"} if name in level_only else {})
+            marker
+            | common
+            | given(label=labels.get(name))
+            | ({"random": "intercept"} if name in level_only else {})
             for name, marker in zip(expressions, markers, strict=True)
         ]
+
+
+def _label(text: str, expressions: list[str]) -> tuple[str, str]:
+    """Split MARKER=LABEL, where either side may hold an equals sign of its own."""
+    for expression in sorted(expressions, key=len, reverse=True):
+        rest = text.strip().removeprefix(expression).lstrip()
+        if text.strip().startswith(expression) and rest.startswith("="):
+            return expression, rest[1:].strip()
+    raise jc.DataError(
+        f"--label takes MARKER=LABEL, not {quote(text)}. The markers are "
+        f"{listing(expressions, 20)}: spell one alike."
+    )
 
 
 def given(**values: Any) -> dict[str, Any]:

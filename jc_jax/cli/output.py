@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 from cyclopts import Group, Parameter
 
 import jc_jax as jc
+from jc_jax.cli.messages import note_printed
 from jc_jax.text import printable, quote
 
 if TYPE_CHECKING:
@@ -69,6 +70,8 @@ def emit(text: str, format: str) -> None:
         sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace", newline="")
     with writing("Standard output"):
         print(text.removesuffix("\n"), flush=True)
+    if format == "table":
+        note_printed(text)
 
 
 def emit_frame(frame: "DataFrame", format: str) -> None:

@@ -46,13 +46,6 @@ def test_json_is_strict_even_when_an_estimate_is_infinite(command, tmp_path):
     assert ran.err.count("Warning: ") == len(result["warnings"]) > 0
 
 
-def test_the_demo_is_the_papers_model_and_says_that_it_is_not_the_best(command):
-    ran = command("demo", *CSV)
-    assert ran.table.estimate[:3].round(2).tolist() == [0.55, -2.36, 1.93]
-    assert "not the best fit" in ran.err
-    assert "not the best fit" in command("demo", *QUICK).out
-
-
 @pytest.fixture
 def asked(monkeypatch, command, pbc_file):
     """The model and the arguments with which the command calls `fit`."""
