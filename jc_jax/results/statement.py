@@ -121,18 +121,15 @@ def _hazard(design: Design, true_paths: bool) -> Iterator[str]:
 
 def _on_the_grid(design: Design) -> Iterator[str]:
     model, hazard, grid = design.model, design.hazard, design.coding.grid
-    unit = f" {model.unit}" if model.unit else f" (time was {model.time})"
-    cuts = f"{_all([f'{time:g}' for time in grid])}{unit}"
+    unit = f" {model.unit}" if model.unit else f" (in units of {model.time})"
+    bounds = _all([f"{time:g}" for time in grid])
+    yield f"Follow-up was divided into intervals at {bounds}{unit}, and censored at {grid[-1]:g}."
     if (hazard.times != hazard.grid[:-1]).any():
-        yield (
-            "Hazards were proportional, with an unspecified baseline. For the markers' model, "
-            f"follow-up was cut at {cuts}, where it ended."
-        )
+        yield "Hazards were proportional in continuous time, with an unspecified baseline."
         return
     yield (
-        f"Follow-up was cut at {cuts}, where it ended. The chance of the event in each interval "
-        f"had a {_LINK_NAMES.get(hazard.link, hazard.link)} link, and used the markers at the "
-        "interval's start."
+        f"The chance of the event in each interval had a {_LINK_NAMES.get(hazard.link, hazard.link)} "
+        "link, and used the markers at the interval's start."
     )
     spans = [label.term for label in hazard.labels[hazard.baselines]]
     if len(spans) == len(grid) - 1:

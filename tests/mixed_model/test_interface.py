@@ -40,7 +40,15 @@ def test_a_model_is_a_frozen_value():
 
 def test_rows_are_named_as_in_a_joint_fit(found):
     table = found.tidy()
-    assert list(table) == ["parameter", "term", "estimate", "std_error", "conf_low", "conf_high"]
+    assert list(table) == [
+        "parameter",
+        "term",
+        "estimate",
+        "std_error",
+        "conf_low",
+        "conf_high",
+        "p_value",
+    ]
     assert " ".join(table.parameter.unique()) == (
         "intercept slope var_intercept var_slope correlation residual_sd"
     )
