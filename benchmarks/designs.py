@@ -15,6 +15,7 @@ PBC = jc.JointModel(
     event_time="futime / 365.25",
     event="status > 0",
     grid=[0, 0.5, 1, 2, 3, 4],
+    censored_inside="dropped",  # as in the classical fitter
 )
 
 

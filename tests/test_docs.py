@@ -86,7 +86,7 @@ def test_the_guide_runs_and_makes_the_table_that_it_shows(tmp_path, monkeypatch)
     for term, ratio in table.to_numpy():
         assert f"| {term} | {ratio} |" in prose(DOCS / "guide.md")
     assert set(names["others"]["status"]) == {"ok"}
-    assert "1,303 visits, 1,427 person-periods and 86 events" in str(names["fit"])
+    assert "1,303 visits, 1,428 person-periods and 86 events" in str(names["fit"])
     pd.testing.assert_frame_equal(names["again"].tidy(), names["fit"].tidy())
 
 

@@ -11,7 +11,7 @@ from jc_jax.data.evaluate import sorted_levels
 from jc_jax.data.intervals import interval_names
 from jc_jax.data.prepare import checked_study
 from jc_jax.data.records import Records
-from jc_jax.data.study import Covariate, Study, Usage
+from jc_jax.data.study import CENSORED_INSIDE, Covariate, Study, Usage
 from jc_jax.model.joint import JointModel
 from jc_jax.text import counted, listing, printable
 
@@ -60,9 +60,19 @@ def describe_usage(usage: Usage, grid: Sequence[float]) -> list[str]:
             f"{printable(omission.reason)}."
             for omission in usage.left_out
         ),
+        *_partial_periods(usage),
         "",
         *_aligned([["interval", "at risk", "events", "censored inside"], *rows], "<>>>"),
     ]
+
+
+def _partial_periods(usage: Usage) -> list[str]:
+    """The rule for censoring inside an interval, wherever it made a difference."""
+    if not (inside := sum(usage.censored_inside)):
+        return []
+    if any(omission.reason == CENSORED_INSIDE for omission in usage.left_out):
+        return ["That is the rule censored_inside='dropped'. The default counts the time stayed."]
+    return [f"Counted in part {counted(inside, 'person-periods')}: {CENSORED_INSIDE}."]
 
 
 def _aligned(rows: list[list[str]], sides: str) -> list[str]:

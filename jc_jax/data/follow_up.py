@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jc_jax.data.intervals import interval_names, tolerance
+from jc_jax.data.intervals import elapsed, interval_names, tolerance
 from jc_jax.data.study import Study
 from jc_jax.data.visits import Visits
 from jc_jax.errors import DataError
@@ -15,8 +15,10 @@ SAME_UNIT = (
     "The likely cause is a mix of units, such as a grid in years with times in days: time, "
     "event_time and grid must share one, as in time='day / 365.25'."
 )
-_MANY_CENSORED = 0.1
-"""Leaving out this share of an interval's subjects raises its hazard by about 5%."""
+_OVERSTATED = 0.05
+"""The rise in an interval's hazard, from dropping those censored inside, that is worth a word."""
+_OTHER_UNIT = 3
+"""Visits that run this many times as long as all follow-up are not on its clock."""
 _MANY_LATE = 0.25
 
 
@@ -66,6 +68,23 @@ def unit_notes(model: JointModel, study: Study) -> list[str]:
     ]
 
 
+def late_visit_note(
+    model: JointModel, visits: Visits, late: np.ndarray, event_time: np.ndarray, event: np.ndarray
+) -> str:
+    """Account for the rows after follow-up, which a study of a non-fatal event has by design."""
+    records, first = visits.records, np.nanmin(visits.time)
+    note = (
+        "Measurements after the subject's event or censoring were left out: "
+        f"{records.name_rows(late)}. "
+    )
+    check = f"the time {quote(model.time)} and the event_time {quote(model.event_time)}."
+    if np.nanmax(visits.time) - first > _OTHER_UNIT * (event_time.max() - first):
+        return f"{note}Check {check} {SAME_UNIT}"
+    if event[records.subject[late]].all():
+        return f"{note}That is right if visits go on after an event. Otherwise check {check}"
+    return f"{note}Check {check}"
+
+
 def entry_notes(visits: Visits, grid: Sequence[float]) -> list[str]:
     """Warn of delayed entry, as when time is age: the wait would count as time survived."""
     records = visits.records
@@ -85,14 +104,16 @@ def interval_notes(model: JointModel, study: Study) -> list[str]:
     """Warn of intervals that cannot support their parameters, or lose many to censoring."""
     usage, names = study.usage, np.array(interval_names(study.coding.grid))
     at_risk, events = np.array(usage.at_risk), np.array(usage.interval_events)
-    censored = np.array(usage.censored_inside)
     groups = np.array(model.baseline_groups(len(names)))
     if any(form.by_interval for marker in model.markers for form in marker.associations):
         groups = np.arange(len(names))
     group_events, group_size = (np.bincount(groups, x)[groups] for x in (events, at_risk))
     merge = "Merge it with a neighbour in the grid, or share its baseline."
-    many = (censored >= 5) & (censored > _MANY_CENSORED * (censored + at_risk))
-    share = censored[many].sum() / max((censored + at_risk)[many].sum(), 1)
+    # A hazard is events over exposure, so it rises by the exposure lost over the exposure kept.
+    stayed = elapsed(np.array(study.coding.grid), study.event_time)
+    lost = np.where(study.at_risk, 0.0, stayed).sum(axis=1)
+    many = (np.array(usage.censored_inside) >= 5) & (at_risk > 0) & (lost > _OVERSTATED * at_risk)
+    rise = lost[many].sum() / max(at_risk[many].sum(), 1)
     findings = [
         (
             at_risk == 0,
@@ -110,9 +131,9 @@ def interval_notes(model: JointModel, study: Study) -> list[str]:
         ),
         (
             many,
-            f"{share:.0%} of the subjects who enter {{}} are censored inside and do not count as "
-            f"at risk, which raises the estimated hazard there by about {share / 2:.0%}. "
-            "Use a finer grid.",
+            "With censored_inside='dropped', those who are censored inside {} do not count as at "
+            f"risk, which raises the chance of the event there by about {rise:.0%}. Use the "
+            "default, censored_inside='partial'.",
         ),
     ]
     return [

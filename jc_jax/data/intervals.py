@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 
 from jc_jax.errors import DataError
 
@@ -19,21 +19,37 @@ def interval_names(grid: Sequence[float]) -> list[str]:
     return [f"({grid[k]:g}, {grid[k + 1]:g}]" for k in range(len(grid) - 1)]
 
 
+def elapsed(grid: np.ndarray, times: np.ndarray) -> Float[np.ndarray, "intervals times"]:
+    """The share of each interval that has passed: exactly 0 or 1 unless a time is inside it."""
+    start, end, slack = grid[:-1, None], grid[1:, None], tolerance(grid)
+    share = np.where(times >= end - slack, 1.0, (times - start) / (end - start))
+    return np.where(times <= start + slack, 0.0, share)
+
+
 class Risk(NamedTuple):
     """Each subject's part in each interval."""
 
-    at_risk: Bool[np.ndarray, "intervals subjects"]
+    exposure: Float[np.ndarray, "intervals subjects"]
     failed: Bool[np.ndarray, "intervals subjects"]
     censored_inside: Int[np.ndarray, " intervals"]
 
 
-def risk_sets(grid: Sequence[float], event_time: np.ndarray, event: np.ndarray) -> Risk:
-    """A subject is at risk in an interval if they finish it or have their event in it."""
-    points, slack = np.asarray(grid)[:, None], tolerance(grid)
-    entered = event_time > points[:-1] + slack
-    finished = event_time >= points[1:] - slack
-    failed = event & entered & (event_time <= points[1:] + slack)
-    return Risk(finished | failed, failed, (entered & ~finished & ~failed).sum(axis=1))
+def risk_sets(
+    grid: Sequence[float], event_time: np.ndarray, event: np.ndarray, censored_inside: str
+) -> Risk:
+    """Each person-period's likelihood is [h^y (1 − h)^(1 − y)]^w, for the exposure w.
+
+    w is 1 for a subject who finishes the interval or has the event in it. For one who is censored
+    inside it, w is the share that they stayed, as if the rate were constant there; or it is 0.
+    """
+    points = np.asarray(grid)
+    share = elapsed(points, event_time)
+    failed = event & (share > 0) & (event_time <= points[1:, None] + tolerance(grid))
+    share[failed] = 1.0
+    inside = (share > 0) & (share < 1)
+    if censored_inside == "dropped":
+        share[inside] = 0.0
+    return Risk(share, failed, inside.sum(axis=1))
 
 
 def place_grid(intervals: int, event_times: np.ndarray, first_visit: float) -> tuple[float, ...]:

@@ -26,7 +26,7 @@ def in_order(study: Study) -> Study:
         histories=histories,
         event_time=event_time,
         event=event,
-        at_risk=study.at_risk.take(order, axis=1),
+        exposure=study.exposure.take(order, axis=1),
         failed=study.failed.take(order, axis=1),
         fingerprint=_fingerprint(grid, histories, event_time, event),
     )

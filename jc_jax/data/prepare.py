@@ -12,7 +12,7 @@ from jc_jax.data.intervals import Risk, place_grid, risk_sets, tolerance
 from jc_jax.data.ordering import in_order, reorder, subject_order
 from jc_jax.data.records import Records
 from jc_jax.data.separation import separation_notes
-from jc_jax.data.study import Coding, Histories, Omission, Study, Usage
+from jc_jax.data.study import CENSORED_INSIDE, Coding, Histories, Omission, Study, Usage
 from jc_jax.data.times import Clock
 from jc_jax.data.visits import Visits
 from jc_jax.errors import DataError, DataWarning, warn
@@ -49,7 +49,8 @@ def checked_study(model: JointModel, records: Records, coding: Coding | None = N
     event_time, event = _outcomes(model, records, clock, fitting=coding is None)
     clock.check_used()
     grid = coding.grid if coding else _settle_grid(model, visits, event_time[event])
-    risk = risk_sets(grid, event_time, event)
+    risk = risk_sets(grid, event_time, event, model.censored_inside)
+    at_risk = risk.exposure > 0
     if coding is None:
         follow_up.check_events(model, grid, event_time, event, int(risk.failed.sum()))
     kept = _trim(model, visits, grid, event_time, event)
@@ -63,19 +64,19 @@ def checked_study(model: JointModel, records: Records, coding: Coding | None = N
         coding.time_varying if coding else None,
         visits.time,
         grid,
-        risk.at_risk,
+        at_risk,
     )
     # What was recorded once a subject had left must not reach the order or the fingerprint.
-    paths = np.where(risk.at_risk, paths, 0.0)[..., kept]
+    paths = np.where(at_risk, paths, 0.0)[..., kept]
     histories = Histories(np.asarray(records.ids[kept]), visits.series(kept), columns, paths)
     study = Study(
         Coding(grid, constant, varying),
         histories,
         event_time[kept],
         event[kept],
-        risk.at_risk.compress(kept, axis=1),
+        risk.exposure.compress(kept, axis=1),
         risk.failed.compress(kept, axis=1),
-        _usage(visits, histories, risk, kept),
+        _usage(model, visits, histories, risk, event, kept),
         fingerprint="",
     )
     if coding is None:
@@ -174,7 +175,7 @@ def _outcomes(
                 f"{remedy} for subjects who had no event, or drop those subjects."
             )
     if fitting:
-        records.notes.extend(absent_text(expression))
+        records.notes += [*absent_text(expression), *suspects.censoring_flag_notes(expression)]
         if not event.any():
             raise DataError(
                 f"There are no events: {quote(model.event)} is false for every subject. Check how "
@@ -229,29 +230,34 @@ def _trim(
     # Follow-up that was cut off at the grid's end leaves later visits behind, and is no fault.
     late = (visits.time > event_time[records.subject] + slack) & (~beyond | event[records.subject])
     if (late := visits.leave_out(late, "after the subject's event or censoring")).any():
-        most = late.sum() > 0.25 * visits.used.sum()
-        records.notes.append(
-            "Measurements after the subject's event or censoring were left out: "
-            f"{records.name_rows(late)}. Check the time {quote(model.time)} and the event_time "
-            f"{quote(model.event_time)}." + (f" {follow_up.SAME_UNIT}" if most else "")
-        )
+        records.notes.append(follow_up.late_visit_note(model, visits, late, event_time, event))
     visits.leave_out(beyond, "past the end of the grid")
     return ~early
 
 
-def _usage(visits: Visits, histories: Histories, risk: Risk, kept: np.ndarray) -> Usage:
+def _usage(
+    model: JointModel,
+    visits: Visits,
+    histories: Histories,
+    risk: Risk,
+    event: np.ndarray,
+    kept: np.ndarray,
+) -> Usage:
+    at_risk, later = risk.exposure > 0, event & kept & ~risk.failed.any(axis=0)
+    dropped = int(risk.censored_inside.sum()) if model.censored_inside == "dropped" else 0
     omissions = (
         Omission("subjects", "event at or before the start of the grid", int((~kept).sum())),
         *visits.left_out,
-        Omission("person-periods", "censored inside the interval", int(risk.censored_inside.sum())),
+        Omission("events", "past the end of the grid, where follow-up stops", int(later.sum())),
+        Omission("person-periods", CENSORED_INSIDE, dropped),
     )
     return Usage(
         subjects=len(histories.ids),
         visits=int(visits.used.sum()),
-        person_periods=int(risk.at_risk.sum()),
+        person_periods=int(at_risk.sum()),
         events=int(risk.failed.sum()),
         measurements=tuple(len(series.value) for series in histories.measurements),
-        at_risk=tuple(risk.at_risk.sum(axis=1).tolist()),
+        at_risk=tuple(at_risk.sum(axis=1).tolist()),
         interval_events=tuple(risk.failed.sum(axis=1).tolist()),
         censored_inside=tuple(risk.censored_inside.tolist()),
         left_out=tuple(omission for omission in omissions if omission.count),
@@ -274,6 +280,7 @@ def _check_fittable(model: JointModel, visits: Visits, study: Study) -> None:
     visits.records.notes += [
         *suspects.missing_code_notes(visits.records),
         *suspects.two_value_notes(model.markers, histories),
+        *suspects.outcome_notes(model, visits.records, study),
         *follow_up.unit_notes(model, study),
         *follow_up.entry_notes(visits, coding.grid),
         *follow_up.interval_notes(model, study),

@@ -1,9 +1,12 @@
 """A study after checking: plain arrays on the user's own scale."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
+
+CENSORED_INSIDE = "censored inside the interval"
 
 
 @dataclass(frozen=True)
@@ -58,7 +61,7 @@ class Omission:
     """Something in the tables that the fit does not use."""
 
     what: str
-    """A plural noun: "subjects", "visits", "measurements" or "person-periods"."""
+    """A plural noun: "subjects", "visits", "events" or "person-periods"."""
     reason: str
     count: int
 
@@ -89,8 +92,14 @@ class Study:
     event_time: Float[np.ndarray, " subjects"]
     """As given: it may lie past the grid."""
     event: Bool[np.ndarray, " subjects"]
-    at_risk: Bool[np.ndarray, "intervals subjects"]
+    exposure: Float[np.ndarray, "intervals subjects"]
+    """The weight of each person-period: see `intervals.risk_sets`."""
     failed: Bool[np.ndarray, "intervals subjects"]
     usage: Usage
     fingerprint: str
     """A digest of the numbers above, blind to row order and to the identifiers."""
+
+    @cached_property
+    def at_risk(self) -> Bool[np.ndarray, "intervals subjects"]:
+        """The person-periods that count, in whole or in part."""
+        return self.exposure > 0

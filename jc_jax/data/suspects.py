@@ -1,16 +1,25 @@
 """Values that can be fitted, but probably do not mean what the model takes them for."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
 
 from jc_jax.data.columns import Numbers
+from jc_jax.data.evaluate import Expression
 from jc_jax.data.records import Records
-from jc_jax.data.study import Histories
+from jc_jax.data.study import Histories, Study
+from jc_jax.model.expression import Name, names, parse
+from jc_jax.model.joint import JointModel
 from jc_jax.model.marker import Marker
 from jc_jax.text import counted, quote
 
 _CODES = [sign * int(digit * n) for sign in (-1, 1) for digit in "789" for n in range(2, 8)] + [-9]
+_CENSORING = re.compile(r"cnsr|censor|(?<![a-z])cens(?![a-z])", re.IGNORECASE)
+_SAME = 0.9999
+"""The correlation at which a column is another under a new name, whatever its unit and rounding."""
+_FEWEST_SUBJECTS = 20
+"""Among fewer, a covariate can match the events by chance."""
 
 
 def missing_code_notes(records: Records) -> list[str]:
@@ -49,3 +58,45 @@ def two_value_notes(markers: Sequence[Marker], histories: Histories) -> list[str
         for marker, series in zip(markers, histories.measurements, strict=True)
         if ((series.value == series.value.min()) | (series.value == series.value.max())).all()
     ]
+
+
+def censoring_flag_notes(event: Expression) -> list[str]:
+    """Warn of an event that is a bare column named as a flag of censoring."""
+    if not isinstance(event.node, Name) or not _CENSORING.search(name := names(event.node)[0]):
+        return []
+    return [
+        f"{event.title} is read as an event where it is 1 or true, but its name suggests a flag "
+        "that marks censoring, as CDISC's CNSR does. Say which is meant with a comparison: "
+        f"event={quote(f'{name} == 0')} if 1 means censored, or {quote(f'{name} == 1')}."
+    ]
+
+
+def outcome_notes(model: JointModel, records: Records, study: Study) -> list[str]:
+    """Warn of a covariate that is the outcome: it reads the outcome's column, or is a copy."""
+
+    def columns(text: str) -> set[str]:
+        return {text} if records.has(text) else set(names(parse(text)))
+
+    # In a difference such as 'end - enrolled', one column is known from the start.
+    ends = columns(model.event_time) - columns(model.time)
+    outcome = columns(model.event) | (ends if len(ends) == 1 else set())
+    found = {
+        text: f"uses the column {quote(min(shared))}, which is the outcome"
+        for text in (*model.constant_covariates, *model.time_varying)
+        if (shared := columns(text) & outcome)
+    }
+    owners = [own.expression for own in study.coding.covariates for _ in own.terms]
+    for text, values in zip(owners, study.histories.covariates, strict=True):
+        for role, target in (("event", study.event), ("event_time", study.event_time)):
+            if text not in found and _is_copy(values, target):
+                found[text] = f"repeats the {role} {quote(getattr(model, role))}, the outcome"
+    return [
+        f"The covariate {quote(text)} {fault}. It is not known when follow-up starts, so it "
+        "biases the associations and makes predictions look better than they can be. Take it out."
+        for text, fault in found.items()
+    ]
+
+
+def _is_copy(values: np.ndarray, target: np.ndarray) -> bool:
+    a, b = values - values.mean(), target - target.mean()
+    return len(a) >= _FEWEST_SUBJECTS and bool((a @ b) ** 2 > _SAME**2 * (a @ a) * (b @ b))

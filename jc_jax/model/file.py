@@ -4,7 +4,7 @@ import os
 import re
 import tomllib
 from collections.abc import Mapping
-from dataclasses import MISSING, fields, is_dataclass
+from dataclasses import MISSING, Field, fields, is_dataclass, replace
 from typing import Any
 
 from jc_jax.errors import DataError
@@ -29,7 +29,7 @@ def to_plain(value: Any) -> Any:
     plain = {
         field.name: to_plain(getattr(value, field.name))
         for field in fields(value)
-        if field.metadata != ADDED or getattr(value, field.name) != field.default
+        if _is_written(value, field)
     }
     if isinstance(value, Trend):
         kinds = {kind: name for name, kind in TRENDS.items()}
@@ -37,6 +37,34 @@ def to_plain(value: Any) -> Any:
             raise DataError(f"Only the trends {', '.join(TRENDS)} can be written to a file.")
         return {"kind": kinds[type(value)], **plain}
     return plain
+
+
+def versioned(model: Any) -> tuple[int, dict[str, Any]]:
+    """The oldest version of a saved fit that holds this model, and the model as it has it."""
+    rest = replace(model, censored_inside="partial")
+    if model.censored_inside == "dropped" and not _has_added(rest):
+        return 1, to_plain(rest)
+    return 2, to_plain(model)
+
+
+def migrated(version: int, plain: dict[str, Any]) -> dict[str, Any]:
+    """A stored model in today's terms. Version 1 knew one rule for censoring inside an interval."""
+    return {"censored_inside": "dropped"} | plain if version == 1 else plain
+
+
+def _has_added(value: Any) -> bool:
+    if isinstance(value, tuple):
+        return any(map(_has_added, value))
+    return is_dataclass(value) and any(
+        _is_written(value, field)
+        if field.metadata == ADDED
+        else _has_added(getattr(value, field.name))
+        for field in fields(value)
+    )
+
+
+def _is_written(value: Any, field: Field) -> bool:
+    return field.metadata != ADDED or getattr(value, field.name) != field.default
 
 
 def model_arguments(model: type, description: object) -> dict[str, Any]:

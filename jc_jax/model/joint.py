@@ -3,7 +3,7 @@
 import datetime
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from itertools import pairwise
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
@@ -13,7 +13,14 @@ from jc_jax.limits import MAX_INTERVALS
 from jc_jax.model import file
 from jc_jax.model.expression import check_text
 from jc_jax.model.marker import Marker, marker_list
-from jc_jax.model.options import as_tuple, check_choice, check_origin, covariate_list, is_time
+from jc_jax.model.options import (
+    ADDED,
+    as_tuple,
+    check_choice,
+    check_origin,
+    covariate_list,
+    is_time,
+)
 from jc_jax.text import listing, quote
 
 if TYPE_CHECKING:
@@ -60,6 +67,9 @@ class JointModel:
         Where times are dates, the column that holds each subject's time zero, or one date.
     unit : {"days", "weeks", "months", "years"}, optional
         The unit into which dates are turned, and so that of the grid.
+    censored_inside : {"partial", "dropped"}
+        A subject who is censored after a share f of an interval contributes (1 − h)^f to it, or
+        nothing. Dropping the interval overstates the hazard wherever subjects leave.
 
     Examples
     --------
@@ -89,6 +99,7 @@ class JointModel:
     time_varying: tuple[str, ...] = ()
     origin: str | None = None
     unit: str | None = None
+    censored_inside: str = field(default="partial", metadata=ADDED)
 
     # Written out because it accepts wider types than the fields hold.
     def __init__(
@@ -106,8 +117,10 @@ class JointModel:
         time_varying: Sequence[str] = (),
         origin: str | datetime.date | None = None,
         unit: str | None = None,
+        censored_inside: str = "partial",
     ) -> None:
         check_choice(link, "link", LINKS)
+        check_choice(censored_inside, "censored_inside", ("partial", "dropped"))
         vars(self).update(
             markers=marker_list(markers),
             id=check_text(id, "id"),
@@ -121,6 +134,7 @@ class JointModel:
             time_varying=covariate_list(time_varying, "time_varying"),
             origin=check_origin(origin, unit),
             unit=unit,
+            censored_inside=censored_inside,
         )
         self.baseline_groups(self.grid if isinstance(self.grid, int) else len(self.grid) - 1)
         if both := [name for name in self.time_varying if name in self.constant_covariates]:

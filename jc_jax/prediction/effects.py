@@ -26,19 +26,19 @@ class Evidence(NamedTuple):
     """Subjects' measurements, and the intervals whose outcome is known."""
 
     histories: Histories
-    at_risk: Bool[np.ndarray, "intervals subjects"]
+    at_risk: Float[np.ndarray, "intervals subjects"]
     failed: Bool[np.ndarray, "intervals subjects"]
 
     @classmethod
     def at_landmark(cls, known: Known, grid: np.ndarray) -> "Evidence":
         """Survival of the intervals that ended by the landmark."""
         finished = elapsed(grid, known.landmarks) == 1
-        return cls(known.histories, finished, np.zeros_like(finished))
+        return cls(known.histories, finished * 1.0, np.zeros_like(finished))
 
     @classmethod
     def of(cls, study: Study) -> "Evidence":
         """The whole of follow-up."""
-        return cls(study.histories, study.at_risk, study.failed)
+        return cls(study.histories, study.exposure, study.failed)
 
 
 class Posterior(NamedTuple):
@@ -76,7 +76,7 @@ def _by_draw(
     assert source.markers is not None
     predictor, (mean, covariance, with_z) = source.with_effects(cohort)
     subjects = at_risk.shape[1]
-    telling = at_risk[:, None] & (source.pinned.T == 0)[:, :, None]
+    telling = at_risk[:, None] * (source.pinned.T == 0)[:, :, None]
     shift, spread = moments_given(
         source.design.hazard.link,
         predictor,

@@ -22,6 +22,8 @@ def event_table(forecaster: Forecaster, study: Study, groups: int) -> pd.DataFra
         if np.isnan(hazard).any():
             continue
         number = risk_groups(hazard, groups)
+        # At the maximum of [h^y (1 − h)^(1 − y)]^w, the events add up to Σ w·h.
+        hazard = hazard * study.exposure[k, at_risk]
         for group in range(number.max() + 1):
             own = number == group
             limits = np.searchsorted(_count_distribution(hazard[own]).cumsum(), [tail, 1 - tail])

@@ -57,7 +57,7 @@ def moments_given(
     link: str, predictor: Predictors, at_risk: Mask, failed: Mask, fineness: Fineness
 ) -> tuple[Float[np.ndarray, "rank lanes"], Float[np.ndarray, "rank rank lanes"]]:
     """The mean and covariance of z, given the outcome of each interval `at_risk`."""
-    seen = predictor * at_risk[:, None]
+    seen = predictor * (at_risk[:, None] > 0)
     centre = _run(_mode, _BLOCK, (seen, at_risk, failed), np.arange(seen.shape[-1]), (), link)
     # A dimension with one node has no spread, where the truth is that of the prior.
     moments = _integrate(_moments, _BLOCK, link, (seen, at_risk, failed, centre), fineness)

@@ -45,13 +45,13 @@ def replicate(forecaster: Forecaster, study: Study, seed: int, number: int = 0) 
         value += np.sqrt(markers.residual_variance[0, p]) * rng.standard_normal(len(who))
         value = paths.marker_centre[p] + paths.marker_scale[p] * value
         measurements.append(Measurements(who, time, value))
-    risk = risk_sets(study.coding.grid, event_time, event)
+    risk = risk_sets(study.coding.grid, event_time, event, forecaster.design.model.censored_inside)
     return replace(
         study,
         histories=replace(histories, measurements=tuple(measurements)),
         event_time=event_time,
         event=event,
-        at_risk=risk.at_risk,
+        exposure=risk.exposure,
         failed=risk.failed,
     )
 

@@ -15,17 +15,19 @@ from jc_jax.files import cause, written_whole
 from jc_jax.limits import MAX_FILE_BYTES
 from jc_jax.text import printable, quote
 
-FORMAT_VERSION = 1
-"""It rises only when an older release would misread the file."""
+FORMAT_VERSION = 2
+"""The newest. A file has the oldest version that holds it: see docs/saved-fits.md."""
 _FORMAT = "jc-jax fit"
 _DOCUMENT = "fit.json"
 _MAX_DOCUMENT_BYTES = 2**26
 _MAX_MEMBERS = 1000
 
 
-def write(path: Path, document: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+def write(
+    path: Path, version: int, document: dict[str, Any], arrays: dict[str, np.ndarray]
+) -> None:
     """Write the file. The same content gives the same bytes."""
-    header = {"format": _FORMAT, "format_version": FORMAT_VERSION}
+    header = {"format": _FORMAT, "format_version": version}
     text = json.dumps(header | document, indent=1, default=lambda value: value.tolist())
     with written_whole(path) as file, zipfile.ZipFile(file, "w") as archive:
         archive.writestr(zipfile.ZipInfo(_DOCUMENT), text)

@@ -19,6 +19,7 @@ from jc_jax.limits import MAX_INTERVALS
 from jc_jax.methods import METHODS, method_class
 from jc_jax.methods.base import Estimate, Optimisation, Replicates
 from jc_jax.methods.record import Record
+from jc_jax.model.file import migrated, versioned
 from jc_jax.model.joint import JointModel
 from jc_jax.numerics.status import Status
 from jc_jax.results import archive
@@ -81,9 +82,10 @@ def save(path: Path, record: Record, provenance: Provenance) -> None:
         for name, array in members.items()
         if array is not None
     }
+    version, model = versioned(design.model)
     document = _Document(
         provenance,
-        design.model.to_dict(),
+        model,
         method.name,
         method.to_dict(),
         record.seed,
@@ -96,7 +98,7 @@ def save(path: Path, record: Record, provenance: Provenance) -> None:
         tuple(arrays),
     )
     plain = msgspec.to_builtins(document, str_keys=True, enc_hook=lambda value: value.tolist())
-    archive.write(path, plain, arrays)
+    archive.write(path, version, plain, arrays)
 
 
 def load(path: Path) -> tuple[Record, Provenance]:
@@ -109,7 +111,7 @@ def load(path: Path) -> tuple[Record, Provenance]:
         _require(
             {RESPONSE, WHOLE} <= set(document.provenance.digests), "it has no digest of the data"
         )
-        model = JointModel.from_dict(document.model)
+        model = JointModel.from_dict(migrated(plain["format_version"], document.model))
         method = method_class(document.method).from_dict(document.options)
         _check_layout(model, document)
         design = method.design(model, document.coding, document.scaling)

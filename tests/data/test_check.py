@@ -81,7 +81,12 @@ DOUBTED = [
     (put("day", None), {}, "no time were left out.*row 3 of subject 2"),
     (same, {"grid": [0, 0.05, 1]}, r"no event in the interval \(0, 0.05\]"),
     (same, {"grid": [0, 4, 15, 20]}, r"Nobody is at risk in the interval \(15, 20\]"),
-    (same, {"grid": [0, 4, 10]}, r"who enter the interval \(4, 10\] are censored inside"),
+    (same, {"grid": [0, 4, 10], "censored_inside": "dropped"}, r"inside the interval \(4, 10\]"),
+    (same, {"covariates": "futime"}, "'futime' uses the column 'futime', which is the outcome"),
+    (same, {"markers": jc.Marker("bili", covariates="status > 0")}, "column 'status'.*outcome"),
+    (lambda t: t.assign(alive=t.status == 0), {"covariates": "alive"}, "'alive' repeats the event"),
+    (lambda t: t.assign(m=t.futime // 30), {"covariates": "m"}, "'m' repeats the event_time"),
+    (lambda t: t.assign(CNSR=t.status == 0), {"event": "CNSR"}, "marks censoring.*'CNSR == 0'"),
     (same, {"time": "day"}, "after the subject's event.*mix of units"),
     (put("futime", 2, "id == 1"), IN_DAYS, "holds only 1 of 169 events.*grid in years"),
     (same, {"event_time": "futime", "grid": [0, 365, 730]}, "never passes 14.*mix of units"),
@@ -175,7 +180,9 @@ def test_the_account_shows_how_the_table_was_read(model, pbc):
         "Read 1,945 rows of visits.",
         "chol visits numbers 821 55 to 1775",
         "levels f (276, the reference) and m (36)",
-        "Used 312 subjects, 1,303 visits, 1,427 person-periods and 86 events.",
+        "Used 312 subjects, 1,303 visits, 1,428 person-periods and 86 events.",
+        "Left out 83 events: past the end of the grid",
+        "Counted in part 1 person-period: censored inside the interval.",
         "(0, 0.5] 312 9 0",
         "No warnings.",
     ):
@@ -189,3 +196,20 @@ def test_names_and_levels_cannot_steer_the_terminal(model, pbc):
     with pytest.raises(jc.DataError) as error:
         model(markers=name).check(pbc)
     assert str(error.value).isprintable()
+
+
+def test_visits_after_a_non_fatal_event_are_counted_and_not_blamed_on_units(model, pbc):
+    early = pbc.assign(futime=pbc.futime.where(pbc.status == 0, pbc.futime // 4))
+    found = model().check(early)
+    late = (early.day > early.futime).sum()
+    assert late > len(early) / 4
+    assert late in [each.count for each in found.usage.left_out]
+    (warning,) = found.warnings
+    assert "visits go on after an event" in warning
+    assert "unit" not in warning
+
+
+def test_a_column_known_at_entry_may_be_both_a_covariate_and_part_of_the_event_time(model, pbc):
+    dated = pbc.assign(enrolled=pbc.id * 3, end=pbc.id * 3 + pbc.futime)
+    described = model(event_time="(end - enrolled) / 365.25", covariates="enrolled")
+    assert not described.check(dated).warnings

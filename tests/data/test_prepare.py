@@ -16,14 +16,16 @@ SIMULATED = {"time": "time", "event_time": "event_time", "event": "event", "cova
 
 def test_pbc_has_the_known_counts(clean):
     usage = clean.usage
-    assert (usage.subjects, usage.visits, usage.person_periods) == (312, 1303, 1427)
+    assert (usage.subjects, usage.visits, usage.person_periods) == (312, 1303, 1428)
     assert usage.interval_events == (9, 13, 12, 33, 19)
     assert usage.left_out[0] == Omission("visits", "past the end of the grid", 1945 - 1303)
+    assert (usage.left_out[1].what, usage.left_out[1].count) == ("events", 169 - 86)
 
 
 @pytest.mark.filterwarnings("ignore::jc_jax.DataWarning")
 @pytest.mark.parametrize("seed", range(4))
-def test_the_arrays_equal_a_loop_over_the_subjects(study, seed):
+@pytest.mark.parametrize("rule", ["partial", "dropped"])
+def test_the_arrays_equal_a_loop_over_the_subjects(study, seed, rule):
     rng, grid = np.random.default_rng(seed), [0, 1, 2.5, 3]
     # Times in halves put many visits and events on the grid's points.
     who = rng.integers(40, size=200)
@@ -31,7 +33,7 @@ def test_the_arrays_equal_a_loop_over_the_subjects(study, seed):
     table["event_time"] = rng.integers(1, 9, 40)[who] / 2
     table["event"] = rng.integers(2, size=40)[who]
     table[["a", "b"]] = np.where(rng.random((200, 2)) < 0.3, np.nan, rng.random((200, 2)))
-    found = study(table, markers=["a", "b"], grid=grid, **SIMULATED)
+    found = study(table, markers=["a", "b"], grid=grid, censored_inside=rule, **SIMULATED)
     assert sorted(found.histories.ids) == sorted(set(who))
     for i, name in enumerate(found.histories.ids):
         own = table[table.id == name]
@@ -39,7 +41,8 @@ def test_the_arrays_equal_a_loop_over_the_subjects(study, seed):
         for k in range(3):
             fails = bool(event and grid[k] < end <= grid[k + 1])
             assert found.failed[k, i] == fails
-            assert found.at_risk[k, i] == (fails or end >= grid[k + 1])
+            stayed = max(end - grid[k], 0) / (grid[k + 1] - grid[k]) * (rule == "partial")
+            assert found.exposure[k, i] == (1 if fails or end >= grid[k + 1] else stayed)
         for marker, series in zip("ab", found.histories.measurements, strict=True):
             used = own.loc[own.time <= min(end, 3), ["time", marker]].dropna()
             pairs = np.column_stack([series.time, series.value])[series.subject == i]
@@ -66,7 +69,6 @@ def test_rounding_does_not_move_an_event_off_its_grid_point(study, store):
     assert study(tenths, markers="x1", grid=np.arange(5) / 10, **SIMULATED).usage == whole.usage
 
 
-@pytest.mark.filterwarnings("ignore:.*censored inside")
 @pytest.mark.parametrize("intervals", [1, 5, 16])
 def test_a_number_of_intervals_shares_out_the_events(study, pbc, intervals):
     found = study(pbc, grid=intervals)

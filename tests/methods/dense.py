@@ -129,21 +129,21 @@ def laird_ware(blocks, model):
     return effects[..., 0], error
 
 
-def calibrated_likelihood(alpha, design, error, failed):
+def calibrated_likelihood(alpha, design, error, failed, exposure):
     """Minus the logarithm of equation 9, and its gradient. Each row is a person-period."""
     pull = error @ alpha
     spread = np.sqrt(1 + pull @ alpha)
     eta, side = design @ alpha / spread, np.where(failed, 1.0, -1.0)
     log_probability = special.log_ndtr(side * eta)
     score = side * np.exp(-0.5 * eta**2 - log_probability) / np.sqrt(2 * np.pi)
-    gradient = (score / spread) @ (design - pull * (eta / spread)[:, None])
-    return -log_probability.sum(), -gradient
+    gradient = (exposure * score / spread) @ (design - pull * (eta / spread)[:, None])
+    return -exposure @ log_probability, -gradient
 
 
-def calibrated_maximum(design, error, failed):
+def calibrated_maximum(design, error, periods):
     """α, from zero. It is far out where there is no finite maximum."""
     back = linalg.inv(np.linalg.qr(design, mode="r"))
-    rows = design @ back, back.T @ error @ back, failed
+    rows = design @ back, back.T @ error @ back, periods.failed, periods.exposure.to_numpy()
     found = optimize.minimize(
         calibrated_likelihood, np.zeros(len(back)), rows, jac=True, options={"gtol": 1e-11}
     )
@@ -151,10 +151,12 @@ def calibrated_maximum(design, error, failed):
 
 
 def person_periods(people, grid):
-    """A row for each interval that a subject finishes or fails in, with `start` and `failed`."""
+    """A row for each interval that a subject enters, with `start`, `failed` and `exposure`."""
     rows = people.loc[people.index.repeat(len(grid) - 1)].reset_index(drop=True)
     rows["subject"] = np.repeat(np.arange(len(people)), len(grid) - 1)
     rows["interval"] = np.tile(np.arange(len(grid) - 1), len(people))
     rows["start"], end = (np.array(grid, float)[rows.interval + step] for step in (0, 1))
     rows["failed"] = (rows.event > 0) & (rows.event_time > rows.start) & (rows.event_time <= end)
-    return rows[rows.failed | (rows.event_time >= end)].reset_index(drop=True)
+    stayed = ((rows.event_time - rows.start) / (end - rows.start)).clip(upper=1)
+    rows["exposure"] = stayed.mask(rows.failed, 1.0)
+    return rows[rows.exposure > 0].reset_index(drop=True)

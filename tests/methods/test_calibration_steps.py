@@ -163,15 +163,16 @@ def test_those_censored_early_follow_the_life_table_of_their_resample():
     estimator = bind(simulated_model(), visits)
     counts, strata = resampled(estimator, 1), estimator.strata
     rows = dense.person_periods(people_of(visits, estimator), GRID)
-    weight = counts[0, rows.subject]
+    weight = counts[0, rows.subject] * rows.exposure
     hazard = np.bincount(rows.interval, weight * rows.failed) / np.bincount(rows.interval, weight)
     survival = estimator.fit_conditional(counts, 1).survival
-    stratum, finished = (np.tile(own, (1, 2000)) for own in (strata.stratum, strata.finished))
-    drawn = series.draw_strata([np.random.default_rng(0)], stratum, finished, survival)
+    stratum, survived = (np.tile(own, (1, 2000)) for own in (strata.stratum, strata.survived))
+    drawn = series.draw_strata([np.random.default_rng(0)], stratum, survived, survival)
     assert (drawn == stratum)[stratum != UNKNOWN].all()
     for done in range(5):
-        own = drawn[(stratum == UNKNOWN) & (finished == done)]
-        ahead = np.r_[np.zeros(done), hazard[done:], 1]
+        chosen = (stratum == UNKNOWN) & (survived.astype(int) == done)
+        own, ahead = drawn[chosen], np.r_[np.zeros(done), hazard[done:], 1]
+        ahead[done] = np.mean(1 - (1 - hazard[done]) ** (1 + done - survived[chosen]))
         expected = ahead * np.cumprod(np.r_[1, 1 - ahead[:-1]])
         assert_allclose(np.bincount(own, minlength=6) / len(own), expected, atol=0.01)
         assert own.min() == done
@@ -199,7 +200,7 @@ def stored_series(estimator, imputation):
 @pytest.mark.parametrize("imputation", [0, 1])
 def test_steps_3_to_5_equal_those_of_r_on_the_same_series(imputation):
     expected = reference("nlme")["imputations"][imputation]
-    estimator = bind(pbc_model(), jc.datasets.pbc())
+    estimator = bind(pbc_model(censored_inside="dropped"), jc.datasets.pbc())
     values = stored_series(estimator, imputation)
     found, _ = analyse(estimator, values)
     assert_allclose(found.fixed, list(expected["step3"]["fixed"].values()), rtol=1e-7)
@@ -277,7 +278,7 @@ def test_steps_3_to_5_with_covariates_and_interactions_equal_the_dense_formulae(
     x2 = blocks[1].fixed[who, rows.interval] @ b[4:]
     design = np.column_stack([x1, x1 * age, b[1] + b[3] * age, x2, np.eye(5)[rows.interval], age])
     design += np.einsum("ijr,ir->ij", loading, effects[who])
-    expected = dense.calibrated_maximum(design, loading @ error[who] @ loading.mT, rows.failed)
+    expected = dense.calibrated_maximum(design, loading @ error[who] @ loading.mT, rows)
     assert_allclose(found.hazard, expected, rtol=2e-4, atol=2e-5)
 
 
@@ -299,7 +300,7 @@ def test_steps_3_to_5_for_one_curved_marker_equal_the_dense_formulae():
     errors = np.zeros((len(rows), 6, 6))
     errors[:, 0, 0] = np.vecdot(basis[:, [0, 2]] @ error[0], basis[:, [0, 2]])
     design = np.column_stack([value, np.eye(5)[rows.interval]])
-    assert_allclose(found.hazard, dense.calibrated_maximum(design, errors, rows.failed), atol=1e-4)
+    assert_allclose(found.hazard, dense.calibrated_maximum(design, errors, rows), atol=1e-4)
 
 
 def test_step_5_diverges_exactly_when_equation_9_has_no_finite_maximum():
@@ -319,7 +320,7 @@ def test_step_5_diverges_exactly_when_equation_9_has_no_finite_maximum():
         effects, error = dense.laird_ware(line_blocks(noisy, [2, 1, 1]), dense.Model(*found[2:]))
         design = loading @ found.fixed + np.einsum("ijr,ir->ij", random, effects[rows.subject])
         design[:, 3:] = np.eye(5)[rows.interval]
-        expected = dense.calibrated_maximum(design, random @ error[0] @ random.mT, rows.failed)
+        expected = dense.calibrated_maximum(design, random @ error[0] @ random.mT, rows)
         ends.append(imputations.hazard.status.item())
         if np.abs(expected).max() > 1e4:
             assert_allclose(found.limit, np.sign(expected))

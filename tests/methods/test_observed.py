@@ -62,7 +62,8 @@ def regress(rows, columns, link="probit"):
     design = np.column_stack(columns).astype(float)
     used = ~np.isnan(design).any(axis=1)
     family = sm.families.Binomial(LINKS[link]())
-    return sm.GLM(rows.failed[used].to_numpy(float), design[used], family).fit(tol=1e-13)
+    failed, weight = rows.loc[used, ["failed", "exposure"]].to_numpy(float).T
+    return sm.GLM(failed, design[used], family, freq_weights=weight).fit(tol=1e-13)
 
 
 def assert_same_fit(fit, expected):
@@ -73,7 +74,7 @@ def assert_same_fit(fit, expected):
 
 def test_pbc_matches_the_reference():
     expected = reference("pbc")["observed"]
-    fit = quiet_fit(pbc_model(), jc.datasets.pbc(), method="observed")
+    fit = quiet_fit(pbc_model(censored_inside="dropped"), jc.datasets.pbc(), method="observed")
     for parameter in ("association", "baseline"):
         assert_allclose(estimates(fit, parameter), expected[parameter], rtol=2e-5)
     assert fit.log_likelihood == pytest.approx(expected["log_likelihood"], abs=1e-6)

@@ -57,3 +57,10 @@ def test_loo_works_on_a_loaded_bayesian_fit_once_it_has_the_data():
     elpd = loo.elpd if hasattr(loo, "elpd") else loo.elpd_loo
     # AIC estimates the same quantity, though it is too kind to a model that is not the true one.
     assert -2 * elpd == pytest.approx(maximum.aic, abs=20)
+
+
+@pytest.mark.parametrize("path", sorted(FOLDER.glob("v1/*.jcfit")), ids=lambda path: path.stem)
+def test_a_file_of_version_1_keeps_its_rule_for_censoring_and_says_so(path):
+    fit = jc.load(path)
+    assert fit.model.censored_inside == "dropped"
+    assert "censored_inside='dropped'" in str(fit)

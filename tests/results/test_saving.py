@@ -183,8 +183,8 @@ def test_a_flipped_bit_is_refused_or_changes_nothing(fit, path):
 
 
 def test_a_newer_format_asks_for_an_upgrade(path):
-    edit(path, lambda document: document.update(format_version=2, model=None))
-    with pytest.raises(jc.DataError, match=r"version 2, from a newer jc-jax.*Upgrade"):
+    edit(path, lambda document: document.update(format_version=3, model=None))
+    with pytest.raises(jc.DataError, match=r"version 3, from a newer jc-jax.*Upgrade"):
         jc.load(path)
 
 

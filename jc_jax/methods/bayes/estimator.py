@@ -182,7 +182,7 @@ class BayesEstimator(Estimator):
 
 def _information(design: Design, study: Study) -> float:
     """That of a standardised covariate with no effect, if every hazard were the mean one."""
-    periods = max(int(study.at_risk.sum()), 1)
+    periods = max(float(study.exposure.sum()), 1)
     rate = float(np.clip(study.failed.sum() / periods, 1e-6, 0.9))
     normal = NormalDist()
     slope = {

@@ -37,7 +37,7 @@ class Resample(NamedTuple):
 
     subject: np.ndarray
     columns: np.ndarray
-    at_risk: np.ndarray
+    exposure: np.ndarray
     failed: np.ndarray
 
 
@@ -120,7 +120,7 @@ class CalibrationEstimator(Estimator):
     def expand(self, counts: np.ndarray) -> Resample:
         """Give each copy of a subject its own place."""
         subject = np.stack([np.repeat(np.arange(len(own)), own) for own in counts])
-        arrays = self.columns, self.study.at_risk, self.study.failed
+        arrays = self.columns, self.study.exposure, self.study.failed
         return Resample(subject, *(array[:, subject].swapaxes(0, 1) for array in arrays))
 
     def draw(
@@ -129,7 +129,7 @@ class CalibrationEstimator(Estimator):
         """Step 2, once for each sample."""
         strata, who = self.strata, resample.subject
         stratum = series.draw_strata(
-            generators, strata.stratum[who], strata.finished[who], first.survival
+            generators, strata.stratum[who], strata.survived[who], first.survival
         )
         columns = self.conditional.expand(resample.columns, stratum)
         group = np.take_along_axis(first.group, stratum, axis=1)
@@ -195,7 +195,7 @@ class CalibrationEstimator(Estimator):
             )
             return fit, starts(fit)
         rows, terms = probit.calibrated(
-            self.design, path, effects, resample.columns, resample.at_risk, resample.failed
+            self.design, path, effects, resample.columns, resample.exposure, resample.failed
         )
         return probit.maximise(self.design, rows, terms, self._hazard_start, self.resources)
 

@@ -34,16 +34,21 @@ class Schedule:
 def draw_strata(
     generators: Sequence[np.random.Generator],
     stratum: Int[np.ndarray, "samples subjects"],
-    finished: Int[np.ndarray, "samples subjects"],
+    survived: Float[np.ndarray, "samples subjects"],
     survival: Float[np.ndarray, "samples times"],
 ) -> Int[np.ndarray, "samples subjects"]:
-    """Section 5: those censored early go on through the life table from where they left."""
+    """Section 5: those censored early go on through the life table from where they left.
+
+    For one who left after a share f of interval k, survival so far is S_k^(1 − f) S_(k+1)^f.
+    """
     sample, subject = np.nonzero(stratum == UNKNOWN)
     if not len(sample):
         return stratum
     sizes = np.bincount(sample, minlength=len(stratum))
     uniform = np.concatenate([rng.random(n) for rng, n in zip(generators, sizes, strict=True)])
-    reached = uniform * survival[sample, finished[sample, subject]]
+    whole, share = np.divmod(survived[sample, subject], 1)
+    before, after = (survival[sample, whole.astype(int) + step] for step in (0, 1))
+    reached = uniform * before ** (1 - share) * after**share
     stratum = stratum.copy()
     stratum[sample, subject] = (survival[sample, 1:] > reached[:, None]).sum(axis=1)
     return stratum

@@ -39,12 +39,13 @@ class Strata:
     def __init__(self, study: Study, data: Summaries, paths: PathDesign) -> None:
         intervals = len(study.at_risk)
         self.count = intervals + 1
-        self.finished = (study.at_risk & ~study.failed).sum(axis=0)
-        known = study.failed.any(axis=0) | (self.finished == intervals)
-        self.stratum = np.where(known, self.finished, UNKNOWN)
+        self.survived = np.where(study.failed, 0.0, study.exposure).sum(axis=0)
+        """The intervals that each subject is known to have survived, the last perhaps in part."""
+        known = study.failed.any(axis=0) | (self.survived == intervals)
+        self.stratum = np.where(known, self.survived.astype(int), UNKNOWN)
         _check_measured(data, paths, known)
         self._members = [np.flatnonzero(self.stratum == s) for s in range(self.count)]
-        self._at_risk = study.at_risk
+        self._exposure = study.exposure
         self._padding = np.eye(paths.width) * ~paths.present[:, None]
         rank = (np.diagonal(data.root, axis1=1, axis2=2) > 0).sum(axis=-1)
         shows = rank >= paths.random.sum(axis=1, keepdims=True).clip(2)
@@ -54,9 +55,11 @@ class Strata:
     def life_table(
         self, counts: np.ndarray, size: np.ndarray
     ) -> Float[np.ndarray, "samples times"]:
-        """The share of each resample that is free of the event at each grid time."""
-        at_risk = np.vecdot(counts[:, None], self._at_risk)
-        hazard = size[:, :-1] / at_risk.clip(1)
+        """The share of each resample that is free of the event at each grid time.
+
+        The hazard that maximises Π [h^y (1 − h)^(1 − y)]^w is the events over the exposure Σw.
+        """
+        hazard = size[:, :-1] / np.vecdot(counts[:, None], self._exposure).clip(1)
         return np.cumprod(np.pad(1 - hazard, [(0, 0), (1, 0)], constant_values=1), axis=1)
 
     def share(self, counts: Int[np.ndarray, "samples subjects"]) -> Sharing:

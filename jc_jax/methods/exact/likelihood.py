@@ -60,7 +60,7 @@ class Likelihood:
         self.summaries = summarise(study.histories, design.paths)
         self.columns = design.scaling.columns(study.histories)
         self.varying = design.scaling.varying(study.histories)
-        self.at_risk, self.failed = study.at_risk, study.failed
+        self.at_risk, self.failed = study.exposure, study.failed
         self.subjects = self.columns.shape[1]
         self.weight = np.ones(self.subjects)
         self.pinned = np.zeros(len(design.hazard.labels))
@@ -76,7 +76,7 @@ class Likelihood:
         other.pinned, informative = divergence.pin_baselines(
             self.design.hazard, self.at_risk @ other.weight, self.failed @ other.weight
         )
-        other.at_risk = self.at_risk & informative[:, None]
+        other.at_risk = self.at_risk * informative[:, None]
         other._rows = self._rows._replace(at_risk=self.in_blocks(other.at_risk))
         return other
 

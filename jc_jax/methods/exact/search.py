@@ -66,7 +66,7 @@ class Maximum(NamedTuple):
 def first_guess(likelihood: Likelihood) -> Position:
     """Moments for the markers, and no association."""
     design, weight = likelihood.design, likelihood.weight
-    rate = (likelihood.failed & likelihood.at_risk).sum(axis=0) @ weight
+    rate = (likelihood.failed * likelihood.at_risk).sum(axis=0) @ weight
     rate /= max(likelihood.at_risk.sum(axis=0) @ weight, 1)
     markers = markers_start(design.paths, likelihood.summaries, likelihood.columns)
     return locate(design, Natural(second_stage.flat_start(design, np.array([rate]))[0], *markers))

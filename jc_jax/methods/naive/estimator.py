@@ -84,7 +84,7 @@ class NaiveEstimator(Estimator):
         columns = np.broadcast_to(self._model.columns, (len(counts), *self._model.columns.shape))
         fit = second_stage.fit_plain(
             design,
-            counts[:, None] * self.study.at_risk,
+            counts[:, None] * self.study.exposure,
             self.study.failed,
             second_stage.effect_design(design, model.path),
             second_stage.effect_regressors(design, columns, self._effects(model)),

@@ -91,7 +91,7 @@ class ObservedEstimator(Estimator):
     def _fit(self, counts: np.ndarray) -> second_stage.HazardFit:
         return second_stage.fit_plain(
             self.design,
-            counts[:, None] * self._used,
+            counts[:, None] * (self._used * self.study.exposure),
             self.study.failed,
             self.design.hazard.level,
             self._columns,

@@ -77,11 +77,11 @@ def log_likelihood(fit, subject, bases, predictor, shift=lambda row, t: 0.0, ord
     coefficients = np.r_[own["association"], own.get("hazard_covariate", [])]
     for k, (start, end) in enumerate(itertools.pairwise(grid)):
         failed = bool(row.event) and start < row.event_time <= end
-        if failed or row.event_time >= end:
+        if exposure := 1 if failed else np.clip((row.event_time - start) / (end - start), 0, 1):
             terms = predictor(paths, effects, subject[subject.time <= start].iloc[-1], k)
             eta = own["baseline"][k] + sum(c * x for c, x in zip(coefficients, terms, strict=True))
             hazard = HAZARDS[fit.model.link](eta)
-            total += np.log(np.maximum(hazard if failed else 1 - hazard, 1e-300))
+            total += exposure * np.log(np.maximum(hazard if failed else 1 - hazard, 1e-300))
     return special.logsumexp(total)
 
 

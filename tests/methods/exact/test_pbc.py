@@ -20,6 +20,7 @@ def fitted(request):
         event_time="futime / 365.25",
         event="status > 0",
         grid=GRID,
+        censored_inside="dropped",
     )
     return request.param, expected, fit_quietly(model, jc.datasets.pbc(), method="exact")
 
