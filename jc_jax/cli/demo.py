@@ -20,8 +20,8 @@ _PAPER_NOTE = (
     "not the best fit to these data: random slopes for all three markers fit much better."
 )
 _NEXT = (
-    "Add --out results for plots and an HTML report, or --paper for the model of Albert and "
-    "Shih's Table 3. For your own data, see `jc-jax fit --help`."
+    "Add --out results for plots and an HTML report, or --paper for the model of the paper's "
+    "Table 3.\nFor your own data, see `jc-jax fit --help`."
 )
 
 
@@ -39,14 +39,14 @@ def demo(
     paper
         Fit the model of the paper's Table 3, in which bilirubin alone has a random slope.
     """
-    model, visits = _model(paper), jc.datasets.pbc()
+    model = _model(paper)
     chosen = method.arguments()["method"]
     # The Cox stage is on another scale than the exact fit's probit.
     comparable = isinstance(chosen, jc.Calibration) and chosen.second_stage != "cox"
     if comparable and not paper and output.format == "table":
         _fit_both(model, method, running, output)
         return
-    fit_and_show(model, visits, None, method, running, output)
+    fit_and_show(model, jc.datasets.pbc(), None, method, running, output)
     if paper and output.format == "table":
         emit("\n" + as_text([[Paragraph(_PAPER_NOTE)]]), output.format)
     elif paper:
@@ -81,9 +81,9 @@ def _fit_both(
             arguments["checkpoint"] = None
             exact = model.fit(visits, method="exact", seed=fit.seed, level=fit.level, **arguments)
     opening = as_text([[Paragraph(_INTRODUCTION)]])
-    closing = as_text([_side_by_side(fit, exact), [Paragraph(_NEXT)]])
+    closing = as_text([_side_by_side(fit, exact)])
     try:
-        emit(f"{opening}\n\n{fit}\n\n{closing}", output.format)
+        emit(f"{opening}\n\n{fit}\n\n{closing}\n\n{_NEXT}", output.format)
     finally:  # a closed pipe must not cost the files
         if output.out is not None:
             fit.export(output.out)

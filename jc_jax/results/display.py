@@ -140,7 +140,7 @@ def describe_tests(rows: Rows) -> list[str]:
     if rows.source == "wald":
         return ["P-values are from two-sided Wald tests of zero."]
     return [
-        "P-values are two-sided, and invert the percentile interval. These replicates can show "
+        "P-values are two-sided, by inverting the percentile interval, with "
         f"none below {rows.p_floor.min():.2g}."
     ]
 

@@ -158,9 +158,10 @@ class Rows:
             return list(dict.fromkeys([state, *caveats]))
         if self.source == "wald" and np.isnan(self.spread.std_error[row]) and not caveats:
             caveats.append("no standard error")
-        is_ratio = self.ratio and self.parameter[row] in EFFECTS
-        if is_ratio and abs(self.estimate[row]) > LARGEST_LOG:
-            caveats.append("unit too large for a ratio")
+        if self.ratio and self.parameter[row] in EFFECTS:
+            logs = self.estimate[row], self.spread.low[row], self.spread.high[row]
+            if any(LARGEST_LOG < abs(log) < np.inf for log in logs):
+                caveats.append("ratio out of numeric range")
         if self.unconverged:
             caveats.append("not converged")
         if self.diverged[row]:

@@ -127,9 +127,10 @@ def _on_the_grid(design: Design) -> Iterator[str]:
     if (hazard.times != hazard.grid[:-1]).any():
         yield "Hazards were proportional in continuous time, with an unspecified baseline."
         return
+    link = _LINK_NAMES.get(hazard.link, hazard.link)
     yield (
-        f"The chance of the event in each interval had a {_LINK_NAMES.get(hazard.link, hazard.link)} "
-        "link, and used the markers at the interval's start."
+        f"The chance of the event in each interval had a {link} link, and used the markers at "
+        "the interval's start."
     )
     spans = [label.term for label in hazard.labels[hazard.baselines]]
     if len(spans) == len(grid) - 1:
