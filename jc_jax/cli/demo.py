@@ -65,6 +65,7 @@ def _model(paper: bool) -> "jc.JointModel":
         event_time="futime / 365.25",
         event="status > 0",
         grid=[0, 0.5, 1, 2, 3, 4],
+        censored_inside="dropped" if paper else "partial",
     )
 
 

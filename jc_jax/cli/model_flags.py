@@ -54,6 +54,9 @@ class ModelFlags:
         interval (the default), constant, or a label for each interval, as in 0,0,1,2.
     link
         The link of the hazard. The default is probit.
+    censored_inside
+        What counts of an interval in which a subject is censored: the share that they stayed
+        (partial, the default), or nothing (dropped).
     origin
         Where times are dates, the column of each subject's time zero, or one date.
     unit
@@ -76,6 +79,7 @@ class ModelFlags:
     trend: Literal["linear", "quadratic", "cubic"] | None = None
     baseline: str | None = None
     link: Literal["probit", "logit", "cloglog"] | None = None
+    censored_inside: Literal["partial", "dropped"] | None = None
     origin: str | None = None
     unit: Literal["days", "weeks", "months", "years"] | None = None
 
@@ -98,6 +102,7 @@ class ModelFlags:
             **{name: getattr(self, name) for name in plain},
             markers=self.marker and [{"expression": marker} for marker in self.marker],
             covariates=self.covariate,
+            censored_inside=self.censored_inside,
             grid=None if self.grid is None else _grid(self.grid),
             baseline=None if self.baseline is None else _baseline(self.baseline),
         )

@@ -200,7 +200,7 @@ def _plain_log_ticks(ax: "Axes", ends: np.ndarray) -> None:
 
     low, high = ends / np.log(10)
     if high - low < 0.6:  # every step that this allows divides 1
-        ticks = ticker.MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(*np.exp(ends))
+        ticks = np.asarray(ticker.MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(*np.exp(ends)))
     elif high - low < 2.2:
         ticks = np.outer(10.0 ** np.arange(-3, 3), [1, 2, 5]).ravel()
     else:

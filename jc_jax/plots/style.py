@@ -58,8 +58,8 @@ def legend_beside(ax: "Axes") -> "Axes":
     legend = ax.legend(
         loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small", ncols=columns or 1
     )
-    width, height = legend.get_window_extent().size / ax.figure.dpi
-    make_room(ax, width + 5.0, height + 0.8)
+    box, dpi = legend.get_window_extent(), ax.figure.dpi
+    make_room(ax, box.width / dpi + 5.0, box.height / dpi + 0.8)
     return ax
 
 

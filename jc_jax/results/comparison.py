@@ -110,6 +110,7 @@ def _check_comparable(small: Fit, large: Fit) -> None:
         ("methods", small.method.name, large.method.name),
         ("links", small._record.design.hazard.link, large._record.design.hazard.link),
         ("grids", small.grid, large.grid),
+        ("rules for censored_inside", small.model.censored_inside, large.model.censored_inside),
     ):
         if one != other:
             raise DataError(

@@ -11,6 +11,11 @@ from jc_jax.results.units import quantity
 from jc_jax.text import counted, listing
 
 _LINK_NAMES = {"cloglog": "complementary log-log"}
+_CENSORED_INSIDE = {
+    "partial": "A subject who was censored inside an interval counted for the share of it that "
+    "they were followed.",
+    "dropped": "A subject who was censored inside an interval did not count as at risk in it.",
+}
 _DEGREES = {1: "linear", 2: "quadratic", 3: "cubic"}
 
 
@@ -132,6 +137,7 @@ def _on_the_grid(design: Design) -> Iterator[str]:
         f"The chance of the event in each interval had a {link} link, and used the markers at "
         "the interval's start."
     )
+    yield _CENSORED_INSIDE[model.censored_inside]
     spans = [label.term for label in hazard.labels[hazard.baselines]]
     if len(spans) == len(grid) - 1:
         yield "Each interval had its own baseline."

@@ -72,7 +72,7 @@ def test_every_flag_of_the_model_arrives(asked):
         *["--grid", "-1, 0.5,2", "--baseline", "0,early", "--link", "logit", "--trend", "cubic"],
         *["--covariate", "age", "--covariate", "sex", "--time-varying", "edema"],
         *["--marker-covariate", "trt", "--association", "value", "--association", "average"],
-        *["--origin", "entry", "--unit", "years"],
+        *["--origin", "entry", "--unit", "years", "--censored-inside", "dropped"],
     )
     common = {"covariates": "trt", "association": ["value", "average"], "trend": "cubic"}
     assert model == jc.JointModel(
@@ -88,6 +88,7 @@ def test_every_flag_of_the_model_arrives(asked):
         time_varying="edema",
         origin="entry",
         unit="years",
+        censored_inside="dropped",
     )
 
 

@@ -83,6 +83,7 @@ def test_nesting_is_recognised_in_one_direction_alone(case):
     ("large", "message"),
     [
         (pbc_model(link="logit"), "different links"),
+        (pbc_model(censored_inside="dropped"), "different rules for censored_inside"),
         (pbc_model(grid=[0, 1, 3, 4]), "different grids"),
         (pbc_model(["log(bili)", "albumin", "protime"]), "only one has 'protime'"),
         (pbc_model([Marker("log(bili)", association="slope"), "albumin"]), "the association"),

@@ -119,6 +119,7 @@ def test_the_methods_paragraph_states_every_part_of_the_model():
         "time-varying covariates were edema",
         "complementary log-log link",
         "(0, 2]; (2, 4]",
+        "counted for the share of it",
     ):
         assert expected in text
 
@@ -127,6 +128,8 @@ def test_the_methods_paragraph_claims_nothing_that_the_method_did_not_fit():
     carried = state_model(made_up(method=jc.Observed())._record)
     assert "last measured value" in carried
     assert "random" not in carried
+    dropped = state_model(made_up(pbc_model(censored_inside="dropped"))._record)
+    assert "did not count as at risk" in dropped
     cox = state_model(made_up(method=jc.Calibration(second_stage="cox"))._record)
     assert "unspecified baseline" in cox
     assert "probit" not in cox
