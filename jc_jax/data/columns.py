@@ -3,7 +3,7 @@
 import datetime
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
-from typing import Literal
+from typing import Literal, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,10 @@ MISSING = frozenset(
 
 _NUMBER = r"(?i)[-+]?(?:(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[-+]?[0-9]+)?|inf|infinity)"
 
+_ODD_SPACES = "[\u00a0\u2000-\u200a\u202f\u205f\u3000]"
+_INVISIBLE = "[\u00ad\u200b\u200e\u200f\u2060\ufeff]"
+
+Cells = TypeVar("Cells", pd.Series, pd.Index)
 Kind = Literal["number", "truth", "date", "duration"]
 
 
@@ -104,7 +108,7 @@ def tidy_labels(codes: np.ndarray, distinct: pd.Index, categorical: bool = False
     """Write distinct values as unpadded text, and merge those that then coincide."""
     is_text = len(distinct) > 0 and pd.api.types.infer_dtype(distinct) == "string"
     written = distinct if is_text else pd.Index([label(x) for x in distinct], dtype=object)
-    text = written if _is_bare(written) else _composed(written.str.strip())
+    text = written if _is_bare(written) else one_spelling(written)
     blank = text.isin(MISSING)
     if is_text and not blank.any() and (text is written or text.equals(written)):
         return Labels(codes, text, categorical)
@@ -124,11 +128,21 @@ def _is_bare(text: pd.Index) -> bool:
     return joined.isascii() and joined.isprintable() and " " not in joined
 
 
-def _composed(text: pd.Index) -> pd.Index:
-    """Give an accent one spelling: macOS writes it as a character of its own."""
+def _is_ascii(text: pd.Series | pd.Index) -> bool:
     # pandas has had str.isascii since 3.0.
-    plain = text.str.isascii().all() if hasattr(text.str, "isascii") else "".join(text).isascii()
-    return text if plain else text.str.normalize("NFC")
+    return text.str.isascii().all() if hasattr(text.str, "isascii") else "".join(text).isascii()
+
+
+def plain_spaces(text: Cells) -> Cells:
+    """Make no-break spaces and their kin ordinary, and drop the characters that do not show."""
+    if _is_ascii(text):
+        return text
+    return text.str.replace(_ODD_SPACES, " ", regex=True).str.replace(_INVISIBLE, "", regex=True)
+
+
+def one_spelling(text: pd.Index) -> pd.Index:
+    """Spell alike what looks alike. macOS writes an accent as a character of its own."""
+    return (text if _is_ascii(text) else plain_spaces(text).str.normalize("NFC")).str.strip()
 
 
 def factorize(series: pd.Series) -> tuple[np.ndarray, pd.Index]:
@@ -190,7 +204,13 @@ def _read_numbers(series: pd.Series) -> Numbers:
     if kind == "f" and series.dtype.itemsize == 4:
         series = widen(series)
     values = series.to_numpy(dtype=float, na_value=np.nan)
-    return Numbers(values, "truth" if kind == "b" else "number")
+    return Numbers(quiet_nans(values), "truth" if kind == "b" else "number")
+
+
+def quiet_nans(values: np.ndarray) -> np.ndarray:
+    """Replace R's NA, a signalling NaN, which NumPy's fmin and fmax do not skip."""
+    missing = np.isnan(values)
+    return np.where(missing, np.nan, values) if missing.any() else values
 
 
 def widen(column: pd.Series) -> pd.Series:

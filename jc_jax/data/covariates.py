@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jc_jax.data.columns import Labels, level_numbers, to_labels
+from jc_jax.data.columns import Labels, level_numbers, one_spelling, to_labels
 from jc_jax.data.dates import looks_like_date
 from jc_jax.data.evaluate import Expression, sorted_levels
 from jc_jax.data.intervals import tolerance
@@ -170,13 +170,15 @@ def _levels(column: Labels, expression: Expression, notes: list[str]) -> tuple[s
 
 
 def _plain(level: str) -> str:
-    return level.casefold().removesuffix(".0")
+    return " ".join(level.casefold().split()).removesuffix(".0")
 
 
 def _positions(found: pd.Index, levels: tuple[str, ...]) -> np.ndarray:
     """Where each label stands among the levels, or −1. A number matches however it is written."""
-    known = pd.Index(levels, dtype=object)
-    positions = known.get_indexer(found.astype(object))
+    # A stored fit may have a level with a no-break space, and even its plain twin.
+    known = one_spelling(pd.Index(levels, dtype=object))
+    first = np.flatnonzero(~known.duplicated())
+    positions = np.append(first, -1)[known[first].get_indexer(found.astype(object))]
     if (unmatched := positions < 0).any():
         same = level_numbers(found[unmatched])[:, None] == level_numbers(known)
         positions[unmatched] = np.where(same.sum(axis=1) == 1, same.argmax(axis=1), -1)

@@ -5,10 +5,19 @@ import re
 import numpy as np
 import pandas as pd
 
+from jc_jax.data.columns import level_numbers
 from jc_jax.errors import DataError
 from jc_jax.text import quote
 
-ORDERS = ("dmy", "mdy", "ymd")
+ORDERS = ("dmy", "mdy", "ymd", "excel")
+SERIAL_ADVICE = (
+    "Numbers such as 43831 may be Excel's serial dates. If so, read them with "
+    "date(column, 'excel'), or format them as dates in Excel."
+)
+
+_SERIAL_OF_1970 = 25569
+_FIRST_SERIAL, _LAST_SERIAL = 61, 2958465  # From March 1900, past Excel's false 29 February.
+_USUAL_SERIALS = 20000, 60000  # From 1954 to 2064.
 
 _MONTHS = [
     "january",
@@ -52,12 +61,23 @@ def looks_like_date(text: str) -> bool:
     return _ANY.match(text) is not None
 
 
+def looks_like_serials(values: np.ndarray) -> bool:
+    """Whether there are numbers, and each could be a day of a study as Excel counts them."""
+    present = values[~np.isnan(values)]
+    low, high = _USUAL_SERIALS
+    return bool(present.size and low <= present.min() and present.max() <= high)
+
+
 def level_days(levels: pd.Index, name: str, order: str | None = None) -> np.ndarray:
     """Read each level as days since 1970, with NaN for those that are not a date.
 
     Without `order`, dates such as 03/04/2020 are read only if the other order is impossible for
     some of the column's dates, and this one for none.
     """
+    if order == "excel":
+        serials = level_numbers(levels)
+        valid = (serials >= _FIRST_SERIAL) & (serials <= _LAST_SERIAL)
+        return np.where(valid, serials - _SERIAL_OF_1970, level_days(levels, name))
     text = pd.Series(levels, dtype=object).str.lower()
     days = np.full(len(text), np.nan)
     for pattern in (_YEAR_FIRST, *_NAMED, *([_PACKED] if order == "ymd" else [])):

@@ -8,8 +8,17 @@ from typing import NoReturn
 import numpy as np
 import pandas as pd
 
-from jc_jax.data.columns import Column, Kind, Labels, Numbers, label, level_numbers, to_labels
-from jc_jax.data.dates import ORDERS, level_days, looks_like_date
+from jc_jax.data.columns import (
+    Column,
+    Kind,
+    Labels,
+    Numbers,
+    label,
+    level_numbers,
+    plain_spaces,
+    to_labels,
+)
+from jc_jax.data.dates import ORDERS, SERIAL_ADVICE, level_days, looks_like_date, looks_like_serials
 from jc_jax.errors import DataError
 from jc_jax.model.expression import COMPARISONS, Name, Node, Number, Operation, Text, names
 from jc_jax.text import listing, quote
@@ -114,7 +123,8 @@ class Expression:
             case Number(value):
                 return Numbers(np.broadcast_to(value, self._size()))
             case Text(value):
-                return Labels(np.zeros(self._size(), np.intp), pd.Index([value], dtype=object))
+                level = plain_spaces(pd.Index([value], dtype=object))
+                return Labels(np.zeros(self._size(), np.intp), level)
             case Operation("and" | "or" | "not"):
                 return self._logic(node)
             case Operation("in", (left, *choices)):
@@ -151,7 +161,9 @@ class Expression:
                 return self._from_dates(column, node, None)
         if unread.any():
             text = column.levels[unread]
-            if text.str.fullmatch(r"[-+]?[0-9.]+,[0-9.,]+").any():
+            if looks_like_serials(numbers) and all(map(looks_like_date, text[:20])):
+                remedy = f"The column mixes dates and numbers. {SERIAL_ADVICE}"
+            elif text.str.fullmatch(r"[-+]?[0-9.]+,[0-9.,]+").any():
                 remedy = "Write numbers with a decimal point and no commas."
             elif text.str.match(r"[<>≤≥]").any():
                 remedy = "Replace values beyond a detection limit by numbers, or leave them empty."
@@ -164,6 +176,8 @@ class Expression:
         days = level_days(column.levels, self._about(node).replace("The", "the", 1), order)
         if np.isnan(days).any():
             remedy = "Write dates as year-month-day, as in 2020-03-14, with no time zone."
+            if looks_like_serials(level_numbers(column.levels)):
+                remedy = SERIAL_ADVICE if order != "excel" else remedy
             self._refuse(column, np.isnan(days), node, "a date", remedy)
         return Numbers(column.spread(days), "date")
 
@@ -213,9 +227,8 @@ class Expression:
         a, b = self._finite(first, left), self._finite(second, right)
         missing = a.missing | b.missing
         if (a.kind == "date") != (b.kind == "date") and not missing.all():
-            raise DataError(
-                f"{self.title} compares a date with a number. Put a date in quotes: '2020-03-14'."
-            )
+            remedy = _serial_advice([a, b]) or "Put a date in quotes: '2020-03-14'."
+            raise DataError(f"{self.title} compares a date with a number. {remedy}")
         return np.where(missing, np.nan, _COMPARE[operator](a.values, b.values))
 
     def _same_text(self, first: Labels, second: Labels, right: Node) -> np.ndarray:
@@ -276,10 +289,15 @@ class Expression:
             return _DATE_RULES[rule]
         if any(operand.missing.all() for operand in operands):
             return "number"
-        raise DataError(
-            f"{self.title} applies {operator} to a date. Subtract another date first, which "
-            "gives days, or give the model an origin and a unit."
+        remedy = _serial_advice(operands) or (
+            "Subtract another date first, which gives days, or give the model an origin and a unit."
         )
+        raise DataError(f"{self.title} applies {operator} to a date. {remedy}")
+
+
+def _serial_advice(operands: list[Numbers]) -> str:
+    numbers = (operand.values for operand in operands if operand.kind == "number")
+    return SERIAL_ADVICE if any(map(looks_like_serials, numbers)) else ""
 
 
 def _either(first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -6,12 +6,14 @@ import numpy as np
 import pandas as pd
 
 from jc_jax.data.columns import Numbers
-from jc_jax.data.dates import level_days, looks_like_date
+from jc_jax.data.dates import SERIAL_ADVICE, level_days, looks_like_date, looks_like_serials
 from jc_jax.data.evaluate import Expression
 from jc_jax.data.records import Records
 from jc_jax.errors import DataError
 from jc_jax.model.options import DAYS_IN
 from jc_jax.text import quote
+
+_CENTURY = 36525
 
 
 class Clock:
@@ -20,6 +22,8 @@ class Clock:
     def __init__(self, records: Records, origin: str | None, unit: str | None) -> None:
         self.records, self.origin, self.unit = records, origin, unit
         self.kinds: set[str] = set()
+        self.advice = ""
+        """The likely cause, if times that should be dates are numbers."""
 
     def visit_times(self, text: str) -> np.ndarray:
         """The time of each visit, or NaN."""
@@ -35,13 +39,14 @@ class Clock:
         if self.origin is not None and "date" not in self.kinds:
             raise DataError(
                 f"The model has the origin {quote(self.origin)}, but its times are not dates. "
-                "Drop origin and unit, and shift or scale times in their expressions, as in "
-                "time='(day - entry) / 365.25'."
+                f"{self.advice}Drop origin and unit, and shift or scale times in their "
+                "expressions, as in time='(day - entry) / 365.25'."
             )
         if self.unit is not None and not self.kinds & {"date", "duration"}:
             raise DataError(
                 f"unit={quote(self.unit)} converts dates, but the times are plain numbers. "
-                "Drop unit, and scale times in their expressions, as in time='day / 365.25'."
+                f"{self.advice}Drop unit, and scale times in their expressions, as in "
+                "time='day / 365.25'."
             )
 
     def _times(self, expression: Expression, subject: np.ndarray) -> np.ndarray:
@@ -50,6 +55,7 @@ class Clock:
         if times.kind == "duration":
             return times.values / DAYS_IN[self.unit or "days"]
         if times.kind != "date":
+            self._check_serials(expression, times.values)
             return times.values
         if self.origin is None or self.unit is None:
             raise DataError(
@@ -66,6 +72,17 @@ class Clock:
             )
         return (times.values - origins[subject]) / DAYS_IN[self.unit]
 
+    def _check_serials(self, expression: Expression, values: np.ndarray) -> None:
+        if self.unit is None or not looks_like_serials(values):
+            return
+        # Days since birth can be as large, but nothing else can.
+        if self.unit != "days" or np.nanmin(values) > _CENTURY:
+            raise DataError(
+                f"{expression.title} holds numbers from {np.nanmin(values):g} up, where dates or "
+                f"times in {self.unit} are expected. {SERIAL_ADVICE}"
+            )
+        self.advice = f"{SERIAL_ADVICE} If not: "
+
     def _origins(self, origin: str) -> np.ndarray:
         if looks_like_date(origin) and not self.records.has(origin):
             wall_clock = re.sub(r"(?<=:[0-9]{2})[-+][0-9]{2}:[0-9]{2}$", "", origin)
@@ -75,5 +92,8 @@ class Clock:
             return np.full(len(self.records.ids), day)
         dates: Numbers = self.records.by_subject(origin, "origin").numbers(dates=True)
         if dates.kind != "date" and not dates.missing.all():
-            raise DataError(f"The origin {quote(origin)} must hold dates, but it holds numbers.")
+            advice = f" {SERIAL_ADVICE}" if looks_like_serials(dates.values) else ""
+            raise DataError(
+                f"The origin {quote(origin)} must hold dates, but it holds numbers.{advice}"
+            )
         return dates.values

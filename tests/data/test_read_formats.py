@@ -153,6 +153,15 @@ def test_spss_gives_codes_and_no_user_missing_values(tmp_path):
     assert status.cat.categories.tolist() == ["living", "1", "dead"]
 
 
+def test_an_spss_portable_file_is_read_whole_or_refused(tmp_path):
+    path, table = tmp_path / "study.por", PBC[:50][["id", "day", "chol", "sex"]]
+    pyreadstat.write_por(table, path)
+    assert_frame_equal(jc.read_table(path).rename(columns=str.lower), table, check_dtype=False)
+    path.write_bytes(path.read_bytes()[:-200])
+    with pytest.raises(jc.DataError, match="cut short"):
+        jc.read_table(path)
+
+
 def test_statas_lettered_missing_values_are_missing(tmp_path):
     path = tmp_path / "study.dta"
     table = pd.DataFrame({"id": [1, 2], "x": [1.5, "a"]})

@@ -210,6 +210,15 @@ def test_a_guessed_code_page_is_announced(read, encoding, site):
     assert read(content, encoding=encoding)["site"][0] == site
 
 
+def test_chinese_levels_of_one_character_are_read(read):
+    with pytest.warns(jc.DataWarning, match="gb18030"):
+        assert read("id,sex\n1,男\n2,女\n".encode("gb18030"))["sex"].tolist() == ["男", "女"]
+
+
+def test_a_no_break_space_is_a_space(read):
+    assert set(read("id,arm\n1,high dose\n2,high\u00a0dose\n")["arm"]) == {"high dose"}
+
+
 def test_two_encodings_in_one_file_are_refused(read):
     with pytest.raises(jc.DataError, match="Line 2 is UTF-8 and line 3 is not"):
         read("id,x\nZü,1\n".encode() + "Zü,2\n".encode("cp1252"))

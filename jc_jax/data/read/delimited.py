@@ -38,14 +38,13 @@ def read(data: bytes, options: Options) -> pd.DataFrame:
     rows = dict(islice(lines, SAMPLE_ROWS))
     header = find_header(rows, options.header)
     if len(rows) == SAMPLE_ROWS and header < max(rows):
-        table = read_quickly(
-            data, separator, header, rows[header], find_body(rows, header), options
-        )
+        sample = find_body(rows, header, options.missing.words)
+        table = read_quickly(data, separator, header, rows[header], sample, options)
         if table is not None:
             return table
     rows.update(lines)
 
-    body = find_body(rows, header)
+    body = find_body(rows, header, options.missing.words)
     names = _column_names(rows[header], body, data)
     cells = pd.DataFrame(
         _even_rows(body, len(names), separator, options), index=list(body), dtype=object

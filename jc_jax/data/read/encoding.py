@@ -74,10 +74,12 @@ def _recode(data: bytes, encoding: str) -> bytes:
 def _from_code_page(data: bytes) -> bytes:
     """Guess, and say so. A wrong code page garbles letters but leaves every digit alone."""
     lines = {n: line for n, line in enumerate(data.splitlines(), 1) if not line.isascii()}
-    sample = b"\n".join(lines.values())[:_SAMPLE].rsplit(b"\n", 1)[0]
+    sample = b"\n".join([*lines.values(), b""])[:_SAMPLE].rsplit(b"\n", 1)[0]
     runs = re.findall(rb"[\x80-\xff]+", sample)
-    # Statistical detection is poor on a few accents among ASCII, the commonest case.
-    if sum(map(len, runs)) < 1.5 * len(runs) or max(map(len, runs)) <= 2:
+    # Statistical detection is poor on a few characters among ASCII, the commonest case.
+    if _is_lone_chinese(sample, runs):
+        encoding = "gb18030"
+    elif sum(map(len, runs)) < 1.5 * len(runs) or max(map(len, runs)) <= 2:
         _refuse_mixture(lines)
         encoding = "cp1252" if _decodes(data, "cp1252") else _detect(sample, ["cp1250", "cp932"])
     else:
@@ -91,6 +93,12 @@ def _from_code_page(data: bytes) -> bytes:
         DataWarning,
     )
     return recoded
+
+
+def _is_lone_chinese(sample: bytes, runs: list[bytes]) -> bool:
+    """Whether all is single characters of two bytes, some of which pass for UTF-8 by chance."""
+    in_a_word = re.search(rb"[a-z][\x80-\xff]|[\x80-\xff][a-z]", sample)
+    return all(len(run) == 2 for run in runs) and not in_a_word and _decodes(sample, "gb2312")
 
 
 def _refuse_mixture(lines: dict[int, bytes]) -> None:

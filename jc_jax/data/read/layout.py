@@ -1,7 +1,7 @@
 """Where the table stands among the lines of a text file or the rows of a sheet."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Set
 from itertools import islice, pairwise
 
 from jc_jax.data.columns import MISSING
@@ -16,6 +16,7 @@ FOOT = 5
 """How many of the last rows are searched for totals."""
 
 _SEARCHED = 200
+_MOST_NOTES = 50
 _SUMMARY = re.compile(r"((grand |sub)?totals?|sum|mean|average|median):?", re.IGNORECASE)
 
 
@@ -36,6 +37,7 @@ def find_header(rows: Rows, header: int | None) -> int:
         if filled[below] <= filled[line] or any(map(looks_numeric, top[below])):
             break
         found = below
+    found = _below_notes(top, filled, found) or found
     if sum(map(looks_numeric, top[found])) >= filled[found] / 2:
         raise DataError(
             f"Line {found} should name the columns, but half or more of its cells are numbers. "
@@ -44,13 +46,48 @@ def find_header(rows: Rows, header: int | None) -> int:
     return found
 
 
-def find_body(rows: Rows, header: int) -> Rows:
-    """Return the lines of data, without the copies of the header that joined files have."""
+def _below_notes(top: Rows, filled: Mapping[int, int], first: int) -> int | None:
+    """Find the header under several notes of more than one cell each, such as "Site", "Mayo"."""
+    lines = [line for line in top if line >= first]
+    for place in range(2, min(len(lines) - 1, _MOST_NOTES)):
+        line, above, below = lines[place], lines[:place], lines[place + 1 :]
+        names = [cell for cell in top[line] if cell]
+        if any(map(looks_numeric, names)) or len(set(names) - MISSING) < len(names):
+            continue
+        numeric = _numeric_columns([top[other] for other in below[:5]])
+        if not numeric or filled[line] < max(filled[other] for other in below):
+            continue
+        # Lines that have numbers where the table has them are data, and so is all below them.
+        alike = sum(_numeric_columns([top[other]]) >= numeric for other in above)
+        if alike > (len(above) / 2 if len(numeric) == 1 else 0) or top[line] == top[first]:
+            return None
+        if filled[line] > max(filled[other] for other in above) or line - 1 not in top:
+            return line
+        raise DataError(
+            f"Line {first} or line {line} could name the columns. Say which, as in header={line}, "
+            "and leave out any lines of units or labels below it with skip."
+        )
+    return None
+
+
+def _numeric_columns(rows: Sequence[Sequence[str]]) -> set[int]:
+    """The places that hold numbers, and nothing else but missing values."""
+    columns = (
+        [cell for cell in cells if cell not in MISSING] for cells in zip(*rows, strict=False)
+    )
+    return {k for k, cells in enumerate(columns) if cells and all(map(looks_numeric, cells))}
+
+
+def find_body(rows: Rows, header: int, codes: Set[str]) -> Rows:
+    """Return the lines of data, without the copies of the header that joined files have.
+
+    `codes` are the user's spellings of a missing value.
+    """
     names = rows[header]
     body = {line: cells for line, cells in rows.items() if line > header and cells != names}
     if not body:
         raise DataError(f"There are no rows of data below the column names on line {header}.")
-    _refuse_second_header(dict(islice(body.items(), 3)))
+    _refuse_second_header(dict(islice(body.items(), 3)), MISSING | codes)
     _refuse_summary(body)
     return body
 
@@ -76,14 +113,14 @@ def _refuse_summary(body: Rows) -> None:
             )
 
 
-def _refuse_second_header(top: Rows) -> None:
+def _refuse_second_header(top: Rows, missing: Set[str]) -> None:
     (line, first), *others = top.items()
     if not others or any(map(looks_numeric, first)):
         return
     words = [
         cell
         for cell, *below in zip(first, *(cells for _, cells in others), strict=False)
-        if cell not in MISSING and all(map(looks_numeric, below))
+        if cell not in missing and all(map(looks_numeric, below))
     ]
     if len(words) > 1:
         raise DataError(

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from jc_jax.data.columns import MISSING
+from jc_jax.data.columns import MISSING, plain_spaces
 from jc_jax.errors import DataError
 from jc_jax.text import quote
 
@@ -52,7 +52,7 @@ class TextColumn:
     def of(cls, column: pd.Series) -> "TextColumn":
         """Trim the cells of a column whose index counts lines, and find the missing ones."""
         codes, distinct = pd.factorize(column)
-        cells = pd.Series(distinct).astype(str).str.strip()
+        cells = plain_spaces(pd.Series(distinct).astype(str)).str.strip()
         present = ~cells.isin(MISSING).to_numpy()
         if not present.all():
             codes = np.append(np.where(present, present.cumsum() - 1, -1), -1)[codes]

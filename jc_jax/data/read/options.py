@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Integral
 
+from jc_jax.data.read.missing import MissingCodes
 from jc_jax.errors import DataError
 from jc_jax.text import listing, quote
 
@@ -24,6 +25,7 @@ class Options:
     pad: bool
     rename_repeats: bool
     labels: tuple[str, ...]
+    missing: MissingCodes
 
     def __post_init__(self) -> None:
         for option in ("id", "encoding", "separator", "decimal", "sheet", "member"):

@@ -4,12 +4,15 @@ rdata parses them. Columns are converted here, because its own conversion gives 
 numbers, reads 64-bit integers as floats, and fails on a workspace that also holds a model.
 """
 
+from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jc_jax.data.columns import quiet_nans
+from jc_jax.data.read import r_dates
 from jc_jax.data.read.columns import from_stored
 from jc_jax.data.read.options import Options, choose
 from jc_jax.errors import DataError, DataWarning, warn
@@ -17,17 +20,13 @@ from jc_jax.text import quote
 
 
 def read(data: bytes, options: Options) -> pd.DataFrame:
-    """Read one data frame: the file's only object, or one in a workspace or a named list."""
-    from rdata.parser import parse_data
+    """Read one data frame: the file's only object, or one in a workspace or a list."""
+    from jc_jax.data.read.r_stream import parse
 
-    workspace = data.startswith(b"RD")
-    parsed = parse_data(data, extension=".rda" if workspace else ".rds")
-    encoding = options.encoding or parsed.extra.encoding or "utf-8"
-    root = _Node(parsed.object, encoding)
+    parsed, encoding = parse(data)
+    root = _Node(parsed, options.encoding or encoding or "utf-8")
     if "data.frame" not in root.classes:
-        objects = root.pairs() if workspace else dict(root.items())
-        names = [name for name, node in objects.items() if "data.frame" in node.classes]
-        root = objects[choose(names, options.sheet, kind="data frame", option="sheet")]
+        root = _choose_frame(dict(_frames(root)), options.sheet)
     columns = [column for name, node in root.items() for column in _columns(name, node)]
     if len({len(column) for _, column in columns}) > 1:
         raise DataError("The columns of the data frame differ in length.")
@@ -66,10 +65,12 @@ class _Node:
         return entries
 
     def items(self) -> list[tuple[str, "_Node"]]:
-        """The named entries of a list, repeated names included."""
+        """The entries of a list, repeated names included. One with no name has an empty one."""
         if self.type != "VEC":
             return []
-        return list(zip(self.strings("names"), map(self.child, self.parsed.value), strict=False))
+        names = self.strings("names") or [""] * len(self.parsed.value)
+        entries = zip(names, self.parsed.value, strict=False)
+        return [(name or "", self.child(entry)) for name, entry in entries]
 
     def strings(self, attribute: str) -> list[str]:
         node = self.attributes.get(attribute)
@@ -80,7 +81,8 @@ class _Node:
         value = self.parsed.value
         if self.type == "STR":
             return pd.Series([self._decode(string) for string in value], dtype=object)
-        column = pd.Series(np.ma.getdata(value))
+        plain = np.ma.getdata(value)
+        column = pd.Series(quiet_nans(plain) if self.type == "REAL" else plain)
         if not np.ma.is_masked(value):
             return column
         return column.astype("boolean" if self.type == "LGL" else float).mask(value.mask)
@@ -95,6 +97,31 @@ class _Node:
         return string.value.decode("utf-8" if string.info.gp & CharFlags.UTF8 else self.encoding)
 
 
+def _frames(node: _Node) -> Iterator[tuple[tuple[str, ...], _Node]]:
+    """The data frames in a workspace or a list, each with the names that lead to it."""
+    entries = list(node.pairs().items()) or node.items()
+    uses = Counter(name for name, _ in entries)
+    for number, (name, entry) in enumerate(entries, 1):
+        name = name if name and uses[name] == 1 else f"{name}{number}"
+        if "data.frame" in entry.classes:
+            yield (name,), entry
+        # A fitted model is a list too, but the frames in it are its own business.
+        elif entry.type == "VEC" and (not entry.classes or "list" in entry.classes):
+            yield from (((name, *path), frame) for path, frame in _frames(entry))
+
+
+def _choose_frame(frames: dict[tuple[str, ...], _Node], wanted: str | None) -> _Node:
+    """Pick by the whole name, such as study$labs, or by its last part if no other ends so."""
+    named = {"$".join(path): frame for path, frame in frames.items()}
+    if wanted is None:
+        likely = [path for path in frames if len(path) == 1]
+    else:
+        likely = [path for path in frames if path[-1] == wanted and wanted not in named]
+    if len(likely) == 1:
+        return frames[likely[0]]
+    return named[choose(list(named), wanted, kind="data frame", option="sheet")]
+
+
 def _columns(name: str, node: _Node) -> Iterator[tuple[str, pd.Series]]:
     if node.type not in ("LGL", "INT", "REAL", "STR"):
         warn(
@@ -103,7 +130,7 @@ def _columns(name: str, node: _Node) -> Iterator[tuple[str, pd.Series]]:
             DataWarning,
         )
         return
-    values = _classed(node)
+    values = _classed(node, name)
     shape = node.attributes.get("dim")
     width = 1 if shape is None else int(shape.values()[1:].prod())
     if width == 1:
@@ -118,21 +145,20 @@ def _columns(name: str, node: _Node) -> Iterator[tuple[str, pd.Series]]:
         yield f"{name}.{suffix}", values[place * height :][:height].reset_index(drop=True)
 
 
-def _classed(node: _Node) -> pd.Series:
+def _classed(node: _Node, name: str) -> pd.Series:
     values, classes, attributes = node.values(), node.classes, node.attributes
     if "factor" in classes:
         levels = pd.Series(node.strings("levels"), dtype=object)
         labels = levels.reindex(values.fillna(0).astype(int) - 1).to_numpy()
         return pd.Series(pd.Categorical(labels, categories=levels.dropna().unique()))
-    if "Date" in classes:
-        return pd.to_datetime(values, unit="D")
+    if "Date" in classes and node.type != "STR":
+        return r_dates.dates(values.astype(float) * r_dates.DAY, name)
     if "POSIXct" in classes:
-        instants = pd.to_datetime(values, unit="s", utc=True)
-        zone = next(iter(node.strings("tzone")), "")
-        return instants.dt.tz_convert(zone or "UTC").dt.tz_localize(None)
+        zone = next(iter(node.strings("tzone")), None) or ""
+        return r_dates.clock_times(values.astype(float), name, zone)
     if "integer64" in classes:
         # The bit64 package keeps its integers in the bits of doubles.
-        bits = values.to_numpy().view(np.int64)
+        bits = node.parsed.value.view(np.int64)
         return pd.Series(bits, dtype="Int64").mask(bits == np.iinfo(np.int64).min)
     # haven keeps SPSS's user-missing codes as ordinary values, and lists them beside.
     if "na_values" in attributes:

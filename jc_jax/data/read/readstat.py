@@ -9,12 +9,11 @@ import pandas as pd
 from jc_jax.data.columns import label, widen
 from jc_jax.data.read.columns import from_stored, place_of
 from jc_jax.data.read.options import Options, choose
-from jc_jax.data.read.source import check_size
+from jc_jax.data.read.source import CUT_SHORT, check_size
 from jc_jax.errors import DataError
 from jc_jax.text import quote
 
 _CARD = 80  # A transport file is a stack of 80-byte records.
-_CUT_SHORT = "The file is cut short. Copy or export it again."
 
 
 def read(data: bytes, options: Options, *, extension: str) -> pd.DataFrame:
@@ -22,20 +21,26 @@ def read(data: bytes, options: Options, *, extension: str) -> pd.DataFrame:
     import pyreadstat
 
     reader = getattr(pyreadstat, f"read_{extension}")
+    if extension == "por" and not data.rstrip(b"\r\n \x1a").endswith(b"Z"):
+        raise DataError(CUT_SHORT)
     if extension == "xport":
         data = _one_member(data, options.sheet)
-    _, about = reader(io.BytesIO(data), metadataonly=True, encoding=options.encoding)
+    # A portable file names its own characters, and its reader takes no encoding.
+    settings = {} if extension == "por" else {"encoding": options.encoding}
+    _, about = reader(io.BytesIO(data), metadataonly=True, **settings)
     promised = about.number_rows or 0
     check_size(8 * promised * about.number_columns)
-    table, about = reader(io.BytesIO(data), encoding=options.encoding)
+    table, about = reader(io.BytesIO(data), **settings)
     if len(table) < promised or (extension == "xport" and _ends_inside_a_row(data, about)):
-        raise DataError(_CUT_SHORT)
+        raise DataError(CUT_SHORT)
 
     for name, kind in about.readstat_variable_types.items():
         if kind == "float" and table[name].dtype.kind == "f":
             table[name] = widen(table[name])
         elif kind.startswith("int") and table[name].dtype == object:
             table[name] = table[name].infer_objects()
+    if options.labels:  # A code must go before its label hides it.
+        table = options.missing.blank(table, options.id)
     for wanted in options.labels:
         name = table.columns[place_of(wanted, table.columns, "labels")]
         table[name] = _labelled(table[name], about.variable_value_labels.get(name))
@@ -54,7 +59,7 @@ def _labelled(column: pd.Series, labels: dict[Any, str] | None) -> pd.Series:
 def _one_member(data: bytes, wanted: str | None) -> bytes:
     """ReadStat would take a second data set for more rows of the first."""
     if len(data) % _CARD:
-        raise DataError(_CUT_SHORT)
+        raise DataError(CUT_SHORT)
     found = re.finditer(rb"HEADER RECORD\*{7}MEMB(ER|V8) ", data)
     starts = {match.start(): 8 if match[1] == b"ER" else 32 for match in found}
     members = {}

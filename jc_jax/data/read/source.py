@@ -11,6 +11,8 @@ from jc_jax import limits
 from jc_jax.data.read.options import choose
 from jc_jax.errors import DataError
 
+CUT_SHORT = "The file is cut short. Copy or export it again."
+
 _PIECE = 2**24
 _MOST_LAYERS = 3
 

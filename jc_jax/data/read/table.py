@@ -1,8 +1,12 @@
 """`read_table`: one entrance for every format, and one kind of error."""
 
+import gzip
+import lzma
 import os
 import re
-from collections.abc import Callable, Iterable
+import zipfile
+import zlib
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,12 +15,14 @@ import pandas as pd
 
 from jc_jax.data.read import delimited, parquet, r, readstat, workbook
 from jc_jax.data.read.columns import finish
+from jc_jax.data.read.missing import MissingCodes
 from jc_jax.data.read.options import Options
 from jc_jax.data.read.source import load
 from jc_jax.errors import DataError
 from jc_jax.text import quote
 
 Reader = Callable[[bytes, Options], pd.DataFrame]
+Codes = float | str | Iterable[float | str]
 
 # Formats are told by their first bytes, since many an ".xls" is text and many a ".dat" is not.
 _FORMATS: dict[bytes, Reader] = {
@@ -27,7 +33,9 @@ _FORMATS: dict[bytes, Reader] = {
     rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01": partial(readstat.read, extension="dta"),
     rb"\0{12}\xc2\xea\x81\x60": partial(readstat.read, extension="sas7bdat"),
     rb"HEADER RECORD\*{7}LIB": partial(readstat.read, extension="xport"),
+    rb"(?s).{456,470}SPSSPORT": partial(readstat.read, extension="por"),
 }
+_UNPACKING_ERRORS = (EOFError, gzip.BadGzipFile, lzma.LZMAError, zipfile.BadZipFile, zlib.error)
 _EXTRAS = {
     "pyarrow": "pyarrow",
     "pyreadstat": "pyreadstat",
@@ -50,13 +58,14 @@ def read_table(
     pad: bool = False,
     rename_repeats: bool = False,
     labels: Iterable[str] = (),
+    missing: Codes | Mapping[str, Codes] | MissingCodes | None = None,
 ) -> pd.DataFrame:
     """Read a study's file into a table.
 
     The format is told from the content: CSV or other delimited text, xlsx, xls, ods, Parquet, SAS
-    (sas7bdat, xpt), Stata, SPSS, .rds or .rda, plain or packed with gzip, bzip2, xz or zip. All
-    but text need the ``files`` extra. Most files need no option; one that can be read in two ways
-    raises an error that names the option to pass.
+    (sas7bdat, xpt), Stata, SPSS (sav, por), .rds or .rda, plain or packed with gzip, bzip2, xz or
+    zip. All but text need the ``files`` extra. Most files need no option; one that can be read in
+    two ways raises an error that names the option to pass.
 
     Parameters
     ----------
@@ -72,7 +81,8 @@ def read_table(
     decimal
         The decimal mark, ``"."`` or ``","``. The other one is then taken to group thousands.
     sheet
-        The name of the sheet, R object or SAS transport data set to read.
+        The name of the sheet, R data frame or SAS transport data set to read. A frame in an R list
+        is ``"study$labs"``, or just ``"labs"``.
     member
         The name of the file to read from a zip archive.
     header
@@ -85,6 +95,9 @@ def read_table(
         Whether a second column named ``x`` is read as ``x.1``, a third as ``x.2``, and so on.
     labels
         Columns of a Stata or SPSS file to read as their value labels, not as their codes.
+    missing
+        Codes for a missing value. A list, such as ``[999, "ND"]``, holds for every column but
+        `id`. A mapping, such as ``{"bili": [999]}``, spares a true 999 in the other columns.
 
     Returns
     -------
@@ -123,6 +136,7 @@ def read_table(
         pad=pad,
         rename_repeats=rename_repeats,
         labels=_several(labels),
+        missing=MissingCodes.of(missing),
     )
     try:
         data = load(Path(path).expanduser(), member)
@@ -131,7 +145,7 @@ def read_table(
         )
         if options.labels and not isinstance(reader, partial):
             raise DataError("labels is for Stata and SPSS files, and this is neither.")
-        return finish(reader(data, options), options)
+        return options.missing.blank(finish(reader(data, options), options), id)
     except BaseException as error:
         # A panic in calamine's Rust is no Exception, and a warning is one if the user said so.
         ordinary = isinstance(error, Exception) and not isinstance(error, Warning)
@@ -159,4 +173,10 @@ def _explain(error: BaseException) -> str:
         return "It does not fit in memory. Save only the rows and columns that the model uses."
     if isinstance(error, UnicodeError) or "encoding" in str(error):
         return 'Its text is not in the expected encoding. Name one, as in encoding="cp1252".'
-    return f"It seems to be damaged or cut short ({type(error).__name__}: {quote(str(error))})."
+    said = f"{type(error).__name__}: {quote(str(error))}"
+    if isinstance(error, _UNPACKING_ERRORS):
+        return f"It cannot be unpacked, so it is damaged or cut short ({said}). Copy it again."
+    return (
+        f"The library for its format failed ({said}). If the program that wrote the file opens "
+        "it, export the table from there as CSV. If not, copy the file again."
+    )

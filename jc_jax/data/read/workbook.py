@@ -2,32 +2,33 @@
 
 import datetime
 import io
-import re
-import zipfile
+from bisect import bisect_left, bisect_right
 from collections.abc import Sequence
 
 import pandas as pd
 
-from jc_jax import limits
 from jc_jax.data.columns import label
 from jc_jax.data.read.columns import identifiers, place_of
+from jc_jax.data.read.extent import Merged, survey
 from jc_jax.data.read.layout import find_body, find_header
 from jc_jax.data.read.numbers import TextColumn, type_columns
 from jc_jax.data.read.options import Options, choose
 from jc_jax.errors import DataError
-from jc_jax.text import quote
 
-_FILLED_CELL = re.compile(rb'<(?:\w+:)?c r="([A-Z]+)([0-9]+)"[^<>]*(?<!/)>')
+Grid = dict[int, list[object]]
+"""The cells of each row that has any, by the row's number."""
 
 
 def read(data: bytes, options: Options) -> pd.DataFrame:
     """Read one sheet. Line numbers are the sheet's row numbers."""
-    grid = _sheet(data, options.sheet)
-    texts = ((line, [label(cell).strip() for cell in cells]) for line, cells in enumerate(grid, 1))
+    grid, merged = _sheet(data, options.sheet)
+    texts = ((line, [label(cell).strip() for cell in cells]) for line, cells in grid.items())
     rows = {line: cells for line, cells in texts if any(cells) and line not in options.skip}
     header = find_header(rows, options.header)
-    names, body = rows[header], find_body(rows, header)
-    cells = pd.DataFrame([grid[line - 1] for line in body], index=list(body), dtype=object)
+    body = find_body(rows, header, options.missing.words)
+    _fill(grid, merged, header)
+    names = [label(cell).strip() for cell in grid[header]]
+    cells = pd.DataFrame([grid[line] for line in body], index=list(body), dtype=object)
     cells.columns = list(names)
 
     # One column can hold numbers and typed text side by side. Only the text needs reading.
@@ -48,11 +49,10 @@ def read(data: bytes, options: Options) -> pd.DataFrame:
     return table.set_axis(names, axis="columns")
 
 
-def _sheet(data: bytes, wanted: str | None) -> Sequence[Sequence[object]]:
+def _sheet(data: bytes, wanted: str | None) -> tuple[Grid, Sequence[Merged]]:
     from python_calamine import CalamineWorkbook, PasswordError, SheetTypeEnum, SheetVisibleEnum
 
-    if data.startswith(b"PK"):
-        _check_extent(data)
+    merged = survey(data) if data.startswith(b"PK") else {}
     try:
         book = CalamineWorkbook.from_filelike(io.BytesIO(data))
     except PasswordError:
@@ -68,26 +68,28 @@ def _sheet(data: bytes, wanted: str | None) -> Sequence[Sequence[object]]:
         # A single column beside a wider sheet is a page of notes.
         names = [name for name in names if widths[name] > 1] or list(filter(widths.get, names))
     sheet = book.get_sheet_by_name(choose(names, wanted, kind="sheet", option="sheet"))
-    return sheet.to_python(skip_empty_area=False)
+    # Row by row, so that the empty rows above a stray cell are never all in memory.
+    margin: list[object] = [""] * (sheet.start[1] if sheet.start else 0)
+    rows = enumerate(sheet.iter_rows() if sheet.start else (), 1)
+    grid = {line: [*margin, *cells] for line, cells in rows if cells.count("") < len(cells)}
+    return grid, sheet.merged_cell_ranges or merged.get(sheet.name, ())
 
 
-def _check_extent(data: bytes) -> None:
-    """calamine reserves the whole rectangle, and ends the process if the memory is not there."""
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        for name in archive.namelist():
-            if not re.fullmatch(r"xl/worksheets/[^/]+\.xml", name):
-                continue
-            rows, letters = 0, b"A"
-            for cell in _FILLED_CELL.finditer(archive.read(name)):
-                rows = max(rows, int(cell[2]))
-                if (len(cell[1]), cell[1]) > (len(letters), letters):
-                    letters = cell[1]
-            columns = sum((letter - 64) * 26**power for power, letter in enumerate(letters[::-1]))
-            if rows * columns > limits.MAX_SHEET_CELLS:
-                raise DataError(
-                    f"A sheet reaches to {quote(letters.decode() + str(rows))}, past the limit of "
-                    f"{limits.MAX_SHEET_CELLS:,} cells. Delete any stray cells, or save it as CSV."
-                )
+def _fill(grid: Grid, merged: Sequence[Merged], header: int) -> None:
+    """Give each cell of a merged range its value. Titles and notes across the table stay one."""
+    named = [place for place, cell in enumerate(grid[header]) if cell != ""]
+    lines = list(grid)
+    for (top, left), (bottom, right) in merged:
+        first, last = top + 1, bottom + 1
+        if first not in grid or left >= len(grid[first]):
+            continue
+        value = grid[first][left]
+        if first < header <= last and left == right:
+            grid[header][left] = value
+        elif first > header and not left <= named[0] < named[-1] <= right:
+            for line in lines[bisect_left(lines, first) : bisect_right(lines, last)]:
+                width = len(grid[line][left : right + 1])
+                grid[line][left : right + 1] = [value] * width
 
 
 def _merge(stored: pd.Series, text: pd.Series) -> pd.Series:
