@@ -62,7 +62,7 @@ class DataSets:
     """Iterates over (name, source), reading an iterator no further than it is asked to."""
 
     def __init__(self, given: Any) -> None:
-        if isinstance(given, tuple) and len(given) == 2 and all(map(_is_table, given)):
+        if isinstance(given, tuple) and len(given) == 2 and _is_pair(*given):
             raise DataError(
                 "visits is a tuple of two tables, which could be two data sets or one with its "
                 "subjects. Pass a list of data sets, or the subjects as the third argument."
@@ -92,6 +92,8 @@ def _drawn(sources: Iterator[Any]) -> Iterator[Any]:
 
 
 def _copy(table: Any) -> Any:
+    if isinstance(table, list):
+        return [_copy(each) for each in table]
     if isinstance(table, pd.DataFrame):
         return table.copy()
     return table.clone() if hasattr(table, "clone") else table  # Polars; Arrow is immutable
@@ -115,6 +117,10 @@ def load(source: Any) -> Tables | Failure:
 
 def _is_table(given: Any) -> bool:
     return any(hasattr(given, name) for name in ("iloc", "to_pandas", "collect_schema"))
+
+
+def _is_pair(visits: Any, subjects: Any) -> bool:
+    return (_is_table(visits) or isinstance(visits, list)) and _is_table(subjects)
 
 
 def _named(given: Any, option: str) -> Iterator[tuple[Hashable, Any]]:

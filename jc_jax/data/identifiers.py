@@ -1,15 +1,22 @@
 """Which subject each row belongs to."""
 
+import re
+from collections.abc import Sequence
+from decimal import Decimal
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from jc_jax.data.columns import factorize, read_column, tidy_labels
+from jc_jax.data.columns import factorize, label, read_column, tidy_labels
 from jc_jax.data.table import Table, no_such_column
 from jc_jax.errors import DataError
 from jc_jax.text import listing, quote
+
+_PLAIN = "0|[1-9][0-9]*"
+_WHOLE = r"^\+?0*([0-9]+)(?:\.0*)?$"
+_EXPONENT = re.compile(r"[0-9]+(\.[0-9]*)?[eE]\+?[0-9]{1,2}")
 
 
 class Identified(NamedTuple):
@@ -87,10 +94,7 @@ def match(visits: Identified, subjects: Identified, column: str) -> np.ndarray:
             f"subjects has more than one row for the {quote(column)} "
             f"{listing(subjects.ids[repeated])}. Keep one row for each subject."
         )
-    ours, theirs = visits.keys, subjects.keys
-    if (ours.dtype.kind in "iuf") != (theirs.dtype.kind in "iuf"):
-        ours, theirs = _as_written_numbers(ours, column), _as_written_numbers(theirs, column)
-    found = theirs.get_indexer(ours)
+    found = locate(visits.keys, subjects.keys, column)
     if (found < 0).any():
         raise DataError(
             f"visits has subjects that subjects lacks: {quote(column)} "
@@ -101,14 +105,88 @@ def match(visits: Identified, subjects: Identified, column: str) -> np.ndarray:
     return found
 
 
-def _as_written_numbers(keys: pd.Index, column: str) -> pd.Index:
+def locate(ours: pd.Index, theirs: pd.Index, column: str) -> np.ndarray:
+    """The place of each of our identifiers among theirs, or −1."""
+    if _are_numbers(ours) == _are_numbers(theirs):
+        found = theirs.get_indexer(ours)
+        if _are_numbers(ours) or (found >= 0).all():
+            return found
+    ours, theirs = _comparable([ours, theirs], column)
+    return theirs.get_indexer(ours)
+
+
+def pool(tables: Sequence[Identified], column: str) -> tuple[np.ndarray, pd.Index]:
+    """Number the subjects of several tables together: each row's, and their identifiers."""
+    tables = [table for table in tables if len(table.ids)] or tables[:1]
+    keys = [table.keys for table in tables]
+    if not all(_are_numbers(each) and each.dtype == keys[0].dtype for each in keys):
+        keys = _comparable(keys, column)
+    codes, distinct = keys[0].append(keys[1:]).factorize()
+    if not _are_numbers(distinct) and not any(_as_numbers(each).has_duplicates for each in keys):
+        alike = _as_numbers(distinct).duplicated(keep=False)
+        if alike.any():
+            raise DataError(
+                f"The tables of visits have the {quote(column)} {listing(distinct[alike])}, which "
+                "are the same as numbers. Write a subject's identifier alike in every table."
+            )
+    given = [table.ids for table in tables]
+    if any(ids.dtype != given[0].dtype for ids in given):
+        given = [ids.astype(object) if _is_spelled(ids) else _text(ids) for ids in given]
+    # A subject's identifier comes from the first table that spells it out, as 007 does.
+    last = np.concatenate([np.full(len(ids), not _is_spelled(ids)) for ids in given])
+    order = np.lexsort((last, codes))
+    ids = given[0].append(given[1:])[order[np.unique(codes[order], return_index=True)[1]]]
+    own = np.split(codes, np.cumsum([len(each) for each in keys])[:-1])
+    return np.concatenate([x[table.subject] for x, table in zip(own, tables, strict=True)]), ids
+
+
+def as_typed(listed: pd.Index, visited: pd.Index, position: np.ndarray) -> pd.Index:
+    """The identifiers of the subjects, with the visits' spelling where a 007 has become a 7."""
+    if _is_spelled(listed) or not _is_spelled(visited):
+        return listed
+    ids = _text(listed).to_numpy(copy=True)
+    ids[position] = visited.to_numpy(dtype=object)
+    return pd.Index(ids)
+
+
+def _are_numbers(ids: pd.Index) -> bool:
+    return ids.dtype.kind in "iuf"
+
+
+def _text(ids: pd.Index) -> pd.Index:
+    return pd.Index([label(each) for each in ids], dtype=object)
+
+
+def _is_spelled(ids: pd.Index) -> bool:
+    """Whether some identifier is text that no whole number would be written as."""
+    # The first few mostly settle it, which spares a large study the search.
+    return ids.inferred_type == "string" and not all(
+        part.str.strip().str.fullmatch(_PLAIN).all() for part in (ids[:100], ids)
+    )
+
+
+def _comparable(keys: Sequence[pd.Index], column: str) -> list[pd.Index]:
+    """Each table's identifiers as text, written as numbers if some table stored them so."""
+    texts = [tidy_labels(np.arange(len(each)), each).levels.astype(object) for each in keys]
+    stored = any(map(_are_numbers, keys))
+    # A file's numbers come as text when the reader is told which column is the id.
+    if not stored and all(map(_is_spelled, texts)):
+        return texts
+    numbers = [_as_numbers(text) for text in texts]
+    for text, plain in zip(texts, numbers, strict=True):
+        if plain.has_duplicates and not stored:
+            return texts
+        if plain.has_duplicates:
+            raise DataError(
+                f"The id {quote(column)} is a number in one table and text in the other, where "
+                f"{listing(text[plain.duplicated(keep=False)])} are the same as numbers. "
+                "Read that column as text in both."
+            )
+    return numbers
+
+
+def _as_numbers(text: pd.Index) -> pd.Index:
     """Write identifiers as they would be after being stored as numbers, without rounding them."""
-    text = tidy_labels(np.arange(len(keys)), keys).levels.astype(object)
-    plain = text.str.replace(r"^0*([0-9]+)(?:\.0*)?$", r"\1", regex=True)
-    if plain.has_duplicates:
-        raise DataError(
-            f"The id {quote(column)} is a number in one table and text in the other, where "
-            f"{listing(text[plain.duplicated(keep=False)])} are the same as numbers. "
-            "Read that column as text in both."
-        )
-    return plain
+    if text.str.contains("[0-9.][eE]").any():  # R writes 100000 as 1e+05.
+        text = pd.Index([f"{Decimal(x):f}" if _EXPONENT.fullmatch(x) else x for x in text])
+    return text.astype(object).str.replace(_WHOLE, r"\1", regex=True)

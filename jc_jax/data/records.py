@@ -8,7 +8,8 @@ import numpy as np
 
 from jc_jax.data.columns import Column, Labels, Numbers, level_numbers, read_column, to_labels
 from jc_jax.data.evaluate import Expression
-from jc_jax.data.identifiers import identify, match
+from jc_jax.data.identifiers import as_typed, identify, match
+from jc_jax.data.joined import JoinedTable, visits_table
 from jc_jax.data.table import Table, no_such_column
 from jc_jax.errors import DataError
 from jc_jax.model.expression import Name, Node, names, parse
@@ -25,18 +26,20 @@ class Records:
     """The rows of `visits` in use, each with its subject, and all the subjects.
 
     Subjects are numbered as they first appear in `subjects`, or in `visits` if it stands alone.
+    `visits` may be a list of tables.
     """
 
     def __init__(self, visits: Any, subjects: Any, id: str) -> None:
-        self.visits = Table(visits, "visits")
+        self.visits = visits_table(visits, id)
         self.subjects = None if subjects is None else Table(subjects, "subjects")
         self.tables = [table for table in (self.visits, self.subjects) if table is not None]
         found = identify(self.visits, id)
         self.rows, self.subject, self.ids = found.rows, found.subject, found.ids
         if self.subjects is not None:
             listed = identify(self.subjects, id)
-            self.subject = match(found, listed, id)[found.subject]
-            self.ids, self._subject_rows = listed.ids, listed.rows
+            position = match(found, listed, id)
+            self.subject, self._subject_rows = position[found.subject], listed.rows
+            self.ids = as_typed(listed.ids, found.ids, position)
         if not len(self.ids):
             raise DataError(f"{self.tables[-1].name} has no rows. Check how it was read.")
         self.notes: list[str] = []
@@ -60,8 +63,8 @@ class Records:
         """Count the visits that a mask picks, and name a few by their index and subject."""
 
         def show(row: int) -> str:
-            index = self.visits.frame.index[self.rows[row]]
-            return f"row {quote(index)} of subject {quote(self.ids[self.subject[row]])}"
+            subject = quote(self.ids[self.subject[row]])
+            return f"{self.visits.name_row(self.rows[row])} of subject {subject}"
 
         return f"{counted(int(mask.sum()), 'rows')} ({listing(np.flatnonzero(mask), 5, show)})"
 
@@ -89,10 +92,15 @@ class Records:
             else:
                 columns[name] = self._visited(in_visits)
                 self._by_visit.add(in_visits)
-        if all(self._locate(name)[0] is None for name in columns):
+        positions = [at for name in columns if (at := self._locate(name)[0]) is not None]
+        if not positions:
             raise DataError(
                 f"{title} must come from visits, but only subjects has {listing(columns)}."
             )
+        if isinstance(self.visits, JoinedTable):
+            if role == "time":
+                self.visits.check_time(positions)
+            self.notes += self.visits.doubts(title, positions, self.rows)
         return Expression(title, node, columns, self.name_rows)
 
     def by_subject(self, text: str, role: str) -> Expression:

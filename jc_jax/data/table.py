@@ -12,7 +12,8 @@ from jc_jax.errors import DataError
 from jc_jax.text import listing, printable, quote
 
 
-def _folded(name: object) -> str:
+def folded(name: object) -> str:
+    """A column's name without regard to case and padding."""
     words = unicodedata.normalize("NFC", str(name)).replace("\ufeff", "").split()
     return " ".join(words).casefold()
 
@@ -27,11 +28,11 @@ class Table:
         self.headers: list[Hashable] = [*self.frame.columns, *levels]
         self._near: dict[str, list[int]] = {}
         for position, header in enumerate(self.headers):
-            self._near.setdefault(_folded(header), []).append(position)
+            self._near.setdefault(folded(header), []).append(position)
 
     def find(self, name: str, exactly: bool = False) -> int | None:
         """The position of a column. Case and padding matter only where they tell two apart."""
-        near = self._near.get(_folded(name), [])
+        near = self._near.get(folded(name), [])
         exact = [position for position in near if str(self.headers[position]) == name]
         matches = exact if exact or exactly else near
         if len(matches) > 1:
@@ -47,6 +48,10 @@ class Table:
         if position < self.frame.shape[1]:
             return self.frame.iloc[:, position]
         return pd.Series(self.frame.index.get_level_values(self.headers[position]))
+
+    def name_row(self, row: int) -> str:
+        """Name the row at a position by its index."""
+        return f"row {quote(self.frame.index[row])}"
 
 
 def no_such_column(name: str, title: str, tables: list[Table]) -> DataError:

@@ -9,6 +9,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from jc_jax.data.covariates import varying_covariates
+from jc_jax.data.identifiers import locate
 from jc_jax.data.intervals import tolerance
 from jc_jax.data.prepare import prepare_histories
 from jc_jax.data.records import Records
@@ -116,7 +117,7 @@ def _planned(known: Known, design: Design, plan: Any, subjects: Any) -> Known:
     paths, first = histories.time_varying.copy(), 0
     try:
         records = Records(plan, subjects, model.id)
-        position = pd.Index(histories.ids).get_indexer(records.ids)
+        position = locate(records.ids, pd.Index(histories.ids), model.id)
         if (position < 0).any():
             raise DataError(
                 f"visits lacks {records.name_subjects(position < 0)}. Write identifiers alike in "

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jc_jax.data.identifiers import identify
+from jc_jax.data.identifiers import identify, locate
 from jc_jax.data.intervals import tolerance
 from jc_jax.data.prepare import read_study
 from jc_jax.data.records import Records
@@ -148,7 +148,8 @@ def _risks(
     for landmark, horizon in pairs:
         if landmark not in curves:
             known = Known.read(forecaster.design, visits, subjects, landmark)
-            position = pd.Index(study.histories.ids).get_indexer(known.histories.ids)
+            ids = pd.Index(known.histories.ids), pd.Index(study.histories.ids)
+            position = locate(*ids, forecaster.design.model.id)
             followed = (position >= 0) & (study.event_time[position] > landmark + slack)
             curves[landmark] = position[followed], forecaster.survival(known.only(followed))
         position, curve = curves[landmark]
