@@ -13,6 +13,7 @@ from jc_jax.cli.file_flags import FILE_DEFAULTS, FileFlags
 from jc_jax.cli.fit_flags import METHOD_DEFAULTS, RUN_DEFAULTS, MethodFlags, RunFlags
 from jc_jax.cli.model_flags import MODEL_DEFAULTS, ModelFlags
 from jc_jax.cli.output import OUTPUT_DEFAULTS, OutputFlags, as_text, emit, emit_frame
+from jc_jax.cli.paths import expand, with_paths
 from jc_jax.files import written_whole
 from jc_jax.text import listing, printable, quote
 
@@ -26,6 +27,7 @@ def batch(
     *,
     each_marker: bool = False,
     by: str | None = None,
+    join: bool = False,
     model: ModelFlags = MODEL_DEFAULTS,
     method: MethodFlags = METHOD_DEFAULTS,
     files: FileFlags = FILE_DEFAULTS,
@@ -44,7 +46,13 @@ def batch(
         Fit each of the model's markers alone.
     by
         A column whose values split one file into data sets, such as a simulation's run.
+    join
+        Take the files as the tables of one data set, such as one for each marker.
     """
+    file = expand(file)
+    model, running, output = with_paths(model), with_paths(running), with_paths(output)
+    if len(file) > 1 and len(files.sheet or ()) > 1 and not join:
+        raise jc.DataError("Several files with several sheets need --join, or a single --sheet.")
     for flag, names in (("FILE", file), ("--model", model.model or [])):
         if len(set(names)) < len(names):
             raise jc.DataError(f"{flag} lists a file twice. Name each once.")
@@ -55,11 +63,19 @@ def batch(
     estimation, subjects = method.batch_arguments(), files.read_subjects(first.id)
     data: dict[Hashable, Any]
     if by is not None:
+        if len(file) > 1 and not join:
+            raise jc.DataError(
+                "--by splits one file. Give a single FILE, add --join, or drop --by."
+            )
         data = _split(file, by, files, first, subjects)
-    elif len(file) == 1:
-        data = {file[0]: files.read_visits(file[0], first)}
+    elif len(file) == 1 or join:
+        data = {" + ".join(file): files.read_visits(file, first, subjects)}
     else:  # a cluster's workers have working folders of their own
-        data = {path: partial(files.read_visits, os.path.abspath(path), first) for path in file}
+        columns = None if subjects is None else subjects[:0]
+        data = {
+            path: partial(files.read_visits, [os.path.abspath(path)], first, columns)
+            for path in file
+        }
     output.check_folder()
     with running.arguments() as arguments:
         table = jc.fit_many(models, data, subjects, **estimation, **arguments)
@@ -91,16 +107,23 @@ def _models(flags: ModelFlags, each_marker: bool) -> dict[str, "jc.JointModel"]:
 def _split(
     paths: list[str], by: str, files: FileFlags, model: "jc.JointModel", subjects: Any
 ) -> dict[Hashable, Any]:
-    if len(paths) > 1:
-        raise jc.DataError("--by splits one file. Give a single FILE, or drop --by.")
-    groups = _groups(files.read(paths[0], model.id), by)
+    groups: dict[Hashable, list[pd.DataFrame]] = {}
+    for table in files.read_files(paths, model.id, [subjects]).values():
+        for name, rows in _groups(table, by).items():
+            groups.setdefault(name, []).append(rows)
     if subjects is None:
-        return {name: partial(files.reshape, rows, model) for name, rows in groups.items()}
+        return {name: partial(_reshaped, files, parts, model) for name, parts in groups.items()}
     # Matching by identifier would drop, without a word, each subject who has no visit.
     listed = _groups(subjects, by)
     if lone := [name for name in groups | listed if name not in groups or name not in listed]:
         raise jc.DataError(f"Only one of the two files has rows with {quote(by)} {listing(lone)}.")
-    return {name: (files.reshape(rows, model), listed[name]) for name, rows in groups.items()}
+    return {name: (_reshaped(files, parts, model), listed[name]) for name, parts in groups.items()}
+
+
+def _reshaped(
+    files: FileFlags, tables: list[pd.DataFrame], model: "jc.JointModel"
+) -> list[pd.DataFrame]:
+    return [files.reshape(table, model) for table in tables]
 
 
 def _groups(table: pd.DataFrame, by: str) -> dict[Hashable, pd.DataFrame]:

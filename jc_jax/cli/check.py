@@ -9,13 +9,14 @@ from cyclopts import Parameter
 from jc_jax.cli.file_flags import FILE_DEFAULTS, FileFlags
 from jc_jax.cli.model_flags import MODEL_DEFAULTS, ModelFlags
 from jc_jax.cli.output import OUTPUT, as_json, as_text, emit
-from jc_jax.text import counted, listing, quote
+from jc_jax.cli.paths import with_paths
+from jc_jax.text import counted, listing, printable, quote
 
 _KINDS = dict.fromkeys("iuf", "numbers") | {"b": "true/false", "M": "dates", "m": "durations"}
 
 
 def check(
-    file: str,
+    file: list[str],
     /,
     *,
     model: ModelFlags = MODEL_DEFAULTS,
@@ -30,20 +31,24 @@ def check(
     Parameters
     ----------
     file
-        The visits: CSV or other text, Excel, Parquet, SAS, Stata, SPSS or R.
+        The visits: CSV or other text, Excel, Parquet, SAS, Stata, SPSS or R. Several files, such
+        as one for each marker, are joined.
     format
         The form of standard output.
     """
     if model.describes_model:
-        chosen = model.one()
-        found = chosen.check(files.read_visits(file, chosen), files.read_subjects(chosen.id))
+        chosen = with_paths(model).one()
+        found = chosen.check(*files.read_study(file, chosen))
         facts = {"grid": found.grid, "usage": asdict(found.usage), "warnings": found.warnings}
         emit(as_json(facts) if format == "json" else str(found), format)
         return
-    tables = {"visits": files.read(file, model.id), "subjects": files.read_subjects(model.id)}
-    listed = {name: _describe(table) for name, table in tables.items() if table is not None}
+    subjects = files.read_subjects(model.id)
+    tables = files.read_files(file, model.id, [subjects])
+    tables = {"visits": tables.popitem()[1]} if len(tables) == 1 else tables
+    tables |= {} if subjects is None else {"subjects": subjects}
+    listed = {name: _describe(table) for name, table in tables.items()}
     sections = [
-        f"Read {counted(about['rows'], 'rows')} of {name}.\n\n"
+        f"Read {counted(about['rows'], 'rows')} of {printable(name)}.\n\n"
         + as_text(pd.DataFrame(about["columns"]))
         for name, about in listed.items()
     ]
@@ -58,7 +63,7 @@ def _describe(table: pd.DataFrame) -> dict[str, Any]:
         if holds in ("text", "true/false") or present.empty:
             values = listing(present.unique().tolist(), 4, quote)
         else:
-            show = "{:g}".format if holds == "numbers" else str
+            show = "{:g}".format if column.dtype.kind == "f" else str
             values = f"{show(present.min())} to {show(present.max())}"
         missing = len(column) - len(present)
         columns.append({"column": name, "holds": holds, "missing": missing, "values": values})

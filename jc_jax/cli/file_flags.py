@@ -1,22 +1,27 @@
 """The flags that say how to read the files."""
 
+import re
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from cyclopts import Group, Parameter
 
 import jc_jax as jc
-from jc_jax.cli.model_flags import given
-from jc_jax.text import quote
+from jc_jax.cli.model_flags import Signed, given
+from jc_jax.cli.paths import expand, expand_one
+from jc_jax.text import listing, quote
 
 if TYPE_CHECKING:
     from pandas import DataFrame
+
+    from jc_jax.data.read.missing import MissingCodes
 
 
 @Parameter(name="*", group=Group("Files", sort_key=3))
 @dataclass(frozen=True, kw_only=True)
 class FileFlags:
-    """How the files become a table of visits and, perhaps, one of subjects.
+    """How the files become tables of visits and, perhaps, one of subjects.
 
     Parameters
     ----------
@@ -28,12 +33,14 @@ class FileFlags:
         The character between cells, or tab.
     decimal
         The decimal mark.
+    missing
+        A code for a missing value: 999 in any column but the id, or bili=999 in one. Repeatable.
     pad
         Fill up lines that have too few cells.
     rename_repeats
         Read a second column named x as x.1.
     sheet
-        The sheet or R object to read.
+        The sheet or R data frame to read. Repeat it for several of one file, or one of each file.
     member
         The file to read from a zip archive.
     header
@@ -72,9 +79,10 @@ class FileFlags:
     encoding: str | None = None
     separator: str | None = None
     decimal: Literal[".", ","] | None = None
+    missing: Annotated[list[str] | None, Signed] = None
     pad: bool = False
     rename_repeats: bool = False
-    sheet: str | None = None
+    sheet: list[str] | None = None
     member: str | None = None
     header: int | None = None
     skip: list[int] | None = None
@@ -105,15 +113,15 @@ class FileFlags:
         if self.time_column is not None and self.long_name is None and not self.wide:
             raise jc.DataError("--time-column goes with --long-name or --wide. Use --time.")
 
-    def read(self, path: str, id: str | None, prefix: str | None = "") -> "DataFrame":
-        """Read a file as it stands. `prefix` picks its own flags; None gives it none."""
-        own = {} if prefix is None else {x: getattr(self, prefix + x) for x in _OF_ONE_FILE}
+    def read(self, path: str, id: str | None, **own: object) -> "DataFrame":
+        """Read a file as it stands, with the options that hold for all files and its `own`."""
         return jc.read_table(
             path,
             id=id,
             encoding=self.encoding,
-            separator="\t" if self.separator in ("tab", "\\t") else self.separator,
+            separator=self.separator,
             decimal=self.decimal,
+            missing=self._codes(),
             pad=self.pad,
             rename_repeats=self.rename_repeats,
             **given(**own),
@@ -121,11 +129,74 @@ class FileFlags:
 
     def read_subjects(self, id: str | None) -> "DataFrame | None":
         """The table of subjects, if there is one."""
-        return None if self.subjects is None else self.read(self.subjects, id, "subjects_")
+        if self.subjects is None:
+            return None
+        own = {name: getattr(self, f"subjects_{name}") for name in _OF_ONE_FILE}
+        return self.read(expand_one(self.subjects, "--subjects"), id, **own)
 
-    def read_visits(self, path: str, model: "jc.JointModel") -> "DataFrame":
-        """A file as one row a visit."""
-        return self.reshape(self.read(path, model.id), model)
+    def read_files(
+        self, paths: Sequence[str], id: str | None, others: Sequence["DataFrame | None"] = ()
+    ) -> dict[str, "DataFrame"]:
+        """The tables of FILE as they stand, by name. `others` are the command's other tables."""
+        own, tables = {name: getattr(self, name) for name in _OF_ONE_FILE}, {}
+        for path, sheet in self._sources(expand(paths)):
+            name = path if len(self.sheet or ()) < 2 else f"{path} ({sheet})"
+            if name in tables:
+                raise jc.DataError(f"{quote(name)} is given twice. Name each table once.")
+            tables[name] = self.read(path, id, **own | {"sheet": sheet})
+        self._check_codes([*tables.values(), *(table for table in others if table is not None)])
+        return tables
+
+    def read_visits(
+        self, paths: Sequence[str], model: "jc.JointModel", *others: "DataFrame | None"
+    ) -> list["DataFrame"]:
+        """The tables of FILE, each as one row a visit."""
+        tables = self.read_files(paths, model.id, others)
+        return [self.reshape(table, model) for table in tables.values()]
+
+    def read_study(
+        self, paths: Sequence[str], model: "jc.JointModel", *others: "DataFrame | None"
+    ) -> tuple[list["DataFrame"], "DataFrame | None"]:
+        """The visits and the subjects."""
+        subjects = self.read_subjects(model.id)
+        return self.read_visits(paths, model, subjects, *others), subjects
+
+    def _sources(self, paths: list[str]) -> list[tuple[str, str | None]]:
+        sheets: list[str | None] = [*self.sheet] if self.sheet else [None]
+        if len(paths) == 1 or len(sheets) == 1:
+            return [(path, sheet) for path in paths for sheet in sheets]
+        if len(paths) != len(sheets):
+            raise jc.DataError(
+                f"There are {len(paths)} files and {len(sheets)} sheets. Give --sheet once, or "
+                "once for each file."
+            )
+        return list(zip(paths, sheets, strict=True))
+
+    def _codes(self) -> "MissingCodes":
+        from jc_jax.data.read.missing import MissingCodes
+
+        codes: dict[str, tuple[str, ...]] = {}
+        for text in self.missing or ():
+            column, code = text.split("=", 1) if "=" in text else ("", text)
+            if re.fullmatch(r"[-+0-9. ]+(,[-+0-9. ]+)+", code):
+                raise jc.DataError(
+                    f"--missing {quote(text)} could be several codes or one. Repeat --missing for "
+                    "each code, and write decimals with a point."
+                )
+            codes[column] = (*codes.get(column, ()), code.strip())
+        return MissingCodes(codes.pop("", ()), codes, shared=True)
+
+    def _check_codes(self, frames: list["DataFrame"]) -> None:
+        from jc_jax.data.table import Table
+
+        tables = [Table(frame, "the file") for frame in frames]
+        for name in self._codes().by_column:
+            if all(table.find(name) is None for table in tables):
+                headers = dict.fromkeys(header for table in tables for header in table.headers)
+                raise jc.DataError(
+                    f"--missing names the column {quote(name)}, which no file has. Use one of "
+                    f"{listing(headers, 30)}."
+                )
 
     def reshape(self, table: "DataFrame", model: "jc.JointModel") -> "DataFrame":
         """Turn a long or wide table into one row a visit."""

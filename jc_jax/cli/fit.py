@@ -10,10 +10,11 @@ from jc_jax.cli.file_flags import FILE_DEFAULTS, FileFlags
 from jc_jax.cli.fit_flags import METHOD_DEFAULTS, RUN_DEFAULTS, MethodFlags, RunFlags
 from jc_jax.cli.model_flags import MODEL_DEFAULTS, ModelFlags
 from jc_jax.cli.output import OUTPUT_DEFAULTS, OutputFlags, as_json, emit, records
+from jc_jax.cli.paths import with_paths
 
 
 def fit(
-    file: str,
+    file: list[str],
     /,
     *,
     model: ModelFlags = MODEL_DEFAULTS,
@@ -27,11 +28,11 @@ def fit(
     Parameters
     ----------
     file
-        The visits: CSV or other text, Excel, Parquet, SAS, Stata, SPSS or R.
+        The visits: CSV or other text, Excel, Parquet, SAS, Stata, SPSS or R. Several files, such
+        as one for each marker, are joined.
     """
-    chosen = model.one()
-    visits, subjects = files.read_visits(file, chosen), files.read_subjects(chosen.id)
-    fit_and_show(chosen, visits, subjects, method, running, output)
+    chosen = with_paths(model).one()
+    fit_and_show(chosen, *files.read_study(file, chosen), method, running, output)
 
 
 def fit_and_show(
@@ -43,7 +44,7 @@ def fit_and_show(
     output: OutputFlags,
 ) -> None:
     """Fit, print the result, and write the folder."""
-    estimation = method.arguments()
+    estimation, running, output = method.arguments(), with_paths(running), with_paths(output)
     output.check_folder()
     if output.format == "table" and all(s and s.isatty() for s in (sys.stdout, sys.stderr)):
         # The table ends with them, on the same screen.

@@ -6,12 +6,13 @@ import jc_jax as jc
 from jc_jax.cli.file_flags import FILE_DEFAULTS, FileFlags
 from jc_jax.cli.model_flags import Signed, given, numbers
 from jc_jax.cli.output import Format, emit_frame
+from jc_jax.cli.paths import expand_one
 from jc_jax.text import quote
 
 
 def predict(
     fit: str,
-    file: str,
+    file: list[str],
     /,
     *,
     landmark: Annotated[str, Signed],
@@ -29,6 +30,7 @@ def predict(
         A saved fit, or the folder that `jc-jax fit --out` wrote.
     file
         The patients' visits, with the columns that the model names. Event columns are not needed.
+        Several files are joined.
     landmark
         The time up to which a patient is known to be event-free, and their visits count. With
         last, it is each patient's last visit.
@@ -44,10 +46,11 @@ def predict(
     if time_varying is not None and show != "survival":
         raise jc.DataError("--time-varying goes with --show survival.")
     start = _landmark(landmark)
-    loaded = jc.load(fit)
-    tables = files.read_visits(file, loaded.model), files.read_subjects(loaded.model.id)
+    loaded, future = jc.load(expand_one(fit, "FIT")), None
+    if time_varying is not None:
+        future = files.read(expand_one(time_varying, "--time-varying"), loaded.model.id)
+    tables = files.read_study(file, loaded.model, future)
     if show == "survival":
-        future = time_varying and files.read(time_varying, loaded.model.id, prefix=None)
         table = loaded.predict(*tables, landmark=start, **given(time_varying=future))
     elif show == "paths":
         at = None if times is None else numbers(times, "--times")

@@ -115,3 +115,50 @@ def test_one_row_a_subject_gives_the_same_table(command, expected, tmp_path):
     stems = ["--wide", "bili", "--wide", "chol", "--wide-times", "day"]
     found = command("fit", tmp_path / "a.csv", *stems, *MODEL, *CSV).table
     pd.testing.assert_frame_equal(found, expected)
+
+
+@pytest.fixture
+def parts():
+    return {
+        "bili": PBC[["id", "day", "bili", "futime", "status", "sex"]],
+        "chol": PBC[["id", "day", "chol"]].dropna(),
+    }
+
+
+def test_a_file_for_each_marker_gives_the_same_table(command, expected, tmp_path, parts):
+    for name, table in parts.items():
+        table.to_csv(tmp_path / f"{name}.csv", index=False)
+    files = [tmp_path / "bili.csv", tmp_path / "chol.csv"]
+    pd.testing.assert_frame_equal(command("fit", *files, *MODEL, *CSV).table, expected)
+    batch = command("batch", *files, "--join", *MODEL, *CSV).table
+    assert batch["estimate"].tolist() == expected["estimate"].tolist()
+    assert f"1,124 rows of {files[1]}" in command("check", *files).out
+    assert "given twice" in command("fit", *files, files[0], *MODEL).err
+
+
+def test_a_sheet_for_each_marker_gives_the_same_table(command, expected, tmp_path, parts):
+    with pd.ExcelWriter(tmp_path / "a.xlsx") as book:
+        for name, table in parts.items():
+            table.to_excel(book, sheet_name=name, index=False)
+    ran = command("fit", tmp_path / "a.xlsx", "--sheet", "bili", "--sheet", "chol", *MODEL, *CSV)
+    pd.testing.assert_frame_equal(ran.table, expected)
+
+
+def test_codes_for_a_missing_value_give_the_same_table(command, expected, tmp_path):
+    PBC.fillna({"chol": -99}).to_csv(path := tmp_path / "a.csv", index=False)
+    for code in ("-99", "chol=-99"):
+        found = command("fit", path, "--missing", code, *MODEL, *CSV).table
+        pd.testing.assert_frame_equal(found, expected)
+    assert "'chl', which no file has" in command("check", path, "--missing", "chl=-99").err
+    assert "Repeat --missing" in command("check", path, "--missing", "999,-99").err
+
+
+def test_identifiers_come_out_as_typed(command, tmp_path):
+    typed = {1: "007", 2: "1e3", 3: "12345678901234567890", 4: "12345678901234567891", 5: "1.10"}
+    table = PBC.assign(id=[typed.get(id, id) for id in PBC.id], day=PBC.day.mask(PBC.index == 1))
+    table.to_csv(path := tmp_path / "a.csv", index=False)
+    assert (
+        "subject '007'" in command("fit", path, *FLAGS, "--method", "naive", "--out", tmp_path).err
+    )
+    lines = command("predict", tmp_path, path, "--landmark", 1, "--format=csv").out.splitlines()
+    assert {line.split(",")[0] for line in lines} >= {*typed.values(), "7"}
