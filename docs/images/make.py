@@ -1,5 +1,6 @@
 """Draw the README's plot: ``python -m docs.images.make``."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -7,9 +8,10 @@ import matplotlib.pyplot as plt
 import jc_jax as jc
 from benchmarks.designs import PBC
 
-visits = jc.datasets.pbc()
-fits = [PBC.fit(visits, method=method) for method in ("observed", "calibration", "exact")]
+model, visits = replace(PBC, censored_inside="partial"), jc.datasets.pbc()
+fits = [model.fit(visits, method=method) for method in ("observed", "calibration", "exact")]
 
-figure, ax = plt.subplots(figsize=(8, 3.4), layout="constrained")
+figure, ax = plt.subplots(figsize=(9, 3.4), layout="constrained")
+ax.spines[["top", "right"]].set_visible(False)
 jc.plots.forest(fits, per_sd=True, ax=ax)
 figure.savefig(Path(__file__).with_name("pbc.png"), dpi=120)
