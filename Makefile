@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test slow lint docs notebooks benchmark clean
+.PHONY: demo test slow lowest lint docs notebooks benchmark clean
 
 demo: $(VENV)/has-package
 	@$(BIN)/jc-jax demo
@@ -21,6 +21,18 @@ slow: $(VENV)/has-dev
 	$(PYTEST) -m slow
 	$(PYTEST) --doctest-modules jc_jax
 	PATH="$(abspath $(BIN)):$$PATH" $(PYTEST) --nbmake --nbmake-timeout 1200 notebooks
+
+# The oldest libraries that pyproject.toml allows, in an environment apart. Use Python 3.11.
+LOWEST ?= $(VENV)/lowest
+lowest: export OPENBLAS_NUM_THREADS = 1
+lowest: | $(BIN)/uv
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(LOWEST)
+	$(BIN)/uv pip install --quiet --python $(LOWEST)/bin/python --resolution lowest-direct \
+		--editable '.[test]'
+	$(LOWEST)/bin/pytest -q -n auto --maxprocesses 4 --dist loadfile -m '' $(LOWEST_TESTS)
+
+LOWEST_TESTS = tests/test_libraries.py tests/test_resources.py tests/data/test_read*.py \
+	tests/numerics/test_cache.py tests/resampling/test_remote.py
 
 lint: $(VENV)/has-dev
 	$(BIN)/ruff check .
