@@ -1,5 +1,6 @@
 """Calibration with a marker covariate that has many levels."""
 
+import re
 import tracemalloc
 
 import numpy as np
@@ -35,6 +36,18 @@ def test_the_terms_add_up_to_each_subjects_error_and_the_first_is_constant(used,
         np.einsum("sabrq,sai,sbi->sirq", effects.error, columns, columns),
         atol=1e-9,
     )
+
+
+def test_what_cannot_fit_the_memory_is_refused_before_any_fitting_with_a_size_that_will_do():
+    model, visits = study(1000, 50, association=jc.Association(interaction="site"))
+    with pytest.raises(jc.DataError, match=r"levels of 'site'.*method='exact'") as refusal:
+        bind(model, visits)
+    size = int(re.search(r"memory='(\d+)GB'", str(refusal.value))[1])
+    assert bind(model, visits, memory=size * 10**9).replicate_bytes > 10 * 10**9
+
+
+def test_a_small_memory_alone_is_no_reason_to_refuse():
+    assert bind(*study(400, 20), memory=10**6).replicate_bytes > 10**6
 
 
 @pytest.mark.slow

@@ -10,7 +10,7 @@ from jc_jax.design import Design
 from jc_jax.design.parameters import Mixed
 from jc_jax.design.summaries import summarise
 from jc_jax.methods.base import Estimate, Estimator, Replicates, generator
-from jc_jax.methods.calibration import Calibration, cox, probit, series
+from jc_jax.methods.calibration import Calibration, cox, memory, probit, series
 from jc_jax.methods.calibration.conditional import ConditionalModel
 from jc_jax.methods.calibration.effects import Effects, empirical_bayes
 from jc_jax.methods.calibration.marginal import MarginalModel
@@ -49,6 +49,9 @@ class CalibrationEstimator(Estimator):
     ) -> None:
         super().__init__(design, study, seed, resources)
         paths, self.options = design.paths, options
+        subjects, by_cox = len(study.event), options.second_stage == "cox"
+        self._error_bytes = memory.error_bytes(design, subjects, by_cox)
+        memory.check_memory(design, self._error_bytes, self._plain_bytes, resources)
         self.schedule = series.Schedule(paths, design.hazard.grid)
         data = summarise(study.histories, paths)
         self.columns = design.scaling.columns(study.histories)
@@ -208,13 +211,16 @@ class CalibrationEstimator(Estimator):
 
     @property
     def _imputation_bytes(self) -> float:
-        paths, intervals = self.design.paths, self.strata.count
-        rows = 6 * paths.terms + 8 * intervals + 4 * paths.columns + len(paths.path_columns) ** 2
-        squares = (20 + len(paths.path_columns) ** 2) * paths.terms**2
-        squares += 3 * intervals * (len(self.design.hazard.labels) * len(paths.path_columns)) ** 2
+        return self._plain_bytes + self._error_bytes
+
+    @property
+    def _plain_bytes(self) -> float:
+        """Those of one imputation, without the error of its effects."""
+        paths = self.design.paths
+        rows = 6 * paths.terms + 8 * len(self.design.hazard.grid) + 4 * paths.columns
         if self.options.second_stage == "cox":
             rows += 8 * len(self.design.hazard.labels) * (paths.terms + paths.columns)
-        return 8.0 * (rows * self.columns.shape[1] + squares)
+        return 8.0 * (rows * len(self.study.event) + 20 * paths.terms**2)
 
     @property
     def replicate_bytes(self) -> float:

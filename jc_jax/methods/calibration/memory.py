@@ -1,0 +1,42 @@
+"""The arrays of calibration that grow with the square of the covariates, or faster."""
+
+import math
+
+from jc_jax.design import Design
+from jc_jax.errors import DataError
+from jc_jax.methods.calibration.effects import error_term_count, pair_count
+from jc_jax.resources import Resources
+from jc_jax.text import listing
+
+_ALWAYS_TRIED = 2 * 10**9
+"""Bytes that any machine can spare. A smaller `memory` makes smaller chunks, not a refusal."""
+_COPIES = 5
+"""Of an argument of the hazard: in pieces, stacked, centred or padded, and on the device."""
+
+
+def error_bytes(design: Design, subjects: int, cox: bool) -> float:
+    """What one imputation takes for the error of the effects, in steps 4 and 5."""
+    paths, hazard = design.paths, design.hazard
+    used = len(paths.path_columns)
+    numbers = 4 * (used * paths.terms) ** 2
+    if not cox:
+        products = error_term_count(used, int(paths.random.sum()))
+        products *= pair_count(len(hazard.multipliers))
+        numbers += _COPIES * products * (len(hazard.labels) ** 2 * len(hazard.times) + subjects)
+    return 8.0 * numbers
+
+
+def check_memory(design: Design, needed: float, besides: float, resources: Resources) -> None:
+    """Refuse `error_bytes` that pass the memory, unless the fit needs yet more `besides`."""
+    if needed <= max(resources.memory, _ALWAYS_TRIED, besides):
+        return
+    markers, crossed = design.paths.markers, [f.association for f in design.hazard.features]
+    names = [association.interaction for association in crossed if association.interaction]
+    names += [name for marker in markers for name in (*marker.covariates, *marker.trend_covariates)]
+    size = math.ceil((needed + besides) / 10**9)
+    raise DataError(
+        f"Calibration would need about {size:,} GB, more than `memory` allows. Its error "
+        "correction grows with the markers and with the levels of "
+        f"{listing(list(dict.fromkeys(names))) or 'their covariates'}. Merge levels, use "
+        f"method='exact' or, on a machine that has it, set memory='{size}GB' and workers=1."
+    )
