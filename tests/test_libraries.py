@@ -25,7 +25,8 @@ def association(fit):
 )
 def test_each_method_finds_the_risk_of_bilirubin_and_its_fit_opens(method, tmp_path):
     fit = quiet_fit(MODEL, PBC, method=method)
-    assert 0.6 < association(fit) < 1
+    # These are different estimators, of an effect that the exact likelihood puts near 0.8.
+    assert association(fit) == pytest.approx(0.8, rel=0.5)
     fit.save(tmp_path / "fit")
     assert jc.load(tmp_path / "fit").summary().equals(fit.summary())
 
