@@ -12,6 +12,7 @@ from jc_jax.design.hazard import HazardDesign
 from jc_jax.design.parameters import Parameters, Standard
 from jc_jax.design.paths import PathDesign
 from jc_jax.design.scaling import Scaling
+from jc_jax.design.size import check_size
 from jc_jax.design.table import Table
 from jc_jax.model.joint import JointModel
 
@@ -44,6 +45,7 @@ class Design:
         Without `markers` the table has the hazard's rows alone. For `continuous`, see
         `HazardDesign`.
         """
+        check_size(model, coding, markers)
         paths = PathDesign(model.markers, coding, scaling)
         hazard = HazardDesign(model, coding, scaling, paths, continuous)
         table = Table(hazard.labels, paths if markers else None)

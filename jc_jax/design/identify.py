@@ -8,7 +8,8 @@ from jaxtyping import Bool
 from jc_jax.data.study import Histories, Study
 from jc_jax.design import Design
 from jc_jax.design.paths import PathDesign
-from jc_jax.design.summaries import summarise
+from jc_jax.design.summaries import Summaries, summarise
+from jc_jax.design.variation import check_variation
 from jc_jax.errors import DataError
 from jc_jax.text import listing, quote
 
@@ -21,7 +22,8 @@ def check_identifiable(design: Design, study: Study) -> None:
     """Refuse a model whose coefficients no values of the markers could determine."""
     columns = design.scaling.columns(study.histories)
     check_means(design.paths, study.histories, columns)
-    _check_noise(design.paths, study.histories)
+    data = summarise(study.histories, design.paths)
+    _check_noise(design.paths, data)
     check_rank(
         design,
         _gram(design, study, columns),
@@ -31,6 +33,7 @@ def check_identifiable(design: Design, study: Study) -> None:
         "associations. Drop one of these associations, or give the marker more random terms: "
         "random='slope', or a curved trend with random='all'.",
     )
+    check_variation(design, study.histories, data)
 
 
 def check_rank(design: Design, gram: np.ndarray, at_risk: np.ndarray, advice: str) -> None:
@@ -52,9 +55,8 @@ def check_rank(design: Design, gram: np.ndarray, at_risk: np.ndarray, advice: st
     raise DataError(f"The hazard is not identifiable: {listing(names, 8, str)} {fault}, {advice}")
 
 
-def _check_noise(paths: PathDesign, histories: Histories) -> None:
+def _check_noise(paths: PathDesign, data: Summaries) -> None:
     """Refuse a marker with no measurement error, whose likelihood has no maximum."""
-    data = summarise(histories, paths)
     spare = data.count.sum(axis=1) - np.count_nonzero(np.diagonal(data.root, 0, 1, 2), axis=(1, 2))
     exact = (spare > 0) & (data.leftover.sum(axis=1) < 1e-12 * spare)
     if exact.any():

@@ -1,9 +1,11 @@
 """The markers' true paths in a standard basis (equation 3)."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from jc_jax.data.study import Coding
 from jc_jax.design.parameters import Label, Mixed
@@ -32,12 +34,8 @@ class PathDesign:
         The user's basis times this is the standard basis.
     present, random : bool arrays [markers, width]
         Which terms exist, and which are random.
-    mean_maps : array [markers, width × columns, width × columns]
-        Orthonormal columns, then zeros, that span the mean paths which the model allows.
     path_columns : int array
         The columns on which some marker's mean depends.
-    fixed_map, fixed_offset, random_map, marker_scale : arrays
-        The linear maps of `to_user`.
     """
 
     def __init__(self, markers: Sequence[Marker], coding: Coding, scaling: Scaling) -> None:
@@ -51,35 +49,77 @@ class PathDesign:
         self.random = np.array([position < len(marker.random_terms) for marker in markers])
         self.rotations = [self._rotation(marker) for marker in markers]
 
-        effects = [_fixed_effects(marker, coding) for marker in markers]
-        self.fixed_labels = [label for own in effects for label, _, _ in own]
-        self.path_columns = np.unique([column for own in effects for _, _, column in own])
+        self._effects = [_fixed_effects(marker, coding) for marker in markers]
+        self._user_columns = scaling.user_columns
+        self.fixed_labels = [label for own in self._effects for label, _, _ in own]
+        self.path_columns = np.unique([column for own in self._effects for _, _, column in own])
         self.random_labels = [
             (marker.expression, marker.path.terms[term])
             for marker in markers
             for term in marker.random_terms
         ]
+
+    # The maps grow as the square of the columns, and a method with no marker model needs none.
+    @cached_property
+    def mean_maps(self) -> Float[np.ndarray, "markers width*columns width*columns"]:
+        """Orthonormal columns, then zeros, that span the mean paths which the model allows."""
         size = self.width * self.columns
-        self.mean_maps = np.zeros((len(markers), size, size))
-        user_columns = scaling.user_columns
-        standard_columns = np.linalg.inv(user_columns)
-        to_user, to_standard, random_to_user, random_to_standard, offsets = [], [], [], [], []
-        for p, (marker, own) in enumerate(zip(markers, effects, strict=True)):
-            forth = self.marker_scale[p] * self.rotations[p]
-            terms = len(forth)
-            back = np.zeros(forth.T.shape)
-            back[:terms] = np.linalg.inv(forth[:, :terms])
+        maps = np.zeros((len(self.markers), size, size))
+        for own, block in zip(maps, self._fixed_blocks[1], strict=True):
+            own[:, : block.shape[1]] = np.linalg.qr(block).Q
+        return maps
+
+    @cached_property
+    def fixed_map(self) -> Float[np.ndarray, "fixed terms*columns"]:
+        """With `fixed_offset`, from the standard mean paths to the user's fixed effects."""
+        return block_diagonal(self._fixed_blocks[0])
+
+    @cached_property
+    def fixed_offset(self) -> Float[np.ndarray, " fixed"]:
+        """Each marker's centre, in the place of its intercept."""
+        centres = zip(self._effects, self.marker_centre, strict=True)
+        return np.concatenate([np.eye(len(own))[0] * centre for own, centre in centres])
+
+    @cached_property
+    def random_map(self) -> Float[np.ndarray, "random terms"]:
+        """From the standard random effects to the user's."""
+        return block_diagonal(
+            [
+                self._change(p)[0][list(marker.random_terms)] * self.random[p]
+                for p, marker in enumerate(self.markers)
+            ]
+        )
+
+    @cached_property
+    def _random_back(self) -> Float[np.ndarray, "terms random"]:
+        return block_diagonal(
+            [
+                self._change(p)[1][:, list(marker.random_terms)] * self.random[p, :, None]
+                for p, marker in enumerate(self.markers)
+            ]
+        )
+
+    @cached_property
+    def _fixed_back(self) -> Float[np.ndarray, "terms*columns fixed"]:
+        return block_diagonal(self._fixed_blocks[1])
+
+    @cached_property
+    def _fixed_blocks(self) -> tuple[list[np.ndarray], list[np.ndarray]]:
+        """Each marker's map of its fixed effects to the user's scale, and back."""
+        standard_columns, to_user, to_standard = np.linalg.inv(self._user_columns), [], []
+        for p, own in enumerate(self._effects):
+            forth, back = self._change(p)
             chosen = [term * self.columns + column for _, term, column in own]
             to_user.append(np.kron(forth, standard_columns.T)[chosen])
-            to_standard.append(np.kron(back, user_columns.T)[:, chosen])
-            self.mean_maps[p, :, : len(own)] = np.linalg.qr(to_standard[-1]).Q
-            random_to_user.append(forth[list(marker.random_terms)] * self.random[p])
-            random_to_standard.append(back[:, list(marker.random_terms)] * self.random[p, :, None])
-            offsets.append(np.eye(len(own))[0] * self.marker_centre[p])
-        self.fixed_map, self._fixed_back = block_diagonal(to_user), block_diagonal(to_standard)
-        self.fixed_offset = np.concatenate(offsets)
-        self.random_map = block_diagonal(random_to_user)
-        self._random_back = block_diagonal(random_to_standard)
+            to_standard.append(np.kron(back, self._user_columns.T)[:, chosen])
+        return to_user, to_standard
+
+    def _change(self, p: int) -> tuple[np.ndarray, np.ndarray]:
+        """From a marker's standard coefficients to the user's, and back."""
+        forth = self.marker_scale[p] * self.rotations[p]
+        back = np.zeros(forth.T.shape)
+        back[: len(forth)] = np.linalg.inv(forth[:, : len(forth)])
+        return forth, back
 
     @property
     def terms(self) -> int:

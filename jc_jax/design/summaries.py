@@ -43,3 +43,14 @@ def summarise(histories: Histories, paths: PathDesign) -> Summaries:
                 vectors[b] = vectors[b] - unit * triangle[p, a, b][who]
         leftover[p] = np.bincount(who, vectors[-1] ** 2, subjects)
     return Summaries(triangle[:, :, :-1], triangle[:, :, -1], leftover, count)
+
+
+def least_squares_path(
+    paths: PathDesign, p: int, own: Summaries, columns: Float[np.ndarray, "columns subjects"]
+) -> Float[np.ndarray, "width columns"]:
+    """The mean path of marker `p` by ordinary least squares, from its `own` summaries."""
+    free = paths.mean_maps[p][:, paths.mean_maps[p].any(axis=0)]
+    basis = free.reshape(paths.width, paths.columns, -1).mT @ columns
+    matrix = np.einsum("abi,bfi->fai", own.root, basis).reshape(free.shape[1], -1)
+    solved = np.linalg.lstsq(matrix @ matrix.T, matrix @ own.projection.ravel())[0]
+    return (free @ solved).reshape(paths.width, paths.columns)

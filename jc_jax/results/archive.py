@@ -49,7 +49,7 @@ def opened(path: Path) -> Iterator[tuple[dict[str, Any], dict[str, np.ndarray]]]
     try:
         with file:
             if file.read(2) != b"PK":
-                raise _Refusal("is not a saved fit. Give a file that fit.save() wrote.")
+                raise Refusal("is not a saved fit. Give a file that fit.save() wrote.")
             with zipfile.ZipFile(file) as archive:
                 _check_members(archive.infolist(), path.stat().st_size)
                 document = _read_document(archive)
@@ -59,7 +59,7 @@ def opened(path: Path) -> Iterator[tuple[dict[str, Any], dict[str, np.ndarray]]]
                     with archive.open(info) as member:
                         arrays[info.filename.removesuffix(".npy")] = _read_array(member, info)
         yield document, arrays
-    except _Refusal as refusal:
+    except Refusal as refusal:
         raise DataError(f"The file {name} {refusal}") from None
     except Exception as error:  # damaged bytes raise a dozen kinds in zipfile, json and NumPy
         detail = f"it lacks {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
@@ -69,7 +69,7 @@ def opened(path: Path) -> Iterator[tuple[dict[str, Any], dict[str, np.ndarray]]]
         ) from error
 
 
-class _Refusal(Exception):
+class Refusal(Exception):
     """Why a file that may be whole is not read."""
 
 
@@ -77,9 +77,9 @@ def _check_members(members: list[zipfile.ZipInfo], file_size: int) -> None:
     # zipfile bounds what one read unpacks for these two methods alone.
     known = all(m.compress_type in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for m in members)
     if not known or len(members) > _MAX_MEMBERS or _DOCUMENT not in [m.filename for m in members]:
-        raise _Refusal("is a zip archive, but not a saved fit. Give a file that fit.save() wrote.")
+        raise Refusal("is a zip archive, but not a saved fit. Give a file that fit.save() wrote.")
     if sum(member.file_size for member in members) > max(file_size, MAX_FILE_BYTES):
-        raise _Refusal(
+        raise Refusal(
             f"would unpack to over {MAX_FILE_BYTES:,} bytes, which is the limit. "
             "Give the file as fit.save() wrote it, without compression."
         )
@@ -95,7 +95,7 @@ def _read_document(archive: zipfile.ZipFile) -> dict[str, Any]:
     if document["format"] != _FORMAT or type(version) is not int or version < 1:
         raise ValueError("its format is unknown")
     if version > FORMAT_VERSION:
-        raise _Refusal(
+        raise Refusal(
             f"has format version {quote(version)}, from a newer jc-jax, and this release reads "
             f"up to version {FORMAT_VERSION}. Upgrade jc-jax."
         )

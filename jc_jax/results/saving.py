@@ -14,6 +14,7 @@ from jc_jax.data.study import Coding, Usage
 from jc_jax.design import Design
 from jc_jax.design.parameters import Parameters
 from jc_jax.design.scaling import Scaling
+from jc_jax.design.size import TooLarge
 from jc_jax.errors import DataError
 from jc_jax.limits import MAX_INTERVALS
 from jc_jax.methods import METHODS, method_class
@@ -26,7 +27,6 @@ from jc_jax.results import archive
 from jc_jax.results.provenance import RESPONSE, WHOLE, Provenance
 
 EXPORTED_NAME = "fit.jcfit"
-_MAX_DESIGN_CELLS = 2**28
 _ERRORS = ("std_error", "monte_carlo_error")
 
 
@@ -114,7 +114,10 @@ def load(path: Path) -> tuple[Record, Provenance]:
         model = JointModel.from_dict(migrated(plain["format_version"], document.model))
         method = method_class(document.method).from_dict(document.options)
         _check_layout(model, document)
-        design = method.design(model, document.coding, document.scaling)
+        try:
+            design = method.design(model, document.coding, document.scaling)
+        except TooLarge as error:
+            raise archive.Refusal(f"cannot be opened here. {error}") from None
         stored = _Arrays(arrays, design, method.models_markers)
         record = Record(
             design,
@@ -135,7 +138,7 @@ def _require(holds: Any, fault: str) -> None:
 
 
 def _check_layout(model: JointModel, document: _Document) -> None:
-    """Refuse parts that disagree with the model, and a model too large to have been fitted."""
+    """Refuse parts that disagree with the model."""
     coding, scaling, usage = document.coding, document.scaling, document.usage
     intervals = len(coding.grid) - 1
     rises = all(-math.inf < a < b < math.inf for a, b in pairwise(coding.grid))
@@ -154,28 +157,6 @@ def _check_layout(model: JointModel, document: _Document) -> None:
     _require(np.isfinite(pairs).all() and (pairs[:, 1] > 0).all(), "its scaling is not finite")
     lengths = {len(usage.at_risk), len(usage.interval_events), len(usage.censored_inside)}
     _require(lengths == {intervals} and usage.subjects > 0, "its counts do not fit its grid")
-    _require(_design_cells(model, coding) <= _MAX_DESIGN_CELLS, "its model is too large")
-
-
-def _design_cells(model: JointModel, coding: Coding) -> int:
-    """About the memory, in floats, of the largest parts of the design."""
-    intervals = len(coding.grid) - 1
-    widths = {c.expression: len(c.terms) for c in (*coding.covariates, *coding.time_varying)}
-    columns = 1 + sum(widths.values())
-    associations = sum(
-        (intervals if association.by_interval else 1) * widths.get(association.interaction or "", 1)
-        for marker in model.markers
-        for association in marker.associations
-    )
-    coefficients = associations + intervals + columns
-    width = max(len(marker.path.terms) for marker in model.markers)
-    terms = width * len(model.markers)
-    fixed = sum(
-        len(marker.path.terms) * (1 + sum(widths[name] for name in marker.all_covariates))
-        for marker in model.markers
-    )
-    hazard = coefficients * (coefficients + intervals * (columns + terms))
-    return hazard + terms * (width * columns**2 + fixed * columns + 20 * terms)
 
 
 class _Arrays:

@@ -5,6 +5,7 @@ import os
 import signal
 import subprocess
 import sys
+import tracemalloc
 import zipfile
 
 import numpy as np
@@ -12,9 +13,12 @@ import pandas as pd
 import pytest
 
 import jc_jax as jc
+from jc_jax.data.study import Coding, Covariate
+from jc_jax.design.scaling import Scaling
 from jc_jax.methods.base import Optimisation
 from jc_jax.numerics.status import Status
 from jc_jax.results import archive
+from tests.methods.studies import simulated_model
 from tests.results.made_up import hostile_study, made_up, pbc_model
 
 KINDS = {
@@ -247,15 +251,15 @@ def test_a_compressed_file_loads_up_to_the_limit(fit, path, monkeypatch):
 def test_a_small_file_cannot_ask_for_a_huge_design(path):
     def inflate(document):
         forms = [{"lag": lag, "by_interval": True} for lag in range(50)]
-        markers = [{"expression": f"x{i}", "association": forms} for i in range(200)]
+        markers = [{"expression": f"x{i}", "association": forms} for i in range(500)]
         document["model"]["markers"] = markers
         document["scaling"]["markers"], document["usage"]["measurements"] = (
-            [[0, 1]] * 200,
-            [1] * 200,
+            [[0, 1]] * 500,
+            [1] * 500,
         )
 
     edit(path, inflate)
-    with pytest.raises(jc.DataError, match="too large"):
+    with pytest.raises(jc.DataError, match=r"cannot be opened here.*too large"):
         jc.load(path)
 
 
@@ -284,3 +288,15 @@ def test_any_change_to_the_document_gives_a_data_error_or_a_fit_that_prints(path
             shown = f"{loaded}{loaded.diagnostics}{loaded.tidy()}"
         assert shown.replace("\n", "").isprintable()
     assert refused > 250
+
+
+def test_the_largest_observed_model_is_laid_out_without_the_maps_of_a_marker_model():
+    levels = Covariate("centre", tuple(map(str, range(200))))
+    model = simulated_model([f"x{p}" for p in range(500)], covariates="centre")
+    scaling = Scaling(((0.0, 1.0),) * 500, ((0.0, 1.0),) * 199)
+    tracemalloc.start()
+    design = jc.Observed().design(model, Coding(model.grid, (levels,)), scaling)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert len(design.table.labels) == 500 + 5 + 199
+    assert peak < 2**28

@@ -37,7 +37,7 @@ class Caveats:
         self.warnings: list[str] = []
         self.details: dict[str, Any] = {}
         if maximum.state.status != Status.CONVERGED:
-            self._flag(self._finite, "not converged")
+            self._unfinished()
             return
         self._quadrature(likelihood.rank)
         self._upper_bound()
@@ -61,6 +61,21 @@ class Caveats:
     def _names(self, rows: np.ndarray) -> str:
         labels = [self._design.table.labels[row] for row in np.flatnonzero(rows)]
         return listing(labels, 5, lambda label: f"the {label.parameter} of {quote(label.term)}")
+
+    def _unfinished(self) -> None:
+        diverged = self._maximum.status == Status.DIVERGED
+        if diverged:  # The table marks every row of a search that stalled by itself.
+            self._flag(self._finite, "not converged")
+        if not (unsettled := self._maximum.unsettled):
+            return
+        names = listing([self._design.hazard.labels[j].term for j in unsettled])
+        self.warnings.append(
+            f"The search was stopped while the association of {names} "
+            f"{'grew for next to no gain in likelihood' if diverged else 'had not settled'}. This happens when a "
+            "true path or slope, or a difference between markers, hardly varies between "
+            "subjects, or when too many markers all but separate the events. The other estimates "
+            "are not to be used either: fit again with fewer of these terms."
+        )
 
     def _quadrature(self, rank: int) -> None:
         check = self._maximum.check

@@ -7,7 +7,7 @@ import numpy as np
 from jc_jax.design import Design
 from jc_jax.design.parameters import Mixed
 from jc_jax.design.paths import PathDesign, block_diagonal
-from jc_jax.design.summaries import Summaries
+from jc_jax.design.summaries import Summaries, least_squares_path
 from jc_jax.numerics.joint import LEAST_VARIANCE, Layout, Natural
 
 _SMALLEST_PIVOT = 1e-24
@@ -63,12 +63,11 @@ def markers_start(paths: PathDesign, data: Summaries, columns: np.ndarray) -> Mi
     """Least-squares paths, with the variance about them shared between subjects and noise."""
     path = np.zeros((len(paths.markers), paths.width, paths.columns))
     variance, noise = np.zeros(paths.random.shape), np.zeros(len(path))
-    for p, free in enumerate(paths.mean_maps):
-        root, projection, leftover, count = (field[p] for field in data)
-        matrix = np.einsum("abi,ci->aibc", root, columns).reshape(projection.size, -1) @ free
-        solved = np.linalg.lstsq(matrix.T @ matrix, projection.ravel() @ matrix)[0]
-        path[p] = (free @ solved).reshape(path.shape[1:])
-        squares = ((projection.ravel() - matrix @ solved) ** 2).sum() + leftover.sum()
+    for p in range(len(path)):
+        root, projection, leftover, count = own = Summaries(*(field[p] for field in data))
+        path[p] = least_squares_path(paths, p, own, columns)
+        fitted = np.einsum("abi,bi->ai", root, path[p] @ columns)
+        squares = ((projection - fitted) ** 2).sum() + leftover.sum()
         total = max(squares / count.sum(), 1e-10)
         spare = count.sum() - np.count_nonzero(np.diagonal(root))
         noise[p] = np.clip(leftover.sum() / spare, 1e-8 * total, total) if spare > 4 else total / 2

@@ -8,6 +8,7 @@ from jc_jax.methods import divergence, second_stage
 from jc_jax.methods.exact import Exact, curvature
 from jc_jax.methods.exact.coordinates import Position, locate, markers_start
 from jc_jax.methods.exact.likelihood import Likelihood, Nodes, State
+from jc_jax.methods.exact.trail import Trail
 from jc_jax.numerics import quadrature
 from jc_jax.numerics.joint import Natural
 from jc_jax.numerics.status import Status
@@ -27,6 +28,9 @@ _SHARPEST = 10.0
 _RAY_NODES = 3200
 _NO_LOSS = 0.25
 """About the error of that many nodes on an integrand with sharp edges."""
+_BUDGET = 10**6
+"""Nodes per subject, over all evaluations, for a search that may have no maximum to find. It is
+a few seconds for 500 subjects."""
 _SAMPLED_TOLERANCE, _PRODUCT_TOLERANCE = 0.05, 1e-3
 
 
@@ -61,6 +65,8 @@ class Maximum(NamedTuple):
     status: Status
     evaluations: int
     loss_at_infinity: float = np.inf
+    unsettled: tuple[int, ...] = ()
+    """The associations that were still on their way when the search was given up."""
 
 
 def first_guess(likelihood: Likelihood) -> Position:
@@ -83,13 +89,15 @@ class Search:
         )
         sizes = quadrature.ladder(likelihood.rank)
         self.top = max(sum(size <= options.max_nodes for size in sizes) - 1, 1)
-        self.evaluations = self._measured_at = 0
+        self.evaluations = self._measured_at = self._work = 0
+        self._sizes = sizes
         self._misleading = max(1.0, likelihood.subjects / 1000)
 
     def run(self, start: Position, nodes: Nodes) -> Maximum:
         """Climb until the point, the nodes and the rule all stay as they are."""
         state = self._count(self.likelihood.at(start, nodes))
         check, nothing = Check(*[np.nan] * 4), np.zeros(len(start.layout.hazard))
+        trail = Trail(self.likelihood.design.hazard.associations)
         for _ in range(_ROUNDS):
             if not np.isfinite(state.gradient).all():
                 return Maximum(state, check, nothing, nothing, Status.NOT_FINITE, self.evaluations)
@@ -108,12 +116,31 @@ class Search:
                 state = self._count(self.likelihood.at(freed, state.followed))
             elif converged and gain < _SETTLED:
                 return self._judge(state, check, Status.CONVERGED)
+            trail.add(state.position.natural.hazard, float(state.found.log_likelihood))
             if rung >= min(_SHARP_RUNG, self.top) and self._loss_at_infinity(state) < _NO_LOSS:
                 break
-        return self._judge(state._replace(status=Status.STALLED), check, Status.STALLED)
+            if not converged and (trail.ridge().any() or self._is_spent(state, trail)):
+                break
+        ended = self._judge(state._replace(status=Status.STALLED), check, Status.STALLED)
+        if (ridge := trail.ridge()).any():
+            unsettled = tuple(np.flatnonzero(ridge).tolist())
+            ended = ended._replace(escape=ridge, status=Status.DIVERGED, unsettled=unsettled)
+        elif ended.status == Status.STALLED:
+            ended = ended._replace(unsettled=trail.unsettled())
+        # Far from a maximum, a singular Σ would pass for a direction that the data do not see.
+        return ended._replace(unknown=nothing) if ended.unsettled else ended
 
-    def _count(self, state: State) -> State:
-        self.evaluations += state.evaluations
+    def _is_spent(self, state: State, trail: Trail) -> bool:
+        """Whether a search that may have no maximum has had its share of the work."""
+        steep = trail.is_implausible or self._variances(state)[0] > _STRONG**2
+        return trail.is_long and self._work > _BUDGET and steep
+
+    def _count(self, state: State, evaluations: int | None = None) -> State:
+        evaluations = evaluations or state.evaluations
+        self.evaluations += evaluations
+        # The markers' density costs about as much as this many nodes.
+        gaussian = self.likelihood.design.paths.terms**3 // 20
+        self._work += evaluations * (self._sizes[state.nodes.rung] + gaussian)
         return state
 
     def _round(self, state: State) -> tuple[State, np.ndarray]:
@@ -123,7 +150,7 @@ class Search:
         # The real Hessian is worth its price once the approximation has cost more.
         if self.evaluations - self._measured_at > 4 * _STEPS + len(white):
             white = curvature.measure(likelihood, likelihood.at(position, nodes), white).white
-            self.evaluations += 1 + len(white)
+            self._count(state, 1 + len(white))
             self._measured_at = self.evaluations
         return self._count(likelihood.climb(position, nodes, white, _STEPS)), white
 
@@ -155,22 +182,26 @@ class Search:
         covariance = at.covariance + growth * np.outer(direction, direction)
         return locate(design, Natural(*at[:2], covariance, at.residual_variance + noise * typical))
 
+    def _variances(self, state: State) -> tuple[float, float]:
+        """The predictor's variance between subjects, and what is left of it given the markers."""
+        likelihood, at = self.likelihood, state.position.natural
+        hazard, weight = likelihood.design.hazard, likelihood.weight
+        sizes = np.sqrt((hazard.modifier @ likelihood.columns) ** 2 @ weight / weight.sum())
+        exposure = likelihood.at_risk @ weight
+        loading = np.tensordot(at.hazard * sizes, hazard.loading, 1)
+        loading *= np.sqrt(exposure / exposure.sum())[:, None]
+        cross = loading @ at.covariance
+        between = np.vdot(cross, loading)
+        return between, between - np.vdot(cross @ state.found.precision, cross) / weight.sum()
+
     def _loss_at_infinity(self, state: State) -> float:
         """The log-likelihood lost if the true paths decide the events outright, as θ grows.
 
         Measurement error keeps the information from vanishing on the way there, so this kind of
         separation has to be looked for.
         """
-        likelihood, (x, layout), at = self.likelihood, state.position, state.position.natural
-        hazard, weight = likelihood.design.hazard, likelihood.weight
-        sizes = np.sqrt((hazard.modifier @ likelihood.columns) ** 2 @ weight / weight.sum())
-        loading = np.tensordot(at.hazard * sizes, hazard.loading, 1)
-        loading *= np.sqrt(likelihood.at_risk @ weight / (likelihood.at_risk @ weight).sum())[
-            :, None
-        ]
-        cross = loading @ at.covariance
-        between = np.vdot(cross, loading)
-        unseen = between - np.vdot(cross @ state.found.precision, cross) / weight.sum()
+        likelihood, (x, layout) = self.likelihood, state.position
+        between, unseen = self._variances(state)
         if not between > _STRONG**2:
             return np.inf
         furthest = _SHARPEST / np.sqrt(max(unseen, 1e-6 * between))

@@ -1,0 +1,51 @@
+"""The memory that a design takes, known before it is built. Fitting and loading share the limit."""
+
+import os
+
+from jc_jax.data.study import Coding
+from jc_jax.errors import DataError
+from jc_jax.model.joint import JointModel
+
+_USUAL_MEMORY = 2**34
+"""Assumed where the system does not tell."""
+
+
+class TooLarge(DataError):
+    """A model whose matrices alone would fill this machine."""
+
+
+def check_size(model: JointModel, coding: Coding, markers: bool) -> None:
+    """Refuse a design that needs more memory than the machine has."""
+    try:
+        memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, ValueError, OSError):
+        memory = _USUAL_MEMORY
+    if (needed := 8 * _cells(model, coding, markers)) > memory:
+        raise TooLarge(
+            f"The model is too large: its matrices need about {needed / 1e9:,.0f} GB, and this "
+            f"machine has {memory / 1e9:,.0f} GB. Use fewer markers, levels or coefficients by "
+            "interval, or a larger machine."
+        )
+
+
+def _cells(model: JointModel, coding: Coding, markers: bool) -> int:
+    """About the floats in the largest matrices, with the copies made in building them."""
+    intervals = len(coding.grid) - 1
+    widths = {c.expression: len(c.terms) for c in (*coding.covariates, *coding.time_varying)}
+    columns = 1 + sum(widths.values())
+    associations = sum(
+        (intervals if association.by_interval else 1) * widths.get(association.interaction or "", 1)
+        for marker in model.markers
+        for association in marker.associations
+    )
+    coefficients = associations + intervals + columns
+    width = max(len(marker.path.terms) for marker in model.markers)
+    terms = width * len(model.markers)
+    hazard = 4 * coefficients * (coefficients + intervals * (columns + terms))
+    if not markers:
+        return hazard
+    fixed = sum(
+        len(marker.path.terms) * (1 + sum(widths[name] for name in marker.all_covariates))
+        for marker in model.markers
+    )
+    return hazard + terms * (width * columns**2 + 2 * fixed * columns + 20 * terms)

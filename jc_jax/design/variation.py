@@ -1,0 +1,69 @@
+"""Whether a marker's true path differs between subjects at all, judged before any search."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jc_jax.data.study import Histories
+from jc_jax.design import Design
+from jc_jax.design.summaries import Summaries, least_squares_path, summarise
+from jc_jax.errors import DataError
+from jc_jax.text import listing
+
+_EVIDENT = 2.6
+"""A score statistic that pure noise passes once in 200 times, for each random term."""
+_SMALL_SHARE = 0.15
+"""Of a marker's variance. The data must rule out more than this between subjects, so that a study
+is not refused only for being small."""
+_TAIL = 0.05
+
+
+def check_variation(design: Design, histories: Histories, data: Summaries) -> None:
+    """Refuse a marker that is all noise: its association would multiply a constant."""
+    columns, markers = design.scaling.columns(histories), design.paths.markers
+    suspects = [p for p in range(len(markers)) if _is_flat(design, p, data, columns)]
+    if not suspects:
+        return
+    # A few gross errors can drown real variation. They have a check of their own.
+    tamed = [
+        replace(own, value=own.value.clip(*np.quantile(own.value, [_TAIL, 1 - _TAIL])))
+        for own in histories.measurements
+    ]
+    data = summarise(replace(histories, measurements=tuple(tamed)), design.paths)
+    flat = [markers[p].expression for p in suspects if _is_flat(design, p, data, columns)]
+    if flat:
+        raise DataError(
+            f"The true path of {listing(flat)} does not vary between subjects: two values from "
+            "one subject are no more alike than two from different subjects. So its association "
+            "cannot be estimated. Check that the values are joined to the right subjects, or "
+            "leave it out. method='observed' takes the measured values as they are."
+        )
+
+
+def _is_flat(design: Design, p: int, data: Summaries, columns: np.ndarray) -> bool:
+    marker = design.paths.markers[p]
+    # A covariate that shifts the path and not the hazard identifies the association by itself.
+    shifted = marker.trend_covariates or {*marker.covariates} - {*design.model.covariates}
+    if shifted or any(form.shared for form in marker.associations):
+        return False
+    share, error = _variance_shares(design, p, Summaries(*(field[p] for field in data)), columns)
+    return bool((share < _EVIDENT * error).all() and max(share[0], 0) + 2 * error[0] < _SMALL_SHARE)
+
+
+def _variance_shares(
+    design: Design, p: int, own: Summaries, columns: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each random term's variance over the marker's, by one scoring step from zero, and its SE.
+
+    With r the n residuals about the mean path, s² their variance, and b a term at a subject's
+    visits, the score is U = Σᵢ [(b'r)² / s² − b'b]. With no variation its variance is 2I, for
+    I = Σᵢ (b'b)² − (Σᵢ b'b)² / n. The step is U / I, with the standard error √(2 / I).
+    """
+    mean = least_squares_path(design.paths, p, own, columns) @ columns
+    residual, count = own.projection - np.einsum("abi,bi->ai", own.root, mean), own.count.sum()
+    variance = max(((residual**2).sum() + own.leftover.sum()) / count, 1e-300)
+    root = own.root[:, design.paths.random[p]]
+    along, length = np.einsum("abi,ai->bi", root, residual), (root**2).sum(axis=0)
+    score = (along**2 / variance - length).sum(axis=1)
+    information = ((length**2).sum(axis=1) - length.sum(axis=1) ** 2 / count).clip(1e-12)
+    return score / information, np.sqrt(2 / information)
