@@ -121,3 +121,9 @@ def test_notes_that_look_like_the_header_need_a_word(xlsx):
 def test_a_row_of_words_among_the_data_is_not_the_header(xlsx):
     rows = [["id", "x", "y"], ["a", 1, 2], [], ["b", "low", "high"], ["c", 3, 4], ["d", 5, 6]]
     assert jc.read_table(xlsx(rows))["id"].tolist() == ["a", "b", "c", "d"]
+
+
+@pytest.mark.parametrize(("first", "second"), [("<0.5", "<0.2"), ("ND", "ND"), (1, "low")])
+def test_first_rows_without_numbers_are_not_notes(xlsx, first, second):
+    rows = [["id", "x"], ["a", first], ["b", second], ["c", 3], ["d", 5]]
+    assert jc.read_table(xlsx(rows))["id"].tolist() == ["a", "b", "c", "d"]

@@ -17,6 +17,7 @@ FOOT = 5
 
 _SEARCHED = 200
 _MOST_NOTES = 50
+_VALUE = re.compile(r"[-+−<>≤≥=., ]*[0-9][^A-Za-z]*$|[0-9]{4}-")
 _SUMMARY = re.compile(r"((grand |sub)?totals?|sum|mean|average|median):?", re.IGNORECASE)
 
 
@@ -51,15 +52,15 @@ def _below_notes(top: Rows, filled: Mapping[int, int], first: int) -> int | None
     lines = [line for line in top if line >= first]
     for place in range(2, min(len(lines) - 1, _MOST_NOTES)):
         line, above, below = lines[place], lines[:place], lines[place + 1 :]
-        names = [cell for cell in top[line] if cell]
-        if any(map(looks_numeric, names)) or len(set(names) - MISSING) < len(names):
+        if not _could_be_names(top[line], [top[other] for other in above + below]):
             continue
         numeric = _numeric_columns([top[other] for other in below[:5]])
         if not numeric or filled[line] < max(filled[other] for other in below):
             continue
         # Lines that have numbers where the table has them are data, and so is all below them.
         alike = sum(_numeric_columns([top[other]]) >= numeric for other in above)
-        if alike > (len(above) / 2 if len(numeric) == 1 else 0) or top[line] == top[first]:
+        by_chance = len(numeric) == 1 and filled[first] != filled[line]
+        if alike > (len(above) / 2 if by_chance else 0):
             return None
         if filled[line] > max(filled[other] for other in above) or line - 1 not in top:
             return line
@@ -68,6 +69,14 @@ def _below_notes(top: Rows, filled: Mapping[int, int], first: int) -> int | None
             "and leave out any lines of units or labels below it with skip."
         )
     return None
+
+
+def _could_be_names(cells: Sequence[str], others: Sequence[Sequence[str]]) -> bool:
+    """Whether the cells are distinct words, of which none recurs in its column as values do."""
+    names = [cell for cell in cells if cell]
+    if len(set(names) - MISSING) < len(names) or any(map(_VALUE.match, names)):
+        return False
+    return not any(a and a == b for other in others for a, b in zip(cells, other, strict=False))
 
 
 def _numeric_columns(rows: Sequence[Sequence[str]]) -> set[int]:

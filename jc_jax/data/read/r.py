@@ -113,6 +113,7 @@ def _frames(node: _Node) -> Iterator[tuple[tuple[str, ...], _Node]]:
 def _choose_frame(frames: dict[tuple[str, ...], _Node], wanted: str | None) -> _Node:
     """Pick by the whole name, such as study$labs, or by its last part if no other ends so."""
     named = {"$".join(path): frame for path, frame in frames.items()}
+    likely: list[tuple[str, ...]]
     if wanted is None:
         likely = [path for path in frames if len(path) == 1]
     else:
