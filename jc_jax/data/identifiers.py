@@ -46,6 +46,9 @@ def identify(table: Table, column: str) -> Identified:
                 f"The id {quote(column)} of {table.name} holds numbers too long to be stored "
                 "exactly, so two subjects may have become one. Read that column as text."
             )
+        # R, SPSS and SAS store a typed 7 as 7.0, and so does pandas beside an empty row.
+        if (ids.to_numpy(dtype=float) % 1 == 0).all():
+            keys = ids = ids.astype(np.int64)
     elif ids.dtype.kind not in "iu" and not numbered:
         tidy = tidy_labels(np.arange(len(ids)), ids)
         if len(tidy.levels) < len(ids):

@@ -28,6 +28,12 @@ def test_identifiers_join_and_keep_their_spelling(visited, listed, shown):
     assert records.ids[records.subject].tolist() == shown
 
 
+def test_a_whole_number_stored_as_a_float_is_shown_whole():
+    records = Records({"id": [7.0, 8.0]}, None, "id")
+    assert records.name_subjects(np.array([True, True])) == "2 subjects (7 and 8)"
+    assert Records({"id": [7.0, 7.5]}, None, "id").ids.tolist() == [7.0, 7.5]
+
+
 def test_two_spellings_in_one_table_are_never_one_subject():
     with pytest.raises(jc.DataError, match="lacks: 'id' '007'"):
         Records({"id": ["7", "007"]}, {"id": ["7"]}, "id")
