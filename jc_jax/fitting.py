@@ -1,10 +1,13 @@
-"""One fit from start to end: the tables, the point estimate, the bootstrap, the result."""
+"""One fit from start to end: the tables, the point estimate, its checks, the bootstrap."""
 
 import os
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from jc_jax.checks.measurements import check_measurements, naming_far_values
+from jc_jax.checks.risk import check_risk
 from jc_jax.data.prepare import read_study
 from jc_jax.data.records import Records
 from jc_jax.design.identify import check_identifiable, undetermined
@@ -61,7 +64,9 @@ def fit_quietly(
     with one_blas_thread():
         estimator = method.estimator(design, study, seed, resources)
         resampling = Bootstrap(method, estimator, count, checkpoint, executor)
-        estimate = flag_extremes(design, estimator.point())
+        with naming_far_values(design, study, records):
+            estimate = estimator.point()
+        estimate = check_risk(design, method, study, flag_extremes(design, estimate))
         replicates = resampling.run()
     if replicates is not None and replicates.parameters.fixed is not None:
         counts = (draw_counts(seed, number + 1, len(study.event)) for number in range(count))
@@ -69,4 +74,7 @@ def fit_quietly(
     record = Record(
         design, method, seed, level, estimator.usage, study.fingerprint, estimate, replicates
     )
-    return Fit(record, study, (*dict.fromkeys(records.notes), *estimator.data_warnings))
+    with one_blas_thread():
+        estimate, far, warnings = check_measurements(record, estimator, records)
+    notes = (*dict.fromkeys(records.notes), *estimator.data_warnings, *warnings)
+    return Fit(replace(record, estimate=estimate), study, notes, far)

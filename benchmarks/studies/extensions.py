@@ -201,13 +201,20 @@ PARTS = {part.__name__: part for part in (markers, forms, cox, combine, covariat
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    parser = options(__doc__)
+    run_parts(PARTS, __doc__, arguments)
+
+
+def run_parts(
+    parts: dict[str, Callable[[], Part]], about: str | None, arguments: Sequence[str] | None = None
+) -> None:
+    """Print the tables that the command line asks for."""
+    parser = options(about)
     add = parser.add_argument
-    add("--parts", nargs="+", choices=PARTS, default=list(PARTS), help="which to run")
+    add("--parts", nargs="+", choices=parts, default=list(parts), help="which to run")
     add("--runs", type=int, help="of every row, in place of its own 10 to 200")
     flags = parser.parse_args(arguments)
     for name in flags.parts:
-        title, arms, lines = PARTS[name]()
+        title, arms, lines = parts[name]()
         arms = [replace(arm, runs=flags.runs or arm.runs) for arm in arms]
         show(title, lines(list(zip(arms, fit_arms(arms, flags), strict=True))))
 

@@ -34,8 +34,8 @@ class Diagnostics(Printable):
     (True, 0)
     """
 
-    def __init__(self, rows: Rows) -> None:
-        self._rows, self._estimate = rows, rows.record.estimate
+    def __init__(self, rows: Rows, far_measurements: pd.DataFrame | None = None) -> None:
+        self._rows, self._estimate, self._far = rows, rows.record.estimate, far_measurements
 
     @property
     def converged(self) -> bool:
@@ -81,10 +81,30 @@ class Diagnostics(Printable):
         """The method's own findings, such as the strata that calibration shared."""
         return copy.deepcopy(self._estimate.details)
 
+    @property
+    def far_measurements(self) -> pd.DataFrame | None:
+        """The values far from their subject's path, farthest first. A saved fit has None.
+
+        Each has its ``row`` in the visits, ``id``, ``marker``, ``time`` and ``value``, the value
+        ``expected`` from the subject's others, and the ``distance`` between the two in SDs.
+        """
+        return None if self._far is None else self._far.copy()
+
+    def _far_section(self) -> list[Block]:
+        if self._far is None or self._far.empty:
+            return []
+        body = [
+            [*map(str, line[:3]), *map(number, line[3:])]
+            for line in self._far.itertuples(index=False)
+        ]
+        header = ["Far measurements: row", *self._far.columns[1:-1], "SDs away"]
+        return _shortened(Grid(header, body, "<<<...."))
+
     def _sections(self) -> list[list[Block]]:
         return [
             [Paragraph(f"Diagnostics: {self._rows.record.method.describe()}", "title")],
             *self._findings(),
+            self._far_section(),
             warning_section(concerns(self._rows)),
         ]
 

@@ -50,10 +50,14 @@ class Fit(Predicting, Printable):
     """
 
     def __init__(
-        self, record: Record, study: Study | None = None, data_warnings: tuple[str, ...] = ()
+        self,
+        record: Record,
+        study: Study | None = None,
+        data_warnings: tuple[str, ...] = (),
+        far_measurements: pd.DataFrame | None = None,
     ) -> None:
         self._record, self._study, self._data_warnings = record, study, data_warnings
-        self._warning_count = len(data_warnings)
+        self._warning_count, self._far_measurements = len(data_warnings), far_measurements
 
     @cached_property
     def _provenance(self) -> Provenance:
@@ -121,7 +125,7 @@ class Fit(Predicting, Printable):
     @property
     def diagnostics(self) -> Diagnostics:
         """The status of every optimisation and replicate, and the method's own findings."""
-        return Diagnostics(self._rows)
+        return Diagnostics(self._rows, self._far_measurements)
 
     @property
     def versions(self) -> dict[str, str]:

@@ -1,0 +1,168 @@
+"""What the far measurements do to the associations, found by fitting again without them."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jc_jax.checks import cohort
+from jc_jax.checks.outliers import Outlier, without
+from jc_jax.data.study import Study
+from jc_jax.design.scaling import Scaling
+from jc_jax.errors import DataError
+from jc_jax.methods import as_method
+from jc_jax.methods.base import Estimator, Method
+from jc_jax.methods.record import Record
+
+_MATTERS = 0.5
+"""A shift of this many standard errors takes the coverage of a 95% interval to 92%."""
+_ALWAYS_MATTERS = 2.0
+"""With this one the interval misses the other estimate, however many values share the blame."""
+_WORTH_A_FIT = 0.1
+"""A value whose rough shift is under a fifth of what matters is not tried alone."""
+_APART = 2.0
+"""Values this many times as far out as the next are taken to be slips, not the marker's tail."""
+_MOST_SUSPECTS, _MOST_ALONE = 100, 2
+"""How many of the farthest get a rough shift, and how many of those a fit of their own."""
+
+
+class Influence(NamedTuple):
+    """The associations with some measurements and without them."""
+
+    outliers: list[Outlier]
+    method: Method
+    """By which both were found."""
+    fitted: Float[np.ndarray, " associations"]
+    refitted: Float[np.ndarray, " associations"]
+    std_error: Float[np.ndarray, " associations"]
+    """Without any of the far values, since a gross one distorts the fit's own."""
+
+    @property
+    def shift(self) -> Float[np.ndarray, " associations"]:
+        """In standard errors. It is infinite if only one of the two estimates is finite."""
+        ours, theirs = np.isfinite([self.fitted, self.refitted])
+        with np.errstate(invalid="ignore", divide="ignore"):
+            shift = np.nan_to_num(np.abs(self.fitted - self.refitted) / self.std_error, posinf=0)
+        return np.where(ours == theirs, shift, np.inf)
+
+    @property
+    def moved(self) -> Bool[np.ndarray, " associations"]:
+        """Whether the shift matters: k values that each just matter add up to about √k of that."""
+        return self.shift >= min(_MATTERS * np.sqrt(len(self.outliers)), _ALWAYS_MATTERS)
+
+
+class _Refit:
+    """The point estimate without some values. The seed and the subjects' order are kept, and with
+    them calibration's random draws, so that its Monte Carlo error all but cancels."""
+
+    def __init__(self, method: Method, like: Estimator, outliers: list[Outlier]) -> None:
+        study = replace(like.study, histories=without(like.study.histories, outliers))
+        design = method.design(like.design.model, study.coding, Scaling.of(study.histories))
+        self.study, self.design, self._rows = study, design, design.hazard.associations
+        self.estimate = method.estimator(design, study, like.seed, like.resources).point()
+        self.values = design.table.values(self.estimate.parameters)[self._rows]
+
+    @cached_property
+    def _covariance(self) -> np.ndarray:
+        return cohort.covariance(self.design, self.estimate.parameters, self.study)
+
+    @cached_property
+    def std_error(self) -> np.ndarray:
+        """The method's own if it has one, since a second bootstrap would double the fit's time."""
+        estimate, rows = self.estimate, self._rows
+        if estimate.std_error is not None and np.isfinite(estimate.std_error[rows]).all():
+            return estimate.std_error[rows]
+        if not cohort.is_finite(estimate.parameters):
+            return np.full(len(self.values), np.nan)
+        to_user = self.design.hazard.to_user[rows]
+        variance = np.vecdot(to_user @ self._covariance, to_user)
+        if estimate.monte_carlo_error is not None:
+            # Rubin's rule adds (1 + 1/M) times the variance between the M imputations.
+            between = np.nan_to_num(estimate.monte_carlo_error[rows]) ** 2
+            variance += (estimate.details["imputations"] + 1) * between
+        return np.sqrt(variance)
+
+    def rough_shifts(self, whole: Study, outliers: list[Outlier]) -> np.ndarray:
+        """In standard errors, of putting each value back, to tell which deserve a fit.
+
+        One Newton step gives the shift through its subject's score. A value z SDs out also adds
+        z² / N to the relative variance of N errors, and may move an association by that share.
+        """
+        design, parameters = self.design, self.estimate.parameters
+        series = whole.histories.measurements
+        subjects = [series[one.marker].subject[one.position] for one in outliers]
+        who, own = np.unique(subjects, return_inverse=True)
+        change = cohort.scores(design, parameters, whole, who)
+        change -= cohort.scores(design, parameters, self.study, who)
+        step = design.hazard.to_user[self._rows] @ self._covariance @ change[:, own]
+        share = [one.distance**2 / len(series[one.marker].value) for one in outliers]
+        return ((np.abs(step) + np.outer(np.abs(self.values), share)).T / self.std_error).max(1)
+
+
+def influence(record: Record, estimator: Estimator, outliers: list[Outlier]) -> Influence | None:
+    """Of the fewest outliers that account for a shift, or else of all: at most four refits.
+
+    All go together first, since gross values hide each other: without one, the rest still spoil
+    the fit. The result is None if the study cannot be fitted without them.
+    """
+    design, quick = record.design, _without_sampling(record.method)
+    fitted = design.table.values(record.estimate.parameters)[design.hazard.associations]
+    try:
+        if quick is not record.method:
+            fitted = _Refit(quick, estimator, []).values
+        clean = _Refit(quick, estimator, outliers)
+    except DataError:
+        return None
+    error = _widened(clean.std_error, record)
+    found = whole = Influence(outliers, quick, fitted, clean.values, error)
+    for some in _suspects(clean, estimator.study, outliers):
+        try:
+            part = whole._replace(outliers=some, refitted=_Refit(quick, estimator, some).values)
+        except DataError:  # those that are left may spoil the fit altogether
+            continue
+        others = list(set(outliers) - set(some))
+        rest = whole._replace(outliers=others, fitted=part.refitted)
+        if part.moved.any() and not rest.moved.any():
+            return part
+        if part.moved.any() and not found.moved.any():
+            found = part
+    return found
+
+
+def _widened(error: np.ndarray, record: Record) -> np.ndarray:
+    """To the bootstrap's standard error, which is up to 1.7 times the model's on PBC.
+
+    Beyond twice the model's, the far values themselves are the likelier cause.
+    """
+    draws = None if record.replicates is None else record.draws
+    if draws is None or len(draws.hazard) < 2:
+        return error
+    spread = draws.hazard[:, record.design.hazard.associations].std(axis=0, ddof=1)
+    return np.fmax(error, np.minimum(spread, 2 * error))
+
+
+def _suspects(clean: _Refit, study: Study, outliers: list[Outlier]) -> Iterator[list[Outlier]]:
+    """The farthest values together if they stand apart, then single ones by their rough shift."""
+    if len(outliers) == 1 or not np.isfinite([clean.values, clean.std_error]).all():
+        return
+    distance = np.array([one.distance for one in outliers])
+    apart = np.flatnonzero(distance[:-1] > _APART * distance[1:])
+    if apart.size and apart[-1] > 0:
+        yield outliers[: apart[-1] + 1]
+    shifts = np.nan_to_num(clean.rough_shifts(study, outliers[:_MOST_SUSPECTS]))
+    for k in np.argsort(-shifts, stable=True)[:_MOST_ALONE]:
+        if shifts[k] > _WORTH_A_FIT:
+            yield [outliers[k]]
+
+
+def _without_sampling(method: Method) -> Method:
+    """The maximum of the same likelihood, where a second run of NUTS would be slow and noisy."""
+    if method.name == "bayes":
+        return as_method("exact")
+    options = method.to_dict()
+    if options.get("second_stage") == "sampled_probit":
+        return method.from_dict(options | {"second_stage": "probit"})
+    return method

@@ -1,0 +1,153 @@
+"""The check of far measurements: which rows of the table they are, and what to say of them."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jc_jax.checks.influence import Influence, influence
+from jc_jax.checks.outliers import Outlier, find_outliers
+from jc_jax.data.joined import JoinedTable
+from jc_jax.data.records import Records
+from jc_jax.data.study import Study
+from jc_jax.data.times import Clock
+from jc_jax.data.visits import Visits
+from jc_jax.design import Design
+from jc_jax.errors import DataError
+from jc_jax.methods.base import Estimate, Estimator
+from jc_jax.methods.record import Record
+from jc_jax.model.joint import JointModel
+from jc_jax.text import counted, listing, quote
+
+_FLAG = "moved by far measurements"
+_MANY = 10
+"""More far values than this are likelier to be the marker's own tail than slips."""
+
+
+class Findings(NamedTuple):
+    """The estimate gains counts and flags. The rest names subjects, and is never saved."""
+
+    estimate: Estimate
+    table: pd.DataFrame
+    warnings: tuple[str, ...] = ()
+
+
+def check_measurements(record: Record, estimator: Estimator, records: Records) -> Findings:
+    """List the far measurements, and warn of those that move an association."""
+    design, study = record.design, estimator.study
+    outliers = find_outliers(design.paths, study.histories)
+    details = record.estimate.details | {"far_measurements": len(outliers)}
+    estimate = replace(record.estimate, details=details)
+    far = _Located(design.model, study, records, outliers)
+    if not outliers:
+        return Findings(estimate, far.table())
+    found = influence(record, estimator, outliers)
+    if found is None:
+        warning = (
+            f"{far.name(outliers)}. The model cannot be fitted without such values, so the "
+            f"estimates rest on them. {_remedy(len(outliers))}"
+        )
+        return Findings(estimate, far.table(), (warning,))
+    moved = [j for j in np.argsort(-found.shift, stable=True).tolist() if found.moved[j]]
+    if not moved:
+        return Findings(estimate, far.table())
+    count, labels = len(found.outliers), design.hazard.labels
+    changes = listing(moved, 3, lambda j: f"{quote(labels[j].term)} {_change(found, j)}")
+    by = "" if found.method is record.method else f", by {found.method.describe()},"
+    warning = (
+        f"{far.name(found.outliers)}. Without {'it' if count == 1 else 'them'}{by} the association "
+        f"of {changes}. {_remedy(count)}"
+    )
+    flags = {j: "; ".join(filter(None, [estimate.flags.get(j), _FLAG])) for j in moved}
+    return Findings(replace(estimate, flags=estimate.flags | flags), far.table(), (warning,))
+
+
+@contextmanager
+def naming_far_values(design: Design, study: Study, records: Records) -> Iterator[None]:
+    """Add any far measurements to a refusal, since one gross value can make a marker all noise."""
+    try:
+        yield
+    except DataError as error:
+        if not (outliers := find_outliers(design.paths, study.histories)):
+            raise
+        far = _Located(design.model, study, records, outliers)
+        raise DataError(f"{error} Note too that {far.name(outliers)}.") from error
+
+
+class _Located:
+    """Outliers with their rows. A study keeps no trace of those, so the table is read again."""
+
+    def __init__(
+        self, model: JointModel, study: Study, records: Records, outliers: list[Outlier]
+    ) -> None:
+        self._visits = records.visits
+        self._lines: dict[Outlier, tuple[int, object, str, float, float]] = {}
+        if not outliers:
+            return
+        ids = study.histories.ids
+        times = Clock(records, model.origin, model.unit).visit_times(model.time)
+        values = Visits(records, model.markers, times).values
+        subject = pd.Index(ids).get_indexer(records.ids)[records.subject]
+        rows_of, taken = pd.Series(subject).groupby(subject).indices, set()
+        for one in outliers:
+            series, p = study.histories.measurements[one.marker], one.marker
+            who, when, value = (
+                x[one.position] for x in (series.subject, series.time, series.value)
+            )
+            own = rows_of[who]
+            same = own[(times[own] == when) & (values[p][own] == value)]
+            row = next(row for row in same if (p, row) not in taken)
+            taken.add((p, row))
+            self._lines[one] = records.rows[row], ids[who], model.markers[p].expression, when, value
+
+    def table(self) -> pd.DataFrame:
+        """See `Diagnostics.far_measurements`. A row joined from several tables has no one label."""
+        visits = self._visits
+        label = (
+            visits.name_row if isinstance(visits, JoinedTable) else visits.frame.index.__getitem__
+        )
+        lines = [
+            (label(row), *rest, one.expected, one.distance)
+            for one, (row, *rest) in self._lines.items()
+        ]
+        columns = ["row", "id", "marker", "time", "value", "expected", "distance"]
+        return pd.DataFrame(lines, columns=columns)
+
+    def name(self, outliers: list[Outlier]) -> str:
+        """Count some of them, and describe a few."""
+
+        def show(one: Outlier) -> str:
+            row, id, marker, _, value = self._lines[one]
+            return (
+                f"{self._visits.name_row(row)} of subject {quote(id)} ({quote(marker)} is "
+                f"{value:.4g} where {one.expected:.3g} is expected, {one.distance:,.0f} SDs away)"
+            )
+
+        return (
+            f"{counted(len(outliers), 'measurements')} {'lies' if len(outliers) == 1 else 'lie'} "
+            f"far from the subject's path: {listing(outliers, 5, show)}"
+        )
+
+
+def _change(found: Influence, j: int) -> str:
+    fitted, refitted = (
+        f"{value:.3g}" if np.isfinite(value) else "no finite estimate"
+        for value in (found.fitted[j], found.refitted[j])
+    )
+    size = f" (about {found.shift[j]:.1f} standard errors)" * bool(np.isfinite(found.shift[j]))
+    return f"goes from {fitted} to {refitted}{size}"
+
+
+def _remedy(count: int) -> str:
+    if count > _MANY:
+        return (
+            "See fit.diagnostics.far_measurements, and check their units. If they are right, the "
+            "errors are not normal: transform the marker, as by its logarithm."
+        )
+    return (
+        "Correct a value that is wrong, or leave it empty. If it is right, report the fit both "
+        "with and without it."
+    )
