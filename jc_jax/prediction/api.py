@@ -4,11 +4,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
+from jc_jax.checks.patients import landmark_notes, range_notes
 from jc_jax.data.prepare import prepare
 from jc_jax.data.study import Study
-from jc_jax.errors import DataError
+from jc_jax.errors import DataError, DataWarning, warn
 from jc_jax.methods.record import Record
 from jc_jax.model.options import whole_number
 from jc_jax.prediction.landmark import Known, time_pairs
@@ -50,9 +52,15 @@ class Predicting(ABC):
         Returns
         -------
         DataFrame
-            ``id``, ``time``, ``survival``, ``conf_low`` and ``conf_high``. The limits are
-            percentiles over the bootstrap replicates or the draws, of which at most 500 are used
-            (more for a level above 0.95). They are missing if the fit has neither.
+            ``id``, ``time``, ``survival``, ``conf_low``, ``conf_high``, and the number of the
+            subject's ``measurements`` by the landmark. The limits are percentiles over the
+            bootstrap replicates or the draws, of which at most 500 are used (more for a level
+            above 0.95). They are missing if the fit has neither.
+
+        Warns
+        -----
+        DataWarning
+            For subjects with no measurement, or with a value far outside the fitted data.
 
         Examples
         --------
@@ -112,7 +120,7 @@ class Predicting(ABC):
         from jc_jax.prediction.effects import path_table
 
         forecaster = self._forecaster("paths")
-        known = Known.read(self._record.design, visits, subjects, landmark)
+        known = self._known(forecaster, visits, subjects, landmark)
         table = path_table(forecaster, known, times)
         forecaster.warn()
         return table
@@ -155,7 +163,7 @@ class Predicting(ABC):
         elif visits is None:
             raise DataError("With a landmark, pass the visits too.")
         else:
-            known = Known.read(self._record.design, visits, subjects, landmark)
+            known = self._known(forecaster, visits, subjects, landmark)
             evidence = Evidence.at_landmark(known, forecaster.grid)
         table = effect_table(forecaster, evidence)
         forecaster.warn()
@@ -213,7 +221,12 @@ class Predicting(ABC):
             Scoring(groups, bootstrap, seed, self._record.level),
             self._forecaster(),
         )
-        accuracy = validate(forecaster, visits, subjects, time_pairs(landmark, horizon), scoring)
+        pairs, grid = time_pairs(landmark, horizon), forecaster.grid
+        # A landmark outside the grid is for `validate` to refuse.
+        last = float(np.clip(max(start for start, _ in pairs), grid[0], grid[-1]))
+        histories = Known.read(forecaster.design, visits, subjects, last).histories
+        forecaster.caveats |= dict.fromkeys(range_notes(forecaster.design, histories), DataWarning)
+        accuracy = validate(forecaster, visits, subjects, pairs, scoring)
         forecaster.warn()
         return accuracy
 
@@ -339,9 +352,21 @@ class Predicting(ABC):
             )
         return Forecaster(self._record)
 
+    def _known(
+        self, forecaster: "Forecaster", visits: Any, subjects: Any, landmark: float | str
+    ) -> Known:
+        """Read the tables up to a landmark, and leave any doubts with the forecaster."""
+        known = Known.read(forecaster.design, visits, subjects, landmark)
+        forecaster.caveats |= dict.fromkeys(landmark_notes(forecaster.design, known), DataWarning)
+        return known
+
     def _outcomes(self, visits: Any, subjects: Any) -> Study:
         """The fitted study, or any other tables read in the same way."""
         if visits is None:
             return self._study_for(visits, subjects)
         design = self._record.design
-        return prepare(design.model, visits, subjects, coding=design.coding)
+        study = prepare(design.model, visits, subjects, coding=design.coding)
+        if study.fingerprint != self._record.fingerprint:
+            for note in range_notes(design, study.histories, study.at_risk):
+                warn(note, DataWarning)
+        return study

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from jc_jax.checks.patients import landmark_notes, values_used
 from jc_jax.errors import DataError, DataWarning
 from jc_jax.prediction.forecast import Forecaster
 from jc_jax.prediction.landmark import Known, elapsed
@@ -22,6 +23,8 @@ def survival_table(forecaster: Forecaster, known: Known) -> pd.DataFrame:
             f"There is no prediction for {known.name(late)}, last measured at or after the end of "
             f"the grid ({grid[-1]:g}). Give a time as the landmark, or fit with a longer grid."
         ] = DataWarning
+    notes = landmark_notes(forecaster.design, known.only(~late))
+    forecaster.caveats |= dict.fromkeys(notes, DataWarning)
     subject, interval = ahead.T.nonzero()
     survival = forecaster.survival(known)[interval, subject]
     low, high = np.where(np.isnan(survival), np.nan, forecaster.limits(known)[:, interval, subject])
@@ -32,5 +35,6 @@ def survival_table(forecaster: Forecaster, known: Known) -> pd.DataFrame:
             "survival": survival,
             "conf_low": low,
             "conf_high": high,
+            "measurements": values_used(known.histories)[subject],
         }
     )

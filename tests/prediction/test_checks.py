@@ -14,7 +14,8 @@ pytestmark = pytest.mark.filterwarnings("error")
 def test_expected_events_add_up_the_predicted_hazards(fit, table):
     row = fit.expected_events(groups=1).set_index("interval").loc["(1, 2]"]
     followed = table[(table.event_time >= 2) | ((table.event == 1) & (table.event_time > 1))]
-    hazard = 1 - fit.predict(followed, landmark=1).query("time == 2").survival.to_numpy()
+    with pytest.warns(jc.DataWarning, match="No marker has a value"):
+        hazard = 1 - fit.predict(followed, landmark=1).query("time == 2").survival.to_numpy()
     assert (row.at_risk, row.observed) == (fit.usage.at_risk[1], fit.usage.interval_events[1])
     assert row.expected == pytest.approx(hazard.sum())
     limits = np.searchsorted(stats.poisson_binom(hazard).cdf(range(len(hazard))), [0.025, 0.975])
@@ -60,5 +61,6 @@ def test_simulated_events_follow_the_predicted_risks(fit, table):
     forecaster = fit._forecaster()
     drawn = [replicate(forecaster, fit._study, 0, k).failed[0].mean() for k in range(300)]
     unseen = table.assign(x1=np.nan, x2=np.nan)
-    risk = 1 - fit.predict(unseen, landmark=0).query("time == 1").survival.mean()
+    with pytest.warns(jc.DataWarning, match="No marker has a value"):
+        risk = 1 - fit.predict(unseen, landmark=0).query("time == 1").survival.mean()
     assert np.mean(drawn) == pytest.approx(risk, abs=4 * stats.sem(drawn))

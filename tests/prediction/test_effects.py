@@ -49,7 +49,8 @@ def test_random_effects_equal_brute_force_at_a_landmark_and_after_an_event(plain
 
 
 def test_a_subject_of_whom_nothing_is_known_has_the_prior(plain, patient):
-    found = plain.random_effects(patient[1:], landmark=0)
+    with pytest.warns(jc.DataWarning, match="No marker has a value"):
+        found = plain.random_effects(patient[1:], landmark=0)
     assert_allclose(found.estimate, 0, atol=1e-12)
     assert_allclose(found.std_error**2, np.diag(plain._record.estimate.parameters.covariance))
 

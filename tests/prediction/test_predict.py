@@ -16,7 +16,7 @@ CARRIES = "carrying each last value forward"
 @pytest.mark.parametrize("landmark", [0, 1, 1.4, 2, 3.5])
 def test_an_exact_fit_predicts_what_brute_force_does(exact, patient, landmark):
     predicted = exact.predict(patient, landmark=landmark)
-    assert list(predicted) == ["id", "time", "survival", "conf_low", "conf_high"]
+    assert list(predicted) == ["id", "time", "survival", "conf_low", "conf_high", "measurements"]
     assert predicted.time.tolist() == [t for t in range(5) if t > landmark]
     assert_allclose(
         predicted.survival, BruteForce(exact, patient, landmark, points=61).survival(), 1e-6
@@ -114,12 +114,14 @@ def test_survival_is_continuous_in_the_landmark(exact, patient):
     assert before < at < after < before + 1e-5
 
 
+@pytest.mark.filterwarnings("ignore:No marker has a value")
 def test_a_patient_with_no_visit_or_without_a_marker_is_predicted(exact, patient):
     for visits, landmark in (patient[2:], 1), (patient.assign(x2=np.nan), 2):
         truth = BruteForce(exact, visits, landmark, points=61).survival()
         assert_allclose(exact.predict(visits, landmark=landmark).survival, truth, 1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:No marker has a value")
 def test_a_subject_with_no_row_in_visits_is_predicted(exact, patient):
     predicted = exact.predict(patient, pd.DataFrame({"id": ["new", "unseen"]}), landmark=1)
     expected = exact.predict(patient[2:], landmark=1).survival
@@ -190,10 +192,12 @@ def test_observed_carries_the_last_value_forward_and_says_so(carried, patient):
 def test_observed_puts_the_mean_for_a_marker_never_measured(carried, patient):
     mean = carried._record.design.scaling.markers[1][0]
     with pytest.warns(jc.DataWarning) as caught:
-        lacking = carried.predict(patient.assign(x2=np.nan), landmark=2)
+        lacking = carried.predict(patient.assign(x2=np.nan), landmark=2).iloc[:, :5]
     assert any("mean in the fitted data" in str(warning.message) for warning in caught)
     with pytest.warns(jc.DataWarning, match=CARRIES):
-        assert_frame_equal(lacking, carried.predict(patient.assign(x2=mean), landmark=2))
+        assert_frame_equal(
+            lacking, carried.predict(patient.assign(x2=mean), landmark=2).iloc[:, :5]
+        )
 
 
 def test_observed_refuses_what_needs_a_model_of_the_markers(carried, patient):
@@ -219,7 +223,7 @@ def test_an_infinite_baseline_is_a_hazard_of_zero_or_one(table, patient, link):
     )
     with pytest.warns(jc.ConvergenceWarning, match=r"had the event in \(1, 2\]"):
         zero, one, past, same = (
-            fit.predict(patient, landmark=t).iloc[:, 2:] for t in (1, 2) for fit in (never, always)
+            fit.predict(patient, landmark=t).iloc[:, 2:5] for t in (1, 2) for fit in (never, always)
         )
     assert_allclose(zero.iloc[0], 1, atol=1e-6)
     assert_allclose(one, 0, atol=1e-6)
@@ -236,7 +240,7 @@ def test_an_unknown_baseline_gives_no_prediction_from_there_on(table, patient):
     fit = invented_fit(model_of(), table, draws=5, change=with_limit(4, np.nan, -9))
     with pytest.warns(jc.ConvergenceWarning, match="predictions are missing"):
         predicted = fit.predict(patient, landmark=1)
-    assert predicted.iloc[:, 2:].isna().sum(axis=1).tolist() == [0, 3, 3]
+    assert predicted.iloc[:, 2:5].isna().sum(axis=1).tolist() == [0, 3, 3]
 
 
 def test_draws_that_never_saw_a_level_are_left_out_only_for_that_level(model, table, patient):
@@ -250,8 +254,9 @@ def test_draws_that_never_saw_a_level_are_left_out_only_for_that_level(model, ta
 
 def test_an_absurd_measurement_gives_a_probability(exact, patient):
     for value, expected in (500, 0), (-500, 1):
-        predicted = exact.predict(patient.assign(x1=value), landmark=2)
-        assert_allclose(predicted.iloc[:, 2:], expected, atol=1e-6)
+        with pytest.warns(jc.DataWarning, match="far outside the fitted data"):
+            predicted = exact.predict(patient.assign(x1=value), landmark=2)
+        assert_allclose(predicted.iloc[:, 2:5], expected, atol=1e-6)
 
 
 @pytest.mark.slow

@@ -1,0 +1,99 @@
+"""Data to predict for that are unlike the fitted data, or that hold no measurement.
+
+A saved fit has each column's mean and SD and nothing else of the data, so those are the yardstick.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from jaxtyping import Int
+
+from jc_jax.data.study import Covariate, Histories
+from jc_jax.design import Design
+from jc_jax.design.scaling import locate
+from jc_jax.prediction.landmark import Known
+from jc_jax.text import counted, listing, quote
+
+_FAR = 10.0
+"""SDs from the fitted mean. Skewed markers reach 9 in PBC's own first year, and a value ten times
+too large is 15 out even for log(albumin)."""
+_SHIFTED, _BATCH = 2.0, 20
+"""SDs by which the median of at least so many subjects may differ from the fitted mean. Bilirubin
+in µmol/l for mg/dl moves its logarithm by 2.6, and leaves no single value far out."""
+_REMEDY = "Check the unit, and any code for a missing value."
+
+
+def values_used(histories: Histories) -> Int[np.ndarray, " subjects"]:
+    """How many measurements each subject has, of all the markers together."""
+    subjects = np.concatenate([series.subject for series in histories.measurements])
+    return np.bincount(subjects, minlength=len(histories.ids))
+
+
+def landmark_notes(design: Design, known: Known) -> Iterator[str]:
+    """Warn of values unlike the fitted ones, and of subjects with none by their landmark."""
+    yield from range_notes(design, known.histories)
+    if (unseen := values_used(known.histories) == 0).any():
+        yield (
+            f"No marker has a value by the landmark for {known.name(unseen)}, so their results "
+            "are the population's, for their covariates. Check the times of their visits, or "
+            "choose a later landmark."
+        )
+
+
+def range_notes(
+    design: Design, histories: Histories, at_risk: np.ndarray | None = None
+) -> Iterator[str]:
+    """Warn of each column with values unlike the fitted ones. `at_risk` picks person-periods."""
+    scaling, ids = design.scaling, histories.ids
+    for marker, series, (mean, sd) in zip(
+        design.model.markers, histories.measurements, scaling.markers, strict=True
+    ):
+        title = f"The marker {quote(marker.expression)}"
+        if note := _far(title, series.value, series.subject, ids, mean, sd):
+            yield note
+        elif np.count_nonzero(np.bincount(series.subject)) >= _BATCH:
+            median = np.median(series.value)
+            if abs(median - mean) > _SHIFTED * sd:
+                yield (
+                    f"{title} has a median of {median:.4g} in these subjects, against a mean of "
+                    f"{mean:.4g} and an SD of {sd:.3g} in the fitted data. Check the unit."
+                )
+    if at_risk is None:
+        at_risk = np.ones(histories.time_varying.shape[1:], dtype=bool)
+    everyone, periods = np.arange(len(ids)), np.nonzero(at_risk)[1]
+    for covariates, columns, moments, subject in (
+        (design.coding.covariates, histories.covariates, scaling.covariates, everyone),
+        (
+            design.coding.time_varying,
+            histories.time_varying[:, at_risk],
+            scaling.time_varying,
+            periods,
+        ),
+    ):
+        for j, name in _numeric(covariates):
+            if note := _far(f"The covariate {quote(name)}", columns[j], subject, ids, *moments[j]):
+                yield note
+
+
+def _numeric(covariates: tuple[Covariate, ...]) -> list[tuple[int, str]]:
+    """A level that the fit has not seen is refused, and a rare one is no fault."""
+    names = [covariate.expression for covariate in covariates if covariate.levels is None]
+    return locate(covariates, names, first=0)
+
+
+def _far(
+    title: str, values: np.ndarray, subject: np.ndarray, ids: np.ndarray, mean: float, sd: float
+) -> str | None:
+    distance = np.nan_to_num(np.abs(values - mean) / sd)
+    # Only a yes/no column has the variance p (1 − p), and its rarer value may be many SDs out.
+    lower, share = divmod(mean, 1)
+    if np.isclose(sd**2, share * (1 - share)):
+        distance[np.isin(values, [lower, lower + 1])] = 0
+    if not (far := distance > _FAR).any():
+        return None
+    who = ids[np.unique(subject[far])]
+    return (
+        f"{title} is far outside the fitted data for {counted(len(who), 'subjects')} "
+        f"({listing(who)}): {values[distance.argmax()]:.4g} is {distance.max():,.0f} SDs from the "
+        f"fitted mean. Their results are extrapolations, however narrow the limits. {_REMEDY}"
+    )
