@@ -8,7 +8,7 @@ import numpy as np
 
 from jc_jax.data.intervals import interval_names
 from jc_jax.design import Design
-from jc_jax.design.parameters import Standard
+from jc_jax.design.parameters import Parameters, Standard
 from jc_jax.methods.base import Estimate, Optimisation
 from jc_jax.methods.calibration import Calibration
 from jc_jax.methods.calibration.series import Source
@@ -21,6 +21,9 @@ from jc_jax.text import counted, listing
 
 _SUBJECTS_PER_EFFECT = 3
 """With fewer in a stratum, its covariance is too noisy to trust: see docs/calibration.md."""
+_STRONG = {"probit": (1.2, "10% to 17%"), "cloglog": (1.0, "5% to 20%")}
+"""For each link of the last step, the SD of the fitted predictor from which simulations lose about
+a tenth of an association, and what they lost: see "Strong associations" in docs/studies.md."""
 
 
 class FirstStep(NamedTuple):
@@ -114,13 +117,14 @@ def point_estimate(
             for step, found in ((1, first), (3, own))
         ],
     }
+    parameters = design.to_user(average(imputations.estimate)).map(lambda values: values[0])
     return Estimate(
-        design.to_user(average(imputations.estimate)).map(lambda values: values[0]),
+        parameters,
         _optimisations(options, design, first, own),
         monte_carlo_error=error,
         details=details,
         notes=_notes(options, censored),
-        warnings=_warnings(options, design, first.sharing, names),
+        warnings=(*_warnings(options, design, first.sharing, names), *_strong(design, parameters)),
     )
 
 
@@ -156,12 +160,35 @@ def _notes(options: Calibration, censored: int) -> tuple[str, ...]:
             "time is drawn from the life table. This assumes that censoring is unrelated to the "
             "markers, which method='exact' does not need."
         )
+    if options.covariance == "pooled":
+        notes.append(
+            "One covariance is pooled over the event times. Where those with early events differ "
+            "more among themselves this biases the associations, by −13% in simulations from "
+            "PBC's bilirubin. Compare with method='exact'."
+        )
     if options.second_stage == "cox":
         notes.append(
             "Cox's model takes the empirical Bayes values as exact, so its log hazard ratios "
             "shrink toward zero as the measurement error grows."
         )
     return tuple(notes)
+
+
+def _strong(design: Design, parameters: Parameters) -> tuple[str, ...]:
+    """A warning if the markers' part of the predictor, aₖ'γ, has a large SD: √mean(aₖ'Σaₖ)."""
+    hazard, standard = design.hazard, design.to_standard(parameters)
+    assert standard.markers is not None
+    loading = np.tensordot(standard.hazard, hazard.loading, 1)
+    spread = np.sqrt(np.vecdot(loading @ standard.markers.covariance, loading).mean().clip(0))
+    least, loss = _STRONG[hazard.link]
+    if parameters.limit[hazard.associations].any() or not spread > least:
+        return ()
+    return (
+        f"The associations are strong: the markers give the linear predictor an SD of {spread:.1f} "
+        f"between subjects. Above {least:g} calibration is biased: in simulations its associations "
+        f"were {loss} too small, and on real data they can also be too large. Compare with "
+        "method='exact'.",
+    )
 
 
 def _is_biased(marker: Marker) -> bool:
@@ -208,6 +235,6 @@ def _warnings(
         found.append(
             f"The stratum {listing(smallest, 3, str)} has {counted(int(sizes.min()), 'subjects')} "
             f"for the covariance of {effects} random effects. Such small strata inflate the "
-            "variances. Use Calibration(covariance='pooled'), a coarser grid, or method='exact'."
+            "variances. Use method='exact', or a coarser grid."
         )
     return tuple(found)

@@ -1,0 +1,58 @@
+"""Why calibration predicts too high a risk on PBC: the slopes of subjects with early events."""
+
+import warnings
+from dataclasses import replace
+from unittest import mock
+
+import numpy as np
+
+import jc_jax as jc
+from benchmarks.designs import PBC
+from benchmarks.studies.report import show
+from jc_jax.methods.calibration.estimator import CalibrationEstimator
+from jc_jax.methods.calibration.outcome import FirstStep
+
+EARLY = 2
+"""The strata of the first year, which share their slopes and their covariance."""
+MODEL = replace(PBC, markers=("log(protime)",))
+_fit_conditional = CalibrationEstimator.fit_conditional
+
+
+def line(name: str, method: object, model: jc.JointModel = MODEL) -> dict[str, object]:
+    visits = jc.datasets.pbc()
+    fit = model.fit(visits, method=method, bootstrap=0)
+    found = fit.tidy().groupby("parameter").estimate.first()
+    risk = 1 - fit.predict(visits, landmark=0).query("time == 4").survival.mean()
+    figures = {"mean slope": found["slope"], "slope's variance": found["var_slope"], "risk": risk}
+    return {"fit": name} | {column: f"{value:.4f}" for column, value in figures.items()}
+
+
+def with_later_slopes(self: CalibrationEstimator, counts: np.ndarray, threads: int) -> FirstStep:
+    """Step 1, but the early strata keep only their own mean at time 0."""
+    first, to_user = _fit_conditional(self, counts, threads), self.design.paths.random_map
+    means, roots = to_user @ first.source.path[0], to_user @ first.source.root[0]
+    # The check of far measurements fits again with fewer values.
+    if len(self.study.histories.measurements[0].value) == self.usage.measurements[0]:
+        variances = (roots[:, 1] ** 2).sum(axis=1)
+        print("Slopes of step 1:", means[1].round(3), "and their variances:", variances.round(4))
+    means[1, :EARLY] = means[1, EARLY]
+    first.source.path[0] = np.linalg.solve(to_user, means)
+    first.source.root[0, :EARLY] = first.source.root[0, EARLY]
+    return first
+
+
+def main() -> None:
+    warnings.simplefilter("ignore")
+    lines = [
+        line("exact", "exact"),
+        line("calibration", "calibration"),
+        line("pooled", jc.Calibration(covariance="pooled")),
+        line("grid 0, 2, 3, 4", "calibration", replace(MODEL, grid=(0, 2, 3, 4))),
+    ]
+    with mock.patch.object(CalibrationEstimator, "fit_conditional", with_later_slopes):
+        lines.append(line("early strata with the next one's slopes", "calibration"))
+    show("log(protime) on PBC", lines)
+
+
+if __name__ == "__main__":
+    main()
