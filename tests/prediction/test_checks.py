@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 from scipy import stats
 
+import jc_jax as jc
 from jc_jax.data.prepare import prepare
 from jc_jax.prediction.replicate import replicate
 
