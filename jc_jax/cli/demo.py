@@ -110,5 +110,18 @@ def _side_by_side(fit: "jc.Fit", exact: "jc.Fit") -> list[Block]:
     return [
         Paragraph("The paper's estimator beside the exact likelihood, for the same model"),
         Grid(header, body, "<.>..>.").without_empty_columns(),
+        *_risks(fit, exact),
         *(Paragraph(f"Warning on the exact fit: {text}") for text in own),
     ]
+
+
+def _risks(fit: "jc.Fit", exact: "jc.Fit") -> list[Block]:
+    ours, theirs = (one.diagnostics.details.get("risk_from_the_start") for one in (fit, exact))
+    if not (ours and theirs):
+        return []
+    text = (
+        f"Mean predicted risk by year {ours[-1]['time']:g}: {ours[-1]['mean_predicted']:.3f} by "
+        f"calibration, {theirs[-1]['mean_predicted']:.3f} by exact. Kaplan–Meier gives "
+        f"{ours[-1]['kaplan_meier']:.3f}."
+    )
+    return [Paragraph(text)]

@@ -93,9 +93,12 @@ class Diagnostics(Printable):
     def _far_section(self) -> list[Block]:
         if self._far is None or self._far.empty:
             return []
+        names = {
+            marker.expression: marker.name for marker in self._rows.record.design.model.markers
+        }
         body = [
-            [*map(str, line[:3]), *map(number, line[3:])]
-            for line in self._far.itertuples(index=False)
+            [str(row), str(subject), names[marker], *map(number, figures)]
+            for row, subject, marker, *figures in self._far.itertuples(index=False)
         ]
         header = ["Far measurements: row", *self._far.columns[1:-1], "SDs away"]
         return _shortened(Grid(header, body, "<<<...."))

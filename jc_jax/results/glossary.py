@@ -25,6 +25,9 @@ _HEADINGS = {
     "smallest_bulk_ess": "smallest bulk effective sample size",
     "smallest_ess_tail": "smallest tail effective sample size",
     "largest_mean_r_hat": "largest R-hat, averaged over the imputations",
+    "far_measurements": "measurements far from their subject's path",
+    "risk_from_the_start": "risk from the start of follow-up, predicted and observed",
+    "kaplan_meier": "Kaplan–Meier",
     "divergences": "divergent transitions",
     "at_max_tree_depth": "transitions at the maximum tree depth",
 }

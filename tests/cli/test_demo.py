@@ -29,4 +29,6 @@ def test_the_demo_sets_the_exact_associations_beside_the_papers_estimator(comman
     expected = [one.tidy().estimate[0] for one in (fit, exact)]
     assert [float(cells[1]), float(cells[6])] == pytest.approx(expected, abs=0.005)
     said = " ".join((ran.out + ran.err).split())
+    risk = exact.diagnostics.details["risk_from_the_start"][-1]["mean_predicted"]
+    assert f"{risk:.3f} by exact. Kaplan–Meier gives 0.276." in said
     assert all(said.count(text) == 1 for text in fit.convergence_warnings)
