@@ -141,7 +141,7 @@ def _peel(series: _Series, model: _Model, limit: float) -> list[tuple[int, float
             term * (row[:, subject] * basis).sum(axis=0)
             for term, row in zip(basis, variance, strict=True)
         )
-        free = 1 - fitted_variance / model.noise
+        free = 1 - np.asarray(fitted_variance) / model.noise
         distance = np.abs(residual) / np.sqrt(model.noise * free)
         beyond = np.flatnonzero(distance > limit)
         beyond = beyond[np.argsort(-distance[beyond], stable=True)]
