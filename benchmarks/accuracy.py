@@ -1,7 +1,7 @@
 """How well each method predicts: ``python -m benchmarks.accuracy [METHOD ...]``.
 
-It prints the tables of docs/accuracy.md: cross-validated scores on PBC beside a Cox model, and
-observed against predicted risks for new simulated subjects.
+It prints the tables of docs/evidence/accuracy.md: cross-validated scores on PBC beside a Cox model,
+and observed against predicted risks for new simulated subjects.
 """
 
 import sys

@@ -15,7 +15,7 @@ import jc_jax as jc
 ROOT = Path(__file__).parent.parent
 DOCS = ROOT / "docs"
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
-PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md")), ROOT / "notebooks/README.md", *NOTEBOOKS]
+PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*/*.md")), ROOT / "notebooks/README.md", *NOTEBOOKS]
 BLOCK = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 
 
@@ -65,7 +65,7 @@ def test_a_missing_file_or_heading_is_a_broken_link(tmp_path):
 
 
 def test_the_api_page_lists_exactly_the_public_names():
-    listed = re.findall(r"^\| `(\w+)` \|", prose(DOCS / "api.md"), re.MULTILINE)
+    listed = re.findall(r"^\| `(\w+)` \|", prose(DOCS / "reference/api.md"), re.MULTILINE)
     assert sorted(listed) == sorted(jc.__all__)
 
 
@@ -79,12 +79,12 @@ def test_a_notebook_is_listed_and_stored_without_outputs(notebook):
 @pytest.mark.filterwarnings("error::jc_jax.DataWarning", "error::jc_jax.ConvergenceWarning")
 def test_the_guide_runs_and_makes_the_table_that_it_shows(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    names = run_blocks(DOCS / "guide.md")
+    names = run_blocks(DOCS / "guide/analysis.md")
 
     table = pd.read_csv("table.csv")
     assert len(table) == 4
     for term, ratio in table.to_numpy():
-        assert f"| {term} | {ratio} |" in prose(DOCS / "guide.md")
+        assert f"| {term} | {ratio} |" in prose(DOCS / "guide/analysis.md")
     assert set(names["others"]["status"]) == {"ok"}
     assert "1,303 visits, 1,428 person-periods and 86 events" in str(names["fit"])
     pd.testing.assert_frame_equal(names["again"].tidy(), names["fit"].tidy())
@@ -92,7 +92,7 @@ def test_the_guide_runs_and_makes_the_table_that_it_shows(tmp_path, monkeypatch)
 
 @pytest.mark.slow
 def test_the_page_for_users_of_r_prints_hazard_ratios(capsys):
-    run_blocks(DOCS / "from-r.md")
+    run_blocks(DOCS / "guide/from-r.md")
     assert "hazard ratio" in capsys.readouterr().out
 
 

@@ -16,7 +16,7 @@ from jc_jax.limits import MAX_FILE_BYTES
 from jc_jax.text import printable, quote
 
 FORMAT_VERSION = 2
-"""The newest. A file has the oldest version that holds it: see docs/saved-fits.md."""
+"""The newest. A file has the oldest version that holds it: see docs/reference/saved-fits.md."""
 _FORMAT = "jc-jax fit"
 _DOCUMENT = "fit.json"
 _MAX_DOCUMENT_BYTES = 2**26

@@ -20,10 +20,10 @@ from jc_jax.numerics.status import Status
 from jc_jax.text import counted, listing
 
 _SUBJECTS_PER_EFFECT = 3
-"""With fewer in a stratum, its covariance is too noisy to trust: see docs/calibration.md."""
+"""With fewer in a stratum, its covariance is too noisy: see docs/reference/calibration.md."""
 _STRONG = {"probit": (1.2, "10% to 17%"), "cloglog": (1.0, "5% to 20%")}
 """For each link of the last step, the SD of the fitted predictor from which simulations lose about
-a tenth of an association, and what they lost: see "Strong associations" in docs/studies.md."""
+a tenth of an association, and what they lost: see docs/evidence/studies.md."""
 
 
 class FirstStep(NamedTuple):
@@ -192,7 +192,7 @@ def _strong(design: Design, parameters: Parameters) -> tuple[str, ...]:
 
 
 def _is_biased(marker: Marker) -> bool:
-    """See "Associations and trends" in docs/studies.md."""
+    """See "Associations and trends" in docs/evidence/studies.md."""
     forms = marker.associations
     beside = len(forms) > 1 and any(form.form == "slope" for form in forms)
     return beside or any(form.lag or form.by_interval or form.interaction for form in forms)
