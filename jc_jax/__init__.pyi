@@ -2,12 +2,16 @@ from . import datasets as datasets
 from . import numpyro_models as numpyro_models
 from . import plots as plots
 from .batch import fit_many as fit_many
+from .cross_validation import cross_validate as cross_validate
 from .data.read import read_table as read_table
 from .data.reshape import from_long as from_long
 from .data.reshape import from_wide as from_wide
 from .errors import ConvergenceWarning as ConvergenceWarning
 from .errors import DataError as DataError
 from .errors import DataWarning as DataWarning
+from .fit import Fit as Fit
+from .joint_model import JointModel as JointModel
+from .loading import load as load
 from .methods.bayes import Bayes as Bayes
 from .methods.bayes import Horseshoe as Horseshoe
 from .methods.calibration import Calibration as Calibration
@@ -17,7 +21,6 @@ from .methods.observed import Observed as Observed
 from .mixed_model import MixedModel as MixedModel
 from .mixed_model.result import MixedFit as MixedFit
 from .model.association import Association as Association
-from .model.joint import JointModel as JointModel
 from .model.marker import Marker as Marker
 from .model.trend import BrokenLine as BrokenLine
 from .model.trend import NaturalSpline as NaturalSpline
@@ -25,10 +28,7 @@ from .model.trend import Polynomial as Polynomial
 from .numerics.cache import use_compilation_cache as use_compilation_cache
 from .prediction.accuracy import Accuracy as Accuracy
 from .prediction.accuracy import score_risks as score_risks
-from .prediction.validation import cross_validate as cross_validate
 from .results.comparison import likelihood_ratio_test as likelihood_ratio_test
-from .results.fit import Fit as Fit
-from .results.fit import load as load
 from .results.spreadsheet import safe_csv as safe_csv
 from .simulation import simulate as simulate
 

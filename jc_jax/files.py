@@ -11,6 +11,9 @@ from typing import BinaryIO
 from jc_jax.errors import DataError
 from jc_jax.text import printable, quote
 
+EXPORTED_NAME = "fit.jcfit"
+"""Of the saved fit in the folder of an export."""
+
 
 def as_path(given: object) -> Path:
     """Refuse anything but a path, and expand a leading ``~``."""

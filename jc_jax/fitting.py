@@ -10,23 +10,24 @@ from jc_jax.checks.measurements import check_measurements, naming_far_values
 from jc_jax.checks.risk import check_risk
 from jc_jax.data.prepare import read_study
 from jc_jax.data.records import Records
-from jc_jax.design.identify import check_identifiable, undetermined
+from jc_jax.design.identify import undetermined
 from jc_jax.design.scaling import Scaling
 from jc_jax.errors import ConvergenceWarning, DataWarning, warn
+from jc_jax.fit import Fit
 from jc_jax.methods import as_method
 from jc_jax.methods.extremes import flag_extremes
 from jc_jax.methods.record import Record
-from jc_jax.model.joint import JointModel
+from jc_jax.model.description import Description
 from jc_jax.model.options import check_level, whole_number
 from jc_jax.numerics.kernel import one_blas_thread
 from jc_jax.resampling import Bootstrap, draw_counts
+from jc_jax.resampling.identity import as_checkpointed
 from jc_jax.resources import Resources
-from jc_jax.results.fit import Fit
 
 MAX_REPLICATES = 10**6
 
 
-def fit(model: JointModel, visits: Any, subjects: Any, **options: Any) -> Fit:
+def fit(model: Description, visits: Any, subjects: Any, **options: Any) -> Fit:
     """Do the work of `JointModel.fit`, and raise the fit's warnings."""
     result = fit_quietly(model, visits, subjects, **options)
     for message in result.data_warnings:
@@ -37,7 +38,7 @@ def fit(model: JointModel, visits: Any, subjects: Any, **options: Any) -> Fit:
 
 
 def fit_quietly(
-    model: JointModel,
+    model: Description,
     visits: Any,
     subjects: Any = None,
     *,
@@ -54,13 +55,12 @@ def fit_quietly(
     seed, level = whole_number(seed, "seed", 0, 2**63 - 1), check_level(level)
     count = method.default_bootstrap if bootstrap is None else bootstrap
     count = whole_number(count, "bootstrap", 0, MAX_REPLICATES)
+    model, kept_rule = as_checkpointed(model, checkpoint if count else None)
     method.check(model, count)
 
     records = Records(visits, subjects, model.id)
     study = read_study(model, records)
     design = method.design(model, study.coding, Scaling.of(study.histories))
-    if method.models_markers:
-        check_identifiable(design, study)
     with one_blas_thread():
         estimator = method.estimator(design, study, seed, resources)
         resampling = Bootstrap(method, estimator, count, checkpoint, executor)
@@ -68,7 +68,8 @@ def fit_quietly(
             estimate = estimator.point()
         estimate = check_risk(design, method, study, flag_extremes(design, estimate))
         replicates = resampling.run()
-    if replicates is not None and replicates.parameters.fixed is not None:
+    # Only a marker's covariate can be missing from a resample.
+    if replicates and replicates.parameters.fixed is not None and design.paths.path_columns.any():
         counts = (draw_counts(seed, number + 1, len(study.event)) for number in range(count))
         replicates.parameters.fixed[undetermined(design, study.histories, counts)] = np.nan
     record = Record(
@@ -76,5 +77,5 @@ def fit_quietly(
     )
     with one_blas_thread():
         estimate, far, warnings = check_measurements(record, estimator, records)
-    notes = (*dict.fromkeys(records.notes), *estimator.data_warnings, *warnings)
+    notes = (*kept_rule, *dict.fromkeys(records.notes), *estimator.data_warnings, *warnings)
     return Fit(replace(record, estimate=estimate), study, notes, far)

@@ -15,6 +15,7 @@ from numpyro import distributions
 
 from jc_jax.design.summaries import Summaries
 from jc_jax.errors import DataError
+from jc_jax.links import LINKS
 from jc_jax.numerics import gaussian, hazard
 from jc_jax.text import listing
 
@@ -137,7 +138,7 @@ def calibrated_probit(
     rows = hazard.Rows(ones, np.nan_to_num(values).T, ones, at_risk.T, failed.T)
     padded = np.pad(np.moveaxis(error, 0, 2), [(0, intervals), (0, intervals), (0, 0)])
     terms = hazard.Terms(identity[:, markers:, None], identity[:, :markers], padded[..., None])
-    numpyro.factor("events", hazard.log_likelihood(theta, rows, terms, "probit"))
+    numpyro.factor("events", hazard.log_likelihood(theta, rows, terms, LINKS["probit"]))
 
 
 def _draw(priors: Mapping[str, Any] | None, **defaults: Any) -> dict[str, Any]:

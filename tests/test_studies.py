@@ -10,7 +10,7 @@ import pytest
 import jc_jax as jc
 from benchmarks.studies import extensions, methods, pbc, report, runs, table1
 from benchmarks.studies.design import CLINIC, TABLE_1
-from jc_jax.results.intervals import percentile_spread
+from jc_jax.spread import percentile_spread
 
 
 @pytest.fixture(autouse=True)

@@ -11,12 +11,13 @@ from jc_jax.batch.inputs import DataSets, Failure, is_lazy, load, named_methods,
 from jc_jax.batch.store import FitStore
 from jc_jax.batch.table import summary_warnings, tabulate
 from jc_jax.batch.work import Entry, Result, Task, Worker
-from jc_jax.errors import warn
+from jc_jax.errors import DataWarning, warn
 from jc_jax.fitting import MAX_REPLICATES
 from jc_jax.model.options import check_level, whole_number
 from jc_jax.numerics.kernel import one_blas_thread
+from jc_jax.progress import progress_bar
+from jc_jax.resampling.identity import as_checkpointed
 from jc_jax.resampling.pools import check_executor, open_pool
-from jc_jax.resampling.progress import progress_bar
 from jc_jax.resampling.spread import spread
 from jc_jax.resources import Resources
 
@@ -56,6 +57,7 @@ def fit_many(
         They are named in the same way. A data set is a table of visits, a tuple ``(visits,
         subjects)``, or a function without arguments that gives either. A function is called once,
         when its turn comes, perhaps on a worker. An iterator is read as workers come free.
+        One data set whose visits are in several tables is ``[[bili, albumin]]``.
     subjects : DataFrame, optional
         One row a subject, for each data set that has no such table of its own.
     method : str or a method's options, or a list or dict of them
@@ -97,6 +99,10 @@ def fit_many(
         bootstrap = whole_number(bootstrap, "bootstrap", 0, MAX_REPLICATES)
     check_executor(executor)
     models, methods, data = named_models(models), named_methods(method), DataSets(visits)
+    resumed = {name: as_checkpointed(model, checkpoint) for name, model in models.items()}
+    models = {name: model for name, (model, _) in resumed.items()}
+    for message in {message for _, said in resumed.values() for message in said}:
+        warn(message, DataWarning)
     pairs = [(model, method) for model in models for method in methods]
     total = None if data.count is None else data.count * len(pairs)
     store = None if checkpoint is None else FitStore(checkpoint, seed, level, bootstrap)

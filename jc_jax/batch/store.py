@@ -45,7 +45,9 @@ class FitStore:
             content["names"] = [str(name) for name in entry.names]
             name = result_file(self._folder.path / _stem(entry)).name
             self._folder.write(name, json.dumps(content).encode())
-        elif other := difference(entry.stored.identity or {}, result.identity):
+        elif other := difference(
+            self._folder.version, entry.stored.identity or {}, result.identity
+        ):
             raise self._folder.refusal(f"has a fit for {entry.title} that was made with {other}")
         if entry.checkpoint is not None:
             shutil.rmtree(entry.checkpoint, ignore_errors=True)

@@ -11,7 +11,9 @@ from jc_jax.errors import ConvergenceWarning, DataWarning
 from jc_jax.text import counted
 
 _NO_ESTIMATES: dict[str, list[Any]] = {"parameter": [""], "term": [""]}
-_NO_ESTIMATES |= {name: [np.nan] for name in ("estimate", "std_error", "conf_low", "conf_high")}
+_NO_ESTIMATES |= {
+    name: [np.nan] for name in ("estimate", "std_error", "conf_low", "conf_high", "p_value")
+}
 _FACTS = {"subjects": "Int64", "events": "Int64", "log_likelihood": "float64"}
 
 

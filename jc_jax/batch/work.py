@@ -12,8 +12,8 @@ from jc_jax.data.records import Records
 from jc_jax.design.scaling import Scaling
 from jc_jax.errors import DataError
 from jc_jax.fitting import fit_quietly
+from jc_jax.joint_model import JointModel
 from jc_jax.methods.base import Method
-from jc_jax.model.joint import JointModel
 from jc_jax.resampling.identity import identity
 from jc_jax.resources import Resources
 from jc_jax.text import quote

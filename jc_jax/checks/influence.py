@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jc_jax.checks import cohort
+from jc_jax.checks import sample
 from jc_jax.checks.outliers import Outlier, without
 from jc_jax.data.study import Study
 from jc_jax.design.scaling import Scaling
@@ -23,6 +23,9 @@ _ALWAYS_MATTERS = 2.0
 """With this one the interval misses the other estimate, however many values share the blame."""
 _WORTH_A_FIT = 0.1
 """A value whose rough shift is under a fifth of what matters is not tried alone."""
+_LINEAR, _MARGIN = 1.0, 0.7
+"""While far values at most double a residual variance, one Newton step is trusted if it gives
+under this share of what matters."""
 _APART = 2.0
 """Values this many times as far out as the next are taken to be slips, not the marker's tail."""
 _MOST_SUSPECTS, _MOST_ALONE = 100, 2
@@ -50,8 +53,8 @@ class Influence(NamedTuple):
 
     @property
     def moved(self) -> Bool[np.ndarray, " associations"]:
-        """Whether the shift matters: k values that each just matter add up to about √k of that."""
-        return self.shift >= min(_MATTERS * np.sqrt(len(self.outliers)), _ALWAYS_MATTERS)
+        """Whether the shift matters."""
+        return self.shift >= _matters(len(self.outliers))
 
 
 class _Refit:
@@ -67,7 +70,7 @@ class _Refit:
 
     @cached_property
     def _covariance(self) -> np.ndarray:
-        return cohort.covariance(self.design, self.estimate.parameters, self.study)
+        return sample.covariance(self.design, self.estimate.parameters, self.study)
 
     @cached_property
     def std_error(self) -> np.ndarray:
@@ -75,7 +78,7 @@ class _Refit:
         estimate, rows = self.estimate, self._rows
         if estimate.std_error is not None and np.isfinite(estimate.std_error[rows]).all():
             return estimate.std_error[rows]
-        if not cohort.is_finite(estimate.parameters):
+        if not sample.is_finite(estimate.parameters):
             return np.full(len(self.values), np.nan)
         to_user = self.design.hazard.to_user[rows]
         variance = np.vecdot(to_user @ self._covariance, to_user)
@@ -95,11 +98,32 @@ class _Refit:
         series = whole.histories.measurements
         subjects = [series[one.marker].subject[one.position] for one in outliers]
         who, own = np.unique(subjects, return_inverse=True)
-        change = cohort.scores(design, parameters, whole, who)
-        change -= cohort.scores(design, parameters, self.study, who)
+        change = sample.scores(design, parameters, whole, who)
+        change -= sample.scores(design, parameters, self.study, who)
         step = design.hazard.to_user[self._rows] @ self._covariance @ change[:, own]
         share = [one.distance**2 / len(series[one.marker].value) for one in outliers]
         return ((np.abs(step) + np.outer(np.abs(self.values), share)).T / self.std_error).max(1)
+
+
+def are_harmless(estimator: Estimator, outliers: list[Outlier]) -> bool:
+    """Whether one Newton step shows, with room to spare, that no refit would find a shift."""
+    histories = estimator.study.histories
+    sizes = np.array([len(series.value) for series in histories.measurements])
+    squares = np.bincount(
+        [o.marker for o in outliers], [o.distance**2 for o in outliers], len(sizes)
+    )
+    if (squares > _LINEAR * sizes).any():
+        return False
+    shifts = estimator.shifts_with(without(histories, outliers))
+    if shifts is None:
+        return False
+    alone, together = np.abs(shifts).max(), np.abs(shifts.sum(axis=1)).max()
+    return bool(alone < _MARGIN * _MATTERS and together < _MARGIN * _matters(len(outliers)))
+
+
+def _matters(count: int) -> float:
+    """k values that each just matter add up to about √k of that."""
+    return min(_MATTERS * count**0.5, _ALWAYS_MATTERS)
 
 
 def influence(record: Record, estimator: Estimator, outliers: list[Outlier]) -> Influence | None:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jc_jax.checks.influence import Influence, influence
+from jc_jax.checks.influence import Influence, are_harmless, influence
 from jc_jax.checks.outliers import Outlier, find_outliers
 from jc_jax.data.joined import JoinedTable
 from jc_jax.data.records import Records
@@ -19,7 +19,7 @@ from jc_jax.design import Design
 from jc_jax.errors import DataError
 from jc_jax.methods.base import Estimate, Estimator
 from jc_jax.methods.record import Record
-from jc_jax.model.joint import JointModel
+from jc_jax.model.description import Description
 from jc_jax.text import counted, listing, quote
 
 _FLAG = "moved by far measurements"
@@ -42,7 +42,7 @@ def check_measurements(record: Record, estimator: Estimator, records: Records) -
     details = record.estimate.details | {"far_measurements": len(outliers)}
     estimate = replace(record.estimate, details=details)
     far = _Located(design.model, study, records, outliers)
-    if not outliers:
+    if not outliers or are_harmless(estimator, outliers):
         return Findings(estimate, far.table())
     found = influence(record, estimator, outliers)
     if found is None:
@@ -81,7 +81,7 @@ class _Located:
     """Outliers with their rows. A study keeps no trace of those, so the table is read again."""
 
     def __init__(
-        self, model: JointModel, study: Study, records: Records, outliers: list[Outlier]
+        self, model: Description, study: Study, records: Records, outliers: list[Outlier]
     ) -> None:
         self._visits = records.visits
         self._lines: dict[Outlier, tuple[int, object, str, float, float]] = {}

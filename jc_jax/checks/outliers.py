@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jc_jax.checks.cohort import evenly
+from jc_jax.checks.sample import evenly
 from jc_jax.data.study import Histories, Measurements
 from jc_jax.design.paths import PathDesign
 

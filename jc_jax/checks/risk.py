@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jc_jax.checks.cohort import HAZARDS, cohorts, is_finite, sample
+from jc_jax.checks.sample import cohorts, is_finite, sample
 from jc_jax.data.intervals import tolerance
 from jc_jax.data.study import Study
 from jc_jax.design import Design
@@ -98,7 +98,7 @@ def predicted_risk(design: Design, study: Study, estimate: Estimate) -> Predicte
     the random effects given the first measurements. Time-varying covariates are known only while
     a subject is at risk, so with them the mean is `as_followed`.
     """
-    grid, hazard, rng = design.hazard.grid, HAZARDS[design.hazard.link], generator(0, "risk")
+    grid, hazard, rng = design.hazard.grid, design.hazard.link.hazard, generator(0, "risk")
     entered = int(study.at_risk.any(axis=0).sum())
     pairs = -(-_DRAWS // (2 * entered))
     curves, exposures = [], []

@@ -18,7 +18,8 @@ from jc_jax.files import written_whole
 from jc_jax.text import listing, printable, quote
 
 _NAMES = ["data", "model", "method"]
-_SHOWN = ["term", "estimate", "std_error", "conf_low", "conf_high", "subjects", "events", "status"]
+_SHOWN = ["term", "estimate", "std_error", "conf_low", "conf_high", "p_value"]
+_SHOWN += ["subjects", "events", "status"]
 
 
 def batch(
@@ -142,7 +143,8 @@ def _overview(table: pd.DataFrame) -> str:
     names = [name for name in _NAMES if table[name].nunique() > 1]
     effects = table[table.parameter.isin(["association", "hazard_covariate"])]
     notes = ["note"] if "note" in effects and (effects.note != "").any() else []
-    sections = [as_text(effects[names + _SHOWN + notes])] if len(effects) else []
+    shown = [column for column in _SHOWN if column in effects]
+    sections = [as_text(effects[names + shown + notes])] if len(effects) else []
     failures = [
         printable(f"Failed ({', '.join(str(row[name]) for name in _NAMES)}): {row['error']}")
         for _, row in table[table.status == "failed"].iterrows()

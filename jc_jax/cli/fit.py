@@ -1,7 +1,5 @@
 """``jc-jax fit``."""
 
-import sys
-import warnings
 from dataclasses import asdict
 from typing import Any
 
@@ -46,9 +44,6 @@ def fit_and_show(
     """Fit, print the result, and write the folder."""
     estimation, running, output = method.arguments(), with_paths(running), with_paths(output)
     output.check_folder()
-    if output.format == "table" and all(s and s.isatty() for s in (sys.stdout, sys.stderr)):
-        # The table ends with them, on the same screen.
-        warnings.simplefilter("ignore", jc.ConvergenceWarning)
     with running.arguments() as arguments:
         result = model.fit(visits, subjects, **estimation, **arguments)
     try:

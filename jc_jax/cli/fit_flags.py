@@ -102,7 +102,7 @@ class RunFlags:
     scheduler
         The address of a Dask scheduler, whose workers then do the work.
     workers
-        The number of threads. The default is one a core.
+        The number of threads. The default is one per usable core.
     memory
         A budget for working arrays, such as 4GB. The default is 1GB.
     vmap_width

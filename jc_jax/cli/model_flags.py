@@ -53,7 +53,7 @@ class ModelFlags:
     baseline
         interval (the default), constant, or a label for each interval, as in 0,0,1,2.
     link
-        The link of the hazard. The default is probit.
+        The link of the hazard: probit, which is the default, logit or cloglog.
     censored_inside
         What counts of an interval in which a subject is censored: the share that they stayed
         (partial, the default), or nothing (dropped).
@@ -78,7 +78,7 @@ class ModelFlags:
     association: list[str] | None = None
     trend: Literal["linear", "quadratic", "cubic"] | None = None
     baseline: str | None = None
-    link: Literal["probit", "logit", "cloglog"] | None = None
+    link: str | None = None
     censored_inside: Literal["partial", "dropped"] | None = None
     origin: str | None = None
     unit: Literal["days", "weeks", "months", "years"] | None = None

@@ -9,12 +9,14 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from cyclopts import Group, Parameter
 
 import jc_jax as jc
 from jc_jax.cli.messages import note_printed
+from jc_jax.files import EXPORTED_NAME, check_replaceable
 from jc_jax.text import printable, quote
 
 if TYPE_CHECKING:
@@ -48,6 +50,7 @@ class OutputFlags:
                     raise NotADirectoryError("it is a file, and a folder is needed")
                 os.makedirs(self.out, exist_ok=True)
                 tempfile.TemporaryFile(dir=self.out).close()
+                check_replaceable(Path(self.out, EXPORTED_NAME))
 
 
 @contextmanager

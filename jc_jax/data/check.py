@@ -12,7 +12,7 @@ from jc_jax.data.intervals import interval_names
 from jc_jax.data.prepare import checked_study
 from jc_jax.data.records import Records
 from jc_jax.data.study import CENSORED_INSIDE, Covariate, Study, Usage
-from jc_jax.model.joint import JointModel
+from jc_jax.model.description import Description
 from jc_jax.text import counted, listing, printable
 
 
@@ -29,7 +29,7 @@ class DataCheck:
         return self.text
 
 
-def check(model: JointModel, visits: Any, subjects: Any = None) -> DataCheck:
+def check(model: Description, visits: Any, subjects: Any = None) -> DataCheck:
     """Read the tables as a fit would. Warnings go into the account and are not raised."""
     records = Records(visits, subjects, model.id)
     study = checked_study(model, records)
@@ -111,7 +111,7 @@ def _content(column: Column) -> tuple[str, str]:
     return holds, _range(column.values)
 
 
-def _terms(model: JointModel, study: Study) -> list[str]:
+def _terms(model: Description, study: Study) -> list[str]:
     histories, count = study.histories, study.usage.subjects
     times = np.array([f(s.time) for s in histories.measurements for f in (np.min, np.max)])
     unit = f" {model.unit}" if model.unit else ""

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from jc_jax.data.dates import SERIAL_ADVICE, looks_like_serials
 from jc_jax.data.study import Covariate, Histories
 from jc_jax.data.visits import Visits
 from jc_jax.errors import DataError
@@ -44,6 +45,8 @@ def check_markers(markers: Sequence[Marker], visits: Visits, histories: Historie
             raise DataError(
                 f"{title} has no value within follow-up and the grid. Check the column and the "
                 "unit of time, or take the marker out of the model."
+                + f" {SERIAL_ADVICE}"
+                * looks_like_serials(visits.time)
             )
         if _is_constant(series.value):
             raise DataError(

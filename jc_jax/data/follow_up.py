@@ -4,14 +4,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jc_jax.data.dates import SERIAL_ADVICE, looks_like_serials
 from jc_jax.data.intervals import elapsed, interval_names, tolerance
 from jc_jax.data.study import Study
 from jc_jax.data.visits import Visits
 from jc_jax.errors import DataError
-from jc_jax.model.joint import JointModel
+from jc_jax.model.description import Description
 from jc_jax.text import counted, listing, quote
 
-SAME_UNIT = (
+_SAME_UNIT = (
     "The likely cause is a mix of units, such as a grid in years with times in days: time, "
     "event_time and grid must share one, as in time='day / 365.25'."
 )
@@ -22,28 +23,34 @@ _OTHER_UNIT = 3
 _MANY_LATE = 0.25
 
 
+def likely_cause(times: np.ndarray) -> str:
+    """Why these times do not fit the others."""
+    return SERIAL_ADVICE if looks_like_serials(times) else _SAME_UNIT
+
+
 def _span(times: Sequence[float] | np.ndarray) -> str:
     return f"from {np.min(times):g} to {np.max(times):g}"
 
 
 def check_events(
-    model: JointModel, grid: Sequence[float], event_time: np.ndarray, event: np.ndarray, seen: int
+    model: Description, grid: Sequence[float], event_time: np.ndarray, event: np.ndarray, seen: int
 ) -> None:
     """Refuse a grid that holds no event, or all of follow-up in the first of its intervals."""
     times = f"the event_time {quote(model.event_time)}"
     if not seen:
         raise DataError(
             f"There are no events within the grid, which runs {_span(grid)}: for the events "
-            f"{times} runs {_span(event_time[event])}. {SAME_UNIT} Otherwise extend the grid."
+            f"{times} runs {_span(event_time[event])}. {likely_cause(event_time)} "
+            "Otherwise extend the grid."
         )
     if len(grid) > 2 and event_time.max() - grid[0] < (grid[1] - grid[0]) / 2:
         raise DataError(
             f"All follow-up ends early in the first interval: {times} runs {_span(event_time)}, "
-            f"and the grid {_span(grid)}. {SAME_UNIT}"
+            f"and the grid {_span(grid)}. {_SAME_UNIT}"
         )
 
 
-def unit_notes(model: JointModel, study: Study) -> list[str]:
+def unit_notes(model: Description, study: Study) -> list[str]:
     """Warn where the grid or the visits cover a sliver of follow-up."""
     grid = study.coding.grid
     follow_up = float(np.median(study.event_time)) - grid[0]
@@ -51,13 +58,13 @@ def unit_notes(model: JointModel, study: Study) -> list[str]:
         return [
             f"The grid runs {_span(grid)} and holds only {study.usage.events:,} of "
             f"{counted(int(study.event.sum()), 'events')}, while the event_time "
-            f"{quote(model.event_time)} runs {_span(study.event_time)}. {SAME_UNIT}"
+            f"{quote(model.event_time)} runs {_span(study.event_time)}. {_SAME_UNIT}"
         ]
     last = max(series.time.max() for series in study.histories.measurements) - grid[0]
     if last > 0 and 6 * last < min(follow_up, grid[-2] - grid[0]):
         return [
             f"The time {quote(model.time)} never passes {last + grid[0]:g}, while the grid runs "
-            f"{_span(grid)}, so the paths are carried far beyond the visits. {SAME_UNIT}"
+            f"{_span(grid)}, so the paths are carried far beyond the visits. {_SAME_UNIT}"
         ]
     return [
         f"The lag {form.lag:g} of {quote(marker.expression)} is longer than the grid, which runs "
@@ -69,7 +76,7 @@ def unit_notes(model: JointModel, study: Study) -> list[str]:
 
 
 def late_visit_note(
-    model: JointModel, visits: Visits, late: np.ndarray, event_time: np.ndarray, event: np.ndarray
+    model: Description, visits: Visits, late: np.ndarray, event_time: np.ndarray, event: np.ndarray
 ) -> str:
     """Account for the rows after follow-up, which a study of a non-fatal event has by design."""
     records, first = visits.records, np.nanmin(visits.time)
@@ -79,7 +86,7 @@ def late_visit_note(
     )
     check = f"the time {quote(model.time)} and the event_time {quote(model.event_time)}."
     if np.nanmax(visits.time) - first > _OTHER_UNIT * (event_time.max() - first):
-        return f"{note}Check {check} {SAME_UNIT}"
+        return f"{note}Check {check} {likely_cause(visits.time)}"
     if event[records.subject[late]].all():
         return f"{note}That is right if visits go on after an event. Otherwise check {check}"
     return f"{note}Check {check}"
@@ -100,7 +107,7 @@ def entry_notes(visits: Visits, grid: Sequence[float]) -> list[str]:
     ]
 
 
-def interval_notes(model: JointModel, study: Study) -> list[str]:
+def interval_notes(model: Description, study: Study) -> list[str]:
     """Warn of intervals that cannot support their parameters, or lose many to censoring."""
     usage, names = study.usage, np.array(interval_names(study.coding.grid))
     at_risk, events = np.array(usage.at_risk), np.array(usage.interval_events)

@@ -16,14 +16,14 @@ from jc_jax.data.study import CENSORED_INSIDE, Coding, Histories, Omission, Stud
 from jc_jax.data.times import Clock
 from jc_jax.data.visits import Visits
 from jc_jax.errors import DataError, DataWarning, warn
+from jc_jax.model.description import Description
 from jc_jax.model.expression import Name
-from jc_jax.model.joint import JointModel
 from jc_jax.model.marker import Marker
 from jc_jax.text import quote
 
 
 def prepare(
-    model: JointModel, visits: Any, subjects: Any = None, *, coding: Coding | None = None
+    model: Description, visits: Any, subjects: Any = None, *, coding: Coding | None = None
 ) -> Study:
     """Check the tables and reduce them to arrays, with a `DataWarning` for all that is suspect.
 
@@ -37,12 +37,12 @@ def prepare(
     return study
 
 
-def read_study(model: JointModel, records: Records, coding: Coding | None = None) -> Study:
+def read_study(model: Description, records: Records, coding: Coding | None = None) -> Study:
     """Do the work of `prepare`, and leave the warnings in ``records.notes``."""
     return in_order(checked_study(model, records, coding))
 
 
-def checked_study(model: JointModel, records: Records, coding: Coding | None = None) -> Study:
+def checked_study(model: Description, records: Records, coding: Coding | None = None) -> Study:
     """Make every check. Subjects keep the table's order, so there is no fingerprint yet."""
     clock = Clock(records, model.origin, model.unit)
     visits = Visits(records, model.markers, clock.visit_times(model.time))
@@ -85,7 +85,7 @@ def checked_study(model: JointModel, records: Records, coding: Coding | None = N
 
 
 def prepare_histories(
-    model: JointModel, coding: Coding, visits: Any, subjects: Any = None, *, landmark: float | str
+    model: Description, coding: Coding, visits: Any, subjects: Any = None, *, landmark: float | str
 ) -> tuple[Histories, np.ndarray]:
     """Read what was known of each subject at a landmark, and return each subject's landmark.
 
@@ -160,7 +160,7 @@ def _warn(notes: list[str]) -> None:
 
 
 def _outcomes(
-    model: JointModel, records: Records, clock: Clock, fitting: bool
+    model: Description, records: Records, clock: Clock, fitting: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     event_time = clock.event_times(model.event_time)
     expression = records.by_subject(model.event, "event")
@@ -189,7 +189,7 @@ def _outcomes(
     return event_time + 0.0, event == 1
 
 
-def _settle_grid(model: JointModel, visits: Visits, event_times: np.ndarray) -> tuple[float, ...]:
+def _settle_grid(model: Description, visits: Visits, event_times: np.ndarray) -> tuple[float, ...]:
     grid = model.grid
     if isinstance(grid, int):
         grid = place_grid(grid, event_times, float(visits.time[visits.used].min(initial=np.inf)))
@@ -199,7 +199,7 @@ def _settle_grid(model: JointModel, visits: Visits, event_times: np.ndarray) -> 
 
 
 def _trim(
-    model: JointModel,
+    model: Description,
     visits: Visits,
     grid: Sequence[float],
     event_time: np.ndarray,
@@ -236,7 +236,7 @@ def _trim(
 
 
 def _usage(
-    model: JointModel,
+    model: Description,
     visits: Visits,
     histories: Histories,
     risk: Risk,
@@ -264,7 +264,7 @@ def _usage(
     )
 
 
-def _check_fittable(model: JointModel, visits: Visits, study: Study) -> None:
+def _check_fittable(model: Description, visits: Visits, study: Study) -> None:
     histories, coding = study.histories, study.coding
     collinearity.check_markers(model.markers, visits, histories)
     covariates, columns = collinearity.select(
@@ -289,7 +289,7 @@ def _check_fittable(model: JointModel, visits: Visits, study: Study) -> None:
 
 
 def _landmarks(
-    model: JointModel, records: Records, time: np.ndarray, grid: Sequence[float], landmark: Any
+    model: Description, records: Records, time: np.ndarray, grid: Sequence[float], landmark: Any
 ) -> np.ndarray:
     landmarks = np.full(len(records.ids), grid[0])
     if isinstance(landmark, str) and landmark == "last":

@@ -174,7 +174,7 @@ def from_wide(
     values = [(stem, stack({s: table[c] for s, c in families[stem].items()})) for stem in stems]
     used = np.zeros((len(table), len(when)), dtype=bool)
     for cells in [cells for _, cells in values] + ([stacked_times] if clock else []):
-        used.flat[cells.index] = True
+        used.flat[cells.index.to_numpy()] = True
     used[~used.any(axis=1), 0] = True
     rows = pd.Index(np.flatnonzero(used))
 

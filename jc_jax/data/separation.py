@@ -9,7 +9,7 @@ import numpy as np
 from jc_jax.data.collinearity import select
 from jc_jax.data.intervals import tolerance
 from jc_jax.data.study import Measurements, Study
-from jc_jax.model.joint import JointModel
+from jc_jax.model.description import Description
 from jc_jax.text import listing, quote
 
 _FIRST_LOOK = 2000
@@ -17,7 +17,7 @@ _FEWEST_EVENTS = 5
 """Fewer can stand apart by chance."""
 
 
-def separation_notes(model: JointModel, study: Study) -> list[str]:
+def separation_notes(model: Description, study: Study) -> list[str]:
     """Warn of each level with no event, and each marker with a threshold that fixes the event."""
     notes = [
         f"The measured values of {quote(marker.expression)} separate the events from the rest in "
@@ -36,7 +36,7 @@ def separation_notes(model: JointModel, study: Study) -> list[str]:
     return notes
 
 
-def _groups_without_events(model: JointModel, study: Study) -> list[str]:
+def _groups_without_events(model: Description, study: Study) -> list[str]:
     covariates, columns = select(
         study.coding.covariates, study.histories.covariates, model.covariates
     )

@@ -9,8 +9,8 @@ from jc_jax.data.columns import Numbers
 from jc_jax.data.evaluate import Expression
 from jc_jax.data.records import Records
 from jc_jax.data.study import Histories, Study
+from jc_jax.model.description import Description
 from jc_jax.model.expression import Name, names, parse
-from jc_jax.model.joint import JointModel
 from jc_jax.model.marker import Marker
 from jc_jax.text import counted, quote
 
@@ -30,7 +30,8 @@ def missing_code_notes(records: Records) -> list[str]:
             notes += [
                 f"The column {quote(table.headers[position])} has {code:.0f} in "
                 f"{counted(int((column.values == code).sum()), 'rows')}, far from its other "
-                "values. It is used as a number: if it stands for a missing value, leave it empty."
+                "values. It is used as a number: if it stands for a missing value, leave it empty, "
+                f"or read the file with missing=[{code:.0f}]."
                 for code in _outlying_codes(column.values)
             ]
     return notes
@@ -71,7 +72,7 @@ def censoring_flag_notes(event: Expression) -> list[str]:
     ]
 
 
-def outcome_notes(model: JointModel, records: Records, study: Study) -> list[str]:
+def outcome_notes(model: Description, records: Records, study: Study) -> list[str]:
     """Warn of a covariate that is the outcome: it reads the outcome's column, or is a copy."""
 
     def columns(text: str) -> set[str]:

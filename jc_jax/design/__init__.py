@@ -6,34 +6,39 @@ Every method works on the standard scale, so no fit depends on the user's units.
 from dataclasses import dataclass
 
 import numpy as np
+from jaxtyping import Float
 
 from jc_jax.data.study import Coding
 from jc_jax.design.hazard import HazardDesign
-from jc_jax.design.parameters import Parameters, Standard
+from jc_jax.design.parameters import Label, Parameters, Standard
 from jc_jax.design.paths import PathDesign
 from jc_jax.design.scaling import Scaling
 from jc_jax.design.size import check_size
 from jc_jax.design.table import Table
-from jc_jax.model.joint import JointModel
+from jc_jax.model.description import Description
+from jc_jax.terms import Term, term_of
 
 _NEGLIGIBLE = 1e-4
+"""A share of a direction that is rounding, and marks no coefficient as diverged."""
 
 
 @dataclass(frozen=True)
 class Design:
     """All that turns parameters into paths and hazards. It holds nothing about any subject."""
 
-    model: JointModel
+    model: Description
     coding: Coding
     scaling: Scaling
     paths: PathDesign
     hazard: HazardDesign
+    term: Term
     table: Table
+    models_markers: bool
 
     @classmethod
     def build(
         cls,
-        model: JointModel,
+        model: Description,
         coding: Coding,
         scaling: Scaling,
         *,
@@ -48,8 +53,10 @@ class Design:
         check_size(model, coding, markers)
         paths = PathDesign(model.markers, coding, scaling)
         hazard = HazardDesign(model, coding, scaling, paths, continuous)
-        table = Table(hazard.labels, paths if markers else None)
-        return cls(model, coding, scaling, paths, hazard, table)
+        term = term_of(model, "cloglog" if continuous else model.link)
+        own = [Label("event_parameter", parameter.name) for parameter in term.parameters]
+        table = Table(hazard.labels, paths if markers else None, own)
+        return cls(model, coding, scaling, paths, hazard, term, table, markers)
 
     def to_user(self, standard: Standard) -> Parameters:
         """Put estimates, with any leading axes, on the user's scale."""
@@ -64,7 +71,8 @@ class Design:
             limit = np.where(standard.pinned == 0, limit, standard.pinned)
         if standard.markers is None:
             return Parameters(hazard, limit)
-        return Parameters(hazard, limit, *self.paths.to_user(standard.markers))
+        own = standard.term if self.term.parameters else None
+        return Parameters(hazard, limit, *self.paths.to_user(standard.markers), term=own)
 
     def to_standard(self, parameters: Parameters) -> Standard:
         """Undo `to_user`, keeping the finite stand-ins of coefficients that diverged.
@@ -72,12 +80,18 @@ class Design:
         A fixed effect that some replicates do not determine takes its mean over the others.
         """
         hazard = parameters.hazard @ self.hazard.to_standard.T
+        own = hazard[..., :0] if parameters.term is None else parameters.term
         if parameters.fixed is None:
-            return Standard(hazard)
+            return Standard(hazard, term=own)
         fixed, known = np.nan_to_num(parameters.fixed), ~np.isnan(parameters.fixed)
         leading = tuple(range(fixed.ndim - 1))
         fixed = np.where(known, fixed, fixed.sum(leading) / np.maximum(known.sum(leading), 1))
-        return Standard(hazard, self.paths.to_standard(fixed, *parameters[3:]))
+        markers = self.paths.to_standard(fixed, parameters.covariance, parameters.residual_sd)
+        return Standard(hazard, markers, own)
+
+    def flat_hazard(self, rate: Float[np.ndarray, "..."]) -> Float[np.ndarray, "... coefficients"]:
+        """Where a search starts: no association, and the overall event rate at every time."""
+        return self.term.start(rate)[..., None] * self.hazard.baseline.any(axis=1)
 
     def _reach(self, direction: np.ndarray) -> np.ndarray:
         """The sign that a direction takes in each of the user's coefficients."""

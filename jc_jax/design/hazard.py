@@ -1,4 +1,4 @@
-"""The hazard's linear predictor on the standard scale (equations 1 and 10)."""
+"""The hazard's linear predictor on the standard scale: equations 1 and 10 of Albert and Shih."""
 
 from typing import NamedTuple
 
@@ -9,8 +9,9 @@ from jc_jax.design.parameters import Label
 from jc_jax.design.paths import PathDesign
 from jc_jax.design.scaling import Scaling, locate
 from jc_jax.errors import DataError
+from jc_jax.links import LINKS
 from jc_jax.model.association import FORMS, Association
-from jc_jax.model.joint import JointModel
+from jc_jax.model.description import Description
 
 
 class Feature(NamedTuple):
@@ -42,7 +43,7 @@ class HazardDesign:
 
     Attributes
     ----------
-    link : str
+    link : Link
         The link to use, which need not be the model's.
     times : array [intervals]
         When each interval's hazard looks at the paths.
@@ -56,14 +57,14 @@ class HazardDesign:
 
     def __init__(
         self,
-        model: JointModel,
+        model: Description,
         coding: Coding,
         scaling: Scaling,
         paths: PathDesign,
         continuous: bool = False,
     ) -> None:
         self.grid = np.array(coding.grid)
-        self.link = "cloglog" if continuous else model.link
+        self.link = LINKS["cloglog" if continuous else model.link]
         self.times = self.grid[:-1] + continuous * np.diff(self.grid) / 2
         self._paths = paths
         intervals = len(self.grid) - 1
@@ -161,7 +162,7 @@ class HazardDesign:
         self.to_standard[absorbing] += weights @ self.to_standard[others]
 
 
-def _features(model: JointModel, coding: Coding) -> list[Feature]:
+def _features(model: Description, coding: Coding) -> list[Feature]:
     """One feature for each association coefficient, in the model's order."""
     groups: dict[tuple[Association, int | None], list[int]] = {}
     for p, marker in enumerate(model.markers):

@@ -8,7 +8,8 @@ from jaxtyping import Bool
 from jc_jax.data.study import Histories, Study
 from jc_jax.design import Design
 from jc_jax.design.paths import PathDesign
-from jc_jax.design.summaries import Summaries, summarise
+from jc_jax.design.predictor import Cohort, regressors
+from jc_jax.design.summaries import Summaries
 from jc_jax.design.variation import check_variation
 from jc_jax.errors import DataError
 from jc_jax.text import listing, quote
@@ -18,22 +19,20 @@ _NULL = 1e-11
 _CHUNK = 2**13
 
 
-def check_identifiable(design: Design, study: Study) -> None:
+def check_identifiable(design: Design, study: Study, cohort: Cohort) -> None:
     """Refuse a model whose coefficients no values of the markers could determine."""
-    columns = design.scaling.columns(study.histories)
-    check_means(design.paths, study.histories, columns)
-    data = summarise(study.histories, design.paths)
-    _check_noise(design.paths, data)
+    check_means(design.paths, study.histories, cohort.columns)
+    _check_noise(design.paths, cohort.data)
     check_rank(
         design,
-        _gram(design, study, columns),
+        _gram(design, study, cohort),
         study.at_risk,
         "whatever the data. This happens when an association is the same for every subject, as a "
         "slope is with random='intercept', or when a path has fewer random terms than "
         "associations. Drop one of these associations, or give the marker more random terms: "
         "random='slope', or a curved trend with random='all'.",
     )
-    check_variation(design, study.histories, data)
+    check_variation(design, study.histories, cohort.data)
 
 
 def check_rank(design: Design, gram: np.ndarray, at_risk: np.ndarray, advice: str) -> None:
@@ -68,20 +67,17 @@ def _check_noise(paths: PathDesign, data: Summaries) -> None:
         )
 
 
-def _gram(design: Design, study: Study, columns: np.ndarray) -> np.ndarray:
+def _gram(design: Design, study: Study, cohort: Cohort) -> np.ndarray:
     """The design's expected cross-product, for generic mean paths and unit random effects."""
     hazard, paths = design.hazard, design.paths
     generic = np.random.default_rng(0).standard_normal(paths.mean_maps.shape[:2])
     path = np.einsum("pab,pb->pa", paths.mean_maps, generic).reshape(paths.terms, -1)
-    varying = design.scaling.varying(study.histories)
     gram = np.zeros((len(hazard.labels),) * 2)
     for k, at_risk in enumerate(study.at_risk):
         everyone, loading = np.flatnonzero(at_risk), hazard.loading[:, k]
         for who in np.split(everyone, range(_CHUNK, len(everyone), _CHUNK)):
-            own = columns[:, who]
-            modifier = hazard.modifier @ own
-            fixed = hazard.level[:, k] @ own + hazard.varying @ varying[:, k, who]
-            fixed += modifier * (hazard.mean_loading[:, k] @ path @ own)
+            own = cohort._replace(summaries=None).take(who)
+            fixed, modifier = regressors(hazard, own, k, path), hazard.modifier @ own.columns
             gram += fixed @ fixed.T + (modifier @ modifier.T) * (loading @ loading.T)
     return gram
 

@@ -4,24 +4,31 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+
+from jc_jax.arrays import Array, Float
 
 
 class Mixed(NamedTuple):
     """The mixed model of the markers on the standard scale. `terms` is markers × width."""
 
-    path: Float[np.ndarray, "... terms columns"]
+    path: Float[Array, "... terms columns"]
     """Times a subject's columns, this gives the coefficients of their mean paths (β and η)."""
-    covariance: Float[np.ndarray, "... terms terms"]
+    covariance: Float[Array, "... terms terms"]
     """Σ, with zeros for the terms that are not random."""
-    residual_variance: Float[np.ndarray, "... markers"]
+    residual_variance: Float[Array, "... markers"]
 
 
 class Standard(NamedTuple):
-    """A whole estimate on the standard scale."""
+    """The one tree of parameters, on the standard scale: an estimate, a draw or a gradient.
 
-    hazard: Float[np.ndarray, "... coefficients"]
+    The last three fields describe an estimate that is not an ordinary maximum.
+    """
+
+    hazard: Float[Array, "... coefficients"]
+    """θ, in the order of `HazardDesign.labels`."""
     markers: Mixed | None = None
+    term: Float[Array, "... own"] | None = None
+    """ψ, the parameters of the event's `Term` that are not in its linear predictor."""
     escape: Float[np.ndarray, "... coefficients"] | None = None
     """The direction in which the likelihood keeps rising, or zeros."""
     unknown: Float[np.ndarray, "... coefficients"] | None = None
@@ -42,6 +49,8 @@ class Parameters(NamedTuple):
     covariance: Float[np.ndarray, "... random random"] | None = None
     """In the order of `PathDesign.random_labels`."""
     residual_sd: Float[np.ndarray, "... markers"] | None = None
+    term: Float[np.ndarray, "... own"] | None = None
+    """As in `Standard`, if the term has any."""
 
     def map(self, function: Callable[[np.ndarray], np.ndarray]) -> "Parameters":
         """Apply a function to each array, as when picking replicates."""

@@ -4,7 +4,7 @@ import os
 
 from jc_jax.data.study import Coding
 from jc_jax.errors import DataError
-from jc_jax.model.joint import JointModel
+from jc_jax.model.description import Description
 
 _USUAL_MEMORY = 2**34
 """Assumed where the system does not tell."""
@@ -14,7 +14,7 @@ class TooLarge(DataError):
     """A model whose matrices alone would fill this machine."""
 
 
-def check_size(model: JointModel, coding: Coding, markers: bool) -> None:
+def check_size(model: Description, coding: Coding, markers: bool) -> None:
     """Refuse a design that needs more memory than the machine has."""
     try:
         memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
@@ -28,7 +28,7 @@ def check_size(model: JointModel, coding: Coding, markers: bool) -> None:
         )
 
 
-def _cells(model: JointModel, coding: Coding, markers: bool) -> int:
+def _cells(model: Description, coding: Coding, markers: bool) -> int:
     """About the floats in the largest matrices, with the copies made in building them."""
     intervals = len(coding.grid) - 1
     widths = {c.expression: len(c.terms) for c in (*coding.covariates, *coding.time_varying)}

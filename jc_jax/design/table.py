@@ -1,5 +1,6 @@
 """The rows of the tidy table, and an estimate laid out along them."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -14,11 +15,13 @@ _VARIANCES = ("var_intercept", "var_slope", "var_curve")
 class Table:
     """The hazard's rows, then the markers' fixed effects, variances, correlations and noise.
 
-    `paths` is None for a method that has no model of the markers.
+    `paths` is None for a method that has no model of the markers. The term's `own` come last.
     """
 
-    def __init__(self, hazard_labels: list[Label], paths: PathDesign | None) -> None:
-        self.labels = list(hazard_labels)
+    def __init__(
+        self, hazard_labels: list[Label], paths: PathDesign | None, own: Sequence[Label] = ()
+    ) -> None:
+        self.labels, self.own = list(hazard_labels), list(own)
         if paths is None:
             return
         fixed = paths.fixed_labels
@@ -35,6 +38,7 @@ class Table:
             for a, b in zip(*self._pairs, strict=True)
         ]
         self.labels += [Label("residual_sd", marker.expression) for marker in paths.markers]
+        self.labels += own
 
     def values(self, parameters: Parameters) -> np.ndarray:
         """[..., rows], with ±∞ for a coefficient that diverged and NaN for one that is unknown."""
@@ -45,14 +49,15 @@ class Table:
 
     def smooth(self, parameters: Parameters, xp: Any) -> Any:
         """`values` with the finite stand-ins, in NumPy or `jax.numpy`, for the delta method."""
-        hazard, _, fixed, covariance, residual_sd = parameters
+        hazard, fixed, covariance = parameters.hazard, parameters.fixed, parameters.covariance
         if fixed is None or covariance is None:
             return hazard
         variance = xp.diagonal(covariance, axis1=-2, axis2=-1)
         a, b = self._pairs
         correlation = covariance[..., a, b] / xp.sqrt(variance[..., a] * variance[..., b])
         parts = [hazard, fixed[..., self._fixed], variance[..., self._variances], correlation]
-        return xp.concatenate([*parts, residual_sd], axis=-1)
+        own = [] if parameters.term is None else [parameters.term]
+        return xp.concatenate([*parts, parameters.residual_sd, *own], axis=-1)
 
 
 def variance_label(marker: str, term: str) -> Label:

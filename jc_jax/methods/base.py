@@ -8,12 +8,14 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 from jaxtyping import Float, Int
 
-from jc_jax.data.study import Coding, Study
+from jc_jax.data.study import Coding, Histories, Study
 from jc_jax.design import Design
+from jc_jax.design.identify import check_identifiable
 from jc_jax.design.parameters import Parameters
+from jc_jax.design.predictor import Cohort
 from jc_jax.design.scaling import Scaling
 from jc_jax.errors import DataError
-from jc_jax.model.joint import JointModel
+from jc_jax.model.description import Description
 from jc_jax.numerics.status import Status
 from jc_jax.resources import Resources
 
@@ -76,6 +78,9 @@ class Estimator(ABC):
 
     def __init__(self, design: Design, study: Study, seed: int, resources: Resources) -> None:
         self.design, self.study, self.seed, self.resources = design, study, seed, resources
+        self.cohort = Cohort.of(design, study.histories)
+        if design.models_markers:
+            check_identifiable(design, study, self.cohort)
         self.usage = study.usage
         """What the method uses of the study. One that leaves more out counts it here."""
         self.data_warnings: tuple[str, ...] = ()
@@ -84,6 +89,14 @@ class Estimator(ABC):
     @abstractmethod
     def point(self) -> Estimate:
         """Fit the data as they are. It is called first, and may keep a start for the replicates."""
+
+    def shifts_with(
+        self, histories: Histories
+    ) -> Float[np.ndarray, "associations subjects"] | None:
+        """After `point`: how far each subject would move each association with these other
+        measurements, in standard errors and to first order. None if only a refit can tell.
+        """
+        return None
 
     @abstractmethod
     def replicates(
@@ -121,10 +134,10 @@ class Method(ABC):
     def estimator(self, design: Design, study: Study, seed: int, resources: Resources) -> Estimator:
         """Bind the options to a study."""
 
-    def check(self, model: JointModel, bootstrap: int) -> None:  # noqa: B027
+    def check(self, model: Description, bootstrap: int) -> None:  # noqa: B027
         """Refuse a model that the method cannot fit, saying why and what to use."""
 
-    def design(self, model: JointModel, coding: Coding, scaling: Scaling) -> Design:
+    def design(self, model: Description, coding: Coding, scaling: Scaling) -> Design:
         """The matrices that this method's estimates go with."""
         return Design.build(model, coding, scaling, markers=self.models_markers)
 

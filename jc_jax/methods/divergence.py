@@ -29,7 +29,7 @@ def pin_baselines(
     return pinned, ~((pinned != 0) @ hazard.baseline)
 
 
-def stand_in(theta: np.ndarray, pinned: np.ndarray) -> np.ndarray:
+def with_finite_limits(theta: np.ndarray, pinned: np.ndarray) -> np.ndarray:
     """Put pinned baselines far out. One with nobody at risk gets a hazard of zero."""
     return np.where(pinned == 0, theta, FAR * np.where(pinned > 0, 1.0, -1.0))
 
@@ -56,11 +56,9 @@ def directions(
         roots, vectors = np.linalg.eigh(gram)
         seen = roots > floor[..., 0]
         unknown = _apply(vectors, ~seen * np.sqrt(np.arange(2, len(identity) + 2)))
-        white = vectors * (seen / np.sqrt(np.where(seen, roots, 1.0)))[..., None, :]
-        ratios, turned = np.linalg.eigh(
-            white.mT @ information @ white + ~seen[..., None] * identity
-        )
-        flat = (white @ turned) * (ratios < _CERTAIN)[..., None, :]
+        root = vectors * (seen / np.sqrt(np.where(seen, roots, 1.0)))[..., None, :]
+        ratios, turned = np.linalg.eigh(root.mT @ information @ root + ~seen[..., None] * identity)
+        flat = (root @ turned) * (ratios < _CERTAIN)[..., None, :]
         escape = _apply(flat @ flat.mT @ gram, np.nan_to_num(theta))
     return escape, unknown
 

@@ -8,8 +8,8 @@ from jc_jax.design import Design
 from jc_jax.methods.base import Estimate
 from jc_jax.text import listing
 
-_LARGEST = {"probit": 3.3, "logit": 5.9, "cloglog": 4.1}
-"""For each link, the step that takes a hazard from 5% to 95%."""
+_STEP = np.array([0.05, 0.95])
+"""No sound association takes the hazard from the one to the other in one SD."""
 
 
 def flag_extremes(design: Design, estimate: Estimate) -> Estimate:
@@ -19,7 +19,7 @@ def flag_extremes(design: Design, estimate: Estimate) -> Estimate:
     if standard.markers is not None:
         loading = hazard.loading[rows]
         spread = np.sqrt(np.vecdot(loading @ standard.markers.covariance, loading).mean(1).clip(0))
-    large = np.abs(standard.hazard[rows]) * spread > _LARGEST[hazard.link]
+    large = np.abs(standard.hazard[rows]) * spread > np.ptp(hazard.link.quantile(_STEP))
     found = np.flatnonzero(large & (estimate.parameters.limit[rows] == 0)).tolist()
     if not found:
         return estimate

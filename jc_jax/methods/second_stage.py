@@ -1,6 +1,5 @@
 """Fitting the discrete hazard to values that stand in for the true paths, for many samples."""
 
-from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
@@ -36,7 +35,7 @@ def fit_hazard(
     if not informative.all():
         rows = rows._replace(weight=rows.weight * informative[..., None])
     if start is None:
-        start = flat_start(design, events.sum(axis=-1) / at_risk.sum(axis=-1).clip(1))
+        start = design.flat_hazard(events.sum(axis=-1) / at_risk.sum(axis=-1).clip(1))
     samples, subjects = len(pinned), rows.weight.shape[-1]
     padded = kernel.capacity(subjects)
     size = kernel.block_size(padded)
@@ -83,19 +82,16 @@ def judge(fitted: hazard.Fitted, pinned: np.ndarray) -> HazardFit:
     escape, unknown = divergence.directions(theta, fitted.information, fitted.gram, pinned)
     escaped = escape.any(axis=-1) & (fitted.status != Status.NOT_FINITE)
     return HazardFit(
-        Standard(divergence.stand_in(theta, pinned), None, escape, unknown, pinned),
+        Standard(
+            divergence.with_finite_limits(theta, pinned),
+            escape=escape,
+            unknown=unknown,
+            pinned=pinned,
+        ),
         fitted.log_likelihood,
         np.where(escaped, Status.DIVERGED, fitted.status),
         fitted.evaluations,
     )
-
-
-def flat_start(design: Design, rate: Float[np.ndarray, " samples"]) -> np.ndarray:
-    """No association, and about the overall event rate in every interval."""
-    rate = rate.clip(1e-6, 0.9)
-    probit = design.hazard.link == "probit"
-    level = np.array([NormalDist().inv_cdf(r) for r in rate]) if probit else np.log(rate)
-    return level[:, None] * design.hazard.baseline.any(axis=1)
 
 
 def starts(fit: HazardFit) -> np.ndarray:

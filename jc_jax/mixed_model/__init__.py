@@ -79,7 +79,7 @@ class MixedModel:
 
         Parameters
         ----------
-        visits : DataFrame
+        visits : DataFrame, or a list of them
             One row a visit.
         subjects : DataFrame, optional
             One row a subject, with the covariates that `visits` lacks.
@@ -88,7 +88,7 @@ class MixedModel:
         memory : int or str, optional
             A budget for working arrays, in bytes or as in ``"4GB"``. The default is 1 GB.
         workers : int, optional
-            The number of threads. The default is one a core.
+            The number of threads. The default is one per usable core.
 
         Returns
         -------

@@ -7,7 +7,7 @@ import numpy as np
 
 from jc_jax.data.prepare import read_markers
 from jc_jax.data.records import Records
-from jc_jax.data.study import Histories, Omission
+from jc_jax.data.study import Coding, Histories, Omission
 from jc_jax.data.visits import Visits
 from jc_jax.design.identify import check_means
 from jc_jax.design.paths import PathDesign
@@ -16,9 +16,9 @@ from jc_jax.design.summaries import summarise
 from jc_jax.design.table import Table
 from jc_jax.errors import ConvergenceWarning, DataWarning, warn
 from jc_jax.methods.pairwise import fitter
+from jc_jax.methods.pairwise.projection import project_between_markers, size_of_change
 from jc_jax.mixed_model import MixedModel
 from jc_jax.mixed_model.caveats import Caveats
-from jc_jax.mixed_model.mending import mend, size_of_change
 from jc_jax.mixed_model.pairs import average, fit_pair, pair_table
 from jc_jax.mixed_model.result import Estimates, MixedFit, MixedUsage
 from jc_jax.mixed_model.rows import Rows, along_table
@@ -34,9 +34,9 @@ def fit(model: MixedModel, visits: Any, subjects: Any, level: float, **settings:
     """Do the work of `MixedModel.fit`, and raise the fit's warnings at the user's line."""
     level, resources = check_level(level), Resources.of(**settings)
     records = Records(visits, subjects, model.id)
-    paths, everyone, usage = _read(model, records)
+    coding, paths, everyone, usage = _read(model, records)
     with one_blas_thread():
-        estimates = _estimate(paths, everyone, level, resources)
+        estimates = _estimate(coding, paths, everyone, level, resources)
     result = MixedFit(model, usage, tuple(dict.fromkeys(records.notes)), estimates)
     for message in result.data_warnings:
         warn(message, DataWarning)
@@ -45,7 +45,7 @@ def fit(model: MixedModel, visits: Any, subjects: Any, level: float, **settings:
     return result
 
 
-def _read(model: MixedModel, records: Records) -> tuple[PathDesign, Subjects, MixedUsage]:
+def _read(model: MixedModel, records: Records) -> tuple[Coding, PathDesign, Subjects, MixedUsage]:
     # An association's interaction would ask the tables for a covariate that nothing uses.
     markers = tuple(replace(marker, association="value") for marker in model.markers)
     coding, histories, visits = read_markers(markers, model.time, records, model.origin, model.unit)
@@ -53,7 +53,12 @@ def _read(model: MixedModel, records: Records) -> tuple[PathDesign, Subjects, Mi
     paths, columns = PathDesign(markers, coding, scaling), scaling.columns(histories)
     check_means(paths, histories, columns)
     everyone = Subjects(summarise(histories, paths), columns)
-    return paths, everyone, _usage(histories, visits, int(everyone.data.count.any(axis=0).sum()))
+    return (
+        coding,
+        paths,
+        everyone,
+        _usage(histories, visits, int(everyone.data.count.any(axis=0).sum())),
+    )
 
 
 def _usage(histories: Histories, visits: Visits, measured: int) -> MixedUsage:
@@ -69,7 +74,7 @@ def _usage(histories: Histories, visits: Visits, measured: int) -> MixedUsage:
 
 
 def _estimate(
-    paths: PathDesign, everyone: Subjects, level: float, resources: Resources
+    coding: Coding, paths: PathDesign, everyone: Subjects, level: float, resources: Resources
 ) -> Estimates:
     pairs = in_threads(
         lambda members: fit_pair(paths, everyone, members, resources),
@@ -77,7 +82,9 @@ def _estimate(
         resources.workers,
     )
     averaged = average(paths, pairs, (pair.model for pair in pairs))
-    model = averaged._replace(covariance=mend(paths, averaged.covariance))
+    model = averaged._replace(
+        covariance=project_between_markers(averaged.covariance, len(paths.markers))
+    )
 
     table, user, unmended = Table([], paths), paths.to_user(model), paths.to_user(averaged)
     estimate = along_table(table, *user)
@@ -86,7 +93,7 @@ def _estimate(
     caveats = Caveats(paths, table, pairs, everyone)
     caveats.projection(estimate - along_table(table, *unmended), std_error)
     std_error[caveats.withheld] = np.nan
-    rows = Rows(table.labels, estimate, std_error, caveats.notes, level)
+    rows = Rows(table.labels, estimate, std_error, caveats.notes, level, coding)
     return Estimates(
         rows,
         fixed_covariance,

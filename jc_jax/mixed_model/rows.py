@@ -10,12 +10,10 @@ from jc_jax.data.study import Coding
 from jc_jax.design.parameters import Label, Parameters
 from jc_jax.design.table import Table
 from jc_jax.model.marker import Marker
-from jc_jax.results.intervals import wald_spread
 from jc_jax.results.names import Names, references
 from jc_jax.results.p_values import has_test, wald_p
 from jc_jax.results.rows import Source
-
-_NO_FACTORS = Coding(grid=())
+from jc_jax.spread import wald_spread
 
 
 def along_table(
@@ -36,7 +34,7 @@ class Rows:
     std_error: np.ndarray
     notes: list[str]
     level: float
-    coding: Coding = _NO_FACTORS
+    coding: Coding
     markers: Sequence[Marker] = ()
     source: Source = "wald"
     monte_carlo_error: np.ndarray | None = None

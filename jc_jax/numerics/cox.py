@@ -11,7 +11,7 @@ from jax import Array
 
 from jc_jax.numerics.hazard import Fitted
 from jc_jax.numerics.kernel import Kernel, sum_blocks
-from jc_jax.numerics.optimise import Point, minimise, whiten
+from jc_jax.numerics.optimise import Point, inverse_factor, minimise
 
 _RIDGE = 1e-13
 
@@ -90,13 +90,13 @@ def _solve(problem: Problem) -> Fitted:
     start, extra = jnp.zeros(size), (problem.events.share, problem.events.own)
     gram = _information(start, _objective(start, problem)[2], problem)
 
-    def whitener(point: Point) -> tuple[Array, Array]:
+    def precondition(point: Point) -> tuple[Array, Array]:
         information = _information(point.x, point.extra, problem)
-        return whiten(information + _RIDGE * jnp.eye(size) * (1 + gram)), information
+        return inverse_factor(information + _RIDGE * jnp.eye(size) * (1 + gram)), information
 
     point, information, status, evaluations = minimise(
         lambda theta: _objective(theta, problem),
-        whitener,
+        precondition,
         start,
         extra=extra,
         report=gram,

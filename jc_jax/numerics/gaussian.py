@@ -11,10 +11,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
+from jc_jax import special
+from jc_jax.arrays import UNROLLED, contract
 from jc_jax.design.summaries import Summaries
-from jc_jax.numerics import special
-
-_UNROLLED = 6
 
 
 class Marginal(NamedTuple):
@@ -33,18 +32,6 @@ class Marginal(NamedTuple):
     """The derivative in each log residual variance."""
     noise_information: Float[Array, "markers subjects"]
     """Close to the expected second derivative in each log residual variance."""
-
-
-def contract(a: Array, b: Array, axis: int) -> Array:
-    """Sum a·b over a short axis, in a form that XLA fuses into one vectorised loop."""
-    size = max(a.shape[axis], b.shape[axis])
-    if size > _UNROLLED:
-        return (a * b).sum(axis)
-    parts = [
-        lax.index_in_dim(a, i, axis, keepdims=False) * lax.index_in_dim(b, i, axis, keepdims=False)
-        for i in range(size)
-    ]
-    return sum(parts[1:], parts[0])
 
 
 @jax.custom_jvp
@@ -82,7 +69,7 @@ def _invert_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any
 
 
 def _product(a: Array, b: Array) -> Array:
-    if len(a) > _UNROLLED:
+    if len(a) > UNROLLED:
         return jnp.einsum("abi,bci->aci", a, b)
     return contract(a[:, :, None], b[None], 1)
 
@@ -109,7 +96,14 @@ def marginal(
     covariance: Float[Array, "terms terms #subjects"],
     residual_variance: Float[Array, " markers"],
 ) -> Marginal:
-    """Integrate the random effects out of each subject's measurements (equations 2 and 3)."""
+    """Integrate the random effects out of each subject's measurements.
+
+    A subject's n values x have the mean Bm and the covariance V = BΣB' + σ²I. With B = QR, the
+    part Q'x has the mean Rm and the covariance S = RΣR' + σ²I, and the rest is pure noise. So for
+    r = Q'x − Rm, and with a sum over the markers in the last three terms,
+
+        −2 log p(x) = log|S| + r'S⁻¹r + leftover / σ² + (n − width) log σ² + n log 2π.
+    """
     root = jnp.asarray(data.root)
     markers, width, _, subjects = root.shape
     size = markers * width

@@ -1,21 +1,22 @@
-"""Maximum likelihood for the discrete hazard, with or without calibration error (equations 8, 9).
+"""Maximum likelihood for the discrete hazard, with or without calibration error.
 
-In interval k the predictor of a subject is
+These are equations 8 and 9 of Albert and Shih (2010). In interval k the predictor of a subject is
 
     Σⱼ θⱼ (design[j, k]·regressors + Σₗ pick[j, l] varying[l, k]) / √(1 + θ'Ωθ),
 
 where Ω = error[:, :, k]·products is the covariance of the errors in what θ multiplies.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jc_jax.links import Link
 from jc_jax.numerics.kernel import Kernel, sum_blocks
-from jc_jax.numerics.links import log_probability, outcome
-from jc_jax.numerics.optimise import Point, minimise, whiten
+from jc_jax.numerics.optimise import Point, inverse_factor, minimise
 
 _RIDGE = 1e-13
 _FEW_REGRESSORS = 16
@@ -85,18 +86,30 @@ def _predictor(combined: tuple[Array, Array, Array], rows: Rows) -> tuple[Array,
     return (design @ rows.regressors + jnp.tensordot(pick, rows.varying, 1)) / spread, spread
 
 
-def log_likelihood(theta: Array, rows: Rows, terms: Terms, link: str) -> Array:
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _log_probability(link: Link, eta: Array, failed: Array) -> Array:
+    return link.outcome(eta, failed).log_probability
+
+
+@_log_probability.defjvp
+def _by_score(link: Link, primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple:
+    """The link's own score is finite in the tails, where its branches' derivatives are not."""
+    result = link.outcome(*primals)
+    return result.log_probability, result.score * tangents[0]
+
+
+def log_likelihood(theta: Array, rows: Rows, terms: Terms, link: Link) -> Array:
     """The log-likelihood of subjects who are not cut into blocks."""
     eta, _ = _predictor(_combine(theta, terms), rows)
-    return jnp.vdot(rows.weight, log_probability(link, eta, rows.failed))
+    return jnp.vdot(rows.weight, _log_probability(link, eta, rows.failed))
 
 
-def _objective(theta: Array, problem: Problem, link: str) -> tuple[Array, Array, tuple]:
+def _objective(theta: Array, problem: Problem, link: Link) -> tuple[Array, Array, tuple]:
     combined, pull_back = jax.vjp(lambda theta: _combine(theta, problem.terms), theta)
 
     def block(rows: Rows) -> tuple[Array, tuple[Array, ...]]:
         eta, spread = _predictor(combined, rows)
-        found = outcome(link, eta, rows.failed)
+        found = link.outcome(eta, rows.failed)
         slope = rows.weight * found.score / spread
         return rows.weight * found.log_probability, (
             _across(slope, rows.regressors),
@@ -116,14 +129,14 @@ def _across(a: Array, b: Array) -> Array:
     return jnp.stack([a @ row for row in b], axis=1) if len(b) else jnp.zeros((len(a), 0))
 
 
-def _curvature(theta: Array, problem: Problem, link: str) -> Array:
+def _curvature(theta: Array, problem: Problem, link: Link) -> Array:
     """The information, leaving out how θ moves the spread, and the design's cross-product."""
     terms, (size, intervals, regressors) = problem.terms, problem.terms.design.shape
     combined = _combine(theta, terms)
 
     def weights(rows: Rows) -> Array:
         eta, spread = _predictor(combined, rows)
-        information = rows.weight * outcome(link, eta, rows.failed).information / spread**2
+        information = rows.weight * link.outcome(eta, rows.failed).information / spread**2
         return jnp.stack([information, rows.weight])
 
     def of_design(rows: Rows) -> Array:
@@ -145,16 +158,16 @@ def _curvature(theta: Array, problem: Problem, link: str) -> Array:
     return half.reshape(2, size, -1) @ terms.design.reshape(size, -1).T
 
 
-def _solve(problem: Problem, link: str) -> Fitted:
+def _solve(problem: Problem, link: Link) -> Fitted:
     size = len(problem.start)
 
-    def whitener(point: Point) -> tuple[Array, Array]:
+    def precondition(point: Point) -> tuple[Array, Array]:
         both = _curvature(point.x, problem, link)
-        return whiten(both[0] + _RIDGE * jnp.eye(size) * (1 + both[1])), both
+        return inverse_factor(both[0] + _RIDGE * jnp.eye(size) * (1 + both[1])), both
 
     point, both, status, evaluations = minimise(
         lambda theta: _objective(theta, problem, link),
-        whitener,
+        precondition,
         problem.start,
         report=jnp.zeros((2, size, size)),
         round_length=4,

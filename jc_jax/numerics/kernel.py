@@ -110,12 +110,13 @@ def sum_blocks(function: Callable[[Any], Any], rows: Any, blocks: Any, zero: Any
     """Add up `function` over the first `blocks` blocks of `rows`, starting from `zero`."""
 
     def add(i: Any, total: Any) -> Any:
-        return jax.tree.map(lax.add, total, function(_item(rows, i)))
+        return jax.tree.map(lax.add, total, function(block_of(rows, i)))
 
     return lax.fori_loop(0, blocks, add, zero)
 
 
-def _item(tree: Any, i: Any) -> Any:
+def block_of(tree: Any, i: Any) -> Any:
+    """Entry `i` along the first axis of every array."""
     take = functools.partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
     return jax.tree.map(lambda leaf: take(leaf, i), tree)
 
@@ -194,10 +195,10 @@ class Kernel:
                 return jax.tree.map(
                     lambda whole, new: lax.dynamic_update_index_in_dim(whole, new, i, 0),
                     results,
-                    solve(_item(problems, i)),
+                    solve(block_of(problems, i)),
                 )
 
-            shapes = solve.eval_shape(_item(problems, count))
+            shapes = solve.eval_shape(block_of(problems, count))
             empty = jax.tree.map(lambda s: jnp.zeros((groups, *s.shape), s.dtype), shapes)
             return lax.fori_loop(0, count, store, empty)
 

@@ -18,7 +18,7 @@ from jax import Array, lax
 from jc_jax.design.summaries import Summaries
 from jc_jax.numerics.gaussian import marginal
 from jc_jax.numerics.kernel import Kernel, sum_blocks
-from jc_jax.numerics.optimise import Point, minimise, whiten
+from jc_jax.numerics.optimise import Point, inverse_factor, minimise
 from jc_jax.numerics.status import Status
 
 _RIDGE = 1e-6
@@ -117,7 +117,7 @@ def sums(rows: Rows, blocks: Any, path: Array, covariance: Array, variance: Arra
 
 
 class Curvature(NamedTuple):
-    """What the whitener needs of the sums. The likelihood is a sum of `parts`."""
+    """What the preconditioner needs of the sums. The likelihood is a sum of `parts`."""
 
     precision: Array
     """[parts, groups, terms, terms]"""
@@ -151,15 +151,15 @@ def objective(
 def _absolute(matrix: Array) -> Array:
     """Symmetric matrices with their eigenvalues made positive, by Newton and Schulz's iteration.
 
-    Eigenvalues under a hundredth of the largest come out too small, which a whitener can bear.
+    Eigenvalues under a hundredth of the largest come out too small, which does no harm here.
     """
     sign = matrix * lax.rsqrt((matrix**2).sum(axis=(1, 2), keepdims=True) + 1e-300)
     sign = lax.fori_loop(0, 12, lambda _, s: 1.5 * s - 0.5 * _times(_times(s, s), s), sign)
     return _times(sign, matrix)
 
 
-def _whitener(point: Point, problem: Problem) -> tuple[Array, Array, Array]:
-    """Whiten by the information that holds if the subjects of a group share their visit times."""
+def _precondition(point: Point, problem: Problem) -> tuple[Array, Array, Array]:
+    """By the information that holds if the subjects of a group share their visit times."""
     groups, terms, _ = problem.free.shape
     markers, free, _ = problem.mean_map.shape
     total, excess, noise = point.extra
@@ -183,7 +183,11 @@ def _whitener(point: Point, problem: Problem) -> tuple[Array, Array, Array]:
         return block + _RIDGE * jnp.eye(block.shape[-1]) * (1 + 1e-3 * block)
 
     path, information = ridged(path.reshape(markers * free, -1)), ridged(information)
-    return whiten(path), whiten(information), lax.rsqrt(ridged(noise[:, None, None]))
+    return (
+        inverse_factor(path),
+        inverse_factor(information),
+        lax.rsqrt(ridged(noise[:, None, None])),
+    )
 
 
 def maximise(
@@ -194,10 +198,10 @@ def maximise(
     blocks = (markers * free,) * 2, (square[0], *(square[1] ** 2,) * 2), (markers, 1, 1)
     point, _, status, evaluations = minimise(
         lambda x: objective(x, problem, derivatives),
-        lambda point: (_whitener(point, problem), ()),
+        lambda point: (_precondition(point, problem), ()),
         problem.start,
         extra=Curvature(*map(jnp.zeros, ((parts, *square), square, markers))),
-        white=tuple(map(jnp.zeros, blocks)),
+        preconditioner=tuple(map(jnp.zeros, blocks)),
         round_length=8,
         rounds=150,
     )

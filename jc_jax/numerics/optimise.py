@@ -1,8 +1,8 @@
-"""The one optimiser loop: optax's L-BFGS, restarted from a fresh estimate of the curvature.
+"""The optimiser of every compiled likelihood: optax's L-BFGS, restarted from the curvature.
 
-Each round whitens the parameters by the curvature, so the tolerance is in standard errors. The
-line search shares the loop's body, which keeps the objective to a single trace and lets no lane
-of a `vmap` wait on another's search.
+Each round preconditions the parameters by a fresh estimate of it, so the tolerance is in standard
+errors. The line search shares the loop's body, which keeps the objective to a single trace and
+lets no lane of a `vmap` wait on another's search.
 """
 
 import math
@@ -45,7 +45,7 @@ class Solution(NamedTuple):
 
 class _Search(NamedTuple):
     point: Point
-    whitened_move: Array
+    direction: Array
     slope: Array
     step: Array
     memory: Any
@@ -55,12 +55,12 @@ class _Search(NamedTuple):
 
 class _Round(NamedTuple):
     search: _Search
-    white: Any
+    preconditioner: Any
     report: Any
     limit: Array
 
 
-def whiten(curvature: Array) -> Array:
+def inverse_factor(curvature: Array) -> Array:
     """A matrix W with W'W equal to the inverse of a positive definite `curvature`.
 
     Leading axes hold the blocks of a block-diagonal matrix.
@@ -81,10 +81,10 @@ def whiten(curvature: Array) -> Array:
     return both[..., size:] * lax.rsqrt((both[..., :size] * identity).sum(axis=-1, keepdims=True))
 
 
-def _apply(white: Any, vector: Array, transposed: bool = False) -> Array:
+def _apply(preconditioner: Any, vector: Array, transposed: bool = False) -> Array:
     """Multiply by a matrix, or by a tuple of stacks of diagonal blocks."""
     parts, first = [], 0
-    for blocks in jax.tree.leaves(white):
+    for blocks in jax.tree.leaves(preconditioner):
         own = vector[first : first + math.prod(blocks.shape[:-1])].reshape(blocks.shape[:-1])
         first += own.size
         if blocks.ndim == 2:
@@ -100,12 +100,12 @@ def _choose(condition: Array, new: Any, old: Any) -> Any:
 
 def minimise(
     objective: Callable[[Array], tuple[Array, Array, Any]],
-    whitener: Callable[[Point], tuple[Any, Any]],
+    precondition: Callable[[Point], tuple[Any, Any]],
     start: Array,
     *,
     extra: Any = (),
     report: Any = (),
-    white: Any = None,
+    preconditioner: Any = None,
     round_length: int,
     rounds: int,
 ) -> Solution:
@@ -115,24 +115,24 @@ def minimise(
     ----------
     objective
         Gives the value, the gradient and an `extra` at some parameters.
-    whitener
-        Gives `whiten` of an approximate Hessian at a point, and a `report` for the caller.
-    extra, report, white
-        Zeros in the shapes of those three. `white` is needed only if it comes in blocks.
+    precondition
+        Gives `inverse_factor` of an approximate Hessian at a point, and a `report` for the caller.
+    extra, report, preconditioner
+        Zeros in the shapes of those three. `preconditioner` is needed only if it comes in blocks.
     round_length, rounds
-        The evaluations between two calls of `whitener`, and the most rounds to try.
+        The evaluations between two calls of `precondition`, and the most rounds to try.
     """
     import optax  # Only tracing needs it, and a kernel from the cache is not traced.
 
     lbfgs = optax.scale_by_lbfgs(memory_size=_MEMORY, scale_init_precond=False)
     zeros, empty = jnp.zeros_like(start), lbfgs.init(start)
 
-    def advance(search: _Search, white: Any) -> _Search:
-        move = search.step * search.whitened_move
-        x = search.point.x + _apply(white, move, transposed=True)
+    def advance(search: _Search, preconditioner: Any) -> _Search:
+        move = search.step * search.direction
+        x = search.point.x + _apply(preconditioner, move, transposed=True)
         trial = Point(x, *objective(x))
         gain = _SUFFICIENT * search.step * search.slope + _ROUNDING * jnp.abs(search.point.value)
-        gradient = _apply(white, trial.gradient)
+        gradient = _apply(preconditioner, trial.gradient)
         distance = gradient @ gradient
         better = (trial.value <= search.point.value + gain) & jnp.isfinite(distance)
         uphill, memory = lbfgs.update(gradient, search.memory, search.memory.params + move)
@@ -145,12 +145,14 @@ def minimise(
         return descends & (search.distance > TOLERANCE**2)
 
     def run_round(state: _Round) -> _Round:
-        search, white, _, limit = state
+        search, preconditioner, _, limit = state
         search = lax.while_loop(
-            lambda s: promising(s) & (s.evaluations < limit), lambda s: advance(s, white), search
+            lambda s: promising(s) & (s.evaluations < limit),
+            lambda s: advance(s, preconditioner),
+            search,
         )
-        white, report = whitener(search.point)
-        gradient = _apply(white, search.point.gradient)
+        preconditioner, report = precondition(search.point)
+        gradient = _apply(preconditioner, search.point.gradient)
         distance = gradient @ gradient
         # optax would take its first stored gradient to be zero.
         memory = empty._replace(count=empty.count + 1, updates=gradient)
@@ -159,7 +161,7 @@ def minimise(
         search = _Search(
             search.point, -gradient, -distance, step, memory, distance, search.evaluations
         )
-        return _Round(search, white, report, search.evaluations + round_length)
+        return _Round(search, preconditioner, report, search.evaluations + round_length)
 
     # The first round is one step of length zero: it evaluates the start.
     one, none = jnp.ones(()), jnp.zeros((), dtype=int)
@@ -168,7 +170,12 @@ def minimise(
     search, _, report, _ = lax.while_loop(
         lambda state: promising(state.search) & (state.limit <= rounds * round_length),
         run_round,
-        _Round(search, jnp.zeros(2 * start.shape) if white is None else white, report, none + 1),
+        _Round(
+            search,
+            jnp.zeros(2 * start.shape) if preconditioner is None else preconditioner,
+            report,
+            none + 1,
+        ),
     )
     status = jnp.where(search.distance <= TOLERANCE**2, int(Status.CONVERGED), int(Status.STALLED))
     finite = jnp.isfinite(search.point.value + search.distance)

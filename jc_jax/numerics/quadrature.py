@@ -1,138 +1,90 @@
-"""Expectations of products of hazards over Gaussian random effects.
-
-`reduce_rank` finds the few combinations u of the random effects that the hazard sees. With
-u = mean + root·z for a standard normal z, `integrate` averages over z by a `Rule`.
-"""
+"""Expectations over a standard normal z: the quadrature rules, and the one loop that uses them."""
 
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jaxtyping import Bool, Float
+from jax import lax
+from jaxtyping import Int
 
-from jc_jax.numerics.gaussian import contract
-from jc_jax.numerics.links import outcome
+from jc_jax.arrays import Array, Float, contract
 
 MAX_PRODUCT_RANK = 5
 """Up to this many dimensions a rule is Gauss–Hermite's. Above, it is quasi-Monte Carlo."""
 MAX_NODES = 2**15
 _ORDERS = (3, 5, 7, 11, 17, 25, 37, 55, 81, 121, 181)
+"""Nodes per dimension. Each is half as many again, so that neighbours' errors differ widely."""
 _FEWEST_POINTS = 2**7
-_JITTER = 1e-9
-"""A variance added to each u, so that the root of a singular covariance has a derivative."""
-_NULL = 1e-10
+_LEAST_SHRINKAGE = 0.25
+"""Of a variance in one adaptation: a rule too coarse for a subject puts all weight on one node."""
 
-
-class Reduction(NamedTuple):
-    """`loading`, summed with any weights w, is (1, w)·left times (1, w)·right."""
-
-    left: Float[np.ndarray, "1+coefficients intervals rank"]
-    right: Float[np.ndarray, "1+coefficients rank terms"]
+Values = TypeVar("Values")
+Statistics = TypeVar("Statistics")
+Point = Float[Array, "1+rank #subjects"]
+"""(1, z)"""
 
 
 class Rule(NamedTuple):
     """Nodes for a standard normal. Only the first `size` count, so that rules can share a shape."""
 
-    nodes: Any
-    """[nodes, rank]"""
-    log_weight: Any
-    size: Any
+    nodes: Float[Array, "nodes rank"]
+    log_weight: Float[Array, " nodes"]
+    size: Int[Array, ""]
 
-    def padded(self) -> "Rule":
+    def padded(self, dtype: type = float) -> "Rule":
         """The same rule in the shape of the largest, so that no other needs compiling."""
-        spare = (0, MAX_NODES - self.size)
-        return Rule(np.pad(self.nodes, (spare, (0, 0))), np.pad(self.log_weight, spare), self.size)
+        nodes: np.ndarray = np.zeros((MAX_NODES, self.nodes.shape[1]), dtype)
+        log_weight: np.ndarray = np.zeros(MAX_NODES, dtype)
+        nodes[: self.size], log_weight[: self.size] = self.nodes, self.log_weight
+        return Rule(nodes, log_weight, self.size)
 
 
 class Placement(NamedTuple):
-    """Where each subject's nodes go: z = shift + scale·node. Subjects lie on the last axis."""
+    """Where each subject's nodes go: z = shift + scale·node."""
 
-    shift: Any
-    """[rank, subjects]"""
-    scale: Any
-    """[rank, rank, subjects]"""
-    log_volume: Any
+    shift: Float[Array, "rank subjects"]
+    scale: Float[Array, "rank rank subjects"] | None = None
+    """None is the identity."""
+    log_volume: Float[Array, " subjects"] | None = None
     """The log-determinant of `scale`."""
 
     @classmethod
     def plain(cls, rank: int, subjects: int) -> "Placement":
-        """Leave the nodes where the rule has them."""
+        """Leave the nodes where the rule has them, in a form that can be `adapted`."""
         scale = np.repeat(np.eye(rank)[:, :, None], subjects, axis=2)
         return cls(np.zeros((rank, subjects)), scale, np.zeros(subjects))
 
-    def following(self, moments: np.ndarray) -> "Placement":
-        """Match the `Integral.moments` that this placement gave (Naylor and Smith's adaptation)."""
+    def adapted(self, moments: Float[np.ndarray, "1+rank 1+rank subjects"]) -> "Placement":
+        """Match the mean of (1, z)(1, z)' that this placement gave (Naylor and Smith, 1982)."""
+        assert self.scale is not None
         shift = moments[0, 1:]
         covariance = np.moveaxis(moments[1:, 1:] - shift[:, None] * shift, -1, 0)
-        # A rule too coarse for a subject puts all weight on one node, so shrink by steps.
         old = np.moveaxis(self.scale, -1, 0)
         inverse = np.linalg.inv(old)
         roots, vectors = np.linalg.eigh(inverse @ covariance @ inverse.mT)
-        wide = old @ vectors * np.sqrt(np.maximum(roots, 0.25))[:, None]
+        wide = old @ vectors * np.sqrt(np.maximum(roots, _LEAST_SHRINKAGE))[:, None]
         scale = np.linalg.cholesky(wide @ wide.mT)
         log_volume = np.log(np.diagonal(scale, axis1=1, axis2=2)).sum(axis=1)
         return Placement(shift, np.moveaxis(scale, 0, -1), log_volume)
 
 
-class Integral(NamedTuple):
-    """The log of each subject's expectation, then means over z given their outcomes."""
-
-    log_value: Float[Array, " subjects"]
-    score: Float[Array, "intervals 1+rank subjects"]
-    """The derivative of `log_value` in the predictor's coefficients on (1, z)."""
-    information: Float[Array, "intervals subjects"]
-    moments: Float[Array, "1+rank 1+rank subjects"]
-    """The mean of (1, z)(1, z)'."""
-
-
-def reduce_rank(
-    loading: Float[np.ndarray, "coefficients intervals terms"],
-    by_interval: Bool[np.ndarray, " coefficients"],
-) -> Reduction:
-    """Factor the hazard's loading on the random effects through as few dimensions as it allows.
-
-    Some random effects may be kept as they are: none, those with a coefficient for each
-    interval, or all. The rest act through the span of their functions of time.
-    """
-    choices = (loading[:0], loading[by_interval], loading)
-    reductions = [_split(loading, _span(kept.reshape(-1, loading.shape[2]))) for kept in choices]
-    return min(reductions, key=lambda reduction: reduction.left.shape[2])
-
-
-def _span(rows: np.ndarray) -> np.ndarray:
-    """Orthonormal rows with the same span. Loadings are standardised, so one cut-off serves."""
-    _, sizes, basis = np.linalg.svd(rows, full_matrices=False)
-    return basis[sizes > _NULL]
-
-
-def _split(loading: np.ndarray, kept: np.ndarray) -> Reduction:
-    count, intervals, terms = loading.shape
-    on_kept = loading @ kept.T
-    rest = loading - on_kept @ kept
-    times = _span(rest.mT.reshape(-1, intervals))
-    rank = len(times) + len(kept)
-    left, right = np.zeros((1 + count, intervals, rank)), np.zeros((1 + count, rank, terms))
-    left[0, :, : len(times)], right[1:, : len(times)] = times.T, times @ rest
-    left[1:, :, len(times) :], right[0, len(times) :] = on_kept, kept
-    return Reduction(left, right)
-
-
-def ladder(rank: int) -> list[int]:
+def rule_sizes(rank: int) -> list[int]:
     """The number of nodes of each rule in `rank` dimensions, from coarse to fine."""
     if rank <= MAX_PRODUCT_RANK:
         return [order**rank for order in _ORDERS if order**rank <= MAX_NODES]
-    return [size for rung in range(16) if (size := _FEWEST_POINTS * 4**rung) <= MAX_NODES]
+    return [size for step in range(16) if (size := _FEWEST_POINTS * 4**step) <= MAX_NODES]
 
 
 @functools.lru_cache(maxsize=32)
-def rule(rank: int, rung: int) -> Rule:
-    """The rule at a position of `ladder`."""
-    size = ladder(rank)[rung]
+def rule(rank: int, refinement: int) -> Rule:
+    """The rule at a position of `rule_sizes`."""
+    size = rule_sizes(rank)[refinement]
     if rank > MAX_PRODUCT_RANK:
         return Rule(_sobol(rank, size), np.full(size, -np.log(size)), np.int64(size))
-    points, weights = np.polynomial.hermite_e.hermegauss(_ORDERS[rung])
+    points, weights = np.polynomial.hermite_e.hermegauss(_ORDERS[refinement])
     index = np.indices((len(points),) * rank).reshape(rank, -1).T
     return Rule(points[index], np.log(weights / weights.sum())[index].sum(axis=1), np.int64(size))
 
@@ -146,57 +98,49 @@ def _sobol(rank: int, size: int) -> np.ndarray:
     return np.concatenate([half, -half])
 
 
-def root(covariance: Float[Array, "rank rank subjects"]) -> Float[Array, "rank rank subjects"]:
-    """Lower Cholesky factors, with finite derivatives where a covariance is singular."""
-    rank = len(covariance)
-    columns = []
-    for k in range(rank):
-        pivot = jnp.maximum(covariance[k, k] + _JITTER, _JITTER / 2)
-        position = np.arange(rank)[:, None]
-        column = jnp.where(position == k, pivot, covariance[k] * (position > k)) * lax.rsqrt(pivot)
-        covariance = covariance - column[:, None] * column
-        columns.append(column)
-    return jnp.stack(columns, axis=1)
-
-
 def integrate(
-    link: str,
-    predictor: Float[Array, "intervals 1+rank subjects"],
-    at_risk: Float[Array, "intervals subjects"],
-    failed: Float[Array, "intervals subjects"],
-    nodes: Rule,
-    placement: Placement,
-) -> Integral:
-    """Average the probability of each subject's outcomes, whose predictor is `predictor`·(1, z).
+    at_point: Callable[[Point], tuple[Float[Array, " subjects"] | None, Values]],
+    statistics: Callable[[Point, Values], Statistics],
+    rule: Rule,
+    placement: Placement | None = None,
+) -> tuple[Float[Array, " #subjects"], Statistics]:
+    """log E p(z), and the weighted mean E[p(z) f(z)] / E p(z) of some statistics f.
 
-    One node is taken at a time, so memory does not grow with the rule.
+    For the nodes xₙ and weights wₙ of the rule, placed at zₙ = shift + scale·xₙ,
+
+        E p(z) ≈ |scale| Σₙ wₙ p(zₙ) φ(zₙ) / φ(xₙ).
+
+    `at_point` gives log p, or None for p = 1, and whatever is costly in f. `statistics` makes f
+    of that, with subjects on the last axis. One node is taken at a time, so memory does not grow
+    with the rule. The sums are relative to the largest summand so far, so nothing underflows.
     """
-    intervals, size, subjects = predictor.shape
 
-    def add(n: Array, sums: Integral) -> Integral:
-        node = lax.dynamic_index_in_dim(nodes.nodes, n, keepdims=False)
-        z = placement.shift + contract(placement.scale, node[None, :, None], 1)
-        point = jnp.concatenate([jnp.ones((1, subjects)), z])
-        here = outcome(link, contract(predictor, point[None], 1), failed)
-        log_term = contract(here.log_probability, at_risk, 0) - 0.5 * contract(z, z, 0)
-        log_term += lax.dynamic_index_in_dim(nodes.log_weight, n, keepdims=False)
-        log_term += 0.5 * contract(node, node, 0)
-        peak = jnp.maximum(sums.log_value, log_term)
-        old, new = jnp.exp(sums.log_value - peak), jnp.exp(log_term - peak)
-        return Integral(
-            peak,
-            old * sums.score + (new * here.score)[:, None] * point,
-            old * sums.information + new * here.information,
-            old * sums.moments + (new * point)[:, None] * point,
-        )
+    @jax.jit
+    def at_node(n: Array) -> tuple[Array, Point, Values]:
+        node, log_summand = (lax.dynamic_index_in_dim(a, n, keepdims=False) for a in rule[:2])
+        z = node[:, None]
+        if placement is not None:
+            scaled = z if placement.scale is None else contract(placement.scale, z[None], 1)
+            z = placement.shift + scaled
+            log_summand += 0.5 * (contract(node, node, 0) - contract(z, z, 0))
+        point = jnp.concatenate([jnp.ones((1, z.shape[1]), z.dtype), z])
+        log_p, values = at_point(point)
+        return log_summand if log_p is None else log_summand + log_p, point, values
 
-    shapes = predictor.shape, (intervals, subjects), (size, size, subjects)
-    nothing = Integral(jnp.full(subjects, -jnp.inf), *map(jnp.zeros, shapes))
-    sums = lax.fori_loop(0, nodes.size, add, nothing)
-    total = sums.moments[0, 0]
-    return Integral(
-        sums.log_value + jnp.log(total) + placement.log_volume,
-        sums.score * (at_risk / total)[:, None],
-        sums.information * at_risk / total,
-        sums.moments / total,
-    )
+    # A step adds up the node before it. What passes through the loop's state is worked out once,
+    # where XLA would otherwise repeat it inside each sum, and take four times as long.
+    def add(n: Array, state: tuple) -> tuple:
+        (log_summand, *pending), peak, total, sums = state
+        top = jnp.maximum(peak, log_summand)
+        old, new = jnp.exp(peak - top), jnp.exp(log_summand - top)
+        sums = jax.tree.map(lambda so_far, f: old * so_far + new * f, sums, statistics(*pending))
+        return at_node(n), top, old * total + new, sums
+
+    zero, *pending = jax.tree.map(jnp.zeros_like, at_node.eval_shape(rule.size))
+    least = zero + jnp.finfo(zero.dtype).min
+    start = (zero - jnp.inf, *pending), least, zero, statistics(*pending)
+    _, peak, total, sums = lax.fori_loop(0, rule.size + 1, add, start)
+    log_value = peak + jnp.log(total)
+    if placement is not None and placement.log_volume is not None:
+        log_value += placement.log_volume
+    return log_value, jax.tree.map(lambda weighted: weighted / total, sums)

@@ -14,7 +14,7 @@ from jc_jax.plots.kaplan_meier import draw_kaplan_meier, event_free
 from jc_jax.plots.markers import finish, marker_position
 from jc_jax.plots.style import COLOURS, GREY, label, legend_beside, new_axes, series, time_label
 from jc_jax.results.digits import percent
-from jc_jax.results.fit import Fit
+from jc_jax.results.result import Result
 from jc_jax.text import quote
 
 if TYPE_CHECKING:
@@ -27,7 +27,7 @@ _SHARES = {0.9: "90th percentile", 0.5: "median", 0.1: "10th percentile"}
 
 
 def residuals(
-    fit: Fit,
+    fit: Result,
     visits: Any = None,
     subjects: Any = None,
     *,
@@ -81,7 +81,7 @@ def residuals(
 
 
 def random_effects_qq(
-    fit: Fit,
+    fit: Result,
     visits: Any = None,
     subjects: Any = None,
     *,
@@ -135,7 +135,12 @@ def random_effects_qq(
 
 
 def expected_events(
-    fit: Fit, visits: Any = None, subjects: Any = None, *, groups: int = 3, ax: "Axes | None" = None
+    fit: Result,
+    visits: Any = None,
+    subjects: Any = None,
+    *,
+    groups: int = 3,
+    ax: "Axes | None" = None,
 ) -> "Axes":
     """Draw the observed events of each interval and risk group on the range that the fit expects.
 
@@ -179,7 +184,7 @@ def expected_events(
 
 
 def simulated(
-    fit: Fit,
+    fit: Result,
     visits: Any = None,
     subjects: Any = None,
     *,
@@ -259,9 +264,9 @@ def _percentiles(
     return np.bincount(members, real.time) / np.bincount(members), summary
 
 
-def check_fit(fit: Any) -> Fit:
+def check_fit(fit: Any) -> Result:
     """Refuse a first argument that is not a fit."""
-    if not isinstance(fit, Fit):
+    if not isinstance(fit, Result):
         raise DataError(f"The first argument must be a Fit, not {quote(type(fit).__name__)}.")
     return fit
 

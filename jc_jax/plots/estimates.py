@@ -4,13 +4,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jc_jax.arviz_import import import_arviz
 from jc_jax.errors import DataError
 from jc_jax.model.options import check_choice
 from jc_jax.plots.style import COLOURS, label, lines, make_room, new_axes
 from jc_jax.results.digits import percent
-from jc_jax.results.fit import Fit
 from jc_jax.results.glossary import heading
-from jc_jax.results.inference_data import import_arviz
+from jc_jax.results.result import Result
 from jc_jax.results.tables import contrast
 from jc_jax.text import listing, quote
 
@@ -25,7 +25,11 @@ _MOST_WITH_NAMES = 60
 
 
 def distribution(
-    fit: Fit, term: str | None = None, *, parameter: str = "association", ax: "Axes | None" = None
+    fit: Result,
+    term: str | None = None,
+    *,
+    parameter: str = "association",
+    ax: "Axes | None" = None,
 ) -> "Axes":
     """Draw the bootstrap or posterior distribution of one estimate, smoothed by ArviZ.
 
@@ -97,7 +101,7 @@ def distribution(
     return ax
 
 
-def correlations(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
+def correlations(fit: Result, *, ax: "Axes | None" = None) -> "Axes":
     """Draw the correlations of the random effects. A small matrix has their values in it.
 
     Parameters

@@ -11,9 +11,9 @@ from jc_jax.model.options import check_choice
 from jc_jax.plots.style import GREY, label, lines, make_room, new_axes, series
 from jc_jax.results import units
 from jc_jax.results.digits import MISSING, decimals, interval, number, percent, ratio_and_limits
-from jc_jax.results.fit import Fit
 from jc_jax.results.glossary import heading
-from jc_jax.results.rows import EFFECTS, SCALES, Rows
+from jc_jax.results.result import Result
+from jc_jax.results.rows import EFFECTS, Rows
 from jc_jax.results.tables import contrast, places
 from jc_jax.text import quote
 
@@ -39,7 +39,7 @@ class _Points(NamedTuple):
 
 
 def forest(
-    fits: Fit | Sequence[Fit] | Mapping[str, Fit],
+    fits: Result | Sequence[Result] | Mapping[str, Result],
     *,
     parameter: str = "association",
     per_sd: bool = False,
@@ -134,7 +134,7 @@ def _tell_apart(ax: "Axes", rows: int) -> float:
     return legend.get_window_extent().height / ax.figure.dpi
 
 
-def _per_sd_of(fits: Iterable[Fit]) -> str:
+def _per_sd_of(fits: Iterable[Result]) -> str:
     plain = all(_is_plain(one) for fit in fits for one in fit._record.design.hazard.features)
     return " per SD of the marker" if plain else " per SD of each term"
 
@@ -143,10 +143,10 @@ def _is_plain(feature: Feature) -> bool:
     return feature.association.form == "value" and len(feature.markers) == 1 and not feature.column
 
 
-def _named(fits: Any) -> dict[Any, Fit]:
-    given = [fits] if isinstance(fits, Fit) else fits
+def _named(fits: Any) -> dict[Any, Result]:
+    given = [fits] if isinstance(fits, Result) else fits
     listed = list(given.values()) if isinstance(given, Mapping) else given
-    if not (isinstance(listed, Sequence) and listed and all(isinstance(f, Fit) for f in listed)):
+    if not (isinstance(listed, Sequence) and listed and all(isinstance(f, Result) for f in listed)):
         raise DataError(f"fits must be a Fit, or a list or dict of them, not {quote(fits)}.")
     if isinstance(given, Mapping):
         return dict(given)
@@ -161,7 +161,7 @@ def _points(rows: Rows, parameter: str, per_sd: bool, ratio: bool) -> _Points:
     values = np.array([rows.estimate, rows.spread.low, rows.spread.high])[:, chosen]
     sds = units.standard_deviations(rows.record) if per_sd else np.ones(len(chosen))
     values *= sds
-    scale = SCALES[design.hazard.link] if parameter in (*EFFECTS, "baseline") else ""
+    scale = design.hazard.link.scale if parameter in (*EFFECTS, "baseline") else ""
     numbers, absent = [], []
     for row, sd, (estimate, low, high) in zip(chosen.tolist(), sds, values.T, strict=True):
         if ratio:

@@ -11,10 +11,10 @@ from jc_jax.data.prepare import prepare, read_study
 from jc_jax.data.records import Records
 from jc_jax.data.study import Measurements, Study
 from jc_jax.errors import DataError
-from jc_jax.model.joint import JointModel
+from jc_jax.model.description import Description
 from jc_jax.model.options import as_tuple
 from jc_jax.plots.style import GREY, label, legend_beside, new_axes, series, time_label
-from jc_jax.results.fit import Fit
+from jc_jax.results.result import Result
 from jc_jax.text import listing, quote
 
 if TYPE_CHECKING:
@@ -26,7 +26,7 @@ _MOST_GROUPS = 6
 
 
 def trajectories(
-    model: JointModel | Fit,
+    model: Description | Result,
     visits: Any,
     subjects: Any = None,
     *,
@@ -59,7 +59,7 @@ def trajectories(
     >>> jc.plots.trajectories(model, jc.datasets.pbc(), ids=[2, 7]).get_ylabel()
     'log(bili)'
     """
-    model = model.model if isinstance(model, Fit) else model
+    model = model.model if isinstance(model, Result) else model
     position = marker_position(model, marker)
     study = prepare(model, visits, subjects)
     grid = study.coding.grid
@@ -86,7 +86,7 @@ def trajectories(
 
 
 def mean_paths(
-    model: JointModel | Fit,
+    model: Description | Result,
     visits: Any = None,
     subjects: Any = None,
     *,
@@ -116,7 +116,7 @@ def mean_paths(
     >>> jc.plots.mean_paths(model, jc.datasets.pbc()).get_ylabel()
     'log(bili)'
     """
-    if isinstance(model, Fit):
+    if isinstance(model, Result):
         study, model = model._study_for(visits, subjects), model.model
         position = marker_position(model, marker)
     else:
@@ -131,9 +131,9 @@ def mean_paths(
     return finish(ax, model, position)
 
 
-def marker_position(model: JointModel, marker: str | None) -> int:
+def marker_position(model: Description, marker: str | None) -> int:
     """The place of a marker in the model. None stands for the first."""
-    if not isinstance(model, JointModel):
+    if not isinstance(model, Description):
         raise DataError(f"The first argument must be a JointModel or a Fit, not {quote(model)}.")
     names = [one.expression for one in model.markers]
     if marker is not None and marker not in names:
@@ -179,7 +179,7 @@ def _mean_path(measured: Measurements, members: np.ndarray, grid: np.ndarray) ->
     return np.array(sums)[:, total > 0] / total[total > 0]
 
 
-def finish(ax: "Axes", model: JointModel, position: int) -> "Axes":
+def finish(ax: "Axes", model: Description, position: int) -> "Axes":
     """Name the axes of a marker over time, and set the legend beside them."""
     ax.set(xlabel=time_label(model), ylabel=label(model.markers[position].name, 28))
     return legend_beside(ax)

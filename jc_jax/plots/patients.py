@@ -15,7 +15,7 @@ from jc_jax.plots.checks import check_fit
 from jc_jax.plots.markers import chosen_subjects, marker_position
 from jc_jax.plots.style import label, lines, new_axes, series, time_label
 from jc_jax.prediction.landmark import Known, time_list
-from jc_jax.results.fit import Fit
+from jc_jax.results.result import Result
 from jc_jax.text import counted
 
 if TYPE_CHECKING:
@@ -25,7 +25,7 @@ _LANDMARKS, _MOST_LANDMARKS, _MARKERS = 3, 7, 4
 
 
 def patient(
-    fit: Fit,
+    fit: Result,
     visits: Any,
     subjects: Any = None,
     *,

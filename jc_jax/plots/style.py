@@ -5,7 +5,7 @@ import textwrap
 from typing import TYPE_CHECKING, Any
 
 from jc_jax.errors import DataError
-from jc_jax.model.joint import JointModel
+from jc_jax.model.description import Description
 from jc_jax.text import printable, quote
 
 if TYPE_CHECKING:
@@ -88,6 +88,6 @@ def label(text: object, width: int = 30) -> str:
     return " " * shown.startswith("_") + shown.replace("$", r"\$")
 
 
-def time_label(model: JointModel) -> str:
+def time_label(model: Description) -> str:
     """The name of an axis of time."""
     return label(f"Time ({model.unit or model.time})", 45)

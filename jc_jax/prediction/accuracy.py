@@ -14,7 +14,7 @@ from jc_jax.methods.base import generator
 from jc_jax.model.options import check_level, whole_number
 from jc_jax.prediction import scores
 from jc_jax.prediction.landmark import time_pairs
-from jc_jax.results.intervals import percentile_spread
+from jc_jax.spread import percentile_spread
 from jc_jax.text import counted
 
 

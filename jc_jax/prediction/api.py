@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jc_jax.checks.patients import landmark_notes, range_notes
 from jc_jax.data.prepare import prepare
 from jc_jax.data.study import Study
 from jc_jax.errors import DataError, DataWarning, warn
 from jc_jax.methods.record import Record
 from jc_jax.model.options import whole_number
 from jc_jax.prediction.landmark import Known, time_pairs
+from jc_jax.prediction.patients import landmark_notes, range_notes
 
 if TYPE_CHECKING:
     from jc_jax.prediction.accuracy import Accuracy

@@ -9,13 +9,15 @@ from jaxtyping import Bool, Float
 
 from jc_jax.data.intervals import tolerance
 from jc_jax.data.study import Histories, Study
+from jc_jax.design.predictor import Cohort
 from jc_jax.errors import DataError
 from jc_jax.numerics.quadrature import MAX_NODES
 from jc_jax.prediction.forecast import Forecaster, in_parts
-from jc_jax.prediction.integral import moments_given
+from jc_jax.prediction.integral import Lanes, moments_given
 from jc_jax.prediction.landmark import Known, elapsed, time_list
-from jc_jax.prediction.predictor import Cohort, Predictor
+from jc_jax.prediction.predictor import Draws
 from jc_jax.prediction.rules import ESTIMATE, Fineness
+from jc_jax.terms.base import Outcomes
 
 _PATH_DRAWS = 100
 """A band needs only a variance from the draws, and the subject's own uncertainty dominates it."""
@@ -50,9 +52,9 @@ class Posterior(NamedTuple):
     covariance: Float[np.ndarray, "markers width width subjects"]
 
 
-def posterior(forecaster: Forecaster, evidence: Evidence, draws: Predictor | None) -> Posterior:
+def posterior(forecaster: Forecaster, evidence: Evidence, draws: Draws | None) -> Posterior:
     """The moments at the estimate. With `draws`, the covariance allows for its error too."""
-    cohort = Cohort.of(forecaster.design, evidence.histories, models_markers=True)
+    cohort = Cohort.of(forecaster.design, evidence.histories)
 
     def moments(subjects: np.ndarray) -> Posterior:
         given = cohort.take(subjects), evidence.at_risk[:, subjects], evidence.failed[:, subjects]
@@ -70,20 +72,19 @@ def posterior(forecaster: Forecaster, evidence: Evidence, draws: Predictor | Non
 
 
 def _by_draw(
-    source: Predictor, cohort: Cohort, at_risk: np.ndarray, failed: np.ndarray, fineness: Fineness
+    source: Draws, cohort: Cohort, at_risk: np.ndarray, failed: np.ndarray, fineness: Fineness
 ) -> Posterior:
-    """The outcomes depend on γ only through z, so they move γ only as far as they move z."""
+    """The outcomes depend on γ only through z, so they move γ only as far as they move z.
+
+    With K = Cov(γ, z | x), the mean gains K E(z | y) and the variance loses K[I − Var(z | y)]K'.
+    """
     assert source.markers is not None
     predictor, (mean, covariance, with_z) = source.with_effects(cohort)
     subjects = at_risk.shape[1]
     telling = at_risk[:, None] * (source.pinned.T == 0)[:, :, None]
-    shift, spread = moments_given(
-        source.design.hazard.link,
-        predictor,
-        telling.reshape(len(at_risk), -1),
-        np.tile(failed, source.count),
-        fineness,
-    )
+    seen = Outcomes(telling.reshape(len(at_risk), -1), np.tile(failed * 1.0, source.count))
+    lanes = Lanes(predictor, source.own(subjects), seen)
+    shift, spread = moments_given(source.design.term, lanes, fineness)
     shift = shift.reshape(source.rank, source.count, subjects)
     learnt = (np.eye(source.rank)[:, :, None] - spread).reshape(source.rank, *shift.shape)
     return Posterior(

@@ -8,18 +8,20 @@ import numpy as np
 from jaxtyping import Float
 
 from jc_jax.design.carried import carried_features
+from jc_jax.design.predictor import Cohort
 from jc_jax.errors import ConvergenceWarning, DataWarning, warn
 from jc_jax.methods.divergence import FAR
 from jc_jax.methods.record import Record
 from jc_jax.numerics.kernel import one_blas_thread
 from jc_jax.numerics.status import Status
 from jc_jax.numerics.threads import in_threads
-from jc_jax.prediction.integral import survival_after
+from jc_jax.prediction.integral import Lanes, survival_after
 from jc_jax.prediction.landmark import Known, elapsed
-from jc_jax.prediction.predictor import Cohort, Predictor
+from jc_jax.prediction.predictor import Draws
 from jc_jax.prediction.rules import CHECK, ESTIMATE, Fineness
 from jc_jax.resources import Resources
-from jc_jax.results.intervals import quantile
+from jc_jax.spread import quantile
+from jc_jax.terms.base import Outcomes
 from jc_jax.text import counted, listing
 
 T = TypeVar("T")
@@ -38,23 +40,23 @@ class Forecaster:
 
     def __init__(self, record: Record) -> None:
         self.record, self.design = record, record.design
-        self.grid, self.link = record.design.hazard.grid, record.design.hazard.link
-        self.point = Predictor(self.design, record.estimate.parameters.map(lambda a: a[None]))
+        self.grid = record.design.hazard.grid
+        self.point = Draws(self.design, record.estimate.parameters.map(lambda a: a[None]))
         self.caveats: dict[str, type[Warning]] = dict.fromkeys(_doubts(record), ConvergenceWarning)
 
     @cached_property
-    def draws(self) -> Predictor | None:
+    def draws(self) -> Draws | None:
         """The sets of parameters whose spread gives the intervals, if there are two or more."""
         return self.thinned(round(_DRAWS_OUTSIDE / min(1 - self.record.level, 0.05)))
 
-    def thinned(self, most: int) -> Predictor | None:
+    def thinned(self, most: int) -> Draws | None:
         """At most this many of the draws, evenly spaced."""
         draws = self.record.draws
         if draws is None or len(draws.hazard) < 2:
             return None
         count = len(draws.hazard)
         chosen = np.arange(min(count, most)) * count // min(count, most)
-        return Predictor(self.design, draws.map(lambda values: values[chosen]))
+        return Draws(self.design, draws.map(lambda values: values[chosen]))
 
     def warn(self) -> None:
         """Raise the caveats at the line that called a method of the fit."""
@@ -121,20 +123,21 @@ class Forecaster:
 
     def _curves(
         self,
-        source: Predictor,
+        source: Draws,
         cohort: Cohort,
         passed: np.ndarray,
         fineness: Fineness,
     ) -> Float[np.ndarray, "intervals draws subjects"]:
         intervals, subjects = passed.shape
         finished = np.tile(passed == 1, source.count)
-        lanes = source(cohort, np.float32 if fineness.quick else float)
+        lanes = source.coefficients(cohort, np.float32 if fineness.quick else float)
         # A hazard that is the same for every z cancels, even a hazard of one.
         if source.rank == 0:
             lanes[:, 0][finished] = -FAR
         elif (source.pinned > 0).any():
             lanes[:, 0][finished & np.repeat(source.pinned.T > 0, subjects, axis=1)] = -FAR
-        curves = survival_after(self.link, lanes, finished, fineness)
+        given = Lanes(lanes, source.own(subjects), Outcomes(finished, np.zeros_like(finished)))
+        curves = survival_after(self.design.term, given, finished, fineness)
         curves = curves.reshape(intervals, source.count, subjects)
         if (inside := passed % 1).any():
             # Events fall evenly over their interval, so this much of its risk is behind them.
@@ -157,7 +160,7 @@ class Forecaster:
                     f"A marker has no value to carry forward for {known.name(lacking)}, so its "
                     "mean in the fitted data stands in. The other methods allow for the gap."
                 ] = DataWarning
-        return Cohort.of(self.design, known.histories, models_markers)
+        return Cohort.of(self.design, known.histories)
 
 
 def in_parts(work: Callable[[np.ndarray], T], subjects: int, size: int) -> list[T]:
@@ -168,7 +171,7 @@ def in_parts(work: Callable[[np.ndarray], T], subjects: int, size: int) -> list[
         )
 
 
-def _share(source: Predictor, passed: np.ndarray) -> int:
+def _share(source: Draws, passed: np.ndarray) -> int:
     """How many subjects a thread takes at once: whole blocks, and fewer if others would idle."""
     intervals, subjects = passed.shape
     most = min(_NUMBERS // (source.count * intervals * (1 + source.rank)), subjects // _threads())

@@ -8,13 +8,12 @@ import pandas as pd
 
 from jc_jax.data.intervals import risk_sets, tolerance
 from jc_jax.data.study import Covariate, Measurements, Study
+from jc_jax.design.predictor import Cohort
 from jc_jax.errors import DataError
 from jc_jax.methods.base import generator
 from jc_jax.model.options import check_distinct
 from jc_jax.numerics.kernel import jax_settings
-from jc_jax.numerics.links import outcome
 from jc_jax.prediction.forecast import Forecaster
-from jc_jax.prediction.predictor import Cohort
 
 
 def replicate(forecaster: Forecaster, study: Study, seed: int, number: int = 0) -> Study:
@@ -26,7 +25,7 @@ def replicate(forecaster: Forecaster, study: Study, seed: int, number: int = 0) 
     paths, markers, count = forecaster.design.paths, forecaster.point.markers, len(study.event)
     assert markers is not None
     histories = replace(study.histories, time_varying=_held(study))
-    cohort = Cohort.of(forecaster.design, histories, models_markers=True)
+    cohort = Cohort.of(forecaster.design, histories)
     roots, vectors = np.linalg.eigh(markers.covariance[0])
     effects = vectors * np.sqrt(np.maximum(roots, 0)) @ rng.standard_normal((paths.terms, count))
 
@@ -75,8 +74,8 @@ def _failure_times(
         )
     eta = source.given(cohort, effects)
     with jax_settings():
-        log_pass = outcome(forecaster.link, jnp.asarray(eta), jnp.zeros(())).log_probability
-    fails = np.log1p(-rng.random(log_pass.shape)) > np.asarray(log_pass)
+        passes = source.design.term.passes(jnp.asarray(eta), source.own(eta.shape[1]), None)
+    fails = 1 - rng.random(passes.shape) > np.asarray(passes)
     interval = fails.argmax(axis=0)
     time = grid[interval + 1] - np.diff(grid)[interval] * rng.random(len(interval))
     return np.where(fails.any(axis=0), time, np.inf)

@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jc_jax.numerics.quadrature import MAX_NODES, MAX_PRODUCT_RANK, Rule, ladder, rule
+from jc_jax.numerics.quadrature import MAX_NODES, MAX_PRODUCT_RANK, Rule, rule, rule_sizes
 
 _SHORT = ([[0.0]], [[-1.0], [1.0]])
 """Gauss–Hermite's rules of one and two nodes, which are enough for a faint dimension."""
-_ORDERS = (1, 2, *ladder(1))
+_ORDERS = (1, 2, *rule_sizes(1))
 _CODED = 16
 """A product rule with this many dimensions of several nodes is past `MAX_NODES` already."""
 
@@ -37,8 +37,8 @@ class Fineness(NamedTuple):
         The error in a limit is then about half of its Monte Carlo error from 500 draws.
         """
         error = float(np.clip(0.08 * spread, 1e-5, 3e-2))
-        # Each rung has four times the points, and about a quarter of the error.
-        points = ladder(MAX_PRODUCT_RANK + 1)[:-1]
+        # Each rule has four times the points, and about a quarter of the error.
+        points = rule_sizes(MAX_PRODUCT_RANK + 1)[:-1]
         return cls(error, next((n for n in points if n * error > 2), points[-1]), quick=True)
 
 
@@ -47,47 +47,50 @@ CHECK = Fineness(1e-4, MAX_NODES // 4)
 
 
 def rules_for(
-    predictor: Float[np.ndarray, "intervals 1+rank lanes"], fineness: Fineness
+    predictor: Float[np.ndarray, "rows 1+rank lanes"], fineness: Fineness
 ) -> Iterator[tuple[Rule, np.ndarray]]:
     """Each rule that is needed, with the positions of its lanes."""
-    intervals, size, lanes = predictor.shape
+    rows, size, lanes = predictor.shape
     # With n nodes the error for Φ(a + s·z) falls as (s² / (1 + s²))ⁿ. Surviving K intervals is
     # steeper, by about the precision of the least of K normals.
     ratio = fineness.error ** (1 / np.array(_ORDERS))
     # The longest rule serves for as long as quasi-Monte Carlo would do no better.
     ratio[-1] = (64 / fineness.nodes) ** (1 / _ORDERS[-1])
-    steepest = np.sqrt(ratio / (1 - ratio) / (1 + 0.8 * np.log(intervals))).astype(predictor.dtype)
+    steepest = np.sqrt(ratio / (1 - ratio) / (1 + 0.8 * np.log(rows))).astype(predictor.dtype)
     code, steepness = np.zeros(lanes, dtype=np.int64), np.zeros(lanes, dtype=predictor.dtype)
     base = len(_ORDERS) + 1
     for dimension in range(size - 1, 0, -1):
         steepness = np.maximum(steepness, np.abs(predictor[:, dimension]).max(axis=0))
         if dimension <= _CODED:
-            rung = np.zeros(lanes, dtype=np.uint8)
+            refinement = np.zeros(lanes, dtype=np.uint8)
             for limit in steepest:
-                rung += steepness > limit
-            code = code * base + rung
+                refinement += steepness > limit
+            code = code * base + refinement
     order = np.argsort(code.astype(np.min_scalar_type(code.max())), stable=True)
     groups: dict[tuple[int, ...] | None, list[np.ndarray]] = {}
     for members in np.split(order, np.flatnonzero(np.diff(code[order])) + 1):
-        rungs = tuple(int(code[members[0]]) // base**d % base for d in range(size - 1))
-        groups.setdefault(rungs if _fits(rungs, fineness) else None, []).append(members)
+        refinements = tuple(int(code[members[0]]) // base**d % base for d in range(size - 1))
+        groups.setdefault(refinements if _fits(refinements, fineness) else None, []).append(members)
     for key, parts in groups.items():
         chosen = _scattered(size - 1, fineness) if key is None else _product(key, fineness)
         yield chosen, np.concatenate(parts)
 
 
 @functools.lru_cache(maxsize=4096)
-def _fits(rungs: tuple[int, ...], fineness: Fineness) -> bool:
-    if len(_ORDERS) in rungs:
+def _fits(refinements: tuple[int, ...], fineness: Fineness) -> bool:
+    if len(_ORDERS) in refinements:
         return False
-    return bool(np.prod([len(_line(rung, fineness)[0]) for rung in rungs]) <= fineness.nodes)
+    return bool(
+        np.prod([len(_line(refinement, fineness)[0]) for refinement in refinements])
+        <= fineness.nodes
+    )
 
 
-def _line(rung: int, fineness: Fineness) -> tuple[np.ndarray, np.ndarray]:
+def _line(refinement: int, fineness: Fineness) -> tuple[np.ndarray, np.ndarray]:
     """One dimension's nodes and log-weights. Most nodes of a long rule weigh nothing."""
-    if rung < len(_SHORT):
-        return np.array(_SHORT[rung]), np.full(rung + 1, -np.log(rung + 1))
-    nodes, log_weight, _ = rule(1, rung - len(_SHORT))
+    if refinement < len(_SHORT):
+        return np.array(_SHORT[refinement]), np.full(refinement + 1, -np.log(refinement + 1))
+    nodes, log_weight, _ = rule(1, refinement - len(_SHORT))
     return _pruned(nodes, log_weight, fineness)
 
 
@@ -99,10 +102,10 @@ def _pruned(
 
 
 @functools.lru_cache(maxsize=128)
-def _product(rungs: tuple[int, ...], fineness: Fineness) -> Rule:
+def _product(refinements: tuple[int, ...], fineness: Fineness) -> Rule:
     nodes, log_weight = np.zeros((1, 0)), np.zeros(1)
-    for rung in rungs:
-        points, weight = _line(rung, fineness)
+    for refinement in refinements:
+        points, weight = _line(refinement, fineness)
         nodes = np.hstack([nodes.repeat(len(points), axis=0), np.tile(points, (len(nodes), 1))])
         nodes, log_weight = _pruned(nodes, np.add.outer(log_weight, weight).ravel(), fineness)
     return Rule(nodes, log_weight - np.logaddexp.reduce(log_weight), np.int64(len(nodes)))
@@ -111,5 +114,5 @@ def _product(rungs: tuple[int, ...], fineness: Fineness) -> Rule:
 def _scattered(rank: int, fineness: Fineness) -> Rule:
     """Quasi-Monte Carlo, whose error stays bounded however steep the hazard is."""
     dimensions = max(rank, MAX_PRODUCT_RANK + 1)
-    points = rule(dimensions, ladder(dimensions).index(fineness.nodes))
+    points = rule(dimensions, rule_sizes(dimensions).index(fineness.nodes))
     return points._replace(nodes=points.nodes[:, :rank])

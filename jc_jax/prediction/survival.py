@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from jc_jax.checks.patients import landmark_notes, values_used
 from jc_jax.errors import DataError, DataWarning
 from jc_jax.prediction.forecast import Forecaster
 from jc_jax.prediction.landmark import Known, elapsed
+from jc_jax.prediction.patients import landmark_notes, values_used
 
 
 def survival_table(forecaster: Forecaster, known: Known) -> pd.DataFrame:

@@ -9,9 +9,9 @@ import numpy as np
 
 from jc_jax.errors import warn
 from jc_jax.methods.base import Estimator, Method, Replicates, generator
+from jc_jax.progress import progress_bar
 from jc_jax.resampling.chunks import Chunk, Chunker, assemble
 from jc_jax.resampling.pools import check_executor, open_pool
-from jc_jax.resampling.progress import progress_bar
 from jc_jax.resampling.spread import spread
 from jc_jax.resampling.store import ReplicateStore
 

@@ -13,8 +13,9 @@ from jc_jax.files import as_path, cause, flush_folder, written_whole
 from jc_jax.limits import MAX_MODEL_FILE_BYTES
 from jc_jax.text import printable, quote
 
-FORMAT = 1
-"""It rises when the files change, and when a seed no longer gives the same resamples."""
+FORMAT = 2
+"""It rises when the files change, and when a seed no longer gives the same resamples. The models
+in it are written as in the saved fit of the same version."""
 _MANIFEST = "checkpoint.json"
 
 
@@ -23,11 +24,22 @@ def digest(value: Any) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
 
 
+def is_first_format(path: Any) -> bool:
+    """Whether there is a checkpoint of format 1. `Folder` explains anything that is amiss."""
+    try:
+        with (as_path(path) / _MANIFEST).open("rb") as file:
+            return bool(json.loads(file.read(4 * MAX_MODEL_FILE_BYTES))["format"] == 1)
+    except (OSError, ValueError, TypeError, KeyError, RecursionError):
+        return False
+
+
 class Folder:
     """Opens the checkpoint at `path`, or starts one there for this `kind` and `job`.
 
     Attributes
     ----------
+    version : int
+        Its format.
     job : dict
         What the checkpoint was started for. The caller compares it with its own.
     """
@@ -45,7 +57,7 @@ class Folder:
                 manifest = {"format": FORMAT, "kind": kind, "jc_jax": jc_jax.__version__}
                 self.write(_MANIFEST, json.dumps(manifest | {"job": job}, indent=1).encode())
                 flush_folder(self.path.parent)
-            self.job = self._read_job(kind)
+            self.version, self.job = self._read_job(kind)
 
     def refusal(self, reason: str) -> DataError:
         """The error for a checkpoint that this run cannot use."""
@@ -56,7 +68,7 @@ class Folder:
         with written_whole(self.path / name) as file:
             file.write(content)
 
-    def _read_job(self, kind: str) -> dict[str, Any]:
+    def _read_job(self, kind: str) -> tuple[int, dict[str, Any]]:
         with (self.path / _MANIFEST).open("rb") as file:
             text = file.read(4 * MAX_MODEL_FILE_BYTES)
         try:
@@ -69,10 +81,10 @@ class Folder:
                     f"{self._name} has format {quote(found)}, from a newer jc-jax, and this one "
                     f"reads format {FORMAT}. Upgrade jc-jax, or name another folder."
                 )
-            case {"format": 1, "kind": str(found_kind), "job": dict(job)}:
+            case {"format": 1 | 2 as version, "kind": str(found_kind), "job": dict(job)}:
                 if found_kind != kind:
                     raise self.refusal(f"is that of a {printable(found_kind[:40])}, not a {kind}")
-                return job
+                return version, job
         raise self.refusal(f"has a {_MANIFEST} that is damaged, or was not written by jc-jax")
 
     @contextmanager

@@ -1,25 +1,40 @@
 """All that decides a fit's numbers, as a checkpoint records it."""
 
-from typing import Any
+from dataclasses import replace
+from typing import Any, TypeVar
 
 from jc_jax.methods import method_class
 from jc_jax.methods.base import Method
-from jc_jax.model.joint import JointModel
-from jc_jax.resampling.folder import digest
+from jc_jax.model.description import Description
+from jc_jax.model.file import migrated
+from jc_jax.resampling.folder import digest, is_first_format
 from jc_jax.text import listing, quote
 
+Model = TypeVar("Model", bound=Description)
 
-def identity(model: JointModel, method: Method, seed: int, fingerprint: str) -> dict[str, Any]:
+
+def identity(model: Description, method: Method, seed: int, fingerprint: str) -> dict[str, Any]:
     """Describe a fit in JSON values."""
     described = {"model": model.to_dict(), "method": method.name, "options": method.to_dict()}
     return described | {"seed": seed, "data": fingerprint}
 
 
-def difference(old: dict[str, Any], new: dict[str, Any]) -> str:
+def as_checkpointed(model: Model, checkpoint: Any) -> tuple[Model, tuple[str, ...]]:
+    """The model under its checkpoint's rule for censoring, and a warning if that changes it."""
+    if checkpoint is None or model.censored_inside == "dropped" or not is_first_format(checkpoint):
+        return model, ()
+    return replace(model, censored_inside="dropped"), (
+        "The checkpoint is from a release that left out an interval for a subject censored inside "
+        "it, so this run keeps that rule, censored_inside='dropped'. For the default, which counts "
+        "the time stayed, name a new folder.",
+    )
+
+
+def difference(version: int, old: dict[str, Any], new: dict[str, Any]) -> str:
     """Complete "It was made with ...", or give "" if both describe the same fit."""
     try:
         # Rebuilt, so that an option which a later version adds takes its default.
-        model = JointModel.from_dict(old["model"]).to_dict()
+        model = Description.from_dict(migrated(version, old["model"])).to_dict()
         options = method_class(old["method"]).from_dict(old["options"]).to_dict()
         seed, data = old["seed"], old["data"]
     except (KeyError, TypeError, ValueError, AttributeError):
@@ -39,4 +54,6 @@ def difference(old: dict[str, Any], new: dict[str, Any]) -> str:
 
 
 def _changed(old: dict[str, Any], new: dict[str, Any]) -> str:
-    return listing([name for name in new if digest(old.get(name)) != digest(new[name])], show=str)
+    return listing(
+        [name for name in new | old if digest(old.get(name)) != digest(new.get(name))], show=str
+    )

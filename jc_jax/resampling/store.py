@@ -23,7 +23,7 @@ class ReplicateStore:
     def __init__(self, path: Any, method: Method, estimator: Estimator) -> None:
         job = identity(estimator.design.model, method, estimator.seed, estimator.study.fingerprint)
         self._folder = Folder(path, "bootstrap", job)
-        if other := difference(self._folder.job, job):
+        if other := difference(self._folder.version, self._folder.job, job):
             raise self._folder.refusal(f"was made with {other}")
         self._digest = digest(self._folder.job)
 

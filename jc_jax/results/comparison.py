@@ -4,9 +4,9 @@ import math
 from dataclasses import dataclass
 
 from jc_jax.errors import ConvergenceWarning, DataError, warn
-from jc_jax.results.fit import Fit
 from jc_jax.results.nesting import obstacles
 from jc_jax.results.provenance import RESPONSE, WHOLE
+from jc_jax.results.result import Result
 from jc_jax.text import listing, printable, quote
 
 _SLACK = 0.01
@@ -33,7 +33,7 @@ class LikelihoodRatioTest:
         ) + " (conservative, since a variance of zero lies on the boundary)" * self.boundary
 
 
-def likelihood_ratio_test(first: Fit, second: Fit, /) -> LikelihoodRatioTest:
+def likelihood_ratio_test(first: Result, second: Result, /) -> LikelihoodRatioTest:
     """Test a model against a larger one that contains it.
 
     Parameters
@@ -93,8 +93,8 @@ def likelihood_ratio_test(first: Fit, second: Fit, /) -> LikelihoodRatioTest:
     return LikelihoodRatioTest(statistic, many - few, p_value, boundary)
 
 
-def _maximum(fit: Fit) -> tuple[int, float, Fit]:
-    if not isinstance(fit, Fit):
+def _maximum(fit: Result) -> tuple[int, float, Result]:
+    if not isinstance(fit, Result):
         raise DataError(f"A likelihood-ratio test takes two fits, not {quote(fit)}.")
     size = fit._record.estimate.free_parameters
     if fit.log_likelihood is None or size is None:
@@ -105,10 +105,10 @@ def _maximum(fit: Fit) -> tuple[int, float, Fit]:
     return size, fit.log_likelihood, fit
 
 
-def _check_comparable(small: Fit, large: Fit) -> None:
+def _check_comparable(small: Result, large: Result) -> None:
     for what, one, other in (
         ("methods", small.method.name, large.method.name),
-        ("links", small._record.design.hazard.link, large._record.design.hazard.link),
+        ("links", small.model.link, large.model.link),
         ("grids", small.grid, large.grid),
         ("rules for censored_inside", small.model.censored_inside, large.model.censored_inside),
     ):

@@ -14,7 +14,7 @@ from jc_jax.results.criteria import aic, bic
 from jc_jax.results.digits import number, p_value, percent, ratio_and_limits
 from jc_jax.results.marker_tables import marker_sections
 from jc_jax.results.names import factor_references
-from jc_jax.results.rows import SCALES, Rows
+from jc_jax.results.rows import Rows
 from jc_jax.results.tables import contrast, estimate_table, grouped
 from jc_jax.text import counted
 
@@ -49,7 +49,7 @@ def estimate_sections(rows: Rows, *, brief: bool) -> list[list[Block]]:
     design = rows.record.design
     effects = [*_associations(rows), *grouped(rows, {"hazard_covariate": "Covariates"})]
     scale, baselines = _hazard_headings(rows.record)
-    entries = [*effects, *grouped(rows, {"baseline": baselines})]
+    entries = [*effects, *grouped(rows, {"baseline": baselines, "event_parameter": "Other"})]
     table = estimate_table(rows, scale, entries, with_noise=True)
     reading = Paragraph("A positive estimate means that higher values go with a higher risk.")
     sections: list[list[Block]] = [[table, reading]]
@@ -66,7 +66,7 @@ def _hazard_headings(record: Record) -> tuple[str, str]:
     hazard = record.design.hazard
     cumulative = bool((hazard.times != hazard.grid[:-1]).any())
     baselines = "Baselines" + ": log cumulative hazard over the interval" * cumulative
-    return f"Hazard ({SCALES[hazard.link]})", baselines
+    return f"Hazard ({hazard.link.scale})", baselines
 
 
 def _associations(rows: Rows) -> Iterator[str | int]:

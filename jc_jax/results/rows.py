@@ -11,17 +11,14 @@ from jc_jax.methods.base import NO_INTERVAL, Optimisation
 from jc_jax.methods.record import Record
 from jc_jax.numerics.status import Status
 from jc_jax.results.digits import LARGEST_LOG
-from jc_jax.results.intervals import Spread, percentile_spread, wald_spread
 from jc_jax.results.names import Names, references
 from jc_jax.results.p_values import has_test, percentile_floor, percentile_p, wald_p
+from jc_jax.spread import Spread, percentile_spread, wald_spread
 
 Source = Literal["bootstrap", "wald", "posterior", "none"]
 
 EFFECTS = ("association", "hazard_covariate")
-"""The parameters whose exponential is a ratio, under the links of `RATIOS`."""
-RATIOS = {"logit": "odds_ratio", "cloglog": "hazard_ratio"}
-SCALES = {"probit": "probit", "logit": "log odds", "cloglog": "log hazard"}
-"""What the coefficients of each link measure."""
+"""The parameters whose exponential is a ratio, if the link has one."""
 
 
 @dataclass(frozen=True)
@@ -47,7 +44,7 @@ class Rows:
         flags = record.estimate.flags
         self.withheld = np.array([flags.get(row) == NO_INTERVAL for row in range(len(self.labels))])
         """The rows whose draws, by the method's own word, do not measure their uncertainty."""
-        self.ratio = RATIOS.get(record.design.hazard.link)
+        self.ratio = record.design.hazard.link.ratio
         self.names = Names(record.design.model.markers)
         self.source: Source = "none"
         self.replicates = None

@@ -16,17 +16,17 @@ from jc_jax.design.parameters import Parameters
 from jc_jax.design.scaling import Scaling
 from jc_jax.design.size import TooLarge
 from jc_jax.errors import DataError
+from jc_jax.files import EXPORTED_NAME
 from jc_jax.limits import MAX_INTERVALS
 from jc_jax.methods import METHODS, method_class
 from jc_jax.methods.base import Estimate, Optimisation, Replicates
 from jc_jax.methods.record import Record
+from jc_jax.model.description import Description
 from jc_jax.model.file import migrated, versioned
-from jc_jax.model.joint import JointModel
 from jc_jax.numerics.status import Status
 from jc_jax.results import archive
 from jc_jax.results.provenance import RESPONSE, WHOLE, Provenance
 
-EXPORTED_NAME = "fit.jcfit"
 _ERRORS = ("std_error", "monte_carlo_error")
 
 
@@ -101,8 +101,8 @@ def save(path: Path, record: Record, provenance: Provenance) -> None:
     archive.write(path, version, plain, arrays)
 
 
-def load(path: Path) -> tuple[Record, Provenance]:
-    """Undo `save`, given its file or the folder of an export."""
+def load(path: Path, kind: type[Description]) -> tuple[Record, Provenance]:
+    """Undo `save`, given its file or the folder of an export. The model is of this `kind`."""
     if os.path.isdir(path):
         path /= EXPORTED_NAME
     with archive.opened(path) as (plain, arrays):
@@ -111,7 +111,7 @@ def load(path: Path) -> tuple[Record, Provenance]:
         _require(
             {RESPONSE, WHOLE} <= set(document.provenance.digests), "it has no digest of the data"
         )
-        model = JointModel.from_dict(migrated(plain["format_version"], document.model))
+        model = kind.from_dict(migrated(plain["format_version"], document.model))
         method = method_class(document.method).from_dict(document.options)
         _check_layout(model, document)
         try:
@@ -137,7 +137,7 @@ def _require(holds: Any, fault: str) -> None:
         raise ValueError(fault)
 
 
-def _check_layout(model: JointModel, document: _Document) -> None:
+def _check_layout(model: Description, document: _Document) -> None:
     """Refuse parts that disagree with the model."""
     coding, scaling, usage = document.coding, document.scaling, document.usage
     intervals = len(coding.grid) - 1
@@ -172,6 +172,8 @@ class _Arrays:
                 "covariance": (len(paths.random_labels),) * 2,
                 "residual_sd": (len(paths.markers),),
             }
+        if design.term.parameters:
+            self._shapes["term"] = (len(design.term.parameters),)
 
     def estimate(self, findings: _Findings) -> Estimate:
         _require(set(findings.flags) <= set(range(self._rows)), "it flags rows that it lacks")

@@ -8,8 +8,8 @@ import numpy as np
 from jc_jax.design.parameters import Label
 from jc_jax.results.blocks import Grid
 from jc_jax.results.digits import decimals, interval, number, p_value, percent
-from jc_jax.results.intervals import Spread
 from jc_jax.results.rows import Source
+from jc_jax.spread import Spread
 
 
 class Estimates(Protocol):

@@ -5,7 +5,7 @@ import numpy as np
 from jc_jax.design import Design
 from jc_jax.design.hazard import Feature
 from jc_jax.methods.record import Record
-from jc_jax.model.joint import JointModel
+from jc_jax.model.description import Description
 
 RATES = ("slope", "random_slope")
 """The forms whose coefficient changes with the unit of time."""
@@ -37,7 +37,7 @@ def unit(design: Design, feature: Feature) -> str:
     return words
 
 
-def _time_unit(model: JointModel) -> str:
+def _time_unit(model: Description) -> str:
     return model.unit.removesuffix("s") if model.unit else f"unit of '{model.time}'"
 
 

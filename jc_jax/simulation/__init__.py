@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from jc_jax.errors import DataError
 from jc_jax.limits import MAX_MARKERS
-from jc_jax.model.joint import JointModel
+from jc_jax.model.description import Description
 from jc_jax.model.marker import Marker
 from jc_jax.model.options import check_distinct, whole_number
 from jc_jax.simulation.arguments import check_declared, named, numbers
@@ -129,7 +129,7 @@ def simulate(
     subjects = whole_number(subjects, "subjects", 1, 10**9)
     if isinstance(markers, int | np.integer):
         markers = [f"x{p + 1}" for p in range(whole_number(markers, "markers", 1, MAX_MARKERS))]
-    model = JointModel(
+    model = Description(
         markers, id="id", time="time", event_time="event_time", event="event", grid=grid, link=link
     )
     if isinstance(model.grid, int):

@@ -1,25 +1,19 @@
 """The hazard's linear predictor, and the end of each subject's follow-up."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.random import Generator
 from numpy.typing import ArrayLike
 
 from jc_jax.errors import DataError
+from jc_jax.links import LINKS
 from jc_jax.model.association import FORMS, Association
 from jc_jax.model.marker import Marker
 from jc_jax.model.options import check_choice
 from jc_jax.simulation.arguments import check_declared, in_parts, named, numbers
 from jc_jax.simulation.subjects import Columns
 from jc_jax.text import quote
-
-# An event happens when a draw from the link's distribution falls below the linear predictor.
-_THRESHOLDS: dict[str, Callable[[Generator, tuple[int, ...]], np.ndarray]] = {
-    "probit": lambda rng, shape: rng.standard_normal(shape),
-    "logit": lambda rng, shape: rng.logistic(size=shape),
-    "cloglog": lambda rng, shape: -rng.gumbel(size=shape),
-}
 
 
 def marker_part(
@@ -87,7 +81,7 @@ def draw_events(
     (chance,) = numbers(censoring, "censoring", 1, least=0, most=1)
     if chance and censor_at == "grid" and len(grid) == 2:
         raise DataError("A grid of one interval has no inner point. Use censor_at='anywhere'.")
-    fails = _THRESHOLDS[link](rng, predictor.shape) < predictor
+    fails = LINKS[link].threshold(rng, predictor.shape) < predictor
     within, censored, place = rng.random((3, len(predictor)))
     interval = fails.argmax(axis=1)
     failure = grid[interval + 1] - (event_at == "anywhere") * within * np.diff(grid)[interval]

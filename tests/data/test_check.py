@@ -213,3 +213,10 @@ def test_a_column_known_at_entry_may_be_both_a_covariate_and_part_of_the_event_t
     dated = pbc.assign(enrolled=pbc.id * 3, end=pbc.id * 3 + pbc.futime)
     described = model(event_time="(end - enrolled) / 365.25", covariates="enrolled")
     assert not described.check(dated).warnings
+
+
+@pytest.mark.parametrize("columns", [["day"], ["day", "futime"]])
+def test_excels_serial_dates_are_named_as_the_cause(model, pbc, columns):
+    pbc[columns] += 40_000
+    with pytest.raises(jc.DataError, match="Excel"):
+        model(time="day", event_time="futime", grid=[0, 365, 730]).check(pbc)

@@ -4,7 +4,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from jc_jax.numerics import hazard, links
+from jc_jax.links import LINKS
+from jc_jax.numerics import hazard
 
 THRESHOLD = {"probit": stats.norm, "logit": stats.logistic, "cloglog": stats.gumbel_l}
 
@@ -15,7 +16,7 @@ def log_probability(link, eta, failed):
 
 def outcome(link, eta, failed):
     with jax.enable_x64(True):
-        found = jax.jit(links.outcome, static_argnums=0)(link, eta, failed)
+        found = jax.jit(LINKS[link].outcome)(eta, failed)
         return jax.tree.map(np.asarray, found)
 
 
@@ -65,7 +66,7 @@ def test_the_likelihood_and_its_gradient_equal_a_sum_over_person_periods(link):
     theta = np.array([0.3, -0.2, 0.4])
     with jax.enable_x64(True):
         both = jax.jit(jax.value_and_grad(hazard.log_likelihood), static_argnums=3)
-        value, gradient = both(theta, rows, terms, link)
+        value, gradient = both(theta, rows, terms, LINKS[link])
     assert_allclose(value, plain(theta), rtol=1e-12)
     slopes = [(plain(theta + step) - plain(theta - step)) / 2e-6 for step in 1e-6 * np.eye(3)]
     assert_allclose(gradient, slopes, rtol=1e-6)

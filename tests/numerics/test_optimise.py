@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jc_jax.numerics.kernel import Kernel
-from jc_jax.numerics.optimise import TOLERANCE, minimise, whiten
+from jc_jax.numerics.optimise import TOLERANCE, inverse_factor, minimise
 from jc_jax.numerics.status import Status
 from jc_jax.resources import Resources
 
@@ -31,7 +31,7 @@ def solve(problem):
     kind, start, curvature = problem
     found = minimise(
         lambda x: (*jax.value_and_grad(objective)(x, kind), ()),
-        lambda point: (whiten(jnp.diag(curvature)), point.x),
+        lambda point: (inverse_factor(jnp.diag(curvature)), point.x),
         start,
         report=jnp.zeros(2),
         round_length=30,

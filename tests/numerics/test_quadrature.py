@@ -3,10 +3,19 @@ import numpy as np
 import pytest
 from scipy import special
 
+from jc_jax.design.predictor import reduce_rank
+from jc_jax.links import LINKS
 from jc_jax.numerics import quadrature
+from jc_jax.numerics.conditioning import root
 from jc_jax.numerics.quadrature import Placement
 
-integrate = jax.jit(quadrature.integrate, static_argnums=0)
+
+@jax.jit
+def one_event(predictor, rule, placement):
+    def at_point(point):
+        return LINKS["probit"].outcome((predictor[0] * point).sum(axis=0), 1.0)[0], None
+
+    return quadrature.integrate(at_point, lambda z, _: z[:, None] * z, rule, placement)
 
 
 @pytest.fixture(autouse=True)
@@ -17,8 +26,8 @@ def _double_precision():
 
 @pytest.mark.parametrize("rank", [1, 2, 5, 6, 20])
 def test_every_rule_has_the_first_three_moments_of_a_normal(rank):
-    for rung, size in enumerate(quadrature.ladder(rank)):
-        nodes, log_weight, _ = quadrature.rule(rank, rung)
+    for refinement, size in enumerate(quadrature.rule_sizes(rank)):
+        nodes, log_weight, _ = quadrature.rule(rank, refinement)
         weight = np.exp(log_weight)
         assert nodes.shape == (size, rank)
         assert weight.sum() == pytest.approx(1)
@@ -30,22 +39,22 @@ def test_every_rule_has_the_first_three_moments_of_a_normal(rank):
 def test_adapted_nodes_give_the_closed_form_of_one_probit_even_in_its_tail(rank, error):
     predictor = np.random.default_rng(0).normal(0, rank**-0.5, (1, 1 + rank, 9))
     predictor[0, 0] = np.linspace(-8, 3, 9)
-    ones, placement = np.ones((1, 9)), Placement.plain(rank, 9)
+    placement = Placement.plain(rank, 9)
     rule = quadrature.rule(rank, 3 if rank > 2 else 6)
     for _ in range(4):
-        found = integrate("probit", predictor, ones, ones, rule, placement)
-        placement = placement.following(np.asarray(found.moments))
+        log_value, moments = one_event(predictor, rule, placement)
+        placement = placement.adapted(np.asarray(moments))
     expected = special.log_ndtr(predictor[0, 0] / np.sqrt(1 + (predictor[0, 1:] ** 2).sum(axis=0)))
-    np.testing.assert_allclose(found.log_value, expected, atol=error)
+    np.testing.assert_allclose(log_value, expected, atol=error)
 
 
 @pytest.mark.parametrize("rank", [0, 1, 3])
 def test_a_root_and_its_derivative_are_finite_for_any_rank(rank):
     half = np.random.default_rng(rank).normal(size=(3, rank))
     covariance = (half @ half.T)[:, :, None]
-    root = np.asarray(jax.jit(quadrature.root)(covariance))[:, :, 0]
-    np.testing.assert_allclose(root @ root.T, covariance[:, :, 0], atol=1e-8)
-    slope = jax.jit(jax.grad(lambda c: (quadrature.root(c) ** 2).sum()))(covariance)
+    factor = np.asarray(jax.jit(root)(covariance))[:, :, 0]
+    np.testing.assert_allclose(factor @ factor.T, covariance[:, :, 0], atol=1e-8)
+    slope = jax.jit(jax.grad(lambda c: (root(c) ** 2).sum()))(covariance)
     np.testing.assert_allclose(slope[:, :, 0], np.eye(3), atol=1e-6)
 
 
@@ -58,7 +67,7 @@ def test_the_reduction_keeps_the_loading_in_the_fewest_dimensions(by_interval, r
         masks = np.eye(intervals) if p < by_interval else np.ones((1, intervals))
         loading += [np.kron(np.eye(markers)[p], line) * mask[:, None] for mask in masks]
         marked += [p < by_interval] * len(masks)
-    left, right = quadrature.reduce_rank(np.array(loading), np.array(marked))
+    left, right = reduce_rank(np.array(loading), np.array(marked))
     weights = np.r_[1, np.random.default_rng(0).normal(size=len(loading))]
     product = np.tensordot(weights, left, 1) @ np.tensordot(weights, right, 1)
     np.testing.assert_allclose(product, np.tensordot(weights[1:], loading, 1), atol=1e-12)

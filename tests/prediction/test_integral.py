@@ -2,14 +2,23 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from jc_jax.prediction.integral import survival_after
+from jc_jax.links import LINKS
+from jc_jax.prediction import integral
 from jc_jax.prediction.rules import ESTIMATE, Fineness
+from jc_jax.terms.base import Outcomes
+from jc_jax.terms.grid import GridHazard
 
 LOG_NO_EVENT = {
     "probit": lambda eta: special.log_ndtr(-eta),
     "cloglog": lambda eta: -np.exp(np.minimum(eta, 200)),
 }
 TIME = np.linspace(-1, 1, 4)
+
+
+def survival_after(link, predictor, finished, fineness):
+    seen = Outcomes(finished, np.zeros_like(finished))
+    lanes = integral.Lanes(predictor, np.zeros((0, finished.shape[1])), seen)
+    return integral.survival_after(GridHazard(LINKS[link]), lanes, finished, fineness)
 
 
 def dense(link, predictor, finished):

@@ -5,6 +5,7 @@ import shutil
 import signal
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -124,7 +125,7 @@ def test_a_pickle_in_a_chunk_is_not_loaded(tmp_path):
         ("", "damaged"),
         ('{"format": 1, "kind": "boot', "damaged"),
         ("[" * 100_000, "damaged"),
-        ('{"format": 2}', "newer jc-jax"),
+        ('{"format": 3}', "newer jc-jax"),
         ('{"format": 1, "kind": "batch", "job": {}}', "that of a batch"),
         ('{"format": 1, "kind": "bootstrap", "job": {"model": 3}}', "cannot read"),
     ],
@@ -176,10 +177,12 @@ def test_a_checkpoint_of_format_1_still_resumes(tmp_path):
     folder = shutil.copytree(VERSION_1, tmp_path / "checkpoint")
     assert json.loads((folder / "checkpoint.json").read_text())["format"] == 1
     options = {"method": "observed", "bootstrap": 8, "seed": 5}
-    resumed = MODEL.fit(jc.datasets.pbc(), checkpoint=folder, **options)
+    with pytest.warns(jc.DataWarning, match="keeps that rule, censored_inside='dropped'"):
+        resumed = MODEL.fit(jc.datasets.pbc(), checkpoint=folder, **options)
     assert stored_numbers(folder) == list(range(1, 9))
     assert all((folder / p.name).read_bytes() == p.read_bytes() for p in VERSION_1.iterdir())
-    fresh = MODEL.fit(jc.datasets.pbc(), **options)
+    assert resumed.model == replace(MODEL, censored_inside="dropped")
+    fresh = resumed.model.fit(jc.datasets.pbc(), **options)
     pd.testing.assert_frame_equal(resumed.tidy(), fresh.tidy(), rtol=1e-6)
 
 
@@ -216,3 +219,10 @@ def test_a_stopped_process_resumes_to_the_same_numbers(tmp_path, pytestconfig, n
     found, fitted = resume(tmp_path, count=400)
     assert sorted(kept + fitted) == list(range(1, 401))
     assert_same(found, run(count=400))
+
+
+def test_a_new_checkpoint_refuses_the_other_rule_for_censoring(tmp_path):
+    options = {"method": "observed", "bootstrap": 2, "checkpoint": tmp_path}
+    replace(MODEL, censored_inside="dropped").fit(jc.datasets.pbc(), **options)
+    with pytest.raises(jc.DataError, match="differs in censored_inside"):
+        MODEL.fit(jc.datasets.pbc(), **options)

@@ -12,7 +12,7 @@ import pytest
 from matplotlib.image import imread
 
 import jc_jax as jc
-from jc_jax.results.figures import NAMES
+from jc_jax.report.figures import NAMES
 from tests.results.made_up import HOSTILE, HOSTILE_LEVEL, hostile_study, made_up, pbc_model
 
 CHROMIUM = next(

@@ -6,9 +6,9 @@ import pandas as pd
 import pytest
 
 import jc_jax as jc
+from jc_jax.arviz_import import import_arviz
 from jc_jax.methods import METHODS
 from jc_jax.results.archive import FORMAT_VERSION
-from jc_jax.results.inference_data import import_arviz
 from jc_jax.results.provenance import digests
 from tests.results.saved.make import predict
 

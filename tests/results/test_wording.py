@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jc_jax as jc
-from jc_jax.results.statement import state_model
+from jc_jax.report.statement import state_model
 from jc_jax.results.units import standard_deviations
 from tests.results.made_up import made_up, pbc_model
 

@@ -12,7 +12,7 @@ from jc_jax.design.parameters import Parameters
 from jc_jax.errors import DataError
 from jc_jax.methods.base import Estimator, Method
 from jc_jax.methods.bayes.priors import Horseshoe, freeze
-from jc_jax.model.joint import JointModel
+from jc_jax.model.description import Description
 from jc_jax.model.options import whole_number
 from jc_jax.resources import Resources
 from jc_jax.text import counted, listing, quote
@@ -95,7 +95,7 @@ class Bayes(Method):
             + (f", except those of {listing(own, 20, str)}." if own else ".")
         )
 
-    def check(self, model: JointModel, bootstrap: int) -> None:
+    def check(self, model: Description, bootstrap: int) -> None:
         if bootstrap:
             raise DataError(
                 "method='bayes' takes its intervals from the posterior, and has no bootstrap. "

@@ -38,11 +38,14 @@ class Assignment:
         hazard, paths = design.hazard, design.paths
         variances = [variance_label(*effect) for effect in paths.random_labels]
         noise = [Label("residual_sd", marker.expression) for marker in paths.markers]
-        labels = [*hazard.labels, *paths.fixed_labels, *variances, *noise]
+        linear = [*hazard.labels, *paths.fixed_labels, *design.table.own]
+        labels = [*linear, *variances, *noise]
         chosen = [self._prior_of(label) for label in labels]
         own = np.array([isinstance(prior, Prior) for prior in chosen])
-        self._count = count = len(hazard.labels) + len(paths.fixed_labels)
-        resolved = [prior or _default(label) for prior, label in zip(chosen, labels, strict=True)]
+        self._count = count = len(linear)
+        resolved = [
+            prior or self._default(label) for prior, label in zip(chosen, labels, strict=True)
+        ]
         low, high = np.array(
             [(getattr(p, "low", -np.inf), getattr(p, "high", np.inf)) for p in resolved]
         ).T
@@ -63,8 +66,8 @@ class Assignment:
     def start(self, guess: Position) -> np.ndarray:
         """Coordinates near a guess that has no correlations, and within the priors' limits."""
         (low, high, unit, _), linear, covariance, shrinkage = self.model
-        at, count = guess.natural, self._count
-        standard = np.concatenate([at.hazard, guess.x[guess.layout.means]])
+        at, count = guess.markers, self._count
+        standard = guess.x[np.r_[guess.layout.hazard, guess.layout.means, guess.layout.term]]
         back = np.linalg.pinv(covariance.basis)
         spreads = np.diag(back @ at.covariance @ back.T) ** (0.5 / covariance.power)
         value = np.concatenate(
@@ -86,6 +89,15 @@ class Assignment:
     def _prior_of(self, label: Label) -> Prior | Horseshoe | None:
         return self._given.get(_key(label)) or self._given.get(label.parameter)
 
+    def _default(self, label: Label) -> Prior:
+        if label.parameter.startswith("var_") or label.parameter == "residual_sd":
+            return _SD
+        if label in self._design.table.own:
+            parameter = self._design.term.parameters[self._design.table.own.index(label)]
+            return Prior("Normal", (parameter.start, parameter.prior_sd))
+        effect = label.parameter in ("association", "hazard_covariate")
+        return Prior("Normal", (0.0, EFFECT_SCALE if effect else LEVEL_SCALE))
+
     def _check_keys(self) -> None:
         labels = self._design.table.labels
         for key in self._given:
@@ -100,14 +112,15 @@ class Assignment:
     def _coefficients(self, own: np.ndarray) -> tuple[Coefficients, np.ndarray]:
         hazard, paths = self._design.hazard, self._design.paths
         means, identity = mean_map(paths), np.eye(self._count)
-        to_user = block_diagonal([hazard.to_user, paths.fixed_map @ means])
-        offset = np.concatenate([np.zeros(len(hazard.labels)), paths.fixed_offset])
+        psi = np.arange(self._count - len(self._design.table.own), self._count)
+        to_user = block_diagonal([hazard.to_user, paths.fixed_map @ means, np.eye(len(psi))])
+        offset = np.pad(paths.fixed_offset, (len(hazard.labels), len(psi)))
         unit = np.where(self._bounded, np.abs(np.diag(to_user)), 1.0)
         to_cells = np.where(self._bounded[:, None], to_user, identity)
         to_standard = np.linalg.inv(to_cells / unit[:, None]) / unit
         to_prior = np.where(own[:, None], to_user, identity)
         return Coefficients(
-            to_standard, offset * self._bounded, to_prior, offset * own, means
+            to_standard, offset * self._bounded, to_prior, offset * own, means, psi
         ), unit
 
     def _covariance(self, own: np.ndarray) -> tuple[Covariance, np.ndarray]:
@@ -144,10 +157,3 @@ class Assignment:
 
 def _key(label: Label) -> str:
     return f"{label.parameter}[{label.term}]"
-
-
-def _default(label: Label) -> Prior:
-    if label.parameter.startswith("var_") or label.parameter == "residual_sd":
-        return _SD
-    effect = label.parameter in ("association", "hazard_covariate")
-    return Prior("Normal", (0.0, EFFECT_SCALE if effect else LEVEL_SCALE))

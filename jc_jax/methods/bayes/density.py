@@ -1,62 +1,69 @@
 """The log-posterior in unconstrained coordinates y.
 
-y holds a cell for each hazard coefficient, fixed effect, SD of a random effect and residual SD,
-then the correlations' free numbers, then a horseshoe's scales.
+y holds a cell for each hazard coefficient, fixed effect, parameter of the term, SD of a random
+effect and residual SD, then the correlations' free numbers, then a horseshoe's scales.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
+from jaxtyping import Int
 from numpyro import distributions
 from numpyro.distributions.transforms import CorrCholeskyTransform
 
+from jc_jax.arrays import Array, Float
+from jc_jax.design.parameters import Mixed, Standard
 from jc_jax.methods.bayes.sampler import Target
 from jc_jax.numerics import joint
-from jc_jax.numerics.joint import Natural
+from jc_jax.numerics.maximum import LEAST_VARIANCE
+from jc_jax.numerics.quadrature import Placement
+from jc_jax.terms import Term
 
 
 class Cells(NamedTuple):
     """The scalar parameters. A bounded one is in the units of its prior, a free one standard."""
 
-    low: Any
-    high: Any
-    unit: Any
+    low: Float[Array, " cells"]
+    high: Float[Array, " cells"]
+    unit: Float[Array, " cells"]
     """The size, in a cell's own units, of one standard unit."""
     groups: tuple
     """For each family of prior, the positions of its cells and its arguments."""
 
 
 class Coefficients(NamedTuple):
-    """The linear maps of the cells for θ and the means."""
+    """The linear maps of the cells for θ, the means and ψ."""
 
-    to_standard: Any
-    shift: Any
-    to_prior: Any
+    to_standard: Float[Array, "linear linear"]
+    shift: Float[Array, " linear"]
+    to_prior: Float[Array, "linear linear"]
     """From standard coefficients to the numbers that have priors, before `offset`."""
-    offset: Any
-    mean_map: Any
+    offset: Float[Array, " linear"]
+    mean_map: Float[Array, "terms*columns means"]
+    own: Int[Array, " own"]
+    """Where ψ stands: after θ and the means."""
 
 
 class Covariance(NamedTuple):
     """Σ is basis·diag(SD)·correlation·diag(SD)·basis'."""
 
-    basis: Any
-    power: Any
+    basis: Float[Array, "terms random"]
+    power: Float[Array, " random"]
     """For each random effect, ½ if its cell is a variance and 1 if an SD."""
-    concentration: Any
+    concentration: Float[Array, ""]
 
 
 class Shrinkage(NamedTuple):
     """A horseshoe, with a normal approximation of the likelihood of each association."""
 
-    global_scale: Any
-    slab_scale: Any
-    slab_df: Any
-    estimate: Any
-    precision: Any
-    plain_scale: Any
+    global_scale: Float[Array, ""]
+    slab_scale: Float[Array, ""]
+    slab_df: Float[Array, ""]
+    estimate: Float[Array, " associations"]
+    precision: Float[Array, " associations"]
+    plain_scale: Float[Array, ""]
     """If positive, it stands in for the horseshoe's scales, to find that approximation."""
 
 
@@ -74,8 +81,8 @@ class Posterior(NamedTuple):
 
     model: Model
     data: joint.Data
-    weight: Any
-    placement: Any
+    weight: Float[Array, "blocks size"]
+    placement: Placement
 
 
 def _bounded(y: Array, cells: Cells) -> tuple[Array, Array]:
@@ -107,7 +114,7 @@ def _shrunk(z: Array, logs: Array, prior: Shrinkage) -> tuple[Array, Array]:
     return theta, log_density + slab_prior.log_prob(jnp.exp(logs[-1])) + logs.sum()
 
 
-def unfold(y: Array, model: Model, families: tuple[str, ...]) -> tuple[Natural, Array]:
+def unfold(y: Array, model: Model, families: tuple[str, ...]) -> tuple[Standard, Array]:
     """The parameters, and the log-density of y under the prior, up to a constant."""
     cells, linear, covariance, shrinkage = model
     (terms, effects), count, scalars = covariance.basis.shape, len(linear.offset), len(cells.low)
@@ -135,25 +142,29 @@ def unfold(y: Array, model: Model, families: tuple[str, ...]) -> tuple[Natural, 
         prior = distributions.LKJCholesky(effects, covariance.concentration, validate_args=False)
         log_prior += prior.log_prob(correlation) + transform.log_abs_det_jacobian(free, correlation)
         factor = factor @ correlation
-    means = linear.mean_map.shape[1]
-    path = (linear.mean_map @ standard[-means:]).reshape(terms, -1)
-    noise = sizes[effects:] ** 2 + joint.LEAST_VARIANCE
-    return Natural(standard[:-means], path, factor @ factor.T, noise), log_prior
+    last = count - len(linear.own)
+    theta, means = jnp.split(standard[:last], [last - linear.mean_map.shape[1]])
+    path, noise = (
+        (linear.mean_map @ means).reshape(terms, -1),
+        sizes[effects:] ** 2 + LEAST_VARIANCE,
+    )
+    return Standard(theta, Mixed(path, factor @ factor.T, noise), standard[last:]), log_prior
 
 
 def log_posterior(
-    y: Array, posterior: Posterior, link: str, families: tuple[str, ...]
+    y: Array, posterior: Posterior, term: Term, families: tuple[str, ...]
 ) -> tuple[Array, Array]:
     """The log-posterior, and the moments by which the nodes follow the subjects."""
     at, log_prior = unfold(y, posterior.model, families)
     fixed = lax.stop_gradient(at)
-    found = joint.evaluate(fixed, *posterior[1:], link)
+    evaluation = joint.evaluate(fixed, posterior.data, posterior.weight, posterior.placement, term)
     # These terms are zero, and carry the likelihood's own gradient to y.
-    carried = sum(jnp.vdot(g, a - b) for g, a, b in zip(found.gradient, at, fixed, strict=True))
-    return found.log_likelihood + carried + log_prior, found.subjects.moments
+    carried = jax.tree.map(lambda g, a, b: jnp.vdot(g, a - b), evaluation.gradient, at, fixed)
+    log_density = evaluation.log_likelihood + sum(jax.tree.leaves(carried)) + log_prior
+    return log_density, evaluation.subjects.moments
 
 
-def _parameters(y: Array, posterior: Posterior, link: str, families: tuple[str, ...]) -> Natural:
+def _parameters(y: Array, posterior: Posterior, term: Term, families: tuple[str, ...]) -> Standard:
     return unfold(y, posterior.model, families)[0]
 
 

@@ -1,13 +1,11 @@
 """The posterior of a study: its maximum, a quadrature rule that holds around it, and the chains."""
 
 from collections.abc import Sequence
-from statistics import NormalDist
 
 import numpy as np
 
 from jc_jax.data.study import Study
 from jc_jax.design import Design
-from jc_jax.design.parameters import Mixed, Standard
 from jc_jax.errors import DataError
 from jc_jax.methods import divergence
 from jc_jax.methods.base import Estimate, Estimator, Optimisation, Replicates, generator
@@ -19,7 +17,7 @@ from jc_jax.methods.exact.likelihood import Likelihood
 from jc_jax.methods.exact.search import first_guess
 from jc_jax.numerics import quadrature
 from jc_jax.numerics.status import Status
-from jc_jax.resampling.progress import progress_bar
+from jc_jax.progress import progress_bar
 from jc_jax.resources import Resources
 from jc_jax.text import listing
 
@@ -38,12 +36,10 @@ class BayesEstimator(Estimator):
         self, options: Bayes, design: Design, study: Study, seed: int, resources: Resources
     ) -> None:
         super().__init__(design, study, seed, resources)
-        self._options, self._likelihood = options, Likelihood(design, study, resources)
+        self._options, self._likelihood = options, Likelihood(design, study, self.cohort, resources)
         self._prior = Assignment(design, options.priors, _information(design, study))
-        self._sampler = Sampler(
-            TARGET, resources, link=design.hazard.link, families=self._prior.families
-        )
-        self._sizes = quadrature.ladder(self._likelihood.rank)
+        self._sampler = Sampler(TARGET, resources, term=design.term, families=self._prior.families)
+        self._sizes = quadrature.rule_sizes(self._likelihood.rank)
         self._top = max(sum(size <= options.max_nodes for size in self._sizes) - 1, 0)
         self._placement = self._likelihood.plain_nodes().placement
 
@@ -60,16 +56,20 @@ class BayesEstimator(Estimator):
         accept = options.target_accept or (0.8 if mode.data.model.shrinkage is None else 0.95)
         schedule = Schedule(options.chains, options.warmup, options.draws, accept)
         # The margin makes it rare that real draws fail a rule which these passed.
-        rung = self._fine_enough(mode, mode.draw(random, _TRIED), 0, 0.7 * _TOLERANCE)
+        refinement = self._fine_enough(mode, mode.draw(random, _TRIED), 0, 0.7 * _TOLERANCE)
         while True:
             total = options.chains * (options.warmup + options.draws)
             with progress_bar("Sampling", 0, total, self.resources.progress) as count:
-                chains = self._sampler.sample(self._with_rule(mode, rung), schedule, random, count)
+                chains = self._sampler.sample(
+                    self._with_rule(mode, refinement), schedule, random, count
+                )
             every = chains.y.reshape(-1, chains.y.shape[-1])
             tried = every[:: max(len(every) // (2 * _TRIED), 1)]
-            if (error := self._error(mode, tried, rung)) <= _TOLERANCE or rung == self._top:
-                return self._estimate(mode, chains, rung, error)
-            rung = self._fine_enough(mode, tried, rung + 1, 0.7 * _TOLERANCE)
+            if (
+                error := self._error(mode, tried, refinement)
+            ) <= _TOLERANCE or refinement == self._top:
+                return self._estimate(mode, chains, refinement, error)
+            refinement = self._fine_enough(mode, tried, refinement + 1, 0.7 * _TOLERANCE)
 
     def _mode(self) -> Mode:
         model = self._prior.model
@@ -78,7 +78,7 @@ class BayesEstimator(Estimator):
             return mode
         # That was the fit without shrinkage, in units of the plain prior's SD.
         size, y = len(model.shrinkage.estimate), mode.point.y.copy()
-        variance = (mode.white[:, :size] ** 2).sum(axis=0).clip(max=0.99)
+        variance = (mode.preconditioner[:, :size] ** 2).sum(axis=0).clip(max=0.99)
         shrinkage = model.shrinkage._replace(
             estimate=EFFECT_SCALE * y[:size] / (1 - variance),
             precision=(1 / variance - 1) / EFFECT_SCALE**2,
@@ -87,9 +87,9 @@ class BayesEstimator(Estimator):
         y[:size] = 0.0
         mode = self._maximise(model._replace(shrinkage=shrinkage), y)
         # The scales are far from normal, so their curvature at one point would mislead.
-        rest, white = len(y) - size - 2, np.eye(len(y))
-        white[:rest, :rest] = np.linalg.qr(mode.white[:, :rest], mode="r")
-        return mode._replace(white=white)
+        rest, preconditioner = len(y) - size - 2, np.eye(len(y))
+        preconditioner[:rest, :rest] = np.linalg.qr(mode.preconditioner[:, :rest], mode="r")
+        return mode._replace(preconditioner=preconditioner)
 
     def _maximise(self, model: Model, start: np.ndarray) -> Mode:
         likelihood = self._likelihood
@@ -97,7 +97,7 @@ class BayesEstimator(Estimator):
 
         def posterior(moments: np.ndarray | None = None) -> Posterior:
             if moments is not None:
-                self._placement = self._placement.following(likelihood.from_blocks(moments))
+                self._placement = self._placement.adapted(likelihood.from_blocks(moments))
             return Posterior(
                 model, data, *likelihood.in_blocks((likelihood.weight, self._placement))
             )
@@ -110,26 +110,28 @@ class BayesEstimator(Estimator):
             )
         return mode
 
-    def _with_rule(self, mode: Mode, rung: int) -> Mode:
-        return mode._replace(data=mode.data._replace(data=self._likelihood.data(rung)))
+    def _with_rule(self, mode: Mode, refinement: int) -> Mode:
+        return mode._replace(data=mode.data._replace(data=self._likelihood.data(refinement)))
 
-    def _error(self, mode: Mode, points: np.ndarray, rung: int) -> float:
-        """How much the next rule, or at the ladder's end the one before, reshapes the density."""
-        other = rung + 1 if rung + 1 < len(self._sizes) else rung - 1
+    def _error(self, mode: Mode, points: np.ndarray, refinement: int) -> float:
+        """How much the next rule, or if there is none the one before, reshapes the density."""
+        other = refinement + 1 if refinement + 1 < len(self._sizes) else refinement - 1
         own, other_own = (
             self._sampler.at(points, self._with_rule(mode, r).data).log_density
-            for r in (rung, other)
+            for r in (refinement, other)
         )
         return float(np.std((own - other_own)[np.isfinite(own)]))
 
-    def _fine_enough(self, mode: Mode, points: np.ndarray, rung: int, tolerance: float) -> int:
-        while rung < self._top and self._error(mode, points, rung) > tolerance:
-            rung += 1
-        return rung
+    def _fine_enough(
+        self, mode: Mode, points: np.ndarray, refinement: int, tolerance: float
+    ) -> int:
+        while refinement < self._top and self._error(mode, points, refinement) > tolerance:
+            refinement += 1
+        return refinement
 
-    def _estimate(self, mode: Mode, chains: Chains, rung: int, error: float) -> Estimate:
-        design, (theta, *markers) = self.design, chains.parameters
-        draws = design.to_user(Standard(theta, Mixed(*markers)))
+    def _estimate(self, mode: Mode, chains: Chains, refinement: int, error: float) -> Estimate:
+        design, theta = self.design, chains.parameters.hazard
+        draws = design.to_user(chains.parameters)
         names = [f"{label.parameter}[{label.term}]" for label in design.table.labels]
         values = design.table.values(draws)
         found = health.diagnose(values)
@@ -145,8 +147,8 @@ class BayesEstimator(Estimator):
             )
         if not error <= _TOLERANCE:
             warnings.append(
-                f"The quadrature did not settle within {self._sizes[rung]:,} nodes: a finer rule "
-                f"may move the estimates by up to {error:.2g} posterior SDs. Raise max_nodes."
+                f"The quadrature did not settle within {self._sizes[refinement]:,} nodes: a finer "
+                f"rule may move the estimates by up to {error:.2g} posterior SDs. Raise max_nodes."
             )
         # The maximum only starts the chains, so how its search ended is no fault of the fit.
         searched = Optimisation("posterior mode", "", Status.CONVERGED, mode.point.evaluations)
@@ -163,7 +165,7 @@ class BayesEstimator(Estimator):
                 "divergences": int(chains.stats["diverging"].sum()),
                 "at_max_tree_depth": int((chains.stats["tree_depth"] >= MAX_TREE_DEPTH).sum()),
                 "quadrature_dimensions": self._likelihood.rank,
-                "quadrature_nodes": self._sizes[rung],
+                "quadrature_nodes": self._sizes[refinement],
                 "quadrature_error": error,
             },
             notes=(
@@ -181,13 +183,11 @@ class BayesEstimator(Estimator):
 
 
 def _information(design: Design, study: Study) -> float:
-    """That of a standardised covariate with no effect, if every hazard were the mean one."""
+    """That of a standardised covariate with no effect, if every hazard were the mean one, h.
+
+    In n person-periods it is n / [h(1 − h) g'(h)²], for the link g.
+    """
     periods = max(float(study.exposure.sum()), 1)
     rate = float(np.clip(study.failed.sum() / periods, 1e-6, 0.9))
-    normal = NormalDist()
-    slope = {
-        "probit": normal.pdf(normal.inv_cdf(rate)),
-        "logit": rate * (1 - rate),
-        "cloglog": -(1 - rate) * np.log1p(-rate),
-    }[design.hazard.link]
-    return periods * slope**2 / (rate * (1 - rate))
+    below, above = design.hazard.link.quantile(rate * np.array([1 - 1e-5, 1 + 1e-5]))
+    return periods * (2e-5 * rate / (above - below)) ** 2 / (rate * (1 - rate))

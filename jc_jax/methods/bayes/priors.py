@@ -36,7 +36,15 @@ _POSITIVE_FAMILIES = (
     "LogNormal",
 )
 _SIGNED_ARGUMENTS = ("loc", "low", "high")
-_SIGNED = ("association", "baseline", "hazard_covariate", "intercept", "slope", "curve")
+_SIGNED = (
+    "association",
+    "baseline",
+    "hazard_covariate",
+    "event_parameter",
+    "intercept",
+    "slope",
+    "curve",
+)
 _OF_MARKERS = ("marker_covariate", "trend_covariate")
 _POSITIVE = ("var_intercept", "var_slope", "var_curve", "residual_sd")
 

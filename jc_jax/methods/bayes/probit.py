@@ -9,6 +9,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jc_jax.design import Design
+from jc_jax.links import LINKS
 from jc_jax.methods.base import generator
 from jc_jax.methods.bayes import health
 from jc_jax.methods.bayes.assign import EFFECT_SCALE, LEVEL_SCALE
@@ -37,7 +38,7 @@ def _log_posterior(
 ) -> tuple[Array, tuple]:
     rows, terms, scale = data
     log_prior = -0.5 * ((theta / scale) ** 2).sum()
-    return hazard.log_likelihood(theta, rows, terms, "probit") + log_prior, ()
+    return hazard.log_likelihood(theta, rows, terms, LINKS["probit"]) + log_prior, ()
 
 
 TARGET = Target(_log_posterior, lambda theta, data: ())

@@ -51,15 +51,19 @@ class Point(NamedTuple):
 
 
 class Mode(NamedTuple):
-    """A maximum, with rows `white` whose cross-product is the covariance of a normal fit to it."""
+    """A maximum. The cross-product of `preconditioner` is the covariance of a normal fit to it."""
 
     point: Point
-    white: np.ndarray
+    preconditioner: np.ndarray
     data: Any
 
     def draw(self, generator: np.random.Generator, count: int, widen: float = 1.0) -> np.ndarray:
         """Points from that normal, pulled in where a flat direction would throw them far."""
-        moves = widen * generator.standard_normal((count, len(self.white))) @ self.white
+        moves = (
+            widen
+            * generator.standard_normal((count, len(self.preconditioner)))
+            @ self.preconditioner
+        )
         return self.point.y + moves / np.maximum(np.abs(moves).max(axis=1, keepdims=True) / 3, 1)
 
 
@@ -87,7 +91,12 @@ class Target:
 
 
 def _ascend(
-    log_density: Callable[..., Any], _: Any, problem: tuple, data: Any, white: Array, **static: Any
+    log_density: Callable[..., Any],
+    _: Any,
+    problem: tuple,
+    data: Any,
+    preconditioner: Array,
+    **static: Any,
 ) -> Point:
     start, steps = problem
 
@@ -98,7 +107,7 @@ def _ascend(
 
     point, _, status, evaluations = minimise(
         objective,
-        lambda point: (white, ()),
+        lambda point: (preconditioner, ()),
         start,
         extra=jax.tree.map(lambda s: jnp.zeros(s.shape), objective.eval_shape(start)[2]),
         round_length=steps.clip(1),
@@ -138,14 +147,14 @@ def _advance(
     state: Any,
     data: Any,
     centre: Array,
-    white: Array,
+    preconditioner: Array,
     target_accept: Array,
     *,
     warmup: int,
     **static: Any,
 ) -> tuple[Any, Chains]:
     def potential(z: Array) -> Array:
-        return -log_density(centre + z @ white, data, **static)[0]
+        return -log_density(centre + z @ preconditioner, data, **static)[0]
 
     start = state.z, state.potential_energy, state.z_grad, state.rng_key
     _, transition = _nuts(potential, start, warmup, target_accept)
@@ -160,7 +169,7 @@ def _advance(
             "acceptance_rate": state.accept_prob,
             "step_size": state.adapt_state.step_size,
         }
-        y = centre + state.z @ white
+        y = centre + state.z @ preconditioner
         return state, Chains(y, parameters(y, data, **static), stats)
 
     return lax.scan(step, state, length=_CHUNK)
@@ -189,18 +198,20 @@ class Sampler:
         self, start: np.ndarray, scale: float, data: Any, renew: Callable[[Any], Any] | None = None
     ) -> Mode:
         """Maximise. `scale` is a guess at a posterior SD, and `renew` makes data from the extra."""
-        y, white, evaluations = start, scale * np.eye(len(start)), 0
+        y, preconditioner, evaluations = start, scale * np.eye(len(start)), 0
         for done in range(_ROUNDS):
-            point = jax.tree.map(lambda a: a[0], self._ascend(y[None], data, white, _STEPS))
+            point = jax.tree.map(
+                lambda a: a[0], self._ascend(y[None], data, preconditioner, _STEPS)
+            )
             y, evaluations = point.y, evaluations + int(point.evaluations)
             if point.status == Status.NOT_FINITE:
                 break
             found = functools.partial(lambda moved, own: self.at(moved, own).gradient, own=data)
-            white = differentiate(found, y, point.gradient, white).white
+            preconditioner = differentiate(found, y, point.gradient, preconditioner).preconditioner
             data = data if renew is None else renew(point.extra)
             if done and point.status == Status.CONVERGED:
                 break
-        return Mode(point._replace(evaluations=evaluations), white, data)
+        return Mode(point._replace(evaluations=evaluations), preconditioner, data)
 
     def sample(
         self,
@@ -216,10 +227,10 @@ class Sampler:
         starts[~np.isfinite(self.at(starts, mode.data).gradient).all(axis=1)] = centre
         first = self.at(starts, mode.data)
         keys = generator.integers(2**32, size=(schedule.chains, 2), dtype=np.uint32)
-        z = np.linalg.solve(mode.white.T, (starts - centre).T).T
-        problems = z, -first.log_density, -first.gradient @ mode.white.T, keys
+        z = np.linalg.solve(mode.preconditioner.T, (starts - centre).T).T
+        problems = z, -first.log_density, -first.gradient @ mode.preconditioner.T, keys
         states = begin(problems, self._resources, warmup=schedule.warmup)
-        shared = mode.data, centre, mode.white, schedule.target_accept
+        shared = mode.data, centre, mode.preconditioner, schedule.target_accept
         stop, counting = threading.Event(), threading.Lock()
 
         def chain(number: int) -> Chains:
@@ -240,6 +251,10 @@ class Sampler:
         depth = np.log2(np.maximum(chains.stats["n_steps"], 1)).astype(int) + 1
         return chains._replace(stats=chains.stats | {"tree_depth": depth})
 
-    def _ascend(self, points: np.ndarray, data: Any, white: np.ndarray, steps: int) -> Point:
+    def _ascend(
+        self, points: np.ndarray, data: Any, preconditioner: np.ndarray, steps: int
+    ) -> Point:
         problems = points, np.full(len(points), steps)
-        return self._target.ascend(problems, self._resources, (data, white), **self._static)
+        return self._target.ascend(
+            problems, self._resources, (data, preconditioner), **self._static
+        )

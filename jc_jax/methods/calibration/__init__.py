@@ -9,7 +9,7 @@ from jc_jax.design.scaling import Scaling
 from jc_jax.errors import DataError
 from jc_jax.methods.base import Estimator, Method
 from jc_jax.methods.calibration.strata import check_covariates
-from jc_jax.model.joint import JointModel
+from jc_jax.model.description import Description
 from jc_jax.model.options import check_choice, whole_number
 from jc_jax.resources import Resources
 from jc_jax.text import listing, quote
@@ -104,7 +104,7 @@ class Calibration(Method):
             ". Censoring was assumed to be unrelated to the markers."
         )
 
-    def check(self, model: JointModel, bootstrap: int) -> None:
+    def check(self, model: Description, bootstrap: int) -> None:
         if model.time_varying:
             raise DataError(
                 f"Calibration cannot fit the time-varying {listing(model.time_varying)}: its drawn "
@@ -134,7 +134,7 @@ class Calibration(Method):
                 "paths, or fewer curved ones. Use combine='average'."
             )
 
-    def design(self, model: JointModel, coding: Coding, scaling: Scaling) -> Design:
+    def design(self, model: Description, coding: Coding, scaling: Scaling) -> Design:
         return Design.build(model, coding, scaling, continuous=self.second_stage == "cox")
 
     def estimator(self, design: Design, study: Study, seed: int, resources: Resources) -> Estimator:

@@ -68,7 +68,10 @@ def maximise(
     pinned, _ = divergence.pin_baselines(hazard, counts + exposure.sum(axis=-1), counts)
     escape, unknown = with_baselines(fit.estimate.escape), with_baselines(fit.estimate.unknown)
     estimate = fit.estimate._replace(
-        hazard=divergence.stand_in(theta, pinned), escape=escape, unknown=unknown, pinned=pinned
+        hazard=divergence.with_finite_limits(theta, pinned),
+        escape=escape,
+        unknown=unknown,
+        pinned=pinned,
     )
     return fit._replace(estimate=estimate)
 

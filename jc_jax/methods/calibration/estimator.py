@@ -8,7 +8,6 @@ import numpy as np
 from jc_jax.data.study import Study
 from jc_jax.design import Design
 from jc_jax.design.parameters import Mixed
-from jc_jax.design.summaries import summarise
 from jc_jax.methods.base import Estimate, Estimator, Replicates, generator
 from jc_jax.methods.calibration import Calibration, cox, memory, probit, series
 from jc_jax.methods.calibration.conditional import ConditionalModel
@@ -53,8 +52,7 @@ class CalibrationEstimator(Estimator):
         self._error_bytes = memory.error_bytes(design, subjects, by_cox)
         memory.check_memory(design, self._error_bytes, self._plain_bytes, resources)
         self.schedule = series.Schedule(paths, design.hazard.grid)
-        data = summarise(study.histories, paths)
-        self.columns = design.scaling.columns(study.histories)
+        data, self.columns = self.cohort.data, self.cohort.columns
         self.strata = Strata(study, data, paths)
         self.pool = Pool(data, self.columns, self.strata.stratum, self.strata.stratum != UNKNOWN)
         self.conditional = ConditionalModel(options, paths, self.strata.count)

@@ -21,9 +21,9 @@ from jc_jax.text import counted, listing
 
 _SUBJECTS_PER_EFFECT = 3
 """With fewer in a stratum, its covariance is too noisy: see docs/reference/calibration.md."""
-_STRONG = {"probit": (1.2, "10% to 17%"), "cloglog": (1.0, "5% to 20%")}
-"""For each link of the last step, the SD of the fitted predictor from which simulations lose about
-a tenth of an association, and what they lost: see docs/evidence/studies.md."""
+_STRONG = {"probit": (1.2, "10% to 17%"), "cox": (1.0, "5% to 20%")}
+"""For each second stage, the SD of the fitted predictor from which simulations lose about a tenth
+of an association, and what they lost: see docs/evidence/studies.md."""
 
 
 class FirstStep(NamedTuple):
@@ -180,7 +180,7 @@ def _strong(design: Design, parameters: Parameters) -> tuple[str, ...]:
     assert standard.markers is not None
     loading = np.tensordot(standard.hazard, hazard.loading, 1)
     spread = np.sqrt(np.vecdot(loading @ standard.markers.covariance, loading).mean().clip(0))
-    least, loss = _STRONG[hazard.link]
+    least, loss = _STRONG["cox" if hazard.link.ratio else "probit"]
     if parameters.limit[hazard.associations].any() or not spread > least:
         return ()
     return (

@@ -87,6 +87,7 @@ class SampledEstimator(CalibrationEstimator):
         done = sum(len(batch.draws) for batch in self._batches)
         self._batches.append(sample(design, rows, terms, start, self.seed, self.resources, done))
         mean = self._batches[-1].draws.mean(axis=1)
-        estimate = Standard(mean, None, *np.zeros((3, *mean.shape)))
+        none = np.zeros(mean.shape)
+        estimate = Standard(mean, escape=none, unknown=none, pinned=none)
         status = np.where(fit.status == Status.DIVERGED, Status.CONVERGED, fit.status)
         return fit._replace(estimate=estimate, status=status), start

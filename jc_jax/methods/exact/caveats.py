@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from jc_jax.design.parameters import Mixed, Standard
 from jc_jax.methods.exact.likelihood import Likelihood
 from jc_jax.methods.exact.search import Maximum
 from jc_jax.numerics import quadrature
@@ -29,7 +28,7 @@ class Caveats:
 
     def __init__(self, likelihood: Likelihood, maximum: Maximum, estimates: np.ndarray) -> None:
         self._design, self._maximum = likelihood.design, maximum
-        self._at = maximum.state.position.natural
+        self._at, self._markers = maximum.state.position.parameters, maximum.state.position.markers
         self._kind = np.array([label.parameter for label in self._design.table.labels])
         self._finite = np.isfinite(estimates)
         self.no_error = np.zeros(len(estimates), dtype=bool)
@@ -69,17 +68,17 @@ class Caveats:
         if not (unsettled := self._maximum.unsettled):
             return
         names = listing([self._design.hazard.labels[j].term for j in unsettled])
+        state = "grew for next to no gain in likelihood" if diverged else "had not settled"
         self.warnings.append(
-            f"The search was stopped while the association of {names} "
-            f"{'grew for next to no gain in likelihood' if diverged else 'had not settled'}. This happens when a "
-            "true path or slope, or a difference between markers, hardly varies between "
+            f"The search was stopped while the association of {names} {state}. This happens when "
+            "a true path or slope, or a difference between markers, hardly varies between "
             "subjects, or when too many markers all but separate the events. The other estimates "
             "are not to be used either: fit again with fewer of these terms."
         )
 
     def _quadrature(self, rank: int) -> None:
         check = self._maximum.check
-        nodes = quadrature.ladder(rank)[self._maximum.state.nodes.rung]
+        nodes = quadrature.rule_sizes(rank)[self._maximum.state.nodes.refinement]
         product = rank <= quadrature.MAX_PRODUCT_RANK
         self.details |= {
             "quadrature_rule": "Gauss-Hermite" if product else "quasi-Monte Carlo",
@@ -111,8 +110,10 @@ class Caveats:
     def _covariance(self) -> None:
         paths = self._design.paths
         random = np.flatnonzero(paths.random)
-        covariance = self._at.covariance[np.ix_(random, random)]
-        scale = np.sqrt(np.diag(covariance) + self._at.residual_variance[random // paths.width])
+        covariance = self._markers.covariance[np.ix_(random, random)]
+        scale = np.sqrt(
+            np.diag(covariance) + self._markers.residual_variance[random // paths.width]
+        )
         rank = int((np.linalg.eigvalsh(covariance / scale / scale[:, None]) > _ZERO).sum())
         self.details |= {"random_effects": len(random), "covariance_rank": rank}
         if rank == len(random):
@@ -123,7 +124,7 @@ class Caveats:
         )
         self._flag(variances | correlations, "boundary")
         # A row that stands on its own limit has a derivative of zero, and so a false certainty.
-        ordinary = self._design.to_user(Standard(self._at.hazard, Mixed(*self._at[1:])))
+        ordinary = self._design.to_user(self._at)
         assert ordinary.covariance is not None
         unit = paths.random_map[:, random] * scale
         none = np.diag(ordinary.covariance) < _ZERO * np.vecdot(unit, unit)
@@ -139,7 +140,7 @@ class Caveats:
 
     def _noise(self) -> None:
         rows = self._kind == "residual_sd"
-        rows[rows] = self._at.residual_variance < _NO_NOISE
+        rows[rows] = self._markers.residual_variance < _NO_NOISE
         if rows.any():
             self.no_error |= rows
             self._flag(rows, "boundary")

@@ -5,12 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from jc_jax.design import Design
-from jc_jax.design.parameters import Mixed
+from jc_jax.design.parameters import Mixed, Standard
 from jc_jax.design.paths import PathDesign, block_diagonal
 from jc_jax.design.summaries import Summaries, least_squares_path
-from jc_jax.numerics.joint import LEAST_VARIANCE, Layout, Natural
+from jc_jax.numerics.maximum import LEAST_VARIANCE, Layout
 
 _SMALLEST_PIVOT = 1e-24
+"""A variance whose root is rounding, and must not be divided by."""
 
 
 class Position(NamedTuple):
@@ -20,9 +21,16 @@ class Position(NamedTuple):
     layout: Layout
 
     @property
-    def natural(self) -> Natural:
+    def parameters(self) -> Standard:
         """The parameters on the standard scale."""
-        return self.layout.natural(self.x)
+        return self.layout.parameters(self.x)
+
+    @property
+    def markers(self) -> Mixed:
+        """Those of the mixed model."""
+        markers = self.parameters.markers
+        assert markers is not None
+        return markers
 
 
 def mean_map(paths: PathDesign) -> np.ndarray:
@@ -30,13 +38,15 @@ def mean_map(paths: PathDesign) -> np.ndarray:
     return block_diagonal([own[:, own.any(axis=0)] for own in paths.mean_maps])
 
 
-def locate(design: Design, at: Natural, like: Position | None = None) -> Position:
+def locate(design: Design, at: Standard, like: Position | None = None) -> Position:
     """The vector for these parameters.
 
     The Cholesky factor takes the largest variance left at each step. Its zeros then come last,
     where they leave the other entries determined. With `like`, it keeps that position's order.
     """
-    paths, left = design.paths, at.covariance.copy()
+    assert at.markers is not None
+    assert at.term is not None
+    paths, left = design.paths, at.markers.covariance.copy()
     means, waiting = mean_map(paths), paths.random.ravel().copy()
     factor = np.zeros((paths.terms, waiting.sum()))
     free = np.zeros(factor.shape, dtype=bool)
@@ -50,13 +60,15 @@ def locate(design: Design, at: Natural, like: Position | None = None) -> Positio
             factor[:, column] = np.clip(waiting * left[pivot] / bound[pivot], -bound, bound)
             left -= np.outer(factor[:, column], factor[:, column])
         waiting[pivot] = False
-    noise = np.sqrt(np.maximum(at.residual_variance - LEAST_VARIANCE, 0.0))
-    parts = [at.hazard, at.path.ravel() @ means, factor[free], noise]
+    noise = np.sqrt(np.maximum(at.markers.residual_variance - LEAST_VARIANCE, 0.0))
+    parts = [at.hazard, at.markers.path.ravel() @ means, factor[free], noise, at.term]
     x = np.concatenate(parts)
-    places = np.split(np.arange(len(x)), np.cumsum([len(part) for part in parts[:-1]]))
+    hazard, mean, free_entries, sds, own = np.split(
+        np.arange(len(x)), np.cumsum([len(part) for part in parts[:-1]])
+    )
     entries = np.full(factor.shape, -1)
-    entries[free] = places[2]
-    return Position(x, Layout(places[0], places[1], entries, places[3], means))
+    entries[free] = free_entries
+    return Position(x, Layout(hazard, mean, entries, sds, own, means))
 
 
 def markers_start(paths: PathDesign, data: Summaries, columns: np.ndarray) -> Mixed:

@@ -1,13 +1,15 @@
 """The exact fit of a study, and of its resamples."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import jax
 import numpy as np
 
-from jc_jax.data.study import Study
+from jc_jax.data.study import Histories, Study
 from jc_jax.design import Design
-from jc_jax.design.parameters import Mixed, Parameters, Standard
+from jc_jax.design.parameters import Parameters
+from jc_jax.design.predictor import Cohort
 from jc_jax.methods import divergence
 from jc_jax.methods.base import Estimate, Estimator, Optimisation, Replicates, generator
 from jc_jax.methods.exact import Exact, curvature, wald
@@ -27,8 +29,9 @@ class ExactEstimator(Estimator):
     ) -> None:
         super().__init__(design, study, seed, resources)
         self._options = options
-        self._likelihood = Likelihood(design, study, resources)
+        self._likelihood = Likelihood(design, study, self.cohort, resources)
         self._start: tuple[Position, Nodes] | None = None
+        self._measured: curvature.Measured | None = None
 
     @property
     def replicate_bytes(self) -> float:
@@ -43,8 +46,8 @@ class ExactEstimator(Estimator):
         caveats = Caveats(likelihood, maximum, self.design.table.values(parameters))
         std_error, draws = np.full(len(self.design.table.labels), np.nan), None
         if state.status == Status.CONVERGED:
-            white = curvature.whitener(likelihood, position, state.found)
-            measured = curvature.measure(likelihood, state, white)
+            preconditioner = curvature.precondition(likelihood, position, state.evaluation)
+            self._measured = measured = curvature.measure(likelihood, state, preconditioner)
             normal = wald.approximate(
                 self.design, position, measured, generator(self.seed, "exact")
             )
@@ -63,6 +66,24 @@ class ExactEstimator(Estimator):
             warnings=tuple(caveats.warnings),
         )
 
+    def shifts_with(self, histories: Histories) -> np.ndarray | None:
+        """Coefficient j moves by eⱼ'H⁻¹(the change in a subject's score), for the Hessian H.
+
+        That is a derivative of their log-likelihood along H⁻¹eⱼ, so differences give it.
+        """
+        if self._start is None or self._measured is None:
+            return None
+        (x, layout), nodes = self._start
+        rows, design = self._measured.preconditioner, self.design
+        along = rows[:, layout.hazard[design.hazard.associations]].T
+        along = along @ rows / np.linalg.norm(along, axis=1, keepdims=True)
+        study, cohort = replace(self.study, histories=histories), Cohort.of(design, histories)
+        ours, theirs = (
+            own.weighted(own.weight).slopes(Position(x, layout), nodes, along)
+            for own in (self._likelihood, Likelihood(design, study, cohort, self.resources))
+        )
+        return theirs - ours
+
     def replicates(self, numbers: Sequence[int], counts: np.ndarray) -> Replicates:
         fits = [self._replicate(own) for own in counts]
         return jax.tree.map(lambda *values: np.stack(values), *fits)
@@ -79,8 +100,9 @@ class ExactEstimator(Estimator):
         return likelihood, Search(likelihood, self._options).run(*start)
 
     def _parameters(self, likelihood: Likelihood, maximum: Maximum, x: np.ndarray) -> Parameters:
-        theta, *markers = maximum.state.position.layout.natural(x)
+        at = maximum.state.position.layout.parameters(x)
         limits = (maximum.escape, maximum.unknown, likelihood.pinned)
-        escape, unknown, pinned = (np.broadcast_to(limit, theta.shape) for limit in limits)
-        theta = divergence.stand_in(theta, pinned)
-        return self.design.to_user(Standard(theta, Mixed(*markers), escape, unknown, pinned))
+        escape, unknown, pinned = (np.broadcast_to(limit, at.hazard.shape) for limit in limits)
+        theta = divergence.with_finite_limits(at.hazard, pinned)
+        at = at._replace(hazard=theta, escape=escape, unknown=unknown, pinned=pinned)
+        return self.design.to_user(at)

@@ -7,28 +7,35 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from jc_jax.data.study import Study
 from jc_jax.design import Design
-from jc_jax.design.summaries import summarise
+from jc_jax.design.predictor import Cohort, Predictor
 from jc_jax.errors import DataError
 from jc_jax.methods import divergence
 from jc_jax.methods.exact.coordinates import Position
-from jc_jax.numerics import joint, kernel, quadrature
+from jc_jax.numerics import joint, kernel, maximum, quadrature
 from jc_jax.numerics.quadrature import Placement
 from jc_jax.numerics.threads import in_threads
 from jc_jax.resources import Resources
 
 MAX_RANK = 20
+"""Beyond it the largest quasi-Monte Carlo rule no longer meets its tolerance."""
 MAX_PARAMETERS = 3000
+"""The Hessian is dense, and takes an evaluation for each."""
+STEP = 1e-5
+"""In standard errors. It balances a forward difference's bias against rounding."""
 _LANES = 32
+"""Points in one call, which is then far longer than its overhead."""
 _LARGEST_BLOCK = 2**13
+"""On an accelerator, where a block's covariances must fit in memory."""
 
 
 class Nodes(NamedTuple):
-    """A rule, by its position on the ladder, and where each subject has it."""
+    """A rule, by its position in `quadrature.rule_sizes`, and where each subject has it."""
 
-    rung: int
+    refinement: int
     placement: Placement
 
 
@@ -38,46 +45,47 @@ class State(NamedTuple):
     position: Position
     nodes: Nodes
     gradient: np.ndarray
-    found: joint.Evaluation
+    evaluation: joint.Evaluation
     status: int
     evaluations: int
 
     @property
-    def followed(self) -> Nodes:
+    def adapted(self) -> Nodes:
         """The same rule, moved to where this evaluation found each subject's weight."""
-        return Nodes(self.nodes.rung, self.nodes.placement.following(self.found.subjects.moments))
+        return Nodes(
+            self.nodes.refinement, self.nodes.placement.adapted(self.evaluation.subjects.moments)
+        )
 
 
 class Likelihood:
     """The joint likelihood of one study, with a weight for each subject."""
 
-    def __init__(self, design: Design, study: Study, resources: Resources) -> None:
+    def __init__(self, design: Design, study: Study, cohort: Cohort, resources: Resources) -> None:
         # An accelerator is filled by the subjects: each call here has few lanes, or one.
         self.design, self.resources = design, replace(resources, vmap_width=1)
-        self.terms = _terms(design)
-        self.rank = self.terms.left.shape[2]
+        self.study, self.predictor = study, Predictor.of(design.hazard)
+        self.rank = self.predictor.rank
         _check_size(design, self.rank)
-        self.summaries = summarise(study.histories, design.paths)
-        self.columns = design.scaling.columns(study.histories)
-        self.varying = design.scaling.varying(study.histories)
-        self.at_risk, self.failed = study.exposure, study.failed
+        self.cohort = cohort
+        self.summaries, self.columns = self.cohort.data, self.cohort.columns
         self.subjects = self.columns.shape[1]
-        self.weight = np.ones(self.subjects)
+        self.outcomes, self.weight = design.term.observe(study), np.ones(self.subjects)
         self.pinned = np.zeros(len(design.hazard.labels))
         self._padded = kernel.capacity(self.subjects)
         self._size = kernel.block_size(self._padded, _LARGEST_BLOCK)
-        rows = joint.Rows(self.summaries, self.columns, self.varying, self.at_risk, self.failed)
-        self._rows = self.in_blocks(rows)
+        self._cohort, self._outcomes = self.in_blocks((self.cohort, self.outcomes))
 
     def weighted(self, counts: np.ndarray) -> "Likelihood":
         """A resample's likelihood, without the intervals that an infinite baseline explains."""
-        other = copy.copy(self)
+        other, study = copy.copy(self), self.study
         other.weight = counts.astype(float)
         other.pinned, informative = divergence.pin_baselines(
-            self.design.hazard, self.at_risk @ other.weight, self.failed @ other.weight
+            self.design.hazard, study.exposure @ other.weight, study.failed @ other.weight
         )
-        other.at_risk = self.at_risk * informative[:, None]
-        other._rows = self._rows._replace(at_risk=self.in_blocks(other.at_risk))
+        if not informative.all():
+            other.study = replace(study, exposure=study.exposure * informative[:, None])
+            other.outcomes = self.design.term.observe(other.study)
+            other._outcomes = self.in_blocks(other.outcomes)
         return other
 
     @property
@@ -88,39 +96,46 @@ class Likelihood:
     @property
     def working_bytes(self) -> float:
         """About the memory of one evaluation."""
-        rows = self.design.paths.terms + len(self.at_risk) + 2 * (1 + self.rank) ** 2
+        rows = self.design.paths.terms + len(self.outcomes.exposure) + 2 * (1 + self.rank) ** 2
         return 32.0 * rows * self._padded
 
-    def plain_nodes(self, rung: int = 0) -> Nodes:
+    def plain_nodes(self, refinement: int = 0) -> Nodes:
         """Nodes that have not yet followed any subject."""
-        return Nodes(rung, Placement.plain(self.rank, self.subjects))
+        return Nodes(refinement, Placement.plain(self.rank, self.subjects))
 
     def in_blocks(self, tree: Any) -> Any:
         """Cut arrays of subjects into the kernel's blocks."""
         return jax.tree.map(lambda a: kernel.in_blocks(a, self._padded, self._size, lead=0), tree)
 
-    def data(self, rung: int) -> joint.Data:
+    def data(self, refinement: int) -> joint.Data:
         """The kernel's view of the study."""
         blocks = np.int64(-(-self.subjects // self._size))
-        return joint.Data(self._rows, blocks, self.terms, quadrature.rule(self.rank, rung).padded())
+        rule = quadrature.rule(self.rank, refinement).padded()
+        return joint.Data(self._cohort, self._outcomes, blocks, self.predictor, rule)
 
     def at(self, position: Position, nodes: Nodes) -> State:
         """Evaluate the likelihood."""
-        return self.climb(position, nodes, np.eye(len(position.x)), 0)
+        return self.maximise(position, nodes, np.eye(len(position.x)), 0)
 
-    def climb(self, position: Position, nodes: Nodes, white: np.ndarray, steps: int) -> State:
-        """Run the optimiser for about `steps` evaluations, preconditioned by `white`."""
-        ended = self._run(position.x[None], position.layout, nodes, white, steps)
-        x, gradient, found, status, evaluations = jax.tree.map(lambda lanes: lanes[0], ended)
-        found = found._replace(subjects=jax.tree.map(self.from_blocks, found.subjects))
-        return State(position._replace(x=x), nodes, gradient, found, int(status), int(evaluations))
+    def maximise(
+        self, position: Position, nodes: Nodes, preconditioner: np.ndarray, steps: int
+    ) -> State:
+        """Run the optimiser for about `steps` evaluations, preconditioned by `preconditioner`."""
+        ended = self._run(position.x[None], position.layout, nodes, preconditioner, steps)
+        x, gradient, evaluation, status, evaluations = jax.tree.map(lambda lanes: lanes[0], ended)
+        evaluation = evaluation._replace(
+            subjects=jax.tree.map(self.from_blocks, evaluation.subjects)
+        )
+        return State(
+            position._replace(x=x), nodes, gradient, evaluation, int(status), int(evaluations)
+        )
 
     def at_each(
         self,
         points: np.ndarray,
-        layout: joint.Layout,
+        layout: maximum.Layout,
         nodes: Nodes,
-        keep: Callable[[joint.Climbed], np.ndarray],
+        keep: Callable[[maximum.Run], np.ndarray],
     ) -> np.ndarray:
         """Evaluate each row of `points`, and join what `keep` takes from each batch of them."""
         lanes = self.resources.how_many(self.working_bytes, _LANES)
@@ -134,31 +149,46 @@ class Likelihood:
         firsts = range(0, len(points), lanes)
         return np.concatenate(in_threads(batch, firsts, self.resources.workers))
 
+    def by_subject(
+        self, points: Float[np.ndarray, "points free"], layout: maximum.Layout, nodes: Nodes
+    ) -> Float[np.ndarray, "points subjects"]:
+        """Each subject's log-likelihood at each point."""
+
+        def keep(run: maximum.Run) -> np.ndarray:
+            return run.evaluation.subjects.log_likelihood.reshape(len(run.x), -1)[
+                :, : self.subjects
+            ]
+
+        return self.at_each(points, layout, nodes, keep)
+
+    def slopes(
+        self, position: Position, nodes: Nodes, directions: Float[np.ndarray, "directions free"]
+    ) -> Float[np.ndarray, "directions subjects"]:
+        """Each subject's score along directions about a standard error long, by differences."""
+        points = position.x + STEP * np.vstack([np.zeros_like(position.x), directions])
+        values = self.by_subject(points, position.layout, nodes)
+        return (values[1:] - values[0]) / STEP
+
     def from_blocks(self, blocks: np.ndarray) -> np.ndarray:
         """Undo `in_blocks` for one array."""
-        return np.moveaxis(blocks, 0, -2).reshape(*blocks.shape[1:-1], -1)[..., : self.subjects]
+        whole = np.moveaxis(blocks, 0, -2).reshape(*blocks.shape[1:-1], self._padded)
+        return whole[..., : self.subjects]
 
     def _run(
-        self, points: np.ndarray, layout: joint.Layout, nodes: Nodes, white: np.ndarray, steps: int
-    ) -> joint.Climbed:
+        self,
+        points: np.ndarray,
+        layout: maximum.Layout,
+        nodes: Nodes,
+        preconditioner: np.ndarray,
+        steps: int,
+    ) -> maximum.Run:
         same = jax.tree.map(
             lambda a: np.broadcast_to(a, (len(points), *a.shape)),
             (np.int64(steps), *self.in_blocks((self.weight, nodes.placement))),
         )
-        shared = (self.data(nodes.rung), layout, white)
-        problems = joint.Problem(points, *same)
-        return joint.climb(problems, self.resources, shared, link=self.design.hazard.link)
-
-
-def _terms(design: Design) -> joint.Terms:
-    hazard = design.hazard
-    by_interval = np.zeros(len(hazard.labels), dtype=bool)
-    by_interval[hazard.associations] = [f.interval is not None for f in hazard.features]
-    member = np.eye(len(hazard.multipliers))[:, [0, *hazard.multiplier]]
-    reduction = quadrature.reduce_rank(hazard.loading, by_interval)
-    return joint.Terms(
-        hazard.level, hazard.varying, hazard.mean_loading, *reduction, hazard.multipliers, member
-    )
+        shared = (self.data(nodes.refinement), layout, preconditioner)
+        problems = maximum.Problem(points, *same)
+        return maximum.maximise(problems, self.resources, shared, term=self.design.term)
 
 
 def _check_size(design: Design, rank: int) -> None:

@@ -4,34 +4,38 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jc_jax.methods import divergence, second_stage
+from jc_jax.design.parameters import Mixed, Standard
+from jc_jax.methods import divergence
 from jc_jax.methods.exact import Exact, curvature
 from jc_jax.methods.exact.coordinates import Position, locate, markers_start
 from jc_jax.methods.exact.likelihood import Likelihood, Nodes, State
 from jc_jax.methods.exact.trail import Trail
 from jc_jax.numerics import quadrature
-from jc_jax.numerics.joint import Natural
 from jc_jax.numerics.status import Status
 
 _ROUNDS = 60
+"""Several times what the hardest sound fit in the tests needs."""
 _STEPS = 15
+"""Evaluations in a round, after which the nodes and the preconditioner have grown stale."""
 _SETTLED = 0.01
 """A round that gains less than this has left the nodes where they belong."""
 _SADDLE = 1e-3
 """The score statistic at which a variance of zero is worth another try."""
-_SHARP_RUNG = 3
+_FINE_RULE = 3
 """From this rule on, rounds are dear enough to ask after each whether there is a maximum."""
 _STRONG = 2.0
 """The predictor's SD between subjects above which the events may be separated."""
 _SHARPEST = 10.0
 """Its SD given the markers at which the link's own randomness no longer counts."""
 _RAY_NODES = 3200
+"""The size of the rule with which a hazard that is nearly a step is judged."""
 _NO_LOSS = 0.25
 """About the error of that many nodes on an integrand with sharp edges."""
-_BUDGET = 10**6
+_BUDGET = 200_000
 """Nodes per subject, over all evaluations, for a search that may have no maximum to find. It is
-a few seconds for 500 subjects."""
+about five seconds for 300 subjects. One that has all but settled gets five times as many."""
 _SAMPLED_TOLERANCE, _PRODUCT_TOLERANCE = 0.05, 1e-3
+"""The defaults of `Exact.tolerance`. Quasi-Monte Carlo converges too slowly for the finer one."""
 
 
 class Check(NamedTuple):
@@ -71,11 +75,12 @@ class Maximum(NamedTuple):
 
 def first_guess(likelihood: Likelihood) -> Position:
     """Moments for the markers, and no association."""
-    design, weight = likelihood.design, likelihood.weight
-    rate = (likelihood.failed * likelihood.at_risk).sum(axis=0) @ weight
-    rate /= max(likelihood.at_risk.sum(axis=0) @ weight, 1)
+    design, weight, seen = likelihood.design, likelihood.weight, likelihood.outcomes
+    rate = (seen.failed * seen.exposure).sum(axis=0) @ weight
+    rate /= max(seen.exposure.sum(axis=0) @ weight, 1)
     markers = markers_start(design.paths, likelihood.summaries, likelihood.columns)
-    return locate(design, Natural(second_stage.flat_start(design, np.array([rate]))[0], *markers))
+    own = np.array([parameter.start for parameter in design.term.parameters])
+    return locate(design, Standard(design.flat_hazard(rate), markers, own))
 
 
 class Search:
@@ -87,14 +92,14 @@ class Search:
         self.tolerance = options.tolerance or (
             _SAMPLED_TOLERANCE if sampled else _PRODUCT_TOLERANCE
         )
-        sizes = quadrature.ladder(likelihood.rank)
+        sizes = quadrature.rule_sizes(likelihood.rank)
         self.top = max(sum(size <= options.max_nodes for size in sizes) - 1, 1)
         self.evaluations = self._measured_at = self._work = 0
         self._sizes = sizes
         self._misleading = max(1.0, likelihood.subjects / 1000)
 
     def run(self, start: Position, nodes: Nodes) -> Maximum:
-        """Climb until the point, the nodes and the rule all stay as they are."""
+        """Maximise until the point, the nodes and the rule all stay as they are."""
         state = self._count(self.likelihood.at(start, nodes))
         check, nothing = Check(*[np.nan] * 4), np.zeros(len(start.layout.hazard))
         trail = Trail(self.likelihood.design.hazard.associations)
@@ -102,24 +107,24 @@ class Search:
             if not np.isfinite(state.gradient).all():
                 return Maximum(state, check, nothing, nothing, Status.NOT_FINITE, self.evaluations)
             before = state
-            state, white = self._round(before)
-            check, other = self._check(state, white)
-            gain = abs(state.found.log_likelihood - before.found.log_likelihood)
-            converged, rung = state.status == Status.CONVERGED, state.nodes.rung
-            if rung < self.top and check.error > self._misleading:
+            state, preconditioner = self._round(before)
+            check, other = self._check(state, preconditioner)
+            gain = abs(state.evaluation.log_likelihood - before.evaluation.log_likelihood)
+            converged, refinement = state.status == Status.CONVERGED, state.nodes.refinement
+            if refinement < self.top and check.error > self._misleading:
                 # The optimiser has climbed the rule's error, and may have run far along it.
-                finer = before.followed._replace(rung=rung + 1)
+                finer = before.adapted._replace(refinement=refinement + 1)
                 state = self._count(self.likelihood.at(before.position, finer))
-            elif rung < self.top and not check.holds:
+            elif refinement < self.top and not check.holds:
                 state = other
             elif converged and (freed := self._off_saddle(state)) is not None:
-                state = self._count(self.likelihood.at(freed, state.followed))
+                state = self._count(self.likelihood.at(freed, state.adapted))
             elif converged and gain < _SETTLED:
                 return self._judge(state, check, Status.CONVERGED)
-            trail.add(state.position.natural.hazard, float(state.found.log_likelihood))
-            if rung >= min(_SHARP_RUNG, self.top) and self._loss_at_infinity(state) < _NO_LOSS:
+            trail.add(state.position.parameters.hazard, float(state.evaluation.log_likelihood))
+            if refinement >= min(_FINE_RULE, self.top) and self._loss_at_infinity(state) < _NO_LOSS:
                 break
-            if not converged and (trail.ridge().any() or self._is_spent(state, trail)):
+            if not converged and (trail.ridge().any() or self._is_spent(state, trail, gain)):
                 break
         ended = self._judge(state._replace(status=Status.STALLED), check, Status.STALLED)
         if (ridge := trail.ridge()).any():
@@ -130,69 +135,76 @@ class Search:
         # Far from a maximum, a singular Σ would pass for a direction that the data do not see.
         return ended._replace(unknown=nothing) if ended.unsettled else ended
 
-    def _is_spent(self, state: State, trail: Trail) -> bool:
+    def _is_spent(self, state: State, trail: Trail, gain: float) -> bool:
         """Whether a search that may have no maximum has had its share of the work."""
         steep = trail.is_implausible or self._variances(state)[0] > _STRONG**2
-        return trail.is_long and self._work > _BUDGET and steep
+        return trail.is_long and steep and self._work > _BUDGET * (5 if gain < _SETTLED else 1)
 
     def _count(self, state: State, evaluations: int | None = None) -> State:
         evaluations = evaluations or state.evaluations
         self.evaluations += evaluations
         # The markers' density costs about as much as this many nodes.
-        gaussian = self.likelihood.design.paths.terms**3 // 20
-        self._work += evaluations * (self._sizes[state.nodes.rung] + gaussian)
+        gaussian = self.likelihood.design.paths.terms**3 // 120
+        self._work += evaluations * (self._sizes[state.nodes.refinement] + gaussian)
         return state
 
     def _round(self, state: State) -> tuple[State, np.ndarray]:
-        likelihood, nodes = self.likelihood, state.followed
-        position = locate(likelihood.design, state.position.natural)
-        white = curvature.whitener(likelihood, position, state.found)
+        likelihood, nodes = self.likelihood, state.adapted
+        position = locate(likelihood.design, state.position.parameters)
+        preconditioner = curvature.precondition(likelihood, position, state.evaluation)
         # The real Hessian is worth its price once the approximation has cost more.
-        if self.evaluations - self._measured_at > 4 * _STEPS + len(white):
-            white = curvature.measure(likelihood, likelihood.at(position, nodes), white).white
-            self._count(state, 1 + len(white))
+        if self.evaluations - self._measured_at > 4 * _STEPS + len(preconditioner):
+            preconditioner = curvature.measure(
+                likelihood, likelihood.at(position, nodes), preconditioner
+            ).preconditioner
+            self._count(state, 1 + len(preconditioner))
             self._measured_at = self.evaluations
-        return self._count(likelihood.climb(position, nodes, white, _STEPS)), white
+        return self._count(
+            likelihood.maximise(position, nodes, preconditioner, _STEPS)
+        ), preconditioner
 
-    def _check(self, state: State, white: np.ndarray) -> tuple[Check, State]:
-        """Compare with the next rule or, at the top of the ladder, with the one before."""
-        finer = state.nodes.rung < self.top
-        nodes = state.followed._replace(rung=state.nodes.rung + (1 if finer else -1))
+    def _check(self, state: State, preconditioner: np.ndarray) -> tuple[Check, State]:
+        """Compare with the next rule or, if there is none, with the one before."""
+        finer = state.nodes.refinement < self.top
+        nodes = state.adapted._replace(refinement=state.nodes.refinement + (1 if finer else -1))
         other = self._count(self.likelihood.at(state.position, nodes))
-        change = abs(other.found.log_likelihood - state.found.log_likelihood)
-        shift = np.linalg.norm(white @ (other.gradient - state.gradient))
-        best = (other if finer else state).found.log_likelihood
+        change = abs(other.evaluation.log_likelihood - state.evaluation.log_likelihood)
+        shift = np.linalg.norm(preconditioner @ (other.gradient - state.gradient))
+        best = (other if finer else state).evaluation.log_likelihood
         return Check(float(best), float(change), float(shift), self.tolerance), other
 
     def _off_saddle(self, state: State) -> Position | None:
         """A zero in the factor or the SDs has no gradient, even if the variance wants to grow."""
-        design, found, at = self.likelihood.design, state.found, state.position.natural
+        design, evaluation, at = self.likelihood.design, state.evaluation, state.position.markers
         size, random = self.likelihood.weight.sum(), np.flatnonzero(design.paths.random)
         unit = np.zeros((len(random), design.paths.terms))
-        unit[:, random] = curvature.inverse_root(found.precision[np.ix_(random, random)] / size)
-        slopes, vectors = np.linalg.eigh(unit @ found.gradient.covariance @ unit.T)
+        unit[:, random] = curvature.inverse_root(
+            evaluation.precision[np.ix_(random, random)] / size
+        )
+        slopes, vectors = np.linalg.eigh(unit @ evaluation.marker_gradient.covariance @ unit.T)
         growth = 2 * slopes[-1] / size * (slopes[-1] > _SADDLE * np.sqrt(size / 2))
         direction = vectors[:, -1] @ unit
         measurements = self.likelihood.summaries.count @ self.likelihood.weight
-        typical = 1 / np.diag(found.precision / size)[:: design.paths.width]
-        score = found.gradient.residual_variance * typical / np.sqrt(measurements)
+        typical = 1 / np.diag(evaluation.precision / size)[:: design.paths.width]
+        score = evaluation.marker_gradient.residual_variance * typical / np.sqrt(measurements)
         noise = np.where((score > _SADDLE) & (at.residual_variance < 1e-6 * typical), 0.01, 0.0)
         if not (growth or noise.any()):
             return None
         covariance = at.covariance + growth * np.outer(direction, direction)
-        return locate(design, Natural(*at[:2], covariance, at.residual_variance + noise * typical))
+        freed = Mixed(at.path, covariance, at.residual_variance + noise * typical)
+        return locate(design, state.position.parameters._replace(markers=freed))
 
     def _variances(self, state: State) -> tuple[float, float]:
         """The predictor's variance between subjects, and what is left of it given the markers."""
-        likelihood, at = self.likelihood, state.position.natural
+        likelihood, theta = self.likelihood, state.position.parameters.hazard
         hazard, weight = likelihood.design.hazard, likelihood.weight
         sizes = np.sqrt((hazard.modifier @ likelihood.columns) ** 2 @ weight / weight.sum())
-        exposure = likelihood.at_risk @ weight
-        loading = np.tensordot(at.hazard * sizes, hazard.loading, 1)
+        exposure = likelihood.study.exposure @ weight
+        loading = np.tensordot(theta * sizes, hazard.loading, 1)
         loading *= np.sqrt(exposure / exposure.sum())[:, None]
-        cross = loading @ at.covariance
+        cross = loading @ state.position.markers.covariance
         between = np.vdot(cross, loading)
-        return between, between - np.vdot(cross @ state.found.precision, cross) / weight.sum()
+        return between, between - np.vdot(cross @ state.evaluation.precision, cross) / weight.sum()
 
     def _loss_at_infinity(self, state: State) -> float:
         """The log-likelihood lost if the true paths decide the events outright, as θ grows.
@@ -207,15 +219,19 @@ class Search:
         furthest = _SHARPEST / np.sqrt(max(unseen, 1e-6 * between))
         ray = np.tile(x, (4, 1))
         ray[:, layout.hazard] *= np.geomspace(min(furthest / 4, 1), furthest, len(ray))[:, None]
-        rung = np.searchsorted(quadrature.ladder(likelihood.rank), _RAY_NODES, "right") - 1
-        nodes = state.followed._replace(rung=int(rung))
+        refinement = (
+            np.searchsorted(quadrature.rule_sizes(likelihood.rank), _RAY_NODES, "right") - 1
+        )
+        nodes = state.adapted._replace(refinement=int(refinement))
         values = likelihood.at_each(ray, layout, nodes, lambda end: end.evaluation.log_likelihood)
         self.evaluations += len(ray)
         return float(values.max() - values[-1])
 
     def _judge(self, state: State, check: Check, status: Status) -> Maximum:
-        likelihood, theta = self.likelihood, state.position.natural.hazard
-        information, gram = curvature.hazard_information(likelihood, state.position, state.found)
+        likelihood, theta = self.likelihood, state.position.parameters.hazard
+        information, gram = curvature.hazard_information(
+            likelihood, state.position, state.evaluation
+        )
         escape, unknown = divergence.directions(theta, information, gram, likelihood.pinned)
         loss = self._loss_at_infinity(state)
         if loss < _NO_LOSS:

@@ -5,15 +5,17 @@ from typing import NamedTuple
 import numpy as np
 
 from jc_jax.design import Design
-from jc_jax.design.parameters import Mixed, Standard
 from jc_jax.methods.exact.coordinates import Position
 from jc_jax.methods.exact.curvature import FLAT, Measured
 
 _DRAWS = 500
+"""As many as the limits of a prediction use."""
 _STEP = 1e-4
+"""In standard errors, for central differences of the table's rows."""
 _INVOLVED = 0.01
 """The share of a row's movement along flat directions that leaves it with no standard error."""
 _CHUNK = 256
+"""Directions at a time, which bounds the memory for their covariance matrices."""
 
 
 class Wald(NamedTuple):
@@ -28,20 +30,22 @@ class Wald(NamedTuple):
 def approximate(
     design: Design, position: Position, measured: Measured, generator: np.random.Generator
 ) -> Wald:
-    """Apply the delta method along each eigenvector of the Hessian."""
+    """Apply the delta method along each eigenvector vⱼ of the Hessian, whose eigenvalue is λⱼ.
+
+    A row f of the table has the variance Σⱼ (∂f/∂vⱼ)² / λⱼ.
+    """
     parts = np.array_split(measured.directions, -(-len(measured.directions) // _CHUNK))
     squares = np.concatenate([_slopes(design, position, part) for part in parts]) ** 2
     sound = measured.curvatures > FLAT
     flat = squares[~sound].sum(axis=0) > _INVOLVED**2 * squares.sum(axis=0)
     std_error = np.sqrt((1 / measured.curvatures[sound]) @ squares[sound])
-    half = generator.standard_normal((_DRAWS // 2, sound.sum())) @ measured.white[sound]
+    half = generator.standard_normal((_DRAWS // 2, sound.sum())) @ measured.preconditioner[sound]
     return Wald(np.where(flat, np.nan, std_error), flat, position.x + np.concatenate([half, -half]))
 
 
 def _slopes(design: Design, position: Position, directions: np.ndarray) -> np.ndarray:
     def rows(x: np.ndarray) -> np.ndarray:
-        theta, *markers = position.layout.natural(x)
-        return design.table.smooth(design.to_user(Standard(theta, Mixed(*markers))), np)
+        return design.table.smooth(design.to_user(position.layout.parameters(x)), np)
 
     with np.errstate(invalid="ignore", divide="ignore"):
         ahead, behind = (rows(position.x + step * directions) for step in (_STEP, -_STEP))

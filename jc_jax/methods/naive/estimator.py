@@ -9,7 +9,7 @@ from jaxtyping import Float
 from jc_jax.data.study import Study
 from jc_jax.design import Design
 from jc_jax.design.parameters import Mixed
-from jc_jax.design.summaries import Summaries, summarise
+from jc_jax.design.summaries import Summaries
 from jc_jax.methods import second_stage
 from jc_jax.methods.base import Estimate, Estimator, Optimisation, Replicates
 from jc_jax.methods.pairwise import fitter
@@ -36,16 +36,14 @@ class NaiveEstimator(Estimator):
 
     def __init__(self, design: Design, study: Study, seed: int, resources: Resources) -> None:
         super().__init__(design, study, seed, resources)
-        columns = design.scaling.columns(study.histories)
-        self._model = VisitsModel(design.paths, summarise(study.histories, design.paths), columns)
-        self._varying = design.scaling.varying(study.histories)
+        self._model = VisitsModel(design.paths, self.cohort.data, self.cohort.columns)
         self._first_start: fitter.Grouped | None = None
         self._hazard_start: np.ndarray | None = None
 
     @property
     def replicate_bytes(self) -> float:
         paths, (intervals, subjects) = self.design.paths, self.study.at_risk.shape
-        rows = 8 * (paths.terms + paths.columns + intervals * (2 + len(self._varying)))
+        rows = 8 * (paths.terms + paths.columns + intervals * (2 + len(self.cohort.varying)))
         return 6.0 * self._model.pool.nbytes + 8.0 * (rows * subjects + 10 * paths.terms**2)
 
     def point(self) -> Estimate:
@@ -88,7 +86,7 @@ class NaiveEstimator(Estimator):
             self.study.failed,
             second_stage.effect_design(design, model.path),
             second_stage.effect_regressors(design, columns, self._effects(model)),
-            (design.hazard.varying, self._varying),
+            (design.hazard.varying, self.cohort.varying),
             self._hazard_start,
             self.resources,
         )

@@ -7,7 +7,7 @@ from jc_jax.data.study import Study
 from jc_jax.design import Design
 from jc_jax.errors import DataError
 from jc_jax.methods.base import Estimator, Method
-from jc_jax.model.joint import JointModel
+from jc_jax.model.description import Description
 from jc_jax.resources import Resources
 from jc_jax.text import quote
 
@@ -39,7 +39,7 @@ class Observed(Method):
             "allowed for, so the associations are likely to be biased toward zero."
         )
 
-    def check(self, model: JointModel, bootstrap: int) -> None:
+    def check(self, model: Description, bootstrap: int) -> None:
         for marker in model.markers:
             for association in marker.associations:
                 if association.form != "value":

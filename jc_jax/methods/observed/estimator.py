@@ -9,6 +9,7 @@ from jc_jax.data.study import Omission, Study
 from jc_jax.design import Design
 from jc_jax.design.carried import carried_features
 from jc_jax.design.identify import check_rank
+from jc_jax.design.predictor import Predictor, regressors
 from jc_jax.errors import DataError
 from jc_jax.methods import second_stage
 from jc_jax.methods.base import Estimate, Estimator, Optimisation, Replicates
@@ -25,14 +26,12 @@ class ObservedEstimator(Estimator):
         hazard, histories = design.hazard, study.histories
         features = carried_features(design, histories)
         self._used = study.at_risk & ~np.isnan(features).any(axis=0)
-        self._columns = design.scaling.columns(histories)
-        self._varying = np.concatenate([np.nan_to_num(features), design.scaling.varying(histories)])
-        self._pick = np.hstack([np.eye(len(hazard.labels))[:, hazard.associations], hazard.varying])
+        self._pick = Predictor.of(hazard, models_markers=False).varying
         self._start: np.ndarray | None = None
         self._account_for_gaps(np.isnan(features) & study.at_risk)
         gram = np.zeros((len(hazard.labels),) * 2)
         for k, used in enumerate(self._used):
-            rows = hazard.level[:, k] @ self._columns + self._pick @ self._varying[:, k]
+            rows = regressors(hazard, self.cohort, k)
             gram += (rows * used) @ rows.T
         check_rank(design, gram, self._used, "in the values carried forward. Drop one of them.")
 
@@ -68,7 +67,9 @@ class ObservedEstimator(Estimator):
 
     @property
     def replicate_bytes(self) -> float:
-        return 8.0 * (self._varying.nbytes + self._columns.nbytes + 16 * self._used.size)
+        return 8.0 * (
+            self.cohort.varying.nbytes + self.cohort.columns.nbytes + 16 * self._used.size
+        )
 
     def point(self) -> Estimate:
         fit = self._fit(np.ones((1, self._used.shape[1])))
@@ -94,8 +95,8 @@ class ObservedEstimator(Estimator):
             counts[:, None] * (self._used * self.study.exposure),
             self.study.failed,
             self.design.hazard.level,
-            self._columns,
-            (self._pick, self._varying),
+            self.cohort.columns,
+            (self._pick, self.cohort.varying),
             self._start,
             self.resources,
         )

@@ -1,4 +1,9 @@
-"""Mending an averaged covariance, which pairs fitted apart can leave indefinite."""
+"""Making an averaged covariance semidefinite, since pairs fitted apart can leave it indefinite.
+
+One rule serves: standardise, set the negative eigenvalues to zero, and restore what was
+standardised away. That is each variance for `project`, and each marker's block for
+`project_between_markers`.
+"""
 
 from typing import NamedTuple
 
@@ -6,7 +11,11 @@ import numpy as np
 from jaxtyping import Float
 
 from jc_jax.design.parameters import Mixed
+from jc_jax.design.paths import block_diagonal
 from jc_jax.methods.pairwise.fitter import Grouped
+
+_LEAST_VARIANCE = 1e-14
+"""It stands in for a variance of zero, which cannot be standardised."""
 
 
 class Projection(NamedTuple):
@@ -51,3 +60,31 @@ def describe(smallest_eigenvalue: np.ndarray, largest_change: np.ndarray) -> dic
         "smallest_eigenvalue": float(np.min(smallest_eigenvalue)),
         "largest_change_in_a_correlation": float(np.max(largest_change)),
     }
+
+
+def project_between_markers(covariance: np.ndarray, markers: int) -> np.ndarray:
+    """Project with each marker's effects standardised, then restore its own covariance.
+
+    Those blocks are the best known, being averages over P − 1 pairs. Keeping them also makes the
+    result the same for any unit or origin of time.
+    """
+    width = len(covariance) // markers
+    own = np.einsum("papb->pab", covariance.reshape(markers, width, markers, width))
+    variances, axes = np.linalg.eigh(own)
+    sd = np.sqrt(variances.clip(_LEAST_VARIANCE))[:, None]
+    standardiser = block_diagonal(list((axes / sd).mT))
+    projection = project(standardiser @ covariance @ standardiser.T)
+    if markers <= 2 or not projection.largest_change:
+        return covariance
+    # The nearest orthonormal rows give each marker's standardised effects the identity again.
+    left, _, right = np.linalg.svd(projection.root.reshape(markers, width, -1), full_matrices=False)
+    root = (axes * sd @ left @ right).reshape(covariance.shape)
+    return root @ root.T
+
+
+def size_of_change(before: np.ndarray, after: np.ndarray) -> dict[str, float]:
+    """Describe the projection of a covariance on the user's scale, whose correlations they see."""
+    sd = np.sqrt(np.diag(after).clip(0))
+    scale = np.outer(sd, sd)
+    change = np.divide(after - before, scale, out=np.zeros(scale.shape), where=scale > 0)
+    return describe(project(before).smallest_eigenvalue, np.abs(change))

@@ -9,8 +9,8 @@ from numpyro import distributions as dist
 from scipy import stats
 
 import jc_jax as jc
+from jc_jax.arviz_import import import_arviz
 from jc_jax.fitting import fit_quietly
-from jc_jax.results.inference_data import import_arviz
 from tests.methods.exact import brute_force
 from tests.methods.exact.shared import COLUMNS, cuda_platforms, kernel_calls, rows
 

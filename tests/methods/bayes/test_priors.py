@@ -10,7 +10,7 @@ import jc_jax as jc
 from jc_jax.data.prepare import read_study
 from jc_jax.data.records import Records
 from jc_jax.design import Design
-from jc_jax.design.parameters import Mixed, Standard
+from jc_jax.design.predictor import Cohort
 from jc_jax.design.scaling import Scaling
 from jc_jax.methods.bayes.assign import Assignment
 from jc_jax.methods.bayes.density import unfold
@@ -41,9 +41,8 @@ def likelihood():
     visits = visits.assign(a=50 + 8 * visits.a, age=60 + 10 * visits.age)
     model = jc.JointModel(markers, grid=[0, 2, 4], covariates="age", **COLUMNS)
     study = read_study(model, Records(visits, None, "id"))
-    return Likelihood(
-        Design.build(model, study.coding, Scaling.of(study.histories)), study, Resources()
-    )
+    design = Design.build(model, study.coding, Scaling.of(study.histories))
+    return Likelihood(design, study, Cohort.of(design, study.histories), Resources())
 
 
 def log_jacobian(function, y):
@@ -67,8 +66,7 @@ def test_a_users_priors_are_the_density_of_the_tables_rows(likelihood):
     run = unfolding(assignment, assignment.model)
 
     def table(y):
-        theta, *markers = run(y)[0]
-        return design.table.values(design.to_user(Standard(theta, Mixed(*markers))))
+        return design.table.values(design.to_user(run(y)[0]))
 
     def expected(y):
         total, correlations = log_jacobian(table, y), []

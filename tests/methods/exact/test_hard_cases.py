@@ -10,7 +10,7 @@ import pytest
 import jc_jax as jc
 from jc_jax.methods.exact.coordinates import locate
 from jc_jax.methods.exact.search import Search
-from jc_jax.numerics import joint, quadrature
+from jc_jax.numerics import maximum, quadrature
 from jc_jax.resampling import draw_counts
 from jc_jax.resources import Resources
 from tests.methods.exact import brute_force
@@ -68,12 +68,12 @@ def test_other_units_give_the_same_fit(visits, fit, factor, offset, unit):
 
 
 def test_a_study_of_another_size_compiles_nothing(fit):
-    compiled = len(joint.climb._compiled)
+    compiled = len(maximum.maximise._compiled)
     other = exact(simulated(420, association=2.5, baseline=-5))
     assert (
         other.diagnostics.details["quadrature_nodes"] > fit.diagnostics.details["quadrature_nodes"]
     )
-    assert len(joint.climb._compiled) == compiled
+    assert len(maximum.maximise._compiled) == compiled
 
 
 def test_each_subjects_likelihood_takes_no_finer_rule_than_it_needs(fit):
@@ -171,9 +171,10 @@ def test_a_search_that_starts_on_a_boundary_leaves_it(field):
     assert fit.convergence_warnings == ()
     estimator = estimator_of(fit)
     likelihood, best = estimator._maximise(np.ones(300))
-    at = best.state.position.natural
+    at = best.state.position.markers
     zeroed = {"covariance": at.covariance * [[1, 0], [0, 0]], "residual_variance": np.zeros(1)}
-    start = locate(estimator.design, at._replace(**{field: zeroed[field]}))
+    moved = best.state.position.parameters._replace(markers=at._replace(**{field: zeroed[field]}))
+    start = locate(estimator.design, moved)
     again = Search(likelihood, jc.Exact()).run(start, likelihood.plain_nodes())
     assert again.check.log_likelihood == pytest.approx(best.check.log_likelihood, abs=2e-3)
 

@@ -1,17 +1,15 @@
 """A sample of a study's subjects, with the hazard's linear predictor given their measurements."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy import special
 
 from jc_jax.data.study import Study
 from jc_jax.design import Design
-from jc_jax.design.carried import carried_features
 from jc_jax.design.parameters import Mixed, Parameters
-from jc_jax.design.summaries import summarise
+from jc_jax.design.predictor import Cohort, regressors
 from jc_jax.prediction.landmark import Known
 
 _MOST_SUBJECTS = 4000
@@ -19,14 +17,8 @@ _MOST_SUBJECTS = 4000
 _FEWEST_SUBJECTS = 250
 _NUMBERS = 2**21
 """In the subjects' matrices that are held at once. A sample fills at most 16 such blocks."""
-
-HAZARDS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
-    "probit": special.ndtr,
-    "logit": special.expit,
-    "cloglog": lambda eta: -np.expm1(-np.exp(np.minimum(eta, 10))),
-}
-_UNROUNDED = {"probit": (-6, 6), "logit": (-20, 20), "cloglog": (-20, 3)}
-"""The linear predictors whose hazards are over 10⁻⁹ from both 0 and 1, or about that."""
+_UNROUNDED = np.array([1e-9, 1 - 1e-9])
+"""Between these hazards, h(1 − h) keeps enough digits to be divided by."""
 
 
 class Effects(NamedTuple):
@@ -36,37 +28,27 @@ class Effects(NamedTuple):
     root: Float[np.ndarray, "subjects terms terms"]
 
 
-class Cohort:
+class Sample:
     """Some subjects under a fitted model, on the standard scale of `HazardDesign`."""
 
     def __init__(self, design: Design, parameters: Parameters, known: Known) -> None:
-        self.design, histories = design, known.histories
-        self.theta, self._markers = design.to_standard(parameters)[:2]
-        self._columns = design.scaling.columns(histories)
-        self._varying = design.scaling.varying(histories)
-        self._modifier = design.hazard.modifier @ self._columns
-        if self._markers is None:
-            self._carried = np.nan_to_num(carried_features(design, histories))
-        else:
-            self._path = self._markers.path @ self._columns
-            self._effects = _condition(design, self._markers, known, self._path)
+        self.design, standard = design, design.to_standard(parameters)
+        self.theta, self._markers = standard.hazard, standard.markers
+        self._cohort = Cohort.of(design, known.histories)
+        if self._markers is not None:
+            self._effects = _condition(self._markers, self._cohort)
 
     def regressors(self, k: int) -> Float[np.ndarray, "coefficients subjects"]:
         """The mean of what each coefficient multiplies in interval k."""
-        hazard = self.design.hazard
-        rows = hazard.level[:, k] @ self._columns + hazard.varying @ self._varying[:, k]
-        if self._markers is None:
-            rows[hazard.associations] += self._carried[:, k]
-            return rows
-        paths = hazard.mean_loading[:, k] @ self._path + hazard.loading[:, k] @ self._effects.mean
-        return rows + self._modifier * paths
+        random = () if self._markers is None else (self._markers.path, self._effects.mean)
+        return regressors(self.design.hazard, self._cohort, k, *random)
 
     def hazard(self, k: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """In interval k, the `regressors` r, and the hazard h and its derivative h′ at η = θ·r."""
         rows, step = self.regressors(k), 1e-4
         link = self.design.hazard.link
-        eta = (self.theta @ rows).clip(*_UNROUNDED[link])
-        below, above = HAZARDS[link](eta + np.array([[-step], [step]]))
+        eta = (self.theta @ rows).clip(*link.quantile(_UNROUNDED))
+        below, above = link.hazard(eta + np.array([[-step], [step]]))
         return rows, (above + below) / 2, (above - below) / (2 * step)
 
     def predictor(self) -> tuple[np.ndarray, np.ndarray]:
@@ -75,18 +57,22 @@ class Cohort:
         mean = np.column_stack([self.theta @ self.regressors(k) for k in range(len(hazard.times))])
         if self._markers is None:
             return mean, np.zeros((*mean.shape, 0))
-        loading = np.tensordot(self._modifier.T * self.theta, hazard.loading, 1)
+        loading = np.tensordot(
+            (hazard.modifier @ self._cohort.columns).T * self.theta, hazard.loading, 1
+        )
         return mean, loading @ self._effects.root
 
 
-def _condition(design: Design, markers: Mixed, known: Known, path: np.ndarray) -> Effects:
+def _condition(markers: Mixed, cohort: Cohort) -> Effects:
     """With Σ = LL' and the precision P = B'B / σ² of a subject's measurements x,
 
         Var(γ | x) = L (I + L'PL)⁻¹ L',    E(γ | x) = Var(γ | x) B'(x − B path) / σ²,
 
-    which holds for a singular Σ too.
+    which holds for a singular Σ too. `numerics.conditioning` would have to be compiled first, and
+    that takes several times as long as a whole fit.
     """
-    data, (count, width) = summarise(known.histories, design.paths), design.paths.random.shape
+    data, path = cohort.data, markers.path @ cohort.columns
+    count, width = data.projection.shape[:2]
     noise_sd = np.sqrt(markers.residual_variance)[:, None, None, None]
     basis = np.moveaxis(data.root / noise_sd, -1, 0)
     residual = np.moveaxis(data.projection[:, :, None] / noise_sd, -1, 0)
@@ -101,7 +87,7 @@ def _condition(design: Design, markers: Mixed, known: Known, path: np.ndarray) -
 
 
 def is_finite(parameters: Parameters) -> bool:
-    """Whether a `Cohort` can be made. A coefficient that diverged has a finite stand-in."""
+    """Whether a `Sample` can be made. A coefficient that diverged has a finite stand-in."""
     parts = parameters.hazard, *parameters[2:]
     return all(part is None or np.isfinite(part).all() for part in parts)
 
@@ -123,13 +109,13 @@ def sample(design: Design, study: Study) -> np.ndarray:
 
 def cohorts(
     design: Design, parameters: Parameters, study: Study, who: np.ndarray, landmark: float = np.inf
-) -> Iterator[tuple[np.ndarray, Cohort]]:
+) -> Iterator[tuple[np.ndarray, Sample]]:
     """The subjects at some ascending positions, in blocks, as they are known at a landmark."""
     known = Known(study.histories, np.zeros(len(study.event)))
     known = known.only(np.isin(np.arange(len(study.event)), who))
     known = Known.cut(known.histories, design.hazard.grid, landmark)
     for own in np.split(who, range(_block(design), len(who), _block(design))):
-        yield own, Cohort(design, parameters, known.only(np.isin(who, own)))
+        yield own, Sample(design, parameters, known.only(np.isin(who, own)))
 
 
 def _block(design: Design) -> int:

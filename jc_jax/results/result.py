@@ -1,13 +1,12 @@
 """The result of a fit."""
 
-import copy
 import os
 from functools import cached_property
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any, cast
 
 import pandas as pd
 
+import jc_jax
 from jc_jax.data.prepare import read_study
 from jc_jax.data.records import Records
 from jc_jax.data.study import Study, Usage
@@ -15,7 +14,6 @@ from jc_jax.errors import DataError
 from jc_jax.files import as_path
 from jc_jax.methods.base import Method
 from jc_jax.methods.record import Record
-from jc_jax.model.joint import JointModel
 from jc_jax.model.options import check_level
 from jc_jax.prediction.api import Predicting
 from jc_jax.results import criteria, display, inference_data, saving
@@ -25,29 +23,9 @@ from jc_jax.results.diagnostics import Diagnostics
 from jc_jax.results.provenance import WHOLE, Provenance, digests
 from jc_jax.results.rows import Rows
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
-
-class Fit(Predicting, Printable):
-    """A fitted joint model, as `JointModel.fit` and `load` return it. Print it for a table.
-
-    Examples
-    --------
-    >>> import jc_jax as jc
-    >>> model = jc.JointModel(
-    ...     "log(bili)", id="id", time="day", event_time="futime", event="status > 0", grid=4
-    ... )
-    >>> fit = model.fit(jc.datasets.pbc(), method="observed", bootstrap=100)
-    >>> fit.usage.subjects, list(fit.tidy().columns[:3])
-    (312, ['parameter', 'term', 'estimate'])
-    >>> fit.summary().index[0]
-    'association[log(bili)]'
-    >>> fit.to_arviz().posterior["association"].shape
-    (1, 100, 1)
-    >>> fit.plot().get_xlabel()
-    'Association (probit), 95% interval'
-    """
+class Result(Predicting, Printable):
+    """All of `Fit` but its plots and files of plots, which are drawn from this."""
 
     def __init__(
         self,
@@ -68,9 +46,9 @@ class Fit(Predicting, Printable):
         return Rows(self._record)
 
     @property
-    def model(self) -> JointModel:
+    def model(self) -> "jc_jax.JointModel":
         """The model that was fitted."""
-        return self._record.design.model
+        return cast("jc_jax.JointModel", self._record.design.model)
 
     @property
     def method(self) -> Method:
@@ -177,63 +155,9 @@ class Fit(Predicting, Printable):
         study = self._study_if_any(visits, subjects)
         return inference_data.to_arviz(self._rows, study if wanted else None)
 
-    def plot(
-        self,
-        *,
-        parameter: str = "association",
-        per_sd: bool = False,
-        ratio: bool = False,
-        ax: "Axes | None" = None,
-    ) -> "Axes":
-        """Draw the forest plot of this fit. See `plots.forest`."""
-        from jc_jax.plots import forest
-
-        return forest(self, parameter=parameter, per_sd=per_sd, ratio=ratio, ax=ax)
-
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file that `load` reads. It holds nothing about a single subject."""
         saving.save(as_path(path), self._record, self._provenance)
-
-    def report(
-        self, path: str | os.PathLike[str], visits: Any = None, subjects: Any = None
-    ) -> None:
-        """Write one self-contained HTML page: data, estimates, warnings, plots and methods.
-
-        Parameters
-        ----------
-        path : str or path
-        visits, subjects : DataFrame, optional
-            The fitted tables. A loaded fit needs them for the plots of the data.
-        """
-        from jc_jax.results.export import write_report
-
-        write_report(self._with_data(visits, subjects), as_path(path))
-
-    def export(
-        self, folder: str | os.PathLike[str], visits: Any = None, subjects: Any = None
-    ) -> list[Path]:
-        """Write the table, the diagnostics, the plots, the report and the fit into a folder.
-
-        Parameters
-        ----------
-        folder : str or path
-            It is made if need be. An earlier export in it is replaced.
-        visits, subjects : DataFrame, optional
-            As for `report`.
-
-        Returns
-        -------
-        list of Path
-            The files written.
-        """
-        from jc_jax.results.export import export
-
-        return export(self._with_data(visits, subjects), as_path(folder))
-
-    def _with_data(self, visits: Any, subjects: Any) -> "Fit":
-        fit = copy.copy(self)
-        fit._study = self._study_if_any(visits, subjects)
-        return fit
 
     def _study_if_any(self, visits: Any, subjects: Any) -> Study | None:
         given = visits is not None or subjects is not None
@@ -273,33 +197,6 @@ class Fit(Predicting, Printable):
                 [*display.unshown(self._warning_count), *self.convergence_warnings]
             ),
         ]
-
-
-def load(path: str | os.PathLike[str]) -> Fit:
-    """Read a fit from its file, or from the folder of an export. Nothing in the file can run code.
-
-    Raises
-    ------
-    DataError
-        If the file is missing, damaged, not a fit, or from a newer release.
-
-    Examples
-    --------
-    >>> import tempfile
-    >>> import jc_jax as jc
-    >>> model = jc.JointModel(
-    ...     "log(bili)", id="id", time="day", event_time="futime", event="status > 0", grid=4
-    ... )
-    >>> fit = model.fit(jc.datasets.pbc(), method="observed", bootstrap=100)
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     fit.save(f"{folder}/pbc.jcfit")
-    ...     jc.load(f"{folder}/pbc.jcfit").tidy().equals(fit.tidy())
-    True
-    """
-    record, provenance = saving.load(as_path(path))
-    fit = Fit(record)
-    fit._provenance, fit._warning_count = provenance, provenance.data_warnings
-    return fit
 
 
 def _size(usage: Usage) -> str:

@@ -1,6 +1,6 @@
 """Two functions in plain arithmetic, which a CPU evaluates for several numbers at once.
 
-JAX 0.10 computes 64-bit `log` and `erfc` one number at a time, and they were half of a fit.
+JAX 0.10 computes 64-bit `log` and `erfc` one number at a time, which doubles a fit's time.
 """
 
 import functools

@@ -5,11 +5,11 @@ import html
 import json
 from collections.abc import Sequence
 
+from jc_jax.report.figures import Picture
+from jc_jax.report.statement import state_model
 from jc_jax.results import display
 from jc_jax.results.blocks import Block, Grid, Paragraph, as_html, escape
-from jc_jax.results.figures import Picture
-from jc_jax.results.fit import Fit
-from jc_jax.results.statement import state_model
+from jc_jax.results.result import Result
 from jc_jax.text import printable
 
 CITATION = (
@@ -40,7 +40,7 @@ pre { background: #f2f2f2; padding: 0.8rem; white-space: pre-wrap; }
 """
 
 
-def page(fit: Fit, pictures: Sequence[Picture]) -> str:
+def page(fit: Result, pictures: Sequence[Picture]) -> str:
     """Lay out the report."""
     record, title = fit._record, display.title(fit._record)
     of_data = fit.data_warnings or display.unshown(fit._warning_count)
@@ -86,7 +86,7 @@ def _figure(picture: Picture) -> str:
     return f'<figure><img src="{source}" alt="{alt}">{caption}</figure>'
 
 
-def _markers(fit: Fit) -> Grid:
+def _markers(fit: Result) -> Grid:
     body = [
         [
             marker.name,
@@ -102,7 +102,7 @@ def _markers(fit: Fit) -> Grid:
     return Grid(header, body, "<<><<").without_empty_columns(always=1)
 
 
-def _methods(fit: Fit) -> list[Block]:
+def _methods(fit: Result) -> list[Block]:
     versions = fit.versions
     sentences = [
         fit.method.explain(),

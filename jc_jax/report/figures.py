@@ -13,7 +13,7 @@ from jc_jax import plots
 from jc_jax.errors import ConvergenceWarning, DataError, DataWarning
 from jc_jax.plots.style import OURS
 from jc_jax.results import units
-from jc_jax.results.fit import Fit
+from jc_jax.results.result import Result
 
 NAMES = (
     *("forest", "forest-per-sd", "distributions", "correlations", "mean-paths"),
@@ -41,17 +41,17 @@ class _Plan(NamedTuple):
     columns: int = 1
 
 
-def pictures(fit: Fit) -> list[Picture]:
+def pictures(fit: Result) -> list[Picture]:
     """Every plot that suits the fit."""
     plans = [*_of_estimates(fit), *(() if fit._study is None else _of_data(fit))]
     return [_draw(plan, fit.convergence_warnings) for plan in plans]
 
 
-def _of_estimates(fit: Fit) -> Iterator[_Plan]:
+def _of_estimates(fit: Result) -> Iterator[_Plan]:
     rows = fit._rows
     terms = [label.term for label in rows.labels if label.parameter == "association"]
     design, size = rows.record.design, (7.5, 1.4)
-    forest = partial(fit.plot, ratio=bool(rows.ratio))
+    forest = partial(plots.forest, fit, ratio=bool(rows.ratio))
     per_unit = dict.fromkeys(units.unit(design, feature) for feature in design.hazard.features)
     yield _Plan("forest", f"The associations, {'; or '.join(per_unit)}.", [forest], size)
     caption = (
@@ -68,7 +68,7 @@ def _of_estimates(fit: Fit) -> Iterator[_Plan]:
         yield _Plan("correlations", caption, [partial(plots.correlations, fit)], (4.0, 3.0))
 
 
-def _of_data(fit: Fit) -> Iterator[_Plan]:
+def _of_data(fit: Result) -> Iterator[_Plan]:
     markers, size = [marker.expression for marker in fit.model.markers], (7.5, 2.9)
     some = _some(markers, "marker")
 

@@ -3,21 +3,20 @@
 from pathlib import Path
 
 from jc_jax.errors import DataError
-from jc_jax.files import cause, written_whole
-from jc_jax.results import figures
-from jc_jax.results.fit import Fit
-from jc_jax.results.report import page
-from jc_jax.results.saving import EXPORTED_NAME
+from jc_jax.files import EXPORTED_NAME, cause, written_whole
+from jc_jax.report import figures
+from jc_jax.report.page import page
+from jc_jax.results.result import Result
 from jc_jax.results.spreadsheet import safe_csv
 from jc_jax.text import quote
 
 
-def write_report(fit: Fit, path: Path) -> None:
+def write_report(fit: Result, path: Path) -> None:
     """Do the work of `Fit.report`."""
     _write(path, page(fit, figures.pictures(fit)).encode())
 
 
-def export(fit: Fit, folder: Path) -> list[Path]:
+def export(fit: Result, folder: Path) -> list[Path]:
     """Do the work of `Fit.export`. The fit goes first, since all else can be made from it."""
     try:
         folder.mkdir(parents=True, exist_ok=True)

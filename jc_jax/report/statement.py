@@ -10,7 +10,6 @@ from jc_jax.model.trend import BrokenLine, NaturalSpline, Polynomial, Trend
 from jc_jax.results.units import quantity
 from jc_jax.text import counted, listing
 
-_LINK_NAMES = {"cloglog": "complementary log-log"}
 _CENSORED_INSIDE = {
     "partial": "A subject who was censored inside an interval counted for the share of it that "
     "they were followed.",
@@ -132,7 +131,7 @@ def _on_the_grid(design: Design) -> Iterator[str]:
     if (hazard.times != hazard.grid[:-1]).any():
         yield "Hazards were proportional in continuous time, with an unspecified baseline."
         return
-    link = _LINK_NAMES.get(hazard.link, hazard.link)
+    link = hazard.link.words
     yield (
         f"The chance of the event in each interval had a {link} link, and used the markers at "
         "the interval's start."

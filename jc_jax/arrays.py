@@ -1,0 +1,40 @@
+"""Arrays that may be NumPy's or JAX's, for code that must not import JAX."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jaxtyping import Float
+
+__all__ = ["UNROLLED", "Array", "Float", "contract", "namespace"]
+
+UNROLLED = 6
+"""Up to this length a sum written out term by term is quicker than a reduction."""
+
+if TYPE_CHECKING:
+    Array = Any
+else:
+
+    class Array:
+        """Either kind of array, in an annotation that names its axes."""
+
+
+def namespace(array: Array) -> Any:
+    """`numpy` or `jax.numpy`, whichever this array belongs to."""
+    return array.__array_namespace__()
+
+
+def contract(a: Array, b: Array, axis: int) -> Array:
+    """Sum a·b over a short axis, in a form that XLA fuses into one vectorised loop."""
+    size = max(a.shape[axis], b.shape[axis])
+    if size > UNROLLED or not size:
+        return (a * b).sum(axis)
+    parts = [x * y for x, y in zip(_slices(a, axis), _slices(b, axis), strict=True)]
+    return sum(parts[1:], parts[0])
+
+
+def _slices(array: Array, axis: int) -> tuple[Array, ...]:
+    if isinstance(array, np.ndarray):
+        return tuple(np.moveaxis(array, axis, 0))
+    from jax.lax import index_in_dim
+
+    return tuple(index_in_dim(array, i, axis, keepdims=False) for i in range(array.shape[axis]))

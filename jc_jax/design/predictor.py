@@ -1,0 +1,200 @@
+"""The hazard's linear predictor, for fitting, prediction and checks alike.
+
+For a subject with the columns d, the time-varying covariates v and the random effects γ,
+
+    η = level·d + varying·v + L u,    u = Rγ.
+
+u holds the few combinations of the random effects that the hazard sees. All of it is linear in
+the coefficients θ, so `Predictor.at` works out once what the subjects share. The functions take
+NumPy's arrays or JAX's.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool
+
+from jc_jax.arrays import Array, Float, contract, namespace
+from jc_jax.data.study import Histories
+from jc_jax.design import Design
+from jc_jax.design.carried import carried_features
+from jc_jax.design.hazard import HazardDesign
+from jc_jax.design.summaries import Summaries, summarise
+
+_NULL = 1e-10
+"""A singular value that counts as zero. Loadings are standardised, so one cut-off serves."""
+
+
+class Cohort(NamedTuple):
+    """All that the predictor needs of some subjects, on the standard scale."""
+
+    columns: Float[Array, "columns subjects"]
+    varying: Float[Array, "varying rows subjects"]
+    """The time-varying covariates, after the carried values if the markers have no model."""
+    summaries: Summaries | None
+
+    @classmethod
+    def of(cls, design: Design, histories: Histories) -> "Cohort":
+        """Reduce histories. With no value to carry forward, a marker stands at its mean."""
+        columns, varying = design.scaling.columns(histories), design.scaling.varying(histories)
+        if design.models_markers:
+            return cls(columns, varying, summarise(histories, design.paths))
+        carried = np.nan_to_num(carried_features(design, histories))
+        return cls(columns, np.concatenate([carried, varying]), None)
+
+    @property
+    def data(self) -> Summaries:
+        """The summaries, for code that needs a model of the markers."""
+        assert self.summaries is not None
+        return self.summaries
+
+    def take(self, subjects: np.ndarray | slice) -> "Cohort":
+        """The subjects at some positions."""
+        data = self.summaries and Summaries(*(field[..., subjects] for field in self.summaries))
+        return Cohort(self.columns[..., subjects], self.varying[..., subjects], data)
+
+
+class Linear(NamedTuple):
+    """η = offset + left·right·γ. Without interactions all subjects share both factors."""
+
+    offset: Float[Array, "rows subjects"]
+    left: Float[Array, "rows rank #subjects"]
+    right: Float[Array, "rank terms #subjects"]
+
+    def given(self, effects: Float[Array, "terms subjects"]) -> Float[Array, "rows subjects"]:
+        """η for known random effects."""
+        u = contract(self.right, effects[None], 1)
+        return self.offset + contract(self.left, u[None], 1)
+
+
+class Shared(NamedTuple):
+    """The predictor at one θ, before it meets a subject.
+
+    An association may be multiplied by a covariate. There is a part for each such multiplier, and
+    the first is for the constant 1.
+    """
+
+    level: Float[Array, "... multipliers times columns"]
+    varying: Float[Array, "... varying"]
+    left: Float[Array, "... multipliers times rank"]
+    right: Float[Array, "... multipliers rank terms"]
+
+    def of(self, cohort: Cohort, multipliers: Float[Array, "multipliers columns"]) -> Linear:
+        """Weight the parts by each subject's own multipliers."""
+        parts = [self.level @ cohort.columns, self.left[..., None], self.right[..., None]]
+        if len(multipliers) == 1:
+            level, left, right = (part[0] for part in parts)
+        else:
+            own = (multipliers @ cohort.columns)[:, None]
+            level = contract(parts[0], own, 0)
+            left, right = (contract(part, own[:, None], 0) for part in parts[1:])
+        return Linear(level + contract(self.varying[:, None, None], cohort.varying, 0), left, right)
+
+
+class Predictor(NamedTuple):
+    """`HazardDesign`, with its loading on the random effects factored by `reduce_rank`."""
+
+    level: Float[Array, "coefficients times columns"]
+    varying: Float[Array, "coefficients varying"]
+    mean_loading: Float[Array, "coefficients times terms"]
+    left: Float[Array, "1+coefficients times rank"]
+    right: Float[Array, "1+coefficients rank terms"]
+    multipliers: Float[Array, "multipliers columns"]
+    member: Float[Array, "multipliers 1+coefficients"]
+    """Which multiplier goes with each of (1, θ)."""
+
+    @classmethod
+    def of(cls, hazard: HazardDesign, models_markers: bool = True) -> "Predictor":
+        """Markers that have no model have no terms, and their values vary like covariates."""
+        member = np.eye(len(hazard.multipliers))[:, [0, *hazard.multiplier]]
+        terms, by_time = slice(None if models_markers else 0), np.zeros(len(hazard.labels), bool)
+        by_time[hazard.associations] = [f.interval is not None for f in hazard.features]
+        return cls(
+            hazard.level,
+            _varying(hazard, models_markers),
+            hazard.mean_loading[..., terms],
+            *reduce_rank(hazard.loading[..., terms], by_time),
+            hazard.multipliers,
+            member,
+        )
+
+    @property
+    def rank(self) -> int:
+        """The dimension of u, and so of the likelihood's integral."""
+        return self.left.shape[-1]
+
+    def at(
+        self,
+        theta: Float[Array, "... coefficients"],
+        path: Float[Array, "... terms columns"] | None,
+    ) -> Shared:
+        """Sum the coefficients' parts. The mean paths join the level."""
+        xp = namespace(theta)
+        weights = (
+            self.member * xp.concat([xp.ones_like(theta[..., :1]), theta], axis=-1)[..., None, :]
+        )
+        level = self.member[:, :1, None] * xp.tensordot(theta, self.level, 1)[..., None, :, :]
+        if path is not None:
+            level += xp.tensordot(weights[..., 1:], self.mean_loading, 1) @ path[..., None, :, :]
+        left, right = (xp.tensordot(weights, side, 1) for side in (self.left, self.right))
+        return Shared(level, theta @ self.varying, left, right)
+
+
+def regressors(
+    hazard: HazardDesign,
+    cohort: Cohort,
+    row: int,
+    path: Float[np.ndarray, "terms columns"] | None = None,
+    effects: Float[np.ndarray, "terms subjects"] | None = None,
+) -> Float[np.ndarray, "coefficients subjects"]:
+    """∂η/∂θ in one row: what each coefficient multiplies. The random effects default to zero."""
+    columns = cohort.columns
+    values = (
+        hazard.level[:, row] @ columns + _varying(hazard, path is not None) @ cohort.varying[:, row]
+    )
+    if path is None:
+        return values
+    true = hazard.mean_loading[:, row] @ path @ columns
+    if effects is not None:
+        true += hazard.loading[:, row] @ effects
+    return values + true * (hazard.modifier @ columns)
+
+
+def _varying(
+    hazard: HazardDesign, models_markers: bool
+) -> Float[np.ndarray, "coefficients varying"]:
+    carried = np.eye(len(hazard.labels))[:, slice(0) if models_markers else hazard.associations]
+    return np.hstack([carried, hazard.varying])
+
+
+def reduce_rank(
+    loading: Float[np.ndarray, "coefficients times terms"],
+    by_time: Bool[np.ndarray, " coefficients"],
+) -> tuple[np.ndarray, np.ndarray]:
+    """`Predictor.left` and `right`: for any θ, Σⱼ θⱼ loading[j] = [(1, θ)·left] [(1, θ)·right].
+
+    For straight paths every loading lies in the span of (1, t), so the rank is 2 for any number
+    of markers. A coefficient that differs `by_time` would widen that span, and it may be cheaper
+    to keep its random effects as they are. Of keeping none, those or all, the least rank wins.
+    """
+    choices = (loading[:0], loading[by_time], loading)
+    kept = [_span(own.reshape(len(own) * own.shape[1], own.shape[2])) for own in choices]
+    return min((_split(loading, own) for own in kept), key=lambda sides: sides[0].shape[2])
+
+
+def _span(rows: np.ndarray) -> np.ndarray:
+    """Orthonormal rows with the same span."""
+    _, sizes, basis = np.linalg.svd(rows, full_matrices=False)
+    return basis[sizes > _NULL]
+
+
+def _split(loading: np.ndarray, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    count, times, terms = loading.shape
+    on_kept = loading @ kept.T
+    rest = loading - on_kept @ kept
+    functions = _span(rest.mT.reshape(-1, times))
+    first, rank = len(functions), len(functions) + len(kept)
+    left, right = np.zeros((1 + count, times, rank)), np.zeros((1 + count, rank, terms))
+    left[0, :, :first], right[1:, :first] = functions.T, functions @ rest
+    left[1:, :, first:], right[0, first:] = on_kept, kept
+    return left, right

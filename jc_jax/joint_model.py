@@ -1,0 +1,176 @@
+"""The public model: a description that can check tables and fit them."""
+
+import os
+from typing import TYPE_CHECKING, Any
+
+from jc_jax.model.description import Description
+
+if TYPE_CHECKING:
+    from jc_jax.data.check import DataCheck
+    from jc_jax.fit import Fit
+    from jc_jax.methods.base import Method
+
+
+class JointModel(Description):
+    """Markers measured with error, and an event whose hazard follows their true paths.
+
+    A model is an immutable description and holds no data. Wherever it names a column, a small
+    expression such as ``"day / 365.25"`` or ``"status > 0"`` will do.
+
+    Parameters
+    ----------
+    markers : list of str or Marker
+        A bare string is a `Marker` with the defaults.
+    id : str
+        The column that identifies a subject.
+    time : str
+        The time of a visit.
+    event_time : str
+        The time of the event, or of censoring.
+    event : str
+        Whether the event happened: 0/1, true/false, yes/no, or a comparison.
+    grid : list of float, or int
+        The increasing times that bound the intervals; or a number of intervals, to be placed
+        so that they hold about equally many events.
+    covariates : str or list of str
+        Covariates of the hazard that are constant for a subject.
+    baseline : "interval", "constant" or list
+        A baseline hazard for each interval, one for all, or a label for each interval, such as
+        ``[0, 0, 1, 2]``. Intervals with the same label share a baseline.
+    link : {"probit", "logit", "cloglog"}
+        The link of the hazard.
+    time_varying : str or list of str
+        Covariates of the hazard that change. Each interval takes the last value in the visits
+        at or before its start.
+    origin : str or datetime.date, optional
+        Where times are dates, the column that holds each subject's time zero, or one date.
+    unit : {"days", "weeks", "months", "years"}, optional
+        The unit into which dates are turned, and so that of the grid.
+    censored_inside : {"partial", "dropped"}
+        A subject who is censored after a share f of an interval contributes (1 − h)^f to it, or
+        nothing. Dropping the interval overstates the hazard wherever subjects leave.
+
+    Examples
+    --------
+    >>> import jc_jax as jc
+    >>> model = jc.JointModel(
+    ...     ["log(bili)", jc.Marker("log(albumin)", random="intercept")],
+    ...     id="id",
+    ...     time="day / 365.25",
+    ...     event_time="futime / 365.25",
+    ...     event="status > 0",
+    ...     grid=[0, 0.5, 1, 2, 3, 4],
+    ... )
+    >>> model.check(jc.datasets.pbc()).usage.interval_events
+    (9, 13, 12, 33, 19)
+    """
+
+    def fit(
+        self,
+        visits: Any,
+        subjects: Any = None,
+        *,
+        method: "str | Method" = "calibration",
+        bootstrap: int | None = None,
+        seed: int = 0,
+        level: float = 0.95,
+        checkpoint: str | os.PathLike[str] | None = None,
+        executor: Any = None,
+        memory: int | str | None = None,
+        workers: int | None = None,
+        vmap_width: int | None = None,
+        progress: bool | None = None,
+    ) -> "Fit":
+        """Fit the model.
+
+        Parameters
+        ----------
+        visits : DataFrame, or a list of them
+            One row a visit. Several tables, such as one for each marker, are joined.
+        subjects : DataFrame, optional
+            One row a subject, with the event columns and covariates that `visits` lacks.
+        method : {"calibration", "observed", "exact", "bayes", "naive"} or a method's options
+            The estimator, by name or as in ``Calibration(imputations=50)``.
+        bootstrap : int, optional
+            The number of replicates. None is the method's default: 500, or none for a method
+            with intervals of its own. 0 skips the bootstrap.
+        seed : int
+            The same seed gives the same numbers.
+        level : float
+            The coverage of the intervals.
+        checkpoint : path, optional
+            A folder in which finished replicates are kept, so that an interrupted fit resumes.
+        executor : concurrent.futures.Executor or dask.distributed.Client, optional
+            Where replicates run. By default they run in threads, on all local devices.
+        memory : int or str, optional
+            A budget for working arrays, in bytes or as in ``"4GB"``. The default is 1 GB.
+        workers : int, optional
+            The number of threads. The default is one per usable core.
+        vmap_width : int, optional
+            How many fits advance together. The default is 1 on a CPU and 512 on a GPU.
+        progress : bool, optional
+            Whether to show a progress bar. By default a terminal or a notebook gets one.
+
+        Returns
+        -------
+        Fit
+
+        Examples
+        --------
+        >>> import jc_jax as jc
+        >>> model = jc.JointModel(
+        ...     "log(bili)",
+        ...     id="id",
+        ...     time="day / 365.25",
+        ...     event_time="futime / 365.25",
+        ...     event="status > 0",
+        ...     grid=[0, 1, 2, 3, 4],
+        ... )
+        >>> fit = model.fit(jc.datasets.pbc(), method="observed", bootstrap=100)
+        >>> fit.tidy().term[0]
+        'log(bili)'
+        """
+        from jc_jax.fitting import fit
+
+        return fit(
+            self,
+            visits,
+            subjects,
+            method=method,
+            bootstrap=bootstrap,
+            seed=seed,
+            level=level,
+            checkpoint=checkpoint,
+            executor=executor,
+            memory=memory,
+            workers=workers,
+            vmap_width=vmap_width,
+            progress=progress,
+        )
+
+    def check(self, visits: Any, subjects: Any = None) -> "DataCheck":
+        """Read and check the tables as `fit` would, without fitting.
+
+        Parameters
+        ----------
+        visits, subjects : DataFrame
+            As for `fit`.
+
+        Returns
+        -------
+        DataCheck
+            Print it to see how each column was read, what was left out, the subjects at risk and
+            events in each interval, and the warnings that a fit would give about the data.
+
+        Examples
+        --------
+        >>> import jc_jax as jc
+        >>> model = jc.JointModel(
+        ...     "bili", id="id", time="day", event_time="futime", event="status == 2", grid=4
+        ... )
+        >>> model.check(jc.datasets.pbc()).usage.interval_events
+        (35, 35, 35, 35)
+        """
+        from jc_jax.data.check import check
+
+        return check(self, visits, subjects)

@@ -1,0 +1,190 @@
+"""The description of a joint model."""
+
+import datetime
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from itertools import pairwise
+from numbers import Integral
+from typing import Any, Self
+
+from jc_jax.errors import DataError
+from jc_jax.limits import MAX_INTERVALS
+from jc_jax.links import LINKS
+from jc_jax.model import file
+from jc_jax.model.expression import check_text
+from jc_jax.model.marker import Marker, marker_list
+from jc_jax.model.options import (
+    ADDED,
+    as_tuple,
+    check_choice,
+    check_origin,
+    covariate_list,
+    is_time,
+)
+from jc_jax.text import listing, quote
+
+
+@dataclass(frozen=True, init=False)
+class Description:
+    """What `JointModel` holds, and all that the layers below it know of a model."""
+
+    markers: tuple[Marker, ...]
+    _: KW_ONLY
+    id: str
+    time: str
+    event_time: str
+    event: str
+    grid: tuple[float, ...] | int
+    covariates: tuple[str, ...] = ()
+    baseline: str | tuple[int | str, ...] = "interval"
+    link: str = "probit"
+    time_varying: tuple[str, ...] = ()
+    origin: str | None = None
+    unit: str | None = None
+    censored_inside: str = field(default="partial", metadata=ADDED)
+
+    # Written out because it accepts wider types than the fields hold.
+    def __init__(
+        self,
+        markers: str | Marker | Sequence[str | Marker],
+        *,
+        id: str,
+        time: str,
+        event_time: str,
+        event: str,
+        grid: Sequence[float] | int,
+        covariates: Sequence[str] = (),
+        baseline: str | Sequence[int | str] = "interval",
+        link: str = "probit",
+        time_varying: Sequence[str] = (),
+        origin: str | datetime.date | None = None,
+        unit: str | None = None,
+        censored_inside: str = "partial",
+    ) -> None:
+        check_choice(link, "link", LINKS)
+        check_choice(censored_inside, "censored_inside", ("partial", "dropped"))
+        vars(self).update(
+            markers=marker_list(markers),
+            id=check_text(id, "id"),
+            time=check_text(time, "time"),
+            event_time=check_text(event_time, "event_time"),
+            event=check_text(event, "event"),
+            grid=_grid(grid),
+            covariates=covariate_list(covariates, "covariates"),
+            baseline=_baseline(baseline),
+            link=link,
+            time_varying=covariate_list(time_varying, "time_varying"),
+            origin=check_origin(origin, unit),
+            unit=unit,
+            censored_inside=censored_inside,
+        )
+        self.baseline_groups(self.grid if isinstance(self.grid, int) else len(self.grid) - 1)
+        if both := [name for name in self.time_varying if name in self.constant_covariates]:
+            raise DataError(
+                f"{listing(both)} cannot be both time_varying and a constant covariate. "
+                "For the value at entry, give the table a column of its own."
+            )
+
+    @property
+    def constant_covariates(self) -> tuple[str, ...]:
+        """Each distinct time-constant covariate: the hazard's, then each marker's."""
+        of_markers = [name for marker in self.markers for name in marker.all_covariates]
+        return tuple(dict.fromkeys([*self.covariates, *of_markers]))
+
+    def baseline_groups(self, intervals: int) -> tuple[int, ...]:
+        """Number each interval's baseline from 0, in order of first appearance."""
+        if isinstance(self.baseline, str):
+            return (0,) * intervals if self.baseline == "constant" else tuple(range(intervals))
+        if len(self.baseline) != intervals:
+            raise DataError(
+                f"baseline has {len(self.baseline)} labels, but the grid has {intervals} "
+                "intervals. Give one label for each interval."
+            )
+        distinct = list(dict.fromkeys(self.baseline))
+        return tuple(distinct.index(label) for label in self.baseline)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Describe the model in plain JSON values, which `from_dict` reads back."""
+        return file.to_plain(self)
+
+    @classmethod
+    def from_dict(cls, description: Mapping[str, Any]) -> Self:
+        """Build a model from plain values, keyed as the constructor is.
+
+        Examples
+        --------
+        >>> import jc_jax as jc
+        >>> columns = {"id": "id", "time": "day", "event_time": "futime", "event": "status > 0"}
+        >>> model = jc.JointModel.from_dict({"markers": ["bili"], "grid": 4, **columns})
+        >>> jc.JointModel.from_dict(model.to_dict()) == model
+        True
+        """
+        return cls(**file.model_arguments(cls, description))
+
+    @classmethod
+    def from_toml(cls, path: str | os.PathLike[str]) -> Self:
+        """Read a model file, whose keys are those of the constructor.
+
+        Examples
+        --------
+        >>> import pathlib, tempfile
+        >>> import jc_jax as jc
+        >>> text = '''
+        ... markers = ["log(bili)", {expression = "albumin", random = "intercept"}]
+        ... id = "id"
+        ... time = "day"
+        ... event_time = "futime"
+        ... event = "status > 0"
+        ... grid = [0, 365, 730]
+        ... '''
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "model.toml")
+        ...     _ = path.write_text(text)
+        ...     jc.JointModel.from_toml(path).grid
+        (0.0, 365.0, 730.0)
+        """
+        description = file.read_toml(path)
+        try:
+            return cls.from_dict(description)
+        except DataError as error:
+            raise DataError(f"In the model file {quote(os.fspath(path))}: {error}") from None
+
+
+def _grid(given: object) -> tuple[float, ...] | int:
+    if isinstance(given, Integral) and not isinstance(given, bool):
+        if not 1 <= int(given) <= MAX_INTERVALS:
+            raise DataError(
+                f"grid must be 1 to {MAX_INTERVALS} intervals, or a list of times, "
+                f"not {quote(given)}."
+            )
+        return int(given)
+    points = as_tuple(given, "grid", MAX_INTERVALS + 1)
+    if len(points) < 2 or not all(map(is_time, points)):
+        raise DataError(
+            "grid must be two or more finite times, as in [0, 1, 2], or a whole number of "
+            f"intervals, not {quote(given)}."
+        )
+    grid = tuple(float(point) + 0.0 for point in points)
+    # Points closer than this would be confused by the tolerance with which times are compared.
+    least = 1e-8 * (max(grid) - min(grid))
+    for earlier, later in pairwise(grid):
+        if later - earlier <= least:
+            raise DataError(
+                f"grid must increase, but {later:g} follows {earlier:g}. "
+                "Sort its times and list each once."
+            )
+    return grid
+
+
+def _baseline(given: object) -> str | tuple[int | str, ...]:
+    if isinstance(given, str):
+        check_choice(given, "baseline", ("interval", "constant"))
+        return given
+    labels = as_tuple(given, "baseline", MAX_INTERVALS)
+    if not all(isinstance(x, str) or (is_time(x) and x == int(x)) for x in labels):
+        raise DataError(
+            "baseline must be 'interval', 'constant', or a whole number or a name for each "
+            f"interval, as in [0, 0, 1, 2], not {quote(given)}."
+        )
+    return tuple(str(label) if isinstance(label, str) else int(label) for label in labels)

@@ -1,0 +1,82 @@
+"""The random effects, and so the linear predictor, given a subject's measurements.
+
+With the score s and the precision P of `gaussian.Marginal`,
+
+    γ | x ~ N(Σs, Σ − ΣPΣ),    u = Rγ | x ~ N(RΣs, RΣU),    U = (I − PΣ)R'.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+from jc_jax.arrays import contract
+from jc_jax.design.parameters import Mixed
+from jc_jax.design.predictor import Cohort, Linear
+from jc_jax.numerics.gaussian import Marginal, marginal
+
+_JITTER = 1e-9
+"""A variance added to each u, so that the root of a singular covariance has a derivative."""
+
+
+class Conditional(NamedTuple):
+    """See the module."""
+
+    markers: Marginal
+    effects: Float[Array, "terms subjects"]
+    """E(γ | x) = Σs"""
+    explained: Float[Array, "terms rank subjects"]
+    """PΣR'"""
+    unexplained: Float[Array, "terms rank subjects"]
+    """U"""
+    cross: Float[Array, "terms rank subjects"]
+    """Cov(γ, u | x) = ΣU"""
+    mean: Float[Array, "rank subjects"]
+    """E(u | x)"""
+    covariance: Float[Array, "rank rank subjects"]
+    """Var(u | x)"""
+
+
+def condition(
+    model: Mixed, cohort: Cohort, right: Float[Array, "rank terms #subjects"]
+) -> Conditional:
+    """Condition on the markers, in closed form."""
+    sigma, loading = model.covariance, right.swapaxes(0, 1)
+    markers = marginal(
+        cohort.data, model.path @ cohort.columns, sigma[:, :, None], model.residual_variance
+    )
+    effects = sigma @ markers.score
+    explained = contract(
+        markers.precision[:, :, None], jnp.tensordot(sigma, loading, 1)[:, None], 0
+    )
+    unexplained = loading - explained
+    cross = jnp.tensordot(sigma, unexplained, 1)
+    mean = contract(loading, effects[:, None], 0)
+    covariance = contract(loading[:, :, None], cross[:, None], 0)
+    return Conditional(markers, effects, explained, unexplained, cross, mean, covariance)
+
+
+def standardise(
+    linear: Linear,
+    mean: Float[Array, "rank subjects"],
+    covariance: Float[Array, "rank rank subjects"],
+) -> Float[Array, "rows 1+rank subjects"]:
+    """η's coefficients on (1, z), where u = mean + root(covariance)·z and z is standard normal."""
+    centre = linear.offset + contract(linear.left, mean[None], 1)
+    spread = contract(linear.left[:, :, None], root(covariance)[None], 1)
+    return jnp.concatenate([centre[:, None], spread], axis=1)
+
+
+def root(covariance: Float[Array, "rank rank subjects"]) -> Float[Array, "rank rank subjects"]:
+    """Lower Cholesky factors, with finite derivatives where a covariance is singular."""
+    rank = len(covariance)
+    columns = []
+    for k in range(rank):
+        pivot = jnp.maximum(covariance[k, k] + _JITTER, _JITTER / 2)
+        position = np.arange(rank)[:, None]
+        column = jnp.where(position == k, pivot, covariance[k] * (position > k)) * lax.rsqrt(pivot)
+        covariance = covariance - column[:, None] * column
+        columns.append(column)
+    return jnp.stack(columns, axis=1)

@@ -1,0 +1,94 @@
+"""One run of the optimiser on the joint likelihood, over a vector of free parameters."""
+
+from typing import NamedTuple
+
+import jax
+from jaxtyping import Int
+
+from jc_jax.arrays import Array, Float
+from jc_jax.design.parameters import Mixed, Standard
+from jc_jax.numerics import joint
+from jc_jax.numerics.kernel import Kernel
+from jc_jax.numerics.optimise import minimise
+from jc_jax.numerics.quadrature import Placement
+from jc_jax.terms.base import Term
+
+LEAST_VARIANCE = 1e-12
+"""Added to each residual variance on the standard scale, which may then reach its boundary."""
+
+
+class Layout(NamedTuple):
+    """Where θ, the means, a Cholesky factor of Σ, the residual SDs and ψ stand in one vector.
+
+    The factor's diagonal and the SDs may take either sign, so a boundary is an ordinary point.
+    """
+
+    hazard: Int[Array, " coefficients"]
+    means: Int[Array, " means"]
+    factor: Int[Array, "terms random"]
+    """−1 for an entry that is zero."""
+    noise: Int[Array, " markers"]
+    term: Int[Array, " own"]
+    mean_map: Float[Array, "terms*columns means"]
+
+    def factor_of(self, x: Float[Array, "... free"]) -> Float[Array, "... terms random"]:
+        """The factor of Σ."""
+        return x[..., self.factor] * (self.factor >= 0)
+
+    def parameters(self, x: Float[Array, "... free"]) -> Standard:
+        """The parameters that a vector stands for."""
+        factor = self.factor_of(x)
+        markers = Mixed(
+            path=(x[..., self.means] @ self.mean_map.T).reshape(*factor.shape[:-1], -1),
+            covariance=factor @ factor.mT,
+            residual_variance=x[..., self.noise] ** 2 + LEAST_VARIANCE,
+        )
+        return Standard(x[..., self.hazard], markers, x[..., self.term])
+
+
+class Problem(NamedTuple):
+    """One run, with the nodes held in place."""
+
+    start: Float[Array, " free"]
+    steps: Int[Array, ""]
+    """About the most evaluations to spend. With none, the start is evaluated and returned."""
+    weight: Float[Array, "blocks size"]
+    placement: Placement
+
+
+class Run(NamedTuple):
+    """Where a run ended."""
+
+    x: Float[Array, " free"]
+    gradient: Float[Array, " free"]
+    """Of the log-likelihood."""
+    evaluation: joint.Evaluation
+    status: Int[Array, ""]
+    evaluations: Int[Array, ""]
+
+
+def _maximise(
+    problem: Problem,
+    data: joint.Data,
+    layout: Layout,
+    preconditioner: Float[Array, "free free"],
+    term: Term,
+) -> Run:
+    def objective(x: Array) -> tuple[Array, Array, joint.Evaluation]:
+        at, pull_back = jax.vjp(layout.parameters, x)
+        evaluation = joint.evaluate(at, data, problem.weight, problem.placement, term)
+        return -evaluation.log_likelihood, -pull_back(evaluation.gradient)[0], evaluation
+
+    point, _, status, evaluations = minimise(
+        objective,
+        lambda point: (preconditioner, ()),
+        problem.start,
+        extra=joint.zeros(layout.parameters(problem.start), data),
+        round_length=problem.steps.clip(1),
+        rounds=1 + (problem.steps > 0),
+    )
+    evaluation = point.extra._replace(log_likelihood=-point.value)
+    return Run(point.x, -point.gradient, evaluation, status, evaluations)
+
+
+maximise = Kernel(_maximise)

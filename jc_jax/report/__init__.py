@@ -1,0 +1,1 @@
+"""What a fit writes for a reader: the HTML report, its figures, and the folder of an export."""
