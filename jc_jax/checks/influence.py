@@ -23,8 +23,8 @@ _ALWAYS_MATTERS = 2.0
 """With this one the interval misses the other estimate, however many values share the blame."""
 _WORTH_A_FIT = 0.1
 """A value whose rough shift is under a fifth of what matters is not tried alone."""
-_LINEAR, _MARGIN = 1.0, 0.7
-"""While far values at most double a residual variance, one Newton step is trusted if it gives
+_LINEAR, _MARGIN = 3.0, 0.7
+"""While far values at most quadruple a residual variance, one Newton step is trusted if it gives
 under this share of what matters."""
 _APART = 2.0
 """Values this many times as far out as the next are taken to be slips, not the marker's tail."""
@@ -106,18 +106,21 @@ class _Refit:
 
 
 def are_harmless(estimator: Estimator, outliers: list[Outlier]) -> bool:
-    """Whether one Newton step shows, with room to spare, that no refit would find a shift."""
-    histories = estimator.study.histories
+    """Whether one Newton step shows, with room to spare, that no refit would find a shift.
+
+    A value z SDs out adds the share z² / N to the variance of N errors. The step is taken at that
+    inflated variance, and so falls short by about the same share.
+    """
+    histories, marker = estimator.study.histories, [one.marker for one in outliers]
     sizes = np.array([len(series.value) for series in histories.measurements])
-    squares = np.bincount(
-        [o.marker for o in outliers], [o.distance**2 for o in outliers], len(sizes)
-    )
-    if (squares > _LINEAR * sizes).any():
+    shares = np.array([one.distance**2 for one in outliers]) / sizes[marker]
+    if (total := np.bincount(marker, shares).max()) > _LINEAR:
         return False
     shifts = estimator.shifts_with(without(histories, outliers))
     if shifts is None:
         return False
-    alone, together = np.abs(shifts).max(), np.abs(shifts.sum(axis=1)).max()
+    alone = np.abs(shifts).max() * (1 + shares.max())
+    together = np.abs(shifts.sum(axis=1)).max() * (1 + total)
     return bool(alone < _MARGIN * _MATTERS and together < _MARGIN * _matters(len(outliers)))
 
 

@@ -13,7 +13,6 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 
 from jc_jax.arrays import Array, Float
-from jc_jax.data.study import Study
 from jc_jax.model.description import Description
 
 Rows = Float[Array, "rows subjects"]
@@ -59,10 +58,6 @@ class Term(ABC):
     @abstractmethod
     def of(cls, model: Description, link: str) -> Self | None:
         """The term for a model that is fitted with this link, or None if it is not for that one."""
-
-    @abstractmethod
-    def observe(self, study: Study) -> Outcomes:
-        """The study's outcomes, in NumPy."""
 
     @abstractmethod
     def log_probability(self, eta: Rows, own: Own, seen: Outcomes) -> Float[Array, " subjects"]:

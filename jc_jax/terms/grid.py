@@ -6,7 +6,6 @@ from typing import Self
 import numpy as np
 
 from jc_jax.arrays import Array, Float, contract, namespace
-from jc_jax.data.study import Study
 from jc_jax.links import LINKS, Link
 from jc_jax.model.description import Description
 from jc_jax.terms.base import Derivatives, Outcomes, Own, Rows, Term
@@ -21,9 +20,6 @@ class GridHazard(Term):
     @classmethod
     def of(cls, model: Description, link: str) -> Self | None:
         return cls(LINKS[link])
-
-    def observe(self, study: Study) -> Outcomes:
-        return Outcomes(study.exposure, study.failed * 1.0)
 
     def log_probability(self, eta: Rows, own: Own, seen: Outcomes) -> Float[Array, " subjects"]:
         return contract(self.link.outcome(eta, seen.failed).log_probability, seen.exposure, 0)

@@ -19,6 +19,7 @@ from jc_jax.numerics import joint, kernel, maximum, quadrature
 from jc_jax.numerics.quadrature import Placement
 from jc_jax.numerics.threads import in_threads
 from jc_jax.resources import Resources
+from jc_jax.terms.base import Outcomes
 
 MAX_RANK = 20
 """Beyond it the largest quasi-Monte Carlo rule no longer meets its tolerance."""
@@ -69,7 +70,7 @@ class Likelihood:
         self.cohort = cohort
         self.summaries, self.columns = self.cohort.data, self.cohort.columns
         self.subjects = self.columns.shape[1]
-        self.outcomes, self.weight = design.term.observe(study), np.ones(self.subjects)
+        self.outcomes, self.weight = Outcomes(study.exposure, study.failed), np.ones(self.subjects)
         self.pinned = np.zeros(len(design.hazard.labels))
         self._padded = kernel.capacity(self.subjects)
         self._size = kernel.block_size(self._padded, _LARGEST_BLOCK)
@@ -84,7 +85,7 @@ class Likelihood:
         )
         if not informative.all():
             other.study = replace(study, exposure=study.exposure * informative[:, None])
-            other.outcomes = self.design.term.observe(other.study)
+            other.outcomes = self.outcomes._replace(exposure=other.study.exposure)
             other._outcomes = self.in_blocks(other.outcomes)
         return other
 
