@@ -47,12 +47,12 @@ def replicates() -> Rows:
 
 
 def demo() -> Rows:
-    theirs, ours = _classical(), fits.demo()
+    theirs, ours, command = _classical(), fits.demo(), "`jc-jax demo --paper`"
     yield f"one classical PBC fit, {CORES} cores", f"{theirs:.1f} s", ""
     for name, key, most in (("a warm cache", "warm", 1), ("no cache", "cold", 2)):
         figures = f"{ours[key]:.1f} s; {ours[key] / theirs:.2f} classical fits"
-        yield f"`jc-jax demo`, {name}", figures, _target(f"under {most}", ours[key] < most * theirs)
-    yield "`jc-jax demo`, memory", f"{ours['gb']:.2f} GB", _target("under 2 GB", ours["gb"] < 2)
+        yield f"{command}, {name}", figures, _target(f"under {most}", ours[key] < most * theirs)
+    yield f"{command}, memory", f"{ours['gb']:.2f} GB", _target("under 2 GB", ours["gb"] < 2)
 
 
 def _sized(what: str, found: dict, most_gb: int) -> tuple[str, str, str]:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 import jc_jax as jc
-from benchmarks.designs import PBC
+from benchmarks.designs import README_MODEL
 
 METHODS = {name: name for name in ("calibration", "exact", "bayes", "naive", "observed")}
 # A prediction needs only the posterior's centre, which short chains find.
@@ -41,7 +41,12 @@ def pbc_scores(methods: list[str]) -> pd.DataFrame:
     visits, tables = jc.datasets.pbc(), []
     for method in methods:
         result = jc.cross_validate(
-            PBC, visits, landmark=LANDMARKS, horizon=HORIZONS, method=METHODS[method], folds=FOLDS
+            README_MODEL,
+            visits,
+            landmark=LANDMARKS,
+            horizon=HORIZONS,
+            method=METHODS[method],
+            folds=FOLDS,
         )
         tables.append(result.scores.assign(model=f"`{method}`"))
     fold = result.risks.groupby("id")["fold"].first()

@@ -1,10 +1,12 @@
 """The models and data that the timings use."""
 
+from dataclasses import replace
+
 import pandas as pd
 
 import jc_jax as jc
 
-PBC = jc.JointModel(
+README_MODEL = jc.JointModel(
     [
         "log(bili)",
         jc.Marker("log(albumin)", random="intercept"),
@@ -15,8 +17,9 @@ PBC = jc.JointModel(
     event_time="futime / 365.25",
     event="status > 0",
     grid=[0, 0.5, 1, 2, 3, 4],
-    censored_inside="dropped",  # as in the classical fitter
 )
+PBC = replace(README_MODEL, censored_inside="dropped")
+"""With the classical fitter's rule for censoring, so that the two can be compared."""
 
 
 def simulated(

@@ -22,14 +22,14 @@ def replicate(name: str, workers: int | None = 1, vmap_width: int | None = None)
 
 
 def demo() -> dict:
-    """The command as a whole process: the median of three runs with no cache, and with one."""
+    """`demo --paper` as a whole process: the median of three runs with no cache, and with one."""
     with tempfile.TemporaryDirectory() as folder:
         # An installed package has its bytecode, which a checkout may not be allowed to keep.
         variables = {**os.environ, "PYTHONPYCACHEPREFIX": os.path.join(folder, "bytecode")}
         variables.pop("PYTHONDONTWRITEBYTECODE", None)
 
         def run(*flags: str) -> tuple[float, float]:
-            command = [sys.executable, "-m", "jc_jax", "demo", *flags]
+            command = [sys.executable, "-m", "jc_jax", "demo", "--paper", *flags]
             start = time.perf_counter()
             child = Popen(command, env=variables, stdout=DEVNULL, stderr=DEVNULL)
             _, status, usage = os.wait4(child.pid, 0)

@@ -1,14 +1,13 @@
 """Draw the README's plot: ``python -m docs.images.make``."""
 
-from dataclasses import replace
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 
 import jc_jax as jc
-from benchmarks.designs import PBC
+from benchmarks.designs import README_MODEL
 
-model, visits = replace(PBC, censored_inside="partial"), jc.datasets.pbc()
+model, visits = README_MODEL, jc.datasets.pbc()
 fits = [model.fit(visits, method=method) for method in ("observed", "calibration", "exact")]
 
 figure, ax = plt.subplots(figsize=(9, 3.4), layout="constrained")
