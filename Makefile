@@ -38,9 +38,13 @@ lint: $(VENV)/has-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 
-docs: $(VENV)/has-dev
-	$(BIN)/python docs/reference.py
+# Any warning fails the build: a dead link, a page outside the navigation, a malformed docstring.
+docs: $(VENV)/has-docs
+	rm -rf site
+	$(BIN)/sphinx-build --quiet --fail-on-warning docs site
+	@echo 'The manual is site/index.html'
 
 notebooks: $(VENV)/has-notebooks
 	$(BIN)/jupyter lab notebooks
