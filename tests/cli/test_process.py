@@ -69,7 +69,7 @@ def test_version_and_help(command):
 
 
 def test_every_flag_is_in_the_manual(command, pytestconfig):
-    manual = (pytestconfig.rootpath / "docs" / "command.md").read_text(encoding="utf-8")
+    manual = (pytestconfig.rootpath / "docs/reference/command.md").read_text(encoding="utf-8")
     helps = "".join(command(name, "--help").out for name in cli.COMMANDS)
     assert set(re.findall(r"--[a-z-]+", helps)) <= set(re.findall(r"--[a-z-]+", manual))
 

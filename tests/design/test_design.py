@@ -91,7 +91,9 @@ def test_the_standard_predictor_equals_the_one_written_out_by_hand(study, design
 
 def test_parameters_survive_the_trip_to_the_standard_scale_and_back(design):
     parameters = any_parameters(0, 2, 3)
-    for back, given in zip(design.to_user(design.to_standard(parameters)), parameters, strict=True):
+    returned = design.to_user(design.to_standard(parameters))
+    assert returned.term is None
+    for back, given in zip(returned[:5], parameters[:5], strict=True):
         assert_allclose(back, given, atol=1e-9)
 
 
@@ -104,7 +106,7 @@ def test_a_fixed_effect_that_a_replicate_lacks_stands_in_as_the_mean_of_the_othe
 
 def test_each_row_of_the_table_holds_what_its_label_says(design):
     parameters = any_parameters(0)
-    _, _, b, sigma, noise = parameters
+    b, sigma, noise = parameters.fixed, parameters.covariance, parameters.residual_sd
     labels = [label[:2] for label in design.table.labels]
     rows = dict(zip(labels, design.table.values(parameters), strict=True))
     expected = {

@@ -6,6 +6,7 @@ from jc_jax.data.prepare import read_study
 from jc_jax.data.records import Records
 from jc_jax.design import Design
 from jc_jax.design.identify import check_identifiable, undetermined
+from jc_jax.design.predictor import Cohort
 from jc_jax.design.scaling import Scaling
 from tests.methods.studies import GRID, simulated_model
 
@@ -28,7 +29,8 @@ def build(visits, marker, **options):
 
 def refusal(visits, marker, **options):
     try:
-        check_identifiable(*build(visits, marker, **options))
+        design, study = build(visits, marker, **options)
+        check_identifiable(design, study, Cohort.of(design, study.histories))
     except jc.DataError as error:
         return str(error)
     return None

@@ -24,6 +24,10 @@ class Model(NamedTuple):
     """[groups, effects, effects]"""
     residual_sd: np.ndarray
 
+    @classmethod
+    def of(cls, parameters):
+        return cls(parameters.fixed, parameters.covariance, parameters.residual_sd)
+
 
 def wide(visits, column, ids):
     """A column of the visits as [subjects, visits], for these subjects in this order."""

@@ -49,7 +49,7 @@ def test_the_estimate_is_the_mean_of_the_imputations_and_its_error_their_spread(
 
 def test_one_diverged_imputation_marks_the_average():
     escape = np.array([[[0, 0], [0, -1e-3], [0, 0]]])
-    found = average(Standard(np.ones((1, 3, 2)), None, escape, np.zeros((1, 3, 2))))
+    found = average(Standard(np.ones((1, 3, 2)), escape=escape, unknown=np.zeros((1, 3, 2))))
     assert np.sign(found.escape).tolist() == [[0, -1]]
 
 

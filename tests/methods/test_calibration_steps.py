@@ -221,7 +221,7 @@ def line_blocks(values, random, extra=None):
 
 
 def assert_same_markers(found, expected):
-    for ours, theirs in zip(found[2:], expected, strict=True):
+    for ours, theirs in zip(dense.Model.of(found), expected, strict=True):
         assert_allclose(ours, np.squeeze(theirs), atol=3e-5)
 
 
@@ -262,7 +262,7 @@ def test_steps_3_to_5_with_covariates_and_interactions_equal_the_dense_formulae(
     assert imputations.marginal.evaluations.any() != closed_form
     assert_same_markers(found, dense.maximum(blocks))
 
-    effects, error = dense.laird_ware(blocks, dense.Model(*found[2:]))
+    effects, error = dense.laird_ware(blocks, dense.Model.of(found))
     for ours, theirs in zip(step_4(estimator, values), (effects, error), strict=True):
         assert_allclose(ours, theirs, atol=1e-8)
 
@@ -317,7 +317,7 @@ def test_step_5_diverges_exactly_when_equation_9_has_no_finite_maximum():
     for more in (0.5, 0.7, 0.8, 0.9, 1.0):
         noisy = values + more * wiggle
         found, imputations = analyse(estimator, noisy)
-        effects, error = dense.laird_ware(line_blocks(noisy, [2, 1, 1]), dense.Model(*found[2:]))
+        effects, error = dense.laird_ware(line_blocks(noisy, [2, 1, 1]), dense.Model.of(found))
         design = loading @ found.fixed + np.einsum("ijr,ir->ij", random, effects[rows.subject])
         design[:, 3:] = np.eye(5)[rows.interval]
         expected = dense.calibrated_maximum(design, random @ error[0] @ random.mT, rows)

@@ -125,7 +125,7 @@ class BruteForce:
                 eta += value * self.covariate(label.term)
             else:
                 eta += value * self.feature(hazard.features[j], starts)
-        return np.vstack([np.ones(eta.shape[1]), NO_EVENT[hazard.link](eta).cumprod(axis=0)])
+        return np.vstack([np.ones(eta.shape[1]), NO_EVENT[self.model.link](eta).cumprod(axis=0)])
 
     def feature(self, feature, starts):
         total, association = 0, feature.association
