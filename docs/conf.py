@@ -18,6 +18,7 @@ exclude_patterns = ["command.md"]  # a symbolic link to reference/command.md
 
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
+smartquotes_action = "D"  # dashes alone, so that a quoted option can be copied
 
 default_role = "literal"
 autodoc_typehints = "none"
