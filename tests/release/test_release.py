@@ -1,0 +1,76 @@
+"""What users of the first release hold keeps working. See make.py."""
+
+import pickle
+import runpy
+import shutil
+from dataclasses import replace
+
+import pandas as pd
+import pytest
+from pandas.testing import assert_frame_equal
+
+import jc_jax as jc
+from jc_jax.batch import work
+from tests.release.make import BATCH, MODEL, OPTIONS, STORED
+
+
+@pytest.fixture
+def pickled():
+    return pickle.loads((STORED / "model.pickle").read_bytes())
+
+
+def assert_as_stored(table, name, **tolerance):
+    stored = pd.read_csv(STORED / name).fillna({"form": ""})
+    assert_frame_equal(table[stored.columns], stored, check_dtype=False, **tolerance)
+
+
+def test_a_pickled_model_is_the_model_that_its_arguments_build(pickled):
+    assert type(pickled) is jc.JointModel
+    assert (pickled, hash(pickled), repr(pickled)) == (MODEL, hash(MODEL), repr(MODEL))
+
+
+def test_a_pickled_model_gives_the_releases_fit_under_its_rule_for_censoring(pickled):
+    fit = replace(pickled, censored_inside="dropped").fit(jc.datasets.pbc(), method="exact")
+    assert_as_stored(fit.tidy(), "model-table.csv", rtol=1e-4, atol=1e-6)
+
+
+def test_a_batch_resumes_under_the_releases_rule_for_censoring_and_says_so(tmp_path, monkeypatch):
+    folder, fitted, fit = (
+        shutil.copytree(STORED / "batch", tmp_path / "batch"),
+        [],
+        work.fit_quietly,
+    )
+
+    def counted(model, *tables, **options):
+        fitted.append(model)
+        return fit(model, *tables, **options)
+
+    monkeypatch.setattr(work, "fit_quietly", counted)
+    with pytest.warns(jc.DataWarning, match="keeps that rule, censored_inside='dropped'"):
+        table = jc.fit_many(BATCH, jc.datasets.pbc(), checkpoint=folder, **OPTIONS)
+    assert fitted == [replace(BATCH["albumin"], censored_inside="dropped")]
+    assert_as_stored(table, "batch-table.csv", rtol=1e-6)
+    fresh = jc.fit_many(BATCH, jc.datasets.pbc(), **OPTIONS)
+    assert list(table.columns) == list(fresh.columns)
+    assert (abs(table.estimate / fresh.estimate - 1) > 1e-5).all()
+
+
+@pytest.mark.slow
+def test_the_releases_guide_runs_unchanged(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = runpy.run_path(str(STORED / "guide.txt"))
+    assert set(names["others"]["status"]) == {"ok"}
+    assert_frame_equal(names["again"].tidy(), names["fit"].tidy())
+    assert (tmp_path / "figure.pdf").exists()
+    assert len(pd.read_csv("table.csv")) == 4
+
+    # The guide's table is for the release's rule for censoring.
+    model = replace(names["model"], censored_inside="dropped")
+    rows = model.fit(names["visits"], names["patients"], method="exact").tidy()
+    rows = rows.query("parameter in ['association', 'hazard_covariate']")
+    assert [names["cell"].format(**row) for row in rows.to_dict("records")] == [
+        "2.19 (1.73 to 2.77)",
+        "0.73 (0.64 to 0.83)",
+        "1.21 (0.93 to 1.58)",
+        "1.83 (0.90 to 3.74)",
+    ]
