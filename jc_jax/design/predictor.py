@@ -194,7 +194,9 @@ def _split(loading: np.ndarray, kept: np.ndarray) -> tuple[np.ndarray, np.ndarra
     rest = loading - on_kept @ kept
     functions = _span(rest.mT.reshape(-1, times))
     first, rank = len(functions), len(functions) + len(kept)
-    left, right = np.zeros((1 + count, times, rank)), np.zeros((1 + count, rank, terms))
+    # If the hazard sees none of the random effects, the quadrature still needs a dimension.
+    size = max(rank, min(terms, 1))
+    left, right = np.zeros((1 + count, times, size)), np.zeros((1 + count, size, terms))
     left[0, :, :first], right[1:, :first] = functions.T, functions @ rest
-    left[1:, :, first:], right[0, first:] = on_kept, kept
+    left[1:, :, first:rank], right[0, first:rank] = on_kept, kept
     return left, right

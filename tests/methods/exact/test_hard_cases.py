@@ -6,6 +6,7 @@ from unittest import mock
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import special
 
 import jc_jax as jc
 from jc_jax.methods.exact.coordinates import locate
@@ -221,3 +222,15 @@ def test_a_model_past_the_limits_is_refused(markers, association, message):
     described = [jc.Marker(f"x{p + 1}", association=association) for p in range(markers)]
     with pytest.raises(jc.DataError, match=message):
         fit_of(visits, described, grid)
+
+
+@pytest.mark.slow
+def test_a_hazard_that_sees_no_random_effect_is_a_probit_on_the_mean_slopes():
+    marker = jc.Marker("x1", association="slope", random="intercept", trend_covariates="z")
+    truth = {"covariates": {"z": "binary"}, "trend_covariate": 0.5, "association": [1.0]}
+    visits = jc.simulate(400, [marker], grid=[0, 1, 2, 3], **truth)
+    fit = fit_of(visits, [marker], [0, 1, 2, 3], baseline="constant")
+    people = visits.drop_duplicates("id")
+    rate = people.groupby("z").event.sum() / np.ceil(people.event_time).groupby(people.z).sum()
+    effect = rows(fit, "association").estimate.item() * rows(fit, "trend_covariate").estimate.item()
+    assert effect == pytest.approx(np.diff(special.ndtri(rate)).item(), abs=1e-4)
