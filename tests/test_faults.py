@@ -97,12 +97,18 @@ def test_row_order_identifiers_and_index_change_no_number(fit, clean):
     assert_frame_equal(fit(table.set_axis(["row"] * len(table)))[0].tidy(), clean.tidy())
 
 
+def lasting_warnings(fit):
+    """How many there are, but for those of short chains, which come and go with the draws."""
+    chance = ("R-hat is above", "The effective sample size is below")
+    return sum(not text.startswith(chance) for text in fit.convergence_warnings)
+
+
 def test_new_units_give_the_same_fit_on_the_new_scale(fit, clean, method):
     table = TABLE.assign(x1=TABLE.x1 * 1000, x2=TABLE.x2 + 10_000)
     table[["time", "event_time"]] *= 365.25
     result, doubts, _ = fit(table, grid=np.arange(5) * 365.25)
     assert not doubts
-    assert len(result.convergence_warnings) == len(clean.convergence_warnings) or method == "bayes"
+    assert lasting_warnings(result) == lasting_warnings(clean)
     size = np.array([1000, 1])
     changes = {
         "association": (1 / size, 0),
@@ -117,8 +123,10 @@ def test_new_units_give_the_same_fit_on_the_new_scale(fit, clean, method):
         ours, theirs = rows(result, parameter), rows(clean, parameter)
         for column in ("estimate", "conf_low", "conf_high"):
             error = ((ours[column] - shift) / scale - theirs[column]) / theirs.std_error
-            # A Markov chain magnifies rounding, and agrees only within its Monte Carlo error.
-            assert_allclose(error, 0, atol=1.5 if method == "bayes" else 0.005)
+            # A Markov chain magnifies rounding, and agrees only within its Monte Carlo error. With
+            # 100 effective draws, two chains' means differ by 0.14 SDs, and their limits by 0.38.
+            sampled = 0.5 if column == "estimate" else 1.5
+            assert_allclose(error, 0, atol=sampled if method == "bayes" else 0.005)
 
 
 def test_markers_measured_on_different_days_are_used(fit, clean):

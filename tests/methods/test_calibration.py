@@ -33,9 +33,11 @@ def test_pbc_agrees_with_an_earlier_implementation(pbc):
 
 
 def test_pbc_has_the_paths_of_table_3(pbc):
-    assert_allclose(estimates(pbc, "intercept"), [0.50, 1.26, 2.36], atol=0.03)
-    assert_allclose(estimates(pbc, "slope"), [0.26, -0.05, 0.02], atol=0.03)
-    assert_allclose(estimates(pbc, "var_intercept"), [0.99, 0.03, 0.01], atol=0.03)
+    # The paper prints two decimals, and its 10 imputations and its binning are not ours. The
+    # smallest figures are 0.01 and 0.02, so a tolerance must be below that to exclude zero.
+    assert_allclose(estimates(pbc, "intercept"), [0.50, 1.26, 2.36], atol=0.015)
+    assert_allclose(estimates(pbc, "slope"), [0.26, -0.05, 0.02], atol=0.01)
+    assert_allclose(estimates(pbc, "var_intercept"), [0.99, 0.03, 0.01], rtol=0.02, atol=0.007)
 
 
 def test_the_estimate_is_the_mean_of_the_imputations_and_its_error_their_spread():

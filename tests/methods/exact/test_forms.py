@@ -165,10 +165,11 @@ def test_the_likelihood_equals_the_integral_over_all_random_effects(fitted):
     subjects = [own for _, own in visits.groupby("id")][:16]
     assert {bool(own.event.iloc[0]) for own in subjects} == {True, False}
     for own in subjects:
+        # With 6 nodes per dimension, the brute force itself is off by up to 2e-5.
         expected = brute_force.log_likelihood(
-            fit, own, case.bases, case.predictor, lambda row, t: [row.z + 0 * t, row.z * t]
+            fit, own, case.bases, case.predictor, lambda row, t: [row.z + 0 * t, row.z * t], 7
         )
-        assert ours[str(own.id.iloc[0])] == pytest.approx(expected, abs=3e-3 if sampled else 1e-4)
+        assert ours[str(own.id.iloc[0])] == pytest.approx(expected, abs=3e-3 if sampled else 2e-5)
     assert sum(ours.values()) == pytest.approx(fit.log_likelihood, abs=0.3 if sampled else 2e-3)
 
 
