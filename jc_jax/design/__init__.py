@@ -17,6 +17,7 @@ from jc_jax.design.size import check_size
 from jc_jax.design.table import Table
 from jc_jax.model.description import Description
 from jc_jax.terms import Term, term_of
+from jc_jax.terms.grid import GridHazard
 
 _NEGLIGIBLE = 1e-4
 """A share of a direction that is rounding, and marks no coefficient as diverged."""
@@ -57,6 +58,11 @@ class Design:
         own = [Label("event_parameter", parameter.name) for parameter in term.parameters]
         table = Table(hazard.labels, paths if markers else None, own)
         return cls(model, coding, scaling, paths, hazard, term, table, markers)
+
+    @property
+    def link_alone(self) -> bool:
+        """Whether the link's hazard in each interval is all that there is to the term."""
+        return type(self.term) is GridHazard
 
     def to_user(self, standard: Standard) -> Parameters:
         """Put estimates, with any leading axes, on the user's scale."""

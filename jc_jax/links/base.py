@@ -24,7 +24,7 @@ class Outcome(NamedTuple):
 
 @dataclass(frozen=True)
 class Link(ABC):
-    """g in g(h) = η."""
+    """g in g(h) = η. At η = ∓40, which stands in for ∓∞, h must round to 0 and to 1."""
 
     words: ClassVar[str]
     """What a sentence calls it."""

@@ -7,6 +7,7 @@ from jaxtyping import Float
 
 from jc_jax.design import Design
 from jc_jax.design.parameters import Standard
+from jc_jax.errors import DataError
 from jc_jax.methods import divergence
 from jc_jax.numerics import hazard, kernel
 from jc_jax.numerics.status import Status
@@ -20,6 +21,15 @@ class HazardFit(NamedTuple):
     log_likelihood: np.ndarray
     status: np.ndarray
     evaluations: np.ndarray
+
+
+def check_term(design: Design) -> None:
+    """Refuse a term that a second stage would leave out without a word."""
+    if not design.link_alone:
+        raise DataError(
+            "This method fits only a hazard for each interval, and the model of the event is "
+            f"{type(design.term).__name__}. Use method='exact' or 'bayes'."
+        )
 
 
 def fit_hazard(

@@ -112,10 +112,11 @@ class Calibration(Method):
                 "toward zero. Use method='exact' or 'bayes'."
             )
         if self.second_stage == "cox":
-            if model.link == "logit" or model.baseline != "interval":
+            other = "logit" if model.link in ("probit", "cloglog") else model.link
+            if model.link == other or model.baseline != "interval":
                 raise DataError(
                     "Cox's model has proportional hazards and a free baseline, so it takes neither "
-                    "link='logit' nor a shared baseline. Leave both at their defaults."
+                    f"link={quote(other)} nor a shared baseline. Leave both at their defaults."
                 )
         elif model.link != "probit":
             raise DataError(

@@ -26,7 +26,7 @@ from jc_jax.methods.pairwise import fitter
 from jc_jax.methods.pairwise.fitter import Grouped, Progress, Task
 from jc_jax.methods.pairwise.pooling import Pool
 from jc_jax.methods.pairwise.projection import Projection, project, projected
-from jc_jax.methods.second_stage import HazardFit, effect_regressors, starts, warm_start
+from jc_jax.methods.second_stage import HazardFit, check_term, effect_regressors, starts, warm_start
 from jc_jax.numerics.status import Status
 from jc_jax.resources import Resources
 
@@ -46,6 +46,7 @@ class CalibrationEstimator(Estimator):
     def __init__(
         self, options: Calibration, design: Design, study: Study, seed: int, resources: Resources
     ) -> None:
+        check_term(design)
         super().__init__(design, study, seed, resources)
         paths, self.options = design.paths, options
         subjects, by_cox = len(study.event), options.second_stage == "cox"

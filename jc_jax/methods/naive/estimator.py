@@ -35,6 +35,7 @@ class NaiveEstimator(Estimator):
     """See `Naive`."""
 
     def __init__(self, design: Design, study: Study, seed: int, resources: Resources) -> None:
+        second_stage.check_term(design)
         super().__init__(design, study, seed, resources)
         self._model = VisitsModel(design.paths, self.cohort.data, self.cohort.columns)
         self._first_start: fitter.Grouped | None = None

@@ -22,6 +22,7 @@ class ObservedEstimator(Estimator):
     """A person-period counts only once every marker in its hazard has been measured."""
 
     def __init__(self, design: Design, study: Study, seed: int, resources: Resources) -> None:
+        second_stage.check_term(design)
         super().__init__(design, study, seed, resources)
         hazard, histories = design.hazard, study.histories
         features = carried_features(design, histories)
