@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from jc_jax.checks.sample import cohorts, is_finite, sample
 from jc_jax.data.intervals import tolerance
+from jc_jax.data.kaplan_meier import kaplan_meier
 from jc_jax.data.study import Study
 from jc_jax.design import Design
 from jc_jax.methods.base import Estimate, Method, generator
@@ -51,10 +52,12 @@ class Predicted(NamedTuple):
 
 def check_risk(design: Design, method: Method, study: Study, estimate: Estimate) -> Estimate:
     """Add both risks to the details, and a warning if they are far apart."""
-    if not _can_predict(design, estimate):
+    if not (design.link_alone and _can_predict(design, estimate)):
         return estimate
     predicted = predicted_risk(design, study, estimate)
-    observed, variance = kaplan_meier(study, predicted.times)
+    slack = tolerance(study.coding.grid)
+    curve = kaplan_meier(study.event_time, study.event, predicted.times, slack=slack)
+    observed, variance = 1 - curve.survival, curve.variance
     table = [
         {"time": time, "mean_predicted": round(ours, 4), "kaplan_meier": round(theirs, 4)}
         for time, ours, theirs in np.c_[predicted.times, predicted.mean, observed].tolist()
@@ -118,17 +121,3 @@ def predicted_risk(design: Design, study: Study, estimate: Estimate) -> Predicte
         as_followed,
         survival.var(axis=0) * (1 / len(survival) - 1 / entered),
     )
-
-
-def kaplan_meier(study: Study, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The risk by each time, and Greenwood's variance S² Σ d / (n (n − d))."""
-    slack = tolerance(study.coding.grid)
-    when, events = np.unique(study.event_time[study.event], return_counts=True)
-    at_risk = len(study.event) - np.searchsorted(np.sort(study.event_time), when - slack)
-    # Events that differ by rounding alone must not be at risk at each other's time.
-    earlier = np.r_[0, events.cumsum()]
-    at_risk -= earlier[:-1] - earlier[np.searchsorted(when, when - slack)]
-    passed = np.searchsorted(when, times + slack)
-    survival = np.r_[1, (1 - events / at_risk).cumprod()][passed]
-    greenwood = np.r_[0, (events / at_risk / (at_risk - events).clip(1)).cumsum()][passed]
-    return 1 - survival, survival**2 * greenwood

@@ -10,7 +10,7 @@ from jc_jax.data.study import Measurements, Study
 from jc_jax.errors import DataError
 from jc_jax.methods.base import generator
 from jc_jax.model.options import check_choice, whole_number
-from jc_jax.plots.kaplan_meier import draw_kaplan_meier, event_free
+from jc_jax.plots.kaplan_meier import curve_of, draw_kaplan_meier
 from jc_jax.plots.markers import finish, marker_position
 from jc_jax.plots.style import COLOURS, GREY, label, legend_beside, new_axes, series, time_label
 from jc_jax.results.digits import percent
@@ -228,7 +228,7 @@ def simulated(
     studies = (replicate(forecaster, study, seed, k) for k in range(count))
     shares, band = [(1 - fit.level) / 2, (1 + fit.level) / 2], f"{percent(fit.level)} of simulated"
     if marker is None:
-        low, high = np.quantile([event_free(one, grid[1:]) for one in studies], shares, axis=0)
+        low, high = np.quantile([curve_of(one, grid[1:]).survival for one in studies], shares, 0)
         ax = new_axes(ax, (7.4, 4.6))
         ax.vlines(grid[1:], low, high, GREY, alpha=0.45, linewidth=7, label=band)
         draw_kaplan_meier(ax, study, (grid[0], grid[-1]))

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jc_jax.data.intervals import risk_sets, tolerance
+from jc_jax.data.kaplan_meier import kaplan_meier
 from jc_jax.data.study import Covariate, Measurements, Study
 from jc_jax.design.predictor import Cohort
 from jc_jax.errors import DataError
@@ -81,16 +82,13 @@ def _failure_times(
     return np.where(fails.any(axis=0), time, np.inf)
 
 
-def kaplan_meier(time: np.ndarray, ends: np.ndarray, first: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Sorted times, and the chance of no end by each. At one time, those marked `first` lead."""
-    order = np.lexsort((~first, time))
-    return time[order], np.cumprod(1 - ends[order] / np.arange(len(time), 0, -1))
-
-
 def _censoring_times(study: Study, grid: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """A subject's own or, after an event, a later one from the estimated distribution."""
-    times, free = kaplan_meier(study.event_time, ~study.event, study.event)
-    so_far = np.r_[1.0, free][np.searchsorted(times, study.event_time)]
+    # An event comes just before a censoring at the same time.
+    ends = np.where(study.event, np.nextafter(study.event_time, -np.inf), study.event_time)
+    times = np.sort(ends)
+    free = kaplan_meier(ends, ~study.event, times).survival
+    so_far = free[np.searchsorted(times, ends)]
     drawn = np.r_[times, np.inf][np.searchsorted(-free, -so_far * rng.random(len(times)))]
     return np.minimum(np.where(study.event, drawn, study.event_time), grid[-1])
 

@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
+from jc_jax.data.kaplan_meier import kaplan_meier
+
 METRICS = ("auc", "brier", "brier_null")
 _NUMBERS_AT_ONCE = 2**20
 
@@ -90,9 +92,8 @@ def calibration(outcomes: Outcomes, groups: int, level: float) -> pd.DataFrame:
     number, rows = risk_groups(outcomes.risk, groups), []
     for group in range(number.max() + 1):
         own = Outcomes(*(field[number == group] for field in outcomes))
-        observed = float(own.weights(np.ones((1, len(own.risk))))[0] @ own.case)
-        observed = min(observed, 1.0)
-        low, high = _wilson(observed, _effective_size(own, observed), level)
+        observed, size = _observed(own)
+        low, high = _wilson(observed, size, level)
         rows.append(
             (group + 1, len(own.risk), own.case.sum(), own.risk.mean(), observed, low, high)
         )
@@ -100,12 +101,12 @@ def calibration(outcomes: Outcomes, groups: int, level: float) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=names)
 
 
-def _effective_size(outcomes: Outcomes, risk: float) -> float:
-    """The size of an uncensored sample with Greenwood's variance."""
-    if not (outcomes.case.any() and outcomes.control.any()):
-        return max(int((~outcomes.censored).sum()), 1)
-    remaining = np.arange(len(outcomes.case), 0, -1.0)[outcomes.case]
-    return risk / (1 - risk) / (1 / (remaining * (remaining - 1))).sum()
+def _observed(outcomes: Outcomes) -> tuple[float, float]:
+    """The Kaplan–Meier risk, and the size of an uncensored sample with Greenwood's variance."""
+    (free,), (variance,), _ = kaplan_meier(outcomes.time, outcomes.case, np.array([np.inf]))
+    size = free * (1 - free) / variance if variance else max((~outcomes.censored).sum(), 1)
+    # If the last subject is lost, nothing is known of the horizon.
+    return np.nan if outcomes.censored[-1] else 1 - free, size
 
 
 def _wilson(share: float, size: float, level: float) -> tuple[float, float]:
