@@ -21,6 +21,8 @@ from .methods.observed import Observed as Observed
 from .mixed_model import MixedModel as MixedModel
 from .mixed_model.result import MixedFit as MixedFit
 from .model.association import Association as Association
+from .model.curves import Piecewise as Piecewise
+from .model.curves import Spline as Spline
 from .model.marker import Marker as Marker
 from .model.trend import BrokenLine as BrokenLine
 from .model.trend import NaturalSpline as NaturalSpline

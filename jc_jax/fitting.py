@@ -42,7 +42,7 @@ def fit_quietly(
     visits: Any,
     subjects: Any = None,
     *,
-    method: Any = "calibration",
+    method: Any = None,
     bootstrap: int | None = None,
     seed: int = 0,
     level: float = 0.95,
@@ -51,7 +51,7 @@ def fit_quietly(
     **settings: Any,
 ) -> Fit:
     """Fit, and leave the warnings in the result. Python's warning filters are not thread-safe."""
-    method, resources = as_method(method), Resources.of(**settings)
+    method, resources = as_method(method, model), Resources.of(**settings)
     seed, level = whole_number(seed, "seed", 0, 2**63 - 1), check_level(level)
     count = method.default_bootstrap if bootstrap is None else bootstrap
     count = whole_number(count, "bootstrap", 0, MAX_REPLICATES)
@@ -70,7 +70,7 @@ def fit_quietly(
         replicates = resampling.run()
     # Only a marker's covariate can be missing from a resample.
     if replicates and replicates.parameters.fixed is not None and design.paths.path_columns.any():
-        counts = (draw_counts(seed, number + 1, len(study.event)) for number in range(count))
+        counts = (draw_counts(seed, number + 1, study) for number in range(count))
         replicates.parameters.fixed[undetermined(design, study.histories, counts)] = np.nan
     record = Record(
         design, method, seed, level, estimator.usage, study.fingerprint, estimate, replicates

@@ -29,26 +29,44 @@ class JointModel(Description):
         The time of the event, or of censoring.
     event : str
         Whether the event happened: 0/1, true/false, yes/no, or a comparison.
-    grid : list of float, or int
-        The increasing times that bound the intervals; or a number of intervals, to be placed
-        so that they hold about equally many events.
+    grid : list of float, or int, optional
+        With none, time is continuous and the hazard proportional. Otherwise the increasing times
+        that bound the intervals; or a number of intervals, to be placed so that they hold about
+        equally many events.
     covariates : str or list of str
         Covariates of the hazard that are constant for a subject.
-    baseline : "interval", "constant" or list
-        A baseline hazard for each interval, one for all, or a label for each interval, such as
-        ``[0, 0, 1, 2]``. Intervals with the same label share a baseline.
-    link : {"probit", "logit", "cloglog"}
-        The link of the hazard.
+    baseline : str, Piecewise, Spline or list, optional
+        With no grid: ``"spline"``, the default, whose knots follow the events; ``"weibull"``;
+        ``"constant"``; or a `Piecewise` or a `Spline` with your own knots. With a grid:
+        ``"interval"``, the default; ``"constant"``; or a label for each interval, such as
+        ``[0, 0, 1, 2]``, where equal labels share a baseline.
+    link : {"probit", "logit", "cloglog"}, optional
+        With a grid, the link of the hazard. The default is the probit.
     time_varying : str or list of str
-        Covariates of the hazard that change. Each interval takes the last value in the visits
-        at or before its start.
+        Covariates of the hazard that change, from the time of the visit that records them. An
+        interval of a grid takes the last value at or before its start.
     origin : str or datetime.date, optional
         Where times are dates, the column that holds each subject's time zero, or one date.
     unit : {"days", "weeks", "months", "years"}, optional
-        The unit into which dates are turned, and so that of the grid.
+        The unit into which dates are turned, and so that of the grid and the knots.
     censored_inside : {"partial", "dropped"}
-        A subject who is censored after a share f of an interval contributes (1 − h)^f to it, or
-        nothing. Dropping the interval overstates the hazard wherever subjects leave.
+        With a grid, a subject who is censored after a share f of an interval contributes
+        (1 − h)^f to it, or nothing. Dropping it overstates the hazard wherever subjects leave.
+    entry : str, optional
+        The time from which a subject is at risk, such as their age when time is age.
+    truncation : {"marginal", "conditional"}
+        With `entry`: the random effects are normal among all who are event-free at the earliest
+        entry, as in a cohort of survivors; or among the entrants, whenever they enter.
+    event_after : str, optional
+        With no grid, the last time known to be event-free, for an event that was found only at
+        `event_time`. Where it is missing, or equal to `event_time`, the time is exact.
+    strata : str, optional
+        Each level has a baseline of its own. Numbers count as levels.
+    weights : str, optional
+        Each subject's sampling weight. Standard errors are then the sandwich's.
+    cluster : str, optional
+        Each subject's centre or family. Standard errors are the sandwich's, and the bootstrap
+        draws whole clusters.
 
     Examples
     --------
@@ -70,7 +88,7 @@ class JointModel(Description):
         visits: Any,
         subjects: Any = None,
         *,
-        method: "str | Method" = "calibration",
+        method: "str | Method | None" = None,
         bootstrap: int | None = None,
         seed: int = 0,
         level: float = 0.95,
@@ -90,7 +108,8 @@ class JointModel(Description):
         subjects : DataFrame, optional
             One row a subject, with the event columns and covariates that `visits` lacks.
         method : {"calibration", "observed", "exact", "bayes", "naive"} or a method's options
-            The estimator, by name or as in ``Calibration(imputations=50)``.
+            The estimator, by name or as in ``Calibration(imputations=50)``. The default is
+            calibration for a model that it takes, and otherwise the exact likelihood.
         bootstrap : int, optional
             The number of replicates. None is the method's default: 500, or none for a method
             with intervals of its own. 0 skips the bootstrap.

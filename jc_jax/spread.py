@@ -55,10 +55,22 @@ def _limits(ordered: np.ndarray, tail: float) -> tuple[np.ndarray, np.ndarray]:
 
 
 def wald_spread(
-    estimate: np.ndarray, std_error: np.ndarray, parameters: Sequence[str], level: float
+    estimate: np.ndarray,
+    std_error: np.ndarray,
+    parameters: Sequence[str],
+    level: float,
+    freedom: int | None = None,
 ) -> Spread:
-    """Normal limits: on the log scale for variances and SDs, on Fisher's for correlations."""
-    reach = NormalDist().inv_cdf((1 + level) / 2) * np.array([[-1.0], [1.0]]) * std_error
+    """Normal limits: on the log scale for variances and SDs, on Fisher's for correlations.
+
+    With degrees of `freedom` they are Student's.
+    """
+    critical = NormalDist().inv_cdf((1 + level) / 2)
+    if freedom is not None:
+        from scipy.special import stdtrit
+
+        critical = stdtrit(freedom, (1 + level) / 2)
+    reach = critical * np.array([[-1.0], [1.0]]) * std_error
     kind = np.array(parameters)
     with np.errstate(all="ignore"):
         limits = np.select(

@@ -23,7 +23,7 @@ _ALWAYS_MATTERS = 2.0
 """With this one the interval misses the other estimate, however many values share the blame."""
 _WORTH_A_FIT = 0.1
 """A value whose rough shift is under a fifth of what matters is not tried alone."""
-_LINEAR, _MARGIN = 3.0, 0.7
+_LINEAR, _MARGIN = 3.0, 0.8
 """While far values at most quadruple a residual variance, one Newton step is trusted if it gives
 under this share of what matters."""
 _APART = 2.0

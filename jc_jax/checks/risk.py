@@ -6,19 +6,26 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jc_jax.checks.sample import cohorts, is_finite, sample
-from jc_jax.data.intervals import tolerance
+from jc_jax.checks.sample import Sample, blocks, is_finite, sample
+from jc_jax.data.intervals import elapsed, tolerance
 from jc_jax.data.kaplan_meier import kaplan_meier
+from jc_jax.data.knots import event_quantiles
 from jc_jax.data.study import Study
 from jc_jax.design import Design
+from jc_jax.design.predictor import Cohort
+from jc_jax.design.timeline import hazard_start
 from jc_jax.methods.base import Estimate, Method, generator
 from jc_jax.numerics.status import Status
+from jc_jax.prediction.landmark import Known
 
 _BEYOND_CHANCE = 3.0
 """Standard errors of Kaplan–Meier's risk. Both figures come from the same subjects, so under a
 true model they differ by less than that error suggests."""
 _LEAST_GAP, _LEAST_SHARE = 0.03, 0.15
 """A gap matters if it is over 3 points, and over this share of the risk or of its complement."""
+_SLICES, _SHOWN = 32, (0.25, 0.5, 0.75)
+"""Continuous time is cut into so many intervals of equally many events, and is judged after these
+shares of them, while Kaplan–Meier still has many at risk."""
 _DRAWS = 2**13
 """Of the random effects, over all subjects. They leave an error of about 0.002 in a mean risk."""
 
@@ -52,7 +59,8 @@ class Predicted(NamedTuple):
 
 def check_risk(design: Design, method: Method, study: Study, estimate: Estimate) -> Estimate:
     """Add both risks to the details, and a warning if they are far apart."""
-    if not (design.link_alone and _can_predict(design, estimate)):
+    # Kaplan–Meier would take the time at which an event was found for that at which it came.
+    if study.usage.interval_censored or not (design.link_alone and _can_predict(design, estimate)):
         return estimate
     predicted = predicted_risk(design, study, estimate)
     slack = tolerance(study.coding.grid)
@@ -95,29 +103,43 @@ def _can_predict(design: Design, estimate: Estimate) -> bool:
 
 
 def predicted_risk(design: Design, study: Study, estimate: Estimate) -> Predicted:
-    """As `Fit.predict` with the grid's start as landmark, up to the last interval with anyone in.
+    """As `Fit.predict` with entry as the landmark, up to the last interval with anyone in.
 
     Subject i survives to the end of interval k with probability Sᵢₖ = E Π(1 − h(ηᵢⱼ)), j ≤ k, over
-    the random effects given the first measurements. Time-varying covariates are known only while
-    a subject is at risk, so with them the mean is `as_followed`.
+    the random effects given the first measurements. Continuous time is cut into short intervals.
+    With delayed entry, or covariates that are known only while a subject is at risk, the mean is
+    `as_followed`.
     """
-    grid, hazard, rng = design.hazard.grid, design.hazard.link.hazard, generator(0, "risk")
+    hazard, rng, who = design.hazard, generator(0, "risk"), sample(design, study)
     entered = int(study.at_risk.any(axis=0).sum())
-    pairs = -(-_DRAWS // (2 * entered))
-    curves, exposures = [], []
-    for who, cohort in cohorts(design, estimate.parameters, study, sample(design, study), grid[0]):
-        mean, root = cohort.predictor()
-        spread = root @ rng.standard_normal((len(who), root.shape[-1], pairs))
-        eta = mean[..., None] + np.concatenate([spread, -spread], axis=-1)
-        curves.append((1 - hazard(eta)).cumprod(axis=1).mean(axis=-1))
-        exposures.append(study.exposure[:, who].T)
-    reached = np.flatnonzero(np.concatenate(exposures).any(axis=0))[-1] + 1
-    survival, exposure = (np.concatenate(parts)[:, :reached] for parts in (curves, exposures))
+    pairs, grid = -(-_DRAWS // (2 * entered)), hazard.grid
+    if hazard.basis is not None:
+        grid = np.r_[grid[0], event_quantiles(study, _SLICES)]
+    middle, curves, exposures = (grid[:-1] + grid[1:])[:, None] / 2, [], []
+    for part in map(study.take, blocks(design, who)):
+        first = Known.cut(part.histories, grid, part.entry).histories
+        time = None if hazard.basis is None else np.repeat(middle, len(part.event), axis=1)
+        mean, root = Sample(design, estimate.parameters, Cohort.of(design, first, time)).predictor()
+        exposure = part.exposure
+        if time is not None:
+            mean = mean + np.log(np.diff(grid) / hazard.span)
+            exposure = elapsed(grid, part.event_time) - elapsed(grid, part.entry)
+        spread = root @ rng.standard_normal((len(mean), root.shape[-1], pairs))
+        chance = hazard.link.hazard(mean[..., None] + np.concatenate([spread, -spread], axis=-1))
+        chance[elapsed(grid, hazard_start(design, first)).T == 1] = 0
+        curves.append((1 - chance).cumprod(axis=1).mean(axis=-1))
+        exposures.append(exposure.T * part.weights[:, None])
+    survival, exposure = np.concatenate(curves), np.concatenate(exposures)
+    shown = np.arange(np.flatnonzero(exposure.any(axis=0))[-1] + 1)
+    if hazard.basis is not None:
+        shown = np.unique(np.quantile(shown, _SHOWN, method="nearest"))
     before = np.c_[np.ones(len(survival)), survival[:, :-1]].clip(1e-300)
-    as_followed = 1 - np.average(survival / before, axis=0, weights=exposure).cumprod()
+    hazards = ((1 - survival / before) * exposure).sum(axis=0) / exposure.sum(axis=0).clip(1e-300)
+    as_followed, own = 1 - (1 - hazards).cumprod()[shown], survival[:, shown]
+    from_start = 1 - np.average(own, axis=0, weights=study.weights[who])
     return Predicted(
-        grid[1 : reached + 1],
-        as_followed if design.model.time_varying else 1 - survival.mean(axis=0),
+        grid[1 + shown],
+        as_followed if design.model.time_varying or design.model.entry else from_start,
         as_followed,
-        survival.var(axis=0) * (1 / len(survival) - 1 / entered),
+        own.var(axis=0) * (1 / len(own) - 1 / entered),
     )

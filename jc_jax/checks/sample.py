@@ -9,14 +9,17 @@ from jaxtyping import Float
 from jc_jax.data.study import Study
 from jc_jax.design import Design
 from jc_jax.design.parameters import Mixed, Parameters
-from jc_jax.design.predictor import Cohort, regressors
-from jc_jax.prediction.landmark import Known
+from jc_jax.design.predictor import Cohort, Predictor, regressors
+from jc_jax.design.timeline import observe_from
+from jc_jax.terms.base import Outcomes
 
 _MOST_SUBJECTS = 4000
 """Their mean risk is within about 0.003 of that of a whole study."""
 _FEWEST_SUBJECTS = 250
 _NUMBERS = 2**21
 """In the subjects' matrices that are held at once. A sample fills at most 16 such blocks."""
+_MOST_EXPECTED = 10.0
+"""Events in one row. More only shows that the markers alone misjudge a survivor's path."""
 _UNROUNDED = np.array([1e-9, 1 - 1e-9])
 """Between these hazards, h(1 − h) keeps enough digits to be divided by."""
 
@@ -31,36 +34,47 @@ class Effects(NamedTuple):
 class Sample:
     """Some subjects under a fitted model, on the standard scale of `HazardDesign`."""
 
-    def __init__(self, design: Design, parameters: Parameters, known: Known) -> None:
-        self.design, standard = design, design.to_standard(parameters)
+    def __init__(self, design: Design, parameters: Parameters, cohort: Cohort) -> None:
+        self.design, self._cohort, standard = design, cohort, design.to_standard(parameters)
         self.theta, self._markers = standard.hazard, standard.markers
-        self._cohort = Cohort.of(design, known.histories)
         if self._markers is not None:
-            self._effects = _condition(self._markers, self._cohort)
+            self._effects = _condition(self._markers, cohort)
 
-    def regressors(self, k: int) -> Float[np.ndarray, "coefficients subjects"]:
-        """The mean of what each coefficient multiplies in interval k."""
+    def rows(self, seen: Outcomes) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """For each row, the mean regressors r, and the score and information of η = θ·r.
+
+        On a grid they are w(y − h)h′ / [h(1 − h)] and wh′² / [h(1 − h)], for the exposure w and
+        the hazard h. In continuous time they are y − w·exp η and w·exp η, with an event spread
+        evenly over its window.
+        """
+        hazard, step = self.design.hazard, 1e-4
         random = () if self._markers is None else (self._markers.path, self._effects.mean)
-        return regressors(self.design.hazard, self._cohort, k, *random)
-
-    def hazard(self, k: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """In interval k, the `regressors` r, and the hazard h and its derivative h′ at η = θ·r."""
-        rows, step = self.regressors(k), 1e-4
-        link = self.design.hazard.link
-        eta = (self.theta @ rows).clip(*link.quantile(_UNROUNDED))
-        below, above = link.hazard(eta + np.array([[-step], [step]]))
-        return rows, (above + below) / 2, (above - below) / (2 * step)
+        events = seen.failed
+        if seen.window is not None:
+            events = events + seen.window / seen.window.sum(axis=0).clip(1e-300)
+        for r, w, y in zip(
+            regressors(hazard, self._cohort, *random), seen.counted, events, strict=True
+        ):
+            eta = self.theta @ r
+            if hazard.basis is not None:
+                expected = np.minimum(w * np.exp(eta.clip(max=50)), _MOST_EXPECTED)
+                yield r, y - expected, expected
+                continue
+            eta = eta.clip(*hazard.link.quantile(_UNROUNDED))
+            below, above = hazard.link.hazard(eta + np.array([[-step], [step]]))
+            h, slope = (above + below) / 2, (above - below) / (2 * step)
+            yield r, w * (y - h) * slope / (h * (1 - h)), w * slope**2 / (h * (1 - h))
 
     def predictor(self) -> tuple[np.ndarray, np.ndarray]:
-        """η = mean + root z, as [subjects, intervals] and [subjects, intervals, terms]."""
-        hazard = self.design.hazard
-        mean = np.column_stack([self.theta @ self.regressors(k) for k in range(len(hazard.times))])
-        if self._markers is None:
-            return mean, np.zeros((*mean.shape, 0))
-        loading = np.tensordot(
-            (hazard.modifier @ self._cohort.columns).T * self.theta, hazard.loading, 1
-        )
-        return mean, loading @ self._effects.root
+        """η = mean + root z, as [subjects, rows] and [subjects, rows, terms]."""
+        markers = self._markers
+        predictor = Predictor.of(self.design.hazard, markers is not None)
+        shared = predictor.at(self.theta, markers and markers.path)
+        linear = shared.of(self._cohort, predictor.multipliers)
+        if markers is None:
+            return linear.offset.T, np.zeros((*linear.offset.T.shape, 0))
+        left, right = (np.moveaxis(side, -1, 0) for side in (linear.left, linear.right))
+        return linear.given(self._effects.mean).T, left @ (right @ self._effects.root)
 
 
 def _condition(markers: Mixed, cohort: Cohort) -> Effects:
@@ -107,15 +121,9 @@ def sample(design: Design, study: Study) -> np.ndarray:
     return entered[evenly(len(entered), size)]
 
 
-def cohorts(
-    design: Design, parameters: Parameters, study: Study, who: np.ndarray, landmark: float = np.inf
-) -> Iterator[tuple[np.ndarray, Sample]]:
-    """The subjects at some ascending positions, in blocks, as they are known at a landmark."""
-    known = Known(study.histories, np.zeros(len(study.event)))
-    known = known.only(np.isin(np.arange(len(study.event)), who))
-    known = Known.cut(known.histories, design.hazard.grid, landmark)
-    for own in np.split(who, range(_block(design), len(who), _block(design))):
-        yield own, Sample(design, parameters, known.only(np.isin(who, own)))
+def blocks(design: Design, who: np.ndarray) -> list[np.ndarray]:
+    """Cut some positions into parts whose matrices fit in memory."""
+    return np.split(who, range(_block(design), len(who), _block(design)))
 
 
 def _block(design: Design) -> int:
@@ -123,28 +131,23 @@ def _block(design: Design) -> int:
     return max(1, _NUMBERS // (terms * (terms + len(design.hazard.times))))
 
 
-def covariance(design: Design, parameters: Parameters, study: Study) -> np.ndarray:
-    """Of the standard coefficients θ, taking each subject's estimated path as known.
+def _rows(design: Design, parameters: Parameters, study: Study) -> Iterator[tuple[np.ndarray, ...]]:
+    cohort, seen = observe_from(design, study, study.entry)
+    return Sample(design, parameters, cohort).rows(seen)
 
-    It is the inverse of Σ w h′² / (h (1 − h)) r r', over person-periods of exposure w.
-    """
-    who, information = sample(design, study), np.zeros((len(parameters.hazard),) * 2)
-    for own, cohort in cohorts(design, parameters, study, who):
-        for k, exposure in enumerate(study.exposure[:, own]):
-            rows, h, slope = cohort.hazard(k)
-            information += (rows * exposure * slope**2 / (h * (1 - h))) @ rows.T
-    information *= study.at_risk.any(axis=0).sum() / len(who)
-    return np.linalg.pinv(information, hermitian=True)
+
+def covariance(design: Design, parameters: Parameters, study: Study) -> np.ndarray:
+    """Of the standard coefficients θ, taking each subject's estimated path as known."""
+    who, total = sample(design, study), np.zeros((len(parameters.hazard),) * 2)
+    for own in blocks(design, who):
+        for r, _, information in _rows(design, parameters, study.take(own)):
+            total += (r * information) @ r.T
+    return np.linalg.pinv(total * study.at_risk.any(axis=0).sum() / len(who), hermitian=True)
 
 
 def scores(
     design: Design, parameters: Parameters, study: Study, who: np.ndarray
 ) -> Float[np.ndarray, "coefficients subjects"]:
-    """Each subject's score for θ in the same model: Σ w (y − h) h′ / (h (1 − h)) r."""
-    parts = []
-    for own, cohort in cohorts(design, parameters, study, who):
-        parts.append(np.zeros((len(cohort.theta), len(own))))
-        for k, exposure in enumerate(study.exposure[:, own]):
-            rows, h, slope = cohort.hazard(k)
-            parts[-1] += rows * exposure * (study.failed[k, own] - h) * slope / (h * (1 - h))
-    return np.hstack(parts)
+    """Each subject's score for θ in the same model."""
+    parts = (_rows(design, parameters, study.take(own)) for own in blocks(design, who))
+    return np.hstack([np.sum([r * score for r, score, _ in rows], axis=0) for rows in parts])

@@ -128,7 +128,7 @@ def _terms(model: Description, study: Study) -> list[str]:
         lacking = f"; none for {counted(without, 'subjects')}" if without else ""
         rows.append(["marker", marker.expression, text + lacking])
     rows += _covariates("covariate", study.coding.covariates, histories.covariates)
-    varying = histories.time_varying[:, study.at_risk]
+    varying = histories.time_varying[:, study.covariate_periods]
     rows += _covariates("time_varying", study.coding.time_varying, varying)
     return _aligned(rows, "<<<")
 

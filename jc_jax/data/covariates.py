@@ -40,6 +40,78 @@ def constant_covariates(
     return tuple(covariates), np.concatenate(columns)
 
 
+def strata_columns(
+    records: Records, text: str, known: Known, kept: np.ndarray
+) -> tuple[Covariate, Float[np.ndarray, "columns subjects"]]:
+    """Code the strata as one more factor. Numbers count as levels."""
+    expression = records.by_subject(text, "strata")
+    labels = to_labels(expression.value())
+    if (missing := kept & labels.missing).any():
+        raise DataError(
+            f"{expression.title} is missing for {records.name_subjects(missing)}. Fill it in, give "
+            "them a stratum of their own, or drop those subjects."
+        )
+    if known is None:
+        known = [
+            Covariate(strata_name(text), _levels(labels.take(kept), expression, records.notes))
+        ]
+    covariate, values = _code(expression, strata_name(text), known, kept, records.notes)
+    return covariate, _indicators(covariate, values[kept])
+
+
+def strata_name(text: str) -> str:
+    """The strata's name among the covariates, where the same column may also stand by itself."""
+    return f"strata({text})"
+
+
+def changing_covariates(
+    records: Records,
+    texts: Sequence[str],
+    known: Known,
+    time: np.ndarray,
+    during: tuple[np.ndarray, np.ndarray],
+    slack: float,
+) -> tuple[tuple[Covariate, ...], np.ndarray, np.ndarray]:
+    """`Histories.time_varying` and `changed_at`, between each subject's two times in `during`.
+
+    A value holds from just after the time at which it is recorded, so one that is recorded with
+    the event cannot explain it. A subject whose two times are NaN needs no value.
+    """
+    begin, end = during
+    expressions = [records.by_visit(text, "time-varying covariate") for text in texts]
+    ordered = [_in_order(records, expression, time, np.inf, slack) for expression in expressions]
+    moments = [np.zeros(0, dtype=complex)]
+    for rows, values in ordered:
+        who, when = records.subject[rows], time[rows]
+        new = (np.diff(values, prepend=np.nan) != 0) & (when > begin[who] + slack)
+        moments.append((who + 1j * when)[new & (when < end[who] - slack)])
+    changes = np.unique(np.concatenate(moments))
+    who = changes.real.astype(int)
+    period = 1 + np.arange(len(who)) - np.searchsorted(who, who)
+    changed_at = np.full((period.max(initial=0) + 1, len(begin)), np.inf)
+    changed_at[0], changed_at[period, who] = begin, changes.imag
+    needed, everyone = ~np.isnan(begin), np.arange(len(begin))
+    # The periods that only fill the array repeat the last values.
+    since = np.nan_to_num(np.maximum.accumulate(np.where(changed_at < np.inf, changed_at, begin)))
+    covariates, columns = [], [np.empty((0, *changed_at.shape))]
+    for text, expression, (rows, _) in zip(texts, expressions, ordered, strict=True):
+        keys = records.subject[rows] + 1j * time[rows]
+        place = np.searchsorted(keys, everyone + 1j * (since + slack), "right") - 1
+        source = np.where(
+            np.append(keys.real, -1)[place] == everyone, np.append(rows, -1)[place], -1
+        )
+        if (lacking := needed & (source[0] < 0)).any():
+            raise DataError(
+                f"{expression.title} has no value at or before the start of follow-up for "
+                f"{records.name_subjects(lacking)}. Add a row with its value then."
+            )
+        covariate, own = _at_rows(records, expression, text, known, source, source[:, needed])
+        covariates.append(covariate)
+        columns.append(own)
+    changed_at[0] = -np.inf
+    return tuple(covariates), np.concatenate(columns), changed_at
+
+
 def varying_covariates(
     records: Records,
     texts: Sequence[str],
@@ -62,25 +134,60 @@ def varying_covariates(
                 f"{grid[int(lacking.any(axis=1).argmax())]:g}, where an interval starts, for "
                 f"{records.name_subjects(lacking.any(axis=0))}. Add a row with its value then."
             )
-        used = np.zeros(len(time), dtype=bool)
-        used[source[needed]] = True
-        covariate, values = _code(expression, text, known, used, records.notes)
+        covariate, own = _at_rows(records, expression, text, known, source, source[needed])
         covariates.append(covariate)
-        columns.append(_indicators(covariate, np.nan_to_num(np.append(values, 0)[source])))
+        columns.append(own)
     return tuple(covariates), np.concatenate(columns)
+
+
+def recorded_values(
+    records: Records, covariate: Covariate, time: np.ndarray, slack: float
+) -> tuple[np.ndarray, Float[np.ndarray, "columns visits"]]:
+    """Which visits record a time-varying covariate that is coded already, and its columns."""
+    text, every = covariate.expression, np.arange(len(time))
+    expression = records.by_visit(text, "time-varying covariate")
+    rows, _ = _in_order(records, expression, time, np.inf, slack)
+    return np.isin(every, rows), _at_rows(records, expression, text, [covariate], every, rows)[1]
+
+
+def _at_rows(
+    records: Records,
+    expression: Expression,
+    text: str,
+    known: Known,
+    source: np.ndarray,
+    needed: np.ndarray,
+) -> tuple[Covariate, np.ndarray]:
+    """Code a covariate by the rows that are `needed`, and take its columns at the `source` rows."""
+    used = np.zeros(len(records.rows), dtype=bool)
+    used[needed] = True
+    covariate, values = _code(expression, text, known, used, records.notes)
+    return covariate, _indicators(covariate, np.nan_to_num(np.append(values, 0)[source]))
 
 
 def _last_rows(
     records: Records, expression: Expression, time: np.ndarray, grid: Sequence[float]
 ) -> np.ndarray:
     """For each interval and subject, the last row with a value by the start, or −1."""
-    column, slack = expression.value(), tolerance(grid)
+    slack = tolerance(grid)
+    rows, _ = _in_order(records, expression, time, grid[-2], slack)
+    latest = np.full((len(grid) - 1, len(records.ids)), -1)
+    interval = np.searchsorted(np.asarray(grid[:-1]) + slack, time[rows])
+    np.maximum.at(latest, (interval, records.subject[rows]), np.arange(len(rows)))
+    return np.append(rows, -1)[np.maximum.accumulate(latest, axis=0)]
+
+
+def _in_order(
+    records: Records, expression: Expression, time: np.ndarray, last: float, slack: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rows that have a value by the `last` time, by subject and time, and those values."""
+    column = expression.value()
     if (undated := ~column.missing & np.isnan(time)).any():
         raise DataError(
             f"{expression.title} has a value but no time for {records.name_rows(undated)}. "
             "Give those rows a time, or drop them."
         )
-    rows = np.flatnonzero(~column.missing & (time <= grid[-2] + slack))
+    rows = np.flatnonzero(~column.missing & (time <= last + slack))
     rows = rows[by_subject_and_time(records.subject[rows], time[rows])]
     subject, when = records.subject[rows], time[rows]
     values = (column.codes if isinstance(column, Labels) else column.values)[rows]
@@ -90,10 +197,7 @@ def _last_rows(
             f"{expression.title} has two values at one time for "
             f"{records.name_rows(np.isin(np.arange(len(time)), rows[1:][clash]))}. Keep one."
         )
-    latest = np.full((len(grid) - 1, len(records.ids)), -1)
-    interval = np.searchsorted(np.asarray(grid[:-1]) + slack, when)
-    np.maximum.at(latest, (interval, subject), np.arange(len(rows)))
-    return np.append(rows, -1)[np.maximum.accumulate(latest, axis=0)]
+    return rows, values
 
 
 def _code(

@@ -21,6 +21,9 @@ _OVERSTATED = 0.05
 _OTHER_UNIT = 3
 """Visits that run this many times as long as all follow-up are not on its clock."""
 _MANY_LATE = 0.25
+_EARLY_EVENTS, _LONG_WAIT = 0.25, 0.25
+"""A first visit is late after the first interval or this share of the events, and in any case
+after this share of the median follow-up."""
 
 
 def likely_cause(times: np.ndarray) -> str:
@@ -61,14 +64,15 @@ def unit_notes(model: Description, study: Study) -> list[str]:
             f"{quote(model.event_time)} runs {_span(study.event_time)}. {_SAME_UNIT}"
         ]
     last = max(series.time.max() for series in study.histories.measurements) - grid[0]
-    if last > 0 and 6 * last < min(follow_up, grid[-2] - grid[0]):
+    span, reach = ("the grid", grid[-2]) if model.grid else ("follow-up", grid[-1])
+    if last > 0 and 6 * last < min(follow_up, reach - grid[0]):
         return [
-            f"The time {quote(model.time)} never passes {last + grid[0]:g}, while the grid runs "
+            f"The time {quote(model.time)} never passes {last + grid[0]:g}, while {span} runs "
             f"{_span(grid)}, so the paths are carried far beyond the visits. {_SAME_UNIT}"
         ]
     return [
-        f"The lag {form.lag:g} of {quote(marker.expression)} is longer than the grid, which runs "
-        f"{_span(grid)}, and reaches back before every visit. Give it in the unit of the grid."
+        f"The lag {form.lag:g} of {quote(marker.expression)} is longer than {span}, which runs "
+        f"{_span(grid)}, and reaches back before every visit. Give it in the same unit."
         for marker, series in zip(model.markers, study.histories.measurements, strict=True)
         for form in marker.associations
         if form.lag and grid[-1] - form.lag < series.time.min()
@@ -92,22 +96,50 @@ def late_visit_note(
     return f"{note}Check {check}"
 
 
-def entry_notes(visits: Visits, grid: Sequence[float]) -> list[str]:
-    """Warn of delayed entry, as when time is age: the wait would count as time survived."""
-    records = visits.records
+def entry_notes(model: Description, visits: Visits, study: Study) -> list[str]:
+    """Warn of delayed entry, as when time is age: the wait would count as time survived.
+
+    A late first visit looks like that when it comes after events that others have had.
+    """
+    records, start = visits.records, study.coding.grid[0]
     first = np.full(len(records.ids), np.nan)
     np.fmin.at(first, records.subject, visits.time)
-    late = first > grid[1] + tolerance(grid)
-    if late.mean() <= _MANY_LATE:
+    events = study.event_time[study.failed.any(axis=0)]
+    early = np.quantile(events, _EARLY_EVENTS) if model.grid is None else study.coding.grid[1]
+    wait = min(early - start, _LONG_WAIT * np.median(study.event_time - start))
+    late = first > start + wait + tolerance(study.coding.grid)
+    if model.entry is not None or late.mean() <= _MANY_LATE:
         return []
     return [
-        f"The first visit comes after the first interval for {records.name_subjects(late)}. "
-        f"Everyone counts as at risk from {grid[0]:g}, so if they joined later the hazard is "
-        "understated. Measure time from each subject's entry, as in time='age - age_at_entry'."
+        f"The first visit comes well after the start for {records.name_subjects(late)}. Everyone "
+        f"counts as at risk from {start:g}, so if they joined later the hazard is understated, "
+        "and whatever goes with their time of entry gets a false effect. Give that time, as in "
+        "entry='age_at_entry', best with no grid; or measure time from each subject's entry."
     ]
 
 
-def interval_notes(model: Description, study: Study) -> list[str]:
+def grid_notes(model: Description, study: Study) -> list[str]:
+    """Warn where a grid can invent an effect, or cannot support its parameters."""
+    notes, points = _interval_notes(model, study), np.array(study.coding.grid)
+    # With events on the grid's points alone, time may really be discrete.
+    inside = (elapsed(points, study.event_time) % 1 > 0) & study.failed
+    rates = [
+        marker.expression
+        for marker in model.markers
+        if any(form.form in ("slope", "random_slope") for form in marker.associations)
+        and any(form.form in ("value", "average") for form in marker.associations)
+    ]
+    if rates and inside.sum() > study.failed.sum() / 2:
+        notes.append(
+            f"The grid reads the value of {listing(rates)} at each interval's start, but events "
+            "come later in it. The slope makes up for the difference, so its association gains "
+            "about the value's times half an interval, even if it has no effect. Leave grid out "
+            "to fit in continuous time."
+        )
+    return notes
+
+
+def _interval_notes(model: Description, study: Study) -> list[str]:
     """Warn of intervals that cannot support their parameters, or lose many to censoring."""
     usage, names = study.usage, np.array(interval_names(study.coding.grid))
     at_risk, events = np.array(usage.at_risk), np.array(usage.interval_events)
@@ -118,7 +150,8 @@ def interval_notes(model: Description, study: Study) -> list[str]:
     merge = "Merge it with a neighbour in the grid, or share its baseline."
     # A hazard is events over exposure, so it rises by the exposure lost over the exposure kept.
     stayed = elapsed(np.array(study.coding.grid), study.event_time)
-    lost = np.where(study.at_risk, 0.0, stayed).sum(axis=1)
+    entered = elapsed(np.array(study.coding.grid), study.entry) == 0
+    lost = np.where(study.at_risk, 0.0, stayed * entered).sum(axis=1)
     many = (np.array(usage.censored_inside) >= 5) & (at_risk > 0) & (lost > _OVERSTATED * at_risk)
     rise = lost[many].sum() / max(at_risk[many].sum(), 1)
     findings = [

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
 from jc_jax.errors import DataError
 
@@ -31,25 +31,46 @@ class Risk(NamedTuple):
 
     exposure: Float[np.ndarray, "intervals subjects"]
     failed: Bool[np.ndarray, "intervals subjects"]
-    censored_inside: Int[np.ndarray, " intervals"]
+    censored_inside: Bool[np.ndarray, "intervals subjects"]
 
 
 def risk_sets(
-    grid: Sequence[float], event_time: np.ndarray, event: np.ndarray, censored_inside: str
+    grid: Sequence[float],
+    event_time: np.ndarray,
+    event: np.ndarray,
+    censored_inside: str,
+    entry: np.ndarray | None = None,
 ) -> Risk:
     """Each person-period's likelihood is [h^y (1 − h)^(1 − y)]^w, for the exposure w.
 
     w is 1 for a subject who finishes the interval or has the event in it. For one who is censored
     inside it, w is the share that they stayed, as if the rate were constant there; or it is 0.
+    It is 0 too before `entry`, which is a grid time.
     """
     points = np.asarray(grid)
     share = elapsed(points, event_time)
+    if entry is not None:
+        share *= elapsed(points, entry) == 0
     failed = event & (share > 0) & (event_time <= points[1:, None] + tolerance(grid))
     share[failed] = 1.0
     inside = (share > 0) & (share < 1)
     if censored_inside == "dropped":
         share[inside] = 0.0
-    return Risk(share, failed, inside.sum(axis=1))
+    return Risk(share, failed, inside)
+
+
+def time_at_risk(
+    span: Sequence[float], event_time: np.ndarray, event: np.ndarray, entry: np.ndarray | None
+) -> Risk:
+    """Continuous time as one interval, whose exposure is the time at risk over its length."""
+    begin = span[0] if entry is None else entry
+    exposure = (event_time - begin).clip(0)[None] / (span[1] - span[0])
+    return Risk(exposure, event & (exposure > 0), np.zeros(exposure.shape, dtype=bool))
+
+
+def next_grid_time(grid: Sequence[float], times: np.ndarray) -> np.ndarray:
+    """The first grid time at or after each time, or the last grid time."""
+    return np.take(grid, np.searchsorted(grid, times - tolerance(grid)), mode="clip")
 
 
 def place_grid(intervals: int, event_times: np.ndarray, first_visit: float) -> tuple[float, ...]:

@@ -17,25 +17,27 @@ from jc_jax.data.study import Histories, Measurements, Study
 
 def in_order(study: Study) -> Study:
     """Put a study's subjects in the order of their data, and take its fingerprint."""
-    grid = study.coding.grid
-    order = subject_order(study.histories, (study.event_time, study.event), tolerance(grid))
-    histories = reorder(study.histories, order)
-    event_time, event = study.event_time[order], study.event[order]
-    return replace(
-        study,
-        histories=histories,
-        event_time=event_time,
-        event=event,
-        exposure=study.exposure.take(order, axis=1),
-        failed=study.failed.take(order, axis=1),
-        fingerprint=_fingerprint(grid, histories, event_time, event),
-    )
+    keys = (study.event_time, study.event, *_where_used(study))
+    slack = tolerance(study.coding.grid)
+    order = subject_order(study.histories, keys, slack)
+    study = study.take(order)
+    if study.cluster is not None:
+        study = replace(study, cluster=pd.factorize(study.cluster)[0])
+    return replace(study, fingerprint=_fingerprint(study))
 
 
-def _fingerprint(
-    grid: Sequence[float], histories: Histories, event_time: np.ndarray, event: np.ndarray
-) -> str:
-    arrays = [np.asarray(grid), event_time, event, histories.covariates, histories.time_varying]
+def _where_used(study: Study) -> list[np.ndarray]:
+    """What a study has beyond the first release, whose order and fingerprint must not change."""
+    changes = () if study.histories.changed_at is None else study.histories.changed_at[1:]
+    arrays = study.histories.entry, study.event_after, study.weight
+    return [*(a for a in arrays if a is not None), *(np.nan_to_num(a, posinf=0) for a in changes)]
+
+
+def _fingerprint(study: Study) -> str:
+    histories, event = study.histories, study.event
+    arrays = [np.asarray(study.coding.grid), study.event_time, event]
+    arrays += [histories.covariates, histories.time_varying, *_where_used(study)]
+    arrays += [] if study.cluster is None else [study.cluster]
     for series in histories.measurements:
         arrays += [np.bincount(series.subject, minlength=len(event)), series.time, series.value]
     digest = hashlib.sha256()
@@ -141,20 +143,3 @@ def _refine_by_series(
             key = np.where(size[tied] > visit, values.take(first[tied] + visit, mode="clip"), 0)
             ranking.refine(key, within)
         visit += 1
-
-
-def reorder(histories: Histories, order: np.ndarray) -> Histories:
-    """Put the subjects in the given order."""
-    moved = []
-    for series in histories.measurements:
-        size = np.bincount(series.subject, minlength=len(order))
-        shift = (np.cumsum(size) - size)[order] - (np.cumsum(size[order]) - size[order])
-        subject = np.repeat(np.arange(len(order)), size[order])
-        rows = shift[subject] + np.arange(len(subject))
-        moved.append(Measurements(subject, series.time[rows], series.value[rows]))
-    return Histories(
-        histories.ids[order],
-        tuple(moved),
-        histories.covariates.take(order, axis=-1),
-        histories.time_varying.take(order, axis=-1),
-    )

@@ -1,24 +1,38 @@
 """From the user's tables to a checked `Study`, or to the histories of new subjects."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from jc_jax.data import collinearity, follow_up, suspects
-from jc_jax.data.covariates import absent_text, constant_covariates, varying_covariates
-from jc_jax.data.intervals import Risk, place_grid, risk_sets, tolerance
-from jc_jax.data.ordering import in_order, reorder, subject_order
+from jc_jax.data.covariates import (
+    changing_covariates,
+    constant_covariates,
+    strata_columns,
+    varying_covariates,
+)
+from jc_jax.data.intervals import (
+    Risk,
+    elapsed,
+    next_grid_time,
+    tolerance,
+)
+from jc_jax.data.knots import check_baselines, default_knots, event_quantiles
+from jc_jax.data.ordering import in_order, subject_order
+from jc_jax.data.outcomes import FollowUp, read_entry, read_follow_up
 from jc_jax.data.records import Records
+from jc_jax.data.selection import count_usage, exposure_of, settle_grid, trim
 from jc_jax.data.separation import separation_notes
-from jc_jax.data.study import CENSORED_INSIDE, Coding, Histories, Omission, Study, Usage
+from jc_jax.data.study import Coding, Covariate, Histories, Study
 from jc_jax.data.times import Clock
 from jc_jax.data.visits import Visits
 from jc_jax.errors import DataError, DataWarning, warn
 from jc_jax.model.description import Description
-from jc_jax.model.expression import Name
 from jc_jax.model.marker import Marker
+from jc_jax.model.options import is_time
 from jc_jax.text import quote
 
 
@@ -46,42 +60,66 @@ def checked_study(model: Description, records: Records, coding: Coding | None = 
     """Make every check. Subjects keep the table's order, so there is no fingerprint yet."""
     clock = Clock(records, model.origin, model.unit)
     visits = Visits(records, model.markers, clock.visit_times(model.time))
-    event_time, event = _outcomes(model, records, clock, fitting=coding is None)
+    given = read_follow_up(model, records, clock, fitting=coding is None)
     clock.check_used()
-    grid = coding.grid if coding else _settle_grid(model, visits, event_time[event])
-    risk = risk_sets(grid, event_time, event, model.censored_inside)
-    at_risk = risk.exposure > 0
-    if coding is None:
-        follow_up.check_events(model, grid, event_time, event, int(risk.failed.sum()))
-    kept = _trim(model, visits, grid, event_time, event)
+    grid = coding.grid if coding else settle_grid(model, visits, given)
+    given, risk = exposure_of(model, grid, given)
+    if coding is None and model.grid is not None:
+        follow_up.check_events(model, grid, given.event_time, given.event, int(risk.failed.sum()))
+    kept, omitted = trim(model, visits, grid, given)
 
-    constant, columns = constant_covariates(
-        records, model.constant_covariates, coding.covariates if coding else None, kept
-    )
-    varying, paths = varying_covariates(
-        records,
-        model.time_varying,
-        coding.time_varying if coding else None,
-        visits.time,
-        grid,
-        at_risk,
-    )
-    # What was recorded once a subject had left must not reach the order or the fingerprint.
-    paths = np.where(at_risk, paths, 0.0)[..., kept]
-    histories = Histories(np.asarray(records.ids[kept]), visits.series(kept), columns, paths)
+    constant, columns = _constant(model, records, coding, kept)
+    known, changed_at = coding.time_varying if coding else None, None
+    if model.grid is None:
+        begin = np.where(kept, grid[0] if given.entry is None else given.entry, np.nan)
+        varying, paths, changed_at = changing_covariates(
+            records,
+            model.time_varying,
+            known,
+            visits.time,
+            (begin, given.event_time),
+            tolerance(grid),
+        )
+    else:
+        at_risk = (risk.exposure > 0) & kept
+        varying, paths = varying_covariates(
+            records, model.time_varying, known, visits.time, grid, at_risk
+        )
+        # What was recorded once a subject had left must not reach the order or the fingerprint.
+        paths = np.where(at_risk, paths, 0.0)
+
+    def own(array: Any) -> Any:
+        return None if array is None else array.compress(kept, axis=-1)
+
+    given, risk = FollowUp(*map(own, given)), Risk(*map(own, risk))
+    ids, series = np.asarray(records.ids[kept]), visits.series(kept)
+    histories = Histories(ids, series, columns, own(paths), own(changed_at), given.entry)
     study = Study(
-        Coding(grid, constant, varying),
+        coding or Coding(grid, constant, varying),
         histories,
-        event_time[kept],
-        event[kept],
-        risk.exposure.compress(kept, axis=1),
-        risk.failed.compress(kept, axis=1),
-        _usage(model, visits, histories, risk, event, kept),
+        given.event_time,
+        given.event,
+        risk.exposure,
+        risk.failed,
+        count_usage(model, visits, histories, given, risk, grid, omitted),
         fingerprint="",
+        event_after=given.event_after,
+        weight=given.weight,
+        cluster=given.cluster,
     )
-    if coding is None:
-        _check_fittable(model, visits, study)
-    return study
+    return study if coding else _fittable(model, visits, study)
+
+
+def _constant(
+    model: Description, records: Records, coding: Coding | None, kept: np.ndarray
+) -> tuple[tuple[Covariate, ...], np.ndarray]:
+    """The constant covariates, then the strata."""
+    known = coding.covariates if coding else None
+    covariates, columns = constant_covariates(records, model.constant_covariates, known, kept)
+    if model.strata is None:
+        return covariates, columns
+    strata, members = strata_columns(records, model.strata, known, kept)
+    return (*covariates, strata), np.concatenate([columns, members])
 
 
 def prepare_histories(
@@ -91,32 +129,39 @@ def prepare_histories(
 
     No event columns are needed. With ``landmark="last"`` it is the time of the subject's last
     measurement, or the grid's start if that is later or there is none. It may then lie past the
-    grid, though measurements past the grid are never used.
+    grid, though measurements past the grid are never used. Entry is read only if the hazard runs
+    from it, and is then no later than the landmark.
     """
     grid, slack = coding.grid, tolerance(coding.grid)
     records = Records(visits, subjects, model.id)
     clock = Clock(records, model.origin, model.unit)
     time = clock.visit_times(model.time)
     landmarks = _landmarks(model, records, time, grid, landmark)
-    early = ~(time > np.minimum(landmarks, grid[-1])[records.subject] + slack)
+    last = np.inf if model.grid is None else grid[-1]
+    early = ~(time > np.minimum(landmarks, last)[records.subject] + slack)
     known = records.only(early)
     series = Visits(known, model.markers, time[early]).series()
 
     # A constant covariate is a fact from entry, so later rows serve for a subject with no other.
     seen = np.bincount(known.subject, minlength=len(records.ids)) > 0
     everyone = np.ones(len(records.ids), dtype=bool)
-    _, columns = constant_covariates(
-        records.only(early | ~seen[records.subject]),
-        model.constant_covariates,
-        coding.covariates,
-        everyone,
-    )
-    needed = np.broadcast_to(everyone, (len(grid) - 1, len(everyone)))
-    _, paths = varying_covariates(
-        known, model.time_varying, coding.time_varying, time[early], grid, needed
-    )
+    _, columns = _constant(model, records.only(early | ~seen[records.subject]), coding, everyone)
+    texts, levels, changed_at = model.time_varying, coding.time_varying, None
+    entry = None if model.is_marginal and not texts else read_entry(model, records, clock)
+    if model.grid is None:
+        entry = None if entry is None else np.minimum(entry, landmarks)
+        begin = np.minimum(grid[0], landmarks) if entry is None else entry
+        _, paths, changed_at = changing_covariates(
+            known, texts, levels, time[early], (begin, np.full(len(begin), np.inf)), slack
+        )
+    else:
+        needed = np.ones((len(grid) - 1, len(everyone)), dtype=bool)
+        if entry is not None:
+            entry = np.minimum(next_grid_time(grid, entry), landmarks)
+            needed = elapsed(np.array(grid), entry) < 1
+        _, paths = varying_covariates(known, texts, levels, time[early], grid, needed)
     _warn(records.notes)
-    return Histories(records.ids.to_numpy(), series, columns, paths), landmarks
+    return Histories(records.ids.to_numpy(), series, columns, paths, changed_at, entry), landmarks
 
 
 def read_markers(
@@ -146,7 +191,7 @@ def read_markers(
     count = len(records.ids)
     covariates, columns = constant_covariates(records, texts, None, np.ones(count, dtype=bool))
     histories = Histories(records.ids.to_numpy(), rows.series(), columns, np.empty((0, 1, count)))
-    histories = reorder(histories, subject_order(histories, (), tolerance(grid)))
+    histories = histories.take(subject_order(histories, (), tolerance(grid)))
     collinearity.check_markers(markers, rows, histories)
     collinearity.check_marker_covariates(markers, covariates, histories)
     records.notes += suspects.missing_code_notes(records)
@@ -159,119 +204,19 @@ def _warn(notes: list[str]) -> None:
         warn(note, DataWarning)
 
 
-def _outcomes(
-    model: Description, records: Records, clock: Clock, fitting: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    event_time = clock.event_times(model.event_time)
-    expression = records.by_subject(model.event, "event")
-    event = expression.truths()
-    for title, values, remedy in (
-        (f"The event_time {quote(model.event_time)}", event_time, "the end of their follow-up"),
-        (expression.title, event, "0 or false"),
-    ):
-        if (missing := np.isnan(values)).any():
-            raise DataError(
-                f"{title} is missing for {records.name_subjects(missing)}. Fill it in, with "
-                f"{remedy} for subjects who had no event, or drop those subjects."
-            )
-    if fitting:
-        records.notes += [*absent_text(expression), *suspects.censoring_flag_notes(expression)]
-        if not event.any():
-            raise DataError(
-                f"There are no events: {quote(model.event)} is false for every subject. Check how "
-                "the event is coded, and write the comparison that picks it, as in 'status == 2'."
-            )
-        if event.all() and not isinstance(expression.node, Name):
-            records.notes.append(
-                f"{expression.title} is true for every subject, so nobody is censored. If the "
-                "codes are 1 for censored and 2 for the event, compare as in 'status == 2'."
-            )
-    return event_time + 0.0, event == 1
-
-
-def _settle_grid(model: Description, visits: Visits, event_times: np.ndarray) -> tuple[float, ...]:
-    grid = model.grid
-    if isinstance(grid, int):
-        grid = place_grid(grid, event_times, float(visits.time[visits.used].min(initial=np.inf)))
-    for marker in model.markers:
-        marker.path.pieces(grid[0], grid[-1])
-    return grid
-
-
-def _trim(
-    model: Description,
-    visits: Visits,
-    grid: Sequence[float],
-    event_time: np.ndarray,
-    event: np.ndarray,
-) -> np.ndarray:
-    """Leave out the visits beyond follow-up or the grid, and return the subjects to keep."""
-    records, slack = visits.records, tolerance(grid)
-    early = event & (event_time <= grid[0] + slack)
-    if early.all():
-        raise DataError(
-            f"Every subject has the event at or before the start of the grid ({grid[0]:g}). "
-            f"Check the event_time {quote(model.event_time)}."
-        )
-    if early.any():
-        visits.leave_out(early[records.subject], "of subjects left out")
-        records.notes.append(
-            f"Left out {records.name_subjects(early)} with an event at or before the start of the "
-            f"grid ({grid[0]:g}). Check the event_time {quote(model.event_time)}, or start the "
-            "grid earlier."
-        )
-    if (before := ~event & (event_time < grid[0] - slack)).any():
-        records.notes.append(
-            f"Follow-up ends before the start of the grid ({grid[0]:g}) for "
-            f"{records.name_subjects(before)}, who are never at risk. Check the event_time "
-            f"{quote(model.event_time)}."
-        )
-    beyond = visits.time > grid[-1] + slack
-    # Follow-up that was cut off at the grid's end leaves later visits behind, and is no fault.
-    late = (visits.time > event_time[records.subject] + slack) & (~beyond | event[records.subject])
-    if (late := visits.leave_out(late, "after the subject's event or censoring")).any():
-        records.notes.append(follow_up.late_visit_note(model, visits, late, event_time, event))
-    visits.leave_out(beyond, "past the end of the grid")
-    return ~early
-
-
-def _usage(
-    model: Description,
-    visits: Visits,
-    histories: Histories,
-    risk: Risk,
-    event: np.ndarray,
-    kept: np.ndarray,
-) -> Usage:
-    at_risk, later = risk.exposure > 0, event & kept & ~risk.failed.any(axis=0)
-    dropped = int(risk.censored_inside.sum()) if model.censored_inside == "dropped" else 0
-    omissions = (
-        Omission("subjects", "event at or before the start of the grid", int((~kept).sum())),
-        *visits.left_out,
-        Omission("events", "past the end of the grid, where follow-up stops", int(later.sum())),
-        Omission("person-periods", CENSORED_INSIDE, dropped),
-    )
-    return Usage(
-        subjects=len(histories.ids),
-        visits=int(visits.used.sum()),
-        person_periods=int(at_risk.sum()),
-        events=int(risk.failed.sum()),
-        measurements=tuple(len(series.value) for series in histories.measurements),
-        at_risk=tuple(at_risk.sum(axis=1).tolist()),
-        interval_events=tuple(risk.failed.sum(axis=1).tolist()),
-        censored_inside=tuple(risk.censored_inside.tolist()),
-        left_out=tuple(omission for omission in omissions if omission.count),
-    )
-
-
-def _check_fittable(model: Description, visits: Visits, study: Study) -> None:
+def _fittable(model: Description, visits: Visits, study: Study) -> Study:
+    """Settle the knots, refuse what no method could fit, and note all that is suspect."""
     histories, coding = study.histories, study.coding
+    if model.grid is None:
+        knots, deciles = default_knots(model, study), event_quantiles(study, 10)[1:-1]
+        study = replace(study, coding=replace(coding, knots=knots, deciles=deciles))
+    check_baselines(model, study)
     collinearity.check_markers(model.markers, visits, histories)
     covariates, columns = collinearity.select(
         coding.covariates, histories.covariates, model.covariates
     )
     if coding.time_varying:
-        interval, subject = np.nonzero(study.at_risk)
+        interval, subject = np.nonzero(study.covariate_periods)
         columns = np.vstack([columns[:, subject], histories.time_varying[:, interval, subject]])
     else:
         columns = columns.compress(study.at_risk.any(axis=0), axis=1)
@@ -282,10 +227,11 @@ def _check_fittable(model: Description, visits: Visits, study: Study) -> None:
         *suspects.two_value_notes(model.markers, histories),
         *suspects.outcome_notes(model, visits.records, study),
         *follow_up.unit_notes(model, study),
-        *follow_up.entry_notes(visits, coding.grid),
-        *follow_up.interval_notes(model, study),
+        *follow_up.entry_notes(model, visits, study),
+        *(() if model.grid is None else follow_up.grid_notes(model, study)),
         *separation_notes(model, study),
     ]
+    return study
 
 
 def _landmarks(
@@ -298,7 +244,13 @@ def _landmarks(
         return landmarks
     if not isinstance(landmark, Real) or isinstance(landmark, bool):
         raise DataError(f"landmark must be a time or 'last', not {quote(landmark)}.")
-    if not grid[0] - tolerance(grid) <= float(landmark) <= grid[-1] + tolerance(grid):
+    if model.grid is None:
+        if not (is_time(landmark) and float(landmark) >= grid[0] - tolerance(grid)):
+            raise DataError(
+                f"The landmark {float(landmark):g} is not a time from {grid[0]:g} on, when the "
+                "fitted follow-up starts. Choose one on the scale of event_time."
+            )
+    elif not grid[0] - tolerance(grid) <= float(landmark) <= grid[-1] + tolerance(grid):
         raise DataError(
             f"The landmark {float(landmark):g} is outside the grid, which runs from {grid[0]:g} "
             f"to {grid[-1]:g}. Choose a time within it, in the same unit."

@@ -18,6 +18,7 @@ from jc_jax.text import counted, listing, quote
 _ONE_VALUE = {
     "covariate": " A covariate of the hazard that changes belongs in time_varying.",
     "event": " If only the last visit marks the event, copy it to the subject's other rows.",
+    "cluster": " A subject cannot be in two clusters.",
     "event_time": " It is the end of their whole follow-up, not of one visit's period.",
 }
 

@@ -25,7 +25,8 @@ def separation_notes(model: Description, study: Study) -> list[str]:
         "defined by this marker."
         for marker, series in zip(model.markers, study.histories.measurements, strict=True)
         # Overlap among a few subjects settles it for a large study.
-        if _events_apart(series, study, _FIRST_LOOK) is not None
+        if model.grid is not None
+        and _events_apart(series, study, _FIRST_LOOK) is not None
         and (_events_apart(series, study, len(study.event)) or 0) >= _FEWEST_EVENTS
     ]
     if groups := _groups_without_events(model, study):

@@ -1,7 +1,8 @@
 """A study after checking: plain arrays on the user's own scale."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
@@ -30,9 +31,14 @@ class Coding:
     """What the fitted data settled that the model left open. New data are read with it."""
 
     grid: tuple[float, ...]
+    """In continuous time, the start and the end of follow-up."""
     covariates: tuple[Covariate, ...] = ()
-    """Each distinct time-constant covariate of the model, wherever it enters."""
+    """Each distinct time-constant covariate of the model, wherever it enters, then any strata."""
     time_varying: tuple[Covariate, ...] = ()
+    knots: tuple[float, ...] = ()
+    """In continuous time: the first event, the default spline's inner knots, the last event."""
+    deciles: tuple[float, ...] = ()
+    """Of the event times, without repeats. They cut the baseline of a Cox model into pieces."""
 
 
 @dataclass(frozen=True)
@@ -52,8 +58,27 @@ class Histories:
     measurements: tuple[Measurements, ...]
     covariates: Float[np.ndarray, "columns subjects"]
     """The columns of `Coding.covariates`, in order."""
-    time_varying: Float[np.ndarray, "varying intervals subjects"]
-    """The columns of `Coding.time_varying` at each interval's start."""
+    time_varying: Float[np.ndarray, "varying periods subjects"]
+    """The columns of `Coding.time_varying` at each interval's start, or from each `changed_at`."""
+    changed_at: Float[np.ndarray, "periods subjects"] | None = None
+    """In continuous time, when each period of the covariates begins: −∞ for the first, and +∞ for
+    those that only fill the array."""
+    entry: Float[np.ndarray, " subjects"] | None = None
+    """With delayed entry, the time from which each is at risk: on a grid, the next grid time."""
+
+    def take(self, subjects: Int[np.ndarray, " chosen"]) -> "Histories":
+        """The subjects at some positions, in that order."""
+        moved = []
+        for series in self.measurements:
+            size = np.bincount(series.subject, minlength=len(self.ids))
+            own = size[subjects]
+            subject = np.repeat(np.arange(len(subjects)), own)
+            shift = (np.cumsum(size) - size)[subjects] - (np.cumsum(own) - own)
+            rows = shift[subject] + np.arange(len(subject))
+            moved.append(Measurements(subject, series.time[rows], series.value[rows]))
+        rest = self.covariates, self.time_varying, self.changed_at, self.entry
+        taken: list[Any] = [None if own is None else own.take(subjects, axis=-1) for own in rest]
+        return Histories(self.ids[subjects], tuple(moved), *taken)
 
 
 @dataclass(frozen=True)
@@ -81,6 +106,11 @@ class Usage:
     interval_events: tuple[int, ...]
     censored_inside: tuple[int, ...]
     left_out: tuple[Omission, ...]
+    person_time: float | None = None
+    """In continuous time, which has one interval and so one person-period for each subject."""
+    interval_censored: int = 0
+    """The events known only to lie between `event_after` and `event_time`."""
+    clusters: int | None = None
 
 
 @dataclass(frozen=True)
@@ -93,11 +123,41 @@ class Study:
     """As given: it may lie past the grid."""
     event: Bool[np.ndarray, " subjects"]
     exposure: Float[np.ndarray, "intervals subjects"]
-    """The weight of each person-period: see `intervals.risk_sets`."""
+    """The weight of each person-period: see `intervals.risk_sets`. Continuous time has one row,
+    the time at risk as a share of the longest follow-up."""
     failed: Bool[np.ndarray, "intervals subjects"]
     usage: Usage
     fingerprint: str
     """A digest of the numbers above, blind to row order and to the identifiers."""
+    event_after: Float[np.ndarray, " subjects"] | None = None
+    """The start of the window that holds the event. It is `event_time` if there is no window."""
+    weight: Float[np.ndarray, " subjects"] | None = None
+    cluster: Int[np.ndarray, " subjects"] | None = None
+    """Numbered from 0, in order of first appearance."""
+
+    @property
+    def weights(self) -> Float[np.ndarray, " subjects"]:
+        """`weight`, or ones."""
+        return np.ones(len(self.event)) if self.weight is None else self.weight
+
+    @property
+    def entry(self) -> Float[np.ndarray, " subjects"]:
+        """The time from which each subject is at risk, whether or not entry is delayed."""
+        given = self.histories.entry
+        return np.full(len(self.event), self.coding.grid[0]) if given is None else given
+
+    def take(self, subjects: Int[np.ndarray, " chosen"]) -> "Study":
+        """The subjects at some positions. The `usage` and the `fingerprint` stay the whole's."""
+        names = ("event_time", "event", "exposure", "failed", "event_after", "weight", "cluster")
+        arrays = {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+        taken = {name: array.take(subjects, axis=-1) for name, array in arrays.items()}
+        return replace(self, histories=self.histories.take(subjects), **taken)
+
+    @property
+    def covariate_periods(self) -> Bool[np.ndarray, "periods subjects"]:
+        """The entries of `Histories.time_varying` that count."""
+        changed_at = self.histories.changed_at
+        return self.at_risk if changed_at is None else changed_at < np.inf
 
     @cached_property
     def at_risk(self) -> Bool[np.ndarray, "intervals subjects"]:

@@ -79,7 +79,7 @@ def outcome_notes(model: Description, records: Records, study: Study) -> list[st
         return {text} if records.has(text) else set(names(parse(text)))
 
     # In a difference such as 'end - enrolled', one column is known from the start.
-    ends = columns(model.event_time) - columns(model.time)
+    ends = columns(model.event_time) - columns(model.time) - columns(model.entry or model.time)
     outcome = columns(model.event) | (ends if len(ends) == 1 else set())
     found = {
         text: f"uses the column {quote(min(shared))}, which is the outcome"

@@ -29,10 +29,10 @@ class Clock:
         """The time of each visit, or NaN."""
         return self._times(self.records.by_visit(text, "time"), self.records.subject)
 
-    def event_times(self, text: str) -> np.ndarray:
-        """The time of each subject's event or censoring, or NaN."""
+    def subject_times(self, text: str, role: str) -> np.ndarray:
+        """A time for each subject, such as that of their event or their entry, or NaN."""
         everyone = np.arange(len(self.records.ids))
-        return self._times(self.records.by_subject(text, "event_time"), everyone)
+        return self._times(self.records.by_subject(text, role), everyone)
 
     def check_used(self) -> None:
         """Refuse an origin or a unit that converted nothing, since the user expects it to."""

@@ -15,6 +15,7 @@ from jc_jax.design.paths import PathDesign
 from jc_jax.design.scaling import Scaling
 from jc_jax.design.size import check_size
 from jc_jax.design.table import Table
+from jc_jax.model.curves import Curve
 from jc_jax.model.description import Description
 from jc_jax.terms import Term, term_of
 from jc_jax.terms.grid import GridHazard
@@ -44,17 +45,18 @@ class Design:
         scaling: Scaling,
         *,
         markers: bool = True,
-        continuous: bool = False,
+        at_midpoints: bool = False,
+        baseline: Curve | None = None,
     ) -> "Design":
         """Lay out the matrices of `model`.
 
-        Without `markers` the table has the hazard's rows alone. For `continuous`, see
+        Without `markers` the table has the hazard's rows alone. For the other options, see
         `HazardDesign`.
         """
         check_size(model, coding, markers)
         paths = PathDesign(model.markers, coding, scaling)
-        hazard = HazardDesign(model, coding, scaling, paths, continuous)
-        term = term_of(model, "cloglog" if continuous else model.link)
+        hazard = HazardDesign(model, coding, scaling, paths, at_midpoints, baseline)
+        term = term_of(model, "cloglog" if at_midpoints else model.link)
         own = [Label("event_parameter", parameter.name) for parameter in term.parameters]
         table = Table(hazard.labels, paths if markers else None, own)
         return cls(model, coding, scaling, paths, hazard, term, table, markers)
@@ -67,7 +69,7 @@ class Design:
     def to_user(self, standard: Standard) -> Parameters:
         """Put estimates, with any leading axes, on the user's scale."""
         # A product for each replicate, or its last digit would depend on the size of its chunk.
-        hazard = (self.hazard.to_user @ standard.hazard[..., None])[..., 0]
+        hazard = (self.hazard.to_user @ standard.hazard[..., None])[..., 0] + self.hazard.offset
         limit = np.zeros(hazard.shape)
         if standard.escape is not None:
             limit = self._reach(standard.escape)
@@ -85,7 +87,7 @@ class Design:
 
         A fixed effect that some replicates do not determine takes its mean over the others.
         """
-        hazard = parameters.hazard @ self.hazard.to_standard.T
+        hazard = (parameters.hazard - self.hazard.offset) @ self.hazard.to_standard.T
         own = hazard[..., :0] if parameters.term is None else parameters.term
         if parameters.fixed is None:
             return Standard(hazard, term=own)
@@ -97,7 +99,7 @@ class Design:
 
     def flat_hazard(self, rate: Float[np.ndarray, "..."]) -> Float[np.ndarray, "... coefficients"]:
         """Where a search starts: no association, and the overall event rate at every time."""
-        return self.term.start(rate)[..., None] * self.hazard.baseline.any(axis=1)
+        return self.term.start(rate)[..., None] * self.hazard.constant
 
     def _reach(self, direction: np.ndarray) -> np.ndarray:
         """The sign that a direction takes in each of the user's coefficients."""

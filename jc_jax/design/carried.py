@@ -9,31 +9,33 @@ from jc_jax.design import Design
 
 
 def carried_features(
-    design: Design, histories: Histories
-) -> Float[np.ndarray, "associations intervals subjects"]:
+    design: Design, histories: Histories, time: Float[np.ndarray, "rows subjects"] | None = None
+) -> Float[np.ndarray, "associations rows subjects"]:
     """What each association's standard coefficient multiplies, besides its `level`.
 
-    It is NaN where a marker has no value yet. The whole predictor is
-    ``level·columns + varying·time_varying`` plus these.
+    A grid's rows take the last value at or before each interval's start. In continuous time, each
+    subject's own `time`s take the last value strictly before them. It is NaN where a marker has no
+    value yet. The whole predictor is ``level·columns + varying·time_varying`` plus these.
     """
     hazard, paths = design.hazard, design.paths
     subjects, slack = len(histories.ids), tolerance(hazard.grid)
     modifier = hazard.modifier @ design.scaling.columns(histories)
+    basis = None if hazard.basis is None or time is None else hazard.basis.at(time)
+    read = hazard.times[:, None] + slack if basis is None or time is None else time - slack
     # A constant path is the first standard term, so that term's loading is the value's.
     loading = hazard.mean_loading[:, :, :: paths.width]
-    features = np.zeros((len(hazard.features), len(hazard.times), subjects))
+    features = np.zeros((len(hazard.features), len(read), subjects))
     for j, feature in enumerate(hazard.features):
         for p in feature.markers:
-            times = hazard.times - feature.association.lag + slack
-            value = last_values(histories.measurements[p], times, subjects)
+            value = last_values(histories.measurements[p], read - feature.association.lag, subjects)
             value = (value - paths.marker_centre[p]) / paths.marker_scale[p]
-            weight = loading[j, :, p, None]
-            features[j] += np.where(weight != 0, weight * value, 0.0) * modifier[j]
+            weight = loading[j, :, p, None] if basis is None else loading[j, :, p] @ basis
+            features[j] += np.where(np.abs(weight) > 1e-9, weight * value, 0.0) * modifier[j]
     return features
 
 
 def last_values(
-    series: Measurements, times: np.ndarray, subjects: int
+    series: Measurements, times: Float[np.ndarray, "times #subjects"], subjects: int
 ) -> Float[np.ndarray, "times subjects"]:
     """Each subject's last value at or before each time. Values at one time are averaged."""
     values = np.full((len(times), subjects), np.nan)
@@ -45,6 +47,6 @@ def last_values(
     who, when = series.subject[new], series.time[new]
     first = np.searchsorted(who, np.arange(subjects))
     for k, time in enumerate(times):
-        seen = np.bincount(who[when <= time], minlength=subjects)
+        seen = np.bincount(who[when <= np.broadcast_to(time, subjects)[who]], minlength=subjects)
         values[k, seen > 0] = mean[(first + seen - 1)[seen > 0]]
     return values

@@ -1,16 +1,19 @@
 """The hazard's linear predictor on the standard scale: equations 1 and 10 of Albert and Shih."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from jc_jax.data.study import Coding
+from jc_jax.design.bases import TimeBasis, continuous_baseline, cuts_between, ends_of, path_knots
 from jc_jax.design.parameters import Label
 from jc_jax.design.paths import PathDesign
 from jc_jax.design.scaling import Scaling, locate
 from jc_jax.errors import DataError
 from jc_jax.links import LINKS
 from jc_jax.model.association import FORMS, Association
+from jc_jax.model.curves import Curve, Piecewise
 from jc_jax.model.description import Description
 
 
@@ -25,6 +28,8 @@ class Feature(NamedTuple):
     """The only interval in which it acts, if there is one."""
     column: int
     """The user's covariate column that it is multiplied by; 0 is the constant."""
+    piece: int | None = None
+    """Its function of `Association.over_time`, if that is given."""
 
 
 class HazardDesign:
@@ -38,15 +43,25 @@ class HazardDesign:
     The coefficients are the associations, then the baselines, the constant covariates and the
     time-varying ones.
 
-    A `continuous` hazard is proportional and acts at every instant. Over one interval it is
-    taken at the midpoint, which makes the link the complementary log-log.
+    In continuous time k counts the functions of a `TimeBasis`, and the hazard is per unit of the
+    whole span of follow-up. On a grid, a hazard `at_midpoints` is proportional and acts at every
+    instant. Over one interval it is taken at the midpoint, with the complementary log-log link.
 
     Attributes
     ----------
     link : Link
-        The link to use, which need not be the model's.
-    times : array [intervals]
-        When each interval's hazard looks at the paths.
+        The link to use, which need not be the model's. A continuous hazard, grouped into
+        intervals, has the complementary log-log.
+    times : array
+        When each interval's hazard looks at the paths; in continuous time, many times.
+    basis : TimeBasis or None
+        None on a grid.
+    knots : list of float
+        Where a continuous hazard is not smooth.
+    constant : array [coefficients]
+        The θ for a predictor of one.
+    offset : array [coefficients]
+        What the user's coefficients have besides `to_user`·θ.
     to_user, to_standard : arrays [coefficients, coefficients]
         The change of scale and its inverse.
     baseline : bool array [coefficients, intervals]
@@ -61,26 +76,48 @@ class HazardDesign:
         coding: Coding,
         scaling: Scaling,
         paths: PathDesign,
-        continuous: bool = False,
+        at_midpoints: bool = False,
+        baseline: Curve | None = None,
     ) -> None:
-        self.grid = np.array(coding.grid)
-        self.link = LINKS["cloglog" if continuous else model.link]
-        self.times = self.grid[:-1] + continuous * np.diff(self.grid) / 2
-        self._paths = paths
-        intervals = len(self.grid) - 1
+        """`baseline` replaces that of a model in continuous time."""
+        self.grid, self._paths, self._coding = np.array(coding.grid), paths, coding
+        self.link = LINKS["cloglog" if at_midpoints or model.link is None else model.link]
         self.features = _features(model, coding)
+        intervals = len(self.grid) - 1
         groups = np.array(model.baseline_groups(intervals))
         members = np.arange(groups.max() + 1)[:, None] == groups
+        self.basis: TimeBasis | None = None
+        if model.grid is None:
+            assert not isinstance(model.baseline, tuple)
+            self._baseline = baseline or model.baseline
+            names, functions, flat, knots = continuous_baseline(self._baseline, coding)
+            self.knots = [*knots, *path_knots(model, coding)]
+            self.basis = TimeBasis(self._functions, self.cuts(self.grid[-1]))
+            self.times, members = self.basis.times, np.ones((len(names), 1), dtype=bool)
+            shapes = self.basis.coordinates(functions(self.times)).T
+        else:
+            self.times = self.grid[:-1] + at_midpoints * np.diff(self.grid) / 2
+            names, shapes = [self.span_of(member) for member in members], members * 1.0
+            flat = np.ones(len(names), dtype=bool)
+        one, strata = flat @ shapes, _strata(model, coding, scaling)
         constant = locate(coding.covariates, model.covariates)
         changing = locate(coding.time_varying, model.time_varying, first=0)
         self.labels = [feature.label for feature in self.features]
-        self.labels += [Label("baseline", self.span_of(member)) for member in members]
+        self.labels += [Label("baseline", level + name) for level in strata for name in names]
         self.labels += [Label("hazard_covariate", name) for _, name in constant + changing]
         size, first = len(self.labels), len(self.features)
         self.associations = slice(0, first)
-        self.baselines = slice(first, first + len(members))
+        self.baselines = slice(first, first + len(strata) * len(names))
         self.baseline = np.zeros((size, intervals), dtype=bool)
-        self.baseline[self.baselines] = members
+        self.baseline[self.baselines] = np.tile(members, (len(strata), 1))
+        self.constant = np.zeros(size)
+        self.constant[self.baselines] = np.tile(flat, len(strata))
+        self.offset = np.zeros(size)
+        if model.grid is None:
+            # A hazard per span becomes one per unit of time, and Weibull's ρ − 1 its shape ρ.
+            self.offset[self.baselines] = np.tile(
+                np.where(flat, -np.log(self.span), 1), len(strata)
+            )
 
         user_columns = scaling.user_columns
         used = sorted({0, *(feature.column for feature in self.features)})
@@ -91,29 +128,73 @@ class HazardDesign:
         self.modifier = self.multipliers[self.multiplier]
 
         # First the predictor in the user's coefficients, then the change of coefficients.
-        level = np.zeros((size, intervals, paths.columns))
-        level[self.baselines, :, 0] = members
+        level = np.zeros((size, len(one), paths.columns))
+        level[self.baselines] = [
+            shape[:, None] * own for own in strata.values() for shape in shapes
+        ]
         self.varying = np.zeros((size, len(changing)))
         scale = np.ones(size)
         for j, (column, _) in enumerate(constant, self.baselines.stop):
-            level[j] = user_columns[column]
+            level[j] = one[:, None] * user_columns[column]
             scale[j] = user_columns[column, column]
         for j, (column, _) in enumerate(changing, size - len(changing)):
-            level[j, :, 0], scale[j] = scaling.time_varying[column]
+            centre, scale[j] = scaling.time_varying[column]
+            level[j, :, 0] = centre * one
             self.varying[j, column] = 1.0
         loading, offset = self._user_loading(self.times)
+        loading, offset = self._stored(loading), self._stored(offset[..., None])[..., 0]
         self._loading_scale = np.sqrt((loading**2).sum(axis=2).mean(axis=1))
         self._loading_scale[self._loading_scale == 0] = 1.0
         scale[:first] = self._loading_scale * spread[self.multiplier[:first]]
         level[:first] = offset[:, :, None] * user_columns[[f.column for f in self.features], None]
         self.to_standard = np.diag(scale)
         self.level = level / scale[:, None, None]
-        self._centre(self.baselines, np.r_[0:first, self.baselines.stop : size])
-        self._centre(slice(self.baselines.stop, size - len(changing)), np.arange(first))
+        self._centre(np.flatnonzero(self.constant), np.flatnonzero(self.constant == 0))
+        self._centre(np.arange(self.baselines.stop, size - len(changing)), np.arange(first))
         # The cube of `moved` is zero. Unlike a solver, this series keeps exact zeros exact.
         moved = self.to_standard / scale - np.eye(size)
         self.to_user = (np.eye(size) - moved + moved @ moved) / scale[:, None]
-        self.mean_loading, self.loading = self.loadings_at(self.times)
+        self.mean_loading, self.loading = map(self._stored, self.loadings_at(self.times))
+
+    @property
+    def span(self) -> float:
+        """The length of the grid, or of follow-up."""
+        return float(self.grid[-1] - self.grid[0])
+
+    @property
+    def is_singular(self) -> bool:
+        """Whether the hazard may be infinite at time zero, as Weibull's is for a shape below 1."""
+        return self.basis is not None and self._baseline == "weibull"
+
+    def cuts(self, end: float) -> np.ndarray:
+        """Times from the start to at least `end`, between which a continuous hazard is smooth."""
+        within = cuts_between(self.knots, *self.grid, self.span)
+        beyond = cuts_between(self.knots, self.grid[-1], max(end, self.grid[-1]), self.span)
+        return np.append(within, beyond[1:])
+
+    def _functions(self, time: np.ndarray) -> np.ndarray:
+        """Every function of time in a continuous hazard, with a row for each time."""
+        paths, found = self._paths, {}
+        for feature in self.features:
+            for p in feature.markers:
+                marker, form = paths.markers[p], feature.association
+                if (key := (marker.path, form, feature.piece)) not in found:
+                    user = form.loading(marker.path, time, paths.span)
+                    found[key] = self._acts(feature, time)[:, None] * user @ paths.rotations[p]
+        baseline = continuous_baseline(self._baseline, self._coding)
+        return np.hstack([baseline.functions(time), *found.values()])
+
+    def _stored(self, values: np.ndarray) -> np.ndarray:
+        """Functions as the design keeps them, from their values at `times`."""
+        return values if self.basis is None else self.basis.coordinates(values)
+
+    def _acts(self, feature: Feature, time: np.ndarray) -> np.ndarray:
+        """The weight that a coefficient has at each time."""
+        if (curve := feature.association.over_time) is not None:
+            return curve.basis(time, ends_of(curve, self._coding))[:, feature.piece]
+        if feature.interval is None:
+            return np.ones(len(time))
+        return self.interval_of(time) == feature.interval
 
     def loadings_at(self, time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`mean_loading` and `loading`, each [coefficients, times, terms], at any times."""
@@ -139,11 +220,10 @@ class HazardDesign:
     def _user_loading(self, time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each feature in the user's units, as a loading on the standard terms and an offset."""
         paths = self._paths
-        interval = self.interval_of(time)
         loading = np.zeros((len(self.features), len(time), *paths.random.shape))
         offset = np.zeros(loading.shape[:2])
         for j, feature in enumerate(self.features):
-            acts = np.ones(len(time)) if feature.interval is None else interval == feature.interval
+            acts = self._acts(feature, time)
             for p in feature.markers:
                 user = feature.association.loading(paths.markers[p].path, time, paths.span)
                 user = user * acts[:, None] / len(feature.markers)
@@ -152,14 +232,26 @@ class HazardDesign:
                     offset[j] += paths.marker_centre[p] * user[:, 0]
         return loading.reshape(*offset.shape, paths.terms), offset
 
-    def _centre(self, absorbing: slice, others: np.ndarray) -> None:
+    def _centre(self, absorbing: np.ndarray, others: np.ndarray) -> None:
         """Move into the `absorbing` coefficients whatever part of the others' levels they span."""
         flat = self.level.reshape(len(self.level), -1)
         basis = flat[absorbing]
-        weights = basis @ flat[others].T / (basis**2).sum(axis=1, keepdims=True)
+        weights = np.linalg.solve(basis @ basis.T, basis @ flat[others].T)
+        weights *= np.abs(weights) > 1e-12 * np.abs(weights).max(axis=0, initial=0)
         left = flat[others] - weights.T @ basis
         flat[others] = np.where(np.abs(left) > 1e-12 * np.abs(flat[others]), left, 0.0)
         self.to_standard[absorbing] += weights @ self.to_standard[others]
+
+
+def _strata(model: Description, coding: Coding, scaling: Scaling) -> dict[str, np.ndarray]:
+    """The prefix of each stratum's baselines, and its indicator in the standard columns."""
+    columns = scaling.user_columns
+    if model.strata is None:
+        return {"": columns[0]}
+    levels = coding.covariates[-1].levels or ()
+    others = columns[len(columns) - len(levels) + 1 :]
+    indicators = zip(levels, [columns[0] - others.sum(axis=0), *others], strict=True)
+    return {f"{model.strata}[{level}]: ": own for level, own in indicators}
 
 
 def _features(model: Description, coding: Coding) -> list[Feature]:
@@ -183,12 +275,17 @@ def _features(model: Description, coding: Coding) -> list[Feature]:
         if association.interaction:
             found = locate(coding.covariates, [association.interaction])
             columns = [(column, f" × {covariate}") for column, covariate in found]
-        spans: list[tuple[int | None, str]] = [(None, "")]
+        spans: list[tuple[int | None, int | None, str]] = [(None, None, "")]
         if association.by_interval:
-            grid = coding.grid
-            spans = [(k, f" in ({grid[k]:.8g}, {grid[k + 1]:.8g}]") for k in range(len(grid) - 1)]
+            grid = enumerate(pairwise(coding.grid))
+            spans = [(k, None, f" in ({a:.8g}, {b:.8g}]") for k, (a, b) in grid]
+        if curve := association.over_time:
+            places = enumerate(curve.names(ends_of(curve, coding)))
+            spans = [(None, k, f"{' in' * isinstance(curve, Piecewise)} {at}") for k, at in places]
         for column, times in columns:
-            for interval, within in spans:
+            for interval, piece, within in spans:
                 label = Label("association", name + times + within, association.label)
-                features.append(Feature(label, association, tuple(markers), interval, column))
+                features.append(
+                    Feature(label, association, tuple(markers), interval, column, piece)
+                )
     return features

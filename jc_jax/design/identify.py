@@ -10,22 +10,26 @@ from jc_jax.design import Design
 from jc_jax.design.paths import PathDesign
 from jc_jax.design.predictor import Cohort, regressors
 from jc_jax.design.summaries import Summaries
+from jc_jax.design.timeline import Observed
 from jc_jax.design.variation import check_variation
 from jc_jax.errors import DataError
+from jc_jax.terms.base import Outcomes
 from jc_jax.text import listing, quote
 
 _NULL = 1e-11
 """An eigenvalue of the design's correlation matrix that counts as zero."""
 _CHUNK = 2**13
+_COPIES = 4
 
 
-def check_identifiable(design: Design, study: Study, cohort: Cohort) -> None:
+def check_identifiable(design: Design, study: Study, observed: Observed) -> None:
     """Refuse a model whose coefficients no values of the markers could determine."""
+    cohort = observed.cohort.take(slice(len(study.event)))
     check_means(design.paths, study.histories, cohort.columns)
     _check_noise(design.paths, cohort.data)
     check_rank(
         design,
-        _gram(design, study, cohort),
+        _gram(design, cohort, observed.outcomes),
         study.at_risk,
         "whatever the data. This happens when an association is the same for every subject, as a "
         "slope is with random='intercept', or when a path has fewer random terms than "
@@ -67,18 +71,20 @@ def _check_noise(paths: PathDesign, data: Summaries) -> None:
         )
 
 
-def _gram(design: Design, study: Study, cohort: Cohort) -> np.ndarray:
-    """The design's expected cross-product, for generic mean paths and unit random effects."""
-    hazard, paths = design.hazard, design.paths
-    generic = np.random.default_rng(0).standard_normal(paths.mean_maps.shape[:2])
-    path = np.einsum("pab,pb->pa", paths.mean_maps, generic).reshape(paths.terms, -1)
-    gram = np.zeros((len(hazard.labels),) * 2)
-    for k, at_risk in enumerate(study.at_risk):
-        everyone, loading = np.flatnonzero(at_risk), hazard.loading[:, k]
-        for who in np.split(everyone, range(_CHUNK, len(everyone), _CHUNK)):
-            own = cohort._replace(summaries=None).take(who)
-            fixed, modifier = regressors(hazard, own, k, path), hazard.modifier @ own.columns
-            gram += fixed @ fixed.T + (modifier @ modifier.T) * (loading @ loading.T)
+def _gram(design: Design, cohort: Cohort, outcomes: Outcomes) -> np.ndarray:
+    """The design's cross-product, for generic mean paths and random effects."""
+    hazard, paths, generic = design.hazard, design.paths, np.random.default_rng(0)
+    path = np.einsum(
+        "pab,pb->pa", paths.mean_maps, generic.standard_normal(paths.mean_maps.shape[:2])
+    )
+    gram, subjects = np.zeros((len(hazard.labels),) * 2), cohort.columns.shape[1]
+    # So many copies of a small study that its size does not limit the rank.
+    everyone = np.arange(max(subjects, _COPIES * len(gram))) % subjects
+    for who in np.split(everyone, range(_CHUNK, len(everyone), _CHUNK)):
+        effects = generic.standard_normal((paths.terms, len(who)))
+        rows = regressors(hazard, cohort.take(who), path.reshape(paths.terms, -1), effects)
+        for x, at_risk in zip(rows, outcomes.counted[:, who], strict=True):
+            gram += (x * at_risk) @ x.T
     return gram
 
 

@@ -9,12 +9,14 @@ the coefficients θ, so `Predictor.at` works out once what the subjects share. T
 NumPy's arrays or JAX's.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool
 
 from jc_jax.arrays import Array, Float, contract, namespace
+from jc_jax.data.intervals import tolerance
 from jc_jax.data.study import Histories
 from jc_jax.design import Design
 from jc_jax.design.carried import carried_features
@@ -32,15 +34,32 @@ class Cohort(NamedTuple):
     varying: Float[Array, "varying rows subjects"]
     """The time-varying covariates, after the carried values if the markers have no model."""
     summaries: Summaries | None
+    basis: Float[Array, "rows times subjects"] | None = None
+    """In continuous time, the design's functions of time in each row. On a grid, rows are times."""
 
     @classmethod
-    def of(cls, design: Design, histories: Histories) -> "Cohort":
-        """Reduce histories. With no value to carry forward, a marker stands at its mean."""
+    def of(
+        cls,
+        design: Design,
+        histories: Histories,
+        time: Float[np.ndarray, "rows subjects"] | None = None,
+    ) -> "Cohort":
+        """Reduce histories, for a continuous hazard at each subject's own `time`s.
+
+        With no value to carry forward, a marker stands at its mean.
+        """
         columns, varying = design.scaling.columns(histories), design.scaling.varying(histories)
+        basis = None
+        if design.hazard.basis is not None:
+            assert time is not None
+            assert histories.changed_at is not None
+            basis, slack = design.hazard.basis.at(time), tolerance(design.coding.grid)
+            period = sum(time > since + slack for since in histories.changed_at) - 1
+            varying = varying[:, period, np.arange(len(histories.ids))]
         if design.models_markers:
-            return cls(columns, varying, summarise(histories, design.paths))
-        carried = np.nan_to_num(carried_features(design, histories))
-        return cls(columns, np.concatenate([carried, varying]), None)
+            return cls(columns, varying, summarise(histories, design.paths), basis)
+        carried = np.nan_to_num(carried_features(design, histories, time))
+        return cls(columns, np.concatenate([carried, varying]), None, basis)
 
     @property
     def data(self) -> Summaries:
@@ -51,7 +70,8 @@ class Cohort(NamedTuple):
     def take(self, subjects: np.ndarray | slice) -> "Cohort":
         """The subjects at some positions."""
         data = self.summaries and Summaries(*(field[..., subjects] for field in self.summaries))
-        return Cohort(self.columns[..., subjects], self.varying[..., subjects], data)
+        basis = None if self.basis is None else self.basis[..., subjects]
+        return Cohort(self.columns[..., subjects], self.varying[..., subjects], data, basis)
 
 
 class Linear(NamedTuple):
@@ -80,7 +100,7 @@ class Shared(NamedTuple):
     right: Float[Array, "... multipliers rank terms"]
 
     def of(self, cohort: Cohort, multipliers: Float[Array, "multipliers columns"]) -> Linear:
-        """Weight the parts by each subject's own multipliers."""
+        """Weight the parts by each subject's own multipliers, and evaluate them at their times."""
         parts = [self.level @ cohort.columns, self.left[..., None], self.right[..., None]]
         if len(multipliers) == 1:
             level, left, right = (part[0] for part in parts)
@@ -88,6 +108,9 @@ class Shared(NamedTuple):
             own = (multipliers @ cohort.columns)[:, None]
             level = contract(parts[0], own, 0)
             left, right = (contract(part, own[:, None], 0) for part in parts[1:])
+        if cohort.basis is not None:
+            level = contract(cohort.basis, level[None], 1)
+            left = contract(cohort.basis[:, :, None], left[None], 1)
         return Linear(level + contract(self.varying[:, None, None], cohort.varying, 0), left, right)
 
 
@@ -108,7 +131,9 @@ class Predictor(NamedTuple):
         """Markers that have no model have no terms, and their values vary like covariates."""
         member = np.eye(len(hazard.multipliers))[:, [0, *hazard.multiplier]]
         terms, by_time = slice(None if models_markers else 0), np.zeros(len(hazard.labels), bool)
-        by_time[hazard.associations] = [f.interval is not None for f in hazard.features]
+        by_time[hazard.associations] = [
+            (f.interval, f.piece) != (None, None) for f in hazard.features
+        ]
         return cls(
             hazard.level,
             _varying(hazard, models_markers),
@@ -143,21 +168,24 @@ class Predictor(NamedTuple):
 def regressors(
     hazard: HazardDesign,
     cohort: Cohort,
-    row: int,
     path: Float[np.ndarray, "terms columns"] | None = None,
     effects: Float[np.ndarray, "terms subjects"] | None = None,
-) -> Float[np.ndarray, "coefficients subjects"]:
-    """∂η/∂θ in one row: what each coefficient multiplies. The random effects default to zero."""
-    columns = cohort.columns
-    values = (
-        hazard.level[:, row] @ columns + _varying(hazard, path is not None) @ cohort.varying[:, row]
-    )
-    if path is None:
-        return values
-    true = hazard.mean_loading[:, row] @ path @ columns
-    if effects is not None:
-        true += hazard.loading[:, row] @ effects
-    return values + true * (hazard.modifier @ columns)
+) -> Iterator[Float[np.ndarray, "coefficients subjects"]]:
+    """∂η/∂θ, row by row: what each coefficient multiplies. `path` and `effects` go together."""
+    columns, varying = cohort.columns, _varying(hazard, path is not None)
+
+    def at(k: int) -> np.ndarray:
+        if path is None:
+            return hazard.level[:, k] @ columns
+        true = hazard.mean_loading[:, k] @ path @ columns + hazard.loading[:, k] @ effects
+        return hazard.level[:, k] @ columns + true * (hazard.modifier @ columns)
+
+    rows: Iterator[np.ndarray] = map(at, range(hazard.level.shape[1]))
+    if cohort.basis is not None:
+        stored = np.array(list(rows))
+        rows = (np.einsum("ki,kji->ji", own, stored) for own in cohort.basis)
+    for row, values in enumerate(rows):
+        yield values + varying @ cohort.varying[:, row] if varying.size else values
 
 
 def _varying(

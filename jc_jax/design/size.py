@@ -30,11 +30,16 @@ def check_size(model: Description, coding: Coding, markers: bool) -> None:
 
 def _cells(model: Description, coding: Coding, markers: bool) -> int:
     """About the floats in the largest matrices, with the copies made in building them."""
-    intervals = len(coding.grid) - 1
+    intervals = len(coding.grid) - 1 if model.grid else 16 * (len(coding.knots) + 4)
     widths = {c.expression: len(c.terms) for c in (*coding.covariates, *coding.time_varying)}
     columns = 1 + sum(widths.values())
     associations = sum(
-        (intervals if association.by_interval else 1) * widths.get(association.interaction or "", 1)
+        (
+            intervals
+            if association.by_interval
+            else len(getattr(association.over_time, "knots", ())) + 1
+        )
+        * widths.get(association.interaction or "", 1)
         for marker in model.markers
         for association in marker.associations
     )

@@ -4,6 +4,7 @@ from importlib import import_module
 
 from jc_jax.errors import DataError
 from jc_jax.methods.base import Method
+from jc_jax.model.description import Description
 from jc_jax.text import quote
 
 METHODS = {
@@ -26,6 +27,12 @@ def method_class(name: object) -> type[Method]:
     return getattr(import_module(f"{__name__}.{name}"), METHODS[name])
 
 
-def as_method(given: object) -> Method:
-    """Turn a name into that method's default options."""
+def as_method(given: object, model: Description | None = None) -> Method:
+    """Turn a name into that method's default options, and None into the model's default method."""
+    if given is None and model is not None:
+        try:
+            (method := as_method("calibration")).check(model, 0)
+        except DataError:
+            return as_method("exact")
+        return method
     return given if isinstance(given, Method) else method_class(given)()

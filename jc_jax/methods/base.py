@@ -12,12 +12,13 @@ from jc_jax.data.study import Coding, Histories, Study
 from jc_jax.design import Design
 from jc_jax.design.identify import check_identifiable
 from jc_jax.design.parameters import Parameters
-from jc_jax.design.predictor import Cohort
 from jc_jax.design.scaling import Scaling
+from jc_jax.design.timeline import observe
 from jc_jax.errors import DataError
 from jc_jax.model.description import Description
 from jc_jax.numerics.status import Status
 from jc_jax.resources import Resources
+from jc_jax.text import listing
 
 NO_INTERVAL = "no interval"
 """The flag of a row whose draws do not measure its uncertainty."""
@@ -78,9 +79,10 @@ class Estimator(ABC):
 
     def __init__(self, design: Design, study: Study, seed: int, resources: Resources) -> None:
         self.design, self.study, self.seed, self.resources = design, study, seed, resources
-        self.cohort = Cohort.of(design, study.histories)
+        self.observed = observe(design, study)
+        self.cohort = self.observed.cohort
         if design.models_markers:
-            check_identifiable(design, study, self.cohort)
+            check_identifiable(design, study, self.observed)
         self.usage = study.usage
         """What the method uses of the study. One that leaves more out counts it here."""
         self.data_warnings: tuple[str, ...] = ()
@@ -153,6 +155,29 @@ class Method(ABC):
     def from_dict(cls, options: dict[str, Any]) -> Self:
         """Undo `to_dict`."""
         return cls(**options)
+
+
+def refuse_beyond_the_paper(model: Description, method: str) -> None:
+    """Refuse what a two-stage estimator on a grid cannot take."""
+    if model.grid is None:
+        raise DataError(
+            f"{method} needs a grid, as in grid=[0, 1, 2, 4]. For continuous time use "
+            "method='exact', which is then the default."
+        )
+    if given := [
+        name for name in ("entry", "strata", "weights", "cluster") if getattr(model, name)
+    ]:
+        raise DataError(f"{method} cannot take {listing(given, show=str)}. Use method='exact'.")
+
+
+def refuse_unknown_past(model: Description) -> None:
+    """Refuse a likelihood that would need covariates from before they were recorded."""
+    if model.is_marginal and model.time_varying:
+        raise DataError(
+            f"truncation='marginal' needs the hazard before entry, when "
+            f"{listing(model.time_varying)} was not recorded. Use truncation='conditional', or "
+            "constant covariates alone."
+        )
 
 
 def generator(seed: int, purpose: str, number: int = 0) -> np.random.Generator:

@@ -1,22 +1,21 @@
 """The ways in which a marker's true path may enter the hazard.
 
-Each is linear in the path's coefficients, so it is a matrix with a row for each interval. A new
+Each is linear in the path's coefficients, so it is a matrix with a row for each time. A new
 form is a function that gives this matrix, listed in `FORMS`.
 """
 
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from jc_jax.errors import DataError
+from jc_jax.model.curves import Curve, Span
 from jc_jax.model.expression import check_text
-from jc_jax.model.options import is_time
+from jc_jax.model.options import ADDED, is_time
 from jc_jax.model.trend import Trend
 from jc_jax.text import quote
-
-Span = tuple[float, float]
 
 
 def _value(trend: Trend, time: np.ndarray, span: Span) -> np.ndarray:
@@ -60,16 +59,19 @@ class Association:
     Parameters
     ----------
     form : {"value", "slope", "average", "random_intercept", "random_slope"}
-        The true value, its rate of change, or its mean since the start of the grid, each at the
-        interval's start; or the subject's own deviation from the mean intercept or slope.
+        The true value, its rate of change, or its mean since the start of follow-up; or the
+        subject's own deviation from the mean intercept or slope. A grid reads them at the start
+        of each interval.
     lag : float
-        Take the form this much earlier. Before the start of the grid the path is extended.
+        Take the form this much earlier. Before the start of follow-up the path is extended.
     by_interval : bool
-        Give each interval its own coefficient.
+        With a grid, give each interval its own coefficient.
     interaction : str, optional
         A covariate to multiply by. List the plain form too, for the main effect.
     shared : str, optional
         A name. The markers that use the same name get one coefficient, for their mean.
+    over_time : Piecewise or Spline, optional
+        With no grid, let the coefficient change with time. The fit then tests whether it does.
 
     Examples
     --------
@@ -84,6 +86,7 @@ class Association:
     by_interval: bool = False
     interaction: str | None = None
     shared: str | None = None
+    over_time: Curve | None = field(default=None, metadata=ADDED)
 
     def __post_init__(self) -> None:
         if not isinstance(self.form, str) or self.form not in FORMS:
@@ -97,6 +100,10 @@ class Association:
             raise DataError(f"{self.form} does not change over time, so it takes no lag.")
         if not isinstance(self.by_interval, bool):
             raise DataError(f"by_interval must be true or false, not {quote(self.by_interval)}.")
+        if not isinstance(self.over_time, Curve | None):
+            raise DataError(
+                f"over_time must be Piecewise([2, 5]) or Spline([3]), not {quote(self.over_time)}."
+            )
         for name in ("interaction", "shared"):
             if getattr(self, name) is not None:
                 check_text(getattr(self, name), name)

@@ -12,6 +12,7 @@ from jc_jax.errors import DataError
 from jc_jax.limits import MAX_INTERVALS
 from jc_jax.links import LINKS
 from jc_jax.model import file
+from jc_jax.model.curves import Curve
 from jc_jax.model.expression import check_text
 from jc_jax.model.marker import Marker, marker_list
 from jc_jax.model.options import (
@@ -35,14 +36,20 @@ class Description:
     time: str
     event_time: str
     event: str
-    grid: tuple[float, ...] | int
+    grid: tuple[float, ...] | int | None = None
     covariates: tuple[str, ...] = ()
-    baseline: str | tuple[int | str, ...] = "interval"
-    link: str = "probit"
+    baseline: str | tuple[int | str, ...] | Curve = "interval"
+    link: str | None = "probit"
     time_varying: tuple[str, ...] = ()
     origin: str | None = None
     unit: str | None = None
     censored_inside: str = field(default="partial", metadata=ADDED)
+    entry: str | None = field(default=None, metadata=ADDED)
+    truncation: str = field(default="marginal", metadata=ADDED)
+    event_after: str | None = field(default=None, metadata=ADDED)
+    strata: str | None = field(default=None, metadata=ADDED)
+    weights: str | None = field(default=None, metadata=ADDED)
+    cluster: str | None = field(default=None, metadata=ADDED)
 
     # Written out because it accepts wider types than the fields hold.
     def __init__(
@@ -53,16 +60,27 @@ class Description:
         time: str,
         event_time: str,
         event: str,
-        grid: Sequence[float] | int,
+        grid: Sequence[float] | int | None = None,
         covariates: Sequence[str] = (),
-        baseline: str | Sequence[int | str] = "interval",
-        link: str = "probit",
+        baseline: str | Sequence[int | str] | Curve | None = None,
+        link: str | None = None,
         time_varying: Sequence[str] = (),
         origin: str | datetime.date | None = None,
         unit: str | None = None,
         censored_inside: str = "partial",
+        entry: str | None = None,
+        truncation: str = "marginal",
+        event_after: str | None = None,
+        strata: str | None = None,
+        weights: str | None = None,
+        cluster: str | None = None,
     ) -> None:
-        check_choice(link, "link", LINKS)
+        if grid is not None:
+            link = "probit" if link is None else link
+            check_choice(link, "link", LINKS)
+        check_choice(truncation, "truncation", ("marginal", "conditional"))
+        columns = {"entry": entry, "event_after": event_after, "strata": strata}
+        columns |= {"weights": weights, "cluster": cluster}
         check_choice(censored_inside, "censored_inside", ("partial", "dropped"))
         vars(self).update(
             markers=marker_list(markers),
@@ -70,21 +88,56 @@ class Description:
             time=check_text(time, "time"),
             event_time=check_text(event_time, "event_time"),
             event=check_text(event, "event"),
-            grid=_grid(grid),
+            grid=None if grid is None else _grid(grid),
             covariates=covariate_list(covariates, "covariates"),
-            baseline=_baseline(baseline),
+            baseline=_continuous_baseline(baseline) if grid is None else _baseline(baseline),
             link=link,
             time_varying=covariate_list(time_varying, "time_varying"),
             origin=check_origin(origin, unit),
             unit=unit,
             censored_inside=censored_inside,
+            truncation=truncation,
+            **{
+                name: None if text is None else check_text(text, name)
+                for name, text in columns.items()
+            },
         )
-        self.baseline_groups(self.grid if isinstance(self.grid, int) else len(self.grid) - 1)
+        self._check_time_scale()
+        if truncation != "marginal" and entry is None:
+            raise DataError("truncation says how to treat delayed entry. Give entry too.")
         if both := [name for name in self.time_varying if name in self.constant_covariates]:
             raise DataError(
                 f"{listing(both)} cannot be both time_varying and a constant covariate. "
                 "For the value at entry, give the table a column of its own."
             )
+
+    def _check_time_scale(self) -> None:
+        """Refuse what belongs to a grid if there is none, and to continuous time if there is."""
+        forms = [form for marker in self.markers for form in marker.associations]
+        if self.grid is None:
+            misplaced = {
+                "A link belongs to a grid. With none the hazard is proportional: leave link out, "
+                "or give a grid.": self.link,
+                "censored_inside belongs to a grid. With none, all of follow-up counts: leave it "
+                "out.": self.censored_inside != "partial",
+                "by_interval needs a grid. With none, use Association(over_time=Piecewise([2, "
+                "5])).": any(form.by_interval for form in forms),
+            }
+        else:
+            self.baseline_groups(self.grid if isinstance(self.grid, int) else len(self.grid) - 1)
+            misplaced = {
+                "event_after needs continuous time. Leave grid out.": self.event_after,
+                "over_time needs continuous time. Leave grid out, or use by_interval=True.": any(
+                    form.over_time for form in forms
+                ),
+            }
+        if faults := [message for message, given in misplaced.items() if given]:
+            raise DataError(faults[0])
+
+    @property
+    def is_marginal(self) -> bool:
+        """Whether entry is delayed, and the likelihood is divided by the chance of reaching it."""
+        return self.entry is not None and self.truncation == "marginal"
 
     @property
     def constant_covariates(self) -> tuple[str, ...]:
@@ -94,8 +147,8 @@ class Description:
 
     def baseline_groups(self, intervals: int) -> tuple[int, ...]:
         """Number each interval's baseline from 0, in order of first appearance."""
-        if isinstance(self.baseline, str):
-            return (0,) * intervals if self.baseline == "constant" else tuple(range(intervals))
+        if not isinstance(self.baseline, tuple):
+            return tuple(range(intervals)) if self.baseline == "interval" else (0,) * intervals
         if len(self.baseline) != intervals:
             raise DataError(
                 f"baseline has {len(self.baseline)} labels, but the grid has {intervals} "
@@ -177,7 +230,25 @@ def _grid(given: object) -> tuple[float, ...] | int:
     return grid
 
 
+def _continuous_baseline(given: object) -> str | Curve:
+    if given is None or isinstance(given, Curve):
+        return given or "spline"
+    if not isinstance(given, str) or given not in ("spline", "weibull", "constant"):
+        raise DataError(
+            f"With no grid, baseline must be 'spline', 'weibull', 'constant', Piecewise([2, 5]) "
+            f"or Spline([2, 5]), not {quote(given)}. For a baseline by interval, give a grid."
+        )
+    return given
+
+
 def _baseline(given: object) -> str | tuple[int | str, ...]:
+    if given is None:
+        return "interval"
+    if isinstance(given, Curve) or (isinstance(given, str) and given in ("spline", "weibull")):
+        raise DataError(
+            f"The baseline {quote(given)} needs continuous time. Leave grid out, or use "
+            "'interval' or 'constant'."
+        )
     if isinstance(given, str):
         check_choice(given, "baseline", ("interval", "constant"))
         return given

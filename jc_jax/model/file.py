@@ -10,6 +10,7 @@ from typing import Any
 from jc_jax.errors import DataError
 from jc_jax.limits import MAX_ASSOCIATIONS, MAX_MARKERS, MAX_MODEL_FILE_BYTES
 from jc_jax.model.association import Association
+from jc_jax.model.curves import CURVES, Curve
 from jc_jax.model.marker import Marker
 from jc_jax.model.options import ADDED, as_tuple, check_choice
 from jc_jax.model.trend import TRENDS, Trend
@@ -31,8 +32,8 @@ def to_plain(value: Any) -> Any:
         for field in fields(value)
         if _is_written(value, field)
     }
-    if isinstance(value, Trend):
-        kinds = {kind: name for name, kind in TRENDS.items()}
+    if isinstance(value, Trend | Curve):
+        kinds = {kind: name for name, kind in (*TRENDS.items(), *CURVES.items())}
         if type(value) not in kinds:
             raise DataError(f"Only the trends {', '.join(TRENDS)} can be written to a file.")
         return {"kind": kinds[type(value)], **plain}
@@ -72,6 +73,8 @@ def model_arguments(model: type, description: object) -> dict[str, Any]:
     _check_depth(description, 0)
     arguments = _arguments(model, description, "The model")
     markers = as_tuple(arguments["markers"], "markers", MAX_MARKERS)
+    if isinstance(baseline := arguments.get("baseline"), Mapping):
+        arguments["baseline"] = _of_kind(baseline, CURVES, "baseline")
     return {**arguments, "markers": [_marker(marker) for marker in markers]}
 
 
@@ -102,15 +105,19 @@ def _arguments(target: type, given: object, what: str) -> dict[str, Any]:
     return dict(given)
 
 
+def _of_kind(given: Mapping[str, Any], kinds: Mapping[str, type], what: str) -> Any:
+    options = dict(given)
+    kind = options.pop("kind", None)
+    check_choice(kind, f"kind of {what}", kinds)
+    return kinds[kind](**_arguments(kinds[kind], options, f"A {kind} {what}"))
+
+
 def _marker(given: Any) -> Marker:
     if isinstance(given, str):
         return Marker(given)
     arguments = _arguments(Marker, given, "A marker")
     if isinstance(trend := arguments.get("trend"), Mapping):
-        options = dict(trend)
-        kind = options.pop("kind", None)
-        check_choice(kind, "kind of trend", TRENDS)
-        arguments["trend"] = TRENDS[kind](**_arguments(TRENDS[kind], options, f"A {kind} trend"))
+        arguments["trend"] = _of_kind(trend, TRENDS, "trend")
     association = arguments.get("association", "value")
     if isinstance(association, list | tuple):
         forms = as_tuple(association, "association", MAX_ASSOCIATIONS)
@@ -123,7 +130,10 @@ def _marker(given: Any) -> Marker:
 def _association(given: object) -> str | Association:
     if isinstance(given, str):
         return given
-    return Association(**_arguments(Association, given, "An association"))
+    arguments = _arguments(Association, given, "An association")
+    if isinstance(curve := arguments.get("over_time"), Mapping):
+        arguments["over_time"] = _of_kind(curve, CURVES, "over_time")
+    return Association(**arguments)
 
 
 def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:

@@ -117,8 +117,8 @@ class _Knotted(Trend):
     def _check_inside(self, start: float, end: float) -> None:
         if self.knots[0] <= start or self.knots[-1] >= end:
             raise DataError(
-                f"The knots {list(self.knots)} must lie strictly inside the grid, which runs from "
-                f"{start:g} to {end:g}. Give them in the unit of the grid."
+                f"The knots {list(self.knots)} must lie strictly inside the grid or the follow-up, "
+                f"which runs from {start:g} to {end:g}. Give them in the same unit."
             )
 
 

@@ -123,13 +123,15 @@ def _block(
 
     def at_point(point: Point) -> tuple[Array, tuple[Array, ...]]:
         here = term.derivatives(contract(coefficients, point[None], 1), own, outcomes)
-        return here.log_probability, (here.score, here.own_score, here.information)
+        return here.log_probability, (here.score, here.own_score, None if term.is_poisson else here.information)
 
     def statistics(point: Point, values: tuple[Array, ...]) -> tuple[Array, ...]:
         return values[0][:, None] * point, *values[1:], point[:, None] * point
 
     log_g, means = integrate(at_point, statistics, data.rule, placement)
     score, own_score, information, moments = means
+    if information is None:
+        information = abs(outcomes.failed - score[:, 0])
     d_linear, d_mean, d_covariance = to_moments(score * weight)
     d_markers, d_right = _through_conditioning(
         at.markers,

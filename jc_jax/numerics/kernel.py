@@ -22,6 +22,8 @@ from jc_jax.resources import Resources
 
 _BLOCK = 128
 """Subjects whose small algebra stays in a CPU's first caches."""
+_MANY_ROWS = 16
+"""With more numbers than this for each subject and node, half as many subjects fit there."""
 _LEAST_CAPACITY = 512
 _CALL_BYTES = 2**22
 """On a CPU, arguments of about this size make the cost of a call negligible."""
@@ -90,9 +92,9 @@ def capacity(subjects: int, least: int = _LEAST_CAPACITY) -> int:
     return min(usable)
 
 
-def block_size(padded: int, most: int = 2**30) -> int:
+def block_size(padded: int, most: int = 2**30, rows: int = 1) -> int:
     """Subjects in a block: few on a CPU, and on an accelerator all, up to a power of two."""
-    return _BLOCK if device().platform == "cpu" else min(padded, most)
+    return _BLOCK // (1 + (rows > _MANY_ROWS)) if device().platform == "cpu" else min(padded, most)
 
 
 def in_blocks(array: np.ndarray, padded: int, size: int, lead: int = 1) -> np.ndarray:

@@ -103,6 +103,7 @@ def integrate(
     statistics: Callable[[Point, Values], Statistics],
     rule: Rule,
     placement: Placement | None = None,
+    lagged: bool = False,
 ) -> tuple[Float[Array, " #subjects"], Statistics]:
     """log E p(z), and the weighted mean E[p(z) f(z)] / E p(z) of some statistics f.
 
@@ -113,6 +114,9 @@ def integrate(
     `at_point` gives log p, or None for p = 1, and whatever is costly in f. `statistics` makes f
     of that, with subjects on the last axis. One node is taken at a time, so memory does not grow
     with the rule. The sums are relative to the largest summand so far, so nothing underflows.
+
+    If several statistics share the costly part, XLA works it out again for each. A `lagged` step
+    adds up the node before it, which prevents that, and makes a survival curve three times as fast.
     """
 
     @jax.jit
@@ -127,19 +131,21 @@ def integrate(
         log_p, values = at_point(point)
         return log_summand if log_p is None else log_summand + log_p, point, values
 
-    # A step adds up the node before it. What passes through the loop's state is worked out once,
-    # where XLA would otherwise repeat it inside each sum, and take four times as long.
-    def add(n: Array, state: tuple) -> tuple:
-        (log_summand, *pending), peak, total, sums = state
+    def add(state: tuple, log_summand: Array, point: Point, values: Values) -> tuple:
+        peak, total, sums = state
         top = jnp.maximum(peak, log_summand)
         old, new = jnp.exp(peak - top), jnp.exp(log_summand - top)
-        sums = jax.tree.map(lambda so_far, f: old * so_far + new * f, sums, statistics(*pending))
-        return at_node(n), top, old * total + new, sums
+        sums = jax.tree.map(lambda so_far, f: old * so_far + new * f, sums, statistics(point, values))
+        return top, old * total + new, sums
 
-    zero, *pending = jax.tree.map(jnp.zeros_like, at_node.eval_shape(rule.size))
-    least = zero + jnp.finfo(zero.dtype).min
-    start = (zero - jnp.inf, *pending), least, zero, statistics(*pending)
-    _, peak, total, sums = lax.fori_loop(0, rule.size + 1, add, start)
+    zero, *nothing = jax.tree.map(jnp.zeros_like, at_node.eval_shape(rule.size))
+    start = zero + jnp.finfo(zero.dtype).min, zero, statistics(*nothing)
+    if lagged:
+        first = (zero - jnp.inf, *nothing), start
+        _, end = lax.fori_loop(0, rule.size + 1, lambda n, s: (at_node(n), add(s[1], *s[0])), first)
+    else:
+        end = lax.fori_loop(0, rule.size, lambda n, state: add(state, *at_node(n)), start)
+    peak, total, sums = end
     log_value = peak + jnp.log(total)
     if placement is not None and placement.log_volume is not None:
         log_value += placement.log_volume

@@ -30,9 +30,15 @@ class Predicting(ABC):
         """The fitted study."""
 
     def predict(
-        self, visits: Any, subjects: Any = None, *, landmark: float | str, time_varying: Any = None
+        self,
+        visits: Any,
+        subjects: Any = None,
+        *,
+        landmark: float | str,
+        times: float | Sequence[float] | None = None,
+        time_varying: Any = None,
     ) -> pd.DataFrame:
-        """Give each subject's chance of staying event-free to each grid time after a landmark.
+        """Give each subject's chance of staying event-free to some times after a landmark.
 
         It is conditional on survival to the landmark and on the measurements up to and
         including it. Nothing recorded later is used, and no event columns are needed.
@@ -42,8 +48,11 @@ class Predicting(ABC):
         visits, subjects : DataFrame
             As for `JointModel.fit`. The subjects may be new.
         landmark : float or "last"
-            A time within the grid, or each subject's last measurement. It may fall inside an
-            interval, whose events are then taken to be spread evenly over it.
+            A time, or each subject's last measurement.
+        times : float or list of float, optional
+            On the scale of the event time, not counted from the landmark. The default is round
+            times up to the last follow-up, or the grid. Past the last follow-up there is a
+            warning. A grid cannot be passed, and its events are spread evenly over each interval.
         time_varying : DataFrame, optional
             The future of the time-varying covariates, in the columns of `visits`: the id, a
             time at or after the landmark, and the values from then on. By default they are held
@@ -77,7 +86,7 @@ class Predicting(ABC):
 
         known = Known.read(self._record.design, visits, subjects, landmark, time_varying)
         forecaster = self._forecaster()
-        table = survival_table(forecaster, known)
+        table = survival_table(forecaster, known, times)
         forecaster.warn()
         return table
 
@@ -96,7 +105,8 @@ class Predicting(ABC):
         visits, subjects, landmark
             As for `predict`.
         times : list of float, optional
-            Times within the grid, before or after the landmark. The default is the grid.
+            Times within follow-up, before or after the landmark. The default is round times, or
+            the grid.
 
         Returns
         -------
@@ -159,12 +169,12 @@ class Predicting(ABC):
 
         forecaster = self._forecaster("random effects")
         if landmark is None:
-            evidence = Evidence.of(self._outcomes(visits, subjects))
+            evidence = Evidence.of(forecaster.design, self._outcomes(visits, subjects))
         elif visits is None:
             raise DataError("With a landmark, pass the visits too.")
         else:
             known = self._known(forecaster, visits, subjects, landmark)
-            evidence = Evidence.at_landmark(known, forecaster.grid)
+            evidence = Evidence.at_landmark(forecaster.design, known)
         table = effect_table(forecaster, evidence)
         forecaster.warn()
         return table
@@ -367,6 +377,6 @@ class Predicting(ABC):
         design = self._record.design
         study = prepare(design.model, visits, subjects, coding=design.coding)
         if study.fingerprint != self._record.fingerprint:
-            for note in range_notes(design, study.histories, study.at_risk):
+            for note in range_notes(design, study.histories, study.covariate_periods):
                 warn(note, DataWarning)
         return study

@@ -3,18 +3,22 @@
 from statistics import NormalDist
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from jc_jax.data.intervals import tolerance
 from jc_jax.data.study import Histories, Study
+from jc_jax.design import Design
 from jc_jax.design.predictor import Cohort
+from jc_jax.design.timeline import ORDERS, hazard_start, observe_from, observe_survival
 from jc_jax.errors import DataError
 from jc_jax.numerics.quadrature import MAX_NODES
+from jc_jax.prediction.curves import default_times
 from jc_jax.prediction.forecast import Forecaster, in_parts
 from jc_jax.prediction.integral import Lanes, moments_given
-from jc_jax.prediction.landmark import Known, elapsed, time_list
+from jc_jax.prediction.landmark import Known, time_list
 from jc_jax.prediction.predictor import Draws
 from jc_jax.prediction.rules import ESTIMATE, Fineness
 from jc_jax.terms.base import Outcomes
@@ -25,22 +29,22 @@ _BAND = Fineness(1e-2, MAX_NODES // 64)
 
 
 class Evidence(NamedTuple):
-    """Subjects' measurements, and the intervals whose outcome is known."""
+    """Subjects' measurements, and what is known of their event."""
 
     histories: Histories
-    at_risk: Float[np.ndarray, "intervals subjects"]
-    failed: Bool[np.ndarray, "intervals subjects"]
+    cohort: Cohort
+    outcomes: Outcomes
 
     @classmethod
-    def at_landmark(cls, known: Known, grid: np.ndarray) -> "Evidence":
-        """Survival of the intervals that ended by the landmark."""
-        finished = elapsed(grid, known.landmarks) == 1
-        return cls(known.histories, finished * 1.0, np.zeros_like(finished))
+    def at_landmark(cls, design: Design, known: Known) -> "Evidence":
+        """Survival up to the landmark."""
+        return cls(known.histories, *observe_survival(design, known.histories, known.landmarks))
 
     @classmethod
-    def of(cls, study: Study) -> "Evidence":
+    def of(cls, design: Design, study: Study) -> "Evidence":
         """The whole of follow-up."""
-        return cls(study.histories, study.exposure, study.failed)
+        begin = hazard_start(design, study.histories)
+        return cls(study.histories, *observe_from(design, study, begin, ORDERS[1]))
 
 
 class Posterior(NamedTuple):
@@ -54,10 +58,12 @@ class Posterior(NamedTuple):
 
 def posterior(forecaster: Forecaster, evidence: Evidence, draws: Draws | None) -> Posterior:
     """The moments at the estimate. With `draws`, the covariance allows for its error too."""
-    cohort = Cohort.of(forecaster.design, evidence.histories)
 
     def moments(subjects: np.ndarray) -> Posterior:
-        given = cohort.take(subjects), evidence.at_risk[:, subjects], evidence.failed[:, subjects]
+        given = (
+            evidence.cohort.take(subjects),
+            jax.tree.map(lambda a: a[:, subjects], evidence.outcomes),
+        )
         point = Posterior(*(field[0] for field in _by_draw(forecaster.point, *given, ESTIMATE)))
         if draws is None:
             return point
@@ -71,18 +77,16 @@ def posterior(forecaster: Forecaster, evidence: Evidence, draws: Draws | None) -
     return Posterior(*(np.concatenate(field, axis=-1) for field in zip(*parts, strict=True)))
 
 
-def _by_draw(
-    source: Draws, cohort: Cohort, at_risk: np.ndarray, failed: np.ndarray, fineness: Fineness
-) -> Posterior:
+def _by_draw(source: Draws, cohort: Cohort, outcomes: Outcomes, fineness: Fineness) -> Posterior:
     """The outcomes depend on γ only through z, so they move γ only as far as they move z.
 
     With K = Cov(γ, z | x), the mean gains K E(z | y) and the variance loses K[I − Var(z | y)]K'.
     """
     assert source.markers is not None
     predictor, (mean, covariance, with_z) = source.with_effects(cohort)
-    subjects = at_risk.shape[1]
-    telling = at_risk[:, None] * (source.pinned.T == 0)[:, :, None]
-    seen = Outcomes(telling.reshape(len(at_risk), -1), np.tile(failed * 1.0, source.count))
+    subjects = cohort.columns.shape[1]
+    telling = np.repeat(source.pinned.T == 0, subjects, axis=1)
+    seen = jax.tree.map(lambda rows: np.tile(rows * 1.0, source.count) * telling, outcomes)
     lanes = Lanes(predictor, source.own(subjects), seen)
     shift, spread = moments_given(source.design.term, lanes, fineness)
     shift = shift.reshape(source.rank, source.count, subjects)
@@ -97,14 +101,18 @@ def _by_draw(
 def path_table(forecaster: Forecaster, known: Known, times: Any) -> pd.DataFrame:
     """A row for each subject, marker and time."""
     grid, paths = forecaster.grid, forecaster.design.paths
-    times = grid if times is None else time_list(times, "times")
+    times = (
+        np.r_[grid[0], default_times(forecaster.design)]
+        if times is None
+        else time_list(times, "times")
+    )
     if times.max() > grid[-1] + tolerance(grid) or times.min() < grid[0] - tolerance(grid):
         raise DataError(
-            f"times must lie within the grid, from {grid[0]:g} to {grid[-1]:g}: the fit says "
-            "nothing of the paths outside it."
+            f"times must lie within the grid or the follow-up, from {grid[0]:g} to {grid[-1]:g}: "
+            "the fit says nothing of the paths outside it."
         )
     found = posterior(
-        forecaster, Evidence.at_landmark(known, grid), forecaster.thinned(_PATH_DRAWS)
+        forecaster, Evidence.at_landmark(forecaster.design, known), forecaster.thinned(_PATH_DRAWS)
     )
     basis = np.array([paths.basis(p, times) for p in range(len(paths.markers))])
     scale, centre = paths.marker_scale[:, None], paths.marker_centre[:, None]
@@ -145,7 +153,10 @@ def effect_table(forecaster: Forecaster, evidence: Evidence) -> pd.DataFrame:
 
 def residual_table(forecaster: Forecaster, study: Study) -> pd.DataFrame:
     """A row for each measurement, beside the subject's own fitted path."""
-    paths, found = forecaster.design.paths, posterior(forecaster, Evidence.of(study), None)
+    paths, found = (
+        forecaster.design.paths,
+        posterior(forecaster, Evidence.of(forecaster.design, study), None),
+    )
     noise = np.asarray(forecaster.record.estimate.parameters.residual_sd) ** 2
     tables = []
     for p, series in enumerate(study.histories.measurements):

@@ -5,23 +5,21 @@ from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
+from jc_jax.data.intervals import elapsed, tolerance
 from jc_jax.design.carried import carried_features
-from jc_jax.design.predictor import Cohort
-from jc_jax.errors import ConvergenceWarning, DataWarning, warn
-from jc_jax.methods.divergence import FAR
+from jc_jax.errors import ConvergenceWarning, DataError, DataWarning, warn
 from jc_jax.methods.record import Record
 from jc_jax.numerics.kernel import one_blas_thread
 from jc_jax.numerics.status import Status
 from jc_jax.numerics.threads import in_threads
-from jc_jax.prediction.integral import Lanes, survival_after
-from jc_jax.prediction.landmark import Known, elapsed
+from jc_jax.prediction.curves import InContinuousTime, OnGrid, default_times
+from jc_jax.prediction.landmark import Known
 from jc_jax.prediction.predictor import Draws
 from jc_jax.prediction.rules import CHECK, ESTIMATE, Fineness
 from jc_jax.resources import Resources
 from jc_jax.spread import quantile
-from jc_jax.terms.base import Outcomes
 from jc_jax.text import counted, listing
 
 T = TypeVar("T")
@@ -30,6 +28,8 @@ _DRAWS_OUTSIDE = 25
 """Draws are thinned until about this many fall outside the interval: 500 for a level of 0.95."""
 _ROUGH = 2e-3
 """A difference between two rules that the user is told of."""
+_FURTHEST = 10
+"""Lengths of follow-up past its end, beyond which a time must be in another unit."""
 _MOST_THREADS = 8
 _NUMBERS = 2**22
 """In the predictors that a thread takes at once: enough to give each rule many lanes."""
@@ -63,20 +63,48 @@ class Forecaster:
         for message, category in self.caveats.items():
             warn(message, category)
 
-    def survival(self, known: Known) -> Float[np.ndarray, "intervals subjects"]:
-        """At the estimate, to each interval's end. It is 1 up to the landmark."""
-        passed = elapsed(self.grid, known.landmarks)
-        if not passed.size:
-            return passed
-        cohort = self._cohort(known)
+    def ahead(self, known: Known, times: np.ndarray) -> Bool[np.ndarray, "times subjects"]:
+        """Whether each time comes after each subject's landmark."""
+        return times[:, None] > known.landmarks + tolerance(self.grid)
 
-        def curves(subjects: np.ndarray) -> np.ndarray:
-            given = self.point, cohort.take(subjects), passed[:, subjects]
-            return np.hstack([self._curves(*given, fineness) for fineness in (ESTIMATE, CHECK)])
+    def check_times(self, times: np.ndarray) -> None:
+        """Refuse times of which the fit says nothing, and warn of those past its follow-up."""
+        (start, *_, end), last, slack = self.grid, times.max(), tolerance(self.grid)
+        if last <= end + slack:
+            return
+        if self.design.hazard.basis is None:
+            raise DataError(
+                f"The time {last:g} is past the grid, which ends at {end:g}. Choose earlier times, "
+                "or fit with a longer grid or with none."
+            )
+        if last > end + _FURTHEST * (end - start):
+            raise DataError(
+                f"The time {last:g} is far past the fitted follow-up, which ends at {end:g}. Give "
+                "times in the unit of event_time."
+            )
+        self.caveats[
+            f"Predictions up to time {last:g} go past the last follow-up, at {end:g}. They extend "
+            "the paths and the baseline hazard where no data can check them, and their limits "
+            "allow for none of that."
+        ] = DataWarning
 
-        both = np.concatenate(
-            in_parts(curves, passed.shape[1], _share(self.point, passed)), axis=-1
+    def survival(
+        self, known: Known, times: np.ndarray | None = None
+    ) -> Float[np.ndarray, "times subjects"]:
+        """At the estimate, to each time or to the `default_times`. It is 1 up to the landmark."""
+        times = default_times(self.design) if times is None else times
+        ahead = self.ahead(known, times)
+        if not ahead.size:
+            return ahead * 1.0
+        curves = self._curves(known, times)
+
+        def by_both_rules(subjects: np.ndarray) -> np.ndarray:
+            return np.hstack([curves(self.point, subjects, rule) for rule in (ESTIMATE, CHECK)])
+
+        parts = in_parts(
+            by_both_rules, ahead.shape[1], _share(self.point, curves.rows, ahead.shape[1])
         )
+        both = np.where(ahead[:, None], np.concatenate(parts, axis=-1), 1.0)
         fine, error = both[:, 0], np.nan_to_num(np.abs(both[:, 0] - both[:, 1])).max(axis=0)
         if (error > _ROUGH).any():
             self.caveats[
@@ -84,7 +112,7 @@ class Forecaster:
                 f"quadrature rules differ by up to {error.max():.2g}. The hazard is very steep in "
                 "the random effects, or sees many of them. Simplify the model."
             ] = ConvergenceWarning
-        if (lacking := (np.isnan(fine) & (passed < 1)).any(axis=0)).any():
+        if (lacking := np.isnan(fine).any(axis=0)).any():
             self.caveats[
                 f"Some predictions are missing for {known.name(lacking)}: they need a coefficient "
                 "about which the fitted data say nothing. Fit again without it, or end the grid "
@@ -92,28 +120,29 @@ class Forecaster:
             ] = ConvergenceWarning
         return fine
 
-    def limits(self, known: Known) -> Float[np.ndarray, "2 intervals subjects"]:
+    def limits(
+        self, known: Known, times: np.ndarray | None = None
+    ) -> Float[np.ndarray, "2 times subjects"]:
         """Equal-tailed percentiles of the survival under each draw; NaN without draws."""
-        passed, draws = elapsed(self.grid, known.landmarks), self.draws
+        times = default_times(self.design) if times is None else times
+        every, draws = self.ahead(known, times), self.draws
         if draws is None:
-            return np.full((2, *passed.shape), np.nan)
-        cohort, tail = self._cohort(known), (1 - self.record.level) / 2
+            return np.full((2, *every.shape), np.nan)
+        curves, tail = self._curves(known, times), (1 - self.record.level) / 2
         fineness = Fineness.for_draws(draws.spread)
 
         def percentiles(subjects: np.ndarray) -> tuple[np.ndarray, int]:
-            part, ahead = cohort.take(subjects), passed[:, subjects] < 1
-            curves = self._curves(draws, part, passed[:, subjects], fineness)
-            ordered = np.sort(curves.swapaxes(1, 2)[ahead], axis=1).T
+            ahead = every[:, subjects]
             limits = np.ones((2, *ahead.shape))
             if not ahead.any():
                 return limits, 0
+            ordered = np.sort(curves(draws, subjects, fineness).swapaxes(1, 2)[ahead], axis=1).T
             limits[:, ahead] = quantile(ordered, tail), quantile(ordered, 1 - tail)
             lacking = np.isnan(ordered[:, ~np.isnan(ordered[0])]).sum(axis=0)
             return limits, int(lacking.max(initial=0))
 
-        parts, lacking = zip(
-            *in_parts(percentiles, passed.shape[1], _share(draws, passed)), strict=True
-        )
+        size = _share(draws, curves.rows, every.shape[1])
+        parts, lacking = zip(*in_parts(percentiles, every.shape[1], size), strict=True)
         if max(lacking):
             self.caveats[
                 f"Some limits leave out up to {counted(max(lacking), 'draws')} of "
@@ -121,46 +150,23 @@ class Forecaster:
             ] = ConvergenceWarning
         return np.concatenate(parts, axis=-1)
 
-    def _curves(
-        self,
-        source: Draws,
-        cohort: Cohort,
-        passed: np.ndarray,
-        fineness: Fineness,
-    ) -> Float[np.ndarray, "intervals draws subjects"]:
-        intervals, subjects = passed.shape
-        finished = np.tile(passed == 1, source.count)
-        lanes = source.coefficients(cohort, np.float32 if fineness.quick else float)
-        # A hazard that is the same for every z cancels, even a hazard of one.
-        if source.rank == 0:
-            lanes[:, 0][finished] = -FAR
-        elif (source.pinned > 0).any():
-            lanes[:, 0][finished & np.repeat(source.pinned.T > 0, subjects, axis=1)] = -FAR
-        given = Lanes(lanes, source.own(subjects), Outcomes(finished, np.zeros_like(finished)))
-        curves = survival_after(self.design.term, given, finished, fineness)
-        curves = curves.reshape(intervals, source.count, subjects)
-        if (inside := passed % 1).any():
-            # Events fall evenly over their interval, so this much of its risk is behind them.
-            curves /= 1 - (inside[:, None] * (1 - curves)).sum(axis=0)
-            curves = np.minimum(curves, 1)
-        if (unknown := source.unknown(cohort)) is not None:
-            curves[np.logical_or.accumulate(unknown.swapaxes(0, 1))] = np.nan
-        return curves
-
-    def _cohort(self, known: Known) -> Cohort:
-        models_markers = self.record.method.models_markers
-        if not models_markers:
+    def _curves(self, known: Known, times: np.ndarray) -> OnGrid | InContinuousTime:
+        on_grid = self.design.hazard.basis is None
+        if not self.record.method.models_markers:
             self.caveats[
                 f"method={self.record.method.name!r} has no model of the markers, so it predicts "
                 "by carrying each last value forward, as if the markers never changed again."
             ] = DataWarning
-            absent = np.isnan(carried_features(self.design, known.histories)).any(axis=0)
-            if (lacking := (absent & (elapsed(self.grid, known.landmarks) < 1)).any(axis=0)).any():
+            next_moment = None if on_grid else known.landmarks[None] + 3 * tolerance(self.grid)
+            absent = np.isnan(carried_features(self.design, known.histories, next_moment)).any(0)
+            if on_grid:
+                absent &= elapsed(self.grid, known.landmarks) < 1
+            if (lacking := absent.any(axis=0)).any():
                 self.caveats[
                     f"A marker has no value to carry forward for {known.name(lacking)}, so its "
                     "mean in the fitted data stands in. The other methods allow for the gap."
                 ] = DataWarning
-        return Cohort.of(self.design, known.histories)
+        return (OnGrid if on_grid else InContinuousTime)(self.design, known, times)
 
 
 def in_parts(work: Callable[[np.ndarray], T], subjects: int, size: int) -> list[T]:
@@ -171,10 +177,9 @@ def in_parts(work: Callable[[np.ndarray], T], subjects: int, size: int) -> list[
         )
 
 
-def _share(source: Draws, passed: np.ndarray) -> int:
+def _share(source: Draws, rows: int, subjects: int) -> int:
     """How many subjects a thread takes at once: whole blocks, and fewer if others would idle."""
-    intervals, subjects = passed.shape
-    most = min(_NUMBERS // (source.count * intervals * (1 + source.rank)), subjects // _threads())
+    most = min(_NUMBERS // (source.count * rows * (1 + source.rank)), subjects // _threads())
     return max(1, most // source.block) * source.block
 
 

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jc_jax.data.covariates import varying_covariates
+from jc_jax.data.covariates import recorded_values, varying_covariates
 from jc_jax.data.identifiers import locate
 from jc_jax.data.intervals import tolerance
+from jc_jax.data.ordering import by_subject_and_time
 from jc_jax.data.prepare import prepare_histories
 from jc_jax.data.records import Records
 from jc_jax.data.study import Histories, Measurements
@@ -41,38 +42,22 @@ class Known:
         return known if time_varying is None else _planned(known, design, time_varying, subjects)
 
     @classmethod
-    def cut(cls, histories: Histories, grid: np.ndarray, landmark: float) -> "Known":
-        """Forget the measurements after a landmark."""
-        early = [series.time <= landmark + tolerance(grid) for series in histories.measurements]
-        kept = tuple(
-            Measurements(series.subject[rows], series.time[rows], series.value[rows])
-            for series, rows in zip(histories.measurements, early, strict=True)
-        )
-        return cls(replace(histories, measurements=kept), np.full(len(histories.ids), landmark))
+    def cut(cls, histories: Histories, grid: np.ndarray, landmark: float | np.ndarray) -> "Known":
+        """Forget the measurements after a landmark, which may differ between subjects."""
+        landmarks = np.broadcast_to(landmark, len(histories.ids)) * 1.0
+        kept = []
+        for series in histories.measurements:
+            rows = series.time <= landmarks[series.subject] + tolerance(grid)
+            kept.append(Measurements(series.subject[rows], series.time[rows], series.value[rows]))
+        return cls(replace(histories, measurements=tuple(kept)), landmarks)
 
     def only(self, kept: np.ndarray) -> "Known":
         """The subjects that a mask picks."""
-        histories, number = self.histories, np.cumsum(kept) - 1
-        rows = [kept[series.subject] for series in histories.measurements]
-        measurements = tuple(
-            Measurements(number[series.subject[own]], series.time[own], series.value[own])
-            for series, own in zip(histories.measurements, rows, strict=True)
-        )
-        covariates = histories.covariates[:, kept], histories.time_varying[..., kept]
-        return Known(
-            Histories(histories.ids[kept], measurements, *covariates), self.landmarks[kept]
-        )
+        return Known(self.histories.take(np.flatnonzero(kept)), self.landmarks[kept])
 
     def name(self, mask: np.ndarray) -> str:
         """Count the subjects that a mask picks, and name a few."""
         return f"{counted(int(mask.sum()), 'subjects')} ({listing(self.histories.ids[mask])})"
-
-
-def elapsed(grid: np.ndarray, times: np.ndarray) -> Float[np.ndarray, "intervals times"]:
-    """The share of each interval that has passed: exactly 0 or 1 unless a time is inside it."""
-    start, end, slack = grid[:-1, None], grid[1:, None], tolerance(grid)
-    share = np.where(times >= end - slack, 1.0, (times - start) / (end - start))
-    return np.where(times <= start + slack, 0.0, share)
 
 
 def time_list(given: Any, option: str) -> np.ndarray:
@@ -109,7 +94,7 @@ def time_pairs(landmark: Any, horizon: Any) -> list[tuple[float, float]]:
 
 
 def _planned(known: Known, design: Design, plan: Any, subjects: Any) -> Known:
-    """Let a table of future values override those held, in the intervals yet to start."""
+    """Let a table of future values override those held, from the landmark on."""
     model, grid, histories = design.model, design.coding.grid, known.histories
     if not model.time_varying:
         raise DataError("The model has no time-varying covariate. Leave out time_varying.")
@@ -127,6 +112,8 @@ def _planned(known: Known, design: Design, plan: Any, subjects: Any) -> Known:
         # What happened before the landmark is for the visits to say.
         future = ~(time < known.landmarks[position][records.subject] - slack)
         records, time = records.only(future), time[future]
+        if model.grid is None:
+            return _planned_exactly(known, design, records, position, time)
         for covariate in design.coding.time_varying:
             text, columns = covariate.expression, slice(first, first + len(covariate.terms))
             given = ~records.by_visit(text, "time-varying covariate").value().missing
@@ -139,3 +126,32 @@ def _planned(known: Known, design: Design, plan: Any, subjects: Any) -> Known:
     except DataError as error:
         raise DataError(f"In the table given as time_varying: {error}") from None
     return replace(known, histories=replace(histories, time_varying=paths))
+
+
+def _planned_exactly(
+    known: Known, design: Design, records: Records, position: np.ndarray, time: np.ndarray
+) -> Known:
+    """In continuous time, add a period for each planned value, after those that are known."""
+    histories, slack = known.histories, tolerance(design.coding.grid)
+    assert histories.changed_at is not None
+    rows = by_subject_and_time(records.subject, np.nan_to_num(time))
+    who = position[records.subject[rows]]
+    period = np.arange(len(rows)) - np.searchsorted(records.subject[rows], records.subject[rows])
+    added = np.full((period.max(initial=0) + 1, len(histories.ids)), np.inf)
+    added[period, who] = time[rows]
+    paths, first = np.repeat(histories.time_varying[:, -1:], len(added), axis=1), 0
+    for covariate in design.coding.time_varying:
+        given, values = recorded_values(records, covariate, time, slack)
+        columns = slice(first, first := first + len(covariate.terms))
+        for k in range(len(added)):
+            own = np.flatnonzero(period == k)
+            own = own[given[rows[own]]]
+            paths[columns, k:, who[own]] = values[:, None, rows[own]]
+    # The periods that only fill the array must not come between the known and the planned.
+    filled = np.where(histories.changed_at < np.inf, histories.changed_at, known.landmarks)
+    histories = replace(
+        histories,
+        time_varying=np.concatenate([histories.time_varying, paths], axis=1),
+        changed_at=np.vstack([filled, added]),
+    )
+    return replace(known, histories=histories)

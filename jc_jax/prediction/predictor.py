@@ -57,7 +57,8 @@ class Draws:
         predictor = Predictor.of(design.hazard, self.markers is not None)
         self.rank = predictor.rank
         self._shared = predictor.at(theta, self.markers and self.markers.path)
-        each = max(design.paths.terms**2, len(design.hazard.times) * (1 + self.rank) * 8)
+        rows = len(design.hazard.times) * (1 if design.hazard.basis is None else 2)
+        each = max(design.paths.terms**2, rows * (1 + self.rank) * 8)
         self.block = 1 << int(np.log2(np.clip(_BLOCK_NUMBERS / each, 1, _BLOCK)))
         """How many subjects a call takes. It is fixed, so a batch cannot change a result."""
 
@@ -107,6 +108,8 @@ class Draws:
 def _pinned(design: Design, theta: np.ndarray, limit: np.ndarray) -> np.ndarray:
     """A baseline that only follows another coefficient to infinity keeps its finite stand-in."""
     baseline = design.hazard.baseline
+    if design.model.grid is None or design.model.strata:  # no baseline is a whole interval's
+        return np.zeros((len(theta), baseline.shape[1]))
     sign = np.nan_to_num(limit)
     alone = ~(sign * ~baseline.any(axis=1)).any(axis=1, keepdims=True)
     return (sign * (alone | np.isclose(np.abs(theta), FAR))) @ baseline
@@ -127,7 +130,8 @@ def _needs(design: Design, cohort: Cohort) -> Bool[np.ndarray, "coefficients int
     varying = cohort.varying[len(cohort.varying) - len(scaling.time_varying) :]
     for j, column in zip(*hazard.varying.nonzero(), strict=True):
         centre, spread = scaling.time_varying[column]
-        needs[j] = np.abs(centre + spread * varying[column]) > 1e-12
+        rows = np.abs(centre + spread * varying[column]) > 1e-12
+        needs[j] = rows if hazard.basis is None else rows.any(axis=0)
     return needs
 
 

@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 
 from jc_jax.data.identifiers import locate
-from jc_jax.data.intervals import tolerance
+from jc_jax.data.intervals import elapsed, tolerance
 from jc_jax.data.prepare import read_study
 from jc_jax.data.records import Records
 from jc_jax.data.study import Study
 from jc_jax.errors import DataError, DataWarning
 from jc_jax.prediction.accuracy import Accuracy, Scoring, at_risk_table, check_risks
 from jc_jax.prediction.forecast import Forecaster
-from jc_jax.prediction.landmark import Known, elapsed
+from jc_jax.prediction.landmark import Known
 
 Pairs = list[tuple[float, float]]
 

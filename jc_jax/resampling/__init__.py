@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jc_jax.data.study import Study
 from jc_jax.errors import warn
 from jc_jax.methods.base import Estimator, Method, Replicates, generator
 from jc_jax.progress import progress_bar
@@ -71,13 +72,14 @@ class Bootstrap:
             spread(pool, chunker, keep)
 
 
-def draw_counts(seed: int, number: int, subjects: int) -> np.ndarray:
-    """How often each subject appears in a replicate. It depends on these three numbers alone."""
-    drawn = generator(seed, "resample", number).integers(subjects, size=subjects)
-    return np.bincount(drawn, minlength=subjects)
+def draw_counts(seed: int, number: int, study: Study) -> np.ndarray:
+    """How often each subject appears in a replicate. With clusters, it is those that are drawn."""
+    unit = np.arange(len(study.event)) if study.cluster is None else study.cluster
+    units = int(unit.max()) + 1
+    drawn = generator(seed, "resample", number).integers(units, size=units)
+    return np.bincount(drawn, minlength=units)[unit]
 
 
 def _refit(estimator: Estimator, numbers: Sequence[int]) -> Replicates:
-    subjects = len(estimator.study.event)
-    counts = np.stack([draw_counts(estimator.seed, number, subjects) for number in numbers])
+    counts = np.stack([draw_counts(estimator.seed, number, estimator.study) for number in numbers])
     return estimator.replicates(numbers, counts)

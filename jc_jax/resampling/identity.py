@@ -21,7 +21,8 @@ def identity(model: Description, method: Method, seed: int, fingerprint: str) ->
 
 def as_checkpointed(model: Model, checkpoint: Any) -> tuple[Model, tuple[str, ...]]:
     """The model under its checkpoint's rule for censoring, and a warning if that changes it."""
-    if checkpoint is None or model.censored_inside == "dropped" or not is_first_format(checkpoint):
+    settled = model.grid is None or model.censored_inside == "dropped"
+    if checkpoint is None or settled or not is_first_format(checkpoint):
         return model, ()
     return replace(model, censored_inside="dropped"), (
         "The checkpoint is from a release that left out an interval for a subject censored inside "

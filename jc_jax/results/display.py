@@ -64,7 +64,7 @@ def estimate_sections(rows: Rows, *, brief: bool) -> list[list[Block]]:
 def _hazard_headings(record: Record) -> tuple[str, str]:
     """What the hazard's coefficients measure, and what its baselines do."""
     hazard = record.design.hazard
-    cumulative = bool((hazard.times != hazard.grid[:-1]).any())
+    cumulative = hazard.basis is None and bool((hazard.times != hazard.grid[:-1]).any())
     baselines = "Baselines" + ": log cumulative hazard over the interval" * cumulative
     return f"Hazard ({hazard.link.scale})", baselines
 

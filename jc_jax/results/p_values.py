@@ -18,11 +18,17 @@ def has_test(parameter: np.ndarray, notes: Sequence[str]) -> np.ndarray:
     return np.isin(parameter, _TESTED) & np.array(["boundary" not in note for note in notes])
 
 
-def wald_p(estimate: np.ndarray, std_error: np.ndarray, parameter: np.ndarray) -> np.ndarray:
-    """2Φ(−|z|), where z is on Fisher's scale for a correlation, as its interval is."""
+def wald_p(
+    estimate: np.ndarray, std_error: np.ndarray, parameter: np.ndarray, freedom: int | None = None
+) -> np.ndarray:
+    """2Φ(−|z|), or Student's. Here z is on Fisher's scale for a correlation, as its interval is."""
     with np.errstate(all="ignore"):
         fisher = np.arctanh(estimate) * (1 - estimate**2)
         z = np.where(parameter == "correlation", fisher, estimate) / std_error
+    if freedom is not None:
+        from scipy.special import stdtr
+
+        return np.where(np.isfinite(z), 2 * stdtr(freedom, -np.abs(z)), np.nan)
     return np.array([math.erfc(abs(x) / 2**0.5) if math.isfinite(x) else np.nan for x in z])
 
 

@@ -44,7 +44,8 @@ def digests(record: Record, study: Study) -> dict[str, str]:
         name: _by_subject(measured, count)
         for name, measured in zip(names, histories.measurements, strict=True)
     }
-    response = _mix(study.event_time, study.event)
+    added = histories.entry, study.event_after, study.weight
+    response = _mix(study.event_time, study.event, *(own for own in added if own is not None))
     columns = {}
     if record.method.models_markers:
         response = _mix(response, *(markers[name] for name in sorted(markers)))

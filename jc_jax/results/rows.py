@@ -44,6 +44,8 @@ class Rows:
         flags = record.estimate.flags
         self.withheld = np.array([flags.get(row) == NO_INTERVAL for row in range(len(self.labels))])
         """The rows whose draws, by the method's own word, do not measure their uncertainty."""
+        self.freedom: int | None = record.estimate.details.get("degrees_of_freedom")
+        """Of Wald intervals and tests, if their standard errors are a sandwich's."""
         self.ratio = record.design.hazard.link.ratio
         self.names = Names(record.design.model.markers)
         self.source: Source = "none"
@@ -111,7 +113,7 @@ class Rows:
     def _spread_at(self, level: float) -> Spread:
         wald = self.record.estimate.std_error
         if self.source == "wald" and wald is not None:
-            spread = wald_spread(self.estimate, wald, self.parameter.tolist(), level)
+            spread = wald_spread(self.estimate, wald, self.parameter.tolist(), level, self.freedom)
         else:
             spread = percentile_spread(self.sample, level)
         blank = self.too_few | self.withheld | np.isnan(self.estimate)
@@ -122,7 +124,7 @@ class Rows:
     def p_value(self) -> np.ndarray:
         """Of a test of zero that agrees with the interval; NaN where there is no test."""
         if self.source == "wald":
-            found = wald_p(self.estimate, self.spread.std_error, self.parameter)
+            found = wald_p(self.estimate, self.spread.std_error, self.parameter, self.freedom)
         elif self.source == "bootstrap":
             found = percentile_p(self.sample)
         else:

@@ -10,6 +10,7 @@ from typing import Annotated, Any
 import msgspec
 import numpy as np
 
+from jc_jax.data.covariates import strata_name
 from jc_jax.data.study import Coding, Usage
 from jc_jax.design import Design
 from jc_jax.design.parameters import Parameters
@@ -142,10 +143,14 @@ def _check_layout(model: Description, document: _Document) -> None:
     coding, scaling, usage = document.coding, document.scaling, document.usage
     intervals = len(coding.grid) - 1
     rises = all(-math.inf < a < b < math.inf for a, b in pairwise(coding.grid))
-    agrees = isinstance(model.grid, int) or model.grid == coding.grid
+    agrees = model.grid == coding.grid or not isinstance(model.grid, tuple)
+    if model.grid is None:
+        cuts = (coding.grid[:1] + own + coding.grid[1:] for own in (coding.knots, coding.deciles))
+        agrees = intervals == 1 and bool(coding.knots) and all(c == (*sorted(c),) for c in cuts)
+    strata = (strata_name(model.strata),) if model.strata else ()
     _require(0 < intervals <= MAX_INTERVALS and rises and agrees, "its grid is not the model's")
     for names, covariates, moments in (
-        (model.constant_covariates, coding.covariates, scaling.covariates),
+        (model.constant_covariates + strata, coding.covariates, scaling.covariates),
         (model.time_varying, coding.time_varying, scaling.time_varying),
     ):
         same = names == tuple(covariate.expression for covariate in covariates)

@@ -7,11 +7,12 @@ from jc_jax.terms.base import Term
 
 TERMS = [
     "grid.GridHazard",
+    "continuous.ContinuousHazard",
 ]
 """Each term's module and class."""
 
 
-def term_of(model: Description, link: str) -> Term:
+def term_of(model: Description, link: str | None) -> Term:
     """The first of `TERMS` that takes this model."""
     paths = (path.split(".") for path in TERMS)
     kinds = (getattr(import_module(f"{__name__}.{module}"), name) for module, name in paths)

@@ -25,6 +25,13 @@ class Outcomes(NamedTuple):
 
     exposure: Rows
     failed: Rows
+    window: Rows | None = None
+    """The exposure during which an event is known to have come, if its time is not known."""
+
+    @property
+    def counted(self) -> Rows:
+        """All the exposure of each row."""
+        return self.exposure if self.window is None else self.exposure + self.window
 
 
 class Parameter(NamedTuple):
@@ -53,10 +60,12 @@ class Term(ABC):
     """See the module. `exact`, `bayes`, prediction and `Fit.simulate` use nothing else of it."""
 
     parameters: ClassVar[tuple[Parameter, ...]] = ()
+    is_poisson: ClassVar[bool] = False
+    """Whether the information is about |failed − score|, which spares the likelihood a sum."""
 
     @classmethod
     @abstractmethod
-    def of(cls, model: Description, link: str) -> Self | None:
+    def of(cls, model: Description, link: str | None) -> Self | None:
         """The term for a model that is fitted with this link, or None if it is not for that one."""
 
     @abstractmethod

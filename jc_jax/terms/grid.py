@@ -18,8 +18,8 @@ class GridHazard(Term):
     link: Link
 
     @classmethod
-    def of(cls, model: Description, link: str) -> Self | None:
-        return cls(LINKS[link])
+    def of(cls, model: Description, link: str | None) -> Self | None:
+        return None if link is None else cls(LINKS[link])
 
     def log_probability(self, eta: Rows, own: Own, seen: Outcomes) -> Float[Array, " subjects"]:
         return contract(self.link.outcome(eta, seen.failed).log_probability, seen.exposure, 0)

@@ -10,7 +10,7 @@ from jc_jax.data.study import Study
 from jc_jax.design import Design
 from jc_jax.design.parameters import Parameters
 from jc_jax.errors import DataError
-from jc_jax.methods.base import Estimator, Method
+from jc_jax.methods.base import Estimator, Method, refuse_unknown_past
 from jc_jax.methods.bayes.priors import Horseshoe, freeze
 from jc_jax.model.description import Description
 from jc_jax.model.options import whole_number
@@ -96,6 +96,13 @@ class Bayes(Method):
         )
 
     def check(self, model: Description, bootstrap: int) -> None:
+        refuse_unknown_past(model)
+        if model.weights or model.cluster:
+            raise DataError(
+                "A posterior takes subjects to be independent and equally sampled, so with weights "
+                "or a cluster its intervals would be wrong. Use method='exact', whose standard "
+                "errors are then the sandwich's."
+            )
         if bootstrap:
             raise DataError(
                 "method='bayes' takes its intervals from the posterior, and has no bootstrap. "

@@ -114,7 +114,7 @@ class Assignment:
         means, identity = mean_map(paths), np.eye(self._count)
         psi = np.arange(self._count - len(self._design.table.own), self._count)
         to_user = block_diagonal([hazard.to_user, paths.fixed_map @ means, np.eye(len(psi))])
-        offset = np.pad(paths.fixed_offset, (len(hazard.labels), len(psi)))
+        offset = np.concatenate([hazard.offset, paths.fixed_offset, np.zeros(len(psi))])
         unit = np.where(self._bounded, np.abs(np.diag(to_user)), 1.0)
         to_cells = np.where(self._bounded[:, None], to_user, identity)
         to_standard = np.linalg.inv(to_cells / unit[:, None]) / unit

@@ -1,21 +1,26 @@
 """The posterior of a study: its maximum, a quadrature rule that holds around it, and the chains."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
+import jax
 import numpy as np
 
 from jc_jax.data.study import Study
 from jc_jax.design import Design
+from jc_jax.design.timeline import ORDERS, observe
 from jc_jax.errors import DataError
 from jc_jax.methods import divergence
 from jc_jax.methods.base import Estimate, Estimator, Optimisation, Replicates, generator
 from jc_jax.methods.bayes import Bayes, health
 from jc_jax.methods.bayes.assign import EFFECT_SCALE, Assignment
-from jc_jax.methods.bayes.density import TARGET, Model, Posterior
+from jc_jax.methods.bayes.density import TARGET, Model, Posterior, unfold
 from jc_jax.methods.bayes.sampler import MAX_TREE_DEPTH, Chains, Mode, Sampler, Schedule
 from jc_jax.methods.exact.likelihood import Likelihood
 from jc_jax.methods.exact.search import first_guess
+from jc_jax.methods.exact.time_rule import finer_order, time_findings
 from jc_jax.numerics import quadrature
+from jc_jax.numerics.kernel import jax_settings
 from jc_jax.numerics.status import Status
 from jc_jax.progress import progress_bar
 from jc_jax.resources import Resources
@@ -28,6 +33,8 @@ _TRIED = 32
 _SWAY = 0.25
 """The default prior's share of the information, or its pull in posterior SDs, that matters."""
 
+_unfold = jax.jit(unfold, static_argnums=2)
+
 
 class BayesEstimator(Estimator):
     """See `Bayes`."""
@@ -36,7 +43,10 @@ class BayesEstimator(Estimator):
         self, options: Bayes, design: Design, study: Study, seed: int, resources: Resources
     ) -> None:
         super().__init__(design, study, seed, resources)
-        self._options, self._likelihood = options, Likelihood(design, study, self.cohort, resources)
+        self._options, self._likelihood = (
+            options,
+            Likelihood(design, study, self.observed, resources),
+        )
         self._prior = Assignment(design, options.priors, _information(design, study))
         self._sampler = Sampler(TARGET, resources, term=design.term, families=self._prior.families)
         self._sizes = quadrature.rule_sizes(self._likelihood.rank)
@@ -52,7 +62,7 @@ class BayesEstimator(Estimator):
 
     def point(self) -> Estimate:
         options, random = self._options, generator(self.seed, "bayes")
-        mode = self._mode()
+        mode, findings = self._mode_finely()
         accept = options.target_accept or (0.8 if mode.data.model.shrinkage is None else 0.95)
         schedule = Schedule(options.chains, options.warmup, options.draws, accept)
         # The margin makes it rare that real draws fail a rule which these passed.
@@ -68,8 +78,27 @@ class BayesEstimator(Estimator):
             if (
                 error := self._error(mode, tried, refinement)
             ) <= _TOLERANCE or refinement == self._top:
-                return self._estimate(mode, chains, refinement, error)
+                found = self._estimate(mode, chains, refinement, error)
+                details, warnings = found.details | findings[0], (*found.warnings, *findings[1])
+                return replace(found, details=details, warnings=warnings)
             refinement = self._fine_enough(mode, tried, refinement + 1, 0.7 * _TOLERANCE)
+
+    def _mode_finely(self) -> tuple[Mode, tuple[dict[str, float], list[str]]]:
+        """Find the mode again if the rule over time is too coarse, and report on that rule."""
+        design, study, mode = self.design, self.study, self._mode()
+        if design.hazard.basis is None:
+            return mode, ({}, [])
+        with jax_settings():
+            at = jax.tree.map(
+                np.asarray, _unfold(mode.point.y, mode.data.model, self._prior.families)[0]
+            )
+        order, error = finer_order(design, study, at, ORDERS[0])
+        if order != ORDERS[0]:
+            self._likelihood = Likelihood(
+                design, study, observe(design, study, order), self.resources
+            )
+            mode = self._mode()
+        return mode, time_findings(design, order, error)
 
     def _mode(self) -> Mode:
         model = self._prior.model
@@ -185,8 +214,11 @@ class BayesEstimator(Estimator):
 def _information(design: Design, study: Study) -> float:
     """That of a standardised covariate with no effect, if every hazard were the mean one, h.
 
-    In n person-periods it is n / [h(1 − h) g'(h)²], for the link g.
+    In n person-periods it is n / [h(1 − h) g'(h)²], for the link g. In continuous time it is
+    the number of events.
     """
+    if design.hazard.basis is not None:
+        return float(study.event.sum())
     periods = max(float(study.exposure.sum()), 1)
     rate = float(np.clip(study.failed.sum() / periods, 1e-6, 0.9))
     below, above = design.hazard.link.quantile(rate * np.array([1 - 1e-5, 1 + 1e-5]))

@@ -7,7 +7,7 @@ from jc_jax.data.study import Coding, Study
 from jc_jax.design import Design
 from jc_jax.design.scaling import Scaling
 from jc_jax.errors import DataError
-from jc_jax.methods.base import Estimator, Method
+from jc_jax.methods.base import Estimator, Method, refuse_beyond_the_paper
 from jc_jax.methods.calibration.strata import check_covariates
 from jc_jax.model.description import Description
 from jc_jax.model.options import check_choice, whole_number
@@ -105,6 +105,7 @@ class Calibration(Method):
         )
 
     def check(self, model: Description, bootstrap: int) -> None:
+        refuse_beyond_the_paper(model, "Calibration")
         if model.time_varying:
             raise DataError(
                 f"Calibration cannot fit the time-varying {listing(model.time_varying)}: its drawn "
@@ -136,7 +137,7 @@ class Calibration(Method):
             )
 
     def design(self, model: Description, coding: Coding, scaling: Scaling) -> Design:
-        return Design.build(model, coding, scaling, continuous=self.second_stage == "cox")
+        return Design.build(model, coding, scaling, at_midpoints=self.second_stage == "cox")
 
     def estimator(self, design: Design, study: Study, seed: int, resources: Resources) -> Estimator:
         from jc_jax.methods.calibration.estimator import CalibrationEstimator

@@ -10,7 +10,8 @@ from jc_jax.data.study import Study
 from jc_jax.design import Design
 from jc_jax.design.parameters import Parameters
 from jc_jax.errors import DataError
-from jc_jax.methods.base import Estimator, Method
+from jc_jax.methods.base import Estimator, Method, refuse_unknown_past
+from jc_jax.model.description import Description
 from jc_jax.model.options import whole_number
 from jc_jax.resources import Resources
 from jc_jax.text import quote
@@ -68,6 +69,9 @@ class Exact(Method):
             "them that enter the hazard were integrated by adaptive quadrature, which was checked "
             "against a finer rule."
         )
+
+    def check(self, model: Description, bootstrap: int) -> None:
+        refuse_unknown_past(model)
 
     def estimator(self, design: Design, study: Study, seed: int, resources: Resources) -> Estimator:
         from jc_jax.methods.exact.estimator import ExactEstimator

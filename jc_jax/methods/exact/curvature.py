@@ -64,7 +64,7 @@ def precondition(likelihood: Likelihood, position: Position, evaluation: Evaluat
         _of_means(likelihood, position, evaluation),
         _of_factor(likelihood, position, evaluation),
         _of_noise(position, evaluation),
-        (own * likelihood.weight) @ own.T,
+        (own * likelihood.real_weight) @ own.T,
     ]
     return block_diagonal([inverse_root(block) for block in blocks])
 
@@ -85,18 +85,16 @@ def hazard_information(
     """
     hazard, subjects = likelihood.design.hazard, evaluation.subjects
     both = np.zeros((2, len(hazard.labels), len(hazard.labels)))
-    for row, weights in enumerate(
-        zip(subjects.information, likelihood.outcomes.exposure, strict=True)
-    ):
-        x = regressors(hazard, likelihood.cohort, row, position.markers.path, subjects.effects)
+    rows = regressors(hazard, likelihood.cohort, position.markers.path, subjects.effects)
+    for x, *weights in zip(rows, subjects.information, likelihood.outcomes.counted, strict=True):
         for total, each in zip(both, weights, strict=True):
-            total += (x * (each * likelihood.weight)) @ x.T
+            total += (x * (each * likelihood.real_weight)) @ x.T
     return both
 
 
 def _of_means(likelihood: Likelihood, position: Position, evaluation: Evaluation) -> np.ndarray:
     """P̄ ⊗ Σ dd', for the mean precision P̄ and the subjects' columns d."""
-    columns, weight, free = likelihood.columns, likelihood.weight, position.layout.mean_map
+    columns, weight, free = likelihood.columns, likelihood.real_weight, position.layout.mean_map
     return (
         free.T @ np.kron(evaluation.precision, (columns * weight) @ columns.T / weight.sum()) @ free
     )
@@ -108,7 +106,7 @@ def _of_factor(likelihood: Likelihood, position: Position, evaluation: Evaluatio
     For the entries (a, b) and (c, d) it is n[P_ac (F'PF)_bd + (PF)_ad (PF)_cb]. At a boundary that
     vanishes, and the slope in Σ, which is added, is all that is left.
     """
-    size = likelihood.weight.sum()
+    size = likelihood.real_weight.sum()
     factor = position.layout.factor_of(position.x)
     loaded = evaluation.precision @ factor / size
     roots, vectors = np.linalg.eigh(2 * evaluation.marker_gradient.covariance)

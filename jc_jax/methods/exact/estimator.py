@@ -9,16 +9,21 @@ import numpy as np
 from jc_jax.data.study import Histories, Study
 from jc_jax.design import Design
 from jc_jax.design.parameters import Parameters
-from jc_jax.design.predictor import Cohort
+from jc_jax.design.timeline import ORDERS, observe
 from jc_jax.methods import divergence
 from jc_jax.methods.base import Estimate, Estimator, Optimisation, Replicates, generator
 from jc_jax.methods.exact import Exact, curvature, wald
 from jc_jax.methods.exact.caveats import Caveats
 from jc_jax.methods.exact.coordinates import Position
 from jc_jax.methods.exact.likelihood import Likelihood, Nodes
+from jc_jax.methods.exact.sandwich import sandwich
 from jc_jax.methods.exact.search import Maximum, Search, first_guess
+from jc_jax.methods.exact.time_rule import finer_order, time_findings
 from jc_jax.numerics.status import Status
 from jc_jax.resources import Resources
+
+_ROUGH_RULE = 2
+"""Seven nodes per dimension are enough for a difference of two scores."""
 
 
 class ExactEstimator(Estimator):
@@ -29,7 +34,8 @@ class ExactEstimator(Estimator):
     ) -> None:
         super().__init__(design, study, seed, resources)
         self._options = options
-        self._likelihood = Likelihood(design, study, self.cohort, resources)
+        self._likelihood = Likelihood(design, study, self.observed, resources)
+        self._order = ORDERS[0]
         self._start: tuple[Position, Nodes] | None = None
         self._measured: curvature.Measured | None = None
 
@@ -38,33 +44,55 @@ class ExactEstimator(Estimator):
         return 8.0 * (self._likelihood.subjects + 2 * len(self.design.table.labels))
 
     def point(self) -> Estimate:
-        likelihood, maximum = self._maximise(np.ones(self._likelihood.subjects))
+        likelihood, maximum, time_error = self._maximise_finely()
         state, position = maximum.state, maximum.state.position
         if maximum.status == Status.CONVERGED:
             self._start = position, state.nodes
         parameters = self._parameters(likelihood, maximum, position.x)
         caveats = Caveats(likelihood, maximum, self.design.table.values(parameters))
         std_error, draws = np.full(len(self.design.table.labels), np.nan), None
+        robust, independent = None, self.study.weight is None and self.study.cluster is None
         if state.status == Status.CONVERGED:
             preconditioner = curvature.precondition(likelihood, position, state.evaluation)
-            self._measured = measured = curvature.measure(likelihood, state, preconditioner)
-            normal = wald.approximate(
-                self.design, position, measured, generator(self.seed, "exact")
-            )
+            self._measured = measured = maximum.measured or curvature.measure(likelihood, state, preconditioner)
+            if not independent:
+                robust = sandwich(likelihood, state, measured)
+            rng = generator(self.seed, "exact")
+            normal = wald.approximate(self.design, position, measured, rng, robust)
             caveats.flat(normal.flat)
             std_error = np.where(caveats.no_error, np.nan, normal.std_error)
             draws = self._parameters(likelihood, maximum, normal.draws[None])
+        details, warnings = time_findings(self.design, self._order, time_error)
+        if robust is not None:
+            details["degrees_of_freedom"] = robust.degrees_of_freedom
+        weights = self.study.weights
         return Estimate(
             parameters,
             (Optimisation("joint likelihood", "", maximum.status, maximum.evaluations),),
-            log_likelihood=maximum.check.log_likelihood + float(likelihood.change_of_scale.sum()),
-            free_parameters=len(position.x),
+            log_likelihood=float(
+                maximum.check.log_likelihood * weights.mean() + likelihood.change_of_scale @ weights
+            ),
+            free_parameters=len(position.x) if independent else None,
             std_error=std_error,
             draws=draws,
             flags=caveats.flags,
-            details=caveats.details,
-            warnings=tuple(caveats.warnings),
+            details=caveats.details | details,
+            warnings=(*caveats.warnings, *warnings),
         )
+
+    def _maximise_finely(self) -> tuple[Likelihood, Maximum, float]:
+        """Maximise again if the rule over time is too coarse, and give that rule's error."""
+        design, study, everyone = self.design, self.study, np.ones(len(self.study.event))
+        likelihood, maximum = self._maximise(everyone, needs_hessian=True)
+        if maximum.status != Status.CONVERGED:
+            return likelihood, maximum, 0.0
+        state = maximum.state
+        order, error = finer_order(design, study, state.position.parameters, self._order)
+        if order == self._order:
+            return likelihood, maximum, error
+        self._order, self._start = order, (state.position, state.nodes)
+        self._likelihood = Likelihood(design, study, observe(design, study, order), self.resources)
+        return *self._maximise(everyone, needs_hessian=True), error
 
     def shifts_with(self, histories: Histories) -> np.ndarray | None:
         """Coefficient j moves by eⱼ'H⁻¹(the change in a subject's score), for the Hessian H.
@@ -74,15 +102,17 @@ class ExactEstimator(Estimator):
         if self._start is None or self._measured is None:
             return None
         (x, layout), nodes = self._start
+        nodes = nodes._replace(refinement=min(nodes.refinement, _ROUGH_RULE))
         rows, design = self._measured.preconditioner, self.design
         along = rows[:, layout.hazard[design.hazard.associations]].T
         along = along @ rows / np.linalg.norm(along, axis=1, keepdims=True)
-        study, cohort = replace(self.study, histories=histories), Cohort.of(design, histories)
+        study = replace(self.study, histories=histories)
+        other = Likelihood(design, study, observe(design, study, self._order), self.resources)
         ours, theirs = (
-            own.weighted(own.weight).slopes(Position(x, layout), nodes, along)
-            for own in (self._likelihood, Likelihood(design, study, cohort, self.resources))
+            own.weighted(np.ones(own.subjects)).slopes(Position(x, layout), nodes, along)
+            for own in (self._likelihood, other)
         )
-        return theirs - ours
+        return (theirs - ours) * other.weight[: other.subjects]
 
     def replicates(self, numbers: Sequence[int], counts: np.ndarray) -> Replicates:
         fits = [self._replicate(own) for own in counts]
@@ -94,10 +124,10 @@ class ExactEstimator(Estimator):
         details = {"quadrature_error": np.array(maximum.check.error)}
         return Replicates(parameters, np.array(int(maximum.status)), details)
 
-    def _maximise(self, counts: np.ndarray) -> tuple[Likelihood, Maximum]:
+    def _maximise(self, counts: np.ndarray, needs_hessian: bool = False) -> tuple[Likelihood, Maximum]:
         likelihood = self._likelihood.weighted(counts)
         start = self._start or (first_guess(likelihood), likelihood.plain_nodes())
-        return likelihood, Search(likelihood, self._options).run(*start)
+        return likelihood, Search(likelihood, self._options, needs_hessian).run(*start)
 
     def _parameters(self, likelihood: Likelihood, maximum: Maximum, x: np.ndarray) -> Parameters:
         at = maximum.state.position.layout.parameters(x)

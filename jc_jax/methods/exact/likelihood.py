@@ -11,7 +11,8 @@ from jaxtyping import Float
 
 from jc_jax.data.study import Study
 from jc_jax.design import Design
-from jc_jax.design.predictor import Cohort, Predictor
+from jc_jax.design.predictor import Predictor
+from jc_jax.design.timeline import Observed
 from jc_jax.errors import DataError
 from jc_jax.methods import divergence
 from jc_jax.methods.exact.coordinates import Position
@@ -19,7 +20,6 @@ from jc_jax.numerics import joint, kernel, maximum, quadrature
 from jc_jax.numerics.quadrature import Placement
 from jc_jax.numerics.threads import in_threads
 from jc_jax.resources import Resources
-from jc_jax.terms.base import Outcomes
 
 MAX_RANK = 20
 """Beyond it the largest quasi-Monte Carlo rule no longer meets its tolerance."""
@@ -59,40 +59,65 @@ class State(NamedTuple):
 
 
 class Likelihood:
-    """The joint likelihood of one study, with a weight for each subject."""
+    """The joint likelihood of one study, with a weight for each subject.
 
-    def __init__(self, design: Design, study: Study, cohort: Cohort, resources: Resources) -> None:
+    Attributes
+    ----------
+    subjects : int
+        The real ones. Any divisors of `Observed` follow them, up to `size`.
+    weight : array [size]
+        With a mean of one for the whole study, so that tolerances keep their meaning. A divisor's
+        is minus that of its subjects.
+    """
+
+    def __init__(
+        self, design: Design, study: Study, observed: Observed, resources: Resources
+    ) -> None:
         # An accelerator is filled by the subjects: each call here has few lanes, or one.
         self.design, self.resources = design, replace(resources, vmap_width=1)
         self.study, self.predictor = study, Predictor.of(design.hazard)
         self.rank = self.predictor.rank
         _check_size(design, self.rank)
-        self.cohort = cohort
+        self.cohort, self.outcomes, self.divisor = observed
         self.summaries, self.columns = self.cohort.data, self.cohort.columns
-        self.subjects = self.columns.shape[1]
-        self.outcomes, self.weight = Outcomes(study.exposure, study.failed), np.ones(self.subjects)
+        self.subjects, self.size = len(study.event), self.columns.shape[1]
+        self.weight = self._signed(np.ones(self.subjects))
         self.pinned = np.zeros(len(design.hazard.labels))
-        self._padded = kernel.capacity(self.subjects)
-        self._size = kernel.block_size(self._padded, _LARGEST_BLOCK)
+        self._padded = kernel.capacity(self.size)
+        self._block = kernel.block_size(self._padded, _LARGEST_BLOCK, len(self.outcomes.exposure))
         self._cohort, self._outcomes = self.in_blocks((self.cohort, self.outcomes))
 
     def weighted(self, counts: np.ndarray) -> "Likelihood":
         """A resample's likelihood, without the intervals that an infinite baseline explains."""
         other, study = copy.copy(self), self.study
-        other.weight = counts.astype(float)
+        other.weight = self._signed(counts)
+        own = other.weight[: self.subjects]
         other.pinned, informative = divergence.pin_baselines(
-            self.design.hazard, study.exposure @ other.weight, study.failed @ other.weight
+            self.design.hazard, study.exposure @ own, study.failed @ own
         )
         if not informative.all():
-            other.study = replace(study, exposure=study.exposure * informative[:, None])
-            other.outcomes = self.outcomes._replace(exposure=other.study.exposure)
+            other.outcomes = jax.tree.map(lambda rows: rows * informative[:, None], self.outcomes)
             other._outcomes = self.in_blocks(other.outcomes)
         return other
 
+    def _signed(self, counts: np.ndarray) -> np.ndarray:
+        weight = counts * self.study.weights / self.study.weights.mean()
+        if self.divisor is None:
+            return weight
+        return np.r_[weight, -np.bincount(self.divisor, weight, self.size)[self.subjects :]]
+
     @property
-    def change_of_scale(self) -> np.ndarray:
+    def real_weight(self) -> np.ndarray:
+        """`weight` without the divisors', for approximations that must stay positive."""
+        return self.weight.clip(0)
+
+    @property
+    def change_of_scale(self) -> Float[np.ndarray, " subjects"]:
         """What each subject's log-likelihood gains on the way to the user's units."""
-        return -np.log(self.design.paths.marker_scale) @ self.summaries.count
+        gain = -np.log(self.design.paths.marker_scale) @ self.summaries.count
+        if self.design.hazard.basis is not None:
+            gain -= np.log(self.design.hazard.span) * self.outcomes.failed.sum(axis=0)
+        return gain[: self.subjects]
 
     @property
     def working_bytes(self) -> float:
@@ -102,15 +127,15 @@ class Likelihood:
 
     def plain_nodes(self, refinement: int = 0) -> Nodes:
         """Nodes that have not yet followed any subject."""
-        return Nodes(refinement, Placement.plain(self.rank, self.subjects))
+        return Nodes(refinement, Placement.plain(self.rank, self.size))
 
     def in_blocks(self, tree: Any) -> Any:
         """Cut arrays of subjects into the kernel's blocks."""
-        return jax.tree.map(lambda a: kernel.in_blocks(a, self._padded, self._size, lead=0), tree)
+        return jax.tree.map(lambda a: kernel.in_blocks(a, self._padded, self._block, lead=0), tree)
 
     def data(self, refinement: int) -> joint.Data:
         """The kernel's view of the study."""
-        blocks = np.int64(-(-self.subjects // self._size))
+        blocks = np.int64(-(-self.size // self._block))
         rule = quadrature.rule(self.rank, refinement).padded()
         return joint.Data(self._cohort, self._outcomes, blocks, self.predictor, rule)
 
@@ -156,9 +181,10 @@ class Likelihood:
         """Each subject's log-likelihood at each point."""
 
         def keep(run: maximum.Run) -> np.ndarray:
-            return run.evaluation.subjects.log_likelihood.reshape(len(run.x), -1)[
-                :, : self.subjects
-            ]
+            values = run.evaluation.subjects.log_likelihood.reshape(len(run.x), -1)
+            return values[:, : self.subjects] - (
+                0 if self.divisor is None else values[:, self.divisor]
+            )
 
         return self.at_each(points, layout, nodes, keep)
 
@@ -173,7 +199,7 @@ class Likelihood:
     def from_blocks(self, blocks: np.ndarray) -> np.ndarray:
         """Undo `in_blocks` for one array."""
         whole = np.moveaxis(blocks, 0, -2).reshape(*blocks.shape[1:-1], self._padded)
-        return whole[..., : self.subjects]
+        return whole[..., : self.size]
 
     def _run(
         self,
@@ -196,8 +222,8 @@ def _check_size(design: Design, rank: int) -> None:
     if rank > MAX_RANK:
         raise DataError(
             f"This model's likelihood is an integral in {rank} dimensions, and the limit is "
-            f"{MAX_RANK}. Use fewer coefficients by interval, fewer random terms in curved "
-            "trends, a coarser grid, or method='calibration'."
+            f"{MAX_RANK}. Use fewer coefficients that change with time, fewer random terms in "
+            "curved trends, a coarser grid, or method='calibration'."
         )
     if (size := len(design.table.labels)) > MAX_PARAMETERS:
         raise DataError(

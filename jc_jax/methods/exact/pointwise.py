@@ -8,9 +8,10 @@ import numpy as np
 from jc_jax.data.study import Study
 from jc_jax.design import Design
 from jc_jax.design.parameters import Parameters
-from jc_jax.design.predictor import Cohort
+from jc_jax.design.timeline import ORDERS, observe
 from jc_jax.methods.exact.coordinates import locate
 from jc_jax.methods.exact.likelihood import Likelihood
+from jc_jax.methods.exact.time_rule import finer_order
 from jc_jax.numerics import kernel, quadrature
 from jc_jax.resources import Resources
 
@@ -23,8 +24,9 @@ _TRIED = 16
 def subject_log_likelihood(design: Design, study: Study, draws: Parameters) -> np.ndarray:
     """[chains, draws, subjects], with all constants, on the user's scale."""
     every = design.to_standard(draws.map(lambda a: a.reshape(-1, *a.shape[2:])))
-    likelihood = Likelihood(design, study, Cohort.of(design, study.histories), Resources.of())
     centre = locate(design, jax.tree.map(lambda a: a.mean(axis=0), every))
+    order, _ = finer_order(design, study, centre.parameters, ORDERS[0])
+    likelihood = Likelihood(design, study, observe(design, study, order), Resources.of())
     each = (jax.tree.map(itemgetter(i), every) for i in range(len(every.hazard)))
     points = np.array([locate(design, at, centre).x for at in each])
     tried = points[:: max(len(points) // _TRIED, 1)]

@@ -19,6 +19,8 @@ _STEPS = 15
 """Evaluations in a round, after which the nodes and the preconditioner have grown stale."""
 _SETTLED = 0.01
 """A round that gains less than this has left the nodes where they belong."""
+_NEAR = 0.02
+"""Standard errors by which a rule may miss the maximum, and still give its Hessian to within 1%."""
 _SADDLE = 1e-3
 """The score statistic at which a variance of zero is worth another try."""
 _FINE_RULE = 3
@@ -71,13 +73,15 @@ class Maximum(NamedTuple):
     loss_at_infinity: float = np.inf
     unsettled: tuple[int, ...] = ()
     """The associations that were still on their way when the search was given up."""
+    measured: curvature.Measured | None = None
+    """The Hessian, if it was taken close enough to the maximum to serve there."""
 
 
 def first_guess(likelihood: Likelihood) -> Position:
     """Moments for the markers, and no association."""
-    design, weight, seen = likelihood.design, likelihood.weight, likelihood.outcomes
-    rate = (seen.failed * seen.exposure).sum(axis=0) @ weight
-    rate /= max(seen.exposure.sum(axis=0) @ weight, 1)
+    design, weight, seen = likelihood.design, likelihood.real_weight, likelihood.outcomes
+    rate = np.any([seen.failed, seen.counted > seen.exposure], axis=(0, 1)) @ weight
+    rate /= max(seen.counted.sum(axis=0) @ likelihood.weight, 1e-3)
     markers = markers_start(design.paths, likelihood.summaries, likelihood.columns)
     own = np.array([parameter.start for parameter in design.term.parameters])
     return locate(design, Standard(design.flat_hazard(rate), markers, own))
@@ -86,7 +90,9 @@ def first_guess(likelihood: Likelihood) -> Position:
 class Search:
     """One maximisation of one likelihood."""
 
-    def __init__(self, likelihood: Likelihood, options: Exact) -> None:
+    def __init__(self, likelihood: Likelihood, options: Exact, needs_hessian: bool = False) -> None:
+        # A continuous hazard has several times the rows of a grid.
+        self._has_costly_nodes = needs_hessian and likelihood.design.hazard.basis is not None
         self.likelihood = likelihood
         sampled = likelihood.rank > quadrature.MAX_PRODUCT_RANK
         self.tolerance = options.tolerance or (
@@ -111,6 +117,9 @@ class Search:
             check, other = self._check(state, preconditioner)
             gain = abs(state.evaluation.log_likelihood - before.evaluation.log_likelihood)
             converged, refinement = state.status == Status.CONVERGED, state.nodes.refinement
+            near = converged and check.shift < _NEAR
+            if self._has_costly_nodes and near and not check.holds and (done := self._finish(state, preconditioner)):
+                return done
             if refinement < self.top and check.error > self._misleading:
                 # The optimiser has climbed the rule's error, and may have run far along it.
                 finer = before.adapted._replace(refinement=refinement + 1)
@@ -134,6 +143,31 @@ class Search:
             ended = ended._replace(unsettled=trail.unsettled())
         # Far from a maximum, a singular Σ would pass for a direction that the data do not see.
         return ended._replace(unknown=nothing) if ended.unsettled else ended
+
+    def _finish(self, state: State, preconditioner: np.ndarray) -> Maximum | None:
+        """From near the maximum, go to the rule that holds and end by Newton's steps.
+
+        The Hessian by the present rule is good to about the same share as its shift, so it serves
+        for the standard errors too. The result is None if the search is not over after all.
+        """
+        likelihood, self._has_costly_nodes = self.likelihood, False
+        measured = curvature.measure(likelihood, state, preconditioner)
+        self._count(state, len(preconditioner))
+        if (measured.curvatures < curvature.FLAT).any() or self._off_saddle(state) is not None:
+            return None
+        first = state.position.x
+        check, other = self._check(state, measured.preconditioner)
+        while state.nodes.refinement < self.top and not check.holds:
+            state = other
+            check, other = self._check(state, measured.preconditioner)
+        before = state.evaluation.log_likelihood
+        state = self._count(likelihood.maximise(state.position, state.nodes, measured.preconditioner, _STEPS))
+        moved = np.linalg.norm(np.linalg.solve(measured.preconditioner.T, state.position.x - first))
+        if state.status != Status.CONVERGED or not moved < 2 * _NEAR:
+            return None
+        gained = float(state.evaluation.log_likelihood - before)
+        check = check._replace(log_likelihood=check.log_likelihood + gained)
+        return self._judge(state, check, Status.CONVERGED)._replace(measured=measured)
 
     def _is_spent(self, state: State, trail: Trail, gain: float) -> bool:
         """Whether a search that may have no maximum has had its share of the work."""
@@ -168,7 +202,10 @@ class Search:
         finer = state.nodes.refinement < self.top
         nodes = state.adapted._replace(refinement=state.nodes.refinement + (1 if finer else -1))
         other = self._count(self.likelihood.at(state.position, nodes))
-        change = abs(other.evaluation.log_likelihood - state.evaluation.log_likelihood)
+        moved = other.evaluation.subjects.log_likelihood - state.evaluation.subjects.log_likelihood
+        # The divisors are judged by themselves, so that their error hides behind no other.
+        parts = np.split(moved * self.likelihood.weight, [self.likelihood.subjects])
+        change = sum(abs(part.sum()) for part in parts)
         shift = np.linalg.norm(preconditioner @ (other.gradient - state.gradient))
         best = (other if finer else state).evaluation.log_likelihood
         return Check(float(best), float(change), float(shift), self.tolerance), other
@@ -176,7 +213,7 @@ class Search:
     def _off_saddle(self, state: State) -> Position | None:
         """A zero in the factor or the SDs has no gradient, even if the variance wants to grow."""
         design, evaluation, at = self.likelihood.design, state.evaluation, state.position.markers
-        size, random = self.likelihood.weight.sum(), np.flatnonzero(design.paths.random)
+        size, random = self.likelihood.real_weight.sum(), np.flatnonzero(design.paths.random)
         unit = np.zeros((len(random), design.paths.terms))
         unit[:, random] = curvature.inverse_root(
             evaluation.precision[np.ix_(random, random)] / size
@@ -184,7 +221,7 @@ class Search:
         slopes, vectors = np.linalg.eigh(unit @ evaluation.marker_gradient.covariance @ unit.T)
         growth = 2 * slopes[-1] / size * (slopes[-1] > _SADDLE * np.sqrt(size / 2))
         direction = vectors[:, -1] @ unit
-        measurements = self.likelihood.summaries.count @ self.likelihood.weight
+        measurements = self.likelihood.summaries.count @ self.likelihood.real_weight
         typical = 1 / np.diag(evaluation.precision / size)[:: design.paths.width]
         score = evaluation.marker_gradient.residual_variance * typical / np.sqrt(measurements)
         noise = np.where((score > _SADDLE) & (at.residual_variance < 1e-6 * typical), 0.01, 0.0)
@@ -197,9 +234,12 @@ class Search:
     def _variances(self, state: State) -> tuple[float, float]:
         """The predictor's variance between subjects, and what is left of it given the markers."""
         likelihood, theta = self.likelihood, state.position.parameters.hazard
-        hazard, weight = likelihood.design.hazard, likelihood.weight
+        hazard, weight = likelihood.design.hazard, likelihood.real_weight
         sizes = np.sqrt((hazard.modifier @ likelihood.columns) ** 2 @ weight / weight.sum())
-        exposure = likelihood.study.exposure @ weight
+        on_grid = hazard.basis is None
+        exposure = (
+            likelihood.outcomes.exposure @ weight if on_grid else np.ones(hazard.level.shape[1])
+        )
         loading = np.tensordot(theta * sizes, hazard.loading, 1)
         loading *= np.sqrt(exposure / exposure.sum())[:, None]
         cross = loading @ state.position.markers.covariance
@@ -214,7 +254,8 @@ class Search:
         """
         likelihood, (x, layout) = self.likelihood, state.position
         between, unseen = self._variances(state)
-        if not between > _STRONG**2:
+        # An exact time has a density, which no threshold on the paths can match.
+        if not between > _STRONG**2 or likelihood.design.hazard.basis is not None:
             return np.inf
         furthest = _SHARPEST / np.sqrt(max(unseen, 1e-6 * between))
         ray = np.tile(x, (4, 1))

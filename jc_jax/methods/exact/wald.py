@@ -7,6 +7,7 @@ import numpy as np
 from jc_jax.design import Design
 from jc_jax.methods.exact.coordinates import Position
 from jc_jax.methods.exact.curvature import FLAT, Measured
+from jc_jax.methods.exact.sandwich import Sandwich
 
 _DRAWS = 500
 """As many as the limits of a prediction use."""
@@ -28,18 +29,30 @@ class Wald(NamedTuple):
 
 
 def approximate(
-    design: Design, position: Position, measured: Measured, generator: np.random.Generator
+    design: Design,
+    position: Position,
+    measured: Measured,
+    generator: np.random.Generator,
+    sandwich: Sandwich | None = None,
 ) -> Wald:
     """Apply the delta method along each eigenvector vⱼ of the Hessian, whose eigenvalue is λⱼ.
 
-    A row f of the table has the variance Σⱼ (∂f/∂vⱼ)² / λⱼ.
+    A row f of the table has the variance Σⱼ (∂f/∂vⱼ)² / λⱼ. A `sandwich` mixes those terms.
     """
     parts = np.array_split(measured.directions, -(-len(measured.directions) // _CHUNK))
-    squares = np.concatenate([_slopes(design, position, part) for part in parts]) ** 2
-    sound = measured.curvatures > FLAT
+    slopes = np.concatenate([_slopes(design, position, part) for part in parts])
+    squares, sound = slopes**2, measured.curvatures > FLAT
     flat = squares[~sound].sum(axis=0) > _INVOLVED**2 * squares.sum(axis=0)
-    std_error = np.sqrt((1 / measured.curvatures[sound]) @ squares[sound])
-    half = generator.standard_normal((_DRAWS // 2, sound.sum())) @ measured.preconditioner[sound]
+    spread, moves = (
+        slopes[sound] / np.sqrt(measured.curvatures[sound, None]),
+        measured.preconditioner[sound],
+    )
+    if sandwich is not None:
+        spread, moves = sandwich.root.T @ spread, sandwich.root.T @ moves
+    std_error, half = (
+        np.linalg.norm(spread, axis=0),
+        generator.standard_normal((_DRAWS // 2, len(moves))) @ moves,
+    )
     return Wald(np.where(flat, np.nan, std_error), flat, position.x + np.concatenate([half, -half]))
 
 

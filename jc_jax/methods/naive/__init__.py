@@ -5,7 +5,8 @@ from typing import ClassVar
 
 from jc_jax.data.study import Study
 from jc_jax.design import Design
-from jc_jax.methods.base import Estimator, Method
+from jc_jax.methods.base import Estimator, Method, refuse_beyond_the_paper
+from jc_jax.model.description import Description
 from jc_jax.resources import Resources
 
 
@@ -35,6 +36,9 @@ class Naive(Method):
             "then fitted to the empirical Bayes values. Neither informative dropout nor the error "
             "of those values was allowed for."
         )
+
+    def check(self, model: Description, bootstrap: int) -> None:
+        refuse_beyond_the_paper(model, "method='naive'")
 
     def estimator(self, design: Design, study: Study, seed: int, resources: Resources) -> Estimator:
         from jc_jax.methods.naive.estimator import NaiveEstimator

@@ -31,8 +31,7 @@ class ObservedEstimator(Estimator):
         self._start: np.ndarray | None = None
         self._account_for_gaps(np.isnan(features) & study.at_risk)
         gram = np.zeros((len(hazard.labels),) * 2)
-        for k, used in enumerate(self._used):
-            rows = regressors(hazard, self.cohort, k)
+        for used, rows in zip(self._used, regressors(hazard, self.cohort), strict=True):
             gram += (rows * used) @ rows.T
         check_rank(design, gram, self._used, "in the values carried forward. Drop one of them.")
 
@@ -93,7 +92,7 @@ class ObservedEstimator(Estimator):
     def _fit(self, counts: np.ndarray) -> second_stage.HazardFit:
         return second_stage.fit_plain(
             self.design,
-            counts[:, None] * (self._used * self.study.exposure),
+            (counts * self.study.weights)[:, None] * (self._used * self.study.exposure),
             self.study.failed,
             self.design.hazard.level,
             self.cohort.columns,

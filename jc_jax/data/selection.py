@@ -1,0 +1,145 @@
+"""Which subjects, visits and stretches of follow-up a fit uses, with a count of the rest."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jc_jax.data import follow_up
+from jc_jax.data.intervals import (
+    Risk,
+    next_grid_time,
+    place_grid,
+    risk_sets,
+    time_at_risk,
+    tolerance,
+)
+from jc_jax.data.outcomes import FollowUp
+from jc_jax.data.study import CENSORED_INSIDE, Histories, Omission, Usage
+from jc_jax.data.visits import Visits
+from jc_jax.errors import DataError
+from jc_jax.model.description import Description
+from jc_jax.text import quote
+
+
+def settle_grid(model: Description, visits: Visits, given: FollowUp) -> tuple[float, ...]:
+    """The grid, or in continuous time the span from the earliest entry to the last follow-up."""
+    grid, event_times = model.grid, given.event_time[given.event]
+    entry = np.zeros_like(given.event_time) if given.entry is None else given.entry
+    followed = (given.event_time > entry) & (True if given.weight is None else given.weight > 0)
+    if (grid is None or given.entry is not None) and not (followed & given.event).any():
+        start = f"the entry {quote(model.entry)}" if model.entry else "time zero"
+        raise DataError(
+            f"No event comes after {start}{' with a positive weight' * bool(model.weights)}: the "
+            f"event_time {quote(model.event_time)} runs from {given.event_time.min():g} to "
+            f"{given.event_time.max():g}. Put both on one scale, as in entry='age' with "
+            "event_time='age + years'."
+        )
+    if grid is None:
+        grid = (float(entry[followed].min()), float(given.event_time[followed].max()))
+    elif isinstance(grid, int):
+        first = visits.time[visits.used] if given.entry is None else entry
+        grid = place_grid(grid, event_times, float(first.min(initial=np.inf)))
+    for marker in model.markers:
+        marker.path.pieces(grid[0], grid[-1])
+    return grid
+
+
+def exposure_of(
+    model: Description, grid: Sequence[float], given: FollowUp
+) -> tuple[FollowUp, Risk]:
+    """Entry and the event's window as the model takes them, and the exposure that follows."""
+    event_time, event, entry = given[:3]
+    if model.grid is not None:
+        entry = None if entry is None else next_grid_time(grid, entry)
+        risk = risk_sets(grid, event_time, event, model.censored_inside, entry)
+        return given._replace(entry=entry), risk
+    if given.event_after is not None:
+        # Entry shows that a subject was event-free then.
+        after = np.maximum(given.event_after, grid[0] if entry is None else entry)
+        given = given._replace(event_after=np.minimum(after, event_time))
+    return given, time_at_risk(grid, event_time, event, entry)
+
+
+def _choose(
+    model: Description, visits: Visits, grid: Sequence[float], given: FollowUp
+) -> tuple[np.ndarray, list[Omission]]:
+    """The subjects to keep, and why the others are left out."""
+    records, (event_time, event, entry, _, weight, _) = visits.records, given
+    ended = event_time <= (grid[0] if entry is None else entry) + tolerance(grid)
+    times = f"the event_time {quote(model.event_time)}"
+    if entry is not None:
+        rounded = ", which is put at the next grid time" * (model.grid is not None)
+        reason = f"follow-up that ends at or before entry{rounded}"
+        ended |= (model.grid is not None) & (entry >= grid[-1])
+        words = f"with {reason}. Check the entry {quote(model.entry)} and {times}"
+    elif model.grid is None:
+        reason = "follow-up that ends at or before time zero"
+        words = f"with {reason}. Check {times}, or give an earlier entry"
+    else:
+        ended, reason = ended & event, "event at or before the start of the grid"
+        words = f"with an {reason} ({grid[0]:g}). Check {times}, or start the grid earlier"
+    if ended.all():
+        raise DataError(f"Every subject is left out, {words}.")
+    if ended.any():
+        records.notes.append(f"Left out {records.name_subjects(ended)} {words}.")
+    weightless = ~ended & (False if weight is None else weight == 0)
+    visits.leave_out((ended | weightless)[records.subject], "of subjects left out")
+    counts = {reason: ended, "a weight of zero": weightless}
+    omitted = [Omission("subjects", why, int(mask.sum())) for why, mask in counts.items()]
+    return ~(ended | weightless), omitted
+
+
+def trim(
+    model: Description, visits: Visits, grid: Sequence[float], given: FollowUp
+) -> tuple[np.ndarray, list[Omission]]:
+    """Leave out the visits beyond follow-up or the grid, and `_choose` the subjects."""
+    records, slack, (event_time, event, *_) = visits.records, tolerance(grid), given
+    kept, omitted = _choose(model, visits, grid, given)
+    if (before := kept & ~event & (event_time < grid[0] - slack)).any():
+        records.notes.append(
+            f"Follow-up ends before the start of the grid ({grid[0]:g}) for "
+            f"{records.name_subjects(before)}, who are never at risk. Check the event_time "
+            f"{quote(model.event_time)}."
+        )
+    beyond = (visits.time > grid[-1] + slack) & (model.grid is not None)
+    # Follow-up that was cut off at the grid's end leaves later visits behind, and is no fault.
+    late = (visits.time > event_time[records.subject] + slack) & (~beyond | event[records.subject])
+    if (late := visits.leave_out(late, "after the subject's event or censoring")).any():
+        records.notes.append(follow_up.late_visit_note(model, visits, late, event_time, event))
+    visits.leave_out(beyond, "past the end of the grid")
+    return kept, omitted
+
+
+def count_usage(
+    model: Description,
+    visits: Visits,
+    histories: Histories,
+    given: FollowUp,
+    risk: Risk,
+    grid: Sequence[float],
+    omitted: list[Omission],
+) -> Usage:
+    """Count what is used of the subjects who are kept, and all that is left out."""
+    at_risk, later = risk.exposure > 0, given.event & ~risk.failed.any(axis=0)
+    dropped = int(risk.censored_inside.sum()) if model.censored_inside == "dropped" else 0
+    omissions = (
+        *omitted,
+        *visits.left_out,
+        Omission("events", "past the end of the grid, where follow-up stops", int(later.sum())),
+        Omission("person-periods", CENSORED_INSIDE, dropped),
+    )
+    windows = 0 if given.event_after is None else (given.event_after < given.event_time).sum()
+    return Usage(
+        subjects=len(histories.ids),
+        visits=int(visits.used.sum()),
+        person_periods=int(at_risk.sum()),
+        events=int(risk.failed.sum()),
+        measurements=tuple(len(series.value) for series in histories.measurements),
+        at_risk=tuple(at_risk.sum(axis=1).tolist()),
+        interval_events=tuple(risk.failed.sum(axis=1).tolist()),
+        censored_inside=tuple(risk.censored_inside.sum(axis=1).tolist()),
+        left_out=tuple(omission for omission in omissions if omission.count),
+        person_time=None if model.grid else float(risk.exposure.sum() * (grid[1] - grid[0])),
+        interval_censored=int(windows),
+        clusters=None if given.cluster is None else len(np.unique(given.cluster)),
+    )

@@ -1,0 +1,62 @@
+"""The check of the rule that integrates a continuous hazard over time."""
+
+import numpy as np
+
+from jc_jax.data.study import Study
+from jc_jax.design import Design
+from jc_jax.design.parameters import Standard
+from jc_jax.design.predictor import Predictor
+from jc_jax.design.timeline import ORDERS, hazard_start, observe_from
+
+TOLERANCE = 1e-3
+"""In standard errors of a log baseline hazard."""
+_MOST_SUBJECTS = 1000
+
+
+def time_error(design: Design, study: Study, at: Standard, order: int) -> float:
+    """How far a finer rule would move the fit, in standard errors. It is zero on a grid.
+
+    A relative error e in the cumulative hazards moves the log baseline by e, whose standard error
+    is 1 / √events. It is averaged over subjects, with random effects drawn from their prior.
+    """
+    if design.hazard.basis is None:
+        return 0.0
+    assert at.markers is not None
+    count = min(len(study.event), _MOST_SUBJECTS)
+    some = study.take(np.arange(count) * len(study.event) // count)
+    roots, vectors = np.linalg.eigh(at.markers.covariance)
+    root = vectors * np.sqrt(roots.clip(0)) @ vectors.T
+    effects = root @ np.random.default_rng(0).standard_normal((len(root), count))
+    predictor, totals = Predictor.of(design.hazard), []
+    for rows in (order, 2 * order):
+        cohort, seen = observe_from(design, some, hazard_start(design, some.histories), rows)
+        eta = (
+            predictor.at(at.hazard, at.markers.path)
+            .of(cohort, predictor.multipliers)
+            .given(effects)
+        )
+        totals.append((seen.counted * np.exp(eta.clip(max=50))).sum(axis=0))
+    # Whoever lives to see a cumulative hazard of more than one is an exception.
+    weight = np.minimum(totals[1], 1 / totals[1].clip(1))
+    error = np.abs(totals[0] / totals[1].clip(1e-300) - 1) @ weight / weight.sum().clip(1e-300)
+    return float(error * np.sqrt(study.event.sum()))
+
+
+def finer_order(design: Design, study: Study, at: Standard, order: int) -> tuple[int, float]:
+    """The first order from this one that is fine enough, or else the last, and its error."""
+    for candidate in ORDERS[ORDERS.index(order) :]:
+        if (error := time_error(design, study, at, candidate)) <= TOLERANCE:
+            break
+    return candidate, error
+
+
+def time_findings(design: Design, order: int, error: float) -> tuple[dict[str, float], list[str]]:
+    """The diagnostics and any warning."""
+    if design.hazard.basis is None:
+        return {}, []
+    warning = (
+        f"The integral of the hazard over time did not settle: a finer rule moves the fit by about "
+        f"{error:.2g} standard errors. The hazard is very steep somewhere, as Weibull's is near "
+        "zero with a small shape. Use another baseline."
+    )
+    return {"time_nodes": order, "time_error": error}, [warning] * (not error <= 10 * TOLERANCE)

@@ -1,0 +1,120 @@
+"""Survival from each subject's landmark s to some times t: E S(t | z) / E S(s | z)."""
+
+import math
+
+import numpy as np
+from jaxtyping import Float
+
+from jc_jax.data.intervals import elapsed, tolerance
+from jc_jax.design import Design
+from jc_jax.design.predictor import Cohort
+from jc_jax.design.timeline import hazard_start, rows_between, stretches
+from jc_jax.methods.divergence import FAR
+from jc_jax.prediction.integral import Lanes, survival_after
+from jc_jax.prediction.landmark import Known
+from jc_jax.prediction.predictor import Draws
+from jc_jax.prediction.rules import Fineness
+from jc_jax.terms.base import Outcomes
+from jc_jax.terms.continuous import ROWS_AHEAD
+
+Curves = Float[np.ndarray, "times draws subjects"]
+
+_MOST_DEFAULT_TIMES = 15
+_STRETCHES = 8
+"""Their number is rounded up to a multiple of this, so that few shapes need compiling."""
+_TIMES_AT_ONCE = 24
+"""The compiled code grows as the square of the stretches."""
+
+
+def default_times(design: Design) -> Float[np.ndarray, " times"]:
+    """The ends of the grid's intervals; in continuous time, round times within follow-up."""
+    grid, span = design.hazard.grid, design.hazard.span
+    if design.hazard.basis is None:
+        return grid[1:]
+    power = 10.0 ** math.floor(math.log10(span / _MOST_DEFAULT_TIMES))
+    step = next(power * k for k in (1, 2, 5, 10) if span / (power * k) <= _MOST_DEFAULT_TIMES)
+    counts = np.arange(np.floor(grid[0] / step + 1e-9) + 1, np.floor(grid[1] / step + 1e-9) + 1)
+    return np.round(counts * step, max(0, -math.floor(math.log10(step))))
+
+
+class OnGrid:
+    """Events fall evenly over their interval, so a curve is straight between grid times."""
+
+    def __init__(self, design: Design, known: Known, times: np.ndarray) -> None:
+        grid = design.hazard.grid
+        self.rows, self._cohort = len(grid) - 1, Cohort.of(design, known.histories)
+        self._passed, self._wanted = elapsed(grid, known.landmarks), elapsed(grid, times)
+        self._waited = elapsed(grid, hazard_start(design, known.histories)) == 1
+
+    def __call__(self, source: Draws, subjects: np.ndarray, fineness: Fineness) -> Curves:
+        cohort, passed = self._cohort.take(subjects), self._passed[:, subjects]
+        finished = np.tile(passed == 1, source.count)
+        lanes = source.coefficients(cohort, np.float32 if fineness.quick else float)
+        # A hazard that is the same for every z cancels, even a hazard of one.
+        certain = np.repeat(source.pinned.T > 0, len(subjects), axis=1) | (source.rank == 0)
+        mute = finished & (certain | np.tile(self._waited[:, subjects], source.count))
+        if mute.any():
+            lanes.swapaxes(1, 2)[mute] = -FAR * np.eye(1 + source.rank)[0]
+        given = Lanes(lanes, source.own(len(subjects)), Outcomes(finished, np.zeros_like(finished)))
+        curves = survival_after(source.design.term, given, finished, fineness)
+        curves = curves.reshape(self.rows, source.count, len(subjects))
+        if (unknown := source.unknown(cohort)) is not None:
+            curves[np.logical_or.accumulate(unknown.swapaxes(0, 1))] = np.nan
+        if not (passed % 1).any():
+            return _between(curves, self._wanted[..., None])
+        so_far = _between(curves, passed[:, None])
+        return np.minimum(_between(curves, self._wanted[..., None]) / so_far, 1)
+
+
+def _between(curves: Curves, share: Float[np.ndarray, "intervals times #subjects"]) -> Curves:
+    """Interpolate from the ends of the intervals, given the share of each that has passed."""
+    whole = np.concatenate([np.ones_like(curves[:1]), curves])
+    after = (share > 0).sum(axis=0)[:, None]
+    part = np.where(after > 0, share.sum(axis=0)[:, None] - after + 1, 1)
+    end = np.take_along_axis(whole, after, axis=0)
+    if (part == 1).all():
+        return end
+    return part * end + (1 - part) * np.take_along_axis(whole, np.maximum(after - 1, 0), axis=0)
+
+
+class InContinuousTime:
+    """The hazard is integrated over stretches that end at the landmark and at each time."""
+
+    def __init__(self, design: Design, known: Known, times: np.ndarray) -> None:
+        self._design, self._known = design, known
+        self._parts = np.split(times, range(_TIMES_AT_ONCE, len(times), _TIMES_AT_ONCE))
+        self.rows = ROWS_AHEAD * (len(self._parts[0]) + len(design.hazard.cuts(times.max())))
+
+    def __call__(self, source: Draws, subjects: np.ndarray, fineness: Fineness) -> Curves:
+        known = Known(self._known.histories.take(subjects), self._known.landmarks[subjects])
+        return np.concatenate([self._curves(source, known, t, fineness) for t in self._parts])
+
+    def _curves(self, source: Draws, known: Known, times: np.ndarray, fineness: Fineness) -> Curves:
+        design, histories, landmarks = self._design, known.histories, known.landmarks
+        begin, slack = (
+            np.minimum(hazard_start(design, histories), landmarks),
+            tolerance(design.hazard.grid),
+        )
+        wanted = np.maximum(times[:, None], landmarks)
+        edges = stretches(design.hazard, histories, begin, wanted.max(axis=0), [landmarks, *wanted])
+        edges = np.pad(edges, [(0, (1 - len(edges)) % _STRETCHES), (0, 0)], mode="edge")
+        time, weight = rows_between(design.hazard, edges, ROWS_AHEAD)
+        past = edges[1:] <= landmarks + slack
+        finished = np.repeat(past, ROWS_AHEAD, axis=0)
+        counts = (weight > 0) & ~(finished & (source.rank == 0))
+
+        cohort = Cohort.of(design, histories, time)
+        lanes = source.coefficients(cohort, np.float32 if fineness.quick else float)
+        by_draw = lanes.reshape(*lanes.shape[:2], source.count, -1)
+        by_draw *= counts[:, None, None]
+        by_draw[:, 0] += np.log(np.where(counts, weight, np.exp(-FAR)))[:, None]
+        seen = np.tile(finished & counts, source.count)
+        given = Lanes(lanes, source.own(len(landmarks)), Outcomes(seen, np.zeros_like(seen)))
+        curves = survival_after(design.term, given, np.tile(past, source.count), fineness)
+        curves = curves.reshape(len(past), source.count, -1)
+        reached = (edges[1:, None] <= wanted + slack).sum(axis=0)
+        curves = np.concatenate([np.ones_like(curves[:1]), curves])
+        curves = np.take_along_axis(curves, reached[:, None], axis=0)
+        if (unknown := source.unknown(cohort)) is not None:
+            curves[:, unknown[:, 0]] = np.nan
+        return curves
