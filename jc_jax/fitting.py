@@ -70,7 +70,10 @@ def fit_quietly(
         replicates = resampling.run()
     # Only a marker's covariate can be missing from a resample.
     if replicates and replicates.parameters.fixed is not None and design.paths.path_columns.any():
-        counts = (draw_counts(seed, number + 1, study) for number in range(count))
+        counts = (
+            draw_counts(seed, number + 1, len(study.event), study.cluster)
+            for number in range(count)
+        )
         replicates.parameters.fixed[undetermined(design, study.histories, counts)] = np.nan
     record = Record(
         design, method, seed, level, estimator.usage, study.fingerprint, estimate, replicates

@@ -33,7 +33,7 @@ def fit_many(
     visits: Any,
     subjects: Any = None,
     *,
-    method: Any = "calibration",
+    method: Any = None,
     bootstrap: int | None = None,
     seed: int = 0,
     level: float = 0.95,

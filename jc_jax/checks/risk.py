@@ -64,7 +64,16 @@ def check_risk(design: Design, method: Method, study: Study, estimate: Estimate)
         return estimate
     predicted = predicted_risk(design, study, estimate)
     slack = tolerance(study.coding.grid)
-    curve = kaplan_meier(study.event_time, study.event, predicted.times, slack=slack)
+    # Scaled to Kish's effective number of subjects, weights give about the right variance.
+    weight = study.weights * study.weights.sum() / (study.weights**2).sum()
+    curve = kaplan_meier(
+        study.event_time,
+        study.event,
+        predicted.times,
+        weight=weight,
+        entry=study.histories.entry,
+        slack=slack,
+    )
     observed, variance = 1 - curve.survival, curve.variance
     table = [
         {"time": time, "mean_predicted": round(ours, 4), "kaplan_meier": round(theirs, 4)}
@@ -80,6 +89,8 @@ def check_risk(design: Design, method: Method, study: Study, estimate: Estimate)
     # Where censoring explains the gap, it closes among those who are followed.
     remains = (predicted.as_followed - observed) * gap > gap**2 / 2
     apart = remains & (np.abs(gap) > np.maximum(_BEYOND_CHANCE * error, matters))
+    # With delayed entry an early risk set may be tiny, and Kaplan–Meier fall to zero for good.
+    apart &= observed < 1 if design.model.entry else True
     if not apart.any():
         return estimate
     k = np.flatnonzero(apart)[-1]

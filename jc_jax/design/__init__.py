@@ -18,6 +18,7 @@ from jc_jax.design.table import Table
 from jc_jax.model.curves import Curve
 from jc_jax.model.description import Description
 from jc_jax.terms import Term, term_of
+from jc_jax.terms.continuous import ContinuousHazard
 from jc_jax.terms.grid import GridHazard
 
 _NEGLIGIBLE = 1e-4
@@ -63,8 +64,8 @@ class Design:
 
     @property
     def link_alone(self) -> bool:
-        """Whether the link's hazard in each interval is all that there is to the term."""
-        return type(self.term) is GridHazard
+        """Whether the hazard that the link gives is all that there is to the term."""
+        return type(self.term) in (GridHazard, ContinuousHazard)
 
     def to_user(self, standard: Standard) -> Parameters:
         """Put estimates, with any leading axes, on the user's scale."""

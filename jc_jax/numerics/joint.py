@@ -123,7 +123,11 @@ def _block(
 
     def at_point(point: Point) -> tuple[Array, tuple[Array, ...]]:
         here = term.derivatives(contract(coefficients, point[None], 1), own, outcomes)
-        return here.log_probability, (here.score, here.own_score, None if term.is_poisson else here.information)
+        return here.log_probability, (
+            here.score,
+            here.own_score,
+            None if term.is_poisson else here.information,
+        )
 
     def statistics(point: Point, values: tuple[Array, ...]) -> tuple[Array, ...]:
         return values[0][:, None] * point, *values[1:], point[:, None] * point

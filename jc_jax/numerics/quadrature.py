@@ -135,7 +135,9 @@ def integrate(
         peak, total, sums = state
         top = jnp.maximum(peak, log_summand)
         old, new = jnp.exp(peak - top), jnp.exp(log_summand - top)
-        sums = jax.tree.map(lambda so_far, f: old * so_far + new * f, sums, statistics(point, values))
+        sums = jax.tree.map(
+            lambda so_far, f: old * so_far + new * f, sums, statistics(point, values)
+        )
         return top, old * total + new, sums
 
     zero, *nothing = jax.tree.map(jnp.zeros_like, at_node.eval_shape(rule.size))

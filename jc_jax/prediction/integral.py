@@ -121,7 +121,9 @@ def _expected_survival(lanes: Lanes, rule: Rule, term: Term) -> Float[Array, "1+
         return log_p, term.passes(eta, lanes.own, seen)
 
     placement = None if lanes.centre is None else Placement(lanes.centre)
-    log_value, curve = integrate(at_point, lambda _, p: list(accumulate(p, mul)), rule, placement, lagged=True)
+    log_value, curve = integrate(
+        at_point, lambda _, p: list(accumulate(p, mul)), rule, placement, lagged=True
+    )
     return jnp.stack([jnp.broadcast_to(jnp.exp(log_value), curve[0].shape), *curve])
 
 

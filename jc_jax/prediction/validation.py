@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jc_jax.data.identifiers import locate
-from jc_jax.data.intervals import elapsed, tolerance
+from jc_jax.data.intervals import tolerance
 from jc_jax.data.prepare import read_study
 from jc_jax.data.records import Records
 from jc_jax.data.study import Study
@@ -50,30 +49,19 @@ def predicted_risks(
     forecaster: Forecaster, study: Study, visits: Any, subjects: Any, pairs: Pairs
 ) -> pd.DataFrame:
     """Predict as `Fit.predict` does for the subjects of the tables, whose outcomes `study` has."""
-    grid, slack, tables = forecaster.grid, tolerance(forecaster.grid), []
-    curves = {}
+    slack, tables = tolerance(forecaster.grid), []
     for landmark, horizon in pairs:
-        if landmark not in curves:
-            known = Known.read(forecaster.design, visits, subjects, landmark)
-            ids = pd.Index(known.histories.ids), pd.Index(study.histories.ids)
-            position = locate(*ids, forecaster.design.model.id)
-            followed = (position >= 0) & (study.event_time[position] > landmark + slack)
-            curves[landmark] = position[followed], forecaster.survival(known.only(followed))
-        position, curve = curves[landmark]
+        known = Known.read(forecaster.design, visits, subjects, landmark)
+        position = pd.Index(study.histories.ids).get_indexer(known.histories.ids)
+        followed = (position >= 0) & (study.event_time[position] > landmark + slack)
+        followed &= study.entry[position] <= landmark + slack
+        position = position[followed]
+        (survival,) = forecaster.survival(known.only(followed), np.array([horizon]))
         columns = {
             "id": study.histories.ids[position],
-            "risk": 1 - _survival_at(curve, grid, landmark, horizon),
+            "risk": 1 - survival,
             "event_time": study.event_time[position],
             "event": study.event[position],
         }
         tables.append(at_risk_table(columns, landmark, horizon, slack))
     return pd.concat(tables, ignore_index=True)
-
-
-def _survival_at(curve: np.ndarray, grid: np.ndarray, landmark: float, time: float) -> np.ndarray:
-    """Events fall evenly over their interval, so the curve is straight between grid times."""
-    before, after = elapsed(grid, np.array([landmark, time])).T
-    k = np.flatnonzero(after > 0)[-1]
-    start = curve[k - 1] if k else 1.0
-    share = (after[k] - before[k]) / (1 - before[k])
-    return (1 - share) * start + share * curve[k]

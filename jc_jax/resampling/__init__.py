@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from jc_jax.data.study import Study
 from jc_jax.errors import warn
 from jc_jax.methods.base import Estimator, Method, Replicates, generator
 from jc_jax.progress import progress_bar
@@ -72,14 +71,19 @@ class Bootstrap:
             spread(pool, chunker, keep)
 
 
-def draw_counts(seed: int, number: int, study: Study) -> np.ndarray:
+def draw_counts(
+    seed: int, number: int, subjects: int, cluster: np.ndarray | None = None
+) -> np.ndarray:
     """How often each subject appears in a replicate. With clusters, it is those that are drawn."""
-    unit = np.arange(len(study.event)) if study.cluster is None else study.cluster
+    unit = np.arange(subjects) if cluster is None else cluster
     units = int(unit.max()) + 1
     drawn = generator(seed, "resample", number).integers(units, size=units)
     return np.bincount(drawn, minlength=units)[unit]
 
 
 def _refit(estimator: Estimator, numbers: Sequence[int]) -> Replicates:
-    counts = np.stack([draw_counts(estimator.seed, number, estimator.study) for number in numbers])
+    seed, study = estimator.seed, estimator.study
+    counts = np.stack(
+        [draw_counts(seed, number, len(study.event), study.cluster) for number in numbers]
+    )
     return estimator.replicates(numbers, counts)

@@ -6,8 +6,8 @@ from jc_jax.data.prepare import read_study
 from jc_jax.data.records import Records
 from jc_jax.design import Design
 from jc_jax.design.identify import check_identifiable, undetermined
-from jc_jax.design.predictor import Cohort
 from jc_jax.design.scaling import Scaling
+from jc_jax.design.timeline import observe
 from tests.methods.studies import GRID, simulated_model
 
 LAG = jc.Association(lag=1)
@@ -30,7 +30,7 @@ def build(visits, marker, **options):
 def refusal(visits, marker, **options):
     try:
         design, study = build(visits, marker, **options)
-        check_identifiable(design, study, Cohort.of(design, study.histories))
+        check_identifiable(design, study, observe(design, study))
     except jc.DataError as error:
         return str(error)
     return None

@@ -13,8 +13,8 @@ from numpy.testing import assert_allclose
 
 import jc_jax as jc
 from jc_jax.data.prepare import prepare
-from jc_jax.design.predictor import Cohort
 from jc_jax.design.scaling import Scaling
+from jc_jax.design.timeline import observe
 from jc_jax.links import LINKS
 from jc_jax.methods.exact.likelihood import Likelihood
 from jc_jax.methods.exact.search import first_guess
@@ -76,7 +76,7 @@ def likelihood_of(markers, link):
     study = prepare(model, visits)
     assert ((study.exposure > 0) & (study.exposure < 1)).any()
     design = jc.Exact().design(model, study.coding, Scaling.of(study.histories))
-    return Likelihood(design, study, Cohort.of(design, study.histories), Resources())
+    return Likelihood(design, study, observe(design, study), Resources())
 
 
 @pytest.fixture(scope="module", params=CASES, ids=lambda case: case[1])

@@ -34,6 +34,7 @@ class Caveats:
         self.no_error = np.zeros(len(estimates), dtype=bool)
         self.flags: dict[int, str] = {}
         self.warnings: list[str] = []
+        self.notes: list[str] = []
         self.details: dict[str, Any] = {}
         if maximum.state.status != Status.CONVERGED:
             self._unfinished()
@@ -52,6 +53,16 @@ class Caveats:
                 "no standard error is given. A marker with one value a subject cannot separate "
                 "its noise from its random effects. Simplify the model, as by random='intercept'."
             )
+
+    def changes(self, tests: list[dict[str, Any]]) -> None:
+        """Report the tests of proportional hazards."""
+        self.details |= {"change_over_time": tests} if tests else {}
+        self.notes += [
+            f"Wald's test that the association of {quote(test['term'])} is constant over time, so "
+            f"that hazards are proportional: chi-square {test['chi_square']:.2f} on {test['df']} "
+            f"df, p = {test['p_value']:.2g}."
+            for test in tests
+        ]
 
     def _flag(self, rows: np.ndarray, words: str) -> None:
         for row in np.flatnonzero(rows).tolist():

@@ -54,12 +54,16 @@ class ExactEstimator(Estimator):
         robust, independent = None, self.study.weight is None and self.study.cluster is None
         if state.status == Status.CONVERGED:
             preconditioner = curvature.precondition(likelihood, position, state.evaluation)
-            self._measured = measured = maximum.measured or curvature.measure(likelihood, state, preconditioner)
+            self._measured = measured = maximum.measured or curvature.measure(
+                likelihood, state, preconditioner
+            )
             if not independent:
                 robust = sandwich(likelihood, state, measured)
             rng = generator(self.seed, "exact")
             normal = wald.approximate(self.design, position, measured, rng, robust)
             caveats.flat(normal.flat)
+            if maximum.status == Status.CONVERGED:
+                caveats.changes(wald.changes_over_time(self.design, position, normal))
             std_error = np.where(caveats.no_error, np.nan, normal.std_error)
             draws = self._parameters(likelihood, maximum, normal.draws[None])
         details, warnings = time_findings(self.design, self._order, time_error)
@@ -77,6 +81,7 @@ class ExactEstimator(Estimator):
             draws=draws,
             flags=caveats.flags,
             details=caveats.details | details,
+            notes=tuple(caveats.notes),
             warnings=(*caveats.warnings, *warnings),
         )
 
@@ -124,7 +129,9 @@ class ExactEstimator(Estimator):
         details = {"quadrature_error": np.array(maximum.check.error)}
         return Replicates(parameters, np.array(int(maximum.status)), details)
 
-    def _maximise(self, counts: np.ndarray, needs_hessian: bool = False) -> tuple[Likelihood, Maximum]:
+    def _maximise(
+        self, counts: np.ndarray, needs_hessian: bool = False
+    ) -> tuple[Likelihood, Maximum]:
         likelihood = self._likelihood.weighted(counts)
         start = self._start or (first_guess(likelihood), likelihood.plain_nodes())
         return likelihood, Search(likelihood, self._options, needs_hessian).run(*start)

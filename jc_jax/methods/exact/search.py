@@ -118,7 +118,12 @@ class Search:
             gain = abs(state.evaluation.log_likelihood - before.evaluation.log_likelihood)
             converged, refinement = state.status == Status.CONVERGED, state.nodes.refinement
             near = converged and check.shift < _NEAR
-            if self._has_costly_nodes and near and not check.holds and (done := self._finish(state, preconditioner)):
+            if (
+                self._has_costly_nodes
+                and near
+                and not check.holds
+                and (done := self._finish(state, preconditioner))
+            ):
                 return done
             if refinement < self.top and check.error > self._misleading:
                 # The optimiser has climbed the rule's error, and may have run far along it.
@@ -161,7 +166,9 @@ class Search:
             state = other
             check, other = self._check(state, measured.preconditioner)
         before = state.evaluation.log_likelihood
-        state = self._count(likelihood.maximise(state.position, state.nodes, measured.preconditioner, _STEPS))
+        state = self._count(
+            likelihood.maximise(state.position, state.nodes, measured.preconditioner, _STEPS)
+        )
         moved = np.linalg.norm(np.linalg.solve(measured.preconditioner.T, state.position.x - first))
         if state.status != Status.CONVERGED or not moved < 2 * _NEAR:
             return None

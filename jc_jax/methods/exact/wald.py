@@ -1,6 +1,8 @@
 """The normal approximation at the maximum, carried to the rows of the table."""
 
-from typing import NamedTuple
+import re
+from itertools import takewhile
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,6 +28,8 @@ class Wald(NamedTuple):
     flat: np.ndarray
     """The rows that can move with no loss of likelihood."""
     draws: np.ndarray
+    root: np.ndarray
+    """Its cross-product is the covariance of the free parameters."""
 
 
 def approximate(
@@ -53,7 +57,9 @@ def approximate(
         np.linalg.norm(spread, axis=0),
         generator.standard_normal((_DRAWS // 2, len(moves))) @ moves,
     )
-    return Wald(np.where(flat, np.nan, std_error), flat, position.x + np.concatenate([half, -half]))
+    return Wald(
+        np.where(flat, np.nan, std_error), flat, position.x + np.concatenate([half, -half]), moves
+    )
 
 
 def _slopes(design: Design, position: Position, directions: np.ndarray) -> np.ndarray:
@@ -63,3 +69,28 @@ def _slopes(design: Design, position: Position, directions: np.ndarray) -> np.nd
     with np.errstate(invalid="ignore", divide="ignore"):
         ahead, behind = (rows(position.x + step * directions) for step in (_STEP, -_STEP))
     return (ahead - behind) / (2 * _STEP)
+
+
+def changes_over_time(design: Design, position: Position, normal: Wald) -> list[dict[str, Any]]:
+    """For each association that may change with time, Wald's test that it does not.
+
+    With d the differences between its coefficients and V their covariance, d'V⁻¹d is χ².
+    """
+    hazard, tests = design.hazard, []
+    firsts = [j for j, feature in enumerate(hazard.features) if feature.piece == 0]
+    for first in firsts:
+        from scipy.special import chdtrc
+
+        later = takewhile(lambda feature: feature.piece, hazard.features[first + 1 :])
+        size = 1 + len(list(later))
+        contrast = np.diff(hazard.to_user[first : first + size], axis=0)
+        spread = normal.root[:, position.layout.hazard] @ contrast.T
+        difference = contrast @ position.parameters.hazard
+        if size > 1 and not normal.flat[first : first + size].any():
+            statistic = float(difference @ np.linalg.solve(spread.T @ spread, difference))
+            term = re.sub(r" (in \([^(]*|at \S*)$", "", hazard.labels[first].term)
+            p_value = float(chdtrc(size - 1, statistic))
+            tests.append(
+                {"term": term, "chi_square": statistic, "df": size - 1, "p_value": p_value}
+            )
+    return tests

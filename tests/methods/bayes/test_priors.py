@@ -10,8 +10,8 @@ import jc_jax as jc
 from jc_jax.data.prepare import read_study
 from jc_jax.data.records import Records
 from jc_jax.design import Design
-from jc_jax.design.predictor import Cohort
 from jc_jax.design.scaling import Scaling
+from jc_jax.design.timeline import observe
 from jc_jax.methods.bayes.assign import Assignment
 from jc_jax.methods.bayes.density import unfold
 from jc_jax.methods.exact.likelihood import Likelihood
@@ -42,7 +42,7 @@ def likelihood():
     model = jc.JointModel(markers, grid=[0, 2, 4], covariates="age", **COLUMNS)
     study = read_study(model, Records(visits, None, "id"))
     design = Design.build(model, study.coding, Scaling.of(study.histories))
-    return Likelihood(design, study, Cohort.of(design, study.histories), Resources())
+    return Likelihood(design, study, observe(design, study), Resources())
 
 
 def log_jacobian(function, y):
