@@ -20,7 +20,7 @@ from jc_jax.terms.continuous import ROWS_AHEAD
 Curves = Float[np.ndarray, "times draws subjects"]
 
 _MOST_DEFAULT_TIMES = 15
-_STRETCHES = 8
+_STRETCHES = 4
 """Their number is rounded up to a multiple of this, so that few shapes need compiling."""
 _TIMES_AT_ONCE = 24
 """The compiled code grows as the square of the stretches."""

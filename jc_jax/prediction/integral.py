@@ -93,7 +93,9 @@ def _by_rule(
 ) -> np.ndarray:
     """Run a kernel on each lane with that lane's rule."""
     result, coefficients = None, lanes.coefficients
-    for rule, members in rules_for(coefficients, fineness):
+    # The rows of a continuous hazard add up to one cumulative hazard, of a steeper kind.
+    steps = 2 if term.is_poisson else len(coefficients)
+    for rule, members in rules_for(coefficients, fineness, steps):
         part = _run(kernel, block, term, lanes, members, rule.padded(coefficients.dtype))
         if result is None:
             result = np.empty((*part.shape[:-1], coefficients.shape[-1]), part.dtype)

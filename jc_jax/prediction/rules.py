@@ -47,16 +47,16 @@ CHECK = Fineness(1e-4, MAX_NODES // 4)
 
 
 def rules_for(
-    predictor: Float[np.ndarray, "rows 1+rank lanes"], fineness: Fineness
+    predictor: Float[np.ndarray, "rows 1+rank lanes"], fineness: Fineness, steps: int
 ) -> Iterator[tuple[Rule, np.ndarray]]:
-    """Each rule that is needed, with the positions of its lanes."""
-    rows, size, lanes = predictor.shape
+    """Each rule that is needed, with the positions of its lanes. Survival has so many `steps`."""
+    _, size, lanes = predictor.shape
     # With n nodes the error for Φ(a + s·z) falls as (s² / (1 + s²))ⁿ. Surviving K intervals is
     # steeper, by about the precision of the least of K normals.
     ratio = fineness.error ** (1 / np.array(_ORDERS))
     # The longest rule serves for as long as quasi-Monte Carlo would do no better.
     ratio[-1] = (64 / fineness.nodes) ** (1 / _ORDERS[-1])
-    steepest = np.sqrt(ratio / (1 - ratio) / (1 + 0.8 * np.log(rows))).astype(predictor.dtype)
+    steepest = np.sqrt(ratio / (1 - ratio) / (1 + 0.8 * np.log(steps))).astype(predictor.dtype)
     code, steepness = np.zeros(lanes, dtype=np.int64), np.zeros(lanes, dtype=predictor.dtype)
     base = len(_ORDERS) + 1
     for dimension in range(size - 1, 0, -1):

@@ -9,7 +9,7 @@ from jc_jax.arrays import Array, Float, contract, namespace
 from jc_jax.model.description import Description
 from jc_jax.terms.base import Derivatives, Outcomes, Own, Rows, Term
 
-ROWS_AHEAD = 5
+ROWS_AHEAD = 4
 """A prediction integrates the hazard over each stretch of time by this many rows."""
 _LARGEST = 60.0
 """Of a log hazard. Nobody survives it, and it is finite in single precision."""
