@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import sequential_vmap
 
 from jc_jax.numerics.status import Status
 
@@ -60,16 +61,24 @@ class _Round(NamedTuple):
     limit: Array
 
 
+def _by_cholesky(curvature: Array) -> Array:
+    factor = lax.linalg.cholesky(curvature, symmetrize_input=False)
+    identity = jnp.broadcast_to(jnp.eye(factor.shape[-1]), factor.shape)
+    return lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
+
+
 def inverse_factor(curvature: Array) -> Array:
     """A matrix W with W'W equal to the inverse of a positive definite `curvature`.
 
     Leading axes hold the blocks of a block-diagonal matrix.
     """
     size = curvature.shape[-1]
-    identity = jnp.broadcast_to(jnp.eye(size), curvature.shape)
     if size > _SMALL:
-        factor = lax.linalg.cholesky(curvature, symmetrize_input=False)
-        return lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
+        # Given several matrices, JAX's LAPACK waits for other threads of XLA's pool. If each of
+        # those is running a kernel that does the same, they all wait for ever.
+        singly = jnp.vectorize(sequential_vmap(_by_cholesky), signature="(n,n)->(n,n)")
+        return lax.platform_dependent(curvature, cpu=singly, default=_by_cholesky)
+    identity = jnp.broadcast_to(jnp.eye(size), curvature.shape)
 
     def pivot_of(both: Array, k: Any) -> tuple[Array, Array, Array]:
         row = lax.dynamic_index_in_dim(both, k, both.ndim - 2, allow_negative_indices=False)

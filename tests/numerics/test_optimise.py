@@ -1,10 +1,12 @@
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jc_jax.numerics.kernel import Kernel
+from jc_jax.numerics.kernel import Kernel, jax_settings
 from jc_jax.numerics.optimise import TOLERANCE, inverse_factor, minimise
 from jc_jax.numerics.status import Status
 from jc_jax.resources import Resources
@@ -90,3 +92,16 @@ def test_what_cannot_be_computed_is_not_called_converged(ends, case):
 @pytest.mark.parametrize("case", ["slope", "kink"])
 def test_an_objective_with_no_stationary_point_stalls(ends, case):
     assert ends[case][1] == Status.STALLED
+
+
+def test_lapack_gets_one_matrix_at_a_time_since_batches_deadlock_among_threads():
+    root = np.random.default_rng(0).normal(size=(2, 3, 40, 80))
+    with jax_settings():
+        lowered = (
+            jax.jit(jax.vmap(inverse_factor))
+            .trace(root @ root.mT)
+            .lower(lowering_platforms=("cpu",))
+        )
+    batch_axes = re.findall(r'lapack_dpotrf.*num_batch_dims = "(\d+)"', lowered.as_text())
+    assert set(batch_axes) == {"0"}
+    assert not re.search(r"lapack_.*x40x40x", lowered.as_text())
