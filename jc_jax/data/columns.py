@@ -147,17 +147,6 @@ def one_spelling(text: pd.Index) -> pd.Index:
 
 def factorize(series: pd.Series) -> tuple[np.ndarray, pd.Index]:
     """Number the distinct values in order of first appearance, whatever the cells hold."""
-    if not _holds_objects(series):
-        return _factorize_values(series)
-    # Equal cells are mostly one object, and addresses hash several times faster than text.
-    same, addresses = pd.factorize(np.frombuffer(np.asarray(series.array).tobytes(), np.uintp))
-    row = np.empty(len(addresses), dtype=np.intp)
-    row[same] = np.arange(len(same))
-    codes, distinct = _factorize_values(series.take(row))
-    return codes[same], distinct
-
-
-def _factorize_values(series: pd.Series) -> tuple[np.ndarray, pd.Index]:
     try:
         codes, distinct = series.factorize()
     except (TypeError, NotImplementedError):  # cells that are lists or the like
