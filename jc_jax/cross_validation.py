@@ -30,7 +30,7 @@ def cross_validate(
     *,
     landmark: float | Sequence[float],
     horizon: float | Sequence[float],
-    method: str | Method = "calibration",
+    method: str | Method | None = None,
     folds: int = 5,
     groups: int = 10,
     bootstrap: int = 500,
@@ -74,7 +74,7 @@ def cross_validate(
     if not isinstance(model, JointModel):
         raise DataError("cross_validate takes a JointModel first. For a fit, pass fit.model.")
     scoring, pairs = Scoring(groups, bootstrap, seed, level), time_pairs(landmark, horizon)
-    method = as_method(method)
+    method = as_method(method, model)
     method.check(model, 0)
     records = Records(visits, subjects, model.id)
     study = read_study(model, records)

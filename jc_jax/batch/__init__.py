@@ -61,7 +61,7 @@ def fit_many(
     subjects : DataFrame, optional
         One row a subject, for each data set that has no such table of its own.
     method : str or a method's options, or a list or dict of them
-        As for `JointModel.fit`.
+        As for `JointModel.fit`. With None, each model has its own default.
     bootstrap : int, optional
         The replicates of each fit. None is each method's default, and 0 skips the bootstrap.
     seed : int
@@ -98,12 +98,14 @@ def fit_many(
     if bootstrap is not None:
         bootstrap = whole_number(bootstrap, "bootstrap", 0, MAX_REPLICATES)
     check_executor(executor)
-    models, methods, data = named_models(models), named_methods(method), DataSets(visits)
+    models, data = named_models(models), DataSets(visits)
+    method = list(method) if isinstance(method, Iterator) else method
+    methods = {name: named_methods(method, model) for name, model in models.items()}
     resumed = {name: as_checkpointed(model, checkpoint) for name, model in models.items()}
     models = {name: model for name, (model, _) in resumed.items()}
     for message in {message for _, said in resumed.values() for message in said}:
         warn(message, DataWarning)
-    pairs = [(model, method) for model in models for method in methods]
+    pairs = [(model, method) for model in models for method in methods[model]]
     total = None if data.count is None else data.count * len(pairs)
     store = None if checkpoint is None else FitStore(checkpoint, seed, level, bootstrap)
 

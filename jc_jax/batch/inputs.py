@@ -45,12 +45,12 @@ def named_models(given: Any) -> dict[Hashable, JointModel]:
     return models
 
 
-def named_methods(given: Any) -> dict[Hashable, Method]:
-    """The methods by their keys, their own names or, where those repeat, their options."""
+def named_methods(given: Any, model: JointModel) -> dict[Hashable, Method]:
+    """A model's methods by their keys, their own names or, where those repeat, their options."""
     if isinstance(given, Mapping):
-        return {name: as_method(method) for name, method in _named(given, "method")}
+        return {name: as_method(method, model) for name, method in _named(given, "method")}
     several = isinstance(given, Iterable) and not isinstance(given, str)
-    methods = [as_method(method) for _, method in _named(given if several else [given], "method")]
+    methods = [as_method(one, model) for _, one in _named(given if several else [given], "method")]
     kinds = [method.name for method in methods]
     names = [m.name if kinds.count(m.name) == 1 else m.describe() for m in methods]
     if len(set(names)) < len(names):

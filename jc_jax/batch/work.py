@@ -67,7 +67,8 @@ class Worker:
     """All that the fits of a batch have in common. It travels to each process once."""
 
     models: dict[Hashable, JointModel]
-    methods: dict[Hashable, Method]
+    methods: dict[Hashable, dict[Hashable, Method]]
+    """Those of each model."""
     data: Tables | Failure | None
     subjects: Any
     options: dict[str, Any]
@@ -88,7 +89,8 @@ class Worker:
         return results
 
     def _fit(self, entry: Entry, tables: Tables) -> Result:
-        model, method = self.models[entry.names[1]], self.methods[entry.names[2]]
+        _, of_model, of_method = entry.names
+        model, method = self.models[of_model], self.methods[of_model][of_method]
         asked = None
         if self.identify:
             records = Records(tables.visits, tables.subjects, model.id)
