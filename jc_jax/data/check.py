@@ -1,6 +1,6 @@
 """An account of how the tables were read, for people."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 from jc_jax.data.columns import Column, Labels, level_numbers
 from jc_jax.data.evaluate import sorted_levels
 from jc_jax.data.intervals import interval_names
+from jc_jax.data.knots import stratum_of
 from jc_jax.data.prepare import checked_study
 from jc_jax.data.records import Records
 from jc_jax.data.study import CENSORED_INSIDE, Covariate, Study, Usage
@@ -21,7 +22,8 @@ class DataCheck:
     """What `JointModel.check` found. Print it for the whole account."""
 
     usage: Usage
-    grid: tuple[float, ...]
+    grid: tuple[float, ...] | None
+    """None in continuous time."""
     warnings: tuple[str, ...]
     text: str
 
@@ -39,36 +41,54 @@ def check(model: Description, visits: Any, subjects: Any = None) -> DataCheck:
         _columns(records),
         _terms(model, study),
         describe_usage(study.usage, study.coding.grid),
+        [] if model.grid is None else _intervals(study),
         [f"Warning: {note}" for note in notes] or ["No warnings."],
     ]
-    text = "\n\n".join("\n".join(section) for section in sections)
-    return DataCheck(study.usage, study.coding.grid, notes, text)
+    text = "\n\n".join("\n".join(section) for section in sections if section)
+    return DataCheck(study.usage, None if model.grid is None else study.coding.grid, notes, text)
 
 
 def describe_usage(usage: Usage, grid: Sequence[float]) -> list[str]:
-    """Lines that give what was used, what was left out, and a table of the intervals."""
-    counts = zip(usage.at_risk, usage.interval_events, usage.censored_inside, strict=True)
-    rows = [
-        [name, *(f"{count:,}" for count in interval)]
-        for name, interval in zip(interval_names(grid), counts, strict=True)
-    ]
+    """Lines that give what was used and what was left out."""
+    used = [counted(usage.subjects, "subjects"), counted(usage.visits, "visits")]
+    used += [counted(usage.person_periods, "person-periods")] * (usage.person_time is None)
     return [
-        f"Used {counted(usage.subjects, 'subjects')}, {counted(usage.visits, 'visits')}, "
-        f"{counted(usage.person_periods, 'person-periods')} and {counted(usage.events, 'events')}.",
+        f"Used {', '.join(used)} and {counted(usage.events, 'events')}.",
+        *_person_time(usage, grid),
         *(
             f"Left out {counted(omission.count, printable(omission.what))}: "
             f"{printable(omission.reason)}."
             for omission in usage.left_out
         ),
         *_partial_periods(usage),
-        "",
-        *_aligned([["interval", "at risk", "events", "censored inside"], *rows], "<>>>"),
     ]
+
+
+def interval_rows(usage: Usage, grid: Sequence[float]) -> list[list[str]]:
+    """Each interval of a grid, with those at risk, their events and those censored inside."""
+    counts = zip(usage.at_risk, usage.interval_events, usage.censored_inside, strict=True)
+    return [
+        [name, *(f"{count:,}" for count in interval)]
+        for name, interval in zip(interval_names(grid), counts, strict=True)
+    ]
+
+
+def _intervals(study: Study) -> list[str]:
+    rows = interval_rows(study.usage, study.coding.grid)
+    return _aligned([["interval", "at risk", "events", "censored inside"], *rows], "<>>>")
+
+
+def _person_time(usage: Usage, span: Sequence[float]) -> Iterator[str]:
+    if (total := usage.person_time) is not None:
+        shown = f"{total:,.0f}" if total >= 1000 else f"{total:.4g}"
+        yield f"Follow-up runs from {span[0]:g} to {span[-1]:g}, with a person-time of {shown}."
+    if usage.interval_censored:
+        yield f"Known only to lie within a window: {counted(usage.interval_censored, 'events')}."
 
 
 def _partial_periods(usage: Usage) -> list[str]:
     """The rule for censoring inside an interval, wherever it made a difference."""
-    if not (inside := sum(usage.censored_inside)):
+    if usage.person_time is not None or not (inside := sum(usage.censored_inside)):
         return []
     if any(omission.reason == CENSORED_INSIDE for omission in usage.left_out):
         return ["That is the rule censored_inside='dropped'. The default counts the time stayed."]
@@ -115,22 +135,53 @@ def _terms(model: Description, study: Study) -> list[str]:
     histories, count = study.histories, study.usage.subjects
     times = np.array([f(s.time) for s in histories.measurements for f in (np.min, np.max)])
     unit = f" {model.unit}" if model.unit else ""
+    inside = f", {study.usage.events:,} in the grid" * (model.grid is not None)
     rows = [
         ["role", "expression", "as used"],
         ["id", model.id, counted(count, "subjects")],
         ["time", model.time, _range(times) + unit],
         ["event_time", model.event_time, _range(study.event_time) + unit],
-        ["event", model.event, f"{study.event.sum():,} true, {study.usage.events:,} in the grid"],
+        ["event", model.event, f"{study.event.sum():,} true{inside}"],
+        *_sampling(model, study, unit),
     ]
     for marker, series in zip(model.markers, histories.measurements, strict=True):
         without = count - int(np.count_nonzero(np.bincount(series.subject)))
         text = f"{counted(len(series.value), 'values')}, {_range(series.value)}"
         lacking = f"; none for {counted(without, 'subjects')}" if without else ""
         rows.append(["marker", marker.expression, text + lacking])
-    rows += _covariates("covariate", study.coding.covariates, histories.covariates)
+    constant = study.coding.covariates[: len(model.constant_covariates)]
+    rows += _covariates("covariate", constant, histories.covariates)
     varying = histories.time_varying[:, study.covariate_periods]
     rows += _covariates("time_varying", study.coding.time_varying, varying)
     return _aligned(rows, "<<<")
+
+
+def _sampling(model: Description, study: Study, unit: str) -> Iterator[list[str]]:
+    """A row for each of entry, the event's window, strata, weights and clusters."""
+    if model.entry:
+        rounded = ", put at the next grid time" * (model.grid is not None)
+        text = f"{_range(study.entry)}{unit}{rounded}; {model.truncation} truncation"
+        yield ["entry", model.entry, text]
+    if model.event_after and study.event_after is not None:
+        width = study.event_time - study.event_after
+        text = f"{study.usage.interval_censored:,} of {counted(study.usage.events, 'events')}"
+        widths = f", of length {_range(width[width > 0])}{unit}" if width.any() else ""
+        yield ["event_after", model.event_after, f"{text} in a window{widths}"]
+    if model.strata:
+        stratum, names = stratum_of(model, study), study.coding.covariates[-1].levels or ()
+        sizes, events = (np.bincount(stratum, own) for own in (None, study.failed.any(axis=0)))
+        levels = [
+            f"{name} ({size:,}, with {counted(int(count), 'events')})"
+            for name, size, count in zip(names, sizes, events, strict=True)
+        ]
+        yield ["strata", model.strata, f"levels {listing(levels, 12, str)}"]
+    if model.weights:
+        text = f"{_range(study.weights)}, which add up to {study.weights.sum():,.7g}"
+        yield ["weights", model.weights, text]
+    if model.cluster and study.cluster is not None:
+        sizes = np.unique(study.cluster, return_counts=True)[1]
+        text = f"{counted(len(sizes), 'clusters')}, of {_range(sizes * 1.0)} subjects"
+        yield ["cluster", model.cluster, text]
 
 
 def _covariates(role: str, covariates: Sequence[Covariate], columns: np.ndarray) -> list[list[str]]:

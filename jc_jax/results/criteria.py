@@ -3,6 +3,7 @@
 import math
 
 from jc_jax.methods.record import Record
+from jc_jax.results.sampling import dependence
 
 
 def aic(record: Record) -> float | None:
@@ -18,5 +19,7 @@ def bic(record: Record) -> float | None:
 def _penalised(record: Record, penalty: float) -> float | None:
     estimate = record.estimate
     if estimate.log_likelihood is None or estimate.free_parameters is None:
+        return None
+    if dependence(record.design.model):
         return None
     return penalty * estimate.free_parameters - 2 * estimate.log_likelihood

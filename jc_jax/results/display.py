@@ -2,21 +2,23 @@
 
 import math
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
-from jc_jax.data.check import describe_usage
-from jc_jax.data.intervals import interval_names
+from jc_jax.data.check import describe_usage, interval_rows
 from jc_jax.methods.record import Record
 from jc_jax.results import units
+from jc_jax.results.baselines import baseline_heading
 from jc_jax.results.blocks import Block, Grid, Paragraph
 from jc_jax.results.criteria import aic, bic
 from jc_jax.results.digits import number, p_value, percent, ratio_and_limits
 from jc_jax.results.marker_tables import marker_sections
 from jc_jax.results.names import factor_references
 from jc_jax.results.rows import Rows
+from jc_jax.results.sampling import dependence, sampling_lines
 from jc_jax.results.tables import contrast, estimate_table, grouped
-from jc_jax.text import counted
+from jc_jax.text import counted, quote
 
 
 def title(record: Record) -> str:
@@ -26,29 +28,27 @@ def title(record: Record) -> str:
 
 
 def data_sections(record: Record) -> list[list[Block]]:
-    """What was used and left out, and the counts in each interval."""
+    """What was used and left out, and the counts in each interval of a grid."""
     usage, grid, model = record.usage, record.design.coding.grid, record.design.model
-    lines = describe_usage(usage, grid)
-    counts = zip(usage.at_risk, usage.interval_events, usage.censored_inside, strict=True)
-    table = [
-        [name, *(f"{count:,}" for count in row)]
-        for name, row in zip(interval_names(grid), counts, strict=True)
-    ]
     unit = f", in {model.unit}" if model.unit else ""
-    return [
-        [
-            Paragraph(f"Event: {model.event}, at time {model.event_time}{unit}."),
-            *map(Paragraph, lines[: lines.index("")]),
-        ],
-        [Grid(["Interval", "at risk", "events", "censored inside"], table, "<>>>")],
+    window = f", or between {quote(model.event_after)} and then" * bool(model.event_after)
+    lines = [
+        f"Event: {model.event}, at time {model.event_time}{unit}{window}.",
+        *sampling_lines(record),
+        *describe_usage(usage, grid),
     ]
+    sections: list[list[Block]] = [[*map(Paragraph, lines)]]
+    if model.grid is not None:
+        header = ["Interval", "at risk", "events", "censored inside"]
+        sections.append([Grid(header, interval_rows(usage, grid), "<>>>")])
+    return sections
 
 
 def estimate_sections(rows: Rows, *, brief: bool) -> list[list[Block]]:
     """The tables of estimates and their notes. `brief` condenses a model of many markers."""
     design = rows.record.design
     effects = [*_associations(rows), *grouped(rows, {"hazard_covariate": "Covariates"})]
-    scale, baselines = _hazard_headings(rows.record)
+    scale, baselines = f"Hazard ({design.hazard.link.scale})", baseline_heading(design)
     entries = [*effects, *grouped(rows, {"baseline": baselines, "event_parameter": "Other"})]
     table = estimate_table(rows, scale, entries, with_noise=True)
     reading = Paragraph("A positive estimate means that higher values go with a higher risk.")
@@ -57,16 +57,11 @@ def estimate_sections(rows: Rows, *, brief: bool) -> list[list[Block]]:
         sections.append([_ratios(rows, rows.ratio, effects)])
     if (rows.parameter == "residual_sd").any():
         sections += marker_sections(rows, design.model.markers, brief=brief)
-    notes = [*factor_references(design.coding), *_interval_notes(rows), *rows.record.estimate.notes]
+    # Strata have no reference level.
+    factors = design.coding.covariates[: len(design.model.constant_covariates)]
+    references = factor_references(replace(design.coding, covariates=factors))
+    notes = [*references, *_interval_notes(rows), *rows.record.estimate.notes]
     return [*sections, [Paragraph(note) for note in notes]]
-
-
-def _hazard_headings(record: Record) -> tuple[str, str]:
-    """What the hazard's coefficients measure, and what its baselines do."""
-    hazard = record.design.hazard
-    cumulative = hazard.basis is None and bool((hazard.times != hazard.grid[:-1]).any())
-    baselines = "Baselines" + ": log cumulative hazard over the interval" * cumulative
-    return f"Hazard ({hazard.link.scale})", baselines
 
 
 def _associations(rows: Rows) -> Iterator[str | int]:
@@ -120,17 +115,30 @@ def _ratios(rows: Rows, ratio: str, entries: Iterable[str | int]) -> Grid:
 def describe_intervals(rows: Rows) -> str:
     """How the intervals were formed, in a sentence or two."""
     if counts := rows.replicates:
+        whole = " of whole clusters" * bool(rows.record.design.model.cluster)
         return (
-            f"Intervals are percentiles of {counted(counts.requested, 'bootstrap replicates')} "
-            f"(seed {rows.record.seed}), of which {counts.diverged:,} diverged and "
+            f"Intervals are percentiles of {counted(counts.requested, 'bootstrap replicates')}"
+            f"{whole} (seed {rows.record.seed}), of which {counts.diverged:,} diverged and "
             f"{counts.failed:,} failed{' and are left out' if counts.failed else ''}."
         )
     if rows.source == "wald":
         scales = ", on the log scale for variances and SDs and on Fisher's for correlations"
-        return f"Intervals are Wald intervals{scales * ('residual_sd' in rows.parameter)}."
+        wald = f"Intervals are Wald intervals{scales * ('residual_sd' in rows.parameter)}."
+        return wald + _sandwich(rows)
     if rows.source == "posterior":
         return f"Intervals are equal-tailed, from {counted(len(rows.sample), 'posterior draws')}."
     return "There are no standard errors or intervals, because the bootstrap was skipped."
+
+
+def _sandwich(rows: Rows) -> str:
+    if rows.freedom is None:
+        return ""
+    usage = rows.record.usage
+    among = f"{usage.clusters:,} clusters" if usage.clusters else f"{usage.subjects:,} subjects"
+    return (
+        f" Standard errors are robust (sandwich), from {among}, and intervals and tests use the t "
+        f"distribution with {rows.freedom:,} degree{'s' * (rows.freedom != 1)} of freedom."
+    )
 
 
 def describe_tests(rows: Rows) -> list[str]:
@@ -161,7 +169,14 @@ def _interval_notes(rows: Rows) -> Iterator[str]:
         )
     if rows.monte_carlo_error is not None and np.isfinite(rows.monte_carlo_error).any():
         yield "The MC (Monte Carlo) error is the SD of the estimate from one seed to another."
-    if (value := record.estimate.log_likelihood) is not None:
+    if (value := record.estimate.log_likelihood) is None:
+        return
+    if cause := dependence(record.design.model):
+        yield (
+            f"Log pseudo-likelihood {value:.2f}. With {cause} it is not the likelihood of the "
+            "sample, so there is no AIC, BIC or likelihood-ratio test."
+        )
+    else:
         criteria = ""
         if (size := record.estimate.free_parameters) is not None:
             criteria = f" with {counted(size, 'parameters')}; AIC {aic(record):.2f}"

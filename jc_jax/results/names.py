@@ -7,7 +7,7 @@ from jc_jax.design.parameters import Label
 from jc_jax.model.marker import Marker
 
 _OF_NO_MARKER = ("baseline", "hazard_covariate")
-_AFTER_A_MARKER = (": ", " × ", " in (")
+_AFTER_A_MARKER = (": ", " × ", " in (", " at ")
 
 
 class Names:

@@ -56,9 +56,9 @@ class Result(Predicting, Printable):
         return self._record.method
 
     @property
-    def grid(self) -> tuple[float, ...]:
-        """The times that bound the intervals, also when the model gave only their number."""
-        return self._record.design.coding.grid
+    def grid(self) -> tuple[float, ...] | None:
+        """The intervals' bounds, also if the model gave their number; None in continuous time."""
+        return None if self.model.grid is None else self._record.design.coding.grid
 
     @property
     def seed(self) -> int:
@@ -82,7 +82,7 @@ class Result(Predicting, Printable):
 
     @property
     def aic(self) -> float | None:
-        """Akaike's information criterion; None without a maximised likelihood."""
+        """Akaike's information criterion; None with weights, clusters or no maximum."""
         return criteria.aic(self._record)
 
     @property

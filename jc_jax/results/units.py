@@ -30,14 +30,15 @@ def unit(design: Design, feature: Feature) -> str:
         form, "the markers' mean" if feature.association.shared else "the marker"
     )
     if form in RATES:
-        words += f" (marker units per {_time_unit(design.model)})"
+        words += f" (marker units per {time_unit(design.model)})"
     if feature.column:
         is_number = _is_number(design, feature.column)
         words += " and of the covariate" if is_number else ", against the reference level"
     return words
 
 
-def _time_unit(model: Description) -> str:
+def time_unit(model: Description) -> str:
+    """Such as "day", or else the expression that sets the unit."""
     return model.unit.removesuffix("s") if model.unit else f"unit of '{model.time}'"
 
 
