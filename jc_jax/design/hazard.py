@@ -180,7 +180,7 @@ class HazardDesign:
                 marker, form = paths.markers[p], feature.association
                 if (key := (marker.path, form, feature.piece)) not in found:
                     user = form.loading(marker.path, time, paths.span)
-                    found[key] = self._acts(feature, time)[:, None] * user @ paths.rotations[p]
+                    found[key] = self.acts(feature, time)[:, None] * user @ paths.rotations[p]
         baseline = continuous_baseline(self._baseline, self._coding)
         return np.hstack([baseline.functions(time), *found.values()])
 
@@ -188,7 +188,7 @@ class HazardDesign:
         """Functions as the design keeps them, from their values at `times`."""
         return values if self.basis is None else self.basis.coordinates(values)
 
-    def _acts(self, feature: Feature, time: np.ndarray) -> np.ndarray:
+    def acts(self, feature: Feature, time: np.ndarray) -> np.ndarray:
         """The weight that a coefficient has at each time."""
         if (curve := feature.association.over_time) is not None:
             return curve.basis(time, ends_of(curve, self._coding))[:, feature.piece]
@@ -223,7 +223,7 @@ class HazardDesign:
         loading = np.zeros((len(self.features), len(time), *paths.random.shape))
         offset = np.zeros(loading.shape[:2])
         for j, feature in enumerate(self.features):
-            acts = self._acts(feature, time)
+            acts = self.acts(feature, time)
             for p in feature.markers:
                 user = feature.association.loading(paths.markers[p].path, time, paths.span)
                 user = user * acts[:, None] / len(feature.markers)
