@@ -21,6 +21,7 @@ from .methods.observed import Observed as Observed
 from .mixed_model import MixedModel as MixedModel
 from .mixed_model.result import MixedFit as MixedFit
 from .model.association import Association as Association
+from .model.causes import Cause as Cause
 from .model.curves import Piecewise as Piecewise
 from .model.curves import Spline as Spline
 from .model.marker import Marker as Marker
@@ -29,7 +30,8 @@ from .model.trend import NaturalSpline as NaturalSpline
 from .model.trend import Polynomial as Polynomial
 from .numerics.cache import use_compilation_cache as use_compilation_cache
 from .prediction.accuracy import Accuracy as Accuracy
-from .prediction.accuracy import score_risks as score_risks
+from .prediction.given_risks import score_risks as score_risks
+from .prediction.paired import compare_accuracy as compare_accuracy
 from .results.comparison import likelihood_ratio_test as likelihood_ratio_test
 from .results.spreadsheet import safe_csv as safe_csv
 from .simulation import simulate as simulate

@@ -1,12 +1,12 @@
 """Predictions for subjects that a fit has not seen, and their scores."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jc_jax.data.identifiers import identify
 from jc_jax.data.intervals import tolerance
 from jc_jax.data.prepare import read_study
 from jc_jax.data.records import Records
@@ -20,7 +20,7 @@ from jc_jax.model.options import whole_number
 from jc_jax.prediction.accuracy import Accuracy, Scoring, check_risks
 from jc_jax.prediction.forecast import Forecaster
 from jc_jax.prediction.landmark import time_pairs
-from jc_jax.prediction.validation import check_within, predicted_risks
+from jc_jax.prediction.validation import check_within, outcome_notes, predicted_risks, scored_cause
 
 
 def cross_validate(
@@ -30,6 +30,7 @@ def cross_validate(
     *,
     landmark: float | Sequence[float],
     horizon: float | Sequence[float],
+    cause: str | None = None,
     method: str | Method | None = None,
     folds: int = 5,
     groups: int = 10,
@@ -39,8 +40,8 @@ def cross_validate(
 ) -> Accuracy:
     """Score predictions for subjects that the fit has not seen.
 
-    Subjects are dealt into folds with about equally many events. Each fold is predicted from a
-    fit to the others, and all predictions are scored together.
+    Subjects are dealt into folds with about equally many events, and a cluster stays together. Each
+    fold is predicted from a fit to the others, and all predictions are scored together.
 
     Parameters
     ----------
@@ -48,7 +49,7 @@ def cross_validate(
         A grid given as a number is placed once, from all the data.
     visits, subjects, method
         As for `JointModel.fit`.
-    landmark, horizon, groups, bootstrap, level
+    landmark, horizon, cause, groups, bootstrap, level
         As for `Fit.accuracy`. The bootstrap is of the scores: no fit is repeated.
     folds : int
         The number of fits.
@@ -58,7 +59,7 @@ def cross_validate(
     Returns
     -------
     Accuracy
-        Its ``risks`` give each subject's ``fold``, for a comparison with another model.
+        Its ``risks`` give each subject's ``fold``. `compare_accuracy` sets it beside another's.
 
     Examples
     --------
@@ -74,27 +75,29 @@ def cross_validate(
     if not isinstance(model, JointModel):
         raise DataError("cross_validate takes a JointModel first. For a fit, pass fit.model.")
     scoring, pairs = Scoring(groups, bootstrap, seed, level), time_pairs(landmark, horizon)
-    method = as_method(method, model)
+    method, scored = as_method(method, model), scored_cause(model, cause)
     method.check(model, 0)
     records = Records(visits, subjects, model.id)
     study = read_study(model, records)
     grid, ids = study.coding.grid, pd.Index(study.histories.ids)
-    check_within(pairs, grid)
-    settled = JointModel.from_dict(model.to_dict() | {"grid": list(grid)})
-    fold = _deal(study, whole_number(folds, "folds", 2, len(ids)), int(seed))
+    check_within(model, pairs, grid)
+    settled = replace(model, grid=None if model.grid is None else grid)
+    fold = _deal(
+        study, whole_number(folds, "folds", 2, study.usage.clusters or len(ids)), int(seed)
+    )
     fold_of = np.append(fold, 0)[ids.get_indexer(records.ids)]
 
     parts = []
     caveats: dict[str, type[Warning]] = {}
     for number in range(1, folds + 1):
-        training = _tables(records, model.id, (fold_of != number) & (fold_of > 0))
+        training = records.tables_of((fold_of != number) & (fold_of > 0))
         try:
             fit = fit_quietly(settled, *training, method=method, bootstrap=0, seed=seed)
-            forecaster, held_out = Forecaster(fit._record), fold_of == number
-            tables = _tables(records, model.id, held_out)
-            parts.append(predicted_risks(forecaster, study, *tables, pairs).assign(fold=number))
+            forecaster = Forecaster(fit._record)
+            held_out = predicted_risks(forecaster, study, records, pairs, scored, fold == number)
         except DataError as error:
             raise DataError(f"With fold {number} of {folds} held out: {error}") from None
+        parts.append(held_out.assign(fold=number))
         caveats |= forecaster.caveats
     risks = pd.concat(parts, ignore_index=True)
     position = {pair: k for k, pair in enumerate(pairs)}
@@ -102,7 +105,9 @@ def cross_validate(
     risks = risks.iloc[np.argsort(order, stable=True)].reset_index(drop=True)
     check_risks(risks, pairs)
     title = f"{method.describe().capitalize()}, cross-validated in {folds} folds of subjects."
-    accuracy, gaps = scoring.apply(risks, tolerance(grid), [title, *caveats])
+    accuracy, gaps = scoring.apply(
+        risks, tolerance(grid), [title, *outcome_notes(study, cause), *caveats]
+    )
     for message in dict.fromkeys([*records.notes, *gaps]):
         warn(message, DataWarning)
     for message, category in caveats.items():
@@ -112,17 +117,16 @@ def cross_validate(
 
 
 def _deal(study: Study, folds: int, seed: int) -> np.ndarray:
-    """Each subject's fold, from 1: shuffled, then dealt in turn by the interval of the event."""
-    shuffled = generator(seed, "folds").permutation(len(study.event))
+    """Each subject's fold, from 1: shuffled, then dealt in turn by the event's cause and interval.
+
+    Clusters are dealt whole, by their number of events.
+    """
     stratum = np.arange(1, len(study.failed) + 1) @ study.failed
+    if study.cluster is not None:
+        stratum = np.bincount(study.cluster, stratum > 0)
+    elif study.cause is not None:
+        stratum += len(study.failed) * study.cause * (stratum > 0)
+    shuffled = generator(seed, "folds").permutation(len(stratum))
     fold = np.empty(len(shuffled), dtype=int)
     fold[shuffled[np.argsort(stratum[shuffled], stable=True)]] = np.arange(len(fold)) % folds + 1
-    return fold
-
-
-def _tables(records: Records, id: str, kept: np.ndarray) -> tuple[Any, Any]:
-    """The rows of both tables for the subjects that a mask picks."""
-    visits = records.visits.frame.iloc[records.rows[kept[records.subject]]]
-    if records.subjects is None:
-        return visits, None
-    return visits, records.subjects.frame.iloc[identify(records.subjects, id).rows[kept]]
+    return fold if study.cluster is None else fold[study.cluster]

@@ -27,8 +27,9 @@ class JointModel(Description):
         The time of a visit.
     event_time : str
         The time of the event, or of censoring.
-    event : str
-        Whether the event happened: 0/1, true/false, yes/no, or a comparison.
+    event : str or dict
+        Whether the event happened: 0/1, true/false, yes/no, or a comparison. For competing
+        causes, a dict of each one's name and its expression or `Cause`.
     grid : list of float, or int, optional
         With none, time is continuous and the hazard proportional. Otherwise the increasing times
         that bound the intervals; or a number of intervals, to be placed so that they hold about
@@ -41,7 +42,8 @@ class JointModel(Description):
         ``"interval"``, the default; ``"constant"``; or a label for each interval, such as
         ``[0, 0, 1, 2]``, where equal labels share a baseline.
     link : {"probit", "logit", "cloglog"}, optional
-        With a grid, the link of the hazard. The default is the probit.
+        With a grid, the link of the hazard. The default is the probit, or with competing causes
+        the complementary log-log.
     time_varying : str or list of str
         Covariates of the hazard that change, from the time of the visit that records them. An
         interval of a grid takes the last value at or before its start.

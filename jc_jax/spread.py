@@ -1,4 +1,4 @@
-"""Standard errors and intervals, from a sample of estimates or from the normal approximation."""
+"""Standard errors, intervals and tests, from a sample of estimates or the normal approximation."""
 
 from collections.abc import Sequence
 from statistics import NormalDist
@@ -83,3 +83,24 @@ def wald_spread(
             estimate + reach,
         )
     return Spread(std_error, *limits)
+
+
+def percentile_p(values: Float[np.ndarray, "draws rows"]) -> Float[np.ndarray, " rows"]:
+    """The α at which a limit of the 1 − α percentile interval is zero, or else the floor."""
+    tail = np.minimum(_share_below_zero(values), _share_below_zero(-values))
+    return np.clip(2 * tail, percentile_floor(values), 1.0)
+
+
+def percentile_floor(values: Float[np.ndarray, "draws rows"]) -> Float[np.ndarray, " rows"]:
+    """2 / (B + 1): B replicates on one side of zero can show no more than this."""
+    return 2 / ((~np.isnan(values)).sum(axis=0) + 1)
+
+
+def _share_below_zero(values: np.ndarray) -> np.ndarray:
+    """The share at which `quantile` passes zero."""
+    under, over = values <= 0, values > 0
+    below = values.max(axis=0, where=under, initial=-np.inf)
+    above = values.min(axis=0, where=over, initial=np.inf)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        between = np.where(np.isinf(below), 1.0, below / (below - above))
+        return (under.sum(axis=0) - 1 + between) / ((under | over).sum(axis=0) - 1)

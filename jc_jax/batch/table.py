@@ -26,6 +26,8 @@ def tabulate(fits: Sequence[tuple[Entry, Result]]) -> pd.DataFrame:
         for table in tables
         for name, values in table.items()
     }
+    if "cause" in blanks:
+        blanks = {"parameter": "", "term": "", "cause": ""} | blanks
     estimates = {
         name: [
             value

@@ -10,7 +10,8 @@ from jaxtyping import Bool, Float
 
 from jc_jax.checks import sample
 from jc_jax.checks.outliers import Outlier, without
-from jc_jax.data.study import Study
+from jc_jax.data.study import Histories, Study
+from jc_jax.design.parameters import Parameters
 from jc_jax.design.scaling import Scaling
 from jc_jax.errors import DataError
 from jc_jax.methods import as_method
@@ -26,6 +27,8 @@ _WORTH_A_FIT = 0.1
 _LINEAR, _MARGIN = 3.0, 0.8
 """While far values at most quadruple a residual variance, one Newton step is trusted if it gives
 under this share of what matters."""
+_MILD = 1.0
+"""Far values that less than double a residual variance are not gross."""
 _APART = 2.0
 """Values this many times as far out as the next are taken to be slips, not the marker's tail."""
 _MOST_SUSPECTS, _MOST_ALONE = 100, 2
@@ -61,11 +64,14 @@ class _Refit:
     """The point estimate without some values. The seed and the subjects' order are kept, and with
     them calibration's random draws, so that its Monte Carlo error all but cancels."""
 
-    def __init__(self, method: Method, like: Estimator, outliers: list[Outlier]) -> None:
+    def __init__(
+        self, method: Method, like: Estimator, outliers: list[Outlier], near: Parameters | None
+    ) -> None:
         study = replace(like.study, histories=without(like.study.histories, outliers))
         design = method.design(like.design.model, study.coding, Scaling.of(study.histories))
         self.study, self.design, self._rows = study, design, design.hazard.associations
-        self.estimate = method.estimator(design, study, like.seed, like.resources).point()
+        estimator = method.estimator(design, study, like.seed, like.resources)
+        self.estimate = estimator.point() if near is None else estimator.point_near(near)
         self.values = design.table.values(self.estimate.parameters)[self._rows]
 
     @cached_property
@@ -111,10 +117,9 @@ def are_harmless(estimator: Estimator, outliers: list[Outlier]) -> bool:
     A value z SDs out adds the share z² / N to the variance of N errors. The step is taken at that
     inflated variance, and so falls short by about the same share.
     """
-    histories, marker = estimator.study.histories, [one.marker for one in outliers]
-    sizes = np.array([len(series.value) for series in histories.measurements])
-    shares = np.array([one.distance**2 for one in outliers]) / sizes[marker]
-    if (total := np.bincount(marker, shares).max()) > _LINEAR:
+    histories = estimator.study.histories
+    shares, total = _variance_shares(histories, outliers)
+    if total > _LINEAR:
         return False
     shifts = estimator.shifts_with(without(histories, outliers))
     if shifts is None:
@@ -122,6 +127,14 @@ def are_harmless(estimator: Estimator, outliers: list[Outlier]) -> bool:
     alone = np.abs(shifts).max() * (1 + shares.max())
     together = np.abs(shifts.sum(axis=1)).max() * (1 + total)
     return bool(alone < _MARGIN * _MATTERS and together < _MARGIN * _matters(len(outliers)))
+
+
+def _variance_shares(histories: Histories, outliers: list[Outlier]) -> tuple[np.ndarray, float]:
+    """Each value's z² / N, and their largest sum for one marker."""
+    marker = [one.marker for one in outliers]
+    sizes = np.array([len(series.value) for series in histories.measurements])
+    shares = np.array([one.distance**2 for one in outliers]) / sizes[marker]
+    return shares, np.bincount(marker, shares).max()
 
 
 def _matters(count: int) -> float:
@@ -137,17 +150,24 @@ def influence(record: Record, estimator: Estimator, outliers: list[Outlier]) -> 
     """
     design, quick = record.design, _without_sampling(record.method)
     fitted = design.table.values(record.estimate.parameters)[design.hazard.associations]
+    # Unless the values are gross, the fit is a good start and its standard errors will do.
+    mild = _variance_shares(estimator.study.histories, outliers)[1] < _MILD
+    near = record.estimate.parameters if mild else None
     try:
         if quick is not record.method:
-            fitted = _Refit(quick, estimator, []).values
-        clean = _Refit(quick, estimator, outliers)
+            fitted = _Refit(quick, estimator, [], near).values
+        clean = _Refit(quick, estimator, outliers, near)
     except DataError:
         return None
+    if mild and clean.estimate.std_error is None:
+        clean.estimate = replace(clean.estimate, std_error=record.estimate.std_error)
     error = _widened(clean.std_error, record)
     found = whole = Influence(outliers, quick, fitted, clean.values, error)
     for some in _suspects(clean, estimator.study, outliers):
         try:
-            part = whole._replace(outliers=some, refitted=_Refit(quick, estimator, some).values)
+            part = whole._replace(
+                outliers=some, refitted=_Refit(quick, estimator, some, near).values
+            )
         except DataError:  # those that are left may spoil the fit altogether
             continue
         others = list(set(outliers) - set(some))

@@ -55,7 +55,7 @@ def check_measurements(record: Record, estimator: Estimator, records: Records) -
     if not moved:
         return Findings(estimate, far.table())
     count, labels = len(found.outliers), design.hazard.labels
-    changes = listing(moved, 3, lambda j: f"{quote(labels[j].term)} {_change(found, j)}")
+    changes = listing(moved, 3, lambda j: f"{quote(labels[j].key)} {_change(found, j)}")
     by = "" if found.method is record.method else f", by {found.method.describe()},"
     warning = (
         f"{far.name(found.outliers)}. Without {'it' if count == 1 else 'them'}{by} the association "

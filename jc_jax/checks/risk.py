@@ -1,4 +1,7 @@
-"""The mean risk that a fit predicts from the start of follow-up, beside Kaplan–Meier's."""
+"""The mean risk that a fit predicts from the start of follow-up, beside Kaplan–Meier's.
+
+With competing causes, each one's risk is set beside Aalen and Johansen's.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -14,7 +17,9 @@ from jc_jax.data.study import Study
 from jc_jax.design import Design
 from jc_jax.design.predictor import Cohort
 from jc_jax.design.timeline import hazard_start
+from jc_jax.links import competing
 from jc_jax.methods.base import Estimate, Method, generator
+from jc_jax.model.causes import about
 from jc_jax.numerics.status import Status
 from jc_jax.prediction.landmark import Known
 
@@ -46,12 +51,12 @@ _OTHERWISE = (
 
 
 class Predicted(NamedTuple):
-    """The risk from the start of follow-up to each of some times."""
+    """The risk of one cause, from the start of follow-up to each of some times."""
 
     times: Float[np.ndarray, " times"]
     mean: Float[np.ndarray, " times"]
     as_followed: Float[np.ndarray, " times"]
-    """1 − Π(1 − h̄ₖ), with h̄ₖ the mean predicted hazard of those still at risk. Kaplan–Meier
+    """Σ h̄ₖ S̄ₖ₋₁, with h̄ₖ the mean predicted hazard of those still at risk. Kaplan–Meier
     estimates this one when censoring depends on covariates or on the first measurements."""
     sampling_variance: Float[np.ndarray, " times"]
     """Of `mean`, if it comes from a sample of the subjects."""
@@ -62,7 +67,23 @@ def check_risk(design: Design, method: Method, study: Study, estimate: Estimate)
     # Kaplan–Meier would take the time at which an event was found for that at which it came.
     if study.usage.interval_censored or not (design.link_alone and _can_predict(design, estimate)):
         return estimate
-    predicted = predicted_risk(design, study, estimate)
+    for cause, predicted in enumerate(predicted_risks(design, study, estimate)):
+        estimate = _compared(design, method, study, estimate, cause, predicted)
+    return estimate
+
+
+def _compared(
+    design: Design,
+    method: Method,
+    study: Study,
+    estimate: Estimate,
+    cause: int,
+    predicted: Predicted,
+) -> Estimate:
+    name = list(design.model.causes)[cause] * design.model.competes
+    key, estimator = (
+        ("aalen_johansen", "Aalen–Johansen") if name else ("kaplan_meier", "Kaplan–Meier")
+    )
     slack = tolerance(study.coding.grid)
     # Scaled to Kish's effective number of subjects, weights give about the right variance.
     weight = study.weights * study.weights.sum() / (study.weights**2).sum()
@@ -73,10 +94,12 @@ def check_risk(design: Design, method: Method, study: Study, estimate: Estimate)
         weight=weight,
         entry=study.histories.entry,
         slack=slack,
+        cause=study.of_cause(cause).event if name else None,
     )
     observed, variance = 1 - curve.survival, curve.variance
-    table = [
-        {"time": time, "mean_predicted": round(ours, 4), "kaplan_meier": round(theirs, 4)}
+    table = estimate.details.get("risk_from_the_start", []) + [
+        ({"cause": name} if name else {})
+        | {"time": time, "mean_predicted": round(ours, 4), key: round(theirs, 4)}
         for time, ours, theirs in np.c_[predicted.times, predicted.mean, observed].tolist()
     ]
     estimate = replace(estimate, details=estimate.details | {"risk_from_the_start": table})
@@ -94,11 +117,12 @@ def check_risk(design: Design, method: Method, study: Study, estimate: Estimate)
     if not apart.any():
         return estimate
     k = np.flatnonzero(apart)[-1]
-    finding = (
+    finding = about(
+        name,
         f"The fit predicts a mean risk of {predicted.mean[k]:.3f} from the start to time "
-        f"{predicted.times[k]:g}, but Kaplan–Meier gives {observed[k]:.3f} (standard error "
+        f"{predicted.times[k]:g}, but {estimator} gives {observed[k]:.3f} (standard error "
         f"{np.sqrt(variance[k]):.3f}) for the same subjects, so its predictions are in doubt. "
-        + _ADVICE.get(method.name, _OTHERWISE)
+        + _ADVICE.get(method.name, _OTHERWISE),
     )
     if not method.models_markers:
         # Sound data give this gap whenever a marker drifts, and `predict` always warns of that.
@@ -113,8 +137,8 @@ def _can_predict(design: Design, estimate: Estimate) -> bool:
     return not failed and not limit.any() and is_finite(estimate.parameters)
 
 
-def predicted_risk(design: Design, study: Study, estimate: Estimate) -> Predicted:
-    """As `Fit.predict` with entry as the landmark, up to the last interval with anyone in.
+def predicted_risks(design: Design, study: Study, estimate: Estimate) -> list[Predicted]:
+    """As `Fit.predict_risk` with entry as the landmark, up to the last interval with anyone in.
 
     Subject i survives to the end of interval k with probability Sᵢₖ = E Π(1 − h(ηᵢⱼ)), j ≤ k, over
     the random effects given the first measurements. Continuous time is cut into short intervals.
@@ -133,24 +157,32 @@ def predicted_risk(design: Design, study: Study, estimate: Estimate) -> Predicte
         mean, root = Sample(design, estimate.parameters, Cohort.of(design, first, time)).predictor()
         exposure = part.exposure
         if time is not None:
-            mean = mean + np.log(np.diff(grid) / hazard.span)
+            mean = mean + np.tile(np.log(np.diff(grid) / hazard.span), len(hazard.causes))
             exposure = elapsed(grid, part.event_time) - elapsed(grid, part.entry)
         spread = root @ rng.standard_normal((len(mean), root.shape[-1], pairs))
-        chance = hazard.link.hazard(mean[..., None] + np.concatenate([spread, -spread], axis=-1))
-        chance[elapsed(grid, hazard_start(design, first)).T == 1] = 0
-        curves.append((1 - chance).cumprod(axis=1).mean(axis=-1))
-        exposures.append(exposure.T * part.weights[:, None])
-    survival, exposure = np.concatenate(curves), np.concatenate(exposures)
-    shown = np.arange(np.flatnonzero(exposure.any(axis=0))[-1] + 1)
+        eta = np.moveaxis(mean[..., None] + np.concatenate([spread, -spread], axis=-1), 1, 0)
+        total, log_share = competing.pooled(eta.reshape(len(eta), -1), len(hazard.causes))
+        chance = hazard.link.hazard(total).reshape(-1, *eta.shape[1:])
+        chance[elapsed(grid, hazard_start(design, first)) == 1] = 0
+        before = np.concatenate([np.ones_like(chance[:1]), 1 - chance[:-1]]).cumprod(axis=0)
+        curves.append(
+            (before * chance * np.exp(log_share).reshape(-1, *chance.shape)).mean(axis=-1)
+        )
+        exposures.append(exposure * part.weights)
+    steps, exposure = np.concatenate(curves, axis=-1), np.concatenate(exposures, axis=-1)
+    shown = np.arange(np.flatnonzero(exposure.any(axis=1))[-1] + 1)
     if hazard.basis is not None:
         shown = np.unique(np.quantile(shown, _SHOWN, method="nearest"))
-    before = np.c_[np.ones(len(survival)), survival[:, :-1]].clip(1e-300)
-    hazards = ((1 - survival / before) * exposure).sum(axis=0) / exposure.sum(axis=0).clip(1e-300)
-    as_followed, own = 1 - (1 - hazards).cumprod()[shown], survival[:, shown]
-    from_start = 1 - np.average(own, axis=0, weights=study.weights[who])
-    return Predicted(
-        grid[1 + shown],
-        as_followed if design.model.time_varying or design.model.entry else from_start,
-        as_followed,
-        own.var(axis=0) * (1 / len(own) - 1 / entered),
-    )
+    before = (1 - (steps.cumsum(axis=1) - steps).sum(axis=0)).clip(1e-12)
+    hazards = np.vecdot((steps / before).clip(max=1), exposure) / exposure.sum(axis=1).clip(1e-300)
+    followed = (hazards * np.r_[1, 1 - hazards.sum(axis=0)[:-1]].cumprod()).cumsum(axis=1)
+    is_partial = design.model.time_varying or design.model.entry
+    return [
+        Predicted(
+            grid[1 + shown],
+            as_followed if is_partial else np.average(own, axis=1, weights=study.weights[who]),
+            as_followed,
+            own.var(axis=1) * (1 / len(who) - 1 / entered),
+        )
+        for own, as_followed in zip(steps.cumsum(axis=1)[:, shown], followed[:, shown], strict=True)
+    ]

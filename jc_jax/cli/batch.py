@@ -18,7 +18,7 @@ from jc_jax.files import written_whole
 from jc_jax.text import listing, printable, quote
 
 _NAMES = ["data", "model", "method"]
-_SHOWN = ["term", "estimate", "std_error", "conf_low", "conf_high", "p_value"]
+_SHOWN = ["term", "cause", "estimate", "std_error", "conf_low", "conf_high", "p_value"]
 _SHOWN += ["subjects", "events", "status"]
 
 
@@ -61,7 +61,10 @@ def batch(
     first = next(iter(models.values()))
     if len({one.id for one in models.values()}) > 1:
         raise jc.DataError("The models differ in their id column. Give one, with --id.")
-    estimation, subjects = method.batch_arguments(), files.read_subjects(first.id)
+    estimation, subjects = (
+        method.batch_arguments(list(models.values())),
+        files.read_subjects(first.id),
+    )
     data: dict[Hashable, Any]
     if by is not None:
         if len(file) > 1 and not join:

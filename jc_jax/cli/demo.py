@@ -7,6 +7,7 @@ from jc_jax.cli.fit import fit_and_show
 from jc_jax.cli.fit_flags import METHOD_DEFAULTS, RUN_DEFAULTS, MethodFlags, RunFlags
 from jc_jax.cli.messages import say
 from jc_jax.cli.output import OUTPUT_DEFAULTS, OutputFlags, emit
+from jc_jax.methods import as_method
 from jc_jax.results.blocks import Block, Grid, Paragraph, as_text
 from jc_jax.results.digits import interval, number, p_value, percent
 from jc_jax.results.tables import places
@@ -40,7 +41,7 @@ def demo(
         Fit the model of the paper's Table 3, in which bilirubin alone has a random slope.
     """
     model = _model(paper)
-    chosen = method.arguments()["method"]
+    chosen = as_method(method.arguments(model)["method"], model)
     # The Cox stage is on another scale than the exact fit's probit.
     comparable = isinstance(chosen, jc.Calibration) and chosen.second_stage != "cox"
     if comparable and not paper and output.format == "table":
@@ -75,7 +76,7 @@ def _fit_both(
     visits = jc.datasets.pbc()
     output.check_folder()
     with running.arguments() as arguments:
-        fit = model.fit(visits, **method.arguments(), **arguments)
+        fit = model.fit(visits, **method.arguments(model), **arguments)
         with warnings.catch_warnings():
             # They follow the comparison, where it is plain which fit they are about.
             warnings.simplefilter("ignore", jc.ConvergenceWarning)

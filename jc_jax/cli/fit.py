@@ -42,7 +42,7 @@ def fit_and_show(
     output: OutputFlags,
 ) -> None:
     """Fit, print the result, and write the folder."""
-    estimation, running, output = method.arguments(), with_paths(running), with_paths(output)
+    estimation, running, output = method.arguments(model), with_paths(running), with_paths(output)
     output.check_folder()
     with running.arguments() as arguments:
         result = model.fit(visits, subjects, **estimation, **arguments)

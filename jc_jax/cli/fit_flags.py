@@ -23,7 +23,7 @@ class MethodFlags:
     Parameters
     ----------
     method
-        The estimator. The default is calibration.
+        The estimator. The default is calibration for a model that it takes, and otherwise exact.
     bootstrap
         The number of replicates; 0 skips them. The default is 500, or none for a method with
         intervals of its own.
@@ -47,22 +47,28 @@ class MethodFlags:
     covariance: str | None = None
     option: list[str] | None = None
 
-    def arguments(self) -> dict[str, Any]:
+    def arguments(self, model: "jc.JointModel") -> dict[str, Any]:
         """Those of `JointModel.fit`, for a command that takes one method."""
         if len(self.method or ()) > 1:
             raise jc.DataError("--method is given more than once. `jc-jax batch` takes several.")
-        return self.batch_arguments() | {"method": self._methods()[0]}
+        return self.batch_arguments([model]) | {"method": self._methods([model])[0]}
 
-    def batch_arguments(self) -> dict[str, Any]:
+    def batch_arguments(self, models: "list[jc.JointModel]") -> dict[str, Any]:
         """Those of `fit_many`."""
         shared = {"bootstrap": self.bootstrap, "seed": self.seed, "level": self.level}
-        return shared | {"method": self._methods()}
+        return shared | {"method": self._methods(models)}
 
-    def _methods(self) -> list[Any]:
+    def _methods(self, models: "list[jc.JointModel]") -> list[Any]:
         """Each method, with those of the options that it has."""
+        from jc_jax.methods import as_method
+
         options = given(imputations=self.imputations, covariance=self.covariance)
         options |= dict(map(_option, self.option or ()))
-        names = self.method or ["calibration"]
+        if not (self.method or options):
+            return [None]
+        names = self.method or list({as_method(None, model).name for model in models})
+        if not self.method and len(names) > 1:
+            raise jc.DataError("The models have different default methods. Name one with --method.")
         kinds = [getattr(jc, name.capitalize()) for name in names]
         known = [[field.name for field in fields(kind)] for kind in kinds]
         every = list(dict.fromkeys(name for own in known for name in own))

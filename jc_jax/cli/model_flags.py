@@ -6,12 +6,13 @@ from typing import Annotated, Any, Literal
 from cyclopts import Group, Parameter
 
 import jc_jax as jc
+from jc_jax.model.file import read_toml
 from jc_jax.text import listing, quote
 
 Signed = Parameter(allow_leading_hyphen=True)
 """For a value that may begin with a minus sign."""
 
-_REQUIRED = ("id", "time", "event_time", "event", "markers", "grid")
+_REQUIRED = ("id", "time", "event_time", "event", "markers")
 _GROUP = Group("Model", sort_key=1, help="A model file may stand in for the required flags.")
 
 
@@ -31,11 +32,13 @@ class ModelFlags:
     event_time
         The time of the event, or of censoring. [required]
     event
-        Whether the event happened: a 0/1 column, or a comparison such as 'status > 0'. [required]
+        Whether the event happened: a 0/1 column, or a comparison such as 'status > 0'. For
+        competing causes, repeat it with a name, as in 'death: status == 2'. [required]
     marker
         A marker, such as 'log(bili)'. Repeat the flag for each. [required]
     grid
-        The times that bound the intervals, as in 0,0.5,1,2, or a number of intervals. [required]
+        The times that bound the intervals, as in 0,0.5,1,2, or a number of intervals. With
+        none, time is continuous.
     label
         What tables and plots call a marker, as in 'log(bili)=Log bilirubin'. Repeatable.
     random_intercept
@@ -51,12 +54,26 @@ class ModelFlags:
     trend
         The shape of every marker's path. The default is linear.
     baseline
-        interval (the default), constant, or a label for each interval, as in 0,0,1,2.
+        With no grid: spline (the default), weibull, constant, or knots, as in piecewise:2,4 or
+        spline:2,4. With one: interval (the default), constant, or labels, as in 0,0,1,2.
     link
-        The link of the hazard: probit, which is the default, logit or cloglog.
+        With a grid, the link of the hazard: probit, logit or cloglog. The default is probit, or
+        cloglog for competing causes.
     censored_inside
         What counts of an interval in which a subject is censored: the share that they stayed
         (partial, the default), or nothing (dropped).
+    entry
+        The time from which a subject is at risk, such as their age when time is age.
+    truncation
+        With --entry: marginal (the default), for a cohort of survivors, or conditional.
+    event_after
+        The last time known to be event-free, for an event that was found only at its event time.
+    strata
+        Each of its levels has a baseline of its own.
+    weights
+        Each subject's sampling weight.
+    cluster
+        Each subject's centre or family.
     origin
         Where times are dates, the column of each subject's time zero, or one date.
     unit
@@ -67,7 +84,7 @@ class ModelFlags:
     id: str | None = None
     time: Annotated[str | None, Signed] = None
     event_time: str | None = None
-    event: str | None = None
+    event: list[str] | None = None
     marker: Annotated[list[str] | None, Signed] = None
     grid: Annotated[str | None, Signed] = None
     label: Annotated[list[str] | None, Signed] = None
@@ -80,6 +97,12 @@ class ModelFlags:
     baseline: str | None = None
     link: str | None = None
     censored_inside: Literal["partial", "dropped"] | None = None
+    entry: Annotated[str | None, Signed] = None
+    truncation: Literal["marginal", "conditional"] | None = None
+    event_after: str | None = None
+    strata: str | None = None
+    weights: str | None = None
+    cluster: str | None = None
     origin: str | None = None
     unit: Literal["days", "weeks", "months", "years"] | None = None
 
@@ -97,9 +120,14 @@ class ModelFlags:
     def build(self, path: str | None) -> "jc.JointModel":
         """The model in a file, if there is one, with the flags laid over it."""
         described = {} if path is None else jc.JointModel.from_toml(path).to_dict()
-        plain = ("id", "time", "event_time", "event", "time_varying", "link", "origin", "unit")
+        if path is not None:
+            # The file's defaults follow its own grid and event, which a flag may replace.
+            described = {key: described[key] for key in read_toml(path) if key in described}
+        plain = ["id", "time", "event_time", "time_varying", "link", "origin", "unit", "entry"]
+        plain += ["truncation", "event_after", "strata", "weights", "cluster"]
         described |= given(
             **{name: getattr(self, name) for name in plain},
+            event=self.event and _event(self.event),
             markers=self.marker and [{"expression": marker} for marker in self.marker],
             covariates=self.covariate,
             censored_inside=self.censored_inside,
@@ -168,7 +196,24 @@ def _grid(text: str) -> int | list[float]:
     return int(times[0]) if len(times) == 1 and times[0].is_integer() else times
 
 
-def _baseline(text: str) -> str | list[int | str]:
+def _event(texts: list[str]) -> str | dict[str, str]:
+    """One expression, or several as NAME: EXPRESSION. A lone one may be a column with a colon."""
+    parts = [text.partition(":") for text in texts]
+    causes = {name.strip(): expression.strip() for name, _, expression in parts}
+    if len(texts) == 1 and not any(sign in parts[0][2] for sign in "=<>"):
+        return texts[0]
+    if len(causes) < len(texts) or not all(causes.values()):
+        raise jc.DataError(
+            "Each of several --event flags needs a name of its own, as in --event 'transplant: "
+            "status == 1' --event 'death: status == 2'."
+        )
+    return causes
+
+
+def _baseline(text: str) -> str | list[int | str] | dict[str, Any]:
+    kind, colon, knots = text.partition(":")
+    if colon and kind.strip() in ("piecewise", "spline"):
+        return {"kind": kind.strip(), "knots": numbers(knots, "--baseline")}
     if "," not in text:
         return text
     labels = [label.strip() for label in text.strip("[] ").split(",")]

@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 import jc_jax as jc
 from jc_jax.cli.file_flags import FILE_DEFAULTS, FileFlags
-from jc_jax.cli.model_flags import Signed, given, numbers
+from jc_jax.cli.model_flags import Signed, numbers
 from jc_jax.cli.output import Format, emit_frame
 from jc_jax.cli.paths import expand_one
 from jc_jax.text import quote
@@ -16,7 +16,7 @@ def predict(
     /,
     *,
     landmark: Annotated[str, Signed],
-    show: Literal["survival", "paths", "effects"] = "survival",
+    show: Literal["survival", "risk", "paths", "effects"] = "survival",
     times: Annotated[str | None, Signed] = None,
     time_varying: str | None = None,
     files: FileFlags = FILE_DEFAULTS,
@@ -35,25 +35,27 @@ def predict(
         The time up to which a patient is known to be event-free, and their visits count. With
         last, it is each patient's last visit.
     show
-        The chance of staying event-free, the markers' true paths, or the random effects.
+        The chance of staying event-free, the risk of each cause, the markers' true paths, or the
+        random effects.
     times
-        For paths, the times to give them at, as in 0,1,2.
+        The times to predict at, as in 2,5,10. The default is round times, or the grid.
     time_varying
         A file with the future values of covariates that change.
     """
-    if times is not None and show != "paths":
-        raise jc.DataError("--times goes with --show paths. Survival is given at the grid's times.")
-    if time_varying is not None and show != "survival":
-        raise jc.DataError("--time-varying goes with --show survival.")
+    if times is not None and show == "effects":
+        raise jc.DataError("Random effects do not change with time. Leave --times out.")
+    if time_varying is not None and show not in ("survival", "risk"):
+        raise jc.DataError("--time-varying goes with --show survival or risk.")
+    at = None if times is None else numbers(times, "--times")
     start = _landmark(landmark)
     loaded, future = jc.load(expand_one(fit, "FIT")), None
     if time_varying is not None:
         future = files.read(expand_one(time_varying, "--time-varying"), loaded.model.id)
     tables = files.read_study(file, loaded.model, future)
-    if show == "survival":
-        table = loaded.predict(*tables, landmark=start, **given(time_varying=future))
+    if show in ("survival", "risk"):
+        method = loaded.predict if show == "survival" else loaded.predict_risk
+        table = method(*tables, landmark=start, times=at, time_varying=future)
     elif show == "paths":
-        at = None if times is None else numbers(times, "--times")
         table = loaded.predict_paths(*tables, landmark=start, times=at)
     else:
         table = loaded.random_effects(*tables, landmark=start)
@@ -65,5 +67,5 @@ def _landmark(text: str) -> float | str:
         return text if text == "last" else float(text)
     except ValueError:
         raise jc.DataError(
-            f"--landmark must be a time, in the unit of the grid, or last, not {quote(text)}."
+            f"--landmark must be a time, in the unit of the fit, or last, not {quote(text)}."
         ) from None

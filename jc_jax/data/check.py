@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jc_jax.data.causes import censoring_codes
 from jc_jax.data.columns import Column, Labels, level_numbers
 from jc_jax.data.evaluate import sorted_levels
 from jc_jax.data.intervals import interval_names
@@ -35,13 +36,14 @@ def check(model: Description, visits: Any, subjects: Any = None) -> DataCheck:
     """Read the tables as a fit would. Warnings go into the account and are not raised."""
     records = Records(visits, subjects, model.id)
     study = checked_study(model, records)
-    notes = tuple(dict.fromkeys(records.notes))
+    notes, named = tuple(dict.fromkeys(records.notes)), not isinstance(model.event, str)
     sections = [
         [f"Read {counted(len(table.frame), 'rows')} of {table.name}." for table in records.tables],
         _columns(records),
         _terms(model, study),
+        [f"Counted as censored: {printable(censoring_codes(model, records))}."] if named else [],
         describe_usage(study.usage, study.coding.grid),
-        [] if model.grid is None else _intervals(study),
+        [] if model.grid is None else _intervals(model, study),
         [f"Warning: {note}" for note in notes] or ["No warnings."],
     ]
     text = "\n\n".join("\n".join(section) for section in sections if section)
@@ -64,18 +66,20 @@ def describe_usage(usage: Usage, grid: Sequence[float]) -> list[str]:
     ]
 
 
-def interval_rows(usage: Usage, grid: Sequence[float]) -> list[list[str]]:
-    """Each interval of a grid, with those at risk, their events and those censored inside."""
-    counts = zip(usage.at_risk, usage.interval_events, usage.censored_inside, strict=True)
-    return [
+def interval_table(model: Description, usage: Usage, grid: Sequence[float]) -> list[list[str]]:
+    """A header, then each interval with those at risk, their events and those censored inside."""
+    names = list(model.causes) if model.competes else ["events"]
+    events = usage.cause_events or [usage.interval_events]
+    counts = zip(usage.at_risk, *events, usage.censored_inside, strict=True)
+    return [["interval", "at risk", *names, "censored inside"]] + [
         [name, *(f"{count:,}" for count in interval)]
         for name, interval in zip(interval_names(grid), counts, strict=True)
     ]
 
 
-def _intervals(study: Study) -> list[str]:
-    rows = interval_rows(study.usage, study.coding.grid)
-    return _aligned([["interval", "at risk", "events", "censored inside"], *rows], "<>>>")
+def _intervals(model: Description, study: Study) -> list[str]:
+    rows = interval_table(model, study.usage, study.coding.grid)
+    return _aligned(rows, "<" + ">" * (len(rows[0]) - 1))
 
 
 def _person_time(usage: Usage, span: Sequence[float]) -> Iterator[str]:
@@ -135,13 +139,12 @@ def _terms(model: Description, study: Study) -> list[str]:
     histories, count = study.histories, study.usage.subjects
     times = np.array([f(s.time) for s in histories.measurements for f in (np.min, np.max)])
     unit = f" {model.unit}" if model.unit else ""
-    inside = f", {study.usage.events:,} in the grid" * (model.grid is not None)
     rows = [
         ["role", "expression", "as used"],
         ["id", model.id, counted(count, "subjects")],
         ["time", model.time, _range(times) + unit],
         ["event_time", model.event_time, _range(study.event_time) + unit],
-        ["event", model.event, f"{study.event.sum():,} true{inside}"],
+        *_events(model, study),
         *_sampling(model, study, unit),
     ]
     for marker, series in zip(model.markers, histories.measurements, strict=True):
@@ -154,6 +157,14 @@ def _terms(model: Description, study: Study) -> list[str]:
     varying = histories.time_varying[:, study.covariate_periods]
     rows += _covariates("time_varying", study.coding.time_varying, varying)
     return _aligned(rows, "<<<")
+
+
+def _events(model: Description, study: Study) -> Iterator[list[str]]:
+    for c, (name, cause) in enumerate(model.causes.items()):
+        own = study.of_cause(c)
+        inside = f", {own.failed.sum():,} in the grid" * (model.grid is not None)
+        role = f"event: {name}" if name else "event"
+        yield [role, cause.expression, f"{own.event.sum():,} true{inside}"]
 
 
 def _sampling(model: Description, study: Study, unit: str) -> Iterator[list[str]]:

@@ -120,7 +120,7 @@ def entry_notes(model: Description, visits: Visits, study: Study) -> list[str]:
 
 def grid_notes(model: Description, study: Study) -> list[str]:
     """Warn where a grid can invent an effect, or cannot support its parameters."""
-    notes, points = _interval_notes(model, study), np.array(study.coding.grid)
+    notes, points = _interval_notes(study), np.array(study.coding.grid)
     # With events on the grid's points alone, time may really be discrete.
     inside = (elapsed(points, study.event_time) % 1 > 0) & study.failed
     rates = [
@@ -139,47 +139,51 @@ def grid_notes(model: Description, study: Study) -> list[str]:
     return notes
 
 
-def _interval_notes(model: Description, study: Study) -> list[str]:
-    """Warn of intervals that cannot support their parameters, or lose many to censoring."""
-    usage, names = study.usage, np.array(interval_names(study.coding.grid))
-    at_risk, events = np.array(usage.at_risk), np.array(usage.interval_events)
-    groups = np.array(model.baseline_groups(len(names)))
+def baseline_notes(model: Description, study: Study) -> list[str]:
+    """Warn of intervals in which one event's baseline has no finite estimate."""
+    at_risk, events = study.at_risk.sum(axis=1), study.failed.sum(axis=1)
+    groups = np.array(model.baseline_groups(len(events)))
     if any(form.by_interval for marker in model.markers for form in marker.associations):
-        groups = np.arange(len(names))
+        groups = np.arange(len(events))
     group_events, group_size = (np.bincount(groups, x)[groups] for x in (events, at_risk))
-    merge = "Merge it with a neighbour in the grid, or share its baseline."
+    so = (
+        ", so the hazard there cannot be estimated. Merge it with a neighbour in the grid, or "
+        "share its baseline."
+    )
+    findings = {
+        "There is no event in {}" + so: group_events == 0,
+        "Everyone at risk in {} has the event" + so: group_events == group_size,
+    }
+    return _naming_intervals(study, {text: mask & (at_risk > 0) for text, mask in findings.items()})
+
+
+def _interval_notes(study: Study) -> list[str]:
+    """Warn of intervals that are empty, or lose many to censoring."""
+    usage, at_risk = study.usage, np.array(study.usage.at_risk)
     # A hazard is events over exposure, so it rises by the exposure lost over the exposure kept.
     stayed = elapsed(np.array(study.coding.grid), study.event_time)
     entered = elapsed(np.array(study.coding.grid), study.entry) == 0
     lost = np.where(study.at_risk, 0.0, stayed * entered).sum(axis=1)
     many = (np.array(usage.censored_inside) >= 5) & (at_risk > 0) & (lost > _OVERSTATED * at_risk)
     rise = lost[many].sum() / max(at_risk[many].sum(), 1)
-    findings = [
-        (
-            at_risk == 0,
-            "Nobody is at risk in {}. End the grid earlier, and check that it is in the unit of "
-            "event_time.",
-        ),
-        (
-            (at_risk > 0) & (group_events == 0),
-            "There is no event in {}, so the hazard there cannot be estimated. " + merge,
-        ),
-        (
-            (at_risk > 0) & (group_events == group_size),
-            "Everyone at risk in {} has the event, so the hazard there cannot be estimated. "
-            + merge,
-        ),
-        (
-            many,
-            "With censored_inside='dropped', those who are censored inside {} do not count as at "
-            f"risk, which raises the chance of the event there by about {rise:.0%}. Use the "
-            "default, censored_inside='partial'.",
-        ),
-    ]
+    empty = (
+        "Nobody is at risk in {}. End the grid earlier, and check that it is in the unit of "
+        "event_time."
+    )
+    dropped = (
+        "With censored_inside='dropped', those who are censored inside {} do not count as at "
+        f"risk, which raises the chance of the event there by about {rise:.0%}. Use the "
+        "default, censored_inside='partial'."
+    )
+    return _naming_intervals(study, {empty: at_risk == 0, dropped: many})
+
+
+def _naming_intervals(study: Study, findings: dict[str, np.ndarray]) -> list[str]:
+    names = np.array(interval_names(study.coding.grid))
     return [
         message.format(
             f"the interval{'s' if mask.sum() > 1 else ''} {listing(names[mask], 8, str)}"
         )
-        for mask, message in findings
+        for message, mask in findings.items()
         if mask.any()
     ]

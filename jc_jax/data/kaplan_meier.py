@@ -1,4 +1,4 @@
-"""The product-limit estimate of the chance of no event (Kaplan and Meier, 1958)."""
+"""The product-limit estimates of Kaplan and Meier (1958) and of Aalen and Johansen (1978)."""
 
 from typing import NamedTuple
 
@@ -24,11 +24,17 @@ def kaplan_meier(
     weight: Float[np.ndarray, " subjects"] | None = None,
     entry: Float[np.ndarray, " subjects"] | None = None,
     slack: float = 0.0,
+    cause: Bool[np.ndarray, " subjects"] | None = None,
 ) -> Curve:
     """S(t) = Π (1 − d/n) and its variance S² Σ d / (n (n − d)), over the event times up to t.
 
     d is the weight of the events at a time, and n that of the subjects with entry < it ≤ `time`.
     Each `entry` precedes its `time`. Times within `slack` of each other are the same.
+
+    With the mask of one `cause`, whose events weigh e, the curve is one minus its cumulative
+    incidence F(t) = Σ S(u−) e/n. By the delta method, with g = F(t) − F(u), its variance is
+
+        Σ [g² d / (n (n − d)) + S(u−)² e (n − e) / n³ − 2 g S(u−) e / n²].
     """
     weight = np.ones(len(time)) if weight is None else weight
     entry = np.full(len(time), -np.inf) if entry is None else entry
@@ -45,7 +51,17 @@ def kaplan_meier(
     earlier = np.r_[0, d.cumsum()]
     n = np.maximum(n - (earlier[:-1] - earlier[np.searchsorted(when, when - slack)]), d)
     passed = np.searchsorted(when, at + slack, side="right")
-    survival = np.r_[1, (1 - d / n).cumprod()][passed]
-    greenwood = np.r_[0, (d / n / np.where(n > d, n - d, np.inf)).cumsum()][passed]
+    survival, greenwood = np.r_[1, (1 - d / n).cumprod()], d / n / np.where(n > d, n - d, np.inf)
     followed = from_on(time, at - slack) - from_on(entry, np.nextafter(at + slack, np.inf))
-    return Curve(survival, survival**2 * greenwood, followed)
+
+    def so_far(terms: np.ndarray) -> np.ndarray:
+        return np.r_[0, terms.cumsum()][passed]
+
+    if cause is None:
+        return Curve(survival[passed], survival[passed] ** 2 * so_far(greenwood), followed)
+    e = np.bincount(tie, (weight * cause)[event], len(when))
+    step = survival[:-1] * e / n
+    then, risk = step.cumsum(), so_far(step)
+    variance = risk**2 * so_far(greenwood) - 2 * risk * so_far(then * greenwood + step / n)
+    variance += so_far(then**2 * greenwood + step * (survival[:-1] * (1 - e / n) + 2 * then) / n)
+    return Curve(1 - risk, variance.clip(0), followed)

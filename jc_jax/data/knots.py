@@ -47,6 +47,15 @@ def default_knots(model: Description, study: Study) -> tuple[float, ...]:
     return event_quantiles(study, 1)
 
 
+def deciles_with_events(model: Description, study: Study) -> tuple[float, ...]:
+    """The deciles of the event times that leave every stratum an event on either side."""
+    kept: list[float] = []
+    for cut in event_quantiles(study, 10)[1:-1]:
+        if _events_between(model, study, (-np.inf, *kept, cut, np.inf)).min() > 0:
+            kept.append(cut)
+    return tuple(kept)
+
+
 def check_baselines(model: Description, study: Study) -> None:
     """Refuse a stratum, or a piece of one, that has no event, and knots outside the data."""
     grid, coding = study.coding.grid, study.coding

@@ -29,7 +29,7 @@ def in_order(study: Study) -> Study:
 def _where_used(study: Study) -> list[np.ndarray]:
     """What a study has beyond the first release, whose order and fingerprint must not change."""
     changes = () if study.histories.changed_at is None else study.histories.changed_at[1:]
-    arrays = study.histories.entry, study.event_after, study.weight
+    arrays = study.histories.entry, study.event_after, study.weight, study.cause
     return [*(a for a in arrays if a is not None), *(np.nan_to_num(a, posinf=0) for a in changes)]
 
 

@@ -11,10 +11,12 @@ from jc_jax.data.covariates import absent_text
 from jc_jax.data.records import Records
 from jc_jax.data.times import Clock
 from jc_jax.errors import DataError
+from jc_jax.model.causes import about
 from jc_jax.model.description import Description
 from jc_jax.model.expression import Name
-from jc_jax.text import counted, quote
+from jc_jax.text import counted, listing, quote
 
+_UNSEEN = "for subjects who had no event"
 _FEW_CLUSTERS = 20
 """With fewer, a sandwich is itself so noisy that its intervals tend to be too narrow."""
 
@@ -28,36 +30,53 @@ class FollowUp(NamedTuple):
     event_after: Float[np.ndarray, " subjects"] | None
     weight: Float[np.ndarray, " subjects"] | None
     cluster: Int[np.ndarray, " subjects"] | None
+    cause: Int[np.ndarray, " subjects"] | None
 
 
 def read_follow_up(model: Description, records: Records, clock: Clock, fitting: bool) -> FollowUp:
     """Read and check each column. Only a study that is to be fitted must have events."""
     event_time = clock.subject_times(model.event_time, "event_time") + 0.0
-    expression = records.by_subject(model.event, "event")
-    event, unseen = expression.truths(), "for subjects who had no event"
     title = f"The event_time {quote(model.event_time)}"
-    _require(records, title, event_time, f"with the end of their follow-up {unseen}")
-    _require(records, expression.title, event, f"with 0 or false {unseen}")
+    _require(records, title, event_time, f"with the end of their follow-up {_UNSEEN}")
+    events = np.array([_event(model, records, name, fitting) for name in model.causes])
+    if (both := events.sum(axis=0) > 1).any():
+        names = np.array(list(model.causes))[events[:, both.argmax()]].tolist()
+        raise DataError(
+            f"More than one cause is true for {records.name_subjects(both)}. The first has "
+            f"{listing(names)}. Follow-up ends with the first event alone: write the expressions "
+            "so that they exclude each other, and let event_time be the time of that event."
+        )
+    event = events.any(axis=0)
+    return FollowUp(
+        event_time,
+        event,
+        read_entry(model, records, clock),
+        _window(model, records, clock, event_time, event),
+        read_weights(model, records),
+        _clusters(model, records, fitting),
+        np.where(event, events.argmax(axis=0), -1) if model.competes else None,
+    )
+
+
+def _event(model: Description, records: Records, name: str, fitting: bool) -> np.ndarray:
+    text = model.causes[name].expression
+    expression = records.by_subject(text, "event")
+    event = expression.truths()
+    _require(records, about(name, expression.title), event, f"with 0 or false {_UNSEEN}")
     if fitting:
         records.notes += [*absent_text(expression), *suspects.censoring_flag_notes(expression)]
         if not event.any():
-            raise DataError(
-                f"There are no events: {quote(model.event)} is false for every subject. Check how "
-                "the event is coded, and write the comparison that picks it, as in 'status == 2'."
+            fault = (
+                f"There are no events: {quote(text)} is false for every subject. Check how the "
+                "event is coded, and write the comparison that picks it, as in 'status == 2'."
             )
+            raise DataError(about(name, fault))
         if event.all() and not isinstance(expression.node, Name):
             records.notes.append(
                 f"{expression.title} is true for every subject, so nobody is censored. If the "
                 "codes are 1 for censored and 2 for the event, compare as in 'status == 2'."
             )
-    return FollowUp(
-        event_time,
-        event == 1,
-        read_entry(model, records, clock),
-        _window(model, records, clock, event_time, event == 1),
-        _weights(model, records),
-        _clusters(model, records, fitting),
-    )
+    return event == 1
 
 
 def read_entry(model: Description, records: Records, clock: Clock) -> np.ndarray | None:
@@ -95,7 +114,8 @@ def _window(
     return np.where(event & (after < event_time - slack), after, event_time) + 0.0
 
 
-def _weights(model: Description, records: Records) -> np.ndarray | None:
+def read_weights(model: Description, records: Records) -> np.ndarray | None:
+    """Each subject's sampling weight, if the model has any."""
     if model.weights is None:
         return None
     expression = records.by_subject(model.weights, "weights")

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jc_jax.data import collinearity, follow_up, suspects
+from jc_jax.data import causes, collinearity, follow_up, suspects
 from jc_jax.data.covariates import (
     changing_covariates,
     constant_covariates,
@@ -20,7 +20,7 @@ from jc_jax.data.intervals import (
     next_grid_time,
     tolerance,
 )
-from jc_jax.data.knots import check_baselines, default_knots, event_quantiles
+from jc_jax.data.knots import check_baselines, deciles_with_events, default_knots
 from jc_jax.data.ordering import in_order, subject_order
 from jc_jax.data.outcomes import FollowUp, read_entry, read_follow_up
 from jc_jax.data.records import Records
@@ -30,6 +30,7 @@ from jc_jax.data.study import Coding, Covariate, Histories, Study
 from jc_jax.data.times import Clock
 from jc_jax.data.visits import Visits
 from jc_jax.errors import DataError, DataWarning, warn
+from jc_jax.model.causes import about
 from jc_jax.model.description import Description
 from jc_jax.model.marker import Marker
 from jc_jax.model.options import is_time
@@ -68,7 +69,7 @@ def checked_study(model: Description, records: Records, coding: Coding | None = 
         follow_up.check_events(model, grid, given.event_time, given.event, int(risk.failed.sum()))
     kept, omitted = trim(model, visits, grid, given)
 
-    constant, columns = _constant(model, records, coding, kept)
+    constant, columns = read_constant(model, records, coding, kept)
     known, changed_at = coding.time_varying if coding else None, None
     if model.grid is None:
         begin = np.where(kept, grid[0] if given.entry is None else given.entry, np.nan)
@@ -106,11 +107,12 @@ def checked_study(model: Description, records: Records, coding: Coding | None = 
         event_after=given.event_after,
         weight=given.weight,
         cluster=given.cluster,
+        cause=given.cause,
     )
     return study if coding else _fittable(model, visits, study)
 
 
-def _constant(
+def read_constant(
     model: Description, records: Records, coding: Coding | None, kept: np.ndarray
 ) -> tuple[tuple[Covariate, ...], np.ndarray]:
     """The constant covariates, then the strata."""
@@ -145,7 +147,9 @@ def prepare_histories(
     # A constant covariate is a fact from entry, so later rows serve for a subject with no other.
     seen = np.bincount(known.subject, minlength=len(records.ids)) > 0
     everyone = np.ones(len(records.ids), dtype=bool)
-    _, columns = _constant(model, records.only(early | ~seen[records.subject]), coding, everyone)
+    _, columns = read_constant(
+        model, records.only(early | ~seen[records.subject]), coding, everyone
+    )
     texts, levels, changed_at = model.time_varying, coding.time_varying, None
     entry = None if model.is_marginal and not texts else read_entry(model, records, clock)
     if model.grid is None:
@@ -206,21 +210,22 @@ def _warn(notes: list[str]) -> None:
 
 def _fittable(model: Description, visits: Visits, study: Study) -> Study:
     """Settle the knots, refuse what no method could fit, and note all that is suspect."""
-    histories, coding = study.histories, study.coding
-    if model.grid is None:
-        knots, deciles = default_knots(model, study), event_quantiles(study, 10)[1:-1]
-        study = replace(study, coding=replace(coding, knots=knots, deciles=deciles))
-    check_baselines(model, study)
+    histories, codings, of_causes = study.histories, [], []
     collinearity.check_markers(model.markers, visits, histories)
-    covariates, columns = collinearity.select(
-        coding.covariates, histories.covariates, model.covariates
-    )
-    if coding.time_varying:
-        interval, subject = np.nonzero(study.covariate_periods)
-        columns = np.vstack([columns[:, subject], histories.time_varying[:, interval, subject]])
-    else:
-        columns = columns.compress(study.at_risk.any(axis=0), axis=1)
-    collinearity.check_covariates([*covariates, *coding.time_varying], columns, "the hazard")
+    for c, name in enumerate(model.causes):
+        own, part, named = model.of_cause(name), study.of_cause(c), name * model.competes
+        try:
+            notes = list(causes.size_notes(model, name, part)) if model.competes else []
+            codings.append((part := _with_knots(own, part)).coding)
+            notes += _check_hazard(own, part)
+        except DataError as error:
+            raise DataError(about(named, str(error))) from None
+        of_causes += [about(named, note) for note in notes]
+    coding = _with_knots(model, study).coding if model.competes else codings[0]
+    if model.competes and model.grid is None:
+        knots, deciles = zip(*((own.knots, own.deciles) for own in codings), strict=True)
+        coding = replace(coding, cause_knots=knots, cause_deciles=deciles)
+    study = replace(study, coding=coding)
     collinearity.check_marker_covariates(model.markers, coding.covariates, histories)
     visits.records.notes += [
         *suspects.missing_code_notes(visits.records),
@@ -229,9 +234,37 @@ def _fittable(model: Description, visits: Visits, study: Study) -> Study:
         *follow_up.unit_notes(model, study),
         *follow_up.entry_notes(model, visits, study),
         *(() if model.grid is None else follow_up.grid_notes(model, study)),
-        *separation_notes(model, study),
+        *of_causes,
     ]
     return study
+
+
+def _with_knots(model: Description, study: Study) -> Study:
+    if model.grid is not None:
+        return study
+    knots, deciles = default_knots(model, study), deciles_with_events(model, study)
+    return replace(study, coding=replace(study.coding, knots=knots, deciles=deciles))
+
+
+def _check_hazard(model: Description, study: Study) -> list[str]:
+    """Refuse a baseline or covariates that one event's data cannot support, and give warnings."""
+    histories, coding = study.histories, study.coding
+    check_baselines(model, study)
+    covariates, columns = collinearity.select(
+        coding.covariates, histories.covariates, model.covariates
+    )
+    varying: Sequence[Covariate] = ()
+    if model.time_varying:
+        interval, subject = np.nonzero(study.covariate_periods)
+        varying, values = collinearity.select(
+            coding.time_varying, histories.time_varying[:, interval, subject], model.time_varying
+        )
+        columns = np.vstack([columns[:, subject], values])
+    else:
+        columns = columns.compress(study.at_risk.any(axis=0), axis=1)
+    collinearity.check_covariates([*covariates, *varying], columns, "the hazard")
+    empty = [] if model.grid is None else follow_up.baseline_notes(model, study)
+    return [*empty, *separation_notes(model, study)]
 
 
 def _landmarks(

@@ -56,6 +56,13 @@ class Records:
         part.rows, part.subject = self.rows[keep], self.subject[keep]
         return part
 
+    def tables_of(self, kept: np.ndarray) -> tuple[Any, Any]:
+        """The rows of both tables for the subjects that a mask picks."""
+        visits = self.visits.frame.iloc[self.rows[kept[self.subject]]]
+        if self.subjects is None:
+            return visits, None
+        return visits, self.subjects.frame.iloc[self._subject_rows[kept]]
+
     def name_subjects(self, mask: np.ndarray) -> str:
         """Count the subjects that a mask picks, and name a few."""
         return f"{counted(int(mask.sum()), 'subjects')} ({listing(self.ids[mask])})"

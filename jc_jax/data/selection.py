@@ -64,7 +64,7 @@ def _choose(
     model: Description, visits: Visits, grid: Sequence[float], given: FollowUp
 ) -> tuple[np.ndarray, list[Omission]]:
     """The subjects to keep, and why the others are left out."""
-    records, (event_time, event, entry, _, weight, _) = visits.records, given
+    records, (event_time, event, entry, _, weight, *_) = visits.records, given
     ended = event_time <= (grid[0] if entry is None else entry) + tolerance(grid)
     times = f"the event_time {quote(model.event_time)}"
     if entry is not None:
@@ -142,4 +142,8 @@ def count_usage(
         person_time=None if model.grid else float(risk.exposure.sum() * (grid[1] - grid[0])),
         interval_censored=int(windows),
         clusters=None if given.cluster is None else len(np.unique(given.cluster)),
+        cause_events=tuple(
+            tuple((risk.failed & (given.cause == c)).sum(axis=1).tolist())
+            for c in range(len(model.causes) * model.competes)
+        ),
     )

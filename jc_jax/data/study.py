@@ -38,7 +38,17 @@ class Coding:
     knots: tuple[float, ...] = ()
     """In continuous time: the first event, the default spline's inner knots, the last event."""
     deciles: tuple[float, ...] = ()
-    """Of the event times, without repeats. They cut the baseline of a Cox model into pieces."""
+    """Of the event times, as far as each stratum has an event between any two. They cut the
+    baseline of a Cox model into pieces."""
+    cause_knots: tuple[tuple[float, ...], ...] = ()
+    """With competing causes, the `knots` of each, as `cause_deciles` are their `deciles`."""
+    cause_deciles: tuple[tuple[float, ...], ...] = ()
+
+    def of_cause(self, cause: int) -> "Coding":
+        """With the knots of one cause's events."""
+        if not self.cause_knots:
+            return self
+        return replace(self, knots=self.cause_knots[cause], deciles=self.cause_deciles[cause])
 
 
 @dataclass(frozen=True)
@@ -86,7 +96,7 @@ class Omission:
     """Something in the tables that the fit does not use."""
 
     what: str
-    """A plural noun: "subjects", "visits", "events" or "person-periods"."""
+    """A plural noun: "subjects", "visits", "events", "periods" or "person-periods"."""
     reason: str
     count: int
 
@@ -111,6 +121,8 @@ class Usage:
     interval_censored: int = 0
     """The events known only to lie between `event_after` and `event_time`."""
     clusters: int | None = None
+    cause_events: tuple[tuple[int, ...], ...] = ()
+    """With competing causes, the `interval_events` of each."""
 
 
 @dataclass(frozen=True)
@@ -134,6 +146,21 @@ class Study:
     weight: Float[np.ndarray, " subjects"] | None = None
     cluster: Int[np.ndarray, " subjects"] | None = None
     """Numbered from 0, in order of first appearance."""
+    cause: Int[np.ndarray, " subjects"] | None = None
+    """With competing causes, that of each event, from 0. It is −1 for censoring."""
+
+    def of_cause(self, cause: int | None) -> "Study":
+        """With the other causes as censoring. None stands for an event of any cause."""
+        if self.cause is None or cause is None:
+            return self
+        own = self.cause == cause
+        coding = self.coding.of_cause(cause)
+        return replace(self, coding=coding, event=own, failed=self.failed & own, cause=None)
+
+    def by_cause(self, causes: int) -> Float[np.ndarray, "2 causes*intervals subjects"]:
+        """`exposure` and `failed`, with the intervals of each cause in turn."""
+        failed = np.concatenate([self.of_cause(c).failed for c in range(causes)])
+        return np.array([np.tile(self.exposure, (causes, 1)), failed])
 
     @property
     def weights(self) -> Float[np.ndarray, " subjects"]:
@@ -148,7 +175,8 @@ class Study:
 
     def take(self, subjects: Int[np.ndarray, " chosen"]) -> "Study":
         """The subjects at some positions. The `usage` and the `fingerprint` stay the whole's."""
-        names = ("event_time", "event", "exposure", "failed", "event_after", "weight", "cluster")
+        names = ["event_time", "event", "exposure", "failed"]
+        names += ["event_after", "weight", "cluster", "cause"]
         arrays = {name: getattr(self, name) for name in names if getattr(self, name) is not None}
         taken = {name: array.take(subjects, axis=-1) for name, array in arrays.items()}
         return replace(self, histories=self.histories.take(subjects), **taken)

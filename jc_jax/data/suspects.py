@@ -80,7 +80,10 @@ def outcome_notes(model: Description, records: Records, study: Study) -> list[st
 
     # In a difference such as 'end - enrolled', one column is known from the start.
     ends = columns(model.event_time) - columns(model.time) - columns(model.entry or model.time)
-    outcome = columns(model.event) | (ends if len(ends) == 1 else set())
+    events = [cause.expression for cause in model.causes.values()]
+    outcome = (ends if len(ends) == 1 else set()).union(*map(columns, events))
+    targets = [("event", text, study.of_cause(c).event) for c, text in enumerate(events)]
+    targets += [("event", " or ".join(events), study.event)] * model.competes
     found = {
         text: f"uses the column {quote(min(shared))}, which is the outcome"
         for text in (*model.constant_covariates, *model.time_varying)
@@ -88,9 +91,9 @@ def outcome_notes(model: Description, records: Records, study: Study) -> list[st
     }
     owners = [own.expression for own in study.coding.covariates for _ in own.terms]
     for text, values in zip(owners, study.histories.covariates, strict=True):
-        for role, target in (("event", study.event), ("event_time", study.event_time)):
+        for role, source, target in (*targets, ("event_time", model.event_time, study.event_time)):
             if text not in found and _is_copy(values, target):
-                found[text] = f"repeats the {role} {quote(getattr(model, role))}, the outcome"
+                found[text] = f"repeats the {role} {quote(source)}, the outcome"
     return [
         f"The covariate {quote(text)} {fault}. It is not known when follow-up starts, so it "
         "biases the associations and makes predictions look better than they can be. Take it out."

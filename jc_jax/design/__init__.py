@@ -9,13 +9,13 @@ import numpy as np
 from jaxtyping import Float
 
 from jc_jax.data.study import Coding
+from jc_jax.design.causes import CompetingHazards
 from jc_jax.design.hazard import HazardDesign
 from jc_jax.design.parameters import Label, Parameters, Standard
 from jc_jax.design.paths import PathDesign
 from jc_jax.design.scaling import Scaling
 from jc_jax.design.size import check_size
 from jc_jax.design.table import Table
-from jc_jax.model.curves import Curve
 from jc_jax.model.description import Description
 from jc_jax.terms import Term, term_of
 from jc_jax.terms.continuous import ContinuousHazard
@@ -47,7 +47,7 @@ class Design:
         *,
         markers: bool = True,
         at_midpoints: bool = False,
-        baseline: Curve | None = None,
+        cox: bool = False,
     ) -> "Design":
         """Lay out the matrices of `model`.
 
@@ -56,7 +56,11 @@ class Design:
         """
         check_size(model, coding, markers)
         paths = PathDesign(model.markers, coding, scaling)
-        hazard = HazardDesign(model, coding, scaling, paths, at_midpoints, baseline)
+        causes = [
+            HazardDesign(model, coding, scaling, paths, at_midpoints, cox, cause)
+            for cause in range(len(model.causes))
+        ]
+        hazard = CompetingHazards(causes) if model.competes else causes[0]
         term = term_of(model, "cloglog" if at_midpoints else model.link)
         own = [Label("event_parameter", parameter.name) for parameter in term.parameters]
         table = Table(hazard.labels, paths if markers else None, own)

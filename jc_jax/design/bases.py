@@ -20,6 +20,8 @@ Functions = Callable[[Float[np.ndarray, " times"]], Float[np.ndarray, "times fun
 
 _PER_PIECE = 16
 """Times between two knots at which functions are compared: more than a piece has degrees."""
+_AT_ONCE = 2**15
+"""Times at which the functions are evaluated in one call."""
 _NULL = 1e-9
 """A singular value, of functions scaled to one, that is rounding."""
 _BEYOND = 1e-6
@@ -129,4 +131,8 @@ class TimeBasis:
         self, time: Float[np.ndarray, "rows subjects"]
     ) -> Float[np.ndarray, "rows basis subjects"]:
         """The basis at each subject's own times."""
-        return np.stack([self._back.T @ self._functions(row).T for row in time])
+        parts = np.array_split(time, min(-(-time.size // _AT_ONCE), len(time)) or 1)
+        values = [
+            (self._functions(own.ravel()) @ self._back).reshape(*own.shape, -1) for own in parts
+        ]
+        return np.concatenate([own.swapaxes(1, 2) for own in values])

@@ -6,18 +6,32 @@ from jaxtyping import Float
 from jc_jax.data.intervals import tolerance
 from jc_jax.data.study import Histories, Measurements
 from jc_jax.design import Design
+from jc_jax.design.hazard import HazardDesign
+from jc_jax.design.paths import block_diagonal
 
 
 def carried_features(
-    design: Design, histories: Histories, time: Float[np.ndarray, "rows subjects"] | None = None
-) -> Float[np.ndarray, "associations rows subjects"]:
+    design: Design,
+    histories: Histories,
+    time: Float[np.ndarray, "*causes rows subjects"] | None = None,
+) -> Float[np.ndarray, "associations causes*rows subjects"]:
     """What each association's standard coefficient multiplies, besides its `level`.
 
     A grid's rows take the last value at or before each interval's start. In continuous time, each
     subject's own `time`s take the last value strictly before them. It is NaN where a marker has no
     value yet. The whole predictor is ``level·columns + varying·time_varying`` plus these.
     """
-    hazard, paths = design.hazard, design.paths
+    causes = design.hazard.causes
+    times = [time] * len(causes) if time is None or time.ndim == 2 else list(time)
+    return block_diagonal(
+        [_of_cause(design, own, histories, at) for own, at in zip(causes, times, strict=True)]
+    )
+
+
+def _of_cause(
+    design: Design, hazard: HazardDesign, histories: Histories, time: np.ndarray | None
+) -> np.ndarray:
+    paths = design.paths
     subjects, slack = len(histories.ids), tolerance(hazard.grid)
     modifier = hazard.modifier @ design.scaling.columns(histories)
     basis = None if hazard.basis is None or time is None else hazard.basis.at(time)

@@ -1,5 +1,6 @@
 """The hazard's linear predictor on the standard scale: equations 1 and 10 of Albert and Shih."""
 
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ from jc_jax.design.scaling import Scaling, locate
 from jc_jax.errors import DataError
 from jc_jax.links import LINKS
 from jc_jax.model.association import FORMS, Association
-from jc_jax.model.curves import Curve, Piecewise
+from jc_jax.model.curves import Piecewise
 from jc_jax.model.description import Description
 
 
@@ -30,6 +31,8 @@ class Feature(NamedTuple):
     """The user's covariate column that it is multiplied by; 0 is the constant."""
     piece: int | None = None
     """Its function of `Association.over_time`, if that is given."""
+    whole: str = ""
+    """If the association changes with time, its term without the times."""
 
 
 class HazardDesign:
@@ -77,19 +80,22 @@ class HazardDesign:
         scaling: Scaling,
         paths: PathDesign,
         at_midpoints: bool = False,
-        baseline: Curve | None = None,
+        cox: bool = False,
+        cause: int = 0,
     ) -> None:
-        """`baseline` replaces that of a model in continuous time."""
+        """That of one `cause`. A `cox` model has pieces for its baseline, whatever it asks for."""
+        self.cause, own = list(model.causes.items())[cause]
+        model, coding = model.of_cause(self.cause), coding.of_cause(cause)
         self.grid, self._paths, self._coding = np.array(coding.grid), paths, coding
         self.link = LINKS["cloglog" if at_midpoints or model.link is None else model.link]
-        self.features = _features(model, coding)
+        self.features = _features(model, coding, own.markers, self.cause)
         intervals = len(self.grid) - 1
         groups = np.array(model.baseline_groups(intervals))
         members = np.arange(groups.max() + 1)[:, None] == groups
         self.basis: TimeBasis | None = None
         if model.grid is None:
             assert not isinstance(model.baseline, tuple)
-            self._baseline = baseline or model.baseline
+            self._baseline = Piecewise(coding.deciles) if cox else model.baseline
             names, functions, flat, knots = continuous_baseline(self._baseline, coding)
             self.knots = [*knots, *path_knots(model, coding)]
             self.basis = TimeBasis(self._functions, self.cuts(self.grid[-1]))
@@ -103,8 +109,10 @@ class HazardDesign:
         constant = locate(coding.covariates, model.covariates)
         changing = locate(coding.time_varying, model.time_varying, first=0)
         self.labels = [feature.label for feature in self.features]
-        self.labels += [Label("baseline", level + name) for level in strata for name in names]
-        self.labels += [Label("hazard_covariate", name) for _, name in constant + changing]
+        terms = [("baseline", level + name) for level in strata for name in names]
+        terms += [("hazard_covariate", name) for _, name in constant + changing]
+        self.labels += [Label(*term, cause=self.cause) for term in terms]
+        self.covariate_columns = [column for column, _ in constant]
         size, first = len(self.labels), len(self.features)
         self.associations = slice(0, first)
         self.baselines = slice(first, first + len(strata) * len(names))
@@ -132,7 +140,7 @@ class HazardDesign:
         level[self.baselines] = [
             shape[:, None] * own for own in strata.values() for shape in shapes
         ]
-        self.varying = np.zeros((size, len(changing)))
+        self.varying = np.zeros((size, len(scaling.time_varying)))
         scale = np.ones(size)
         for j, (column, _) in enumerate(constant, self.baselines.stop):
             level[j] = one[:, None] * user_columns[column]
@@ -157,6 +165,16 @@ class HazardDesign:
         self.mean_loading, self.loading = map(self._stored, self.loadings_at(self.times))
 
     @property
+    def causes(self) -> list["HazardDesign"]:
+        """The design of each cause."""
+        return [self]
+
+    @property
+    def places(self) -> list[np.ndarray]:
+        """Where the coefficients of each cause stand among all."""
+        return [np.arange(len(self.labels))]
+
+    @property
     def span(self) -> float:
         """The length of the grid, or of follow-up."""
         return float(self.grid[-1] - self.grid[0])
@@ -164,7 +182,7 @@ class HazardDesign:
     @property
     def is_singular(self) -> bool:
         """Whether the hazard may be infinite at time zero, as Weibull's is for a shape below 1."""
-        return self.basis is not None and self._baseline == "weibull"
+        return self.basis is not None and any(own._baseline == "weibull" for own in self.causes)
 
     def cuts(self, end: float) -> np.ndarray:
         """Times from the start to at least `end`, between which a continuous hazard is smooth."""
@@ -254,11 +272,13 @@ def _strata(model: Description, coding: Coding, scaling: Scaling) -> dict[str, n
     return {f"{model.strata}[{level}]: ": own for level, own in indicators}
 
 
-def _features(model: Description, coding: Coding) -> list[Feature]:
+def _features(
+    model: Description, coding: Coding, chosen: Sequence[str] | None, cause: str
+) -> list[Feature]:
     """One feature for each association coefficient, in the model's order."""
     groups: dict[tuple[Association, int | None], list[int]] = {}
     for p, marker in enumerate(model.markers):
-        for association in marker.associations:
+        for association in marker.associations * (chosen is None or marker.expression in chosen):
             groups.setdefault((association, None if association.shared else p), []).append(p)
     features = []
     for (association, _), markers in groups.items():
@@ -284,8 +304,16 @@ def _features(model: Description, coding: Coding) -> list[Feature]:
             spans = [(None, k, f"{' in' * isinstance(curve, Piecewise)} {at}") for k, at in places]
         for column, times in columns:
             for interval, piece, within in spans:
-                label = Label("association", name + times + within, association.label)
+                label = Label("association", name + times + within, association.label, cause)
                 features.append(
-                    Feature(label, association, tuple(markers), interval, column, piece)
+                    Feature(
+                        label,
+                        association,
+                        tuple(markers),
+                        interval,
+                        column,
+                        piece,
+                        (name + times) * bool(within),
+                    )
                 )
     return features

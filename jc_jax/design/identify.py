@@ -47,9 +47,9 @@ def check_rank(design: Design, gram: np.ndarray, at_risk: np.ndarray, advice: st
     if not labels:
         return
     names = [
-        f"the {label.form} of {quote(label.term.replace(f': {label.form}', ''))}"
+        f"the {label.form} of {quote(label.key.replace(f': {label.form}', ''))}"
         if label.parameter == "association"
-        else f"the covariate {quote(label.term)}"
+        else f"the covariate {quote(label.key)}"
         for label in labels
         if label.parameter != "baseline"
     ]
@@ -90,7 +90,9 @@ def _gram(design: Design, cohort: Cohort, outcomes: Outcomes) -> np.ndarray:
 
 def _in_empty_intervals(design: Design, used: np.ndarray) -> np.ndarray:
     hazard = design.hazard
-    empty = hazard.baseline.any(axis=1) & ~(hazard.baseline & used).any(axis=1)
+    empty = hazard.baseline.any(axis=1) & ~(
+        hazard.baseline & np.tile(used, len(hazard.causes))
+    ).any(axis=1)
     empty[hazard.associations] = [
         feature.interval is not None and not used[feature.interval] for feature in hazard.features
     ]

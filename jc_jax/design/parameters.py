@@ -65,3 +65,10 @@ class Label(NamedTuple):
     term: str
     form: str = ""
     """For an association, how the marker enters the hazard."""
+    cause: str = ""
+    """For a row of the hazard, if the causes have names."""
+
+    @property
+    def key(self) -> str:
+        """The term, made unique among the causes."""
+        return f"{self.cause}: {self.term}" if self.cause else self.term

@@ -14,9 +14,9 @@ from jc_jax.model.marker import Marker
 
 
 def block_diagonal(blocks: Sequence[np.ndarray]) -> np.ndarray:
-    """Set matrices along a diagonal. SciPy's would add its import time to every command."""
-    rows, columns = np.cumsum([(0, 0), *(block.shape for block in blocks)], axis=0).T
-    matrix = np.zeros((rows[-1], columns[-1]))
+    """Set arrays along the diagonal of their first two axes. SciPy's is slow to import."""
+    rows, columns = np.cumsum([(0, 0), *(block.shape[:2] for block in blocks)], axis=0).T
+    matrix = np.zeros((rows[-1], columns[-1], *blocks[0].shape[2:]), np.result_type(*blocks))
     for i, block in enumerate(blocks):
         matrix[rows[i] : rows[i + 1], columns[i] : columns[i + 1]] = block
     return matrix

@@ -42,19 +42,22 @@ class Cohort(NamedTuple):
         cls,
         design: Design,
         histories: Histories,
-        time: Float[np.ndarray, "rows subjects"] | None = None,
+        time: Float[np.ndarray, "*causes rows subjects"] | None = None,
     ) -> "Cohort":
         """Reduce histories, for a continuous hazard at each subject's own `time`s.
 
         With no value to carry forward, a marker stands at its mean.
         """
         columns, varying = design.scaling.columns(histories), design.scaling.varying(histories)
-        basis = None
-        if design.hazard.basis is not None:
+        basis, causes = None, len(design.hazard.causes)
+        if design.hazard.basis is None:
+            varying = np.tile(varying, (causes, 1))
+        else:
             assert time is not None
             assert histories.changed_at is not None
             basis, slack = design.hazard.basis.at(time), tolerance(design.coding.grid)
-            period = sum(time > since + slack for since in histories.changed_at) - 1
+            rows = np.concatenate(np.broadcast_to(time, (causes, *time.shape[-2:])))
+            period = sum(rows > since + slack for since in histories.changed_at) - 1
             varying = varying[:, period, np.arange(len(histories.ids))]
         if design.models_markers:
             return cls(columns, varying, summarise(histories, design.paths), basis)
@@ -95,7 +98,7 @@ class Shared(NamedTuple):
     """
 
     level: Float[Array, "... multipliers times columns"]
-    varying: Float[Array, "... varying"]
+    varying: Float[Array, "... causes varying"]
     left: Float[Array, "... multipliers times rank"]
     right: Float[Array, "... multipliers rank terms"]
 
@@ -111,14 +114,15 @@ class Shared(NamedTuple):
         if cohort.basis is not None:
             level = contract(cohort.basis, level[None], 1)
             left = contract(cohort.basis[:, :, None], left[None], 1)
-        return Linear(level + contract(self.varying[:, None, None], cohort.varying, 0), left, right)
+        by_row = namespace(level).repeat(self.varying.T, len(level) // len(self.varying), axis=1)
+        return Linear(level + contract(by_row[:, :, None], cohort.varying, 0), left, right)
 
 
 class Predictor(NamedTuple):
     """`HazardDesign`, with its loading on the random effects factored by `reduce_rank`."""
 
     level: Float[Array, "coefficients times columns"]
-    varying: Float[Array, "coefficients varying"]
+    varying: Float[Array, "coefficients causes varying"]
     mean_loading: Float[Array, "coefficients times terms"]
     left: Float[Array, "1+coefficients times rank"]
     right: Float[Array, "1+coefficients rank terms"]
@@ -162,7 +166,7 @@ class Predictor(NamedTuple):
         if path is not None:
             level += xp.tensordot(weights[..., 1:], self.mean_loading, 1) @ path[..., None, :, :]
         left, right = (xp.tensordot(weights, side, 1) for side in (self.left, self.right))
-        return Shared(level, theta @ self.varying, left, right)
+        return Shared(level, xp.tensordot(theta, self.varying, 1), left, right)
 
 
 def regressors(
@@ -185,14 +189,16 @@ def regressors(
         stored = np.array(list(rows))
         rows = (np.einsum("ki,kji->ji", own, stored) for own in cohort.basis)
     for row, values in enumerate(rows):
-        yield values + varying @ cohort.varying[:, row] if varying.size else values
+        cause = row * len(hazard.causes) // cohort.varying.shape[1]
+        yield values + varying[:, cause] @ cohort.varying[:, row] if varying.size else values
 
 
 def _varying(
     hazard: HazardDesign, models_markers: bool
-) -> Float[np.ndarray, "coefficients varying"]:
+) -> Float[np.ndarray, "coefficients causes varying"]:
     carried = np.eye(len(hazard.labels))[:, slice(0) if models_markers else hazard.associations]
-    return np.hstack([carried, hazard.varying])
+    own = np.array([np.isin(range(len(carried)), place) for place in hazard.places]).T
+    return np.hstack([carried, hazard.varying])[:, None] * own[:, :, None]
 
 
 def reduce_rank(

@@ -31,6 +31,7 @@ def check_size(model: Description, coding: Coding, markers: bool) -> None:
 def _cells(model: Description, coding: Coding, markers: bool) -> int:
     """About the floats in the largest matrices, with the copies made in building them."""
     intervals = len(coding.grid) - 1 if model.grid else 16 * (len(coding.knots) + 4)
+    intervals *= len(model.causes)
     widths = {c.expression: len(c.terms) for c in (*coding.covariates, *coding.time_varying)}
     columns = 1 + sum(widths.values())
     associations = sum(
@@ -43,7 +44,7 @@ def _cells(model: Description, coding: Coding, markers: bool) -> int:
         for marker in model.markers
         for association in marker.associations
     )
-    coefficients = associations + intervals + columns
+    coefficients = (associations + columns) * len(model.causes) + intervals
     width = max(len(marker.path.terms) for marker in model.markers)
     terms = width * len(model.markers)
     hazard = 4 * coefficients * (coefficients + intervals * (columns + terms))

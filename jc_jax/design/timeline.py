@@ -5,7 +5,7 @@ hazard is not smooth, and each stretch (a, b] gets the rows of a Gauss–Legendr
 
     ∫ h(t) dt ≈ Σₙ wₙ h(tₙ).
 
-One more row reads the hazard at the event.
+One more row reads the hazard at the event. Competing causes have such rows each, in turn.
 """
 
 from collections.abc import Sequence
@@ -61,6 +61,7 @@ def observe(design: Design, study: Study, order: int = ORDERS[0]) -> Observed:
         event=both.event & real,
         exposure=both.exposure * real,
         failed=both.failed & real,
+        cause=None if both.cause is None else np.where(real, both.cause, -1),
         event_after=None if both.event_after is None else np.where(real, both.event_after, end),
     )
     return Observed(
@@ -85,9 +86,10 @@ def observe_survival(
     begin, grid = np.minimum(hazard_start(design, histories), until), design.hazard.grid
     if design.hazard.basis is not None:
         return _continuous(
-            design, histories, begin, until, np.zeros(len(until), dtype=bool), None, ORDERS[1]
+            design, histories, begin, until, np.full(len(until), -1), None, ORDERS[1]
         )
     finished = (elapsed(grid, until) == 1) & (elapsed(grid, begin) < 1)
+    finished = np.tile(finished, (len(design.hazard.causes), 1))
     return Cohort.of(design, histories), Outcomes(finished * 1.0, np.zeros(finished.shape))
 
 
@@ -97,13 +99,13 @@ def observe_from(
     """The rows of each subject's survival from `begin`, and of their event."""
     hazard, histories = design.hazard, study.histories
     if hazard.basis is None:
-        waited = 0.0
+        exposure, failed = study.by_cause(len(hazard.causes))
         if histories.entry is not None:
             waited = elapsed(hazard.grid, histories.entry) - elapsed(hazard.grid, begin)
-        return Cohort.of(design, histories), Outcomes(study.exposure + waited, study.failed)
-    return _continuous(
-        design, histories, begin, study.event_time, study.event, study.event_after, order
-    )
+            exposure += np.tile(waited, (len(hazard.causes), 1))
+        return Cohort.of(design, histories), Outcomes(exposure, failed)
+    cause = np.where(study.event, 0 if study.cause is None else study.cause, -1)
+    return _continuous(design, histories, begin, study.event_time, cause, study.event_after, order)
 
 
 def _continuous(
@@ -111,23 +113,24 @@ def _continuous(
     histories: Histories,
     begin: np.ndarray,
     end: np.ndarray,
-    event: np.ndarray,
+    cause: np.ndarray,
     after: np.ndarray | None,
     order: int,
 ) -> tuple[Cohort, Outcomes]:
-    hazard = design.hazard
-    time, weight = rows_between(
-        hazard, stretches(hazard, histories, begin, end, [] if after is None else [after]), order
-    )
-    time, weight = (
-        np.vstack([time, np.where(event, end, hazard.grid[-1])]),
-        np.vstack([weight, np.zeros_like(end)]),
-    )
-    failed = np.zeros(time.shape)
-    failed[-1] = event if after is None else event & (after == end)
-    window = None if after is None else weight * (time > after)
-    outcomes = Outcomes(weight if window is None else weight - window, failed, window)
-    return Cohort.of(design, histories, time), outcomes
+    causes, marks = design.hazard.causes, [] if after is None else [after]
+    each = [
+        rows_between(own, stretches(own, histories, begin, end, marks), order) for own in causes
+    ]
+    shape = len(causes), 1 + max(len(times) for times, _ in each), len(end)
+    time, weight, failed = np.full(shape, design.hazard.grid[-1]), np.zeros(shape), np.zeros(shape)
+    for c, (times, weights) in enumerate(each):
+        time[c, : len(times)], weight[c, : len(times)] = times, weights
+        time[c, -1, cause == c] = end[cause == c]
+        failed[c, -1] = (cause == c) & (True if after is None else after == end)
+    exposure, failed = np.concatenate(weight), np.concatenate(failed)
+    window = None if after is None else exposure * (np.concatenate(time) > after)
+    outcomes = Outcomes(exposure if window is None else exposure - window, failed, window)
+    return Cohort.of(design, histories, time if len(causes) > 1 else time[0]), outcomes
 
 
 def stretches(

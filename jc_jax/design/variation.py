@@ -43,8 +43,9 @@ def check_variation(design: Design, histories: Histories, data: Summaries) -> No
 def _is_flat(design: Design, p: int, data: Summaries, columns: np.ndarray) -> bool:
     marker = design.paths.markers[p]
     # A covariate that shifts the path and not the hazard identifies the association by itself.
-    shifted = marker.trend_covariates or {*marker.covariates} - {*design.model.covariates}
-    if shifted or any(form.shared for form in marker.associations):
+    shifted = marker.trend_covariates or {*marker.covariates} - {*design.model.hazard_covariates}
+    unused = not any(p in feature.markers for feature in design.hazard.features)
+    if shifted or unused or any(form.shared for form in marker.associations):
         return False
     share, error = _variance_shares(design, p, Summaries(*(field[p] for field in data)), columns)
     return bool((share < _EVIDENT * error).all() and max(share[0], 0) + 2 * error[0] < _SMALL_SHARE)

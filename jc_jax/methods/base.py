@@ -62,6 +62,8 @@ class Estimate:
     """Sentences that a reader of the table should know, and that call for no action."""
     warnings: tuple[str, ...] = ()
     """Each becomes a `ConvergenceWarning`, and names a cause and a remedy."""
+    hazard_covariance: Float[np.ndarray, "coefficients coefficients"] | None = None
+    """Behind `std_error`, on the user's scale. It is kept for comparing competing causes."""
 
 
 class Replicates(NamedTuple):
@@ -91,6 +93,12 @@ class Estimator(ABC):
     @abstractmethod
     def point(self) -> Estimate:
         """Fit the data as they are. It is called first, and may keep a start for the replicates."""
+
+    def point_near(self, parameters: Parameters) -> Estimate:
+        """`point`, for a check that knows a fit to nearly these data and needs no more than the
+        associations, to a few hundredths of a standard error.
+        """
+        return self.point()
 
     def shifts_with(
         self, histories: Histories
@@ -164,6 +172,8 @@ def refuse_beyond_the_paper(model: Description, method: str) -> None:
             f"{method} needs a grid, as in grid=[0, 1, 2, 4]. For continuous time use "
             "method='exact', which is then the default."
         )
+    if model.competes:
+        raise DataError(f"{method} cannot take competing causes. Use method='exact'.")
     if given := [
         name for name in ("entry", "strata", "weights", "cluster") if getattr(model, name)
     ]:

@@ -17,14 +17,15 @@ def flag_extremes(design: Design, estimate: Estimate) -> Estimate:
     hazard, standard = design.hazard, design.to_standard(estimate.parameters)
     rows, spread = hazard.associations, np.ones(len(hazard.features))
     if standard.markers is not None:
-        loading = hazard.loading[rows]
-        spread = np.sqrt(np.vecdot(loading @ standard.markers.covariance, loading).mean(1).clip(0))
+        loadings = [own.loading[own.associations] for own in hazard.causes]
+        variances = [np.vecdot(own @ standard.markers.covariance, own).mean(1) for own in loadings]
+        spread = np.sqrt(np.concatenate(variances).clip(0))
     large = np.abs(standard.hazard[rows]) * spread > np.ptp(hazard.link.quantile(_STEP))
     found = np.flatnonzero(large & (estimate.parameters.limit[rows] == 0)).tolist()
     if not found:
         return estimate
     warning = (
-        f"The association of {listing([hazard.labels[j].term for j in found])} is so large that "
+        f"The association of {listing([hazard.labels[j].key for j in found])} is so large that "
         "one SD takes the hazard from under 5% to over 95%. Either the events are nearly "
         "separated, or markers that are almost collinear cancel each other, so its size is not "
         "to be trusted. Check that no marker records the event itself, and fit fewer markers."

@@ -55,7 +55,9 @@ def fit_hazard(
         terms,
         np.broadcast_to(start, pinned.shape),
     )
-    fitted = hazard.solve(problem, resources, link=design.hazard.link)
+    fitted = hazard.solve(
+        problem, resources, link=design.hazard.link, causes=len(design.hazard.causes)
+    )
     return judge(fitted, pinned)
 
 

@@ -3,7 +3,7 @@
 import datetime
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, fields
 from itertools import pairwise
 from numbers import Integral
 from typing import Any, Self
@@ -12,6 +12,7 @@ from jc_jax.errors import DataError
 from jc_jax.limits import MAX_INTERVALS
 from jc_jax.links import LINKS
 from jc_jax.model import file
+from jc_jax.model.causes import Cause, Causes, about
 from jc_jax.model.curves import Curve
 from jc_jax.model.expression import check_text
 from jc_jax.model.marker import Marker, marker_list
@@ -35,7 +36,7 @@ class Description:
     id: str
     time: str
     event_time: str
-    event: str
+    event: str | Causes
     grid: tuple[float, ...] | int | None = None
     covariates: tuple[str, ...] = ()
     baseline: str | tuple[int | str, ...] | Curve = "interval"
@@ -59,7 +60,7 @@ class Description:
         id: str,
         time: str,
         event_time: str,
-        event: str,
+        event: str | Mapping[str, str | Cause],
         grid: Sequence[float] | int | None = None,
         covariates: Sequence[str] = (),
         baseline: str | Sequence[int | str] | Curve | None = None,
@@ -75,8 +76,10 @@ class Description:
         weights: str | None = None,
         cluster: str | None = None,
     ) -> None:
+        causes = Causes(event) if isinstance(event, Mapping) else None
         if grid is not None:
-            link = "probit" if link is None else link
+            usual = "cloglog" if causes and len(causes) > 1 else "probit"
+            link = usual if link is None else link
             check_choice(link, "link", LINKS)
         check_choice(truncation, "truncation", ("marginal", "conditional"))
         columns = {"entry": entry, "event_after": event_after, "strata": strata}
@@ -87,7 +90,7 @@ class Description:
             id=check_text(id, "id"),
             time=check_text(time, "time"),
             event_time=check_text(event_time, "event_time"),
-            event=check_text(event, "event"),
+            event=causes or check_text(event, "event"),
             grid=None if grid is None else _grid(grid),
             covariates=covariate_list(covariates, "covariates"),
             baseline=_continuous_baseline(baseline) if grid is None else _baseline(baseline),
@@ -103,6 +106,7 @@ class Description:
             },
         )
         self._check_time_scale()
+        self._check_causes()
         if truncation != "marginal" and entry is None:
             raise DataError("truncation says how to treat delayed entry. Give entry too.")
         if both := [name for name in self.time_varying if name in self.constant_covariates]:
@@ -134,6 +138,76 @@ class Description:
         if faults := [message for message, given in misplaced.items() if given]:
             raise DataError(faults[0])
 
+    def _check_causes(self) -> None:
+        """Refuse what competing causes cannot have, and any part that the model lacks."""
+        if not self.competes:
+            if any(own != Cause(own.expression) for own in self.causes.values()):
+                raise DataError(
+                    "A single cause has the model's markers, covariates and baseline. Give them to "
+                    "JointModel, and a plain expression as the event."
+                )
+            return
+        if self.link is not None and not LINKS[self.link].ratio:
+            raise DataError(
+                f"Competing causes cannot have link={quote(self.link)}: their chances could add up "
+                "to more than one. Use 'cloglog' or 'logit', or leave grid out."
+            )
+        if self.event_after:
+            raise DataError(
+                "event_after cannot be combined with competing causes. Leave it out and use a grid "
+                "whose intervals are about as long as the windows."
+            )
+        known = [marker.expression for marker in self.markers]
+        for name, cause in self.causes.items():
+            if unknown := [text for text in cause.markers or () if text not in known]:
+                fault = f"the model has no marker {listing(unknown)}. It has {listing(known, 10)}."
+                raise DataError(about(name, fault))
+            try:
+                self.of_cause(name)
+            except DataError as error:
+                raise DataError(about(name, str(error))) from None
+        if all(cause.markers == () for cause in self.causes.values()):
+            raise DataError("No cause has a marker in its hazard. Give one of them at least one.")
+
+    @property
+    def causes(self) -> dict[str, Cause]:
+        """Each cause by its name, in order. A plain event is one cause, whose name is empty."""
+        given = {"": self.event} if isinstance(self.event, str) else self.event
+        return {name: own if isinstance(own, Cause) else Cause(own) for name, own in given.items()}
+
+    @property
+    def competes(self) -> bool:
+        """Whether there are two or more causes."""
+        return isinstance(self.event, Causes) and len(self.event) > 1
+
+    def of_cause(self, name: str) -> "Description":
+        """The model of one cause's hazard, to which the others are censoring. All markers stay."""
+        cause = self.causes[name]
+        own = {field.name: getattr(self, field.name) for field in fields(Description)}
+        own |= {"event": cause.expression, "baseline": cause.baseline or self.baseline}
+        if cause.covariates is not None:
+            own["time_varying"] = [text for text in cause.covariates if text in self.time_varying]
+            own["covariates"] = [text for text in cause.covariates if text not in self.time_varying]
+        return Description(**own)
+
+    def cause_position(self, name: object) -> int:
+        """The place of a cause that the user names."""
+        if not isinstance(self.event, Causes):
+            raise DataError(f"The model has one event and no cause {quote(name)}. Leave cause out.")
+        check_choice(name, "cause", self.event)
+        return list(self.event).index(str(name))
+
+    @property
+    def hazard_covariates(self) -> tuple[str, ...]:
+        """Each distinct time-constant covariate in the hazard of any cause."""
+        every = [
+            text
+            for cause in self.causes.values()
+            for text in (self.covariates if cause.covariates is None else cause.covariates)
+            if cause.covariates is None or text not in self.time_varying
+        ]
+        return tuple(dict.fromkeys(every))
+
     @property
     def is_marginal(self) -> bool:
         """Whether entry is delayed, and the likelihood is divided by the chance of reaching it."""
@@ -143,7 +217,7 @@ class Description:
     def constant_covariates(self) -> tuple[str, ...]:
         """Each distinct time-constant covariate: the hazard's, then each marker's."""
         of_markers = [name for marker in self.markers for name in marker.all_covariates]
-        return tuple(dict.fromkeys([*self.covariates, *of_markers]))
+        return tuple(dict.fromkeys([*self.hazard_covariates, *of_markers]))
 
     def baseline_groups(self, intervals: int) -> tuple[int, ...]:
         """Number each interval's baseline from 0, in order of first appearance."""

@@ -10,6 +10,7 @@ from typing import Any
 from jc_jax.errors import DataError
 from jc_jax.limits import MAX_ASSOCIATIONS, MAX_MARKERS, MAX_MODEL_FILE_BYTES
 from jc_jax.model.association import Association
+from jc_jax.model.causes import Cause, Causes
 from jc_jax.model.curves import CURVES, Curve
 from jc_jax.model.marker import Marker
 from jc_jax.model.options import ADDED, as_tuple, check_choice
@@ -25,6 +26,8 @@ def to_plain(value: Any) -> Any:
     """Turn a model, or a part of one, into dictionaries, lists, text and numbers."""
     if isinstance(value, tuple):
         return [to_plain(item) for item in value]
+    if isinstance(value, Causes):
+        return {name: to_plain(cause) for name, cause in value.items()}
     if not is_dataclass(value):
         return value
     plain = {
@@ -56,6 +59,8 @@ def migrated(version: int, plain: dict[str, Any]) -> dict[str, Any]:
 def _has_added(value: Any) -> bool:
     if isinstance(value, tuple):
         return any(map(_has_added, value))
+    if isinstance(value, Causes):
+        return True
     return is_dataclass(value) and any(
         _is_written(value, field)
         if field.metadata == ADDED
@@ -75,6 +80,8 @@ def model_arguments(model: type, description: object) -> dict[str, Any]:
     markers = as_tuple(arguments["markers"], "markers", MAX_MARKERS)
     if isinstance(baseline := arguments.get("baseline"), Mapping):
         arguments["baseline"] = _of_kind(baseline, CURVES, "baseline")
+    if isinstance(causes := arguments["event"], Mapping):
+        arguments["event"] = {name: _cause(own) for name, own in causes.items()}
     return {**arguments, "markers": [_marker(marker) for marker in markers]}
 
 
@@ -110,6 +117,15 @@ def _of_kind(given: Mapping[str, Any], kinds: Mapping[str, type], what: str) -> 
     kind = options.pop("kind", None)
     check_choice(kind, f"kind of {what}", kinds)
     return kinds[kind](**_arguments(kinds[kind], options, f"A {kind} {what}"))
+
+
+def _cause(given: Any) -> Any:
+    if not isinstance(given, Mapping):
+        return given
+    arguments = _arguments(Cause, given, "A cause")
+    if isinstance(baseline := arguments.get("baseline"), Mapping):
+        arguments["baseline"] = _of_kind(baseline, CURVES, "baseline")
+    return Cause(**arguments)
 
 
 def _marker(given: Any) -> Marker:

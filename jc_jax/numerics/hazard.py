@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jc_jax.links import Link
+from jc_jax.links import Link, competing
 from jc_jax.numerics.kernel import Kernel, sum_blocks
 from jc_jax.numerics.optimise import Point, inverse_factor, minimise
 
@@ -104,12 +104,14 @@ def log_likelihood(theta: Array, rows: Rows, terms: Terms, link: Link) -> Array:
     return jnp.vdot(rows.weight, _log_probability(link, eta, rows.failed))
 
 
-def _objective(theta: Array, problem: Problem, link: Link) -> tuple[Array, Array, tuple]:
+def _objective(
+    theta: Array, problem: Problem, link: Link, causes: int = 1
+) -> tuple[Array, Array, tuple]:
     combined, pull_back = jax.vjp(lambda theta: _combine(theta, problem.terms), theta)
 
     def block(rows: Rows) -> tuple[Array, tuple[Array, ...]]:
         eta, spread = _predictor(combined, rows)
-        found = link.outcome(eta, rows.failed)
+        found = competing.outcome(link, causes, eta, rows.failed, rows.weight)
         slope = rows.weight * found.score / spread
         return rows.weight * found.log_probability, (
             _across(slope, rows.regressors),
@@ -129,14 +131,15 @@ def _across(a: Array, b: Array) -> Array:
     return jnp.stack([a @ row for row in b], axis=1) if len(b) else jnp.zeros((len(a), 0))
 
 
-def _curvature(theta: Array, problem: Problem, link: Link) -> Array:
+def _curvature(theta: Array, problem: Problem, link: Link, causes: int) -> Array:
     """The information, leaving out how θ moves the spread, and the design's cross-product."""
     terms, (size, intervals, regressors) = problem.terms, problem.terms.design.shape
     combined = _combine(theta, terms)
 
     def weights(rows: Rows) -> Array:
         eta, spread = _predictor(combined, rows)
-        information = rows.weight * link.outcome(eta, rows.failed).information / spread**2
+        found = competing.outcome(link, causes, eta, rows.failed, rows.weight)
+        information = rows.weight * found.information / spread**2
         return jnp.stack([information, rows.weight])
 
     def of_design(rows: Rows) -> Array:
@@ -158,15 +161,15 @@ def _curvature(theta: Array, problem: Problem, link: Link) -> Array:
     return half.reshape(2, size, -1) @ terms.design.reshape(size, -1).T
 
 
-def _solve(problem: Problem, link: Link) -> Fitted:
+def _solve(problem: Problem, link: Link, causes: int = 1) -> Fitted:
     size = len(problem.start)
 
     def precondition(point: Point) -> tuple[Array, Array]:
-        both = _curvature(point.x, problem, link)
+        both = _curvature(point.x, problem, link, causes)
         return inverse_factor(both[0] + _RIDGE * jnp.eye(size) * (1 + both[1])), both
 
     point, both, status, evaluations = minimise(
-        lambda theta: _objective(theta, problem, link),
+        lambda theta: _objective(theta, problem, link, causes),
         precondition,
         problem.start,
         report=jnp.zeros((2, size, size)),

@@ -21,7 +21,7 @@ from jc_jax.design.parameters import Mixed, Standard
 from jc_jax.design.predictor import Cohort, Linear, Predictor, Shared
 from jc_jax.numerics.conditioning import Conditional, condition, standardise
 from jc_jax.numerics.kernel import block_of
-from jc_jax.numerics.quadrature import Placement, Point, Rule, integrate
+from jc_jax.numerics.quadrature import MAX_GRADED_RANK, Placement, Point, Rule, integrate
 from jc_jax.terms.base import Outcomes, Term
 
 
@@ -47,6 +47,8 @@ class Subjects(NamedTuple):
     own_score: Float[Array, "... own subjects"]
     moments: Float[Array, "... 1+rank 1+rank subjects"]
     """The mean of (1, z)(1, z)', likewise."""
+    bend: Float[Array, "... rank rank subjects"] | None
+    """About the mean of −∂² log p(y | η)/∂z∂z', by which a graded rule is placed."""
 
 
 class Evaluation(NamedTuple):
@@ -83,17 +85,24 @@ def evaluate(
         )
         return Evaluation._make([*jax.tree.map(lax.add, total[:-1], new[:-1]), subjects])
 
-    total = lax.fori_loop(0, data.blocks, add, zeros(at._replace(hazard=shared), data))
+    total = lax.fori_loop(0, data.blocks, add, zeros(at._replace(hazard=shared), data, term))
     d_hazard, d_path = to_parameters(total.gradient.hazard)
     markers = total.gradient.markers._replace(path=total.gradient.markers.path + d_path)
     return total._replace(gradient=total.gradient._replace(hazard=d_hazard, markers=markers))
 
 
-def zeros(at: Standard, data: Data) -> Evaluation:
+def is_graded(term: Term, rank: int) -> bool:
+    """Many rows add up to about one cumulative hazard, so the integrand bends in few directions."""
+    return term.has_many_rows and 1 < rank <= MAX_GRADED_RANK
+
+
+def zeros(at: Standard, data: Data, term: Term) -> Evaluation:
     """The evaluation of no subject."""
     zero, (blocks, rows, size) = jax.tree.map(jnp.zeros_like, at), data.outcomes.exposure.shape
     shapes = (), (len(zero.markers.path),), (rows,), zero.term.shape, (1 + data.predictor.rank,) * 2
-    subjects = Subjects(*(jnp.zeros((blocks, *shape, size)) for shape in shapes))
+    subjects = Subjects._make([*(jnp.zeros((blocks, *shape, size)) for shape in shapes), None])
+    if is_graded(term, data.predictor.rank):
+        subjects = subjects._replace(bend=subjects.moments[:, 1:, 1:])
     return Evaluation(
         jnp.zeros(()), zero, zero.markers.covariance, zero.markers.residual_variance, subjects
     )
@@ -136,6 +145,9 @@ def _block(
     score, own_score, information, moments = means
     if information is None:
         information = abs(outcomes.failed - score[:, 0])
+    slopes, bend = coefficients[:, 1:], None
+    if is_graded(term, data.predictor.rank):
+        bend = contract((slopes * information[:, None])[:, :, None], slopes[:, None], 0)
     d_linear, d_mean, d_covariance = to_moments(score * weight)
     d_markers, d_right = _through_conditioning(
         at.markers,
@@ -154,7 +166,7 @@ def _block(
         Standard(d_shared, d_markers, own_score @ weight),
         given.markers.precision @ weight,
         given.markers.noise_information @ weight,
-        Subjects(log_likelihood, given.effects, information, own_score, moments),
+        Subjects(log_likelihood, given.effects, information, own_score, moments, bend),
     )
 
 

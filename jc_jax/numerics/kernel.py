@@ -30,6 +30,7 @@ _CALL_BYTES = 2**22
 _WIDE = 512
 _SCRATCH = 16
 """A generous ratio of a lane's working memory to its arguments."""
+_EMITTERS = "xla_cpu_use_fusion_emitters"
 _CPU_OPTIONS: dict[str, Any] = {
     # The steps of a kernel are far too small to share among threads. Lanes are shared instead.
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
@@ -38,7 +39,7 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_prefer_vector_width": 512,
     # The older emitters compile in half the time.
-    "xla_cpu_use_fusion_emitters": False,
+    _EMITTERS: False,
 }
 
 _capacities: set[int] = set()
@@ -214,15 +215,19 @@ class Kernel:
                 self._compiled[key] = cache.compiled(
                     f"{self.function.__module__}.{self.function.__qualname__}{key}",
                     device(),
-                    lambda: self.batched(**static).lower(*arguments).compile(_options()),
+                    lambda: self.batched(**static).lower(*arguments).compile(_options(static)),
                 )
                 # Compiling may have loaded SciPy's BLAS.
                 _limit_blas(again=True)
             return self._compiled[key]
 
 
-def _options() -> dict[str, Any]:
-    return _cpu_options(device()) if device().platform == "cpu" else {}
+def _options(static: dict[str, Any]) -> dict[str, Any]:
+    """The newer emitters run a term with many rows two to three times as fast."""
+    options = _cpu_options(device()) if device().platform == "cpu" else {}
+    if _EMITTERS in options and getattr(static.get("term"), "has_many_rows", False):
+        return options | {_EMITTERS: True}
+    return options
 
 
 @functools.cache

@@ -83,7 +83,7 @@ def _maximise(
         objective,
         lambda point: (preconditioner, ()),
         problem.start,
-        extra=joint.zeros(layout.parameters(problem.start), data),
+        extra=joint.zeros(layout.parameters(problem.start), data, term),
         round_length=problem.steps.clip(1),
         rounds=1 + (problem.steps > 0),
     )

@@ -14,12 +14,16 @@ from jc_jax.arrays import Array, Float, contract
 
 MAX_PRODUCT_RANK = 5
 """Up to this many dimensions a rule is Gauss–Hermite's. Above, it is quasi-Monte Carlo."""
+MAX_GRADED_RANK = 8
+"""Up to this many, a `graded` rule and the one that checks it still fit in `MAX_NODES`."""
 MAX_NODES = 2**15
 _ORDERS = (3, 5, 7, 11, 17, 25, 37, 55, 81, 121, 181)
 """Nodes per dimension. Each is half as many again, so that neighbours' errors differ widely."""
 _FEWEST_POINTS = 2**7
 _LEAST_SHRINKAGE = 0.25
 """Of a variance in one adaptation: a rule too coarse for a subject puts all weight on one node."""
+_MOST_BEND = 100.0
+"""More than this comes from nodes that stand far from a subject's weight."""
 
 Values = TypeVar("Values")
 Statistics = TypeVar("Statistics")
@@ -70,6 +74,26 @@ class Placement(NamedTuple):
         log_volume = np.log(np.diagonal(scale, axis1=1, axis2=2)).sum(axis=1)
         return Placement(shift, np.moveaxis(scale, 0, -1), log_volume)
 
+    @classmethod
+    def along(
+        cls,
+        moments: Float[np.ndarray, "1+rank 1+rank subjects"],
+        bend: Float[np.ndarray, "rank rank subjects"],
+    ) -> "Placement":
+        """For a `graded` rule: on the principal axes of −∂² log p/∂z∂z', the most bent first.
+
+        Along an axis with the eigenvalue λ the variance is 1 / (1 + λ), to first order in λ. Few
+        nodes cannot measure it, so the moments may only move it within the second order.
+        """
+        shift = moments[0, 1:]
+        covariance = np.moveaxis(moments[1:, 1:] - shift[:, None] * shift, -1, 0)
+        roots, axes = (part[..., ::-1] for part in np.linalg.eigh(np.moveaxis(bend, -1, 0)))
+        roots = roots.clip(0, _MOST_BEND)
+        variance = np.vecdot(axes, covariance @ axes, axis=1)
+        variance = variance.clip(1 / (1 + roots), (1 + roots) / (1 + 2 * roots))
+        scale = np.moveaxis(axes * np.sqrt(variance)[:, None], 0, -1)
+        return cls(shift, scale, np.log(variance).sum(axis=1) / 2)
+
 
 def rule_sizes(rank: int) -> list[int]:
     """The number of nodes of each rule in `rank` dimensions, from coarse to fine."""
@@ -87,6 +111,26 @@ def rule(rank: int, refinement: int) -> Rule:
     points, weights = np.polynomial.hermite_e.hermegauss(_ORDERS[refinement])
     index = np.indices((len(points),) * rank).reshape(rank, -1).T
     return Rule(points[index], np.log(weights / weights.sum())[index].sum(axis=1), np.int64(size))
+
+
+@functools.lru_cache(maxsize=64)
+def graded(levels: tuple[int, ...]) -> Rule | None:
+    """A Gauss–Hermite product with its own refinement in each dimension; None if it is too large.
+
+    Below zero a dimension has two nodes. The corners that weigh next to nothing are left out,
+    and fewer of them as the rule gets finer, so that a finer rule checks that too.
+    """
+    if max(levels) >= len(_ORDERS):
+        return None
+    nodes, weight = np.zeros((1, 0)), np.ones(1)
+    for level in levels:
+        points, own = np.polynomial.hermite_e.hermegauss(2 if level < 0 else _ORDERS[level])
+        weight = np.outer(weight, own / own.sum()).ravel()
+        kept = np.flatnonzero(weight > 10.0 ** -(6 + max(levels)))
+        if len(kept) > MAX_NODES:
+            return None
+        nodes, weight = np.c_[nodes[kept // len(points)], points[kept % len(points)]], weight[kept]
+    return Rule(nodes, np.log(weight / weight.sum()), np.int64(len(nodes)))
 
 
 def _sobol(rank: int, size: int) -> np.ndarray:

@@ -40,7 +40,7 @@ def distribution(
     fit : Fit
         With bootstrap replicates or posterior draws.
     term : str, optional
-        As in the tidy table. The default is the parameter's first.
+        As in the tidy table, after any cause: ``"death: albumin"``. The default is the first.
     parameter : str
         As in the tidy table.
     ax : matplotlib.axes.Axes, optional
@@ -57,7 +57,7 @@ def distribution(
     """
     rows = fit._rows
     check_choice(parameter, "parameter", dict.fromkeys(rows.parameter))
-    terms = {rows.labels[row].term: row for row in np.flatnonzero(rows.parameter == parameter)}
+    terms = {rows.labels[row].key: row for row in np.flatnonzero(rows.parameter == parameter)}
     term = next(iter(terms)) if term is None else term
     if not isinstance(term, str) or term not in terms:
         raise DataError(f"No {parameter} has the term {quote(term)}. Use {listing(terms, 10)}.")
@@ -94,7 +94,9 @@ def distribution(
     }
     if shown := ", ".join(f"{count:,} {what}" for what, count in hidden.items() if count):
         ax.set_title(label(f"Not drawn, of {len(rows.sample):,}: {shown}", 50), fontsize="medium")
-    ax.set_xlabel(label(f"{heading(parameter)}: {contrast(rows, int(row))}", 48))
+    ax.set_xlabel(
+        label(f"{heading(parameter)}: {rows.prefix(int(row))}{contrast(rows, int(row))}", 48)
+    )
     ax.set(ylabel=f"{rows.source.capitalize()} density")
     ax.set_ylim(0, 1.3 * density.max())
     ax.legend(frameon=False, loc="upper right", fontsize="small")

@@ -177,7 +177,13 @@ def _points(rows: Rows, parameter: str, per_sd: bool, ratio: bool) -> _Points:
     if ratio and rows.ratio:
         values = np.where(np.abs(values) > _FARTHEST, np.copysign(np.inf, values), values)
         scale = rows.ratio.replace("_", " ")
-    return _Points([contrast(rows, row) for row in chosen.tolist()], values, scale, numbers, absent)
+    return _Points(
+        [rows.prefix(row) + contrast(rows, row) for row in chosen.tolist()],
+        values,
+        scale,
+        numbers,
+        absent,
+    )
 
 
 def _why_absent(estimate: float, sd: float) -> str:

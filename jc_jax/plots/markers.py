@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jc_jax.data.intervals import interval_names, tolerance
+from jc_jax.data.intervals import interval_names, risk_sets, tolerance
 from jc_jax.data.prepare import prepare, read_study
 from jc_jax.data.records import Records
 from jc_jax.data.study import Measurements, Study
@@ -14,6 +14,7 @@ from jc_jax.errors import DataError
 from jc_jax.model.description import Description
 from jc_jax.model.options import as_tuple
 from jc_jax.plots.style import GREY, label, legend_beside, new_axes, series, time_label
+from jc_jax.prediction.times import period_edges, time_marks
 from jc_jax.results.result import Result
 from jc_jax.text import listing, quote
 
@@ -37,7 +38,8 @@ def trajectories(
     """Draw a few subjects' measurements, with a line for the grid's span and one for all of them.
 
     Where the two least-squares lines part, a straight path that suits the grid should not be
-    trusted beyond it. This is the check of Albert and Shih's Figure 1.
+    trusted beyond it. This is the check of Albert and Shih's Figure 1. With no grid there is one
+    line.
 
     Parameters
     ----------
@@ -67,7 +69,8 @@ def trajectories(
     whole = replace(study.coding, grid=(grid[0], max(grid[-1], float(study.event_time.max()))))
     histories = read_study(model, Records(visits, subjects, model.id), whole).histories
     measured = histories.measurements[position]
-    chosen = chosen_subjects(histories.ids, measured, ids)
+    best = np.argsort(-np.bincount(measured.subject), stable=True)[:_SHOWN_BY_DEFAULT].tolist()
+    chosen = best if ids is None else chosen_subjects(histories.ids, ids)
 
     ax = new_axes(ax, (7.4, 4.2))
     for number, subject in enumerate(chosen):
@@ -79,9 +82,10 @@ def trajectories(
             if len(np.unique(time[used])) > 1:
                 line = np.polynomial.Polynomial.fit(time[used], value[used], 1)
                 ax.plot(*line.linspace(2), dashes, color=look["color"], linewidth=1.2)
-    ax.plot([], [], "-", color=GREY, label="fitted to the grid's span")
-    ax.plot([], [], "--", color=GREY, label="fitted to all follow-up")
-    ax.axvline(grid[-1], color=GREY, linestyle=":", label="end of the grid")
+    if model.grid is not None:
+        ax.plot([], [], "-", color=GREY, label="fitted to the grid's span")
+        ax.plot([], [], "--", color=GREY, label="fitted to all follow-up")
+        ax.axvline(grid[-1], color=GREY, linestyle=":", label="end of the grid")
     return finish(ax, model, position)
 
 
@@ -96,7 +100,9 @@ def mean_paths(
     """Draw a marker's mean over time for each interval of the event, and for the event-free.
 
     Each point is the mean of the measurements nearest to a grid time, at their mean time, and
-    counts each subject once. On a long grid, neighbouring intervals of the event are joined.
+    counts each subject once. On a long grid, neighbouring intervals of the event are joined. With
+    none, round times stand in, and the events are cut near their quintiles. Competing causes have
+    a curve each.
 
     Parameters
     ----------
@@ -121,13 +127,18 @@ def mean_paths(
         position = marker_position(model, marker)
     else:
         position, study = marker_position(model, marker), prepare(model, visits, subjects)
-    measured, grid = study.histories.measurements[position], np.array(study.coding.grid)
+    measured, grid = study.histories.measurements[position], time_marks(model, study.coding.grid)
 
     ax = new_axes(ax, (7.4, 4.2))
-    for number, (name, members) in enumerate(_groups(study).items()):
+    for number, (name, members) in enumerate(_groups(model, study).items()):
         if members.any():
             path = _mean_path(measured, members, grid)
-            ax.plot(*path, label=f"{name}, n = {members.sum():,}", markersize=5, **series(number))
+            ax.plot(
+                *path,
+                label=label(f"{name}, n = {members.sum():,}", 40),
+                markersize=5,
+                **series(number),
+            )
     return finish(ax, model, position)
 
 
@@ -141,10 +152,8 @@ def marker_position(model: Description, marker: str | None) -> int:
     return 0 if marker is None else names.index(marker)
 
 
-def chosen_subjects(every: np.ndarray, measured: Measurements, ids: Any) -> Sequence[int]:
-    """The places of `ids` among `every` id. None stands for the best-measured few."""
-    if ids is None:
-        return np.argsort(-np.bincount(measured.subject), stable=True)[:_SHOWN_BY_DEFAULT].tolist()
+def chosen_subjects(every: np.ndarray, ids: Any) -> Sequence[int]:
+    """The places of `ids` among `every` id."""
     # A file's identifiers are text, and the user may well type them as numbers.
     known = {key: i for keys in (map(str, every), every.tolist()) for i, key in enumerate(keys)}
     wanted = as_tuple(ids, "ids", _MOST_SUBJECTS)
@@ -156,12 +165,18 @@ def chosen_subjects(every: np.ndarray, measured: Measurements, ids: Any) -> Sequ
     return found
 
 
-def _groups(study: Study) -> dict[str, np.ndarray]:
-    grid, intervals = study.coding.grid, np.arange(len(study.failed))
+def _groups(model: Description, study: Study) -> dict[str, np.ndarray]:
+    grid, failed = period_edges(model, study).tolist(), study.failed
+    if model.grid is None:
+        failed = risk_sets(grid, study.event_time, study.event, "partial").failed
     groups: dict[str, Any] = {}
-    for part in np.array_split(intervals, min(len(intervals), _MOST_GROUPS)):
+    for c, name in enumerate(model.causes if model.competes else ()):
+        groups[name] = study.of_cause(c).failed.any(axis=0)
+    for part in np.array_split(range(len(failed)), min(len(failed), _MOST_GROUPS)) * (not groups):
         (span,) = interval_names([grid[part[0]], grid[part[-1] + 1]])
-        groups[f"event in {span}"] = study.failed[part].any(axis=0)
+        groups[f"event in {span}"] = failed[part].any(axis=0)
+    if model.grid is None:
+        return groups | {"censored": ~study.event}
     no_event = ~study.failed.any(axis=0)
     groups[f"event-free at {grid[-1]:g}"] = no_event & study.at_risk[-1]
     groups["censored earlier"] = no_event & ~study.at_risk[-1]

@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 
 from jc_jax.data.intervals import tolerance
+from jc_jax.data.records import Records
 from jc_jax.data.study import Histories
+from jc_jax.design import Design
 from jc_jax.errors import DataError
 from jc_jax.limits import MAX_MARKERS
 from jc_jax.model.options import as_tuple
@@ -15,6 +17,7 @@ from jc_jax.plots.checks import check_fit
 from jc_jax.plots.markers import chosen_subjects, marker_position
 from jc_jax.plots.style import label, lines, new_axes, series, time_label
 from jc_jax.prediction.landmark import Known, time_list
+from jc_jax.prediction.times import default_times
 from jc_jax.results.result import Result
 from jc_jax.text import counted
 
@@ -47,7 +50,8 @@ def patient(
     id : optional
         The patient, if the tables hold several.
     landmark : float or list of float, optional
-        The default is the patient's first, middle and last visit before the grid's end.
+        The default is the patient's first, middle and last visit before the end of the grid, or
+        of the fitted follow-up.
     marker : str or list of str, optional
         The expressions of the markers to show. The default is the first four.
     ax : matplotlib.axes.Axes, optional
@@ -71,13 +75,13 @@ def patient(
     forecaster, model = fit._forecaster(), fit.model
     names = [own.expression for own in model.markers[:_MARKERS]] if marker is None else marker
     shown = [marker_position(model, name) for name in as_tuple(names, "marker", MAX_MARKERS)]
-    design, grid = forecaster.design, forecaster.grid
-    everything = Known.read(design, visits, subjects, grid[-1])
-    chosen = _the_patient(everything.histories, id)
-    history = everything.only(chosen).histories
-    landmarks = _landmarks(history, grid, landmark)
-    known = [Known.read(design, visits, subjects, time).only(chosen) for time in landmarks]
-    curves = [survival_table(forecaster, then) for then in known]
+    grid, times = forecaster.grid, shown_times(forecaster.design)
+    history, known = at_landmarks(forecaster.design, visits, subjects, id, landmark)
+    landmarks = [float(then.landmarks[0]) for then in known]
+    curves = [survival_table(forecaster, then, times) for then in known]
+
+    # With delayed entry, as when time is age, the study starts long before this patient does.
+    first = landmarks[0] if model.entry else grid[0]
 
     titles = [label(model.markers[p].name, 16 if len(shown) > 2 else 20) for p in shown]
     width = 8.8 + 0.2 * max(map(lines, titles), default=1)
@@ -86,7 +90,7 @@ def patient(
     for number, (time, then, curve) in enumerate(zip(landmarks, known, curves, strict=True)):
         _survival(right, time, curve, number, (number - (len(known) - 1) / 2) * np.ptp(grid) / 90)
         if fit.method.models_markers:
-            paths = path_table(forecaster, then, np.linspace(grid[0], grid[-1], 101))
+            paths = path_table(forecaster, then, np.linspace(first, grid[-1], 101))
             for panel, p in zip(panels, shown, strict=True):
                 own = paths[paths["marker"] == model.markers[p].expression]
                 _path(panel, time, own, number, last=number == len(known) - 1)
@@ -104,14 +108,32 @@ def patient(
     return ax
 
 
-def _the_patient(histories: Histories, id: Any) -> np.ndarray:
-    count = len(histories.ids)
-    if id is None and count > 1:
-        raise DataError(f"The tables hold {counted(count, 'subjects')}. Choose one with id=.")
-    position = (
-        0 if id is None else chosen_subjects(histories.ids, histories.measurements[0], [id])[0]
-    )
-    return np.arange(count) == position
+def shown_times(design: Design) -> np.ndarray | None:
+    """In continuous time, round times and the end of follow-up. None stands for a grid's."""
+    times, end = default_times(design), design.coding.grid[-1]
+    return None if design.model.grid else np.unique([*times, end])
+
+
+def at_landmarks(
+    design: Design, visits: Any, subjects: Any, id: Any, landmark: Any
+) -> tuple[Histories, list[Known]]:
+    """One patient's whole history, and what was known of them at each landmark."""
+    records = Records(visits, subjects, design.model.id)
+    tables = records.tables_of(_the_patient(records.ids.to_numpy(), id))
+    history = Known.read(design, *tables, design.coding.grid[-1]).histories
+    times = _landmarks(history, design.hazard.grid, landmark)
+    return history, [Known.read(design, *tables, time) for time in times]
+
+
+def as_known_at(landmark: float, end: float) -> str:
+    """The name of a landmark, to about three digits of the time axis."""
+    return f"as known at {round(landmark, max(0, 2 - int(np.floor(np.log10(abs(end) or 1))))):g}"
+
+
+def _the_patient(ids: np.ndarray, id: Any) -> np.ndarray:
+    if id is None and len(ids) > 1:
+        raise DataError(f"The tables hold {counted(len(ids), 'subjects')}. Choose one with id=.")
+    return np.arange(len(ids)) == (0 if id is None else chosen_subjects(ids, [id])[0])
 
 
 def _landmarks(history: Histories, grid: np.ndarray, given: Any) -> np.ndarray:
@@ -141,8 +163,7 @@ def _panels(ax: "Axes", markers: int) -> tuple[list["Axes"], "Axes"]:
 
 
 def _survival(ax: "Axes", landmark: float, curve: pd.DataFrame, number: int, nudge: float) -> None:
-    decimals = max(0, 2 - int(np.floor(np.log10(abs(curve["time"].iloc[-1]) or 1))))
-    look, name = series(number), f"as known at {round(landmark, decimals):g}"
+    look, name = series(number), as_known_at(landmark, curve["time"].iloc[-1])
     ax.plot([landmark, *curve["time"]], [1, *curve["survival"]], label=name, markersize=4, **look)
     limits = curve["conf_low"], curve["conf_high"]
     ax.vlines(curve["time"] + nudge, *limits, color=look["color"], linewidth=1)

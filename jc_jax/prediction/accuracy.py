@@ -1,4 +1,4 @@
-"""How well predicted risks foretell events: the result, and the scoring of any model's risks."""
+"""How well predicted risks foretell events: the result, and the scoring that makes it."""
 
 import textwrap
 from collections.abc import Sequence
@@ -8,14 +8,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jc_jax.data.intervals import tolerance
-from jc_jax.errors import DataError, DataWarning, warn
+from jc_jax.errors import DataError
 from jc_jax.methods.base import generator
 from jc_jax.model.options import check_level, whole_number
 from jc_jax.prediction import scores
-from jc_jax.prediction.landmark import time_pairs
 from jc_jax.spread import percentile_spread
 from jc_jax.text import counted
+
+_DESIGN = {
+    "other_cause": "Subjects who had another cause by the horizon count as controls, since they "
+    "did not have this one. Observed risks are Aalen and Johansen's.",
+    "weight": "Scores and risks are weighted, and counts are not.",
+    "cluster": "The intervals of the scores are from resamples of whole clusters.",
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -29,14 +34,14 @@ class Accuracy:
     scores : DataFrame
         ``metric`` is ``auc``, ``brier``, or ``brier_null``, the Brier score of giving everyone
         the same risk. Then ``estimate``, ``std_error``, ``conf_low``, ``conf_high``, and the
-        subjects ``at_risk`` at the landmark, with their ``events`` and those ``censored`` before
-        the horizon.
+        subjects ``at_risk`` at the landmark, with their ``events``, those with any
+        ``other_cause``, and those ``censored`` before the horizon.
     calibration : DataFrame
         For each risk ``group``: ``at_risk``, ``events``, the mean ``predicted`` risk, and the
-        ``observed`` Kaplan–Meier risk with ``conf_low`` and ``conf_high``.
+        ``observed`` Kaplan–Meier or Aalen–Johansen risk with ``conf_low`` and ``conf_high``.
     risks : DataFrame
-        What was scored: ``id``, ``risk``, ``event_time`` and ``event`` and, in a
-        cross-validation, the ``fold``.
+        What was scored: ``id``, ``risk``, ``event_time`` and ``event``; where they apply,
+        ``other_cause``, ``weight``, ``cluster`` and the ``fold`` of a cross-validation.
     notes : tuple of str
         What a reader of the scores should know.
 
@@ -52,6 +57,7 @@ class Accuracy:
     calibration: pd.DataFrame
     risks: pd.DataFrame
     notes: tuple[str, ...]
+    _slack: float = 0.0
 
     def __repr__(self) -> str:
         table = self.scores.to_string(index=False, float_format="{:.4g}".format)
@@ -79,22 +85,26 @@ class Scoring:
         """Score a table like `Accuracy.risks`. Also give the gaps that call for a warning."""
         tables, curves, gaps, remarks = [], [], [], []
         for (landmark, horizon), own in risks.groupby(["landmark", "horizon"], sort=False):
-            risk, time, event = (own[name].to_numpy() for name in ("risk", "event_time", "event"))
-            outcomes = scores.Outcomes.of(risk, time, event, horizon, slack)
+            outcomes = scores.Outcomes.of(own, horizon, slack)
             estimate = scores.scores(outcomes, np.ones((1, len(own))))[0]
             rng = generator(int(self.seed), "accuracy")
-            resampled = scores.resampled_scores(outcomes, self.bootstrap, rng)
+            (resampled,) = scores.resampled_scores([outcomes], self.bootstrap, rng)
             spread = np.where(np.isnan(estimate), np.nan, percentile_spread(resampled, self.level))
             table = {"landmark": landmark, "horizon": horizon, "metric": scores.METRICS}
             table |= {"estimate": estimate}
             table |= dict(zip(["std_error", "conf_low", "conf_high"], spread, strict=True))
             table |= {"at_risk": len(own), "events": outcomes.case.sum()}
+            table |= {"other_cause": outcomes.other_cause.sum()} if "other_cause" in own else {}
             tables.append(pd.DataFrame(table | {"censored": outcomes.censored.sum()}))
             curve = scores.calibration(outcomes, self.groups, self.level)
             curves.append(pd.DataFrame({"landmark": landmark, "horizon": horizon, **curve}))
             span = f"From {landmark:g} to {horizon:g}"
             if np.isnan(estimate).any():
-                cause = "has the event" if outcomes.control.any() else "is followed to the horizon"
+                cause = (
+                    "has the event"
+                    if np.isinf(outcomes.time).any()
+                    else "is followed to the horizon"
+                )
                 gaps.append(f"{span} nobody {cause}, so a score is missing. Choose other times.")
             elif lost := int(np.isnan(resampled).any(axis=1).sum()):
                 remarks.append(
@@ -102,7 +112,8 @@ class Scoring:
                     f"{self.bootstrap:,} with no event or nobody event-free."
                 )
         scored, grouped = (pd.concat(parts, ignore_index=True) for parts in (tables, curves))
-        return Accuracy(scored, grouped, risks, (*notes, *gaps, *remarks)), gaps
+        design = [text for column, text in _DESIGN.items() if column in risks]
+        return Accuracy(scored, grouped, risks, (*notes, *design, *gaps, *remarks), slack), gaps
 
 
 def at_risk_table(columns: dict[str, Any], landmark: float, horizon: float, slack: float) -> Any:
@@ -126,75 +137,3 @@ def check_risks(risks: pd.DataFrame, pairs: list[tuple[float, float]]) -> None:
             f"{counted(risks['id'][wrong].nunique(), 'subjects')} at risk. Every one needs a "
             "probability: choose times at which the model can give it."
         )
-
-
-def score_risks(
-    risk: Any,
-    event_time: Any,
-    event: Any,
-    *,
-    landmark: float,
-    horizon: float,
-    groups: int = 10,
-    bootstrap: int = 500,
-    seed: int = 0,
-    level: float = 0.95,
-) -> Accuracy:
-    """Score any model's predicted risks, exactly as `Fit.accuracy` scores a joint model's.
-
-    Parameters
-    ----------
-    risk, event_time, event : arrays, with one value a subject in the same order
-        The predicted chance of the event by the horizon, given survival to the landmark; the
-        time of the event or of censoring; and 0/1 or true/false. Subjects whose follow-up ends
-        by the landmark are not scored, and their risk may be missing.
-    landmark, horizon : float
-        Two times on the scale of `event_time`.
-    groups, bootstrap, seed, level
-        As for `Fit.accuracy`.
-
-    Returns
-    -------
-    Accuracy
-
-    Examples
-    --------
-    >>> import jc_jax as jc
-    >>> risk, time, event = [0.8, 0.3, 0.4, 0.1], [1, 2, 5, 5], [1, 1, 0, 0]
-    >>> jc.score_risks(risk, time, event, landmark=0, horizon=2).scores.estimate.round(3).tolist()
-    [0.75, 0.175, 0.25]
-    """
-    scoring, pairs = Scoring(groups, bootstrap, seed, level), time_pairs(landmark, horizon)
-    if len(pairs) > 1:
-        raise DataError("One set of risks has one landmark and one horizon. Call again for others.")
-    given = {"risk": risk, "event_time": event_time, "event": event}
-    columns = {name: _numbers(values, name) for name, values in given.items()}
-    if len(sizes := {len(values) for values in columns.values()}) > 1:
-        raise DataError("risk, event_time and event must be equally long: one value a subject.")
-    indexes = [values.index for values in given.values() if isinstance(values, pd.Series)]
-    if not all(index.equals(indexes[0]) for index in indexes):
-        raise DataError(
-            "risk, event_time and event have different indexes, so their subjects may not match. "
-            "Align them, or pass arrays."
-        )
-    if not np.isfinite(columns["event_time"]).all():
-        raise DataError("event_time must be a finite time for every subject. Fill it in.")
-    if not np.isin(columns["event"], (0, 1)).all():
-        raise DataError("event must be 0/1 or true/false. Pass a comparison, as in status > 0.")
-    ids = indexes[0].to_numpy() if indexes else np.arange(sizes.pop())
-    slack = tolerance(pairs[0])
-    risks = at_risk_table({"id": ids, **columns, "event": columns["event"] == 1}, *pairs[0], slack)
-    check_risks(risks, pairs)
-    accuracy, gaps = scoring.apply(risks, slack, ())
-    for gap in gaps:
-        warn(gap, DataWarning)
-    return accuracy
-
-
-def _numbers(given: Any, name: str) -> np.ndarray:
-    try:
-        if np.ndim(given) == 1 and np.asarray(given).dtype.kind not in "mM":
-            return pd.Series(given).to_numpy(dtype=float, na_value=np.nan)
-    except (TypeError, ValueError):
-        pass
-    raise DataError(f"{name} must be a list or a column of numbers, one a subject.")

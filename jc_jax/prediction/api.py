@@ -1,27 +1,24 @@
-"""The methods of a fit that predict and check. Each imports its work when it is first called."""
+"""The methods of a fit that predict. Each imports its work when it is first called."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
 from jc_jax.data.prepare import prepare
 from jc_jax.data.study import Study
 from jc_jax.errors import DataError, DataWarning, warn
 from jc_jax.methods.record import Record
-from jc_jax.model.options import whole_number
-from jc_jax.prediction.landmark import Known, time_pairs
+from jc_jax.prediction.landmark import Known
 from jc_jax.prediction.patients import landmark_notes, range_notes
 
 if TYPE_CHECKING:
-    from jc_jax.prediction.accuracy import Accuracy
     from jc_jax.prediction.forecast import Forecaster
 
 
 class Predicting(ABC):
-    """What `Fit` inherits to predict for patients and to check itself against data."""
+    """What `Fit` inherits to predict for patients and for populations."""
 
     _record: Record
 
@@ -41,7 +38,8 @@ class Predicting(ABC):
         """Give each subject's chance of staying event-free to some times after a landmark.
 
         It is conditional on survival to the landmark and on the measurements up to and
-        including it. Nothing recorded later is used, and no event columns are needed.
+        including it. Nothing recorded later is used, and no event columns are needed. With
+        competing causes, it is the chance of being free of all.
 
         Parameters
         ----------
@@ -90,6 +88,102 @@ class Predicting(ABC):
         forecaster.warn()
         return table
 
+    def predict_risk(
+        self,
+        visits: Any,
+        subjects: Any = None,
+        *,
+        landmark: float | str,
+        times: float | Sequence[float] | None = None,
+        time_varying: Any = None,
+    ) -> pd.DataFrame:
+        """Give each subject's cumulative incidence of each cause, from a landmark to some times.
+
+        The risks of the causes and the survival of `predict` add up to one.
+
+        Parameters
+        ----------
+        visits, subjects, landmark, times, time_varying
+            As for `predict`.
+
+        Returns
+        -------
+        DataFrame
+            ``id``, ``time``, ``cause``, ``risk``, ``conf_low`` and ``conf_high``. A plain event is
+            the cause ``"event"``.
+
+        Examples
+        --------
+        >>> import jc_jax as jc
+        >>> causes = {"transplant": "status == 1", "death": "status == 2"}
+        >>> model = jc.JointModel("log(bili)", id="id", time="day", event_time="futime", event=causes)
+        >>> fit = model.fit(jc.datasets.pbc())
+        >>> patient = {"id": ["new", "new"], "day": [0, 365], "bili": [1.2, 3.1]}
+        >>> fit.predict_risk(patient, landmark="last", times=1825).cause.tolist()
+        ['transplant', 'death']
+        """
+        from jc_jax.prediction.survival import risk_table
+
+        known = Known.read(self._record.design, visits, subjects, landmark, time_varying)
+        forecaster = self._forecaster()
+        table = risk_table(forecaster, known, times)
+        forecaster.warn()
+        return table
+
+    def population_risk(
+        self,
+        subjects: Any,
+        *,
+        covariate: str | None = None,
+        levels: Sequence[Any] | None = None,
+        times: float | Sequence[float] | None = None,
+    ) -> pd.DataFrame:
+        """Give the mean cumulative incidence of some subjects, with a covariate set for them all.
+
+        It runs from the start of follow-up, and uses their covariates and no measurement. The
+        differences are causal effects only under the assumptions that the manual lists.
+
+        Parameters
+        ----------
+        subjects : DataFrame
+            The covariates: a row for each subject, or their visits with the id.
+        covariate : str, optional
+            The column to set. Without it, the subjects stay as they are.
+        levels : list, optional
+            Its values, with the reference first. The default is those that it has.
+        times : float or list of float, optional
+            As for `predict`.
+
+        Returns
+        -------
+        DataFrame
+            ``cause``, ``time``, ``quantity``, ``level``, ``estimate``, ``conf_low`` and
+            ``conf_high``. The quantity is the ``risk`` at each level, then its ``total``
+            difference from the reference. That is the sum of an ``indirect`` part, which passes
+            through the markers' paths, and a ``direct`` part, which does not. The limits take the
+            table as fixed.
+
+        Examples
+        --------
+        >>> import jc_jax as jc
+        >>> marker = jc.Marker("log(bili)", trend_covariates="trt")
+        >>> model = jc.JointModel(
+        ...     marker, id="id", time="day", event_time="futime", event="status == 2", covariates="trt"
+        ... )
+        >>> pbc = jc.datasets.pbc()
+        >>> model.fit(pbc).population_risk(pbc, covariate="trt", times=1825).quantity.tolist()
+        ['risk', 'risk', 'total', 'direct', 'indirect']
+        """
+        from jc_jax.prediction.population import population_table
+        from jc_jax.prediction.scenarios import read_scenarios
+
+        forecaster = self._forecaster("risk for a population")
+        scenarios = read_scenarios(forecaster.design, subjects, covariate, levels)
+        forecaster.caveats |= dict.fromkeys(scenarios.notes, DataWarning)
+        table = population_table(forecaster, scenarios, times)
+        forecaster.warn()
+        return table
+
     def predict_paths(
         self,
         visits: Any,
@@ -105,8 +199,8 @@ class Predicting(ABC):
         visits, subjects, landmark
             As for `predict`.
         times : list of float, optional
-            Times within follow-up, before or after the landmark. The default is round times, or
-            the grid.
+            Times before or after the landmark. The default is round times within follow-up, or
+            the grid. Past the last follow-up there is a warning, and a grid cannot be passed.
 
         Returns
         -------
@@ -179,178 +273,6 @@ class Predicting(ABC):
         forecaster.warn()
         return table
 
-    def accuracy(
-        self,
-        visits: Any,
-        subjects: Any = None,
-        *,
-        landmark: float | Sequence[float],
-        horizon: float | Sequence[float],
-        groups: int = 10,
-        bootstrap: int = 500,
-        seed: int = 0,
-    ) -> "Accuracy":
-        """Score the predicted risks by AUC, Brier score and calibration, weighted for censoring.
-
-        Subjects still at risk after a landmark are predicted from what was known by then. An
-        event exactly at the horizon is an event. On the fitted data the scores flatter: use new
-        data, or `cross_validate`.
-
-        Parameters
-        ----------
-        visits, subjects : DataFrame
-            As for `JointModel.fit`, with the event columns.
-        landmark, horizon : float or list of float
-            Times within the grid, taken in pairs. A single one goes with each of the others.
-        groups : int
-            The number of risk groups in the calibration table.
-        bootstrap : int
-            Resamples of the subjects, for the intervals of the scores. 0 skips them.
-        seed : int
-            For those resamples.
-
-        Returns
-        -------
-        Accuracy
-
-        Examples
-        --------
-        >>> import jc_jax as jc
-        >>> model = jc.JointModel(
-        ...     "x1", id="id", time="time", event_time="event_time", event="event", grid=range(5)
-        ... )
-        >>> fit = model.fit(jc.simulate(markers=1), method="exact")
-        >>> accuracy = fit.accuracy(jc.simulate(markers=1, seed=1), landmark=2, horizon=4)
-        >>> bool(accuracy.scores.set_index("metric").estimate["auc"] > 0.6)
-        True
-        """
-        from jc_jax.prediction.accuracy import Scoring
-        from jc_jax.prediction.validation import validate
-
-        scoring, forecaster = (
-            Scoring(groups, bootstrap, seed, self._record.level),
-            self._forecaster(),
-        )
-        pairs, grid = time_pairs(landmark, horizon), forecaster.grid
-        # A landmark outside the grid is for `validate` to refuse.
-        last = float(np.clip(max(start for start, _ in pairs), grid[0], grid[-1]))
-        histories = Known.read(forecaster.design, visits, subjects, last).histories
-        forecaster.caveats |= dict.fromkeys(range_notes(forecaster.design, histories), DataWarning)
-        accuracy = validate(forecaster, visits, subjects, pairs, scoring)
-        forecaster.warn()
-        return accuracy
-
-    def residuals(self, visits: Any = None, subjects: Any = None) -> pd.DataFrame:
-        """Set each measurement against the subject's own fitted path.
-
-        The path is conditional on the subject's outcome too, so dropout leaves no trend.
-
-        Parameters
-        ----------
-        visits, subjects : DataFrame, optional
-            Any subjects with their event columns. The default is the fitted data, which a loaded
-            fit does not hold.
-
-        Returns
-        -------
-        DataFrame
-            ``id``, ``marker``, ``time``, ``observed``, ``fitted``, ``residual``, and the
-            ``standardised`` residual, which is about standard normal if the model is right.
-
-        Examples
-        --------
-        >>> import jc_jax as jc
-        >>> model = jc.JointModel(
-        ...     "x1", id="id", time="time", event_time="event_time", event="event", grid=range(5)
-        ... )
-        >>> fit = model.fit(jc.simulate(markers=1), method="exact")
-        >>> round(float(fit.residuals().standardised.std()), 1)
-        1.0
-        """
-        from jc_jax.prediction.effects import residual_table
-
-        forecaster = self._forecaster("marker residuals")
-        table = residual_table(forecaster, self._outcomes(visits, subjects))
-        forecaster.warn()
-        return table
-
-    def expected_events(
-        self, visits: Any = None, subjects: Any = None, *, groups: int = 3
-    ) -> pd.DataFrame:
-        """Count the observed and the expected events, by interval and risk group.
-
-        Each subject's hazard is predicted from what was known at the interval's start.
-
-        Parameters
-        ----------
-        visits, subjects : DataFrame, optional
-            Any subjects with their event columns. The default is the fitted data, which a loaded
-            fit does not hold.
-        groups : int
-            The number of equal groups in each interval. Group 1 has the lowest risks.
-
-        Returns
-        -------
-        DataFrame
-            ``interval``, ``group``, ``at_risk``, ``observed`` and ``expected``. If the hazards
-            are right, the count lies from ``expected_low`` to ``expected_high`` with a chance
-            of at least the fit's level.
-
-        Examples
-        --------
-        >>> import jc_jax as jc
-        >>> model = jc.JointModel(
-        ...     "x1", id="id", time="time", event_time="event_time", event="event", grid=range(5)
-        ... )
-        >>> fit = model.fit(jc.simulate(markers=1), method="exact")
-        >>> int(fit.expected_events().observed.sum()) == fit.usage.events
-        True
-        """
-        from jc_jax.prediction.events import event_table
-
-        forecaster, groups = self._forecaster(), whole_number(groups, "groups", 1, 1000)
-        table = event_table(forecaster, self._outcomes(visits, subjects), groups)
-        forecaster.warn()
-        return table
-
-    def simulate(self, visits: Any = None, subjects: Any = None, *, seed: int = 0) -> pd.DataFrame:
-        """Draw a study like the real one from the fitted model, dropout included.
-
-        Each subject keeps their covariates, visit times and censoring, and gets new random
-        effects, errors and an event, which ends their visits.
-
-        Parameters
-        ----------
-        visits, subjects : DataFrame, optional
-            Any subjects with their event columns. The default is the fitted data, which a loaded
-            fit does not hold.
-        seed : int
-            The same seed gives the same table.
-
-        Returns
-        -------
-        DataFrame
-            One row a visit: ``id``, ``time``, ``event_time``, ``event``, then the markers and
-            covariates, each named by its expression. Follow-up stops at the grid's end.
-
-        Examples
-        --------
-        >>> import jc_jax as jc
-        >>> model = jc.JointModel(
-        ...     "x1", id="id", time="time", event_time="event_time", event="event", grid=range(5)
-        ... )
-        >>> fit = model.fit(jc.simulate(markers=1), method="exact")
-        >>> list(fit.simulate(seed=1))
-        ['id', 'time', 'event_time', 'event', 'x1']
-        """
-        from jc_jax.prediction.replicate import as_table, replicate
-
-        forecaster = self._forecaster("way to simulate them")
-        seed = whole_number(seed, "seed", 0, 2**63 - 1)
-        study = replicate(forecaster, self._outcomes(visits, subjects), seed)
-        forecaster.warn()
-        return as_table(study, [marker.expression for marker in forecaster.design.model.markers])
-
     def _forecaster(self, of_markers: str = "") -> "Forecaster":
         """`of_markers` names what is wanted, if only a model of the markers can give it."""
         from jc_jax.prediction.forecast import Forecaster
@@ -358,7 +280,7 @@ class Predicting(ABC):
         if of_markers and not self._record.method.models_markers:
             raise DataError(
                 f"method={self._record.method.name!r} has no model of the markers, so it has no "
-                f"{of_markers}. Fit with method='exact' or 'calibration'."
+                f"{of_markers}. Fit with method='exact'."
             )
         return Forecaster(self._record)
 

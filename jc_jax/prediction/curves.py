@@ -1,6 +1,7 @@
-"""Survival from each subject's landmark s to some times t: E S(t | z) / E S(s | z)."""
+"""Survival from each subject's landmark s to some times t: E S(t | z) / E S(s | z).
 
-import math
+By cause, the times repeat: first for survival, then for one minus each cause's risk.
+"""
 
 import numpy as np
 from jaxtyping import Float
@@ -19,51 +20,42 @@ from jc_jax.terms.continuous import ROWS_AHEAD
 
 Curves = Float[np.ndarray, "times draws subjects"]
 
-_MOST_DEFAULT_TIMES = 15
 _STRETCHES = 4
 """Their number is rounded up to a multiple of this, so that few shapes need compiling."""
 _TIMES_AT_ONCE = 24
 """The compiled code grows as the square of the stretches."""
 
 
-def default_times(design: Design) -> Float[np.ndarray, " times"]:
-    """The ends of the grid's intervals; in continuous time, round times within follow-up."""
-    grid, span = design.hazard.grid, design.hazard.span
-    if design.hazard.basis is None:
-        return grid[1:]
-    power = 10.0 ** math.floor(math.log10(span / _MOST_DEFAULT_TIMES))
-    step = next(power * k for k in (1, 2, 5, 10) if span / (power * k) <= _MOST_DEFAULT_TIMES)
-    counts = np.arange(np.floor(grid[0] / step + 1e-9) + 1, np.floor(grid[1] / step + 1e-9) + 1)
-    return np.round(counts * step, max(0, -math.floor(math.log10(step))))
-
-
 class OnGrid:
     """Events fall evenly over their interval, so a curve is straight between grid times."""
 
-    def __init__(self, design: Design, known: Known, times: np.ndarray) -> None:
-        grid = design.hazard.grid
-        self.rows, self._cohort = len(grid) - 1, Cohort.of(design, known.histories)
+    def __init__(self, design: Design, known: Known, times: np.ndarray, by_cause: bool) -> None:
+        grid, self._causes, self._by_cause = design.hazard.grid, len(design.hazard.causes), by_cause
+        self.rows, self._cohort = self._causes * (len(grid) - 1), Cohort.of(design, known.histories)
         self._passed, self._wanted = elapsed(grid, known.landmarks), elapsed(grid, times)
         self._waited = elapsed(grid, hazard_start(design, known.histories)) == 1
 
     def __call__(self, source: Draws, subjects: np.ndarray, fineness: Fineness) -> Curves:
         cohort, passed = self._cohort.take(subjects), self._passed[:, subjects]
-        finished = np.tile(passed == 1, source.count)
+        copies = self._causes, source.count
+        finished = np.tile(passed == 1, copies)
         lanes = source.coefficients(cohort, np.float32 if fineness.quick else float)
         # A hazard that is the same for every z cancels, even a hazard of one.
         certain = np.repeat(source.pinned.T > 0, len(subjects), axis=1) | (source.rank == 0)
-        mute = finished & (certain | np.tile(self._waited[:, subjects], source.count))
+        mute = finished & (certain | np.tile(self._waited[:, subjects], copies))
         if mute.any():
             lanes.swapaxes(1, 2)[mute] = -FAR * np.eye(1 + source.rank)[0]
         given = Lanes(lanes, source.own(len(subjects)), Outcomes(finished, np.zeros_like(finished)))
-        curves = survival_after(source.design.term, given, finished, fineness)
-        curves = curves.reshape(self.rows, source.count, len(subjects))
+        past = finished[: len(passed)]
+        curves = survival_after(source.design.term, given, past, fineness, self._by_cause)
+        curves = curves.reshape(-1, len(passed), source.count, len(subjects))
         if (unknown := source.unknown(cohort)) is not None:
-            curves[np.logical_or.accumulate(unknown.swapaxes(0, 1))] = np.nan
-        if not (passed % 1).any():
-            return _between(curves, self._wanted[..., None])
-        so_far = _between(curves, passed[:, None])
-        return np.minimum(_between(curves, self._wanted[..., None]) / so_far, 1)
+            curves[:, np.logical_or.accumulate(unknown.swapaxes(0, 1))] = np.nan
+        ends = np.array([_between(own, self._wanted[..., None]) for own in curves])
+        if (passed % 1).any():
+            so_far = np.array([_between(own, passed[:, None]) for own in curves])
+            ends = np.minimum((ends - (so_far - so_far[0])) / so_far[0], 1)
+        return np.concatenate(ends)
 
 
 def _between(curves: Curves, share: Float[np.ndarray, "intervals times #subjects"]) -> Curves:
@@ -78,29 +70,38 @@ def _between(curves: Curves, share: Float[np.ndarray, "intervals times #subjects
 
 
 class InContinuousTime:
-    """The hazard is integrated over stretches that end at the landmark and at each time."""
+    """The hazard is integrated over stretches that end at the landmark and at each time.
 
-    def __init__(self, design: Design, known: Known, times: np.ndarray) -> None:
-        self._design, self._known = design, known
+    The `times` are everyone's, or have a column for each subject.
+    """
+
+    def __init__(self, design: Design, known: Known, times: np.ndarray, by_cause: bool) -> None:
+        self._design, self._known, self._by_cause = design, known, by_cause
+        times = np.broadcast_to(times.reshape(len(times), -1), (len(times), len(known.landmarks)))
         self._parts = np.split(times, range(_TIMES_AT_ONCE, len(times), _TIMES_AT_ONCE))
-        self.rows = ROWS_AHEAD * (len(self._parts[0]) + len(design.hazard.cuts(times.max())))
+        count = len(self._parts[0]) + len(design.hazard.cuts(times.max()))
+        self.rows = len(design.hazard.causes) * ROWS_AHEAD * count
 
     def __call__(self, source: Draws, subjects: np.ndarray, fineness: Fineness) -> Curves:
         known = Known(self._known.histories.take(subjects), self._known.landmarks[subjects])
-        return np.concatenate([self._curves(source, known, t, fineness) for t in self._parts])
+        parts = [self._curves(source, known, t[:, subjects], fineness) for t in self._parts]
+        return np.concatenate(np.concatenate(parts, axis=1))
 
-    def _curves(self, source: Draws, known: Known, times: np.ndarray, fineness: Fineness) -> Curves:
+    def _curves(
+        self, source: Draws, known: Known, times: np.ndarray, fineness: Fineness
+    ) -> Float[np.ndarray, "curves times draws subjects"]:
         design, histories, landmarks = self._design, known.histories, known.landmarks
         begin, slack = (
             np.minimum(hazard_start(design, histories), landmarks),
             tolerance(design.hazard.grid),
         )
-        wanted = np.maximum(times[:, None], landmarks)
+        wanted = np.maximum(times, landmarks)
         edges = stretches(design.hazard, histories, begin, wanted.max(axis=0), [landmarks, *wanted])
         edges = np.pad(edges, [(0, (1 - len(edges)) % _STRETCHES), (0, 0)], mode="edge")
         time, weight = rows_between(design.hazard, edges, ROWS_AHEAD)
         past = edges[1:] <= landmarks + slack
-        finished = np.repeat(past, ROWS_AHEAD, axis=0)
+        copies = len(design.hazard.causes), 1
+        finished, weight = np.tile(past.repeat(ROWS_AHEAD, axis=0), copies), np.tile(weight, copies)
         counts = (weight > 0) & ~(finished & (source.rank == 0))
 
         cohort = Cohort.of(design, histories, time)
@@ -110,11 +111,13 @@ class InContinuousTime:
         by_draw[:, 0] += np.log(np.where(counts, weight, np.exp(-FAR)))[:, None]
         seen = np.tile(finished & counts, source.count)
         given = Lanes(lanes, source.own(len(landmarks)), Outcomes(seen, np.zeros_like(seen)))
-        curves = survival_after(design.term, given, np.tile(past, source.count), fineness)
-        curves = curves.reshape(len(past), source.count, -1)
+        curves = survival_after(
+            design.term, given, np.tile(past, source.count), fineness, self._by_cause
+        )
+        curves = curves.reshape(-1, len(past), source.count, len(landmarks))
         reached = (edges[1:, None] <= wanted + slack).sum(axis=0)
-        curves = np.concatenate([np.ones_like(curves[:1]), curves])
-        curves = np.take_along_axis(curves, reached[:, None], axis=0)
+        curves = np.concatenate([np.ones_like(curves[:, :1]), curves], axis=1)
+        curves = np.take_along_axis(curves, reached[None, :, None], axis=1)
         if (unknown := source.unknown(cohort)) is not None:
-            curves[:, unknown[:, 0]] = np.nan
+            curves[:, :, unknown[:, 0]] = np.nan
         return curves

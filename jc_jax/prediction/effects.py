@@ -15,12 +15,12 @@ from jc_jax.design.predictor import Cohort
 from jc_jax.design.timeline import ORDERS, hazard_start, observe_from, observe_survival
 from jc_jax.errors import DataError
 from jc_jax.numerics.quadrature import MAX_NODES
-from jc_jax.prediction.curves import default_times
 from jc_jax.prediction.forecast import Forecaster, in_parts
 from jc_jax.prediction.integral import Lanes, moments_given
 from jc_jax.prediction.landmark import Known, time_list
 from jc_jax.prediction.predictor import Draws
 from jc_jax.prediction.rules import ESTIMATE, Fineness
+from jc_jax.prediction.times import time_marks
 from jc_jax.terms.base import Outcomes
 
 _PATH_DRAWS = 100
@@ -86,6 +86,7 @@ def _by_draw(source: Draws, cohort: Cohort, outcomes: Outcomes, fineness: Finene
     predictor, (mean, covariance, with_z) = source.with_effects(cohort)
     subjects = cohort.columns.shape[1]
     telling = np.repeat(source.pinned.T == 0, subjects, axis=1)
+    telling = telling.repeat(len(outcomes.exposure) // len(telling), axis=0)
     seen = jax.tree.map(lambda rows: np.tile(rows * 1.0, source.count) * telling, outcomes)
     lanes = Lanes(predictor, source.own(subjects), seen)
     shift, spread = moments_given(source.design.term, lanes, fineness)
@@ -100,16 +101,21 @@ def _by_draw(source: Draws, cohort: Cohort, outcomes: Outcomes, fineness: Finene
 
 def path_table(forecaster: Forecaster, known: Known, times: Any) -> pd.DataFrame:
     """A row for each subject, marker and time."""
-    grid, paths = forecaster.grid, forecaster.design.paths
-    times = (
-        np.r_[grid[0], default_times(forecaster.design)]
-        if times is None
-        else time_list(times, "times")
-    )
-    if times.max() > grid[-1] + tolerance(grid) or times.min() < grid[0] - tolerance(grid):
+    model, grid, paths = forecaster.design.model, forecaster.grid, forecaster.design.paths
+    if times is None:
+        times = time_marks(model, forecaster.design.coding.grid)
+    times = time_list(times, "times")
+    if model.grid is None:
+        forecaster.check_times(times)
+        if times.min() < grid[0] - tolerance(grid):
+            raise DataError(
+                f"The time {times.min():g} is before the fitted follow-up, which starts at "
+                f"{grid[0]:g}. Give times on the scale of event_time."
+            )
+    elif times.max() > grid[-1] + tolerance(grid) or times.min() < grid[0] - tolerance(grid):
         raise DataError(
-            f"times must lie within the grid or the follow-up, from {grid[0]:g} to {grid[-1]:g}: "
-            "the fit says nothing of the paths outside it."
+            f"times must lie within the grid, from {grid[0]:g} to {grid[-1]:g}: the fit says "
+            "nothing of the paths outside it."
         )
     found = posterior(
         forecaster, Evidence.at_landmark(forecaster.design, known), forecaster.thinned(_PATH_DRAWS)

@@ -1,47 +1,140 @@
 """Observed against expected events, by interval and risk group."""
 
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
+from jaxtyping import Float, Int
 
-from jc_jax.data.intervals import interval_names
+from jc_jax.data.intervals import interval_names, tolerance
 from jc_jax.data.study import Study
 from jc_jax.errors import DataError
 from jc_jax.prediction.forecast import Forecaster
-from jc_jax.prediction.landmark import Known
 from jc_jax.prediction.scores import risk_groups
+from jc_jax.prediction.spells import (
+    event_and_hazard,
+    interval_survival,
+    known_at,
+    spells,
+    survival_and_share,
+)
+from jc_jax.prediction.times import period_edges
+
+_COLUMNS = ["interval", "group", "at_risk", "observed", "expected"]
 
 
-def event_table(forecaster: Forecaster, study: Study, groups: int) -> pd.DataFrame:
-    """Each interval's hazard is predicted from what was known at its start."""
-    grid, tail, rows = forecaster.grid, (1 - forecaster.record.level) / 2, []
-    for k, name in enumerate(interval_names(study.coding.grid)):
-        if not (at_risk := study.at_risk[k]).any():
+class _Risks(NamedTuple):
+    """Those who are at risk in one interval."""
+
+    subject: Int[np.ndarray, " subjects"]
+    risk: Float[np.ndarray, " subjects"]
+    """What they are ranked by. It uses nothing from after their start in the interval."""
+    observed: np.ndarray
+    expected: Float[np.ndarray, " subjects"]
+
+
+def event_table(
+    forecaster: Forecaster, study: Study, groups: int, cause: int | None
+) -> pd.DataFrame:
+    """A row for each interval and risk group. The sums are weighted if the subjects are."""
+    model, tail = forecaster.design.model, (1 - forecaster.record.level) / 2
+    edges = period_edges(model, study)
+    intervals = (
+        _on_grid(forecaster, study, cause)
+        if model.grid
+        else _in_continuous_time(forecaster, study, cause, edges)
+    )
+    rows, cells = [], []
+    for name, risks in zip(interval_names(edges.tolist()), intervals, strict=True):
+        if not len(risks.subject) or np.isnan([risks.risk, risks.expected]).any():
             continue
-        known = Known.cut(study.histories, grid, grid[k]).only(at_risk)
-        hazard, failed = 1 - forecaster.survival(known)[k], study.failed[k, at_risk]
-        if np.isnan(hazard).any():
-            continue
-        number = risk_groups(hazard, groups)
-        # At the maximum of [h^y (1 − h)^(1 − y)]^w, the events add up to Σ w·h.
-        hazard = hazard * study.exposure[k, at_risk]
+        number = risk_groups(risks.risk, groups)
         for group in range(number.max() + 1):
-            own = number == group
-            limits = np.searchsorted(_count_distribution(hazard[own]).cumsum(), [tail, 1 - tail])
-            rows.append((name, group + 1, own.sum(), failed[own].sum(), hazard[own].sum(), *limits))
+            cell = _Risks(*(field[number == group] for field in risks))
+            weight = 1 if study.weight is None else study.weight[cell.subject]
+            sums = (weight * cell.observed).sum(), (weight * cell.expected).sum()
+            rows.append((name, group + 1, len(cell.subject), *sums))
+            cells.append(cell)
     if not rows:
         raise DataError(
             "Nobody is at risk in an interval that the fit can predict. Check the data."
         )
-    names = [
-        "interval",
-        "group",
-        "at_risk",
-        "observed",
-        "expected",
-        "expected_low",
-        "expected_high",
-    ]
-    return pd.DataFrame(rows, columns=names)
+    table, shares = pd.DataFrame(rows, columns=_COLUMNS), np.array([tail, 1 - tail])
+    if study.weight is not None or study.cluster is not None:
+        scale = _dispersion(study, cells)
+        limits = scale * _poisson_limits(table["expected"].to_numpy() / scale, shares)
+    elif model.grid is None:
+        limits = _poisson_limits(table["expected"].to_numpy(), shares)
+    else:
+        limits = np.array(
+            [np.searchsorted(_count_distribution(one.expected).cumsum(), shares) for one in cells]
+        )
+    return table.assign(expected_low=limits[:, 0], expected_high=limits[:, 1])
+
+
+def _on_grid(forecaster: Forecaster, study: Study, cause: int | None) -> Iterator[_Risks]:
+    """At the maximum of [h^y (1 − h)^(1 − y)]^w, the events add up to Σ w·h."""
+    survival, share = interval_survival(forecaster, study, cause)
+    for k, failed in enumerate(study.of_cause(cause).failed):
+        who = np.flatnonzero(study.at_risk[k])
+        hazard = (1 - survival[k, who]) * share[k, who]
+        yield _Risks(who, hazard, failed[who], hazard * study.exposure[k, who])
+
+
+def _in_continuous_time(
+    forecaster: Forecaster, study: Study, cause: int | None, edges: np.ndarray
+) -> Iterator[_Risks]:
+    """The expected events are the cumulative hazard Σ Δ of `spells`, over the time at risk."""
+    own = spells(forecaster, study, cause, edges[1:-1])
+    observed, expected = event_and_hazard(own)
+    last = np.diff(own.subject, append=len(study.event)) > 0
+    exact = last & study.of_cause(cause).event[own.subject] & ~own.in_window
+    observed = exact if study.event_after is None else observed + exact
+    interval = np.searchsorted(edges[1:-1], own.start + tolerance(forecaster.grid), "right")
+    for k, end in enumerate(edges[1:]):
+        within = interval == k
+        who, first = np.unique(own.subject[within], return_index=True)
+        sums = [np.add.reduceat(1 * values[within], first) for values in (observed, expected)]
+        yield _Risks(
+            who, _mean_hazard(forecaster, study, cause, who, own.start[within][first], end), *sums
+        )
+
+
+def _mean_hazard(
+    forecaster: Forecaster,
+    study: Study,
+    cause: int | None,
+    who: np.ndarray,
+    start: np.ndarray,
+    end: float,
+) -> np.ndarray:
+    """As predicted at `start`. A later change of a covariate would betray who survived."""
+    known = known_at(study, who, start)
+    changed_at = known.histories.changed_at
+    assert changed_at is not None
+    held = np.where(changed_at > start + tolerance(forecaster.grid), np.inf, changed_at)
+    known = replace(known, histories=replace(known.histories, changed_at=held))
+    survival, share = survival_and_share(forecaster, known, np.array([end]), cause)[:, 0]
+    # Single precision keeps together those whose hazards differ by rounding alone.
+    return (-np.log(np.maximum(survival, 1e-300)) * share / (end - start)).astype(np.float32)
+
+
+def _dispersion(study: Study, cells: list[_Risks]) -> float:
+    """φ in Var(O − E) = φ E: the sum over cells and clusters of (Σ w (O − E))², over Σ w O."""
+    cluster = np.arange(len(study.event)) if study.cluster is None else study.cluster
+    weights, squares, events = study.weights, 0.0, 0.0
+    for who, _, observed, expected in cells:
+        squares += (np.bincount(cluster[who], weights[who] * (observed - expected)) ** 2).sum()
+        events += weights[who] @ observed
+    return squares / events if squares and events else float(weights.mean())
+
+
+def _poisson_limits(mean: np.ndarray, shares: np.ndarray) -> Int[np.ndarray, "cells 2"]:
+    from scipy.stats import poisson
+
+    return poisson.ppf(shares, mean[:, None].clip(0)).astype(int)
 
 
 def _count_distribution(chance: np.ndarray) -> np.ndarray:

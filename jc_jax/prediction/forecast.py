@@ -14,10 +14,11 @@ from jc_jax.methods.record import Record
 from jc_jax.numerics.kernel import one_blas_thread
 from jc_jax.numerics.status import Status
 from jc_jax.numerics.threads import in_threads
-from jc_jax.prediction.curves import InContinuousTime, OnGrid, default_times
+from jc_jax.prediction.curves import InContinuousTime, OnGrid
 from jc_jax.prediction.landmark import Known
 from jc_jax.prediction.predictor import Draws
 from jc_jax.prediction.rules import CHECK, ESTIMATE, Fineness
+from jc_jax.prediction.times import default_times
 from jc_jax.resources import Resources
 from jc_jax.spread import quantile
 from jc_jax.text import counted, listing
@@ -65,7 +66,7 @@ class Forecaster:
 
     def ahead(self, known: Known, times: np.ndarray) -> Bool[np.ndarray, "times subjects"]:
         """Whether each time comes after each subject's landmark."""
-        return times[:, None] > known.landmarks + tolerance(self.grid)
+        return times.reshape(len(times), -1) > known.landmarks + tolerance(self.grid)
 
     def check_times(self, times: np.ndarray) -> None:
         """Refuse times of which the fit says nothing, and warn of those past its follow-up."""
@@ -88,15 +89,27 @@ class Forecaster:
             "allow for none of that."
         ] = DataWarning
 
-    def survival(
-        self, known: Known, times: np.ndarray | None = None
+    def risk(
+        self, known: Known, times: np.ndarray, cause: int | None
     ) -> Float[np.ndarray, "times subjects"]:
-        """At the estimate, to each time or to the `default_times`. It is 1 up to the landmark."""
+        """The cumulative incidence of one cause or, for None, of any."""
+        by_cause = cause is not None and self.design.model.competes
+        first = (1 + (cause or 0)) * len(times) * by_cause
+        return 1 - self.survival(known, times, by_cause)[first : first + len(times)]
+
+    def survival(
+        self, known: Known, times: np.ndarray | None = None, by_cause: bool = False
+    ) -> Float[np.ndarray, "curves*times subjects"]:
+        """At the estimate, to each time or to the `default_times`. It is 1 up to the landmark.
+
+        In continuous time, `times` may have a column for each subject. `by_cause` adds one minus
+        the risk of each cause in turn.
+        """
         times = default_times(self.design) if times is None else times
-        ahead = self.ahead(known, times)
+        ahead = self._ahead(known, times, by_cause)
         if not ahead.size:
             return ahead * 1.0
-        curves = self._curves(known, times)
+        curves = self._curves(known, times, by_cause)
 
         def by_both_rules(subjects: np.ndarray) -> np.ndarray:
             return np.hstack([curves(self.point, subjects, rule) for rule in (ESTIMATE, CHECK)])
@@ -115,20 +128,20 @@ class Forecaster:
         if (lacking := np.isnan(fine).any(axis=0)).any():
             self.caveats[
                 f"Some predictions are missing for {known.name(lacking)}: they need a coefficient "
-                "about which the fitted data say nothing. Fit again without it, or end the grid "
+                "about which the fitted data say nothing. Fit again without it, or end any grid "
                 "while subjects are still at risk."
             ] = ConvergenceWarning
         return fine
 
     def limits(
-        self, known: Known, times: np.ndarray | None = None
-    ) -> Float[np.ndarray, "2 times subjects"]:
+        self, known: Known, times: np.ndarray | None = None, by_cause: bool = False
+    ) -> Float[np.ndarray, "2 curves*times subjects"]:
         """Equal-tailed percentiles of the survival under each draw; NaN without draws."""
         times = default_times(self.design) if times is None else times
-        every, draws = self.ahead(known, times), self.draws
+        every, draws = self._ahead(known, times, by_cause), self.draws
         if draws is None:
             return np.full((2, *every.shape), np.nan)
-        curves, tail = self._curves(known, times), (1 - self.record.level) / 2
+        curves, tail = self._curves(known, times, by_cause), (1 - self.record.level) / 2
         fineness = Fineness.for_draws(draws.spread)
 
         def percentiles(subjects: np.ndarray) -> tuple[np.ndarray, int]:
@@ -150,7 +163,10 @@ class Forecaster:
             ] = ConvergenceWarning
         return np.concatenate(parts, axis=-1)
 
-    def _curves(self, known: Known, times: np.ndarray) -> OnGrid | InContinuousTime:
+    def _ahead(self, known: Known, times: np.ndarray, by_cause: bool) -> np.ndarray:
+        return np.tile(self.ahead(known, times), (1 + by_cause * len(self.design.hazard.causes), 1))
+
+    def _curves(self, known: Known, times: np.ndarray, by_cause: bool) -> OnGrid | InContinuousTime:
         on_grid = self.design.hazard.basis is None
         if not self.record.method.models_markers:
             self.caveats[
@@ -160,13 +176,14 @@ class Forecaster:
             next_moment = None if on_grid else known.landmarks[None] + 3 * tolerance(self.grid)
             absent = np.isnan(carried_features(self.design, known.histories, next_moment)).any(0)
             if on_grid:
-                absent &= elapsed(self.grid, known.landmarks) < 1
+                to_come = elapsed(self.grid, known.landmarks) < 1
+                absent &= np.tile(to_come, (len(self.design.hazard.causes), 1))
             if (lacking := absent.any(axis=0)).any():
                 self.caveats[
                     f"A marker has no value to carry forward for {known.name(lacking)}, so its "
                     "mean in the fitted data stands in. The other methods allow for the gap."
                 ] = DataWarning
-        return (OnGrid if on_grid else InContinuousTime)(self.design, known, times)
+        return (OnGrid if on_grid else InContinuousTime)(self.design, known, times, by_cause)
 
 
 def in_parts(work: Callable[[np.ndarray], T], subjects: int, size: int) -> list[T]:
@@ -192,7 +209,7 @@ def _doubts(record: Record) -> list[str]:
     hazard, parameters = record.design.hazard, record.estimate.parameters
     diverged = np.nan_to_num(parameters.limit) != 0
     baseline = hazard.baseline.any(axis=1)
-    terms = np.array([label.term for label in hazard.labels], dtype=object)
+    terms = np.array([label.key for label in hazard.labels], dtype=object)
     doubts = []
     if (diverged & ~baseline).any():
         doubts.append(

@@ -13,7 +13,7 @@ from jc_jax.arrays import Array, Float, contract
 from jc_jax.numerics.gaussian import invert
 from jc_jax.numerics.kernel import Kernel
 from jc_jax.numerics.quadrature import Placement, Point, Rule, integrate
-from jc_jax.prediction.rules import Fineness, rules_for
+from jc_jax.prediction.rules import Fineness, rules_for, steepest_first
 from jc_jax.resources import Resources
 from jc_jax.terms.base import Outcomes, Term
 
@@ -42,26 +42,37 @@ class Lanes(NamedTuple):
 
 
 def survival_after(
-    term: Term, lanes: Lanes, past: Float[np.ndarray, "times lanes"], fineness: Fineness
-) -> Float[np.ndarray, "times lanes"]:
+    term: Term,
+    lanes: Lanes,
+    past: Float[np.ndarray, "times lanes"],
+    fineness: Fineness,
+    by_cause: bool = False,
+) -> Float[np.ndarray, "curves*times lanes"]:
     """E[S(t | z)] / E[S(s | z)] at each time t, for one who has `lanes.seen` no event up to s.
 
-    `past` marks the times up to s, where the result is 1.
+    `past` marks the times up to s, where the result is 1. `by_cause` adds a curve for each cause:
+    one minus its cumulative incidence, E[∫ h_c S over (s, t]] / E[S(s | z)].
     """
+    kernel, times = _incidence if by_cause else _survival, len(past)
+    lanes = lanes._replace(coefficients=steepest_first(lanes.coefficients))
     if fineness.quick:
         single = Lanes(*(array.astype(np.float32, copy=False) for array in lanes[:2]))
-        curve = _by_rule(_survival, _QUICK_BLOCK, term, single, fineness)[1:]
-        so_far = np.where(past, curve, 1).min(axis=0)
+        curve = _by_rule(kernel, _QUICK_BLOCK, term, single, fineness)[1:]
+        so_far = np.where(past, curve[:times], 1).min(axis=0)
         curve /= np.maximum(so_far, _UNLIKELY)
     else:
         centred = jax.tree.map(lambda array: array.astype(float, copy=False), lanes)
         centred = centred._replace(centre=np.zeros_like(lanes.coefficients[0, 1:]))
-        both = _by_rule(_survival, _BLOCK, term, centred, fineness)
+        both = _by_rule(kernel, _BLOCK, term, centred, fineness)
         so_far, curve = both[0], both[1:]
     if (far := np.flatnonzero(so_far < _UNLIKELY)).size:
         part = _at_mode(term, jax.tree.map(lambda array: array[..., far].astype(float), lanes))
-        curve[:, far] = _by_rule(_survival, _BLOCK, term, part, fineness)[1:]
-    return np.where(past, 1, np.minimum(curve, 1))
+        curve[:, far] = _by_rule(kernel, _BLOCK, term, part, fineness)[1:]
+    survival = np.where(past, 1, np.minimum(curve[:times], 1))
+    if not by_cause:
+        return survival
+    risks = np.where(past, 0, curve[times:].reshape(-1, *past.shape)).cumsum(axis=1, dtype=float)
+    return np.concatenate([survival, *(1 - risks).clip(0)])
 
 
 def moments_given(
@@ -114,19 +125,38 @@ def _run(
     return result.reshape(*result.shape[:-2], -1)[..., : len(members)]
 
 
-def _expected_survival(lanes: Lanes, rule: Rule, term: Term) -> Float[Array, "1+times lanes"]:
-    """The chance of what was seen, then survival given it: the running product of the passes."""
+def _expected_curves(
+    lanes: Lanes, rule: Rule, term: Term, by_cause: bool
+) -> Float[Array, "1+curves*times lanes"]:
+    """The chance of what was seen, then survival given it: the running product of the passes.
 
-    def at_point(point: Point) -> tuple[Array | None, Array]:
+    `by_cause` adds each cause's risk from one time to the next, S(before)·(1 − pass)·share.
+    """
+
+    def at_point(point: Point) -> tuple[Array | None, tuple[Array, Array | None]]:
         eta, seen = lanes.eta(point), lanes.seen
         log_p = None if seen is None else term.log_probability(eta, lanes.own, seen)
-        return log_p, term.passes(eta, lanes.own, seen)
+        return log_p, (term.passes(eta, lanes.own, seen), term.shares(eta) if by_cause else None)
+
+    def statistics(point: Point, values: tuple[Array, Array | None]) -> tuple[list[Array], ...]:
+        passes, shares = values
+        curve = list(accumulate(passes, mul))
+        if shares is None:
+            return curve, []
+        return curve, [jnp.stack([jnp.ones_like(curve[0]), *curve[:-1]]) * (1 - passes) * shares]
 
     placement = None if lanes.centre is None else Placement(lanes.centre)
-    log_value, curve = integrate(
-        at_point, lambda _, p: list(accumulate(p, mul)), rule, placement, lagged=True
-    )
-    return jnp.stack([jnp.broadcast_to(jnp.exp(log_value), curve[0].shape), *curve])
+    log_value, (curve, risks) = integrate(at_point, statistics, rule, placement, lagged=True)
+    whole = jnp.stack([jnp.broadcast_to(jnp.exp(log_value), curve[0].shape), *curve])
+    return jnp.concatenate([whole, *(own.reshape(-1, whole.shape[1]) for own in risks)])
+
+
+def _expected_survival(lanes: Lanes, rule: Rule, term: Term) -> Array:
+    return _expected_curves(lanes, rule, term, by_cause=False)
+
+
+def _expected_incidence(lanes: Lanes, rule: Rule, term: Term) -> Array:
+    return _expected_curves(lanes, rule, term, by_cause=True)
 
 
 def _expected_moments(lanes: Lanes, rule: Rule, term: Term) -> Float[Array, "1+rank 1+rank lanes"]:
@@ -177,8 +207,5 @@ def _newton(lanes: Lanes, first: Array, term: Term) -> Float[Array, "rank lanes"
     return lax.while_loop(unfinished, step, start)[1]
 
 
-_survival, _moments, _mode = (
-    Kernel(_expected_survival),
-    Kernel(_expected_moments),
-    Kernel(_find_mode),
-)
+_survival, _incidence = Kernel(_expected_survival), Kernel(_expected_incidence)
+_moments, _mode = Kernel(_expected_moments), Kernel(_find_mode)

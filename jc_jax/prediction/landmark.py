@@ -1,5 +1,6 @@
 """What is known of some subjects at their landmarks."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
@@ -42,7 +43,9 @@ class Known:
         return known if time_varying is None else _planned(known, design, time_varying, subjects)
 
     @classmethod
-    def cut(cls, histories: Histories, grid: np.ndarray, landmark: float | np.ndarray) -> "Known":
+    def cut(
+        cls, histories: Histories, grid: Sequence[float] | np.ndarray, landmark: float | np.ndarray
+    ) -> "Known":
         """Forget the measurements after a landmark, which may differ between subjects."""
         landmarks = np.broadcast_to(landmark, len(histories.ids)) * 1.0
         kept = []
@@ -57,7 +60,8 @@ class Known:
 
     def name(self, mask: np.ndarray) -> str:
         """Count the subjects that a mask picks, and name a few."""
-        return f"{counted(int(mask.sum()), 'subjects')} ({listing(self.histories.ids[mask])})"
+        ids = pd.unique(self.histories.ids[mask])
+        return f"{counted(len(ids), 'subjects')} ({listing(ids)})"
 
 
 def time_list(given: Any, option: str) -> np.ndarray:

@@ -13,9 +13,9 @@ from jaxtyping import Bool
 
 from jc_jax.arrays import Array, Float
 from jc_jax.design import Design
+from jc_jax.design.hazard import HazardDesign
 from jc_jax.design.parameters import Mixed, Parameters
-from jc_jax.design.predictor import Cohort, Predictor, Shared
-from jc_jax.design.scaling import locate
+from jc_jax.design.predictor import Cohort, Linear, Predictor, Shared
 from jc_jax.methods.divergence import FAR
 from jc_jax.numerics.conditioning import condition, root, standardise
 from jc_jax.numerics.kernel import Kernel
@@ -46,7 +46,8 @@ class Draws:
     def __init__(self, design: Design, parameters: Parameters) -> None:
         self.design, standard = design, design.to_standard(parameters)
         theta, self.markers, self._own = standard.hazard, standard.markers, standard.term
-        self.count, self._unknown = len(theta), np.isnan(parameters.limit)
+        self.theta, self.count, self._unknown = theta, len(theta), np.isnan(parameters.limit)
+        self.is_determined = ~self._unknown.any(axis=1)
         self.pinned = _pinned(design, theta, parameters.limit)
         """[draws, intervals]: −1 where the hazard is 0 for everyone, 1 where it is 1, else 0."""
 
@@ -56,7 +57,7 @@ class Draws:
 
         predictor = Predictor.of(design.hazard, self.markers is not None)
         self.rank = predictor.rank
-        self._shared = predictor.at(theta, self.markers and self.markers.path)
+        self.shared = predictor.at(theta, self.markers and self.markers.path)
         rows = len(design.hazard.times) * (1 if design.hazard.basis is None else 2)
         each = max(design.paths.terms**2, rows * (1 + self.rank) * 8)
         self.block = 1 << int(np.log2(np.clip(_BLOCK_NUMBERS / each, 1, _BLOCK)))
@@ -81,17 +82,20 @@ class Draws:
         assert self._own is not None
         return np.repeat(self._own.T, subjects, axis=1)
 
-    def given(self, cohort: Cohort, effects: np.ndarray) -> Float[np.ndarray, "rows subjects"]:
-        """η under the first set of parameters, for known random effects."""
-        shared = Shared(*(part[0] for part in self._shared))
-        eta = shared.of(cohort, self.design.hazard.multipliers).given(effects)
+    def linear(self, cohort: Cohort) -> Linear:
+        """η as a function of the random effects, under the first set of parameters."""
+        shared = Shared(*(part[0] for part in self.shared))
+        return shared.of(cohort, self.design.hazard.multipliers)
+
+    def with_limits(self, eta: np.ndarray) -> Float[np.ndarray, "intervals subjects"]:
+        """That η on a grid, with the intervals that are `pinned`."""
         return np.where(self.pinned[0, :, None] == 0, eta, FAR * self.pinned[0, :, None])
 
     def _run(self, cohort: Cohort, effects: bool) -> tuple[np.ndarray, Effects]:
         subjects = cohort.columns.shape[1]
         full = cohort.take(np.minimum(np.arange(self.block), subjects - 1))
         shared = (full, self.design.hazard.multipliers)
-        result = _conditioned((self._shared, self.markers), Resources(), shared, effects=effects)
+        result = _conditioned((self.shared, self.markers), Resources(), shared, effects=effects)
         lanes, moments = jax.tree.map(lambda array: array[..., :subjects], result)
         if self.pinned.any():
             fixed = FAR * self.pinned[:, :, None, None] * np.eye(1 + self.rank, 1)
@@ -102,7 +106,22 @@ class Draws:
         """Where the hazard needs a coefficient about which the data said nothing, if anywhere."""
         if not self._unknown.any():
             return None
-        return np.tensordot(self._unknown * 1.0, _needs(self.design, cohort), 1) > 0
+        hazard = self.design.hazard
+        each = zip(
+            hazard.causes,
+            hazard.places,
+            np.split(cohort.varying, len(hazard.causes), 1),
+            strict=True,
+        )
+        return np.any(
+            [
+                np.tensordot(
+                    self._unknown[:, place] * 1.0, _needs(self.design, own, cohort, rows), 1
+                )
+                for own, place, rows in each
+            ],
+            axis=0,
+        )
 
 
 def _pinned(design: Design, theta: np.ndarray, limit: np.ndarray) -> np.ndarray:
@@ -115,19 +134,20 @@ def _pinned(design: Design, theta: np.ndarray, limit: np.ndarray) -> np.ndarray:
     return (sign * (alone | np.isclose(np.abs(theta), FAR))) @ baseline
 
 
-def _needs(design: Design, cohort: Cohort) -> Bool[np.ndarray, "coefficients intervals subjects"]:
-    """Whether each of the user's coefficients multiplies something other than zero."""
-    hazard, scaling = design.hazard, design.scaling
+def _needs(
+    design: Design, hazard: HazardDesign, cohort: Cohort, varying: np.ndarray
+) -> Bool[np.ndarray, "coefficients intervals subjects"]:
+    """Whether each of one cause's coefficients multiplies something other than zero."""
+    scaling = design.scaling
     nonzero = np.abs(scaling.user_columns @ cohort.columns) > 1e-12
     needs = np.repeat(hazard.baseline[:, :, None], nonzero.shape[1], axis=2)
     for j, feature in enumerate(hazard.features):
         needs[j, slice(None) if feature.interval is None else feature.interval] = nonzero[
             feature.column
         ]
-    constant = locate(design.coding.covariates, design.model.covariates)
-    for j, (column, _) in enumerate(constant, hazard.baselines.stop):
+    for j, column in enumerate(hazard.covariate_columns, hazard.baselines.stop):
         needs[j] = nonzero[column]
-    varying = cohort.varying[len(cohort.varying) - len(scaling.time_varying) :]
+    varying = varying[len(varying) - len(scaling.time_varying) :]
     for j, column in zip(*hazard.varying.nonzero(), strict=True):
         centre, spread = scaling.time_varying[column]
         rows = np.abs(centre + spread * varying[column]) > 1e-12

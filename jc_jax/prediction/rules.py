@@ -46,6 +46,17 @@ ESTIMATE = Fineness(1e-8, MAX_NODES)
 CHECK = Fineness(1e-4, MAX_NODES // 4)
 
 
+def steepest_first(
+    predictor: Float[np.ndarray, "rows 1+rank lanes"],
+) -> Float[np.ndarray, "rows 1+rank lanes"]:
+    """Turn each lane's z to the principal axes of its rows, so that the last axes need few nodes."""
+    if predictor.shape[1] <= 3:
+        return predictor
+    slopes = np.nan_to_num(np.moveaxis(predictor[:, 1:], -1, 0))
+    axes = np.linalg.eigh(slopes.mT @ slopes)[1][..., ::-1]
+    return np.concatenate([predictor[:, :1], np.moveaxis(slopes @ axes, 0, -1)], axis=1)
+
+
 def rules_for(
     predictor: Float[np.ndarray, "rows 1+rank lanes"], fineness: Fineness, steps: int
 ) -> Iterator[tuple[Rule, np.ndarray]]:

@@ -1,11 +1,12 @@
 """AUC, Brier score and calibration of predicted risks, weighted for censoring. NumPy only."""
 
+from collections.abc import Sequence
 from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jc_jax.data.kaplan_meier import kaplan_meier
 
@@ -21,23 +22,37 @@ class Outcomes(NamedTuple):
     case: Bool[np.ndarray, " subjects"]
     """The event came by the horizon, or at it."""
     control: Bool[np.ndarray, " subjects"]
-    """Known to be event-free at the horizon."""
+    """Known not to have had it by then: they are event-free, or another cause came first."""
+    weight: Float[np.ndarray, " subjects"]
+    unit: Int[np.ndarray, " subjects"]
+    """What a resample draws, numbered from 0: the cluster, or else the subject."""
+    row: Int[np.ndarray, " subjects"]
+    """Their position in the table."""
 
     @classmethod
-    def of(
-        cls, risk: np.ndarray, time: np.ndarray, event: np.ndarray, horizon: float, slack: float
-    ) -> "Outcomes":
-        """Classify and sort. Times within `slack` of the horizon are at it."""
-        case = event & (time <= horizon + slack)
-        control = ~case & (time >= horizon - slack)
-        time = np.where(control, np.inf, time)
-        order = np.lexsort((risk, ~case, time))
-        return cls(risk[order], time[order], case[order], control[order])
+    def of(cls, table: pd.DataFrame, horizon: float, slack: float) -> "Outcomes":
+        """Classify and sort rows of `Accuracy.risks`. Times within `slack` of the horizon are at it."""
+        risk, time, event = (table[name].to_numpy() for name in ("risk", "event_time", "event"))
+        other = table["other_cause"].to_numpy() if "other_cause" in table else False
+        case, ended = (kind & (time <= horizon + slack) for kind in (event, event | other))
+        free = ~ended & (time >= horizon - slack)
+        time = np.where(free, np.inf, time)
+        weight = table["weight"].to_numpy() if "weight" in table else np.ones(len(table))
+        row = np.lexsort((risk, ~ended, time))
+        unit = pd.factorize(table["cluster"].to_numpy()[row] if "cluster" in table else row)[0]
+        return cls(
+            risk[row], time[row], case[row], (free | (ended & ~case))[row], weight[row], unit, row
+        )
 
     @property
     def censored(self) -> Bool[np.ndarray, " subjects"]:
         """Lost before the horizon."""
         return ~self.case & ~self.control
+
+    @property
+    def other_cause(self) -> Bool[np.ndarray, " subjects"]:
+        """The controls who had another event by the horizon."""
+        return self.control & np.isfinite(self.time)
 
     def weights(self, counts: Float[np.ndarray, "samples subjects"]) -> np.ndarray:
         """Each subject's share, by the inverse Kaplan–Meier chance of being uncensored.
@@ -45,8 +60,9 @@ class Outcomes(NamedTuple):
         A censored subject hands their share to all who come later. A sample in which nobody
         comes later says nothing about the horizon, and its shares are NaN.
         """
+        counts = counts * self.weight
         remaining = counts[:, ::-1].cumsum(axis=1)[:, ::-1]
-        uncensored = (1 - counts * self.censored / np.maximum(remaining, 1)).cumprod(axis=1)
+        uncensored = (1 - counts * self.censored / remaining.clip(1e-300)).cumprod(axis=1)
         uncensored[uncensored[:, -1] == 0] = np.nan
         return counts * ~self.censored / (uncensored * remaining[:, :1])
 
@@ -55,7 +71,8 @@ def scores(outcomes: Outcomes, counts: np.ndarray) -> Float[np.ndarray, "samples
     """The `METRICS` of samples that hold each subject `counts` times.
 
     The AUC is the cumulative/dynamic one of Uno et al. (2007), and the Brier score that of Graf
-    et al. (1999). The null model gives everyone the Kaplan–Meier risk.
+    et al. (1999). The null model gives everyone the Kaplan–Meier risk or, with competing causes,
+    Aalen and Johansen's. Those with another cause are controls, as in Blanche et al. (2013).
     """
     weights, order = outcomes.weights(counts), np.argsort(outcomes.risk, stable=True)
     tied = np.flatnonzero(np.diff(outcomes.risk[order], prepend=-np.inf))
@@ -70,15 +87,18 @@ def scores(outcomes: Outcomes, counts: np.ndarray) -> Float[np.ndarray, "samples
     return np.column_stack([auc, brier, rate * rest])
 
 
-def resampled_scores(outcomes: Outcomes, count: int, rng: np.random.Generator) -> np.ndarray:
-    """`scores` of bootstrap samples of the subjects, whose predictions stay as they are."""
-    size, parts = len(outcomes.risk), [np.empty((0, len(METRICS)))]
-    step = max(1, _NUMBERS_AT_ONCE // size)
+def resampled_scores(
+    models: Sequence[Outcomes], count: int, rng: np.random.Generator
+) -> Float[np.ndarray, "models samples metrics"]:
+    """`scores` of bootstrap samples, the same for each model. The predictions stay as they are."""
+    unit = models[0].unit[np.argsort(models[0].row)]
+    size, parts = unit.max() + 1, [np.empty((len(models), 0, len(METRICS)))]
+    step = max(1, _NUMBERS_AT_ONCE // len(unit))
     for first in range(0, count, step):
         picks = rng.integers(size, size=(min(step, count - first), size))
         counts = np.array([np.bincount(row, minlength=size) for row in picks], dtype=float)
-        parts.append(scores(outcomes, counts))
-    return np.concatenate(parts)
+        parts.append(np.array([scores(own, counts[:, unit[own.row]]) for own in models]))
+    return np.concatenate(parts, axis=1)
 
 
 def risk_groups(risk: np.ndarray, groups: int) -> np.ndarray:
@@ -88,22 +108,37 @@ def risk_groups(risk: np.ndarray, groups: int) -> np.ndarray:
 
 
 def calibration(outcomes: Outcomes, groups: int, level: float) -> pd.DataFrame:
-    """Each risk group's mean prediction beside its own Kaplan–Meier risk."""
+    """Each risk group's mean prediction beside its own Kaplan–Meier or Aalen–Johansen risk."""
     number, rows = risk_groups(outcomes.risk, groups), []
     for group in range(number.max() + 1):
         own = Outcomes(*(field[number == group] for field in outcomes))
         observed, size = _observed(own)
         low, high = _wilson(observed, size, level)
         rows.append(
-            (group + 1, len(own.risk), own.case.sum(), own.risk.mean(), observed, low, high)
+            (
+                group + 1,
+                len(own.risk),
+                own.case.sum(),
+                np.average(own.risk, weights=own.weight),
+                observed,
+                low,
+                high,
+            )
         )
     names = ["group", "at_risk", "events", "predicted", "observed", "conf_low", "conf_high"]
     return pd.DataFrame(rows, columns=names)
 
 
 def _observed(outcomes: Outcomes) -> tuple[float, float]:
-    """The Kaplan–Meier risk, and the size of an uncensored sample with Greenwood's variance."""
-    (free,), (variance,), _ = kaplan_meier(outcomes.time, outcomes.case, np.array([np.inf]))
+    """The observed risk, and the size of an uncensored sample with the same variance."""
+    other, weight = outcomes.other_cause, outcomes.weight
+    (free,), (variance,), _ = kaplan_meier(
+        outcomes.time,
+        outcomes.case | other,
+        np.array([np.inf]),
+        weight=weight * weight.sum() / (weight**2).sum(),
+        cause=outcomes.case if other.any() else None,
+    )
     size = free * (1 - free) / variance if variance else max((~outcomes.censored).sum(), 1)
     # If the last subject is lost, nothing is known of the horizon.
     return np.nan if outcomes.censored[-1] else 1 - free, size

@@ -1,4 +1,4 @@
-"""The table that `predict` returns."""
+"""The tables that `predict` and `predict_risk` return."""
 
 from typing import Any
 
@@ -6,14 +6,49 @@ import numpy as np
 import pandas as pd
 
 from jc_jax.errors import DataError, DataWarning
-from jc_jax.prediction.curves import default_times
 from jc_jax.prediction.forecast import Forecaster
 from jc_jax.prediction.landmark import Known, time_list
 from jc_jax.prediction.patients import landmark_notes, values_used
+from jc_jax.prediction.times import default_times
 
 
 def survival_table(forecaster: Forecaster, known: Known, given: Any = None) -> pd.DataFrame:
     """A row for each subject and each time after their landmark."""
+    times, subject, when = _rows(forecaster, known, given)
+    survival, low, high = _curves(forecaster, known, times, False)[:, when, subject]
+    return pd.DataFrame(
+        {
+            "id": known.histories.ids[subject],
+            "time": times[when],
+            "survival": survival,
+            "conf_low": low,
+            "conf_high": high,
+            "measurements": values_used(known.histories)[subject],
+        }
+    )
+
+
+def risk_table(forecaster: Forecaster, known: Known, given: Any = None) -> pd.DataFrame:
+    """A row for each subject, each time after their landmark, and each cause."""
+    model, (times, subject, when) = forecaster.design.model, _rows(forecaster, known, given)
+    names = np.array([name or "event" for name in model.causes], dtype=object)
+    cause = np.tile(np.arange(len(names)), len(when))
+    subject, when = subject.repeat(len(names)), when.repeat(len(names))
+    curves = _curves(forecaster, known, times, model.competes)
+    risk, high, low = 1 - curves[:, (cause + model.competes) * len(times) + when, subject]
+    columns = {"id": known.histories.ids[subject], "time": times[when], "cause": names[cause]}
+    return pd.DataFrame(columns | {"risk": risk, "conf_low": low, "conf_high": high})
+
+
+def _curves(forecaster: Forecaster, known: Known, times: np.ndarray, by_cause: bool) -> np.ndarray:
+    """The estimate, the lower limit and the upper limit."""
+    point = forecaster.survival(known, times, by_cause)
+    limits = np.where(np.isnan(point), np.nan, forecaster.limits(known, times, by_cause))
+    return np.array([point, *limits])
+
+
+def _rows(forecaster: Forecaster, known: Known, given: Any) -> tuple[np.ndarray, ...]:
+    """The times, and the positions of each subject and time that can be predicted."""
     design = forecaster.design
     times = default_times(design) if given is None else np.unique(time_list(given, "times"))
     forecaster.check_times(times)
@@ -34,18 +69,4 @@ def survival_table(forecaster: Forecaster, known: Known, given: Any = None) -> p
         ] = DataWarning
     notes = landmark_notes(forecaster.design, known.only(~late))
     forecaster.caveats |= dict.fromkeys(notes, DataWarning)
-    subject, when = ahead.T.nonzero()
-    survival = forecaster.survival(known, times)[when, subject]
-    low, high = np.where(
-        np.isnan(survival), np.nan, forecaster.limits(known, times)[:, when, subject]
-    )
-    return pd.DataFrame(
-        {
-            "id": known.histories.ids[subject],
-            "time": times[when],
-            "survival": survival,
-            "conf_low": low,
-            "conf_high": high,
-            "measurements": values_used(known.histories)[subject],
-        }
-    )
+    return times, *ahead.T.nonzero()

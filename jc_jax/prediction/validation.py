@@ -1,6 +1,6 @@
 """A fit's predictions set against outcomes, on given data."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,57 +11,97 @@ from jc_jax.data.prepare import read_study
 from jc_jax.data.records import Records
 from jc_jax.data.study import Study
 from jc_jax.errors import DataError, DataWarning
+from jc_jax.model.description import Description
 from jc_jax.prediction.accuracy import Accuracy, Scoring, at_risk_table, check_risks
 from jc_jax.prediction.forecast import Forecaster
 from jc_jax.prediction.landmark import Known
+from jc_jax.prediction.patients import range_notes
+from jc_jax.text import counted, listing, quote
 
 Pairs = list[tuple[float, float]]
 
 
 def validate(
-    forecaster: Forecaster, visits: Any, subjects: Any, pairs: Pairs, scoring: Scoring
+    forecaster: Forecaster, visits: Any, subjects: Any, pairs: Pairs, cause: Any, scoring: Scoring
 ) -> Accuracy:
     """Do the work of `Fit.accuracy`, and leave its warnings with the forecaster."""
-    design = forecaster.design
-    check_within(pairs, design.coding.grid)
+    design, grid = forecaster.design, forecaster.grid
+    position = scored_cause(design.model, cause)
+    check_within(design.model, pairs, design.coding.grid)
     records = Records(visits, subjects, design.model.id)
     study = read_study(design.model, records, design.coding)
-    risks = predicted_risks(forecaster, study, visits, subjects, pairs)
+    seen = Known.cut(study.histories, grid, max(start for start, _ in pairs)).histories
+    forecaster.caveats |= dict.fromkeys(
+        range_notes(design, seen, study.covariate_periods), DataWarning
+    )
+    risks = predicted_risks(forecaster, study, records, pairs, position)
     check_risks(risks, pairs)
-    notes = list(forecaster.caveats)
+    notes = [*outcome_notes(study, cause), *forecaster.caveats]
     if study.fingerprint == forecaster.record.fingerprint:
         notes.append("These are the fitted data, so the scores flatter. Use jc.cross_validate.")
-    accuracy, gaps = scoring.apply(risks, tolerance(forecaster.grid), notes)
+    accuracy, gaps = scoring.apply(risks, tolerance(grid), notes)
     forecaster.caveats |= dict.fromkeys([*records.notes, *gaps], DataWarning)
     return accuracy
 
 
-def check_within(pairs: Pairs, grid: Sequence[float]) -> None:
+def scored_cause(model: Description, cause: Any) -> int | None:
+    """The place of the cause whose risk is scored. With competing ones it must be named."""
+    if cause is None and model.competes:
+        raise DataError(
+            f"Each cause has its own accuracy. Give one of {listing(model.causes, 10)} as cause=."
+        )
+    return None if cause is None else model.cause_position(cause)
+
+
+def outcome_notes(study: Study, cause: Any) -> Iterator[str]:
+    """What was scored, where that is not plain."""
+    if study.cause is not None:
+        yield f"The risks are the cumulative incidence of {quote(cause)}."
+    if windows := study.usage.interval_censored:
+        yield (
+            f"For {counted(windows, 'events')} known only to lie in a window, the time of finding "
+            "counts, so observed risks lag. Choose a landmark and a horizon at scheduled visits."
+        )
+
+
+def check_within(model: Description, pairs: Pairs, grid: Sequence[float]) -> None:
+    """Refuse times outside the grid, or a landmark outside follow-up."""
     for landmark, horizon in pairs:
-        if landmark < grid[0] - tolerance(grid) or horizon > grid[-1] + tolerance(grid):
+        last = landmark if model.grid is None else horizon
+        if landmark < grid[0] - tolerance(grid) or last > grid[-1] + tolerance(grid):
             raise DataError(
-                f"The landmark {landmark:g} and the horizon {horizon:g} must lie within the grid, "
-                f"from {grid[0]:g} to {grid[-1]:g}. A horizon is a time, not a length of time."
+                f"The landmark {landmark:g} and the horizon {horizon:g} must lie within "
+                f"{'follow-up' if model.grid is None else 'the grid'}, from {grid[0]:g} to "
+                f"{grid[-1]:g}. A horizon is a time, not a length of time."
             )
 
 
 def predicted_risks(
-    forecaster: Forecaster, study: Study, visits: Any, subjects: Any, pairs: Pairs
+    forecaster: Forecaster,
+    study: Study,
+    records: Records,
+    pairs: Pairs,
+    cause: int | None,
+    among: np.ndarray | bool = True,
 ) -> pd.DataFrame:
-    """Predict as `Fit.predict` does for the subjects of the tables, whose outcomes `study` has."""
-    slack, tables = tolerance(forecaster.grid), []
+    """Predict as `Fit.predict_risk` does for those at risk, of the subjects that a mask picks."""
+    design, slack, tables = forecaster.design, tolerance(forecaster.grid), []
+    ids, event = pd.Index(study.histories.ids), study.of_cause(cause).event
+    outcomes = {"id": study.histories.ids, "risk": np.nan, "event_time": study.event_time}
+    outcomes |= {
+        "event": event,
+        "other_cause": None if study.cause is None else study.event & ~event,
+    }
+    outcomes |= {"weight": study.weight, "cluster": study.cluster}
+    everyone = pd.DataFrame({name: own for name, own in outcomes.items() if own is not None})
     for landmark, horizon in pairs:
-        known = Known.read(forecaster.design, visits, subjects, landmark)
-        position = pd.Index(study.histories.ids).get_indexer(known.histories.ids)
-        followed = (position >= 0) & (study.event_time[position] > landmark + slack)
-        followed &= study.entry[position] <= landmark + slack
-        position = position[followed]
-        (survival,) = forecaster.survival(known.only(followed), np.array([horizon]))
-        columns = {
-            "id": study.histories.ids[position],
-            "risk": 1 - survival,
-            "event_time": study.event_time[position],
-            "event": study.event[position],
-        }
-        tables.append(at_risk_table(columns, landmark, horizon, slack))
+        forecaster.check_times(np.array([horizon]))
+        followed = (study.entry <= landmark + slack) & (study.event_time > landmark + slack) & among
+        table, position = everyone[:0], ids.get_indexer(records.ids)
+        if followed.any():
+            given = records.tables_of(np.append(followed, False)[position])
+            known = Known.read(design, *given, landmark)
+            (risk,) = forecaster.risk(known, np.array([horizon]), cause)
+            table = everyone.iloc[ids.get_indexer(known.histories.ids)].assign(risk=risk)
+        tables.append(at_risk_table(dict(table.items()), landmark, horizon, slack))
     return pd.concat(tables, ignore_index=True)

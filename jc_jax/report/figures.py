@@ -17,7 +17,8 @@ from jc_jax.results.result import Result
 
 NAMES = (
     *("forest", "forest-per-sd", "distributions", "correlations", "mean-paths"),
-    *("expected-events", "simulated", "residuals", "random-effects"),
+    *("baseline", "associations-over-time", "expected-events", "event-residuals"),
+    *("simulated", "residuals", "random-effects"),
 )
 _MOST_PANELS = 6
 _CAVEATS = (DataWarning, ConvergenceWarning)
@@ -49,7 +50,7 @@ def pictures(fit: Result) -> list[Picture]:
 
 def _of_estimates(fit: Result) -> Iterator[_Plan]:
     rows = fit._rows
-    terms = [label.term for label in rows.labels if label.parameter == "association"]
+    terms = [label.key for label in rows.labels if label.parameter == "association"]
     design, size = rows.record.design, (7.5, 1.4)
     forest = partial(plots.forest, fit, ratio=bool(rows.ratio))
     per_unit = dict.fromkeys(units.unit(design, feature) for feature in design.hazard.features)
@@ -59,6 +60,16 @@ def _of_estimates(fit: Result) -> Iterator[_Plan]:
         "value takes the SD of its measurements, and any other form its fitted SD between subjects."
     )
     yield _Plan("forest-per-sd", caption, [partial(forest, per_sd=True)], size)
+    if design.hazard.basis is not None:
+        caption = (
+            "The baseline hazard, for a subject whose markers and covariates stay at their means."
+        )
+        yield _Plan("baseline", caption, [partial(plots.baseline, fit)], (7.5, 3.6))
+    if changing := list(dict.fromkeys(one.whole for one in design.hazard.features if one.whole)):
+        panels = _each(changing, lambda term: partial(plots.association, fit, term))
+        yield _Plan(
+            "associations-over-time", "The associations that change with time.", panels, (7.5, 3.2)
+        )
     if len(rows.sample):
         caption = f"The {rows.source} distribution of {_some(terms, 'association')}."
         panels = _each(terms, lambda term: partial(plots.distribution, fit, term))
@@ -75,16 +86,29 @@ def _of_data(fit: Result) -> Iterator[_Plan]:
     def by_marker(plot: Callable[..., Any]) -> list[Callable[..., Any]]:
         return _each(markers, lambda marker: partial(plot, fit, marker=marker))
 
-    caption = f"The mean measured value of {some}, by the interval of the event."
+    def by_cause(plot: Callable[..., Any]) -> list[Callable[..., Any]]:
+        causes = list(fit.model.causes) if fit.model.competes else [None]
+        return [partial(plot, fit, cause=cause) for cause in causes]
+
+    by = "cause" if fit.model.competes else "interval"
+    caption = f"The mean measured value of {some}, by the {by} of the event."
     yield _Plan("mean-paths", caption, by_marker(plots.mean_paths), size)
     caption = "Observed and expected events. A point far outside its range suggests a poor fit."
-    yield _Plan("expected-events", caption, [partial(plots.expected_events, fit)], (7.5, 3.6))
+    yield _Plan("expected-events", caption, by_cause(plots.expected_events), (7.5, 3.6))
+    if fit.model.grid is None:
+        caption = (
+            "Residuals of the event. The Cox–Snell curve should follow the dashed one, and the "
+            "martingale means should stay near zero."
+        )
+        both = [*by_cause(plots.cox_snell), *by_cause(plots.martingale)]
+        yield _Plan("event-residuals", caption, both, size)
     if not fit.method.models_markers:
         return
     count = int(np.clip(10**6 // fit.usage.visits, 40, 100))
     simulated = partial(plots.simulated, replicates=count, seed=fit.seed)
-    caption = f"The Kaplan–Meier curve and {some}, beside {count} studies simulated from the fit."
-    yield _Plan("simulated", caption, [partial(simulated, fit), *by_marker(simulated)], size)
+    curve = "Aalen–Johansen curves" if fit.model.competes else "Kaplan–Meier curve"
+    caption = f"The {curve} and {some}, beside {count} studies simulated from the fit."
+    yield _Plan("simulated", caption, [*by_cause(simulated), *by_marker(simulated)], size)
     caption = f"The residuals of {some}. Their mean should stay near zero."
     yield _Plan("residuals", caption, by_marker(plots.residuals), size)
     together = len(markers) <= _MOST_PANELS

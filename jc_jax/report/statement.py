@@ -3,10 +3,15 @@
 from collections.abc import Callable, Iterator, Sequence
 
 from jc_jax.design import Design
+from jc_jax.design.hazard import HazardDesign
 from jc_jax.methods.record import Record
 from jc_jax.model.association import Association
+from jc_jax.model.curves import Piecewise
+from jc_jax.model.description import Description
 from jc_jax.model.marker import Marker
 from jc_jax.model.trend import BrokenLine, NaturalSpline, Polynomial, Trend
+from jc_jax.results.baselines import baseline_kind, baseline_places
+from jc_jax.results.sampling import population, strata_levels
 from jc_jax.results.units import quantity
 from jc_jax.text import counted, listing
 
@@ -22,15 +27,27 @@ def state_model(record: Record) -> str:
     """The data, the markers' model, the hazard and its baseline. Nothing is left to a default."""
     design, usage = record.design, record.usage
     sentences = [
-        f"The hazard of the event ({design.model.event}) was related to "
+        f"{_subject(design.model)} related to "
         f"{_all([_introduced(marker) for marker in design.model.markers])} in "
         f"{counted(usage.subjects, 'subjects')} with {counted(usage.visits, 'visits')} and "
-        f"{counted(usage.events, 'events')}, following Albert and Shih (2010).",
+        f"{counted(usage.events, 'events')}"
+        + (", following Albert and Shih (2010)." if design.model.grid else "."),
         *(_paths(design) if record.method.models_markers else ()),
-        *_hazard(design, record.method.models_markers),
-        *_on_the_grid(design),
     ]
+    for hazard in design.hazard.causes:
+        sentences += _hazard(design, hazard, record.method.models_markers)
+        sentences += _baseline(design, hazard) if design.model.competes else ()
+    sentences += _on_the_grid(design) if design.model.grid else _in_continuous_time(design)
+    sentences += () if design.model.competes else _baseline(design, design.hazard)
+    sentences += _sampling(record)
     return " ".join(sentences)
+
+
+def _subject(model: Description) -> str:
+    if not model.competes:
+        return f"The hazard of the event ({next(iter(model.causes.values())).expression}) was"
+    each = [f"{name} ({cause.expression})" for name, cause in model.causes.items()]
+    return f"The cause-specific hazards of the competing events {_all(each)} were"
 
 
 def _all(items: Sequence[str]) -> str:
@@ -95,7 +112,7 @@ def _paths(design: Design) -> Iterator[str]:
     )
 
 
-def _hazard(design: Design, true_paths: bool) -> Iterator[str]:
+def _hazard(design: Design, hazard: HazardDesign, true_paths: bool) -> Iterator[str]:
     def entry(association: Association) -> str:
         value = "the true value of {}" if true_paths else "the last measured value of {}"
         text = value if association.form == "value" else quantity(association.form, "{}")
@@ -105,16 +122,25 @@ def _hazard(design: Design, true_paths: bool) -> Iterator[str]:
         if association.interaction:
             text += f" times {_covariates(design, [association.interaction])}"
         options = ["with a coefficient per interval"] * association.by_interval
+        if curve := association.over_time:
+            kind = "in steps" if isinstance(curve, Piecewise) else "as a natural cubic spline"
+            options.append(f"with a coefficient that changed {kind}{_at(curve.knots)}")
         if association.shared:
             options.append(f"averaged over the markers of '{association.shared}'")
         return text + f" ({', '.join(options)})" * bool(options)
 
     def describe(marker: Marker) -> str:
-        return _all([entry(association) for association in marker.associations])
+        used = any(
+            design.model.markers[p] == marker for one in hazard.features for p in one.markers
+        )
+        return _all([entry(association) for association in marker.associations]) * used
 
+    model, of = design.model.of_cause(hazard.cause), f" of {hazard.cause}" * design.model.competes
     for markers, description in _alike(design, describe):
-        yield f"The hazard depended on {markers} through {description}."
-    model = design.model
+        if description:
+            yield f"The hazard{of} depended on {markers} through {description}."
+        else:
+            yield f"The hazard{of} did not depend on {markers.replace('each ', 'any ', 1)}."
     if model.covariates:
         yield f"It was adjusted for {_covariates(design, model.covariates)}."
     if model.time_varying:
@@ -136,11 +162,66 @@ def _on_the_grid(design: Design) -> Iterator[str]:
         f"The chance of the event in each interval had a {link} link, and used the markers at "
         "the interval's start."
     )
+    if model.competes:
+        yield (
+            "The causes had constant rates within an interval."
+            if model.link == "cloglog"
+            else "The causes followed a multinomial logit within an interval."
+        )
     yield _CENSORED_INSIDE[model.censored_inside]
-    spans = [label.term for label in hazard.labels[hazard.baselines]]
-    if len(spans) == len(grid) - 1:
+
+
+def _in_continuous_time(design: Design) -> Iterator[str]:
+    model, (start, end) = design.model, design.coding.grid
+    unit = model.unit or f"in units of {model.time}"
+    yield f"Time was continuous, from {start:g} to {end:g} ({unit}), with a log-linear hazard."
+
+
+def _at(knots: Sequence[float]) -> str:
+    return f" at {_all([f'{knot:.4g}' for knot in knots])}" * bool(knots)
+
+
+def _baseline(design: Design, hazard: HazardDesign) -> Iterator[str]:
+    places, grid = baseline_places(hazard), design.coding.grid
+    if hazard.basis is not None:
+        knots = [place.removeprefix("at ") for place in places]
+        yield (
+            {
+                "spline": f"The log baseline hazard was a natural cubic spline with knots at {_all(knots)}, and "
+                "constant outside them.",
+                "weibull": "The baseline hazard was Weibull's.",
+                "pieces": f"The baseline hazard was constant on each of {_all(places)}.",
+                "constant": "The baseline hazard was constant.",
+            }[baseline_kind(hazard)]
+            if design.models_markers
+            else "The baseline hazard was left unspecified."
+        )
+    elif (hazard.times != hazard.grid[:-1]).any():
+        return
+    elif len(places) == len(grid) - 1:
         yield "Each interval had its own baseline."
-    elif len(spans) == 1:
+    elif len(places) == 1:
         yield "All intervals shared one baseline."
     else:
-        yield f"There was one baseline for each of: {'; '.join(spans)}."
+        yield f"There was one baseline for each of: {'; '.join(places)}."
+
+
+def _sampling(record: Record) -> Iterator[str]:
+    design, model, usage = record.design, record.design.model, record.usage
+    if levels := strata_levels(design):
+        yield f"Each of the {len(levels):,} levels of {model.strata} had a baseline of its own."
+    if model.entry:
+        rounded = ", rounded up to the grid" * (model.grid is not None)
+        among = (
+            f"; the random effects were normal among {population(design)}" * design.models_markers
+        )
+        yield f"Subjects were at risk from their entry ({model.entry}{rounded}){among}."
+    if usage.interval_censored:
+        yield (
+            f"Of the events, {usage.interval_censored:,} were interval-censored, between "
+            f"{model.event_after} and {model.event_time}."
+        )
+    if model.weights:
+        yield f"Subjects were weighted by {model.weights}."
+    if model.cluster:
+        yield f"Subjects were grouped in {usage.clusters:,} clusters, by {model.cluster}."

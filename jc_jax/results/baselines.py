@@ -2,30 +2,29 @@
 
 from typing import Literal
 
-from jc_jax.design import Design
+from jc_jax.design.hazard import HazardDesign
 
 Kind = Literal["spline", "weibull", "pieces", "constant"]
 
 
-def baseline_places(design: Design) -> list[str]:
+def baseline_places(hazard: HazardDesign) -> list[str]:
     """Where each baseline of one stratum applies, as in "at 2.5" or "(0, 1]"."""
-    terms = (label.term for label in design.hazard.labels[design.hazard.baselines])
+    terms = (label.term for label in hazard.labels[hazard.baselines])
     return list(dict.fromkeys(term.rpartition(": ")[2] for term in terms))
 
 
-def baseline_kind(design: Design) -> Kind:
+def baseline_kind(hazard: HazardDesign) -> Kind:
     """Of the baseline that was fitted in continuous time, which a method may have replaced."""
-    places = baseline_places(design)
-    if design.hazard.is_singular:
+    places = baseline_places(hazard)
+    if hazard.is_singular:
         return "weibull"
     if len(places) == 1:
         return "constant"
     return "spline" if places[0].startswith("at ") else "pieces"
 
 
-def baseline_heading(design: Design) -> str:
+def baseline_heading(hazard: HazardDesign) -> str:
     """The line above those rows, which hold where every marker and covariate is zero."""
-    hazard = design.hazard
     if hazard.basis is None:
         cumulative = bool((hazard.times != hazard.grid[:-1]).any())
         return "Baselines" + ": log cumulative hazard over the interval" * cumulative
@@ -35,4 +34,4 @@ def baseline_heading(design: Design) -> str:
         "pieces": "log hazard on each piece",
         "constant": "constant log hazard",
     }
-    return f"Baseline, with markers and covariates at 0: {held[baseline_kind(design)]}"
+    return f"Baseline, with markers and covariates at 0: {held[baseline_kind(hazard)]}"

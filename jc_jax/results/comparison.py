@@ -7,6 +7,7 @@ from jc_jax.errors import ConvergenceWarning, DataError, warn
 from jc_jax.results.nesting import obstacles
 from jc_jax.results.provenance import RESPONSE, WHOLE
 from jc_jax.results.result import Result
+from jc_jax.results.sampling import dependence
 from jc_jax.text import listing, printable, quote
 
 _SLACK = 0.01
@@ -96,6 +97,11 @@ def likelihood_ratio_test(first: Result, second: Result, /) -> LikelihoodRatioTe
 def _maximum(fit: Result) -> tuple[int, float, Result]:
     if not isinstance(fit, Result):
         raise DataError(f"A likelihood-ratio test takes two fits, not {quote(fit)}.")
+    if reason := dependence(fit.model):
+        raise DataError(
+            f"With {reason}, twice the gain in log-likelihood is not chi-squared. Use the Wald "
+            "tests in the table, whose standard errors are the sandwich's."
+        )
     size = fit._record.estimate.free_parameters
     if fit.log_likelihood is None or size is None:
         raise DataError(
@@ -106,10 +112,22 @@ def _maximum(fit: Result) -> tuple[int, float, Result]:
 
 
 def _check_comparable(small: Result, large: Result) -> None:
+    both = small, large
+    if (
+        not small.method.models_markers
+        and not small.grid
+        and small.model.strata != large.model.strata
+    ):
+        raise DataError("Partial likelihoods with other strata cannot be compared. Use the same.")
     for what, one, other in (
         ("methods", small.method.name, large.method.name),
         ("links", small.model.link, large.model.link),
         ("grids", small.grid, large.grid),
+        (
+            "kinds of truncation",
+            *(fit.model.truncation * fit.method.models_markers for fit in both),
+        ),
+        ("numbers of causes", len(small.model.causes), len(large.model.causes)),
         ("rules for censored_inside", small.model.censored_inside, large.model.censored_inside),
     ):
         if one != other:
@@ -135,6 +153,11 @@ def _check_comparable(small: Result, large: Result) -> None:
         raise DataError(
             f"The fits are of different data: they differ in the {what}. "
             "Fit both to the same tables."
+        )
+    if not math.isclose(small.usage.person_time or 0, large.usage.person_time or 0):
+        raise DataError(
+            "The fits are of different data: they used different stretches of follow-up. Keep only "
+            "the subjects who have a value of every marker at entry."
         )
     if small.usage.person_periods != large.usage.person_periods:
         raise DataError(

@@ -38,7 +38,7 @@ def _names(rows: Rows, mask: np.ndarray) -> str:
     for parameter in dict.fromkeys(rows.parameter[mask]):
         own = np.flatnonzero(mask & (rows.parameter == parameter)).tolist()
         kind = _KINDS.get(parameter, f"{parameter} of").format("s" * (len(own) > 1))
-        groups.append(f"the {kind} {listing([rows.name(row) for row in own])}")
+        groups.append(f"the {kind} {listing([rows.prefix(row) + rows.name(row) for row in own])}")
     return ", and ".join(groups)
 
 
@@ -62,7 +62,8 @@ def _optimisations(rows: Rows) -> Iterator[str]:
 def _estimates(rows: Rows) -> Iterator[str]:
     hazard, usage = rows.record.design.hazard, rows.record.usage
     infinite, baseline = np.isinf(rows.estimate), rows.parameter == "baseline"
-    events, at_risk = (hazard.baseline @ np.array([usage.interval_events, usage.at_risk]).T).T
+    events = hazard.baseline @ np.ravel(usage.cause_events or usage.interval_events)
+    at_risk = hazard.baseline @ np.tile(usage.at_risk, len(hazard.causes))
     one_sided = np.zeros_like(infinite)
     one_sided[: len(events)] = (events == 0) | (events == at_risk)
     one_sided &= infinite & baseline

@@ -55,7 +55,7 @@ class Diagnostics(Printable):
     def estimates(self) -> pd.DataFrame:
         """For each row of `tidy`, its Monte Carlo error and its diverged and missing replicates."""
         rows, noise = self._rows, self._rows.monte_carlo_error
-        table = rows.frame(rows.level)[["parameter", "term", "estimate", "std_error"]]
+        table = rows.frame(rows.level).loc[:, "parameter":"std_error"]
         return table.assign(
             monte_carlo_error=np.nan if noise is None else noise,
             diverged=rows.diverged,
@@ -172,7 +172,7 @@ class Diagnostics(Printable):
             share = rows.monte_carlo_share[row]
             body.append(
                 [
-                    f"{words(rows.labels[row].parameter)} {rows.name(row)}",
+                    f"{words(rows.labels[row].parameter)} {rows.prefix(row)}{rows.name(row)}",
                     number(rows.estimate[row]),
                     MISSING if noise is None else number(noise[row]),
                     f"{share:.0%}" if np.isfinite(share) else MISSING,

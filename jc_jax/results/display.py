@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jc_jax.data.check import describe_usage, interval_rows
+from jc_jax.data.check import describe_usage, interval_table
 from jc_jax.methods.record import Record
 from jc_jax.results import units
 from jc_jax.results.baselines import baseline_heading
@@ -18,7 +18,13 @@ from jc_jax.results.names import factor_references
 from jc_jax.results.rows import Rows
 from jc_jax.results.sampling import dependence, sampling_lines
 from jc_jax.results.tables import contrast, estimate_table, grouped
-from jc_jax.text import counted, quote
+from jc_jax.text import counted, listing, quote
+
+_READING = "A positive estimate means that higher values go with a higher risk."
+_OF_CAUSES = (
+    "A positive estimate means that higher values go with a higher rate of that cause, among those "
+    "who are still free of all. Its risk depends on the other causes too: see predict_risk."
+)
 
 
 def title(record: Record) -> str:
@@ -33,28 +39,48 @@ def data_sections(record: Record) -> list[list[Block]]:
     unit = f", in {model.unit}" if model.unit else ""
     window = f", or between {quote(model.event_after)} and then" * bool(model.event_after)
     lines = [
-        f"Event: {model.event}, at time {model.event_time}{unit}{window}.",
+        f"{_events(record)}, at time {model.event_time}{unit}{window}.",
         *sampling_lines(record),
         *describe_usage(usage, grid),
     ]
     sections: list[list[Block]] = [[*map(Paragraph, lines)]]
     if model.grid is not None:
-        header = ["Interval", "at risk", "events", "censored inside"]
-        sections.append([Grid(header, interval_rows(usage, grid), "<>>>")])
+        (_, *header), *body = interval_table(model, usage, grid)
+        sections.append([Grid(["Interval", *header], body, "<" + ">" * len(header))])
     return sections
+
+
+def _events(record: Record) -> str:
+    causes = record.design.model.causes
+    if len(causes) == 1:
+        ((name, cause),) = causes.items()
+        return f"Event: {name} ({cause.expression})" if name else f"Event: {cause.expression}"
+    each = [
+        f"{name} ({cause.expression}; {counted(sum(events), 'events')})"
+        for (name, cause), events in zip(causes.items(), record.usage.cause_events, strict=True)
+    ]
+    return f"Competing causes: {listing(each, len(each), str)}"
 
 
 def estimate_sections(rows: Rows, *, brief: bool) -> list[list[Block]]:
     """The tables of estimates and their notes. `brief` condenses a model of many markers."""
     design = rows.record.design
-    effects = [*_associations(rows), *grouped(rows, {"hazard_covariate": "Covariates"})]
-    scale, baselines = f"Hazard ({design.hazard.link.scale})", baseline_heading(design)
-    entries = [*effects, *grouped(rows, {"baseline": baselines, "event_parameter": "Other"})]
-    table = estimate_table(rows, scale, entries, with_noise=True)
-    reading = Paragraph("A positive estimate means that higher values go with a higher risk.")
-    sections: list[list[Block]] = [[table, reading]]
-    if rows.ratio:
-        sections.append([_ratios(rows, rows.ratio, effects)])
+    sections: list[list[Block]] = []
+    ratios: list[list[Block]] = []
+    for hazard, place in zip(design.hazard.causes, design.hazard.places, strict=True):
+        own, of = place.tolist(), f" of {hazard.cause}" * bool(hazard.cause)
+        effects = [
+            *_associations(rows, own),
+            *grouped(rows, {"hazard_covariate": "Covariates"}, own),
+        ]
+        entries = [*effects, *grouped(rows, {"baseline": baseline_heading(hazard)}, own)]
+        entries += grouped(rows, {"event_parameter": "Other"})
+        scale = f"Hazard{of} ({hazard.link.scale})"
+        sections.append([estimate_table(rows, scale, entries, with_noise=True)])
+        if rows.ratio and effects:
+            ratios.append([_ratios(rows, rows.ratio, of, effects)])
+    sections[-1].append(Paragraph(_OF_CAUSES if design.model.competes else _READING))
+    sections += ratios
     if (rows.parameter == "residual_sd").any():
         sections += marker_sections(rows, design.model.markers, brief=brief)
     # Strata have no reference level.
@@ -64,12 +90,13 @@ def estimate_sections(rows: Rows, *, brief: bool) -> list[list[Block]]:
     return [*sections, [Paragraph(note) for note in notes]]
 
 
-def _associations(rows: Rows) -> Iterator[str | int]:
+def _associations(rows: Rows, among: list[int]) -> Iterator[str | int]:
     """The associations, under a heading for each unit."""
     design = rows.record.design
     groups: dict[str, list[int]] = {}
     for row, feature in enumerate(design.hazard.features):
-        groups.setdefault(units.unit(design, feature), []).append(row)
+        if row in among:
+            groups.setdefault(units.unit(design, feature), []).append(row)
     for unit, members in groups.items():
         yield f"Associations, {unit}"
         yield from members
@@ -89,7 +116,7 @@ def warning_section(warnings: Iterable[str]) -> list[Block]:
     return [Paragraph(f"Warning: {warning}", "warning") for warning in warnings]
 
 
-def _ratios(rows: Rows, ratio: str, entries: Iterable[str | int]) -> Grid:
+def _ratios(rows: Rows, ratio: str, of: str, entries: list[str | int]) -> Grid:
     logs = np.transpose([rows.estimate, rows.spread.low, rows.spread.high])
 
     def cells(row: int, sd: float | None = None) -> list[str]:
@@ -103,12 +130,13 @@ def _ratios(rows: Rows, ratio: str, entries: Iterable[str | int]) -> Grid:
     body = [[entry] if isinstance(entry, str) else cells(entry) for entry in entries]
     # One unit of a slope may be far more than any subject has, above all with time in days.
     features = rows.record.design.hazard.features
-    if rates := [j for j, one in enumerate(features) if one.association.form in units.RATES]:
+    rates = [j for j, one in enumerate(features) if one.association.form in units.RATES]
+    if rates := [j for j in rates if j in entries]:
         sds = units.standard_deviations(rows.record)
         if per_sd := [cells(row, sds[row]) for row in rates if np.isfinite(sds[row])]:
             body += [["Associations with a slope, per SD between subjects"], *per_sd]
     name = ratio.replace("_", " ")
-    header = [f"{name.capitalize()}s", name, f"{percent(rows.level)} interval", "p-value", ""]
+    header = [f"{name.capitalize()}s{of}", name, f"{percent(rows.level)} interval", "p-value", ""]
     return Grid(header, body, "<.>.<").without_empty_columns()
 
 

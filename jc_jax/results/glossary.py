@@ -28,6 +28,10 @@ _HEADINGS = {
     "far_measurements": "measurements far from their subject's path",
     "risk_from_the_start": "risk from the start of follow-up, predicted and observed",
     "kaplan_meier": "Kaplan–Meier",
+    "aalen_johansen": "Aalen–Johansen",
+    "time_nodes": "nodes per stretch of time",
+    "time_error": "error of the integral over time, in standard errors",
+    "change_over_time": "tests that an association is constant over time",
     "divergences": "divergent transitions",
     "at_max_tree_depth": "transitions at the maximum tree depth",
 }

@@ -40,7 +40,7 @@ def to_arviz(rows: Rows, study: Study | None) -> Any:
     for parameter in dict.fromkeys(rows.parameter[~rows.withheld].tolist()):
         chosen = np.flatnonzero((rows.parameter == parameter) & ~rows.withheld)
         variables[parameter] = ((*_SAMPLE, f"{parameter}_term"), values[..., chosen])
-        terms[f"{parameter}_term"] = [rows.labels[row].term for row in chosen]
+        terms[f"{parameter}_term"] = [rows.labels[row].key for row in chosen]
     groups = {"posterior": _dataset(variables, terms)}
     groups["posterior"].attrs = {
         "inference_library": "jc-jax",
@@ -79,7 +79,7 @@ def summary(rows: Rows) -> pd.DataFrame:
         columns |= _statistics(rows)
         blank = (rows.diverged > 0) | rows.too_few | rows.withheld
         columns["mean"] = np.where(blank, np.nan, columns["mean"])
-    index = [f"{label.parameter}[{label.term}]" for label in rows.labels]
+    index = [f"{label.parameter}[{label.key}]" for label in rows.labels]
     return pd.DataFrame(columns, index=index, copy=True)
 
 

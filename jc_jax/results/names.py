@@ -24,7 +24,7 @@ class Names:
 
     def of(self, label: Label) -> str:
         """A row's name, with its form if that is not the marker's plain value."""
-        parameter, term, form = label
+        parameter, term, form, _ = label
         if parameter in _OF_NO_MARKER:
             return term
         if parameter == "correlation":

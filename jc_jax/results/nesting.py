@@ -5,41 +5,71 @@ from collections.abc import Iterator
 import numpy as np
 
 from jc_jax.design import Design
-from jc_jax.design.hazard import Feature
+from jc_jax.design.hazard import Feature, HazardDesign
 from jc_jax.model.marker import Marker
+from jc_jax.results.baselines import baseline_places
 from jc_jax.text import quote
 
 
 def obstacles(small: Design, large: Design, markers: bool) -> Iterator[str]:
-    """Name each part of `small` that `large` cannot mimic. Both have one grid and one link."""
-    intervals = len(small.coding.grid) - 1
-    coarse, fine = (design.model.baseline_groups(intervals) for design in (small, large))
-    if len(set(zip(coarse, fine, strict=True))) > len(set(fine)):
-        yield "its grouping of the baselines"
-    for kind in ("covariates", "time_varying"):
-        for name in getattr(small.model, kind):
-            if name not in getattr(large.model, kind):
-                yield f"the covariate {quote(name)}"
-    offered = [_parts(large, feature) for feature in large.hazard.features]
-    for feature in small.hazard.features:
-        needed = _parts(small, feature)
-        if set().union(*(parts for parts in offered if parts <= needed)) != needed:
-            yield f"the association {quote(feature.label.term)}"
+    """Name each part of `small` that `large` cannot mimic. Both have one grid, link and event."""
+    if small.model.strata and small.model.strata != large.model.strata:
+        yield f"the strata {quote(small.model.strata)}"
+    for ours, theirs in zip(small.hazard.causes, large.hazard.causes, strict=True):
+        of = f" for {quote(ours.cause)}" * small.model.competes
+        yield from (part + of for part in _hazard_obstacles(small, large, ours, theirs))
     if markers:
         others = {marker.expression: marker for marker in large.model.markers}
         for marker in small.model.markers:
             yield from _marker_obstacles(marker, others[marker.expression], small.paths.span)
 
 
-def _parts(design: Design, feature: Feature) -> set[tuple[object, ...]]:
-    """What a coefficient multiplies, cut into single markers and intervals."""
+def _hazard_obstacles(
+    small: Design, large: Design, ours: HazardDesign, theirs: HazardDesign
+) -> Iterator[str]:
+    mine, other = small.model.of_cause(ours.cause), large.model.of_cause(theirs.cause)
+    time = ours.times if ours.basis is None else np.union1d(ours.times, theirs.times)
+    time = time[time <= ours.grid[-1]]
+    # A partial likelihood has no baseline.
+    is_cox = ours.basis is not None and not small.models_markers
+    if not is_cox and not _spans(_baselines(theirs, time), _baselines(ours, time)):
+        yield "its grouping of the baselines" if ours.basis is None else "its baseline"
+    for kind in ("covariates", "time_varying"):
+        for name in getattr(mine, kind):
+            is_absorbed = kind == "covariates" and name == other.strata
+            if name not in getattr(other, kind) and not is_absorbed:
+                yield f"the covariate {quote(name)}"
+    offered = [_parts(large, theirs, feature, time) for feature in theirs.features]
+    for feature in ours.features:
+        needed = _parts(small, ours, feature, time)
+        keys = list(dict.fromkeys(key for parts in (needed, *offered) for key in parts))
+        columns = np.array(
+            [
+                np.concatenate([parts.get(key, 0 * time) for key in keys])
+                for parts in (needed, *offered)
+            ]
+        ).T
+        if not offered or not _spans(columns[:, 1:], columns[:, :1]):
+            yield f"the association {quote(feature.label.term)}"
+
+
+def _baselines(hazard: HazardDesign, time: np.ndarray) -> np.ndarray:
+    """The functions of one stratum's baseline, with a row for each time."""
+    first = hazard.level[hazard.baselines][: len(baseline_places(hazard))]
+    stored = np.linalg.svd(np.concatenate(first, axis=1), full_matrices=False)[0][:, : len(first)]
+    return stored if hazard.basis is None else hazard.basis.at(time[:, None])[..., 0] @ stored
+
+
+def _parts(
+    design: Design, hazard: HazardDesign, feature: Feature, time: np.ndarray
+) -> dict[tuple[object, ...], np.ndarray]:
+    """What a coefficient multiplies, marker by marker, with its weight at each time."""
     association = feature.association
     column = ["", *(term for c in design.coding.covariates for term in c.terms)][feature.column]
-    intervals = range(len(design.coding.grid) - 1)
     return {
-        (design.model.markers[p].expression, association.form, association.lag, column, k)
+        (design.model.markers[p].expression, association.form, association.lag, column): 1.0
+        * hazard.acts(feature, time)
         for p in feature.markers
-        for k in (intervals if feature.interval is None else [feature.interval])
     }
 
 
@@ -57,5 +87,5 @@ def _marker_obstacles(small: Marker, large: Marker, span: tuple[float, float]) -
 
 
 def _spans(basis: np.ndarray, functions: np.ndarray) -> bool:
-    orthonormal, functions = np.linalg.qr(basis).Q, np.linalg.qr(functions).Q
-    return bool(np.abs(functions - orthonormal @ (orthonormal.T @ functions)).max() < 1e-7)
+    basis, functions = (a / np.linalg.norm(a, axis=0).clip(1e-300) for a in (basis, functions))
+    return bool(np.abs(functions - basis @ np.linalg.lstsq(basis, functions)[0]).max() < 1e-7)

@@ -44,7 +44,7 @@ def digests(record: Record, study: Study) -> dict[str, str]:
         name: _by_subject(measured, count)
         for name, measured in zip(names, histories.measurements, strict=True)
     }
-    added = histories.entry, study.event_after, study.weight
+    added = histories.entry, study.event_after, study.weight, study.cause
     response = _mix(study.event_time, study.event, *(own for own in added if own is not None))
     columns = {}
     if record.method.models_markers:

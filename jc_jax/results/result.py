@@ -15,16 +15,17 @@ from jc_jax.files import as_path
 from jc_jax.methods.base import Method
 from jc_jax.methods.record import Record
 from jc_jax.model.options import check_level
-from jc_jax.prediction.api import Predicting
+from jc_jax.prediction.checking import Checking
 from jc_jax.results import criteria, display, inference_data, saving
 from jc_jax.results.blocks import Block, Paragraph, Printable
+from jc_jax.results.causes import compare_causes
 from jc_jax.results.concerns import concerns
 from jc_jax.results.diagnostics import Diagnostics
 from jc_jax.results.provenance import WHOLE, Provenance, digests
 from jc_jax.results.rows import Rows
 
 
-class Result(Predicting, Printable):
+class Result(Checking, Printable):
     """All of `Fit` but its plots and files of plots, which are drawn from this."""
 
     def __init__(
@@ -121,12 +122,32 @@ class Result(Predicting, Printable):
         Returns
         -------
         DataFrame
-            ``parameter``, ``term``, ``estimate``, ``std_error``, ``conf_low``, ``conf_high``;
-            then, where they apply, odds or hazard ratios, ``p_value``, ``monte_carlo_error``,
-            ``form``, ``reference`` and ``note``. An estimate that diverged, and a limit that is
-            unbounded, are infinite.
+            ``parameter``, ``term``, any ``cause``, ``estimate``, ``std_error``, ``conf_low``,
+            ``conf_high``; then, where they apply, odds or hazard ratios, ``p_value``,
+            ``monte_carlo_error``, ``form``, ``reference`` and ``note``. An estimate that diverged,
+            and a limit that is unbounded, are infinite.
         """
         return self._rows.frame(self.level if level is None else check_level(level))
+
+    def compare_causes(self) -> pd.DataFrame:
+        """Test whether each association, and each covariate's effect, is the same for two causes.
+
+        Returns
+        -------
+        DataFrame
+            ``parameter``, ``term``, ``cause`` and ``other``; the ``difference``, that cause's
+            coefficient less the other's; and its ``std_error``, ``conf_low``, ``conf_high`` and
+            ``p_value``, found as those of `tidy` are.
+
+        Examples
+        --------
+        >>> import jc_jax as jc
+        >>> causes = {"transplant": "status == 1", "death": "status == 2"}
+        >>> model = jc.JointModel("log(bili)", id="id", time="day", event_time="futime", event=causes)
+        >>> model.fit(jc.datasets.pbc()).compare_causes().iloc[0, :4].tolist()
+        ['association', 'log(bili)', 'transplant', 'death']
+        """
+        return compare_causes(self._rows)
 
     def summary(self) -> pd.DataFrame:
         """Summarise the replicates or draws by ArviZ, with the equal-tailed limits of `tidy`.

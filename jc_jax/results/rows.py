@@ -12,8 +12,8 @@ from jc_jax.methods.record import Record
 from jc_jax.numerics.status import Status
 from jc_jax.results.digits import LARGEST_LOG
 from jc_jax.results.names import Names, references
-from jc_jax.results.p_values import has_test, percentile_floor, percentile_p, wald_p
-from jc_jax.spread import Spread, percentile_spread, wald_spread
+from jc_jax.results.p_values import has_test, wald_p
+from jc_jax.spread import Spread, percentile_floor, percentile_p, percentile_spread, wald_spread
 
 Source = Literal["bootstrap", "wald", "posterior", "none"]
 
@@ -174,8 +174,12 @@ class Rows:
         return caveats
 
     def name(self, row: int) -> str:
-        """What a reader calls the row."""
+        """What a reader calls the row, under the heading of its cause."""
         return self.names.of(self.labels[row])
+
+    def prefix(self, row: int) -> str:
+        """What goes before the name where rows of several causes stand together."""
+        return f"{self.labels[row].cause}: " * bool(self.labels[row].cause)
 
     def ratios(self, spread: Spread) -> dict[str, np.ndarray]:
         """The columns of odds or hazard ratios and their limits, if the link has any."""
@@ -189,9 +193,11 @@ class Rows:
     def frame(self, level: float) -> pd.DataFrame:
         """The tidy table."""
         spread = self.spread if level == self.level else self._spread_at(level)
+        causes = [label.cause for label in self.labels]
         columns = {
             "parameter": [label.parameter for label in self.labels],
             "term": [label.term for label in self.labels],
+            **({"cause": causes} if any(causes) else {}),
             "estimate": self.estimate,
             "std_error": spread.std_error,
             "conf_low": spread.low,

@@ -28,7 +28,7 @@ from jc_jax.numerics.status import Status
 from jc_jax.results import archive
 from jc_jax.results.provenance import RESPONSE, WHOLE, Provenance
 
-_ERRORS = ("std_error", "monte_carlo_error")
+_ERRORS = ("std_error", "monte_carlo_error", "hazard_covariance")
 
 
 @dataclass(frozen=True)
@@ -141,11 +141,14 @@ def _require(holds: Any, fault: str) -> None:
 def _check_layout(model: Description, document: _Document) -> None:
     """Refuse parts that disagree with the model."""
     coding, scaling, usage = document.coding, document.scaling, document.usage
-    intervals = len(coding.grid) - 1
+    intervals, causes = len(coding.grid) - 1, len(model.causes) * model.competes
     rises = all(-math.inf < a < b < math.inf for a, b in pairwise(coding.grid))
     agrees = model.grid == coding.grid or not isinstance(model.grid, tuple)
     if model.grid is None:
-        cuts = (coding.grid[:1] + own + coding.grid[1:] for own in (coding.knots, coding.deciles))
+        inner = coding.knots, coding.deciles, *coding.cause_knots, *coding.cause_deciles
+        cuts = (coding.grid[:1] + own + coding.grid[1:] for own in inner)
+        sizes = {len(coding.cause_knots), len(coding.cause_deciles)}
+        _require(sizes == {causes} and all(coding.cause_knots), "its knots are not its causes'")
         agrees = intervals == 1 and bool(coding.knots) and all(c == (*sorted(c),) for c in cuts)
     strata = (strata_name(model.strata),) if model.strata else ()
     _require(0 < intervals <= MAX_INTERVALS and rises and agrees, "its grid is not the model's")
@@ -161,6 +164,8 @@ def _check_layout(model: Description, document: _Document) -> None:
     _require(one_each, "its markers are not the model's")
     _require(np.isfinite(pairs).all() and (pairs[:, 1] > 0).all(), "its scaling is not finite")
     lengths = {len(usage.at_risk), len(usage.interval_events), len(usage.censored_inside)}
+    lengths |= set(map(len, usage.cause_events))
+    _require(len(usage.cause_events) == causes, "its counts do not fit its causes")
     _require(lengths == {intervals} and usage.subjects > 0, "its counts do not fit its grid")
 
 
@@ -182,9 +187,10 @@ class _Arrays:
 
     def estimate(self, findings: _Findings) -> Estimate:
         _require(set(findings.flags) <= set(range(self._rows)), "it flags rows that it lacks")
+        shapes = (self._rows,), (self._rows,), self._shapes["hazard"] * 2
         optional: dict[str, Any] = {
-            name: self._take(f"estimate/{name}", (self._rows,))
-            for name in _ERRORS
+            name: self._take(f"estimate/{name}", shape)
+            for name, shape in zip(_ERRORS, shapes, strict=True)
             if f"estimate/{name}" in self._arrays
         }
         if "draws/hazard" in self._arrays:

@@ -1,6 +1,6 @@
 """Rows of estimates, set as a table with their uncertainty."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator
 from typing import Protocol
 
 import numpy as np
@@ -43,10 +43,13 @@ class Estimates(Protocol):
         """What a reader calls the row."""
 
 
-def grouped(rows: Estimates, headings: dict[str, str]) -> Iterator[str | int]:
+def grouped(
+    rows: Estimates, headings: dict[str, str], among: Container[int] | None = None
+) -> Iterator[str | int]:
     """The heading of each parameter that has rows, and then those rows."""
     for parameter, heading in headings.items():
-        if chosen := np.flatnonzero(rows.parameter == parameter).tolist():
+        chosen = np.flatnonzero(rows.parameter == parameter).tolist()
+        if chosen := [row for row in chosen if among is None or row in among]:
             yield heading
             yield from chosen
 

@@ -1,11 +1,14 @@
 """Checks on the true values that a simulation is given."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from jc_jax.errors import DataError
+from jc_jax.limits import MAX_CAUSES
+from jc_jax.model.options import as_tuple, check_distinct
 from jc_jax.text import listing, quote
 
 
@@ -52,3 +55,30 @@ def check_declared(used: Sequence[str], declared: Mapping[str, Any]) -> None:
             f"Nothing says how to draw {listing(unknown)}. "
             f"Add it as in covariates={{{quote(unknown[0])}: 'normal'}}."
         )
+
+
+def cause_names(given: Any) -> tuple[str, ...]:
+    names = () if given is None else as_tuple(given, "causes", MAX_CAUSES)
+    if not all(isinstance(name, str) for name in names):
+        raise DataError(f"causes must be names, as in ['relapse', 'death'], not {quote(given)}.")
+    check_distinct(names, "causes")
+    return names
+
+
+def by_cause(causes: Sequence[str], *truths: Any) -> list[tuple[Any, ...]]:
+    """Each cause's baseline, associations and covariates. What is not a dict by cause is shared."""
+
+    def of(cause: str, given: Any, option: str) -> Any:
+        if not isinstance(given, Mapping):
+            return given
+        if option == "hazard_covariate" and not any(name in causes for name in given):
+            return given
+        if set(given) != set(causes):
+            raise DataError(
+                f"{option} is a dict, so it needs one key for each of causes, "
+                f"{listing(causes) or 'which is not given'}, but it has {listing(given)}."
+            )
+        return given[cause]
+
+    options = ("baseline", "association", "hazard_covariate")
+    return [tuple(map(partial(of, cause), truths, options)) for cause in causes or [""]]

@@ -1,88 +1,51 @@
-"""The hazard's linear predictor, and the end of each subject's follow-up."""
+"""The time and the cause of each subject's event, and the end of their follow-up."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 from numpy.random import Generator
-from numpy.typing import ArrayLike
 
 from jc_jax.errors import DataError
 from jc_jax.links import LINKS
-from jc_jax.model.association import FORMS, Association
-from jc_jax.model.marker import Marker
 from jc_jax.model.options import check_choice
-from jc_jax.simulation.arguments import check_declared, in_parts, named, numbers
-from jc_jax.simulation.subjects import Columns
-from jc_jax.text import quote
+from jc_jax.simulation.arguments import numbers
+from jc_jax.simulation.hazards import Hazard
+
+_STEPS = np.linspace(0, 1, 257) ** 2
+"""Shares of follow-up between which a continuous hazard is held at its middle value. They crowd
+the start, where a hazard may be infinite."""
+_AT_ONCE = 4096
 
 
-def marker_part(
-    markers: Sequence[Marker],
-    means: Sequence[np.ndarray],
-    effects: Sequence[np.ndarray],
-    columns: Columns,
-    grid: np.ndarray,
-    association: ArrayLike | None,
-) -> np.ndarray:
-    """What the markers add to the linear predictor: [subjects, intervals]."""
-    members: dict[tuple[Association, int | None], list[int]] = {}
-    for p, marker in enumerate(markers):
-        for form in marker.associations:
-            members.setdefault((form, None if form.shared else p), []).append(p)
-    starts, span = grid[:-1], (grid[0], grid[-1])
-    multipliers = [
-        columns[form.interaction] if form.interaction else np.ones((1, 1)) for form, _ in members
-    ]
-    sizes = [
-        multiplier.shape[1] * (len(starts) if form.by_interval else 1)
-        for (form, _), multiplier in zip(members, multipliers, strict=True)
-    ]
-    if association is None:
-        association = np.resize([0.4, 0.0, 0.4], sum(sizes))
-    coefficients = in_parts(association, "association", sizes)
-    part = np.zeros((len(effects[0]), len(starts)))
-    for ((form, _), group), multiplier in zip(members.items(), multipliers, strict=True):
-        weight = multiplier @ next(coefficients).reshape(multiplier.shape[1], -1) / len(group)
-        for p in group:
-            path = effects[p] if FORMS[form.form].deviation_only else means[p] + effects[p]
-            part += weight * (path @ form.loading(markers[p].path, starts, span).T)
-    return part
+class Ends(NamedTuple):
+    """How follow-up ends."""
+
+    time: Float[np.ndarray, " subjects"]
+    cause: Int[np.ndarray, " subjects"]
+    """From 1. It is 0 for censoring."""
 
 
-def covariate_part(
-    given: object, columns: Columns, varying: Columns, time: np.ndarray, grid: np.ndarray
-) -> np.ndarray:
-    """What the covariates add to the linear predictor: [subjects, intervals]."""
-    coefficients = named(given, "hazard_covariate")
-    check_declared(list(coefficients), {**columns, **varying})
-    part = np.zeros((len(time), len(grid) - 1))
-    for name, value in coefficients.items():
-        option = f"hazard_covariate for {quote(name)}"
-        if name in columns:
-            part += (columns[name] @ numbers(value, option, columns[name].shape[1]))[:, None]
-        else:
-            latest = np.stack([(time <= start).sum(axis=1) - 1 for start in grid[:-1]], axis=1)
-            part += numbers(value, option, 1) * np.take_along_axis(varying[name], latest, axis=1)
-    return part
-
-
-def draw_events(
+def on_a_grid(
     rng: Generator,
-    predictor: np.ndarray,
+    hazards: Sequence[Hazard],
     grid: np.ndarray,
+    begin: np.ndarray,
     link: str,
     event_at: str,
     censoring: float,
     censor_at: str,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The time at which each subject's follow-up ends, and whether an event ends it."""
-    check_choice(event_at, "event_at", ("anywhere", "end"))
+) -> Ends:
+    """An interval holds an event with the chance g⁻¹(log Σ exp η), over the causes."""
     check_choice(censor_at, "censor_at", ("grid", "anywhere"))
     (chance,) = numbers(censoring, "censoring", 1, least=0, most=1)
     if chance and censor_at == "grid" and len(grid) == 2:
         raise DataError("A grid of one interval has no inner point. Use censor_at='anywhere'.")
-    fails = LINKS[link].threshold(rng, predictor.shape) < predictor
-    within, censored, place = rng.random((3, len(predictor)))
+    eta = np.array([hazard(slice(None), grid[None, :-1]) for hazard in hazards])
+    fails = LINKS[link].threshold(rng, eta.shape[1:]) < np.logaddexp.reduce(eta)
+    fails &= grid[:-1] >= begin[:, None]
+    within, censored, place = rng.random((3, len(fails)))
     interval = fails.argmax(axis=1)
     failure = grid[interval + 1] - (event_at == "anywhere") * within * np.diff(grid)[interval]
     if censor_at == "grid":
@@ -91,4 +54,54 @@ def draw_events(
         early = grid[-1] - place * (grid[-1] - grid[0])
     end = np.where(censored < chance, early, grid[-1])
     event = fails.any(axis=1) & (failure <= end)
-    return np.where(event, failure, end), event
+    cause = _cause(rng, eta[:, np.arange(len(fails)), interval])
+    return Ends(np.where(event, failure, end), event * cause)
+
+
+def in_continuous_time(
+    rng: Generator,
+    hazards: Sequence[Hazard],
+    visits: Float[np.ndarray, "subjects visits"],
+    begin: np.ndarray,
+    entry: np.ndarray,
+    follow_up: float,
+    censoring: float,
+) -> Ends:
+    """T solves ∫ Σ exp η(t) dt = E, from `begin`, for a unit exponential E."""
+    (chance,) = numbers(censoring, "censoring", 1, least=0, most=1)
+    target, (censored, place) = rng.standard_exponential(len(entry)), rng.random((2, len(entry)))
+    failure, at_event = np.empty(len(entry)), np.empty((len(hazards), len(entry)))
+    for first in range(0, len(entry), _AT_ONCE):
+        who = slice(first, first + _AT_ONCE)
+        start, last = begin[who, None], entry[who, None] + follow_up
+        edges = np.sort(np.c_[start + (last - start) * _STEPS, visits[who].clip(start, last)])
+        middle = np.where(np.diff(edges) > 0, (edges[:, 1:] + edges[:, :-1]) / 2, last)
+        eta = np.array([hazard(who, middle) for hazard in hazards]).clip(-600, 600)
+        rate, each = np.exp(eta).sum(axis=0), np.arange(len(edges))
+        total = np.c_[np.zeros(len(each)), (rate * np.diff(edges)).cumsum(axis=1)]
+        step = (total[:, 1:-1] < target[who, None]).sum(axis=1)
+        time = edges[each, step] + (target[who] - total[each, step]) / rate[each, step]
+        failure[who] = np.where(target[who] < total[:, -1], time, np.inf)
+        at_event[:, who] = eta[:, each, step]
+    end = entry + follow_up * np.where(censored < chance, 1 - place, 1)
+    return Ends(np.minimum(failure, end), (failure <= end) * _cause(rng, at_event))
+
+
+def _cause(rng: Generator, eta: Float[np.ndarray, "causes subjects"]) -> np.ndarray:
+    """Cause c has the chance exp η_c / Σ exp η, as has the largest of η plus Gumbel noise."""
+    return 1 + (eta + rng.gumbel(size=eta.shape)).argmax(axis=0)
+
+
+def found_at_visits(
+    ends: Ends, visits: Float[np.ndarray, "subjects visits"], last: np.ndarray
+) -> tuple[Ends, np.ndarray]:
+    """Put each event at the next visit, and give the visit before it.
+
+    Whoever is censored was last known to be event-free at their last visit.
+    """
+    checks, time = np.c_[visits.clip(max=last[:, None]), last], ends.time[:, None]
+    before = np.where(checks < time, checks, visits[:, :1]).max(axis=1)
+    found = np.where(checks >= time, checks, np.inf).min(axis=1)
+    event = ends.cause > 0
+    end = np.where(event | (found == ends.time), found, before)
+    return Ends(end, ends.cause), np.where(event, before, np.nan)

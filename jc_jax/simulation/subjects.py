@@ -1,4 +1,4 @@
-"""The times of the visits, and the covariates."""
+"""The times of entry and of the visits, and the covariates."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -49,6 +49,15 @@ def _drawn(values: Any, name: str, shape: tuple[int, ...]) -> np.ndarray:
             f"not {drawn.shape}."
         )
     return drawn
+
+
+def draw_entry(rng: Generator, given: Any, subjects: int, start: float) -> np.ndarray:
+    if given is None:
+        return np.full(subjects, start)
+    if callable(given):
+        entry = _drawn(given(rng, subjects), "entry", (subjects,))
+        return numbers(entry, "entry", subjects, least=start)
+    return rng.uniform(start, numbers(given, "entry", 1, least=start)[0], subjects)
 
 
 def draw_covariate(rng: Generator, name: str, given: Any, subjects: int) -> Any:

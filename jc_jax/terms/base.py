@@ -12,7 +12,7 @@ from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from jc_jax.arrays import Array, Float
+from jc_jax.arrays import Array, Float, namespace
 from jc_jax.model.description import Description
 
 Rows = Float[Array, "rows subjects"]
@@ -78,9 +78,18 @@ class Term(ABC):
         in the `past`. Predictions multiply these chances, and simulations draw from them.
         """
 
+    def shares(self, eta: Rows) -> Float[Array, "causes times subjects"]:
+        """Given an event between two of those times, the chance that it is of each cause."""
+        return namespace(eta).ones((1, 1, 1), dtype=eta.dtype)
+
     @abstractmethod
     def start(self, rate: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
         """The constant η that gives this many events per unit of exposure."""
+
+    @property
+    def has_many_rows(self) -> bool:
+        """Whether a node is so dear that a graded rule and a slower, better compilation pay."""
+        return False
 
     @property
     def pilot(self) -> "Term":

@@ -6,40 +6,55 @@ from typing import Self
 import numpy as np
 
 from jc_jax.arrays import Array, Float, contract, namespace
-from jc_jax.links import LINKS, Link
+from jc_jax.links import LINKS, Link, competing
 from jc_jax.model.description import Description
 from jc_jax.terms.base import Derivatives, Outcomes, Own, Rows, Term
 
 
 @dataclass(frozen=True)
 class GridHazard(Term):
-    """ℓ = Σₖ wₖ [yₖ log hₖ + (1 − yₖ) log(1 − hₖ)], for the exposure w and the event y."""
+    """ℓ = Σₖ wₖ [yₖ log hₖ + (1 − yₖ) log(1 − hₖ)], for the exposure w and the event y.
+
+    Several causes have a row each for an interval, which `links.competing` joins.
+    """
 
     link: Link
+    causes: int = 1
 
     @classmethod
     def of(cls, model: Description, link: str | None) -> Self | None:
-        return None if link is None else cls(LINKS[link])
+        return None if link is None else cls(LINKS[link], len(model.causes))
 
     def log_probability(self, eta: Rows, own: Own, seen: Outcomes) -> Float[Array, " subjects"]:
-        return contract(self.link.outcome(eta, seen.failed).log_probability, seen.exposure, 0)
+        return self.derivatives(eta, own, seen).log_probability
 
     def derivatives(self, eta: Rows, own: Own, seen: Outcomes) -> Derivatives:
-        value, score, information = self.link.outcome(eta, seen.failed)
         weight = seen.exposure
+        value, score, information = competing.outcome(
+            self.link, self.causes, eta, seen.failed, weight
+        )
         return Derivatives(contract(value, weight, 0), score * weight, information * weight, own)
 
     def passes(self, eta: Rows, own: Own, past: Outcomes | None) -> Float[Array, "times subjects"]:
         """1 − hₖ"""
         xp = namespace(eta)
+        if self.causes > 1:
+            eta = competing.pooled(eta, self.causes)[0]
         if eta.dtype == np.float32:
             passes = self.link.quick_survival(eta)
         else:
             passes = xp.exp(self.link.outcome(eta, xp.zeros(())).log_probability)
-        return passes if past is None else xp.where(past.exposure > 0, 1.0, passes)
+        return passes if past is None else xp.where(past.exposure[: len(eta)] > 0, 1.0, passes)
+
+    def shares(self, eta: Rows) -> Float[Array, "causes times subjects"]:
+        return namespace(eta).exp(competing.pooled(eta, self.causes)[1])
 
     def start(self, rate: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
         return self.link.quantile(np.clip(rate, 1e-6, 0.9))
+
+    @property
+    def has_many_rows(self) -> bool:
+        return self.causes > 1
 
     @property
     def pilot(self) -> Term:

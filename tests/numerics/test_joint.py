@@ -119,7 +119,10 @@ def test_the_gradient_equals_the_automatic_one(compiled, singular, adapted):
     placement = likelihood.plain_nodes().placement
 
     def along(direction):
-        arguments = likelihood.data(1), *likelihood.in_blocks((weight, placement))
+        arguments = (
+            likelihood.data(likelihood.plain_nodes(1)),
+            *likelihood.in_blocks((weight, placement)),
+        )
         with jax_settings():
             return jax.tree.map(np.asarray, differentiate(at, direction, *arguments))
 

@@ -7,7 +7,7 @@ from scipy import stats
 
 import jc_jax as jc
 from jc_jax.data.prepare import prepare
-from jc_jax.prediction.replicate import replicate
+from jc_jax.prediction.replicate import Replicator
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -52,15 +52,15 @@ def test_a_simulated_table_keeps_each_subjects_covariates(fit, table):
     ours, theirs = (frame.groupby("id")[["age", "arm"]].first() for frame in (drawn, table))
     assert_frame_equal(ours, theirs)
     read = prepare(fit.model, drawn, coding=fit._study.coding)
-    inner = replicate(fit._forecaster(), fit._study, 2)
+    inner = Replicator(fit._forecaster(), fit._study)(2)
     order = pd.Index(inner.histories.ids).get_indexer(read.histories.ids)
     expected = np.where(inner.at_risk, inner.histories.time_varying, 0)[..., order]
     assert_allclose(read.histories.time_varying, expected)
 
 
 def test_simulated_events_follow_the_predicted_risks(fit, table):
-    forecaster = fit._forecaster()
-    drawn = [replicate(forecaster, fit._study, 0, k).failed[0].mean() for k in range(300)]
+    replicate = Replicator(fit._forecaster(), fit._study)
+    drawn = [replicate(0, k).failed[0].mean() for k in range(300)]
     unseen = table.assign(x1=np.nan, x2=np.nan)
     with pytest.warns(jc.DataWarning, match="No marker has a value"):
         risk = 1 - fit.predict(unseen, landmark=0).query("time == 1").survival.mean()

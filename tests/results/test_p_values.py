@@ -5,8 +5,8 @@ from scipy import stats
 
 import jc_jax as jc
 from jc_jax.results.digits import p_value
-from jc_jax.results.p_values import percentile_p, wald_p
-from jc_jax.spread import percentile_spread, wald_spread
+from jc_jax.results.p_values import wald_p
+from jc_jax.spread import percentile_p, percentile_spread, wald_spread
 from tests.results.made_up import made_up, pbc_model
 
 

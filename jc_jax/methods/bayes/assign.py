@@ -87,7 +87,7 @@ class Assignment:
         return np.concatenate([y, np.zeros(effects * (effects - 1) // 2 + scales)])
 
     def _prior_of(self, label: Label) -> Prior | Horseshoe | None:
-        return self._given.get(_key(label)) or self._given.get(label.parameter)
+        return next((self._given[key] for key in _keys(label) if key in self._given), None)
 
     def _default(self, label: Label) -> Prior:
         if label.parameter.startswith("var_") or label.parameter == "residual_sd":
@@ -101,9 +101,11 @@ class Assignment:
     def _check_keys(self) -> None:
         labels = self._design.table.labels
         for key in self._given:
-            rows = [_key(label) for label in labels if label.parameter == parameter_of(key)]
-            if not rows or ("[" in key and key not in rows):
-                valid = rows or list(dict.fromkeys(label.parameter for label in labels))
+            rows = [_keys(label) for label in labels if label.parameter == parameter_of(key)]
+            if not any(key in own for own in rows):
+                valid = [own[0] for own in rows] or list(
+                    dict.fromkeys(label.parameter for label in labels)
+                )
                 raise DataError(
                     f"priors has the key {quote(key)}, but the model has no such row. It has "
                     f"{listing(valid, 12)}."
@@ -155,5 +157,6 @@ class Assignment:
         return Shrinkage(scale, prior.slab_scale, prior.slab_df, zeros, zeros, EFFECT_SCALE)
 
 
-def _key(label: Label) -> str:
-    return f"{label.parameter}[{label.term}]"
+def _keys(label: Label) -> tuple[str, ...]:
+    """What names a row: by itself, for every cause, and with all of its kind."""
+    return f"{label.parameter}[{label.key}]", f"{label.parameter}[{label.term}]", label.parameter

@@ -153,15 +153,15 @@ def unfold(y: Array, model: Model, families: tuple[str, ...]) -> tuple[Standard,
 
 def log_posterior(
     y: Array, posterior: Posterior, term: Term, families: tuple[str, ...]
-) -> tuple[Array, Array]:
-    """The log-posterior, and the moments by which the nodes follow the subjects."""
+) -> tuple[Array, tuple[Array, Array | None]]:
+    """The log-posterior, and the moments and the bend by which the nodes follow the subjects."""
     at, log_prior = unfold(y, posterior.model, families)
     fixed = lax.stop_gradient(at)
     evaluation = joint.evaluate(fixed, posterior.data, posterior.weight, posterior.placement, term)
     # These terms are zero, and carry the likelihood's own gradient to y.
     carried = jax.tree.map(lambda g, a, b: jnp.vdot(g, a - b), evaluation.gradient, at, fixed)
     log_density = evaluation.log_likelihood + sum(jax.tree.leaves(carried)) + log_prior
-    return log_density, evaluation.subjects.moments
+    return log_density, (evaluation.subjects.moments, evaluation.subjects.bend)
 
 
 def _parameters(y: Array, posterior: Posterior, term: Term, families: tuple[str, ...]) -> Standard:

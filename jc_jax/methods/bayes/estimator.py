@@ -16,8 +16,11 @@ from jc_jax.methods.bayes import Bayes, health
 from jc_jax.methods.bayes.assign import EFFECT_SCALE, Assignment
 from jc_jax.methods.bayes.density import TARGET, Model, Posterior, unfold
 from jc_jax.methods.bayes.sampler import MAX_TREE_DEPTH, Chains, Mode, Sampler, Schedule
+from jc_jax.methods.exact import Exact
+from jc_jax.methods.exact.coordinates import Position
 from jc_jax.methods.exact.likelihood import Likelihood
-from jc_jax.methods.exact.search import first_guess
+from jc_jax.methods.exact.nodes import Nodes
+from jc_jax.methods.exact.search import Search, first_guess
 from jc_jax.methods.exact.time_rule import finer_order, time_findings
 from jc_jax.numerics import quadrature
 from jc_jax.numerics.kernel import jax_settings
@@ -49,9 +52,15 @@ class BayesEstimator(Estimator):
         )
         self._prior = Assignment(design, options.priors, _information(design, study))
         self._sampler = Sampler(TARGET, resources, term=design.term, families=self._prior.families)
-        self._sizes = quadrature.rule_sizes(self._likelihood.rank)
-        self._top = max(sum(size <= options.max_nodes for size in self._sizes) - 1, 0)
-        self._placement = self._likelihood.plain_nodes().placement
+        self._nodes = self._likelihood.plain_nodes()
+        self._nodes = self._rule(min(1, self._top))
+
+    @property
+    def _top(self) -> int:
+        return self._nodes.top(self._options.max_nodes)
+
+    def _rule(self, refinement: int) -> Nodes:
+        return self._nodes._replace(refinement=refinement)
 
     @property
     def replicate_bytes(self) -> float:
@@ -102,7 +111,7 @@ class BayesEstimator(Estimator):
 
     def _mode(self) -> Mode:
         model = self._prior.model
-        mode = self._maximise(model, self._prior.start(first_guess(self._likelihood)))
+        mode = self._maximise(model, self._prior.start(self._guess()))
         if model.shrinkage is None:
             return mode
         # That was the fit without shrinkage, in units of the plain prior's SD.
@@ -120,16 +129,32 @@ class BayesEstimator(Estimator):
         preconditioner[:rest, :rest] = np.linalg.qr(mode.preconditioner[:, :rest], mode="r")
         return mode._replace(preconditioner=preconditioner)
 
+    def _guess(self) -> Position:
+        """Where to start. The maximum likelihood first settles any graded rule, and the rule for
+        a chance of reaching entry, whose error a search would climb.
+        """
+        likelihood, guess = self._likelihood, first_guess(self._likelihood)
+        if likelihood.divisor is None and not self._nodes.lags:
+            return guess
+        options = Exact(tolerance=_TOLERANCE, max_nodes=max(self._options.max_nodes, 512))
+        found = Search(likelihood, options).run(guess, likelihood.plain_nodes())
+        if found.run_off:
+            raise DataError(found.run_off.complaint)
+        if found.status != Status.CONVERGED:
+            return guess
+        self._nodes = found.state.nodes
+        self._nodes = self._rule(min(max(self._nodes.refinement, 1), self._top))
+        return found.state.position
+
     def _maximise(self, model: Model, start: np.ndarray) -> Mode:
         likelihood = self._likelihood
-        data = likelihood.data(min(1, self._top))
+        data = likelihood.data(self._nodes)
 
-        def posterior(moments: np.ndarray | None = None) -> Posterior:
-            if moments is not None:
-                self._placement = self._placement.adapted(likelihood.from_blocks(moments))
-            return Posterior(
-                model, data, *likelihood.in_blocks((likelihood.weight, self._placement))
-            )
+        def posterior(found: tuple[np.ndarray, np.ndarray | None] | None = None) -> Posterior:
+            if found is not None:
+                self._nodes = self._nodes.adapted(*jax.tree.map(likelihood.from_blocks, found))
+            blocks = likelihood.in_blocks((likelihood.weight, self._nodes.placement))
+            return Posterior(model, data, *blocks)
 
         mode = self._sampler.mode(start, likelihood.subjects**-0.5, posterior(), posterior)
         if mode.point.status == Status.NOT_FINITE:
@@ -140,11 +165,15 @@ class BayesEstimator(Estimator):
         return mode
 
     def _with_rule(self, mode: Mode, refinement: int) -> Mode:
-        return mode._replace(data=mode.data._replace(data=self._likelihood.data(refinement)))
+        return mode._replace(
+            data=mode.data._replace(data=self._likelihood.data(self._rule(refinement)))
+        )
 
     def _error(self, mode: Mode, points: np.ndarray, refinement: int) -> float:
         """How much the next rule, or if there is none the one before, reshapes the density."""
-        other = refinement + 1 if refinement + 1 < len(self._sizes) else refinement - 1
+        other = (
+            refinement + 1 if refinement < self._nodes.top(quadrature.MAX_NODES) else refinement - 1
+        )
         own, other_own = (
             self._sampler.at(points, self._with_rule(mode, r).data).log_density
             for r in (refinement, other)
@@ -161,7 +190,7 @@ class BayesEstimator(Estimator):
     def _estimate(self, mode: Mode, chains: Chains, refinement: int, error: float) -> Estimate:
         design, theta = self.design, chains.parameters.hazard
         draws = design.to_user(chains.parameters)
-        names = [f"{label.parameter}[{label.term}]" for label in design.table.labels]
+        names = [f"{label.parameter}[{label.key}]" for label in design.table.labels]
         values = design.table.values(draws)
         found = health.diagnose(values)
         warnings = list(health.complaints(found, names, chains.stats["diverging"]))
@@ -176,7 +205,7 @@ class BayesEstimator(Estimator):
             )
         if not error <= _TOLERANCE:
             warnings.append(
-                f"The quadrature did not settle within {self._sizes[refinement]:,} nodes: a finer "
+                f"The quadrature did not settle within {self._rule(refinement).size:,} nodes: a finer "
                 f"rule may move the estimates by up to {error:.2g} posterior SDs. Raise max_nodes."
             )
         # The maximum only starts the chains, so how its search ended is no fault of the fit.
@@ -194,7 +223,7 @@ class BayesEstimator(Estimator):
                 "divergences": int(chains.stats["diverging"].sum()),
                 "at_max_tree_depth": int((chains.stats["tree_depth"] >= MAX_TREE_DEPTH).sum()),
                 "quadrature_dimensions": self._likelihood.rank,
-                "quadrature_nodes": self._sizes[refinement],
+                "quadrature_nodes": self._rule(refinement).size,
                 "quadrature_error": error,
             },
             notes=(
@@ -205,7 +234,8 @@ class BayesEstimator(Estimator):
 
     def _left_to_the_prior(self, theta: np.ndarray) -> list[int]:
         hazard, study = self.design.hazard, self.study
-        pinned, _ = divergence.pin_baselines(hazard, study.at_risk.sum(1), study.failed.sum(1))
+        counts = (study.by_cause(len(hazard.causes)) > 0).sum(axis=-1)
+        pinned, _ = divergence.pin_baselines(hazard, *counts)
         mean, sd = np.abs(theta.mean(axis=(0, 1))), theta.std(axis=(0, 1))
         swayed = np.maximum(mean, sd) * sd > _SWAY * EFFECT_SCALE**2
         return np.flatnonzero(np.where(hazard.baseline.any(axis=1), pinned != 0, swayed)).tolist()

@@ -6,7 +6,6 @@ import numpy as np
 
 from jc_jax.methods.exact.likelihood import Likelihood
 from jc_jax.methods.exact.search import Maximum
-from jc_jax.numerics import quadrature
 from jc_jax.numerics.status import Status
 from jc_jax.text import listing, quote
 
@@ -70,15 +69,17 @@ class Caveats:
 
     def _names(self, rows: np.ndarray) -> str:
         labels = [self._design.table.labels[row] for row in np.flatnonzero(rows)]
-        return listing(labels, 5, lambda label: f"the {label.parameter} of {quote(label.term)}")
+        return listing(labels, 5, lambda label: f"the {label.parameter} of {quote(label.key)}")
 
     def _unfinished(self) -> None:
         diverged = self._maximum.status == Status.DIVERGED
         if diverged:  # The table marks every row of a search that stalled by itself.
             self._flag(self._finite, "not converged")
+        if self._maximum.run_off:
+            self.warnings.append(self._maximum.run_off.complaint)
         if not (unsettled := self._maximum.unsettled):
             return
-        names = listing([self._design.hazard.labels[j].term for j in unsettled])
+        names = listing([self._design.hazard.labels[j].key for j in unsettled])
         state = "grew for next to no gain in likelihood" if diverged else "had not settled"
         self.warnings.append(
             f"The search was stopped while the association of {names} {state}. This happens when "
@@ -88,11 +89,10 @@ class Caveats:
         )
 
     def _quadrature(self, rank: int) -> None:
-        check = self._maximum.check
-        nodes = quadrature.rule_sizes(rank)[self._maximum.state.nodes.refinement]
-        product = rank <= quadrature.MAX_PRODUCT_RANK
+        check, rule = self._maximum.check, self._maximum.state.nodes
+        nodes, product = rule.size, "graded " * bool(rule.lags) + "Gauss-Hermite"
         self.details |= {
-            "quadrature_rule": "Gauss-Hermite" if product else "quasi-Monte Carlo",
+            "quadrature_rule": "quasi-Monte Carlo" if rule.is_sampled else product,
             "quadrature_dimensions": rank,
             "quadrature_nodes": nodes,
             "quadrature_error": check.error,

@@ -14,8 +14,9 @@ from jc_jax.methods import divergence
 from jc_jax.methods.base import Estimate, Estimator, Optimisation, Replicates, generator
 from jc_jax.methods.exact import Exact, curvature, wald
 from jc_jax.methods.exact.caveats import Caveats
-from jc_jax.methods.exact.coordinates import Position
-from jc_jax.methods.exact.likelihood import Likelihood, Nodes
+from jc_jax.methods.exact.coordinates import Position, locate
+from jc_jax.methods.exact.likelihood import Likelihood
+from jc_jax.methods.exact.nodes import Nodes
 from jc_jax.methods.exact.sandwich import sandwich
 from jc_jax.methods.exact.search import Maximum, Search, first_guess
 from jc_jax.methods.exact.time_rule import finer_order, time_findings
@@ -24,6 +25,8 @@ from jc_jax.resources import Resources
 
 _ROUGH_RULE = 2
 """Seven nodes per dimension are enough for a difference of two scores."""
+_ROUGH_TOLERANCE = 0.1
+"""It is mostly met by the log-likelihood last, when the estimates are several times as close."""
 
 
 class ExactEstimator(Estimator):
@@ -51,6 +54,7 @@ class ExactEstimator(Estimator):
         parameters = self._parameters(likelihood, maximum, position.x)
         caveats = Caveats(likelihood, maximum, self.design.table.values(parameters))
         std_error, draws = np.full(len(self.design.table.labels), np.nan), None
+        covariance = None
         robust, independent = None, self.study.weight is None and self.study.cluster is None
         if state.status == Status.CONVERGED:
             preconditioner = curvature.precondition(likelihood, position, state.evaluation)
@@ -66,6 +70,9 @@ class ExactEstimator(Estimator):
                 caveats.changes(wald.changes_over_time(self.design, position, normal))
             std_error = np.where(caveats.no_error, np.nan, normal.std_error)
             draws = self._parameters(likelihood, maximum, normal.draws[None])
+            if self.design.model.competes:
+                root = normal.root[:, position.layout.hazard] @ self.design.hazard.to_user.T
+                covariance = root.T @ root
         details, warnings = time_findings(self.design, self._order, time_error)
         if robust is not None:
             details["degrees_of_freedom"] = robust.degrees_of_freedom
@@ -83,7 +90,23 @@ class ExactEstimator(Estimator):
             details=caveats.details | details,
             notes=tuple(caveats.notes),
             warnings=(*caveats.warnings, *warnings),
+            hazard_covariance=covariance,
         )
+
+    def point_near(self, parameters: Parameters) -> Estimate:
+        likelihood = self._likelihood.weighted(np.ones(len(self.study.event)))
+        if not self.design.term.has_many_rows or parameters.limit.any():
+            return self.point()
+        start = locate(self.design, self.design.to_standard(parameters))
+        nodes = likelihood.at(start, likelihood.plain_nodes()).adapted._replace(
+            refinement=_ROUGH_RULE
+        )
+        nodes = nodes._replace(lags=tuple(lag and _ROUGH_RULE + 1 for lag in nodes.lags))
+        options = replace(self._options, tolerance=_ROUGH_TOLERANCE)
+        maximum = Search(likelihood, options).run(start, nodes)
+        if maximum.status != Status.CONVERGED:
+            return self.point()
+        return Estimate(self._parameters(likelihood, maximum, maximum.state.position.x))
 
     def _maximise_finely(self) -> tuple[Likelihood, Maximum, float]:
         """Maximise again if the rule over time is too coarse, and give that rule's error."""

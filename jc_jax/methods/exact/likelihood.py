@@ -16,8 +16,8 @@ from jc_jax.design.timeline import Observed
 from jc_jax.errors import DataError
 from jc_jax.methods import divergence
 from jc_jax.methods.exact.coordinates import Position
-from jc_jax.numerics import joint, kernel, maximum, quadrature
-from jc_jax.numerics.quadrature import Placement
+from jc_jax.methods.exact.nodes import Nodes
+from jc_jax.numerics import joint, kernel, maximum
 from jc_jax.numerics.threads import in_threads
 from jc_jax.resources import Resources
 
@@ -33,13 +33,6 @@ _LARGEST_BLOCK = 2**13
 """On an accelerator, where a block's covariances must fit in memory."""
 
 
-class Nodes(NamedTuple):
-    """A rule, by its position in `quadrature.rule_sizes`, and where each subject has it."""
-
-    refinement: int
-    placement: Placement
-
-
 class State(NamedTuple):
     """The likelihood at one point. Its arrays of subjects are not in blocks."""
 
@@ -53,9 +46,8 @@ class State(NamedTuple):
     @property
     def adapted(self) -> Nodes:
         """The same rule, moved to where this evaluation found each subject's weight."""
-        return Nodes(
-            self.nodes.refinement, self.nodes.placement.adapted(self.evaluation.subjects.moments)
-        )
+        subjects = self.evaluation.subjects
+        return self.nodes.adapted(subjects.moments, subjects.bend)
 
 
 class Likelihood:
@@ -91,11 +83,12 @@ class Likelihood:
         """A resample's likelihood, without the intervals that an infinite baseline explains."""
         other, study = copy.copy(self), self.study
         other.weight = self._signed(counts)
-        own = other.weight[: self.subjects]
+        hazard, own = self.design.hazard, other.weight[: self.subjects]
         other.pinned, informative = divergence.pin_baselines(
-            self.design.hazard, study.exposure @ own, study.failed @ own
+            hazard, *study.by_cause(len(hazard.causes)) @ own
         )
         if not informative.all():
+            informative = informative.repeat(len(self.outcomes.exposure) // len(informative))
             other.outcomes = jax.tree.map(lambda rows: rows * informative[:, None], self.outcomes)
             other._outcomes = self.in_blocks(other.outcomes)
         return other
@@ -127,16 +120,16 @@ class Likelihood:
 
     def plain_nodes(self, refinement: int = 0) -> Nodes:
         """Nodes that have not yet followed any subject."""
-        return Nodes(refinement, Placement.plain(self.rank, self.size))
+        return Nodes.plain(self.design, self.rank, self.size, refinement)
 
     def in_blocks(self, tree: Any) -> Any:
         """Cut arrays of subjects into the kernel's blocks."""
         return jax.tree.map(lambda a: kernel.in_blocks(a, self._padded, self._block, lead=0), tree)
 
-    def data(self, refinement: int) -> joint.Data:
+    def data(self, nodes: Nodes) -> joint.Data:
         """The kernel's view of the study."""
         blocks = np.int64(-(-self.size // self._block))
-        rule = quadrature.rule(self.rank, refinement).padded()
+        rule = nodes.rule.padded()
         return joint.Data(self._cohort, self._outcomes, blocks, self.predictor, rule)
 
     def at(self, position: Position, nodes: Nodes) -> State:
@@ -213,7 +206,7 @@ class Likelihood:
             lambda a: np.broadcast_to(a, (len(points), *a.shape)),
             (np.int64(steps), *self.in_blocks((self.weight, nodes.placement))),
         )
-        shared = (self.data(nodes.refinement), layout, preconditioner)
+        shared = (self.data(nodes), layout, preconditioner)
         problems = maximum.Problem(points, *same)
         return maximum.maximise(problems, self.resources, shared, term=self.design.term)
 

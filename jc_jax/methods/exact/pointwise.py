@@ -19,6 +19,8 @@ _TOLERANCE = 1e-3
 """The most that a finer rule may change one subject's log-likelihood at the draws tried."""
 _TRIED = 16
 """Draws at which the rules are compared, spread over the chains."""
+_MOST_LAG = 3
+"""Of the dimensions of a graded rule that bend least."""
 
 
 def subject_log_likelihood(design: Design, study: Study, draws: Parameters) -> np.ndarray:
@@ -33,10 +35,11 @@ def subject_log_likelihood(design: Design, study: Study, draws: Parameters) -> n
 
     with kernel.one_blas_thread():
         nodes = likelihood.plain_nodes(refinement=1)
+        nodes = nodes._replace(lags=tuple(min(2 * k, _MOST_LAG) for k in range(len(nodes.lags))))
         for _ in range(3):
             nodes = likelihood.at(centre, nodes).adapted
         values = likelihood.by_subject(tried, centre.layout, nodes)
-        for refinement in range(2, len(quadrature.rule_sizes(likelihood.rank))):
+        for refinement in range(2, nodes.top(quadrature.MAX_NODES) + 1):
             finer = likelihood.at(centre, nodes._replace(refinement=refinement)).adapted
             coarse, values = values, likelihood.by_subject(tried, centre.layout, finer)
             if np.abs(values - coarse).max() < _TOLERANCE:

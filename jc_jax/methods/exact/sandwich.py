@@ -31,7 +31,9 @@ def sandwich(likelihood: Likelihood, state: State, measured: Measured) -> Sandwi
     scores = likelihood.slopes(state.position, state.nodes, directions)
     scores *= likelihood.weight[: likelihood.subjects]
     totals = np.array([np.bincount(cluster, row) for row in scores])
-    columns = [column for column, _ in locate(design.coding.covariates, design.model.covariates, 0)]
+    columns = [
+        column for column, _ in locate(design.coding.covariates, design.model.hazard_covariates, 0)
+    ]
     values, first = study.histories.covariates[columns], np.unique(cluster, return_index=True)[1]
     between = (values == values[:, first[cluster]]).all(axis=1).sum()
     freedom = max(len(first) - 1 - int(between), 1)

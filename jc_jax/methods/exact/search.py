@@ -1,5 +1,6 @@
 """The way to the maximum: rounds of the optimiser, between which nodes and rules are renewed."""
 
+import threading
 from typing import NamedTuple
 
 import numpy as np
@@ -7,10 +8,12 @@ import numpy as np
 from jc_jax.design.parameters import Mixed, Standard
 from jc_jax.methods import divergence
 from jc_jax.methods.exact import Exact, curvature
+from jc_jax.methods.exact.check import Check, Checker
 from jc_jax.methods.exact.coordinates import Position, locate, markers_start
-from jc_jax.methods.exact.likelihood import Likelihood, Nodes, State
+from jc_jax.methods.exact.likelihood import Likelihood, State
+from jc_jax.methods.exact.nodes import Nodes
 from jc_jax.methods.exact.trail import Trail
-from jc_jax.numerics import quadrature
+from jc_jax.methods.exact.truncation import Reach, reach
 from jc_jax.numerics.status import Status
 
 _ROUNDS = 60
@@ -29,6 +32,8 @@ _STRONG = 2.0
 """The predictor's SD between subjects above which the events may be separated."""
 _SHARPEST = 10.0
 """Its SD given the markers at which the link's own randomness no longer counts."""
+_TAIL_RULE = 5
+"""From this rule on, a small chance of reaching entry is the fit's doing and not the rule's."""
 _RAY_NODES = 3200
 """The size of the rule with which a hazard that is nearly a step is judged."""
 _NO_LOSS = 0.25
@@ -38,27 +43,6 @@ _BUDGET = 200_000
 about five seconds for 300 subjects. One that has all but settled gets five times as many."""
 _SAMPLED_TOLERANCE, _PRODUCT_TOLERANCE = 0.05, 1e-3
 """The defaults of `Exact.tolerance`. Quasi-Monte Carlo converges too slowly for the finer one."""
-
-
-class Check(NamedTuple):
-    """What the neighbouring rule makes of the same point."""
-
-    log_likelihood: float
-    """By the finer of the two."""
-    change: float
-    shift: float
-    """How far the maximum would move, in standard errors."""
-    tolerance: float
-
-    @property
-    def error(self) -> float:
-        """The larger of the two differences."""
-        return max(self.change, self.shift)
-
-    @property
-    def holds(self) -> bool:
-        """Whether the rule is fine enough."""
-        return self.error <= self.tolerance
 
 
 class Maximum(NamedTuple):
@@ -75,6 +59,8 @@ class Maximum(NamedTuple):
     """The associations that were still on their way when the search was given up."""
     measured: curvature.Measured | None = None
     """The Hessian, if it was taken close enough to the maximum to serve there."""
+    run_off: Reach | None = None
+    """Why the search was given up, if marginal truncation led it astray."""
 
 
 def first_guess(likelihood: Likelihood) -> Position:
@@ -91,52 +77,56 @@ class Search:
     """One maximisation of one likelihood."""
 
     def __init__(self, likelihood: Likelihood, options: Exact, needs_hessian: bool = False) -> None:
-        # A continuous hazard has several times the rows of a grid.
-        self._has_costly_nodes = needs_hessian and likelihood.design.hazard.basis is not None
-        self.likelihood = likelihood
-        sampled = likelihood.rank > quadrature.MAX_PRODUCT_RANK
-        self.tolerance = options.tolerance or (
-            _SAMPLED_TOLERANCE if sampled else _PRODUCT_TOLERANCE
-        )
-        sizes = quadrature.rule_sizes(likelihood.rank)
-        self.top = max(sum(size <= options.max_nodes for size in sizes) - 1, 1)
+        self.likelihood, sampled = likelihood, likelihood.plain_nodes().is_sampled
+        self._has_costly_nodes = needs_hessian and likelihood.design.term.has_many_rows
+        usual = _SAMPLED_TOLERANCE if sampled else _PRODUCT_TOLERANCE
+        self._check = Checker(likelihood, self._with, options.tolerance or usual, options.max_nodes)
+        self._tried: list[State] = []
+        self._lock = threading.Lock()
         self.evaluations = self._measured_at = self._work = 0
-        self._sizes = sizes
         self._misleading = max(1.0, likelihood.subjects / 1000)
 
     def run(self, start: Position, nodes: Nodes) -> Maximum:
         """Maximise until the point, the nodes and the rule all stay as they are."""
         state = self._count(self.likelihood.at(start, nodes))
-        check, nothing = Check(*[np.nan] * 4), np.zeros(len(start.layout.hazard))
+        check, nothing = Check(np.nan, np.nan, np.nan, np.nan), np.zeros(len(start.layout.hazard))
         trail = Trail(self.likelihood.design.hazard.associations)
         for _ in range(_ROUNDS):
             if not np.isfinite(state.gradient).all():
                 return Maximum(state, check, nothing, nothing, Status.NOT_FINITE, self.evaluations)
             before = state
             state, preconditioner = self._round(before)
-            check, other = self._check(state, preconditioner)
+            check = self._check(state, preconditioner)
             gain = abs(state.evaluation.log_likelihood - before.evaluation.log_likelihood)
-            converged, refinement = state.status == Status.CONVERGED, state.nodes.refinement
+            converged = state.status == Status.CONVERGED
+            is_fine = state.nodes.refinement >= _FINE_RULE or check.finer is None
+            if astray := self._run_off(state, check):
+                state = state._replace(status=Status.STALLED)
+                ended = Maximum(state, check, nothing, nothing, Status.STALLED, self.evaluations)
+                return ended._replace(run_off=astray)
             near = converged and check.shift < _NEAR
             if (
                 self._has_costly_nodes
                 and near
                 and not check.holds
-                and (done := self._finish(state, preconditioner))
+                and (done := self._finish(state, check, preconditioner))
             ):
                 return done
-            if refinement < self.top and check.error > self._misleading:
+            if (
+                check.finer
+                and check.error > self._misleading
+                and check.finer.size > state.nodes.size
+            ):
                 # The optimiser has climbed the rule's error, and may have run far along it.
-                finer = before.adapted._replace(refinement=refinement + 1)
-                state = self._count(self.likelihood.at(before.position, finer))
-            elif refinement < self.top and not check.holds:
-                state = other
+                state = self._with(before, check.finer._replace(placement=before.adapted.placement))
+            elif check.finer and not check.holds:
+                state = self._with(state, check.finer)
             elif converged and (freed := self._off_saddle(state)) is not None:
                 state = self._count(self.likelihood.at(freed, state.adapted))
             elif converged and gain < _SETTLED:
                 return self._judge(state, check, Status.CONVERGED)
             trail.add(state.position.parameters.hazard, float(state.evaluation.log_likelihood))
-            if refinement >= min(_FINE_RULE, self.top) and self._loss_at_infinity(state) < _NO_LOSS:
+            if is_fine and self._loss_at_infinity(state) < _NO_LOSS:
                 break
             if not converged and (trail.ridge().any() or self._is_spent(state, trail, gain)):
                 break
@@ -149,7 +139,7 @@ class Search:
         # Far from a maximum, a singular Σ would pass for a direction that the data do not see.
         return ended._replace(unknown=nothing) if ended.unsettled else ended
 
-    def _finish(self, state: State, preconditioner: np.ndarray) -> Maximum | None:
+    def _finish(self, state: State, check: Check, preconditioner: np.ndarray) -> Maximum | None:
         """From near the maximum, go to the rule that holds and end by Newton's steps.
 
         The Hessian by the present rule is good to about the same share as its shift, so it serves
@@ -161,10 +151,11 @@ class Search:
         if (measured.curvatures < curvature.FLAT).any() or self._off_saddle(state) is not None:
             return None
         first = state.position.x
-        check, other = self._check(state, measured.preconditioner)
-        while state.nodes.refinement < self.top and not check.holds:
-            state = other
-            check, other = self._check(state, measured.preconditioner)
+        for _ in range(_ROUNDS):
+            if check.holds or check.finer is None:
+                break
+            state = self._with(state, check.finer)
+            check = self._check(state, measured.preconditioner, is_placed=True)
         before = state.evaluation.log_likelihood
         state = self._count(
             likelihood.maximise(state.position, state.nodes, measured.preconditioner, _STEPS)
@@ -176,6 +167,14 @@ class Search:
         check = check._replace(log_likelihood=check.log_likelihood + gained)
         return self._judge(state, check, Status.CONVERGED)._replace(measured=measured)
 
+    def _run_off(self, state: State, check: Check) -> Reach | None:
+        """The chance of reaching entry, if it is too small by a rule that can be believed."""
+        is_fine = state.nodes.refinement >= _TAIL_RULE or check.finer is None
+        if not (check.holds or (is_fine and check.error < self.likelihood.subjects / 10)):
+            return None
+        found = reach(self.likelihood, state)
+        return found if found and found.has_run_off else None
+
     def _is_spent(self, state: State, trail: Trail, gain: float) -> bool:
         """Whether a search that may have no maximum has had its share of the work."""
         steep = trail.is_implausible or self._variances(state)[0] > _STRONG**2
@@ -186,7 +185,7 @@ class Search:
         self.evaluations += evaluations
         # The markers' density costs about as much as this many nodes.
         gaussian = self.likelihood.design.paths.terms**3 // 120
-        self._work += evaluations * (self._sizes[state.nodes.refinement] + gaussian)
+        self._work += evaluations * (state.nodes.size + gaussian)
         return state
 
     def _round(self, state: State) -> tuple[State, np.ndarray]:
@@ -204,18 +203,17 @@ class Search:
             likelihood.maximise(position, nodes, preconditioner, _STEPS)
         ), preconditioner
 
-    def _check(self, state: State, preconditioner: np.ndarray) -> tuple[Check, State]:
-        """Compare with the next rule or, if there is none, with the one before."""
-        finer = state.nodes.refinement < self.top
-        nodes = state.adapted._replace(refinement=state.nodes.refinement + (1 if finer else -1))
-        other = self._count(self.likelihood.at(state.position, nodes))
-        moved = other.evaluation.subjects.log_likelihood - state.evaluation.subjects.log_likelihood
-        # The divisors are judged by themselves, so that their error hides behind no other.
-        parts = np.split(moved * self.likelihood.weight, [self.likelihood.subjects])
-        change = sum(abs(part.sum()) for part in parts)
-        shift = np.linalg.norm(preconditioner @ (other.gradient - state.gradient))
-        best = (other if finer else state).evaluation.log_likelihood
-        return Check(float(best), float(change), float(shift), self.tolerance), other
+    def _with(self, state: State, nodes: Nodes) -> State:
+        """The same point by another rule, which a check may just have tried."""
+        with self._lock:
+            self._tried = [own for own in self._tried if own.position is state.position]
+            for own in (state, *self._tried):
+                if own.nodes.placement is nodes.placement and own.nodes[::2] == nodes[::2]:
+                    return own
+        found = self.likelihood.at(state.position, nodes)._replace(position=state.position)
+        with self._lock:
+            self._tried.append(self._count(found))
+        return found
 
     def _off_saddle(self, state: State) -> Position | None:
         """A zero in the factor or the SDs has no gradient, even if the variance wants to grow."""
@@ -267,10 +265,7 @@ class Search:
         furthest = _SHARPEST / np.sqrt(max(unseen, 1e-6 * between))
         ray = np.tile(x, (4, 1))
         ray[:, layout.hazard] *= np.geomspace(min(furthest / 4, 1), furthest, len(ray))[:, None]
-        refinement = (
-            np.searchsorted(quadrature.rule_sizes(likelihood.rank), _RAY_NODES, "right") - 1
-        )
-        nodes = state.adapted._replace(refinement=int(refinement))
+        nodes = state.adapted._replace(refinement=state.nodes.top(_RAY_NODES))
         values = likelihood.at_each(ray, layout, nodes, lambda end: end.evaluation.log_likelihood)
         self.evaluations += len(ray)
         return float(values.max() - values[-1])

@@ -1,6 +1,5 @@
 """The normal approximation at the maximum, carried to the rows of the table."""
 
-import re
 from itertools import takewhile
 from typing import Any, NamedTuple
 
@@ -88,7 +87,7 @@ def changes_over_time(design: Design, position: Position, normal: Wald) -> list[
         difference = contrast @ position.parameters.hazard
         if size > 1 and not normal.flat[first : first + size].any():
             statistic = float(difference @ np.linalg.solve(spread.T @ spread, difference))
-            term = re.sub(r" (in \([^(]*|at \S*)$", "", hazard.labels[first].term)
+            term = hazard.labels[first]._replace(term=hazard.features[first].whole).key
             p_value = float(chdtrc(size - 1, statistic))
             tests.append(
                 {"term": term, "chi_square": statistic, "df": size - 1, "p_value": p_value}

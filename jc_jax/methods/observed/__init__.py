@@ -3,8 +3,9 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-from jc_jax.data.study import Study
+from jc_jax.data.study import Coding, Study
 from jc_jax.design import Design
+from jc_jax.design.scaling import Scaling
 from jc_jax.errors import DataError
 from jc_jax.methods.base import Estimator, Method
 from jc_jax.model.description import Description
@@ -16,8 +17,9 @@ from jc_jax.text import quote
 class Observed(Method):
     """Fit the hazard to each marker's last value at or before the interval's start.
 
-    Measurement error shrinks its associations toward zero. It has no model of the markers, so
-    their trends, random terms and covariates play no part.
+    With no grid it is Cox's model on the last value before each event time. Measurement error
+    shrinks its associations toward zero. It has no model of the markers, so their trends, random
+    terms and covariates play no part.
 
     Examples
     --------
@@ -34,12 +36,21 @@ class Observed(Method):
 
     def explain(self) -> str:
         return (
-            "The discrete-time hazard was fitted by maximum likelihood to each marker's last "
-            "measured value at or before the start of each interval. Measurement error was not "
-            "allowed for, so the associations are likely to be biased toward zero."
+            "The hazard was fitted to each marker's last measured value: by maximum likelihood on "
+            "a grid, and in continuous time by Cox's partial likelihood with Efron's rule for "
+            "ties. Measurement error was not allowed for, so the associations are likely to be "
+            "biased toward zero."
         )
 
+    def design(self, model: Description, coding: Coding, scaling: Scaling) -> Design:
+        return Design.build(model, coding, scaling, markers=False, cox=model.grid is None)
+
     def check(self, model: Description, bootstrap: int) -> None:
+        if model.event_after:
+            raise DataError(
+                "Cox's model needs the exact time of each event, so method='observed' cannot take "
+                "event_after. Use method='exact'."
+            )
         for marker in model.markers:
             for association in marker.associations:
                 if association.form != "value":
@@ -50,6 +61,8 @@ class Observed(Method):
                     )
 
     def estimator(self, design: Design, study: Study, seed: int, resources: Resources) -> Estimator:
+        from jc_jax.methods.observed.cox import CoxEstimator
         from jc_jax.methods.observed.estimator import ObservedEstimator
 
-        return ObservedEstimator(design, study, seed, resources)
+        kind = CoxEstimator if design.model.grid is None else ObservedEstimator
+        return kind(design, study, seed, resources)

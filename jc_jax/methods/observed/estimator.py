@@ -26,12 +26,16 @@ class ObservedEstimator(Estimator):
         super().__init__(design, study, seed, resources)
         hazard, histories = design.hazard, study.histories
         features = carried_features(design, histories)
+        features = features.reshape(len(features), -1, *study.at_risk.shape).sum(axis=1)
         self._used = study.at_risk & ~np.isnan(features).any(axis=0)
-        self._pick = Predictor.of(hazard, models_markers=False).varying
+        # Each cause gets its own copy of what varies, with zeros in the rows of the others.
+        pick, causes = Predictor.of(hazard, models_markers=False).varying, len(hazard.causes)
+        own = np.eye(causes).repeat(len(self._used), axis=1)[:, None, :, None]
+        self._varying = pick.reshape(len(pick), -1), np.concatenate(own * self.cohort.varying)
         self._start: np.ndarray | None = None
         self._account_for_gaps(np.isnan(features) & study.at_risk)
         gram = np.zeros((len(hazard.labels),) * 2)
-        for used, rows in zip(self._used, regressors(hazard, self.cohort), strict=True):
+        for used, rows in zip([*self._used] * causes, regressors(hazard, self.cohort), strict=True):
             gram += (rows * used) @ rows.T
         check_rank(design, gram, self._used, "in the values carried forward. Drop one of them.")
 
@@ -41,7 +45,7 @@ class ObservedEstimator(Estimator):
         if not lost.any():
             return
         features = self.design.hazard.features
-        terms = [f.label.term for f, own in zip(features, absent, strict=True) if own.any()]
+        terms = [f.label.key for f, own in zip(features, absent, strict=True) if own.any()]
         events = study.failed & used
         if not events.any():
             raise DataError(
@@ -55,6 +59,10 @@ class ObservedEstimator(Estimator):
             events=int(events.sum()),
             at_risk=tuple(used.sum(axis=1).tolist()),
             interval_events=tuple(events.sum(axis=1).tolist()),
+            cause_events=tuple(
+                tuple((events & (study.cause == c)).sum(axis=1).tolist())
+                for c in range(len(study.usage.cause_events))
+            ),
             left_out=(*study.usage.left_out, Omission("person-periods", reason, int(lost.sum()))),
         )
         who = study.histories.ids[lost.any(axis=0)]
@@ -90,13 +98,15 @@ class ObservedEstimator(Estimator):
         return Replicates(self.design.to_user(fit.estimate), fit.status, {})
 
     def _fit(self, counts: np.ndarray) -> second_stage.HazardFit:
+        causes = len(self.design.hazard.causes)
+        exposure, failed = self.study.by_cause(causes)
         return second_stage.fit_plain(
             self.design,
-            (counts * self.study.weights)[:, None] * (self._used * self.study.exposure),
-            self.study.failed,
+            (counts * self.study.weights)[:, None] * (np.tile(self._used, (causes, 1)) * exposure),
+            failed,
             self.design.hazard.level,
             self.cohort.columns,
-            (self._pick, self.cohort.varying),
+            self._varying,
             self._start,
             self.resources,
         )

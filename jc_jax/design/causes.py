@@ -1,0 +1,67 @@
+"""The hazards of competing causes as one design.
+
+Each cause has its own coefficients and its own rows of the predictor, so every matrix is
+block-diagonal. The rows run cause by cause.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Float
+
+from jc_jax.design.bases import TimeBasis
+from jc_jax.design.hazard import HazardDesign
+from jc_jax.design.paths import block_diagonal
+
+_KINDS = ("association", "baseline", "hazard_covariate")
+
+
+class _Bases(TimeBasis):
+    """The functions of time of each cause in turn."""
+
+    def __init__(self, bases: Sequence[TimeBasis]) -> None:
+        self._bases = bases
+
+    def at(
+        self, time: Float[np.ndarray, "*causes rows subjects"]
+    ) -> Float[np.ndarray, "causes*rows basis subjects"]:
+        """The causes may share their times, or have their own."""
+        each = np.broadcast_to(time, (len(self._bases), *time.shape[-2:]))
+        return block_diagonal([basis.at(own) for basis, own in zip(self._bases, each, strict=True)])
+
+
+class CompetingHazards(HazardDesign):
+    """The associations of each cause in turn, then their baselines, then their covariates."""
+
+    def __init__(self, causes: Sequence[HazardDesign]) -> None:
+        self._causes, first = list(causes), causes[0]
+        self.grid, self.link, self.times, self.basis = first.grid, first.link, first.times, None
+        if bases := [own.basis for own in causes if own.basis is not None]:
+            self.basis, self.knots = _Bases(bases), [knot for own in causes for knot in own.knots]
+        labels = [label for own in causes for label in own.labels]
+        order = np.argsort([_KINDS.index(label.parameter) for label in labels], stable=True)
+        self._places = np.split(np.argsort(order), np.cumsum([len(c.labels) for c in causes])[:-1])
+        self.labels = [labels[j] for j in order]
+        self.features = [feature for own in causes for feature in own.features]
+        self.associations = slice(0, len(self.features))
+        baselines = sum(label.parameter == "baseline" for label in labels)
+        self.baselines = slice(len(self.features), len(self.features) + baselines)
+        for name in ("constant", "offset", "modifier", "varying"):
+            setattr(self, name, np.concatenate([getattr(own, name) for own in causes])[order])
+        for name in ("baseline", "level", "mean_loading", "loading"):
+            setattr(self, name, block_diagonal([getattr(own, name) for own in causes])[order])
+        for name in ("to_user", "to_standard"):
+            setattr(
+                self, name, block_diagonal([getattr(own, name) for own in causes])[order][:, order]
+            )
+        distinct = list(dict.fromkeys(tuple(row) for own in causes for row in own.multipliers))
+        self.multipliers = np.array(distinct)
+        self.multiplier = np.array([distinct.index(tuple(row)) for row in self.modifier])
+
+    @property
+    def causes(self) -> list[HazardDesign]:
+        return self._causes
+
+    @property
+    def places(self) -> list[np.ndarray]:
+        return self._places

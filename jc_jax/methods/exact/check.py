@@ -1,0 +1,109 @@
+"""The check of a quadrature rule against a finer one, and the choice of the next rule."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from jc_jax.methods.exact.likelihood import Likelihood, State
+from jc_jax.methods.exact.nodes import Nodes
+from jc_jax.numerics.status import Status
+from jc_jax.numerics.threads import in_threads
+
+_LEFT = 0.25
+"""The share of a graded rule's error that may be left to the dimensions which are not refined."""
+
+
+class Check(NamedTuple):
+    """What the neighbouring rule makes of the same point."""
+
+    log_likelihood: float
+    """By the finer of the two."""
+    change: float
+    shift: float
+    """How far the maximum would move, in standard errors."""
+    tolerance: float
+    finer: Nodes | None = None
+    """The rule to go on with, unless this is the finest."""
+
+    @property
+    def error(self) -> float:
+        """The larger of the two differences."""
+        return max(self.change, self.shift)
+
+    @property
+    def holds(self) -> bool:
+        """Whether the rule is fine enough."""
+        return self.error <= self.tolerance
+
+
+class Checker(NamedTuple):
+    """Checks the rules of one search. `at` evaluates the likelihood there."""
+
+    likelihood: Likelihood
+    at: Callable[[State, Nodes], State]
+    tolerance: float
+    most: int
+
+    def __call__(self, state: State, preconditioner: np.ndarray, is_placed: bool = False) -> Check:
+        """Compare with the next rule or, if there is none, with the one before.
+
+        A state that `is_placed` is at a maximum, with nodes that need not move again.
+        """
+        nodes, here = state.adapted, float(state.evaluation.log_likelihood)
+        if nodes.lags:
+            return self._by_dimension(state, preconditioner, is_placed)
+        has_next = nodes.refinement < max(nodes.top(self.most), 1)
+        other = self.at(
+            state, nodes._replace(refinement=nodes.refinement + (1 if has_next else -1))
+        )
+        sizes = _sizes(self._difference(state, other, preconditioner))
+        if not has_next:
+            return Check(here, *sizes, self.tolerance)
+        return Check(float(other.evaluation.log_likelihood), *sizes, self.tolerance, other.nodes)
+
+    def _by_dimension(self, state: State, preconditioner: np.ndarray, is_placed: bool) -> Check:
+        """The errors of a product rule's dimensions add up, so each is refined by itself.
+
+        That costs a sum of small rules in place of a large one, and shows where to spend nodes.
+        """
+        nodes = state.nodes if is_placed else state.adapted
+        # Until the optimiser has arrived, the dimensions that bend least can wait.
+        tried = range(nodes.rank if state.status == Status.CONVERGED or is_placed else 2)
+        finer_in = [nodes.moved([j], 1, self.most) for j in tried]
+        others = [own or nodes.moved([j], -1, self.most) or nodes for j, own in enumerate(finer_in)]
+        base, *each = in_threads(
+            partial(self.at, state), [nodes, *others], self.likelihood.resources.workers
+        )
+        parts = [self._difference(base, other, preconditioner) for other in each]
+        moved = self._difference(state, base, preconditioner)
+        change, shift = _sizes(moved + np.sum(parts, axis=0))
+        errors = np.array([max(_sizes(part)) for part in parts])
+        # No dimension's error may hide behind another's.
+        change = max(change, *(_sizes(part)[0] for part in parts))
+        best = (
+            base.evaluation.log_likelihood
+            + np.array(parts)[[bool(own) for own in finer_in], :2].sum()
+        )
+
+        order = np.argsort(errors)
+        left = errors[order].cumsum() <= max(_LEFT * errors.sum(), self.tolerance / 2)
+        wanted, finer = order[~left].tolist(), None
+        while finer is None and wanted:
+            finer, wanted = nodes.moved(wanted, 1, self.most), wanted[1:]
+        # With small errors in every dimension, it is only the placement that was stale.
+        return Check(float(best), change, shift, self.tolerance, nodes if left.all() else finer)
+
+    def _difference(self, one: State, other: State, preconditioner: np.ndarray) -> np.ndarray:
+        """In the subjects' log-likelihood, in the divisors', and in the place of the maximum."""
+        moved = other.evaluation.subjects.log_likelihood - one.evaluation.subjects.log_likelihood
+        parts = np.split(moved * self.likelihood.weight, [self.likelihood.subjects])
+        return np.r_[
+            parts[0].sum(), parts[1].sum(), preconditioner @ (other.gradient - one.gradient)
+        ]
+
+
+def _sizes(difference: np.ndarray) -> tuple[float, float]:
+    """The divisors are judged by themselves, so that their error hides behind no other."""
+    return float(np.abs(difference[:2]).sum()), float(np.linalg.norm(difference[2:]))

@@ -1,0 +1,200 @@
+"""Cox's model on the last measured values, for a study with no grid."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jc_jax.data.intervals import tolerance
+from jc_jax.data.knots import stratum_of
+from jc_jax.data.study import Omission, Study
+from jc_jax.design import Design
+from jc_jax.design.carried import carried_features
+from jc_jax.design.identify import check_rank
+from jc_jax.design.predictor import Cohort, regressors
+from jc_jax.design.timeline import stretches
+from jc_jax.errors import DataError
+from jc_jax.methods import divergence, second_stage
+from jc_jax.methods.base import Estimate, Estimator, Optimisation, Replicates
+from jc_jax.methods.observed import partial_likelihood
+from jc_jax.model.curves import Spline
+from jc_jax.numerics.status import Status
+from jc_jax.resources import Resources
+from jc_jax.text import counted, listing
+
+_AT_ONCE = 1024
+"""Subjects whose spells are laid out together, padded to the one who has most."""
+_MOST_PAIRS = 10**7
+"""Of a subject and an event time, where each event time starts a spell."""
+
+
+class _Spells(NamedTuple):
+    """Follow-up, cut wherever a regressor changes."""
+
+    subject: Int[np.ndarray, " spells"]
+    cause: Int[np.ndarray, " spells"]
+    """Whose hazard it counts for. To each cause, the others are censoring."""
+    start: Float[np.ndarray, " spells"]
+    stop: Float[np.ndarray, " spells"]
+    x: Float[np.ndarray, "coefficients spells"]
+    failed: Bool[np.ndarray, " spells"]
+    absent: Bool[np.ndarray, "associations spells"]
+
+
+class CoxEstimator(Estimator):
+    """Time at risk counts only once every marker in the hazard has been measured."""
+
+    def __init__(self, design: Design, study: Study, seed: int, resources: Resources) -> None:
+        super().__init__(design, study, seed, resources)
+        hazard, slack = design.hazard, tolerance(study.coding.grid)
+        every = _Spells(
+            *(np.concatenate(part, -1) for part in zip(*_cut(design, study), strict=True))
+        )
+        used = ~every.absent.any(axis=0)
+        self._account_for_gaps(every, used)
+        self._spells = spells = _Spells(*(field[..., used] for field in every))
+        self._effects = ~hazard.baseline.any(axis=1)
+        check_rank(
+            design,
+            spells.x @ spells.x.T,
+            study.at_risk,
+            "in the values carried forward. Drop one of them.",
+        )
+        # Each stratum of each cause gets a stretch of one axis to itself.
+        stratum = (
+            stratum_of(design.model, study)[spells.subject] * len(hazard.causes) + spells.cause
+        )
+        start, stop = (time + 2 * hazard.span * stratum for time in (spells.start, spells.stop))
+        times = np.sort(stop[spells.failed])
+        times = times[np.diff(times, prepend=-np.inf) > slack]
+        first, last = (np.searchsorted(times, end + slack) for end in (start, stop))
+        self._partial = partial_likelihood.Spells(
+            spells.x[self._effects], first, last, spells.failed
+        )
+        self._start = np.zeros(self._effects.sum())
+
+    def _account_for_gaps(self, spells: _Spells, used: np.ndarray) -> None:
+        if used.all():
+            return
+        study, features, failed = self.study, self.design.hazard.features, spells.failed
+        terms = [f.label.key for f, own in zip(features, spells.absent, strict=True) if own.any()]
+        if not (events := int((failed & used).sum())):
+            raise DataError(
+                f"No event follows a measured value of {listing(terms)}, so method='observed' has "
+                "nothing to fit. Use method='exact'."
+            )
+        who, lost = np.unique(spells.subject[~used]), int((failed & ~used).sum())
+        length = (spells.stop - spells.start) / len(self.design.hazard.causes)
+        by_cause = np.bincount(spells.cause[failed & used], minlength=len(study.usage.cause_events))
+        reason = "before a marker has a value to carry forward"
+        omitted = [Omission("periods", reason, len(who))]
+        omitted += [Omission("events", reason, lost)] * bool(lost)
+        self.usage = replace(
+            study.usage,
+            events=events,
+            interval_events=(events,),
+            cause_events=tuple((n,) for n in by_cause.tolist()) * self.design.model.competes,
+            person_time=float(length[used].sum()),
+            left_out=(*study.usage.left_out, *omitted),
+        )
+        self.data_warnings = (
+            f"Left out a person-time of {length[~used].sum():,.4g}, with {counted(lost, 'events')}, "
+            f"that comes before any value of {listing(terms)}. It belongs to "
+            f"{counted(len(who), 'subjects')} ({listing(np.sort(study.histories.ids[who]))}). The "
+            "other methods use it.",
+        )
+
+    @property
+    def replicate_bytes(self) -> float:
+        return 8.0 * len(self.study.event)
+
+    def point(self) -> Estimate:
+        fit = self._fit(np.ones(len(self.study.event), dtype=int))
+        if fit.status == Status.CONVERGED:
+            self._start = fit.estimate.hazard[self._effects]
+        return Estimate(
+            self.design.to_user(fit.estimate),
+            (Optimisation("Cox model", "", Status(fit.status), int(fit.evaluations)),),
+            log_likelihood=float(fit.log_likelihood),
+            free_parameters=int(self._effects.sum()),
+            notes=(
+                "Measurement error is ignored, which shrinks associations toward zero. The "
+                "log-likelihood is Cox's partial one, with Efron's rule for ties. The baseline is "
+                "not part of it, and serves predictions alone.",
+            ),
+        )
+
+    def replicates(self, numbers: Sequence[int], counts: np.ndarray) -> Replicates:
+        fits = jax.tree.map(lambda *each: np.stack(each), *map(self._fit, counts))
+        return Replicates(self.design.to_user(fits.estimate), fits.status, {})
+
+    def _fit(self, counts: np.ndarray) -> second_stage.HazardFit:
+        """Given θ, a piece of the baseline is its events over Σ w·(time at risk)·exp η."""
+        spells, effects = self._spells, self._effects
+        copies, weight = counts[spells.subject], self.study.weights[spells.subject]
+        fitted = partial_likelihood.maximise(self._partial, copies, weight, self._start)
+        fit = second_stage.judge(fitted, np.zeros(effects.sum()))
+        theta, escape, unknown, pinned = np.zeros((4, len(effects)))
+        found = fit.estimate
+        theta[effects], escape[effects], unknown[effects] = (
+            found.hazard,
+            found.escape,
+            found.unknown,
+        )
+        pieces, eta = spells.x[~effects] > 0.5, theta @ spells.x
+        length = (spells.stop - spells.start) / self.design.hazard.span
+        events = pieces @ (copies * weight * spells.failed)
+        exposure = pieces @ (copies * weight * length * np.exp(eta - eta.max()))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            theta[~effects] = np.log(events / exposure) - eta.max()
+        pinned[~effects] = np.select([exposure == 0, events == 0], [np.nan, -1.0], 0.0)
+        theta = divergence.with_finite_limits(theta, pinned)
+        estimate = found._replace(hazard=theta, escape=escape, unknown=unknown, pinned=pinned)
+        return fit._replace(estimate=estimate)
+
+
+def _cut(design: Design, study: Study) -> Iterator[_Spells]:
+    """The regressors of a spell are those at its end, where its event is."""
+    forms = [feature.association for feature in design.hazard.features]
+    events: Sequence[float] = ()
+    if any(isinstance(form.over_time, Spline) for form in forms):
+        events = np.unique(study.event_time[study.event]).tolist()
+    if len(events) * len(study.event) > _MOST_PAIRS:
+        raise DataError(
+            "With so many subjects and events, method='observed' cannot take an association that "
+            "changes smoothly. Use over_time=Piecewise(...), or method='exact'."
+        )
+    for first in range(0, len(study.event), _AT_ONCE):
+        part = study.take(np.arange(first, min(first + _AT_ONCE, len(study.event))))
+        histories, visits = part.histories, _visit_times(part)
+        marks = [*events, *(row + lag for lag in {form.lag for form in forms} for row in visits)]
+        edges = stretches(design.hazard, histories, part.entry, part.event_time, marks)
+        x = np.array(list(regressors(design.hazard, Cohort.of(design, histories, edges[1:]))))
+        absent = np.isnan(carried_features(design, histories, edges[1:]))
+        who, row = (np.diff(edges, axis=0) > 0).T.nonzero()
+        is_last = np.diff(who, append=len(part.event)) > 0
+        for c in range(len(design.hazard.causes)):
+            own = c * (len(edges) - 1) + row
+            yield _Spells(
+                first + who,
+                np.full(len(who), c),
+                edges[row, who],
+                edges[row + 1, who],
+                x[own, :, who].T,
+                is_last & part.of_cause(c).event[who],
+                absent[:, own, who],
+            )
+
+
+def _visit_times(study: Study) -> Float[np.ndarray, "visits subjects"]:
+    """Each subject's distinct times of measurement, padded with ∞."""
+    series = study.histories.measurements
+    visits = np.unique(np.concatenate([own.subject + 1j * own.time for own in series]))
+    who = visits.real.astype(int)
+    order = np.arange(len(who)) - np.searchsorted(who, who)
+    times = np.full((order.max(initial=0) + 1, len(study.event)), np.inf)
+    times[order, who] = visits.imag
+    return times

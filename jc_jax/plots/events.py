@@ -1,0 +1,208 @@
+"""Plots that set the fitted hazard against the events."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jc_jax.data.kaplan_meier import kaplan_meier
+from jc_jax.data.study import Study
+from jc_jax.design.carried import last_values
+from jc_jax.errors import DataError
+from jc_jax.methods.base import generator
+from jc_jax.model.options import whole_number
+from jc_jax.plots.checks import check_fit, titled
+from jc_jax.plots.style import COLOURS, GREY, label, new_axes, series
+from jc_jax.results.digits import percent
+from jc_jax.results.result import Result
+from jc_jax.spread import wald_spread
+from jc_jax.text import listing, quote
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_BINS = 8
+_FEWEST_AT_RISK = 5
+"""With fewer, the curve of the residuals is mostly noise."""
+_LOWEST = -3.0
+"""Martingale residuals have a long lower tail, which would squeeze the means flat."""
+
+
+def expected_events(
+    fit: Result,
+    visits: Any = None,
+    subjects: Any = None,
+    *,
+    groups: int = 3,
+    cause: str | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Draw the observed events of each interval and risk group on the range that the fit expects.
+
+    Parameters
+    ----------
+    fit : Fit
+    visits, subjects : DataFrame, optional
+        Any subjects with their event columns. The default is the fitted data.
+    groups : int
+        The number of risk groups in each interval.
+    cause : str, optional
+        One of several causes. The default is an event of any.
+    ax : matplotlib.axes.Axes, optional
+
+    Examples
+    --------
+    >>> import jc_jax as jc
+    >>> model = jc.JointModel(
+    ...     "x1", id="id", time="time", event_time="event_time", event="event", grid=range(5)
+    ... )
+    >>> fit = model.fit(jc.simulate(markers=1), method="exact")
+    >>> jc.plots.expected_events(fit).get_ylabel()
+    'Events'
+    """
+    table = check_fit(fit).expected_events(visits, subjects, groups=groups, cause=cause)
+    interval, names = table["interval"].factorize()
+    size = table.groupby("interval")["group"].transform("size")
+    x = interval + 0.8 * (table["group"] - (size + 1) / 2) / groups
+    low, high = table["expected_low"], table["expected_high"]
+
+    ax = new_axes(ax, (7.4, 4.2))
+    band = f"{percent(fit.level)} range"
+    ax.bar(x, high - low, 0.6 / groups, low, color=GREY, alpha=0.25, label=band)
+    ax.use_sticky_edges = False
+    ax.hlines(table["expected"], x - 0.3 / groups, x + 0.3 / groups, "black", label="expected")
+    ax.plot(x, table["observed"], "o", color=COLOURS[0], markersize=5, label="observed")
+    step = -(-len(names) // 20)
+    ax.set_xticks(
+        range(0, len(names), step), names[::step], rotation=90 * (sum(map(len, names)) > 45)
+    )
+    ax.yaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    return titled(ax, "Interval, and within it risk group from low to high", _of("Events", cause))
+
+
+def cox_snell(
+    fit: Result,
+    visits: Any = None,
+    subjects: Any = None,
+    *,
+    cause: str | None = None,
+    seed: int = 0,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Draw the Kaplan–Meier curve of the Cox–Snell residuals on that of a unit exponential.
+
+    Parameters
+    ----------
+    fit, visits, subjects, cause, ax
+        As for `expected_events`.
+    seed : int
+        For an event in a window, or in a grid's interval, the residual is drawn within it.
+
+    Examples
+    --------
+    >>> import jc_jax as jc
+    >>> model = jc.JointModel("log(bili)", id="id", time="day", event_time="futime", event="status == 2")
+    >>> jc.plots.cox_snell(model.fit(jc.datasets.pbc())).get_xlabel()
+    'Cox–Snell residual'
+    """
+    rng = generator(whole_number(seed, "seed", 0, 2**63 - 1), "residuals")
+    study, found = _residuals(fit, visits, subjects, cause)
+    drawn, weight = found.drawn(rng), study.weights
+    known = np.isfinite(drawn)
+    drawn, event, weight = drawn[known], found.event[known], weight[known]
+    at = np.linspace(0, np.sort(drawn)[-_FEWEST_AT_RISK:][0], 400)
+    curve = kaplan_meier(drawn, event, at, weight=weight * weight.sum() / (weight**2).sum())
+    _, low, high = wald_spread(curve.survival, np.sqrt(curve.variance), [""], fit.level)
+
+    ax = new_axes(ax, (7.4, 4.2))
+    band = f"{percent(fit.level)} interval"
+    ax.fill_between(
+        at, low.clip(0), high.clip(max=1), step="post", fc=COLOURS[0], alpha=0.2, label=band
+    )
+    ax.step(at, curve.survival, where="post", color=COLOURS[0], label="Kaplan–Meier")
+    ax.plot(at, np.exp(-at), "--", color="black", label="if the model is right")
+    return titled(ax, _of("Cox–Snell residual", cause), "Share above")
+
+
+def martingale(
+    fit: Result,
+    visits: Any = None,
+    subjects: Any = None,
+    *,
+    against: str | None = None,
+    cause: str | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Draw the martingale residuals against what was known at entry, with their means in bins.
+
+    A bend in the means asks for a transform of that marker or covariate.
+
+    Parameters
+    ----------
+    fit, visits, subjects, cause, ax
+        As for `expected_events`.
+    against : str, optional
+        A numeric covariate, or a marker for its value at entry. The default is the first marker.
+
+    Examples
+    --------
+    >>> import jc_jax as jc
+    >>> model = jc.JointModel("log(bili)", id="id", time="day", event_time="futime", event="status == 2")
+    >>> jc.plots.martingale(model.fit(jc.datasets.pbc())).get_xlabel()
+    'log(bili) at entry'
+    """
+    from jc_jax.prediction.scores import risk_groups
+
+    study, found = _residuals(fit, visits, subjects, cause)
+    name, x = _at_entry(fit, study, against)
+    known = np.isfinite(x + found.martingale)
+    if not known.any():
+        raise DataError(f"No subject has a value of {name}. Choose another, with against=.")
+    x, y, weight = x[known], found.martingale[known], study.weights[known]
+    group = risk_groups(x, _BINS)
+    total = np.bincount(group, weight)
+    centre, mean = (np.bincount(group, weight * own) / total for own in (x, y))
+    error = np.sqrt(np.bincount(group, (weight * (y - mean[group])) ** 2)) / total
+
+    ax = new_axes(ax, (7.4, 4.2))
+    look: dict[str, Any] = {
+        "color": GREY,
+        "alpha": 0.4,
+        "markersize": 3,
+        "rasterized": len(x) > 2000,
+    }
+    ax.plot(x[y >= _LOWEST], y[y >= _LOWEST], ".", label="subject", **look)
+    if (below := y < _LOWEST).any():
+        ax.plot(x[below], np.full(below.sum(), _LOWEST), "v", label="further below", **look)
+    ax.axhline(0, color="black", linewidth=0.8)
+    ax.vlines(centre, *wald_spread(mean, error, [""], fit.level)[1:], COLOURS[0])
+    ax.plot(centre, mean, label=f"mean, {percent(fit.level)} interval", **series(0))
+    lacking = f" ({(~known).sum():,} subjects have none)" * (not known.all())
+    return titled(ax, label(name + lacking, 55), _of("Martingale residual", cause))
+
+
+def _residuals(fit: Result, visits: Any, subjects: Any, cause: str | None) -> tuple[Study, Any]:
+    from jc_jax.prediction.event_residuals import EventResiduals
+
+    forecaster, study = check_fit(fit)._forecaster(), fit._outcomes(visits, subjects)
+    found = EventResiduals(forecaster, study, fit._cause(cause))
+    forecaster.warn()
+    return study, found
+
+
+def _at_entry(fit: Result, study: Study, against: str | None) -> tuple[str, np.ndarray]:
+    """A later value would betray who survived, and so bend the means under a true model."""
+    histories, markers = study.histories, fit.model.markers
+    slack = 1e-9 * np.ptp(study.coding.grid)
+    for marker, measured in zip(markers, histories.measurements, strict=True):
+        if against in (None, marker.expression):
+            (values,) = last_values(measured, study.entry[None] + slack, len(study.event))
+            return f"{marker.name} at entry", values
+    terms = [term for covariate in study.coding.covariates for term in covariate.terms]
+    if against not in terms:
+        choices = [*(marker.expression for marker in markers), *terms]
+        raise DataError(f"The model has no term {quote(against)}. Use {listing(choices, 10)}.")
+    return str(against), histories.covariates[terms.index(against)]
+
+
+def _of(name: str, cause: str | None) -> str:
+    return name if cause is None else label(f"{name}: {cause}", 30)

@@ -1,0 +1,42 @@
+"""The times at which results are shown when the user names none."""
+
+import math
+
+import numpy as np
+from jaxtyping import Float
+
+from jc_jax.data.study import Study
+from jc_jax.design import Design
+from jc_jax.model.description import Description
+
+_MOST_ROUND_TIMES = 15
+
+
+def round_times(start: float, end: float) -> Float[np.ndarray, " times"]:
+    """Evenly spaced round numbers in (start, end]."""
+    span = end - start
+    power = 10.0 ** math.floor(math.log10(span / _MOST_ROUND_TIMES))
+    step = next(power * k for k in (1, 2, 5, 10) if span / (power * k) <= _MOST_ROUND_TIMES)
+    counts = np.arange(np.floor(start / step + 1e-9) + 1, np.floor(end / step + 1e-9) + 1)
+    return np.round(counts * step, max(0, -math.floor(math.log10(step))))
+
+
+def default_times(design: Design) -> Float[np.ndarray, " times"]:
+    """The ends of the grid's intervals; in continuous time, round times within follow-up."""
+    return time_marks(design.model, design.coding.grid)[1:]
+
+
+def time_marks(model: Description, grid: tuple[float, ...]) -> Float[np.ndarray, " times"]:
+    """The grid; in continuous time, the start of follow-up and then round times."""
+    return np.r_[grid[0], round_times(*grid)] if model.grid is None else np.array(grid)
+
+
+def period_edges(model: Description, study: Study) -> Float[np.ndarray, " edges"]:
+    """The grid; in continuous time, all of follow-up, cut near the fitted events' quintiles."""
+    grid, inner = study.coding.grid, np.array(study.coding.deciles[1::2] or study.coding.deciles)
+    if model.grid is not None:
+        return np.array(grid)
+    gaps = np.diff([grid[0], *inner, grid[-1]])
+    inner = inner.round(1 - math.floor(math.log10(gaps[gaps > 0].min())))
+    inner = np.unique(inner[(inner > grid[0]) & (inner < grid[-1])])
+    return np.r_[min(grid[0], study.entry.min()), inner, max(grid[-1], study.event_time.max())]

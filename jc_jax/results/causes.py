@@ -1,0 +1,46 @@
+"""The differences between the coefficients that competing causes have for one term."""
+
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+
+from jc_jax.errors import DataError
+from jc_jax.results.p_values import wald_p
+from jc_jax.results.rows import EFFECTS, Rows
+from jc_jax.spread import percentile_p, percentile_spread, wald_spread
+
+
+def compare_causes(rows: Rows) -> pd.DataFrame:
+    """A row for each term and each pair of the causes that have it."""
+    labels, covariance = rows.labels, rows.record.estimate.hazard_covariance
+    effects = np.flatnonzero(np.isin(rows.parameter, EFFECTS)).tolist()
+    pairs = [(a, b) for a, b in combinations(effects, 2) if labels[a][:3] == labels[b][:3]]
+    if not pairs:
+        raise DataError(
+            "No two causes have a term in common. Fit competing causes, as in event={'relapse': "
+            "'status == 1', 'death': 'status == 2'}, with the marker in the hazard of each."
+        )
+    a, b = np.transpose(pairs)
+    with np.errstate(invalid="ignore"):
+        difference, sample = (
+            rows.estimate[a] - rows.estimate[b],
+            rows.sample[:, a] - rows.sample[:, b],
+        )
+    spread, p_value = percentile_spread(sample, rows.level), np.full(len(a), np.nan)
+    if rows.source == "wald" and covariance is not None:
+        error = np.sqrt(covariance[a, a] + covariance[b, b] - 2 * covariance[a, b])
+        spread = wald_spread(
+            difference, error, rows.parameter[a].tolist(), rows.level, rows.freedom
+        )
+        p_value = wald_p(difference, error, rows.parameter[a], rows.freedom)
+    elif rows.source == "bootstrap":
+        p_value = percentile_p(sample)
+    unsound = np.isnan(rows.spread.std_error[a] + rows.spread.std_error[b])
+    table = pd.DataFrame(
+        [(*labels[j][:2], labels[j].cause, labels[k].cause) for j, k in pairs],
+        columns=["parameter", "term", "cause", "other"],
+    )
+    found = np.where(unsound, np.nan, [*spread, p_value])
+    names = "std_error", "conf_low", "conf_high", "p_value"
+    return table.assign(difference=difference, **dict(zip(names, found, strict=True)))
