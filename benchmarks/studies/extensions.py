@@ -211,7 +211,7 @@ def run_parts(
     parser = options(about)
     add = parser.add_argument
     add("--parts", nargs="+", choices=parts, default=list(parts), help="which to run")
-    add("--runs", type=int, help="of every row, in place of its own 10 to 200")
+    add("--runs", type=int, help="of every row, in place of its own")
     flags = parser.parse_args(arguments)
     for name in flags.parts:
         title, arms, lines = parts[name]()

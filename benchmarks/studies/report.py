@@ -43,9 +43,11 @@ def estimates(table: pd.DataFrame, parameter: str = "association") -> pd.DataFra
     return wide[np.isfinite(wide).all(axis=1)]
 
 
-def covered(table: pd.DataFrame, truth: Iterable[float]) -> pd.DataFrame:
+def covered(
+    table: pd.DataFrame, truth: Iterable[float], parameter: str = "association"
+) -> pd.DataFrame:
     """[runs, associations] in per cent, for runs with intervals. An unbounded one may cover."""
-    own = rows(table, "association").dropna(subset=["conf_low", "conf_high"])
+    own = rows(table, parameter).dropna(subset=["conf_low", "conf_high"])
     true = np.asarray(truth)[own.position]
     own = own.assign(hit=100.0 * ((own.conf_low <= true) & (true <= own.conf_high)))
     return own.pivot(index="data", columns="position", values="hit").dropna()

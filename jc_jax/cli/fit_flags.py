@@ -66,7 +66,7 @@ class MethodFlags:
         options |= dict(map(_option, self.option or ()))
         if not (self.method or options):
             return [None]
-        names = self.method or list({as_method(None, model).name for model in models})
+        names: list[Any] = [*(self.method or {as_method(None, model).name for model in models})]
         if not self.method and len(names) > 1:
             raise jc.DataError("The models have different default methods. Name one with --method.")
         kinds = [getattr(jc, name.capitalize()) for name in names]

@@ -46,7 +46,7 @@ def read_follow_up(model: Description, records: Records, clock: Clock, fitting: 
             f"{listing(names)}. Follow-up ends with the first event alone: write the expressions "
             "so that they exclude each other, and let event_time be the time of that event."
         )
-    event = events.any(axis=0)
+    event = events.sum(axis=0) > 0
     return FollowUp(
         event_time,
         event,

@@ -186,7 +186,7 @@ class HazardDesign:
 
     def cuts(self, end: float) -> np.ndarray:
         """Times from the start to at least `end`, between which a continuous hazard is smooth."""
-        within = cuts_between(self.knots, *self.grid, self.span)
+        within = cuts_between(self.knots, self.grid[0], self.grid[-1], self.span)
         beyond = cuts_between(self.knots, self.grid[-1], max(end, self.grid[-1]), self.span)
         return np.append(within, beyond[1:])
 

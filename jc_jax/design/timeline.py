@@ -127,9 +127,9 @@ def _continuous(
         time[c, : len(times)], weight[c, : len(times)] = times, weights
         time[c, -1, cause == c] = end[cause == c]
         failed[c, -1] = (cause == c) & (True if after is None else after == end)
-    exposure, failed = np.concatenate(weight), np.concatenate(failed)
+    exposure, events = np.concatenate(weight), np.concatenate(failed)
     window = None if after is None else exposure * (np.concatenate(time) > after)
-    outcomes = Outcomes(exposure if window is None else exposure - window, failed, window)
+    outcomes = Outcomes(exposure if window is None else exposure - window, events, window)
     return Cohort.of(design, histories, time if len(causes) > 1 else time[0]), outcomes
 
 

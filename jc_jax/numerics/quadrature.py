@@ -89,7 +89,7 @@ class Placement(NamedTuple):
         covariance = np.moveaxis(moments[1:, 1:] - shift[:, None] * shift, -1, 0)
         roots, axes = (part[..., ::-1] for part in np.linalg.eigh(np.moveaxis(bend, -1, 0)))
         roots = roots.clip(0, _MOST_BEND)
-        variance = np.vecdot(axes, covariance @ axes, axis=1)
+        variance = (axes * (covariance @ axes)).sum(axis=1)
         variance = variance.clip(1 / (1 + roots), (1 + roots) / (1 + 2 * roots))
         scale = np.moveaxis(axes * np.sqrt(variance)[:, None], 0, -1)
         return cls(shift, scale, np.log(variance).sum(axis=1) / 2)

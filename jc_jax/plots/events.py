@@ -100,7 +100,9 @@ def cox_snell(
     Examples
     --------
     >>> import jc_jax as jc
-    >>> model = jc.JointModel("log(bili)", id="id", time="day", event_time="futime", event="status == 2")
+    >>> model = jc.JointModel(
+    ...     "log(bili)", id="id", time="day", event_time="futime", event="status == 2"
+    ... )
     >>> jc.plots.cox_snell(model.fit(jc.datasets.pbc())).get_xlabel()
     'Cox–Snell residual'
     """
@@ -146,7 +148,9 @@ def martingale(
     Examples
     --------
     >>> import jc_jax as jc
-    >>> model = jc.JointModel("log(bili)", id="id", time="day", event_time="futime", event="status == 2")
+    >>> model = jc.JointModel(
+    ...     "log(bili)", id="id", time="day", event_time="futime", event="status == 2"
+    ... )
     >>> jc.plots.martingale(model.fit(jc.datasets.pbc())).get_xlabel()
     'log(bili) at entry'
     """

@@ -36,7 +36,9 @@ def baseline(fit: Result, *, cause: str | None = None, ax: "Axes | None" = None)
     Examples
     --------
     >>> import jc_jax as jc
-    >>> model = jc.JointModel("log(bili)", id="id", time="day", event_time="futime", event="status == 2")
+    >>> model = jc.JointModel(
+    ...     "log(bili)", id="id", time="day", event_time="futime", event="status == 2"
+    ... )
     >>> jc.plots.baseline(model.fit(jc.datasets.pbc())).get_ylabel()
     'Hazard at the means'
     """
@@ -141,7 +143,8 @@ def _draw(
 ) -> "Axes":
     ax = new_axes(ax, (7.4, 4.2))
     for number, (name, (estimate, low, high)) in enumerate(curves.items()):
-        look = series(number) | {"marker": ""}
+        look = series(number)
+        look["marker"] = ""
         ax.plot(time, estimate, label=label(name), **look)
         ax.fill_between(time, low, high, fc=look["color"], alpha=0.18)
     if fit._record.draws is not None:
@@ -160,8 +163,6 @@ def _log_axis(ax: "Axes") -> None:
     ax.set_ylim(max(low, values.min() / 30, top * 1e-5), min(high, 30 * top))
     low, high = ax.get_ylim()
     steps = (1.0, 2.0, 5.0) if high < 300 * low else (1.0,)
-    ax.yaxis.set_major_locator(
-        ticker.LogLocator(subs=steps if high > 5 * low else np.arange(1, 10.0))
-    )
+    ax.yaxis.set_major_locator(ticker.LogLocator(subs=steps if high > 5 * low else range(1, 10)))
     ax.yaxis.set_major_formatter("{x:g}")
     ax.yaxis.set_minor_locator(ticker.NullLocator())

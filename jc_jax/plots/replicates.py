@@ -76,7 +76,7 @@ def simulated(
     studies = (draw(seed, k) for k in range(count))
     shares, band = [(1 - fit.level) / 2, (1 + fit.level) / 2], f"{percent(fit.level)} of simulated"
     if marker is None:
-        times = grid[1:] if fit.model.grid else np.linspace(*forecaster.grid, 201)
+        times = grid[1:] if fit.model.grid else np.linspace(grid[0], forecaster.grid[-1], 201)
         curves = np.array([curve_of(one, times, which).survival for one in studies])
         low, high = np.quantile(curves if cause is None else 1 - curves, shares, 0)
         ax = new_axes(ax, (7.4, 4.6))

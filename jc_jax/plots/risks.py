@@ -103,9 +103,8 @@ def population_risk(
     Examples
     --------
     >>> import jc_jax as jc
-    >>> model = jc.JointModel(
-    ...     "log(bili)", id="id", time="day", event_time="futime", event="status == 2", covariates="sex"
-    ... )
+    >>> columns = {"id": "id", "time": "day", "event_time": "futime", "event": "status == 2"}
+    >>> model = jc.JointModel("log(bili)", **columns, covariates="sex")
     >>> pbc = jc.datasets.pbc()
     >>> table = model.fit(pbc).population_risk(pbc, covariate="sex")
     >>> jc.plots.population_risk(table).get_ylabel()

@@ -116,7 +116,9 @@ class Predicting(ABC):
         --------
         >>> import jc_jax as jc
         >>> causes = {"transplant": "status == 1", "death": "status == 2"}
-        >>> model = jc.JointModel("log(bili)", id="id", time="day", event_time="futime", event=causes)
+        >>> model = jc.JointModel(
+        ...     "log(bili)", id="id", time="day", event_time="futime", event=causes
+        ... )
         >>> fit = model.fit(jc.datasets.pbc())
         >>> patient = {"id": ["new", "new"], "day": [0, 365], "bili": [1.2, 3.1]}
         >>> fit.predict_risk(patient, landmark="last", times=1825).cause.tolist()
@@ -167,9 +169,8 @@ class Predicting(ABC):
         --------
         >>> import jc_jax as jc
         >>> marker = jc.Marker("log(bili)", trend_covariates="trt")
-        >>> model = jc.JointModel(
-        ...     marker, id="id", time="day", event_time="futime", event="status == 2", covariates="trt"
-        ... )
+        >>> columns = {"id": "id", "time": "day", "event_time": "futime", "event": "status == 2"}
+        >>> model = jc.JointModel(marker, **columns, covariates="trt")
         >>> pbc = jc.datasets.pbc()
         >>> model.fit(pbc).population_risk(pbc, covariate="trt", times=1825).quantity.tolist()
         ['risk', 'risk', 'total', 'direct', 'indirect']

@@ -19,7 +19,7 @@ from jc_jax.prediction.forecast import Forecaster, in_parts
 from jc_jax.prediction.integral import Lanes, moments_given
 from jc_jax.prediction.landmark import Known, time_list
 from jc_jax.prediction.predictor import Draws
-from jc_jax.prediction.rules import ESTIMATE, Fineness
+from jc_jax.prediction.rules import Fineness
 from jc_jax.prediction.times import time_marks
 from jc_jax.terms.base import Outcomes
 
@@ -64,7 +64,9 @@ def posterior(forecaster: Forecaster, evidence: Evidence, draws: Draws | None) -
             evidence.cohort.take(subjects),
             jax.tree.map(lambda a: a[:, subjects], evidence.outcomes),
         )
-        point = Posterior(*(field[0] for field in _by_draw(forecaster.point, *given, ESTIMATE)))
+        point = Posterior(
+            *(field[0] for field in _by_draw(forecaster.point, *given, forecaster.fineness))
+        )
         if draws is None:
             return point
         each = _by_draw(draws, *given, _BAND)

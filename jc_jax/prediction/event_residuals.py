@@ -18,7 +18,7 @@ class EventResiduals:
         def by_subject(values: np.ndarray) -> np.ndarray:
             return np.bincount(own.subject, values, len(study.event))
 
-        self.event = study.of_cause(cause).failed.any(axis=0)
+        self.event = study.of_cause(cause).failed.sum(axis=0) > 0
         self.cox_snell = by_subject(event_and_hazard(own)[1])
         """For an event in a window, Λ is expected given that it lies there."""
         self.martingale = self.event - self.cox_snell

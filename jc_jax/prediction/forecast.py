@@ -17,7 +17,7 @@ from jc_jax.numerics.threads import in_threads
 from jc_jax.prediction.curves import InContinuousTime, OnGrid
 from jc_jax.prediction.landmark import Known
 from jc_jax.prediction.predictor import Draws
-from jc_jax.prediction.rules import CHECK, ESTIMATE, Fineness
+from jc_jax.prediction.rules import CHECK, ESTIMATE, OF_CAUSES, Fineness
 from jc_jax.prediction.times import default_times
 from jc_jax.resources import Resources
 from jc_jax.spread import quantile
@@ -43,6 +43,7 @@ class Forecaster:
         self.record, self.design = record, record.design
         self.grid = record.design.hazard.grid
         self.point = Draws(self.design, record.estimate.parameters.map(lambda a: a[None]))
+        self.fineness = OF_CAUSES if self.design.model.competes else ESTIMATE
         self.caveats: dict[str, type[Warning]] = dict.fromkeys(_doubts(record), ConvergenceWarning)
 
     @cached_property
@@ -112,7 +113,9 @@ class Forecaster:
         curves = self._curves(known, times, by_cause)
 
         def by_both_rules(subjects: np.ndarray) -> np.ndarray:
-            return np.hstack([curves(self.point, subjects, rule) for rule in (ESTIMATE, CHECK)])
+            return np.hstack(
+                [curves(self.point, subjects, rule) for rule in (self.fineness, CHECK)]
+            )
 
         parts = in_parts(
             by_both_rules, ahead.shape[1], _share(self.point, curves.rows, ahead.shape[1])
@@ -125,7 +128,7 @@ class Forecaster:
                 f"quadrature rules differ by up to {error.max():.2g}. The hazard is very steep in "
                 "the random effects, or sees many of them. Simplify the model."
             ] = ConvergenceWarning
-        if (lacking := np.isnan(fine).any(axis=0)).any():
+        if (lacking := np.isnan(fine).sum(axis=0) > 0).any():
             self.caveats[
                 f"Some predictions are missing for {known.name(lacking)}: they need a coefficient "
                 "about which the fitted data say nothing. Fit again without it, or end any grid "

@@ -19,6 +19,8 @@ from jc_jax.terms.base import Outcomes, Term
 
 _BLOCK, _QUICK_BLOCK = 64, 1024
 """Lanes in a call. Estimates have few lanes for each rule, and draws have many."""
+_FEWER = 4
+"""By this factor if they have many rows, which fill a cache, and more rules to share them among."""
 _UNLIKELY = 0.02
 """Survivors against longer odds than this lie in a rule's tail, so it is moved to their mode."""
 _NEWTON_STEPS = 400
@@ -119,6 +121,7 @@ def _run(
     kernel: Kernel, block: int, term: Term, lanes: Lanes, members: np.ndarray, *shared: Rule
 ) -> np.ndarray:
     """Run a kernel on some lanes, in blocks. Copies of the last lane complete the last block."""
+    block //= _FEWER if term.has_many_rows else 1
     whole = np.append(members, np.full(-len(members) % block, members[-1])).reshape(-1, block)
     blocks = jax.tree.map(lambda array: np.moveaxis(array.take(whole, axis=-1), -2, 0), lanes)
     result = np.moveaxis(kernel(blocks, Resources(), shared, term=term), 0, -2)

@@ -56,7 +56,8 @@ def compare_accuracy(
     Scoring(1, bootstrap, seed, level)
     if not (isinstance(first, Accuracy) and isinstance(second, Accuracy)):
         raise DataError(
-            "compare_accuracy takes two results of fit.accuracy, jc.cross_validate or jc.score_risks."
+            "compare_accuracy takes two results of fit.accuracy, jc.cross_validate or "
+            "jc.score_risks."
         )
     ours, theirs = (dict(iter(one.risks.groupby(_PAIR, sort=False))) for one in (first, second))
     if ours.keys() != theirs.keys():

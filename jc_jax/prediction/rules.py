@@ -43,13 +43,15 @@ class Fineness(NamedTuple):
 
 
 ESTIMATE = Fineness(1e-8, MAX_NODES)
+OF_CAUSES = Fineness(1e-6, MAX_NODES)
+"""In place of `ESTIMATE`. Each cause adds dimensions, in which the last digits are dear."""
 CHECK = Fineness(1e-4, MAX_NODES // 4)
 
 
 def steepest_first(
     predictor: Float[np.ndarray, "rows 1+rank lanes"],
 ) -> Float[np.ndarray, "rows 1+rank lanes"]:
-    """Turn each lane's z to the principal axes of its rows, so that the last axes need few nodes."""
+    """Turn each lane's z to the principal axes of its rows, of which the last need few nodes."""
     if predictor.shape[1] <= 3:
         return predictor
     slopes = np.nan_to_num(np.moveaxis(predictor[:, 1:], -1, 0))

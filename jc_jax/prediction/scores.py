@@ -31,7 +31,7 @@ class Outcomes(NamedTuple):
 
     @classmethod
     def of(cls, table: pd.DataFrame, horizon: float, slack: float) -> "Outcomes":
-        """Classify and sort rows of `Accuracy.risks`. Times within `slack` of the horizon are at it."""
+        """Classify and sort `Accuracy.risks`. Times within `slack` of the horizon are at it."""
         risk, time, event = (table[name].to_numpy() for name in ("risk", "event_time", "event"))
         other = table["other_cause"].to_numpy() if "other_cause" in table else False
         case, ended = (kind & (time <= horizon + slack) for kind in (event, event | other))

@@ -187,8 +187,8 @@ def _baseline(design: Design, hazard: HazardDesign) -> Iterator[str]:
         knots = [place.removeprefix("at ") for place in places]
         yield (
             {
-                "spline": f"The log baseline hazard was a natural cubic spline with knots at {_all(knots)}, and "
-                "constant outside them.",
+                "spline": f"The log baseline hazard was a natural cubic spline with knots at "
+                f"{_all(knots)}, and constant outside them.",
                 "weibull": "The baseline hazard was Weibull's.",
                 "pieces": f"The baseline hazard was constant on each of {_all(places)}.",
                 "constant": "The baseline hazard was constant.",

@@ -143,7 +143,9 @@ class Result(Checking, Printable):
         --------
         >>> import jc_jax as jc
         >>> causes = {"transplant": "status == 1", "death": "status == 2"}
-        >>> model = jc.JointModel("log(bili)", id="id", time="day", event_time="futime", event=causes)
+        >>> model = jc.JointModel(
+        ...     "log(bili)", id="id", time="day", event_time="futime", event=causes
+        ... )
         >>> model.fit(jc.datasets.pbc()).compare_causes().iloc[0, :4].tolist()
         ['association', 'log(bili)', 'transplant', 'death']
         """

@@ -96,7 +96,9 @@ class Hazard:
                 eta += (people.columns[name][who] @ zeta)[:, None]
             else:
                 latest = sum(visit[:, None] <= time for visit in people.visits[who].T) - 1
-                eta += zeta * np.take_along_axis(people.varying[name][who], latest.clip(0), axis=1)
+                eta += zeta * np.take_along_axis(
+                    people.varying[name][who], np.maximum(latest, 0), axis=1
+                )
         return eta + level
 
 

@@ -1,6 +1,8 @@
 """The proportional hazard in continuous time, h(t) = exp η(t), with a row for each time read."""
 
 from dataclasses import dataclass
+from functools import reduce
+from operator import add
 from typing import Self
 
 import numpy as np
@@ -76,7 +78,7 @@ class ContinuousHazard(Term):
         hazard = xp.exp(xp.minimum(eta, _LARGEST))
         if past is not None:
             hazard = xp.where(past.exposure > 0, 0.0, hazard)
-        hazard = sum(list(hazard.reshape(self.causes, -1, eta.shape[-1])))
+        hazard = reduce(add, hazard.reshape(self.causes, -1, eta.shape[-1]))
         return xp.exp(-sum(hazard[row::ROWS_AHEAD] for row in range(ROWS_AHEAD)))
 
     def shares(self, eta: Rows) -> Float[Array, "causes times subjects"]:

@@ -19,7 +19,8 @@ NAMES = [
 def test_the_maximum_and_its_standard_errors_match(name, tmp_path):
     expected = reference("continuous")[name]
     fit = fit_quietly(jc.JointModel.from_dict(expected["model"]), jc.datasets.pbc())
-    assert (fit.usage.subjects, [fit.usage.events]) == (expected["subjects"], expected["events"])
+    events = [sum(own) for own in fit.usage.cause_events] or [fit.usage.events]
+    assert (fit.usage.subjects, events) == (expected["subjects"], expected["events"])
     assert fit.log_likelihood == pytest.approx(expected["log_likelihood"], abs=0.01)
     rows, error = fit.tidy().query("parameter == 'association'"), expected["association_std_error"]
     assert np.abs((rows.estimate - expected["association"]) / error).max() < 0.02
@@ -34,7 +35,7 @@ def test_the_maximum_and_its_standard_errors_match(name, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["weibull", "late_entry"])
+@pytest.mark.parametrize("name", ["weibull", "late_entry", "competing_one_marker"])
 def test_the_posterior_lies_about_the_maximum(name):
     expected = reference("continuous")[name]
     model, method = (
@@ -42,6 +43,6 @@ def test_the_posterior_lies_about_the_maximum(name):
         jc.Bayes(chains=2, warmup=100, draws=250),
     )
     row = fit_quietly(model, jc.datasets.pbc(), method=method).tidy().iloc[0]
-    (error,) = expected["association_std_error"]
+    error = expected["association_std_error"][0]
     assert row.estimate == pytest.approx(expected["association"][0], abs=0.3 * error)
     assert row.std_error == pytest.approx(error, rel=0.15)

@@ -127,3 +127,14 @@ def test_the_default_spline_has_fewer_knots_where_events_are_few(events):
     kept = pbc.query("status == 2").id.unique()[:events]
     coding = prepare(model(), pbc.assign(status=np.where(pbc.id.isin(kept), 2, 0))).coding
     assert len(coding.knots) - 2 == {3: 0, 20: 0, 40: 1, 140: 3}[events]
+
+
+@pytest.mark.slow
+def test_marginal_truncation_that_runs_off_points_to_the_conditional_kind():
+    by_age, pbc = model("log(bili)", entry="age", **AGE), jc.datasets.pbc()
+    with pytest.warns(jc.ConvergenceWarning) as caught:
+        fit = by_age.fit(pbc)
+    assert any("truncation='conditional'" in str(one.message) for one in caught)
+    assert not fit.diagnostics.converged
+    with pytest.raises(jc.DataError, match="truncation='conditional'"):
+        by_age.fit(pbc, method="bayes")

@@ -205,8 +205,9 @@ class BayesEstimator(Estimator):
             )
         if not error <= _TOLERANCE:
             warnings.append(
-                f"The quadrature did not settle within {self._rule(refinement).size:,} nodes: a finer "
-                f"rule may move the estimates by up to {error:.2g} posterior SDs. Raise max_nodes."
+                f"The quadrature did not settle within {self._rule(refinement).size:,} nodes: a "
+                f"finer rule may move the estimates by up to {error:.2g} posterior SDs. Raise "
+                "max_nodes."
             )
         # The maximum only starts the chains, so how its search ended is no fault of the fit.
         searched = Optimisation("posterior mode", "", Status.CONVERGED, mode.point.evaluations)

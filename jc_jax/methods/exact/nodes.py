@@ -1,4 +1,4 @@
-"""A study's quadrature rule, the finer and coarser ones beside it, and where each subject has it."""
+"""A study's quadrature rule, its finer and coarser neighbours, and where each subject has it."""
 
 from collections.abc import Collection
 from typing import NamedTuple

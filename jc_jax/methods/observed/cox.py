@@ -53,10 +53,10 @@ class CoxEstimator(Estimator):
         every = _Spells(
             *(np.concatenate(part, -1) for part in zip(*_cut(design, study), strict=True))
         )
-        used = ~every.absent.any(axis=0)
+        used = every.absent.sum(axis=0) == 0
         self._account_for_gaps(every, used)
         self._spells = spells = _Spells(*(field[..., used] for field in every))
-        self._effects = ~hazard.baseline.any(axis=1)
+        self._effects = hazard.baseline.sum(axis=1) == 0
         check_rank(
             design,
             spells.x @ spells.x.T,
@@ -101,8 +101,8 @@ class CoxEstimator(Estimator):
             left_out=(*study.usage.left_out, *omitted),
         )
         self.data_warnings = (
-            f"Left out a person-time of {length[~used].sum():,.4g}, with {counted(lost, 'events')}, "
-            f"that comes before any value of {listing(terms)}. It belongs to "
+            f"Left out a person-time of {length[~used].sum():,.4g}, with "
+            f"{counted(lost, 'events')}, from before any value of {listing(terms)}. It belongs to "
             f"{counted(len(who), 'subjects')} ({listing(np.sort(study.histories.ids[who]))}). The "
             "other methods use it.",
         )
@@ -117,7 +117,7 @@ class CoxEstimator(Estimator):
             self._start = fit.estimate.hazard[self._effects]
         return Estimate(
             self.design.to_user(fit.estimate),
-            (Optimisation("Cox model", "", Status(fit.status), int(fit.evaluations)),),
+            (Optimisation("Cox model", "", Status(int(fit.status)), int(fit.evaluations)),),
             log_likelihood=float(fit.log_likelihood),
             free_parameters=int(self._effects.sum()),
             notes=(

@@ -23,7 +23,7 @@ _RIDGE = 1e-13
 
 
 class Spells(NamedTuple):
-    """Event times are numbered through the strata. A spell is at risk from `first` to `last` − 1."""
+    """Event times are numbered through the strata. A spell holds `first` to `last` − 1."""
 
     x: Float[np.ndarray, "coefficients spells"]
     first: Int[np.ndarray, " spells"]
