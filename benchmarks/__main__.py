@@ -93,6 +93,24 @@ def exact() -> Rows:
         yield _sized(f"`exact`, {markers} markers, {subjects:,} subjects", found, 4)
 
 
+def continuous() -> Rows:
+    for name, most in (("three markers", 0.1), ("two causes", 0.25), ("three causes", 2)):
+        found = apart(fits.continuous, name)
+        share = found["seconds"] / _classical()
+        figures = (
+            f"{found['seconds']:.2f} s; {share:.3f} classical fits; {found['first']:.1f} s at first"
+        )
+        yield f"PBC with no grid, {name}", figures, _target(f"under {most}", share < most)
+
+
+def cohorts() -> Rows:
+    few, many = (apart(fits.cohort, subjects) for subjects in (10**4, 10**5))
+    yield _sized("no grid, 10,000 subjects", few, 4)
+    yield _sized("no grid, 100,000 subjects", many, 4)
+    ratio = many["seconds"] / few["seconds"]
+    yield "10,000 to 100,000 subjects", f"{ratio:.1f}× the time", _target("12×", ratio <= 12)
+
+
 def bayes() -> Rows:
     ours = apart(fits.bayes)
     rate, cold = ours["ess"] / ours["seconds"], ours["ess"] / ours["first"]
@@ -145,7 +163,20 @@ def devices() -> Rows:
         yield f"a PBC replicate on {kinds}, vmap_width={width}", f"{seconds * 1e3:.2f} ms", ""
 
 
-DEFAULT = same_estimates, replicates, demo, steps, growth, exact, predictions, files, bayes, jmstate
+DEFAULT = (
+    same_estimates,
+    replicates,
+    demo,
+    steps,
+    growth,
+    exact,
+    continuous,
+    cohorts,
+    predictions,
+    files,
+    bayes,
+    jmstate,
+)
 
 
 def main(names: list[str]) -> None:

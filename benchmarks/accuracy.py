@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 import jc_jax as jc
-from benchmarks.designs import README_MODEL
+from benchmarks.designs import PAPER_MODEL
 
 METHODS = {name: name for name in ("calibration", "exact", "bayes", "naive", "observed")}
 # A prediction needs only the posterior's centre, which short chains find.
@@ -41,7 +41,7 @@ def pbc_scores(methods: list[str]) -> pd.DataFrame:
     visits, tables = jc.datasets.pbc(), []
     for method in methods:
         result = jc.cross_validate(
-            README_MODEL,
+            PAPER_MODEL,
             visits,
             landmark=LANDMARKS,
             horizon=HORIZONS,

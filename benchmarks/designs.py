@@ -6,7 +6,7 @@ import pandas as pd
 
 import jc_jax as jc
 
-README_MODEL = jc.JointModel(
+PAPER_MODEL = jc.JointModel(
     [
         "log(bili)",
         jc.Marker("log(albumin)", random="intercept"),
@@ -18,7 +18,7 @@ README_MODEL = jc.JointModel(
     event="status > 0",
     grid=[0, 0.5, 1, 2, 3, 4],
 )
-PBC = replace(README_MODEL, censored_inside="dropped")
+PBC = replace(PAPER_MODEL, censored_inside="dropped")
 """With the classical fitter's rule for censoring, so that the two can be compared."""
 
 
@@ -43,3 +43,16 @@ def simulated(
 def named(name: str) -> tuple[jc.JointModel, pd.DataFrame]:
     """PBC, or Table 1."""
     return (PBC, jc.datasets.pbc()) if name == "PBC" else simulated()
+
+
+def continuous(name: str) -> tuple[jc.JointModel, pd.DataFrame]:
+    """PBC with no grid and age in the hazard. A third of its deaths stand in for a third cause."""
+    visits, three = jc.datasets.pbc(), ["log(bili)", "albumin", "log(protime)"]
+    visits["code"] = visits.status + (visits.status == 2) * (visits.id % 3 == 0)
+    markers, event = {
+        "three markers": (three, "status == 2"),
+        "two causes": (three[:2], {"transplant": "status == 1", "death": "status == 2"}),
+        "three causes": (three, {f"cause {code}": f"code == {code}" for code in (1, 2, 3)}),
+    }[name]
+    columns = {"id": "id", "time": "day / 365.25", "event_time": "futime / 365.25"}
+    return jc.JointModel(markers, **columns, event=event, covariates="age"), visits

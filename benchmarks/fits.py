@@ -4,6 +4,8 @@ import os
 import sys
 import tempfile
 import time
+import warnings
+from dataclasses import replace
 from statistics import median
 from subprocess import DEVNULL, Popen
 
@@ -75,3 +77,21 @@ def bayes() -> dict:
     summary = found.summary().head(len(designs.PBC.markers))
     ess, r_hat = float(summary["ess_bulk"].min()), float(summary["r_hat"].max())
     return {"first": first, "seconds": seconds, "ess": ess, "r_hat": r_hat}
+
+
+def continuous(name: str) -> dict:
+    """One of `designs.continuous`, with standard errors: with compilation, and without."""
+    model, visits = designs.continuous(name)
+    with warnings.catch_warnings(action="ignore", category=jc.DataWarning):
+        seconds = [
+            timed(lambda: model.fit(visits))[0] for _ in range(2 if name == "three causes" else 4)
+        ]
+    return {"first": seconds[0], "seconds": median(seconds[1:])}
+
+
+def cohort(subjects: int) -> dict:
+    """Three simulated markers in continuous time, with compilation and then without."""
+    visits = jc.simulate(subjects, 3, grid=None, baseline=-3, jitter=0.3, censoring=0.3)
+    model = replace(designs.simulated()[0], grid=None, link=None, baseline="spline")
+    first, again = (timed(lambda: model.fit(visits))[0] for _ in range(2))
+    return {"first": first, "seconds": again}

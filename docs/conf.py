@@ -14,7 +14,6 @@ sys.path.insert(0, str(Path(__file__).parent))
 
 project, release = "jc-jax", jc_jax.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "api_pages"]
-exclude_patterns = ["command.md"]  # a symbolic link to reference/command.md
 
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3

@@ -1,8 +1,8 @@
-"""Joint models of many noisy biomarkers and a discrete-time event."""
+"""Joint models of many noisy biomarkers and the time to an event."""
 
 import lazy_loader
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # The public names are listed in __init__.pyi, and each is imported when it is first used.
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -19,7 +19,7 @@ from jc_jax.methods.exact.likelihood import MAX_PARAMETERS
 ROOT = Path(__file__).parent.parent
 DOCS = ROOT / "docs"
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
-MANUAL = [page for page in sorted(DOCS.rglob("*.md")) if not page.is_symlink()]
+MANUAL = sorted(DOCS.rglob("*.md"))
 PAGES = [*sorted(ROOT.glob("*.md")), *MANUAL, ROOT / "notebooks/README.md", *NOTEBOOKS]
 FIRST_FIT = DOCS / "guide/first-fit.md"
 CONTINUES = "The examples continue from [A first fit]"
@@ -159,7 +159,7 @@ def test_a_page_runs_and_its_fits_converge(page, run_page):
 @pytest.mark.slow
 def test_the_readme_runs_and_has_the_figures_of_its_model(run_page):
     names, _ = run_page(ROOT / "README.md")
-    model, visits, fit = names["model"], names["visits"], names["fit"]
+    model, visits, fit = names["paper"], names["visits"], names["calibrated"]
     slopes = replace(model, markers=[marker.expression for marker in model.markers])
     one, three = (each.fit(visits, method="exact").log_likelihood for each in (model, slopes))
     risk, with_slopes = (
@@ -170,7 +170,7 @@ def test_the_readme_runs_and_has_the_figures_of_its_model(run_page):
     text = " ".join(prose(ROOT / "README.md").split())
     assert f"from {one:.1f} to {three:.1f}" in text
     assert f"{fit.diagnostics.replicate_counts.diverged} of 500 resamples diverge" in text
-    assert f"{risk['mean_predicted']:.2f} with the model above" in text
+    assert f"{risk['mean_predicted']:.2f} with the paper's model" in text
     assert f"{with_slopes['mean_predicted']:.2f} with all slopes random" in text
     assert f"Kaplan–Meier gives {risk['kaplan_meier']:.2f}" in text
 
@@ -185,14 +185,19 @@ def test_the_guide_runs_and_makes_the_table_that_it_shows(run_page):
     rows = [f"| {term} | {ratio} |" for term, ratio in table.to_numpy()]
     assert [row for row in rows if row not in prose(DOCS / "guide/analysis.md")] == []
     assert set(names["others"]["status"]) == {"ok"}
-    assert "1,303 visits, 1,428 person-periods and 86 events" in str(names["fit"])
+    assert "1,945 visits and 169 events" in str(names["fit"])
     pd.testing.assert_frame_equal(names["again"].tidy(), names["fit"].tidy())
 
 
 @pytest.mark.slow
-def test_the_page_for_users_of_r_prints_hazard_ratios(run_page):
-    _, printed = run_page(DOCS / "guide/from-r.md")
-    assert "hazard ratio" in printed
+def test_the_page_for_users_of_r_has_the_figures_of_its_fits(run_page):
+    page = DOCS / "guide/from-r.md"
+    names, _ = run_page(page)
+    model, text = names["model"], prose(page).replace("−", "-")
+    assert ", ".join(f"{x:.2f}" for x in names["fit"].tidy().estimate[:3]) in text
+    for baseline in (jc.Piecewise([2, 4, 6, 8, 10]), "weibull"):
+        alone = replace(model, markers="log(bili)", baseline=baseline).fit(jc.datasets.pbc())
+        assert f"{alone.log_likelihood:.2f}" in text
 
 
 @pytest.mark.slow
@@ -222,7 +227,7 @@ def test_each_shape_of_file_in_the_manual_gives_the_visits_that_were_written(run
     pyreadstat.write_sav(pd.DataFrame(wide), "subjects.sav")
 
     names, _ = run_page(DOCS / "how-to/read-files.md")
-    assert "312 subjects, 1,303 visits" in str(names["fit"])
+    assert "312 subjects, 1,945 visits" in str(names["fit"])
     assert names["visits"][["month", *markers]].to_numpy().tolist() == [[0, 1.5, 4], [6, 2.5, 3]]
 
 

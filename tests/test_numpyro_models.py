@@ -56,6 +56,7 @@ def test_the_probit_is_equation_9():
     assert found == pytest.approx(special.log_ndtr(np.where(failed, eta, -eta))[at_risk].sum())
 
 
+@pytest.mark.slow
 def test_numpyros_own_sampler_undoes_the_attenuation_and_takes_a_users_prior():
     rng = np.random.default_rng(0)
     values = rng.normal(size=(3000, 1, 1))

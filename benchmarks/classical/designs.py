@@ -64,7 +64,7 @@ class Design:
 
 
 def pbc() -> Design:
-    """The README model: a random slope for bilirubin alone, and a baseline for each interval."""
+    """The paper's model: a random slope for bilirubin alone, and a baseline for each interval."""
     raw = pd.read_csv(PBC_FILE)
     markers = {f"log({name})": np.log(raw[name]) for name in ("bili", "albumin", "protime")}
     visits = raw[["id"]].assign(

@@ -1,4 +1,4 @@
-"""Other programs for joint models, on PBC with the README model's markers and random effects.
+"""Other programs for joint models, on PBC with the paper's markers and random effects.
 
 Their hazards are proportional and continuous in time, and depend on the markers' current values.
 So their associations are log hazard ratios, not our probit coefficients: compare the time to a

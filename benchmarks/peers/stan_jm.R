@@ -1,4 +1,4 @@
-# rstanarm::stan_jm on the README model's markers, with its default priors and spline baseline.
+# rstanarm::stan_jm on the paper's markers, with its default priors and spline baseline.
 #
 #   Rscript stan_jm.R FOLDER CHAINS CORES ITERATIONS SEED
 #

@@ -13,7 +13,7 @@ from benchmarks.studies.runs import Arm, fit_arms, options
 
 
 def like_pbc() -> Design:
-    """The exact fit of the README's model as the truth, with visits on the grid."""
+    """The exact fit of the paper's model as the truth, with visits on the grid."""
     table = PBC.fit(jc.datasets.pbc(), method="exact").tidy()
     # Rounded, so that every machine draws from the same truth.
     true = {name: rows.round(5).tolist() for name, rows in table.groupby("parameter").estimate}

@@ -7,14 +7,14 @@ from unittest import mock
 import numpy as np
 
 import jc_jax as jc
-from benchmarks.designs import README_MODEL
+from benchmarks.designs import PAPER_MODEL
 from benchmarks.studies.report import show
 from jc_jax.methods.calibration.estimator import CalibrationEstimator
 from jc_jax.methods.calibration.outcome import FirstStep
 
 EARLY = 2
 """The strata of the first year, which share their slopes and their covariance."""
-MODEL = replace(README_MODEL, markers=("log(protime)",))
+MODEL = replace(PAPER_MODEL, markers=("log(protime)",))
 _fit_conditional = CalibrationEstimator.fit_conditional
 
 

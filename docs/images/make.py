@@ -5,9 +5,9 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 
 import jc_jax as jc
-from benchmarks.designs import README_MODEL
+from benchmarks.designs import PAPER_MODEL
 
-model, visits = README_MODEL, jc.datasets.pbc()
+model, visits = PAPER_MODEL, jc.datasets.pbc()
 fits = [model.fit(visits, method=method) for method in ("observed", "calibration", "exact")]
 
 figure, ax = plt.subplots(figsize=(9, 3.4), layout="constrained")

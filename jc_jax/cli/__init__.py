@@ -24,7 +24,7 @@ COMMANDS = {
 
 _MODEL = """--id id --time 'day / 365.25' \\
       --event-time 'futime / 365.25' --event 'status > 0' \\
-      --marker 'log(bili)' --marker albumin --grid 0,1,2,3,4"""
+      --marker 'log(bili)' --marker albumin"""
 _EXAMPLES = {
     "demo": "jc-jax demo --out results",
     "fit": f"jc-jax fit pbc.csv {_MODEL}",

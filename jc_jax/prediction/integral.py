@@ -56,7 +56,8 @@ def survival_after(
     one minus its cumulative incidence, E[∫ h_c S over (s, t]] / E[S(s | z)].
     """
     kernel, times = _incidence if by_cause else _survival, len(past)
-    lanes = lanes._replace(coefficients=steepest_first(lanes.coefficients))
+    if term.has_many_rows:
+        lanes = lanes._replace(coefficients=steepest_first(lanes.coefficients))
     if fineness.quick:
         single = Lanes(*(array.astype(np.float32, copy=False) for array in lanes[:2]))
         curve = _by_rule(kernel, _QUICK_BLOCK, term, single, fineness)[1:]

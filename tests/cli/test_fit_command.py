@@ -102,7 +102,6 @@ def test_flags_replace_the_values_of_a_model_file(asked, tmp_path):
 
 def test_the_defaults_are_those_of_python(asked):
     _, options = asked(*FLAGS)
-    assert options.pop("method") == jc.Calibration()
     assert options.items() <= FIT_DEFAULTS.items()
 
 
@@ -126,7 +125,7 @@ def test_every_method_is_offered(asked):
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        (["--id", "id"], "lacks --time, --event-time, --event, --marker and --grid"),
+        (["--id", "id"], "lacks --time, --event-time, --event and --marker"),
         ([*UNMARKED, "--marker", "billy"], "Did you mean 'bili'"),
         ([*UNMARKED, "--marker", "__import__('os')"], "__import__"),
         ([*FLAGS, "--random-intercept", "ast"], "--random-intercept names 'ast'"),

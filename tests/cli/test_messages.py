@@ -36,8 +36,8 @@ def test_the_help_has_an_example(command, name):
     assert f"For example jc-jax {name} " in words(command(name, "--help").out)
 
 
-def test_the_help_marks_the_file_and_the_six_flags_of_a_model(command):
-    assert command("fit", "--help").out.count("[required]") == 7
+def test_the_help_marks_the_file_and_the_five_flags_of_a_model(command):
+    assert command("fit", "--help").out.count("[required]") == 6
 
 
 def test_a_label_comes_from_a_flag_or_a_model_file(command, pbc_file, tmp_path):

@@ -185,6 +185,7 @@ def test_the_unit_and_the_origin_of_time_change_nothing_else(pbc, plain):
     assert_allclose(theirs.survival, ours.survival, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_whole_weights_equal_repeated_subjects_in_clusters_of_their_own(pbc):
     copies = pd.concat(
         [pbc[pbc.copies > k].assign(person=pbc.id, id=pbc.id + 1000 * k) for k in range(3)]

@@ -8,7 +8,7 @@ from jc_jax.fitting import fit_quietly
 from tests.continuous.brute_force import values
 from tests.methods.studies import reference
 
-QUICK = ("piecewise", "late_entry", "interval_censored")
+QUICK = ("piecewise", "late_entry")
 NAMES = [
     pytest.param(name, marks=() if name in QUICK else pytest.mark.slow)
     for name in reference("continuous")

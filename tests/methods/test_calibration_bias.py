@@ -30,6 +30,7 @@ def test_strong_associations_shrink_and_are_warned_of(stage, link, true, warned)
         assert fit.tidy().estimate[0] < 0.92 * true
 
 
+@pytest.mark.slow
 def test_a_small_stratum_is_not_sent_to_pooling_and_pooling_states_its_bias():
     visits, markers = jc.simulate(100), ["x1", "x2", "x3"]
     (small,) = (w for w in fitted(visits, markers).convergence_warnings if "small strata" in w)

@@ -74,7 +74,7 @@ def test_each_covariate_is_listed_once_wherever_it_enters():
         ({"grid": 0}, "1 to 200 intervals"),
         ({"baseline": [0, 1]}, "2 labels, but the grid has 3"),
         ({"baseline": [0.5, 1, 2]}, "whole number or a name"),
-        ({"baseline": "weibull"}, "interval, constant"),
+        ({"baseline": "gompertz"}, "interval, constant"),
         ({"link": "log"}, "probit, logit, cloglog"),
         ({"covariates": "dose", "time_varying": "dose"}, "cannot be both"),
         ({"origin": "entry"}, "origin needs a unit"),

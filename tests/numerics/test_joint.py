@@ -4,7 +4,7 @@ A link meets the gradient in a term's `derivatives` alone, and a trend or an ass
 design's matrices alone. So a few models hold them all, and each costs one compilation.
 """
 
-from dataclasses import fields
+from dataclasses import fields, replace
 
 import jax
 import numpy as np
@@ -52,13 +52,23 @@ MODIFIED = [
     ),
 ]
 MARKERS = [STRAIGHT, CURVED, MODIFIED]
+OVER_TIME = [
+    jc.Marker("x1", association=jc.Association(over_time=jc.Spline([1.5]))),
+    jc.Marker("x2", association=["value", "slope"], covariates="z"),
+]
+CAUSES = {"a": "event == 1 and id < 30", "b": jc.Cause("event == 1 and id >= 30", covariates="z")}
+FURTHER = {
+    "windows": (OVER_TIME, None, {"event_after": "event_time - (id < 30) / 2"}),
+    "causes": (["x1", "x2"], None, {"event": CAUSES, "baseline": "weibull"}),
+    "causes on a grid": (["x1", "x2"], "logit", {"event": CAUSES, "baseline": "constant"}),
+}
 CASES = [
     (MARKERS[k % len(MARKERS)], list(LINKS)[k % len(LINKS)])
     for k in range(max(len(MARKERS), len(LINKS)))
 ]
 
 
-def likelihood_of(markers, link):
+def likelihood_of(markers, link, options=None):
     visits = jc.simulate(
         60,
         grid=GRID,
@@ -73,13 +83,22 @@ def likelihood_of(markers, link):
     visits.loc[visits.id <= 3, "x2"] = np.nan
     grid = (0, 0.5, 1, 2, 3) if markers is MODIFIED else GRID
     model = simulated_model(markers, grid=grid, link=link, covariates="z", time_varying="switched")
+    if options:
+        baseline = {"baseline": "spline", "grid": None} if link is None else {}
+        model = replace(model, link=link, **baseline | options)
     study = prepare(model, visits)
     assert ((study.exposure > 0) & (study.exposure < 1)).any()
     design = jc.Exact().design(model, study.coding, Scaling.of(study.histories))
     return Likelihood(design, study, observe(design, study), Resources())
 
 
-@pytest.fixture(scope="module", params=CASES, ids=lambda case: case[1])
+@pytest.fixture(
+    scope="module",
+    params=[
+        *(pytest.param(case, id=case[1]) for case in CASES),
+        *(pytest.param(case, id=name, marks=pytest.mark.slow) for name, case in FURTHER.items()),
+    ],
+)
 def compiled(request):
     """A likelihood, and a function for its evaluation and its automatic slope in one direction."""
     likelihood = likelihood_of(*request.param)
@@ -148,8 +167,20 @@ def test_a_links_derivatives_equal_the_automatic_ones(link):
         assert_allclose(found, expected, rtol=1e-7, atol=1e-10)
 
 
+@pytest.mark.parametrize("link", ["cloglog", "logit"])
+def test_the_score_of_competing_causes_equals_the_automatic_one(link):
+    rng, term = np.random.default_rng(0), GridHazard(LINKS[link], causes=2)
+    eta, own = rng.normal(-1, 2, (4, 50)), np.zeros((0, 50))
+    failed = np.concatenate(rng.integers(3, size=(2, 50)) == np.array([1, 2])[:, None, None])
+    seen = Outcomes(np.tile(rng.random((2, 50)), (2, 1)), 1.0 * failed)
+    with jax_settings():
+        ours = jax.jit(term.derivatives)(eta, own, seen)
+        automatic = jax.jit(Term.derivatives, static_argnums=0)(term, eta, own, seen)
+    assert_allclose(ours.score, automatic.score, rtol=1e-7, atol=1e-10)
+
+
 def test_the_cases_hold_every_trend_and_every_option_of_an_association():
-    markers = [marker for case in MARKERS for marker in case]
+    markers = [marker for case in (*MARKERS, OVER_TIME) for marker in case]
     associations = [own for marker in markers for own in marker.associations]
     assert {type(marker.path) for marker in markers} == set(TRENDS.values())
     assert {own.form for own in associations} == set(FORMS)

@@ -50,7 +50,7 @@ def test_the_numbers_beside_a_forest_are_those_of_the_tidy_table():
 def test_kaplan_meier_is_scipys_in_steps_over_the_numbers_at_risk():
     subjects, ax = jc.datasets.pbc().groupby("id").first(), Figure().subplots()
     time = subjects.futime / 365.25
-    draw_kaplan_meier(ax, prepare(pbc_model(), jc.datasets.pbc()), (0, 4))
+    draw_kaplan_meier(ax, prepare(pbc_model(), jc.datasets.pbc()), (0, 4), None)
     curve = stats.ecdf(stats.CensoredData.right_censored(time, subjects.status == 0)).sf
     x, y = ax.lines[0].get_data()
     assert ax.lines[0].get_drawstyle() == "steps-post"

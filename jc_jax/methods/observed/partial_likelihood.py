@@ -20,6 +20,8 @@ _STEPS, _HALVINGS = 60, 20
 _ARRIVED = 1e-10
 """The gain that Newton's step promises. On separated data it takes about 25 steps to get there."""
 _RIDGE = 1e-13
+_LEAST_RISK = 1e-250
+"""Of a risk set, beside the largest hazard. A step to less would overflow, and is refused."""
 
 
 class Spells(NamedTuple):
@@ -63,7 +65,7 @@ class _Sample:
         eta -= eta.max()
         risk, events = self._weight * np.exp(eta), self._weight * failed
         total = self._at_risk(risk)
-        if not (total > 0).all():
+        if not (total > _LEAST_RISK).all():
             return -np.inf, theta, np.eye(len(theta))
         mean = np.array([self._at_risk(risk * row) for row in x]) / total
         jumps, own = (

@@ -86,7 +86,7 @@ def test_the_posterior_equals_that_of_importance_sampling(visits, fit):
     fields = points[:, :3], 0 * points[:, :3], points[:, 3:5], covariance, points[:, 8:]
     at = type(fit._record.draws)(*(field[None] for field in fields))
     log_weight = METHOD.subject_log_likelihood(design, fit._study_for(), at)[0].sum(axis=1)
-    for (parameter, _, _), column in zip(design.table.labels, points.T, strict=True):
+    for (parameter, *_), column in zip(design.table.labels, points.T, strict=True):
         if parameter in SIGNED:
             log_weight += stats.norm(*SIGNED[parameter]).logpdf(column)
         elif parameter in POSITIVE:

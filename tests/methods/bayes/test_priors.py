@@ -70,7 +70,7 @@ def test_a_users_priors_are_the_density_of_the_tables_rows(likelihood):
 
     def expected(y):
         total, correlations = log_jacobian(table, y), []
-        for (parameter, term, _), value in zip(design.table.labels, table(y), strict=True):
+        for (parameter, term, *_), value in zip(design.table.labels, table(y), strict=True):
             if parameter == "correlation":
                 correlations.append(value)
             else:
