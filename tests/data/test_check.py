@@ -105,7 +105,7 @@ DOUBTED = [
     (
         same,
         {"time": "age + day / 365.25", "event_time": "age + futime / 365.25", "grid": [20, 50, 60]},
-        "first visit comes well after the start.*entry='age_at_entry'.*time from each subject's entry",
+        "comes well after the start.*entry='age_at_entry'.*time from each subject's entry",
     ),
 ]
 

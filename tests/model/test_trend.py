@@ -65,5 +65,5 @@ def test_bad_knots_are_refused(knots):
 
 @pytest.mark.parametrize("kind", [jc.BrokenLine, jc.NaturalSpline])
 def test_knots_lie_inside_the_grid(kind):
-    with pytest.raises(jc.DataError, match="inside the grid.*same unit"):
+    with pytest.raises(jc.DataError, match=r"inside the grid.*same unit"):
         kind([365]).basis(TIME, SPAN)
