@@ -260,17 +260,15 @@ class Predicting(ABC):
         >>> fit.random_effects().term.unique().tolist()
         ['intercept', 'slope']
         """
-        from jc_jax.prediction.effects import Evidence, effect_table
+        from jc_jax.prediction.effects import effect_table
 
         forecaster = self._forecaster("random effects")
         if landmark is None:
-            evidence = Evidence.of(forecaster.design, self._outcomes(visits, subjects))
+            table = effect_table(forecaster, self._outcomes(visits, subjects))
         elif visits is None:
             raise DataError("With a landmark, pass the visits too.")
         else:
-            known = self._known(forecaster, visits, subjects, landmark)
-            evidence = Evidence.at_landmark(forecaster.design, known)
-        table = effect_table(forecaster, evidence)
+            table = effect_table(forecaster, self._known(forecaster, visits, subjects, landmark))
         forecaster.warn()
         return table
 

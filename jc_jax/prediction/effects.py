@@ -20,6 +20,7 @@ from jc_jax.prediction.integral import Lanes, moments_given
 from jc_jax.prediction.landmark import Known, time_list
 from jc_jax.prediction.predictor import Draws
 from jc_jax.prediction.rules import Fineness
+from jc_jax.prediction.sharing import shared
 from jc_jax.prediction.times import time_marks
 from jc_jax.terms.base import Outcomes
 
@@ -39,12 +40,6 @@ class Evidence(NamedTuple):
     def at_landmark(cls, design: Design, known: Known) -> "Evidence":
         """Survival up to the landmark."""
         return cls(known.histories, *observe_survival(design, known.histories, known.landmarks))
-
-    @classmethod
-    def of(cls, design: Design, study: Study) -> "Evidence":
-        """The whole of follow-up."""
-        begin = hazard_start(design, study.histories)
-        return cls(study.histories, *observe_from(design, study, begin, ORDERS[1]))
 
 
 class Posterior(NamedTuple):
@@ -77,6 +72,14 @@ def posterior(forecaster: Forecaster, evidence: Evidence, draws: Draws | None) -
 
     parts = in_parts(moments, len(evidence.histories.ids), forecaster.point.block)
     return Posterior(*(np.concatenate(field, axis=-1) for field in zip(*parts, strict=True)))
+
+
+@shared
+def given_follow_up(forecaster: Forecaster, study: Study) -> Posterior:
+    """The moments given the whole of each subject's follow-up, the event included."""
+    design, histories = forecaster.design, study.histories
+    seen = observe_from(design, study, hazard_start(design, histories), ORDERS[1])
+    return posterior(forecaster, Evidence(histories, *seen), None)
 
 
 def _by_draw(source: Draws, cohort: Cohort, outcomes: Outcomes, fineness: Fineness) -> Posterior:
@@ -140,9 +143,13 @@ def path_table(forecaster: Forecaster, known: Known, times: Any) -> pd.DataFrame
     )
 
 
-def effect_table(forecaster: Forecaster, evidence: Evidence) -> pd.DataFrame:
+def effect_table(forecaster: Forecaster, subjects: Study | Known) -> pd.DataFrame:
     """A row for each subject and random effect, on the user's scale."""
-    paths, found = forecaster.design.paths, posterior(forecaster, evidence, None)
+    paths = forecaster.design.paths
+    if isinstance(subjects, Known):
+        found = posterior(forecaster, Evidence.at_landmark(forecaster.design, subjects), None)
+    else:
+        found = given_follow_up(forecaster, subjects)
     to_user = paths.random_map.reshape(-1, *paths.random.shape)
     estimate = np.einsum("epa,pai->ie", to_user, found.effects)
     variance = np.einsum("epa,pabi,epb->ie", to_user, found.covariance, to_user)
@@ -150,7 +157,7 @@ def effect_table(forecaster: Forecaster, evidence: Evidence) -> pd.DataFrame:
     marker, term = np.array(paths.random_labels, dtype=object)[effect].T
     return pd.DataFrame(
         {
-            "id": evidence.histories.ids[subject],
+            "id": subjects.histories.ids[subject],
             "marker": marker,
             "term": term,
             "estimate": estimate.ravel(),
@@ -161,10 +168,7 @@ def effect_table(forecaster: Forecaster, evidence: Evidence) -> pd.DataFrame:
 
 def residual_table(forecaster: Forecaster, study: Study) -> pd.DataFrame:
     """A row for each measurement, beside the subject's own fitted path."""
-    paths, found = (
-        forecaster.design.paths,
-        posterior(forecaster, Evidence.of(forecaster.design, study), None),
-    )
+    paths, found = forecaster.design.paths, given_follow_up(forecaster, study)
     noise = np.asarray(forecaster.record.estimate.parameters.residual_sd) ** 2
     tables = []
     for p, series in enumerate(study.histories.measurements):

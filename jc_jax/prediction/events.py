@@ -13,12 +13,14 @@ from jc_jax.data.study import Study
 from jc_jax.errors import DataError
 from jc_jax.prediction.forecast import Forecaster
 from jc_jax.prediction.scores import risk_groups
+from jc_jax.prediction.sharing import shared
 from jc_jax.prediction.spells import (
     event_and_hazard,
     interval_survival,
     known_at,
+    of_cause,
     spells,
-    survival_and_share,
+    survival_and_shares,
 )
 from jc_jax.prediction.times import period_edges
 
@@ -76,7 +78,7 @@ def event_table(
 
 def _on_grid(forecaster: Forecaster, study: Study, cause: int | None) -> Iterator[_Risks]:
     """At the maximum of [h^y (1 − h)^(1 − y)]^w, the events add up to Σ w·h."""
-    survival, share = interval_survival(forecaster, study, cause)
+    survival, share = of_cause(interval_survival(forecaster, study), cause)
     for k, failed in enumerate(study.of_cause(cause).failed):
         who = np.flatnonzero(study.at_risk[k])
         hazard = (1 - survival[k, who]) * share[k, who]
@@ -97,28 +99,24 @@ def _in_continuous_time(
         within = interval == k
         who, first = np.unique(own.subject[within], return_index=True)
         sums = [np.add.reduceat(1 * values[within], first) for values in (observed, expected)]
-        yield _Risks(
-            who, _mean_hazard(forecaster, study, cause, who, own.start[within][first], end), *sums
-        )
+        start = own.start[within][first]
+        survival, share = of_cause(_as_predicted(forecaster, study, who, start, end), cause)
+        mean_hazard = -np.log(np.maximum(survival, 1e-300)) * share / (end - start)
+        # Single precision keeps together those whose hazards differ by rounding alone.
+        yield _Risks(who, mean_hazard.astype(np.float32), *sums)
 
 
-def _mean_hazard(
-    forecaster: Forecaster,
-    study: Study,
-    cause: int | None,
-    who: np.ndarray,
-    start: np.ndarray,
-    end: float,
-) -> np.ndarray:
-    """As predicted at `start`. A later change of a covariate would betray who survived."""
+@shared
+def _as_predicted(
+    forecaster: Forecaster, study: Study, who: np.ndarray, start: np.ndarray, end: float
+) -> Float[np.ndarray, "1+causes subjects"]:
+    """To `end`, as at `start`. A later change of a covariate would betray who survived."""
     known = known_at(study, who, start)
     changed_at = known.histories.changed_at
     assert changed_at is not None
     held = np.where(changed_at > start + tolerance(forecaster.grid), np.inf, changed_at)
     known = replace(known, histories=replace(known.histories, changed_at=held))
-    survival, share = survival_and_share(forecaster, known, np.array([end]), cause)[:, 0]
-    # Single precision keeps together those whose hazards differ by rounding alone.
-    return (-np.log(np.maximum(survival, 1e-300)) * share / (end - start)).astype(np.float32)
+    return survival_and_shares(forecaster, known, np.array([end]))[:, 0]
 
 
 def _dispersion(study: Study, cells: list[_Risks]) -> float:

@@ -99,23 +99,25 @@ class Forecaster:
         return 1 - self.survival(known, times, by_cause)[first : first + len(times)]
 
     def survival(
-        self, known: Known, times: np.ndarray | None = None, by_cause: bool = False
+        self,
+        known: Known,
+        times: np.ndarray | None = None,
+        by_cause: bool = False,
+        rules: tuple[Fineness, Fineness] | None = None,
     ) -> Float[np.ndarray, "curves*times subjects"]:
         """At the estimate, to each time or to the `default_times`. It is 1 up to the landmark.
 
         In continuous time, `times` may have a column for each subject. `by_cause` adds one minus
-        the risk of each cause in turn.
+        the risk of each cause in turn. The second of the `rules` checks the first.
         """
         times = default_times(self.design) if times is None else times
         ahead = self._ahead(known, times, by_cause)
         if not ahead.size:
             return ahead * 1.0
-        curves = self._curves(known, times, by_cause)
+        curves, pair = self._curves(known, times, by_cause), rules or (self.fineness, CHECK)
 
         def by_both_rules(subjects: np.ndarray) -> np.ndarray:
-            return np.hstack(
-                [curves(self.point, subjects, rule) for rule in (self.fineness, CHECK)]
-            )
+            return np.hstack([curves(self.point, subjects, rule) for rule in pair])
 
         parts = in_parts(
             by_both_rules, ahead.shape[1], _share(self.point, curves.rows, ahead.shape[1])

@@ -46,6 +46,8 @@ ESTIMATE = Fineness(1e-8, MAX_NODES)
 OF_CAUSES = Fineness(1e-6, MAX_NODES)
 """In place of `ESTIMATE`. Each cause adds dimensions, in which the last digits are dear."""
 CHECK = Fineness(1e-4, MAX_NODES // 4)
+FOR_RESIDUALS = CHECK, Fineness(2e-3, MAX_NODES // 16)
+"""A rule and its check, for several causes' hazards after every visit of a study."""
 
 
 def steepest_first(

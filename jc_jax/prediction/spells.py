@@ -19,6 +19,8 @@ from jc_jax.data.intervals import tolerance
 from jc_jax.data.study import Study
 from jc_jax.prediction.forecast import Forecaster
 from jc_jax.prediction.landmark import Known
+from jc_jax.prediction.rules import FOR_RESIDUALS
+from jc_jax.prediction.sharing import shared
 
 _AT_ONCE = 20_000
 """Spells in a call. Each has a copy of its subject's measurements."""
@@ -43,43 +45,58 @@ def spells(
     """A grid's person-periods; in continuous time, the spells between visits and any `cuts`."""
     if forecaster.design.model.grid is not None:
         subject, k = study.at_risk.T.nonzero()
-        survival, share = interval_survival(forecaster, study, cause)[:, k, subject]
+        survival, share = of_cause(interval_survival(forecaster, study), cause)[:, k, subject]
         hazard = _minus_log(survival) * study.exposure[k, subject]
         return Spells(subject, forecaster.grid[k], hazard, study.failed[k, subject], share)
     forecaster.check_times(study.event_time)
     subject, start, end = _cut(study, cuts)
-    survival, share = both = np.empty((2, len(subject)))
-    for first in range(0, len(subject), _AT_ONCE):
-        own = slice(first, first + _AT_ONCE)
-        known = known_at(study, subject[own], start[own])
-        both[:, own] = survival_and_share(forecaster, known, end[None, own], cause)[:, 0]
+    survival, share = of_cause(_spell_survival(forecaster, study, subject, start, end), cause)
     in_window = start > last_free(study)[subject] - tolerance(forecaster.grid)
     return Spells(subject, start, _minus_log(survival), in_window, share)
 
 
-def survival_and_share(
-    forecaster: Forecaster, known: Known, times: np.ndarray, cause: int | None
-) -> Float[np.ndarray, "2 times subjects"]:
-    """The chance of no event, and the share that one cause has of the rest."""
-    if cause is None or not forecaster.design.model.competes:
+def survival_and_shares(
+    forecaster: Forecaster, known: Known, times: np.ndarray
+) -> Float[np.ndarray, "1+causes times subjects"]:
+    """The chance of no event, and the share that each cause has of the rest."""
+    if not forecaster.design.model.competes:
         survival = forecaster.survival(known, times)
         return np.array([survival, np.ones_like(survival)])
-    curves = forecaster.survival(known, times, by_cause=True)
+    curves = forecaster.survival(known, times, by_cause=True, rules=FOR_RESIDUALS)
     survival, *others = curves.reshape(-1, len(times), curves.shape[1])
     risks = 1 - np.array(others)
-    return np.array([survival, risks[cause] / risks.sum(axis=0).clip(1e-300)])
+    return np.array([survival, *risks / risks.sum(axis=0).clip(1e-300)])
 
 
+def of_cause(every: Float[np.ndarray, "1+causes ..."], cause: int | None) -> np.ndarray:
+    """The survival and one share of `survival_and_shares`. An event of any cause has it all."""
+    return np.array([every[0], np.ones_like(every[0]) if cause is None else every[1 + cause]])
+
+
+@shared
 def interval_survival(
-    forecaster: Forecaster, study: Study, cause: int | None
-) -> Float[np.ndarray, "2 intervals subjects"]:
-    """`survival_and_share` for each interval of a grid, from what was known at its start."""
-    grid, both = forecaster.grid, np.ones((2, *study.at_risk.shape))
+    forecaster: Forecaster, study: Study
+) -> Float[np.ndarray, "1+causes intervals subjects"]:
+    """`survival_and_shares` for each interval of a grid, from what was known at its start."""
+    grid = forecaster.grid
+    every = np.ones((1 + len(forecaster.design.hazard.causes), *study.at_risk.shape))
     for k, at_risk in enumerate(study.at_risk):
         if at_risk.any():
             known = Known.cut(study.histories, grid, grid[k]).only(at_risk)
-            both[:, k, at_risk] = survival_and_share(forecaster, known, grid[1:], cause)[:, k]
-    return both
+            every[:, k, at_risk] = survival_and_shares(forecaster, known, grid[1:])[:, k]
+    return every
+
+
+@shared
+def _spell_survival(
+    forecaster: Forecaster, study: Study, subject: np.ndarray, start: np.ndarray, end: np.ndarray
+) -> Float[np.ndarray, "1+causes spells"]:
+    every = np.empty((1 + len(forecaster.design.hazard.causes), len(subject)))
+    for first in range(0, len(subject), _AT_ONCE):
+        own = slice(first, first + _AT_ONCE)
+        known = known_at(study, subject[own], start[own])
+        every[:, own] = survival_and_shares(forecaster, known, end[None, own])[:, 0]
+    return every
 
 
 def last_free(study: Study) -> Float[np.ndarray, " subjects"]:

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from jc_jax import plots
 from jc_jax.errors import ConvergenceWarning, DataError, DataWarning
 from jc_jax.plots.style import OURS
+from jc_jax.prediction.sharing import sharing
 from jc_jax.results import units
 from jc_jax.results.result import Result
 
@@ -45,7 +46,8 @@ class _Plan(NamedTuple):
 def pictures(fit: Result) -> list[Picture]:
     """Every plot that suits the fit."""
     plans = [*_of_estimates(fit), *(() if fit._study is None else _of_data(fit))]
-    return [_draw(plan, fit.convergence_warnings) for plan in plans]
+    with sharing():
+        return [_draw(plan, fit.convergence_warnings) for plan in plans]
 
 
 def _of_estimates(fit: Result) -> Iterator[_Plan]:

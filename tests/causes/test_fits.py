@@ -11,6 +11,7 @@ from scipy.integrate import cumulative_simpson
 
 import jc_jax as jc
 from jc_jax.fitting import fit_quietly
+from jc_jax.prediction.sharing import sharing
 from tests.continuous.brute_force import Subject, values
 from tests.methods.exact.shared import COLUMNS, each_subject
 
@@ -185,6 +186,19 @@ def test_model_checks_know_the_causes(fit, table, tmp_path):
     assert "Not drawn" not in page
     with pytest.raises(jc.DataError, match="Each cause has its own accuracy"):
         fit.accuracy(table, landmark=1, horizon=3)
+
+
+def test_work_that_a_report_shares_changes_no_result(fit, table):
+    def results():
+        for visits in (None, table[table.id < table.id.median()]):
+            for cause in CAUSES:
+                yield fit.event_residuals(visits, cause=cause)
+                yield fit.expected_events(visits, cause=cause)
+
+    apart = list(results())
+    with sharing():
+        for together, alone in zip(results(), apart, strict=True):
+            pd.testing.assert_frame_equal(together, alone)
 
 
 def test_one_cause_gives_the_plain_fit(table):
