@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Hashable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,7 @@ from jc_jax.cli.model_flags import MODEL_DEFAULTS, ModelFlags
 from jc_jax.cli.output import OUTPUT_DEFAULTS, OutputFlags, as_text, emit, emit_frame
 from jc_jax.cli.paths import expand, with_paths
 from jc_jax.files import written_whole
+from jc_jax.model.causes import Causes
 from jc_jax.text import listing, printable, quote
 
 _NAMES = ["data", "model", "method"]
@@ -101,11 +103,28 @@ def _models(flags: ModelFlags, each_marker: bool) -> dict[str, "jc.JointModel"]:
         return {name or "model": model for name, model in models.items()}
     alone = {}
     for name, model in models.items():
-        described = model.to_dict()
-        for marker in described["markers"]:
-            title = f"{name}: {marker['expression']}" if len(models) > 1 else marker["expression"]
-            alone[title] = jc.JointModel.from_dict(described | {"markers": [marker]})
+        for marker in model.markers:
+            title = f"{name}: {marker.expression}" if len(models) > 1 else marker.expression
+            alone[title] = _with_only(model, marker)
     return alone
+
+
+def _with_only(model: "jc.JointModel", marker: "jc.Marker") -> "jc.JointModel":
+    """The marker enters the hazards that it entered in the whole model."""
+    if not model.competes:
+        return replace(model, markers=(marker,))
+    causes = {
+        name: replace(cause, markers=[marker.expression] * (marker.expression in cause.markers))
+        if cause.markers is not None
+        else cause
+        for name, cause in model.causes.items()
+    }
+    if all(cause.markers == () for cause in causes.values()):
+        raise jc.DataError(
+            f"--each-marker cannot fit {quote(marker.expression)} alone, as it enters no cause's "
+            "hazard. Add it to the markers of a cause, or take it out of the model."
+        )
+    return replace(model, markers=(marker,), event=Causes(causes))
 
 
 def _split(

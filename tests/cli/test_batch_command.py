@@ -30,6 +30,18 @@ def test_each_marker_is_screened_alone(command, pbc_file):
     assert_same_estimates(table[table.model == "bili"], python_fit())
 
 
+def test_a_screened_marker_enters_only_its_own_causes(command, pbc_file, tmp_path):
+    text = TOML.replace('["bili"]', '["bili", "albumin"]').replace('event = "status > 0"\n', "")
+    text += '[event]\ntransplant = {expression = "status == 1", markers = ["bili"]}\n'
+    (model := tmp_path / "model.toml").write_text(text + 'death = "status == 2"')
+    table = command("batch", pbc_file, "--model", model, "--each-marker", *CSV).table
+    causes = table.query("parameter == 'association'").groupby("model").cause.agg(list)
+    assert causes.to_dict() == {"bili": ["transplant", "death"], "albumin": ["death"]}
+    model.write_text(text + 'death = {expression = "status == 2", markers = ["bili"]}')
+    ran = command("batch", pbc_file, "--model", model, "--each-marker", *CSV)
+    assert "'albumin' alone, as it enters no cause" in ran.err
+
+
 def test_several_model_files_are_named_by_their_paths(command, pbc_file, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for marker in ("bili", "ast"):
