@@ -72,9 +72,8 @@ def expected_events(
     ax.hlines(table["expected"], x - 0.3 / groups, x + 0.3 / groups, "black", label="expected")
     ax.plot(x, table["observed"], "o", color=COLOURS[0], markersize=5, label="observed")
     step = -(-len(names) // 20)
-    ax.set_xticks(
-        range(0, len(names), step), names[::step], rotation=90 * (sum(map(len, names)) > 45)
-    )
+    crowded = len(names) * max(map(len, names)) > 60
+    ax.set_xticks(range(0, len(names), step), names[::step], rotation=90 * crowded)
     ax.yaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     return titled(ax, "Interval, and within it risk group from low to high", _of("Events", cause))
 

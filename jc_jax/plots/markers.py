@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 _SHOWN_BY_DEFAULT = 4
 _MOST_SUBJECTS = 20
+_FEWEST_IN_A_MEAN = 3
 _MOST_GROUPS = 6
 
 
@@ -101,8 +102,8 @@ def mean_paths(
 
     Each point is the mean of the measurements nearest to a grid time, at their mean time, and
     counts each subject once. On a long grid, neighbouring intervals of the event are joined. With
-    none, round times stand in, and the events are cut near their quintiles. Competing causes have
-    a curve each.
+    none, round times stand in, and the events are cut near their quintiles; a mean of one or two
+    subjects is then faint, and off the line. Competing causes have a curve each.
 
     Parameters
     ----------
@@ -132,13 +133,13 @@ def mean_paths(
     ax = new_axes(ax, (7.4, 4.2))
     for number, (name, members) in enumerate(_groups(model, study).items()):
         if members.any():
-            path = _mean_path(measured, members, grid)
-            ax.plot(
-                *path,
-                label=label(f"{name}, n = {members.sum():,}", 40),
-                markersize=5,
-                **series(number),
-            )
+            path, count = _mean_path(measured, members, grid)
+            few = (count < min(_FEWEST_IN_A_MEAN, count.max(initial=0))) & (model.grid is None)
+            look: dict[str, Any] = series(number) | {"markersize": 5}
+            ax.plot(*path[:, ~few], label=label(f"{name}, n = {members.sum():,}", 40), **look)
+            if few.any():
+                look.update(linestyle="none", alpha=0.3)
+                ax.plot(*path[:, few], **look)
     return finish(ax, model, position)
 
 
@@ -183,15 +184,17 @@ def _groups(model: Description, study: Study) -> dict[str, np.ndarray]:
     return groups
 
 
-def _mean_path(measured: Measurements, members: np.ndarray, grid: np.ndarray) -> np.ndarray:
-    """The mean time and the mean value around each grid time that has measurements."""
+def _mean_path(
+    measured: Measurements, members: np.ndarray, grid: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mean time and value around each grid time that has any, and the subjects in each."""
     own = members[measured.subject]
     nearest = np.searchsorted((grid[:-1] + grid[1:]) / 2, measured.time[own])
     cell = measured.subject[own] * len(grid) + nearest
     weight = 1 / np.bincount(cell)[cell]
     total = np.bincount(nearest, weight)
     sums = [np.bincount(nearest, weight * x[own]) for x in (measured.time, measured.value)]
-    return np.array(sums)[:, total > 0] / total[total > 0]
+    return np.array(sums)[:, total > 0] / total[total > 0], total[total > 0].round()
 
 
 def finish(ax: "Axes", model: Description, position: int) -> "Axes":
