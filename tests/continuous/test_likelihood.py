@@ -210,7 +210,9 @@ def test_the_sandwich_agrees_with_a_bootstrap_of_the_clusters(pbc):
         for own, count in [(model, 0), (model, 300), (replace(model, cluster=None), 0)]
     )
     assert_allclose(sandwich, resampled, rtol=0.2)
-    assert (sandwich > 1.2 * naive).all()
+    # A copy of each subject inside their cluster adds no information.
+    assert_allclose(sandwich, fit_quietly(model, pbc).tidy().std_error, rtol=0.01)
+    assert sandwich[0] > 1.2 * naive[0]
 
 
 @pytest.mark.parametrize("truncation", ["marginal", "conditional"])
