@@ -17,7 +17,7 @@ import numpy as np
 from jax import lax
 from threadpoolctl import threadpool_limits
 
-from jc_jax.numerics import cache
+from jc_jax.numerics import cache, executables
 from jc_jax.resources import Resources
 
 _BLOCK = 128
@@ -158,7 +158,6 @@ class Kernel:
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self.function = function
-        self._compiled: dict[Any, Any] = {}
         self._lock = threading.Lock()
 
     def __call__(
@@ -210,16 +209,19 @@ class Kernel:
     def _executable(self, arguments: tuple, static: dict[str, Any]) -> Any:
         leaves, tree = jax.tree.flatten(arguments)
         key = (tree, *((a.shape, a.dtype) for a in leaves), *sorted(static.items()), device())
+
+        def build() -> Any:
+            executable = cache.compiled(
+                f"{self.function.__module__}.{self.function.__qualname__}{key}",
+                device(),
+                lambda: self.batched(**static).lower(*arguments).compile(_options(static)),
+            )
+            # Compiling may have loaded SciPy's BLAS.
+            _limit_blas(again=True)
+            return executable
+
         with self._lock:
-            if key not in self._compiled:
-                self._compiled[key] = cache.compiled(
-                    f"{self.function.__module__}.{self.function.__qualname__}{key}",
-                    device(),
-                    lambda: self.batched(**static).lower(*arguments).compile(_options(static)),
-                )
-                # Compiling may have loaded SciPy's BLAS.
-                _limit_blas(again=True)
-            return self._compiled[key]
+            return executables.held((self, key), build)
 
 
 def _options(static: dict[str, Any]) -> dict[str, Any]:

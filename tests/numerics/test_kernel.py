@@ -1,3 +1,4 @@
+from collections import OrderedDict
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -7,7 +8,7 @@ import pytest
 import threadpoolctl
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jc_jax.numerics import kernel
+from jc_jax.numerics import executables, kernel
 from jc_jax.resources import Resources
 
 
@@ -130,3 +131,25 @@ def test_a_users_setting_of_jax_changes_no_result_and_is_left_alone(setting, val
         found = kernel.Kernel(drawn)(problem, Resources())
         assert jax.config.values == before
     assert_array_equal(found, expected)
+
+
+@pytest.mark.skipif(not executables._regions(), reason="Only Linux limits the mapped regions.")
+def test_old_kernels_give_way_before_the_mapped_regions_run_out(monkeypatch):
+    monkeypatch.setattr(executables, "_held", OrderedDict())
+    run, traces = counting_kernel()
+
+    def call(power):
+        found = run(problems(2), Resources(), (0.0,), power=power)["sum"]
+        assert_allclose(found, (problems(2)["x"] ** power).sum(axis=1))
+
+    call(1)
+    before = executables._regions()
+    call(2)
+    each = executables._regions() - before
+    monkeypatch.setattr(executables, "_most_regions", lambda: 2 * (before + 5 * each))
+    for power in range(3, 24):
+        call(power)
+        call(1)
+    assert executables._regions() < before + 10 * each
+    call(2)
+    assert (traces.count(1), traces.count(2)) == (1, 2)

@@ -11,7 +11,7 @@ from scipy import special
 import jc_jax as jc
 from jc_jax.methods.exact.coordinates import locate
 from jc_jax.methods.exact.search import Search
-from jc_jax.numerics import maximum, quadrature
+from jc_jax.numerics import executables, maximum, quadrature
 from jc_jax.resampling import draw_counts
 from jc_jax.resources import Resources
 from tests.methods.exact import brute_force
@@ -69,12 +69,12 @@ def test_other_units_give_the_same_fit(visits, fit, factor, offset, unit):
 
 
 def test_a_study_of_another_size_compiles_nothing(fit):
-    compiled = len(maximum.maximise._compiled)
+    compiled = set(executables._held)
     other = exact(simulated(420, association=2.5, baseline=-5))
     assert (
         other.diagnostics.details["quadrature_nodes"] > fit.diagnostics.details["quadrature_nodes"]
     )
-    assert len(maximum.maximise._compiled) == compiled
+    assert not [key for key in set(executables._held) - compiled if key[0] is maximum.maximise]
 
 
 def test_each_subjects_likelihood_takes_no_finer_rule_than_it_needs(fit):
