@@ -1,6 +1,6 @@
 """The check of a quadrature rule against a finer one, and the choice of the next rule."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import NamedTuple
 
@@ -26,6 +26,8 @@ class Check(NamedTuple):
     tolerance: float
     finer: Nodes | None = None
     """The rule to go on with, unless this is the finest."""
+    parts: Mapping[tuple[int, int, int], np.ndarray] = {}
+    """For a graded rule, what changed when a dimension went from one level to another."""
 
     @property
     def error(self) -> float:
@@ -46,42 +48,50 @@ class Checker(NamedTuple):
     tolerance: float
     most: int
 
-    def __call__(self, state: State, preconditioner: np.ndarray, is_placed: bool = False) -> Check:
+    def __call__(
+        self, state: State, preconditioner: np.ndarray, earlier: Check | None = None
+    ) -> Check:
         """Compare with the next rule or, if there is none, with the one before.
 
-        A state that `is_placed` is at a maximum, with nodes that need not move again.
+        An `earlier` check is of a coarser rule at the same maximum, whose nodes need not move.
         """
         nodes, here = state.adapted, float(state.evaluation.log_likelihood)
         if nodes.lags:
-            return self._by_dimension(state, preconditioner, is_placed)
+            return self._by_dimension(state, preconditioner, earlier)
         has_next = nodes.refinement < max(nodes.top(self.most), 1)
         other = self.at(
             state, nodes._replace(refinement=nodes.refinement + (1 if has_next else -1))
         )
-        sizes = _sizes(self._difference(state, other, preconditioner))
+        sizes = _sizes(self._difference(state, other), preconditioner)
         if not has_next:
             return Check(here, *sizes, self.tolerance)
         return Check(float(other.evaluation.log_likelihood), *sizes, self.tolerance, other.nodes)
 
-    def _by_dimension(self, state: State, preconditioner: np.ndarray, is_placed: bool) -> Check:
+    def _by_dimension(
+        self, state: State, preconditioner: np.ndarray, earlier: Check | None
+    ) -> Check:
         """The errors of a product rule's dimensions add up, so each is refined by itself.
 
         That costs a sum of small rules in place of a large one, and shows where to spend nodes.
+        By the same token, a dimension that has kept its level since an earlier check keeps its
+        error too.
         """
-        nodes = state.nodes if is_placed else state.adapted
+        nodes, known = (state.nodes, dict(earlier.parts)) if earlier else (state.adapted, {})
         # Until the optimiser has arrived, the dimensions that bend least can wait.
-        tried = range(nodes.rank if state.status == Status.CONVERGED or is_placed else 2)
+        tried = range(nodes.rank if state.status == Status.CONVERGED or earlier else 2)
         finer_in = [nodes.moved([j], 1, self.most) for j in tried]
         others = [own or nodes.moved([j], -1, self.most) or nodes for j, own in enumerate(finer_in)]
+        steps = [(j, nodes.levels[j], other.levels[j]) for j, other in enumerate(others)]
+        new = {step: other for step, other in zip(steps, others, strict=True) if step not in known}
         base, *each = in_threads(
-            partial(self.at, state), [nodes, *others], self.likelihood.resources.workers
+            partial(self.at, state), [nodes, *new.values()], self.likelihood.resources.workers
         )
-        parts = [self._difference(base, other, preconditioner) for other in each]
-        moved = self._difference(state, base, preconditioner)
-        change, shift = _sizes(moved + np.sum(parts, axis=0))
-        errors = np.array([max(_sizes(part)) for part in parts])
+        known |= {step: self._difference(base, own) for step, own in zip(new, each, strict=True)}
+        parts, sizes = [known[step] for step in steps], partial(_sizes, rows=preconditioner)
+        change, shift = sizes(self._difference(state, base) + np.sum(parts, axis=0))
+        errors = np.array([max(sizes(part)) for part in parts])
         # No dimension's error may hide behind another's.
-        change = max(change, *(_sizes(part)[0] for part in parts))
+        change = max(change, *(sizes(part)[0] for part in parts))
         best = (
             base.evaluation.log_likelihood
             + np.array(parts)[[bool(own) for own in finer_in], :2].sum()
@@ -93,17 +103,19 @@ class Checker(NamedTuple):
         while finer is None and wanted:
             finer, wanted = nodes.moved(wanted, 1, self.most), wanted[1:]
         # With small errors in every dimension, it is only the placement that was stale.
-        return Check(float(best), change, shift, self.tolerance, nodes if left.all() else finer)
+        finer = nodes if left.all() else finer
+        return Check(float(best), change, shift, self.tolerance, finer, known)
 
-    def _difference(self, one: State, other: State, preconditioner: np.ndarray) -> np.ndarray:
-        """In the subjects' log-likelihood, in the divisors', and in the place of the maximum."""
+    def _difference(self, one: State, other: State) -> np.ndarray:
+        """In the subjects' log-likelihood, in the divisors', and in the gradient."""
         moved = other.evaluation.subjects.log_likelihood - one.evaluation.subjects.log_likelihood
         parts = np.split(moved * self.likelihood.weight, [self.likelihood.subjects])
-        return np.r_[
-            parts[0].sum(), parts[1].sum(), preconditioner @ (other.gradient - one.gradient)
-        ]
+        return np.r_[parts[0].sum(), parts[1].sum(), other.gradient - one.gradient]
 
 
-def _sizes(difference: np.ndarray) -> tuple[float, float]:
-    """The divisors are judged by themselves, so that their error hides behind no other."""
-    return float(np.abs(difference[:2]).sum()), float(np.linalg.norm(difference[2:]))
+def _sizes(difference: np.ndarray, rows: np.ndarray) -> tuple[float, float]:
+    """The change in the log-likelihood, and the shift of its maximum by a preconditioner's `rows`.
+
+    The divisors are judged by themselves, so that their error hides behind no other.
+    """
+    return float(np.abs(difference[:2]).sum()), float(np.linalg.norm(rows @ difference[2:]))

@@ -31,6 +31,11 @@ class Nodes(NamedTuple):
         return len(self.placement.shift)
 
     @property
+    def levels(self) -> list[int]:
+        """For a graded rule, each dimension's own refinement."""
+        return [max(self.refinement - lag, -1) for lag in self.lags]
+
+    @property
     def is_sampled(self) -> bool:
         """Whether the rule is quasi-Monte Carlo, and not Gauss–Hermite's."""
         return not self.lags and self.rank > quadrature.MAX_PRODUCT_RANK
@@ -69,8 +74,7 @@ class Nodes(NamedTuple):
 
     def moved(self, dimensions: Collection[int], step: int, most: int) -> "Nodes | None":
         """A graded rule that is finer or coarser in some dimensions, if one has at most so many."""
-        old = [max(self.refinement - lag, -1) for lag in self.lags]
-        new = tuple(level + step * (j in dimensions) for j, level in enumerate(old))
+        new = tuple(level + step * (j in dimensions) for j, level in enumerate(self.levels))
         if min(new) < -1 or (rule := quadrature.graded(new)) is None or rule.size > most:
             return None
         return Nodes(max(new), self.placement, tuple(max(new) - level for level in new))

@@ -155,7 +155,7 @@ class Search:
             if check.holds or check.finer is None:
                 break
             state = self._with(state, check.finer)
-            check = self._check(state, measured.preconditioner, is_placed=True)
+            check = self._check(state, measured.preconditioner, earlier=check)
         before = state.evaluation.log_likelihood
         state = self._count(
             likelihood.maximise(state.position, state.nodes, measured.preconditioner, _STEPS)
