@@ -6,6 +6,7 @@ of subjects, so neither the number of problems nor that of subjects causes a new
 """
 
 import functools
+import math
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -101,12 +102,18 @@ def block_size(padded: int, most: int = 2**30, rows: int = 1) -> int:
 def in_blocks(array: np.ndarray, padded: int, size: int, lead: int = 1) -> np.ndarray:
     """Pad the last axis with zeros and cut it into blocks, whose axis follows the `lead` first."""
     *shape, subjects = array.shape
-    blocks = np.zeros((*shape[:lead], padded // size, *shape[lead:], size))
+    blocks = _aligned_zeros((*shape[:lead], padded // size, *shape[lead:], size))
     view, (whole, rest) = np.moveaxis(blocks, lead, -2), divmod(subjects, size)
     view[..., :whole, :] = array[..., : whole * size].reshape(*shape, whole, size)
     if rest:
         view[..., whole, :rest] = array[..., whole * size :]
     return blocks
+
+
+def _aligned_zeros(shape: tuple[int, ...]) -> np.ndarray:
+    """XLA reads an array that starts on a multiple of 64 bytes in place, and copies any other."""
+    room = np.zeros(math.prod(shape) + 8)
+    return room[-room.ctypes.data % 64 // 8 :][: len(room) - 8].reshape(shape)
 
 
 def sum_blocks(function: Callable[[Any], Any], rows: Any, blocks: Any, zero: Any) -> Any:
