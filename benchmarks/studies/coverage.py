@@ -1,7 +1,7 @@
 """Bias and coverage of the exact likelihood in continuous time, and with competing causes."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -100,6 +100,14 @@ def continuous() -> Part:
     return Part("Continuous time, with the default baseline", arms, _lines)
 
 
+def fresh_runs() -> Part:
+    """The two designs whose coverage is furthest from 95%, to tell chance from a fault."""
+    _, falling, _, late, *_ = _continuous()
+    designs = replace(falling, seed=110_000), replace(late, seed=112_000)
+    arms = [Arm(design, design.name, jc.Exact(), 3 * RUNS) for design in designs]
+    return Part("Two of those designs, in other runs", arms, _lines)
+
+
 def on_a_grid() -> Part:
     *_, design = _continuous()
     fitted = {"grid": [0, 1, 2, 3, 4], "link": "cloglog"}
@@ -130,7 +138,7 @@ def causes() -> Part:
     return Part("Competing causes", [Arm(design, design.name, jc.Exact(), RUNS)], _lines)
 
 
-PARTS = {part.__name__: part for part in (continuous, on_a_grid, causes)}
+PARTS = {part.__name__: part for part in (continuous, fresh_runs, on_a_grid, causes)}
 
 if __name__ == "__main__":
     run_parts(PARTS, __doc__)
