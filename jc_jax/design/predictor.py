@@ -217,9 +217,13 @@ def reduce_rank(
 
 
 def _span(rows: np.ndarray) -> np.ndarray:
-    """Orthonormal rows with the same span."""
+    """Orthonormal rows with the same span, each of which starts with a positive number.
+
+    LAPACK's signs depend on the processor, and quasi-Monte Carlo's error would follow them.
+    """
     _, sizes, basis = np.linalg.svd(rows, full_matrices=False)
-    return basis[sizes > _NULL]
+    basis = basis[sizes > _NULL]
+    return basis * np.array([np.sign(row[np.abs(row) > _NULL][0]) for row in basis])[:, None]
 
 
 def _split(loading: np.ndarray, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -72,3 +72,17 @@ def test_the_reduction_keeps_the_loading_in_the_fewest_dimensions(by_interval, r
     product = np.tensordot(weights, left, 1) @ np.tensordot(weights, right, 1)
     np.testing.assert_allclose(product, np.tensordot(weights[1:], loading, 1), atol=1e-12)
     assert left.shape[2] == rank == np.linalg.matrix_rank(product)
+
+
+def test_the_integrals_axes_do_not_follow_the_signs_that_lapack_chooses(monkeypatch):
+    loading, svd = np.random.default_rng(0).normal(size=(2, 3, 4)), np.linalg.svd
+    usual = reduce_rank(loading, np.zeros(2, bool))
+
+    def flipped(rows, **options):
+        left, sizes, right = svd(rows, **options)
+        sign = (-1.0) ** np.arange(len(sizes))
+        return left * sign, sizes, sign[:, None] * right
+
+    monkeypatch.setattr(np.linalg, "svd", flipped)
+    for ours, theirs in zip(reduce_rank(loading, np.zeros(2, bool)), usual, strict=True):
+        np.testing.assert_array_equal(ours, theirs)
