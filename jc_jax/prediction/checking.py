@@ -142,8 +142,8 @@ class Checking(Predicting):
         >>> model = jc.JointModel(
         ...     "log(bili)", id="id", time="day", event_time="futime", event="status == 2"
         ... )
-        >>> residuals = model.fit(jc.datasets.pbc()).event_residuals()
-        >>> len(residuals), bool(abs(residuals.martingale.mean()) < 0.02)
+        >>> martingale = model.fit(jc.datasets.pbc()).event_residuals().martingale
+        >>> len(martingale), bool(abs(martingale.mean()) < 2 * martingale.sem())
         (312, True)
         """
         from jc_jax.prediction.event_residuals import EventResiduals

@@ -36,7 +36,7 @@ def pbc_model(markers=PBC_MARKERS, **options):
 
 def simulated_model(markers=("x1", "x2", "x3"), **options):
     columns = {name: name for name in ("id", "time", "event_time", "event")}
-    return jc.JointModel(markers, **columns, **{"grid": GRID, **options})
+    return jc.JointModel(markers, **columns | {"grid": GRID} | options)
 
 
 def bind(model, visits, method="calibration", seed=0, **settings):

@@ -4,7 +4,7 @@ A link meets the gradient in a term's `derivatives` alone, and a trend or an ass
 design's matrices alone. So a few models hold them all, and each costs one compilation.
 """
 
-from dataclasses import fields, replace
+from dataclasses import fields
 
 import jax
 import numpy as np
@@ -82,10 +82,10 @@ def likelihood_of(markers, link, options=None):
     )
     visits.loc[visits.id <= 3, "x2"] = np.nan
     grid = (0, 0.5, 1, 2, 3) if markers is MODIFIED else GRID
-    model = simulated_model(markers, grid=grid, link=link, covariates="z", time_varying="switched")
-    if options:
-        baseline = {"baseline": "spline", "grid": None} if link is None else {}
-        model = replace(model, link=link, **baseline | options)
+    scale = {"grid": grid, "link": link} if link else {"grid": None, "baseline": "spline"}
+    model = simulated_model(
+        markers, covariates="z", time_varying="switched", **scale | (options or {})
+    )
     study = prepare(model, visits)
     assert ((study.exposure > 0) & (study.exposure < 1)).any()
     design = jc.Exact().design(model, study.coding, Scaling.of(study.histories))

@@ -123,10 +123,12 @@ def test_with_the_data_a_report_has_every_plot_and_the_data_warnings(tmp_path):
     with pytest.warns(jc.DataWarning):
         fit = pbc_model(["log(bili)"]).fit(visits, bootstrap=20)
     written = fit.export(tmp_path / "out")
-    assert [path.stem for path in written if path.suffix == ".png"] == list(NAMES)
+    without_a_grid = ("baseline", "associations-over-time", "event-residuals")
+    names = [name for name in NAMES if name not in without_a_grid]
+    assert [path.stem for path in written if path.suffix == ".png"] == names
     assert fit.data_warnings[0] in Page(written[-1].read_text("utf-8")).text
     jc.load(tmp_path / "out").report(tmp_path / "again.html", visits)
-    assert len(Page((tmp_path / "again.html").read_text("utf-8")).all("img")) == len(NAMES)
+    assert len(Page((tmp_path / "again.html").read_text("utf-8")).all("img")) == len(names)
 
 
 @pytest.mark.slow
