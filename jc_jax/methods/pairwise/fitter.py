@@ -143,10 +143,14 @@ class Shared:
         self._rest = [kernel.in_blocks(array, padded, size) for array in rows[1:]]
         last = ((rows.weight > 0) * np.arange(1, rows.weight.shape[1] + 1)).max(axis=1)
         self._blocks = -(-last // size)
-        member = rows.group * rows.weight[:, None]
+        # The other samples set how many empty rows follow, and a sum may round by its length.
+        spare = (0, 0), (0, 0), (0, task.most_rows - rows.weight.shape[1])
+        columns, member = (
+            np.pad(a, spare) for a in (rows.columns, rows.group * rows.weight[:, None])
+        )
         self._size = member.sum(axis=-1)
         self._moments = np.stack(
-            [(rows.columns * own[:, None]) @ rows.columns.mT for own in member.swapaxes(0, 1)], 1
+            [(columns * own[:, None]) @ columns.mT for own in member.swapaxes(0, 1)], 1
         )
         markers = len(task.random)
         self.nbytes = sum(a[0].nbytes for a in self._data) + markers * sum(
