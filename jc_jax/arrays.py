@@ -1,11 +1,12 @@
 """Arrays that may be NumPy's or JAX's, for code that must not import JAX."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Float
 
-__all__ = ["UNROLLED", "Array", "Float", "contract", "namespace"]
+__all__ = ["UNROLLED", "Array", "Float", "contract", "map_arrays", "namespace"]
 
 UNROLLED = 6
 """Up to this length a sum written out term by term is quicker than a reduction."""
@@ -21,6 +22,14 @@ else:
 def namespace(array: Array) -> Any:
     """`numpy` or `jax.numpy`, whichever this array belongs to."""
     return array.__array_namespace__()
+
+
+def map_arrays(function: Callable[[Array], Array], tree: Any) -> Any:
+    """Apply a function to each array within tuples and named tuples. None stays None."""
+    if not isinstance(tree, tuple):
+        return None if tree is None else function(tree)
+    parts = [map_arrays(function, part) for part in tree]
+    return getattr(type(tree), "_make", tuple)(parts)
 
 
 def contract(a: Array, b: Array, axis: int) -> Array:

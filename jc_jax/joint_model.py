@@ -69,6 +69,9 @@ class JointModel(Description):
     cluster : str, optional
         Each subject's centre or family. Standard errors are the sandwich's, and the bootstrap
         draws whole clusters.
+    errors : {"independent", "correlated"}
+        Whether the errors of the normal markers at one visit are correlated, as when they are
+        measured in one sample.
 
     Examples
     --------

@@ -8,6 +8,10 @@ MAX_ASSOCIATIONS = 50
 """For one marker."""
 MAX_LEVELS = 200
 """For one categorical covariate."""
+MAX_GRADES = 40
+"""For one ordinal marker."""
+MAX_COUNT = 10**8
+"""Beyond it the log-probability of a count loses the digits that a search needs."""
 MAX_EXPRESSION_LENGTH = 2000
 MAX_NESTING = 100
 MAX_MODEL_FILE_BYTES = 2**20

@@ -1,4 +1,4 @@
-"""Two functions in plain arithmetic, which a CPU evaluates for several numbers at once.
+"""Functions in plain arithmetic, which a CPU evaluates for several numbers at once.
 
 JAX 0.10 computes 64-bit `log` and `erfc` one number at a time, which doubles a fit's time.
 """
@@ -32,16 +32,29 @@ def log(x: Array) -> Array:
     """The logarithm, to within a few units in the last place. NaN unless 0 < x < ∞."""
     if x.dtype != jnp.float64:
         return jnp.log(x)
+    return _log(x, None)
+
+
+@jax.custom_jvp
+def log1p(x: Array) -> Array:
+    """log(1 + x), which keeps its digits for a tiny x."""
+    return _log(1 + x, x)
+
+
+def _log(x: Array, less_one: Array | None) -> Array:
+    """With x = 2ᵏm for an m near 1, it is k log 2 + 2 atanh[(m − 1)/(m + 1)]."""
     bits = lax.bitcast_convert_type(x, jnp.int64)
     power = (bits - _ROOT_HALF) >> _MANTISSA
     near_one = lax.bitcast_convert_type(bits - (power << _MANTISSA), jnp.float64)
-    s = (near_one - 1) / (near_one + 1)
+    excess = near_one - 1 if less_one is None else jnp.where(power == 0, less_one, near_one - 1)
+    s = excess / (near_one + 1)
     twice_atanh = s * _polynomial([2 / n for n in range(1, 21, 2)], s * s)
     # x − x is NaN for an infinite x, and 0 otherwise.
     return jnp.where(x > 0, twice_atanh + power.astype(jnp.int32) * math.log(2) + (x - x), jnp.nan)
 
 
 log.defjvps(lambda tangent, _, x: tangent / x)
+log1p.defjvps(lambda tangent, _, x: tangent / (1 + x))
 
 
 @functools.cache
@@ -60,3 +73,25 @@ def scaled_tail(x: Array) -> Array:
     """Φ(−x)·exp(x²/2) for x ≥ 0, to about 13 digits, by a polynomial in (x − c)/(x + c)."""
     shifted = x + _CENTRE
     return _polynomial(_tail_coefficients(), (x - _CENTRE) / shifted) / shifted
+
+
+def log_ndtr_and_slope(z: Array) -> tuple[Array, Array]:
+    """log Φ(z) and its derivative, Mills's ratio φ(z)/Φ(z)."""
+    unlikely, half_square = z < 0, 0.5 * z * z
+    tail, bell = scaled_tail(jnp.where(unlikely, -z, z)), jnp.exp(-half_square)
+    # Below zero the factor `bell` is kept out of Φ(z), which therefore never underflows.
+    part = jnp.where(unlikely, tail, 1 - tail * bell)
+    mills = jnp.where(unlikely, 1.0, bell) / (math.sqrt(2 * math.pi) * part)
+    return log(part) - jnp.where(unlikely, half_square, 0.0), mills
+
+
+@jax.custom_jvp
+def log_ndtr(z: Array) -> Array:
+    """log Φ(z)"""
+    return log_ndtr_and_slope(z)[0]
+
+
+@log_ndtr.defjvp
+def _log_ndtr_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    value, slope = log_ndtr_and_slope(*primals)
+    return value, slope * tangents[0]

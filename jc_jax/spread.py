@@ -8,6 +8,8 @@ import numpy as np
 from jaxtyping import Float
 
 _POSITIVE = ("var_intercept", "var_slope", "var_curve", "residual_sd")
+_POSITIVE += ("residual_scale", "residual_df", "size", "threshold")
+CORRELATIONS = ("correlation", "error_correlation")
 _ONE_SD = NormalDist().cdf(-1.0)
 
 
@@ -74,7 +76,7 @@ def wald_spread(
     kind = np.array(parameters)
     with np.errstate(all="ignore"):
         limits = np.select(
-            [np.isinf(estimate), np.isin(kind, _POSITIVE), kind == "correlation"],
+            [np.isinf(estimate), np.isin(kind, _POSITIVE), np.isin(kind, CORRELATIONS)],
             [
                 np.array([[-np.inf], [np.inf]]),
                 np.exp(np.log(estimate) + reach / estimate),

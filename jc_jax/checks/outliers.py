@@ -78,6 +78,7 @@ def find_outliers(paths: PathDesign, histories: Histories) -> list[Outlier]:
     found = [
         Outlier(p, *far)
         for p, series in enumerate(histories.measurements)
+        if paths.markers[p].family == 'normal'
         for far in _screen(series, paths.basis(p, series.time)[:, paths.present[p]].T, limit)
     ]
     return sorted(found, key=lambda outlier: -outlier.distance)
@@ -88,8 +89,7 @@ def without(histories: Histories, outliers: list[Outlier]) -> Histories:
     kept = []
     for p, series in enumerate(histories.measurements):
         rows = [outlier.position for outlier in outliers if outlier.marker == p]
-        columns = series.subject, series.time, series.value
-        kept.append(Measurements(*(np.delete(column, rows) for column in columns)))
+        kept.append(series.take(np.delete(np.arange(len(series.value)), rows)))
     return replace(histories, measurements=tuple(kept))
 
 

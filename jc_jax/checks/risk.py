@@ -17,6 +17,7 @@ from jc_jax.data.study import Study
 from jc_jax.design import Design
 from jc_jax.design.predictor import Cohort
 from jc_jax.design.timeline import hazard_start
+from jc_jax.design.working import matched
 from jc_jax.links import competing
 from jc_jax.methods.base import Estimate, Method, generator
 from jc_jax.model.causes import about
@@ -151,8 +152,9 @@ def predicted_risks(design: Design, study: Study, estimate: Estimate) -> list[Pr
     if hazard.basis is not None:
         grid = np.r_[grid[0], event_quantiles(study, _SLICES)]
     middle, curves, exposures = (grid[:-1] + grid[1:])[:, None] / 2, [], []
+    at = design.to_standard(estimate.parameters)
     for part in map(study.take, blocks(design, who)):
-        first = Known.cut(part.histories, grid, part.entry).histories
+        first = matched(design, Known.cut(part.histories, grid, part.entry).histories, at)
         time = None if hazard.basis is None else np.repeat(middle, len(part.event), axis=1)
         mean, root = Sample(design, estimate.parameters, Cohort.of(design, first, time)).predictor()
         exposure = part.exposure

@@ -8,8 +8,10 @@ from jaxtyping import Float
 
 from jc_jax.data.study import Study
 from jc_jax.design import Design
-from jc_jax.design.parameters import Mixed, Parameters
+from jc_jax.design.effects import effects_given
+from jc_jax.design.parameters import Parameters
 from jc_jax.design.predictor import Cohort, Predictor, regressors
+from jc_jax.design.summaries import shifted
 from jc_jax.design.timeline import observe_from
 from jc_jax.terms.base import Outcomes
 
@@ -24,13 +26,6 @@ _UNROUNDED = np.array([1e-9, 1 - 1e-9])
 """Between these hazards, h(1 − h) keeps enough digits to be divided by."""
 
 
-class Effects(NamedTuple):
-    """The random effects given the measurements: γ = mean + root z, for a standard normal z."""
-
-    mean: Float[np.ndarray, "terms subjects"]
-    root: Float[np.ndarray, "subjects terms terms"]
-
-
 class Sample:
     """Some subjects under a fitted model, on the standard scale of `HazardDesign`."""
 
@@ -38,7 +33,8 @@ class Sample:
         self.design, self._cohort, standard = design, cohort, design.to_standard(parameters)
         self.theta, self._markers = standard.hazard, standard.markers
         if self._markers is not None:
-            self._effects = _condition(self._markers, cohort)
+            data = shifted(cohort.data, cohort.shifts, cohort.measuring(design), standard.term)
+            self._effects = effects_given(self._markers, data, cohort.columns)
 
     def rows(self, seen: Outcomes) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """For each row, the mean regressors r, and the score and information of η = θ·r.
@@ -75,29 +71,6 @@ class Sample:
             return linear.offset.T, np.zeros((*linear.offset.T.shape, 0))
         left, right = (np.moveaxis(side, -1, 0) for side in (linear.left, linear.right))
         return linear.given(self._effects.mean).T, left @ (right @ self._effects.root)
-
-
-def _condition(markers: Mixed, cohort: Cohort) -> Effects:
-    """With Σ = LL' and the precision P = B'B / σ² of a subject's measurements x,
-
-        Var(γ | x) = L (I + L'PL)⁻¹ L',    E(γ | x) = Var(γ | x) B'(x − B path) / σ²,
-
-    which holds for a singular Σ too. `numerics.conditioning` would have to be compiled first, and
-    that takes several times as long as a whole fit.
-    """
-    data, path = cohort.data, markers.path @ cohort.columns
-    count, width = data.projection.shape[:2]
-    noise_sd = np.sqrt(markers.residual_variance)[:, None, None, None]
-    basis = np.moveaxis(data.root / noise_sd, -1, 0)
-    residual = np.moveaxis(data.projection[:, :, None] / noise_sd, -1, 0)
-    residual = residual - basis @ path.T.reshape(-1, count, width, 1)
-    variances, axes = np.linalg.eigh(markers.covariance)
-    factor = axes * np.sqrt(variances.clip(0)) @ axes.T
-    seen = (basis @ factor.reshape(count, width, -1)).reshape(-1, *factor.shape)
-    inverse = np.linalg.inv(np.linalg.cholesky(np.eye(len(factor)) + seen.mT @ seen))
-    root = factor @ inverse.mT
-    mean = root @ (inverse @ (seen.mT @ residual.reshape(len(seen), -1, 1)))
-    return Effects(mean[..., 0].T, root)
 
 
 def is_finite(parameters: Parameters) -> bool:

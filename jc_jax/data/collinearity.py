@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from jc_jax.data.dates import SERIAL_ADVICE, looks_like_serials
-from jc_jax.data.study import Covariate, Histories
+from jc_jax.data.study import Coding, Covariate, Histories
 from jc_jax.data.visits import Visits
 from jc_jax.errors import DataError
 from jc_jax.model.marker import Marker
@@ -52,6 +52,11 @@ def check_markers(markers: Sequence[Marker], visits: Visits, histories: Historie
             raise DataError(
                 f"{title} is constant: every value used is {series.value[0]:g}. "
                 "Take it out of the model."
+            )
+        if series.side is not None and series.side.all():
+            raise DataError(
+                f"{title} has no measured value: each lies beyond a limit. Check below and above, "
+                "or fit which side it lies on with family='binary'."
             )
         again = series.subject[1:] == series.subject[:-1]
         if not again.any():
@@ -163,3 +168,18 @@ def check_marker_covariates(
             chosen, columns = select(covariates, histories.covariates, wanted)
             where = f"the model of {quote(marker.expression)}"
             check_covariates(chosen, columns.compress(measured, axis=1), where)
+
+
+def check_visit_covariates(markers: Sequence[Marker], coding: Coding, histories: Histories) -> None:
+    """Check them beside the rest of each marker's mean: its trend and its other covariates."""
+    for p, (marker, series) in enumerate(zip(markers, histories.measurements, strict=True)):
+        if series.covariates is None:
+            continue
+        chosen, columns = select(coding.covariates, histories.covariates, marker.covariates)
+        trend = marker.path.basis(series.time, (coding.grid[0], coding.grid[-1])).T[1:]
+        terms = [Covariate("time"), *map(Covariate, marker.path.terms[2:])]
+        check_covariates(
+            [*coding.of_marker(p).covariates, *chosen, *terms],
+            np.vstack([series.covariates, columns[:, series.subject], trend]),
+            f"the model of {quote(marker.expression)}",
+        )

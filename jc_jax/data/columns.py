@@ -17,6 +17,9 @@ MISSING = frozenset(
 
 _NUMBER = r"(?i)[-+]?(?:(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[-+]?[0-9]+)?|inf|infinity)"
 
+LIMIT_SIGN = "(?:[<>]=?|[≤≥]) *"
+"""What stands before a limit of detection."""
+
 _ODD_SPACES = "[\u00a0\u2000-\u200a\u202f\u205f\u3000]"
 _INVISIBLE = "[\u00ad\u200b\u200e\u200f\u2060\ufeff]"
 
@@ -30,13 +33,15 @@ class Numbers:
 
     values: Float[np.ndarray, " rows"]
     kind: Kind = "number"
+    side: Float[np.ndarray, " rows"] | None = None
+    """−1 or 1 where the value is a limit, and the truth lies below or above it; else 0."""
 
     @property
     def missing(self) -> np.ndarray:
         return np.isnan(self.values)
 
     def take(self, rows: np.ndarray) -> "Numbers":
-        return replace(self, values=self.values[rows])
+        return Numbers(self.values[rows], self.kind, None if self.side is None else self.side[rows])
 
 
 @dataclass(frozen=True)
@@ -47,6 +52,8 @@ class Labels:
     levels: pd.Index
     categorical: bool = False
     """The user declared it a category, and `levels` stand in the order they chose."""
+    ordered: bool = False
+    """They declared too that the levels rise in that order."""
 
     @property
     def missing(self) -> np.ndarray:
@@ -93,6 +100,14 @@ def level_numbers(levels: pd.Index) -> np.ndarray:
         valid = np.asarray(text.str.fullmatch(_NUMBER), dtype=bool)
         numbers[valid] = text[valid].to_numpy(dtype=object).astype(float)
     return numbers
+
+
+def level_limits(levels: pd.Index) -> tuple[np.ndarray, np.ndarray]:
+    """`level_numbers`, with a level such as "<0.5" as its limit; and `Numbers.side` for each."""
+    if not len(levels):
+        return np.zeros(0), np.zeros(0)
+    side = np.asarray(levels.str.match("[>≥]"), float) - np.asarray(levels.str.match("[<≤]"), float)
+    return level_numbers(levels.str.replace(f"^{LIMIT_SIGN}", "", regex=True)), side
 
 
 def to_labels(column: Column) -> Labels:
@@ -164,7 +179,8 @@ def read_column(series: pd.Series) -> Column:
         codes, categories = series.cat.codes.to_numpy(dtype=np.intp), series.cat.categories
         if categories.dtype.kind in "bMm" or categories.inferred_type == "boolean":
             return _spread_numbers(codes, categories)
-        return tidy_labels(codes, categories, categorical=True)
+        labels = tidy_labels(codes, categories, categorical=True)
+        return replace(labels, ordered=bool(series.cat.ordered))
     if series.dtype.kind in "biufMm":
         return _read_numbers(series)
     if series.dtype == object:

@@ -40,6 +40,24 @@ def constant_covariates(
     return tuple(covariates), np.concatenate(columns)
 
 
+def visit_covariates(
+    records: Records, texts: Sequence[str], known: Known, used: np.ndarray
+) -> tuple[tuple[Covariate, ...], Float[np.ndarray, "columns visits"]]:
+    """Code a marker's covariates on the visits that the mask `used` picks, which have its value."""
+    covariates, columns = [], [np.empty((0, len(used)))]
+    for text in texts:
+        expression = records.by_visit(text, "visit covariate")
+        covariate, values = _code(expression, text, known, used, records.notes)
+        if (missing := used & np.isnan(values)).any():
+            raise DataError(
+                f"{expression.title} is missing for {records.name_rows(missing)}, where its marker "
+                "has a value. Fill it in, or leave the marker empty there."
+            )
+        covariates.append(covariate)
+        columns.append(_indicators(covariate, values))
+    return tuple(covariates), np.concatenate(columns)
+
+
 def strata_columns(
     records: Records, text: str, known: Known, kept: np.ndarray
 ) -> tuple[Covariate, Float[np.ndarray, "columns subjects"]]:
@@ -215,7 +233,7 @@ def _code(
     if covariate.levels is None:
         return covariate, expression.numbers().values
     labels = to_labels(column)
-    positions = labels.spread(_positions(labels.levels, covariate.levels))
+    positions = labels.spread(level_positions(labels.levels, covariate.levels))
     if (unseen := used & (positions < 0)).any():
         raise DataError(
             f"{expression.title} has the level {listing(labels.take(unseen).used().levels)} for "
@@ -277,7 +295,7 @@ def _plain(level: str) -> str:
     return " ".join(level.casefold().split()).removesuffix(".0")
 
 
-def _positions(found: pd.Index, levels: tuple[str, ...]) -> np.ndarray:
+def level_positions(found: pd.Index, levels: tuple[str, ...]) -> np.ndarray:
     """Where each label stands among the levels, or −1. A number matches however it is written."""
     # A stored fit may have a level with a no-break space, and even its plain twin.
     known = one_spelling(pd.Index(levels, dtype=object))

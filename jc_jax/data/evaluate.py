@@ -1,7 +1,7 @@
 """The value of a checked expression on a table's columns."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import NoReturn
 
@@ -14,10 +14,12 @@ from jc_jax.data.columns import (
     Labels,
     Numbers,
     label,
+    level_limits,
     level_numbers,
     plain_spaces,
     to_labels,
 )
+from jc_jax.data.censored import side_of
 from jc_jax.data.dates import ORDERS, SERIAL_ADVICE, level_days, looks_like_date, looks_like_serials
 from jc_jax.errors import DataError
 from jc_jax.model.expression import COMPARISONS, Name, Node, Number, Operation, Text, names
@@ -57,7 +59,7 @@ _DATE_RULES: dict[tuple[str, bool, bool], Kind] = {
 }
 """What an operator gives, by whether each operand is a date. All else on dates is refused."""
 _TRUE_FALSE = {"true": 1.0, "false": 0.0}
-_TRUTHS = {
+TRUTHS = {
     **dict.fromkeys(["true", "t", "yes", "y", "1", "1.0"], 1.0),
     **dict.fromkeys(["false", "f", "no", "n", "0", "0.0"], 0.0),
 }
@@ -87,6 +89,12 @@ class Expression:
     """Names the rows or subjects that a mask picks."""
     absent: list[str] = field(default_factory=list)
     """Filled with the text that the expression looked for and no row has."""
+    takes_limits: bool = False
+    """Whether a cell such as "<0.5" is a number with a `side`."""
+
+    def with_limits(self) -> "Expression":
+        """The same, for a marker."""
+        return replace(self, takes_limits=True)
 
     def value(self) -> Column:
         """The result, with any text still text."""
@@ -152,7 +160,9 @@ class Expression:
         return column
 
     def _from_text(self, column: Labels, node: Node) -> Numbers:
-        numbers = level_numbers(column.levels)
+        numbers, side = level_numbers(column.levels), None
+        if self.takes_limits and np.isnan(numbers).any():
+            numbers, side = level_limits(column.levels)
         unread = np.isnan(numbers)
         if unread.size and unread.all():
             if column.levels.str.lower().isin(_TRUE_FALSE).all():
@@ -163,14 +173,18 @@ class Expression:
             text = column.levels[unread]
             if looks_like_serials(numbers) and all(map(looks_like_date, text[:20])):
                 remedy = f"The column mixes dates and numbers. {SERIAL_ADVICE}"
-            elif text.str.fullmatch(r"[-+]?[0-9.]+,[0-9.,]+").any():
+            elif text.str.fullmatch(r"[<>=≤≥ ]*[-+]?[0-9.]+,[0-9.,]+").any():
                 remedy = "Write numbers with a decimal point and no commas."
             elif text.str.match(r"[<>≤≥]").any():
-                remedy = "Replace values beyond a detection limit by numbers, or leave them empty."
+                remedy = (
+                    "Write the limit as a number, as in <0.5."
+                    if self.takes_limits
+                    else "Only a marker may lie beyond a detection limit. Give numbers."
+                )
             else:
                 remedy = "Correct those values, or leave them empty."
             self._refuse(column, unread, node, "a number", remedy)
-        return Numbers(column.spread(numbers))
+        return Numbers(column.spread(numbers), side=None if side is None else column.spread(side, 0))
 
     def _from_dates(self, column: Labels, node: Node, order: str | None) -> Numbers:
         days = level_days(column.levels, self._about(node).replace("The", "the", 1), order)
@@ -197,7 +211,7 @@ class Expression:
                 return column.values
             column = to_labels(column)
         column = column.used()
-        truths = np.array([_TRUTHS.get(level.lower(), np.nan) for level in column.levels])
+        truths = np.array([TRUTHS.get(level.lower(), np.nan) for level in column.levels])
         if np.isnan(truths).any():
             raise DataError(
                 f"{self._about(node)} must be 0/1, true/false or yes/no, but it has the values "
@@ -229,7 +243,17 @@ class Expression:
         if (a.kind == "date") != (b.kind == "date") and not missing.all():
             remedy = _serial_advice([a, b]) or "Put a date in quotes: '2020-03-14'."
             raise DataError(f"{self.title} compares a date with a number. {remedy}")
-        return np.where(missing, np.nan, _COMPARE[operator](a.values, b.values))
+        compare = _COMPARE[operator]
+        if a.side is None and b.side is None:
+            return np.where(missing, np.nan, compare(a.values, b.values))
+        # The answer must be the same just beyond each limit and far beyond it.
+        answers = [np.sign(x - y) for x in _reach(a) for y in _reach(b)]
+        if (open := ~missing & np.any(answers != answers[0], axis=0)).any():
+            raise DataError(
+                f"{self.title} cannot be decided for {self.place(open)}, whose value is known only "
+                "to lie beyond a limit. Compare with a number inside the range that is measured."
+            )
+        return np.where(missing, np.nan, compare(answers[0], 0))
 
     def _same_text(self, first: Labels, second: Labels, right: Node) -> np.ndarray:
         if not names(right) and len(second.levels):
@@ -277,7 +301,14 @@ class Expression:
         if bad.any():
             cause, remedy = _undefined(node.operator)
             raise DataError(f"{self._about(node)} {cause} for {self.place(bad)}. {remedy}")
-        return Numbers(values, self._kind(node.operator, operands))
+        side = side_of(node.operator, operands)
+        if side is not None and (lost := np.isnan(side) & ~np.isnan(values)).any():
+            raise DataError(
+                f"{self.title} does not rise or fall steadily with a value beyond a limit, for "
+                f"{self.place(lost)}. Use a transform that does, such as log, or compute the "
+                "marker as a column and say with below or above which rows are limits."
+            )
+        return Numbers(values, self._kind(node.operator, operands), side)
 
     def _kind(self, operator: str, operands: list[Numbers]) -> Kind:
         kinds = [operand.kind for operand in operands]
@@ -293,6 +324,14 @@ class Expression:
             "Subtract another date first, which gives days, or give the model an origin and a unit."
         )
         raise DataError(f"{self.title} applies {operator} to a date. {remedy}")
+
+
+def _reach(numbers: Numbers) -> list[np.ndarray]:
+    """The nearest and a farthest value that each may be."""
+    if numbers.side is None:
+        return [numbers.values]
+    far = numbers.values + 1e300 * numbers.side
+    return [np.nextafter(numbers.values, far), far]
 
 
 def _serial_advice(operands: list[Numbers]) -> str:

@@ -40,6 +40,7 @@ def _fingerprint(study: Study) -> str:
     arrays += [] if study.cluster is None else [study.cluster]
     for series in histories.measurements:
         arrays += [np.bincount(series.subject, minlength=len(event)), series.time, series.value]
+        arrays += series.further
     digest = hashlib.sha256()
     for array in arrays:
         digest.update(repr(array.shape).encode())
@@ -70,17 +71,18 @@ def _is_sorted(subject: np.ndarray, time: np.ndarray) -> bool:
     return bool((later | (same & (time[1:] >= time[:-1]))).all())
 
 
-def measurements(subject: np.ndarray, time: np.ndarray, value: np.ndarray) -> Measurements:
+def measurements(every: Measurements) -> Measurements:
     """Keep the rows that have a value, from rows sorted by subject and time."""
-    if (missing := np.isnan(value)).any():
-        rows = np.flatnonzero(~missing)
-        subject, time, value = subject.take(rows), time.take(rows), value.take(rows)
+    if (missing := np.isnan(every.value)).any():
+        every = every.take(np.flatnonzero(~missing))
+    subject, time = every.subject, every.time
     repeats = (subject[1:] == subject[:-1]) & (time[1:] == time[:-1])
-    if repeats.any():
-        tied = np.flatnonzero(np.append(repeats, False) | np.append(False, repeats))
-        value = value.copy()
-        value[tied] = value[tied][np.lexsort((value[tied], time[tied], subject[tied]))]
-    return Measurements(subject, time, value)
+    if not repeats.any():
+        return every
+    rows, tied = np.arange(len(time)), np.append(repeats, False) | np.append(False, repeats)
+    keys = *every.further, every.value, time, subject
+    rows[tied] = rows[tied][np.lexsort([key[tied] for key in keys])]
+    return every.take(rows)
 
 
 class _Ranking:

@@ -26,12 +26,12 @@ from jc_jax.data.outcomes import FollowUp, read_entry, read_follow_up
 from jc_jax.data.records import Records
 from jc_jax.data.selection import count_usage, exposure_of, settle_grid, trim
 from jc_jax.data.separation import separation_notes
-from jc_jax.data.study import Coding, Covariate, Histories, Study
+from jc_jax.data.study import Coding, Covariate, Histories, Measurements, Study
 from jc_jax.data.times import Clock
 from jc_jax.data.visits import Visits
 from jc_jax.errors import DataError, DataWarning, warn
 from jc_jax.model.causes import about
-from jc_jax.model.description import Description
+from jc_jax.model.description import Description, refuse_correlated_limits
 from jc_jax.model.marker import Marker
 from jc_jax.model.options import is_time
 from jc_jax.text import quote
@@ -93,10 +93,10 @@ def checked_study(model: Description, records: Records, coding: Coding | None = 
         return None if array is None else array.compress(kept, axis=-1)
 
     given, risk = FollowUp(*map(own, given)), Risk(*map(own, risk))
-    ids, series = np.asarray(records.ids[kept]), visits.series(kept)
+    ids, series = np.asarray(records.ids[kept]), _series(model, visits, kept, coding)
     histories = Histories(ids, series, columns, own(paths), own(changed_at), given.entry)
     study = Study(
-        coding or Coding(grid, constant, varying),
+        coding or Coding(grid, constant, varying, markers=visits.codings),
         histories,
         given.event_time,
         given.event,
@@ -110,6 +110,15 @@ def checked_study(model: Description, records: Records, coding: Coding | None = 
         cause=given.cause,
     )
     return study if coding else _fittable(model, visits, study)
+
+
+def _series(
+    model: Description, visits: Visits, kept: np.ndarray | None, coding: Coding | None
+) -> tuple[Measurements, ...]:
+    series = visits.series(kept, coding, paired=bool(model.correlated))
+    censored = [model.markers[p] for p in model.correlated if series[p].side is not None]
+    refuse_correlated_limits(censored)
+    return series
 
 
 def read_constant(
@@ -142,7 +151,7 @@ def prepare_histories(
     last = np.inf if model.grid is None else grid[-1]
     early = ~(time > np.minimum(landmarks, last)[records.subject] + slack)
     known = records.only(early)
-    series = Visits(known, model.markers, time[early]).series()
+    series = _series(model, Visits(known, model.markers, time[early]), None, coding)
 
     # A constant covariate is a fact from entry, so later rows serve for a subject with no other.
     seen = np.bincount(known.subject, minlength=len(records.ids)) > 0
@@ -227,9 +236,11 @@ def _fittable(model: Description, visits: Visits, study: Study) -> Study:
         coding = replace(coding, cause_knots=knots, cause_deciles=deciles)
     study = replace(study, coding=coding)
     collinearity.check_marker_covariates(model.markers, coding.covariates, histories)
+    collinearity.check_visit_covariates(model.markers, coding, histories)
     visits.records.notes += [
         *suspects.missing_code_notes(visits.records),
         *suspects.two_value_notes(model.markers, histories),
+        *suspects.measurement_notes(model, study),
         *suspects.outcome_notes(model, visits.records, study),
         *follow_up.unit_notes(model, study),
         *follow_up.entry_notes(model, visits, study),

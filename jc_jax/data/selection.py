@@ -129,6 +129,8 @@ def count_usage(
         Omission("person-periods", CENSORED_INSIDE, dropped),
     )
     windows = 0 if given.event_after is None else (given.event_after < given.event_time).sum()
+    sides = [np.zeros(0) if own.side is None else own.side for own in histories.measurements]
+    beyond = [(int((side < 0).sum()), int((side > 0).sum())) for side in sides]
     return Usage(
         subjects=len(histories.ids),
         visits=int(visits.used.sum()),
@@ -146,4 +148,5 @@ def count_usage(
             tuple((risk.failed & (given.cause == c)).sum(axis=1).tolist())
             for c in range(len(model.causes) * model.competes)
         ),
+        beyond_limits=tuple(beyond) if np.any(beyond) else (),
     )

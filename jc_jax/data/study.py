@@ -2,10 +2,12 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
+
+from jc_jax.arrays import map_arrays
 
 CENSORED_INSIDE = "censored inside the interval"
 
@@ -27,6 +29,31 @@ class Covariate:
 
 
 @dataclass(frozen=True)
+class MarkerCoding:
+    """What the fitted data settled about one marker's measurements."""
+
+    levels: tuple[str, ...] | None = None
+    """Of a binary or an ordinal marker, from the lowest."""
+    covariates: tuple[Covariate, ...] = ()
+    """Its `visit_covariates`."""
+
+    @property
+    def terms(self) -> list[str]:
+        """The name of each of the covariates' columns."""
+        return [term for covariate in self.covariates for term in covariate.terms]
+
+
+def scores_of(levels: tuple[str, ...]) -> np.ndarray:
+    """The number that stands for each level: its own if all are rising numbers, else 0, 1, ..."""
+    try:
+        numbers = np.array([float(level) for level in levels])
+    except ValueError:
+        numbers = np.full(len(levels), np.nan)
+    rises = np.isfinite(numbers).all() and (np.diff(numbers) > 0).all()
+    return numbers if rises else np.arange(len(levels), dtype=float)
+
+
+@dataclass(frozen=True)
 class Coding:
     """What the fitted data settled that the model left open. New data are read with it."""
 
@@ -43,12 +70,25 @@ class Coding:
     cause_knots: tuple[tuple[float, ...], ...] = ()
     """With competing causes, the `knots` of each, as `cause_deciles` are their `deciles`."""
     cause_deciles: tuple[tuple[float, ...], ...] = ()
+    markers: tuple[MarkerCoding, ...] = ()
+    """Empty if no marker has levels or visit covariates."""
+
+    def of_marker(self, marker: int) -> MarkerCoding:
+        """That of the marker at a position."""
+        return self.markers[marker] if self.markers else MarkerCoding()
 
     def of_cause(self, cause: int) -> "Coding":
         """With the knots of one cause's events."""
         if not self.cause_knots:
             return self
         return replace(self, knots=self.cause_knots[cause], deciles=self.cause_deciles[cause])
+
+
+class Working(NamedTuple):
+    """Normal values that stand in for others. See `design.working`."""
+
+    value: Float[np.ndarray, " values"]
+    weight: Float[np.ndarray, " values"]
 
 
 @dataclass(frozen=True)
@@ -58,6 +98,25 @@ class Measurements:
     subject: Int[np.ndarray, " values"]
     time: Float[np.ndarray, " values"]
     value: Float[np.ndarray, " values"]
+    """For a category, the score of its level."""
+    side: Float[np.ndarray, " values"] | None = None
+    """If any is censored: −1 or 1 where the measurement lies below or above `value`, else 0."""
+    covariates: Float[np.ndarray, "columns values"] | None = None
+    """The columns of `MarkerCoding.covariates`."""
+    repeat: Int[np.ndarray, " values"] | None = None
+    """With correlated errors, how many rows of the subject at the same time come before."""
+    working: Working | None = None
+
+    def take(self, rows: np.ndarray, subject: np.ndarray | None = None) -> "Measurements":
+        """Some of the values, which may be given to other subjects."""
+        taken = map_arrays(lambda array: array[..., rows], tuple(vars(self).values()))
+        return Measurements(taken[0] if subject is None else subject, *taken[1:])
+
+    @property
+    def further(self) -> list[np.ndarray]:
+        """What the table says of each value besides its time and size."""
+        columns = () if self.covariates is None else self.covariates
+        return [own for own in (self.side, *columns) if own is not None]
 
 
 @dataclass(frozen=True)
@@ -85,7 +144,7 @@ class Histories:
             subject = np.repeat(np.arange(len(subjects)), own)
             shift = (np.cumsum(size) - size)[subjects] - (np.cumsum(own) - own)
             rows = shift[subject] + np.arange(len(subject))
-            moved.append(Measurements(subject, series.time[rows], series.value[rows]))
+            moved.append(series.take(rows, subject))
         rest = self.covariates, self.time_varying, self.changed_at, self.entry
         taken: list[Any] = [None if own is None else own.take(subjects, axis=-1) for own in rest]
         return Histories(self.ids[subjects], tuple(moved), *taken)
@@ -123,6 +182,8 @@ class Usage:
     clusters: int | None = None
     cause_events: tuple[tuple[int, ...], ...] = ()
     """With competing causes, the `interval_events` of each."""
+    beyond_limits: tuple[tuple[int, int], ...] = ()
+    """For each marker, the values below a limit and those above one. Empty if there is none."""
 
 
 @dataclass(frozen=True)

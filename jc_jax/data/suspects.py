@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from itertools import combinations
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from jc_jax.data.columns import Numbers
 from jc_jax.data.evaluate import Expression
 from jc_jax.data.records import Records
 from jc_jax.data.study import Histories, Study
+from jc_jax.errors import DataError
 from jc_jax.model.description import Description
 from jc_jax.model.expression import Name, names, parse
 from jc_jax.model.marker import Marker
@@ -20,6 +22,8 @@ _SAME = 0.9999
 """The correlation at which a column is another under a new name, whatever its unit and rounding."""
 _FEWEST_SUBJECTS = 20
 """Among fewer, a covariate can match the events by chance."""
+_FAR_ZERO = 10.0
+"""SDs between a visit covariate's mean and zero, as for a calendar year."""
 
 
 def missing_code_notes(records: Records) -> list[str]:
@@ -55,9 +59,41 @@ def two_value_notes(markers: Sequence[Marker], histories: Histories) -> list[str
     """Warn of a yes/no finding entered as a marker."""
     return [
         f"The marker {quote(marker.expression)} has only two values, but is fitted as a smooth "
-        "path with normal errors. Enter a yes/no finding as a time_varying covariate."
+        "path with normal errors. For a yes/no finding use family='binary', or enter it as a "
+        "time_varying covariate."
         for marker, series in zip(markers, histories.measurements, strict=True)
-        if ((series.value == series.value.min()) | (series.value == series.value.max())).all()
+        if marker.distribution.noise
+        and ((series.value == series.value.min()) | (series.value == series.value.max())).all()
+    ]
+
+
+def measurement_notes(model: Description, study: Study) -> list[str]:
+    """Warn of a visit covariate whose zero is far away, and of errors that cannot be paired."""
+    series, notes = study.histories.measurements, []
+    for p, marker in enumerate(model.markers):
+        columns = () if series[p].covariates is None else series[p].covariates
+        notes += [
+            f"The true path of {quote(marker.expression)} is that measured where {quote(term)} is "
+            f"0, which lies far from its values. Subtract a usual value, as in "
+            f"'{term} - {values.mean():.4g}'."
+            for term, values in zip(study.coding.of_marker(p).terms, columns, strict=True)
+            if abs(values.mean()) > _FAR_ZERO * values.std()
+        ]
+    if not model.correlated:
+        return notes
+    visits = {p: series[p].subject + 1j * series[p].time for p in model.correlated}
+    pairs = list(combinations(model.correlated, 2))
+    apart = [(p, q) for p, q in pairs if not np.isin(visits[p], visits[q]).any()]
+    if apart == pairs:
+        raise DataError(
+            "errors='correlated' joins the errors of markers at one visit, but no visit has two "
+            "normal markers. Leave it out, or give such values the same time."
+        )
+    names = [quote(marker.expression) for marker in model.markers]
+    return notes + [
+        f"{names[p]} and {names[q]} are never measured at one visit, so the data say nothing of "
+        "the correlation of their errors."
+        for p, q in apart[:5]
     ]
 
 

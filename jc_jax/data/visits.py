@@ -5,9 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from jc_jax.arrays import map_arrays
+from jc_jax.data.covariates import visit_covariates
 from jc_jax.data.ordering import by_subject_and_time, measurements
+from jc_jax.data.readings import read_marker, settled
 from jc_jax.data.records import Records
-from jc_jax.data.study import Measurements, Omission
+from jc_jax.data.study import Coding, MarkerCoding, Measurements, Omission
 from jc_jax.model.marker import Marker
 
 
@@ -15,8 +18,11 @@ class Visits:
     """Every row's time and marker values, with a mask of the rows still in use."""
 
     def __init__(self, records: Records, markers: Sequence[Marker], time: np.ndarray) -> None:
-        self.records, self.time = records, time
-        self.values = [records.by_visit(m.expression, "marker").numbers().values for m in markers]
+        self.records, self.time, self._markers = records, time, markers
+        self._readings = [read_marker(records, marker) for marker in markers]
+        self.values = [reading.values for reading in self._readings]
+        self.codings: tuple[MarkerCoding, ...] = ()
+        """`Coding.markers`, once there is a `series`."""
         self.used = np.ones(len(time), dtype=bool)
         self.left_out: list[Omission] = []
         empty = np.ones(len(time), dtype=bool)
@@ -37,16 +43,43 @@ class Visits:
             self.left_out.append(Omission("visits", reason, int(dropped.sum())))
         return dropped
 
-    def series(self, kept: np.ndarray | None = None) -> tuple[Measurements, ...]:
-        """Each marker's measurements, with subjects numbered among those `kept`."""
+    def series(
+        self, kept: np.ndarray | None = None, known: Coding | None = None, paired: bool = False
+    ) -> tuple[Measurements, ...]:
+        """Each marker's measurements, with subjects numbered among those `kept`.
+
+        `paired` keeps track of which values share a row, where a subject has several at one time.
+        """
         rows = np.flatnonzero(self.used)
         rows = rows[by_subject_and_time(self.records.subject[rows], self.time[rows])]
         subject, time = self.records.subject[rows], self.time[rows] + 0.0
         self._note_repeats(rows, subject, time)
         if kept is not None and not kept.all():
             subject = (np.cumsum(kept) - 1)[subject]
+        found, codings = [], []
+        for p, marker in enumerate(self._markers):
+            given = None if known is None else known.of_marker(p)
+            reading, levels = settled(self._readings[p], marker, self.used, given and given.levels)
+            self.values[p], covariates, columns = reading.values, (), None
+            if marker.visit_covariates:
+                measured = self.used & ~np.isnan(reading.values)
+                covariates, columns = visit_covariates(
+                    self.records, marker.visit_covariates, given and given.covariates, measured
+                )
+            codings.append(MarkerCoding(levels, covariates))
+            found.append((reading.values, reading.side, columns))
+        self.codings = tuple(codings) if set(codings) != {MarkerCoding()} else ()
+        repeat = self._repeats(rows, subject, time) if paired else None
         # Adding zero turns −0 into 0, which would otherwise change the fingerprint.
-        return tuple(measurements(subject, time, values[rows] + 0.0) for values in self.values)
+        parts = map_arrays(lambda array: array[..., rows] + 0.0, tuple(found))
+        return tuple(measurements(Measurements(subject, time, *own, repeat)) for own in parts)
+
+    def _repeats(self, rows: np.ndarray, subject: np.ndarray, time: np.ndarray) -> np.ndarray:
+        """`Measurements.repeat`, in an order that the values alone decide."""
+        order = np.lexsort([*(values[rows] for values in self.values), time, subject])
+        keys, repeat = subject + 1j * time, np.empty(len(rows), dtype=int)
+        repeat[order] = np.arange(len(rows)) - np.searchsorted(keys, keys)
+        return repeat
 
     def _note_repeats(self, rows: np.ndarray, subject: np.ndarray, time: np.ndarray) -> None:
         same = (subject[1:] == subject[:-1]) & (time[1:] == time[:-1])

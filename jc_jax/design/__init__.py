@@ -11,7 +11,8 @@ from jaxtyping import Float
 from jc_jax.data.study import Coding
 from jc_jax.design.causes import CompetingHazards
 from jc_jax.design.hazard import HazardDesign
-from jc_jax.design.parameters import Label, Parameters, Standard
+from jc_jax.design.measurement import MeasurementDesign
+from jc_jax.design.parameters import Parameters, Standard
 from jc_jax.design.paths import PathDesign
 from jc_jax.design.scaling import Scaling
 from jc_jax.design.size import check_size
@@ -35,6 +36,7 @@ class Design:
     paths: PathDesign
     hazard: HazardDesign
     term: Term
+    measurement: MeasurementDesign
     table: Table
     models_markers: bool
 
@@ -55,16 +57,16 @@ class Design:
         `HazardDesign`.
         """
         check_size(model, coding, markers)
-        paths = PathDesign(model.markers, coding, scaling)
+        paths = PathDesign(model.markers, coding, scaling, markers)
         causes = [
             HazardDesign(model, coding, scaling, paths, at_midpoints, cox, cause)
             for cause in range(len(model.causes))
         ]
         hazard = CompetingHazards(causes) if model.competes else causes[0]
         term = term_of(model, "cloglog" if at_midpoints else model.link)
-        own = [Label("event_parameter", parameter.name) for parameter in term.parameters]
-        table = Table(hazard.labels, paths if markers else None, own)
-        return cls(model, coding, scaling, paths, hazard, term, table, markers)
+        measurement = MeasurementDesign(model, coding, paths, term)
+        table = Table(hazard.labels, paths if markers else None, measurement.labels)
+        return cls(model, coding, scaling, paths, hazard, term, measurement, table, markers)
 
     @property
     def link_alone(self) -> bool:
@@ -84,7 +86,7 @@ class Design:
             limit = np.where(standard.pinned == 0, limit, standard.pinned)
         if standard.markers is None:
             return Parameters(hazard, limit)
-        own = standard.term if self.term.parameters else None
+        own = self.measurement.to_user(standard.term) if self.measurement.labels else None
         return Parameters(hazard, limit, *self.paths.to_user(standard.markers), term=own)
 
     def to_standard(self, parameters: Parameters) -> Standard:
@@ -93,7 +95,8 @@ class Design:
         A fixed effect that some replicates do not determine takes its mean over the others.
         """
         hazard = (parameters.hazard - self.hazard.offset) @ self.hazard.to_standard.T
-        own = hazard[..., :0] if parameters.term is None else parameters.term
+        own = parameters.term
+        own = hazard[..., :0] if own is None else self.measurement.to_standard(own)
         if parameters.fixed is None:
             return Standard(hazard, term=own)
         fixed, known = np.nan_to_num(parameters.fixed), ~np.isnan(parameters.fixed)

@@ -1,6 +1,7 @@
 """Whether a model's coefficients can be told apart, judged by the rank of their design."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 from jaxtyping import Bool
@@ -9,7 +10,7 @@ from jc_jax.data.study import Histories, Study
 from jc_jax.design import Design
 from jc_jax.design.paths import PathDesign
 from jc_jax.design.predictor import Cohort, regressors
-from jc_jax.design.summaries import Summaries
+from jc_jax.design.summaries import Summaries, summarise
 from jc_jax.design.timeline import Observed
 from jc_jax.design.variation import check_variation
 from jc_jax.errors import DataError
@@ -26,7 +27,12 @@ def check_identifiable(design: Design, study: Study, observed: Observed) -> None
     """Refuse a model whose coefficients no values of the markers could determine."""
     cohort = observed.cohort.take(slice(len(study.event)))
     check_means(design.paths, study.histories, cohort.columns)
-    _check_noise(design.paths, cohort.data)
+    data = cohort.data
+    if cohort.values:  # the measured values are judged, and not the working ones
+        plain = [replace(series, working=None) for series in study.histories.measurements]
+        study = replace(study, histories=replace(study.histories, measurements=tuple(plain)))
+        data = summarise(study.histories, design.paths)
+    _check_noise(design.paths, data)
     check_rank(
         design,
         _gram(design, cohort, observed.outcomes),
@@ -36,7 +42,7 @@ def check_identifiable(design: Design, study: Study, observed: Observed) -> None
         "associations. Drop one of these associations, or give the marker more random terms: "
         "random='slope', or a curved trend with random='all'.",
     )
-    check_variation(design, study.histories, cohort.data)
+    check_variation(design, study.histories, data)
 
 
 def check_rank(design: Design, gram: np.ndarray, at_risk: np.ndarray, advice: str) -> None:

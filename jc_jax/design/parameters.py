@@ -28,7 +28,7 @@ class Standard(NamedTuple):
     """θ, in the order of `HazardDesign.labels`."""
     markers: Mixed | None = None
     term: Float[Array, "... own"] | None = None
-    """ψ, the parameters of the event's `Term` that are not in its linear predictor."""
+    """ψ: the event's parameters that are not in its predictor, and those of `design.measurement`."""
     escape: Float[np.ndarray, "... coefficients"] | None = None
     """The direction in which the likelihood keeps rising, or zeros."""
     unknown: Float[np.ndarray, "... coefficients"] | None = None
@@ -48,9 +48,10 @@ class Parameters(NamedTuple):
     """In the order of `PathDesign.fixed_labels`. NaN where a resample says nothing."""
     covariance: Float[np.ndarray, "... random random"] | None = None
     """In the order of `PathDesign.random_labels`."""
-    residual_sd: Float[np.ndarray, "... markers"] | None = None
+    residual_sd: Float[np.ndarray, "... noisy"] | None = None
+    """Of the markers that are `PathDesign.noisy`."""
     term: Float[np.ndarray, "... own"] | None = None
-    """As in `Standard`, if the term has any."""
+    """In the order of `MeasurementDesign.labels`, if there are any."""
 
     def map(self, function: Callable[[np.ndarray], np.ndarray]) -> "Parameters":
         """Apply a function to each array, as when picking replicates."""

@@ -36,14 +36,35 @@ class PathDesign:
         Which terms exist, and which are random.
     path_columns : int array
         The columns on which some marker's mean depends.
+    marker_centre, marker_scale : arrays [markers]
+        Of the true values, on the scale of their link.
+    visit_scale : list of arrays
+        The SD of each marker's visit covariates. They are not centred: the true path is at zero.
+    noisy : int array
+        The markers whose family has a σ. For the others it stays at 1.
     """
 
-    def __init__(self, markers: Sequence[Marker], coding: Coding, scaling: Scaling) -> None:
-        self.markers = tuple(markers)
+    def __init__(
+        self, markers: Sequence[Marker], coding: Coding, scaling: Scaling, are_modelled: bool = True
+    ) -> None:
+        """Unless they `are_modelled`, measurements of any family are plain numbers."""
+        self.markers, self.are_modelled = tuple(markers), are_modelled
         self.span = (coding.grid[0], coding.grid[-1])
         self.width = max(len(marker.path.terms) for marker in markers)
         self.columns = 1 + len(scaling.covariates)
-        self.marker_centre, self.marker_scale = np.array(scaling.markers).T
+        moments = [
+            marker.distribution.standard(*own) if are_modelled else own
+            for marker, own in zip(markers, scaling.markers, strict=True)
+        ]
+        self.marker_centre, self.marker_scale = np.array(moments).T
+        ends = np.cumsum([len(coding.of_marker(p).terms) for p in range(len(markers))])
+        self.visit_scale = np.split(np.reshape(scaling.visit_covariates, (-1, 2))[:, 1], ends[:-1])
+        self.noisy = np.flatnonzero([marker.distribution.noise for marker in markers])
+        self.noise_labels = [
+            Label(noise, marker.expression)
+            for marker in markers
+            if (noise := marker.distribution.noise)
+        ]
         position = np.arange(self.width)
         self.present = np.array([position < len(marker.path.terms) for marker in markers])
         self.random = np.array([position < len(marker.random_terms) for marker in markers])
@@ -136,16 +157,20 @@ class PathDesign:
         return (
             (self.fixed_map @ path[..., None])[..., 0] + self.fixed_offset,
             self.random_map @ mixed.covariance @ self.random_map.T,
-            mixed.residual_variance**0.5 * self.marker_scale,
+            (mixed.residual_variance**0.5 * self.marker_scale)[..., self.noisy],
         )
 
     def to_standard(self, fixed: Any, covariance: Any, residual_sd: Any) -> Mixed:
         """Undo `to_user`. JAX arrays may pass through."""
         path = (fixed - self.fixed_offset) @ self._fixed_back.T
+        variance = (residual_sd / self.marker_scale[self.noisy]) ** 2
+        if len(self.noisy) < len(self.markers):
+            place = np.eye(len(self.markers))[self.noisy]
+            variance = variance @ place + (1 - place.sum(axis=0))
         return Mixed(
             path.reshape(*path.shape[:-1], self.terms, self.columns),
             self._random_back @ covariance @ self._random_back.T,
-            (residual_sd / self.marker_scale) ** 2,
+            variance,
         )
 
     def _rotation(self, marker: Marker) -> np.ndarray:

@@ -10,18 +10,22 @@ NumPy's arrays or JAX's.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool
 
-from jc_jax.arrays import Array, Float, contract, namespace
+from jc_jax.arrays import Array, Float, contract, map_arrays, namespace
 from jc_jax.data.intervals import tolerance
 from jc_jax.data.study import Histories
 from jc_jax.design import Design
 from jc_jax.design.carried import carried_features
 from jc_jax.design.hazard import HazardDesign
-from jc_jax.design.summaries import Summaries, summarise
+from jc_jax.design.summaries import Shifts, Summaries, summarise_shifted
+from jc_jax.design.values import Together, together, values_of
+from jc_jax.design.working import started
+from jc_jax.terms.markers import Measuring, Values
 
 _NULL = 1e-10
 """A singular value that counts as zero. Loadings are standardised, so one cut-off serves."""
@@ -36,6 +40,10 @@ class Cohort(NamedTuple):
     summaries: Summaries | None
     basis: Float[Array, "rows times subjects"] | None = None
     """In continuous time, the design's functions of time in each row. On a grid, rows are times."""
+    values: tuple[Values | None, ...] = ()
+    """For each marker, those that have no closed form. It is empty if there are none."""
+    shifts: Shifts = ()
+    together: Together | None = None
 
     @classmethod
     def of(
@@ -60,7 +68,11 @@ class Cohort(NamedTuple):
             period = sum(rows > since + slack for since in histories.changed_at) - 1
             varying = varying[:, period, np.arange(len(histories.ids))]
         if design.models_markers:
-            return cls(columns, varying, summarise(histories, design.paths), basis)
+            histories, markers = started(design, histories), range(len(design.model.markers))
+            data, shifts = summarise_shifted(histories, design.paths)
+            values = tuple(values_of(design, histories, p) for p in markers)
+            further = values if any(values) else (), shifts, together(design, histories)
+            return cls(columns, varying, data, basis, *further)
         carried = np.nan_to_num(carried_features(design, histories, time))
         return cls(columns, np.concatenate([carried, varying]), None, basis)
 
@@ -72,9 +84,18 @@ class Cohort(NamedTuple):
 
     def take(self, subjects: np.ndarray | slice) -> "Cohort":
         """The subjects at some positions."""
-        data = self.summaries and Summaries(*(field[..., subjects] for field in self.summaries))
-        basis = None if self.basis is None else self.basis[..., subjects]
-        return Cohort(self.columns[..., subjects], self.varying[..., subjects], data, basis)
+        return map_arrays(lambda array: array[..., subjects], self)
+
+    @property
+    def integrated(self) -> list[tuple[int, Values]]:
+        """Each marker that has values in the integral, with its position."""
+        return [(p, values) for p, values in enumerate(self.values) if values is not None]
+
+    def measuring(self, design: Design) -> Measuring | None:
+        """None if all errors are independent and normal, with no limit and no shift."""
+        if not (self.values or self.shifts or self.together):
+            return None
+        return replace(design.measurement.measuring, has_many_rows=bool(self.values))
 
 
 class Linear(NamedTuple):
@@ -134,15 +155,12 @@ class Predictor(NamedTuple):
     def of(cls, hazard: HazardDesign, models_markers: bool = True) -> "Predictor":
         """Markers that have no model have no terms, and their values vary like covariates."""
         member = np.eye(len(hazard.multipliers))[:, [0, *hazard.multiplier]]
-        terms, by_time = slice(None if models_markers else 0), np.zeros(len(hazard.labels), bool)
-        by_time[hazard.associations] = [
-            (f.interval, f.piece) != (None, None) for f in hazard.features
-        ]
+        terms = slice(None if models_markers else 0)
         return cls(
             hazard.level,
             _varying(hazard, models_markers),
             hazard.mean_loading[..., terms],
-            *reduce_rank(hazard.loading[..., terms], by_time),
+            *reduce_rank(hazard.loading[..., terms], changes_with_time(hazard)),
             hazard.multipliers,
             member,
         )
@@ -199,6 +217,13 @@ def _varying(
     carried = np.eye(len(hazard.labels))[:, slice(0) if models_markers else hazard.associations]
     own = np.array([np.isin(range(len(carried)), place) for place in hazard.places]).T
     return np.hstack([carried, hazard.varying])[:, None] * own[:, :, None]
+
+
+def changes_with_time(hazard: HazardDesign) -> Bool[np.ndarray, " coefficients"]:
+    """The coefficients that act in only a part of follow-up."""
+    by_time = np.zeros(len(hazard.labels), dtype=bool)
+    by_time[hazard.associations] = [(f.interval, f.piece) != (None, None) for f in hazard.features]
+    return by_time
 
 
 def reduce_rank(

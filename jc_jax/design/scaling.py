@@ -17,14 +17,18 @@ class Scaling:
     markers: Pairs
     covariates: Pairs = ()
     time_varying: Pairs = ()
+    visit_covariates: Pairs = ()
+    """Those of each marker in turn."""
 
     @classmethod
     def of(cls, histories: Histories) -> "Scaling":
         """Measure the fitted data."""
+        further = [marker.covariates for marker in histories.measurements]
         return cls(
             _moments(marker.value for marker in histories.measurements),
             _moments(histories.covariates),
             _moments(histories.time_varying),
+            _moments(column for columns in further if columns is not None for column in columns),
         )
 
     def columns(self, histories: Histories) -> np.ndarray:

@@ -15,7 +15,7 @@ _VARIANCES = ("var_intercept", "var_slope", "var_curve")
 class Table:
     """The hazard's rows, then the markers' fixed effects, variances, correlations and noise.
 
-    `paths` is None for a method that has no model of the markers. The term's `own` come last.
+    `paths` is None for a method that has no model of the markers. The rows of ψ come last.
     """
 
     def __init__(
@@ -37,7 +37,7 @@ class Table:
             Label("correlation", f"{effects[a]} ~ {effects[b]}")
             for a, b in zip(*self._pairs, strict=True)
         ]
-        self.labels += [Label("residual_sd", marker.expression) for marker in paths.markers]
+        self.labels += paths.noise_labels
         self.labels += own
 
     def values(self, parameters: Parameters) -> np.ndarray:

@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jc_jax.data.intervals import elapsed, tolerance
-from jc_jax.data.study import Histories, Measurements, Study
+from jc_jax.data.study import Histories, Study
 from jc_jax.design import Design
 from jc_jax.design.hazard import HazardDesign
 from jc_jax.design.predictor import Cohort
@@ -52,7 +52,7 @@ def observe(design: Design, study: Study, order: int = ORDERS[0]) -> Observed:
     _, first, divisor = np.unique(keys, axis=0, return_index=True, return_inverse=True)
     both = study.take(np.r_[np.arange(count), first])
     real, series = np.arange(len(both.event)) < count, both.histories.measurements
-    kept = [Measurements(*(a[own.subject < count] for a in vars(own).values())) for own in series]
+    kept = [own.take(own.subject < count) for own in series]
     end = np.where(real, both.event_time, both.entry)
     both = replace(
         both,

@@ -30,16 +30,8 @@ class Probit(Link):
 
         xp, sign = namespace(eta), 2.0 * failed - 1.0
         z = sign * eta
-        unlikely, half_square = z < 0, 0.5 * z * z
-        tail, bell = special.scaled_tail(xp.where(unlikely, -z, z)), xp.exp(-half_square)
-        # Below zero the factor `bell` is kept out of Φ(z), which therefore never underflows.
-        part = xp.where(unlikely, tail, 1 - tail * bell)
-        mills = xp.where(unlikely, 1.0, bell) / (math.sqrt(2 * math.pi) * part)
-        return Outcome(
-            special.log(part) - xp.where(unlikely, half_square, 0.0),
-            sign * mills,
-            xp.clip(mills * (mills + z), 0.0, 1.0),
-        )
+        value, mills = special.log_ndtr_and_slope(z)
+        return Outcome(value, sign * mills, xp.clip(mills * (mills + z), 0.0, 1.0))
 
     def quick_survival(self, eta: Float[Array, "..."]) -> Float[Array, "..."]:
         from jax.lax import erf

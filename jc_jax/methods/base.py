@@ -16,6 +16,7 @@ from jc_jax.design.scaling import Scaling
 from jc_jax.design.timeline import observe
 from jc_jax.errors import DataError
 from jc_jax.model.description import Description
+from jc_jax.model.marker import refuse_unless_normal
 from jc_jax.numerics.status import Status
 from jc_jax.resources import Resources
 from jc_jax.text import listing
@@ -174,6 +175,9 @@ def refuse_beyond_the_paper(model: Description, method: str) -> None:
         )
     if model.competes:
         raise DataError(f"{method} cannot take competing causes. Use method='exact'.")
+    refuse_unless_normal(model.markers, method, "Use method='exact'.")
+    if model.correlated:
+        raise DataError(f"{method} cannot take errors='correlated'. Use method='exact'.")
     if given := [
         name for name in ("entry", "strata", "weights", "cluster") if getattr(model, name)
     ]:

@@ -6,11 +6,13 @@ from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING, Any
 
 from jc_jax.model.expression import check_text
-from jc_jax.model.marker import Marker, marker_list
+from jc_jax.model.marker import Marker, marker_list, refuse_unless_normal
 from jc_jax.model.options import check_origin
 
 if TYPE_CHECKING:
     from jc_jax.mixed_model.result import MixedFit
+
+INSTEAD = "Use a JointModel with method='exact', which fits the markers together with an event."
 
 
 @dataclass(frozen=True, init=False)
@@ -65,6 +67,7 @@ class MixedModel:
             origin=check_origin(origin, unit),
             unit=unit,
         )
+        refuse_unless_normal(self.markers, "MixedModel", INSTEAD)
 
     def fit(
         self,

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jc_jax.data.prepare import read_markers
+from jc_jax.data.readings import refuse_censored
 from jc_jax.data.records import Records
 from jc_jax.data.study import Coding, Histories, Omission
 from jc_jax.data.visits import Visits
@@ -17,7 +18,7 @@ from jc_jax.design.table import Table
 from jc_jax.errors import ConvergenceWarning, DataWarning, warn
 from jc_jax.methods.pairwise import fitter
 from jc_jax.methods.pairwise.projection import project_between_markers, size_of_change
-from jc_jax.mixed_model import MixedModel
+from jc_jax.mixed_model import INSTEAD, MixedModel
 from jc_jax.mixed_model.caveats import Caveats
 from jc_jax.mixed_model.pairs import average, fit_pair, pair_table
 from jc_jax.mixed_model.result import Estimates, MixedFit, MixedUsage
@@ -49,6 +50,7 @@ def _read(model: MixedModel, records: Records) -> tuple[Coding, PathDesign, Subj
     # An association's interaction would ask the tables for a covariate that nothing uses.
     markers = tuple(replace(marker, association="value") for marker in model.markers)
     coding, histories, visits = read_markers(markers, model.time, records, model.origin, model.unit)
+    refuse_censored(markers, histories, "MixedModel", INSTEAD)
     scaling = Scaling.of(histories)
     paths, columns = PathDesign(markers, coding, scaling), scaling.columns(histories)
     check_means(paths, histories, columns)

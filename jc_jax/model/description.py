@@ -51,6 +51,7 @@ class Description:
     strata: str | None = field(default=None, metadata=ADDED)
     weights: str | None = field(default=None, metadata=ADDED)
     cluster: str | None = field(default=None, metadata=ADDED)
+    errors: str = field(default="independent", metadata=ADDED)
 
     # Written out because it accepts wider types than the fields hold.
     def __init__(
@@ -75,6 +76,7 @@ class Description:
         strata: str | None = None,
         weights: str | None = None,
         cluster: str | None = None,
+        errors: str = "independent",
     ) -> None:
         causes = Causes(event) if isinstance(event, Mapping) else None
         if grid is not None:
@@ -100,6 +102,7 @@ class Description:
             unit=unit,
             censored_inside=censored_inside,
             truncation=truncation,
+            errors=errors,
             **{
                 name: None if text is None else check_text(text, name)
                 for name, text in columns.items()
@@ -107,6 +110,7 @@ class Description:
         )
         self._check_time_scale()
         self._check_causes()
+        self._check_errors()
         if truncation != "marginal" and entry is None:
             raise DataError("truncation says how to treat delayed entry. Give entry too.")
         if both := [name for name in self.time_varying if name in self.constant_covariates]:
@@ -168,6 +172,23 @@ class Description:
                 raise DataError(about(name, str(error))) from None
         if all(cause.markers == () for cause in self.causes.values()):
             raise DataError("No cause has a marker in its hazard. Give one of them at least one.")
+
+    def _check_errors(self) -> None:
+        check_choice(self.errors, "errors", ("independent", "correlated"))
+        if self.errors == "correlated" and len(self.correlated) < 2:
+            raise DataError(
+                "errors='correlated' joins the errors of normal markers at one visit, and needs "
+                "two or more such markers. Leave it out."
+            )
+        refuse_correlated_limits(
+            [self.markers[p] for p in self.correlated if self.markers[p].has_limits]
+        )
+
+    @property
+    def correlated(self) -> tuple[int, ...]:
+        """The positions of the markers whose errors at one visit are correlated."""
+        normal = (p for p, marker in enumerate(self.markers) if marker.family == "normal")
+        return tuple(normal) if self.errors == "correlated" else ()
 
     @property
     def causes(self) -> dict[str, Cause]:
@@ -276,6 +297,16 @@ class Description:
             return cls.from_dict(description)
         except DataError as error:
             raise DataError(f"In the model file {quote(os.fspath(path))}: {error}") from None
+
+
+def refuse_correlated_limits(censored: Sequence[Marker]) -> None:
+    """Two censored values at one visit would need a multivariate normal probability at each node."""
+    if censored:
+        raise DataError(
+            "errors='correlated' cannot be combined with the values beyond a limit of "
+            f"{listing([marker.expression for marker in censored])}. Leave errors out: with many "
+            "such values, the limit matters more."
+        )
 
 
 def _grid(given: object) -> tuple[float, ...] | int:

@@ -4,10 +4,18 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field
 
 from jc_jax.errors import DataError
-from jc_jax.limits import MAX_ASSOCIATIONS, MAX_MARKERS
+from jc_jax.families import FAMILIES, Family
+from jc_jax.limits import MAX_ASSOCIATIONS, MAX_GRADES, MAX_MARKERS
 from jc_jax.model.association import Association
 from jc_jax.model.expression import check_text
-from jc_jax.model.options import ADDED, as_tuple, check_choice, check_distinct, covariate_list
+from jc_jax.model.options import (
+    ADDED,
+    as_tuple,
+    check_choice,
+    check_distinct,
+    covariate_list,
+    is_time,
+)
 from jc_jax.model.trend import MAX_TERMS, NAMED_TRENDS, Trend
 from jc_jax.text import listing, quote
 
@@ -35,6 +43,18 @@ class Marker:
         Covariates that interact with time. List them in `covariates` too, for a main effect.
     label : str, optional
         What printed tables and plots call the marker. The tidy table keeps the expression.
+    family : {"normal", "student", "binary", "ordinal", "poisson", "negative_binomial"}
+        How a measurement scatters about the true path. For the last four, that path is the log
+        odds or the log mean, and it enters the hazard on that scale.
+    below, above : str, optional
+        For a normal marker, whether a row's value is a limit, and the measurement lies beyond it.
+        A cell such as ``<0.5`` needs neither.
+    visit_covariates : str or list of str
+        Covariates that may differ between visits, and shift the measurement but not the true
+        path, such as an assay or fasting.
+    levels : list, optional
+        For an ordinal or a binary marker, its values from the lowest. Numbers, yes/no and ordered
+        categories need none.
 
     Examples
     --------
@@ -52,16 +72,57 @@ class Marker:
     trend: str | Trend = "linear"
     trend_covariates: Sequence[str] = ()
     label: str | None = field(default=None, metadata=ADDED)
+    family: str = field(default="normal", metadata=ADDED)
+    below: str | None = field(default=None, metadata=ADDED)
+    above: str | None = field(default=None, metadata=ADDED)
+    visit_covariates: Sequence[str] = field(default=(), metadata=ADDED)
+    levels: Sequence[str | float] | None = field(default=None, metadata=ADDED)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "expression", check_text(self.expression, "A marker"))
-        for option in ("covariates", "trend_covariates"):
+        for option in ("covariates", "trend_covariates", "visit_covariates"):
             object.__setattr__(self, option, covariate_list(getattr(self, option), option))
         if not isinstance(self.trend, Trend):
             check_choice(self.trend, "trend", NAMED_TRENDS)
         self._settle_random()
         self._settle_association()
         self._check_label()
+        self._check_family()
+        self._settle_levels()
+
+    def _check_family(self) -> None:
+        check_choice(self.family, "family", FAMILIES)
+        for option in ("below", "above"):
+            if getattr(self, option) is not None:
+                check_text(getattr(self, option), f"The option {option}, which is true or false,")
+        if self.has_limits and self.family != "normal":
+            raise DataError(
+                f"{quote(self.expression)} has family={quote(self.family)}, but only a normal "
+                "marker takes below and above. Use family='normal', as with a logarithm."
+            )
+        if both := [name for name in self.visit_covariates if name in self.covariates]:
+            raise DataError(
+                f"{listing(both)} cannot be among both the covariates and the visit_covariates of "
+                f"{quote(self.expression)}. The first shift the true path, and the second only the "
+                "measurement: keep one."
+            )
+
+    def _settle_levels(self) -> None:
+        if self.levels is None:
+            return
+        if not self.distribution.has_levels:
+            raise DataError(
+                f"{quote(self.expression)} has levels, which need family='ordinal' or 'binary'."
+            )
+        levels = as_tuple(self.levels, "levels", 2 if self.family == "binary" else MAX_GRADES)
+        if len(levels) < 2 or not all(isinstance(one, str) or is_time(one) for one in levels):
+            raise DataError(
+                f"The levels of {quote(self.expression)} must be two or more names or numbers, as "
+                f"in ['none', 'mild', 'severe'], not {quote(self.levels)}."
+            )
+        levels = tuple(str(one) if isinstance(one, str) else float(one) for one in levels)
+        check_distinct(levels, "levels")
+        object.__setattr__(self, "levels", levels)
 
     def _check_label(self) -> None:
         if self.label is not None and not (
@@ -101,6 +162,16 @@ class Marker:
         return self.label or self.expression
 
     @property
+    def distribution(self) -> Family:
+        """The family, as an object."""
+        return FAMILIES[self.family]
+
+    @property
+    def has_limits(self) -> bool:
+        """Whether the model says that some values may be censored."""
+        return self.below is not None or self.above is not None
+
+    @property
     def path(self) -> Trend:
         """The trend, as an object."""
         return NAMED_TRENDS[self.trend] if isinstance(self.trend, str) else self.trend
@@ -125,6 +196,18 @@ class Marker:
         """Each distinct covariate of the marker's level, trend and associations."""
         interactions = [form.interaction for form in self.associations if form.interaction]
         return tuple(dict.fromkeys([*self.covariates, *self.trend_covariates, *interactions]))
+
+
+def refuse_unless_normal(markers: Sequence[Marker], who: str, remedy: str) -> None:
+    """Refuse what a method for plain normal markers cannot take."""
+    for marker in markers:
+        given = [name for name in ("below", "above", "visit_covariates") if getattr(marker, name)]
+        given += [f"family={quote(marker.family)}"] * (marker.family != "normal")
+        if given:
+            raise DataError(
+                f"{who} takes plain normal markers, but {quote(marker.expression)} has "
+                f"{listing(given, show=str)}. {remedy}"
+            )
 
 
 def marker_list(given: object) -> tuple[Marker, ...]:

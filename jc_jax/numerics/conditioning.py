@@ -8,17 +8,16 @@ With the score s and the precision P of `gaussian.Marginal`,
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Float
 
 from jc_jax.arrays import contract
 from jc_jax.design.parameters import Mixed
 from jc_jax.design.predictor import Cohort, Linear
-from jc_jax.numerics.gaussian import Marginal, marginal
-
-_JITTER = 1e-9
-"""A variance added to each u, so that the root of a singular covariance has a derivative."""
+from jc_jax.design.summaries import shifted
+from jc_jax.numerics import correlated
+from jc_jax.numerics.gaussian import Marginal, cholesky, marginal
+from jc_jax.terms.markers import Measuring
 
 
 class Conditional(NamedTuple):
@@ -40,13 +39,21 @@ class Conditional(NamedTuple):
 
 
 def condition(
-    model: Mixed, cohort: Cohort, right: Float[Array, "rank terms #subjects"]
+    model: Mixed,
+    cohort: Cohort,
+    right: Float[Array, "rank terms #subjects"],
+    psi: Float[Array, "own subjects"] | None = None,
+    measuring: Measuring | None = None,
 ) -> Conditional:
     """Condition on the markers, in closed form."""
     sigma, loading = model.covariance, right.swapaxes(0, 1)
-    markers = marginal(
-        cohort.data, model.path @ cohort.columns, sigma[:, :, None], model.residual_variance
-    )
+    means, variance = model.path @ cohort.columns, model.residual_variance
+    if measuring and measuring.correlated:
+        given = correlated.quadratic(means, variance[:, None], psi, cohort, measuring)
+        markers = correlated.marginal(given, sigma, cohort.data.count)
+    else:
+        data = shifted(cohort.data, cohort.shifts, measuring, psi)
+        markers = marginal(data, means, sigma[:, :, None], variance)
     effects = sigma @ markers.score
     explained = contract(
         markers.precision[:, :, None], jnp.tensordot(sigma, loading, 1)[:, None], 0
@@ -65,18 +72,5 @@ def standardise(
 ) -> Float[Array, "rows 1+rank subjects"]:
     """η's coefficients on (1, z), where u = mean + root(covariance)·z and z is standard normal."""
     centre = linear.offset + contract(linear.left, mean[None], 1)
-    spread = contract(linear.left[:, :, None], root(covariance)[None], 1)
+    spread = contract(linear.left[:, :, None], cholesky(covariance)[None], 1)
     return jnp.concatenate([centre[:, None], spread], axis=1)
-
-
-def root(covariance: Float[Array, "rank rank subjects"]) -> Float[Array, "rank rank subjects"]:
-    """Lower Cholesky factors, with finite derivatives where a covariance is singular."""
-    rank = len(covariance)
-    columns = []
-    for k in range(rank):
-        pivot = jnp.maximum(covariance[k, k] + _JITTER, _JITTER / 2)
-        position = np.arange(rank)[:, None]
-        column = jnp.where(position == k, pivot, covariance[k] * (position > k)) * lax.rsqrt(pivot)
-        covariance = covariance - column[:, None] * column
-        columns.append(column)
-    return jnp.stack(columns, axis=1)

@@ -8,12 +8,16 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
 from jc_jax import special
 from jc_jax.arrays import UNROLLED, contract
 from jc_jax.design.summaries import Summaries
+
+_JITTER = 1e-9
+"""A variance added to each u, so that the root of a singular covariance has a derivative."""
 
 
 class Marginal(NamedTuple):
@@ -66,6 +70,19 @@ def _invert_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any
     inverse, log_determinant = invert(*primals)
     half = _product(inverse, tangents[0])
     return (inverse, log_determinant), (-_product(half, inverse), jnp.trace(half))
+
+
+def cholesky(covariance: Float[Array, "rank rank subjects"]) -> Float[Array, "rank rank subjects"]:
+    """Lower Cholesky factors, with finite derivatives where a covariance is singular."""
+    rank = len(covariance)
+    columns = []
+    for k in range(rank):
+        pivot = jnp.maximum(covariance[k, k] + _JITTER, _JITTER / 2)
+        position = np.arange(rank)[:, None]
+        column = jnp.where(position == k, pivot, covariance[k] * (position > k)) * lax.rsqrt(pivot)
+        covariance = covariance - column[:, None] * column
+        columns.append(column)
+    return jnp.stack(columns, axis=1)
 
 
 def _product(a: Array, b: Array) -> Array:

@@ -5,8 +5,7 @@ of their outcomes y given those markers:
 
     L = p(x) · G,    G = E[p(y | η) | x].
 
-The derivatives through the Gaussian part are written out, since automatic ones would cost three
-more cubic passes over each subject's covariance.
+Measurements that are not normal, or are censored, count among the outcomes.
 """
 
 from typing import NamedTuple
@@ -17,12 +16,16 @@ from jax import lax
 from jaxtyping import Int
 
 from jc_jax.arrays import Array, Float, contract
+from jc_jax.design.dimensions import Dimensions
 from jc_jax.design.parameters import Mixed, Standard
 from jc_jax.design.predictor import Cohort, Linear, Predictor, Shared
-from jc_jax.numerics.conditioning import Conditional, condition, standardise
+from jc_jax.numerics.conditioning import condition, standardise
+from jc_jax.numerics.gradient import through_conditioning
+from jc_jax.numerics.integrated import Integrated
 from jc_jax.numerics.kernel import block_of
 from jc_jax.numerics.quadrature import MAX_GRADED_RANK, Placement, Point, Rule, integrate
 from jc_jax.terms.base import Outcomes, Term
+from jc_jax.terms.markers import Measuring
 
 
 class Data(NamedTuple):
@@ -34,6 +37,24 @@ class Data(NamedTuple):
     """How many blocks hold subjects."""
     predictor: Predictor
     rule: Rule
+    dimensions: Dimensions | None = None
+    """If some measurements are in the integral."""
+    spans: Int[Array, "blocks 2"] | None = None
+    """Then too, the first of each block's nodes in the `rule`, and their number."""
+
+    @property
+    def rank(self) -> int:
+        """The dimension of the integral."""
+        return self.rule.nodes.shape[1]
+
+
+class _Block(NamedTuple):
+    cohort: Cohort
+    outcomes: Outcomes
+    weight: Float[Array, " subjects"]
+    placement: Placement
+    dimensions: Dimensions | None
+    span: Int[Array, " 2"] | None
 
 
 class Subjects(NamedTuple):
@@ -69,15 +90,20 @@ class Evaluation(NamedTuple):
 
 
 def evaluate(
-    at: Standard, data: Data, weight: Float[Array, "blocks size"], placement: Placement, term: Term
+    at: Standard,
+    data: Data,
+    weight: Float[Array, "blocks size"],
+    placement: Placement,
+    term: Term,
+    measuring: Measuring | None = None,
 ) -> Evaluation:
     """Add up the weighted subjects, block by block."""
     assert at.markers is not None
     shared, to_parameters = jax.vjp(data.predictor.at, at.hazard, at.markers.path)
 
     def add(i: Array, total: Evaluation) -> Evaluation:
-        cohort, seen, counts, placed = block_of((data.cohort, data.outcomes, weight, placement), i)
-        new = _block(at, shared, cohort, seen, counts, placed, data, term)
+        blocks = _Block(data.cohort, data.outcomes, weight, placement, data.dimensions, data.spans)
+        new = _block(at, shared, block_of(blocks, i), data, term, measuring)
         subjects = jax.tree.map(
             lambda whole, part: lax.dynamic_update_index_in_dim(whole, part, i, 0),
             total.subjects,
@@ -96,12 +122,17 @@ def is_graded(term: Term, rank: int) -> bool:
     return term.has_many_rows and 1 < rank <= MAX_GRADED_RANK
 
 
+def has_bend(data: Data, term: Term) -> bool:
+    """Whether the nodes follow the axes along which each subject's integrand bends."""
+    return data.dimensions is not None or is_graded(term, data.rank)
+
+
 def zeros(at: Standard, data: Data, term: Term) -> Evaluation:
     """The evaluation of no subject."""
     zero, (blocks, rows, size) = jax.tree.map(jnp.zeros_like, at), data.outcomes.exposure.shape
-    shapes = (), (len(zero.markers.path),), (rows,), zero.term.shape, (1 + data.predictor.rank,) * 2
+    shapes = (), (len(zero.markers.path),), (rows,), zero.term.shape, (1 + data.rank,) * 2
     subjects = Subjects._make([*(jnp.zeros((blocks, *shape, size)) for shape in shapes), None])
-    if is_graded(term, data.predictor.rank):
+    if has_bend(data, term):
         subjects = subjects._replace(bend=subjects.moments[:, 1:, 1:])
     return Evaluation(
         jnp.zeros(()), zero, zero.markers.covariance, zero.markers.residual_variance, subjects
@@ -111,56 +142,67 @@ def zeros(at: Standard, data: Data, term: Term) -> Evaluation:
 def _block(
     at: Standard,
     shared: Shared,
-    cohort: Cohort,
-    outcomes: Outcomes,
-    weight: Float[Array, " subjects"],
-    placement: Placement,
+    block: _Block,
     data: Data,
     term: Term,
+    measuring: Measuring | None,
 ) -> Evaluation:
     """One block of subjects. The gradient in `shared` stands in the place of that in θ.
 
     With η = c·(1, z), the gradient of log G in c is the mean of (∂ log p(y | η)/∂η)(1, z)' given
-    the outcomes. Automatic derivatives carry it to the mean and the covariance of u.
+    the outcomes. Automatic derivatives carry it to the mean and the covariance of u. The paths of
+    the markers in the integral are further rows of η.
     """
     assert at.markers is not None
     assert at.term is not None
-    linear, to_shared = jax.vjp(lambda own: own.of(cohort, data.predictor.multipliers), shared)
-    given = condition(at.markers, cohort, linear.right)
+    cohort, outcomes, weight, placement, dimensions, span = block
+    rows, own = len(outcomes.exposure), at.term[:, None] * jnp.ones_like(weight)
+    variance, count = at.markers.residual_variance[:, None] * jnp.ones_like(weight), len(term.parameters)
+
+    def lay_out(shared: Shared, path: Array) -> Linear:
+        linear = shared.of(cohort, data.predictor.multipliers)
+        return linear if dimensions is None else dimensions.of(linear, path, cohort)
+
+    linear, to_shared = jax.vjp(lay_out, shared, at.markers.path)
+    given = condition(at.markers, cohort, linear.right, own, measuring)
     coefficients, to_moments = jax.vjp(standardise, linear, given.mean, given.covariance)
-    own = at.term[:, None] * jnp.ones_like(weight)
+    markers = Integrated(cohort.values, measuring)
+    (constant, settings), to_own = jax.vjp(markers.prepare, own, variance)
 
-    def at_point(point: Point) -> tuple[Array, tuple[Array, ...]]:
-        here = term.derivatives(contract(coefficients, point[None], 1), own, outcomes)
-        return here.log_probability, (
-            here.score,
-            here.own_score,
-            None if term.is_poisson else here.information,
-        )
+    def at_point(point: Point) -> tuple[Array, tuple]:
+        eta, paths = (contract(part, point[None], 1) for part in jnp.split(coefficients, [rows]))
+        here = term.derivatives(eta, own[:count], outcomes)
+        log_factor, d_paths, d_settings = markers.derivatives(paths, settings)
+        information = None if term.is_poisson else here.information
+        values = [here.score, *d_paths], here.own_score, d_settings, information
+        return here.log_probability + log_factor, values
 
-    def statistics(point: Point, values: tuple[Array, ...]) -> tuple[Array, ...]:
-        return values[0][:, None] * point, *values[1:], point[:, None] * point
+    def statistics(point: Point, values: tuple) -> tuple:
+        return [score[:, None] * point for score in values[0]], *values[1:], point[:, None] * point
 
-    log_g, means = integrate(at_point, statistics, data.rule, placement)
-    score, own_score, information, moments = means
+    rule, first = (data.rule, 0) if span is None else (data.rule._replace(size=span[1]), span[0])
+    log_g, means = integrate(at_point, statistics, rule, placement, first=first)
+    scores, event_score, d_settings, information, moments = means
     if information is None:
-        information = abs(outcomes.failed - score[:, 0])
-    slopes, bend = coefficients[:, 1:], None
-    if is_graded(term, data.predictor.rank):
+        information = abs(outcomes.failed - scores[0][:, 0])
+    slopes, bend = coefficients[:rows, 1:], None
+    if has_bend(data, term):
         bend = contract((slopes * information[:, None])[:, :, None], slopes[:, None], 0)
-    d_linear, d_mean, d_covariance = to_moments(score * weight)
-    d_markers, d_right = _through_conditioning(
-        at.markers,
-        cohort,
-        given,
-        weight,
-        d_mean,
-        0.5 * (d_covariance + d_covariance.swapaxes(0, 1)),
+        bend += markers.roughness(coefficients[rows:, 1:], settings)
+    d_linear, g, h = to_moments(jnp.concatenate(scores) * weight)
+    d_markers, d_right, d_own = through_conditioning(
+        at.markers, cohort, given, weight, g, 0.5 * (h + h.swapaxes(0, 1)), own, measuring
     )
     if linear.right.shape[-1] == 1:
         d_right = d_right.sum(axis=-1, keepdims=True)
-    (d_shared,) = to_shared(Linear(d_linear.offset, d_linear.left, d_right))
-    log_likelihood = given.markers.log_density + log_g
+    d_shared, d_path = to_shared(Linear(d_linear.offset, d_linear.left, d_right))
+    own_score, noise_score = to_own((jnp.ones_like(constant), d_settings))
+    own_score = own_score.at[:count].add(event_score) + d_own / jnp.where(weight == 0, 1, weight)
+    d_markers = d_markers._replace(
+        path=d_markers.path + d_path,
+        residual_variance=d_markers.residual_variance + noise_score @ weight,
+    )
+    log_likelihood = given.markers.log_density + log_g + constant
     return Evaluation(
         log_likelihood @ weight,
         Standard(d_shared, d_markers, own_score @ weight),
@@ -168,49 +210,3 @@ def _block(
         given.markers.noise_information @ weight,
         Subjects(log_likelihood, given.effects, information, own_score, moments, bend),
     )
-
-
-def _through_conditioning(
-    model: Mixed,
-    cohort: Cohort,
-    given: Conditional,
-    weight: Float[Array, " subjects"],
-    g: Float[Array, "rank subjects"],
-    h: Float[Array, "rank rank subjects"],
-) -> tuple[Mixed, Float[Array, "rank terms subjects"]]:
-    """The gradient of log L in the markers' parameters, and in each subject's R.
-
-    g and H are the weighted gradients of log G in the mean and the covariance of u. In the terms
-    of `conditioning`, with W = ΣU, the mean coefficients m, and the residuals r = x − B(m + Σs),
-
-        ∂/∂m   = s − PΣR'g
-        ∂/∂Σ   = ½(ss' − P) + Ugs' + UHU', made symmetric
-        ∂/∂R   = g(Σs)' + 2HW'
-        ∂/∂σₚ² = ∂ log p(x)/∂σₚ² + [tr(BₚWHW'Bₚ') − rₚ'BₚWg] / σₚ⁴.
-    """
-    markers, data, noise = given.markers, cohort.data, model.residual_variance[:, None]
-
-    def times_g(matrix: Float[Array, "terms rank subjects"]) -> Float[Array, "terms subjects"]:
-        return contract(matrix, g[None], 1)
-
-    def times_h(matrix: Float[Array, "terms rank subjects"]) -> Float[Array, "terms rank subjects"]:
-        return contract(matrix[:, :, None], h[None], 1)
-
-    def at_visits(matrix: Float[Array, "terms any subjects"]) -> Float[Array, "terms any subjects"]:
-        """B times it, as far as inner products go: the triangular factor stands in for B."""
-        blocks = matrix.reshape(len(noise), 1, data.root.shape[1], *matrix.shape[1:])
-        return contract(jnp.asarray(data.root)[:, :, :, None], blocks, 2).reshape(matrix.shape)
-
-    score, u = markers.score * weight, given.unexplained
-    d_sigma = (0.5 * score + times_g(u)) @ markers.score.T - 0.5 * markers.precision @ weight
-    d_sigma += jnp.tensordot(times_h(u), u, [(1, 2), (1, 2)])
-    fitted = at_visits((model.path @ cohort.columns + given.effects)[:, None])[:, 0]
-    residual, seen = data.projection.reshape(fitted.shape) - fitted, at_visits(given.cross)
-    d_noise = contract(seen, times_h(seen), 1) - times_g(seen) * residual
-    gradient = Mixed(
-        (score - times_g(given.explained)) @ cohort.columns.T,
-        0.5 * (d_sigma + d_sigma.T),
-        (markers.noise_score / noise) @ weight
-        + (d_noise.reshape(len(noise), -1) / noise**2).sum(axis=1),
-    )
-    return gradient, g[:, None] * given.effects + 2 * times_h(given.cross).swapaxes(0, 1)

@@ -234,7 +234,7 @@ class Kernel:
 def _options(static: dict[str, Any]) -> dict[str, Any]:
     """The newer emitters run a term with many rows two to three times as fast."""
     options = _cpu_options(device()) if device().platform == "cpu" else {}
-    if _EMITTERS in options and getattr(static.get("term"), "has_many_rows", False):
+    if _EMITTERS in options and any(getattr(v, "has_many_rows", False) for v in static.values()):
         return options | {_EMITTERS: True}
     return options
 

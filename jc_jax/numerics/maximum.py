@@ -5,13 +5,14 @@ from typing import NamedTuple
 import jax
 from jaxtyping import Int
 
-from jc_jax.arrays import Array, Float
+from jc_jax.arrays import Array, Float, namespace
 from jc_jax.design.parameters import Mixed, Standard
 from jc_jax.numerics import joint
 from jc_jax.numerics.kernel import Kernel
 from jc_jax.numerics.optimise import minimise
 from jc_jax.numerics.quadrature import Placement
 from jc_jax.terms.base import Term
+from jc_jax.terms.markers import Measuring
 
 LEAST_VARIANCE = 1e-12
 """Added to each residual variance on the standard scale, which may then reach its boundary."""
@@ -28,6 +29,7 @@ class Layout(NamedTuple):
     factor: Int[Array, "terms random"]
     """−1 for an entry that is zero."""
     noise: Int[Array, " markers"]
+    """−1 for a marker that has no σ, whose variance stays at one."""
     term: Int[Array, " own"]
     mean_map: Float[Array, "terms*columns means"]
 
@@ -41,7 +43,9 @@ class Layout(NamedTuple):
         markers = Mixed(
             path=(x[..., self.means] @ self.mean_map.T).reshape(*factor.shape[:-1], -1),
             covariance=factor @ factor.mT,
-            residual_variance=x[..., self.noise] ** 2 + LEAST_VARIANCE,
+            residual_variance=namespace(x).where(
+                self.noise >= 0, x[..., self.noise] ** 2 + LEAST_VARIANCE, 1.0
+            ),
         )
         return Standard(x[..., self.hazard], markers, x[..., self.term])
 
@@ -73,10 +77,11 @@ def _maximise(
     layout: Layout,
     preconditioner: Float[Array, "free free"],
     term: Term,
+    measuring: Measuring | None,
 ) -> Run:
     def objective(x: Array) -> tuple[Array, Array, joint.Evaluation]:
         at, pull_back = jax.vjp(layout.parameters, x)
-        evaluation = joint.evaluate(at, data, problem.weight, problem.placement, term)
+        evaluation = joint.evaluate(at, data, problem.weight, problem.placement, term, measuring)
         return -evaluation.log_likelihood, -pull_back(evaluation.gradient)[0], evaluation
 
     point, _, status, evaluations = minimise(

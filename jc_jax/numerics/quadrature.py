@@ -74,6 +74,15 @@ class Placement(NamedTuple):
         log_volume = np.log(np.diagonal(scale, axis1=1, axis2=2)).sum(axis=1)
         return Placement(shift, np.moveaxis(scale, 0, -1), log_volume)
 
+    def turned(self, roughness: Float[np.ndarray, "rank rank subjects"]) -> "Placement":
+        """The same normal distribution, with its axes in order of a roughness in z."""
+        assert self.scale is not None
+        scale = np.moveaxis(self.scale, -1, 0)
+        axes = np.linalg.eigh(scale.mT @ np.moveaxis(roughness, -1, 0) @ scale)[1][..., ::-1]
+        # LAPACK's signs depend on the processor, and a rule's error would follow them.
+        axes = axes * np.sign(np.take_along_axis(axes, np.abs(axes).argmax(1)[:, None], 1))
+        return self._replace(scale=np.moveaxis(scale @ axes, 0, -1))
+
     @classmethod
     def along(
         cls,
@@ -107,7 +116,7 @@ def rule(rank: int, refinement: int) -> Rule:
     """The rule at a position of `rule_sizes`."""
     size = rule_sizes(rank)[refinement]
     if rank > MAX_PRODUCT_RANK:
-        return Rule(_sobol(rank, size), np.full(size, -np.log(size)), np.int64(size))
+        return Rule(sobol(rank, size), np.full(size, -np.log(size)), np.int64(size))
     points, weights = np.polynomial.hermite_e.hermegauss(_ORDERS[refinement])
     index = np.indices((len(points),) * rank).reshape(rank, -1).T
     return Rule(points[index], np.log(weights / weights.sum())[index].sum(axis=1), np.int64(size))
@@ -133,7 +142,7 @@ def graded(levels: tuple[int, ...]) -> Rule | None:
     return Rule(nodes, np.log(weight / weight.sum()), np.int64(len(nodes)))
 
 
-def _sobol(rank: int, size: int) -> np.ndarray:
+def sobol(rank: int, size: int) -> np.ndarray:
     """Scrambled Sobol points, mirrored and rescaled so that every cubic is integrated exactly."""
     from scipy.stats import qmc
 
@@ -148,6 +157,7 @@ def integrate(
     rule: Rule,
     placement: Placement | None = None,
     lagged: bool = False,
+    first: Int[Array, ""] | int = 0,
 ) -> tuple[Float[Array, " #subjects"], Statistics]:
     """log E p(z), and the weighted mean E[p(z) f(z)] / E p(z) of some statistics f.
 
@@ -157,7 +167,7 @@ def integrate(
 
     `at_point` gives log p, or None for p = 1, and whatever is costly in f. `statistics` makes f
     of that, with subjects on the last axis. One node is taken at a time, so memory does not grow
-    with the rule. The sums are relative to the largest summand so far, so nothing underflows.
+    with the rule, whose nodes count from the `first`. The sums are relative to the largest summand so far, so nothing underflows.
 
     If several statistics share the costly part, XLA works it out again for each. A `lagged` step
     adds up the node before it, which prevents that, and makes a survival curve three times as fast.
@@ -165,7 +175,7 @@ def integrate(
 
     @jax.jit
     def at_node(n: Array) -> tuple[Array, Point, Values]:
-        node, log_summand = (lax.dynamic_index_in_dim(a, n, keepdims=False) for a in rule[:2])
+        node, log_summand = (lax.dynamic_index_in_dim(a, first + n, 0, False) for a in rule[:2])
         z = node[:, None]
         if placement is not None:
             scaled = z if placement.scale is None else contract(placement.scale, z[None], 1)
@@ -187,8 +197,8 @@ def integrate(
     zero, *nothing = jax.tree.map(jnp.zeros_like, at_node.eval_shape(rule.size))
     start = zero + jnp.finfo(zero.dtype).min, zero, statistics(*nothing)
     if lagged:
-        first = (zero - jnp.inf, *nothing), start
-        _, end = lax.fori_loop(0, rule.size + 1, lambda n, s: (at_node(n), add(s[1], *s[0])), first)
+        before = (zero - jnp.inf, *nothing), start
+        _, end = lax.fori_loop(0, rule.size + 1, lambda n, s: (at_node(n), add(s[1], *s[0])), before)
     else:
         end = lax.fori_loop(0, rule.size, lambda n, state: add(state, *at_node(n)), start)
     peak, total, sums = end

@@ -10,6 +10,7 @@ from jc_jax.data.prepare import prepare
 from jc_jax.data.study import Study
 from jc_jax.errors import DataError, DataWarning, warn
 from jc_jax.methods.record import Record
+from jc_jax.model.options import check_choice
 from jc_jax.prediction.landmark import Known
 from jc_jax.prediction.patients import landmark_notes, range_notes
 
@@ -192,6 +193,7 @@ class Predicting(ABC):
         *,
         landmark: float | str,
         times: Sequence[float] | None = None,
+        scale: str = "measured",
     ) -> pd.DataFrame:
         """Give each subject's true marker paths, as far as they are known at a landmark.
 
@@ -202,6 +204,9 @@ class Predicting(ABC):
         times : list of float, optional
             Times before or after the landmark. The default is round times within follow-up, or
             the grid. Past the last follow-up there is a warning, and a grid cannot be passed.
+        scale : {"measured", "link"}
+            For a binary, ordinal or count marker: its chance, mean level or mean count; or the
+            log odds or log mean, which is what enters the hazard.
 
         Returns
         -------
@@ -224,9 +229,10 @@ class Predicting(ABC):
         """
         from jc_jax.prediction.effects import path_table
 
+        check_choice(scale, "scale", ("measured", "link"))
         forecaster = self._forecaster("paths")
         known = self._known(forecaster, visits, subjects, landmark)
-        table = path_table(forecaster, known, times)
+        table = path_table(forecaster, known, times, scale)
         forecaster.warn()
         return table
 

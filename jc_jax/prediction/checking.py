@@ -93,7 +93,9 @@ class Checking(Predicting):
         -------
         DataFrame
             ``id``, ``marker``, ``time``, ``observed``, ``fitted``, ``residual``, and the
-            ``standardised`` residual, which is about standard normal if the model is right.
+            ``standardised`` residual, which is about standard normal if the model is right. For
+            a marker that is not normal, or has limits, it is a randomised quantile residual, drawn
+            with the fit's seed. With any censored value, ``limit`` says "below" or "above".
 
         Examples
         --------
@@ -105,7 +107,7 @@ class Checking(Predicting):
         >>> round(float(fit.residuals().standardised.std()), 1)
         1.0
         """
-        from jc_jax.prediction.effects import residual_table
+        from jc_jax.prediction.residuals import residual_table
 
         forecaster = self._forecaster("marker residuals")
         table = residual_table(forecaster, self._outcomes(visits, subjects))
@@ -219,7 +221,8 @@ class Checking(Predicting):
             One row a visit: ``id``, ``time``, ``event_time``, ``event``; any of ``entry``,
             ``event_after``, ``weights`` and ``cluster`` that the model has; then the markers,
             covariates and strata, each named by its expression. ``event`` numbers any causes
-            from 1. A grid's end stops follow-up.
+            from 1. A grid's end stops follow-up. A censored value stands at its limit, and is
+            marked in a column such as ``crp_below``.
 
         Examples
         --------

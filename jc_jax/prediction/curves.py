@@ -11,7 +11,7 @@ from jc_jax.design import Design
 from jc_jax.design.predictor import Cohort
 from jc_jax.design.timeline import hazard_start, rows_between, stretches
 from jc_jax.methods.divergence import FAR
-from jc_jax.prediction.integral import Lanes, survival_after
+from jc_jax.prediction.integral import survival_after
 from jc_jax.prediction.landmark import Known
 from jc_jax.prediction.predictor import Draws
 from jc_jax.prediction.rules import Fineness
@@ -39,15 +39,16 @@ class OnGrid:
         cohort, passed = self._cohort.take(subjects), self._passed[:, subjects]
         copies = self._causes, source.count
         finished = np.tile(passed == 1, copies)
-        lanes = source.coefficients(cohort, np.float32 if fineness.quick else float)
+        given = source.lanes(cohort, np.float32 if fineness.quick else float)
+        lanes, design = given.coefficients, source.design
         # A hazard that is the same for every z cancels, even a hazard of one.
         certain = np.repeat(source.pinned.T > 0, len(subjects), axis=1) | (source.rank == 0)
         mute = finished & (certain | np.tile(self._waited[:, subjects], copies))
         if mute.any():
-            lanes.swapaxes(1, 2)[mute] = -FAR * np.eye(1 + source.rank)[0]
-        given = Lanes(lanes, source.own(len(subjects)), Outcomes(finished, np.zeros_like(finished)))
+            lanes.swapaxes(1, 2)[mute] = -FAR * np.eye(lanes.shape[1])[0]
+        given = given._replace(seen=Outcomes(finished, np.zeros_like(finished)))
         past = finished[: len(passed)]
-        curves = survival_after(source.design.term, given, past, fineness, self._by_cause)
+        curves = survival_after(design.term, given, past, fineness, self._by_cause, cohort.measuring(design))
         curves = curves.reshape(-1, len(passed), source.count, len(subjects))
         if (unknown := source.unknown(cohort)) is not None:
             curves[:, np.logical_or.accumulate(unknown.swapaxes(0, 1))] = np.nan
@@ -105,14 +106,14 @@ class InContinuousTime:
         counts = (weight > 0) & ~(finished & (source.rank == 0))
 
         cohort = Cohort.of(design, histories, time)
-        lanes = source.coefficients(cohort, np.float32 if fineness.quick else float)
-        by_draw = lanes.reshape(*lanes.shape[:2], source.count, -1)
+        given = source.lanes(cohort, np.float32 if fineness.quick else float)
+        by_draw = given.coefficients.reshape(*given.coefficients.shape[:2], source.count, -1)
         by_draw *= counts[:, None, None]
         by_draw[:, 0] += np.log(np.where(counts, weight, np.exp(-FAR)))[:, None]
         seen = np.tile(finished & counts, source.count)
-        given = Lanes(lanes, source.own(len(landmarks)), Outcomes(seen, np.zeros_like(seen)))
+        given = given._replace(seen=Outcomes(seen, np.zeros_like(seen)))
         curves = survival_after(
-            design.term, given, np.tile(past, source.count), fineness, self._by_cause
+            design.term, given, np.tile(past, source.count), fineness, self._by_cause, cohort.measuring(design)
         )
         curves = curves.reshape(-1, len(past), source.count, len(landmarks))
         reached = (edges[1:, None] <= wanted + slack).sum(axis=0)

@@ -1,5 +1,6 @@
 """Each subject's random effects and true paths, given their measurements and their survival."""
 
+from dataclasses import replace
 from statistics import NormalDist
 from typing import Any, NamedTuple
 
@@ -10,13 +11,13 @@ from jaxtyping import Float
 
 from jc_jax.data.intervals import tolerance
 from jc_jax.data.study import Histories, Study
-from jc_jax.design import Design
 from jc_jax.design.predictor import Cohort
 from jc_jax.design.timeline import ORDERS, hazard_start, observe_from, observe_survival
+from jc_jax.design.working import Measured
 from jc_jax.errors import DataError
 from jc_jax.numerics.quadrature import MAX_NODES
 from jc_jax.prediction.forecast import Forecaster, in_parts
-from jc_jax.prediction.integral import Lanes, moments_given
+from jc_jax.prediction.integral import moments_given
 from jc_jax.prediction.landmark import Known, time_list
 from jc_jax.prediction.predictor import Draws
 from jc_jax.prediction.rules import Fineness
@@ -37,9 +38,10 @@ class Evidence(NamedTuple):
     outcomes: Outcomes
 
     @classmethod
-    def at_landmark(cls, design: Design, known: Known) -> "Evidence":
+    def at_landmark(cls, forecaster: Forecaster, known: Known) -> "Evidence":
         """Survival up to the landmark."""
-        return cls(known.histories, *observe_survival(design, known.histories, known.landmarks))
+        histories = forecaster.ready(known.histories)
+        return cls(histories, *observe_survival(forecaster.design, histories, known.landmarks))
 
 
 class Posterior(NamedTuple):
@@ -77,8 +79,8 @@ def posterior(forecaster: Forecaster, evidence: Evidence, draws: Draws | None) -
 @shared
 def given_follow_up(forecaster: Forecaster, study: Study) -> Posterior:
     """The moments given the whole of each subject's follow-up, the event included."""
-    design, histories = forecaster.design, study.histories
-    seen = observe_from(design, study, hazard_start(design, histories), ORDERS[1])
+    design, histories = forecaster.design, forecaster.ready(study.histories)
+    seen = observe_from(design, replace(study, histories=histories), hazard_start(design, histories), ORDERS[1])
     return posterior(forecaster, Evidence(histories, *seen), None)
 
 
@@ -88,15 +90,15 @@ def _by_draw(source: Draws, cohort: Cohort, outcomes: Outcomes, fineness: Finene
     With K = Cov(γ, z | x), the mean gains K E(z | y) and the variance loses K[I − Var(z | y)]K'.
     """
     assert source.markers is not None
-    predictor, (mean, covariance, with_z) = source.with_effects(cohort)
+    lanes, (mean, covariance, with_z) = source.with_effects(cohort)
     subjects = cohort.columns.shape[1]
     telling = np.repeat(source.pinned.T == 0, subjects, axis=1)
     telling = telling.repeat(len(outcomes.exposure) // len(telling), axis=0)
     seen = jax.tree.map(lambda rows: np.tile(rows * 1.0, source.count) * telling, outcomes)
-    lanes = Lanes(predictor, source.own(subjects), seen)
-    shift, spread = moments_given(source.design.term, lanes, fineness)
-    shift = shift.reshape(source.rank, source.count, subjects)
-    learnt = (np.eye(source.rank)[:, :, None] - spread).reshape(source.rank, *shift.shape)
+    measuring = cohort.measuring(source.design)
+    shift, spread = moments_given(source.design.term, lanes._replace(seen=seen), fineness, measuring)
+    shift = shift.reshape(rank := len(shift), source.count, subjects)
+    learnt = (np.eye(rank)[:, :, None] - spread).reshape(rank, *shift.shape)
     return Posterior(
         np.einsum("dtc,ci->dti", source.markers.path, cohort.columns).reshape(mean.shape),
         mean + np.einsum("dpari,rdi->dpai", with_z, shift),
@@ -104,7 +106,7 @@ def _by_draw(source: Draws, cohort: Cohort, outcomes: Outcomes, fineness: Finene
     )
 
 
-def path_table(forecaster: Forecaster, known: Known, times: Any) -> pd.DataFrame:
+def path_table(forecaster: Forecaster, known: Known, times: Any, scale: str = "measured") -> pd.DataFrame:
     """A row for each subject, marker and time."""
     model, grid, paths = forecaster.design.model, forecaster.grid, forecaster.design.paths
     if times is None:
@@ -123,22 +125,28 @@ def path_table(forecaster: Forecaster, known: Known, times: Any) -> pd.DataFrame
             "nothing of the paths outside it."
         )
     found = posterior(
-        forecaster, Evidence.at_landmark(forecaster.design, known), forecaster.thinned(_PATH_DRAWS)
+        forecaster, Evidence.at_landmark(forecaster, known), forecaster.thinned(_PATH_DRAWS)
     )
     basis = np.array([paths.basis(p, times) for p in range(len(paths.markers))])
-    scale, centre = paths.marker_scale[:, None], paths.marker_centre[:, None]
-    estimate = centre + scale * np.einsum("pta,pai->ipt", basis, found.population + found.effects)
-    variance = np.einsum("pta,pabi,ptb->ipt", basis, found.covariance, basis)
-    reach = NormalDist().inv_cdf((1 + forecaster.record.level) / 2) * scale * _root(variance)
-    subject, marker, time = np.indices(estimate.shape).reshape(3, -1)
+    unit, centre = paths.marker_scale[:, None], paths.marker_centre[:, None]
+    estimate = centre + unit * np.einsum("pta,pai->ipt", basis, found.population + found.effects)
+    sd = unit * _root(np.einsum("pta,pabi,ptb->ipt", basis, found.covariance, basis))
+    reach = NormalDist().inv_cdf((1 + forecaster.record.level) / 2) * sd
+    low, high = estimate - reach, estimate + reach
+    for p, marker in enumerate(paths.markers):
+        if scale == "measured" and marker.distribution.scale:
+            family = Measured(forecaster.design, forecaster.at, p)
+            low[:, p], high[:, p] = family.mean(low[:, p]), family.mean(high[:, p])
+            estimate[:, p] = family.expected(estimate[:, p], sd[:, p])
+    subject, position, time = np.indices(estimate.shape).reshape(3, -1)
     return pd.DataFrame(
         {
             "id": known.histories.ids[subject],
-            "marker": np.array([own.expression for own in paths.markers], dtype=object)[marker],
+            "marker": np.array([own.expression for own in paths.markers], dtype=object)[position],
             "time": times[time],
             "estimate": estimate.ravel(),
-            "conf_low": (estimate - reach).ravel(),
-            "conf_high": (estimate + reach).ravel(),
+            "conf_low": low.ravel(),
+            "conf_high": high.ravel(),
         }
     )
 
@@ -147,7 +155,7 @@ def effect_table(forecaster: Forecaster, subjects: Study | Known) -> pd.DataFram
     """A row for each subject and random effect, on the user's scale."""
     paths = forecaster.design.paths
     if isinstance(subjects, Known):
-        found = posterior(forecaster, Evidence.at_landmark(forecaster.design, subjects), None)
+        found = posterior(forecaster, Evidence.at_landmark(forecaster, subjects), None)
     else:
         found = given_follow_up(forecaster, subjects)
     to_user = paths.random_map.reshape(-1, *paths.random.shape)
@@ -164,31 +172,6 @@ def effect_table(forecaster: Forecaster, subjects: Study | Known) -> pd.DataFram
             "std_error": _root(variance).ravel(),
         }
     )
-
-
-def residual_table(forecaster: Forecaster, study: Study) -> pd.DataFrame:
-    """A row for each measurement, beside the subject's own fitted path."""
-    paths, found = forecaster.design.paths, given_follow_up(forecaster, study)
-    noise = np.asarray(forecaster.record.estimate.parameters.residual_sd) ** 2
-    tables = []
-    for p, series in enumerate(study.histories.measurements):
-        basis, who = paths.marker_scale[p] * paths.basis(p, series.time), series.subject
-        coefficients = (found.population + found.effects)[p]
-        fitted = paths.marker_centre[p] + np.einsum("va,av->v", basis, coefficients[:, who])
-        variance = np.einsum("va,abv,vb->v", basis, found.covariance[p][..., who], basis)
-        # A conditional mean varies by the prior variance less the posterior one.
-        spread = np.sqrt(np.maximum(noise[p] - variance, 1e-12 * noise[p]))
-        columns = {
-            "id": study.histories.ids[who],
-            "marker": paths.markers[p].expression,
-            "time": series.time,
-            "observed": series.value,
-            "fitted": fitted,
-            "residual": series.value - fitted,
-            "standardised": (series.value - fitted) / spread,
-        }
-        tables.append(pd.DataFrame(columns))
-    return pd.concat(tables, ignore_index=True)
 
 
 def _root(variance: np.ndarray) -> np.ndarray:

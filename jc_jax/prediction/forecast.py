@@ -8,7 +8,9 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jc_jax.data.intervals import elapsed, tolerance
+from jc_jax.data.study import Histories
 from jc_jax.design.carried import carried_features
+from jc_jax.design.working import matched
 from jc_jax.errors import ConvergenceWarning, DataError, DataWarning, warn
 from jc_jax.methods.record import Record
 from jc_jax.numerics.kernel import one_blas_thread
@@ -42,6 +44,7 @@ class Forecaster:
     def __init__(self, record: Record) -> None:
         self.record, self.design = record, record.design
         self.grid = record.design.hazard.grid
+        self.at = self.design.to_standard(record.estimate.parameters)
         self.point = Draws(self.design, record.estimate.parameters.map(lambda a: a[None]))
         self.fineness = OF_CAUSES if self.design.model.competes else ESTIMATE
         self.caveats: dict[str, type[Warning]] = dict.fromkeys(_doubts(record), ConvergenceWarning)
@@ -59,6 +62,10 @@ class Forecaster:
         count = len(draws.hazard)
         chosen = np.arange(min(count, most)) * count // min(count, most)
         return Draws(self.design, draws.map(lambda values: values[chosen]))
+
+    def ready(self, histories: Histories) -> Histories:
+        """With the working values that suit the estimate. They serve for its draws too."""
+        return matched(self.design, histories, self.at)
 
     def warn(self) -> None:
         """Raise the caveats at the line that called a method of the fit."""
@@ -188,6 +195,7 @@ class Forecaster:
                     f"A marker has no value to carry forward for {known.name(lacking)}, so its "
                     "mean in the fitted data stands in. The other methods allow for the gap."
                 ] = DataWarning
+        known = Known(self.ready(known.histories), known.landmarks)
         return (OnGrid if on_grid else InContinuousTime)(self.design, known, times, by_cause)
 
 

@@ -2,7 +2,7 @@
 
 from itertools import accumulate
 from operator import mul
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +11,13 @@ from jax import lax
 
 from jc_jax.arrays import Array, Float, contract
 from jc_jax.numerics.gaussian import invert
+from jc_jax.numerics.integrated import Integrated
 from jc_jax.numerics.kernel import Kernel
 from jc_jax.numerics.quadrature import Placement, Point, Rule, integrate
-from jc_jax.prediction.rules import Fineness, rules_for, steepest_first
+from jc_jax.prediction.rules import Fineness, principal_axes, rules_for, steepest_first, turned
 from jc_jax.resources import Resources
 from jc_jax.terms.base import Outcomes, Term
+from jc_jax.terms.markers import Measuring, Settings, Values
 
 _BLOCK, _QUICK_BLOCK = 64, 1024
 """Lanes in a call. Estimates have few lanes for each rule, and draws have many."""
@@ -28,6 +30,22 @@ _NEWTON_STEPS = 400
 _ARRIVED = 1e-3
 """The gain that Newton's step promises, below which the mode is near enough to place nodes."""
 
+Static = dict[str, Any]
+"""The `term` and the `measuring` for which a kernel is compiled."""
+
+
+class MarkerLanes(NamedTuple):
+    """Each lane's measurements that have no closed form. See `terms.markers`."""
+
+    paths: Float[Array, "terms 1+rank lanes"]
+    values: tuple[Values | None, ...]
+    settings: list[Settings]
+
+    def log_factor(self, point: Point, measuring: Measuring | None) -> Float[Array, " lanes"]:
+        """Their log[p/q] at one z."""
+        paths = contract(self.paths, point[None], 1)
+        return Integrated(self.values, measuring).log_factor(paths, self.settings)
+
 
 class Lanes(NamedTuple):
     """Each lane's predictor η = coefficients·(1, z), and what it is known to have led to."""
@@ -37,10 +55,31 @@ class Lanes(NamedTuple):
     seen: Outcomes | None = None
     centre: Float[Array, "rank lanes"] | None = None
     """Where the nodes go, if not about zero."""
+    markers: MarkerLanes | None = None
 
     def eta(self, point: Point) -> Float[Array, "rows lanes"]:
         """The predictor at one z."""
         return contract(self.coefficients, point[None], 1)
+
+    def log_weight(self, point: Point, term: Term, measuring: Measuring | None) -> Array | None:
+        """The log-probability of all that was seen."""
+        total = None if self.seen is None else term.log_probability(self.eta(point), self.own, self.seen)
+        if self.markers is None:
+            return total
+        return total + self.markers.log_factor(point, measuring)
+
+    def rows(self, measuring: Measuring | None) -> Float[np.ndarray, "rows 1+rank lanes"]:
+        """The predictor, then the measurements' true values: all that a rule must be fine for."""
+        if self.markers is None:
+            return self.coefficients
+        paths, values, settings = self.markers
+        return np.concatenate([self.coefficients, *Integrated(values, measuring).slopes(paths, settings)])
+
+    def along(self, axes: Float[np.ndarray, "lanes rank rank"]) -> "Lanes":
+        """The same, with measurements in the integral, for z along other axes."""
+        assert self.markers is not None
+        markers = self.markers._replace(paths=turned(self.markers.paths, axes))
+        return self._replace(coefficients=turned(self.coefficients, axes), markers=markers)
 
 
 def survival_after(
@@ -49,6 +88,7 @@ def survival_after(
     past: Float[np.ndarray, "times lanes"],
     fineness: Fineness,
     by_cause: bool = False,
+    measuring: Measuring | None = None,
 ) -> Float[np.ndarray, "curves*times lanes"]:
     """E[S(t | z)] / E[S(s | z)] at each time t, for one who has `lanes.seen` no event up to s.
 
@@ -56,21 +96,24 @@ def survival_after(
     one minus its cumulative incidence, E[∫ h_c S over (s, t]] / E[S(s | z)].
     """
     kernel, times = _incidence if by_cause else _survival, len(past)
-    if term.has_many_rows:
+    static = {"term": term, "measuring": measuring if lanes.markers else None}
+    if lanes.markers:
+        lanes, fineness = lanes.along(principal_axes(lanes.rows(measuring))), fineness.widened()
+    elif term.has_many_rows:
         lanes = lanes._replace(coefficients=steepest_first(lanes.coefficients))
     if fineness.quick:
         single = Lanes(*(array.astype(np.float32, copy=False) for array in lanes[:2]))
-        curve = _by_rule(kernel, _QUICK_BLOCK, term, single, fineness)[1:]
+        curve = _by_rule(kernel, _QUICK_BLOCK, static, single, fineness)[1:]
         so_far = np.where(past, curve[:times], 1).min(axis=0)
         curve /= np.maximum(so_far, _UNLIKELY)
     else:
         centred = jax.tree.map(lambda array: array.astype(float, copy=False), lanes)
         centred = centred._replace(centre=np.zeros_like(lanes.coefficients[0, 1:]))
-        both = _by_rule(kernel, _BLOCK, term, centred, fineness)
+        both = _by_rule(kernel, _BLOCK, static, centred, fineness)
         so_far, curve = both[0], both[1:]
     if (far := np.flatnonzero(so_far < _UNLIKELY)).size:
-        part = _at_mode(term, jax.tree.map(lambda array: array[..., far].astype(float), lanes))
-        curve[:, far] = _by_rule(kernel, _BLOCK, term, part, fineness)[1:]
+        part = _at_mode(static, jax.tree.map(lambda array: array[..., far].astype(float), lanes))
+        curve[:, far] = _by_rule(kernel, _BLOCK, static, part, fineness)[1:]
     survival = np.where(past, 1, np.minimum(curve[:times], 1))
     if not by_cause:
         return survival
@@ -79,38 +122,44 @@ def survival_after(
 
 
 def moments_given(
-    term: Term, lanes: Lanes, fineness: Fineness
+    term: Term, lanes: Lanes, fineness: Fineness, measuring: Measuring | None = None
 ) -> tuple[Float[np.ndarray, "rank lanes"], Float[np.ndarray, "rank rank lanes"]]:
     """The mean and covariance of z, given the outcomes."""
     assert lanes.seen is not None
     # Rows that say nothing must not call for a finer rule.
     telling = lanes.coefficients * np.any(jax.tree.leaves(lanes.seen), axis=0)[:, None]
-    moments = _by_rule(
-        _moments, _BLOCK, term, _at_mode(term, lanes._replace(coefficients=telling)), fineness
-    )
+    static = {"term": term, "measuring": measuring if lanes.markers else None}
+    lanes, axes = lanes._replace(coefficients=telling), None
+    if lanes.markers:
+        axes, fineness = principal_axes(lanes.rows(measuring)), fineness.widened()
+        lanes = lanes.along(axes)
+    moments = _by_rule(_moments, _BLOCK, static, _at_mode(static, lanes), fineness)
     mean = moments[0, 1:]
     covariance = moments[1:, 1:] - mean[:, None] * mean
     # A dimension with one node has no spread, where the truth is that of the prior.
     flat = np.abs(np.einsum("aai->ai", covariance)) < 1e-12
-    return mean, covariance + np.eye(len(mean))[:, :, None] * flat
+    covariance += np.eye(len(mean))[:, :, None] * flat
+    if axes is None:
+        return mean, covariance
+    return np.einsum("iab,bi->ai", axes, mean), (axes @ covariance.T @ axes.mT).T
 
 
-def _at_mode(term: Term, lanes: Lanes) -> Lanes:
+def _at_mode(static: Static, lanes: Lanes) -> Lanes:
     _, size, count = lanes.coefficients.shape
     if size == 1:
         return lanes._replace(centre=np.zeros((0, count)))
-    return lanes._replace(centre=_run(_mode, _BLOCK, term, lanes, np.arange(count)))
+    return lanes._replace(centre=_run(_mode, _BLOCK, static, lanes, np.arange(count)))
 
 
 def _by_rule(
-    kernel: Kernel, block: int, term: Term, lanes: Lanes, fineness: Fineness
+    kernel: Kernel, block: int, static: Static, lanes: Lanes, fineness: Fineness
 ) -> np.ndarray:
     """Run a kernel on each lane with that lane's rule."""
-    result, coefficients = None, lanes.coefficients
+    result, coefficients = None, lanes.rows(static["measuring"])
     # The rows of a continuous hazard add up to one cumulative hazard, of a steeper kind.
-    steps = 2 if term.is_poisson else len(coefficients)
+    steps = 2 if static["term"].is_poisson and not lanes.markers else len(coefficients)
     for rule, members in rules_for(coefficients, fineness, steps):
-        part = _run(kernel, block, term, lanes, members, rule.padded(coefficients.dtype))
+        part = _run(kernel, block, static, lanes, members, rule.padded(coefficients.dtype))
         if result is None:
             result = np.empty((*part.shape[:-1], coefficients.shape[-1]), part.dtype)
         result[..., members] = part
@@ -119,18 +168,18 @@ def _by_rule(
 
 
 def _run(
-    kernel: Kernel, block: int, term: Term, lanes: Lanes, members: np.ndarray, *shared: Rule
+    kernel: Kernel, block: int, static: Static, lanes: Lanes, members: np.ndarray, *shared: Rule
 ) -> np.ndarray:
     """Run a kernel on some lanes, in blocks. Copies of the last lane complete the last block."""
-    block //= _FEWER if term.has_many_rows else 1
+    block //= _FEWER if static["term"].has_many_rows or lanes.markers else 1
     whole = np.append(members, np.full(-len(members) % block, members[-1])).reshape(-1, block)
     blocks = jax.tree.map(lambda array: np.moveaxis(array.take(whole, axis=-1), -2, 0), lanes)
-    result = np.moveaxis(kernel(blocks, Resources(), shared, term=term), 0, -2)
+    result = np.moveaxis(kernel(blocks, Resources(), shared, **static), 0, -2)
     return result.reshape(*result.shape[:-2], -1)[..., : len(members)]
 
 
 def _expected_curves(
-    lanes: Lanes, rule: Rule, term: Term, by_cause: bool
+    lanes: Lanes, rule: Rule, term: Term, measuring: Measuring | None, by_cause: bool
 ) -> Float[Array, "1+curves*times lanes"]:
     """The chance of what was seen, then survival given it: the running product of the passes.
 
@@ -139,7 +188,7 @@ def _expected_curves(
 
     def at_point(point: Point) -> tuple[Array | None, tuple[Array, Array | None]]:
         eta, seen = lanes.eta(point), lanes.seen
-        log_p = None if seen is None else term.log_probability(eta, lanes.own, seen)
+        log_p = lanes.log_weight(point, term, measuring)
         return log_p, (term.passes(eta, lanes.own, seen), term.shares(eta) if by_cause else None)
 
     def statistics(point: Point, values: tuple[Array, Array | None]) -> tuple[list[Array], ...]:
@@ -151,28 +200,29 @@ def _expected_curves(
 
     placement = None if lanes.centre is None else Placement(lanes.centre)
     log_value, (curve, risks) = integrate(at_point, statistics, rule, placement, lagged=True)
+    if lanes.markers:  # their factor is about the same at every z
+        log_value -= lanes.markers.log_factor(np.eye(len(rule.nodes.T) + 1, 1), measuring)
     whole = jnp.stack([jnp.broadcast_to(jnp.exp(log_value), curve[0].shape), *curve])
     return jnp.concatenate([whole, *(own.reshape(-1, whole.shape[1]) for own in risks)])
 
 
-def _expected_survival(lanes: Lanes, rule: Rule, term: Term) -> Array:
-    return _expected_curves(lanes, rule, term, by_cause=False)
+def _expected_survival(lanes: Lanes, rule: Rule, **static: Any) -> Array:
+    return _expected_curves(lanes, rule, **static, by_cause=False)
 
 
-def _expected_incidence(lanes: Lanes, rule: Rule, term: Term) -> Array:
-    return _expected_curves(lanes, rule, term, by_cause=True)
+def _expected_incidence(lanes: Lanes, rule: Rule, **static: Any) -> Array:
+    return _expected_curves(lanes, rule, **static, by_cause=True)
 
 
-def _expected_moments(lanes: Lanes, rule: Rule, term: Term) -> Float[Array, "1+rank 1+rank lanes"]:
+def _expected_moments(lanes: Lanes, rule: Rule, **static: Any) -> Float[Array, "1+rank 1+rank lanes"]:
     def at_point(point: Point) -> tuple[Array, None]:
-        assert lanes.seen is not None
-        return term.log_probability(lanes.eta(point), lanes.own, lanes.seen), None
+        return lanes.log_weight(point, **static), None
 
     return integrate(at_point, lambda z, _: z[:, None] * z, rule, Placement(lanes.centre))[1]
 
 
-def _find_mode(lanes: Lanes, term: Term) -> Float[Array, "rank lanes"]:
-    """The z that maximises log p(y | z) − z'z/2."""
+def _find_mode(lanes: Lanes, term: Term, measuring: Measuring | None) -> Float[Array, "rank lanes"]:
+    """The z that maximises log p(y | z) − z'z/2. The measurements' factor is too flat to count."""
     z = jnp.zeros_like(lanes.coefficients[0, 1:])
     if term.pilot != term:
         z = _newton(lanes, z, term.pilot)

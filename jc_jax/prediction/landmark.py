@@ -15,7 +15,7 @@ from jc_jax.data.intervals import tolerance
 from jc_jax.data.ordering import by_subject_and_time
 from jc_jax.data.prepare import prepare_histories
 from jc_jax.data.records import Records
-from jc_jax.data.study import Histories, Measurements
+from jc_jax.data.study import Histories
 from jc_jax.data.times import Clock
 from jc_jax.design import Design
 from jc_jax.errors import DataError
@@ -48,10 +48,10 @@ class Known:
     ) -> "Known":
         """Forget the measurements after a landmark, which may differ between subjects."""
         landmarks = np.broadcast_to(landmark, len(histories.ids)) * 1.0
-        kept = []
-        for series in histories.measurements:
-            rows = series.time <= landmarks[series.subject] + tolerance(grid)
-            kept.append(Measurements(series.subject[rows], series.time[rows], series.value[rows]))
+        kept = [
+            series.take(series.time <= landmarks[series.subject] + tolerance(grid))
+            for series in histories.measurements
+        ]
         return cls(replace(histories, measurements=tuple(kept)), landmarks)
 
     def only(self, kept: np.ndarray) -> "Known":

@@ -48,6 +48,8 @@ def range_notes(
     for marker, series, (mean, sd) in zip(
         design.model.markers, histories.measurements, scaling.markers, strict=True
     ):
+        if marker.distribution.has_levels:  # a level that the fit has not seen is refused
+            continue
         title = f"The marker {quote(marker.expression)}"
         if note := _far(title, series.value, series.subject, ids, mean, sd):
             yield note
@@ -58,6 +60,14 @@ def range_notes(
                     f"{title} has a median of {median:.4g} in these subjects, against a mean of "
                     f"{mean:.4g} and an SD of {sd:.3g} in the fitted data. Check the unit."
                 )
+    further = [series for series in histories.measurements if series.covariates is not None]
+    codings, first = (own for own in design.coding.markers if own.covariates), 0
+    for series, coding in zip(further, codings, strict=False):
+        for j, name in _numeric(coding.covariates):
+            title, moments = f"The visit covariate {quote(name)}", scaling.visit_covariates[first + j]
+            if note := _far(title, series.covariates[j], series.subject, ids, *moments):
+                yield note
+        first += len(coding.terms)
     if at_risk is None:
         at_risk = np.ones(histories.time_varying.shape[1:], dtype=bool)
     everyone, periods = np.arange(len(ids)), np.nonzero(at_risk)[1]

@@ -13,21 +13,26 @@ from jaxtyping import Bool
 
 from jc_jax.arrays import Array, Float
 from jc_jax.design import Design
+from jc_jax.design.dimensions import Dimensions, for_prediction
 from jc_jax.design.hazard import HazardDesign
 from jc_jax.design.parameters import Mixed, Parameters
 from jc_jax.design.predictor import Cohort, Linear, Predictor, Shared
 from jc_jax.methods.divergence import FAR
-from jc_jax.numerics.conditioning import condition, root, standardise
+from jc_jax.numerics.conditioning import condition, standardise
+from jc_jax.numerics.gaussian import cholesky
+from jc_jax.numerics.integrated import Integrated
 from jc_jax.numerics.kernel import Kernel
+from jc_jax.prediction.integral import Lanes, MarkerLanes
 from jc_jax.resources import Resources
+from jc_jax.terms.markers import Measuring
 
 _BLOCK = 256
 """Subjects in a call, which is then far longer than its overhead."""
 _BLOCK_NUMBERS = 2**18
 """Fewer subjects go in a block if their covariances or predictors would hold more than this."""
 
-Coefficients = Float[np.ndarray, "rows 1+rank lanes"]
-"""c. Lanes run over the sets of parameters, then the subjects."""
+_OF_A_MARKER = 2**11
+"""About the numbers that a marker in the integral adds to each of those."""
 
 
 class Effects(NamedTuple):
@@ -60,27 +65,37 @@ class Draws:
         self.shared = predictor.at(theta, self.markers and self.markers.path)
         rows = len(design.hazard.times) * (1 if design.hazard.basis is None else 2)
         each = max(design.paths.terms**2, rows * (1 + self.rank) * 8)
+        each += _OF_A_MARKER * sum(own.family != "normal" for own in design.model.markers)
         self.block = 1 << int(np.log2(np.clip(_BLOCK_NUMBERS / each, 1, _BLOCK)))
         """How many subjects a call takes. It is fixed, so a batch cannot change a result."""
 
-    def coefficients(self, cohort: Cohort, dtype: type = float) -> Coefficients:
-        """The predictor of any number of subjects."""
-        rows, subjects = cohort.varying.shape[1:]
-        lanes: np.ndarray = np.empty((rows, 1 + self.rank, self.count, subjects), dtype)
-        for first in range(0, subjects, self.block):
-            own = slice(first, first + self.block)
-            lanes[..., own] = self._run(cohort.take(own), effects=False)[0]
-        return lanes.reshape(rows, 1 + self.rank, -1)
+    def lanes(self, cohort: Cohort, dtype: type = float) -> Lanes:
+        """Any number of subjects. Lanes run over the sets of parameters, then the subjects."""
+        subjects, dtype = cohort.columns.shape[1], float if cohort.values else dtype
+        parts = [
+            self._run(cohort.take(slice(first, first + self.block)), False, dtype)[0]
+            for first in range(0, subjects, self.block)
+        ]
+        return self._joined(parts, subjects)
 
-    def with_effects(self, cohort: Cohort) -> tuple[Coefficients, Effects]:
-        """The predictor of one block of subjects, and how the random effects go with it."""
-        lanes, effects = self._run(cohort, effects=True)
-        return lanes.reshape(*lanes.shape[:2], -1), effects
+    def with_effects(self, cohort: Cohort) -> tuple[Lanes, Effects]:
+        """One block of subjects, and how the random effects go with their z."""
+        part, effects = self._run(cohort, True, float)
+        return self._joined([part], cohort.columns.shape[1]), effects
 
     def own(self, subjects: int) -> Float[np.ndarray, "own lanes"]:
         """The term's own parameters in each lane."""
         assert self._own is not None
-        return np.repeat(self._own.T, subjects, axis=1)
+        return np.repeat(self._own.T[: len(self.design.term.parameters)], subjects, axis=1)
+
+    def _joined(self, parts: list[tuple], subjects: int) -> Lanes:
+        def join(*blocks: np.ndarray) -> np.ndarray:
+            parts = [np.moveaxis(block, 0, -2) for block in blocks]
+            whole = np.ascontiguousarray(np.concatenate(parts, axis=-1))
+            return whole.reshape(*whole.shape[:-2], self.count * subjects)
+
+        coefficients, markers = jax.tree.map(join, *parts)
+        return Lanes(coefficients, self.own(subjects), markers=markers)
 
     def linear(self, cohort: Cohort) -> Linear:
         """η as a function of the random effects, under the first set of parameters."""
@@ -91,16 +106,22 @@ class Draws:
         """That η on a grid, with the intervals that are `pinned`."""
         return np.where(self.pinned[0, :, None] == 0, eta, FAR * self.pinned[0, :, None])
 
-    def _run(self, cohort: Cohort, effects: bool) -> tuple[np.ndarray, Effects]:
-        subjects = cohort.columns.shape[1]
+    def _run(self, cohort: Cohort, effects: bool, dtype: type) -> tuple[tuple, Effects]:
+        subjects, design = cohort.columns.shape[1], self.design
         full = cohort.take(np.minimum(np.arange(self.block), subjects - 1))
-        shared = (full, self.design.hazard.multipliers)
-        result = _conditioned((self.shared, self.markers), Resources(), shared, effects=effects)
-        lanes, moments = jax.tree.map(lambda array: array[..., :subjects], result)
+        dimensions = for_prediction(design, cohort, self.rank) if cohort.values else None
+        result = _conditioned(
+            (self.shared, self.markers, self._own),
+            Resources(),
+            (full, design.hazard.multipliers, dimensions),
+            effects=effects,
+            measuring=cohort.measuring(design),
+        )
+        lanes, markers, moments = jax.tree.map(lambda array: array[..., :subjects], result)
         if self.pinned.any():
-            fixed = FAR * self.pinned[:, :, None, None] * np.eye(1 + self.rank, 1)
+            fixed = FAR * self.pinned[:, :, None, None] * np.eye(lanes.shape[2], 1)
             lanes = np.where(self.pinned[:, :, None, None] == 0, lanes, fixed)
-        return np.moveaxis(lanes, 0, 2), moments
+        return (lanes.astype(dtype, copy=False), markers), moments
 
     def unknown(self, cohort: Cohort) -> Bool[np.ndarray, "draws intervals subjects"] | None:
         """Where the hazard needs a coefficient about which the data said nothing, if anywhere."""
@@ -156,17 +177,26 @@ def _needs(
 
 
 def _condition(
-    draw: tuple[Shared, Mixed | None], cohort: Cohort, multipliers: Array, effects: bool
-) -> tuple[Float[Array, "rows 1+rank subjects"], Effects | None]:
+    draw: tuple[Shared, Mixed | None, Array],
+    cohort: Cohort,
+    multipliers: Array,
+    dimensions: Dimensions | None,
+    effects: bool,
+    measuring: Measuring | None,
+) -> tuple[Float[Array, "rows 1+rank subjects"], MarkerLanes | None, Effects | None]:
     """With C the root of Var(u | x), Cov(γ, z) = Cov(γ, u) C'⁻¹, by forward substitution."""
     linear, model = draw[0].of(cohort, multipliers), draw[1]
     if model is None:
-        return linear.offset[:, None], None
-    given = condition(model, cohort, linear.right)
-    coefficients = standardise(linear, given.mean, given.covariance)
+        return linear.offset[:, None], None, None
+    count, ones = len(linear.offset), jnp.ones_like(cohort.columns[:1])
+    linear, psi = linear if dimensions is None else dimensions.of(linear, model.path, cohort), draw[2][:, None] * ones
+    given = condition(model, cohort, linear.right, psi, measuring)
+    coefficients, paths = jnp.split(standardise(linear, given.mean, given.covariance), [count])
+    _, settings = Integrated(cohort.values, measuring).prepare(psi, model.residual_variance[:, None] * ones)
+    measured = MarkerLanes(paths, cohort.values, settings) if cohort.values else None
     if not effects:
-        return coefficients, None
-    markers, sigma, factor = len(model.residual_variance), model.covariance, root(given.covariance)
+        return coefficients, measured, None
+    markers, sigma, factor = len(model.residual_variance), model.covariance, cholesky(given.covariance)
     rows = sigma.reshape(markers, -1, len(sigma))
     learnt = jnp.einsum("pas,sti,pbt->pabi", rows, given.markers.precision, rows)
     prior = jnp.einsum("papb->pab", rows.reshape(*rows.shape[:2], *rows.shape[:2]))
@@ -174,7 +204,7 @@ def _condition(
     for a in range(len(factor)):
         earlier = sum(factor[a, b] * with_z[b] for b in range(a))
         with_z.append((given.cross[:, a] - earlier) / factor[a, a])
-    return coefficients, Effects(
+    return coefficients, measured, Effects(
         given.effects.reshape(*rows.shape[:2], -1),
         prior[..., None] - learnt,
         jnp.stack(with_z, axis=1).reshape(*rows.shape[:2], len(factor), -1),

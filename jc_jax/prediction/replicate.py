@@ -11,6 +11,7 @@ from jc_jax.errors import DataError
 from jc_jax.methods.base import generator
 from jc_jax.prediction.failure_times import ByInversion, InIntervals
 from jc_jax.prediction.forecast import Forecaster
+from jc_jax.prediction.measurer import Measurer, Plan
 from jc_jax.prediction.times import period_edges
 from jc_jax.text import counted, listing
 
@@ -24,6 +25,7 @@ class Replicator:
     def __init__(self, forecaster: Forecaster, study: Study) -> None:
         self._design, markers = forecaster.design, forecaster.point.markers
         assert markers is not None
+        self._measure = Measurer(forecaster, study)
         self._markers, self._end = markers, float(period_edges(self._design.model, study)[-1])
         roots, vectors = np.linalg.eigh(markers.covariance[0])
         self._root = vectors * np.sqrt(np.maximum(roots, 0))
@@ -48,15 +50,11 @@ class Replicator:
         coefficients = (coefficients + effects).reshape(-1, paths.width, len(event))
         followed = np.minimum(study.event_time, self._end)
         donor = self._donors(followed - self._origin, censoring - self._origin, rng)
-        measurements = []
-        for p, real in enumerate(study.histories.measurements):
-            who, time = _schedule(real, followed + self._slack, donor, self._origin)
-            seen = time <= event_time[who] + self._slack
-            who, time = who[seen], time[seen]
-            value = np.einsum("va,av->v", paths.basis(p, time), coefficients[p][:, who])
-            value += np.sqrt(self._markers.residual_variance[0, p]) * rng.standard_normal(len(who))
-            value = paths.marker_centre[p] + paths.marker_scale[p] * value
-            measurements.append(Measurements(who, time, value))
+        plans = [
+            _schedule(real, followed + self._slack, donor, self._origin, event_time + self._slack)
+            for real in study.histories.measurements
+        ]
+        measurements = self._measure(plans, coefficients, rng)
         model, grid, entry = self._design.model, study.coding.grid, study.histories.entry
         if model.grid is None:
             risk = time_at_risk(grid, event_time, event, entry)
@@ -123,14 +121,16 @@ def _held(study: Study) -> np.ndarray:
 
 
 def _schedule(
-    real: Measurements, followed: np.ndarray, donor: np.ndarray, origin: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+    real: Measurements, followed: np.ndarray, donor: np.ndarray, origin: np.ndarray, end: np.ndarray
+) -> Plan:
     """Each subject's own times of measurement, then their donor's, as long after entry."""
     size = np.bincount(real.subject, minlength=len(donor))
     who = np.repeat(np.arange(len(donor)), size[donor])
     shift = (np.cumsum(size) - size)[donor] - (np.cumsum(size[donor]) - size[donor])
-    time = real.time[shift[who] + np.arange(len(who))] - origin[donor[who]] + origin[who]
+    source = shift[who] + np.arange(len(who))
+    time = real.time[source] - origin[donor[who]] + origin[who]
     later = time > followed[who]
     who, time = np.r_[real.subject, who[later]], np.r_[real.time, time[later]]
     order = np.lexsort((time, who))
-    return who[order], time[order]
+    order = order[(time <= end[who])[order]]
+    return Plan(who[order], time[order], np.r_[np.arange(len(real.time)), source[later]][order])

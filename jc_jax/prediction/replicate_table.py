@@ -1,11 +1,15 @@
 """A simulated study as a table of visits."""
 
 from dataclasses import replace
+from itertools import chain
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jc_jax.data.columns import level_numbers
 from jc_jax.data.intervals import tolerance
+from jc_jax.data.readings import level_scores
 from jc_jax.data.study import Covariate, Study
 from jc_jax.model.description import Description
 from jc_jax.model.options import check_distinct
@@ -33,11 +37,7 @@ def as_table(model: Description, study: Study) -> pd.DataFrame:
         constant = (*constant[:-1], replace(constant[-1], expression=model.strata))
         names += [model.strata] * (model.strata not in covariates)
     check_distinct(names, "The simulated table")
-    parts = []
-    for series in histories.measurements:
-        visit = pd.DataFrame({"subject": series.subject, "time": series.time})
-        visit["repeat"] = visit.groupby(["subject", "time"]).cumcount()
-        parts.append(pd.Series(series.value, pd.MultiIndex.from_frame(visit)))
+    parts = [_of_marker(model, study, p) for p in range(len(markers))]
     # Rows with no marker keep a subject who has no visit, and give each period its covariates.
     starts, needed = _periods(study)
     needed = needed & bool(varying)
@@ -46,19 +46,42 @@ def as_table(model: Description, study: Study) -> pd.DataFrame:
     period, subject = needed.nonzero()
     extra = [subject, starts[period, subject], np.zeros_like(subject)]
     index = pd.MultiIndex.from_arrays(extra, names=["subject", "time", "repeat"])
-    values = pd.concat(parts, axis=1)
+    columns: dict[str, pd.Series] = {}
+    for name, column in chain.from_iterable(part.items() for part in parts):
+        columns[name] = columns[name].combine_first(column) if name in columns else column
+    values = pd.concat(columns, axis=1)
     values = values.reindex(values.index.union(index)).sort_index()
 
     who, time = (values.index.get_level_values(name).to_numpy() for name in ("subject", "time"))
     table = {"id": histories.ids[who], "time": time, "event_time": study.event_time[who]}
     event = study.event.astype(int) if study.cause is None else study.cause + 1
     table |= {"event": event[who]} | {n: own[who] for n, own in given.items()}
-    table |= dict(zip(markers, values.to_numpy().T, strict=True))
+    table |= {name: values[name].array for name in markers}
     for name, column in _decoded(constant, histories.covariates[:, who]):
         table.setdefault(name, column)
     started = sum(time + tolerance(study.coding.grid) >= start[who] for start in starts)
     table |= _decoded(varying, histories.time_varying[:, np.maximum(started - 1, 0), who])
-    return pd.DataFrame(table)
+    further = {name: values[name].array for name in values if name not in table}
+    return pd.DataFrame(table | further)
+
+
+def _of_marker(model: Description, study: Study, p: int) -> pd.DataFrame:
+    """A marker's values, which of them are limits, and its visit covariates, by visit."""
+    series, coding = study.histories.measurements[p], study.coding.of_marker(p)
+    marker, visit = model.markers[p], pd.DataFrame({"subject": series.subject, "time": series.time})
+    repeat = visit.groupby(["subject", "time"]).cumcount() if series.repeat is None else series.repeat
+    columns: dict[str, Any] = {marker.expression: series.value}
+    if coding.levels is not None:
+        scores = level_scores(marker, coding.levels)
+        if marker.levels is not None or (level_numbers(pd.Index(coding.levels)) != scores).any():
+            place = np.searchsorted(scores, series.value)
+            columns[marker.expression] = pd.Categorical.from_codes(place, coding.levels, ordered=True)
+    if series.side is not None:
+        for word, sign in (("below", -1), ("above", 1)):
+            columns[f"{marker.expression}_{word}"] = pd.array(series.side == sign)
+    if series.covariates is not None:
+        columns |= _decoded(coding.covariates, series.covariates)
+    return pd.DataFrame(columns, pd.MultiIndex.from_frame(visit.assign(repeat=repeat)))
 
 
 def _periods(study: Study) -> tuple[np.ndarray, np.ndarray]:

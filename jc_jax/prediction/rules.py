@@ -12,12 +12,15 @@ import numpy as np
 from jaxtyping import Float
 
 from jc_jax.numerics.quadrature import MAX_NODES, MAX_PRODUCT_RANK, Rule, rule, rule_sizes
+from jc_jax.numerics.wide_rules import sampled
 
 _SHORT = ([[0.0]], [[-1.0], [1.0]])
 """Gauss–Hermite's rules of one and two nodes, which are enough for a faint dimension."""
 _ORDERS = (1, 2, *rule_sizes(1))
 _CODED = 16
 """A product rule with this many dimensions of several nodes is past `MAX_NODES` already."""
+_DRAWN = 2**9
+"""Points that give a chance to within about 0.003, with measurements in the integral."""
 
 
 class Fineness(NamedTuple):
@@ -29,6 +32,13 @@ class Fineness(NamedTuple):
     """A larger product rule gives way to this many quasi-Monte Carlo points."""
     quick: bool = False
     """Whether single precision will do."""
+    wide: bool = False
+    """Whether measurements are in the integral."""
+
+    def widened(self) -> "Fineness":
+        """For such an integral, whose nodes are several times as dear."""
+        nodes = min(self.nodes, _DRAWN) if self.quick else max(self.nodes // 4, _DRAWN)
+        return Fineness(max(self.error, 1e-5), nodes, wide=True)
 
     @classmethod
     def for_draws(cls, spread: float) -> "Fineness":
@@ -56,8 +66,22 @@ def steepest_first(
     """Turn each lane's z to the principal axes of its rows, of which the last need few nodes."""
     if predictor.shape[1] <= 3:
         return predictor
+    return turned(predictor, principal_axes(predictor))
+
+
+def principal_axes(
+    predictor: Float[np.ndarray, "rows 1+rank lanes"],
+) -> Float[np.ndarray, "lanes rank rank"]:
+    """Those of each lane's rows, as columns, the steepest first."""
     slopes = np.nan_to_num(np.moveaxis(predictor[:, 1:], -1, 0))
-    axes = np.linalg.eigh(slopes.mT @ slopes)[1][..., ::-1]
+    return np.linalg.eigh(slopes.mT @ slopes)[1][..., ::-1]
+
+
+def turned(
+    predictor: Float[np.ndarray, "rows 1+rank lanes"], axes: Float[np.ndarray, "lanes rank rank"]
+) -> Float[np.ndarray, "rows 1+rank lanes"]:
+    """The same rows, with z along other axes."""
+    slopes = np.nan_to_num(np.moveaxis(predictor[:, 1:], -1, 0))
     return np.concatenate([predictor[:, :1], np.moveaxis(slopes @ axes, 0, -1)], axis=1)
 
 
@@ -129,5 +153,6 @@ def _product(refinements: tuple[int, ...], fineness: Fineness) -> Rule:
 def _scattered(rank: int, fineness: Fineness) -> Rule:
     """Quasi-Monte Carlo, whose error stays bounded however steep the hazard is."""
     dimensions = max(rank, MAX_PRODUCT_RANK + 1)
-    points = rule(dimensions, rule_sizes(dimensions).index(fineness.nodes))
+    refinement = rule_sizes(dimensions).index(fineness.nodes)
+    points = sampled(max(rank, 2), refinement) if fineness.wide else rule(dimensions, refinement)
     return points._replace(nodes=points.nodes[:, :rank])

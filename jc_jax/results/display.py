@@ -81,7 +81,7 @@ def estimate_sections(rows: Rows, *, brief: bool) -> list[list[Block]]:
             ratios.append([_ratios(rows, rows.ratio, of, effects)])
     sections[-1].append(Paragraph(_OF_CAUSES if design.model.competes else _READING))
     sections += ratios
-    if (rows.parameter == "residual_sd").any():
+    if design.models_markers:
         sections += marker_sections(rows, design.model.markers, brief=brief)
     # Strata have no reference level.
     factors = design.coding.covariates[: len(design.model.constant_covariates)]
@@ -151,7 +151,7 @@ def describe_intervals(rows: Rows) -> str:
         )
     if rows.source == "wald":
         scales = ", on the log scale for variances and SDs and on Fisher's for correlations"
-        wald = f"Intervals are Wald intervals{scales * ('residual_sd' in rows.parameter)}."
+        wald = f"Intervals are Wald intervals{scales * rows.record.design.models_markers}."
         return wald + _sandwich(rows)
     if rows.source == "posterior":
         return f"Intervals are equal-tailed, from {counted(len(rows.sample), 'posterior draws')}."

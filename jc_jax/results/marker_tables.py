@@ -17,10 +17,16 @@ _HEADINGS = {
     "curve": "Mean curve",
     "marker_covariate": "Covariates of the level",
     "trend_covariate": "Covariates of the trend",
+    "visit_covariate": "Covariates of the measurement",
+    "threshold": "Thresholds, with the first at 0",
     "var_intercept": "Variance of the intercepts",
     "var_slope": "Variance of the slopes",
     "var_curve": "Variance of the curves",
     "residual_sd": "SD of the measurement error",
+    "residual_scale": "Scale of the Student's t error",
+    "residual_df": "Degrees of freedom of the error",
+    "size": "Size of the negative binomial",
+    "error_correlation": "Correlation of the errors at a visit",
 }
 _ONE_A_MARKER = {
     "intercept": "mean at 0",

@@ -6,6 +6,7 @@ import numpy as np
 
 from jc_jax.design import Design
 from jc_jax.design.hazard import Feature, HazardDesign
+from jc_jax.families import LIMITS
 from jc_jax.model.marker import Marker
 from jc_jax.results.baselines import baseline_places
 from jc_jax.text import quote
@@ -19,6 +20,8 @@ def obstacles(small: Design, large: Design, markers: bool) -> Iterator[str]:
         of = f" for {quote(ours.cause)}" * small.model.competes
         yield from (part + of for part in _hazard_obstacles(small, large, ours, theirs))
     if markers:
+        if small.model.correlated and not large.model.correlated:
+            yield "its correlated errors"
         others = {marker.expression: marker for marker in large.model.markers}
         for marker in small.model.markers:
             yield from _marker_obstacles(marker, others[marker.expression], small.paths.span)
@@ -80,7 +83,9 @@ def _marker_obstacles(small: Marker, large: Marker, span: tuple[float, float]) -
         yield f"the trend of {name}"
     elif not _spans(other[:, large.random_terms], own[:, small.random_terms]):
         yield f"the random terms of {name}"
-    for kind in ("covariates", "trend_covariates"):
+    if small.family != large.family and LIMITS.get(large.family) != small.family:
+        yield f"the family of {name}"
+    for kind in ("covariates", "trend_covariates", "visit_covariates"):
         for covariate in getattr(small, kind):
             if covariate not in getattr(large, kind):
                 yield f"{quote(covariate)} among the {kind} of {name}"

@@ -5,9 +5,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jc_jax.spread import CORRELATIONS
+
 _TESTED = (
     *("association", "hazard_covariate", "intercept", "slope", "curve"),
-    *("marker_covariate", "trend_covariate", "correlation"),
+    *("marker_covariate", "trend_covariate", "visit_covariate", *CORRELATIONS),
 )
 """Zero is the edge of a variance's range, and no special value of a baseline."""
 
@@ -23,7 +25,7 @@ def wald_p(
     """2Φ(−|z|), or Student's. Here z is on Fisher's scale for a correlation, as its interval is."""
     with np.errstate(all="ignore"):
         fisher = np.arctanh(estimate) * (1 - estimate**2)
-        z = np.where(parameter == "correlation", fisher, estimate) / std_error
+        z = np.where(np.isin(parameter, CORRELATIONS), fisher, estimate) / std_error
     if freedom is not None:
         from scipy.special import stdtr
 

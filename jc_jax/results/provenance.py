@@ -58,6 +58,11 @@ def digests(record: Record, study: Study) -> dict[str, str]:
         for covariate in covariates:
             own = [row for _ in covariate.terms for row in next(values)]
             columns[f"covariate {covariate.expression}"] = _mix(*own)
+    for p, measured in enumerate(histories.measurements):
+        further = () if measured.covariates is None else measured.covariates
+        for term, values in zip(coding.of_marker(p).terms, further, strict=True):
+            own = Measurements(measured.subject, measured.time, values)
+            columns[f"visit covariate {term} of {names[p]}"] = _by_subject(own, count)
     hashes = {RESPONSE: response} | {name: _mix(response, x) for name, x in columns.items()}
     hashes[WHOLE] = _mix(*hashes.values())
     # Sorted, because the order of a study's subjects depends on the model.
@@ -69,7 +74,8 @@ def digests(record: Record, study: Study) -> dict[str, str]:
 
 def _by_subject(measured: Measurements, count: int) -> np.ndarray:
     hashes = np.zeros(count, dtype=np.uint64)
-    np.add.at(hashes, measured.subject, _mix(measured.time, measured.value))
+    sides = [] if measured.side is None else [measured.side]
+    np.add.at(hashes, measured.subject, _mix(measured.time, measured.value, *sides))
     return hashes
 
 

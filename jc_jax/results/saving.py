@@ -18,7 +18,7 @@ from jc_jax.design.scaling import Scaling
 from jc_jax.design.size import TooLarge
 from jc_jax.errors import DataError
 from jc_jax.files import EXPORTED_NAME
-from jc_jax.limits import MAX_INTERVALS
+from jc_jax.limits import MAX_GRADES, MAX_INTERVALS
 from jc_jax.methods import METHODS, method_class
 from jc_jax.methods.base import Estimate, Optimisation, Replicates
 from jc_jax.methods.record import Record
@@ -159,7 +159,8 @@ def _check_layout(model: Description, document: _Document) -> None:
         same = names == tuple(covariate.expression for covariate in covariates)
         columns = sum(len(covariate.terms) for covariate in covariates)
         _require(same and columns == len(moments), "its covariates are not the model's")
-    pairs = np.array([*scaling.markers, *scaling.covariates, *scaling.time_varying])
+    _check_markers(model, document)
+    pairs = np.array([pair for part in vars(scaling).values() for pair in part])
     one_each = len(scaling.markers) == len(usage.measurements) == len(model.markers)
     _require(one_each, "its markers are not the model's")
     _require(np.isfinite(pairs).all() and (pairs[:, 1] > 0).all(), "its scaling is not finite")
@@ -167,6 +168,22 @@ def _check_layout(model: Description, document: _Document) -> None:
     lengths |= set(map(len, usage.cause_events))
     _require(len(usage.cause_events) == causes, "its counts do not fit its causes")
     _require(lengths == {intervals} and usage.subjects > 0, "its counts do not fit its grid")
+
+
+def _check_markers(model: Description, document: _Document) -> None:
+    coding, count = document.coding, len(model.markers)
+    sizes = {len(coding.markers), len(document.usage.beyond_limits)}
+    _require(sizes <= {0, count}, "its markers are not the model's")
+    for p, (marker, (mean, _)) in enumerate(zip(model.markers, document.scaling.markers, strict=False)):
+        own, family = coding.of_marker(p), marker.distribution
+        levels = len(own.levels or ())
+        allowed = range(2, 3 if marker.family == "binary" else MAX_GRADES + 1)
+        _require(levels in allowed if family.has_levels else not levels, "its levels are not the model's")
+        names = tuple(covariate.expression for covariate in own.covariates)
+        _require(names == marker.visit_covariates, "its visit covariates are not the model's")
+        _require(np.isfinite(family.standard(mean, 1.0)).all(), "its scaling is not finite")
+    columns = sum(len(own.terms) for own in coding.markers)
+    _require(columns == len(document.scaling.visit_covariates), "its scaling is not the model's")
 
 
 class _Arrays:
@@ -180,10 +197,10 @@ class _Arrays:
             self._shapes |= {
                 "fixed": (len(paths.fixed_labels),),
                 "covariance": (len(paths.random_labels),) * 2,
-                "residual_sd": (len(paths.markers),),
+                "residual_sd": (len(paths.noisy),),
             }
-        if design.term.parameters:
-            self._shapes["term"] = (len(design.term.parameters),)
+        if design.measurement.labels:
+            self._shapes["term"] = (len(design.measurement.labels),)
 
     def estimate(self, findings: _Findings) -> Estimate:
         _require(set(findings.flags) <= set(range(self._rows)), "it flags rows that it lacks")

@@ -6,7 +6,7 @@ from scipy import special
 from jc_jax.design.predictor import reduce_rank
 from jc_jax.links import LINKS
 from jc_jax.numerics import quadrature
-from jc_jax.numerics.conditioning import root
+from jc_jax.numerics.gaussian import cholesky as root
 from jc_jax.numerics.quadrature import Placement
 
 

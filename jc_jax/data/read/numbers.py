@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from jc_jax.data.columns import MISSING, plain_spaces
+from jc_jax.data.columns import LIMIT_SIGN, MISSING, plain_spaces
 from jc_jax.errors import DataError
 from jc_jax.text import quote
 
@@ -75,7 +75,8 @@ class TextColumn:
         plain = plain.str.replace(mark, ".", regex=False).str.replace("−", "-", regex=False)
         if not self.fits[mark].all():
             # With the numbers in the usual form, only the cells at fault get named later.
-            return self._spread(plain.where(self.fits[mark], self.cells))
+            limits = self.cells.str.fullmatch(LIMIT_SIGN + _number(mark)).to_numpy(bool)
+            return self._spread(plain.where(self.fits[mark] | limits, self.cells))
         whole = plain.str.fullmatch("[-+]?[0-9]{1,18}").all()
         # This goes through Python's float(), which rounds correctly; pd.to_numeric does not.
         return self._spread(pd.Series(plain.to_numpy(object).astype(np.int64 if whole else float)))

@@ -16,6 +16,17 @@ EFFECT_SCALE, LEVEL_SCALE = 2.5, 5.0
 """The default normal priors' SDs: of associations and covariates; of baselines and mean paths."""
 _SD = Prior("Exponential", (1.0,), 0.0)
 _CONCENTRATION = 2.0
+_OF_MEASUREMENTS = {
+    "visit_covariate": Prior("Normal", (0.0, EFFECT_SCALE)),
+    "residual_df": Prior("Gamma", (2.0, 0.1), 0.0),
+    "size": Prior("LogNormal", (2.0, 2.0), 0.0),
+    "threshold": Prior("HalfNormal", (LEVEL_SCALE,), 0.0),
+    "error_correlation": Prior("Normal", (0.0, 1.0)),
+}
+"""That of a threshold is of its gap from the one below, and that of a correlation is of the free
+number in `error_correlation`."""
+_LEAST_ROOT = 0.02
+"""A start lies this far from a boundary of ψ, which its prior never reaches."""
 
 
 class Assignment:
@@ -37,7 +48,9 @@ class Assignment:
         self._check_keys()
         hazard, paths = design.hazard, design.paths
         variances = [variance_label(*effect) for effect in paths.random_labels]
-        noise = [Label("residual_sd", marker.expression) for marker in paths.markers]
+        noise, self._power = paths.noise_labels, np.ones(len(design.table.own))
+        for term in design.measurement.measuring.markers:
+            self._power[term.own] = term.family.power
         linear = [*hazard.labels, *paths.fixed_labels, *design.table.own]
         labels = [*linear, *variances, *noise]
         chosen = [self._prior_of(label) for label in labels]
@@ -51,8 +64,9 @@ class Assignment:
         ).T
         self._bounded = (np.isfinite(low) | np.isfinite(high))[:count]
         coefficients, units = self._coefficients(own[:count])
-        covariance, spreads = self._covariance(own[count : -len(noise)])
-        unit = np.concatenate([units, spreads, np.where(own[-len(noise) :], paths.marker_scale, 1)])
+        covariance, spreads = self._covariance(own[count : count + len(variances)])
+        of_noise = np.where(own[count + len(variances) :], paths.marker_scale[paths.noisy], 1)
+        unit = np.concatenate([units, spreads, of_noise])
         members: dict[str, list] = {}
         for position, prior in enumerate(resolved):
             if isinstance(prior, Prior):
@@ -67,13 +81,15 @@ class Assignment:
         """Coordinates near a guess that has no correlations, and within the priors' limits."""
         (low, high, unit, _), linear, covariance, shrinkage = self.model
         at, count = guess.markers, self._count
-        standard = guess.x[np.r_[guess.layout.hazard, guess.layout.means, guess.layout.term]]
+        psi, plain = guess.x[guess.layout.term], self._power == 1
+        psi = np.where(plain, psi, np.abs(psi).clip(_LEAST_ROOT) ** (1 / self._power))
+        standard = np.r_[guess.x[np.r_[guess.layout.hazard, guess.layout.means]], psi]
         back = np.linalg.pinv(covariance.basis)
         spreads = np.diag(back @ at.covariance @ back.T) ** (0.5 / covariance.power)
         value = np.concatenate(
             [
                 np.where(self._bounded, linear.to_prior @ standard + linear.offset, standard),
-                np.concatenate([spreads, np.sqrt(at.residual_variance)]) * unit[count:],
+                np.concatenate([spreads, np.sqrt(covariance.noisy @ at.residual_variance)]) * unit[count:],
             ]
         )
         margin = np.minimum(0.1 * unit, (high - low) / 10)
@@ -90,9 +106,11 @@ class Assignment:
         return next((self._given[key] for key in _keys(label) if key in self._given), None)
 
     def _default(self, label: Label) -> Prior:
-        if label.parameter.startswith("var_") or label.parameter == "residual_sd":
+        if label.parameter.startswith("var_") or label.parameter in ("residual_sd", "residual_scale"):
             return _SD
-        if label in self._design.table.own:
+        if label.parameter in _OF_MEASUREMENTS:
+            return _OF_MEASUREMENTS[label.parameter]
+        if label.parameter == "event_parameter":
             parameter = self._design.term.parameters[self._design.table.own.index(label)]
             return Prior("Normal", (parameter.start, parameter.prior_sd))
         effect = label.parameter in ("association", "hazard_covariate")
@@ -115,14 +133,15 @@ class Assignment:
         hazard, paths = self._design.hazard, self._design.paths
         means, identity = mean_map(paths), np.eye(self._count)
         psi = np.arange(self._count - len(self._design.table.own), self._count)
-        to_user = block_diagonal([hazard.to_user, paths.fixed_map @ means, np.eye(len(psi))])
+        units = self._design.measurement.unit
+        to_user = block_diagonal([hazard.to_user, paths.fixed_map @ means, np.diag(units)])
         offset = np.concatenate([hazard.offset, paths.fixed_offset, np.zeros(len(psi))])
         unit = np.where(self._bounded, np.abs(np.diag(to_user)), 1.0)
         to_cells = np.where(self._bounded[:, None], to_user, identity)
         to_standard = np.linalg.inv(to_cells / unit[:, None]) / unit
         to_prior = np.where(own[:, None], to_user, identity)
         return Coefficients(
-            to_standard, offset * self._bounded, to_prior, offset * own, means, psi
+            to_standard, offset * self._bounded, to_prior, offset * own, means, psi, self._power
         ), unit
 
     def _covariance(self, own: np.ndarray) -> tuple[Covariance, np.ndarray]:
@@ -140,7 +159,9 @@ class Assignment:
                 )
         if own.any() or lkj is not None:
             basis = basis @ np.linalg.inv(paths.random_map[:, random] / scale[:, None])
-        return Covariance(basis, np.where(own, 0.5, 1.0), concentration), np.where(own, scale**2, 1)
+        noisy = np.eye(len(paths.markers))[paths.noisy]
+        covariance = Covariance(basis, np.where(own, 0.5, 1.0), concentration, noisy)
+        return covariance, np.where(own, scale**2, 1)
 
     def _shrinkage(self, information: float) -> Shrinkage | None:
         prior, size = self._given.get("association"), len(self._design.hazard.features)

@@ -20,6 +20,7 @@ from jc_jax.numerics import joint
 from jc_jax.numerics.maximum import LEAST_VARIANCE
 from jc_jax.numerics.quadrature import Placement
 from jc_jax.terms import Term
+from jc_jax.terms.markers import Measuring
 
 
 class Cells(NamedTuple):
@@ -44,6 +45,8 @@ class Coefficients(NamedTuple):
     mean_map: Float[Array, "terms*columns means"]
     own: Int[Array, " own"]
     """Where ψ stands: after θ and the means."""
+    power: Float[Array, " own"]
+    """ψ is its cell to this power. A size, for example, has its prior on the user's scale."""
 
 
 class Covariance(NamedTuple):
@@ -53,6 +56,8 @@ class Covariance(NamedTuple):
     power: Float[Array, " random"]
     """For each random effect, ½ if its cell is a variance and 1 if an SD."""
     concentration: Float[Array, ""]
+    noisy: Float[Array, "noisy markers"]
+    """A one for each marker that has a σ."""
 
 
 class Shrinkage(NamedTuple):
@@ -144,27 +149,26 @@ def unfold(y: Array, model: Model, families: tuple[str, ...]) -> tuple[Standard,
         factor = factor @ correlation
     last = count - len(linear.own)
     theta, means = jnp.split(standard[:last], [last - linear.mean_map.shape[1]])
-    path, noise = (
-        (linear.mean_map @ means).reshape(terms, -1),
-        sizes[effects:] ** 2 + LEAST_VARIANCE,
-    )
-    return Standard(theta, Mixed(path, factor @ factor.T, noise), standard[last:]), log_prior
+    path, psi, plain = (linear.mean_map @ means).reshape(terms, -1), standard[last:], linear.power == 1
+    noise = (sizes[effects:] ** 2 + LEAST_VARIANCE) @ covariance.noisy + (1 - covariance.noisy.sum(0))
+    psi = jnp.where(plain, psi, jnp.where(plain, 1.0, psi) ** linear.power)
+    return Standard(theta, Mixed(path, factor @ factor.T, noise), psi), log_prior
 
 
 def log_posterior(
-    y: Array, posterior: Posterior, term: Term, families: tuple[str, ...]
+    y: Array, posterior: Posterior, term: Term, measuring: Measuring | None, families: tuple[str, ...]
 ) -> tuple[Array, tuple[Array, Array | None]]:
     """The log-posterior, and the moments and the bend by which the nodes follow the subjects."""
     at, log_prior = unfold(y, posterior.model, families)
     fixed = lax.stop_gradient(at)
-    evaluation = joint.evaluate(fixed, posterior.data, posterior.weight, posterior.placement, term)
+    evaluation = joint.evaluate(fixed, posterior.data, posterior.weight, posterior.placement, term, measuring)
     # These terms are zero, and carry the likelihood's own gradient to y.
     carried = jax.tree.map(lambda g, a, b: jnp.vdot(g, a - b), evaluation.gradient, at, fixed)
     log_density = evaluation.log_likelihood + sum(jax.tree.leaves(carried)) + log_prior
     return log_density, (evaluation.subjects.moments, evaluation.subjects.bend)
 
 
-def _parameters(y: Array, posterior: Posterior, term: Term, families: tuple[str, ...]) -> Standard:
+def _parameters(y: Array, posterior: Posterior, families: tuple[str, ...], **_: object) -> Standard:
     return unfold(y, posterior.model, families)[0]
 
 

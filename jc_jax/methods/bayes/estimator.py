@@ -20,8 +20,10 @@ from jc_jax.methods.exact import Exact
 from jc_jax.methods.exact.coordinates import Position
 from jc_jax.methods.exact.likelihood import Likelihood
 from jc_jax.methods.exact.nodes import Nodes
-from jc_jax.methods.exact.search import Search, first_guess
+from jc_jax.methods.exact.pilot import pilot
+from jc_jax.methods.exact.search import first_guess
 from jc_jax.methods.exact.time_rule import finer_order, time_findings
+from jc_jax.methods.exact.wide_search import search
 from jc_jax.numerics import quadrature
 from jc_jax.numerics.kernel import jax_settings
 from jc_jax.numerics.status import Status
@@ -51,7 +53,8 @@ class BayesEstimator(Estimator):
             Likelihood(design, study, self.observed, resources),
         )
         self._prior = Assignment(design, options.priors, _information(design, study))
-        self._sampler = Sampler(TARGET, resources, term=design.term, families=self._prior.families)
+        static = {"term": design.term, "measuring": self._likelihood.measuring}
+        self._sampler = Sampler(TARGET, resources, **static, families=self._prior.families)
         self._nodes = self._likelihood.plain_nodes()
         self._nodes = self._rule(min(1, self._top))
 
@@ -94,7 +97,8 @@ class BayesEstimator(Estimator):
 
     def _mode_finely(self) -> tuple[Mode, tuple[dict[str, float], list[str]]]:
         """Find the mode again if the rule over time is too coarse, and report on that rule."""
-        design, study, mode = self.design, self.study, self._mode()
+        design, mode = self.design, self._mode()
+        study = self._likelihood.study
         if design.hazard.basis is None:
             return mode, ({}, [])
         with jax_settings():
@@ -134,10 +138,11 @@ class BayesEstimator(Estimator):
         a chance of reaching entry, whose error a search would climb.
         """
         likelihood, guess = self._likelihood, first_guess(self._likelihood)
-        if likelihood.divisor is None and not self._nodes.lags:
+        if likelihood.divisor is None and not self._nodes.lags and likelihood.needs is None:
             return guess
+        self._likelihood, guess = likelihood, _ = pilot(likelihood, guess)
         options = Exact(tolerance=_TOLERANCE, max_nodes=max(self._options.max_nodes, 512))
-        found = Search(likelihood, options).run(guess, likelihood.plain_nodes())
+        found = search(likelihood, options).roughly(guess, likelihood.plain_nodes())
         if found.run_off:
             raise DataError(found.run_off.complaint)
         if found.status != Status.CONVERGED:

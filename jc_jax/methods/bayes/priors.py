@@ -45,8 +45,9 @@ _SIGNED = (
     "slope",
     "curve",
 )
-_OF_MARKERS = ("marker_covariate", "trend_covariate")
+_OF_MARKERS = ("marker_covariate", "trend_covariate", "visit_covariate")
 _POSITIVE = ("var_intercept", "var_slope", "var_curve", "residual_sd")
+_POSITIVE += ("residual_scale", "residual_df", "size")
 
 
 @dataclass(frozen=True)
@@ -176,6 +177,11 @@ def _number(given: Any, name: str, owner: str) -> float:
 
 def _checked(key: str, prior: Prior | Horseshoe) -> Prior | Horseshoe:
     parameter, known = parameter_of(key), (*_SIGNED, *_OF_MARKERS, *_POSITIVE, "correlation")
+    if parameter in ("threshold", "error_correlation"):
+        raise DataError(
+            f"{quote(key)} takes no prior of your own: its rows bound each other, and the default "
+            "respects that. Leave it out."
+        )
     if parameter not in known:
         raise DataError(
             f"priors has the unknown key {quote(key)}. Use one of {', '.join(known)}, or one row "

@@ -3,6 +3,7 @@
 from dataclasses import KW_ONLY, dataclass
 from typing import ClassVar
 
+from jc_jax.data.readings import refuse_censored
 from jc_jax.data.study import Coding, Study
 from jc_jax.design import Design
 from jc_jax.design.scaling import Scaling
@@ -142,6 +143,7 @@ class Calibration(Method):
     def estimator(self, design: Design, study: Study, seed: int, resources: Resources) -> Estimator:
         from jc_jax.methods.calibration.estimator import CalibrationEstimator
 
+        refuse_censored(design.model.markers, study.histories, "Calibration", "Use method='exact'.")
         kind = CalibrationEstimator
         if self.second_stage == "sampled_probit":
             from jc_jax.methods.calibration.sampled import SampledEstimator

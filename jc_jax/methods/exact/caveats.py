@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from jc_jax.families import FAMILIES, LIMITS
 from jc_jax.methods.exact.likelihood import Likelihood
 from jc_jax.methods.exact.search import Maximum
 from jc_jax.numerics.status import Status
@@ -12,6 +13,7 @@ from jc_jax.text import listing, quote
 _ZERO = 1e-7
 """A variance that counts as none, as a share of its own and its marker's residual variance."""
 _NO_NOISE = 1e-10
+_UNBOUNDED = 1e8
 _HALF_CHI_SQUARED = 1.92
 """The loss of log-likelihood at the limits of a 95% interval."""
 
@@ -42,6 +44,7 @@ class Caveats:
         self._upper_bound()
         self._covariance()
         self._noise()
+        self._families(estimates)
 
     def flat(self, rows: np.ndarray) -> None:
         """Name the rows along which the Hessian is not negative, unless a boundary explains it."""
@@ -91,13 +94,21 @@ class Caveats:
     def _quadrature(self, rank: int) -> None:
         check, rule = self._maximum.check, self._maximum.state.nodes
         nodes, product = rule.size, "graded " * bool(rule.lags) + "Gauss-Hermite"
+        product += " and trapezoidal" * bool(self._maximum.rough)
         self.details |= {
             "quadrature_rule": "quasi-Monte Carlo" if rule.is_sampled else product,
             "quadrature_dimensions": rank,
             "quadrature_nodes": nodes,
             "quadrature_error": check.error,
         }
-        if not check.holds and self._maximum.status == Status.CONVERGED:
+        if check.holds or self._maximum.status != Status.CONVERGED:
+            return
+        if self._maximum.rough and check.shift <= check.tolerance:
+            self.notes.append(
+                f"The log-likelihood has a quadrature error of about {check.change:.2g}, which "
+                f"moves no estimate by more than {check.shift:.2g} standard errors."
+            )
+        else:
             self._flag(self._kind == "association", "quadrature not settled")
             self.warnings.append(
                 f"The quadrature did not settle within {nodes:,} nodes in {rank} dimensions: the "
@@ -149,9 +160,21 @@ class Caveats:
             "method='bayes'. Drop a random term only if the AIC is lower without it."
         )
 
+    def _families(self, estimates: np.ndarray) -> None:
+        """A size or degrees of freedom with no upper bound is the simpler family, and no fault."""
+        for family, simpler in LIMITS.items():
+            parameter = FAMILIES[family].parameter
+            if (rows := (self._kind == parameter) & (estimates > _UNBOUNDED)).any():
+                self.no_error |= rows
+                self._flag(rows, "boundary")
+                self.notes.append(
+                    f"The likelihood rises without end in {self._names(rows)}, so "
+                    f"family={quote(simpler)} gives the same fit."
+                )
+
     def _noise(self) -> None:
-        rows = self._kind == "residual_sd"
-        rows[rows] = self._markers.residual_variance < _NO_NOISE
+        rows = np.isin(self._kind, ("residual_sd", "residual_scale"))
+        rows[rows] = self._markers.residual_variance[self._design.paths.noisy] < _NO_NOISE
         if rows.any():
             self.no_error |= rows
             self._flag(rows, "boundary")

@@ -47,6 +47,8 @@ class Checker(NamedTuple):
     at: Callable[[State, Nodes], State]
     tolerance: float
     most: int
+    leeway: float = 1.0
+    """The log-likelihood may change by so many times the tolerance, and its change is so scaled."""
 
     def __call__(
         self, state: State, preconditioner: np.ndarray, earlier: Check | None = None
@@ -62,7 +64,7 @@ class Checker(NamedTuple):
         other = self.at(
             state, nodes._replace(refinement=nodes.refinement + (1 if has_next else -1))
         )
-        sizes = _sizes(self._difference(state, other), preconditioner)
+        sizes = self._sizes(self._difference(state, other), preconditioner)
         if not has_next:
             return Check(here, *sizes, self.tolerance)
         return Check(float(other.evaluation.log_likelihood), *sizes, self.tolerance, other.nodes)
@@ -78,7 +80,7 @@ class Checker(NamedTuple):
         """
         nodes, known = (state.nodes, dict(earlier.parts)) if earlier else (state.adapted, {})
         # Until the optimiser has arrived, the dimensions that bend least can wait.
-        tried = range(nodes.rank if state.status == Status.CONVERGED or earlier else 2)
+        tried = range(nodes.rank if state.status == Status.CONVERGED or earlier else min(nodes.rank, 2))
         finer_in = [nodes.moved([j], 1, self.most) for j in tried]
         others = [own or nodes.moved([j], -1, self.most) or nodes for j, own in enumerate(finer_in)]
         steps = [(j, nodes.levels[j], other.levels[j]) for j, other in enumerate(others)]
@@ -87,7 +89,7 @@ class Checker(NamedTuple):
             partial(self.at, state), [nodes, *new.values()], self.likelihood.resources.workers
         )
         known |= {step: self._difference(base, own) for step, own in zip(new, each, strict=True)}
-        parts, sizes = [known[step] for step in steps], partial(_sizes, rows=preconditioner)
+        parts, sizes = [known[step] for step in steps], partial(self._sizes, rows=preconditioner)
         change, shift = sizes(self._difference(state, base) + np.sum(parts, axis=0))
         errors = np.array([max(sizes(part)) for part in parts])
         # No dimension's error may hide behind another's.
@@ -112,10 +114,10 @@ class Checker(NamedTuple):
         parts = np.split(moved * self.likelihood.weight, [self.likelihood.subjects])
         return np.r_[parts[0].sum(), parts[1].sum(), other.gradient - one.gradient]
 
+    def _sizes(self, difference: np.ndarray, rows: np.ndarray) -> tuple[float, float]:
+        """The change in the log-likelihood, and its maximum's shift by a preconditioner's `rows`.
 
-def _sizes(difference: np.ndarray, rows: np.ndarray) -> tuple[float, float]:
-    """The change in the log-likelihood, and the shift of its maximum by a preconditioner's `rows`.
-
-    The divisors are judged by themselves, so that their error hides behind no other.
-    """
-    return float(np.abs(difference[:2]).sum()), float(np.linalg.norm(rows @ difference[2:]))
+        The divisors are judged by themselves, so that their error hides behind no other.
+        """
+        change = np.abs(difference[:2]).sum() / self.leeway
+        return float(change), float(np.linalg.norm(rows @ difference[2:]))

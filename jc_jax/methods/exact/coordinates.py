@@ -61,14 +61,14 @@ def locate(design: Design, at: Standard, like: Position | None = None) -> Positi
             left -= np.outer(factor[:, column], factor[:, column])
         waiting[pivot] = False
     noise = np.sqrt(np.maximum(at.markers.residual_variance - LEAST_VARIANCE, 0.0))
-    parts = [at.hazard, at.markers.path.ravel() @ means, factor[free], noise, at.term]
+    parts = [at.hazard, at.markers.path.ravel() @ means, factor[free], noise[paths.noisy], at.term]
     x = np.concatenate(parts)
     hazard, mean, free_entries, sds, own = np.split(
         np.arange(len(x)), np.cumsum([len(part) for part in parts[:-1]])
     )
-    entries = np.full(factor.shape, -1)
-    entries[free] = free_entries
-    return Position(x, Layout(hazard, mean, entries, sds, own, means))
+    entries, places = np.full(factor.shape, -1), np.full(len(noise), -1)
+    entries[free], places[paths.noisy] = free_entries, sds
+    return Position(x, Layout(hazard, mean, entries, places, own, means))
 
 
 def markers_start(paths: PathDesign, data: Summaries, columns: np.ndarray) -> Mixed:
@@ -85,4 +85,6 @@ def markers_start(paths: PathDesign, data: Summaries, columns: np.ndarray) -> Mi
         noise[p] = np.clip(leftover.sum() / spare, 1e-8 * total, total) if spare > 4 else total / 2
         shares = np.where(np.arange(paths.width) == 0, 1.0, 0.1) * paths.random[p]
         variance[p] = max(total - noise[p], 0.1 * total) * shares
+        if p not in paths.noisy:
+            noise[p], variance[p] = 1.0, shares
     return Mixed(path.reshape(paths.terms, -1), np.diag(variance.ravel()), noise)

@@ -64,7 +64,8 @@ def precondition(likelihood: Likelihood, position: Position, evaluation: Evaluat
         _of_means(likelihood, position, evaluation),
         _of_factor(likelihood, position, evaluation),
         _of_noise(position, evaluation),
-        (own * likelihood.real_weight) @ own.T,
+        # At a boundary the scores vanish, while a step of one is as far as ψ need go.
+        (own * likelihood.real_weight) @ own.T + np.eye(len(own)),
     ]
     return block_diagonal([inverse_root(block) for block in blocks])
 
@@ -124,4 +125,5 @@ def _of_noise(position: Position, evaluation: Evaluation) -> np.ndarray:
     """The information in log σ², carried to σ. At σ = 0 the slope in σ² takes its place."""
     sd, variance = position.x[position.layout.noise], position.markers.residual_variance
     expected = np.abs(evaluation.noise_information) * (2 * sd / variance) ** 2
-    return np.diag(expected + 2 * np.abs(evaluation.marker_gradient.residual_variance))
+    expected += 2 * np.abs(evaluation.marker_gradient.residual_variance)
+    return np.diag(expected[position.layout.noise >= 0])

@@ -17,9 +17,11 @@ from jc_jax.methods.exact.caveats import Caveats
 from jc_jax.methods.exact.coordinates import Position, locate
 from jc_jax.methods.exact.likelihood import Likelihood
 from jc_jax.methods.exact.nodes import Nodes
+from jc_jax.methods.exact.pilot import matching, pilot
 from jc_jax.methods.exact.sandwich import sandwich
 from jc_jax.methods.exact.search import Maximum, Search, first_guess
 from jc_jax.methods.exact.time_rule import finer_order, time_findings
+from jc_jax.methods.exact.wide_search import WideSearch, search
 from jc_jax.numerics.status import Status
 from jc_jax.resources import Resources
 
@@ -50,7 +52,7 @@ class ExactEstimator(Estimator):
         likelihood, maximum, time_error = self._maximise_finely()
         state, position = maximum.state, maximum.state.position
         if maximum.status == Status.CONVERGED:
-            self._start = position, state.nodes
+            self._start = position, maximum.rough or state.nodes
         parameters = self._parameters(likelihood, maximum, position.x)
         caveats = Caveats(likelihood, maximum, self.design.table.values(parameters))
         std_error, draws = np.full(len(self.design.table.labels), np.nan), None
@@ -94,23 +96,36 @@ class ExactEstimator(Estimator):
         )
 
     def point_near(self, parameters: Parameters) -> Estimate:
-        likelihood = self._likelihood.weighted(np.ones(len(self.study.event)))
-        if not self.design.term.has_many_rows or parameters.limit.any():
+        likelihood = self._likelihood.weighted(everyone := np.ones(len(self.study.event)))
+        if not (self.design.term.has_many_rows or self.cohort.values) or parameters.limit.any():
             return self.point()
         start = locate(self.design, self.design.to_standard(parameters))
+        if self.cohort.values:
+            likelihood = matching(self._likelihood, start.parameters).weighted(everyone)
+            nodes = likelihood.at(start, likelihood.plain_nodes()).adapted
+            maximum = WideSearch(likelihood, self._options).roughly(start, nodes)
+        else:
+            maximum = self._roughly(likelihood, start)
+        if maximum.status != Status.CONVERGED:
+            return self.point()
+        return Estimate(self._parameters(likelihood, maximum, maximum.state.position.x))
+
+    def _roughly(self, likelihood: Likelihood, start: Position) -> Maximum:
         nodes = likelihood.at(start, likelihood.plain_nodes()).adapted._replace(
             refinement=_ROUGH_RULE
         )
         nodes = nodes._replace(lags=tuple(lag and _ROUGH_RULE + 1 for lag in nodes.lags))
         options = replace(self._options, tolerance=_ROUGH_TOLERANCE)
-        maximum = Search(likelihood, options).run(start, nodes)
-        if maximum.status != Status.CONVERGED:
-            return self.point()
-        return Estimate(self._parameters(likelihood, maximum, maximum.state.position.x))
+        return Search(likelihood, options).run(start, nodes)
 
     def _maximise_finely(self) -> tuple[Likelihood, Maximum, float]:
         """Maximise again if the rule over time is too coarse, and give that rule's error."""
-        design, study, everyone = self.design, self.study, np.ones(len(self.study.event))
+        design, everyone = self.design, np.ones(len(self.study.event))
+        if self.cohort.values:
+            guess = first_guess(self._likelihood.weighted(everyone))
+            self._likelihood, position = pilot(self._likelihood, guess)
+            self.study, self._start = self._likelihood.study, (position, self._likelihood.plain_nodes())
+        study = self.study
         likelihood, maximum = self._maximise(everyone, needs_hessian=True)
         if maximum.status != Status.CONVERGED:
             return likelihood, maximum, 0.0
@@ -118,7 +133,7 @@ class ExactEstimator(Estimator):
         order, error = finer_order(design, study, state.position.parameters, self._order)
         if order == self._order:
             return likelihood, maximum, error
-        self._order, self._start = order, (state.position, state.nodes)
+        self._order, self._start = order, (state.position, maximum.rough or state.nodes)
         self._likelihood = Likelihood(design, study, observe(design, study, order), self.resources)
         return *self._maximise(everyone, needs_hessian=True), error
 
@@ -130,7 +145,8 @@ class ExactEstimator(Estimator):
         if self._start is None or self._measured is None:
             return None
         (x, layout), nodes = self._start
-        nodes = nodes._replace(refinement=min(nodes.refinement, _ROUGH_RULE))
+        if not self.cohort.values:
+            nodes = nodes._replace(refinement=min(nodes.refinement, _ROUGH_RULE))
         rows, design = self._measured.preconditioner, self.design
         along = rows[:, layout.hazard[design.hazard.associations]].T
         along = along @ rows / np.linalg.norm(along, axis=1, keepdims=True)
@@ -157,7 +173,7 @@ class ExactEstimator(Estimator):
     ) -> tuple[Likelihood, Maximum]:
         likelihood = self._likelihood.weighted(counts)
         start = self._start or (first_guess(likelihood), likelihood.plain_nodes())
-        return likelihood, Search(likelihood, self._options, needs_hessian).run(*start)
+        return likelihood, search(likelihood, self._options, needs_hessian).run(*start)
 
     def _parameters(self, likelihood: Likelihood, maximum: Maximum, x: np.ndarray) -> Parameters:
         at = maximum.state.position.layout.parameters(x)

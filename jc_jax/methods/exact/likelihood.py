@@ -11,12 +11,15 @@ from jaxtyping import Float
 
 from jc_jax.data.study import Study
 from jc_jax.design import Design
+from jc_jax.design.dimensions import for_fitting
 from jc_jax.design.predictor import Predictor
 from jc_jax.design.timeline import Observed
+from jc_jax.design.values import trimmed
 from jc_jax.errors import DataError
 from jc_jax.methods import divergence
 from jc_jax.methods.exact.coordinates import Position
 from jc_jax.methods.exact.nodes import Nodes
+from jc_jax.methods.exact.wide_nodes import WideNodes
 from jc_jax.numerics import joint, kernel, maximum
 from jc_jax.numerics.threads import in_threads
 from jc_jax.resources import Resources
@@ -60,6 +63,9 @@ class Likelihood:
     weight : array [size]
         With a mean of one for the whole study, so that tolerances keep their meaning. A divisor's
         is minus that of its subjects.
+    needs : int array [size] or None
+        If some measurements are in the integral, the dimensions that each subject needs. Those who
+        need as many share blocks.
     """
 
     def __init__(
@@ -68,16 +74,25 @@ class Likelihood:
         # An accelerator is filled by the subjects: each call here has few lanes, or one.
         self.design, self.resources = design, replace(resources, vmap_width=1)
         self.study, self.predictor = study, Predictor.of(design.hazard)
-        self.rank = self.predictor.rank
-        _check_size(design, self.rank)
         self.cohort, self.outcomes, self.divisor = observed
+        self.rank, self.measuring = self.predictor.rank, self.cohort.measuring(design)
+        dimensions, self.needs, self._order = None, None, None
+        if self.cohort.values:
+            values = tuple(own and trimmed(own) for own in self.cohort.values)
+            self.cohort = self.cohort._replace(values=values)
+            self.predictor, dimensions, self.needs = for_fitting(design, self.cohort)
+            self.rank = len(dimensions.effects)
+            self._order = np.argsort(-self.needs, stable=True)
+        _check_size(design, self.rank)
         self.summaries, self.columns = self.cohort.data, self.cohort.columns
         self.subjects, self.size = len(study.event), self.columns.shape[1]
         self.weight = self._signed(np.ones(self.subjects))
         self.pinned = np.zeros(len(design.hazard.labels))
         self._padded = kernel.capacity(self.size)
-        self._block = kernel.block_size(self._padded, _LARGEST_BLOCK, len(self.outcomes.exposure))
+        rows = len(self.outcomes.exposure) + sum(len(own.seen) for _, own in self.cohort.integrated)
+        self._block = kernel.block_size(self._padded, _LARGEST_BLOCK, rows)
         self._cohort, self._outcomes = self.in_blocks((self.cohort, self.outcomes))
+        self._dimensions = self.in_blocks(dimensions)
 
     def weighted(self, counts: np.ndarray) -> "Likelihood":
         """A resample's likelihood, without the intervals that an infinite baseline explains."""
@@ -120,17 +135,24 @@ class Likelihood:
 
     def plain_nodes(self, refinement: int = 0) -> Nodes:
         """Nodes that have not yet followed any subject."""
+        if self.needs is not None:
+            return WideNodes.plain(self.needs, refinement)
         return Nodes.plain(self.design, self.rank, self.size, refinement)
 
     def in_blocks(self, tree: Any) -> Any:
         """Cut arrays of subjects into the kernel's blocks."""
+        if self._order is not None:
+            tree = jax.tree.map(lambda a: a[..., self._order], tree)
         return jax.tree.map(lambda a: kernel.in_blocks(a, self._padded, self._block, lead=0), tree)
 
     def data(self, nodes: Nodes) -> joint.Data:
         """The kernel's view of the study."""
         blocks = np.int64(-(-self.size // self._block))
-        rule = nodes.rule.padded()
-        return joint.Data(self._cohort, self._outcomes, blocks, self.predictor, rule)
+        given = self._cohort, self._outcomes, blocks, self.predictor
+        if not isinstance(nodes, WideNodes):
+            return joint.Data(*given, nodes.rule.padded())
+        rule, spans = nodes.in_blocks(self.in_blocks(nodes.needs).max(axis=1))
+        return joint.Data(*given, rule, self._dimensions, spans)
 
     def at(self, position: Position, nodes: Nodes) -> State:
         """Evaluate the likelihood."""
@@ -174,7 +196,7 @@ class Likelihood:
         """Each subject's log-likelihood at each point."""
 
         def keep(run: maximum.Run) -> np.ndarray:
-            values = run.evaluation.subjects.log_likelihood.reshape(len(run.x), -1)
+            values = self.from_blocks(run.evaluation.subjects.log_likelihood.swapaxes(0, 1))
             return values[:, : self.subjects] - (
                 0 if self.divisor is None else values[:, self.divisor]
             )
@@ -192,7 +214,7 @@ class Likelihood:
     def from_blocks(self, blocks: np.ndarray) -> np.ndarray:
         """Undo `in_blocks` for one array."""
         whole = np.moveaxis(blocks, 0, -2).reshape(*blocks.shape[1:-1], self._padded)
-        return whole[..., : self.size]
+        return whole[..., slice(self.size) if self._order is None else np.argsort(self._order)]
 
     def _run(
         self,
@@ -208,7 +230,8 @@ class Likelihood:
         )
         shared = (self.data(nodes), layout, preconditioner)
         problems = maximum.Problem(points, *same)
-        return maximum.maximise(problems, self.resources, shared, term=self.design.term)
+        static = {"term": self.design.term, "measuring": self.measuring}
+        return maximum.maximise(problems, self.resources, shared, **static)
 
 
 def _check_size(design: Design, rank: int) -> None:
@@ -216,7 +239,9 @@ def _check_size(design: Design, rank: int) -> None:
         raise DataError(
             f"This model's likelihood is an integral in {rank} dimensions, and the limit is "
             f"{MAX_RANK}. Use fewer coefficients that change with time, fewer random terms in "
-            "curved trends, a coarser grid, or method='calibration'."
+            "curved trends, or a coarser grid. Each random term of a marker that is not normal, or "
+            "is censored, is a dimension too: try random='intercept' for those. For normal markers "
+            "on a grid there is method='calibration'."
         )
     if (size := len(design.table.labels)) > MAX_PARAMETERS:
         raise DataError(

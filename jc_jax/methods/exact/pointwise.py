@@ -1,5 +1,6 @@
 """Each subject's log-likelihood at many draws, for cross-validation by importance sampling."""
 
+from dataclasses import replace
 from operator import itemgetter
 
 import jax
@@ -9,6 +10,7 @@ from jc_jax.data.study import Study
 from jc_jax.design import Design
 from jc_jax.design.parameters import Parameters
 from jc_jax.design.timeline import ORDERS, observe
+from jc_jax.design.working import matched
 from jc_jax.methods.exact.coordinates import locate
 from jc_jax.methods.exact.likelihood import Likelihood
 from jc_jax.methods.exact.time_rule import finer_order
@@ -27,6 +29,7 @@ def subject_log_likelihood(design: Design, study: Study, draws: Parameters) -> n
     """[chains, draws, subjects], with all constants, on the user's scale."""
     every = design.to_standard(draws.map(lambda a: a.reshape(-1, *a.shape[2:])))
     centre = locate(design, jax.tree.map(lambda a: a.mean(axis=0), every))
+    study = replace(study, histories=matched(design, study.histories, centre.parameters))
     order, _ = finer_order(design, study, centre.parameters, ORDERS[0])
     likelihood = Likelihood(design, study, observe(design, study, order), Resources.of())
     each = (jax.tree.map(itemgetter(i), every) for i in range(len(every.hazard)))
@@ -35,11 +38,13 @@ def subject_log_likelihood(design: Design, study: Study, draws: Parameters) -> n
 
     with kernel.one_blas_thread():
         nodes = likelihood.plain_nodes(refinement=1)
-        nodes = nodes._replace(lags=tuple(min(2 * k, _MOST_LAG) for k in range(len(nodes.lags))))
+        if likelihood.needs is None:
+            lags = (min(2 * k, _MOST_LAG) for k in range(len(nodes.lags)))
+            nodes = nodes._replace(lags=tuple(lags))
         for _ in range(3):
             nodes = likelihood.at(centre, nodes).adapted
         values = likelihood.by_subject(tried, centre.layout, nodes)
-        for refinement in range(2, nodes.top(quadrature.MAX_NODES) + 1):
+        for refinement in range(nodes.refinement + 1, nodes.top(quadrature.MAX_NODES) + 1):
             finer = likelihood.at(centre, nodes._replace(refinement=refinement)).adapted
             coarse, values = values, likelihood.by_subject(tried, centre.layout, finer)
             if np.abs(values - coarse).max() < _TOLERANCE:

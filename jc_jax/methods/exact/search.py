@@ -61,6 +61,8 @@ class Maximum(NamedTuple):
     """The Hessian, if it was taken close enough to the maximum to serve there."""
     run_off: Reach | None = None
     """Why the search was given up, if marginal truncation led it astray."""
+    rough: Nodes | None = None
+    """A coarser rule that finds nearly the same maximum, if the search used one."""
 
 
 def first_guess(likelihood: Likelihood) -> Position:
@@ -69,12 +71,14 @@ def first_guess(likelihood: Likelihood) -> Position:
     rate = np.any([seen.failed, seen.counted > seen.exposure], axis=(0, 1)) @ weight
     rate /= max(seen.counted.sum(axis=0) @ likelihood.weight, 1e-3)
     markers = markers_start(design.paths, likelihood.summaries, likelihood.columns)
-    own = np.array([parameter.start for parameter in design.term.parameters])
+    own = design.measurement.start(likelihood.study.histories)
     return locate(design, Standard(design.flat_hazard(rate), markers, own))
 
 
 class Search:
     """One maximisation of one likelihood."""
+
+    _settled = _SETTLED
 
     def __init__(self, likelihood: Likelihood, options: Exact, needs_hessian: bool = False) -> None:
         self.likelihood, sampled = likelihood, likelihood.plain_nodes().is_sampled
@@ -87,6 +91,10 @@ class Search:
         self._misleading = max(1.0, likelihood.subjects / 1000)
 
     def run(self, start: Position, nodes: Nodes) -> Maximum:
+        """Find the maximum, by a rule that meets the tolerance."""
+        return self.roughly(start, nodes)
+
+    def roughly(self, start: Position, nodes: Nodes) -> Maximum:
         """Maximise until the point, the nodes and the rule all stay as they are."""
         state = self._count(self.likelihood.at(start, nodes))
         check, nothing = Check(np.nan, np.nan, np.nan, np.nan), np.zeros(len(start.layout.hazard))
@@ -123,7 +131,7 @@ class Search:
                 state = self._with(state, check.finer)
             elif converged and (freed := self._off_saddle(state)) is not None:
                 state = self._count(self.likelihood.at(freed, state.adapted))
-            elif converged and gain < _SETTLED:
+            elif converged and gain < self._settled:
                 return self._judge(state, check, Status.CONVERGED)
             trail.add(state.position.parameters.hazard, float(state.evaluation.log_likelihood))
             if is_fine and self._loss_at_infinity(state) < _NO_LOSS:
@@ -230,6 +238,7 @@ class Search:
         typical = 1 / np.diag(evaluation.precision / size)[:: design.paths.width]
         score = evaluation.marker_gradient.residual_variance * typical / np.sqrt(measurements)
         noise = np.where((score > _SADDLE) & (at.residual_variance < 1e-6 * typical), 0.01, 0.0)
+        noise *= state.position.layout.noise >= 0
         if not (growth or noise.any()):
             return None
         covariance = at.covariance + growth * np.outer(direction, direction)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
+from jc_jax.data.readings import refuse_censored
 from jc_jax.data.study import Study
 from jc_jax.design import Design
 from jc_jax.methods.base import Estimator, Method, refuse_beyond_the_paper
@@ -43,4 +44,5 @@ class Naive(Method):
     def estimator(self, design: Design, study: Study, seed: int, resources: Resources) -> Estimator:
         from jc_jax.methods.naive.estimator import NaiveEstimator
 
+        refuse_censored(design.model.markers, study.histories, "method='naive'", "Use method='exact'.")
         return NaiveEstimator(design, study, seed, resources)
