@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jc_jax.checks.assumptions import check_assumptions
 from jc_jax.checks.measurements import check_measurements, naming_far_values
 from jc_jax.checks.risk import check_risk
 from jc_jax.data.prepare import read_study
@@ -67,6 +68,7 @@ def fit_quietly(
         with naming_far_values(design, study, records):
             estimate = estimator.point()
         estimate = check_risk(design, method, study, flag_extremes(design, estimate))
+        estimate = check_assumptions(design, study, estimate)
         replicates = resampling.run()
     # Only a marker's covariate can be missing from a resample.
     if replicates and replicates.parameters.fixed is not None and design.paths.path_columns.any():

@@ -68,7 +68,7 @@ class _Model(NamedTuple):
 
 
 def find_outliers(paths: PathDesign, histories: Histories) -> list[Outlier]:
-    """The far measurements of all markers, the farthest first.
+    """The far measurements of all normal markers, the farthest first.
 
     The largest of N normal errors is near √(2 log N). A value is far if it is one SD beyond that,
     and at least 5 SDs out, which happens in under 1% of studies with normal errors.
@@ -78,8 +78,8 @@ def find_outliers(paths: PathDesign, histories: Histories) -> list[Outlier]:
     found = [
         Outlier(p, *far)
         for p, series in enumerate(histories.measurements)
-        if paths.markers[p].family == 'normal'
-        for far in _screen(series, paths.basis(p, series.time)[:, paths.present[p]].T, limit)
+        if paths.markers[p].family == "normal"
+        for far in _measured(series, paths.basis(p, series.time)[:, paths.present[p]].T, limit)
     ]
     return sorted(found, key=lambda outlier: -outlier.distance)
 
@@ -91,6 +91,22 @@ def without(histories: Histories, outliers: list[Outlier]) -> Histories:
         rows = [outlier.position for outlier in outliers if outlier.marker == p]
         kept.append(series.take(np.delete(np.arange(len(series.value)), rows)))
     return replace(histories, measurements=tuple(kept))
+
+
+def _measured(
+    marker: Measurements, basis: np.ndarray, limit: float
+) -> list[tuple[int, float, float]]:
+    """Screen the values that are no limit, less what their visit covariates predict."""
+    rows = np.arange(len(marker.value)) if marker.side is None else np.flatnonzero(marker.side == 0)
+    own, basis, shift = marker.take(rows), basis[:, rows], np.zeros(len(rows))
+    if own.covariates is not None:
+        regressors = np.vstack([own.covariates, basis]).T
+        delta = np.linalg.lstsq(regressors, own.value.clip(*np.quantile(own.value, [0.01, 0.99])))[
+            0
+        ]
+        shift = delta[: len(own.covariates)] @ own.covariates
+    far = _screen(replace(own, value=own.value - shift), basis, limit)
+    return [(int(rows[row]), expected + shift[row], distance) for row, expected, distance in far]
 
 
 def _screen(

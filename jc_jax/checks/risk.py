@@ -156,7 +156,7 @@ def predicted_risks(design: Design, study: Study, estimate: Estimate) -> list[Pr
     for part in map(study.take, blocks(design, who)):
         first = matched(design, Known.cut(part.histories, grid, part.entry).histories, at)
         time = None if hazard.basis is None else np.repeat(middle, len(part.event), axis=1)
-        mean, root = Sample(design, estimate.parameters, Cohort.of(design, first, time)).predictor()
+        mean, root = Sample(design, at, Cohort.of(design, first, time)).predictor()
         exposure = part.exposure
         if time is not None:
             mean = mean + np.tile(np.log(np.diff(grid) / hazard.span), len(hazard.causes))

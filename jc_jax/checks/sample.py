@@ -1,25 +1,30 @@
 """A sample of a study's subjects, with the hazard's linear predictor given their measurements."""
 
+import copy
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from jc_jax.arrays import map_arrays
 from jc_jax.data.study import Study
 from jc_jax.design import Design
-from jc_jax.design.effects import effects_given
-from jc_jax.design.parameters import Parameters
+from jc_jax.design.effects import Effects, effects_given
+from jc_jax.design.parameters import Parameters, Standard
 from jc_jax.design.predictor import Cohort, Predictor, regressors
 from jc_jax.design.summaries import shifted
 from jc_jax.design.timeline import observe_from
+from jc_jax.links import competing
 from jc_jax.terms.base import Outcomes
+from jc_jax.terms.continuous import ContinuousHazard
 
 _MOST_SUBJECTS = 4000
 """Their mean risk is within about 0.003 of that of a whole study."""
 _FEWEST_SUBJECTS = 250
 _NUMBERS = 2**21
 """In the subjects' matrices that are held at once. A sample fills at most 16 such blocks."""
+_PAIRS = 16
+"""Of draws of the random effects, which are weighted by what was seen of the event."""
 _MOST_EXPECTED = 10.0
 """Events in one row. More only shows that the markers alone misjudge a survivor's path."""
 _UNROUNDED = np.array([1e-9, 1 - 1e-9])
@@ -29,12 +34,64 @@ _UNROUNDED = np.array([1e-9, 1 - 1e-9])
 class Sample:
     """Some subjects under a fitted model, on the standard scale of `HazardDesign`."""
 
-    def __init__(self, design: Design, parameters: Parameters, cohort: Cohort) -> None:
-        self.design, self._cohort, standard = design, cohort, design.to_standard(parameters)
-        self.theta, self._markers = standard.hazard, standard.markers
+    def __init__(self, design: Design, at: Standard, cohort: Cohort) -> None:
+        self.design, self._cohort, self.theta, self._markers = design, cohort, at.hazard, at.markers
         if self._markers is not None:
-            data = shifted(cohort.data, cohort.shifts, cohort.measuring(design), standard.term)
-            self._effects = effects_given(self._markers, data, cohort.columns)
+            self._data = shifted(cohort.data, cohort.shifts, cohort.measuring(design), at.term)
+            self._effects = effects_given(self._markers, self._data, cohort.columns)
+
+    def moved(self, change: Float[np.ndarray, "terms columns"]) -> "Sample":
+        """With other mean paths. E(γ | x) gives back Var(γ | x) B'B/σ² of the change."""
+        assert self._markers is not None
+        other, (mean, root) = copy.copy(self), self._effects
+        pull = self._information() @ (change @ self._cohort.columns).T[..., None]
+        other._markers = self._markers._replace(path=self._markers.path + change)
+        other._effects = Effects(mean - (root @ (root.mT @ pull))[..., 0].T, root)
+        return other
+
+    def path_scores(self, seen: Outcomes) -> tuple[np.ndarray, np.ndarray]:
+        """The score for the mean paths, B'(x − E x*)/σ² given the outcomes too, and its precision.
+
+        The first is [terms, subjects], and the second [subjects, terms, terms].
+        """
+        assert self._markers is not None
+        (mean, root), (centre, slopes), data = self._effects, self.predictor(), self._data
+        half = np.random.default_rng(0).standard_normal((len(root), len(mean), _PAIRS))
+        z = np.concatenate([half, -half], axis=-1)
+        log_weight = self._log_probability(np.moveaxis(centre[..., None] + slopes @ z, 0, 1), seen)
+        weight = np.exp(log_weight - log_weight.max(axis=1, keepdims=True))
+        moved = (root @ (z @ (weight / weight.sum(axis=1, keepdims=True))[..., None]))[..., 0]
+        path = (self._markers.path @ self._cohort.columns + mean + moved.T).reshape(
+            data.projection.shape
+        )
+        residual = data.projection - np.einsum("pabi,pbi->pai", data.root, path)
+        score = np.einsum(
+            "pabi,pai->pbi", data.root, residual / self._markers.residual_variance[:, None, None]
+        )
+        information = self._information()
+        gain = information @ root
+        return score.reshape(mean.shape), information - gain @ gain.mT
+
+    def _information(self) -> Float[np.ndarray, "subjects terms terms"]:
+        """B'B/σ²"""
+        assert self._markers is not None
+        root, terms = self._data.root, self.design.paths.terms
+        blocks = np.einsum("pcai,pcbi,p->ipab", root, root, 1 / self._markers.residual_variance)
+        whole = blocks[:, :, :, None] * np.eye(len(root))[:, None, :, None]
+        return whole.reshape(-1, terms, terms)
+
+    def _log_probability(
+        self, eta: Float[np.ndarray, "rows subjects draws"], seen: Outcomes
+    ) -> Float[np.ndarray, "subjects draws"]:
+        hazard, seen = self.design.hazard, map_arrays(lambda rows: rows[..., None] * 1.0, seen)
+        if hazard.basis is not None:
+            return ContinuousHazard().log_probability(eta, eta[:0], seen)
+        causes, shape = len(hazard.causes), (len(hazard.causes), -1, *eta.shape[1:])
+        total, log_share = competing.pooled(eta.reshape(len(eta), -1), causes)
+        chance = hazard.link.hazard(total.reshape(shape[1:])).clip(*_UNROUNDED)
+        failed, exposure = (rows.reshape(*shape[:3], 1) for rows in (seen.failed, seen.exposure))
+        event = (failed * (np.log(chance) + log_share.reshape(shape))).sum(axis=0)
+        return (event + (exposure[0] - failed.sum(axis=0)) * np.log1p(-chance)).sum(axis=0)
 
     def rows(self, seen: Outcomes) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """For each row, the mean regressors r, and the score and information of η = θ·r.
@@ -94,6 +151,12 @@ def sample(design: Design, study: Study) -> np.ndarray:
     return entered[evenly(len(entered), size)]
 
 
+def sample_in_one_block(design: Design, study: Study) -> np.ndarray:
+    """As many of those as can be held at once."""
+    who = sample(design, study)
+    return who[evenly(len(who), max(_block(design), _FEWEST_SUBJECTS))]
+
+
 def blocks(design: Design, who: np.ndarray) -> list[np.ndarray]:
     """Cut some positions into parts whose matrices fit in memory."""
     return np.split(who, range(_block(design), len(who), _block(design)))
@@ -106,7 +169,7 @@ def _block(design: Design) -> int:
 
 def _rows(design: Design, parameters: Parameters, study: Study) -> Iterator[tuple[np.ndarray, ...]]:
     cohort, seen = observe_from(design, study, study.entry)
-    return Sample(design, parameters, cohort).rows(seen)
+    return Sample(design, design.to_standard(parameters), cohort).rows(seen)
 
 
 def covariance(design: Design, parameters: Parameters, study: Study) -> np.ndarray:

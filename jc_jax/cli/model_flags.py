@@ -1,7 +1,7 @@
 """The flags that describe a model."""
 
 from dataclasses import dataclass, fields
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, NoReturn
 
 from cyclopts import Group, Parameter
 
@@ -43,6 +43,21 @@ class ModelFlags:
         What tables and plots call a marker, as in 'log(bili)=Log bilirubin'. Repeatable.
     random_intercept
         One of the markers, which then has a random intercept and no random slope. Repeatable.
+    family
+        A marker's family, as in 'ascites=binary': student, binary, ordinal, poisson or
+        negative_binomial. The default is normal. Repeatable.
+    levels
+        An ordinal marker's values from the lowest, as in 'grade=none,mild,severe'. Repeatable.
+    below
+        The rows in which a marker's value is a lower limit, as in 'crp=crp <= 0.5'. A cell such
+        as <0.5 needs no flag. Repeatable.
+    above
+        The same for an upper limit. Repeatable.
+    visit_covariate
+        A covariate that shifts the measurements of every marker, and may change between visits;
+        or of one, as in 'glucose=fasting'. Repeatable.
+    errors
+        Whether the errors of normal markers at one visit are correlated.
     covariate
         A covariate of the hazard. Repeatable.
     time_varying
@@ -89,6 +104,12 @@ class ModelFlags:
     grid: Annotated[str | None, Signed] = None
     label: Annotated[list[str] | None, Signed] = None
     random_intercept: Annotated[list[str] | None, Signed] = None
+    family: Annotated[list[str] | None, Signed] = None
+    levels: Annotated[list[str] | None, Signed] = None
+    below: Annotated[list[str] | None, Signed] = None
+    above: Annotated[list[str] | None, Signed] = None
+    visit_covariate: Annotated[list[str] | None, Signed] = None
+    errors: Literal["independent", "correlated"] | None = None
     covariate: list[str] | None = None
     time_varying: list[str] | None = None
     marker_covariate: list[str] | None = None
@@ -124,7 +145,7 @@ class ModelFlags:
             # The file's defaults follow its own grid and event, which a flag may replace.
             described = {key: described[key] for key in read_toml(path) if key in described}
         plain = ["id", "time", "event_time", "time_varying", "link", "origin", "unit", "entry"]
-        plain += ["truncation", "event_after", "strata", "weights", "cluster"]
+        plain += ["truncation", "event_after", "strata", "weights", "cluster", "errors"]
         described |= given(
             **{name: getattr(self, name) for name in plain},
             event=self.event and _event(self.event),
@@ -153,24 +174,37 @@ class ModelFlags:
         common = given(
             covariates=self.marker_covariate, association=self.association, trend=self.trend
         )
-        labels = dict(_label(text, expressions) for text in self.label or ())
+        own: dict[str, dict[str, Any]] = {name: {} for name in expressions}
+        for option in ("label", "family", "levels", "below", "above"):
+            for text in getattr(self, option) or ():
+                name, value = _of_marker(text, expressions) or _refuse(option, text, expressions)
+                is_list = option == "levels"
+                own[name][option] = (
+                    [part.strip() for part in value.split(",")] if is_list else value
+                )
+        for text in self.visit_covariate or ():
+            pair = _of_marker(text, expressions)
+            for name in expressions if pair is None else pair[:1]:
+                own[name].setdefault("visit_covariates", []).append(pair[1] if pair else text)
         return [
-            marker
-            | common
-            | given(label=labels.get(name))
-            | ({"random": "intercept"} if name in level_only else {})
+            marker | common | own[name] | ({"random": "intercept"} if name in level_only else {})
             for name, marker in zip(expressions, markers, strict=True)
         ]
 
 
-def _label(text: str, expressions: list[str]) -> tuple[str, str]:
-    """Split MARKER=LABEL, where either side may hold an equals sign of its own."""
+def _of_marker(text: str, expressions: list[str]) -> tuple[str, str] | None:
+    """Split MARKER=VALUE, where either side may hold an equals sign of its own."""
     for expression in sorted(expressions, key=len, reverse=True):
         rest = text.strip().removeprefix(expression).lstrip()
-        if text.strip().startswith(expression) and rest.startswith("="):
+        if text.strip().startswith(expression) and rest.startswith("=") and rest[1:2] != "=":
             return expression, rest[1:].strip()
+    return None
+
+
+def _refuse(option: str, text: str, expressions: list[str]) -> NoReturn:
+    value = "CONDITION" if option in ("below", "above") else option.upper()
     raise jc.DataError(
-        f"--label takes MARKER=LABEL, not {quote(text)}. The markers are "
+        f"--{option} takes MARKER={value}, not {quote(text)}. The markers are "
         f"{listing(expressions, 20)}: spell one alike."
     )
 

@@ -27,5 +27,9 @@ def side_of(operator: str, operands: Sequence[Numbers]) -> np.ndarray | None:
             "/": (np.sign(last), -np.sign(first) * positive[1]),
             "**": (np.sign(last) * positive[0], np.sign(np.log(first))),
         }.get(operator, (np.nan, np.nan))
-    moves = [np.where(side == 0, 0, side * slope) for side, slope in zip(sides, slopes, strict=False)]
-    return np.where(np.prod(moves, axis=0) < 0 if len(moves) > 1 else False, np.nan, np.sign(sum(moves)))
+    moves = [
+        np.where(side == 0, 0, side * slope) for side, slope in zip(sides, slopes, strict=False)
+    ]
+    return np.where(
+        np.prod(moves, axis=0) < 0 if len(moves) > 1 else False, np.nan, np.sign(sum(moves))
+    )

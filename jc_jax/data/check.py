@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from jc_jax.data.causes import censoring_codes
-from jc_jax.data.columns import Column, Labels, level_numbers
+from jc_jax.data.columns import Column, Labels, level_limits
 from jc_jax.data.evaluate import sorted_levels
 from jc_jax.data.intervals import interval_names
 from jc_jax.data.knots import stratum_of
 from jc_jax.data.prepare import checked_study
+from jc_jax.data.readings import level_scores
 from jc_jax.data.records import Records
 from jc_jax.data.study import CENSORED_INSIDE, Covariate, Study, Usage
 from jc_jax.model.description import Description
@@ -42,7 +43,7 @@ def check(model: Description, visits: Any, subjects: Any = None) -> DataCheck:
         _columns(records),
         _terms(model, study),
         [f"Counted as censored: {printable(censoring_codes(model, records))}."] if named else [],
-        describe_usage(study.usage, study.coding.grid),
+        [*describe_usage(study.usage, study.coding.grid), *describe_limits(model, study.usage)],
         [] if model.grid is None else _intervals(model, study),
         [f"Warning: {note}" for note in notes] or ["No warnings."],
     ]
@@ -63,6 +64,22 @@ def describe_usage(usage: Usage, grid: Sequence[float]) -> list[str]:
             for omission in usage.left_out
         ),
         *_partial_periods(usage),
+    ]
+
+
+def describe_limits(model: Description, usage: Usage) -> list[str]:
+    """A line for each marker that has values beyond a limit."""
+    return [
+        f"Censored: of the {counted(total, 'values')} of {printable(marker.name)}, "
+        + listing(
+            [f"{n:,} {side} a limit" for n, side in zip(own, ("below", "above"), strict=True) if n],
+            show=str,
+        )
+        + "."
+        for marker, own, total in zip(
+            model.markers, usage.beyond_limits, usage.measurements, strict=False
+        )
+        if any(own)
     ]
 
 
@@ -124,9 +141,9 @@ def _columns(records: Records) -> list[str]:
 
 def _content(column: Column) -> tuple[str, str]:
     if isinstance(column, Labels):
-        numbers = level_numbers(column.used().levels)
+        numbers, side = level_limits(column.used().levels)
         if not column.categorical and not np.isnan(numbers).any():
-            return "numbers as text", _range(numbers)
+            return "numbers and limits" if side.any() else "numbers as text", _range(numbers)
         return "categories" if column.categorical else "text", listing(sorted_levels(column).levels)
     if column.kind == "date" and not column.missing.all():
         ends = np.floor([np.nanmin(column.values), np.nanmax(column.values)]).astype(np.int64)
@@ -147,11 +164,20 @@ def _terms(model: Description, study: Study) -> list[str]:
         *_events(model, study),
         *_sampling(model, study, unit),
     ]
-    for marker, series in zip(model.markers, histories.measurements, strict=True):
+    for p, (marker, series) in enumerate(zip(model.markers, histories.measurements, strict=True)):
         without = count - int(np.count_nonzero(np.bincount(series.subject)))
         text = f"{counted(len(series.value), 'values')}, {_range(series.value)}"
         lacking = f"; none for {counted(without, 'subjects')}" if without else ""
-        rows.append(["marker", marker.expression, text + lacking])
+        coding, family = (
+            study.coding.of_marker(p),
+            f"{marker.family}: " * (marker.family != "normal"),
+        )
+        if coding.levels is not None:
+            sizes = [(series.value == score).sum() for score in level_scores(marker, coding.levels)]
+            text = " < ".join(map("{} ({:,})".format, coding.levels, sizes))
+        rows.append(["marker", marker.expression, family + text + lacking])
+        if series.covariates is not None:
+            rows += _covariates("  visit covariate", coding.covariates, series.covariates)
     constant = study.coding.covariates[: len(model.constant_covariates)]
     rows += _covariates("covariate", constant, histories.covariates)
     varying = histories.time_varying[:, study.covariate_periods]

@@ -8,6 +8,7 @@ from typing import NoReturn
 import numpy as np
 import pandas as pd
 
+from jc_jax.data.censored import side_of
 from jc_jax.data.columns import (
     Column,
     Kind,
@@ -19,7 +20,6 @@ from jc_jax.data.columns import (
     plain_spaces,
     to_labels,
 )
-from jc_jax.data.censored import side_of
 from jc_jax.data.dates import ORDERS, SERIAL_ADVICE, level_days, looks_like_date, looks_like_serials
 from jc_jax.errors import DataError
 from jc_jax.model.expression import COMPARISONS, Name, Node, Number, Operation, Text, names
@@ -184,7 +184,9 @@ class Expression:
             else:
                 remedy = "Correct those values, or leave them empty."
             self._refuse(column, unread, node, "a number", remedy)
-        return Numbers(column.spread(numbers), side=None if side is None else column.spread(side, 0))
+        return Numbers(
+            column.spread(numbers), side=None if side is None else column.spread(side, 0)
+        )
 
     def _from_dates(self, column: Labels, node: Node, order: str | None) -> Numbers:
         days = level_days(column.levels, self._about(node).replace("The", "the", 1), order)

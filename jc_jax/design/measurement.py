@@ -35,7 +35,9 @@ class MeasurementDesign:
         self.labels = [Label("event_parameter", own.name) for own in term.parameters]
         markers = list(enumerate(model.markers)) * paths.are_modelled
         shifts = [
-            self._add("visit_covariate", [f"{m.expression}: {t}" for t in coding.of_marker(p).terms])
+            self._add(
+                "visit_covariate", [f"{m.expression}: {t}" for t in coding.of_marker(p).terms]
+            )
             for p, m in markers
         ]
         own = [self._add(m.distribution.parameter, self._own_terms(p)) for p, m in markers]
@@ -99,13 +101,13 @@ class MeasurementDesign:
             matrix = np.tile(np.eye(size) * (1 + 1e-12), (*values.shape[:-1], 1, 1))
             matrix[..., second, first] = np.nan_to_num(values[..., measuring.correlations])
             factor = np.linalg.cholesky(matrix)
-            psi[measuring.correlations] = (factor[..., second, first] / factor[..., second, second]).T
+            psi[measuring.correlations] = (
+                factor[..., second, first] / factor[..., second, second]
+            ).T
         return psi.T
 
 
-def error_correlation(
-    free: Float[Array, "pairs ..."], size: int
-) -> Float[Array, "size size ..."]:
+def error_correlation(free: Float[Array, "pairs ..."], size: int) -> Float[Array, "size size ..."]:
     """LL' scaled to a unit diagonal, for the unit lower triangular L that holds the free numbers."""
     xp, place = namespace(free), np.zeros((size, size), dtype=int)
     first, second = np.triu_indices(size, 1)

@@ -147,6 +147,10 @@ class PathDesign:
         """The number of standard terms of all markers together, padding included."""
         return self.random.size
 
+    def standard_term(self, marker: int, term: int) -> Float[np.ndarray, " width"]:
+        """The standard coefficients of one of the user's terms."""
+        return self._change(marker)[1][:, term]
+
     def basis(self, marker: int, time: np.ndarray) -> np.ndarray:
         """One marker's standard terms, with a row for each time."""
         return self.markers[marker].path.basis(time, self.span) @ self.rotations[marker]

@@ -49,22 +49,32 @@ def summarise_shifted(histories: Histories, paths: PathDesign) -> tuple[Summarie
     leftover, count = np.zeros((2, len(paths.markers), subjects))
     shifts: list[Shift | None] = []
     for p, marker in enumerate(histories.measurements):
-        who, value = marker.subject, marker.value if marker.working is None else marker.working.value
+        who, value = (
+            marker.subject,
+            marker.value if marker.working is None else marker.working.value,
+        )
         value = (value - paths.marker_centre[p]) / paths.marker_scale[p]
         vectors = [*paths.basis(p, marker.time).T, value, *standard_covariates(paths, p, marker)]
         if marker.working is not None:
             vectors = list(vectors * np.sqrt(marker.working.weight))
-        count[p], own = np.bincount(who, minlength=subjects), _reduce(vectors, width, who, subjects)
+        count[p], own = (
+            np.bincount(who, minlength=subjects),
+            orthogonalise(vectors, width, who, subjects),
+        )
         value, *further = vectors[width:]
         triangle[p], leftover[p] = own[:, : width + 1], np.bincount(who, value**2, subjects)
-        sums = np.array([[np.bincount(who, a * b, subjects) for b in (value, *further)] for a in further])
+        sums = np.array(
+            [[np.bincount(who, a * b, subjects) for b in (value, *further)] for a in further]
+        )
         shifts.append(Shift(own[:, width + 1 :], sums[:, 0], sums[:, 1:]) if further else None)
     data = Summaries(triangle[:, :, :-1], triangle[:, :, -1], leftover, count)
     return data, tuple(shifts) if any(shifts) else ()
 
 
-def _reduce(vectors: list[np.ndarray], width: int, who: np.ndarray, subjects: int) -> np.ndarray:
-    """The first rows of each subject's R. The later `vectors` are left as their residuals."""
+def orthogonalise(
+    vectors: list[np.ndarray], width: int, who: np.ndarray, subjects: int
+) -> np.ndarray:
+    """The first rows of each subject's R. Each of the `vectors` is left as its residual."""
     triangle = np.zeros((width, len(vectors), subjects))
     for a in range(width):
         norm = np.sqrt(np.bincount(who, vectors[a] ** 2, subjects))

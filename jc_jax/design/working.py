@@ -28,6 +28,9 @@ _NODES = np.linspace(-5, 5, 31)
 _REACH = 10.0
 """A working value stays within so many SDs, or widths of the family's edge, of the path. Without
 that, one in a heavy tail would pull with no curvature to stop it."""
+_SWAY = 6.0
+"""With heavy tails, the most precision that one value adds, relative to that of all else. The event
+may yet show it to be an outlier, so the nodes must still reach where the others point."""
 _NUMBERS = 2**20
 """In the subjects' covariances that are held at once."""
 
@@ -80,28 +83,43 @@ class Measured:
         """That of a measurement whose true value is normal."""
         nodes = np.linspace(-7, 7, 71)
         weights = np.exp(-0.5 * nodes**2)
-        return sum(w * self.mean(mean + sd * z) for z, w in zip(nodes, weights, strict=True)) / weights.sum()
+        return (
+            sum(w * self.mean(mean + sd * z) for z, w in zip(nodes, weights, strict=True))
+            / weights.sum()
+        )
 
     def tilted(self, series: Measurements, now: Visits) -> tuple[np.ndarray, np.ndarray]:
-        """Nodes z, for x = μ + sz, and their [nodes, values] weights with p in the place of q."""
+        """Nodes z, for x = μ + sz, and their weights with p in the place of q: [nodes, values]."""
         assert series.working is not None
-        x, (value, weight) = now.mean + now.sd * _NODES[:, None], series.working
+        z, width = np.broadcast_to(_NODES[:, None], (len(_NODES), len(now.sd))), 1.0
+        value, weight = series.working
+        if self.family.has_modes:  # one may be at the measurement, and one where the others point
+            sd = now.sd.clip(1e-6 * self.sd)
+            own = weight * (sd / self.sd) ** 2
+            rest = (1 - own).clip(1e-8)
+            elsewhere = z / np.sqrt(rest) - own * (value - now.mean) / (sd * rest)
+            there = (series.value - now.mean + self.sd * np.sinh(z)) / sd
+            z = np.sort([*z, *there, *elsewhere], axis=0)
+            width = np.gradient(z, axis=0)
+        x = now.mean + now.sd * z
         log_weight = self.family.log_density(x, *self.outcomes(series), self.own, self.sd)
-        log_weight += 0.5 * (weight * ((value - x) / self.sd) ** 2 - _NODES[:, None] ** 2)
-        weights = np.exp(log_weight - log_weight.max(axis=0))
-        return _NODES, weights / weights.sum(axis=0)
+        log_weight += 0.5 * (weight * ((value - x) / self.sd) ** 2 - z**2)
+        weights = width * np.exp(log_weight - log_weight.max(axis=0)) + 1e-300
+        return z, weights / weights.sum(axis=0)
 
     def improved(self, series: Measurements, now: Visits) -> Working:
         """One step. Here q is taken in z, as exp(pull·z − ½ precision·z²)."""
         assert series.working is not None
         sd, (value, weight) = now.sd.clip(1e-6 * self.sd), series.working
         z, weights = self.tilted(series, now._replace(sd=sd))
-        move = z @ weights
-        variance = (z**2 @ weights - move**2).clip(0.25, 4)
+        move = (z * weights).sum(axis=0)
+        variance = ((z - move) ** 2 * weights).sum(axis=0).clip(0.25)
         old = weight * (sd / self.sd) ** 2
         pull, precision = old * (value - now.mean) / sd, old + _STEP * (1 / variance - 1)
         settings = self.family.prepare(*self.outcomes(series), self.own, np.array(self.sd))[1]
         reach = _REACH * np.maximum(1, 1 / (self.family.steepness(*settings) * sd))
+        if self.family.has_modes:
+            precision = np.minimum(precision, _SWAY * (1 - old))
         precision = np.maximum(precision, np.abs(pull + _STEP * move) / reach + 1e-12)
         pull += _STEP * move * (1 + precision - old)
         return Working(now.mean + sd * pull / precision, precision * (self.sd / sd) ** 2)
@@ -145,7 +163,9 @@ def true_values(design: Design, histories: Histories, at: Standard, p: list[int]
     """Those of some markers, given all measurements, or the working values in their place."""
     assert at.markers is not None
     columns, shape = design.scaling.columns(histories), (*design.paths.random.shape, -1)
-    data = shifted(*summarise_shifted(histories, design.paths), design.measurement.measuring, at.term)
+    data = shifted(
+        *summarise_shifted(histories, design.paths), design.measurement.measuring, at.term
+    )
     effects = effects_given(at.markers, data, columns)
     path = (at.markers.path @ columns + effects.mean).reshape(shape)
     root = effects.root.reshape(len(effects.root), *shape)
@@ -162,7 +182,9 @@ def _in_parts(design: Design, histories: Histories) -> Iterator[Histories]:
     return map(histories.take, np.split(np.arange(count), range(size, count, size)))
 
 
-def _propagated(design: Design, histories: Histories, at: Standard, markers: list[int]) -> Histories:
+def _propagated(
+    design: Design, histories: Histories, at: Standard, markers: list[int]
+) -> Histories:
     for _ in range(_SWEEPS):
         found = list(histories.measurements)
         for p, now in zip(markers, true_values(design, histories, at, markers), strict=True):

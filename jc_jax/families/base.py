@@ -38,8 +38,6 @@ class Family(ABC):
     """What a methods section says of the measurements."""
     scale: ClassVar[str] = ""
     """That of the true path, if it is not the measured one."""
-    measured: ClassVar[str] = "{}"
-    """What a plot calls the mean of the measurements."""
     noise: ClassVar[str | None] = None
     """The row of the tidy table that holds σ, if the family has one."""
     parameter: ClassVar[str | None] = None
@@ -47,6 +45,8 @@ class Family(ABC):
     power: ClassVar[float] = 1.0
     """A search moves a positive parameter to this power, where its boundary is a plain zero."""
     has_levels: ClassVar[bool] = False
+    has_modes: ClassVar[bool] = False
+    """Whether a subject's random effects may have several modes, as when two values conflict."""
 
     @abstractmethod
     def prepare(self, y: Rows, side: Rows, own: Own, sd: Array) -> Prepared:
@@ -70,7 +70,9 @@ class Family(ABC):
         """E(Y | x), in which each level counts as its score."""
         return x
 
-    def working(self, y: np.ndarray, own: np.ndarray, scale: float) -> tuple[np.ndarray, np.ndarray]:
+    def working(
+        self, y: np.ndarray, own: np.ndarray, scale: float
+    ) -> tuple[np.ndarray, np.ndarray]:
         """A rough x for each y, and its weight on the standard scale. They start a search."""
         return y, np.ones(len(y))
 

@@ -24,7 +24,6 @@ class Binary(Family):
 
     words = "binary, with the true value as its log odds"
     scale = "log odds"
-    measured = "chance of {}"
     has_levels = True
 
     def prepare(self, y: Rows, side: Rows, own: Own, sd: Array) -> Prepared:
@@ -45,7 +44,9 @@ class Binary(Family):
     def mean(self, x: np.ndarray, own: np.ndarray, scores: np.ndarray) -> np.ndarray:
         return expit(x)
 
-    def working(self, y: np.ndarray, own: np.ndarray, scale: float) -> tuple[np.ndarray, np.ndarray]:
+    def working(
+        self, y: np.ndarray, own: np.ndarray, scale: float
+    ) -> tuple[np.ndarray, np.ndarray]:
         return 6 * y - 3, np.full(len(y), scale**2 / 8)
 
     def standard(self, mean: float, sd: float) -> tuple[float, float]:

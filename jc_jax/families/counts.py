@@ -24,7 +24,6 @@ class Poisson(Family):
 
     words = "Poisson, with the true value as its log mean"
     scale = "log mean"
-    measured = "mean {}"
 
     def prepare(self, y: Rows, side: Rows, own: Own, sd: Array) -> Prepared:
         return Prepared(-log_factorial(y), (y,))
@@ -45,7 +44,9 @@ class Poisson(Family):
     def mean(self, x: np.ndarray, own: np.ndarray, scores: np.ndarray) -> np.ndarray:
         return _mean(x)
 
-    def working(self, y: np.ndarray, own: np.ndarray, scale: float) -> tuple[np.ndarray, np.ndarray]:
+    def working(
+        self, y: np.ndarray, own: np.ndarray, scale: float
+    ) -> tuple[np.ndarray, np.ndarray]:
         return np.log(y + 0.5), (y + 0.5) * scale**2
 
     def standard(self, mean: float, sd: float) -> tuple[float, float]:
@@ -85,7 +86,9 @@ class NegativeBinomial(Poisson):
         frailty = rng.gamma(own[0], 1 / own[0], x.shape)
         return super().draw(rng, x + np.log(frailty.clip(1e-300)), own, sd)
 
-    def working(self, y: np.ndarray, own: np.ndarray, scale: float) -> tuple[np.ndarray, np.ndarray]:
+    def working(
+        self, y: np.ndarray, own: np.ndarray, scale: float
+    ) -> tuple[np.ndarray, np.ndarray]:
         return np.log(y + 0.5), scale**2 / (1 / (y + 0.5) + scale**2 / 4)
 
     def start(self, y: np.ndarray) -> np.ndarray:

@@ -25,7 +25,6 @@ class Ordinal(Family):
         "lowest"
     )
     scale = "log odds"
-    measured = "mean level of {}"
     parameter = "threshold"
     power = 0.5
     has_levels = True
@@ -53,7 +52,9 @@ class Ordinal(Family):
     def mean(self, x: np.ndarray, own: np.ndarray, scores: np.ndarray) -> np.ndarray:
         return scores[0] + expit(x[..., None] - np.r_[0, own]) @ np.diff(scores)
 
-    def working(self, y: np.ndarray, own: np.ndarray, scale: float) -> tuple[np.ndarray, np.ndarray]:
+    def working(
+        self, y: np.ndarray, own: np.ndarray, scale: float
+    ) -> tuple[np.ndarray, np.ndarray]:
         cuts = np.r_[0, own]
         middles = np.r_[-3, (cuts[:-1] + cuts[1:]) / 2, cuts[-1] + 3]
         return middles[y.astype(int)], np.full(len(y), scale**2 / 6)

@@ -18,6 +18,7 @@ class Student(Family):
     noise = "residual_scale"
     parameter = "residual_df"
     power = -0.5
+    has_modes = True
 
     def prepare(self, y: Rows, side: Rows, own: Own, sd: Array) -> Prepared:
         (df,), xp = own, namespace(y)

@@ -79,7 +79,9 @@ def quadratic(
 
 
 def marginal(
-    given: Quadratic, covariance: Float[Array, "terms terms"], count: Float[Array, "markers subjects"]
+    given: Quadratic,
+    covariance: Float[Array, "terms terms"],
+    count: Float[Array, "markers subjects"],
 ) -> Marginal:
     """With Σ = FF' and M = I + F'ΛF, the variance of γ given x is C = FM⁻¹F', and
 

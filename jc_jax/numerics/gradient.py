@@ -47,7 +47,9 @@ def through_conditioning(
     return Mixed(d_path, 0.5 * (d_sigma + d_sigma.T), d_variance), d_right, d_psi
 
 
-def _times_g(matrix: Float[Array, "terms rank subjects"], g: Array) -> Float[Array, "terms subjects"]:
+def _times_g(
+    matrix: Float[Array, "terms rank subjects"], g: Array
+) -> Float[Array, "terms subjects"]:
     return contract(matrix, g[None], 1)
 
 

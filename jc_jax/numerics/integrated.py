@@ -60,10 +60,14 @@ class Integrated:
         A value with the information w, whose x has the SD s, adds about ws³ to a third cumulant.
         """
         total = 0.0
-        each = zip(self._markers, self._split(paths), settings, self.slopes(paths, settings), strict=True)
+        each = zip(
+            self._markers, self._split(paths), settings, self.slopes(paths, settings), strict=True
+        )
         for (_, _, values), path, own, steep in each:
             slope = contract(values.basis[:, :, None], path[None], 1)
-            weight = own.precision * values.root**2 * jnp.sqrt(contract(steep, steep, 1)).clip(max=1)
+            weight = (
+                own.precision * values.root**2 * jnp.sqrt(contract(steep, steep, 1)).clip(max=1)
+            )
             total += contract((slope * weight[:, None])[:, :, None], slope[:, None], 0)
         return total
 

@@ -198,7 +198,9 @@ def integrate(
     start = zero + jnp.finfo(zero.dtype).min, zero, statistics(*nothing)
     if lagged:
         before = (zero - jnp.inf, *nothing), start
-        _, end = lax.fori_loop(0, rule.size + 1, lambda n, s: (at_node(n), add(s[1], *s[0])), before)
+        _, end = lax.fori_loop(
+            0, rule.size + 1, lambda n, s: (at_node(n), add(s[1], *s[0])), before
+        )
     else:
         end = lax.fori_loop(0, rule.size, lambda n, state: add(state, *at_node(n)), start)
     peak, total, sums = end

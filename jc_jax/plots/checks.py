@@ -69,7 +69,9 @@ def residuals(
     ax.plot(own[against], own["standardised"], ".", label="measurement", markersize=3, **look)
     ax.axhline(0, color="black", linewidth=0.8)
     ax.plot(means[against], means["standardised"], label="mean", **series(0))
-    finish(ax, fit.model, position).set_ylabel(label(f"Standardised residual of {chosen.name}", 28))
+    is_plain = chosen.family == "normal" and not ("limit" in own and own["limit"].any())
+    kind = "Standardised" if is_plain else "Quantile"
+    finish(ax, fit.model, position).set_ylabel(label(f"{kind} residual of {chosen.name}", 28))
     if against == "fitted":
         ax.set_xlabel(label(f"Fitted {chosen.name}", 55))
     return ax

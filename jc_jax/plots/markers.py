@@ -5,11 +5,14 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
+from jc_jax.data.columns import level_numbers
 from jc_jax.data.intervals import interval_names, risk_sets, tolerance
 from jc_jax.data.prepare import prepare, read_study
+from jc_jax.data.readings import level_scores
 from jc_jax.data.records import Records
-from jc_jax.data.study import Measurements, Study
+from jc_jax.data.study import Coding, Measurements, Study
 from jc_jax.errors import DataError
 from jc_jax.model.description import Description
 from jc_jax.model.options import as_tuple
@@ -25,6 +28,7 @@ _SHOWN_BY_DEFAULT = 4
 _MOST_SUBJECTS = 20
 _FEWEST_IN_A_MEAN = 3
 _MOST_GROUPS = 6
+_MOST_TICKS = 10
 
 
 def trajectories(
@@ -78,7 +82,14 @@ def trajectories(
         own, look = measured.subject == subject, series(number)
         time, value = measured.time[own], measured.value[own]
         name = label(f"subject {histories.ids[subject]}")
-        ax.plot(time, value, look["marker"], color=look["color"], markersize=4, label=name)
+        draw_values(
+            ax,
+            measured.take(own),
+            marker=look["marker"],
+            color=look["color"],
+            markersize=4,
+            label=name,
+        )
         for used, dashes in ((time <= grid[-1] + tolerance(grid), "-"), (np.isfinite(time), "--")):
             if len(np.unique(time[used])) > 1:
                 line = np.polynomial.Polynomial.fit(time[used], value[used], 1)
@@ -87,6 +98,7 @@ def trajectories(
         ax.plot([], [], "-", color=GREY, label="fitted to the grid's span")
         ax.plot([], [], "--", color=GREY, label="fitted to all follow-up")
         ax.axvline(grid[-1], color=GREY, linestyle=":", label="end of the grid")
+    name_levels(ax, study.coding, model, position)
     return finish(ax, model, position)
 
 
@@ -140,6 +152,7 @@ def mean_paths(
             if few.any():
                 look.update(linestyle="none", alpha=0.3)
                 ax.plot(*path[:, few], **look)
+    name_levels(ax, study.coding, model, position)
     return finish(ax, model, position)
 
 
@@ -195,6 +208,24 @@ def _mean_path(
     total = np.bincount(nearest, weight)
     sums = [np.bincount(nearest, weight * x[own]) for x in (measured.time, measured.value)]
     return np.array(sums)[:, total > 0] / total[total > 0], total[total > 0].round()
+
+
+def draw_values(ax: "Axes", measured: Measurements, **look: Any) -> None:
+    """Draw measurements. One beyond a limit is a caret at that limit, which points beyond it."""
+    side = np.zeros(len(measured.time)) if measured.side is None else measured.side
+    ax.plot(measured.time[side == 0], measured.value[side == 0], linestyle="none", **look)
+    for sign, caret in ((-1, "v"), (1, "^")):
+        if (beyond := side == sign).any():
+            own = look | {"marker": caret, "fillstyle": "none", "label": None, "markersize": 7}
+            ax.plot(measured.time[beyond], measured.value[beyond], linestyle="none", **own)
+
+
+def name_levels(ax: "Axes", coding: Coding, model: Description, position: int) -> None:
+    """Mark a graded marker's axis with its levels, if they have names."""
+    levels = coding.of_marker(position).levels
+    if levels and len(levels) <= _MOST_TICKS and np.isnan(level_numbers(pd.Index(levels))).any():
+        scores = level_scores(model.markers[position], levels)
+        ax.set_yticks(scores, [label(level, 14) for level in levels])
 
 
 def finish(ax: "Axes", model: Description, position: int) -> "Axes":

@@ -14,7 +14,7 @@ from jc_jax.errors import DataError
 from jc_jax.limits import MAX_MARKERS
 from jc_jax.model.options import as_tuple
 from jc_jax.plots.checks import check_fit
-from jc_jax.plots.markers import chosen_subjects, marker_position
+from jc_jax.plots.markers import chosen_subjects, draw_values, marker_position, name_levels
 from jc_jax.plots.style import label, lines, new_axes, series, time_label
 from jc_jax.prediction.landmark import Known, time_list
 from jc_jax.prediction.times import default_times
@@ -96,7 +96,8 @@ def patient(
                 _path(panel, time, own, number, last=number == len(known) - 1)
     for panel, p, title in zip(panels, shown, titles, strict=True):
         measured = history.measurements[p]
-        panel.plot(measured.time, measured.value, "x", color="black", markersize=6, zorder=3)
+        draw_values(panel, measured, marker="x", color="black", markersize=6, zorder=3)
+        name_levels(panel, forecaster.design.coding, model, p)
         panel.set_ylabel(title)
     for panel in (*panels[-1:], right):
         panel.set_xlabel(time_label(model))

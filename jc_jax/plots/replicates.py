@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jc_jax.data.study import Measurements, Study
+from jc_jax.design import Design
 from jc_jax.errors import DataError
 from jc_jax.model.options import whole_number
 from jc_jax.plots.checks import check_fit, titled
@@ -41,7 +42,8 @@ def simulated(
     visits, subjects : DataFrame, optional
         Any subjects with their event columns. The default is the fitted data.
     marker : str, optional
-        The expression of a marker, for percentiles of its measurements over time. Without it,
+        The expression of a marker, for percentiles of its measurements over time, or the shares
+        of its levels. Without it,
         the Kaplan–Meier curve of the event, with the numbers at risk.
     cause : str, optional
         One of several causes, for its Aalen–Johansen curve. The default is an event of any.
@@ -88,22 +90,37 @@ def simulated(
         name = "Share event-free" if cause is None else label(f"Risk of {cause}", 28)
         titled(ax, time_label(fit.model), name)
     else:
-        times, summary = _percentiles(study.histories.measurements[position], position, grid)
+        names, statistics = _statistics(forecaster.design, position)
+        times, summary = _over_time(
+            study.histories.measurements[position], position, grid, statistics
+        )
         drawn = np.array([summary(one) for one in studies])
         seen = ~np.isnan(drawn).all(axis=(0, 1))
         low, high = np.nanquantile(drawn[..., seen], shares, axis=0)
         ax = new_axes(ax, (7.4, 4.2))
-        for k, (name, real) in enumerate(zip(_SHARES.values(), summary(study), strict=True)):
+        for k, (name, real) in enumerate(zip(names, summary(study), strict=True)):
             once = None if k else band
             ax.fill_between(times[seen], low[k], high[k], fc=GREY, alpha=0.25, label=once)
             ax.plot(times, real, label=f"real {name}", markersize=4, **series(k))
         finish(ax, fit.model, position)
+        if fit.model.markers[position].distribution.has_levels:
+            ax.set_ylabel(label(f"Share, by {fit.model.markers[position].name}", 28))
     forecaster.warn()
     return ax
 
 
-def _percentiles(
-    real: Measurements, position: int, grid: np.ndarray
+def _statistics(design: Design, position: int) -> tuple[list[str], Callable[[np.ndarray], Any]]:
+    """Three percentiles or, of a marker with levels, the shares above up to three of them."""
+    if (levels := design.coding.of_marker(position).levels) is None:
+        return list(_SHARES.values()), lambda values: np.quantile(values, list(_SHARES))
+    shown = np.unique(np.linspace(0, len(levels) - 2, len(_SHARES)).round()).astype(int)
+    cuts = design.measurement.scores(position)[shown, None]
+    names = [label(f"share above {levels[k]}") for k in shown]
+    return names, lambda values: np.where(np.isnan(values), np.nan, values > cuts).mean(axis=1)
+
+
+def _over_time(
+    real: Measurements, position: int, grid: np.ndarray, statistics: Callable[[np.ndarray], Any]
 ) -> tuple[np.ndarray, Callable[[Study], np.ndarray]]:
     """The mean time of the real measurements nearest each grid time, and a summary of those."""
     edges = (grid[:-1] + grid[1:]) / 2
@@ -113,6 +130,6 @@ def _percentiles(
         measured = study.histories.measurements[position]
         nearest = np.searchsorted(edges, measured.time)
         parts = [measured.value[nearest == one] for one in bins]
-        return np.array([np.quantile(v if len(v) else np.nan, list(_SHARES)) for v in parts]).T
+        return np.array([statistics(v if len(v) else np.full(1, np.nan)) for v in parts]).T
 
     return np.bincount(members, real.time) / np.bincount(members), summary

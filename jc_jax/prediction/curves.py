@@ -48,7 +48,9 @@ class OnGrid:
             lanes.swapaxes(1, 2)[mute] = -FAR * np.eye(lanes.shape[1])[0]
         given = given._replace(seen=Outcomes(finished, np.zeros_like(finished)))
         past = finished[: len(passed)]
-        curves = survival_after(design.term, given, past, fineness, self._by_cause, cohort.measuring(design))
+        curves = survival_after(
+            design.term, given, past, fineness, self._by_cause, cohort.measuring(design)
+        )
         curves = curves.reshape(-1, len(passed), source.count, len(subjects))
         if (unknown := source.unknown(cohort)) is not None:
             curves[:, np.logical_or.accumulate(unknown.swapaxes(0, 1))] = np.nan
@@ -113,7 +115,12 @@ class InContinuousTime:
         seen = np.tile(finished & counts, source.count)
         given = given._replace(seen=Outcomes(seen, np.zeros_like(seen)))
         curves = survival_after(
-            design.term, given, np.tile(past, source.count), fineness, self._by_cause, cohort.measuring(design)
+            design.term,
+            given,
+            np.tile(past, source.count),
+            fineness,
+            self._by_cause,
+            cohort.measuring(design),
         )
         curves = curves.reshape(-1, len(past), source.count, len(landmarks))
         reached = (edges[1:, None] <= wanted + slack).sum(axis=0)

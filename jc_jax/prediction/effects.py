@@ -80,7 +80,9 @@ def posterior(forecaster: Forecaster, evidence: Evidence, draws: Draws | None) -
 def given_follow_up(forecaster: Forecaster, study: Study) -> Posterior:
     """The moments given the whole of each subject's follow-up, the event included."""
     design, histories = forecaster.design, forecaster.ready(study.histories)
-    seen = observe_from(design, replace(study, histories=histories), hazard_start(design, histories), ORDERS[1])
+    seen = observe_from(
+        design, replace(study, histories=histories), hazard_start(design, histories), ORDERS[1]
+    )
     return posterior(forecaster, Evidence(histories, *seen), None)
 
 
@@ -96,7 +98,9 @@ def _by_draw(source: Draws, cohort: Cohort, outcomes: Outcomes, fineness: Finene
     telling = telling.repeat(len(outcomes.exposure) // len(telling), axis=0)
     seen = jax.tree.map(lambda rows: np.tile(rows * 1.0, source.count) * telling, outcomes)
     measuring = cohort.measuring(source.design)
-    shift, spread = moments_given(source.design.term, lanes._replace(seen=seen), fineness, measuring)
+    shift, spread = moments_given(
+        source.design.term, lanes._replace(seen=seen), fineness, measuring
+    )
     shift = shift.reshape(rank := len(shift), source.count, subjects)
     learnt = (np.eye(rank)[:, :, None] - spread).reshape(rank, *shift.shape)
     return Posterior(
@@ -106,7 +110,9 @@ def _by_draw(source: Draws, cohort: Cohort, outcomes: Outcomes, fineness: Finene
     )
 
 
-def path_table(forecaster: Forecaster, known: Known, times: Any, scale: str = "measured") -> pd.DataFrame:
+def path_table(
+    forecaster: Forecaster, known: Known, times: Any, scale: str = "measured"
+) -> pd.DataFrame:
     """A row for each subject, marker and time."""
     model, grid, paths = forecaster.design.model, forecaster.grid, forecaster.design.paths
     if times is None:

@@ -63,7 +63,11 @@ class Lanes(NamedTuple):
 
     def log_weight(self, point: Point, term: Term, measuring: Measuring | None) -> Array | None:
         """The log-probability of all that was seen."""
-        total = None if self.seen is None else term.log_probability(self.eta(point), self.own, self.seen)
+        total = (
+            None
+            if self.seen is None
+            else term.log_probability(self.eta(point), self.own, self.seen)
+        )
         if self.markers is None:
             return total
         return total + self.markers.log_factor(point, measuring)
@@ -73,7 +77,9 @@ class Lanes(NamedTuple):
         if self.markers is None:
             return self.coefficients
         paths, values, settings = self.markers
-        return np.concatenate([self.coefficients, *Integrated(values, measuring).slopes(paths, settings)])
+        return np.concatenate(
+            [self.coefficients, *Integrated(values, measuring).slopes(paths, settings)]
+        )
 
     def along(self, axes: Float[np.ndarray, "lanes rank rank"]) -> "Lanes":
         """The same, with measurements in the integral, for z along other axes."""
@@ -214,7 +220,9 @@ def _expected_incidence(lanes: Lanes, rule: Rule, **static: Any) -> Array:
     return _expected_curves(lanes, rule, **static, by_cause=True)
 
 
-def _expected_moments(lanes: Lanes, rule: Rule, **static: Any) -> Float[Array, "1+rank 1+rank lanes"]:
+def _expected_moments(
+    lanes: Lanes, rule: Rule, **static: Any
+) -> Float[Array, "1+rank 1+rank lanes"]:
     def at_point(point: Point) -> tuple[Array, None]:
         return lanes.log_weight(point, **static), None
 

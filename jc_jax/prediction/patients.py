@@ -64,7 +64,10 @@ def range_notes(
     codings, first = (own for own in design.coding.markers if own.covariates), 0
     for series, coding in zip(further, codings, strict=False):
         for j, name in _numeric(coding.covariates):
-            title, moments = f"The visit covariate {quote(name)}", scaling.visit_covariates[first + j]
+            title, moments = (
+                f"The visit covariate {quote(name)}",
+                scaling.visit_covariates[first + j],
+            )
             if note := _far(title, series.covariates[j], series.subject, ids, *moments):
                 yield note
         first += len(coding.terms)

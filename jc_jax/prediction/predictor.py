@@ -189,14 +189,23 @@ def _condition(
     if model is None:
         return linear.offset[:, None], None, None
     count, ones = len(linear.offset), jnp.ones_like(cohort.columns[:1])
-    linear, psi = linear if dimensions is None else dimensions.of(linear, model.path, cohort), draw[2][:, None] * ones
+    linear, psi = (
+        linear if dimensions is None else dimensions.of(linear, model.path, cohort),
+        draw[2][:, None] * ones,
+    )
     given = condition(model, cohort, linear.right, psi, measuring)
     coefficients, paths = jnp.split(standardise(linear, given.mean, given.covariance), [count])
-    _, settings = Integrated(cohort.values, measuring).prepare(psi, model.residual_variance[:, None] * ones)
+    _, settings = Integrated(cohort.values, measuring).prepare(
+        psi, model.residual_variance[:, None] * ones
+    )
     measured = MarkerLanes(paths, cohort.values, settings) if cohort.values else None
     if not effects:
         return coefficients, measured, None
-    markers, sigma, factor = len(model.residual_variance), model.covariance, cholesky(given.covariance)
+    markers, sigma, factor = (
+        len(model.residual_variance),
+        model.covariance,
+        cholesky(given.covariance),
+    )
     rows = sigma.reshape(markers, -1, len(sigma))
     learnt = jnp.einsum("pas,sti,pbt->pabi", rows, given.markers.precision, rows)
     prior = jnp.einsum("papb->pab", rows.reshape(*rows.shape[:2], *rows.shape[:2]))
@@ -204,10 +213,14 @@ def _condition(
     for a in range(len(factor)):
         earlier = sum(factor[a, b] * with_z[b] for b in range(a))
         with_z.append((given.cross[:, a] - earlier) / factor[a, a])
-    return coefficients, measured, Effects(
-        given.effects.reshape(*rows.shape[:2], -1),
-        prior[..., None] - learnt,
-        jnp.stack(with_z, axis=1).reshape(*rows.shape[:2], len(factor), -1),
+    return (
+        coefficients,
+        measured,
+        Effects(
+            given.effects.reshape(*rows.shape[:2], -1),
+            prior[..., None] - learnt,
+            jnp.stack(with_z, axis=1).reshape(*rows.shape[:2], len(factor), -1),
+        ),
     )
 
 

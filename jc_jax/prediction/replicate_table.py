@@ -69,13 +69,17 @@ def _of_marker(model: Description, study: Study, p: int) -> pd.DataFrame:
     """A marker's values, which of them are limits, and its visit covariates, by visit."""
     series, coding = study.histories.measurements[p], study.coding.of_marker(p)
     marker, visit = model.markers[p], pd.DataFrame({"subject": series.subject, "time": series.time})
-    repeat = visit.groupby(["subject", "time"]).cumcount() if series.repeat is None else series.repeat
+    repeat = (
+        visit.groupby(["subject", "time"]).cumcount() if series.repeat is None else series.repeat
+    )
     columns: dict[str, Any] = {marker.expression: series.value}
     if coding.levels is not None:
         scores = level_scores(marker, coding.levels)
         if marker.levels is not None or (level_numbers(pd.Index(coding.levels)) != scores).any():
             place = np.searchsorted(scores, series.value)
-            columns[marker.expression] = pd.Categorical.from_codes(place, coding.levels, ordered=True)
+            columns[marker.expression] = pd.Categorical.from_codes(
+                place, coding.levels, ordered=True
+            )
     if series.side is not None:
         for word, sign in (("below", -1), ("above", 1)):
             columns[f"{marker.expression}_{word}"] = pd.array(series.side == sign)

@@ -61,8 +61,11 @@ def _quantile_residuals(
     """
     z = rng.standard_normal(len(series.value))
     nodes, weights = family.tilted(series.take(chosen), Visits(*(own[chosen] for own in true)))
-    picked = (weights.cumsum(axis=0)[:-1] < rng.random(chosen.sum())).sum(axis=0)
-    z[chosen] = nodes[picked] + (nodes[1] - nodes[0]) * rng.uniform(-0.5, 0.5, len(picked))
+    each = np.arange(chosen.sum())
+    picked = (weights.cumsum(axis=0)[:-1] < rng.random(len(each))).sum(axis=0), each
+    z[chosen] = nodes[picked] + np.gradient(nodes, axis=0)[picked] * rng.uniform(
+        -0.5, 0.5, len(each)
+    )
     x, (y, side) = true.mean + true.sd * z, family.outcomes(series)
     low, high = (
         family.family.below(x, value, family.own, family.sd)

@@ -59,7 +59,8 @@ def _of_estimates(fit: Result) -> Iterator[_Plan]:
     yield _Plan("forest", f"The associations, {'; or '.join(per_unit)}.", [forest], size)
     caption = (
         "The associations, per standard deviation (SD), which follows each interval. A marker's "
-        "value takes the SD of its measurements, and any other form its fitted SD between subjects."
+        "value takes the SD of its measurements. A log odds, a log mean and any other form take "
+        "their fitted SD between subjects."
     )
     yield _Plan("forest-per-sd", caption, [partial(forest, per_sd=True)], size)
     if design.hazard.basis is not None:

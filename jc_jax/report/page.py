@@ -91,6 +91,8 @@ def _markers(fit: Result) -> Grid:
         [
             marker.name,
             marker.expression * (marker.label is not None),
+            marker.family
+            * (any(m.family != "normal" for m in fit.model.markers) and fit.method.models_markers),
             f"{count:,}",
             ", ".join(dict.fromkeys(association.label for association in marker.associations)),
             ", ".join(marker.path.terms[t] for t in marker.random_terms)
@@ -98,8 +100,15 @@ def _markers(fit: Result) -> Grid:
         ]
         for marker, count in zip(fit.model.markers, fit.usage.measurements, strict=True)
     ]
-    header = ["Marker", "expression", "measurements", "enters the hazard by", "random terms"]
-    return Grid(header, body, "<<><<").without_empty_columns(always=1)
+    header = [
+        "Marker",
+        "expression",
+        "family",
+        "measurements",
+        "enters the hazard by",
+        "random terms",
+    ]
+    return Grid(header, body, "<<<><<").without_empty_columns(always=1)
 
 
 def _methods(fit: Result) -> list[Block]:

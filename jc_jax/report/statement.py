@@ -33,6 +33,7 @@ def state_model(record: Record) -> str:
         f"{counted(usage.events, 'events')}"
         + (", following Albert and Shih (2010)." if design.model.grid else "."),
         *(_paths(design) if record.method.models_markers else ()),
+        *_measurements(record),
     ]
     for hazard in design.hazard.causes:
         sentences += _hazard(design, hazard, record.method.models_markers)
@@ -71,7 +72,13 @@ def _alike(design: Design, describe: Callable[[Marker], str]) -> Iterator[tuple[
 
 
 def _covariates(design: Design, expressions: Sequence[str]) -> str:
-    levels = {c.expression: c.levels for c in design.coding.covariates + design.coding.time_varying}
+    coding = design.coding
+    every = (
+        *(c for own in coding.markers for c in own.covariates),
+        *coding.covariates,
+        *coding.time_varying,
+    )
+    levels = {covariate.expression: covariate.levels for covariate in every}
     return _all(
         [
             f"{name} (reference level {own[0]})" if (own := levels[name]) else name
@@ -105,11 +112,38 @@ def _paths(design: Design) -> Iterator[str]:
     for markers, description in _alike(design, describe):
         yield f"The true path of {markers} was {description}."
     several = len(design.paths.random_labels) > 1
-    yield (
-        "The random effects were "
-        + ("jointly normal with an unstructured covariance" if several else "normal")
-        + ", and measurement errors were independent and normal, with one variance per marker."
+    effects = "jointly normal with an unstructured covariance" if several else "normal"
+    errors = (
+        "normal and correlated within a visit"
+        if design.model.correlated
+        else "independent and normal"
     )
+    if all(marker.family == "normal" for marker in design.model.markers):
+        yield (
+            f"The random effects were {effects}, and measurement errors were {errors}, with one "
+            "variance per marker."
+        )
+        return
+    yield f"The random effects were {effects}."
+    for markers, description in _alike(design, lambda marker: marker.distribution.words):
+        yield f"Given the true path, a measurement of {markers} was {description}."
+    if design.model.correlated:
+        yield "The errors of the normal markers at one visit were correlated."
+
+
+def _measurements(record: Record) -> Iterator[str]:
+    design = record.design
+    for p, marker in enumerate(design.model.markers):
+        if (levels := design.coding.of_marker(p).levels) and levels != ("0", "1"):
+            yield f"The levels of {marker.name} were {' < '.join(levels)}."
+        if marker.visit_covariates and design.models_markers:
+            shifts = _covariates(design, marker.visit_covariates)
+            yield f"The measurements of {marker.name}, but not its true path, depended on {shifts}."
+    for marker, own in zip(design.model.markers, record.usage.beyond_limits, strict=False):
+        how = "censored at" if design.models_markers else "set to"
+        for count, side in zip(own, ("lower", "upper"), strict=True):
+            if count:
+                yield f"Of the values of {marker.name}, {count:,} were {how} their {side} limit."
 
 
 def _hazard(design: Design, hazard: HazardDesign, true_paths: bool) -> Iterator[str]:

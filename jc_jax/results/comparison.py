@@ -90,7 +90,9 @@ def likelihood_ratio_test(first: Result, second: Result, /) -> LikelihoodRatioTe
         if not (small.diagnostics.converged and large.diagnostics.converged):
             _warn("One of the fits did not reach a finite maximum")
     effects = {len(design.paths.random_labels) for design in designs}
-    families = {frozenset((m.expression, m.family) for m in fit.model.markers) for fit in (small, large)}
+    families = {
+        frozenset((m.expression, m.family) for m in fit.model.markers) for fit in (small, large)
+    }
     boundary = small.method.models_markers and max(len(effects), len(families)) > 1
     return LikelihoodRatioTest(statistic, many - few, p_value, boundary)
 

@@ -11,13 +11,15 @@ import pandas as pd
 from jc_jax.numerics.status import Status
 from jc_jax.results.blocks import Block, Grid, Paragraph, Printable
 from jc_jax.results.concerns import concerns
-from jc_jax.results.digits import MISSING, number
+from jc_jax.results.digits import MISSING, number, p_value
 from jc_jax.results.display import warning_section
 from jc_jax.results.glossary import GLOSSES, heading, words
 from jc_jax.results.rows import EFFECTS, ReplicateCounts, Rows
 from jc_jax.text import counted, listing
 
 _MOST_LINES = 25
+_MOST_CHECKS = 36
+_ASSUMPTIONS = ["assumption", "marker", "finding", "p_value", "verdict", "option"]
 
 
 class Diagnostics(Printable):
@@ -90,6 +92,39 @@ class Diagnostics(Printable):
         """
         return None if self._far is None else self._far.copy()
 
+    @property
+    def assumptions(self) -> pd.DataFrame:
+        """The checks of the markers' model. It is empty for a method that has none.
+
+        Each row has the ``assumption``, the ``marker``, the ``finding``, its ``p_value``, the
+        ``verdict`` and the ``option`` that would mend it. The verdict is "holds", "small effect"
+        if a fault is clear but too small to matter, or "fails", which comes with a warning.
+        One that "follows from ties" is explained by a floor, or by values carried forward.
+        """
+        return pd.DataFrame(self._estimate.details.get("assumptions", []), columns=_ASSUMPTIONS)
+
+    def _assumption_section(self) -> list[Block]:
+        table = self.assumptions
+        if table.empty:
+            return []
+        rest: list[Block] = []
+        if len(table) > _MOST_CHECKS:
+            rank = table["p_value"].where(table["verdict"] != "fails", -1)
+            shown = rank.groupby(table["assumption"]).rank(method="first") <= _MOST_CHECKS // 6
+            rest = [Paragraph(f"The clearest of {len(table):,}. diagnostics.assumptions has all.")]
+            table = table[shown]
+        names = {
+            marker.expression: marker.name for marker in self._rows.record.design.model.markers
+        }
+        body = []
+        for assumption, own in table.groupby("assumption", sort=False):
+            body += [[heading(assumption)]] + [
+                [str(names.get(marker, marker)), finding, p_value(p), verdict, option]
+                for _, marker, finding, p, verdict, option in own.itertuples(index=False)
+            ]
+        header = ["Assumptions", "finding", "p-value", "verdict", "mended by"]
+        return [Grid(header, body, "<<.<<").without_empty_columns(), *rest]
+
     def _far_section(self) -> list[Block]:
         if self._far is None or self._far.empty:
             return []
@@ -116,7 +151,10 @@ class Diagnostics(Printable):
             self._optimisation_section(),
             self._replicate_section(),
             self._row_section(),
-            *_detail_sections(self._estimate.details),
+            self._assumption_section(),
+            *_detail_sections(
+                {k: v for k, v in self._estimate.details.items() if k != "assumptions"}
+            ),
         ]
 
     def _optimisation_section(self) -> list[Block]:

@@ -5,8 +5,10 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
-from jc_jax.data.check import describe_usage, interval_table
+from jc_jax.data.check import describe_limits, describe_usage, interval_table
+from jc_jax.data.columns import level_numbers
 from jc_jax.methods.record import Record
 from jc_jax.results import units
 from jc_jax.results.baselines import baseline_heading
@@ -42,6 +44,7 @@ def data_sections(record: Record) -> list[list[Block]]:
         f"{_events(record)}, at time {model.event_time}{unit}{window}.",
         *sampling_lines(record),
         *describe_usage(usage, grid),
+        *describe_limits(model, usage),
     ]
     sections: list[list[Block]] = [[*map(Paragraph, lines)]]
     if model.grid is not None:
@@ -86,8 +89,33 @@ def estimate_sections(rows: Rows, *, brief: bool) -> list[list[Block]]:
     # Strata have no reference level.
     factors = design.coding.covariates[: len(design.model.constant_covariates)]
     references = factor_references(replace(design.coding, covariates=factors))
-    notes = [*references, *_interval_notes(rows), *rows.record.estimate.notes]
+    notes = [
+        *references,
+        *_family_notes(rows.record),
+        *_interval_notes(rows),
+        *rows.record.estimate.notes,
+    ]
     return [*sections, [Paragraph(note) for note in notes]]
+
+
+def _family_notes(record: Record) -> Iterator[str]:
+    """What the markers' rows are in, where that is not their own unit."""
+    design, groups = record.design, {}
+    for p, marker in enumerate(design.model.markers):
+        levels = design.coding.of_marker(p).levels
+        if (
+            not design.models_markers
+            and levels
+            and not np.isfinite(level_numbers(pd.Index(levels))).all()
+        ):
+            yield f"{marker.name} counts 0, 1, ... for {listing(levels, len(levels), str)}."
+        elif design.models_markers and (scale := marker.distribution.scale):
+            of = f" of a level above {levels[0]}" if levels and levels != ("0", "1") else ""
+            groups.setdefault(scale + of, []).append(marker.name)
+    for scale, names in groups.items():
+        yield f"The true path of {listing(names, 8, str)} is the {scale}."
+    if record.usage.beyond_limits and not design.models_markers:
+        yield "A value beyond a limit is taken as the limit itself."
 
 
 def _associations(rows: Rows, among: list[int]) -> Iterator[str | int]:

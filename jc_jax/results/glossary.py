@@ -9,6 +9,7 @@ _HEADINGS = {
     "slope": "mean slope",
     "curve": "mean curve",
     "hazard_covariate": "covariate",
+    "residual_df": "degrees of freedom of the error",
     "diverged_imputations": "imputations with an infinite estimate",
     "stratum_sizes": "subjects per event-time stratum",
     "subjects_with_drawn_stratum": "censored subjects whose event time was imputed",

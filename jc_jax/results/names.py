@@ -27,8 +27,8 @@ class Names:
         parameter, term, form, _ = label
         if parameter in _OF_NO_MARKER:
             return term
-        if parameter == "correlation":
-            return self._pair(term)
+        if parameter in ("correlation", "error_correlation"):
+            return self._pair(term, self.effects if parameter == "correlation" else self._markers)
         if form not in ("", "value") and f": {form}" not in term:
             term = f"{term}: {form}"
         # The longest, since one column's name may begin with another's.
@@ -38,12 +38,12 @@ class Names:
                 return self._markers[start] + rest
         return term
 
-    def _pair(self, term: str) -> str:
+    def _pair(self, term: str, names: dict[str, str]) -> str:
         parts = term.split(" ~ ")
         for cut in range(1, len(parts)):
             pair = " ~ ".join(parts[:cut]), " ~ ".join(parts[cut:])
-            if all(effect in self.effects for effect in pair):
-                return " ~ ".join(self.effects[effect] for effect in pair)
+            if all(one in names for one in pair):
+                return " ~ ".join(names[one] for one in pair)
         return term
 
 
@@ -62,6 +62,13 @@ def references(labels: Sequence[Label], markers: Sequence[Marker], coding: Codin
             known["marker_covariate", own] = level
             known |= {("trend_covariate", f"{own} × {t}"): level for t in marker.path.terms}
 
+    for marker, own_coding in zip(markers, coding.markers, strict=False):
+        for covariate in own_coding.covariates:
+            for term in covariate.terms * bool(covariate.levels):
+                known["visit_covariate", f"{marker.expression}: {term}"] = (covariate.levels or ())[
+                    0
+                ]
+
     def of(label: Label) -> str:
         if label.parameter != "association":
             return known.get(label[:2], "")
@@ -72,9 +79,10 @@ def references(labels: Sequence[Label], markers: Sequence[Marker], coding: Codin
 
 def factor_references(coding: Coding) -> list[str]:
     """A sentence that gives the reference level of every factor, if there is any."""
-    levels = [
-        f"{covariate.expression} = {covariate.levels[0]}"
-        for covariate in (*coding.covariates, *coding.time_varying)
+    of_visits = (covariate for marker in coding.markers for covariate in marker.covariates)
+    levels = {
+        f"{covariate.expression} = {covariate.levels[0]}": None
+        for covariate in (*coding.covariates, *coding.time_varying, *of_visits)
         if covariate.levels
-    ]
+    }
     return [f"Reference level{'s' * (len(levels) > 1)}: {'; '.join(levels)}."] * bool(levels)

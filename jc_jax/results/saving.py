@@ -174,11 +174,15 @@ def _check_markers(model: Description, document: _Document) -> None:
     coding, count = document.coding, len(model.markers)
     sizes = {len(coding.markers), len(document.usage.beyond_limits)}
     _require(sizes <= {0, count}, "its markers are not the model's")
-    for p, (marker, (mean, _)) in enumerate(zip(model.markers, document.scaling.markers, strict=False)):
+    for p, (marker, (mean, _)) in enumerate(
+        zip(model.markers, document.scaling.markers, strict=False)
+    ):
         own, family = coding.of_marker(p), marker.distribution
         levels = len(own.levels or ())
         allowed = range(2, 3 if marker.family == "binary" else MAX_GRADES + 1)
-        _require(levels in allowed if family.has_levels else not levels, "its levels are not the model's")
+        _require(
+            levels in allowed if family.has_levels else not levels, "its levels are not the model's"
+        )
         names = tuple(covariate.expression for covariate in own.covariates)
         _require(names == marker.visit_covariates, "its visit covariates are not the model's")
         _require(np.isfinite(family.standard(mean, 1.0)).all(), "its scaling is not finite")

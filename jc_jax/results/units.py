@@ -26,15 +26,22 @@ def quantity(form: str, of: str) -> str:
 def unit(design: Design, feature: Feature) -> str:
     """Such as "per unit of the slope of the marker (marker units per day)"."""
     form = feature.association.form
-    words = "per unit of " + quantity(
-        form, "the markers' mean" if feature.association.shared else "the marker"
-    )
+    what = "the markers' mean" if feature.association.shared else "the marker"
+    if scale := _link_scale(design, feature):
+        what = f"the marker's {scale}"
+    words = "per unit of " + quantity(form, what)
     if form in RATES:
         words += f" (marker units per {time_unit(design.model)})"
     if feature.column:
         is_number = _is_number(design, feature.column)
         words += " and of the covariate" if is_number else ", against the reference level"
     return words
+
+
+def _link_scale(design: Design, feature: Feature) -> str:
+    """Such as "log odds". It is empty for a path in the marker's own unit."""
+    marker = design.model.markers[feature.markers[0]]
+    return marker.distribution.scale * (design.models_markers and len(feature.markers) == 1)
 
 
 def time_unit(model: Description) -> str:
@@ -50,14 +57,14 @@ def standard_deviations(record: Record) -> np.ndarray:
     """The SD of what each association multiplies, or NaN where subjects do not differ in it.
 
     A marker's value takes the SD of its measurements, which is the same for every method. All
-    else is not measured, and takes its SD from the fitted random effects. An interaction with a
+    else, a log odds or a log mean too, is not measured, and takes its SD from the fitted random effects. An interaction with a
     number is multiplied by that number's SD.
     """
     design, covariance = record.design, record.estimate.parameters.covariance
     found = []
     for feature in design.hazard.features:
         is_measured = feature.association.form == "value" and len(feature.markers) == 1
-        if is_measured or covariance is None:
+        if (is_measured and not _link_scale(design, feature)) or covariance is None:
             sd = design.paths.marker_scale[list(feature.markers)].mean()
         else:
             sd = _between_subjects(design, feature, covariance)

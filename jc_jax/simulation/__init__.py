@@ -26,6 +26,7 @@ from jc_jax.simulation.arguments import (
     numbers,
 )
 from jc_jax.simulation.hazards import Hazard, People
+from jc_jax.simulation.measurements import Truth, measure
 from jc_jax.simulation.paths import mean_paths, random_effects
 from jc_jax.simulation.subjects import (
     as_columns,
@@ -71,6 +72,13 @@ def simulate(
     clusters: int | None = None,
     frailty_sd: float = 0.0,
     causes: Sequence[str] | None = None,
+    residual_df: ArrayLike = 4.0,
+    size: ArrayLike = 2.0,
+    threshold: ArrayLike | Mapping[str, ArrayLike] | None = None,
+    visit_covariate: ArrayLike = 0.0,
+    error_correlation: ArrayLike = 0.0,
+    below: Mapping[str, float] | None = None,
+    above: Mapping[str, float] | None = None,
     truth: bool = False,
     seed: int = 0,
 ) -> pd.DataFrame:
@@ -85,7 +93,7 @@ def simulate(
         How many are drawn. With `entry`, some may never be seen.
     markers : int, or list of str or Marker
         A number gives ``x1``, ``x2``, and so on. A `Marker` sets the trend, the random terms,
-        the associations and the covariates; its expression names its column.
+        the associations, the covariates and the family; its expression names its column.
     grid, link
         As for `JointModel`. The grid is a list of times, or None for continuous time.
     baseline : float, list or function
@@ -99,7 +107,7 @@ def simulate(
     covariance : float, list or matrix
         Of the random terms, marker by marker. A number or a list gives independent variances.
     residual_sd : float or list
-        For each marker.
+        For each marker. It is the scale of a Student's t, and other families ignore it.
     degrees_of_freedom : float, optional
         Above 2. The random effects are then multivariate t, with the same covariance.
     covariates : dict, optional
@@ -139,8 +147,20 @@ def simulate(
     causes : list of str, optional
         The names of competing causes, which ``event`` numbers from 1. `baseline`, `association`
         and `hazard_covariate` may then be dicts by cause.
+    residual_df, size : float or list
+        For each marker of the family ``"student"``, and each ``"negative_binomial"`` one.
+    threshold : list or dict, optional
+        Those of an ordinal marker after the first, which is 0; or a dict of them by marker. The
+        default is 2, 4, ... for its `levels`, or else three levels.
+    visit_covariate : float or list
+        For the `visit_covariates` of each marker, which are drawn as `time_varying` says.
+    error_correlation : float, list or matrix
+        Of the normal markers' errors at one visit. A list has one for each pair.
+    below, above : dict, optional
+        A limit for some normal markers. A value beyond it is written as in ``"<0.5"``, unless the
+        `Marker` names a column for `below` or `above`, which then marks it.
     truth : bool
-        Add each marker's true value, as ``true_x1`` and so on.
+        Add each marker's true value, as ``true_x1`` and so on, on the scale of its link.
     seed : int
 
     Returns
@@ -184,7 +204,7 @@ def simulate(
     check_choice(event_at, "event_at", ("anywhere", "end"))
     markers, edges = model.markers, _edges(model, visits, follow_up)
     # A stream for each part, so that changing one option leaves the other draws as they were.
-    streams = np.random.default_rng(whole_number(seed, "seed", 0, 2**63 - 1)).spawn(9)
+    streams = np.random.default_rng(whole_number(seed, "seed", 0, 2**63 - 1)).spawn(10)
     of_visits, of_covariates, of_varying, of_effects, of_events, of_errors, of_gaps = streams[:7]
 
     joined = draw_entry(streams[7], entry, subjects, edges[0])
@@ -231,22 +251,32 @@ def simulate(
 
     names = [marker.expression for marker in markers]
     true_names = [f"true_{name}" for name in names if truth]
-    every = ["id", "time", "event_time", "event", *added, *names, *constant, *varying, *true_names]
+    flags = [name for marker in markers for name in (marker.below, marker.above) if name]
+    every = ["id", "time", "event_time", "event", *added, *names, *flags, *constant, *varying]
+    every += true_names
     check_distinct(every, "The simulated table")
     seen = np.where(ends.cause[:, None] > 0, time < ends.time[:, None], time <= ends.time[:, None])
     seen &= entered[:, None]
     subject, when = seen.nonzero()[0], time[seen]
     table = {"id": subject + 1, "time": when, "event_time": ends.time[subject]}
     table["event"] = ends.cause[subject]
-    noise = numbers(residual_sd, "residual_sd", len(markers), least=0)
-    gaps = numbers(missing, "missing", len(markers), least=0, most=1)
-    for p, marker in enumerate(markers):
-        true = np.einsum("vt,vt->v", marker.path.basis(when, span), paths[p][subject])
-        measured = true + noise[p] * of_errors.standard_normal(time.shape)[seen]
-        measured[of_gaps.random(time.shape)[seen] < gaps[p]] = np.nan
-        table[names[p]] = measured
-        if truth:
-            table[true_names[p]] = true
+    true = [
+        np.einsum("vt,vt->v", marker.path.basis(when, span), path[subject])
+        for marker, path in zip(markers, paths, strict=True)
+    ]
+    measuring = Truth(
+        residual_sd,
+        residual_df,
+        size,
+        threshold,
+        visit_covariate,
+        error_correlation,
+        below,
+        above,
+        missing,
+    )
+    table |= measure((of_errors, of_gaps, streams[9]), markers, true, seen, varying, measuring)
+    table |= dict(zip(true_names, true, strict=False))
     table |= {name: values[subject] for name, values in (added | constant).items()}
     table |= {name: values[seen] for name, values in varying.items()}
     return pd.DataFrame({name: table[name] for name in every}, copy=False)

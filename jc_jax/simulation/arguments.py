@@ -49,11 +49,16 @@ def named(given: object, option: str) -> Mapping[str, Any]:
     return given
 
 
-def check_declared(used: Sequence[str], declared: Mapping[str, Any]) -> None:
+def check_declared(
+    used: Sequence[str],
+    declared: Mapping[str, Any],
+    option: str = "covariates",
+    kind: str = "normal",
+) -> None:
     if unknown := [name for name in used if name not in declared]:
         raise DataError(
             f"Nothing says how to draw {listing(unknown)}. "
-            f"Add it as in covariates={{{quote(unknown[0])}: 'normal'}}."
+            f"Add it as in {option}={{{quote(unknown[0])}: {quote(kind)}}}."
         )
 
 

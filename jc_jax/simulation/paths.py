@@ -52,7 +52,7 @@ def random_effects(
 ) -> list[np.ndarray]:
     """Each marker's deviations, [subjects, terms], with zeros for terms that are not random."""
     sizes = [len(marker.random_terms) for marker in markers]
-    draws = rng.standard_normal((subjects, sum(sizes))) @ _root(covariance, sum(sizes))
+    draws = rng.standard_normal((subjects, sum(sizes))) @ covariance_root(covariance, sum(sizes))
     if freedom is not None:
         (degrees,) = numbers(freedom, "degrees_of_freedom", 1)
         if degrees <= 2:
@@ -64,21 +64,22 @@ def random_effects(
     ]
 
 
-def _root(covariance: Any, size: int) -> np.ndarray:
+def covariance_root(covariance: Any, size: int, option: str = "covariance") -> np.ndarray:
     """A matrix R with R'R equal to the covariance, which may be singular."""
-    matrix = finite(covariance, "covariance")
+    matrix = finite(covariance, option)
     if matrix.ndim < 2:
         return np.diag(np.sqrt(numbers(covariance, "covariance", size, least=0)))
     if matrix.shape != (size, size):
         raise DataError(
-            f"covariance must be {size} by {size}, with a row for each random term of each "
-            f"marker, but has shape {matrix.shape}."
+            f"{option} must be {size} by {size}, with a row for each "
+            f"{'random term of each' if option == 'covariance' else 'normal'} marker, but has shape "
+            f"{matrix.shape}."
         )
     sd = np.sqrt(np.abs(np.diag(matrix)))
     sd[sd == 0] = 1.0
     correlation = matrix / np.outer(sd, sd)
     values, vectors = np.linalg.eigh(correlation)
     if not np.allclose(correlation, correlation.T) or values[0] < -1e-8:
-        raise DataError("covariance must be symmetric, with no negative eigenvalue.")
+        raise DataError(f"{option} must be symmetric, with no negative eigenvalue.")
     # The symmetric root is unique, so a seed gives the same table with any LAPACK.
     return (vectors * np.sqrt(values.clip(0))) @ vectors.T * sd

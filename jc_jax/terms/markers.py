@@ -68,7 +68,9 @@ class MarkerTerm:
         variance = xp.ones_like(offset) if self.family.is_discrete else variance
         log_sd = values.log_unit + 0.5 * xp.log(variance)
         if self.shifts:
-            offset += contract(values.covariates, psi[None, self.shifts.start : self.shifts.stop], 1)
+            offset += contract(
+                values.covariates, psi[None, self.shifts.start : self.shifts.stop], 1
+            )
         own = self.family.from_free(psi[self.own.start : self.own.stop])
         constant, of_family = self.family.prepare(values.value, values.side, own, xp.exp(log_sd))
         constant = values.seen * (constant + log_sd + 0.5 * math.log(2 * math.pi))

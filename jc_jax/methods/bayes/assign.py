@@ -89,7 +89,8 @@ class Assignment:
         value = np.concatenate(
             [
                 np.where(self._bounded, linear.to_prior @ standard + linear.offset, standard),
-                np.concatenate([spreads, np.sqrt(covariance.noisy @ at.residual_variance)]) * unit[count:],
+                np.concatenate([spreads, np.sqrt(covariance.noisy @ at.residual_variance)])
+                * unit[count:],
             ]
         )
         margin = np.minimum(0.1 * unit, (high - low) / 10)
@@ -106,7 +107,10 @@ class Assignment:
         return next((self._given[key] for key in _keys(label) if key in self._given), None)
 
     def _default(self, label: Label) -> Prior:
-        if label.parameter.startswith("var_") or label.parameter in ("residual_sd", "residual_scale"):
+        if label.parameter.startswith("var_") or label.parameter in (
+            "residual_sd",
+            "residual_scale",
+        ):
             return _SD
         if label.parameter in _OF_MEASUREMENTS:
             return _OF_MEASUREMENTS[label.parameter]

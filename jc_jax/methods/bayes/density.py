@@ -149,19 +149,31 @@ def unfold(y: Array, model: Model, families: tuple[str, ...]) -> tuple[Standard,
         factor = factor @ correlation
     last = count - len(linear.own)
     theta, means = jnp.split(standard[:last], [last - linear.mean_map.shape[1]])
-    path, psi, plain = (linear.mean_map @ means).reshape(terms, -1), standard[last:], linear.power == 1
-    noise = (sizes[effects:] ** 2 + LEAST_VARIANCE) @ covariance.noisy + (1 - covariance.noisy.sum(0))
+    path, psi, plain = (
+        (linear.mean_map @ means).reshape(terms, -1),
+        standard[last:],
+        linear.power == 1,
+    )
+    noise = (sizes[effects:] ** 2 + LEAST_VARIANCE) @ covariance.noisy + (
+        1 - covariance.noisy.sum(0)
+    )
     psi = jnp.where(plain, psi, jnp.where(plain, 1.0, psi) ** linear.power)
     return Standard(theta, Mixed(path, factor @ factor.T, noise), psi), log_prior
 
 
 def log_posterior(
-    y: Array, posterior: Posterior, term: Term, measuring: Measuring | None, families: tuple[str, ...]
+    y: Array,
+    posterior: Posterior,
+    term: Term,
+    measuring: Measuring | None,
+    families: tuple[str, ...],
 ) -> tuple[Array, tuple[Array, Array | None]]:
     """The log-posterior, and the moments and the bend by which the nodes follow the subjects."""
     at, log_prior = unfold(y, posterior.model, families)
     fixed = lax.stop_gradient(at)
-    evaluation = joint.evaluate(fixed, posterior.data, posterior.weight, posterior.placement, term, measuring)
+    evaluation = joint.evaluate(
+        fixed, posterior.data, posterior.weight, posterior.placement, term, measuring
+    )
     # These terms are zero, and carry the likelihood's own gradient to y.
     carried = jax.tree.map(lambda g, a, b: jnp.vdot(g, a - b), evaluation.gradient, at, fixed)
     log_density = evaluation.log_likelihood + sum(jax.tree.leaves(carried)) + log_prior

@@ -28,7 +28,8 @@ class Exact(Method):
     ----------
     tolerance : float, optional
         The most that a finer rule may change the log-likelihood, or an estimate in standard
-        errors. The default is 0.001, or 0.05 where the integral needs quasi-Monte Carlo.
+        errors. The default is 0.001, or 0.05 where the integral needs quasi-Monte Carlo. With
+        markers that are not normal, or are censored, it is 0.005 and 0.1.
     max_nodes : int
         The most nodes a subject, from 512 to 32,768. Fewer bound the time that a hard integral
         takes; a fit that needs more says so.
@@ -65,9 +66,9 @@ class Exact(Method):
     def explain(self) -> str:
         return (
             "The joint likelihood of the markers and the events was maximised. The random effects "
-            "were integrated out of the markers' density in closed form. The few combinations of "
-            "them that enter the hazard were integrated by adaptive quadrature, which was checked "
-            "against a finer rule."
+            "were integrated out of the density of normal measurements in closed form. The few "
+            "combinations of them on which the rest depends were integrated by adaptive "
+            "quadrature, which was checked against a finer rule."
         )
 
     def check(self, model: Description, bootstrap: int) -> None:

@@ -80,7 +80,9 @@ class Checker(NamedTuple):
         """
         nodes, known = (state.nodes, dict(earlier.parts)) if earlier else (state.adapted, {})
         # Until the optimiser has arrived, the dimensions that bend least can wait.
-        tried = range(nodes.rank if state.status == Status.CONVERGED or earlier else min(nodes.rank, 2))
+        tried = range(
+            nodes.rank if state.status == Status.CONVERGED or earlier else min(nodes.rank, 2)
+        )
         finer_in = [nodes.moved([j], 1, self.most) for j in tried]
         others = [own or nodes.moved([j], -1, self.most) or nodes for j, own in enumerate(finer_in)]
         steps = [(j, nodes.levels[j], other.levels[j]) for j, other in enumerate(others)]

@@ -12,8 +12,8 @@ from jc_jax.methods.exact.coordinates import Position, locate
 from jc_jax.methods.exact.likelihood import Likelihood
 
 _ROUNDS, _STEPS = 10, 12
-_GAIN = 2.0
-"""A round that gains less has moved no parameter by more than two standard errors."""
+_GAIN = 15.0
+"""For 300 subjects. After a round that gains less, the next would gain next to nothing."""
 
 
 def matching(likelihood: Likelihood, at: Standard, order: int = ORDERS[0]) -> Likelihood:
@@ -27,16 +27,18 @@ def pilot(likelihood: Likelihood, position: Position) -> tuple[Likelihood, Posit
     """Take turns at matching the working values and at maximising by the coarsest rule."""
     if not likelihood.cohort.values:
         return likelihood, position
+    best, value = (likelihood, position), -np.inf
     for _ in range(_ROUNDS):
         likelihood = matching(likelihood, position.parameters)
         own = likelihood.weighted(np.ones(likelihood.subjects))
-        before = own.at(position, own.at(position, own.plain_nodes()).adapted)
-        preconditioner = curvature.precondition(own, position, before.evaluation)
-        state = own.maximise(position, before.nodes, preconditioner, _STEPS)
-        gain = state.evaluation.log_likelihood - before.evaluation.log_likelihood
-        if not np.isfinite(gain):
+        state = own.at(position, own.at(position, own.plain_nodes()).adapted)
+        # Only what is still gained once the nodes have followed is real.
+        if not (gain := state.evaluation.log_likelihood - value) > 0:
             break
-        position = locate(likelihood.design, state.position.parameters)
-        if gain < _GAIN:
+        best, value = (likelihood, position), state.evaluation.log_likelihood
+        if gain < _GAIN * max(1, likelihood.subjects / 300):
             break
-    return matching(likelihood, position.parameters), position
+        preconditioner = curvature.precondition(own, position, state.evaluation)
+        ended = own.maximise(position, state.nodes, preconditioner, _STEPS)
+        position = locate(likelihood.design, ended.position.parameters)
+    return best

@@ -11,6 +11,8 @@ from jc_jax.numerics.quadrature import MAX_NODES, Placement, Rule
 
 _ROOM = 2 * MAX_NODES
 """For the rules of all dimensions together."""
+_FEW = 6
+"""In more dimensions, an optimiser finds the gaps between the points of the coarsest rule."""
 _OFFSET = 0.4
 """In SDs. It is half the spacing of a coarse rule, and costs a smooth integrand nothing."""
 _PRIMES = (2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37, 41, 43, 47, 53, 59, 61, 67, 71)
@@ -31,7 +33,9 @@ class WideNodes(NamedTuple):
         """Nodes that have not yet followed any subject."""
         rank = int(needs.max())
         if rank > wide_rules.MAX_GRADED_RANK:
-            return cls(refinement, Placement.plain(rank, len(needs)), (), needs)
+            return cls(
+                max(refinement, int(rank > _FEW)), Placement.plain(rank, len(needs)), (), needs
+            )
         return cls(refinement + 2, Placement.plain(rank, len(needs)), (0, 1, 2, 2)[:rank], needs)
 
     @property
@@ -93,7 +97,9 @@ class WideNodes(NamedTuple):
         assert bend is not None
         used = np.arange(-1, self.rank)[:, None] < self.needs
         identity = np.eye(1 + self.rank)[:, :, None]
-        moments = np.where(used & used[:, None] & np.isfinite(moments).all(axis=(0, 1)), moments, identity)
+        moments = np.where(
+            used & used[:, None] & np.isfinite(moments).all(axis=(0, 1)), moments, identity
+        )
         placement = self.placement.adapted(moments)
         # A dimension that is needed comes before one that is not, however smooth it is.
         roughness = np.nan_to_num(bend) + 1e-6 * (identity * used)[1:, 1:]

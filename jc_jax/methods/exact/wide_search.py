@@ -12,13 +12,14 @@ from jc_jax.methods.exact.nodes import Nodes
 from jc_jax.methods.exact.search import Maximum, Search
 from jc_jax.numerics.status import Status
 
-_PRODUCT, _SAMPLED = (0.02, 0.005), (0.08, 0.1)
+_PRODUCT, _SAMPLED = (0.02, 0.005), (0.5, 0.1)
 """For each kind of rule, the standard errors by which the rough one may miss the maximum, and the
 default of `Exact.tolerance`."""
 _ARRIVED = 0.01
 """Standard errors from the rough rule's maximum. Moving the nodes moves it by as much."""
 _STALE = 0.2
 """Standard errors of travel after which a Hessian is off by about 1%."""
+_ROUGH_NODES = 2**11
 _STEPS, _TRIES = 15, 3
 
 
@@ -38,6 +39,8 @@ class WideSearch(Search):
         self._fine = self._check._replace(tolerance=options.tolerance or usual)
         self._settled = 2 * self._misleading
         self._check = self._check._replace(tolerance=near, leeway=self._misleading / near)
+        self._check = self._check._replace(most=min(options.max_nodes, _ROUGH_NODES))
+        self._stale = max(_STALE, 1.5 * near)
 
     def run(self, start: Position, nodes: Nodes) -> Maximum:
         rough = self.roughly(start, nodes)
@@ -53,12 +56,14 @@ class WideSearch(Search):
                 check = self._fine(state, measured.preconditioner, earlier=check)
             before = state.evaluation.log_likelihood
             state = self._count(
-                self.likelihood.maximise(state.position, state.nodes, measured.preconditioner, _STEPS)
+                self.likelihood.maximise(
+                    state.position, state.nodes, measured.preconditioner, _STEPS
+                )
             )
             gained = float(state.evaluation.log_likelihood - before)
             check = check._replace(log_likelihood=check.log_likelihood + gained)
             moved = np.linalg.solve(measured.preconditioner.T, state.position.x - first)
-            if state.status == Status.CONVERGED and np.linalg.norm(moved) < _STALE:
+            if state.status == Status.CONVERGED and np.linalg.norm(moved) < self._stale:
                 break
         status = Status(state.status)
         return self._judge(state, check, status)._replace(measured=measured, rough=coarse)

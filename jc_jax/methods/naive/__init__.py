@@ -44,5 +44,7 @@ class Naive(Method):
     def estimator(self, design: Design, study: Study, seed: int, resources: Resources) -> Estimator:
         from jc_jax.methods.naive.estimator import NaiveEstimator
 
-        refuse_censored(design.model.markers, study.histories, "method='naive'", "Use method='exact'.")
+        refuse_censored(
+            design.model.markers, study.histories, "method='naive'", "Use method='exact'."
+        )
         return NaiveEstimator(design, study, seed, resources)

@@ -1,0 +1,199 @@
+"""What the residuals within subjects show: heavy tails, correlated errors and curvature.
+
+A residual about the subject's own least-squares path is free of their random effects. Dropout
+follows those effects alone, so it cannot bias these checks.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jc_jax.checks.findings import Finding, one_sided, two_sided
+from jc_jax.data.study import Measurements
+from jc_jax.design import Design
+from jc_jax.design.parameters import Standard
+from jc_jax.design.summaries import orthogonalise
+from jc_jax.design.working import Measured, Visits
+from jc_jax.model.trend import Polynomial
+from jc_jax.text import quote
+
+_FEWEST = 30
+"""Residual degrees of freedom, below which nothing is tested."""
+_TAILS = 1.75
+"""The errors' variance over that of their middle half, about as for Student's t with 3 degrees of
+freedom. The normal fit then uses only half of the information in the values."""
+_SLIPS, _CUT_BACK = 0.995, 0.991
+"""Residuals beyond this quantile are cut back to it, which leaves normal ones this share of their
+variance. Single slips have a check of their own."""
+_OVERDISPERSED = 1.5
+_CORRELATED = 0.3
+"""This much puts about 0.1 into the correlation of two paths that are measured three times."""
+_CURVED = 0.25
+"""Of the SD of the true values: the root mean square of the curves that the trend misses."""
+
+
+class Within(NamedTuple):
+    """One marker's residuals, in the subjects who have some and no censored value."""
+
+    series: Measurements
+    residual: Float[np.ndarray, " values"]
+    """On the scale of the link, times `weight`."""
+    weight: Float[np.ndarray, " values"]
+    """The information of each value, relative to 1/σ²."""
+    free: Float[np.ndarray, " values"]
+    """One less the leverage."""
+    curve: Float[np.ndarray, " values"]
+    """The next power of time, less its own least-squares path."""
+
+
+def within(
+    design: Design, at: Standard, series: Measurements, p: int, true: Visits | None
+) -> Within:
+    """`true` is needed for a discrete marker, whose residual is its score."""
+    paths, family = design.paths, Measured(design, at, p)
+    value, weight = series.value - family.shift(series), np.ones(len(series.value))
+    if true is not None:
+        assert series.working is not None
+        value, weight = (
+            series.working.weight * (series.working.value - true.mean),
+            series.working.weight,
+        )
+    kept = np.ones(len(value), dtype=bool)
+    if series.side is not None:
+        kept = np.bincount(series.subject, series.side != 0)[series.subject] == 0
+    basis = paths.basis(p, series.time).T[paths.present[p]]
+    power = ((series.time - np.mean(paths.span)) / np.ptp(paths.span)) ** len(basis)
+    vectors = [*basis, value, power]
+    orthogonalise(vectors, len(basis), series.subject, series.subject.max(initial=0) + 1)
+    *terms, residual, curve = vectors
+    norms = [np.bincount(series.subject, term**2)[series.subject] for term in terms]
+    free = 1 - sum(
+        term**2 / np.where(n > 1e-18, n, np.inf) for term, n in zip(terms, norms, strict=True)
+    )
+    kept &= free > 1e-6
+    return Within(series.take(kept), *(own[kept] for own in (residual, weight, free, curve)))
+
+
+def heavy_tails(design: Design, p: int, own: Within) -> Iterator[Finding]:
+    """The kurtosis is the evidence, and the size is the variance over that of the middle half."""
+    marker, usable = design.model.markers[p], own.free > 0.1
+    if (count := own.free[usable].sum()) < _FEWEST:
+        return
+    size = np.abs(own.residual[usable]) / np.sqrt(own.free[usable])
+    if not (middle := np.median(size) / 0.6745) > 0:
+        return
+    ratio = np.mean(size.clip(max=np.quantile(size, _SLIPS)) ** 2) / (_CUT_BACK * middle**2)
+    kurtosis = np.mean(size**4) / np.mean(size**2) ** 2
+    name = quote(marker.expression)
+    yield Finding(
+        "no heavy tails",
+        marker.expression,
+        f"variance {ratio:.2f} times the middle half's",
+        one_sided((np.log(kurtosis / 3)) / np.sqrt(24 / 9 / count)),
+        bool(ratio >= _TAILS),
+        "family='student'",
+        f"The errors of {name} have heavy tails: their variance is {ratio:.1f} times what their "
+        "middle half suggests, so a few values sway each path. Use "
+        f"Marker({name}, family='student'), or a transform such as its logarithm.",
+    )
+
+
+def overdispersion(design: Design, p: int, series: Measurements, true: Visits) -> Iterator[Finding]:
+    """Given all values, (y − μ)²/μ has about the mean 1 − h, for the leverage h = μ·Var(x)."""
+    mean, name = np.exp(true.mean + true.sd**2 / 2), quote(design.model.markers[p].expression)
+    parts = (series.value - mean) ** 2 / mean, (1 - mean * true.sd**2).clip(0)
+    squares, free = (np.bincount(series.subject, part) for part in parts)
+    if free.sum() < _FEWEST:
+        return
+    ratio = squares.sum() / free.sum()
+    yield Finding(
+        "no heavy tails",
+        design.model.markers[p].expression,
+        f"variance {ratio:.2f} times Poisson's",
+        one_sided((squares - free).sum() / np.linalg.norm(squares - ratio * free).clip(1e-9)),
+        bool(ratio >= _OVERDISPERSED),
+        "family='negative_binomial'",
+        f"The counts of {name} vary {ratio:.1f} times as much about their paths as Poisson's do, so "
+        f"the paths look surer than they are. Use Marker({name}, family='negative_binomial').",
+    )
+
+
+def correlated_errors(design: Design, each: dict[int, Within], censored: bool) -> Iterator[Finding]:
+    """For each marker, its strongest partner. The standard error is a sandwich over subjects."""
+    keys = [own.series.subject + 1j * own.series.time for own in each.values()]
+    visits, markers = np.unique(np.concatenate(keys)), list(each)
+    residual, seen = np.zeros((2, len(each), len(visits)))
+    for k, (own, key) in enumerate(zip(each.values(), keys, strict=True)):
+        visit = np.searchsorted(visits, key)
+        alone = np.bincount(visit, minlength=len(visits))[visit] == 1
+        residual[k, visit[alone]], seen[k, visit[alone]] = own.residual[alone], 1
+    squares = residual**2 @ seen.T
+    with np.errstate(invalid="ignore", divide="ignore"):
+        correlation = np.nan_to_num(residual @ residual.T / np.sqrt(squares * squares.T))
+    tested = (seen @ seen.T >= 2 * _FEWEST) & ~np.eye(len(each), dtype=bool)
+    partner = np.where(tested, np.abs(correlation), -1).argmax(axis=1)
+    for a, b in sorted({(min(a, b), max(a, b)) for a, b in enumerate(partner) if tested[a, b]}):
+        products = np.bincount(visits.real.astype(int), residual[a] * residual[b])
+        first, second = (design.model.markers[markers[k]].expression for k in (a, b))
+        option = "errors='correlated'"
+        yield Finding(
+            "independent errors",
+            f"{first} ~ {second}",
+            f"correlation {correlation[a, b]:.2f}",
+            min(
+                two_sided(products.sum() / np.linalg.norm(products).clip(1e-300)) * (len(each) - 1),
+                1,
+            ),
+            bool(abs(correlation[a, b]) >= _CORRELATED),
+            option,
+            f"The errors of {quote(first)} and {quote(second)} at one visit have a correlation of "
+            f"{correlation[a, b]:.2f}, which the fit takes for a correlation of their true paths. "
+            + (
+                f"{option} takes only normal markers with no limits, so compare with a fit that has it."
+                if censored
+                else f"Use {option}."
+            ),
+        )
+
+
+def curvature(design: Design, at: Standard, p: int, own: Within) -> Iterator[Finding]:
+    """Give each subject the next power of time. The curves may share a mean, or only a variance."""
+    assert at.markers is not None
+    marker, who, family = design.model.markers[p], own.series.subject, Measured(design, at, p)
+    score, information = (
+        np.bincount(who, own.curve * x) for x in (own.residual, own.weight * own.curve)
+    )
+    length, curved = np.bincount(who, own.curve**2), information > 1e-14
+    if curved.sum() < _FEWEST:
+        return
+    score, information, length = score[curved], information[curved], length[curved]
+    p_value = two_sided(score.sum() / np.linalg.norm(score).clip(1e-300))
+    squares = (score.sum() / information.sum()) ** 2 * length.sum()
+    spare = own.free.sum() - curved.sum()
+    if not marker.distribution.is_discrete and spare >= _FEWEST:
+        along = score**2 / information
+        noise = (own.residual @ own.residual - along.sum()) / spare
+        # Each subject's own curves count by their median, so that a slip makes none.
+        excess = np.minimum(along, np.quantile(along, 0.98)).sum() - noise * curved.sum()
+        z = np.log(max(1 + excess / (noise * curved.sum() + 1e-300), 1e-9))
+        p_value = min(2 * min(p_value, one_sided(z / np.sqrt(2 / curved.sum() + 2 / spare))), 1)
+        squares = max(squares, excess)
+    block = at.markers.covariance.reshape(*design.paths.random.shape * 2)[p, :, p]
+    basis = design.paths.marker_scale[p] * design.paths.basis(p, own.series.time)
+    size = np.sqrt(squares / max(np.vdot(basis @ block, basis), 1e-4 * family.sd**2 * len(basis)))
+    degree = len(marker.path.terms)
+    named = {2: "'quadratic'", 3: "'cubic'"}.get(degree, f"Polynomial({degree})")
+    trend = f"trend={named}" if isinstance(marker.path, Polynomial) else "a trend with more knots"
+    yield Finding(
+        "no curvature left",
+        marker.expression,
+        f"curves of {size:.2f} SD of the true values",
+        p_value,
+        bool(size >= _CURVED),
+        trend,
+        f"The paths of {quote(marker.expression)} bend more than their trend allows, by {size:.2f} "
+        f"of the SD of the true values. Give the marker {trend}, and random='all' if subjects "
+        "differ in it.",
+    )
