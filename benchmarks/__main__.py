@@ -103,6 +103,19 @@ def continuous() -> Rows:
         yield f"PBC with no grid, {name}", figures, _target(f"under {most}", share < most)
 
 
+def families() -> Rows:
+    for name, most in (
+        ("a normal and a binary marker", 0.25),
+        ("the same, with its slope random", None),
+        ("five markers of four families", 5),
+    ):
+        found = apart(fits.continuous, name)
+        share = found["seconds"] / _classical()
+        figures = f"{found['seconds']:.2f} s; {share:.3f} classical fits; {found['gb']:.1f} GB; "
+        met = _target(f"under {most} and 4 GB", share < most and found["gb"] < 4) if most else ""
+        yield f"PBC, {name}", figures + f"{found['first']:.1f} s at first", met
+
+
 def cohorts() -> Rows:
     few, many = (apart(fits.cohort, subjects) for subjects in (10**4, 10**5))
     yield _sized("no grid, 10,000 subjects", few, 4)
@@ -171,6 +184,7 @@ DEFAULT = (
     growth,
     exact,
     continuous,
+    families,
     cohorts,
     predictions,
     files,

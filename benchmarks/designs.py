@@ -49,9 +49,22 @@ def continuous(name: str) -> tuple[jc.JointModel, pd.DataFrame]:
     """PBC with no grid and age in the hazard. A third of its deaths stand in for a third cause."""
     visits, three = jc.datasets.pbc(), ["log(bili)", "albumin", "log(protime)"]
     visits["code"] = visits.status + (visits.status == 2) * (visits.id % 3 == 0)
+    causes = {"transplant": "status == 1", "death": "status == 2"}
+    signs = [
+        jc.Marker("ascites", family="binary", random="intercept"),
+        jc.Marker("edema", family="ordinal", random="intercept"),
+        jc.Marker("platelet", family="negative_binomial"),
+    ]
+    liver = jc.Marker("hepato", family="binary", random="intercept")
     markers, event = {
+        "a normal and a binary marker": ([three[0], liver], "status == 2"),
+        "the same, with its slope random": (
+            [three[0], replace(liver, random="slope")],
+            "status == 2",
+        ),
+        "five markers of four families": ([*three[:2], *signs], causes),
         "three markers": (three, "status == 2"),
-        "two causes": (three[:2], {"transplant": "status == 1", "death": "status == 2"}),
+        "two causes": (three[:2], causes),
         "three causes": (three, {f"cause {code}": f"code == {code}" for code in (1, 2, 3)}),
     }[name]
     columns = {"id": "id", "time": "day / 365.25", "event_time": "futime / 365.25"}

@@ -83,9 +83,8 @@ def continuous(name: str) -> dict:
     """One of `designs.continuous`, with standard errors: with compilation, and without."""
     model, visits = designs.continuous(name)
     with warnings.catch_warnings(action="ignore", category=jc.DataWarning):
-        seconds = [
-            timed(lambda: model.fit(visits))[0] for _ in range(2 if name == "three causes" else 4)
-        ]
+        seconds = [timed(lambda: model.fit(visits))[0] for _ in range(2)]
+        seconds += [timed(lambda: model.fit(visits))[0] for _ in range(2 * (seconds[1] < 5))]
     return {"first": seconds[0], "seconds": median(seconds[1:])}
 
 

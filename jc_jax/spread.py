@@ -7,8 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-_POSITIVE = ("var_intercept", "var_slope", "var_curve", "residual_sd")
-_POSITIVE += ("residual_scale", "residual_df", "size", "threshold")
+_POSITIVE = (
+    *("var_intercept", "var_slope", "var_curve", "residual_sd"),
+    *("residual_scale", "residual_df", "size", "threshold"),
+)
 CORRELATIONS = ("correlation", "error_correlation")
 _ONE_SD = NormalDist().cdf(-1.0)
 

@@ -185,7 +185,7 @@ REFUSED = {
     "subjects lacks: 'id' 1": ([TABLE, SUBJECTS.iloc[1:]], {}),
     "as in 'event == 2'": ([TABLE.assign(event=TABLE.event + 1)], {}),
     "as in 'event > 0' or": ([TABLE.assign(event=TABLE.event * (1 + TABLE.id % 2))], {}),
-    "'<0.5'.*row -1": ([changed("x1", "<0.5")], {}),
+    "'<LOD'.*row -1": ([changed("x1", "<LOD")], {}),
     "'x2' is infinite.*row -1": ([changed("x2", np.inf)], {}),
     "'x2' is constant": ([TABLE.assign(x2=1)], {}),
     "'x1' and 'x2' are collinear": ([TABLE.assign(x2=1 - 2 * TABLE.x1)], {}),

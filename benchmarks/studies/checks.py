@@ -1,4 +1,4 @@
-"""How often the two checks of every fit warn on data from the fitted model."""
+"""How often the checks of every fit warn on data from the fitted model."""
 
 from dataclasses import replace
 
@@ -8,7 +8,12 @@ from benchmarks.studies.extensions import Done, Lines, Part, run_parts
 from benchmarks.studies.methods import like_pbc
 from benchmarks.studies.runs import Arm
 
-PHRASES = {"far measurement": "far from the subject's path", "mean risk": "Kaplan–Meier gives"}
+PHRASES = {
+    "far measurement": "far from the subject's path",
+    "mean risk": "Kaplan–Meier gives",
+    "an assumption": "floor|ceiling|repeat the subject's|heavy tails|Poisson's|at one visit"
+    "|bend more|whose model lacks it",
+}
 
 
 def clean() -> Part:
@@ -26,5 +31,17 @@ def clean() -> Part:
     return Part("Fits that warn", arms, lines)
 
 
+def with_covariates() -> Part:
+    """Covariates that shift no marker give the check of such shifts its most chances to err."""
+    names = [f"z{k}" for k in range(1, 5)]
+    drawn = {"covariates": dict(zip(names, ["normal", "binary"] * 2, strict=True))}
+    drawn |= {"hazard_covariate": {"z1": 0.3, "z2": -0.5}, "censoring": 0.3, "missing": 0.1}
+    fitted = {"covariates": names, "baseline": "constant"}
+    design = replace(
+        TABLE_1, name="Table 1, four covariates", seed=130_000, drawn=drawn, fitted=fitted
+    )
+    return clean()._replace(arms=[Arm(design, "exact", jc.Exact(), 300)])
+
+
 if __name__ == "__main__":
-    run_parts({"clean": clean}, __doc__)
+    run_parts({"clean": clean, "with_covariates": with_covariates}, __doc__)

@@ -1,4 +1,4 @@
-"""Bias and coverage of the exact likelihood in continuous time, and with competing causes."""
+"""Bias and coverage of the exact likelihood in continuous time, with causes, and by family."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -138,7 +138,51 @@ def causes() -> Part:
     return Part("Competing causes", [Arm(design, design.name, jc.Exact(), RUNS)], _lines)
 
 
-PARTS = {part.__name__: part for part in (continuous, fresh_runs, on_a_grid, causes)}
+def _families() -> Iterator[Design]:
+    """The baseline is constant, and 300 subjects are drawn."""
+    wide = {"covariance": [2.0, 0.1], "intercept": 0.0, "slope": 0.2}
+    for k, (name, drawn, truth) in enumerate(
+        (
+            ("binary", wide, {"association": [0.5], "slope": [0.2]}),
+            ("ordinal", wide, {"association": [0.5], "threshold": [2.0]}),
+            ("poisson", {"slope": 0.1}, {"association": [0.8], "slope": [0.1]}),
+            ("negative_binomial", {"size": 3}, {"association": [0.8], "size": [3.0]}),
+            ("student", {"residual_df": 4}, {"association": [0.8], "residual_df": [4.0]}),
+        )
+    ):
+        marker = jc.Marker("x", family=name)
+        yield _small(name, 120_000 + 1000 * k, truth, drawn, [marker])
+    truth = {"association": [0.8], "residual_sd": [0.5]}
+    yield _small("half below a limit", 126_000, truth, {"below": {"x": 1.0}}, ["x"])
+    markers = [jc.Marker("x", visit_covariates="batch"), "y"]
+    drawn = {"covariance": [0.5, 0.05] * 2, "error_correlation": 0.7, "visit_covariate": 0.6}
+    drawn |= {"time_varying": {"batch": "switch"}}
+    truth = {"association": [0.8, 0.0], "visit_covariate": [0.6], "error_correlation": [0.7]}
+    yield _small("correlated errors", 127_000, truth, drawn, markers, errors="correlated")
+
+
+def _small(name: str, seed: int, truth: dict, drawn: dict, markers: list, **fitted: Any) -> Design:
+    drawn, fitted = {"baseline": -2.7} | drawn, {"baseline": "constant"} | fitted
+    return Design(name, seed, truth, drawn, fitted, tuple(markers), 300)
+
+
+def families() -> Part:
+    arms = [Arm(design, design.name, jc.Exact(), RUNS) for design in _families()]
+    return Part("Families of markers", arms, _lines)
+
+
+def five_binary() -> Part:
+    markers = [jc.Marker(f"x{p}", family="binary", random="intercept") for p in range(1, 6)]
+    drawn = {"covariance": 2 * (0.7 * np.eye(5) + 0.3), "intercept": -0.5, "slope": 0.2}
+    truth = {"association": [0.4, 0.0, 0.4, -0.3, 0.0]}
+    design = _small("five binary markers", 128_000, truth, drawn | {"baseline": -2.2}, markers)
+    return Part("Five binary markers", [Arm(design, design.name, jc.Exact(), 200)], _lines)
+
+
+PARTS = {
+    part.__name__: part
+    for part in (continuous, fresh_runs, on_a_grid, causes, families, five_binary)
+}
 
 if __name__ == "__main__":
     run_parts(PARTS, __doc__)

@@ -1,4 +1,4 @@
-"""The checks of the markers' model, in one table, and a warning for each clear fault that matters."""
+"""The checks of the markers' model in one table, with a warning for a clear fault that matters."""
 
 from collections.abc import Iterator
 from dataclasses import replace

@@ -145,7 +145,8 @@ def _remedy(count: int) -> str:
     if count > _MANY:
         return (
             "See fit.diagnostics.far_measurements, and check their units. If they are right, the "
-            "errors are not normal: use family='student', or transform the marker, as by its logarithm."
+            "errors are not normal: use family='student', or transform the marker, as by its "
+            "logarithm."
         )
     return (
         "Correct a value that is wrong, or leave it empty. If it is right, report the fit both "

@@ -69,7 +69,7 @@ def within(
     orthogonalise(vectors, len(basis), series.subject, series.subject.max(initial=0) + 1)
     *terms, residual, curve = vectors
     norms = [np.bincount(series.subject, term**2)[series.subject] for term in terms]
-    free = 1 - sum(
+    free = np.ones(len(value)) - sum(
         term**2 / np.where(n > 1e-18, n, np.inf) for term, n in zip(terms, norms, strict=True)
     )
     kept &= free > 1e-6
@@ -115,8 +115,8 @@ def overdispersion(design: Design, p: int, series: Measurements, true: Visits) -
         one_sided((squares - free).sum() / np.linalg.norm(squares - ratio * free).clip(1e-9)),
         bool(ratio >= _OVERDISPERSED),
         "family='negative_binomial'",
-        f"The counts of {name} vary {ratio:.1f} times as much about their paths as Poisson's do, so "
-        f"the paths look surer than they are. Use Marker({name}, family='negative_binomial').",
+        f"The counts of {name} vary {ratio:.1f} times as much about their paths as Poisson's do, "
+        f"so the paths look surer than they are. Use Marker({name}, family='negative_binomial').",
     )
 
 
@@ -151,7 +151,7 @@ def correlated_errors(design: Design, each: dict[int, Within], censored: bool) -
             f"The errors of {quote(first)} and {quote(second)} at one visit have a correlation of "
             f"{correlation[a, b]:.2f}, which the fit takes for a correlation of their true paths. "
             + (
-                f"{option} takes only normal markers with no limits, so compare with a fit that has it."
+                f"{option} takes no limits, so compare with a fit that has it and not them."
                 if censored
                 else f"Use {option}."
             ),

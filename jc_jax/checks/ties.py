@@ -22,12 +22,12 @@ _CHANCE = 1.5
 
 
 def _excess(count: float, expected: float) -> float:
-    """The p-value of a count that should be at most `_CHANCE` times another, both like Poisson's."""
+    """The p-value of a count that should be at most `_CHANCE` times another. Both are Poisson."""
     return one_sided((count - _CHANCE * expected) / np.sqrt(_CHANCE * (count + expected) + 1))
 
 
 def limits(marker: Marker, series: Measurements) -> Iterator[Finding]:
-    """Set the count of the lowest measured value beside those of the next three, and the highest."""
+    """Set the count of the lowest measured value beside the next three, and so the highest."""
     measured = series.value if series.side is None else series.value[series.side == 0]
     distinct, counts = np.unique_counts(measured)
     if len(distinct) < 3:  # two values have a warning from the data already
@@ -41,7 +41,9 @@ def _pile(marker: Marker, distinct: np.ndarray, counts: np.ndarray, total: int) 
     """Judge the first of the distinct values."""
     is_floor, name, share = distinct[0] < distinct[1], quote(marker.expression), counts[0] / total
     word, side, sign = ("lowest", "below", "<=") if is_floor else ("highest", "above", ">=")
+    p_value = _excess(counts[0], counts[1:4].max())
     if len(distinct) < _FEWEST_DISTINCT:
+        p_value = _excess(counts[0], 1)  # a continuous value would be met once
         option, reason = "family='ordinal'", "It has few distinct values, so"
     else:
         rule = f"{_operand(marker.expression)} {sign} {_between(*distinct[:2])}"
@@ -50,7 +52,7 @@ def _pile(marker: Marker, distinct: np.ndarray, counts: np.ndarray, total: int) 
         "no floor or ceiling",
         marker.expression,
         f"{share:.1%} at the {word} value",
-        _excess(counts[0], counts[1:4].max()),
+        p_value,
         bool(share >= _AT_A_LIMIT),
         option,
         f"{share:.0%} of the values of {name} are at its {word} value, {distinct[0]:.4g}, as at a "
@@ -105,5 +107,5 @@ def carried_forward(marker: Marker, series: Measurements) -> Iterator[Finding]:
         f"{same / pairs.sum():.0%} of the values of {name} repeat the subject's last one exactly, "
         f"where rounding explains {expected / pairs.sum():.0%}. If they were carried forward, they "
         "hide the noise and shrink the association. Leave them empty, as by "
-        "visits[column].mask(visits.groupby(id)[column].diff() == 0), with visits in order of time.",
+        "visits[column].mask(visits.groupby(id)[column].diff() == 0), with visits sorted by time.",
     )

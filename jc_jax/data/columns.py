@@ -107,6 +107,11 @@ def level_limits(levels: pd.Index) -> tuple[np.ndarray, np.ndarray]:
     if not len(levels):
         return np.zeros(0), np.zeros(0)
     side = np.asarray(levels.str.match("[>≥]"), float) - np.asarray(levels.str.match("[<≤]"), float)
+    # A comma marks decimals, unless it could group thousands.
+    decimal = levels.str.fullmatch(
+        f"{LIMIT_SIGN}-?(?:0,[0-9]+|[0-9]+,(?:[0-9]{{1,2}}|[0-9]{{4,}}))"
+    )
+    levels = levels.where(~np.asarray(decimal, bool), levels.str.replace(",", "."))
     return level_numbers(levels.str.replace(f"^{LIMIT_SIGN}", "", regex=True)), side
 
 

@@ -113,7 +113,7 @@ def level_scores(marker: Marker, levels: tuple[str, ...]) -> np.ndarray:
 
 
 def _levels(labels: Labels, marker: Marker, used: np.ndarray, title: str) -> tuple[str, ...]:
-    """Those in use, from the lowest. The alphabet would put 'high' below 'low', so it is no guide."""
+    """Those in use, from the lowest. The alphabet is no guide: it puts 'high' below 'low'."""
     seen = sorted_levels(labels.take(used))
     names = list(seen.levels)
     is_truth = seen.levels.str.lower().isin(TRUTHS).all()
@@ -166,7 +166,8 @@ def _refuse_levels(
     found = sorted_levels(labels.take(unknown & used)).levels
     if marker.family == "binary" and levels == ("0", "1"):
         last = found[-1] if len(found) else ""
-        example = f"{marker.expression} == {quote(last) if np.isnan(level_numbers(found)).any() else last}"
+        is_text = np.isnan(level_numbers(found)).any()
+        example = f"{marker.expression} == {quote(last) if is_text else last}"
         remedy = (
             f"Write 0/1, true/false or yes/no, or say which values count, as in {quote(example)}. "
             "For more than two levels use family='ordinal'."

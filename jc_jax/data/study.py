@@ -113,10 +113,14 @@ class Measurements:
         return Measurements(taken[0] if subject is None else subject, *taken[1:])
 
     @property
+    def columns(self) -> Float[np.ndarray, "columns values"]:
+        """`covariates`, which may be none."""
+        return np.zeros((0, len(self.value))) if self.covariates is None else self.covariates
+
+    @property
     def further(self) -> list[np.ndarray]:
         """What the table says of each value besides its time and size."""
-        columns = () if self.covariates is None else self.covariates
-        return [own for own in (self.side, *columns) if own is not None]
+        return [own for own in (self.side, *self.columns) if own is not None]
 
 
 @dataclass(frozen=True)

@@ -71,12 +71,11 @@ def measurement_notes(model: Description, study: Study) -> list[str]:
     """Warn of a visit covariate whose zero is far away, and of errors that cannot be paired."""
     series, notes = study.histories.measurements, []
     for p, marker in enumerate(model.markers):
-        columns = () if series[p].covariates is None else series[p].covariates
         notes += [
             f"The true path of {quote(marker.expression)} is that measured where {quote(term)} is "
             f"0, which lies far from its values. Subtract a usual value, as in "
             f"'{term} - {values.mean():.4g}'."
-            for term, values in zip(study.coding.of_marker(p).terms, columns, strict=True)
+            for term, values in zip(study.coding.of_marker(p).terms, series[p].columns, strict=True)
             if abs(values.mean()) > _FAR_ZERO * values.std()
         ]
     if not model.correlated:

@@ -56,23 +56,28 @@ class Visits:
         self._note_repeats(rows, subject, time)
         if kept is not None and not kept.all():
             subject = (np.cumsum(kept) - 1)[subject]
-        found, codings = [], []
-        for p, marker in enumerate(self._markers):
-            given = None if known is None else known.of_marker(p)
-            reading, levels = settled(self._readings[p], marker, self.used, given and given.levels)
-            self.values[p], covariates, columns = reading.values, (), None
-            if marker.visit_covariates:
-                measured = self.used & ~np.isnan(reading.values)
-                covariates, columns = visit_covariates(
-                    self.records, marker.visit_covariates, given and given.covariates, measured
-                )
-            codings.append(MarkerCoding(levels, covariates))
-            found.append((reading.values, reading.side, columns))
-        self.codings = tuple(codings) if set(codings) != {MarkerCoding()} else ()
-        repeat = self._repeats(rows, subject, time) if paired else None
-        # Adding zero turns −0 into 0, which would otherwise change the fingerprint.
-        parts = map_arrays(lambda array: array[..., rows] + 0.0, tuple(found))
-        return tuple(measurements(Measurements(subject, time, *own, repeat)) for own in parts)
+        read = [self._settle(p, known) for p in range(len(self._markers))]
+        codings = tuple(coding for coding, _ in read)
+        self.codings = codings if set(codings) != {MarkerCoding()} else ()
+        repeat, found = self._repeats(rows, subject, time) if paired else None, []
+        for _, arrays in read:
+            # Adding zero turns −0 into 0, which would otherwise change the fingerprint.
+            value, side, columns = map_arrays(lambda array: array[..., rows] + 0.0, arrays)
+            found.append(measurements(Measurements(subject, time, value, side, columns, repeat)))
+        return tuple(found)
+
+    def _settle(self, p: int, known: Coding | None) -> tuple[MarkerCoding, tuple]:
+        """One marker's coding, and its values, their sides and its covariates on every row."""
+        marker, given = self._markers[p], None if known is None else known.of_marker(p)
+        reading, levels = settled(
+            self._readings[p], marker, self.used, given.levels if given else None
+        )
+        self.values[p], measured = reading.values, self.used & ~np.isnan(reading.values)
+        covariates, columns = visit_covariates(
+            self.records, marker.visit_covariates, given.covariates if given else None, measured
+        )
+        arrays = reading.values, reading.side, columns if covariates else None
+        return MarkerCoding(levels, covariates), arrays
 
     def _repeats(self, rows: np.ndarray, subject: np.ndarray, time: np.ndarray) -> np.ndarray:
         """`Measurements.repeat`, in an order that the values alone decide."""

@@ -86,7 +86,8 @@ class Design:
             limit = np.where(standard.pinned == 0, limit, standard.pinned)
         if standard.markers is None:
             return Parameters(hazard, limit)
-        own = self.measurement.to_user(standard.term) if self.measurement.labels else None
+        psi = standard.term if self.measurement.labels else None
+        own = None if psi is None else self.measurement.to_user(psi)
         return Parameters(hazard, limit, *self.paths.to_user(standard.markers), term=own)
 
     def to_standard(self, parameters: Parameters) -> Standard:

@@ -54,7 +54,7 @@ def for_fitting(
 ) -> tuple[Predictor, Dimensions, Int[np.ndarray, " subjects"]]:
     """The wide predictor, each subject's u, and how many of its entries they need."""
     hazard, plain, has = design.hazard, Predictor.of(design.hazard), _kept(design, cohort)
-    kept, subjects = has.any(axis=1), np.arange(has.shape[1])
+    kept, subjects = np.asarray(has.any(axis=1)), np.arange(has.shape[1])
     rest, count = hazard.loading * ~kept, int(kept.sum())
     left, right = reduce_rank(rest, changes_with_time(hazard))
     others = left.shape[-1] * bool(rest.any())

@@ -108,7 +108,7 @@ class MeasurementDesign:
 
 
 def error_correlation(free: Float[Array, "pairs ..."], size: int) -> Float[Array, "size size ..."]:
-    """LL' scaled to a unit diagonal, for the unit lower triangular L that holds the free numbers."""
+    """LL' scaled to a unit diagonal, for a unit lower triangular L of the free numbers."""
     xp, place = namespace(free), np.zeros((size, size), dtype=int)
     first, second = np.triu_indices(size, 1)
     place[second, first] = 2 + np.arange(len(first))

@@ -28,7 +28,7 @@ class Standard(NamedTuple):
     """θ, in the order of `HazardDesign.labels`."""
     markers: Mixed | None = None
     term: Float[Array, "... own"] | None = None
-    """ψ: the event's parameters that are not in its predictor, and those of `design.measurement`."""
+    """ψ: the parameters in no predictor, path or covariance. See `design.measurement`."""
     escape: Float[np.ndarray, "... coefficients"] | None = None
     """The direction in which the likelihood keeps rising, or zeros."""
     unknown: Float[np.ndarray, "... coefficients"] | None = None

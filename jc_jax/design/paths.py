@@ -59,7 +59,7 @@ class PathDesign:
         self.marker_centre, self.marker_scale = np.array(moments).T
         ends = np.cumsum([len(coding.of_marker(p).terms) for p in range(len(markers))])
         self.visit_scale = np.split(np.reshape(scaling.visit_covariates, (-1, 2))[:, 1], ends[:-1])
-        self.noisy = np.flatnonzero([marker.distribution.noise for marker in markers])
+        self.noisy = np.flatnonzero([not marker.distribution.is_discrete for marker in markers])
         self.noise_labels = [
             Label(noise, marker.expression)
             for marker in markers

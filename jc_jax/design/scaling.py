@@ -23,12 +23,11 @@ class Scaling:
     @classmethod
     def of(cls, histories: Histories) -> "Scaling":
         """Measure the fitted data."""
-        further = [marker.covariates for marker in histories.measurements]
         return cls(
             _moments(marker.value for marker in histories.measurements),
             _moments(histories.covariates),
             _moments(histories.time_varying),
-            _moments(column for columns in further if columns is not None for column in columns),
+            _moments(column for marker in histories.measurements for column in marker.columns),
         )
 
     def columns(self, histories: Histories) -> np.ndarray:

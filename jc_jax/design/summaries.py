@@ -43,7 +43,7 @@ def summarise(histories: Histories, paths: PathDesign) -> Summaries:
 
 
 def summarise_shifted(histories: Histories, paths: PathDesign) -> tuple[Summaries, Shifts]:
-    """Reduce every subject at once, by modified Gram–Schmidt. Working values stand for their own."""
+    """Reduce every subject at once, by modified Gram–Schmidt, with any working values."""
     subjects, width = len(histories.ids), paths.width
     triangle = np.zeros((len(paths.markers), width, width + 1, subjects))
     leftover, count = np.zeros((2, len(paths.markers), subjects))
@@ -91,9 +91,7 @@ def standard_covariates(
     paths: PathDesign, p: int, series: Measurements
 ) -> Float[np.ndarray, "columns values"]:
     """W: a marker's visit covariates, each over its SD."""
-    if series.covariates is None:
-        return np.zeros((0, len(series.value)))
-    return series.covariates / paths.visit_scale[p][:, None]
+    return series.columns / paths.visit_scale[p][:, None]
 
 
 def shifted(

@@ -15,6 +15,8 @@ _EVIDENT = 2.6
 _SMALL_SHARE = 0.15
 """Of a marker's variance. The data must rule out more than this between subjects, so that a study
 is not refused only for being small."""
+_COARSE = 4
+"""A yes/no answer or a small count shows about so much less of the same true variation."""
 _TAIL = 0.05
 
 
@@ -48,7 +50,8 @@ def _is_flat(design: Design, p: int, data: Summaries, columns: np.ndarray) -> bo
     if shifted or unused or any(form.shared for form in marker.associations):
         return False
     share, error = _variance_shares(design, p, Summaries(*(field[p] for field in data)), columns)
-    return bool((share < _EVIDENT * error).all() and max(share[0], 0) + 2 * error[0] < _SMALL_SHARE)
+    small = _SMALL_SHARE / (_COARSE if marker.distribution.is_discrete else 1)
+    return bool((share < _EVIDENT * error).all() and max(share[0], 0) + 2 * error[0] < small)
 
 
 def _variance_shares(

@@ -91,7 +91,7 @@ class Measured:
     def tilted(self, series: Measurements, now: Visits) -> tuple[np.ndarray, np.ndarray]:
         """Nodes z, for x = μ + sz, and their weights with p in the place of q: [nodes, values]."""
         assert series.working is not None
-        z, width = np.broadcast_to(_NODES[:, None], (len(_NODES), len(now.sd))), 1.0
+        z, width = np.broadcast_to(_NODES[:, None], (len(_NODES), len(now.sd))), np.ones(1)
         value, weight = series.working
         if self.family.has_modes:  # one may be at the measurement, and one where the others point
             sd = now.sd.clip(1e-6 * self.sd)
@@ -149,12 +149,16 @@ def matched(design: Design, histories: Histories, at: Standard) -> Histories:
     afresh = tuple(replace(series, working=None) for series in histories.measurements)
     histories = started(design, replace(histories, measurements=afresh), at.term)
     markers = [p for p, series in enumerate(histories.measurements) if series.working is not None]
-    if not markers or not all(np.isfinite(part).all() for part in (*(at.markers or ()), at.term)):
+    assert at.markers is not None
+    if (
+        not markers
+        or not np.isfinite(np.concatenate([*at.markers, np.array(at.term)], axis=None)).all()
+    ):
         return histories
     parts = [_propagated(design, part, at, markers) for part in _in_parts(design, histories)]
     found = list(histories.measurements)
     for p in markers:
-        each = [part.measurements[p].working for part in parts]
+        each = [np.array(part.measurements[p].working) for part in parts]
         found[p] = replace(found[p], working=Working(*np.concatenate(each, axis=1)))
     return replace(histories, measurements=tuple(found))
 
@@ -188,7 +192,7 @@ def _propagated(
     for _ in range(_SWEEPS):
         found = list(histories.measurements)
         for p, now in zip(markers, true_values(design, histories, at, markers), strict=True):
-            series, chosen = found[p], integrated(design, p, found[p])
+            series, chosen = found[p], np.array(integrated(design, p, found[p]))
             working = np.array(series.working)
             part = Visits(*(own[chosen] for own in now))
             working[:, chosen] = Measured(design, at, p).improved(series.take(chosen), part)

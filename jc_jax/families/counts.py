@@ -13,7 +13,7 @@ _MOST_DRAWN = 40.0
 """Of a log mean. NumPy draws no larger count."""
 
 
-def _mean(x: Rows) -> Rows:
+def _mean(x: Array) -> Array:
     xp = namespace(x)
     return xp.exp(xp.minimum(x, LARGEST))
 
@@ -39,7 +39,7 @@ class Poisson(Family):
     def draw(
         self, rng: np.random.Generator, x: np.ndarray, own: np.ndarray, sd: float
     ) -> np.ndarray:
-        return rng.poisson(_mean(x.clip(max=_MOST_DRAWN))) * 1.0
+        return np.asarray(rng.poisson(_mean(x.clip(max=_MOST_DRAWN))), dtype=float)
 
     def mean(self, x: np.ndarray, own: np.ndarray, scores: np.ndarray) -> np.ndarray:
         return _mean(x)

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from jc_jax.data.study import Usage
 from jc_jax.design import Design
 from jc_jax.design.parameters import Parameters
@@ -33,4 +35,4 @@ class Record:
             return self.replicates.parameters.map(lambda values: values[kept])
         if self.estimate.draws is None:
             return None
-        return self.estimate.draws.map(lambda a: a.reshape(-1, *a.shape[2:]))
+        return self.estimate.draws.map(np.concatenate)

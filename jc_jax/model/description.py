@@ -300,7 +300,7 @@ class Description:
 
 
 def refuse_correlated_limits(censored: Sequence[Marker]) -> None:
-    """Two censored values at one visit would need a multivariate normal probability at each node."""
+    """Two censored values at a visit would need a bivariate normal probability at each node."""
     if censored:
         raise DataError(
             "errors='correlated' cannot be combined with the values beyond a limit of "

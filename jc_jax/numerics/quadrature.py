@@ -167,7 +167,8 @@ def integrate(
 
     `at_point` gives log p, or None for p = 1, and whatever is costly in f. `statistics` makes f
     of that, with subjects on the last axis. One node is taken at a time, so memory does not grow
-    with the rule, whose nodes count from the `first`. The sums are relative to the largest summand so far, so nothing underflows.
+    with the rule, whose nodes count from the `first`. The sums are relative to the largest summand
+    so far, so nothing underflows.
 
     If several statistics share the costly part, XLA works it out again for each. A `lagged` step
     adds up the node before it, which prevents that, and makes a survival curve three times as fast.

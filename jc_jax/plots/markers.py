@@ -216,8 +216,8 @@ def draw_values(ax: "Axes", measured: Measurements, **look: Any) -> None:
     ax.plot(measured.time[side == 0], measured.value[side == 0], linestyle="none", **look)
     for sign, caret in ((-1, "v"), (1, "^")):
         if (beyond := side == sign).any():
-            own = look | {"marker": caret, "fillstyle": "none", "label": None, "markersize": 7}
-            ax.plot(measured.time[beyond], measured.value[beyond], linestyle="none", **own)
+            look.update(marker=caret, fillstyle="none", label=None, markersize=7)
+            ax.plot(measured.time[beyond], measured.value[beyond], linestyle="none", **look)
 
 
 def name_levels(ax: "Axes", coding: Coding, model: Description, position: int) -> None:

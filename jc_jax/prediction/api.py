@@ -205,8 +205,8 @@ class Predicting(ABC):
             Times before or after the landmark. The default is round times within follow-up, or
             the grid. Past the last follow-up there is a warning, and a grid cannot be passed.
         scale : {"measured", "link"}
-            For a binary, ordinal or count marker: its chance, mean level or mean count; or the
-            log odds or log mean, which is what enters the hazard.
+            The path of a binary, ordinal or count marker is a log odds or a log mean. By default
+            the estimate and its limits are turned into a chance, a mean level or a mean count.
 
         Returns
         -------

@@ -142,8 +142,8 @@ def path_table(
     for p, marker in enumerate(paths.markers):
         if scale == "measured" and marker.distribution.scale:
             family = Measured(forecaster.design, forecaster.at, p)
-            low[:, p], high[:, p] = family.mean(low[:, p]), family.mean(high[:, p])
-            estimate[:, p] = family.expected(estimate[:, p], sd[:, p])
+            for column in (estimate, low, high):
+                column[:, p] = family.mean(column[:, p])
     subject, position, time = np.indices(estimate.shape).reshape(3, -1)
     return pd.DataFrame(
         {

@@ -135,7 +135,8 @@ class Forecaster:
             self.caveats[
                 f"The predictions of {known.name(error > _ROUGH)} are numerically rough: two "
                 f"quadrature rules differ by up to {error.max():.2g}. The hazard is very steep in "
-                "the random effects, or sees many of them, or a value may be an outlier. Simplify the model."
+                "the random effects, or sees many of them, or a value may be an outlier. Check "
+                "their values, or simplify the model."
             ] = ConvergenceWarning
         if (lacking := np.isnan(fine).sum(axis=0) > 0).any():
             self.caveats[

@@ -103,8 +103,9 @@ def survival_after(
     """
     kernel, times = _incidence if by_cause else _survival, len(past)
     static = {"term": term, "measuring": measuring if lanes.markers else None}
-    if lanes.markers:
-        lanes, fineness = lanes.along(principal_axes(lanes.rows(measuring))), fineness.widened()
+    if lanes.markers and measuring:
+        lanes = lanes.along(principal_axes(lanes.rows(measuring)))
+        fineness = fineness.widened(measuring.has_modes)
     elif term.has_many_rows:
         lanes = lanes._replace(coefficients=steepest_first(lanes.coefficients))
     if fineness.quick:
@@ -136,9 +137,9 @@ def moments_given(
     telling = lanes.coefficients * np.any(jax.tree.leaves(lanes.seen), axis=0)[:, None]
     static = {"term": term, "measuring": measuring if lanes.markers else None}
     lanes, axes = lanes._replace(coefficients=telling), None
-    if lanes.markers:
-        axes, fineness = principal_axes(lanes.rows(measuring)), fineness.widened()
-        lanes = lanes.along(axes)
+    if lanes.markers and measuring:
+        axes = principal_axes(lanes.rows(measuring))
+        lanes, fineness = lanes.along(axes), fineness.widened(measuring.has_modes)
     moments = _by_rule(_moments, _BLOCK, static, _at_mode(static, lanes), fineness)
     mean = moments[0, 1:]
     covariance = moments[1:, 1:] - mean[:, None] * mean
@@ -165,7 +166,7 @@ def _by_rule(
     # The rows of a continuous hazard add up to one cumulative hazard, of a steeper kind.
     steps = 2 if static["term"].is_poisson and not lanes.markers else len(coefficients)
     for rule, members in rules_for(coefficients, fineness, steps):
-        part = _run(kernel, block, static, lanes, members, rule.padded(coefficients.dtype))
+        part = _run(kernel, block, static, lanes, members, rule.padded(coefficients.dtype.type))
         if result is None:
             result = np.empty((*part.shape[:-1], coefficients.shape[-1]), part.dtype)
         result[..., members] = part

@@ -60,17 +60,7 @@ def range_notes(
                     f"{title} has a median of {median:.4g} in these subjects, against a mean of "
                     f"{mean:.4g} and an SD of {sd:.3g} in the fitted data. Check the unit."
                 )
-    further = [series for series in histories.measurements if series.covariates is not None]
-    codings, first = (own for own in design.coding.markers if own.covariates), 0
-    for series, coding in zip(further, codings, strict=False):
-        for j, name in _numeric(coding.covariates):
-            title, moments = (
-                f"The visit covariate {quote(name)}",
-                scaling.visit_covariates[first + j],
-            )
-            if note := _far(title, series.covariates[j], series.subject, ids, *moments):
-                yield note
-        first += len(coding.terms)
+    yield from _visit_notes(design, histories)
     if at_risk is None:
         at_risk = np.ones(histories.time_varying.shape[1:], dtype=bool)
     everyone, periods = np.arange(len(ids)), np.nonzero(at_risk)[1]
@@ -86,6 +76,16 @@ def range_notes(
         for j, name in _numeric(covariates):
             if note := _far(f"The covariate {quote(name)}", columns[j], subject, ids, *moments[j]):
                 yield note
+
+
+def _visit_notes(design: Design, histories: Histories) -> Iterator[str]:
+    moments = design.scaling.visit_covariates
+    for series, coding in zip(histories.measurements, design.coding.markers, strict=False):
+        for j, name in _numeric(coding.covariates):
+            title = f"The visit covariate {quote(name)}"
+            if note := _far(title, series.columns[j], series.subject, histories.ids, *moments[j]):
+                yield note
+        moments = moments[len(coding.terms) :]
 
 
 def _numeric(covariates: tuple[Covariate, ...]) -> list[tuple[int, str]]:

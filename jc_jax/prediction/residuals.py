@@ -6,7 +6,7 @@ from scipy.special import ndtri
 
 from jc_jax.data.study import Measurements, Study
 from jc_jax.design.values import integrated
-from jc_jax.design.working import Measured, Visits
+from jc_jax.design.working import Measured, Visits, true_values
 from jc_jax.methods.base import generator
 from jc_jax.prediction.effects import given_follow_up
 from jc_jax.prediction.forecast import Forecaster
@@ -30,7 +30,10 @@ def residual_table(forecaster: Forecaster, study: Study) -> pd.DataFrame:
             standardised = (series.value - fitted) / spread
         else:
             rng = generator(forecaster.record.seed, "residuals", p)
-            standardised = _quantile_residuals(family, series, true, chosen, rng)
+            # The working values' own SD keeps what the other values say of this one proper.
+            (working,) = true_values(design, histories, forecaster.at, [p])
+            near = Visits(true.mean, np.where(chosen, working.sd, true.sd))
+            standardised = _quantile_residuals(family, series, near, chosen, rng)
         columns = {
             "id": histories.ids[series.subject],
             "marker": design.model.markers[p].expression,

@@ -35,10 +35,13 @@ class Fineness(NamedTuple):
     wide: bool = False
     """Whether measurements are in the integral."""
 
-    def widened(self) -> "Fineness":
-        """For such an integral, whose nodes are several times as dear."""
+    def widened(self, has_modes: bool) -> "Fineness":
+        """For such an integral, whose nodes are several times as dear.
+
+        Gauss–Hermite's nodes do not reach a heavy tail. No product meets the error that it gets.
+        """
         nodes = min(self.nodes, _DRAWN) if self.quick else max(self.nodes // 4, _DRAWN)
-        return Fineness(max(self.error, 1e-5), nodes, wide=True)
+        return Fineness(1e-300 if has_modes else max(self.error, 1e-5), nodes, wide=True)
 
     @classmethod
     def for_draws(cls, spread: float) -> "Fineness":

@@ -100,7 +100,8 @@ def estimate_sections(rows: Rows, *, brief: bool) -> list[list[Block]]:
 
 def _family_notes(record: Record) -> Iterator[str]:
     """What the markers' rows are in, where that is not their own unit."""
-    design, groups = record.design, {}
+    design = record.design
+    groups: dict[str, list[str]] = {}
     for p, marker in enumerate(design.model.markers):
         levels = design.coding.of_marker(p).levels
         if (

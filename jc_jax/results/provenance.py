@@ -59,10 +59,9 @@ def digests(record: Record, study: Study) -> dict[str, str]:
             own = [row for _ in covariate.terms for row in next(values)]
             columns[f"covariate {covariate.expression}"] = _mix(*own)
     for p, measured in enumerate(histories.measurements):
-        further = () if measured.covariates is None else measured.covariates
-        for term, values in zip(coding.of_marker(p).terms, further, strict=True):
-            own = Measurements(measured.subject, measured.time, values)
-            columns[f"visit covariate {term} of {names[p]}"] = _by_subject(own, count)
+        for term, column in zip(coding.of_marker(p).terms, measured.columns, strict=True):
+            series = Measurements(measured.subject, measured.time, column)
+            columns[f"visit covariate {term} of {names[p]}"] = _by_subject(series, count)
     hashes = {RESPONSE: response} | {name: _mix(response, x) for name, x in columns.items()}
     hashes[WHOLE] = _mix(*hashes.values())
     # Sorted, because the order of a study's subjects depends on the model.

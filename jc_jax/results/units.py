@@ -57,8 +57,8 @@ def standard_deviations(record: Record) -> np.ndarray:
     """The SD of what each association multiplies, or NaN where subjects do not differ in it.
 
     A marker's value takes the SD of its measurements, which is the same for every method. All
-    else, a log odds or a log mean too, is not measured, and takes its SD from the fitted random effects. An interaction with a
-    number is multiplied by that number's SD.
+    else, a log odds or a log mean too, is not measured, and takes its SD from the fitted random
+    effects. An interaction with a number is multiplied by that number's SD.
     """
     design, covariance = record.design, record.estimate.parameters.covariance
     found = []

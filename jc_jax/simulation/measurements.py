@@ -136,7 +136,7 @@ def _written(
         return {marker.expression: pd.Categorical.from_codes(codes, marker.levels, ordered=True)}
     if low is not None and high is not None and low >= high:
         raise DataError(f"The limit below must be under the limit above, not {low:g} and {high:g}.")
-    cells, flags = y.clip(low, high) if (low, high) != (None, None) else y, {}
+    cells, flags = y.clip(-np.inf if low is None else low, np.inf if high is None else high), {}
     for limit, column, sign in ((low, marker.below, "<"), (high, marker.above, ">")):
         if limit is not None:
             beyond = y < limit if sign == "<" else y > limit

@@ -72,8 +72,8 @@ def covariance_root(covariance: Any, size: int, option: str = "covariance") -> n
     if matrix.shape != (size, size):
         raise DataError(
             f"{option} must be {size} by {size}, with a row for each "
-            f"{'random term of each' if option == 'covariance' else 'normal'} marker, but has shape "
-            f"{matrix.shape}."
+            f"{'random term of each' if option == 'covariance' else 'normal'} marker, but has "
+            f"shape {matrix.shape}."
         )
     sd = np.sqrt(np.abs(np.diag(matrix)))
     sd[sd == 0] = 1.0

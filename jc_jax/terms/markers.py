@@ -86,7 +86,7 @@ class MarkerTerm:
     def derivatives(
         self, values: Values, path: Path, settings: Settings
     ) -> tuple[Subjects, list[Subjects], Settings]:
-        """`log_factor`, with its automatic derivatives in each term of the path and the settings."""
+        """`log_factor`, with automatic derivatives in the path's terms and in the settings."""
         import jax
 
         x = settings.offset + contract(values.basis, path[None], 1)
@@ -122,3 +122,8 @@ class Measuring:
     """Where their errors' correlations stand in ψ."""
     has_many_rows: bool = False
     """Whether any value is in the integral."""
+
+    @property
+    def has_modes(self) -> bool:
+        """Whether the integrand may have several modes."""
+        return any(term.family.has_modes for term in self.markers)

@@ -8,7 +8,7 @@ from jc_jax.fitting import fit_quietly
 from tests.continuous.brute_force import values
 from tests.methods.studies import reference
 
-QUICK = ("piecewise", "late_entry")
+QUICK = ("piecewise", "late_entry", "below_limit")
 NAMES = [
     pytest.param(name, marks=() if name in QUICK else pytest.mark.slow)
     for name in reference("continuous")
@@ -35,7 +35,7 @@ def test_the_maximum_and_its_standard_errors_match(name, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["weibull", "late_entry", "competing_one_marker"])
+@pytest.mark.parametrize("name", ["weibull", "late_entry", "competing_one_marker", "count"])
 def test_the_posterior_lies_about_the_maximum(name):
     expected = reference("continuous")[name]
     model, method = (

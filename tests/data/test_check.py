@@ -31,7 +31,7 @@ REFUSED = [
     (same, {"id": "patient"}, "no column 'patient'"),
     (put("id", None), {}, "id 'id' is missing in visits, in rows 3"),
     (lambda t: t.assign(id=t.id + 2.0**53), {}, "two subjects may have become one"),
-    (put("bili", "<0.5"), {}, "'<0.5'.*row 3 of subject 2.*detection limit"),
+    (put("bili", "<LOD"), {}, "'<LOD'.*row 3 of subject 2.*limit as a number"),
     (put("bili", "1,5"), {}, "row 3 of subject 2.*decimal point"),
     (put("bili", 0), {}, "'bili' gives log a zero or negative value.*row 3 of subject 2"),
     (put("albumin", np.inf), {}, "'albumin' is infinite.*row 3 of subject 2"),

@@ -14,7 +14,7 @@ COLUMNS = {"id": "id", "time": "time", "event_time": "event_time", "event": "eve
 
 
 def model_of(markers, **options):
-    return jc.JointModel(markers, **COLUMNS, **{"baseline": "constant"} | options)
+    return jc.JointModel(markers, **COLUMNS | {"baseline": "constant"} | options)
 
 
 def rows_of(fit):
@@ -23,7 +23,7 @@ def rows_of(fit):
 
 class Dense:
     def __init__(self, marker, rows, nodes=161):
-        self.marker, self.rows = marker, rows
+        self.marker, self.rows, self.nodes = marker, rows, nodes
         variances = [*rows["var_intercept"], *rows.get("var_slope", [])]
         line = np.linspace(-7, 7, nodes)
         z = np.array(np.meshgrid(*[line] * len(variances))).reshape(len(variances), -1)

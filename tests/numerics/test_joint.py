@@ -61,6 +61,31 @@ FURTHER = {
     "windows": (OVER_TIME, None, {"event_after": "event_time - (id < 30) / 2"}),
     "causes": (["x1", "x2"], None, {"event": CAUSES, "baseline": "weibull"}),
     "causes on a grid": (["x1", "x2"], "logit", {"event": CAUSES, "baseline": "constant"}),
+    "families": (
+        [
+            jc.Marker("x1", family="student", visit_covariates="switched"),
+            jc.Marker("floor(abs(x2))", family="negative_binomial", random="intercept"),
+            jc.Marker("min(floor(abs(x3)), 2)", family="ordinal", random="intercept"),
+        ],
+        "cloglog",
+    ),
+    "limits": (
+        [
+            jc.Marker("x1", below="x1 < 0", above="x1 > 3", visit_covariates="switched"),
+            jc.Marker("x2 > 1", family="binary", random="intercept"),
+            "x3",
+        ],
+        "probit",
+    ),
+    "correlated errors": (
+        [
+            jc.Marker("x1", visit_covariates="switched"),
+            jc.Marker("floor(abs(x2))", family="poisson", random="intercept"),
+            jc.Marker("x3", random="intercept"),
+        ],
+        None,
+        {"errors": "correlated"},
+    ),
 }
 CASES = [
     (MARKERS[k % len(MARKERS)], list(LINKS)[k % len(LINKS)])
@@ -106,7 +131,9 @@ def compiled(request):
     @jax.jit
     def differentiate(at, direction, data, weight, placement):
         def evaluate(at):
-            found = joint.evaluate(at, data, weight, placement, likelihood.design.term)
+            found = joint.evaluate(
+                at, data, weight, placement, likelihood.design.term, likelihood.measuring
+            )
             return found.log_likelihood, found
 
         return jax.jvp(evaluate, (at,), (direction,), has_aux=True)[1:]
@@ -152,7 +179,7 @@ def test_the_gradient_equals_the_automatic_one(compiled, singular, adapted):
         slope, found = along(direction)
         ours = sum(jax.tree.leaves(jax.tree.map(np.vdot, found.gradient, direction)))
         assert ours == pytest.approx(slope, rel=1e-6 if singular else 1e-9), name
-        assert slope != 0 or name == ".term"
+        assert slope != 0 or not at.term.size
 
 
 @pytest.mark.parametrize("link", LINKS)

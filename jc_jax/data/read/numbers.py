@@ -75,7 +75,9 @@ class TextColumn:
         plain = plain.str.replace(mark, ".", regex=False).str.replace("−", "-", regex=False)
         if not self.fits[mark].all():
             # With the numbers in the usual form, only the cells at fault get named later.
+            # Only here is it known whether the point in a limit such as >750.000 groups thousands.
             limits = self.cells.str.fullmatch(LIMIT_SIGN + _number(mark)).to_numpy(bool)
+            limits = limits & self.cells.str.contains(_OTHER[mark], regex=False).to_numpy(bool)
             return self._spread(plain.where(self.fits[mark] | limits, self.cells))
         whole = plain.str.fullmatch("[-+]?[0-9]{1,18}").all()
         # This goes through Python's float(), which rounds correctly; pd.to_numeric does not.

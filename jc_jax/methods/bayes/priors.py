@@ -46,8 +46,10 @@ _SIGNED = (
     "curve",
 )
 _OF_MARKERS = ("marker_covariate", "trend_covariate", "visit_covariate")
-_POSITIVE = ("var_intercept", "var_slope", "var_curve", "residual_sd")
-_POSITIVE += ("residual_scale", "residual_df", "size")
+_POSITIVE = (
+    *("var_intercept", "var_slope", "var_curve", "residual_sd"),
+    *("residual_scale", "residual_df", "size"),
+)
 
 
 @dataclass(frozen=True)

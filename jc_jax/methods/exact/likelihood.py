@@ -18,7 +18,7 @@ from jc_jax.design.values import trimmed
 from jc_jax.errors import DataError
 from jc_jax.methods import divergence
 from jc_jax.methods.exact.coordinates import Position
-from jc_jax.methods.exact.nodes import Nodes
+from jc_jax.methods.exact.nodes import Nodes, NormalNodes
 from jc_jax.methods.exact.wide_nodes import WideNodes
 from jc_jax.numerics import joint, kernel, maximum
 from jc_jax.numerics.threads import in_threads
@@ -137,7 +137,7 @@ class Likelihood:
         """Nodes that have not yet followed any subject."""
         if self.needs is not None:
             return WideNodes.plain(self.needs, refinement)
-        return Nodes.plain(self.design, self.rank, self.size, refinement)
+        return NormalNodes.plain(self.design, self.rank, self.size, refinement)
 
     def in_blocks(self, tree: Any) -> Any:
         """Cut arrays of subjects into the kernel's blocks."""

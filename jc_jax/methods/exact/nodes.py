@@ -6,12 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from jc_jax.design import Design
+from jc_jax.methods.exact.wide_nodes import WideNodes
 from jc_jax.numerics import quadrature
 from jc_jax.numerics.joint import is_graded
 from jc_jax.numerics.quadrature import Placement, Rule
 
 
-class Nodes(NamedTuple):
+class NormalNodes(NamedTuple):
     """The next `refinement` is finer in every dimension."""
 
     refinement: int
@@ -20,7 +21,7 @@ class Nodes(NamedTuple):
     """For a graded rule, by how many refinements each dimension is behind the first."""
 
     @classmethod
-    def plain(cls, design: Design, rank: int, subjects: int, refinement: int) -> "Nodes":
+    def plain(cls, design: Design, rank: int, subjects: int, refinement: int) -> "NormalNodes":
         """Nodes that have not yet followed any subject."""
         if is_graded(design.term, rank):
             return cls(max(refinement, 1), Placement.plain(rank, subjects), (0, *[2] * (rank - 1)))
@@ -66,15 +67,19 @@ class Nodes(NamedTuple):
     def _graded(self, refinement: int) -> Rule | None:
         return quadrature.graded(tuple(max(refinement - lag, -1) for lag in self.lags))
 
-    def adapted(self, moments: np.ndarray, bend: np.ndarray | None) -> "Nodes":
+    def adapted(self, moments: np.ndarray, bend: np.ndarray | None) -> "NormalNodes":
         """The same rule, moved to where an evaluation found each subject's weight."""
         if self.lags and bend is not None:
             return self._replace(placement=Placement.along(*map(np.nan_to_num, (moments, bend))))
         return self._replace(placement=self.placement.adapted(moments))
 
-    def moved(self, dimensions: Collection[int], step: int, most: int) -> "Nodes | None":
+    def moved(self, dimensions: Collection[int], step: int, most: int) -> "NormalNodes | None":
         """A graded rule that is finer or coarser in some dimensions, if one has at most so many."""
         new = tuple(level + step * (j in dimensions) for j, level in enumerate(self.levels))
         if min(new) < -1 or (rule := quadrature.graded(new)) is None or rule.size > most:
             return None
-        return Nodes(max(new), self.placement, tuple(max(new) - level for level in new))
+        return NormalNodes(max(new), self.placement, tuple(max(new) - level for level in new))
+
+
+Nodes = NormalNodes | WideNodes
+"""The second kind is for an integral with measurements in it."""

@@ -27,7 +27,7 @@ _MOST_LAG = 3
 
 def subject_log_likelihood(design: Design, study: Study, draws: Parameters) -> np.ndarray:
     """[chains, draws, subjects], with all constants, on the user's scale."""
-    every = design.to_standard(draws.map(lambda a: a.reshape(-1, *a.shape[2:])))
+    every = design.to_standard(draws.map(np.concatenate))
     centre = locate(design, jax.tree.map(lambda a: a.mean(axis=0), every))
     study = replace(study, histories=matched(design, study.histories, centre.parameters))
     order, _ = finer_order(design, study, centre.parameters, ORDERS[0])

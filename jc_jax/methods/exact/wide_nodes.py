@@ -1,4 +1,4 @@
-"""The nodes of a study with measurements in its integral, whose subjects need few dimensions or many."""
+"""The nodes of a study with measurements in its integral. Subjects differ in their dimensions."""
 
 from collections.abc import Collection
 from typing import NamedTuple
@@ -20,7 +20,7 @@ _PRIMES = (2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37, 41, 43, 47, 53, 59, 61, 6
 
 
 class WideNodes(NamedTuple):
-    """As `Nodes`. A subject's z is in order of its roughness, and what they do not need is last."""
+    """As `NormalNodes`. A subject's z is in order of roughness, with what they do not need last."""
 
     refinement: int
     placement: Placement
