@@ -74,7 +74,9 @@ def _findings(design: Design, whole: Study, estimate: Estimate) -> Iterator[Find
     )
     errors = {}
     for p, (marker, series) in enumerate(zip(markers, study.histories.measurements, strict=True)):
-        if not marker.distribution.has_levels:
+        if marker.distribution.has_levels:
+            yield from ties.one_way(marker, whole.histories.measurements[p])
+        else:
             yield from ties.carried_forward(marker, whole.histories.measurements[p])
         if not marker.distribution.is_discrete:
             yield from ties.limits(marker, whole.histories.measurements[p])

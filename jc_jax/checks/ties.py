@@ -17,6 +17,7 @@ _CARRIED = 0.2
 """With this share carried forward, it is about 5% too small."""
 _FEWEST_DISTINCT = 8
 """A marker with fewer values is a grade, whose ties are natural."""
+_FEWEST_CHANGES = 20
 _CHANCE = 1.5
 """Rounding may make so many times the ties that the neighbouring values suggest."""
 
@@ -108,4 +109,26 @@ def carried_forward(marker: Marker, series: Measurements) -> Iterator[Finding]:
         f"where rounding explains {expected / pairs.sum():.0%}. If they were carried forward, they "
         "hide the noise and shrink the association. Leave them empty, as by "
         "visits[column].mask(visits.groupby(id)[column].diff() == 0), with visits sorted by time.",
+    )
+
+
+def one_way(marker: Marker, series: Measurements) -> Iterator[Finding]:
+    """Count a category's rises and falls between visits, for the sign test.
+
+    Noise about a path makes both, so only the total lack of one matters. A mere excess is a trend.
+    """
+    steps = np.diff(series.value)[(np.diff(series.subject) == 0) & (np.diff(series.time) > 0)]
+    rises, falls, name = int((steps > 0).sum()), int((steps < 0).sum()), quote(marker.expression)
+    is_one_way = min(rises, falls) == 0 and rises + falls >= _FEWEST_CHANGES
+    yield Finding(
+        "no values carried forward",
+        marker.expression,
+        f"{rises:,} rises and {falls:,} falls",
+        2.0 ** (1 - rises - falls) if is_one_way else np.nan,
+        is_one_way,
+        "make it a time_varying covariate",
+        f"{name} changes {rises + falls:,} times between visits and never "
+        f"{'falls' if rises else 'rises'}, as a diagnosis that is carried forward does. That is "
+        "no noisy measurement of a path, so its variances and association mean little. Give it "
+        "to the model as a covariate instead, with time_varying=.",
     )

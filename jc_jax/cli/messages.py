@@ -2,6 +2,7 @@
 
 import os
 import re
+import shlex
 import sys
 import warnings
 from collections.abc import Iterator
@@ -13,8 +14,10 @@ from jc_jax.text import counted, printable
 
 _FLAGS = (
     "baseline|bootstrap|censored_inside|covariance|decimal|encoding|header|imputations|labels|link"
-    "|member|method|missing|origin|pad|rename_repeats|separator|sheet|skip|unit"
+    "|member|method|missing|origin|pad|rename_repeats|separator|sheet|skip|unit|errors"
 )
+_OF_A_MARKER = "above", "below", "family", "levels"
+_FLAGS += "|" + "|".join(_OF_A_MARKER)
 _KEYWORD = re.compile(rf"""\b({_FLAGS})=(\[[^\]]*\]|"[^"]*"|'[^']*'|\w+)""")
 _tables: list[str] = []
 """What this run has printed for a reader, without white space."""
@@ -90,6 +93,9 @@ def _flag(name: str, value: str) -> str:
     if value == "True":
         return flag
     items = value.strip("[]").split(", ") if value.startswith("[") else [value]
+    if name in _OF_A_MARKER:
+        given = ",".join(item[1:-1] if item[0] in "'\"" else item for item in items)
+        return f"{flag} {shlex.quote(f'MARKER={given}')}"
     return (
         f"{flag} {','.join(items)}" if name == "baseline" else f"{flag} {f' {flag} '.join(items)}"
     )

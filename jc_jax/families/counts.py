@@ -59,7 +59,9 @@ class Poisson(Family):
 class NegativeBinomial(Poisson):
     """With the size r, the variance is μ + μ²/r, and
 
-    log p = log[Γ(r + y) / (Γ(r) r^y)] − log y! + yx − (y + r) log(1 + μ/r).
+    log p = log[Γ(r + y) / (Γ(r) y!)] − r log(1 + μ/r) − y log(1 + r/μ).
+
+    No large terms cancel, whether y is in the millions or r is.
     """
 
     words = "negative binomial, with the true value as its log mean"
@@ -68,11 +70,16 @@ class NegativeBinomial(Poisson):
 
     def prepare(self, y: Rows, side: Rows, own: Own, sd: Array) -> Prepared:
         (size,) = own
-        return Prepared(log_rising(size, y) - log_factorial(y), (y, size))
+        xp = namespace(size)
+        more, less = xp.where(size > y + 1, size, y + 1), xp.where(size > y + 1, y, size - 1)
+        ways = log_rising(more, less) + less * xp.log(more) - log_factorial(less)
+        return Prepared(ways, (y, size, xp.log(size)))
 
     def kernel(self, x: Rows, *settings: Array) -> Rows:
-        y, size = settings
-        return y * x - (y + size) * log1p(_mean(x) / size)
+        y, size, log_size = settings
+        xp, odds = namespace(x), x - log_size
+        lesser = xp.exp(xp.where(odds > 0, -odds, odds))
+        return xp.where(odds > 0, -size, y) * odds - (y + size) * log1p(lesser)
 
     def below(self, x: np.ndarray, y: np.ndarray, own: np.ndarray, sd: float) -> np.ndarray:
         from scipy.special import betainc

@@ -75,9 +75,11 @@ def standard_deviations(record: Record) -> np.ndarray:
 
 
 def _between_subjects(design: Design, feature: Feature, covariance: np.ndarray) -> float:
-    """√(mean of ℓ(t)'Σℓ(t)), over the times t at which the hazard reads the loading ℓ."""
+    """√(mean of ℓ(t)'Σℓ(t)) for the loading ℓ, over a grid's intervals or else all of follow-up."""
     paths, times = design.paths, design.hazard.times
-    if feature.interval is not None:
+    if design.model.grid is None:
+        times = np.linspace(*paths.span, 401)[1::2]
+    elif feature.interval is not None:
         times = times[[feature.interval]]
     blocks = [
         feature.association.loading(marker.path, times, paths.span)[:, marker.random_terms]

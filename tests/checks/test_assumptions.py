@@ -156,3 +156,14 @@ def test_counts_that_are_overdispersed():
     plain = fitted(replace(marker, family="poisson"), visits)
     assert failed(plain) == ("no heavy tails", {"family": "negative_binomial"})
     assert_mended(fitted(marker, visits), "size", 3)
+
+
+@pytest.mark.slow
+def test_a_sign_that_never_goes_away():
+    marker = jc.Marker("x", family="binary", random="intercept")
+    visits = jc.simulate(300, marker, **DRAWN | {"covariance": 2, "association": 0.5})
+    verdicts = [
+        fitted(marker, table).diagnostics.assumptions.set_index("assumption").verdict
+        for table in (visits, visits.assign(x=visits.groupby("id").x.cummax()))
+    ]
+    assert [own["no values carried forward"] for own in verdicts] == ["holds", "fails"]

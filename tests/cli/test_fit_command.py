@@ -168,6 +168,8 @@ def test_a_message_gives_the_flag_for_the_argument_it_suggests():
     message = with_flags('Pass decimal="," or skip=[3, 4], or pad=True.')
     assert message.endswith('(As a flag: --decimal "," or --skip 3 --skip 4 or --pad)')
     assert with_flags("status == 2") == "status == 2"
+    assert with_flags("Use levels=['no', 'yes'].").endswith("--levels MARKER=no,yes)")
+    assert with_flags("Use below='x <= 0.5'.").endswith("--below 'MARKER=x <= 0.5')")
 
 
 def test_labels_stay_text_in_terminals_and_spreadsheets(command, tmp_path):

@@ -70,3 +70,14 @@ def test_the_quick_log1p_keeps_the_digits_of_a_tiny_number():
 def test_own_parameters_survive_the_way_to_free_numbers_of_either_sign(name):
     family, own = FAMILIES[name], np.array(OWN[name])
     assert_allclose(family.from_free(-family.to_free(own)), own, rtol=1e-12)
+
+
+@pytest.mark.parametrize(("count", "size"), [(3e7, 24.0), (3.0, 1e9), (0.0, 0.01), (200.0, 201.0)])
+def test_the_negative_binomial_is_smooth_for_any_count_and_size(count, size):
+    """Rounding that is rougher than this stalls a search."""
+    steps, y = 1e-9 * np.arange(50), np.array([count])
+    family, x = FAMILIES["negative_binomial"], np.log(y + 1) + 0.3
+    found = [family.log_density(x + h, y, 0 * y, np.array([size * (1 + h)]), 1)[0] for h in steps]
+    assert np.abs(np.diff(found, 2)).max() < 1e-11
+    expected = stats.nbinom.logpmf(y, size, size / (size + np.exp(x)))
+    assert_allclose(found[0], expected, atol=1e-5)

@@ -79,6 +79,15 @@ def test_the_sd_of_each_form_is_that_of_paths_drawn_from_the_fit():
     np.testing.assert_allclose(standard_deviations(fit._record), [x.std() for x in drawn], 0.01)
 
 
+def test_with_no_grid_the_sd_of_a_log_mean_is_pooled_over_follow_up_alone():
+    model = pbc_model([jc.Marker("platelet", family="poisson")], grid=None)
+    record = made_up(model, method=jc.Exact(), replicates=0)._record
+    (a, ab), (_, b) = record.estimate.parameters.covariance
+    end = jc.datasets.pbc().futime.max() / 365.25
+    expected = np.sqrt(a + ab * end + b * end**2 / 3)
+    np.testing.assert_allclose(standard_deviations(record), expected, 1e-4)
+
+
 def test_a_slope_has_its_unit_in_words_and_the_same_ratio_per_sd_in_any_unit_of_time():
     marker, ratios = jc.Marker("log(bili)", association=["value", "slope"]), []
     for days in (365.25, 1):
