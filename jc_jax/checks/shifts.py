@@ -143,6 +143,11 @@ def _finding(
     names = [design.model.markers[markers[k]].expression for k in np.argsort(p_values)]
     named, what = names[: max(int((p_values < _NAMED).sum()), 1)], ("level", "slope")[order]
     option = f"{_KINDS[order]}={text!r}"
+    harm = (
+        f"Its coefficient then holds part of the markers' effect, about {moved:.1f} standard errors"
+        if moved >= _MATTERS
+        else f"The paths, and so the predictions, are then off by {size:.2f} SD"
+    )
     return Finding(
         "no shift by a hazard covariate",
         names[0],
@@ -151,7 +156,6 @@ def _finding(
         moved >= _MATTERS or size >= _LARGE,
         option,
         f"The hazard covariate {quote(text)} shifts the {what} of {listing(named)}, whose model "
-        f"lacks it. Its coefficient then holds part of the markers' effect, about {moved:.1f} "
-        f"standard errors. Give {'each' if len(named) > 1 else 'that'} marker {option}, as in "
+        f"lacks it. {harm}. Give {'each' if len(named) > 1 else 'that'} marker {option}, as in "
         f"Marker({quote(named[0])}, {option}).",
     )

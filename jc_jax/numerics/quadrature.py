@@ -46,6 +46,13 @@ class Rule(NamedTuple):
         return Rule(nodes, log_weight, self.size)
 
 
+def axes_of(matrix: Float[np.ndarray, "lanes rank rank"]) -> Float[np.ndarray, "lanes rank rank"]:
+    """The eigenvectors as columns, from the largest eigenvalue."""
+    axes = np.linalg.eigh(matrix)[1][..., ::-1]
+    # LAPACK's signs depend on the processor, and a rule's error would follow them.
+    return axes * np.sign(np.take_along_axis(axes, np.abs(axes).argmax(1)[:, None], 1))
+
+
 class Placement(NamedTuple):
     """Where each subject's nodes go: z = shift + scale·node."""
 
@@ -70,7 +77,8 @@ class Placement(NamedTuple):
         inverse = np.linalg.inv(old)
         roots, vectors = np.linalg.eigh(inverse @ covariance @ inverse.mT)
         wide = old @ vectors * np.sqrt(np.maximum(roots, _LEAST_SHRINKAGE))[:, None]
-        scale = np.linalg.cholesky(wide @ wide.mT)
+        scale = np.asarray(np.linalg.qr(wide.mT, mode="r")).mT  # Cholesky's, without squaring
+        scale = scale * np.sign(np.diagonal(scale, axis1=1, axis2=2))[:, None]
         log_volume = np.log(np.diagonal(scale, axis1=1, axis2=2)).sum(axis=1)
         return Placement(shift, np.moveaxis(scale, 0, -1), log_volume)
 
@@ -78,9 +86,7 @@ class Placement(NamedTuple):
         """The same normal distribution, with its axes in order of a roughness in z."""
         assert self.scale is not None
         scale = np.moveaxis(self.scale, -1, 0)
-        axes = np.linalg.eigh(scale.mT @ np.moveaxis(roughness, -1, 0) @ scale)[1][..., ::-1]
-        # LAPACK's signs depend on the processor, and a rule's error would follow them.
-        axes = axes * np.sign(np.take_along_axis(axes, np.abs(axes).argmax(1)[:, None], 1))
+        axes = axes_of(scale.mT @ np.moveaxis(roughness, -1, 0) @ scale)
         return self._replace(scale=np.moveaxis(scale @ axes, 0, -1))
 
     @classmethod

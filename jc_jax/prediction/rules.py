@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jc_jax.numerics.quadrature import MAX_NODES, MAX_PRODUCT_RANK, Rule, rule, rule_sizes
+from jc_jax.numerics.quadrature import MAX_NODES, MAX_PRODUCT_RANK, Rule, axes_of, rule, rule_sizes
 from jc_jax.numerics.wide_rules import sampled
 
 _SHORT = ([[0.0]], [[-1.0], [1.0]])
@@ -77,7 +77,7 @@ def principal_axes(
 ) -> Float[np.ndarray, "lanes rank rank"]:
     """Those of each lane's rows, as columns, the steepest first."""
     slopes = np.nan_to_num(np.moveaxis(predictor[:, 1:], -1, 0))
-    return np.linalg.eigh(slopes.mT @ slopes)[1][..., ::-1]
+    return axes_of(slopes.mT @ slopes)
 
 
 def turned(

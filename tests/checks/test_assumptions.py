@@ -167,3 +167,13 @@ def test_a_sign_that_never_goes_away():
         for table in (visits, visits.assign(x=visits.groupby("id").x.cummax()))
     ]
     assert [own["no values carried forward"] for own in verdicts] == ["holds", "fails"]
+
+
+@pytest.mark.parametrize("fault", ["carried", "rounded"])
+def test_students_t_is_refused_where_ties_leave_it_no_maximum(fault):
+    marker = jc.Marker("x", family="student")
+    visits = jc.simulate(500, marker, **DRAWN | {"residual_sd": 0.15})
+    copied = (np.random.default_rng(0).random(len(visits)) < 0.8) & (visits.time > 0)
+    tied = visits.x.mask(copied).ffill() if fault == "carried" else visits.x.round()
+    with pytest.raises(jc.DataError, match="'x' are tied within subjects"):
+        fitted(marker, visits.assign(x=tied))

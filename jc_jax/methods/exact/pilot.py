@@ -10,6 +10,7 @@ from jc_jax.design.working import matched
 from jc_jax.methods.exact import curvature
 from jc_jax.methods.exact.coordinates import Position, locate
 from jc_jax.methods.exact.likelihood import Likelihood
+from jc_jax.methods.exact.spikes import refuse_spikes
 
 _ROUNDS, _STEPS = 10, 12
 _GAIN = 15.0
@@ -41,4 +42,5 @@ def pilot(likelihood: Likelihood, position: Position) -> tuple[Likelihood, Posit
         preconditioner = curvature.precondition(own, position, state.evaluation)
         ended = own.maximise(position, state.nodes, preconditioner, _STEPS)
         position = locate(likelihood.design, ended.position.parameters)
+        refuse_spikes(likelihood, position.parameters)
     return best

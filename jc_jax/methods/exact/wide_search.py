@@ -10,6 +10,7 @@ from jc_jax.methods.exact.coordinates import Position
 from jc_jax.methods.exact.likelihood import Likelihood, State
 from jc_jax.methods.exact.nodes import Nodes
 from jc_jax.methods.exact.search import Maximum, Search
+from jc_jax.methods.exact.spikes import refuse_spikes
 from jc_jax.numerics.status import Status
 
 _PRODUCT, _SAMPLED = (0.02, 0.005), (0.5, 0.1)
@@ -74,6 +75,7 @@ class WideSearch(Search):
 
     def _round(self, state: State) -> tuple[State, np.ndarray]:
         state, preconditioner = super()._round(state)
+        refuse_spikes(self.likelihood, state.position.parameters)
         if np.linalg.norm(preconditioner @ state.gradient) < _ARRIVED:
             state = state._replace(status=Status.CONVERGED)
         return state, preconditioner

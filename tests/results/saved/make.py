@@ -4,6 +4,7 @@ Run ``python -m tests.results.saved.make`` once for each new format version. The
 version that has been released is never changed: it stands for the files that users hold.
 """
 
+from dataclasses import replace
 from pathlib import Path
 
 import jc_jax as jc
@@ -18,6 +19,17 @@ MODEL = jc.JointModel(
     grid=[0, 1, 2, 4],
     covariates=["sex"],
 )
+FAMILIES = replace(
+    MODEL,
+    markers=[
+        jc.Marker("log(bili)", random="intercept", below="bili <= 0.5", visit_covariates="day > 0"),
+        jc.Marker("edema", family="ordinal", random="intercept"),
+        jc.Marker("platelet", family="negative_binomial", random="intercept"),
+    ],
+    grid=None,
+    baseline="weibull",
+    link=None,
+)
 
 
 def predict(fit):
@@ -25,9 +37,15 @@ def predict(fit):
     return fit.predict(jc.datasets.pbc().query("id in (2, 3, 4)"), landmark=1)
 
 
+def store(fit, folder):
+    folder.mkdir(exist_ok=True)
+    fit.save(folder / f"{fit.method.name}.jcfit")
+    fit.tidy().iloc[:, :6].to_csv(folder / f"{fit.method.name}-table.csv", index=False)
+    predict(fit).to_csv(folder / f"{fit.method.name}-predictions.csv", index=False)
+
+
 def main():
     folder = Path(__file__).with_name(f"v{FORMAT_VERSION}")
-    folder.mkdir(exist_ok=True)
     priors = {"association": {"family": "Normal", "loc": 0, "scale": 5}}
     for method, bootstrap in (
         (jc.Calibration(), 20),
@@ -36,10 +54,8 @@ def main():
         (jc.Exact(), 0),
         (jc.Bayes(priors=priors, chains=2, warmup=100, draws=50), 0),
     ):
-        fit = MODEL.fit(jc.datasets.pbc(), method=method, bootstrap=bootstrap)
-        fit.save(folder / f"{method.name}.jcfit")
-        fit.tidy().iloc[:, :6].to_csv(folder / f"{method.name}-table.csv", index=False)
-        predict(fit).to_csv(folder / f"{method.name}-predictions.csv", index=False)
+        store(MODEL.fit(jc.datasets.pbc(), method=method, bootstrap=bootstrap), folder)
+    store(FAMILIES.fit(jc.datasets.pbc()), folder.with_name(f"{folder.name}-families"))
 
 
 if __name__ == "__main__":
