@@ -111,8 +111,9 @@ def families() -> Rows:
     ):
         found = apart(fits.continuous, name)
         share = found["seconds"] / _classical()
-        figures = f"{found['seconds']:.2f} s; {share:.3f} classical fits; {found['gb']:.1f} GB; "
-        met = _target(f"under {most} and 4 GB", share < most and found["gb"] < 4) if most else ""
+        memory = found["peak_gb"]
+        figures = f"{found['seconds']:.2f} s; {share:.3f} classical fits; {memory:.1f} GB; "
+        met = _target(f"under {most} and 4 GB", share < most and memory < 4) if most else ""
         yield f"PBC, {name}", figures + f"{found['first']:.1f} s at first", met
 
 
