@@ -16,7 +16,7 @@ from jc_jax.design.parameters import Mixed
 from jc_jax.design.predictor import Cohort, Linear
 from jc_jax.design.summaries import shifted
 from jc_jax.numerics import correlated
-from jc_jax.numerics.gaussian import Marginal, cholesky, marginal
+from jc_jax.numerics.gaussian import Marginal, as_factored, cholesky, marginal
 from jc_jax.terms.markers import Measuring
 
 
@@ -51,6 +51,7 @@ def condition(
     if measuring and measuring.correlated:
         given = correlated.quadratic(means, variance[:, None], psi, cohort, measuring)
         markers = correlated.marginal(given, sigma, cohort.data.count)
+        sigma = as_factored(sigma)
     else:
         data = shifted(cohort.data, cohort.shifts, measuring, psi)
         markers = marginal(data, means, sigma[:, :, None], variance)

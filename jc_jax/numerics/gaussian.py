@@ -85,6 +85,11 @@ def cholesky(covariance: Float[Array, "rank rank subjects"]) -> Float[Array, "ra
     return jnp.stack(columns, axis=1)
 
 
+def as_factored(covariance: Float[Array, "rank rank"]) -> Float[Array, "rank rank"]:
+    """The matrix of which `cholesky` really gives the factor."""
+    return covariance + _JITTER * np.eye(len(covariance))
+
+
 def _product(a: Array, b: Array) -> Array:
     if len(a) > UNROLLED:
         return jnp.einsum("abi,bci->aci", a, b)

@@ -13,6 +13,7 @@ from jc_jax.design.predictor import Cohort
 from jc_jax.design.summaries import shifted
 from jc_jax.numerics import correlated
 from jc_jax.numerics.conditioning import Conditional
+from jc_jax.numerics.gaussian import as_factored
 from jc_jax.terms.markers import Measuring
 
 Own = Float[Array, "own subjects"]
@@ -105,7 +106,7 @@ def _of_correlated_errors(
     That needs E γ = Σs + Wg, and E γγ' = Σ − ΣPΣ + Σs(Σs)' + 2Wg(Σs)' + 2WHW', made symmetric.
     """
     assert measuring is not None
-    sigma, effects, moved = model.covariance, given.effects, _times_g(given.cross, g)
+    sigma, effects, moved = as_factored(model.covariance), given.effects, _times_g(given.cross, g)
     spread = sigma[:, :, None] - jnp.einsum("ab,bci,cd->adi", sigma, given.markers.precision, sigma)
     second = weight * spread + (weight * effects + 2 * moved)[:, None] * effects
     second += 2 * contract(_times_h(given.cross, h)[:, None], given.cross[None], 2)

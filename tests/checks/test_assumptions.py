@@ -169,6 +169,7 @@ def test_a_sign_that_never_goes_away():
     assert [own["no values carried forward"] for own in verdicts] == ["holds", "fails"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", ["carried", "rounded"])
 def test_students_t_is_refused_where_ties_leave_it_no_maximum(fault):
     marker = jc.Marker("x", family="student")

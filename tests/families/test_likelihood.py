@@ -165,6 +165,7 @@ def _levels(*markers):
 LEVELS = DRAWN | {"association": [0.6, -0.4, 0.4], "covariance": 0.7 * np.eye(3) + 0.3}
 
 
+@pytest.mark.slow
 def test_correlated_errors_with_a_shift_and_a_binary_marker_equal_a_dense_integral():
     markers = _levels(
         jc.Marker("x", visit_covariates="batch"), jc.Marker("y"), jc.Marker("b", family="binary")
