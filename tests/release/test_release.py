@@ -59,7 +59,9 @@ def test_a_batch_resumes_under_the_releases_rule_for_censoring_and_says_so(tmp_p
 def test_the_releases_guide_runs_unchanged(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = runpy.run_path(str(STORED / "guide.txt"))
-    assert set(names["others"]["status"]) == {"ok"}
+    # That guide's markers lack the hazard's covariates, which is the one fault to be warned of.
+    assert set(names["others"]["status"]) == {"warning"}
+    assert names["others"]["warnings"].str.startswith("The hazard covariate 'age / 10'").all()
     assert_frame_equal(names["again"].tidy(), names["fit"].tidy())
     assert (tmp_path / "figure.pdf").exists()
     assert len(pd.read_csv("table.csv")) == 4
