@@ -176,7 +176,7 @@ def five_binary() -> Part:
     drawn = {"covariance": 2 * (0.7 * np.eye(5) + 0.3), "intercept": -0.5, "slope": 0.2}
     truth = {"association": [0.4, 0.0, 0.4, -0.3, 0.0]}
     design = _small("five binary markers", 128_000, truth, drawn | {"baseline": -2.2}, markers)
-    return Part("Five binary markers", [Arm(design, design.name, jc.Exact(), 200)], _lines)
+    return Part("Five binary markers", [Arm(design, design.name, jc.Exact(), 100)], _lines)
 
 
 PARTS = {
