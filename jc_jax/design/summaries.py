@@ -49,18 +49,14 @@ def summarise_shifted(histories: Histories, paths: PathDesign) -> tuple[Summarie
     leftover, count = np.zeros((2, len(paths.markers), subjects))
     shifts: list[Shift | None] = []
     for p, marker in enumerate(histories.measurements):
-        who, value = (
-            marker.subject,
-            marker.value if marker.working is None else marker.working.value,
-        )
+        who = marker.subject
+        value = marker.value if marker.working is None else marker.working.value
         value = (value - paths.marker_centre[p]) / paths.marker_scale[p]
         vectors = [*paths.basis(p, marker.time).T, value, *standard_covariates(paths, p, marker)]
         if marker.working is not None:
             vectors = list(vectors * np.sqrt(marker.working.weight))
-        count[p], own = (
-            np.bincount(who, minlength=subjects),
-            orthogonalise(vectors, width, who, subjects),
-        )
+        count[p] = np.bincount(who, minlength=subjects)
+        own = orthogonalise(vectors, width, who, subjects)
         value, *further = vectors[width:]
         triangle[p], leftover[p] = own[:, : width + 1], np.bincount(who, value**2, subjects)
         sums = np.array(

@@ -157,10 +157,8 @@ def _block(
     assert at.term is not None
     cohort, outcomes, weight, placement, dimensions, span = block
     rows, own = len(outcomes.exposure), at.term[:, None] * jnp.ones_like(weight)
-    variance, count = (
-        at.markers.residual_variance[:, None] * jnp.ones_like(weight),
-        len(term.parameters),
-    )
+    variance = at.markers.residual_variance[:, None] * jnp.ones_like(weight)
+    count = len(term.parameters)
 
     def lay_out(shared: Shared, path: Array) -> Linear:
         linear = shared.of(cohort, data.predictor.multipliers)

@@ -189,10 +189,9 @@ def _condition(
     if model is None:
         return linear.offset[:, None], None, None
     count, ones = len(linear.offset), jnp.ones_like(cohort.columns[:1])
-    linear, psi = (
-        linear if dimensions is None else dimensions.of(linear, model.path, cohort),
-        draw[2][:, None] * ones,
-    )
+    if dimensions is not None:
+        linear = dimensions.of(linear, model.path, cohort)
+    psi = draw[2][:, None] * ones
     given = condition(model, cohort, linear.right, psi, measuring)
     coefficients, paths = jnp.split(standardise(linear, given.mean, given.covariance), [count])
     _, settings = Integrated(cohort.values, measuring).prepare(
@@ -201,11 +200,8 @@ def _condition(
     measured = MarkerLanes(paths, cohort.values, settings) if cohort.values else None
     if not effects:
         return coefficients, measured, None
-    markers, sigma, factor = (
-        len(model.residual_variance),
-        model.covariance,
-        cholesky(given.covariance),
-    )
+    markers, sigma = len(model.residual_variance), model.covariance
+    factor = cholesky(given.covariance)
     rows = sigma.reshape(markers, -1, len(sigma))
     learnt = jnp.einsum("pas,sti,pbt->pabi", rows, given.markers.precision, rows)
     prior = jnp.einsum("papb->pab", rows.reshape(*rows.shape[:2], *rows.shape[:2]))

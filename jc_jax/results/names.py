@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from jc_jax.data.study import Coding
+from jc_jax.data.study import Coding, Covariate
 from jc_jax.design.parameters import Label
 from jc_jax.model.marker import Marker
 
@@ -49,12 +49,7 @@ class Names:
 
 def references(labels: Sequence[Label], markers: Sequence[Marker], coding: Coding) -> list[str]:
     """For each row, the level with which its own is compared; empty where it has no factor."""
-    first = {
-        term: covariate.levels[0]
-        for covariate in (*coding.covariates, *coding.time_varying)
-        if covariate.levels
-        for term in covariate.terms
-    }
+    first = _first_levels((*coding.covariates, *coding.time_varying))
     known = {("hazard_covariate", term): level for term, level in first.items()}
     for marker in markers:
         for term, level in first.items():
@@ -63,11 +58,8 @@ def references(labels: Sequence[Label], markers: Sequence[Marker], coding: Codin
             known |= {("trend_covariate", f"{own} × {t}"): level for t in marker.path.terms}
 
     for marker, own_coding in zip(markers, coding.markers, strict=False):
-        for covariate in own_coding.covariates:
-            for term in covariate.terms * bool(covariate.levels):
-                known["visit_covariate", f"{marker.expression}: {term}"] = (covariate.levels or ())[
-                    0
-                ]
+        for term, level in _first_levels(own_coding.covariates).items():
+            known["visit_covariate", f"{marker.expression}: {term}"] = level
 
     def of(label: Label) -> str:
         if label.parameter != "association":
@@ -75,6 +67,11 @@ def references(labels: Sequence[Label], markers: Sequence[Marker], coding: Codin
         return next((level for term, level in first.items() if f" × {term}" in label.term), "")
 
     return [of(label) for label in labels]
+
+
+def _first_levels(covariates: Sequence[Covariate]) -> dict[str, str]:
+    """The reference level behind each term of a factor."""
+    return {term: own.levels[0] for own in covariates if own.levels for term in own.terms}
 
 
 def factor_references(coding: Coding) -> list[str]:

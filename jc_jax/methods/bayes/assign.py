@@ -107,10 +107,7 @@ class Assignment:
         return next((self._given[key] for key in _keys(label) if key in self._given), None)
 
     def _default(self, label: Label) -> Prior:
-        if label.parameter.startswith("var_") or label.parameter in (
-            "residual_sd",
-            "residual_scale",
-        ):
+        if label.parameter.startswith("var_") or label in self._design.paths.noise_labels:
             return _SD
         if label.parameter in _OF_MEASUREMENTS:
             return _OF_MEASUREMENTS[label.parameter]

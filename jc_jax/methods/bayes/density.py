@@ -149,11 +149,8 @@ def unfold(y: Array, model: Model, families: tuple[str, ...]) -> tuple[Standard,
         factor = factor @ correlation
     last = count - len(linear.own)
     theta, means = jnp.split(standard[:last], [last - linear.mean_map.shape[1]])
-    path, psi, plain = (
-        (linear.mean_map @ means).reshape(terms, -1),
-        standard[last:],
-        linear.power == 1,
-    )
+    path = (linear.mean_map @ means).reshape(terms, -1)
+    psi, plain = standard[last:], linear.power == 1
     noise = (sizes[effects:] ** 2 + LEAST_VARIANCE) @ covariance.noisy + (
         1 - covariance.noisy.sum(0)
     )

@@ -140,7 +140,8 @@ class BayesEstimator(Estimator):
         likelihood, guess = self._likelihood, first_guess(self._likelihood)
         if likelihood.divisor is None and not self._nodes.lags and likelihood.needs is None:
             return guess
-        self._likelihood, guess = likelihood, _ = pilot(likelihood, guess)
+        likelihood, guess = pilot(likelihood, guess)
+        self._likelihood = likelihood
         options = Exact(tolerance=_TOLERANCE, max_nodes=max(self._options.max_nodes, 512))
         found = search(likelihood, options).roughly(guess, likelihood.plain_nodes())
         if found.run_off:

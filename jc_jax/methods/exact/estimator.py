@@ -124,10 +124,8 @@ class ExactEstimator(Estimator):
         if self.cohort.values:
             guess = first_guess(self._likelihood.weighted(everyone))
             self._likelihood, position = pilot(self._likelihood, guess)
-            self.study, self._start = (
-                self._likelihood.study,
-                (position, self._likelihood.plain_nodes()),
-            )
+            self.study = self._likelihood.study
+            self._start = position, self._likelihood.plain_nodes()
         study = self.study
         likelihood, maximum = self._maximise(everyone, needs_hessian=True)
         if maximum.status != Status.CONVERGED:
