@@ -16,6 +16,7 @@ from .methods.bayes import Bayes as Bayes
 from .methods.bayes import Horseshoe as Horseshoe
 from .methods.calibration import Calibration as Calibration
 from .methods.exact import Exact as Exact
+from .methods.exact import Penalty as Penalty
 from .methods.naive import Naive as Naive
 from .methods.observed import Observed as Observed
 from .mixed_model import MixedModel as MixedModel

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float
 
-__all__ = ["UNROLLED", "Array", "Float", "contract", "map_arrays", "namespace"]
+__all__ = ["UNROLLED", "Array", "Float", "contract", "leaves", "map_arrays", "namespace"]
 
 UNROLLED = 6
 """Up to this length a sum written out term by term is quicker than a reduction."""
@@ -30,6 +30,13 @@ def map_arrays(function: Callable[[Array], Array], tree: Any) -> Any:
         return None if tree is None else function(tree)
     parts = [map_arrays(function, part) for part in tree]
     return getattr(type(tree), "_make", tuple)(parts)
+
+
+def leaves(tree: Any) -> list[Array]:
+    """The arrays within tuples and named tuples."""
+    if not isinstance(tree, tuple):
+        return [] if tree is None else [tree]
+    return [leaf for part in tree for leaf in leaves(part)]
 
 
 def contract(a: Array, b: Array, axis: int) -> Array:

@@ -10,12 +10,12 @@ import pandas as pd
 from jc_jax.data.intervals import tolerance
 from jc_jax.data.prepare import read_study
 from jc_jax.data.records import Records
-from jc_jax.data.study import Study
 from jc_jax.errors import ConvergenceWarning, DataError, DataWarning, warn
 from jc_jax.fitting import fit_quietly
 from jc_jax.joint_model import JointModel
 from jc_jax.methods import as_method
-from jc_jax.methods.base import Method, generator
+from jc_jax.methods.base import Method
+from jc_jax.methods.subsets import deal
 from jc_jax.model.options import whole_number
 from jc_jax.prediction.accuracy import Accuracy, Scoring, check_risks
 from jc_jax.prediction.forecast import Forecaster
@@ -82,9 +82,7 @@ def cross_validate(
     grid, ids = study.coding.grid, pd.Index(study.histories.ids)
     check_within(model, pairs, grid)
     settled = replace(model, grid=None if model.grid is None else grid)
-    fold = _deal(
-        study, whole_number(folds, "folds", 2, study.usage.clusters or len(ids)), int(seed)
-    )
+    fold = deal(study, whole_number(folds, "folds", 2, study.usage.clusters or len(ids)), int(seed))
     fold_of = np.append(fold, 0)[ids.get_indexer(records.ids)]
 
     parts = []
@@ -114,19 +112,3 @@ def cross_validate(
         where = "In at least one fold: " if category is ConvergenceWarning else ""
         warn(where + message, category)
     return accuracy
-
-
-def _deal(study: Study, folds: int, seed: int) -> np.ndarray:
-    """Each subject's fold, from 1: shuffled, then dealt in turn by the event's cause and interval.
-
-    Clusters are dealt whole, by their number of events.
-    """
-    stratum = np.arange(1, len(study.failed) + 1) @ study.failed
-    if study.cluster is not None:
-        stratum = np.bincount(study.cluster, stratum > 0)
-    elif study.cause is not None:
-        stratum += len(study.failed) * study.cause * (stratum > 0)
-    shuffled = generator(seed, "folds").permutation(len(stratum))
-    fold = np.empty(len(shuffled), dtype=int)
-    fold[shuffled[np.argsort(stratum[shuffled], stable=True)]] = np.arange(len(fold)) % folds + 1
-    return fold if study.cluster is None else fold[study.cluster]

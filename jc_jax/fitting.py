@@ -18,10 +18,11 @@ from jc_jax.fit import Fit
 from jc_jax.methods import as_method
 from jc_jax.methods.extremes import flag_extremes
 from jc_jax.methods.record import Record
+from jc_jax.methods.subsets import draw_counts
 from jc_jax.model.description import Description
 from jc_jax.model.options import check_level, whole_number
 from jc_jax.numerics.kernel import one_blas_thread
-from jc_jax.resampling import Bootstrap, draw_counts
+from jc_jax.resampling import Bootstrap
 from jc_jax.resampling.identity import as_checkpointed
 from jc_jax.resources import Resources
 

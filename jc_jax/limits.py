@@ -1,6 +1,9 @@
 """Sizes past which input is refused at once. Each is far above what a real study needs."""
 
-MAX_MARKERS = 500
+MANY = 10
+"""From so many markers on, advice names factors and penalties. It is no limit."""
+MAX_MARKERS = 5000
+MAX_FACTORS = 50
 MAX_INTERVALS = 200
 MAX_CAUSES = 10
 MAX_COVARIATES = 500

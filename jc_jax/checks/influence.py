@@ -86,7 +86,7 @@ class _Refit:
             return estimate.std_error[rows]
         if not sample.is_finite(estimate.parameters):
             return np.full(len(self.values), np.nan)
-        to_user = self.design.hazard.to_user[rows]
+        to_user = self.design.hazard.to_user.matrix[rows]
         variance = np.vecdot(to_user @ self._covariance, to_user)
         if estimate.monte_carlo_error is not None:
             # Rubin's rule adds (1 + 1/M) times the variance between the M imputations.
@@ -106,7 +106,7 @@ class _Refit:
         who, own = np.unique(subjects, return_inverse=True)
         change = sample.scores(design, parameters, whole, who)
         change -= sample.scores(design, parameters, self.study, who)
-        step = design.hazard.to_user[self._rows] @ self._covariance @ change[:, own]
+        step = design.hazard.to_user.matrix[self._rows] @ self._covariance @ change[:, own]
         share = [one.distance**2 / len(series[one.marker].value) for one in outliers]
         return ((np.abs(step) + np.outer(np.abs(self.values), share)).T / self.std_error).max(1)
 

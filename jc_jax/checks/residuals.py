@@ -13,6 +13,7 @@ from jaxtyping import Float
 from jc_jax.checks.findings import Finding, one_sided, two_sided
 from jc_jax.data.study import Measurements
 from jc_jax.design import Design
+from jc_jax.design.covariance import entries
 from jc_jax.design.parameters import Standard
 from jc_jax.design.summaries import orthogonalise
 from jc_jax.design.working import Measured, Visits
@@ -180,7 +181,8 @@ def curvature(design: Design, at: Standard, p: int, own: Within) -> Iterator[Fin
         z = np.log(max(1 + excess / (noise * curved.sum() + 1e-300), 1e-9))
         p_value = min(2 * min(p_value, one_sided(z / np.sqrt(2 / curved.sum() + 2 / spare))), 1)
         squares = max(squares, excess)
-    block = at.markers.covariance.reshape(*design.paths.random.shape * 2)[p, :, p]
+    terms = p * design.paths.width + np.arange(design.paths.width)
+    block = entries(at.markers.covariance, terms[:, None], terms)
     basis = design.paths.marker_scale[p] * design.paths.basis(p, own.series.time)
     size = np.sqrt(squares / max(np.vdot(basis @ block, basis), 1e-4 * family.sd**2 * len(basis)))
     degree = len(marker.path.terms)

@@ -2,16 +2,17 @@
 
 import copy
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 from jaxtyping import Float
 
-from jc_jax.arrays import map_arrays
+from jc_jax.arrays import contract, leaves, map_arrays
 from jc_jax.data.study import Study
 from jc_jax.design import Design
-from jc_jax.design.effects import Effects, effects_given
+from jc_jax.design.effects import effects_given
 from jc_jax.design.parameters import Parameters, Standard
-from jc_jax.design.predictor import Cohort, Predictor, regressors
+from jc_jax.design.predictor import Cohort, Linear, Predictor, regressors
 from jc_jax.design.summaries import shifted
 from jc_jax.design.timeline import observe_from
 from jc_jax.links import competing
@@ -43,42 +44,58 @@ class Sample:
     def moved(self, change: Float[np.ndarray, "terms columns"]) -> "Sample":
         """With other mean paths. E(γ | x) gives back Var(γ | x) B'B/σ² of the change."""
         assert self._markers is not None
-        other, (mean, root) = copy.copy(self), self._effects
-        pull = self._information() @ (change @ self._cohort.columns).T[..., None]
+        other, effects = copy.copy(self), self._effects
+        pull = self._informed(change @ self._cohort.columns)
         other._markers = self._markers._replace(path=self._markers.path + change)
-        other._effects = Effects(mean - (root @ (root.mT @ pull))[..., 0].T, root)
+        other._effects = effects._replace(mean=effects.mean - effects.times(pull))
         return other
 
-    def path_scores(self, seen: Outcomes) -> tuple[np.ndarray, np.ndarray]:
-        """The score for the mean paths, B'(x − E x*)/σ² given the outcomes too, and its precision.
-
-        The first is [terms, subjects], and the second [subjects, terms, terms].
-        """
+    def path_scores(self, seen: Outcomes) -> Float[np.ndarray, "markers width subjects"]:
+        """The score for the mean paths, B'(x − E x*)/σ² given the outcomes too."""
         assert self._markers is not None
-        (mean, root), (centre, slopes), data = self._effects, self.predictor(), self._data
-        half = np.random.default_rng(0).standard_normal((len(root), len(mean), _PAIRS))
+        mean, (centre, slopes), data = self._effects.mean, self.predictor(), self._data
+        half = np.random.default_rng(0).standard_normal((len(slopes), slopes.shape[2], _PAIRS))
         z = np.concatenate([half, -half], axis=-1)
         log_weight = self._log_probability(np.moveaxis(centre[..., None] + slopes @ z, 0, 1), seen)
         weight = np.exp(log_weight - log_weight.max(axis=1, keepdims=True))
-        moved = (root @ (z @ (weight / weight.sum(axis=1, keepdims=True))[..., None]))[..., 0]
-        path = (self._markers.path @ self._cohort.columns + mean + moved.T).reshape(
+        shift = z @ (weight / weight.sum(axis=1, keepdims=True))[..., None]
+        # With u = E(u | x) + Cz, the outcomes move γ by Var(γ | x) R'C'⁻¹ E(z | y).
+        pull = np.linalg.solve(self._root_of_u.mT, shift)[..., 0].T
+        moved = self._effects.times(contract(self._linear.right, pull[:, None], 0))
+        path = (self._markers.path @ self._cohort.columns + mean + moved).reshape(
             data.projection.shape
         )
         residual = data.projection - np.einsum("pabi,pbi->pai", data.root, path)
-        score = np.einsum(
+        return np.einsum(
             "pabi,pai->pbi", data.root, residual / self._markers.residual_variance[:, None, None]
         )
-        information = self._information()
-        gain = information @ root
-        return score.reshape(mean.shape), information - gain @ gain.mT
 
-    def _information(self) -> Float[np.ndarray, "subjects terms terms"]:
+    def path_information(
+        self, markers: list[int], changes: Float[np.ndarray, "chosen width subjects"]
+    ) -> Float[np.ndarray, "chosen chosen"]:
+        """That of the markers on one change in the mean path of each of some of them.
+
+        A subject's precision is W − W Var(γ | x) W, for W = B'B/σ².
+        """
+        _, root, blocks = self._effects
+        pull = np.einsum("pabi,pbi->pai", self._information[markers], changes)
+        own = np.einsum("pai,pai->p", pull, changes)
+        if blocks is not None:
+            own -= np.einsum("pai,pabi,pbi->p", pull, blocks[markers], pull)
+        root = root.reshape(*self.design.paths.random.shape, *root.shape[1:])[markers]
+        gain = np.einsum("pai,paki->pki", pull, root).reshape(len(own), -1)
+        return np.diag(own) - gain @ gain.T
+
+    @cached_property
+    def _information(self) -> Float[np.ndarray, "markers width width subjects"]:
         """B'B/σ²"""
         assert self._markers is not None
-        root, terms = self._data.root, self.design.paths.terms
-        blocks = np.einsum("pcai,pcbi,p->ipab", root, root, 1 / self._markers.residual_variance)
-        whole = blocks[:, :, :, None] * np.eye(len(root))[:, None, :, None]
-        return whole.reshape(-1, terms, terms)
+        root = self._data.root / np.sqrt(self._markers.residual_variance)[:, None, None, None]
+        return np.einsum("pcai,pcbi->pabi", root, root)
+
+    def _informed(self, paths: Float[np.ndarray, "terms subjects"]) -> np.ndarray:
+        own = paths.reshape(self._data.projection.shape)
+        return np.einsum("pabi,pbi->pai", self._information, own).reshape(paths.shape)
 
     def _log_probability(
         self, eta: Float[np.ndarray, "rows subjects draws"], seen: Outcomes
@@ -119,21 +136,29 @@ class Sample:
             yield r, w * (y - h) * slope / (h * (1 - h)), w * slope**2 / (h * (1 - h))
 
     def predictor(self) -> tuple[np.ndarray, np.ndarray]:
-        """η = mean + root z, as [subjects, rows] and [subjects, rows, terms]."""
+        """η = mean + root z, as [subjects, rows] and [subjects, rows, rank]."""
+        linear = self._linear
+        if self._markers is None:
+            return linear.offset.T, np.zeros((*linear.offset.T.shape, 0))
+        return linear.given(self._effects.mean).T, np.moveaxis(linear.left, -1, 0) @ self._root_of_u
+
+    @property
+    def _root_of_u(self) -> Float[np.ndarray, "subjects rank rank"]:
+        covariance = self._effects.of(self._linear.right)[1].T
+        ridge = 1e-12 * (1 + np.trace(covariance, axis1=1, axis2=2))[:, None, None]
+        return np.linalg.cholesky(covariance + ridge * np.eye(covariance.shape[1]))
+
+    @property
+    def _linear(self) -> Linear:
         markers = self._markers
         predictor = Predictor.of(self.design.hazard, markers is not None)
         shared = predictor.at(self.theta, markers and markers.path)
-        linear = shared.of(self._cohort, predictor.multipliers)
-        if markers is None:
-            return linear.offset.T, np.zeros((*linear.offset.T.shape, 0))
-        left, right = (np.moveaxis(side, -1, 0) for side in (linear.left, linear.right))
-        return linear.given(self._effects.mean).T, left @ (right @ self._effects.root)
+        return shared.of(self._cohort, predictor.multipliers)
 
 
 def is_finite(parameters: Parameters) -> bool:
     """Whether a `Sample` can be made. A coefficient that diverged has a finite stand-in."""
-    parts = parameters.hazard, *parameters[2:]
-    return all(part is None or np.isfinite(part).all() for part in parts)
+    return all(np.isfinite(part).all() for part in leaves(parameters._replace(limit=None)))
 
 
 def evenly(count: int, most: int) -> np.ndarray:
@@ -163,6 +188,8 @@ def blocks(design: Design, who: np.ndarray) -> list[np.ndarray]:
 
 
 def _block(design: Design) -> int:
+    if design.model.factors:
+        return max(1, _NUMBERS // design.numbers_of_a_subject)
     terms = design.paths.terms
     return max(1, _NUMBERS // (terms * (terms + len(design.hazard.times))))
 

@@ -13,6 +13,7 @@ from jc_jax.checks.findings import Finding, two_sided
 from jc_jax.checks.sample import Sample
 from jc_jax.data.study import Study
 from jc_jax.design import Design
+from jc_jax.design.covariance import own_blocks
 from jc_jax.design.parameters import Standard
 from jc_jax.design.scaling import locate
 from jc_jax.design.timeline import hazard_start, observe_from
@@ -48,13 +49,11 @@ def covariate_shifts(design: Design, at: Standard, study: Study, whole: int) -> 
         return
     cohort, seen = observe_from(design, study, hazard_start(design, study.histories))
     sample, weight = Sample(design, at, cohort), study.weights / study.weights.mean()
-    score, precision = sample.path_scores(seen)
+    score = sample.path_scores(seen)
     rows = _Hazard(sample, seen, weight, whole)
     for text, order, markers in lacking:
         found = [
-            _tested(
-                design, cohort.columns, column, order, markers, score * weight, precision, weight
-            )
+            _tested(sample, cohort.columns, column, order, markers, score * weight, weight)
             for column, _ in locate(design.coding.covariates, [text])
         ]
         p_values = np.min([own[0] for own in found], axis=0) * len(found)
@@ -70,39 +69,38 @@ def _size(
     """The root mean square of a change in one marker's paths, over that of its random effects."""
     assert at.markers is not None
     own = slice(p * design.paths.width, (p + 1) * design.paths.width)
-    between = max(np.trace(at.markers.covariance[own, own]), 1e-12)
+    between = max(np.trace(own_blocks(at.markers.covariance, design.paths.width)[p]), 1e-12)
     return float(np.sqrt(change[own].var(axis=1).sum() / between))
 
 
 def _tested(
-    design: Design,
+    sample: Sample,
     columns: Float[np.ndarray, "columns subjects"],
     column: int,
     order: int,
     markers: list[int],
-    score: Float[np.ndarray, "terms subjects"],
-    precision: Float[np.ndarray, "subjects terms terms"],
+    score: Float[np.ndarray, "markers width subjects"],
     weight: np.ndarray,
 ) -> tuple[np.ndarray, Float[np.ndarray, "terms columns"]]:
     """Each marker's p-value for one column of a covariate, and the change in the mean paths."""
-    paths = design.paths
-    directions, apart = (
-        np.zeros((len(markers), *paths.random.shape)),
-        np.zeros((len(markers), len(columns))),
-    )
+    design, paths = sample.design, sample.design.paths
+    along, apart = np.zeros((len(markers), paths.width)), np.zeros((len(markers), len(columns)))
     for k, p in enumerate(markers):
         others = locate(design.coding.covariates, getattr(paths.markers[p], _KINDS[order]))
         given = [0, *(one for one, _ in others)]
         apart[k, column] = 1
         apart[k, given] -= np.linalg.lstsq(columns[given].T, columns[column])[0]
-        directions[k, p] = paths.standard_term(p, order)
-    along, d = directions.reshape(len(markers), -1), apart @ columns
-    inverse = np.linalg.pinv(np.einsum("ai,iab,bi->ab", d * weight, along @ precision @ along.T, d))
-    each = inverse @ (d * (along @ score))
+        along[k] = paths.standard_term(p, order)
+    changes = along[:, :, None] * (apart @ columns)[:, None]
+    information = sample.path_information(markers, changes * np.sqrt(weight))
+    inverse = np.linalg.pinv(information, hermitian=True)
+    each = inverse @ (changes * score[markers]).sum(axis=1)
     shift = each.sum(axis=1)
     # A rare level has few subjects for a sandwich, so the model's own variance is its floor.
     error = np.sqrt(np.maximum((each**2).sum(axis=1), np.diag(inverse))).clip(1e-300)
-    return np.array([two_sided(z) for z in shift / error]), (along.T * shift) @ apart
+    change = np.zeros((*paths.random.shape, len(columns)))
+    change[markers] = (along * shift[:, None])[:, :, None] * apart[:, None]
+    return np.array([two_sided(z) for z in shift / error]), change.reshape(paths.terms, -1)
 
 
 class _Hazard:
@@ -125,7 +123,7 @@ class _Hazard:
             label.parameter == "hazard_covariate" and label.term in terms
             for label in design.hazard.labels
         ]
-        to_user = design.hazard.to_user[own]
+        to_user = design.hazard.to_user.matrix[own]
         solved = to_user @ np.linalg.pinv(information, hermitian=True)
         variance = np.vecdot(solved, to_user) * len(self._weight) / self._whole
         return float((np.abs(solved @ step) / np.sqrt(variance.clip(1e-300))).max())

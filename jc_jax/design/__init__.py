@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from jc_jax.data.study import Coding
 from jc_jax.design.causes import CompetingHazards
+from jc_jax.design.covariance import Factored
 from jc_jax.design.hazard import HazardDesign
 from jc_jax.design.measurement import MeasurementDesign
 from jc_jax.design.parameters import Parameters, Standard
@@ -65,7 +66,9 @@ class Design:
         hazard = CompetingHazards(causes) if model.competes else causes[0]
         term = term_of(model, "cloglog" if at_midpoints else model.link)
         measurement = MeasurementDesign(model, coding, paths, term)
-        table = Table(hazard.labels, paths if markers else None, measurement.labels)
+        table = Table(
+            hazard.labels, paths if markers else None, measurement.labels, bool(model.factors)
+        )
         return cls(model, coding, scaling, paths, hazard, term, measurement, table, markers)
 
     @property
@@ -73,10 +76,15 @@ class Design:
         """Whether the hazard that the link gives is all that there is to the term."""
         return type(self.term) in (GridHazard, ContinuousHazard)
 
+    @property
+    def numbers_of_a_subject(self) -> int:
+        """About how many hold the covariance of one subject's effects given their measurements."""
+        terms, factors = self.paths.terms, self.model.factors
+        return terms * (terms if factors is None else int(factors) + self.paths.width)
+
     def to_user(self, standard: Standard) -> Parameters:
         """Put estimates, with any leading axes, on the user's scale."""
-        # A product for each replicate, or its last digit would depend on the size of its chunk.
-        hazard = (self.hazard.to_user @ standard.hazard[..., None])[..., 0] + self.hazard.offset
+        hazard = self.hazard.to_user(standard.hazard) + self.hazard.offset
         limit = np.zeros(hazard.shape)
         if standard.escape is not None:
             limit = self._reach(standard.escape)
@@ -88,14 +96,17 @@ class Design:
             return Parameters(hazard, limit)
         psi = standard.term if self.measurement.labels else None
         own = None if psi is None else self.measurement.to_user(psi)
-        return Parameters(hazard, limit, *self.paths.to_user(standard.markers), term=own)
+        fixed, covariance, residual_sd = self.paths.to_user(standard.markers)
+        if isinstance(covariance, Factored):
+            return Parameters(hazard, limit, fixed, None, residual_sd, own, *covariance)
+        return Parameters(hazard, limit, fixed, covariance, residual_sd, own)
 
     def to_standard(self, parameters: Parameters) -> Standard:
         """Undo `to_user`, keeping the finite stand-ins of coefficients that diverged.
 
         A fixed effect that some replicates do not determine takes its mean over the others.
         """
-        hazard = (parameters.hazard - self.hazard.offset) @ self.hazard.to_standard.T
+        hazard = self.hazard.to_standard(parameters.hazard - self.hazard.offset)
         own = parameters.term
         own = hazard[..., :0] if own is None else self.measurement.to_standard(own)
         if parameters.fixed is None:
@@ -103,7 +114,7 @@ class Design:
         fixed, known = np.nan_to_num(parameters.fixed), ~np.isnan(parameters.fixed)
         leading = tuple(range(fixed.ndim - 1))
         fixed = np.where(known, fixed, fixed.sum(leading) / np.maximum(known.sum(leading), 1))
-        markers = self.paths.to_standard(fixed, parameters.covariance, parameters.residual_sd)
+        markers = self.paths.to_standard(fixed, parameters.sigma, parameters.residual_sd)
         return Standard(hazard, markers, own)
 
     def flat_hazard(self, rate: Float[np.ndarray, "..."]) -> Float[np.ndarray, "... coefficients"]:
@@ -114,6 +125,6 @@ class Design:
         """The sign that a direction takes in each of the user's coefficients."""
         largest = np.abs(direction).max(axis=-1, keepdims=True)
         direction = np.where(np.abs(direction) > _NEGLIGIBLE * largest, direction, 0.0)
-        moved = direction @ self.hazard.to_user.T
-        cancelled = _NEGLIGIBLE * (np.abs(direction) @ np.abs(self.hazard.to_user).T)
+        moved = self.hazard.to_user(direction)
+        cancelled = _NEGLIGIBLE * abs(self.hazard.to_user)(np.abs(direction))
         return np.where(np.abs(moved) > cancelled, np.sign(moved), 0.0)

@@ -37,7 +37,7 @@ def _of_cause(
     basis = None if hazard.basis is None or time is None else hazard.basis.at(time)
     read = hazard.times[:, None] + slack if basis is None or time is None else time - slack
     # A constant path is the first standard term, so that term's loading is the value's.
-    loading = hazard.mean_loading[:, :, :: paths.width]
+    loading = hazard.mean_loading.dense(len(hazard.labels))[:, :, :: paths.width]
     features = np.zeros((len(hazard.features), len(read), subjects))
     for j, feature in enumerate(hazard.features):
         for p in feature.markers:

@@ -11,7 +11,9 @@ from jaxtyping import Float
 
 from jc_jax.design.bases import TimeBasis
 from jc_jax.design.hazard import HazardDesign
+from jc_jax.design.loading import Loading
 from jc_jax.design.paths import block_diagonal
+from jc_jax.design.rescaling import Rescaling
 
 _KINDS = ("association", "baseline", "hazard_covariate")
 
@@ -48,11 +50,27 @@ class CompetingHazards(HazardDesign):
         self.baselines = slice(len(self.features), len(self.features) + baselines)
         for name in ("constant", "offset", "modifier", "varying"):
             setattr(self, name, np.concatenate([getattr(own, name) for own in causes])[order])
-        for name in ("baseline", "level", "mean_loading", "loading"):
+        for name in ("baseline", "level"):
             setattr(self, name, block_diagonal([getattr(own, name) for own in causes])[order])
+        each = zip(causes, self._places, strict=True)
+        slots = np.concatenate([place[own.loading.coefficient] for own, place in each])
+        for name in ("mean_loading", "loading"):
+            values = block_diagonal([getattr(own, name).values for own in causes])
+            setattr(self, name, Loading(slots, values))
+        rows = np.argsort(
+            np.concatenate(
+                [
+                    place[len(own.features) :]
+                    for own, place in zip(causes, self._places, strict=True)
+                ]
+            )
+        )
         for name in ("to_user", "to_standard"):
+            diagonals, rests = zip(*(getattr(own, name) for own in causes), strict=True)
             setattr(
-                self, name, block_diagonal([getattr(own, name) for own in causes])[order][:, order]
+                self,
+                name,
+                Rescaling(np.concatenate(diagonals), block_diagonal(rests)[rows][:, order]),
             )
         distinct = list(dict.fromkeys(tuple(row) for own in causes for row in own.multipliers))
         self.multipliers = np.array(distinct)

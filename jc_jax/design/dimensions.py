@@ -16,7 +16,8 @@ from jaxtyping import Int
 
 from jc_jax.arrays import Array, Float, contract, namespace
 from jc_jax.design import Design
-from jc_jax.design.predictor import Cohort, Linear, Predictor, changes_with_time, reduce_rank
+from jc_jax.design.loading import reduce_rank
+from jc_jax.design.predictor import Cohort, Linear, Predictor, changes_with_time
 
 
 class Dimensions(NamedTuple):
@@ -45,7 +46,7 @@ def for_prediction(design: Design, cohort: Cohort, rank: int) -> Dimensions:
     is_in = np.array([values is not None for values in cohort.values])
     kept = (design.paths.random & is_in[:, None]).ravel()
     places = np.eye(kept.sum() + rank)[:, :, None]
-    effects = places[:, : kept.sum(), 0] @ np.eye(len(kept))[kept]
+    effects = places[:, : kept.sum(), 0] @ _picking(kept)
     return Dimensions(effects[..., None], places[:, kept.sum() :], places[kept.sum() :])
 
 
@@ -55,17 +56,20 @@ def for_fitting(
     """The wide predictor, each subject's u, and how many of its entries they need."""
     hazard, plain, has = design.hazard, Predictor.of(design.hazard), _kept(design, cohort)
     kept, subjects = np.asarray(has.any(axis=1)), np.arange(has.shape[1])
-    rest, count = hazard.loading * ~kept, int(kept.sum())
-    left, right = reduce_rank(rest, changes_with_time(hazard))
+    rest, count = hazard.loading.values * ~kept.reshape(design.paths.random.shape), int(kept.sum())
+    left, fixed, right = reduce_rank(hazard.loading.with_values(rest), changes_with_time(hazard))
     others = left.shape[-1] * bool(rest.any())
     rank, needs = count + others, has.sum(axis=0) + plain.rank
     is_own = needs < rank
     alone = plain.rank * bool(is_own.any())
-    on_kept = np.pad(hazard.loading[..., kept], [(1, 0), (0, 0), (0, 0)])
-    none = np.zeros((len(right), count, len(kept)))
+    on_kept = hazard.loading.times(_picking(kept).T, len(hazard.labels))
+    on_kept = np.pad(on_kept, [(1, 0), (0, 0), (0, 0)])
+    none = np.zeros((len(rest), count, *rest.shape[2:]))
+    values = [none, right.values[:, :others], plain.right.values[:, :alone]]
     wide = plain._replace(
         left=np.concatenate([on_kept, left[..., :others], plain.left[..., :alone]], axis=-1),
-        right=np.concatenate([none, right[:, :others], plain.right[:, :alone]], axis=1),
+        kept=np.concatenate([np.zeros((count, len(kept))), fixed[:others], plain.kept[:alone]]),
+        right=right.with_values(np.concatenate(values, axis=1)),
     )
     has = np.where(is_own, has, kept[:, None])
     term, who = has.nonzero()
@@ -76,6 +80,11 @@ def for_fitting(
         loading[rank + k, (needs - alone + k)[is_own], subjects[is_own]] = 1
     combinations = (loading * (np.arange(len(loading)) >= count)[:, None, None]).swapaxes(0, 1)
     return wide, Dimensions(effects, combinations, loading), np.minimum(needs, rank)
+
+
+def _picking(kept: np.ndarray) -> np.ndarray:
+    """The rows of the identity matrix that a mask picks."""
+    return (np.flatnonzero(kept)[:, None] == np.arange(len(kept))) * 1.0
 
 
 def _kept(design: Design, cohort: Cohort) -> np.ndarray:

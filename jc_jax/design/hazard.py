@@ -8,8 +8,10 @@ import numpy as np
 
 from jc_jax.data.study import Coding
 from jc_jax.design.bases import TimeBasis, continuous_baseline, cuts_between, ends_of, path_knots
+from jc_jax.design.loading import Loading
 from jc_jax.design.parameters import Label
 from jc_jax.design.paths import PathDesign
+from jc_jax.design.rescaling import Rescaling
 from jc_jax.design.scaling import Scaling, locate
 from jc_jax.errors import DataError
 from jc_jax.links import LINKS
@@ -65,7 +67,7 @@ class HazardDesign:
         The θ for a predictor of one.
     offset : array [coefficients]
         What the user's coefficients have besides `to_user`·θ.
-    to_user, to_standard : arrays [coefficients, coefficients]
+    to_user, to_standard : Rescaling
         The change of scale and its inverse.
     baseline : bool array [coefficients, intervals]
         The intervals that each baseline covers; all false for any other coefficient.
@@ -150,19 +152,17 @@ class HazardDesign:
             level[j, :, 0] = centre * one
             self.varying[j, column] = 1.0
         loading, offset = self._user_loading(self.times)
-        loading, offset = self._stored(loading), self._stored(offset[..., None])[..., 0]
-        self._loading_scale = np.sqrt((loading**2).sum(axis=2).mean(axis=1))
+        squares, offset = self._kept(loading).values ** 2, self._stored(offset[..., None])[..., 0]
+        self._loading_scale = np.sqrt(loading.gathered(squares.sum(axis=3).mean(axis=1), size))
         self._loading_scale[self._loading_scale == 0] = 1.0
-        scale[:first] = self._loading_scale * spread[self.multiplier[:first]]
+        scale[:first] = self._loading_scale[:first] * spread[self.multiplier[:first]]
         level[:first] = offset[:, :, None] * user_columns[[f.column for f in self.features], None]
-        self.to_standard = np.diag(scale)
+        self.to_standard = Rescaling(scale[:first], np.eye(size - first, size, first) * scale)
         self.level = level / scale[:, None, None]
-        self._centre(np.flatnonzero(self.constant), np.flatnonzero(self.constant == 0))
-        self._centre(np.arange(self.baselines.stop, size - len(changing)), np.arange(first))
-        # The cube of `moved` is zero. Unlike a solver, this series keeps exact zeros exact.
-        moved = self.to_standard / scale - np.eye(size)
-        self.to_user = (np.eye(size) - moved + moved @ moved) / scale[:, None]
-        self.mean_loading, self.loading = map(self._stored, self.loadings_at(self.times))
+        self._centre(np.flatnonzero(self.constant), np.flatnonzero(self.constant == 0), scale)
+        self._centre(np.arange(self.baselines.stop, size - len(changing)), np.arange(first), scale)
+        self.to_user = self.to_standard.inverse()
+        self.mean_loading, self.loading = map(self._kept, self._standard(loading))
 
     @property
     def causes(self) -> list["HazardDesign"]:
@@ -206,6 +206,12 @@ class HazardDesign:
         """Functions as the design keeps them, from their values at `times`."""
         return values if self.basis is None else self.basis.coordinates(values)
 
+    def _kept(self, loading: Loading) -> Loading:
+        """`_stored`, for a loading."""
+        slots, times, *terms = loading.values.shape
+        values = self._stored(loading.values.reshape(slots, times, -1))
+        return loading.with_values(values.reshape(slots, -1, *terms))
+
     def acts(self, feature: Feature, time: np.ndarray) -> np.ndarray:
         """The weight that a coefficient has at each time."""
         if (curve := feature.association.over_time) is not None:
@@ -214,16 +220,17 @@ class HazardDesign:
             return np.ones(len(time))
         return self.interval_of(time) == feature.interval
 
-    def loadings_at(self, time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """`mean_loading` and `loading`, each [coefficients, times, terms], at any times."""
-        loading = np.zeros((len(self.labels), len(time), self._paths.terms))
-        loading[self.associations] = self._user_loading(time)[0]
-        loading[self.associations] /= self._loading_scale[:, None, None]
+    def loadings_at(self, time: np.ndarray) -> tuple[Loading, Loading]:
+        """`mean_loading` and `loading` at any times."""
+        return self._standard(self._user_loading(time)[0])
+
+    def _standard(self, loading: Loading) -> tuple[Loading, Loading]:
+        loading = loading.scaled(1 / self._loading_scale)
         sees_mean = np.ones(len(self.labels))
         sees_mean[self.associations] = [
             not FORMS[feature.association.form].deviation_only for feature in self.features
         ]
-        return loading * sees_mean[:, None, None], loading * self._paths.random.ravel()
+        return loading.scaled(sees_mean), loading.with_values(loading.values * self._paths.random)
 
     def interval_of(self, time: np.ndarray) -> np.ndarray:
         """The interval that starts at, or last before, each time."""
@@ -235,22 +242,23 @@ class HazardDesign:
         ends = self.grid[edges].reshape(-1, 2)
         return " and ".join(f"({start:.8g}, {end:.8g}]" for start, end in ends)
 
-    def _user_loading(self, time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _user_loading(self, time: np.ndarray) -> tuple[Loading, np.ndarray]:
         """Each feature in the user's units, as a loading on the standard terms and an offset."""
-        paths = self._paths
-        loading = np.zeros((len(self.features), len(time), *paths.random.shape))
-        offset = np.zeros(loading.shape[:2])
+        paths, readers = self._paths, _readers(self.features, len(self._paths.markers))
+        loading = Loading.empty(readers, len(time), paths.width)
+        offset = np.zeros((len(self.features), len(time)))
         for j, feature in enumerate(self.features):
             acts = self.acts(feature, time)
             for p in feature.markers:
                 user = feature.association.loading(paths.markers[p].path, time, paths.span)
                 user = user * acts[:, None] / len(feature.markers)
-                loading[j, :, p] = paths.marker_scale[p] * user @ paths.rotations[p]
+                slot = readers[p].index(j)
+                loading.values[slot, :, p] = paths.marker_scale[p] * user @ paths.rotations[p]
                 if not FORMS[feature.association.form].deviation_only:
                     offset[j] += paths.marker_centre[p] * user[:, 0]
-        return loading.reshape(*offset.shape, paths.terms), offset
+        return loading, offset
 
-    def _centre(self, absorbing: np.ndarray, others: np.ndarray) -> None:
+    def _centre(self, absorbing: np.ndarray, others: np.ndarray, scale: np.ndarray) -> None:
         """Move into the `absorbing` coefficients whatever part of the others' levels they span."""
         flat = self.level.reshape(len(self.level), -1)
         basis = flat[absorbing]
@@ -258,7 +266,25 @@ class HazardDesign:
         weights *= np.abs(weights) > 1e-12 * np.abs(weights).max(axis=0, initial=0)
         left = flat[others] - weights.T @ basis
         flat[others] = np.where(np.abs(left) > 1e-12 * np.abs(flat[others]), left, 0.0)
-        self.to_standard[absorbing] += weights @ self.to_standard[others]
+        rows = absorbing - len(self.features)
+        self.to_standard.rest[np.ix_(rows, others)] += weights * scale[others]
+
+
+def _readers(features: Sequence[Feature], markers: int) -> list[list[int]]:
+    """The coefficients that need a slot in each marker.
+
+    `reduce_rank` may mix the markers of a mean whose coefficient changes with time. So those
+    markers share all their slots.
+    """
+    group = np.arange(markers)
+    for feature in features:
+        if len(feature.markers) > 1 and (feature.interval, feature.piece) != (None, None):
+            group[np.isin(group, group[list(feature.markers)])] = group[feature.markers[0]]
+    readers: list[list[int]] = [[] for _ in group]
+    for j, feature in enumerate(features):
+        for own in set(group[list(feature.markers)]):
+            readers[own].append(j)
+    return [readers[own] for own in group]
 
 
 def _strata(model: Description, coding: Coding, scaling: Scaling) -> dict[str, np.ndarray]:

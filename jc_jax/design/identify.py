@@ -23,8 +23,13 @@ _CHUNK = 2**13
 _COPIES = 4
 
 
-def check_identifiable(design: Design, study: Study, observed: Observed) -> None:
-    """Refuse a model whose coefficients no values of the markers could determine."""
+def check_identifiable(
+    design: Design, study: Study, observed: Observed, penalised: bool = False
+) -> None:
+    """Refuse a model whose coefficients no values of the markers could determine.
+
+    `penalised` associations are determined whatever the markers are.
+    """
     cohort = observed.cohort.take(slice(len(study.event)))
     check_means(design.paths, study.histories, cohort.columns)
     data = cohort.data
@@ -33,23 +38,26 @@ def check_identifiable(design: Design, study: Study, observed: Observed) -> None
         study = replace(study, histories=replace(study.histories, measurements=tuple(plain)))
         data = summarise(study.histories, design.paths)
     _check_noise(design.paths, data)
+    first = len(design.hazard.features) * penalised
     check_rank(
         design,
-        _gram(design, cohort, observed.outcomes),
+        _gram(design, cohort, observed.outcomes, first),
         study.at_risk,
         "whatever the data. This happens when an association is the same for every subject, as a "
         "slope is with random='intercept', or when a path has fewer random terms than "
         "associations. Drop one of these associations, or give the marker more random terms: "
         "random='slope', or a curved trend with random='all'.",
     )
-    check_variation(design, study.histories, data)
+    if not penalised:
+        check_variation(design, study.histories, data)
 
 
 def check_rank(design: Design, gram: np.ndarray, at_risk: np.ndarray, advice: str) -> None:
-    """Refuse a hazard whose design has the singular cross-product `gram`."""
+    """Refuse a hazard whose design has the singular cross-product `gram`, of its last columns."""
     # An interval in which nobody is at risk is the data's fault, and has its own warning.
-    kept = np.flatnonzero(~_in_empty_intervals(design, at_risk.sum(axis=1) > 0))
-    labels = [design.hazard.labels[j] for j in kept[_dependent(gram[np.ix_(kept, kept)])]]
+    first = len(design.hazard.labels) - len(gram)
+    kept = np.flatnonzero(~_in_empty_intervals(design, at_risk.sum(axis=1) > 0)[first:])
+    labels = [design.hazard.labels[first + j] for j in kept[_dependent(gram[np.ix_(kept, kept)])]]
     if not labels:
         return
     names = [
@@ -77,18 +85,18 @@ def _check_noise(paths: PathDesign, data: Summaries) -> None:
         )
 
 
-def _gram(design: Design, cohort: Cohort, outcomes: Outcomes) -> np.ndarray:
-    """The design's cross-product, for generic mean paths and random effects."""
+def _gram(design: Design, cohort: Cohort, outcomes: Outcomes, first: int) -> np.ndarray:
+    """The cross-product of the design from column `first` on, for generic paths and effects."""
     hazard, paths, generic = design.hazard, design.paths, np.random.default_rng(0)
     path = np.einsum(
         "pab,pb->pa", paths.mean_maps, generic.standard_normal(paths.mean_maps.shape[:2])
     )
-    gram, subjects = np.zeros((len(hazard.labels),) * 2), cohort.columns.shape[1]
+    gram, subjects = np.zeros((len(hazard.labels) - first,) * 2), cohort.columns.shape[1]
     # So many copies of a small study that its size does not limit the rank.
     everyone = np.arange(max(subjects, _COPIES * len(gram))) % subjects
     for who in np.split(everyone, range(_CHUNK, len(everyone), _CHUNK)):
         effects = generic.standard_normal((paths.terms, len(who)))
-        rows = regressors(hazard, cohort.take(who), path.reshape(paths.terms, -1), effects)
+        rows = regressors(hazard, cohort.take(who), path.reshape(paths.terms, -1), effects, first)
         for x, at_risk in zip(rows, outcomes.counted[:, who], strict=True):
             gram += (x * at_risk) @ x.T
     return gram
@@ -144,15 +152,15 @@ def undetermined(
         for p, marker in enumerate(paths.markers)
         if marker.covariates or marker.trend_covariates
     }
-    to_user = paths.fixed_map / np.linalg.norm(paths.fixed_map, axis=1, keepdims=True)
-    to_user = to_user.reshape(len(to_user), len(paths.markers), -1)
+    forth, _, used = paths.fixed_stacks
+    to_user = forth / np.linalg.norm(forth, axis=2, keepdims=True).clip(1e-300)
     found = []
     for weight in counts:
-        reach = np.zeros(len(to_user))
+        reach = np.zeros(used.shape)
         for p, own in moments.items():
             unseen = _unseen_means(paths, p, own * weight, columns)
-            reach += np.abs(to_user[:, p] @ unseen).sum(axis=1)
-        found.append(reach > 1e-6)
+            reach[p] = np.abs(to_user[p] @ unseen).sum(axis=1)
+        found.append(reach[used] > 1e-6)
     return np.array(found)
 
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jc_jax.arrays import Array, Float
+from jc_jax.design.covariance import Covariance, Factored
 
 
 class Mixed(NamedTuple):
@@ -13,7 +14,7 @@ class Mixed(NamedTuple):
 
     path: Float[Array, "... terms columns"]
     """Times a subject's columns, this gives the coefficients of their mean paths (β and η)."""
-    covariance: Float[Array, "... terms terms"]
+    covariance: Covariance
     """Σ, with zeros for the terms that are not random."""
     residual_variance: Float[Array, "... markers"]
 
@@ -47,11 +48,19 @@ class Parameters(NamedTuple):
     fixed: Float[np.ndarray, "... fixed"] | None = None
     """In the order of `PathDesign.fixed_labels`. NaN where a resample says nothing."""
     covariance: Float[np.ndarray, "... random random"] | None = None
-    """In the order of `PathDesign.random_labels`."""
+    """In the order of `PathDesign.random_labels`. With factors, see `sigma`."""
     residual_sd: Float[np.ndarray, "... noisy"] | None = None
     """Of the markers that are `PathDesign.noisy`."""
     term: Float[np.ndarray, "... own"] | None = None
     """In the order of `MeasurementDesign.labels`, if there are any."""
+    loadings: Float[np.ndarray, "... terms factors"] | None = None
+    blocks: Float[np.ndarray, "... markers width width"] | None = None
+    """With factors, the parts of Σ. Each marker's random terms come first, and then zeros."""
+
+    @property
+    def sigma(self) -> Covariance | None:
+        """Σ of either kind, in which `PathDesign.places` finds the random effects."""
+        return self.covariance if self.loadings is None else Factored(self.loadings, self.blocks)
 
     def map(self, function: Callable[[np.ndarray], np.ndarray]) -> "Parameters":
         """Apply a function to each array, as when picking replicates."""

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jc_jax.data.study import Coding
+from jc_jax.design.covariance import Covariance, Factored
 from jc_jax.design.parameters import Label, Mixed
 from jc_jax.design.scaling import Scaling, locate
 from jc_jax.model.marker import Marker
@@ -104,25 +105,36 @@ class PathDesign:
     @cached_property
     def random_map(self) -> Float[np.ndarray, "random terms"]:
         """From the standard random effects to the user's."""
-        return block_diagonal(
-            [
-                self._change(p)[0][list(marker.random_terms)] * self.random[p]
-                for p, marker in enumerate(self.markers)
-            ]
-        )
+        return block_diagonal(list(self.random_stacks[0]))[self.random.ravel()]
 
     @cached_property
     def _random_back(self) -> Float[np.ndarray, "terms random"]:
-        return block_diagonal(
-            [
-                self._change(p)[1][:, list(marker.random_terms)] * self.random[p, :, None]
-                for p, marker in enumerate(self.markers)
-            ]
-        )
+        return block_diagonal(list(self.random_stacks[1]))[:, self.random.ravel()]
 
     @cached_property
-    def _fixed_back(self) -> Float[np.ndarray, "terms*columns fixed"]:
-        return block_diagonal(self._fixed_blocks[1])
+    def fixed_stacks(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """`_fixed_blocks` filled up to one size, and which of a marker's places hold an effect."""
+        size, (to_user, to_standard) = self.width * self.columns, self._fixed_blocks
+        most = max(map(len, to_user))
+        forth, back = np.zeros((2, len(self.markers), most, size))
+        for p, (one, other) in enumerate(zip(to_user, to_standard, strict=True)):
+            forth[p, : len(one)], back[p, : len(one)] = one, other.T
+        return forth, back.mT, np.arange(most) < np.array([*map(len, to_user)])[:, None]
+
+    @cached_property
+    def random_stacks(self) -> Float[np.ndarray, "2 markers width width"]:
+        """The blocks of `random_map`, filled up with zeros, and those of the way back."""
+        stacks = np.zeros((2, len(self.markers), self.width, self.width))
+        for p, marker in enumerate(self.markers):
+            (forth, back), own = self._change(p), list(marker.random_terms)
+            stacks[:, p, : len(own), : len(own)] = forth[own, : len(own)], back[: len(own), own]
+        return stacks
+
+    def places(self, covariance: Covariance) -> np.ndarray:
+        """Where each of `random_labels` stands in a covariance on the user's scale."""
+        if isinstance(covariance, Factored):
+            return np.flatnonzero(self.random)
+        return np.arange(len(self.random_labels))
 
     @cached_property
     def _fixed_blocks(self) -> tuple[list[np.ndarray], list[np.ndarray]]:
@@ -157,23 +169,29 @@ class PathDesign:
 
     def to_user(self, mixed: Mixed) -> tuple[Any, Any, Any]:
         """The fixed effects, covariance and residual SDs. JAX arrays may pass through."""
-        path = mixed.path.reshape(*mixed.path.shape[:-2], self.terms * self.columns)
+        (forth, _, used), sigma = self.fixed_stacks, mixed.covariance
+        path = mixed.path.reshape(*mixed.path.shape[:-2], len(forth), forth.shape[2], 1)
         return (
-            (self.fixed_map @ path[..., None])[..., 0] + self.fixed_offset,
-            self.random_map @ mixed.covariance @ self.random_map.T,
+            (forth @ path)[..., *used.nonzero(), 0] + self.fixed_offset,
+            sigma.changed(self.random_stacks[0])
+            if isinstance(sigma, Factored)
+            else self.random_map @ sigma @ self.random_map.T,
             (mixed.residual_variance**0.5 * self.marker_scale)[..., self.noisy],
         )
 
     def to_standard(self, fixed: Any, covariance: Any, residual_sd: Any) -> Mixed:
         """Undo `to_user`. JAX arrays may pass through."""
-        path = (fixed - self.fixed_offset) @ self._fixed_back.T
+        _, back, used = self.fixed_stacks
+        path = back @ (fixed - self.fixed_offset)[..., used.cumsum().reshape(used.shape) - 1, None]
         variance = (residual_sd / self.marker_scale[self.noisy]) ** 2
         if len(self.noisy) < len(self.markers):
-            place = np.eye(len(self.markers))[self.noisy]
-            variance = variance @ place + (1 - place.sum(axis=0))
+            whole = np.ones((*variance.shape[:-1], len(self.markers)))
+            whole[..., self.noisy], variance = variance, whole
         return Mixed(
-            path.reshape(*path.shape[:-1], self.terms, self.columns),
-            self._random_back @ covariance @ self._random_back.T,
+            path.reshape(*path.shape[:-3], self.terms, self.columns),
+            covariance.changed(self.random_stacks[1])
+            if isinstance(covariance, Factored)
+            else self._random_back @ covariance @ self._random_back.T,
             variance,
         )
 

@@ -21,14 +21,13 @@ from jc_jax.data.intervals import tolerance
 from jc_jax.data.study import Histories
 from jc_jax.design import Design
 from jc_jax.design.carried import carried_features
+from jc_jax.design.effects import Effects
 from jc_jax.design.hazard import HazardDesign
-from jc_jax.design.summaries import Shifts, Summaries, summarise_shifted
+from jc_jax.design.loading import Loading, reduce_rank
+from jc_jax.design.summaries import Shift, Summaries, summarise_shifted
 from jc_jax.design.values import Together, together, values_of
 from jc_jax.design.working import started
 from jc_jax.terms.markers import Measuring, Values
-
-_NULL = 1e-10
-"""A singular value that counts as zero. Loadings are standardised, so one cut-off serves."""
 
 
 class Cohort(NamedTuple):
@@ -42,8 +41,10 @@ class Cohort(NamedTuple):
     """In continuous time, the design's functions of time in each row. On a grid, rows are times."""
     values: tuple[Values | None, ...] = ()
     """For each marker, those that have no closed form. It is empty if there are none."""
-    shifts: Shifts = ()
+    shifts: Shift | None = None
     together: Together | None = None
+    effects: Effects | None = None
+    """In place of all measurements, if the markers' model is held as it is."""
 
     @classmethod
     def of(
@@ -144,9 +145,10 @@ class Predictor(NamedTuple):
 
     level: Float[Array, "coefficients times columns"]
     varying: Float[Array, "coefficients causes varying"]
-    mean_loading: Float[Array, "coefficients times terms"]
+    mean_loading: Loading
     left: Float[Array, "1+coefficients times rank"]
-    right: Float[Array, "1+coefficients rank terms"]
+    kept: Float[Array, "rank terms"]
+    right: Loading
     multipliers: Float[Array, "multipliers columns"]
     member: Float[Array, "multipliers 1+coefficients"]
     """Which multiplier goes with each of (1, θ)."""
@@ -155,12 +157,15 @@ class Predictor(NamedTuple):
     def of(cls, hazard: HazardDesign, models_markers: bool = True) -> "Predictor":
         """Markers that have no model have no terms, and their values vary like covariates."""
         member = np.eye(len(hazard.multipliers))[:, [0, *hazard.multiplier]]
-        terms = slice(None if models_markers else 0)
+        mean_loading, loading = (
+            own if models_markers else own.with_values(own.values[..., :0])
+            for own in (hazard.mean_loading, hazard.loading)
+        )
         return cls(
             hazard.level,
             _varying(hazard, models_markers),
-            hazard.mean_loading[..., terms],
-            *reduce_rank(hazard.loading[..., terms], changes_with_time(hazard)),
+            mean_loading,
+            *reduce_rank(loading, changes_with_time(hazard)),
             hazard.multipliers,
             member,
         )
@@ -182,8 +187,9 @@ class Predictor(NamedTuple):
         )
         level = self.member[:, :1, None] * xp.tensordot(theta, self.level, 1)[..., None, :, :]
         if path is not None:
-            level += xp.tensordot(weights[..., 1:], self.mean_loading, 1) @ path[..., None, :, :]
-        left, right = (xp.tensordot(weights, side, 1) for side in (self.left, self.right))
+            level += self.mean_loading.weighted(weights[..., 1:]) @ path[..., None, :, :]
+        left = xp.tensordot(weights, self.left, 1)
+        right = self.member[:, :1, None] * self.kept + self.right.weighted(weights[..., 1:])
         return Shared(level, xp.tensordot(theta, self.varying, 1), left, right)
 
 
@@ -192,15 +198,23 @@ def regressors(
     cohort: Cohort,
     path: Float[np.ndarray, "terms columns"] | None = None,
     effects: Float[np.ndarray, "terms subjects"] | None = None,
+    first: int = 0,
 ) -> Iterator[Float[np.ndarray, "coefficients subjects"]]:
-    """∂η/∂θ, row by row: what each coefficient multiplies. `path` and `effects` go together."""
-    columns, varying = cohort.columns, _varying(hazard, path is not None)
+    """∂η/∂θ, row by row: what each coefficient multiplies, from the `first` on.
+
+    The associations of markers that have a model need both `path` and `effects`.
+    """
+    columns, count = cohort.columns, len(hazard.labels)
+    varying, level = _varying(hazard, path is not None)[first:], hazard.level[first:]
+    sees_paths = path is not None and first < len(hazard.features)
+    mean = hazard.mean_loading.times(path, count) if path is not None and sees_paths else None
 
     def at(k: int) -> np.ndarray:
-        if path is None:
-            return hazard.level[:, k] @ columns
-        true = hazard.mean_loading[:, k] @ path @ columns + hazard.loading[:, k] @ effects
-        return hazard.level[:, k] @ columns + true * (hazard.modifier @ columns)
+        if mean is None or effects is None:
+            return level[:, k] @ columns
+        row = hazard.loading.with_values(hazard.loading.values[:, [k]])
+        true = mean[:, k] @ columns + row.times(effects, count)[:, 0]
+        return level[:, k] @ columns + (true * (hazard.modifier @ columns))[first:]
 
     rows: Iterator[np.ndarray] = map(at, range(hazard.level.shape[1]))
     if cohort.basis is not None:
@@ -214,7 +228,7 @@ def regressors(
 def _varying(
     hazard: HazardDesign, models_markers: bool
 ) -> Float[np.ndarray, "coefficients causes varying"]:
-    carried = np.eye(len(hazard.labels))[:, slice(0) if models_markers else hazard.associations]
+    carried = np.eye(len(hazard.labels), 0 if models_markers else len(hazard.features))
     own = np.array([np.isin(range(len(carried)), place) for place in hazard.places]).T
     return np.hstack([carried, hazard.varying])[:, None] * own[:, :, None]
 
@@ -224,42 +238,3 @@ def changes_with_time(hazard: HazardDesign) -> Bool[np.ndarray, " coefficients"]
     by_time = np.zeros(len(hazard.labels), dtype=bool)
     by_time[hazard.associations] = [(f.interval, f.piece) != (None, None) for f in hazard.features]
     return by_time
-
-
-def reduce_rank(
-    loading: Float[np.ndarray, "coefficients times terms"],
-    by_time: Bool[np.ndarray, " coefficients"],
-) -> tuple[np.ndarray, np.ndarray]:
-    """`Predictor.left` and `right`: for any θ, Σⱼ θⱼ loading[j] = [(1, θ)·left] [(1, θ)·right].
-
-    For straight paths every loading lies in the span of (1, t), so the rank is 2 for any number
-    of markers. A coefficient that differs `by_time` would widen that span, and it may be cheaper
-    to keep its random effects as they are. Of keeping none, those or all, the least rank wins.
-    """
-    choices = (loading[:0], loading[by_time], loading)
-    kept = [_span(own.reshape(len(own) * own.shape[1], own.shape[2])) for own in choices]
-    return min((_split(loading, own) for own in kept), key=lambda sides: sides[0].shape[2])
-
-
-def _span(rows: np.ndarray) -> np.ndarray:
-    """Orthonormal rows with the same span, each of which starts with a positive number.
-
-    LAPACK's signs depend on the processor, and quasi-Monte Carlo's error would follow them.
-    """
-    _, sizes, basis = np.linalg.svd(rows, full_matrices=False)
-    basis = basis[sizes > _NULL]
-    return basis * np.array([np.sign(row[np.abs(row) > _NULL][0]) for row in basis])[:, None]
-
-
-def _split(loading: np.ndarray, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    count, times, terms = loading.shape
-    on_kept = loading @ kept.T
-    rest = loading - on_kept @ kept
-    functions = _span(rest.mT.reshape(-1, times))
-    first, rank = len(functions), len(functions) + len(kept)
-    # If the hazard sees none of the random effects, the quadrature still needs a dimension.
-    size = max(rank, min(terms, 1))
-    left, right = np.zeros((1 + count, times, size)), np.zeros((1 + count, size, terms))
-    left[0, :, :first], right[1:, :first] = functions.T, functions @ rest
-    left[1:, :, first:rank], right[0, first:rank] = on_kept, kept
-    return left, right

@@ -47,6 +47,9 @@ def _cells(model: Description, coding: Coding, markers: bool) -> int:
     coefficients = (associations + columns) * len(model.causes) + intervals
     width = max(len(marker.path.terms) for marker in model.markers)
     terms = width * len(model.markers)
+    if markers and model.factors:
+        by_marker = len(model.markers) * (width * columns) ** 2
+        return 4 * coefficients * intervals * (columns + width) + 6 * by_marker
     hazard = 4 * coefficients * (coefficients + intervals * (columns + terms))
     if not markers:
         return hazard

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jc_jax.arrays import Array, Float, contract, namespace
+from jc_jax.arrays import Array, Float, contract
 from jc_jax.data.study import Histories, Measurements
 from jc_jax.design.paths import PathDesign
 from jc_jax.terms.markers import Measuring
@@ -25,16 +25,16 @@ class Summaries(NamedTuple):
 
 
 class Shift(NamedTuple):
-    """What a marker's visit covariates W add to its summaries, from the QR of [B | W | x]."""
+    """What visit covariates W add to the summaries, from the QR of each marker's [B | W | x].
 
-    projection: Float[Array, "width columns subjects"]
+    Zeros fill up the columns of a marker that has fewer than another.
+    """
+
+    projection: Float[Array, "markers width columns subjects"]
     """Q'W"""
-    cross: Float[Array, "columns subjects"]
+    cross: Float[Array, "markers columns subjects"]
     """W'x, with both taken about the subject's own least-squares paths, as in `gram`."""
-    gram: Float[Array, "columns columns subjects"]
-
-
-Shifts = tuple[Shift | None, ...]
+    gram: Float[Array, "markers columns columns subjects"]
 
 
 def summarise(histories: Histories, paths: PathDesign) -> Summaries:
@@ -42,12 +42,14 @@ def summarise(histories: Histories, paths: PathDesign) -> Summaries:
     return summarise_shifted(histories, paths)[0]
 
 
-def summarise_shifted(histories: Histories, paths: PathDesign) -> tuple[Summaries, Shifts]:
+def summarise_shifted(histories: Histories, paths: PathDesign) -> tuple[Summaries, Shift | None]:
     """Reduce every subject at once, by modified Gram–Schmidt, with any working values."""
     subjects, width = len(histories.ids), paths.width
     triangle = np.zeros((len(paths.markers), width, width + 1, subjects))
     leftover, count = np.zeros((2, len(paths.markers), subjects))
-    shifts: list[Shift | None] = []
+    most = max(map(len, paths.visit_scale))
+    shapes = (width, most), (most,), (most, most)
+    shift = Shift(*(np.zeros((len(paths.markers), *shape, subjects)) for shape in shapes))
     for p, marker in enumerate(histories.measurements):
         who = marker.subject
         value = marker.value if marker.working is None else marker.working.value
@@ -62,9 +64,11 @@ def summarise_shifted(histories: Histories, paths: PathDesign) -> tuple[Summarie
         sums = np.array(
             [[np.bincount(who, a * b, subjects) for b in (value, *further)] for a in further]
         )
-        shifts.append(Shift(own[:, width + 1 :], sums[:, 0], sums[:, 1:]) if further else None)
+        if size := len(further):
+            shift.projection[p, :, :size], shift.cross[p, :size] = own[:, width + 1 :], sums[:, 0]
+            shift.gram[p, :size, :size] = sums[:, 1:]
     data = Summaries(triangle[:, :, :-1], triangle[:, :, -1], leftover, count)
-    return data, tuple(shifts) if any(shifts) else ()
+    return data, shift if most else None
 
 
 def orthogonalise(
@@ -91,20 +95,20 @@ def standard_covariates(
 
 
 def shifted(
-    data: Summaries, shifts: Shifts, measuring: Measuring | None, psi: Float[Array, "own ..."]
+    data: Summaries, shift: Shift | None, measuring: Measuring | None, psi: Float[Array, "own ..."]
 ) -> Summaries:
     """The summaries of x − Wδ. The arrays may be NumPy's or JAX's."""
-    if not shifts:
+    if shift is None:
         return data
     assert measuring is not None
-    xp, projection, leftover = namespace(psi), list(data.projection), list(data.leftover)
-    for p, (shift, term) in enumerate(zip(shifts, measuring.markers, strict=True)):
-        if shift is not None:
-            delta = psi[term.shifts.start : term.shifts.stop].reshape(len(term.shifts), -1)
-            projection[p] = projection[p] - contract(shift.projection, delta[None], 1)
-            change = contract(shift.gram, delta[None], 1) - 2 * shift.cross
-            leftover[p] = leftover[p] + contract(change, delta, 0)
-    return data._replace(projection=xp.stack(projection), leftover=xp.stack(leftover))
+    most = shift.cross.shape[1]
+    place = np.array([[*own.shifts, *[0] * (most - len(own.shifts))] for own in measuring.markers])
+    delta = psi.reshape(len(psi), -1)[place]
+    change = contract(shift.gram, delta[:, None], 2) - 2 * shift.cross
+    return data._replace(
+        projection=data.projection - contract(shift.projection, delta[:, None], 2),
+        leftover=data.leftover + contract(change, delta, 1),
+    )
 
 
 def least_squares_path(

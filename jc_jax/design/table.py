@@ -5,11 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from jc_jax.design.covariance import entries
 from jc_jax.design.parameters import Label, Parameters
 from jc_jax.design.paths import PathDesign
 
 _FIXED = ("intercept", "slope", "curve", "marker_covariate", "trend_covariate")
 _VARIANCES = ("var_intercept", "var_slope", "var_curve")
+MOST_CORRELATED = 60
+"""Random effects. With factors and more, only each marker's own correlations are rows."""
 
 
 class Table:
@@ -19,9 +22,14 @@ class Table:
     """
 
     def __init__(
-        self, hazard_labels: list[Label], paths: PathDesign | None, own: Sequence[Label] = ()
+        self,
+        hazard_labels: list[Label],
+        paths: PathDesign | None,
+        own: Sequence[Label] = (),
+        has_factors: bool = False,
     ) -> None:
-        self.labels, self.own = list(hazard_labels), list(own)
+        self.labels, self.own, self._paths = list(hazard_labels), list(own), paths
+        self.has_all_pairs = not (paths and has_factors and paths.random.sum() > MOST_CORRELATED)
         if paths is None:
             return
         fixed = paths.fixed_labels
@@ -30,7 +38,7 @@ class Table:
         self._variances = np.argsort(
             [_VARIANCES.index(v.parameter) for v in variances], stable=True
         )
-        self._pairs = np.triu_indices(len(variances), 1)
+        self._pairs = np.triu_indices(len(variances), 1) if self.has_all_pairs else _within(paths)
         effects = [f"{marker}: {term}" for marker, term in paths.random_labels]
         self.labels += [fixed[i] for i in self._fixed] + [variances[i] for i in self._variances]
         self.labels += [
@@ -49,15 +57,22 @@ class Table:
 
     def smooth(self, parameters: Parameters, xp: Any) -> Any:
         """`values` with the finite stand-ins, in NumPy or `jax.numpy`, for the delta method."""
-        hazard, fixed, covariance = parameters.hazard, parameters.fixed, parameters.covariance
-        if fixed is None or covariance is None:
+        hazard, fixed, covariance = parameters.hazard, parameters.fixed, parameters.sigma
+        if fixed is None or covariance is None or self._paths is None:
             return hazard
-        variance = xp.diagonal(covariance, axis1=-2, axis2=-1)
-        a, b = self._pairs
-        correlation = covariance[..., a, b] / xp.sqrt(variance[..., a] * variance[..., b])
+        (a, b), place = self._pairs, self._paths.places(covariance)
+        variance, cross = entries(covariance, place, place), entries(covariance, place[a], place[b])
+        correlation = cross / xp.sqrt(variance[..., a] * variance[..., b])
         parts = [hazard, fixed[..., self._fixed], variance[..., self._variances], correlation]
         own = [] if parameters.term is None else [parameters.term]
         return xp.concatenate([*parts, parameters.residual_sd, *own], axis=-1)
+
+
+def _within(paths: PathDesign) -> tuple[np.ndarray, ...]:
+    """The pairs of random effects that belong to one marker."""
+    position = paths.random.cumsum().reshape(paths.random.shape) - 1
+    marker, first, second = np.triu(paths.random[:, :, None] & paths.random[:, None], 1).nonzero()
+    return position[marker, first], position[marker, second]
 
 
 def variance_label(marker: str, term: str) -> Label:

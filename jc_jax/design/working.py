@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jc_jax.arrays import leaves
 from jc_jax.data.study import Histories, Measurements, Working
 from jc_jax.design import Design
 from jc_jax.design.effects import effects_given
@@ -152,7 +153,7 @@ def matched(design: Design, histories: Histories, at: Standard) -> Histories:
     assert at.markers is not None
     if (
         not markers
-        or not np.isfinite(np.concatenate([*at.markers, np.array(at.term)], axis=None)).all()
+        or not np.isfinite(np.concatenate([*leaves(at.markers), at.term], axis=None)).all()
     ):
         return histories
     parts = [_propagated(design, part, at, markers) for part in _in_parts(design, histories)]
@@ -172,17 +173,18 @@ def true_values(design: Design, histories: Histories, at: Standard, p: list[int]
     )
     effects = effects_given(at.markers, data, columns)
     path = (at.markers.path @ columns + effects.mean).reshape(shape)
-    root = effects.root.reshape(len(effects.root), *shape)
+    within = effects.within(design.paths.width)
     return [
-        Measured(design, at, one).at_visits(
-            histories.measurements[one], path[one], (root[:, one] @ root[:, one].mT).T
-        )
+        Measured(design, at, one).at_visits(histories.measurements[one], path[one], within[one])
         for one in p
     ]
 
 
 def _in_parts(design: Design, histories: Histories) -> Iterator[Histories]:
-    count, size = len(histories.ids), int(np.clip(_NUMBERS // design.paths.terms**2, 1, 2**11))
+    count, size = (
+        len(histories.ids),
+        int(np.clip(_NUMBERS // design.numbers_of_a_subject, 1, 2**11)),
+    )
     return map(histories.take, np.split(np.arange(count), range(size, count, size)))
 
 

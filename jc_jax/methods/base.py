@@ -37,6 +37,20 @@ class Optimisation(NamedTuple):
     """Of the likelihood; 0 for a maximum in closed form."""
 
 
+class PenaltyPath(NamedTuple):
+    """The associations under each strength of a penalty, from the strongest."""
+
+    strength: Float[np.ndarray, " strengths"]
+    deviance: Float[np.ndarray, " strengths"]
+    """In cross-validation, less the least. Like its `std_error`, it is NaN for a fixed strength."""
+    std_error: Float[np.ndarray, " strengths"]
+    estimate: Float[np.ndarray, "strengths associations"]
+    sd: Float[np.ndarray, " associations"]
+    """Of what each multiplies. The penalty is on the estimate times this."""
+    frequency: Float[np.ndarray, " associations"]
+    """The share of the resamples that select each; NaN if there are none."""
+
+
 @dataclass(frozen=True)
 class Estimate:
     """A method's answer for the data as they are. It holds nothing about a single subject."""
@@ -65,6 +79,7 @@ class Estimate:
     """Each becomes a `ConvergenceWarning`, and names a cause and a remedy."""
     hazard_covariance: Float[np.ndarray, "coefficients coefficients"] | None = None
     """Behind `std_error`, on the user's scale. It is kept for comparing competing causes."""
+    path: PenaltyPath | None = None
 
 
 class Replicates(NamedTuple):
@@ -80,12 +95,15 @@ class Replicates(NamedTuple):
 class Estimator(ABC):
     """A method bound to a study. It can be pickled, and several threads may call `replicates`."""
 
-    def __init__(self, design: Design, study: Study, seed: int, resources: Resources) -> None:
+    def __init__(
+        self, design: Design, study: Study, seed: int, resources: Resources, shrinks: bool = False
+    ) -> None:
+        """A method that `shrinks` the associations does not need the data to determine them."""
         self.design, self.study, self.seed, self.resources = design, study, seed, resources
         self.observed = observe(design, study)
         self.cohort = self.observed.cohort
         if design.models_markers:
-            check_identifiable(design, study, self.observed)
+            check_identifiable(design, study, self.observed, shrinks)
         self.usage = study.usage
         """What the method uses of the study. One that leaves more out counts it here."""
         self.data_warnings: tuple[str, ...] = ()
@@ -133,6 +151,16 @@ class Method(ABC):
         """The replicates that ``bootstrap=None`` stands for."""
         return 500
 
+    @property
+    def is_penalised(self) -> bool:
+        """Whether the estimates maximise a penalised likelihood, and so have no plain interval."""
+        return False
+
+    @property
+    def shrinks(self) -> bool:
+        """Whether a penalty or a prior is there to let the associations outnumber the events."""
+        return self.is_penalised
+
     @abstractmethod
     def describe(self) -> str:
         """The method and its options in a few words, for a table's title."""
@@ -178,9 +206,8 @@ def refuse_beyond_the_paper(model: Description, method: str) -> None:
     refuse_unless_normal(model.markers, method, "Use method='exact'.")
     if model.correlated:
         raise DataError(f"{method} cannot take errors='correlated'. Use method='exact'.")
-    if given := [
-        name for name in ("entry", "strata", "weights", "cluster") if getattr(model, name)
-    ]:
+    options = "entry", "strata", "weights", "cluster", "factors"
+    if given := [name for name in options if getattr(model, name)]:
         raise DataError(f"{method} cannot take {listing(given, show=str)}. Use method='exact'.")
 
 

@@ -5,6 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from jc_jax.design import Design
+from jc_jax.design.covariance import Covariance, variances
+from jc_jax.design.hazard import HazardDesign
 from jc_jax.methods.base import Estimate
 from jc_jax.text import listing
 
@@ -17,9 +19,8 @@ def flag_extremes(design: Design, estimate: Estimate) -> Estimate:
     hazard, standard = design.hazard, design.to_standard(estimate.parameters)
     rows, spread = hazard.associations, np.ones(len(hazard.features))
     if standard.markers is not None:
-        loadings = [own.loading[own.associations] for own in hazard.causes]
-        variances = [np.vecdot(own @ standard.markers.covariance, own).mean(1) for own in loadings]
-        spread = np.sqrt(np.concatenate(variances).clip(0))
+        sigma = standard.markers.covariance
+        spread = np.sqrt(np.concatenate([_variances(own, sigma) for own in hazard.causes]))
     large = np.abs(standard.hazard[rows]) * spread > np.ptp(hazard.link.quantile(_STEP))
     found = np.flatnonzero(large & (estimate.parameters.limit[rows] == 0)).tolist()
     if not found:
@@ -33,3 +34,11 @@ def flag_extremes(design: Design, estimate: Estimate) -> Estimate:
     flags = dict(estimate.flags)
     flags |= {j: "; ".join(filter(None, ["near separation", flags.get(j)])) for j in found}
     return replace(estimate, flags=flags, warnings=(*estimate.warnings, warning))
+
+
+def _variances(hazard: HazardDesign, sigma: Covariance) -> np.ndarray:
+    """Between subjects, of what each of one cause's associations multiplies: a mean over time."""
+    rows = hazard.level.shape[1]
+    return variances(sigma, hazard.loading, np.eye(rows) / rows, len(hazard.labels))[
+        hazard.associations
+    ]

@@ -142,10 +142,11 @@ def effect_design(
     if time is not None:
         level = level[:, hazard.interval_of(time)]
         mean_loading, loading = hazard.loadings_at(time)
-    mean = (mean_loading.reshape(-1, paths.terms) @ path).reshape(len(path), *level.shape)
-    loading = loading[:, :, paths.random.ravel()]
-    loading = np.broadcast_to(loading, (len(path), *loading.shape))
+    mean = mean_loading.dense(len(level)).reshape(-1, paths.terms) @ path
+    mean = mean.reshape(len(path), *level.shape)
+    random = loading.dense(len(level))[:, :, paths.random.ravel()]
+    random = np.broadcast_to(random, (len(path), *random.shape))
     uses = [(hazard.multiplier == m)[:, None, None] for m in range(len(hazard.multipliers))]
-    parts = [level + uses[0] * mean, *(use * loading for use in uses)]
+    parts = [level + uses[0] * mean, *(use * random for use in uses)]
     parts += [use * mean[..., paths.path_columns] for use in uses[1:]]
     return np.concatenate(parts, axis=-1)

@@ -9,7 +9,7 @@ from numbers import Integral
 from typing import Any, Self
 
 from jc_jax.errors import DataError
-from jc_jax.limits import MAX_INTERVALS
+from jc_jax.limits import MAX_FACTORS, MAX_INTERVALS
 from jc_jax.links import LINKS
 from jc_jax.model import file
 from jc_jax.model.causes import Cause, Causes, about
@@ -23,6 +23,7 @@ from jc_jax.model.options import (
     check_origin,
     covariate_list,
     is_time,
+    whole_number,
 )
 from jc_jax.text import listing, quote
 
@@ -52,6 +53,7 @@ class Description:
     weights: str | None = field(default=None, metadata=ADDED)
     cluster: str | None = field(default=None, metadata=ADDED)
     errors: str = field(default="independent", metadata=ADDED)
+    factors: int | str | None = field(default=None, metadata=ADDED)
 
     # Written out because it accepts wider types than the fields hold.
     def __init__(
@@ -77,6 +79,7 @@ class Description:
         weights: str | None = None,
         cluster: str | None = None,
         errors: str = "independent",
+        factors: int | str | None = None,
     ) -> None:
         causes = Causes(event) if isinstance(event, Mapping) else None
         if grid is not None:
@@ -103,6 +106,7 @@ class Description:
             censored_inside=censored_inside,
             truncation=truncation,
             errors=errors,
+            factors=_factors(factors),
             **{
                 name: None if text is None else check_text(text, name)
                 for name, text in columns.items()
@@ -175,6 +179,11 @@ class Description:
 
     def _check_errors(self) -> None:
         check_choice(self.errors, "errors", ("independent", "correlated"))
+        if self.errors == "correlated" and self.factors:
+            raise DataError(
+                "errors='correlated' has a parameter for each pair of markers, which factors are "
+                "there to avoid. Leave one of the two out."
+            )
         if self.errors == "correlated" and len(self.correlated) < 2:
             raise DataError(
                 "errors='correlated' joins the errors of normal markers at one visit, and needs "
@@ -307,6 +316,12 @@ def refuse_correlated_limits(censored: Sequence[Marker]) -> None:
             f"{listing([marker.expression for marker in censored])}. Leave errors out: with many "
             "such values, the limit matters more."
         )
+
+
+def _factors(given: object) -> int | str | None:
+    if given is None or (isinstance(given, str) and given == "auto"):
+        return given
+    return whole_number(given, "factors, unless it is 'auto',", 1, MAX_FACTORS)
 
 
 def _grid(given: object) -> tuple[float, ...] | int:

@@ -43,10 +43,13 @@ def to_plain(value: Any) -> Any:
     return plain
 
 
-def versioned(model: Any) -> tuple[int, dict[str, Any]]:
-    """The oldest version of a saved fit that holds this model, and the model as it has it."""
+def versioned(model: Any, has_added: bool = False) -> tuple[int, dict[str, Any]]:
+    """The oldest version of a saved fit that holds this model, and the model as it has it.
+
+    `has_added` says that something else in the fit is beyond the first version.
+    """
     rest = replace(model, censored_inside="partial")
-    if model.censored_inside == "dropped" and not _has_added(rest):
+    if model.censored_inside == "dropped" and not (has_added or _has_added(rest)):
         return 1, to_plain(rest)
     return 2, to_plain(model)
 

@@ -8,6 +8,7 @@ of their outcomes y given those markers:
 Measurements that are not normal, or are censored, count among the outcomes.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -16,10 +17,12 @@ from jax import lax
 from jaxtyping import Int
 
 from jc_jax.arrays import Array, Float, contract
+from jc_jax.design.covariance import Factored
 from jc_jax.design.dimensions import Dimensions
 from jc_jax.design.parameters import Mixed, Standard
 from jc_jax.design.predictor import Cohort, Linear, Predictor, Shared
-from jc_jax.numerics.conditioning import condition, standardise
+from jc_jax.numerics.conditioning import Conditional, condition, standardise
+from jc_jax.numerics.factors import condition_on_factors
 from jc_jax.numerics.gradient import through_conditioning
 from jc_jax.numerics.integrated import Integrated
 from jc_jax.numerics.kernel import block_of
@@ -34,13 +37,14 @@ class Data(NamedTuple):
     cohort: Cohort
     outcomes: Outcomes
     blocks: Int[Array, ""]
-    """How many blocks hold subjects."""
+    """The end of the blocks to be evaluated, of which the first is `first`."""
     predictor: Predictor
     rule: Rule
     dimensions: Dimensions | None = None
     """If some measurements are in the integral."""
     spans: Int[Array, "blocks 2"] | None = None
     """Then too, the first of each block's nodes in the `rule`, and their number."""
+    first: Int[Array, ""] | int = 0
 
     @property
     def rank(self) -> int:
@@ -61,8 +65,8 @@ class Subjects(NamedTuple):
     """What an evaluation finds out about each subject."""
 
     log_likelihood: Float[Array, "... subjects"]
-    effects: Float[Array, "... terms subjects"]
-    """E(γ | x), given the markers alone."""
+    effects: Float[Array, "... terms subjects"] | None
+    """E(γ | x), given the markers alone, if Σ is a whole matrix."""
     information: Float[Array, "... rows subjects"]
     """The mean of the term's information, given the markers and the outcomes."""
     own_score: Float[Array, "... own subjects"]
@@ -78,7 +82,7 @@ class Evaluation(NamedTuple):
     log_likelihood: Float[Array, ""]
     gradient: Standard
     precision: Float[Array, "terms terms"]
-    """The weighted sum of `Marginal.precision`."""
+    """The weighted sum of `Marginal.precision`. Like the next, it needs Σ as a whole matrix."""
     noise_information: Float[Array, " markers"]
     subjects: Subjects
 
@@ -111,7 +115,9 @@ def evaluate(
         )
         return Evaluation._make([*jax.tree.map(lax.add, total[:-1], new[:-1]), subjects])
 
-    total = lax.fori_loop(0, data.blocks, add, zeros(at._replace(hazard=shared), data, term))
+    total = lax.fori_loop(
+        data.first, data.blocks, add, zeros(at._replace(hazard=shared), data, term)
+    )
     d_hazard, d_path = to_parameters(total.gradient.hazard)
     markers = total.gradient.markers._replace(path=total.gradient.markers.path + d_path)
     return total._replace(gradient=total.gradient._replace(hazard=d_hazard, markers=markers))
@@ -134,9 +140,35 @@ def zeros(at: Standard, data: Data, term: Term) -> Evaluation:
     subjects = Subjects._make([*(jnp.zeros((blocks, *shape, size)) for shape in shapes), None])
     if has_bend(data, term):
         subjects = subjects._replace(bend=subjects.moments[:, 1:, 1:])
+    if not _is_whole(zero.markers, data.cohort):
+        return Evaluation(jnp.zeros(()), zero, None, None, subjects._replace(effects=None))
     return Evaluation(
         jnp.zeros(()), zero, zero.markers.covariance, zero.markers.residual_variance, subjects
     )
+
+
+def _is_whole(model: Mixed, cohort: Cohort) -> bool:
+    return cohort.effects is None and not isinstance(model.covariance, Factored)
+
+
+def _conditioned(
+    model: Mixed, cohort: Cohort, right: Array, psi: Array, measuring: Measuring | None
+) -> tuple[tuple[Array, Array, Array], Callable[[tuple], tuple], Conditional | None]:
+    """log p(x), E(u | x) and Var(u | x), with the way back from their gradients."""
+    if _is_whole(model, cohort):
+        given = condition(model, cohort, right, psi, measuring)
+
+        def back(gradients: tuple) -> tuple:
+            return through_conditioning(model, cohort, given, *gradients, psi, measuring)
+
+        return (given.markers.log_density, given.mean, given.covariance), back, given
+
+    def moments(model: Mixed, right: Array, psi: Array) -> tuple[Array, ...]:
+        if cohort.effects is not None:
+            return jnp.zeros(cohort.columns.shape[1]), *cohort.effects.of(right)
+        return condition_on_factors(model, right, psi, cohort, measuring)[:3]
+
+    return *jax.vjp(moments, model, right, psi), None
 
 
 def _block(
@@ -165,8 +197,10 @@ def _block(
         return linear if dimensions is None else dimensions.of(linear, path, cohort)
 
     linear, to_shared = jax.vjp(lay_out, shared, at.markers.path)
-    given = condition(at.markers, cohort, linear.right, own, measuring)
-    coefficients, to_moments = jax.vjp(standardise, linear, given.mean, given.covariance)
+    (log_density, *of_u), back, whole = _conditioned(
+        at.markers, cohort, linear.right, own, measuring
+    )
+    coefficients, to_moments = jax.vjp(standardise, linear, *of_u)
     markers = Integrated(cohort.values, measuring)
     (constant, settings), to_own = jax.vjp(markers.prepare, own, variance)
 
@@ -191,9 +225,7 @@ def _block(
         bend = contract((slopes * information[:, None])[:, :, None], slopes[:, None], 0)
         bend += markers.roughness(coefficients[rows:, 1:], settings)
     d_linear, g, h = to_moments(jnp.concatenate(scores) * weight)
-    d_markers, d_right, d_own = through_conditioning(
-        at.markers, cohort, given, weight, g, 0.5 * (h + h.swapaxes(0, 1)), own, measuring
-    )
+    d_markers, d_right, d_own = back((weight, g, 0.5 * (h + h.swapaxes(0, 1))))
     if linear.right.shape[-1] == 1:
         d_right = d_right.sum(axis=-1, keepdims=True)
     d_shared, d_path = to_shared(Linear(d_linear.offset, d_linear.left, d_right))
@@ -203,11 +235,11 @@ def _block(
         path=d_markers.path + d_path,
         residual_variance=d_markers.residual_variance + noise_score @ weight,
     )
-    log_likelihood = given.markers.log_density + log_g + constant
+    log_likelihood = log_density + log_g + constant
     return Evaluation(
         log_likelihood @ weight,
         Standard(d_shared, d_markers, own_score @ weight),
-        given.markers.precision @ weight,
-        given.markers.noise_information @ weight,
-        Subjects(log_likelihood, given.effects, information, own_score, moments, bend),
+        whole and whole.markers.precision @ weight,
+        whole and whole.markers.noise_information @ weight,
+        Subjects(log_likelihood, whole and whole.effects, information, own_score, moments, bend),
     )

@@ -160,11 +160,12 @@ class Kernel:
     """A function of one problem, compiled to take NumPy arrays with a first axis of lanes.
 
     It is called as ``kernel(problems, resources, shared=(), **static)`` and runs
-    ``function(problem, *shared, **static)`` for each lane. `shared` has no axis of lanes.
+    ``function(problem, *shared, **static)`` for each lane. `shared` has no axis of lanes. A
+    kernel that is mostly called for one lane is best compiled for a `single` group of them.
     """
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self.function = function
+    def __init__(self, function: Callable[..., Any], single: bool = False) -> None:
+        self.function, self._single = function, single
         self._lock = threading.Lock()
 
     def __call__(
@@ -174,7 +175,7 @@ class Kernel:
         leaves, shared = [np.asarray(leaf) for leaf in leaves], jax.tree.map(np.asarray, shared)
         total = len(leaves[0])
         groups, width = _layout(sum(leaf[0].nbytes for leaf in leaves), resources)
-        parts = []
+        groups, parts = 1 if self._single else groups, []
         with jax_settings():
             for first in range(0, total, groups * width):
                 used = min(total - first, groups * width)

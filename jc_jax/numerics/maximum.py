@@ -6,6 +6,7 @@ import jax
 from jaxtyping import Int
 
 from jc_jax.arrays import Array, Float, namespace
+from jc_jax.design.covariance import Factored
 from jc_jax.design.parameters import Mixed, Standard
 from jc_jax.numerics import joint
 from jc_jax.numerics.kernel import Kernel
@@ -35,7 +36,7 @@ class Layout(NamedTuple):
 
     def factor_of(self, x: Float[Array, "... free"]) -> Float[Array, "... terms random"]:
         """The factor of Σ."""
-        return x[..., self.factor] * (self.factor >= 0)
+        return _taken(x, self.factor)
 
     def parameters(self, x: Float[Array, "... free"]) -> Standard:
         """The parameters that a vector stands for."""
@@ -43,11 +44,56 @@ class Layout(NamedTuple):
         markers = Mixed(
             path=(x[..., self.means] @ self.mean_map.T).reshape(*factor.shape[:-1], -1),
             covariance=factor @ factor.mT,
-            residual_variance=namespace(x).where(
-                self.noise >= 0, x[..., self.noise] ** 2 + LEAST_VARIANCE, 1.0
-            ),
+            residual_variance=_variance(x, self.noise),
         )
         return Standard(x[..., self.hazard], markers, x[..., self.term])
+
+
+class FactorLayout(NamedTuple):
+    """As `Layout`, for Σ = ΛΛ' + D. Each block of D is the square of a symmetric matrix."""
+
+    hazard: Int[Array, " coefficients"]
+    means: Int[Array, "markers most"]
+    loadings: Int[Array, "terms factors"]
+    roots: Int[Array, "markers width width"]
+    noise: Int[Array, " markers"]
+    term: Int[Array, " own"]
+    mean_maps: Float[Array, "markers width*columns most"]
+
+    def parameters(self, x: Float[Array, "... free"]) -> Standard:
+        """The parameters that a vector stands for."""
+        path = (self.mean_maps * _taken(x, self.means)[..., None, :]).sum(axis=-1)
+        roots = _taken(x, self.roots)
+        markers = Mixed(
+            path.reshape(*x.shape[:-1], len(self.loadings), -1),
+            Factored(_taken(x, self.loadings), (roots[..., None] * roots[..., None, :, :]).sum(-2)),
+            _variance(x, self.noise),
+        )
+        return Standard(x[..., self.hazard], markers, x[..., self.term])
+
+
+class HeldLayout(NamedTuple):
+    """θ alone is free. Of the markers' model only the mean paths are needed: see `Cohort`."""
+
+    hazard: Int[Array, " coefficients"]
+    path: Float[Array, "terms columns"]
+    psi: Float[Array, " own"]
+
+    def parameters(self, x: Float[Array, " free"]) -> Standard:
+        """The parameters that a vector stands for."""
+        return Standard(x, Mixed(self.path, None, namespace(x).ones(1)), self.psi)
+
+
+AnyLayout = Layout | FactorLayout | HeldLayout
+
+
+def _taken(x: Array, places: Array) -> Array:
+    """Some entries of a vector, and zero in the place −1."""
+    return x[..., places] * (places >= 0)
+
+
+def _variance(x: Array, places: Array) -> Array:
+    return namespace(x).where(places >= 0, x[..., places] ** 2 + LEAST_VARIANCE, 1.0)
 
 
 class Problem(NamedTuple):
@@ -96,4 +142,18 @@ def _maximise(
     return Run(point.x, -point.gradient, evaluation, status, evaluations)
 
 
-maximise = Kernel(_maximise)
+def _evaluate(
+    x: Float[Array, " free"],
+    data: joint.Data,
+    layout: AnyLayout,
+    weight: Float[Array, "blocks size"],
+    placement: Placement,
+    term: Term,
+    measuring: Measuring | None,
+) -> tuple[Float[Array, " free"], joint.Evaluation]:
+    at, pull_back = jax.vjp(layout.parameters, x)
+    evaluation = joint.evaluate(at, data, weight, placement, term, measuring)
+    return pull_back(evaluation.gradient)[0], evaluation
+
+
+maximise, evaluate = Kernel(_maximise), Kernel(_evaluate, single=True)

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jc_jax.design.covariance import entries
 from jc_jax.errors import DataError
 from jc_jax.methods.base import generator
 from jc_jax.model.options import check_choice, whole_number
@@ -114,7 +115,9 @@ def random_effects_qq(
     marker_position(check_fit(fit).model, marker)
     rng = generator(whole_number(seed, "seed", 0, 2**63 - 1), "effects")
     table = fit.random_effects(visits, subjects)
-    prior = np.resize(np.diag(np.asarray(fit._record.estimate.parameters.covariance)), len(table))
+    sigma = fit._record.estimate.parameters.sigma
+    places = fit._record.design.paths.places(sigma)
+    prior = np.resize(entries(sigma, places, places), len(table))
     drawn = rng.normal(table["estimate"], table["std_error"])
     table = table.assign(standardised=drawn / np.sqrt(np.where(prior > 0, prior, np.nan))).dropna()
     if marker is not None:

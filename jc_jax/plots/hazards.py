@@ -60,7 +60,7 @@ def baseline(fit: Result, *, cause: str | None = None, ax: "Axes | None" = None)
                 filter(None, [hazard.cause, level and f"{fit.model.strata} = {level}"])
             )
             curves[name or "estimate"] = _band(
-                fit, place, hazard.to_standard.T @ weights, hazard.offset
+                fit, place, hazard.to_standard.transposed(weights), hazard.offset
             )
     if len(curves) > _MOST_CURVES:
         raise DataError(f"{len(curves)} baselines are too many to draw. See them in fit.tidy().")

@@ -164,9 +164,9 @@ def effect_table(forecaster: Forecaster, subjects: Study | Known) -> pd.DataFram
         found = posterior(forecaster, Evidence.at_landmark(forecaster, subjects), None)
     else:
         found = given_follow_up(forecaster, subjects)
-    to_user = paths.random_map.reshape(-1, *paths.random.shape)
-    estimate = np.einsum("epa,pai->ie", to_user, found.effects)
-    variance = np.einsum("epa,pabi,epb->ie", to_user, found.covariance, to_user)
+    to_user = paths.random_stacks[0]
+    estimate = (to_user @ found.effects)[paths.random].T
+    variance = np.einsum("pea,pabi,peb->pei", to_user, found.covariance, to_user)[paths.random].T
     subject, effect = np.indices(estimate.shape).reshape(2, -1)
     marker, term = np.array(paths.random_labels, dtype=object)[effect].T
     return pd.DataFrame(

@@ -17,6 +17,7 @@ from scipy.stats import qmc
 
 from jc_jax.arrays import Array, Float
 from jc_jax.data.intervals import elapsed, tolerance
+from jc_jax.design.covariance import Factored, between, root_of
 from jc_jax.design.predictor import Cohort, Predictor, Shared
 from jc_jax.design.timeline import rows_between
 from jc_jax.errors import ConvergenceWarning, DataError
@@ -132,8 +133,15 @@ class _MeanRisk:
             time, share = rows_between(hazard, edges[:, None], ROWS_AHEAD)
             level, left = (hazard.basis.at(time)[..., 0] @ part for part in (level, left))
             offset = np.tile(np.log(share.T.clip(1e-300)), (source.count, len(hazard.causes)))
-        variances, axes = np.linalg.eigh(markers.covariance)
-        root = axes * np.sqrt(variances.clip(0))[:, None] @ axes.mT
+        if isinstance(markers.covariance, Factored):  # only what the hazard sees is drawn
+            root = root_of(
+                between(markers.covariance, right.reshape(len(right), -1, right.shape[-1]))
+            )
+            right = np.eye(root.shape[1]).reshape(*right.shape[1:3], -1) * np.ones_like(
+                right[..., :1]
+            )
+        else:
+            root = root_of(markers.covariance)
         self._draws = _Draw(Shared(level, varying, left, right), offset, root, source.own(1).T)
         self._passed, self._term = elapsed(edges, times), source.design.term
         self._multipliers = np.hstack([hazard.multipliers, 0 * hazard.multipliers])

@@ -13,12 +13,14 @@ from jaxtyping import Bool
 
 from jc_jax.arrays import Array, Float
 from jc_jax.design import Design
+from jc_jax.design.covariance import Factored, own_blocks
 from jc_jax.design.dimensions import Dimensions, for_prediction
 from jc_jax.design.hazard import HazardDesign
 from jc_jax.design.parameters import Mixed, Parameters
 from jc_jax.design.predictor import Cohort, Linear, Predictor, Shared
 from jc_jax.methods.divergence import FAR
-from jc_jax.numerics.conditioning import condition, standardise
+from jc_jax.numerics.conditioning import Conditional, condition, standardise
+from jc_jax.numerics.factors import GivenFactors, condition_on_factors, effects_with_factors
 from jc_jax.numerics.gaussian import cholesky
 from jc_jax.numerics.integrated import Integrated
 from jc_jax.numerics.kernel import Kernel
@@ -64,7 +66,7 @@ class Draws:
         self.rank = predictor.rank
         self.shared = predictor.at(theta, self.markers and self.markers.path)
         rows = len(design.hazard.times) * (1 if design.hazard.basis is None else 2)
-        each = max(design.paths.terms**2, rows * (1 + self.rank) * 8)
+        each = max(design.numbers_of_a_subject, rows * (1 + self.rank) * 8)
         each += _OF_A_MARKER * sum(own.family != "normal" for own in design.model.markers)
         self.block = 1 << int(np.log2(np.clip(_BLOCK_NUMBERS / each, 1, _BLOCK)))
         """How many subjects a call takes. It is fixed, so a batch cannot change a result."""
@@ -192,7 +194,11 @@ def _condition(
     if dimensions is not None:
         linear = dimensions.of(linear, model.path, cohort)
     psi = draw[2][:, None] * ones
-    given = condition(model, cohort, linear.right, psi, measuring)
+    given: Conditional | GivenFactors
+    if isinstance(model.covariance, Factored):
+        given = condition_on_factors(model, linear.right, psi, cohort, measuring)
+    else:
+        given = condition(model, cohort, linear.right, psi, measuring)
     coefficients, paths = jnp.split(standardise(linear, given.mean, given.covariance), [count])
     _, settings = Integrated(cohort.values, measuring).prepare(
         psi, model.residual_variance[:, None] * ones
@@ -200,23 +206,27 @@ def _condition(
     measured = MarkerLanes(paths, cohort.values, settings) if cohort.values else None
     if not effects:
         return coefficients, measured, None
-    markers, sigma = len(model.residual_variance), model.covariance
+    if isinstance(given, GivenFactors):
+        mean, within, cross = effects_with_factors(model.covariance, linear.right, given)
+    else:
+        mean, within, cross = _whole_effects(model, given)
     factor = cholesky(given.covariance)
-    rows = sigma.reshape(markers, -1, len(sigma))
-    learnt = jnp.einsum("pas,sti,pbt->pabi", rows, given.markers.precision, rows)
-    prior = jnp.einsum("papb->pab", rows.reshape(*rows.shape[:2], *rows.shape[:2]))
     with_z: list[Array] = []
     for a in range(len(factor)):
         earlier = sum(factor[a, b] * with_z[b] for b in range(a))
-        with_z.append((given.cross[:, a] - earlier) / factor[a, a])
+        with_z.append((cross[:, :, a] - earlier) / factor[a, a])
+    return coefficients, measured, Effects(mean, within, jnp.stack(with_z, axis=2))
+
+
+def _whole_effects(model: Mixed, given: Conditional) -> tuple[Array, Array, Array]:
+    """As `effects_with_factors`. The covariance is Σ − ΣPΣ."""
+    sigma: Array = model.covariance
+    rows = sigma.reshape(len(model.residual_variance), -1, len(sigma))
+    learnt = jnp.einsum("pas,sti,pbt->pabi", rows, given.markers.precision, rows)
     return (
-        coefficients,
-        measured,
-        Effects(
-            given.effects.reshape(*rows.shape[:2], -1),
-            prior[..., None] - learnt,
-            jnp.stack(with_z, axis=1).reshape(*rows.shape[:2], len(factor), -1),
-        ),
+        given.effects.reshape(*rows.shape[:2], -1),
+        own_blocks(sigma, rows.shape[1])[..., None] - learnt,
+        given.cross.reshape(*rows.shape[:2], *given.cross.shape[1:]),
     )
 
 

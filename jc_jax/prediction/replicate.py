@@ -4,9 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from jc_jax.arrays import map_arrays
 from jc_jax.data.intervals import risk_sets, time_at_risk, tolerance
 from jc_jax.data.kaplan_meier import kaplan_meier
 from jc_jax.data.study import Measurements, Study
+from jc_jax.design.covariance import draw
 from jc_jax.errors import DataError
 from jc_jax.methods.base import generator
 from jc_jax.prediction.failure_times import ByInversion, InIntervals
@@ -27,8 +29,7 @@ class Replicator:
         assert markers is not None
         self._measure = Measurer(forecaster, study)
         self._markers, self._end = markers, float(period_edges(self._design.model, study)[-1])
-        roots, vectors = np.linalg.eigh(markers.covariance[0])
-        self._root = vectors * np.sqrt(np.maximum(roots, 0))
+        self._sigma = map_arrays(lambda array: array[0], markers.covariance)
         self._failure_times: ByInversion | InIntervals
         if self._design.model.grid is None:
             forecaster.check_times(study.event_time)
@@ -73,12 +74,12 @@ class Replicator:
 
     def _entrants(self, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
         """Random effects, event times and causes, given survival to entry, by rejection."""
-        study, terms = self._study, len(self._root)
+        study, terms = self._study, self._design.paths.terms
         count = len(study.event)
         effects, failure, who = np.empty((terms, count)), np.full(count, np.nan), np.arange(count)
         cause = np.zeros(count, dtype=int)
         for _ in range(_ROUNDS):
-            tried = self._root @ rng.standard_normal((terms, len(who)))
+            tried = draw(self._sigma, rng, len(who))
             time, kind = self._failure_times(who, tried, rng)
             alive = np.flatnonzero(time > study.entry[who])
             done, first = np.unique(who[alive], return_index=True)

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from jc_jax.errors import warn
-from jc_jax.methods.base import Estimator, Method, Replicates, generator
+from jc_jax.methods.base import Estimator, Method, Replicates
+from jc_jax.methods.subsets import draw_counts
 from jc_jax.progress import progress_bar
 from jc_jax.resampling.chunks import Chunk, Chunker, assemble
 from jc_jax.resampling.pools import check_executor, open_pool
@@ -69,16 +70,6 @@ class Bootstrap:
                 advance(len(numbers))
 
             spread(pool, chunker, keep)
-
-
-def draw_counts(
-    seed: int, number: int, subjects: int, cluster: np.ndarray | None = None
-) -> np.ndarray:
-    """How often each subject appears in a replicate. With clusters, it is those that are drawn."""
-    unit = np.arange(subjects) if cluster is None else cluster
-    units = int(unit.max()) + 1
-    drawn = generator(seed, "resample", number).integers(units, size=units)
-    return np.bincount(drawn, minlength=units)[unit]
 
 
 def _refit(estimator: Estimator, numbers: Sequence[int]) -> Replicates:

@@ -20,7 +20,7 @@ from jc_jax.errors import DataError
 from jc_jax.files import EXPORTED_NAME
 from jc_jax.limits import MAX_GRADES, MAX_INTERVALS
 from jc_jax.methods import METHODS, method_class
-from jc_jax.methods.base import Estimate, Optimisation, Replicates
+from jc_jax.methods.base import Estimate, Optimisation, PenaltyPath, Replicates
 from jc_jax.methods.record import Record
 from jc_jax.model.description import Description
 from jc_jax.model.file import migrated, versioned
@@ -73,6 +73,7 @@ def save(path: Path, record: Record, provenance: Provenance) -> None:
         "estimate": estimate.parameters._asdict() | {n: getattr(estimate, n) for n in _ERRORS},
         "draws": {} if estimate.draws is None else estimate.draws._asdict(),
         "sample_stats": estimate.sample_stats,
+        "path": {} if estimate.path is None else estimate.path._asdict(),
     }
     if record.replicates is not None:
         parameters, status, groups["replicate_details"] = record.replicates
@@ -83,7 +84,7 @@ def save(path: Path, record: Record, provenance: Provenance) -> None:
         for name, array in members.items()
         if array is not None
     }
-    version, model = versioned(design.model)
+    version, model = versioned(design.model, "penalty" in method.to_dict())
     document = _Document(
         provenance,
         model,
@@ -195,14 +196,19 @@ class _Arrays:
 
     def __init__(self, arrays: dict[str, np.ndarray], design: Design, markers: bool) -> None:
         self._arrays, self._rows = arrays, len(design.table.labels)
+        self._associations = len(design.hazard.features)
         hazard, paths = (len(design.hazard.labels),), design.paths
         self._shapes: dict[str, tuple[int, ...]] = {"hazard": hazard, "limit": hazard}
         if markers:
             self._shapes |= {
                 "fixed": (len(paths.fixed_labels),),
-                "covariance": (len(paths.random_labels),) * 2,
                 "residual_sd": (len(paths.noisy),),
             }
+        if markers and design.model.factors:
+            self._shapes["loadings"] = paths.terms, int(design.model.factors)
+            self._shapes["blocks"] = *paths.random.shape, paths.width
+        elif markers:
+            self._shapes["covariance"] = (len(paths.random_labels),) * 2
         if design.measurement.labels:
             self._shapes["term"] = (len(design.measurement.labels),)
 
@@ -219,6 +225,11 @@ class _Arrays:
             _require(chains * draws > 0, "it has no draws")
             optional["draws"] = self._parameters("draws", (chains, draws))
             optional["sample_stats"] = self._group("sample_stats", (chains, draws))
+        if "path/strength" in self._arrays:
+            steps, size = len(self._arrays["path/strength"]), self._associations
+            sizes = *[(steps,)] * 3, (steps, size), (size,), (size,)
+            names = (f"path/{name}" for name in PenaltyPath._fields)
+            optional["path"] = PenaltyPath(*map(self._take, names, sizes))
         return Estimate(self._parameters("estimate", ()), **vars(findings), **optional)
 
     def replicates(self) -> Replicates | None:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from jc_jax.design import Design
+from jc_jax.design.covariance import Covariance, entries
 from jc_jax.design.hazard import Feature
 from jc_jax.methods.record import Record
 from jc_jax.model.description import Description
@@ -60,7 +61,7 @@ def standard_deviations(record: Record) -> np.ndarray:
     else, a log odds or a log mean too, is not measured, and takes its SD from the fitted random
     effects. An interaction with a number is multiplied by that number's SD.
     """
-    design, covariance = record.design, record.estimate.parameters.covariance
+    design, covariance = record.design, record.estimate.parameters.sigma
     found = []
     for feature in design.hazard.features:
         is_measured = feature.association.form == "value" and len(feature.markers) == 1
@@ -74,7 +75,7 @@ def standard_deviations(record: Record) -> np.ndarray:
     return np.array(found)
 
 
-def _between_subjects(design: Design, feature: Feature, covariance: np.ndarray) -> float:
+def _between_subjects(design: Design, feature: Feature, covariance: Covariance) -> float:
     """√(mean of ℓ(t)'Σℓ(t)) for the loading ℓ, over a grid's intervals or else all of follow-up."""
     paths, times = design.paths, design.hazard.times
     if design.model.grid is None:
@@ -83,9 +84,9 @@ def _between_subjects(design: Design, feature: Feature, covariance: np.ndarray) 
         times = times[[feature.interval]]
     blocks = [
         feature.association.loading(marker.path, times, paths.span)[:, marker.random_terms]
-        if p in feature.markers
-        else np.zeros((len(times), len(marker.random_terms)))
-        for p, marker in enumerate(paths.markers)
+        for marker in map(paths.markers.__getitem__, feature.markers)
     ]
     loading = np.concatenate(blocks, axis=1) / len(feature.markers)
-    return float(np.sqrt(np.vecdot(loading @ covariance, loading).mean().clip(0)))
+    own = paths.places(covariance)[np.isin(paths.random.nonzero()[0], feature.markers)]
+    among = entries(covariance, own[:, None], own)
+    return float(np.sqrt(np.vecdot(loading @ among, loading).mean().clip(0)))

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import jc_jax as jc
 from jc_jax.fitting import fit_quietly
-from jc_jax.resampling import draw_counts
+from jc_jax.methods.subsets import draw_counts
 from tests.continuous.brute_force import values
 
 COLUMNS = {"id": "id", "time": "day", "event_time": "end", "event": "status == 2"}

@@ -82,9 +82,11 @@ def test_the_standard_predictor_equals_the_one_written_out_by_hand(study, design
         rows = [c1 + 2 * c2 * t, average, x1(t) * age, (x1(t - 0.5) + x3(t - 0.5)) / 2]
         rows += [(b[6] + g[2] + (b[7] + g[3]) * t) * (j == k) for j in range(4)] + [g[3], g[4]]
         rows += [np.full(40, k in (0, 3)), np.full(40, k in (1, 2)), z, age, dose[k]]
-        path = hazard.mean_loading[:, k] @ standard.markers.path @ columns
+        path = hazard.mean_loading.dense(len(hazard.labels))[:, k] @ standard.markers.path @ columns
         found = hazard.level[:, k] @ columns + hazard.varying @ varying[:, k]
-        found += (hazard.modifier @ columns) * (path + hazard.loading[:, k] @ effects)
+        found += (hazard.modifier @ columns) * (
+            path + hazard.loading.dense(len(hazard.labels))[:, k] @ effects
+        )
         used = study[1].at_risk[k]
         assert_allclose((standard.hazard @ found)[used], (parameters.hazard @ rows)[used], 1e-9)
 
@@ -132,7 +134,7 @@ def test_each_row_of_the_table_holds_what_its_label_says(design):
 @pytest.mark.parametrize("coefficient", range(15))
 def test_a_direction_of_escape_marks_only_the_coefficient_that_runs_away(design, coefficient):
     own = -np.eye(15)[coefficient]
-    found = design.to_user(Standard(np.zeros(15), escape=design.hazard.to_standard @ own))
+    found = design.to_user(Standard(np.zeros(15), escape=design.hazard.to_standard(own)))
     assert found.limit.tolist() == own.tolist()
 
 

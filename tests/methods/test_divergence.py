@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jc_jax as jc
+from jc_jax.methods.subsets import draw_counts
 from jc_jax.numerics.status import Status
-from jc_jax.resampling import draw_counts
 from tests.methods.studies import (
     GRID,
     bind,

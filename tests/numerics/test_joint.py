@@ -16,8 +16,8 @@ from jc_jax.data.prepare import prepare
 from jc_jax.design.scaling import Scaling
 from jc_jax.design.timeline import observe
 from jc_jax.links import LINKS
+from jc_jax.methods.exact.guess import first_guess
 from jc_jax.methods.exact.likelihood import Likelihood
-from jc_jax.methods.exact.search import first_guess
 from jc_jax.model.association import FORMS
 from jc_jax.model.trend import TRENDS
 from jc_jax.numerics import joint

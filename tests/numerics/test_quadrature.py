@@ -3,7 +3,8 @@ import numpy as np
 import pytest
 from scipy import special
 
-from jc_jax.design.predictor import reduce_rank
+from jc_jax.arrays import leaves
+from jc_jax.design.loading import Loading, reduce_rank
 from jc_jax.links import LINKS
 from jc_jax.numerics import quadrature
 from jc_jax.numerics.gaussian import cholesky as root
@@ -58,6 +59,12 @@ def test_a_root_and_its_derivative_are_finite_for_any_rank(rank):
     np.testing.assert_allclose(slope[:, :, 0], np.eye(3), atol=1e-6)
 
 
+def by_marker(whole, width):
+    """Every coefficient has a slot in every marker."""
+    values = whole.reshape(*whole.shape[:2], -1, width)
+    return Loading(np.indices(values.shape[::2])[0], values)
+
+
 @pytest.mark.parametrize(("by_interval", "rank"), [(0, 2), (1, 4), (2, 6), (4, 8), (6, 9)])
 def test_the_reduction_keeps_the_loading_in_the_fewest_dimensions(by_interval, rank):
     intervals, markers = 9, max(by_interval, 4)
@@ -67,16 +74,16 @@ def test_the_reduction_keeps_the_loading_in_the_fewest_dimensions(by_interval, r
         masks = np.eye(intervals) if p < by_interval else np.ones((1, intervals))
         loading += [np.kron(np.eye(markers)[p], line) * mask[:, None] for mask in masks]
         marked += [p < by_interval] * len(masks)
-    left, right = reduce_rank(np.array(loading), np.array(marked))
+    left, kept, right = reduce_rank(by_marker(np.array(loading), 2), np.array(marked))
     weights = np.r_[1, np.random.default_rng(0).normal(size=len(loading))]
-    product = np.tensordot(weights, left, 1) @ np.tensordot(weights, right, 1)
+    product = np.tensordot(weights, left, 1) @ (kept + right.weighted(weights[1:]))
     np.testing.assert_allclose(product, np.tensordot(weights[1:], loading, 1), atol=1e-12)
     assert left.shape[2] == rank == np.linalg.matrix_rank(product)
 
 
 def test_the_integrals_axes_do_not_follow_the_signs_that_lapack_chooses(monkeypatch):
     loading, svd = np.random.default_rng(0).normal(size=(2, 3, 4)), np.linalg.svd
-    usual = reduce_rank(loading, np.zeros(2, bool))
+    usual = reduce_rank(loading := by_marker(loading, 4), np.zeros(2, bool))
 
     def flipped(rows, **options):
         left, sizes, right = svd(rows, **options)
@@ -84,5 +91,7 @@ def test_the_integrals_axes_do_not_follow_the_signs_that_lapack_chooses(monkeypa
         return left * sign, sizes, sign[:, None] * right
 
     monkeypatch.setattr(np.linalg, "svd", flipped)
-    for ours, theirs in zip(reduce_rank(loading, np.zeros(2, bool)), usual, strict=True):
+    for ours, theirs in zip(
+        leaves(reduce_rank(loading, np.zeros(2, bool))), leaves(usual), strict=True
+    ):
         np.testing.assert_array_equal(ours, theirs)

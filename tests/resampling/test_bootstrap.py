@@ -11,7 +11,7 @@ import pytest
 
 import jc_jax as jc
 from jc_jax.data.prepare import prepare
-from jc_jax.resampling import draw_counts
+from jc_jax.methods.subsets import draw_counts
 from jc_jax.resampling.chunks import Chunker
 from jc_jax.resources import Resources
 from tests.resampling.toy import COLUMNS, MODEL, Job, assert_same, run

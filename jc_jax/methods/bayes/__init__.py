@@ -79,11 +79,11 @@ class Bayes(Method):
         return 0
 
     @property
-    def _shrinks(self) -> bool:
+    def shrinks(self) -> bool:
         return any(isinstance(prior, Horseshoe) for _, prior in self.priors)
 
     def describe(self) -> str:
-        return "Bayesian" + ", with a horseshoe prior" * self._shrinks
+        return "Bayesian" + ", with a horseshoe prior" * self.shrinks
 
     def explain(self) -> str:
         own = [f"{key} ({prior.to_dict()['family']})" for key, prior in self.priors]

@@ -135,7 +135,7 @@ class Assignment:
         means, identity = mean_map(paths), np.eye(self._count)
         psi = np.arange(self._count - len(self._design.table.own), self._count)
         units = self._design.measurement.unit
-        to_user = block_diagonal([hazard.to_user, paths.fixed_map @ means, np.diag(units)])
+        to_user = block_diagonal([hazard.to_user.matrix, paths.fixed_map @ means, np.diag(units)])
         offset = np.concatenate([hazard.offset, paths.fixed_offset, np.zeros(len(psi))])
         unit = np.where(self._bounded, np.abs(np.diag(to_user)), 1.0)
         to_cells = np.where(self._bounded[:, None], to_user, identity)

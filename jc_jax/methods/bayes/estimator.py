@@ -18,10 +18,10 @@ from jc_jax.methods.bayes.density import TARGET, Model, Posterior, unfold
 from jc_jax.methods.bayes.sampler import MAX_TREE_DEPTH, Chains, Mode, Sampler, Schedule
 from jc_jax.methods.exact import Exact
 from jc_jax.methods.exact.coordinates import Position
+from jc_jax.methods.exact.guess import first_guess
 from jc_jax.methods.exact.likelihood import Likelihood
 from jc_jax.methods.exact.nodes import Nodes
 from jc_jax.methods.exact.pilot import pilot
-from jc_jax.methods.exact.search import first_guess
 from jc_jax.methods.exact.time_rule import finer_order, time_findings
 from jc_jax.methods.exact.wide_search import search
 from jc_jax.numerics import quadrature

@@ -178,7 +178,7 @@ def _strong(design: Design, parameters: Parameters) -> tuple[str, ...]:
     """A warning if the markers' part of the predictor, aₖ'γ, has a large SD: √mean(aₖ'Σaₖ)."""
     hazard, standard = design.hazard, design.to_standard(parameters)
     assert standard.markers is not None
-    loading = np.tensordot(standard.hazard, hazard.loading, 1)
+    loading = hazard.loading.weighted(standard.hazard)
     spread = np.sqrt(np.vecdot(loading @ standard.markers.covariance, loading).mean().clip(0))
     least, loss = _STRONG["cox" if hazard.link.ratio else "probit"]
     if parameters.limit[hazard.associations].any() or not spread > least:

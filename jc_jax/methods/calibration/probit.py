@@ -31,7 +31,8 @@ def calibrated(
 ) -> tuple[Rows, Terms]:
     """The arguments of the hazard's likelihood. The first product is the constant 1."""
     hazard, (samples, intervals, subjects) = design.hazard, at_risk.shape
-    loading = hazard.loading[:, :, design.paths.random.ravel()].swapaxes(0, 1)
+    loading = hazard.loading.dense(len(hazard.labels))
+    loading = loading[:, :, design.paths.random.ravel()].swapaxes(0, 1)
     own, multipliers = columns[:, design.paths.path_columns], hazard.multipliers @ columns
     error, products = [], []
     for matrix, weight in effects.error_terms(own):

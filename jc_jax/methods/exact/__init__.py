@@ -2,7 +2,7 @@
 
 from dataclasses import KW_ONLY, dataclass
 from numbers import Real
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -11,10 +11,13 @@ from jc_jax.design import Design
 from jc_jax.design.parameters import Parameters
 from jc_jax.errors import DataError
 from jc_jax.methods.base import Estimator, Method, refuse_unknown_past
+from jc_jax.methods.exact.penalty import Penalty, as_penalty
 from jc_jax.model.description import Description
 from jc_jax.model.options import whole_number
 from jc_jax.resources import Resources
 from jc_jax.text import quote
+
+__all__ = ["Exact", "Penalty"]
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,9 @@ class Exact(Method):
     max_nodes : int
         The most nodes a subject, from 512 to 32,768. Fewer bound the time that a hard integral
         takes; a fit that needs more says so.
+    penalty : {"ridge", "lasso"} or Penalty, optional
+        Shrink the associations, by a strength that is chosen from the data unless a `Penalty`
+        fixes it. The fit then has no Wald intervals.
 
     Examples
     --------
@@ -45,8 +51,10 @@ class Exact(Method):
     _: KW_ONLY
     tolerance: float | None = None
     max_nodes: int = 2**15
+    penalty: Any = None
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "penalty", as_penalty(self.penalty))
         object.__setattr__(self, "max_nodes", whole_number(self.max_nodes, "max_nodes", 512, 2**15))
         if self.tolerance is None:
             return
@@ -60,8 +68,19 @@ class Exact(Method):
     def default_bootstrap(self) -> int:
         return 0
 
+    @property
+    def is_penalised(self) -> bool:
+        return self.penalty is not None and self.penalty.strength != 0
+
     def describe(self) -> str:
-        return "exact likelihood"
+        if not self.is_penalised:
+            return "exact likelihood"
+        kind = self.penalty.kind
+        return f"exact likelihood, with a{'n' * (kind[0] == 'e')} {kind} penalty"
+
+    def to_dict(self) -> dict[str, Any]:
+        """With no penalty, as a release that has none reads it."""
+        return {name: own for name, own in super().to_dict().items() if own or name != "penalty"}
 
     def explain(self) -> str:
         return (
@@ -69,15 +88,17 @@ class Exact(Method):
             "were integrated out of the density of normal measurements in closed form. The few "
             "combinations of them on which the rest depends were integrated by adaptive "
             "quadrature, which was checked against a finer rule."
-        )
+        ) + (f" {self.penalty.explain()}" if self.is_penalised else "")
 
     def check(self, model: Description, bootstrap: int) -> None:
         refuse_unknown_past(model)
 
     def estimator(self, design: Design, study: Study, seed: int, resources: Resources) -> Estimator:
         from jc_jax.methods.exact.estimator import ExactEstimator
+        from jc_jax.methods.exact.penalised import PenalisedEstimator
 
-        return ExactEstimator(design, study, seed, resources, self)
+        kind = PenalisedEstimator if self.is_penalised else ExactEstimator
+        return kind(design, study, seed, resources, self)
 
     def subject_log_likelihood(self, design: Design, study: Study, draws: Parameters) -> np.ndarray:
         from jc_jax.methods.exact.pointwise import subject_log_likelihood

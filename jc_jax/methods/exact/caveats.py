@@ -4,9 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from jc_jax.design.covariance import Factored, own_blocks
 from jc_jax.families import FAMILIES, LIMITS
+from jc_jax.limits import MANY
 from jc_jax.methods.exact.likelihood import Likelihood
 from jc_jax.methods.exact.search import Maximum
+from jc_jax.methods.exact.subspace import SETTLED
 from jc_jax.numerics.status import Status
 from jc_jax.text import listing, quote
 
@@ -56,6 +59,21 @@ class Caveats:
                 "its noise from its random effects. Simplify the model, as by random='intercept'."
             )
 
+    def hazard_alone(self, directions: int, change: float) -> None:
+        """The Hessian was measured only as far as the hazard needs it."""
+        self.no_error[len(self._at.hazard) :] = True
+        self.details |= {"hessian_directions": directions, "hessian_error": change}
+        self.notes.append(
+            f"With {len(self._maximum.state.position.x):,} parameters, only the hazard's have "
+            "standard errors. They allow for the error of all the others. For the markers' own, "
+            "use the bootstrap."
+        )
+        if change > 5 * SETTLED:
+            self.warnings.append(
+                f"The standard errors had not settled, and last rose by {change:.0%}, so they may "
+                "be too small. Use the bootstrap, or a penalty."
+            )
+
     def changes(self, tests: list[dict[str, Any]]) -> None:
         """Report the tests of proportional hazards."""
         self.details |= {"change_over_time": tests} if tests else {}
@@ -88,8 +106,14 @@ class Caveats:
             f"The search was stopped while the association of {names} {state}. This happens when "
             "a true path or slope, or a difference between markers, hardly varies between "
             "subjects, or when too many markers all but separate the events. The other estimates "
-            "are not to be used either: fit again with fewer of these terms."
+            "are not to be used either: fit again with fewer of these terms." + self._for_many
         )
+
+    @property
+    def _for_many(self) -> str:
+        advice = " For many markers, use Exact(penalty='ridge') or 'lasso'"
+        advice += ", and give the model factors='auto'." if not self._design.model.factors else "."
+        return advice * (len(self._design.model.markers) >= MANY)
 
     def _quadrature(self, rank: int) -> None:
         check, rule = self._maximum.check, self._maximum.state.nodes
@@ -129,8 +153,33 @@ class Caveats:
                 "method='bayes', or the bootstrap."
             )
 
+    def _each_marker(self, sigma: Factored) -> None:
+        """A singular block of D is usual. One of Σ itself is a boundary of its rows."""
+        paths, noise = self._design.paths, self._markers.residual_variance
+        blocks = own_blocks(sigma, paths.width) + ~paths.random[:, None] * np.eye(paths.width)
+        is_singular = np.linalg.eigvalsh(blocks)[:, 0] < 100 * _ZERO * (blocks[:, 0, 0] + noise)
+        self.details |= {
+            "random_effects": int(paths.random.sum()),
+            "factors": len(sigma.loadings.T),
+        }
+        if not is_singular.any():
+            return
+        marked = sigma._replace(blocks=np.where(is_singular[:, None, None], np.nan, sigma.blocks))
+        at = self._at._replace(markers=self._markers._replace(covariance=marked))
+        rows = np.isnan(self._design.table.values(self._design.to_user(at))) & self._finite
+        self.no_error |= rows
+        self._flag(rows, "boundary")
+        names = [paths.markers[p].expression for p in np.flatnonzero(is_singular)]
+        self.notes.append(
+            f"Some combination of the random effects of {listing(names)} does not vary at the "
+            "maximum. The fit is valid, but their variances and correlations are on a boundary."
+        )
+
     def _covariance(self) -> None:
         paths = self._design.paths
+        if isinstance(self._markers.covariance, Factored):
+            self._each_marker(self._markers.covariance)
+            return
         random = np.flatnonzero(paths.random)
         covariance = self._markers.covariance[np.ix_(random, random)]
         scale = np.sqrt(

@@ -1,15 +1,17 @@
-"""The free parameters as one vector, and where a search for them starts."""
+"""The free parameters as one vector."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from jc_jax.design import Design
+from jc_jax.design.covariance import Factored, root_of
 from jc_jax.design.parameters import Mixed, Standard
 from jc_jax.design.paths import PathDesign, block_diagonal
-from jc_jax.design.summaries import Summaries, least_squares_path
-from jc_jax.numerics.maximum import LEAST_VARIANCE, Layout
+from jc_jax.numerics.maximum import LEAST_VARIANCE, AnyLayout, FactorLayout, Layout
 
+RIDGE = 1e-13
+"""Just above rounding: it keeps an inverse finite, and changes no direction that is determined."""
 _SMALLEST_PIVOT = 1e-24
 """A variance whose root is rounding, and must not be divided by."""
 
@@ -18,7 +20,7 @@ class Position(NamedTuple):
     """A vector of parameters, and how to read it."""
 
     x: np.ndarray
-    layout: Layout
+    layout: AnyLayout
 
     @property
     def parameters(self) -> Standard:
@@ -46,12 +48,15 @@ def locate(design: Design, at: Standard, like: Position | None = None) -> Positi
     """
     assert at.markers is not None
     assert at.term is not None
+    if isinstance(at.markers.covariance, Factored):
+        return _locate_factors(design.paths, at, at.markers.covariance)
     paths, left = design.paths, at.markers.covariance.copy()
+    order = like.layout.factor if like and isinstance(like.layout, Layout) else None
     means, waiting = mean_map(paths), paths.random.ravel().copy()
     factor = np.zeros((paths.terms, waiting.sum()))
     free = np.zeros(factor.shape, dtype=bool)
     for column in range(factor.shape[1]):
-        priority = np.diag(left) if like is None else (like.layout.factor < 0).sum(axis=1)
+        priority = np.diag(left) if order is None else (order < 0).sum(axis=1)
         pivot = np.where(waiting, priority, -np.inf).argmax()
         free[:, column] = waiting
         if left[pivot, pivot] > _SMALLEST_PIVOT:
@@ -71,20 +76,33 @@ def locate(design: Design, at: Standard, like: Position | None = None) -> Positi
     return Position(x, Layout(hazard, mean, entries, places, own, means))
 
 
-def markers_start(paths: PathDesign, data: Summaries, columns: np.ndarray) -> Mixed:
-    """Least-squares paths, with the variance about them shared between subjects and noise."""
-    path = np.zeros((len(paths.markers), paths.width, paths.columns))
-    variance, noise = np.zeros(paths.random.shape), np.zeros(len(path))
-    for p in range(len(path)):
-        root, projection, leftover, count = own = Summaries(*(field[p] for field in data))
-        path[p] = least_squares_path(paths, p, own, columns)
-        fitted = np.einsum("abi,bi->ai", root, path[p] @ columns)
-        squares = ((projection - fitted) ** 2).sum() + leftover.sum()
-        total = max(squares / count.sum(), 1e-10)
-        spare = count.sum() - np.count_nonzero(np.diagonal(root))
-        noise[p] = np.clip(leftover.sum() / spare, 1e-8 * total, total) if spare > 4 else total / 2
-        shares = np.where(np.arange(paths.width) == 0, 1.0, 0.1) * paths.random[p]
-        variance[p] = max(total - noise[p], 0.1 * total) * shares
-        if p not in paths.noisy:
-            noise[p], variance[p] = 1.0, shares
-    return Mixed(path.reshape(paths.terms, -1), np.diag(variance.ravel()), noise)
+def _locate_factors(paths: PathDesign, at: Standard, sigma: Factored) -> Position:
+    assert at.markers is not None
+    used = paths.mean_maps.any(axis=1)
+    used = used[:, : used.sum(axis=1).max()]
+    maps, random = paths.mean_maps[:, :, : used.shape[1]], paths.random
+    noise = np.sqrt(np.maximum(at.markers.residual_variance - LEAST_VARIANCE, 0.0))
+    parts = [
+        (at.hazard, True),
+        ((at.markers.path.reshape(len(maps), 1, -1) @ maps)[:, 0], used),
+        (sigma.loadings, random.reshape(-1, 1)),
+        (root_of(sigma.blocks), np.triu(random[:, :, None] & random[:, None])),
+        (noise, np.isin(np.arange(len(noise)), paths.noisy)),
+        (at.term, True),
+    ]
+    x, places = np.zeros(0), []
+    for values, mask in parts:
+        free = np.broadcast_to(mask, values.shape)
+        places.append(np.where(free, len(x) + free.cumsum().reshape(free.shape) - 1, -1))
+        x = np.r_[x, values[free]]
+    hazard, means, loadings, roots, sds, own = places
+    return Position(
+        x, FactorLayout(hazard, means, loadings, np.maximum(roots, roots.mT), sds, own, maps)
+    )
+
+
+def inverse_root(information: np.ndarray) -> np.ndarray:
+    """W with W·information·W' = I, which stays finite where the information vanishes."""
+    scale = 1 / np.sqrt(np.diagonal(information, axis1=-2, axis2=-1) + RIDGE)[..., None, :]
+    roots, vectors = np.linalg.eigh(information * scale * scale.mT)
+    return vectors.mT * scale / np.sqrt(np.maximum(roots, RIDGE))[..., None]

@@ -1,21 +1,25 @@
 """The log-likelihood's curvature: a cheap approximation for the search, and the real one."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from jc_jax.design.paths import block_diagonal
 from jc_jax.design.predictor import regressors
-from jc_jax.methods.exact.coordinates import Position
+from jc_jax.methods.exact.coordinates import RIDGE, Position, inverse_root
+from jc_jax.methods.exact.factor_curvature import marker_rows
 from jc_jax.methods.exact.likelihood import STEP, Likelihood, State
 from jc_jax.numerics.joint import Evaluation
+from jc_jax.numerics.maximum import FactorLayout, HeldLayout, Layout
 
 FLAT = 1e-4
 """The share of the approximate curvature below which a direction is not determined."""
-_RIDGE = 1e-13
-"""Just above rounding: it keeps an inverse finite, and changes no direction that is determined."""
+_SEEN = 0.5
+"""About the share of a true path's variance that its measurements show and no other marker does."""
+MOST_MEASURED = 2000
+"""With factors, the whole Hessian is taken for up to this many parameters."""
 
 
 class Measured(NamedTuple):
@@ -24,6 +28,8 @@ class Measured(NamedTuple):
     directions: np.ndarray
     """[directions, parameters]"""
     curvatures: np.ndarray
+    rest: Callable[[np.random.Generator, int], np.ndarray] | None = None
+    """If the directions span only what the hazard needs, random moves in all the others."""
 
     @property
     def preconditioner(self) -> np.ndarray:
@@ -31,9 +37,17 @@ class Measured(NamedTuple):
         return self.directions / np.sqrt(np.maximum(np.abs(self.curvatures), FLAT))[:, None]
 
 
-def measure(likelihood: Likelihood, state: State, preconditioner: np.ndarray) -> Measured:
+def can_measure(likelihood: Likelihood, position: Position) -> bool:
+    """Whether the whole Hessian may be taken. A lasso has none at zero."""
+    is_small = not likelihood.is_large or len(position.x) <= MOST_MEASURED
+    return is_small and likelihood.shrinkage is None
+
+
+def measure(likelihood: Likelihood, state: State, preconditioner: Any) -> Measured:
     """The Hessian of the log-likelihood, with the nodes held in place."""
     x, layout = state.position
+    if not isinstance(preconditioner, np.ndarray):  # as many rows as parameters, and the same SEs
+        preconditioner = np.linalg.qr(preconditioner.toarray(), mode="r")
 
     def gradients(points: np.ndarray) -> np.ndarray:
         return likelihood.at_each(points, layout, state.nodes, lambda ended: ended.gradient)
@@ -55,64 +69,99 @@ def differentiate(
     return Measured(vectors.T @ preconditioner, curvatures)
 
 
-def precondition(likelihood: Likelihood, position: Position, evaluation: Evaluation) -> np.ndarray:
-    """Rows about one standard error long, for an information that is block-diagonal."""
-    information, gram = hazard_information(likelihood, position, evaluation)
-    own = evaluation.subjects.own_score
+def precondition(likelihood: Likelihood, position: Position, evaluation: Evaluation) -> Any:
+    """Rows about one standard error long, for an information that is about block-diagonal.
+
+    They are a sparse matrix, unless Σ is a whole one.
+    """
+    alone, own = _of_penalised(likelihood, evaluation), evaluation.subjects.own_score
+    information, gram = hazard_information(likelihood, position, evaluation, len(alone))
+    hazard = inverse_root(information + RIDGE * np.diag(1 + np.diag(gram)))
+    if not isinstance(position.layout, Layout):
+        return _sparse(likelihood, position, evaluation, alone, hazard)
     blocks = [
-        information + _RIDGE * np.diag(1 + np.diag(gram)),
-        _of_means(likelihood, position, evaluation),
-        _of_factor(likelihood, position, evaluation),
-        _of_noise(position, evaluation),
+        _of_means(likelihood, position.layout, evaluation),
+        _of_factor(likelihood, position.x, position.layout, evaluation),
+        _of_noise(position, position.layout, evaluation),
         # At a boundary the scores vanish, while a step of one is as far as ψ need go.
         (own * likelihood.real_weight) @ own.T + np.eye(len(own)),
     ]
-    return block_diagonal([inverse_root(block) for block in blocks])
+    return block_diagonal([np.diag(alone), hazard, *map(inverse_root, blocks)])
 
 
-def inverse_root(information: np.ndarray) -> np.ndarray:
-    """W with W·information·W' = I, which stays finite where the information vanishes."""
-    scale = 1 / np.sqrt(np.diag(information) + _RIDGE)
-    roots, vectors = np.linalg.eigh(information * scale * scale[:, None])
-    return vectors.T * scale / np.sqrt(np.maximum(roots, _RIDGE))[:, None]
+def _of_penalised(likelihood: Likelihood, evaluation: Evaluation) -> np.ndarray:
+    """About each penalised association's standard error, if it were the only one."""
+    if (shrinkage := likelihood.shrinkage) is None:
+        return np.zeros(0)
+    total = evaluation.subjects.information.sum(axis=0) @ likelihood.real_weight
+    total /= len(likelihood.design.hazard.causes)
+    return 1 / np.sqrt((1 + _SEEN * total) * shrinkage.scale**2 + shrinkage.ridge)
+
+
+def _sparse(
+    likelihood: Likelihood,
+    position: Position,
+    evaluation: Evaluation,
+    alone: np.ndarray,
+    hazard: np.ndarray,
+) -> Any:
+    from scipy import sparse
+
+    rows = sparse.block_diag([sparse.diags_array(alone), hazard], "csr")
+    if isinstance(position.layout, HeldLayout):
+        return sparse.csr_array(rows)
+    assert isinstance(position.layout, FactorLayout)
+    size, own = len(position.x), evaluation.subjects.own_score
+    of_psi = sparse.diags_array(
+        (own**2 @ likelihood.real_weight + 1) ** -0.5,
+        offsets=size - len(own),
+        shape=(len(own), size),
+    )
+    rows.resize(rows.shape[0], size)
+    markers = marker_rows(likelihood, position, evaluation.marker_gradient)
+    return sparse.csr_array(sparse.vstack([rows, markers, of_psi]))
 
 
 def hazard_information(
-    likelihood: Likelihood, position: Position, evaluation: Evaluation
+    likelihood: Likelihood, position: Position, evaluation: Evaluation, first: int = 0
 ) -> Float[np.ndarray, "2 coefficients coefficients"]:
     """Σ w·information·xx' and the Gram matrix Σ w·exposure·xx', over subjects and rows.
 
-    x holds the regressors of θ, with each γ at its mean given the markers.
+    x holds the regressors of θ from the `first` on, with each γ at its mean given the markers.
     """
     hazard, subjects = likelihood.design.hazard, evaluation.subjects
-    both = np.zeros((2, len(hazard.labels), len(hazard.labels)))
-    rows = regressors(hazard, likelihood.cohort, position.markers.path, subjects.effects)
+    both, effects = np.zeros((2, *(len(hazard.labels) - first,) * 2)), subjects.effects
+    if effects is None and not first:
+        effects = likelihood.effects(position.parameters).mean
+    rows = regressors(hazard, likelihood.cohort, position.markers.path, effects, first)
     for x, *weights in zip(rows, subjects.information, likelihood.outcomes.counted, strict=True):
         for total, each in zip(both, weights, strict=True):
             total += (x * (each * likelihood.real_weight)) @ x.T
     return both
 
 
-def _of_means(likelihood: Likelihood, position: Position, evaluation: Evaluation) -> np.ndarray:
+def _of_means(likelihood: Likelihood, layout: Layout, evaluation: Evaluation) -> np.ndarray:
     """P̄ ⊗ Σ dd', for the mean precision P̄ and the subjects' columns d."""
-    columns, weight, free = likelihood.columns, likelihood.real_weight, position.layout.mean_map
+    columns, weight, free = likelihood.columns, likelihood.real_weight, layout.mean_map
     return (
         free.T @ np.kron(evaluation.precision, (columns * weight) @ columns.T / weight.sum()) @ free
     )
 
 
-def _of_factor(likelihood: Likelihood, position: Position, evaluation: Evaluation) -> np.ndarray:
+def _of_factor(
+    likelihood: Likelihood, x: np.ndarray, layout: Layout, evaluation: Evaluation
+) -> np.ndarray:
     """The expected information about the factor F, as if all n subjects had the precision P.
 
     For the entries (a, b) and (c, d) it is n[P_ac (F'PF)_bd + (PF)_ad (PF)_cb]. At a boundary that
     vanishes, and the slope in Σ, which is added, is all that is left.
     """
     size = likelihood.real_weight.sum()
-    factor = position.layout.factor_of(position.x)
+    factor = layout.factor_of(x)
     loaded = evaluation.precision @ factor / size
     roots, vectors = np.linalg.eigh(2 * evaluation.marker_gradient.covariance)
     slope = (vectors * np.abs(roots)) @ vectors.T + 1e-6 * evaluation.precision
-    row, column = np.nonzero(position.layout.factor >= 0)
+    row, column = np.nonzero(layout.factor >= 0)
     rows, crossed = np.ix_(row, row), loaded[np.ix_(row, column)]
     return (
         evaluation.precision[rows] * (factor.T @ loaded)[np.ix_(column, column)]
@@ -121,9 +170,9 @@ def _of_factor(likelihood: Likelihood, position: Position, evaluation: Evaluatio
     )
 
 
-def _of_noise(position: Position, evaluation: Evaluation) -> np.ndarray:
+def _of_noise(position: Position, layout: Layout, evaluation: Evaluation) -> np.ndarray:
     """The information in log σ², carried to σ. At σ = 0 the slope in σ² takes its place."""
-    sd, variance = position.x[position.layout.noise], position.markers.residual_variance
+    sd, variance = position.x[layout.noise], position.markers.residual_variance
     expected = np.abs(evaluation.noise_information) * (2 * sd / variance) ** 2
     expected += 2 * np.abs(evaluation.marker_gradient.residual_variance)
-    return np.diag(expected[position.layout.noise >= 0])
+    return np.diag(expected[layout.noise >= 0])

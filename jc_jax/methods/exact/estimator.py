@@ -12,14 +12,15 @@ from jc_jax.design.parameters import Parameters
 from jc_jax.design.timeline import ORDERS, observe
 from jc_jax.methods import divergence
 from jc_jax.methods.base import Estimate, Estimator, Optimisation, Replicates, generator
-from jc_jax.methods.exact import Exact, curvature, wald
+from jc_jax.methods.exact import Exact, curvature, factor_start, subspace, wald
 from jc_jax.methods.exact.caveats import Caveats
 from jc_jax.methods.exact.coordinates import Position, locate
-from jc_jax.methods.exact.likelihood import Likelihood
+from jc_jax.methods.exact.guess import first_guess
+from jc_jax.methods.exact.likelihood import Likelihood, State
 from jc_jax.methods.exact.nodes import Nodes
 from jc_jax.methods.exact.pilot import matching, pilot
 from jc_jax.methods.exact.sandwich import sandwich
-from jc_jax.methods.exact.search import Maximum, Search, first_guess
+from jc_jax.methods.exact.search import Maximum, Search
 from jc_jax.methods.exact.time_rule import finer_order, time_findings
 from jc_jax.methods.exact.wide_search import WideSearch, search
 from jc_jax.numerics.status import Status
@@ -37,7 +38,7 @@ class ExactEstimator(Estimator):
     def __init__(
         self, design: Design, study: Study, seed: int, resources: Resources, options: Exact
     ) -> None:
-        super().__init__(design, study, seed, resources)
+        super().__init__(design, study, seed, resources, options.is_penalised)
         self._options = options
         self._likelihood = Likelihood(design, study, self.observed, resources)
         self._order = ORDERS[0]
@@ -48,6 +49,11 @@ class ExactEstimator(Estimator):
     def replicate_bytes(self) -> float:
         return 8.0 * (self._likelihood.subjects + 2 * len(self.design.table.labels))
 
+    @property
+    def _whole(self) -> Likelihood:
+        """That of the study itself."""
+        return self._likelihood.weighted(np.ones(len(self.study.event)))
+
     def point(self) -> Estimate:
         likelihood, maximum, time_error = self._maximise_finely()
         state, position = maximum.state, maximum.state.position
@@ -55,14 +61,11 @@ class ExactEstimator(Estimator):
             self._start = position, maximum.rough or state.nodes
         parameters = self._parameters(likelihood, maximum, position.x)
         caveats = Caveats(likelihood, maximum, self.design.table.values(parameters))
-        std_error, draws = np.full(len(self.design.table.labels), np.nan), None
-        covariance = None
+        is_plain, draws, covariance = likelihood.shrinkage is None, None, None
+        std_error = np.full(len(self.design.table.labels), np.nan)
         robust, independent = None, self.study.weight is None and self.study.cluster is None
-        if state.status == Status.CONVERGED:
-            preconditioner = curvature.precondition(likelihood, position, state.evaluation)
-            self._measured = measured = maximum.measured or curvature.measure(
-                likelihood, state, preconditioner
-            )
+        if state.status == Status.CONVERGED and is_plain:
+            self._measured = measured = maximum.measured or _hessian(likelihood, state, caveats)
             if not independent:
                 robust = sandwich(likelihood, state, measured)
             rng = generator(self.seed, "exact")
@@ -73,7 +76,7 @@ class ExactEstimator(Estimator):
             std_error = np.where(caveats.no_error, np.nan, normal.std_error)
             draws = self._parameters(likelihood, maximum, normal.draws[None])
             if self.design.model.competes:
-                root = normal.root[:, position.layout.hazard] @ self.design.hazard.to_user.T
+                root = self.design.hazard.to_user(normal.root[:, position.layout.hazard])
                 covariance = root.T @ root
         details, warnings = time_findings(self.design, self._order, time_error)
         if robust is not None:
@@ -85,8 +88,8 @@ class ExactEstimator(Estimator):
             log_likelihood=float(
                 maximum.check.log_likelihood * weights.mean() + likelihood.change_of_scale @ weights
             ),
-            free_parameters=len(position.x) if independent else None,
-            std_error=std_error,
+            free_parameters=_free(self.design, position) if independent and is_plain else None,
+            std_error=std_error if is_plain else None,
             draws=draws,
             flags=caveats.flags,
             details=caveats.details | details,
@@ -97,7 +100,8 @@ class ExactEstimator(Estimator):
 
     def point_near(self, parameters: Parameters) -> Estimate:
         likelihood = self._likelihood.weighted(everyone := np.ones(len(self.study.event)))
-        if not (self.design.term.has_many_rows or self.cohort.values) or parameters.limit.any():
+        is_dear = self.design.term.has_many_rows or self.cohort.values or likelihood.is_large
+        if not is_dear or (parameters.limit.any() and not likelihood.is_large):
             return self.point()
         start = locate(self.design, self.design.to_standard(parameters))
         if self.cohort.values:
@@ -106,7 +110,7 @@ class ExactEstimator(Estimator):
             maximum = WideSearch(likelihood, self._options).roughly(start, nodes)
         else:
             maximum = self._roughly(likelihood, start)
-        if maximum.status != Status.CONVERGED:
+        if maximum.status != Status.CONVERGED and not likelihood.is_large:
             return self.point()
         return Estimate(self._parameters(likelihood, maximum, maximum.state.position.x))
 
@@ -118,12 +122,15 @@ class ExactEstimator(Estimator):
         options = replace(self._options, tolerance=_ROUGH_TOLERANCE)
         return Search(likelihood, options).run(start, nodes)
 
+    def _begin(self) -> Position:
+        return factor_start.start(self._whole)
+
     def _maximise_finely(self) -> tuple[Likelihood, Maximum, float]:
         """Maximise again if the rule over time is too coarse, and give that rule's error."""
         design, everyone = self.design, np.ones(len(self.study.event))
-        if self.cohort.values:
-            guess = first_guess(self._likelihood.weighted(everyone))
-            self._likelihood, position = pilot(self._likelihood, guess)
+        if self.cohort.values or self._likelihood.is_large or self._options.is_penalised:
+            position = self._begin()
+            self._likelihood, position = pilot(self._likelihood, position)
             self.study = self._likelihood.study
             self._start = position, self._likelihood.plain_nodes()
         study = self.study
@@ -135,7 +142,8 @@ class ExactEstimator(Estimator):
         if order == self._order:
             return likelihood, maximum, error
         self._order, self._start = order, (state.position, maximum.rough or state.nodes)
-        self._likelihood = Likelihood(design, study, observe(design, study, order), self.resources)
+        finer = Likelihood(design, study, observe(design, study, order), self.resources)
+        self._likelihood = finer.penalised(likelihood.shrinkage)
         return *self._maximise(everyone, needs_hessian=True), error
 
     def shifts_with(self, histories: Histories) -> np.ndarray | None:
@@ -183,3 +191,23 @@ class ExactEstimator(Estimator):
         theta = divergence.with_finite_limits(at.hazard, pinned)
         at = at._replace(hazard=theta, escape=escape, unknown=unknown, pinned=pinned)
         return self.design.to_user(at)
+
+
+def _hessian(likelihood: Likelihood, state: State, caveats: Caveats) -> curvature.Measured:
+    """The whole one, or else as much of it as the hazard's standard errors need."""
+    rows = curvature.precondition(likelihood, state.position, state.evaluation)
+    if curvature.can_measure(likelihood, state.position):
+        return curvature.measure(likelihood, state, rows)
+    measured, change = subspace.measure_hazard(likelihood, state, rows)
+    caveats.hazard_alone(len(measured.curvatures), change)
+    return measured
+
+
+def _free(design: Design, position: Position) -> int:
+    """The parameters, less the rotations of any factors. Σ has no more than a whole matrix has."""
+    if not (count := int(design.model.factors or 0)):
+        return len(position.x)
+    sizes = design.paths.random.sum(axis=1)
+    effects, own = int(sizes.sum()), int(sizes @ (sizes + 1)) // 2
+    of_sigma = min(effects * count - count * (count - 1) // 2 + own, effects * (effects + 1) // 2)
+    return len(position.x) - effects * count - own + of_sigma

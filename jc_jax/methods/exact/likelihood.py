@@ -1,8 +1,9 @@
 """A study laid out for the joint likelihood's kernel."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import jax
@@ -12,15 +13,21 @@ from jaxtyping import Float
 from jc_jax.data.study import Study
 from jc_jax.design import Design
 from jc_jax.design.dimensions import for_fitting
-from jc_jax.design.predictor import Predictor
+from jc_jax.design.effects import Effects, effects_given
+from jc_jax.design.parameters import Standard
+from jc_jax.design.predictor import Cohort, Predictor
+from jc_jax.design.summaries import Summaries, shifted
 from jc_jax.design.timeline import Observed
 from jc_jax.design.values import trimmed
 from jc_jax.errors import DataError
 from jc_jax.methods import divergence
+from jc_jax.methods.exact.climb import climb
 from jc_jax.methods.exact.coordinates import Position
 from jc_jax.methods.exact.nodes import Nodes, NormalNodes
+from jc_jax.methods.exact.shrinkage import Shrinkage
 from jc_jax.methods.exact.wide_nodes import WideNodes
 from jc_jax.numerics import joint, kernel, maximum
+from jc_jax.numerics.status import Status
 from jc_jax.numerics.threads import in_threads
 from jc_jax.resources import Resources
 
@@ -34,6 +41,11 @@ _LANES = 32
 """Points in one call, which is then far longer than its overhead."""
 _LARGEST_BLOCK = 2**13
 """On an accelerator, where a block's covariances must fit in memory."""
+_MOST_PARTS, _PART = 8, 3
+"""One evaluation is cut into parts of at least so many blocks, which threads share. The cuts do not
+follow the number of threads, or the last digits would."""
+_CHUNK = 2**17
+"""Pairs of a subject and a marker that NumPy takes at once."""
 
 
 class State(NamedTuple):
@@ -66,6 +78,8 @@ class Likelihood:
     needs : int array [size] or None
         If some measurements are in the integral, the dimensions that each subject needs. Those who
         need as many share blocks.
+    shrinkage : Shrinkage or None
+        The penalty under which it is maximised. A `State` holds the likelihood without it.
     """
 
     def __init__(
@@ -88,6 +102,7 @@ class Likelihood:
         self.subjects, self.size = len(study.event), self.columns.shape[1]
         self.weight = self._signed(np.ones(self.subjects))
         self.pinned = np.zeros(len(design.hazard.labels))
+        self.shrinkage: Shrinkage | None = None
         self._padded = kernel.capacity(self.size)
         rows = len(self.outcomes.exposure) + sum(len(own.seen) for _, own in self.cohort.integrated)
         self._block = kernel.block_size(self._padded, _LARGEST_BLOCK, rows)
@@ -107,6 +122,47 @@ class Likelihood:
             other.outcomes = jax.tree.map(lambda rows: rows * informative[:, None], self.outcomes)
             other._outcomes = self.in_blocks(other.outcomes)
         return other
+
+    def penalised(self, shrinkage: Shrinkage | None) -> "Likelihood":
+        """The same, to be maximised under another penalty."""
+        other = copy.copy(self)
+        other.shrinkage = shrinkage
+        return other
+
+    def holding(self, at: Standard) -> "Likelihood":
+        """That of the events given the markers, whose model is held at `at`. See `HeldLayout`.
+
+        A value with no closed form counts by its working value, and errors as independent.
+        """
+        other, effects = copy.copy(self), self.effects(at)
+        other.cohort = Cohort(
+            self.columns, self.cohort.varying, None, self.cohort.basis, effects=effects
+        )
+        other.predictor = Predictor.of(self.design.hazard)
+        other.rank, other.measuring = other.predictor.rank, None
+        other.needs = other._order = other._dimensions = None
+        other._cohort, other._outcomes = other.in_blocks((other.cohort, other.outcomes))
+        other.cohort = other.cohort._replace(effects=None)  # the blocks hold them
+        return other
+
+    def in_chunks(self, at: Standard) -> Iterator[tuple[Summaries, np.ndarray, np.ndarray]]:
+        """Some subjects at a time, for NumPy: their summaries, columns and `real_weight`."""
+        size = max(4 * _CHUNK // self.design.numbers_of_a_subject, 16)
+        for own in (slice(first, first + size) for first in range(0, self.size, size)):
+            part = self.cohort.take(own)
+            data = shifted(part.data, part.shifts, self.measuring, at.term)
+            yield data, part.columns, self.real_weight[own]
+
+    def effects(self, at: Standard) -> Effects:
+        """Each subject's random effects given their markers."""
+        assert at.markers is not None
+        parts = [effects_given(at.markers, *part[:2]) for part in self.in_chunks(at)]
+        return jax.tree.map(lambda *arrays: np.concatenate(arrays, axis=-1), *parts)
+
+    @property
+    def is_large(self) -> bool:
+        """Whether it is maximised by `climb`, and not within the compiled code."""
+        return self.shrinkage is not None or self.design.model.factors is not None
 
     def _signed(self, counts: np.ndarray) -> np.ndarray:
         weight = counts * self.study.weights / self.study.weights.mean()
@@ -156,14 +212,26 @@ class Likelihood:
 
     def at(self, position: Position, nodes: Nodes) -> State:
         """Evaluate the likelihood."""
-        return self.maximise(position, nodes, np.eye(len(position.x)), 0)
+        return self.maximise(position, nodes, None, 0)
 
     def maximise(
-        self, position: Position, nodes: Nodes, preconditioner: np.ndarray, steps: int
+        self, position: Position, nodes: Nodes, preconditioner: Any, steps: int, near: float = 0.0
     ) -> State:
-        """Run the optimiser for about `steps` evaluations, preconditioned by `preconditioner`."""
-        ended = self._run(position.x[None], position.layout, nodes, preconditioner, steps)
-        x, gradient, evaluation, status, evaluations = jax.tree.map(lambda lanes: lanes[0], ended)
+        """Run the optimiser for about `steps` evaluations, along the rows of `preconditioner`.
+
+        A large model may stop when it is `near` its maximum, in standard errors.
+        """
+        if self.is_large:
+            at = self._evaluator(position.layout, nodes, self.resources.workers)
+            ended = (
+                climb(at, position.x, preconditioner, self.shrinkage, steps, near)
+                if steps
+                else at(position.x)
+            )
+        else:
+            lanes = self._run(position.x[None], position.layout, nodes, preconditioner, steps)
+            ended = jax.tree.map(lambda lanes: lanes[0], lanes)
+        x, gradient, evaluation, status, evaluations = ended
         evaluation = evaluation._replace(
             subjects=jax.tree.map(self.from_blocks, evaluation.subjects)
         )
@@ -174,34 +242,42 @@ class Likelihood:
     def at_each(
         self,
         points: np.ndarray,
-        layout: maximum.Layout,
+        layout: maximum.AnyLayout,
         nodes: Nodes,
         keep: Callable[[maximum.Run], np.ndarray],
     ) -> np.ndarray:
         """Evaluate each row of `points`, and join what `keep` takes from each batch of them."""
         lanes = self.resources.how_many(self.working_bytes, _LANES)
         lanes = min(lanes, -(-len(points) // self.resources.workers))
-        identity = np.eye(points.shape[1])
 
         def batch(first: int) -> np.ndarray:
-            ended = self._run(points[first : first + lanes], layout, nodes, identity, 0)
-            return keep(ended).copy()
+            if not self.is_large:
+                return keep(self._run(points[first : first + lanes], layout, nodes, None, 0)).copy()
+            runs = map(self._evaluator(layout, nodes, 1), points[first : first + lanes])
+            return np.concatenate(
+                [keep(jax.tree.map(lambda a: np.asarray(a)[None], run)) for run in runs]
+            )
 
         firsts = range(0, len(points), lanes)
         return np.concatenate(in_threads(batch, firsts, self.resources.workers))
 
     def by_subject(
-        self, points: Float[np.ndarray, "points free"], layout: maximum.Layout, nodes: Nodes
+        self, points: Float[np.ndarray, "points free"], layout: maximum.AnyLayout, nodes: Nodes
     ) -> Float[np.ndarray, "points subjects"]:
         """Each subject's log-likelihood at each point."""
 
         def keep(run: maximum.Run) -> np.ndarray:
-            values = self.from_blocks(run.evaluation.subjects.log_likelihood.swapaxes(0, 1))
-            return values[:, : self.subjects] - (
-                0 if self.divisor is None else values[:, self.divisor]
-            )
+            values = run.evaluation.subjects.log_likelihood.swapaxes(0, 1)
+            return self.of_subjects(self.from_blocks(values))
 
         return self.at_each(points, layout, nodes, keep)
+
+    def of_subjects(
+        self, values: Float[np.ndarray, "... size"]
+    ) -> Float[np.ndarray, "... subjects"]:
+        """The real subjects' log-likelihoods, each less that of any divisor."""
+        divisors = 0 if self.divisor is None else values[..., self.divisor]
+        return values[..., : self.subjects] - divisors
 
     def slopes(
         self, position: Position, nodes: Nodes, directions: Float[np.ndarray, "directions free"]
@@ -216,14 +292,33 @@ class Likelihood:
         whole = np.moveaxis(blocks, 0, -2).reshape(*blocks.shape[1:-1], self._padded)
         return whole[..., slice(self.size) if self._order is None else np.argsort(self._order)]
 
+    def _evaluator(
+        self, layout: maximum.AnyLayout, nodes: Nodes, workers: int
+    ) -> Callable[[np.ndarray], maximum.Run]:
+        data, rest = self.data(nodes), (layout, *self.in_blocks((self.weight, nodes.placement)))
+        count = min(1 << max(int(data.blocks) // _PART, 1).bit_length() - 1, _MOST_PARTS)
+        ends = np.arange(count + 1) * data.blocks // count
+        parts = [data._replace(first=first, blocks=last) for first, last in pairwise(ends)]
+        static = {"term": self.design.term, "measuring": self.measuring}
+
+        def at(x: np.ndarray) -> maximum.Run:
+            def part(own: joint.Data) -> Any:
+                return maximum.evaluate(x[None], self.resources, (own, *rest), **static)
+
+            total = jax.tree.map(lambda *a: sum(a)[0], *in_threads(part, parts, workers))
+            return maximum.Run(x, *total, Status.STALLED, 1)
+
+        return at
+
     def _run(
         self,
         points: np.ndarray,
-        layout: maximum.Layout,
+        layout: maximum.AnyLayout,
         nodes: Nodes,
-        preconditioner: np.ndarray,
+        preconditioner: np.ndarray | None,
         steps: int,
     ) -> maximum.Run:
+        preconditioner = np.eye(points.shape[1]) if preconditioner is None else preconditioner
         same = jax.tree.map(
             lambda a: np.broadcast_to(a, (len(points), *a.shape)),
             (np.int64(steps), *self.in_blocks((self.weight, nodes.placement))),
@@ -243,8 +338,9 @@ def _check_size(design: Design, rank: int) -> None:
             "is censored, is a dimension too: try random='intercept' for those. For normal markers "
             "on a grid there is method='calibration'."
         )
-    if (size := len(design.table.labels)) > MAX_PARAMETERS:
+    if not design.model.factors and (size := len(design.table.labels)) > MAX_PARAMETERS:
         raise DataError(
             f"This model has {size:,} parameters, and the joint likelihood takes at most "
-            f"{MAX_PARAMETERS:,}. Use fewer markers, random='intercept', or method='calibration'."
+            f"{MAX_PARAMETERS:,}. Give the model factors='auto', or use fewer markers or "
+            "random='intercept'."
         )

@@ -21,7 +21,8 @@ def matching(likelihood: Likelihood, at: Standard, order: int = ORDERS[0]) -> Li
     """The same likelihood, with the working values that suit some parameters."""
     design, study = likelihood.design, likelihood.study
     study = replace(study, histories=matched(design, study.histories, at))
-    return Likelihood(design, study, observe(design, study, order), likelihood.resources)
+    other = Likelihood(design, study, observe(design, study, order), likelihood.resources)
+    return other.penalised(likelihood.shrinkage)
 
 
 def pilot(likelihood: Likelihood, position: Position) -> tuple[Likelihood, Position]:

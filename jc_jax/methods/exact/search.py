@@ -1,31 +1,31 @@
 """The way to the maximum: rounds of the optimiser, between which nodes and rules are renewed."""
 
 import threading
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jc_jax.design.parameters import Mixed, Standard
+from jc_jax.design.covariance import between
 from jc_jax.methods import divergence
 from jc_jax.methods.exact import Exact, curvature
 from jc_jax.methods.exact.check import Check, Checker
-from jc_jax.methods.exact.coordinates import Position, locate, markers_start
+from jc_jax.methods.exact.coordinates import Position, locate
 from jc_jax.methods.exact.likelihood import Likelihood, State
 from jc_jax.methods.exact.nodes import Nodes
+from jc_jax.methods.exact.saddle import off_saddle
 from jc_jax.methods.exact.trail import Trail
 from jc_jax.methods.exact.truncation import Reach, reach
 from jc_jax.numerics.status import Status
 
 _ROUNDS = 60
 """Several times what the hardest sound fit in the tests needs."""
-_STEPS = 15
-"""Evaluations in a round, after which the nodes and the preconditioner have grown stale."""
+_STEPS, _LARGE_STEPS = 15, 40
+"""Evaluations in a round, after which the nodes and the preconditioner have grown stale. A large
+model's preconditioner is dearer, and leaves the optimiser more to learn."""
 _SETTLED = 0.01
 """A round that gains less than this has left the nodes where they belong."""
 _NEAR = 0.02
 """Standard errors by which a rule may miss the maximum, and still give its Hessian to within 1%."""
-_SADDLE = 1e-3
-"""The score statistic at which a variance of zero is worth another try."""
 _FINE_RULE = 3
 """From this rule on, rounds are dear enough to ask after each whether there is a maximum."""
 _STRONG = 2.0
@@ -65,16 +65,6 @@ class Maximum(NamedTuple):
     """A coarser rule that finds nearly the same maximum, if the search used one."""
 
 
-def first_guess(likelihood: Likelihood) -> Position:
-    """Moments for the markers, and no association."""
-    design, weight, seen = likelihood.design, likelihood.real_weight, likelihood.outcomes
-    rate = np.any([seen.failed, seen.counted > seen.exposure], axis=(0, 1)) @ weight
-    rate /= max(seen.counted.sum(axis=0) @ likelihood.weight, 1e-3)
-    markers = markers_start(design.paths, likelihood.summaries, likelihood.columns)
-    own = design.measurement.start(likelihood.study.histories)
-    return locate(design, Standard(design.flat_hazard(rate), markers, own))
-
-
 class Search:
     """One maximisation of one likelihood."""
 
@@ -83,6 +73,7 @@ class Search:
     def __init__(self, likelihood: Likelihood, options: Exact, needs_hessian: bool = False) -> None:
         self.likelihood, sampled = likelihood, likelihood.plain_nodes().is_sampled
         self._has_costly_nodes = needs_hessian and likelihood.design.term.has_many_rows
+        self._has_costly_nodes &= not likelihood.is_large
         usual = _SAMPLED_TOLERANCE if sampled else _PRODUCT_TOLERANCE
         self._check = Checker(likelihood, self._with, options.tolerance or usual, options.max_nodes)
         self._tried: list[State] = []
@@ -129,16 +120,20 @@ class Search:
                 state = self._with(before, check.finer._replace(placement=before.adapted.placement))
             elif check.finer and not check.holds:
                 state = self._with(state, check.finer)
-            elif converged and (freed := self._off_saddle(state)) is not None:
+            elif converged and (freed := off_saddle(self.likelihood, state)) is not None:
                 state = self._count(self.likelihood.at(freed, state.adapted))
             elif converged and gain < self._settled:
                 return self._judge(state, check, Status.CONVERGED)
+            if self.likelihood.shrinkage is not None:  # there is always a maximum
+                continue
             trail.add(state.position.parameters.hazard, float(state.evaluation.log_likelihood))
             if is_fine and self._loss_at_infinity(state) < _NO_LOSS:
                 break
             if not converged and (trail.ridge().any() or self._is_spent(state, trail, gain)):
                 break
         ended = self._judge(state._replace(status=Status.STALLED), check, Status.STALLED)
+        if self.likelihood.shrinkage is not None:
+            return ended
         if (ridge := trail.ridge()).any():
             unsettled = tuple(np.flatnonzero(ridge).tolist())
             ended = ended._replace(escape=ridge, status=Status.DIVERGED, unsettled=unsettled)
@@ -156,7 +151,9 @@ class Search:
         likelihood, self._has_costly_nodes = self.likelihood, False
         measured = curvature.measure(likelihood, state, preconditioner)
         self._count(state, len(preconditioner))
-        if (measured.curvatures < curvature.FLAT).any() or self._off_saddle(state) is not None:
+        if (measured.curvatures < curvature.FLAT).any() or off_saddle(
+            self.likelihood, state
+        ) is not None:
             return None
         first = state.position.x
         for _ in range(_ROUNDS):
@@ -192,24 +189,28 @@ class Search:
         evaluations = evaluations or state.evaluations
         self.evaluations += evaluations
         # The markers' density costs about as much as this many nodes.
-        gaussian = self.likelihood.design.paths.terms**3 // 120
+        design = self.likelihood.design
+        gaussian = (
+            design.paths.terms * (1 if design.model.factors else design.paths.terms**2) // 120
+        )
         self._work += evaluations * (state.nodes.size + gaussian)
         return state
 
-    def _round(self, state: State) -> tuple[State, np.ndarray]:
+    def _round(self, state: State) -> tuple[State, Any]:
         likelihood, nodes = self.likelihood, state.adapted
         position = locate(likelihood.design, state.position.parameters)
         preconditioner = curvature.precondition(likelihood, position, state.evaluation)
         # The real Hessian is worth its price once the approximation has cost more.
-        if self.evaluations - self._measured_at > 4 * _STEPS + len(preconditioner):
+        is_slow = self.evaluations - self._measured_at > 4 * _STEPS + len(position.x)
+        if is_slow and curvature.can_measure(likelihood, position):
             preconditioner = curvature.measure(
                 likelihood, likelihood.at(position, nodes), preconditioner
             ).preconditioner
             self._count(state, 1 + len(preconditioner))
             self._measured_at = self.evaluations
-        return self._count(
-            likelihood.maximise(position, nodes, preconditioner, _STEPS)
-        ), preconditioner
+        steps = _LARGE_STEPS if likelihood.is_large else _STEPS
+        state = self._count(likelihood.maximise(position, nodes, preconditioner, steps))
+        return state, preconditioner
 
     def _with(self, state: State, nodes: Nodes) -> State:
         """The same point by another rule, which a check may just have tried."""
@@ -223,28 +224,6 @@ class Search:
             self._tried.append(self._count(found))
         return found
 
-    def _off_saddle(self, state: State) -> Position | None:
-        """A zero in the factor or the SDs has no gradient, even if the variance wants to grow."""
-        design, evaluation, at = self.likelihood.design, state.evaluation, state.position.markers
-        size, random = self.likelihood.real_weight.sum(), np.flatnonzero(design.paths.random)
-        unit = np.zeros((len(random), design.paths.terms))
-        unit[:, random] = curvature.inverse_root(
-            evaluation.precision[np.ix_(random, random)] / size
-        )
-        slopes, vectors = np.linalg.eigh(unit @ evaluation.marker_gradient.covariance @ unit.T)
-        growth = 2 * slopes[-1] / size * (slopes[-1] > _SADDLE * np.sqrt(size / 2))
-        direction = vectors[:, -1] @ unit
-        measurements = self.likelihood.summaries.count @ self.likelihood.real_weight
-        typical = 1 / np.diag(evaluation.precision / size)[:: design.paths.width]
-        score = evaluation.marker_gradient.residual_variance * typical / np.sqrt(measurements)
-        noise = np.where((score > _SADDLE) & (at.residual_variance < 1e-6 * typical), 0.01, 0.0)
-        noise *= state.position.layout.noise >= 0
-        if not (growth or noise.any()):
-            return None
-        covariance = at.covariance + growth * np.outer(direction, direction)
-        freed = Mixed(at.path, covariance, at.residual_variance + noise * typical)
-        return locate(design, state.position.parameters._replace(markers=freed))
-
     def _variances(self, state: State) -> tuple[float, float]:
         """The predictor's variance between subjects, and what is left of it given the markers."""
         likelihood, theta = self.likelihood, state.position.parameters.hazard
@@ -254,11 +233,15 @@ class Search:
         exposure = (
             likelihood.outcomes.exposure @ weight if on_grid else np.ones(hazard.level.shape[1])
         )
-        loading = np.tensordot(theta * sizes, hazard.loading, 1)
+        loading = hazard.loading.weighted(theta * sizes)
         loading *= np.sqrt(exposure / exposure.sum())[:, None]
-        cross = loading @ state.position.markers.covariance
-        between = np.vdot(cross, loading)
-        return between, between - np.vdot(cross @ state.evaluation.precision, cross) / weight.sum()
+        sigma = state.position.markers.covariance
+        total = np.trace(between(sigma, loading))
+        if state.evaluation.precision is None:
+            left = likelihood.effects(state.position.parameters).of(loading[..., None])[1]
+            return total, np.trace(left) @ weight / weight.sum()
+        cross = loading @ sigma
+        return total, total - np.vdot(cross @ state.evaluation.precision, cross) / weight.sum()
 
     def _loss_at_infinity(self, state: State) -> float:
         """The log-likelihood lost if the true paths decide the events outright, as θ grows.
@@ -267,11 +250,13 @@ class Search:
         separation has to be looked for.
         """
         likelihood, (x, layout) = self.likelihood, state.position
-        between, unseen = self._variances(state)
         # An exact time has a density, which no threshold on the paths can match.
-        if not between > _STRONG**2 or likelihood.design.hazard.basis is not None:
+        if likelihood.design.hazard.basis is not None or likelihood.shrinkage is not None:
             return np.inf
-        furthest = _SHARPEST / np.sqrt(max(unseen, 1e-6 * between))
+        total, unseen = self._variances(state)
+        if not total > _STRONG**2:
+            return np.inf
+        furthest = _SHARPEST / np.sqrt(max(unseen, 1e-6 * total))
         ray = np.tile(x, (4, 1))
         ray[:, layout.hazard] *= np.geomspace(min(furthest / 4, 1), furthest, len(ray))[:, None]
         nodes = state.adapted._replace(refinement=state.nodes.top(_RAY_NODES))
@@ -281,10 +266,10 @@ class Search:
 
     def _judge(self, state: State, check: Check, status: Status) -> Maximum:
         likelihood, theta = self.likelihood, state.position.parameters.hazard
-        information, gram = curvature.hazard_information(
-            likelihood, state.position, state.evaluation
-        )
-        escape, unknown = divergence.directions(theta, information, gram, likelihood.pinned)
+        first = 0 if likelihood.shrinkage is None else len(likelihood.shrinkage.scale)
+        both = curvature.hazard_information(likelihood, state.position, state.evaluation, first)
+        found = divergence.directions(theta[first:], *both, likelihood.pinned[first:])
+        escape, unknown = (np.pad(own, (first, 0)) for own in found)
         loss = self._loss_at_infinity(state)
         if loss < _NO_LOSS:
             escape = np.where(likelihood.pinned == 0, theta, 0.0)

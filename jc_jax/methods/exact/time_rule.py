@@ -4,6 +4,7 @@ import numpy as np
 
 from jc_jax.data.study import Study
 from jc_jax.design import Design
+from jc_jax.design.covariance import draw
 from jc_jax.design.parameters import Standard
 from jc_jax.design.predictor import Predictor
 from jc_jax.design.timeline import ORDERS, hazard_start, observe_from
@@ -24,9 +25,7 @@ def time_error(design: Design, study: Study, at: Standard, order: int) -> float:
     assert at.markers is not None
     count = min(len(study.event), _MOST_SUBJECTS)
     some = study.take(np.arange(count) * len(study.event) // count)
-    roots, vectors = np.linalg.eigh(at.markers.covariance)
-    root = vectors * np.sqrt(roots.clip(0)) @ vectors.T
-    effects = root @ np.random.default_rng(0).standard_normal((len(root), count))
+    effects = draw(at.markers.covariance, np.random.default_rng(0), count, portable=True)
     predictor, totals = Predictor.of(design.hazard), []
     for rows in (order, 2 * order):
         cohort, seen = observe_from(design, some, hazard_start(design, some.histories), rows)

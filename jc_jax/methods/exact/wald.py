@@ -9,6 +9,7 @@ from jc_jax.design import Design
 from jc_jax.methods.exact.coordinates import Position
 from jc_jax.methods.exact.curvature import FLAT, Measured
 from jc_jax.methods.exact.sandwich import Sandwich
+from jc_jax.numerics.maximum import FactorLayout
 
 _DRAWS = 500
 """As many as the limits of a prediction use."""
@@ -16,6 +17,8 @@ _STEP = 1e-4
 """In standard errors, for central differences of the table's rows."""
 _INVOLVED = 0.01
 """The share of a row's movement along flat directions that leaves it with no standard error."""
+_TRADED = 0.04
+"""A curvature below which a draw moves Λ and D by no more than five of their usual errors."""
 _CHUNK = 256
 """Directions at a time, which bounds the memory for their covariance matrices."""
 
@@ -50,12 +53,18 @@ def approximate(
         slopes[sound] / np.sqrt(measured.curvatures[sound, None]),
         measured.preconditioner[sound],
     )
+    if isinstance(layout := position.layout, FactorLayout):
+        # Λ and D can all but trade places, along a curve that a long straight move would leave.
+        own = np.r_[layout.loadings.ravel(), layout.roots.ravel()]
+        moves[:, own[own >= 0]] *= np.sqrt(measured.curvatures[sound, None] / _TRADED).clip(max=1)
     if sandwich is not None:
         spread, moves = sandwich.root.T @ spread, sandwich.root.T @ moves
     std_error, half = (
         np.linalg.norm(spread, axis=0),
         generator.standard_normal((_DRAWS // 2, len(moves))) @ moves,
     )
+    if measured.rest is not None:
+        half += measured.rest(generator, len(half))
     return Wald(
         np.where(flat, np.nan, std_error), flat, position.x + np.concatenate([half, -half]), moves
     )
@@ -82,7 +91,7 @@ def changes_over_time(design: Design, position: Position, normal: Wald) -> list[
 
         later = takewhile(lambda feature: feature.piece, hazard.features[first + 1 :])
         size = 1 + len(list(later))
-        contrast = np.diff(hazard.to_user[first : first + size], axis=0)
+        contrast = np.diff(hazard.to_user.matrix[first : first + size], axis=0)
         spread = normal.root[:, position.layout.hazard] @ contrast.T
         difference = contrast @ position.parameters.hazard
         if size > 1 and not normal.flat[first : first + size].any():

@@ -3,6 +3,8 @@
 A rough rule finds the maximum and gives the Hessian. Only Newton's last steps use a fine one.
 """
 
+from typing import Any
+
 import numpy as np
 
 from jc_jax.methods.exact import Exact, curvature
@@ -18,6 +20,8 @@ _PRODUCT, _SAMPLED = (0.02, 0.005), (0.5, 0.1)
 default of `Exact.tolerance`."""
 _ARRIVED = 0.01
 """Standard errors from the rough rule's maximum. Moving the nodes moves it by as much."""
+_CLOSE = 1e-3
+"""Those from the fine rule's maximum at which a large model stops."""
 _STALE = 0.2
 """Standard errors of travel after which a Hessian is off by about 1%."""
 _ROUGH_NODES = 2**11
@@ -51,31 +55,34 @@ class WideSearch(Search):
         rows = curvature.precondition(self.likelihood, state.position, state.evaluation)
         for _ in range(_TRIES):
             measured, first = self._measure(state, coarse, rows), state.position.x
-            check = self._fine(state, measured.preconditioner)
+            best = rows if measured is None else measured.preconditioner
+            check = self._fine(state, best)
             while not check.holds and check.finer is not None and check.finer is not state.nodes:
                 state = self._with(state, check.finer)
-                check = self._fine(state, measured.preconditioner, earlier=check)
+                check = self._fine(state, best, earlier=check)
             before = state.evaluation.log_likelihood
+            steps = _STEPS * (4 if measured is None else 1)
             state = self._count(
-                self.likelihood.maximise(
-                    state.position, state.nodes, measured.preconditioner, _STEPS
-                )
+                self.likelihood.maximise(state.position, state.nodes, best, steps, _CLOSE)
             )
             gained = float(state.evaluation.log_likelihood - before)
             check = check._replace(log_likelihood=check.log_likelihood + gained)
-            moved = np.linalg.solve(measured.preconditioner.T, state.position.x - first)
+            moved = 0 if measured is None else np.linalg.solve(best.T, state.position.x - first)
             if state.status == Status.CONVERGED and np.linalg.norm(moved) < self._stale:
                 break
         status = Status(state.status)
         return self._judge(state, check, status)._replace(measured=measured, rough=coarse)
 
-    def _measure(self, state: State, coarse: Nodes, rows: np.ndarray) -> curvature.Measured:
+    def _measure(self, state: State, coarse: Nodes, rows: Any) -> curvature.Measured | None:
+        if not curvature.can_measure(self.likelihood, state.position):
+            return None
         here = self._with(state, coarse._replace(placement=state.nodes.placement))
-        return curvature.measure(self.likelihood, self._count(here, len(rows)), rows)
+        return curvature.measure(self.likelihood, self._count(here, rows.shape[0]), rows)
 
-    def _round(self, state: State) -> tuple[State, np.ndarray]:
+    def _round(self, state: State) -> tuple[State, Any]:
         state, preconditioner = super()._round(state)
         refuse_spikes(self.likelihood, state.position.parameters)
-        if np.linalg.norm(preconditioner @ state.gradient) < _ARRIVED:
+        is_plain = self.likelihood.shrinkage is None
+        if is_plain and np.linalg.norm(preconditioner @ state.gradient) < _ARRIVED:
             state = state._replace(status=Status.CONVERGED)
         return state, preconditioner

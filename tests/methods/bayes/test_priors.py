@@ -14,8 +14,8 @@ from jc_jax.design.scaling import Scaling
 from jc_jax.design.timeline import observe
 from jc_jax.methods.bayes.assign import Assignment
 from jc_jax.methods.bayes.density import unfold
+from jc_jax.methods.exact.guess import first_guess
 from jc_jax.methods.exact.likelihood import Likelihood
-from jc_jax.methods.exact.search import first_guess
 from jc_jax.resources import Resources
 from tests.methods.exact.shared import COLUMNS
 

@@ -11,8 +11,8 @@ from scipy import special
 import jc_jax as jc
 from jc_jax.methods.exact.coordinates import locate
 from jc_jax.methods.exact.search import Search
+from jc_jax.methods.subsets import draw_counts
 from jc_jax.numerics import executables, maximum, quadrature
-from jc_jax.resampling import draw_counts
 from jc_jax.resources import Resources
 from tests.methods.exact import brute_force
 from tests.methods.exact.shared import cuda_platforms, each_subject, fit_of, kernel_calls, rows

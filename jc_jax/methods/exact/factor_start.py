@@ -1,0 +1,136 @@
+"""Where the search for factors starts, and how many of them the data call for."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jc_jax.data.study import Study
+from jc_jax.design import Design
+from jc_jax.design.covariance import Factored, root_of
+from jc_jax.design.effects import factors_given
+from jc_jax.design.scaling import Scaling
+from jc_jax.design.timeline import observe
+from jc_jax.limits import MAX_FACTORS
+from jc_jax.methods.exact import curvature
+from jc_jax.methods.exact.coordinates import Position, inverse_root, locate
+from jc_jax.methods.exact.guess import first_guess
+from jc_jax.methods.exact.likelihood import Likelihood, State
+from jc_jax.methods.exact.pilot import pilot
+from jc_jax.methods.exact.shrinkage import Shrinkage
+from jc_jax.model.description import Description
+from jc_jax.numerics.status import Status
+from jc_jax.resources import Resources
+
+_STEPS, _ROUNDS = (6, 12, 24, 48), 3
+"""The first rounds are short, since the curvature changes fast."""
+_NEAR = 0.5
+"""Standard errors from the maximum, in all parameters together, which are enough for a start."""
+_POWER_STEPS, _SPARE = 6, 5
+
+
+def markers_alone(likelihood: Likelihood, position: Position, near: float = _NEAR) -> State:
+    """Maximise with every association at zero, for which any quadrature rule is exact."""
+    own = likelihood.penalised(Shrinkage.at_zero(len(likelihood.design.hazard.features)))
+    state = own.at(position, own.plain_nodes())
+    for steps in (*_STEPS, *_STEPS[-1:] * _ROUNDS):
+        position = locate(own.design, state.position.parameters)
+        rows = curvature.precondition(own, position, state.evaluation)
+        state = own.maximise(position, state.adapted, rows, steps, near)
+        if state.status != Status.STALLED:
+            break
+    return state
+
+
+def start(likelihood: Likelihood) -> Position:
+    """With factors: each marker by itself, then what they leave in common, and no association."""
+    position, count = first_guess(likelihood), likelihood.design.model.factors
+    if count is None:
+        return position
+    apart = markers_alone(likelihood, position, np.sqrt(len(position.x))).position
+    return markers_alone(likelihood, with_factors(likelihood, apart, range(int(count)))).position
+
+
+def with_factors(likelihood: Likelihood, position: Position, new: range) -> Position:
+    """Fill some columns of Λ that are zero, by the principal components of the subjects' scores.
+
+    Scaled by a root of their precision Ā, the scores have about the covariance I + Ā^½ ΔΣ Ā^½,
+    where ΔΣ is what the model lacks.
+    """
+    at, paths = position.parameters, likelihood.design.paths
+    sigma = position.markers.covariance
+    assert isinstance(sigma, Factored)
+    parts, precision, size = [], 0.0, likelihood.real_weight.sum()
+    for data, columns, weight in likelihood.in_chunks(at):
+        common = factors_given(position.markers, data, columns)
+        parts.append(common.residual_score(sigma) * np.sqrt(weight / size))
+        precision += common.precision @ weight / size
+    both = paths.random[:, :, None] & paths.random[:, None]
+    unit = inverse_root(precision * both + 1e-4 * np.eye(paths.width)) * paths.random[:, None]
+    scores = (unit @ np.concatenate(parts, axis=-1)).reshape(paths.terms, -1)
+    axes, sizes = _leading(scores, len(new))
+    added = unit.mT @ (axes * np.sqrt((sizes**2 - 1).clip(0.05))).reshape(*paths.random.shape, -1)
+    # A marker with few values would take a loading far beyond its whole variance.
+    room = np.trace(sigma.blocks, axis1=1, axis2=2) + 0.01
+    added *= np.sqrt(np.minimum(room / (added**2).sum(axis=(1, 2)).clip(1e-300), 1))[:, None, None]
+    left = root_of(sigma.blocks - added @ added.mT)
+    loadings = sigma.loadings.copy()
+    loadings[:, new] = added.reshape(paths.terms, -1)
+    grown = Factored(
+        loadings, left @ left + 0.05 * sigma.blocks + 1e-4 * both * np.eye(paths.width)
+    )
+    return locate(
+        likelihood.design, at._replace(markers=position.markers._replace(covariance=grown))
+    )
+
+
+def _leading(matrix: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The first left singular vectors and values, by subspace iteration, or else zeros."""
+    basis = np.random.default_rng(0).standard_normal((len(matrix), count + _SPARE))
+    for _ in range(_POWER_STEPS):
+        basis = np.linalg.qr(matrix @ (matrix.T @ basis)).Q
+    axes, sizes, _ = np.linalg.svd(basis.T @ matrix, full_matrices=False)
+    axes, lacking = basis @ axes[:, :count], max(count - len(sizes), 0)
+    axes *= np.sign(np.take_along_axis(axes, np.abs(axes).argmax(axis=0)[None], 0))
+    return np.pad(axes, [(0, 0), (0, lacking)]), np.pad(sizes[:count], (0, lacking))
+
+
+def choose_factors(
+    model: Description, study: Study, resources: Resources
+) -> tuple[int, list[dict[str, Any]]]:
+    """The number with the least BIC, and each that was tried. The events have no part in it.
+
+    Factors are added one by one, until two in a row have not lowered it.
+    """
+    design = Design.build(replace(model, factors=1), study.coding, Scaling.of(study.histories))
+    likelihood = Likelihood(design, study, observe(design, study), resources)
+    likelihood = likelihood.weighted(np.ones(len(study.event)))
+    effects, tried = len(design.paths.random_labels), []
+    position = _with_room(design, first_guess(likelihood), 4)
+    likelihood, position = pilot(likelihood, position)
+    position = markers_alone(likelihood, position, np.sqrt(len(position.x))).position
+    for count in range(1, min(MAX_FACTORS, max(effects - 1, 1)) + 1):
+        # Columns of zeros stay zero, so one compilation serves for several numbers.
+        position = _with_room(design, position, max(4, 1 << (count - 1).bit_length()))
+        state = markers_alone(
+            likelihood, with_factors(likelihood, position, range(count - 1, count))
+        )
+        value = float(state.evaluation.log_likelihood + likelihood.change_of_scale.sum())
+        size, position = count * effects - count * (count - 1) // 2, state.position
+        bic = size * float(np.log(len(study.event))) - 2 * value
+        tried.append({"factors": count, "bic": bic})
+        if (best := int(np.argmin([row["bic"] for row in tried])) + 1) <= count - 2:
+            break
+    least = tried[best - 1]["bic"]
+    return best, [
+        {"factors": row["factors"], "bic_over_the_least": round(row["bic"] - least, 1)}
+        for row in tried
+    ]
+
+
+def _with_room(design: Design, position: Position, columns: int) -> Position:
+    sigma = position.markers.covariance
+    assert isinstance(sigma, Factored)
+    loadings = np.pad(sigma.loadings, [(0, 0), (0, columns - sigma.loadings.shape[1])])
+    markers = position.markers._replace(covariance=sigma._replace(loadings=loadings))
+    return locate(design, position.parameters._replace(markers=markers))

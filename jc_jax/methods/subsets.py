@@ -1,0 +1,32 @@
+"""Which subjects a resample draws, and which a fold holds."""
+
+import numpy as np
+
+from jc_jax.data.study import Study
+from jc_jax.methods.base import generator
+
+
+def draw_counts(
+    seed: int, number: int, subjects: int, cluster: np.ndarray | None = None
+) -> np.ndarray:
+    """How often each subject appears in a replicate. With clusters, it is those that are drawn."""
+    unit = np.arange(subjects) if cluster is None else cluster
+    units = int(unit.max()) + 1
+    drawn = generator(seed, "resample", number).integers(units, size=units)
+    return np.bincount(drawn, minlength=units)[unit]
+
+
+def deal(study: Study, folds: int, seed: int) -> np.ndarray:
+    """Each subject's fold, from 1: shuffled, then dealt in turn by the event's cause and interval.
+
+    Clusters are dealt whole, by their number of events.
+    """
+    stratum = np.arange(1, len(study.failed) + 1) @ study.failed
+    if study.cluster is not None:
+        stratum = np.bincount(study.cluster, stratum > 0)
+    elif study.cause is not None:
+        stratum += len(study.failed) * study.cause * (stratum > 0)
+    shuffled = generator(seed, "folds").permutation(len(stratum))
+    fold = np.empty(len(shuffled), dtype=int)
+    fold[shuffled[np.argsort(stratum[shuffled], stable=True)]] = np.arange(len(fold)) % folds + 1
+    return fold if study.cluster is None else fold[study.cluster]
