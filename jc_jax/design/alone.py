@@ -24,13 +24,23 @@ class Alone(NamedTuple):
     """A = B'V⁻¹B"""
     inverse: np.ndarray
     """S⁻¹, in the terms of `alone`."""
+    solved: np.ndarray
+    """S⁻¹r"""
+    squares: Float[Array, "markers subjects"]
+    """(x − Bm)'V⁻¹(x − Bm)"""
 
 
 def small(array: Float[Array, "markers rows columns #subjects"]) -> np.ndarray:
     """Take an array apart into a small matrix."""
-    matrix = np.empty(array.shape[1:3], dtype=object)
+    _, rows, columns, _ = array.shape
+    return of_entries([[array[:, a, b] for b in range(columns)] for a in range(rows)])
+
+
+def of_entries(rows: list[list[Array]]) -> np.ndarray:
+    """A small matrix."""
+    matrix = np.empty((len(rows), len(rows[0])), dtype=object)
     for a, b in np.ndindex(matrix.shape):
-        matrix[a, b] = array[:, a, b]
+        matrix[a, b] = rows[a][b]
     return matrix
 
 
@@ -59,9 +69,11 @@ def alone(
     means = mean.reshape(len(blocks), width, 1, -1)
     residual = small(data.projection[:, :, None]) - root @ small(means)
     solved = inverse @ residual
-    deviance = log(determinant) + (residual.T @ solved)[0, 0] + data.leftover / noise
-    deviance += (data.count - width) * log(noise) + data.count * math.log(2 * math.pi)
-    return Alone(-0.5 * deviance, root.T @ solved, root.T @ inverse @ root, inverse)
+    squares = (residual.T @ solved)[0, 0] + data.leftover * (1 / noise)
+    deviance = log(determinant) + squares - width * log(noise)
+    deviance += data.count * log(2 * math.pi * noise)
+    precision = root.T @ inverse @ root
+    return Alone(-0.5 * deviance, root.T @ solved, precision, inverse, solved, squares)
 
 
 def _inverted(matrix: np.ndarray) -> tuple[np.ndarray, Array]:

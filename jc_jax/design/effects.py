@@ -39,7 +39,8 @@ class Effects(NamedTuple):
 
         def applied(left: Array, array: Array) -> Array:
             if is_shared:  # one product of matrices, for all subjects
-                return xp.tensordot(left[..., 0], array, 1)
+                product = array.reshape(len(array), -1).T @ left[..., 0].T
+                return product.T.reshape(len(left), *array.shape[1:])
             return xp.einsum("rti,t...i->r...i", left, array)
 
         seen = applied(right, self.root)

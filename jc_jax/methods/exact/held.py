@@ -19,8 +19,8 @@ from jc_jax.methods.exact.shrinkage import Shrinkage
 from jc_jax.numerics.maximum import HeldLayout
 from jc_jax.numerics.threads import in_threads
 
-_STEPS, _NEAR = 150, 0.05
-"""The most evaluations of one fit, and the standard errors by which it may miss its maximum."""
+_STEPS, _NEAR = 150, 0.01
+"""The most evaluations of one fit, and the standard errors by which a coefficient may miss."""
 _RULE = 2
 """Seven nodes where the integrand bends most. A chance of reaching entry gets the next rule."""
 _RATIOS = 0.6, 0.8
@@ -53,8 +53,9 @@ class Walk:
             self._likelihood.penalised(self._shrinkage._replace(strength=strength)),
             self.state,
         )
+        near = _NEAR * np.sqrt(len(state.position.x))
         rows = curvature.precondition(own, state.position, state.evaluation)
-        self.state = own.maximise(state.position, state.adapted, rows, _STEPS, _NEAR)
+        self.state = own.maximise(state.position, state.adapted, rows, _STEPS, near)
         return self.state.position.x
 
 
@@ -81,9 +82,8 @@ class Held:
         return walk.state
 
     def _walk(self, counts: np.ndarray, start: State) -> Walk:
-        """Walks run side by side, so each takes one thread."""
         own = self._likelihood.weighted(counts)
-        own.resources = replace(own.resources, workers=1)
+        own.is_one_of_many = True
         return Walk(own, start, self._shrinkage)
 
     def strengths(self) -> Iterator[float]:

@@ -80,6 +80,8 @@ class Likelihood:
         need as many share blocks.
     shrinkage : Shrinkage or None
         The penalty under which it is maximised. A `State` holds the likelihood without it.
+    is_one_of_many : bool
+        Whether others are maximised beside it, so that it has no use for threads of its own.
     """
 
     def __init__(
@@ -103,6 +105,7 @@ class Likelihood:
         self.weight = self._signed(np.ones(self.subjects))
         self.pinned = np.zeros(len(design.hazard.labels))
         self.shrinkage: Shrinkage | None = None
+        self.is_one_of_many = False
         self._padded = kernel.capacity(self.size)
         rows = len(self.outcomes.exposure) + sum(len(own.seen) for _, own in self.cohort.integrated)
         self._block = kernel.block_size(self._padded, _LARGEST_BLOCK, rows)
@@ -297,6 +300,7 @@ class Likelihood:
     ) -> Callable[[np.ndarray], maximum.Run]:
         data, rest = self.data(nodes), (layout, *self.in_blocks((self.weight, nodes.placement)))
         count = min(1 << max(int(data.blocks) // _PART, 1).bit_length() - 1, _MOST_PARTS)
+        count = 1 if self.is_one_of_many else count
         ends = np.arange(count + 1) * data.blocks // count
         parts = [data._replace(first=first, blocks=last) for first, last in pairwise(ends)]
         static = {"term": self.design.term, "measuring": self.measuring}
