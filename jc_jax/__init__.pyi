@@ -26,6 +26,7 @@ from .model.causes import Cause as Cause
 from .model.curves import Piecewise as Piecewise
 from .model.curves import Spline as Spline
 from .model.marker import Marker as Marker
+from .model.panel import Panel as Panel
 from .model.trend import BrokenLine as BrokenLine
 from .model.trend import NaturalSpline as NaturalSpline
 from .model.trend import Polynomial as Polynomial

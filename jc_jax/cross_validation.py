@@ -10,8 +10,9 @@ import pandas as pd
 from jc_jax.data.intervals import tolerance
 from jc_jax.data.prepare import read_study
 from jc_jax.data.records import Records
+from jc_jax.design.panel import settle
 from jc_jax.errors import ConvergenceWarning, DataError, DataWarning, warn
-from jc_jax.fitting import fit_quietly
+from jc_jax.fitting import fit_quietly, too_rich
 from jc_jax.joint_model import JointModel
 from jc_jax.methods import as_method
 from jc_jax.methods.base import Method
@@ -41,12 +42,13 @@ def cross_validate(
     """Score predictions for subjects that the fit has not seen.
 
     Subjects are dealt into folds with about equally many events, and a cluster stays together. Each
-    fold is predicted from a fit to the others, and all predictions are scored together.
+    fold is predicted from a fit to the others, and all predictions are scored together. A penalty's
+    strength and the number of factors, unless they are given, are chosen within each fit.
 
     Parameters
     ----------
     model : JointModel
-        A grid given as a number is placed once, from all the data.
+        A grid given as a number is placed once, from all the data, and so is a panel settled.
     visits, subjects, method
         As for `JointModel.fit`.
     landmark, horizon, cause, groups, bootstrap, level
@@ -75,10 +77,13 @@ def cross_validate(
     if not isinstance(model, JointModel):
         raise DataError("cross_validate takes a JointModel first. For a fit, pass fit.model.")
     scoring, pairs = Scoring(groups, bootstrap, seed, level), time_pairs(landmark, horizon)
+    model, aside = settle(model, visits, subjects)
     method, scored = as_method(method, model), scored_cause(model, cause)
     method.check(model, 0)
     records = Records(visits, subjects, model.id)
     study = read_study(model, records)
+    for message in (*aside.notes, *too_rich(model, method, study)):
+        warn(message, DataWarning)
     grid, ids = study.coding.grid, pd.Index(study.histories.ids)
     check_within(model, pairs, grid)
     settled = replace(model, grid=None if model.grid is None else grid)

@@ -1,6 +1,7 @@
 """One fit from start to end: the tables, the point estimate, its checks, the bootstrap."""
 
 import os
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -11,11 +12,16 @@ from jc_jax.checks.measurements import check_measurements, naming_far_values
 from jc_jax.checks.risk import check_risk
 from jc_jax.data.prepare import read_study
 from jc_jax.data.records import Records
+from jc_jax.data.richness import excesses
+from jc_jax.data.study import Study
 from jc_jax.design.identify import undetermined
+from jc_jax.design.panel import settle
 from jc_jax.design.scaling import Scaling
-from jc_jax.errors import ConvergenceWarning, DataWarning, warn
+from jc_jax.errors import ConvergenceWarning, DataError, DataWarning, warn
 from jc_jax.fit import Fit
 from jc_jax.methods import as_method
+from jc_jax.methods.base import Method
+from jc_jax.methods.exact.factor_start import choose_factors
 from jc_jax.methods.extremes import flag_extremes
 from jc_jax.methods.record import Record
 from jc_jax.methods.subsets import draw_counts
@@ -31,9 +37,16 @@ MAX_REPLICATES = 10**6
 
 def fit(model: Description, visits: Any, subjects: Any, **options: Any) -> Fit:
     """Do the work of `JointModel.fit`, and raise the fit's warnings."""
-    result = fit_quietly(model, visits, subjects, **options)
-    for message in result.data_warnings:
+    said: list[str] = []
+
+    def announce(message: str) -> None:
+        said.append(message)
         warn(message, DataWarning)
+
+    result = fit_quietly(model, visits, subjects, announce=announce, **options)
+    for message in result.data_warnings:
+        if message not in said:
+            warn(message, DataWarning)
     for message in result.convergence_warnings:
         warn(message, ConvergenceWarning)
     return result
@@ -50,9 +63,14 @@ def fit_quietly(
     level: float = 0.95,
     checkpoint: str | os.PathLike[str] | None = None,
     executor: Any = None,
+    announce: Callable[[str], None] = lambda message: None,
     **settings: Any,
 ) -> Fit:
-    """Fit, and leave the warnings in the result. Python's warning filters are not thread-safe."""
+    """Fit, and leave the warnings in the result. Python's warning filters are not thread-safe.
+
+    Those that are worth hearing before the wait also go to `announce`.
+    """
+    model, aside = settle(model, visits, subjects)
     method, resources = as_method(method, model), Resources.of(**settings)
     seed, level = whole_number(seed, "seed", 0, 2**63 - 1), check_level(level)
     count = method.default_bootstrap if bootstrap is None else bootstrap
@@ -61,15 +79,23 @@ def fit_quietly(
     method.check(model, count)
 
     records = Records(visits, subjects, model.id)
-    study = read_study(model, records)
-    design = method.design(model, study.coding, Scaling.of(study.histories))
+    study = aside.counted_in(read_study(model, records))
+    early = [*aside.notes, *too_rich(model, method, study)]
+    for message in early:
+        announce(message)
+    findings: dict[str, Any] = {"set_aside": aside.table} if aside.reasons else {}
     with one_blas_thread():
+        if model.factors == "auto" and method.models_markers:
+            factors, findings["factors_tried"] = choose_factors(model, study, resources)
+            model = replace(model, factors=factors)
+        design = method.design(model, study.coding, Scaling.of(study.histories))
         estimator = method.estimator(design, study, seed, resources)
         resampling = Bootstrap(method, estimator, count, checkpoint, executor)
         with naming_far_values(design, study, records):
             estimate = estimator.point()
         estimate = check_risk(design, method, study, flag_extremes(design, estimate))
         estimate = check_assumptions(design, study, estimate)
+        estimate = replace(estimate, details=estimate.details | findings)
         replicates = resampling.run()
     # Only a marker's covariate can be missing from a resample.
     if replicates and replicates.parameters.fixed is not None and design.paths.path_columns.any():
@@ -83,5 +109,13 @@ def fit_quietly(
     )
     with one_blas_thread():
         estimate, far, warnings = check_measurements(record, estimator, records)
-    notes = (*kept_rule, *dict.fromkeys(records.notes), *estimator.data_warnings, *warnings)
+    notes = (*kept_rule, *early, *dict.fromkeys(records.notes), *estimator.data_warnings, *warnings)
     return Fit(replace(record, estimate=estimate), study, notes, far)
+
+
+def too_rich(model: Description, method: Method, study: Study) -> list[str]:
+    """Warnings that the model asks too much of its data. A hopeless search is refused."""
+    found = excesses(model, study.usage, method.models_markers, method.shrinks)
+    if method.name == "exact" and any(excess.is_hopeless for excess in found):
+        raise DataError(" ".join(excess.message for excess in found))
+    return [excess.message for excess in found]

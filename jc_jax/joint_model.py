@@ -3,6 +3,7 @@
 import os
 from typing import TYPE_CHECKING, Any
 
+from jc_jax.errors import DataError, DataWarning, warn
 from jc_jax.model.description import Description
 
 if TYPE_CHECKING:
@@ -19,8 +20,8 @@ class JointModel(Description):
 
     Parameters
     ----------
-    markers : list of str or Marker
-        A bare string is a `Marker` with the defaults.
+    markers : list of str, Marker or Panel
+        A bare string is a `Marker` with the defaults. A `Panel` stands for many.
     id : str
         The column that identifies a subject.
     time : str
@@ -72,6 +73,10 @@ class JointModel(Description):
     errors : {"independent", "correlated"}
         Whether the errors of the normal markers at one visit are correlated, as when they are
         measured in one sample.
+    factors : int or "auto", optional
+        For many markers: their random effects are correlated through so many common factors, and
+        time and memory grow only in proportion to the markers. ``"auto"`` chooses the number by
+        the BIC. The default is an unstructured covariance.
 
     Examples
     --------
@@ -195,6 +200,40 @@ class JointModel(Description):
         >>> model.check(jc.datasets.pbc()).usage.interval_events
         (35, 35, 35, 35)
         """
-        from jc_jax.data.check import check
+        from jc_jax.data.check import account
+        from jc_jax.data.prepare import checked_study
+        from jc_jax.data.records import Records
+        from jc_jax.design.panel import settle
 
-        return check(self, visits, subjects)
+        model, aside = settle(self, visits, subjects)
+        records = Records(visits, subjects, self.id)
+        records.notes += aside.notes
+        return account(
+            model, records, aside.counted_in(checked_study(model, records)), aside.reasons
+        )
+
+    def each_marker(self, visits: Any = None, subjects: Any = None) -> dict[str, "JointModel"]:
+        """Give a model for each marker alone, which `fit_many` takes as a screen.
+
+        Parameters
+        ----------
+        visits, subjects : DataFrame, optional
+            As for `fit`. A model with a `Panel` needs them.
+
+        Examples
+        --------
+        >>> import jc_jax as jc
+        >>> model = jc.JointModel(
+        ...     jc.Panel("x*"), id="id", time="time", event_time="event_time", event="event"
+        ... )
+        >>> list(model.each_marker(jc.simulate()))
+        ['x1', 'x2', 'x3']
+        """
+        from jc_jax.design.panel import settle
+
+        if self.has_panel and visits is None:
+            raise DataError("The data settle a panel's markers. Call each_marker(visits).")
+        model, aside = settle(self, visits, subjects)
+        for note in aside.notes:
+            warn(note, DataWarning)
+        return {marker.expression: model.with_only(marker) for marker in model.markers}

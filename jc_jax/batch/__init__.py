@@ -9,10 +9,11 @@ import pandas as pd
 
 from jc_jax.batch.inputs import DataSets, Failure, is_lazy, load, named_methods, named_models
 from jc_jax.batch.store import FitStore
-from jc_jax.batch.table import summary_warnings, tabulate
+from jc_jax.batch.table import Fits, apart_from_shared, ranked, summary_warnings, tabulate
 from jc_jax.batch.work import Entry, Result, Task, Worker
 from jc_jax.errors import DataWarning, warn
 from jc_jax.fitting import MAX_REPLICATES
+from jc_jax.joint_model import JointModel
 from jc_jax.model.options import check_level, whole_number
 from jc_jax.numerics.kernel import one_blas_thread
 from jc_jax.progress import progress_bar
@@ -24,6 +25,8 @@ from jc_jax.resources import Resources
 _SEEDS = 2**63
 _LEAST_SHARE = 10**6
 """Of memory: the least that a fit accepts."""
+_SAID = 5
+"""Of the warnings that a screen shares."""
 _FEW_FITS = 8
 """So few fits of one data set stay together, and the worker that gets them makes the data."""
 
@@ -79,7 +82,9 @@ def fit_many(
     pandas.DataFrame
         The names ``data``, ``model`` and ``method``; the columns of `Fit.tidy`; and each fit's
         ``subjects``, ``events``, ``log_likelihood``, ``seed``, ``status`` (``"ok"``, ``"warning"``
-        or ``"failed"``), ``warnings`` (one a line) and ``error``.
+        or ``"failed"``), ``warnings`` (one a line) and ``error``. A screen, whose models have one
+        marker each, adds each association's ``rank`` and ``p_adjusted``, by Benjamini and
+        Hochberg. What all its fits say of the data is in ``shared_warnings``, and sets no status.
 
     Examples
     --------
@@ -153,7 +158,16 @@ def fit_many(
 
         spread(pool, tasks(pool.slots()), keep, lose)
 
-    ordered = [results[position] for position in sorted(results)]
-    for message, category in summary_warnings(ordered):
+    return _table([results[position] for position in sorted(results)], list(models.values()))
+
+
+def _table(fits: Fits, models: list[JointModel]) -> pd.DataFrame:
+    """Raise the warnings too. Models of one marker each, and not all the same one, are a screen."""
+    markers = {model.markers[0].expression for model in models}
+    is_screen = len(markers) > 1 and all(len(m.markers) == 1 and not m.has_panel for m in models)
+    fits, shared = apart_from_shared(fits) if is_screen else (fits, {})
+    for message in list(dict.fromkeys(text for own in shared.values() for text in own))[:_SAID]:
+        warn(f"Of every fit (see the column 'shared_warnings'): {message}", DataWarning)
+    for message, category in summary_warnings(fits):
         warn(message, category)
-    return tabulate(ordered)
+    return ranked(tabulate(fits), shared) if is_screen else tabulate(fits)

@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 from jc_jax.batch.inputs import Failure, Tables, load
 from jc_jax.data.prepare import read_study
 from jc_jax.data.records import Records
+from jc_jax.design.panel import settle
 from jc_jax.design.scaling import Scaling
 from jc_jax.errors import DataError
-from jc_jax.fitting import fit_quietly
+from jc_jax.fitting import fit_quietly, too_rich
 from jc_jax.joint_model import JointModel
 from jc_jax.methods.base import Method
 from jc_jax.resampling.identity import identity
@@ -93,14 +94,15 @@ class Worker:
         model, method = self.models[of_model], self.methods[of_model][of_method]
         asked = None
         if self.identify:
-            records = Records(tables.visits, tables.subjects, model.id)
-            study = read_study(model, records)
+            records, (settled, aside) = Records(*tables, model.id), settle(model, *tables)
+            study = read_study(settled, records)
             asked = identity(model, method, entry.seed, study.fingerprint)
             if entry.stored is not None:
                 # Warnings about the data name subjects, so they are not stored but found again.
-                design = method.design(model, study.coding, Scaling.of(study.histories))
+                design = method.design(settled, study.coding, Scaling.of(study.histories))
                 estimator = method.estimator(design, study, entry.seed, Resources())
-                notes = (*dict.fromkeys(records.notes), *estimator.data_warnings)
+                early = *aside.notes, *too_rich(settled, method, study)
+                notes = (*early, *dict.fromkeys(records.notes), *estimator.data_warnings)
                 return entry.stored._replace(data_warnings=notes, identity=asked)
         count = self.options["bootstrap"]
         count = method.default_bootstrap if count is None else count

@@ -25,6 +25,8 @@ ASSUMPTIONS = (
 _CLEAR = (0.005,) * 5 + (0.03,)
 """The level of each, shared among its rows. A fault must matter too. Chance all but never makes the
 first five matter, so the last gets most of the 5% that all may have."""
+_MOST_MARKERS = 500
+"""Two of the checks grow as the square of the markers."""
 _MOST_WARNINGS = 3
 """For one assumption. The table has the rest."""
 
@@ -33,8 +35,9 @@ def check_assumptions(design: Design, study: Study, estimate: Estimate) -> Estim
     """Add the table to the details, and any warnings."""
     if not (design.models_markers and is_finite(estimate.parameters)):
         return estimate
+    among, markers = _strongest(design, estimate), len(design.model.markers)
     with np.errstate(all="ignore"):
-        findings = list(_findings(design, study, estimate))
+        findings = list(_findings(design, study, estimate, among))
     table, warnings, tied = [], [], set()
     for assumption, level in zip(ASSUMPTIONS, _CLEAR, strict=True):
         own = [one for one in findings if one.assumption == assumption]
@@ -59,10 +62,25 @@ def check_assumptions(design: Design, study: Study, estimate: Estimate) -> Estim
                 row | {"p_value": float(one.p_value), "verdict": verdict, "option": option}
             )
     details = estimate.details | {"assumptions": table}
-    return replace(estimate, details=details, warnings=(*estimate.warnings, *warnings))
+    some = f"The assumptions were checked for the {len(among)} strongest of {markers:,} markers."
+    notes = (*estimate.notes, *[some] * (len(among) < markers))
+    return replace(estimate, details=details, notes=notes, warnings=(*estimate.warnings, *warnings))
 
 
-def _findings(design: Design, whole: Study, estimate: Estimate) -> Iterator[Finding]:
+def _strongest(design: Design, estimate: Estimate) -> list[int]:
+    """The markers that are checked, in the model's order."""
+    size, theta = (
+        np.zeros(len(design.model.markers)),
+        design.to_standard(estimate.parameters).hazard,
+    )
+    for feature, own in zip(design.hazard.features, theta, strict=False):
+        size[list(feature.markers)] += abs(own)
+    return sorted(np.argsort(-size, stable=True)[:_MOST_MARKERS].tolist())
+
+
+def _findings(
+    design: Design, whole: Study, estimate: Estimate, among: list[int]
+) -> Iterator[Finding]:
     at, markers = design.to_standard(estimate.parameters), design.model.markers
     study = whole.take(sample_in_one_block(design, whole))
     study = replace(study, histories=matched(design, study.histories, at))
@@ -73,7 +91,8 @@ def _findings(design: Design, whole: Study, estimate: Estimate) -> Iterator[Find
         else {}
     )
     errors = {}
-    for p, (marker, series) in enumerate(zip(markers, study.histories.measurements, strict=True)):
+    for p in among:
+        marker, series = markers[p], study.histories.measurements[p]
         if marker.distribution.has_levels:
             yield from ties.one_way(marker, whole.histories.measurements[p])
         else:
@@ -95,4 +114,5 @@ def _findings(design: Design, whole: Study, estimate: Estimate) -> Iterator[Find
     if not np.nan_to_num(
         np.delete(estimate.parameters.limit, design.hazard.baselines), nan=1
     ).any():
-        yield from covariate_shifts(design, at, study, int(whole.at_risk.any(axis=0).sum()))
+        entered = int(whole.at_risk.any(axis=0).sum())
+        yield from covariate_shifts(design, at, study, among, entered * (estimate.path is None))

@@ -14,8 +14,10 @@ from jc_jax.data.study import Histories, Study
 from jc_jax.design.parameters import Parameters
 from jc_jax.design.scaling import Scaling
 from jc_jax.errors import DataError
-from jc_jax.methods import as_method
+from jc_jax.limits import MANY
 from jc_jax.methods.base import Estimator, Method
+from jc_jax.methods.exact import Exact, Penalty
+from jc_jax.methods.extremes import between_subjects
 from jc_jax.methods.record import Record
 
 _MATTERS = 0.5
@@ -29,6 +31,8 @@ _LINEAR, _MARGIN = 3.0, 0.8
 under this share of what matters."""
 _MILD = 1.0
 """Far values that less than double a residual variance are not gross."""
+_AS_A_HORSESHOE = 4.0
+"""The ridge that stands in for a horseshoe: a prior SD of a half."""
 _APART = 2.0
 """Values this many times as far out as the next are taken to be slips, not the marker's tail."""
 _MOST_SUSPECTS, _MOST_ALONE = 100, 2
@@ -72,6 +76,7 @@ class _Refit:
         self.study, self.design, self._rows = study, design, design.hazard.associations
         estimator = method.estimator(design, study, like.seed, like.resources)
         self.estimate = estimator.point() if near is None else estimator.point_near(near)
+        self._is_penalised = method.is_penalised
         self.values = design.table.values(self.estimate.parameters)[self._rows]
 
     @cached_property
@@ -82,6 +87,12 @@ class _Refit:
     def std_error(self) -> np.ndarray:
         """The method's own if it has one, since a second bootstrap would double the fit's time."""
         estimate, rows = self.estimate, self._rows
+        if self._is_penalised:  # about the one that it would have as the only association
+            markers = self.design.to_standard(estimate.parameters).markers
+            assert markers is not None
+            sd = between_subjects(self.design, markers.covariance).clip(0.1)
+            events = self.study.usage.events / len(self.design.hazard.causes)
+            return self.design.hazard.to_user.diagonal / (sd * np.sqrt(events / 2))
         if estimate.std_error is not None and np.isfinite(estimate.std_error[rows]).all():
             return estimate.std_error[rows]
         if not sample.is_finite(estimate.parameters):
@@ -148,13 +159,13 @@ def influence(record: Record, estimator: Estimator, outliers: list[Outlier]) -> 
     All go together first, since gross values hide each other: without one, the rest still spoil
     the fit. The result is None if the study cannot be fitted without them.
     """
-    design, quick = record.design, _without_sampling(record.method)
+    design, quick = record.design, _without_sampling(record)
     fitted = design.table.values(record.estimate.parameters)[design.hazard.associations]
     # Unless the values are gross, the fit is a good start and its standard errors will do.
     mild = _variance_shares(estimator.study.histories, outliers)[1] < _MILD
     near = record.estimate.parameters if mild else None
     try:
-        if quick is not record.method:
+        if quick is not record.method and not record.method.is_penalised:
             fitted = _Refit(quick, estimator, [], near).values
         clean = _Refit(quick, estimator, outliers, near)
     except DataError:
@@ -163,6 +174,8 @@ def influence(record: Record, estimator: Estimator, outliers: list[Outlier]) -> 
         clean.estimate = replace(clean.estimate, std_error=record.estimate.std_error)
     error = _widened(clean.std_error, record)
     found = whole = Influence(outliers, quick, fitted, clean.values, error)
+    if quick.is_penalised or (design.model.factors and len(design.model.markers) >= MANY):
+        return whole  # each further fit would take as long as the first
     for some in _suspects(clean, estimator.study, outliers):
         try:
             part = whole._replace(
@@ -205,11 +218,18 @@ def _suspects(clean: _Refit, study: Study, outliers: list[Outlier]) -> Iterator[
             yield [outliers[k]]
 
 
-def _without_sampling(method: Method) -> Method:
-    """The maximum of the same likelihood, where a second run of NUTS would be slow and noisy."""
+def _without_sampling(record: Record) -> Method:
+    """The maximum of the same likelihood, where a second run of NUTS would be slow and noisy.
+
+    A penalty keeps its strength.
+    """
+    method, options = record.method, record.method.to_dict()
     if method.name == "bayes":
-        return as_method("exact")
-    options = method.to_dict()
+        is_many = method.shrinks and len(record.design.model.markers) >= MANY
+        return Exact(penalty=Penalty(0, _AS_A_HORSESHOE) if is_many else None)
+    if method.is_penalised:
+        fixed = {"strength": record.estimate.details["penalty_strength"], "resamples": 0}
+        return method.from_dict(options | {"penalty": options["penalty"] | fixed})
     if options.get("second_stage") == "sampled_probit":
         return method.from_dict(options | {"second_stage": "probit"})
     return method

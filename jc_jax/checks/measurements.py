@@ -56,7 +56,8 @@ def check_measurements(record: Record, estimator: Estimator, records: Records) -
         return Findings(estimate, far.table())
     count, labels = len(found.outliers), design.hazard.labels
     changes = listing(moved, 3, lambda j: f"{quote(labels[j].key)} {_change(found, j)}")
-    by = "" if found.method is record.method else f", by {found.method.describe()},"
+    is_same = found.method is record.method or record.method.is_penalised
+    by = "" if is_same else f", by {found.method.describe()},"
     warning = (
         f"{far.name(found.outliers)}. Without {'it' if count == 1 else 'them'}{by} the association "
         f"of {changes}. {_remedy(count)}"
@@ -137,7 +138,8 @@ def _change(found: Influence, j: int) -> str:
         f"{value:.3g}" if np.isfinite(value) else "no finite estimate"
         for value in (found.fitted[j], found.refitted[j])
     )
-    size = f" (about {found.shift[j]:.1f} standard errors)" * bool(np.isfinite(found.shift[j]))
+    has_error = np.isfinite(found.shift[j]) and not found.method.is_penalised
+    size = f" (about {found.shift[j]:.1f} standard errors)" * bool(has_error)
     return f"goes from {fitted} to {refitted}{size}"
 
 

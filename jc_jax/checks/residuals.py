@@ -138,7 +138,14 @@ def correlated_errors(design: Design, each: dict[int, Within], censored: bool) -
     for a, b in sorted({(min(a, b), max(a, b)) for a, b in enumerate(partner) if tested[a, b]}):
         products = np.bincount(visits.real.astype(int), residual[a] * residual[b])
         first, second = (design.model.markers[markers[k]].expression for k in (a, b))
-        option = "errors='correlated'"
+        option, remedy = "errors='correlated'", "Use errors='correlated'."
+        if design.model.factors:
+            option, remedy = (
+                "leave one out",
+                "With factors, leave one of them out, or fit their mean.",
+            )
+        elif censored:
+            remedy = f"{option} takes no limits, so compare with a fit that has it and not them."
         yield Finding(
             "independent errors",
             f"{first} ~ {second}",
@@ -151,11 +158,7 @@ def correlated_errors(design: Design, each: dict[int, Within], censored: bool) -
             option,
             f"The errors of {quote(first)} and {quote(second)} at one visit have a correlation of "
             f"{correlation[a, b]:.2f}, which the fit takes for a correlation of their true paths. "
-            + (
-                f"{option} takes no limits, so compare with a fit that has it and not them."
-                if censored
-                else f"Use {option}."
-            ),
+            + remedy,
         )
 
 

@@ -29,21 +29,20 @@ _NAMED = 0.05
 _KINDS = ("covariates", "trend_covariates")
 
 
-def covariate_shifts(design: Design, at: Standard, study: Study, whole: int) -> Iterator[Finding]:
+def covariate_shifts(
+    design: Design, at: Standard, study: Study, among: list[int], whole: int
+) -> Iterator[Finding]:
     """For the level and the slope in turn, by a score test in a sample of the `whole` study.
 
     A subject's score for their mean path is s = B'(x − E x*)/σ², given their event too. With d the
     covariate less what the marker's other covariates predict, the shifts are (Σ d²P)⁻¹ Σ ds.
+    With a `whole` of zero, as under a penalty, a shift is judged by its size alone.
     """
     lacking = [
         (text, order, markers)
         for text in design.model.hazard_covariates
         for order, kind in enumerate(_KINDS)
-        if (
-            markers := [
-                p for p, m in enumerate(design.model.markers) if text not in getattr(m, kind)
-            ]
-        )
+        if (markers := [p for p in among if text not in getattr(design.model.markers[p], kind)])
     ]
     if not lacking:
         return
@@ -58,7 +57,7 @@ def covariate_shifts(design: Design, at: Standard, study: Study, whole: int) -> 
         ]
         p_values = np.min([own[0] for own in found], axis=0) * len(found)
         change = np.sum([own[1] for own in found], axis=0)
-        moved = rows.shift(change, text) if p_values.min() < _NAMED else 0.0
+        moved = rows.shift(change, text) if whole and p_values.min() < _NAMED else 0.0
         size = _size(design, at, change @ cohort.columns, markers[p_values.argmin()])
         yield _finding(design, text, order, markers, p_values, size, moved)
 

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Hashable
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,12 +15,11 @@ from jc_jax.cli.model_flags import MODEL_DEFAULTS, ModelFlags
 from jc_jax.cli.output import OUTPUT_DEFAULTS, OutputFlags, as_text, emit, emit_frame
 from jc_jax.cli.paths import expand, with_paths
 from jc_jax.files import written_whole
-from jc_jax.model.causes import Causes
 from jc_jax.text import listing, printable, quote
 
 _NAMES = ["data", "model", "method"]
 _SHOWN = ["term", "cause", "estimate", "std_error", "conf_low", "conf_high", "p_value"]
-_SHOWN += ["subjects", "events", "status"]
+_SHOWN += ["p_adjusted", "rank", "subjects", "events", "status"]
 
 
 def batch(
@@ -59,14 +57,11 @@ def batch(
     for flag, names in (("FILE", file), ("--model", model.model or [])):
         if len(set(names)) < len(names):
             raise jc.DataError(f"{flag} lists a file twice. Name each once.")
-    models = _models(model, each_marker)
+    models = {path: model.build(path) for path in model.model or ()} or {"model": model.build(None)}
     first = next(iter(models.values()))
     if len({one.id for one in models.values()}) > 1:
         raise jc.DataError("The models differ in their id column. Give one, with --id.")
-    estimation, subjects = (
-        method.batch_arguments(list(models.values())),
-        files.read_subjects(first.id),
-    )
+    subjects = files.read_subjects(first.id)
     data: dict[Hashable, Any]
     if by is not None:
         if len(file) > 1 and not join:
@@ -82,6 +77,8 @@ def batch(
             path: partial(files.read_visits, [os.path.abspath(path)], first, columns)
             for path in file
         }
+    models = _each_marker(models, data, subjects) if each_marker else models
+    estimation = method.batch_arguments(list(models.values()))
     output.check_folder()
     with running.arguments() as arguments:
         table = jc.fit_many(models, data, subjects, **estimation, **arguments)
@@ -97,34 +94,17 @@ def batch(
         raise jc.DataError("Every fit failed. The table gives each reason.")
 
 
-def _models(flags: ModelFlags, each_marker: bool) -> dict[str, "jc.JointModel"]:
-    models = {path: flags.build(path) for path in flags.model or ()} or {"": flags.build(None)}
-    if not each_marker:
-        return {name or "model": model for name, model in models.items()}
+def _each_marker(
+    models: dict[str, "jc.JointModel"], data: dict[Hashable, Any], subjects: Any
+) -> dict[str, "jc.JointModel"]:
+    """The first data set settles the markers of a panel."""
     alone = {}
     for name, model in models.items():
-        for marker in model.markers:
-            title = f"{name}: {marker.expression}" if len(models) > 1 else marker.expression
-            alone[title] = _with_only(model, marker)
+        tables = next(iter(data.values())) if model.has_panel else None
+        tables = tables() if callable(tables) else tables
+        each = model.each_marker(*(tables if isinstance(tables, tuple) else (tables, subjects)))
+        alone |= {f"{name}: {own}" if len(models) > 1 else own: one for own, one in each.items()}
     return alone
-
-
-def _with_only(model: "jc.JointModel", marker: "jc.Marker") -> "jc.JointModel":
-    """The marker enters the hazards that it entered in the whole model."""
-    if not model.competes:
-        return replace(model, markers=(marker,))
-    causes = {
-        name: replace(cause, markers=[marker.expression] * (marker.expression in cause.markers))
-        if cause.markers is not None
-        else cause
-        for name, cause in model.causes.items()
-    }
-    if all(cause.markers == () for cause in causes.values()):
-        raise jc.DataError(
-            f"--each-marker cannot fit {quote(marker.expression)} alone, as it enters no cause's "
-            "hazard. Add it to the markers of a cause, or take it out of the model."
-        )
-    return replace(model, markers=(marker,), event=Causes(causes))
 
 
 def _split(
@@ -164,6 +144,9 @@ def _overview(table: pd.DataFrame) -> str:
     """The effects on the hazard, then each failure. The other formats have every row."""
     names = [name for name in _NAMES if table[name].nunique() > 1]
     effects = table[table.parameter.isin(["association", "hazard_covariate"])]
+    if "rank" in effects:  # a screen, in which the covariates would only repeat themselves
+        effects = effects[effects.parameter == "association"].sort_values("rank", kind="stable")
+        effects = effects.assign(rank=effects["rank"].fillna(0).astype(int))
     notes = ["note"] if "note" in effects and (effects.note != "").any() else []
     shown = [column for column in _SHOWN if column in effects]
     sections = [as_text(effects[names + shown + notes])] if len(effects) else []

@@ -35,6 +35,10 @@ class MethodFlags:
         For calibration, the number of imputations. The default is 10.
     covariance
         For calibration, stratum (the default) or pooled.
+    penalty
+        For exact, which is then the default: ridge, lasso, or a mixture from 0 (ridge) to 1.
+    strength
+        Of the penalty. The default is chosen by cross-validation.
     option
         Any option of the method, as NAME=VALUE. Repeatable.
     """
@@ -45,6 +49,8 @@ class MethodFlags:
     level: float = 0.95
     imputations: int | None = None
     covariance: str | None = None
+    penalty: str | None = None
+    strength: float | None = None
     option: list[str] | None = None
 
     def arguments(self, model: "jc.JointModel") -> dict[str, Any]:
@@ -58,15 +64,33 @@ class MethodFlags:
         shared = {"bootstrap": self.bootstrap, "seed": self.seed, "level": self.level}
         return shared | {"method": self._methods(models)}
 
+    def _penalty(self) -> dict[str, Any] | None:
+        if self.penalty is None:
+            if self.strength is not None:
+                raise jc.DataError("--strength is that of a penalty. Add --penalty ridge or lasso.")
+            return None
+        try:
+            mixture = float({"ridge": "0", "lasso": "1"}.get(self.penalty, self.penalty))
+        except ValueError:
+            raise jc.DataError(
+                f"--penalty takes ridge, lasso or a number from 0 to 1, not {quote(self.penalty)}."
+            ) from None
+        return {"mixture": mixture, "strength": self.strength}
+
     def _methods(self, models: "list[jc.JointModel]") -> list[Any]:
         """Each method, with those of the options that it has."""
         from jc_jax.methods import as_method
 
-        options = given(imputations=self.imputations, covariance=self.covariance)
+        options = given(
+            imputations=self.imputations, covariance=self.covariance, penalty=self._penalty()
+        )
         options |= dict(map(_option, self.option or ()))
         if not (self.method or options):
             return [None]
-        names: list[Any] = [*(self.method or {as_method(None, model).name for model in models})]
+        usual = {
+            as_method("exact" if "penalty" in options else None, model).name for model in models
+        }
+        names: list[Any] = [*(self.method or usual)]
         if not self.method and len(names) > 1:
             raise jc.DataError("The models have different default methods. Name one with --method.")
         kinds = [getattr(jc, name.capitalize()) for name in names]

@@ -36,6 +36,15 @@ class ModelFlags:
         competing causes, repeat it with a name, as in 'death: status == 2'. [required]
     marker
         A marker, such as 'log(bili)'. Repeat the flag for each. [required]
+    panel
+        Many markers by a pattern, such as 'lab_*', or '*' for all columns; or one more by name.
+        Those that cannot be used are set aside. Repeatable, and it stands in for --marker.
+    exclude
+        A column or a pattern that is no part of the panel. Repeatable.
+    log_skewed
+        Take the logarithm of each column of the panel that is positive and skewed to the right.
+    factors
+        The number of common factors of many markers' random effects, or auto.
     grid
         The times that bound the intervals, as in 0,0.5,1,2, or a number of intervals. With
         none, time is continuous.
@@ -101,6 +110,10 @@ class ModelFlags:
     event_time: str | None = None
     event: list[str] | None = None
     marker: Annotated[list[str] | None, Signed] = None
+    panel: list[str] | None = None
+    exclude: list[str] | None = None
+    log_skewed: bool = False
+    factors: str | None = None
     grid: Annotated[str | None, Signed] = None
     label: Annotated[list[str] | None, Signed] = None
     random_intercept: Annotated[list[str] | None, Signed] = None
@@ -149,7 +162,8 @@ class ModelFlags:
         described |= given(
             **{name: getattr(self, name) for name in plain},
             event=self.event and _event(self.event),
-            markers=self.marker and [{"expression": marker} for marker in self.marker],
+            markers=self._listed() or None,
+            factors=int(self.factors) if (self.factors or "").isdecimal() else self.factors,
             covariates=self.covariate,
             censored_inside=self.censored_inside,
             grid=None if self.grid is None else _grid(self.grid),
@@ -163,8 +177,17 @@ class ModelFlags:
             )
         return jc.JointModel.from_dict(described | {"markers": self._markers(described["markers"])})
 
+    def _listed(self) -> list[dict[str, Any]]:
+        markers = [{"expression": marker} for marker in self.marker or ()]
+        return [*markers, *[{"panel": self.panel}] * bool(self.panel)]
+
     def _markers(self, markers: list[dict[str, Any]]) -> list[dict[str, Any]]:
-        expressions = [marker["expression"] for marker in markers]
+        of_panel = given(exclude=self.exclude, log=self.log_skewed or None)
+        if of_panel and not any("panel" in marker for marker in markers):
+            raise jc.DataError("--exclude and --log-skewed belong to a panel. Give --panel too.")
+        markers = [marker | of_panel if "panel" in marker else marker for marker in markers]
+        # Other flags name a panel by its first pattern.
+        expressions = [marker.get("expression") or marker["panel"][0] for marker in markers]
         level_only = self.random_intercept or []
         if unknown := [name for name in level_only if name not in expressions]:
             raise jc.DataError(

@@ -1,8 +1,7 @@
 """An account of how the tables were read, for people."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -11,9 +10,9 @@ from jc_jax.data.columns import Column, Labels, level_limits
 from jc_jax.data.evaluate import sorted_levels
 from jc_jax.data.intervals import interval_names
 from jc_jax.data.knots import stratum_of
-from jc_jax.data.prepare import checked_study
 from jc_jax.data.readings import level_scores
 from jc_jax.data.records import Records
+from jc_jax.data.richness import excesses
 from jc_jax.data.study import CENSORED_INSIDE, Covariate, Study, Usage
 from jc_jax.model.description import Description
 from jc_jax.text import counted, listing, printable
@@ -28,27 +27,32 @@ class DataCheck:
     """None in continuous time."""
     warnings: tuple[str, ...]
     text: str
+    set_aside: dict[str, str] = field(default_factory=dict)
+    """The columns of a `Panel` that cannot be markers, each with the reason."""
 
     def __repr__(self) -> str:
         return self.text
 
 
-def check(model: Description, visits: Any, subjects: Any = None) -> DataCheck:
-    """Read the tables as a fit would. Warnings go into the account and are not raised."""
-    records = Records(visits, subjects, model.id)
-    study = checked_study(model, records)
+def account(
+    model: Description, records: Records, study: Study, set_aside: dict[str, str]
+) -> DataCheck:
+    """Say how the tables were read. Warnings go into the account and are not raised."""
+    records.notes += [excess.message for excess in excesses(model, study.usage)]
     notes, named = tuple(dict.fromkeys(records.notes)), not isinstance(model.event, str)
     sections = [
         [f"Read {counted(len(table.frame), 'rows')} of {table.name}." for table in records.tables],
         _columns(records),
         _terms(model, study),
+        _aligned([["set aside", ""], *map(list, set_aside.items())], "<<") * bool(set_aside),
         [f"Counted as censored: {printable(censoring_codes(model, records))}."] if named else [],
         [*describe_usage(study.usage, study.coding.grid), *describe_limits(model, study.usage)],
         [] if model.grid is None else _intervals(model, study),
         [f"Warning: {note}" for note in notes] or ["No warnings."],
     ]
     text = "\n\n".join("\n".join(section) for section in sections if section)
-    return DataCheck(study.usage, None if model.grid is None else study.coding.grid, notes, text)
+    grid = None if model.grid is None else study.coding.grid
+    return DataCheck(study.usage, grid, notes, text, set_aside)
 
 
 def describe_usage(usage: Usage, grid: Sequence[float]) -> list[str]:

@@ -1,44 +1,37 @@
 """Markers and covariates that carry no information of their own."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from jc_jax.data.dates import SERIAL_ADVICE, looks_like_serials
+from jc_jax.data.pairs import EXACT, alike, dependent, related
 from jc_jax.data.study import Coding, Covariate, Histories
 from jc_jax.data.visits import Visits
 from jc_jax.errors import DataError
+from jc_jax.limits import MANY
 from jc_jax.model.marker import Marker
 from jc_jax.text import listing, quote
 
-_EXACT = 1e-10
-"""A column is redundant if others explain all but this share of its variance."""
 _NEAR = 1e-4
-_BLOCK = 2**17
 
 
-def _is_constant(values: np.ndarray) -> bool:
+def is_constant(values: np.ndarray) -> bool:
+    """Whether they differ by no more than rounding."""
     low, high = values.min(), values.max()
     return bool(high - low <= 1e-13 * max(abs(low), abs(high)))
 
 
-def _dependent(covariance: np.ndarray) -> list[int]:
-    """The first column that earlier ones explain, with those that it takes; or nothing."""
-    scale = np.sqrt(np.diag(covariance))
-    if not (scale > 0).all():
-        return []
-    correlation = covariance / np.outer(scale, scale)
-    left = correlation.copy()
-    for k in range(len(left)):
-        if left[k, k] < _EXACT:
-            weights = np.linalg.solve(correlation[:k, :k], correlation[:k, k])
-            return [*np.flatnonzero(np.abs(weights) > 1e-4).tolist(), k]
-        left[k + 1 :, k + 1 :] -= np.outer(left[k + 1 :, k], left[k, k + 1 :] / left[k, k])
-    return []
-
-
 def check_markers(markers: Sequence[Marker], visits: Visits, histories: Histories) -> None:
     """Refuse a marker that is empty or constant, and markers that determine one another."""
+    try:
+        _check_markers(markers, visits, histories)
+    except DataError as error:
+        advice = " Or list the markers in a Panel, which sets such ones aside."
+        raise DataError(f"{error}{advice * (len(markers) >= MANY)}") from None
+
+
+def _check_markers(markers: Sequence[Marker], visits: Visits, histories: Histories) -> None:
     for marker, series in zip(markers, histories.measurements, strict=True):
         title = f"The marker {quote(marker.expression)}"
         if not series.value.size:
@@ -48,7 +41,7 @@ def check_markers(markers: Sequence[Marker], visits: Visits, histories: Historie
                 + f" {SERIAL_ADVICE}"
                 * looks_like_serials(visits.time)
             )
-        if _is_constant(series.value):
+        if is_constant(series.value):
             raise DataError(
                 f"{title} is constant: every value used is {series.value[0]:g}. "
                 "Take it out of the model."
@@ -71,52 +64,19 @@ def check_markers(markers: Sequence[Marker], visits: Visits, histories: Historie
                 "Use it as a covariate."
             )
     if len(markers) > 1:
-        _check_together([marker.expression for marker in markers], visits, histories)
+        _check_together([marker.expression for marker in markers], visits)
 
 
-def _standard_blocks(visits: Visits, histories: Histories) -> Iterator[np.ndarray]:
-    centre = np.array([[series.value.mean()] for series in histories.measurements])
-    scale = np.array([[np.ptp(series.value)] for series in histories.measurements])
-    step = max(_BLOCK // len(centre), 2048)
-    for start in range(0, len(visits.time), step):
-        part = slice(start, start + step)
-        block = np.stack([values[part] for values in visits.values])
-        yield (block.compress(visits.used[part], axis=1) - centre) / scale
-
-
-def _check_together(names: list[str], visits: Visits, histories: Histories) -> None:
+def _check_together(names: list[str], visits: Visits) -> None:
     """Compare each pair on the visits that have both, and all on the visits that have all."""
-    count, total, squares, products, joint = np.zeros((5, len(names), len(names)))
-    joint_count, joint_total = 0, np.zeros(len(names))
-    for block in _standard_blocks(visits, histories):
-        present = ~np.isnan(block)
-        weight, filled = present.astype(float), np.where(present, block, 0)
-        count += weight @ weight.T
-        total += filled @ weight.T
-        squares += filled**2 @ weight.T
-        products += filled @ filled.T
-        has_all = present.all(axis=0)
-        complete = filled * has_all
-        joint += complete @ complete.T
-        joint_total += complete.sum(axis=1)
-        joint_count += int(np.count_nonzero(has_all))
-    with np.errstate(all="ignore"):
-        spread = squares - total**2 / count
-        unexplained = 1 - (products - total * total.T / count) ** 2 / (spread * spread.T)
-    # On a handful of shared visits, two markers can line up by chance.
-    sizes = np.diag(count)
-    telling = (count >= 5) & (2 * count >= np.minimum.outer(sizes, sizes))
-    telling &= np.minimum(spread, spread.T) > 1e-12 * count
-    exact = np.argwhere(np.triu(telling & (unexplained < _EXACT), 1))
-    group = exact[0].tolist() if len(exact) else []
-    if not group and joint_count >= len(names) + 10:
-        group = _dependent(joint - np.outer(joint_total, joint_total) / joint_count)
-    if group:
+    near = alike(visits.values, visits.used, _NEAR)
+    exact = [[first, second] for first, second, share in near if share < EXACT]
+    if group := exact[0] if exact else related(visits.values, visits.used):
         raise DataError(
             f"The markers {listing([names[k] for k in group], 10)} are collinear: one is a linear "
             "function of the rest, so their effects cannot be told apart. Drop one of them."
         )
-    for first, second in np.argwhere(np.triu(telling & (unexplained < _NEAR), 1))[:5]:
+    for first, second, _ in near[:5]:
         visits.records.notes.append(
             f"The markers {quote(names[first])} and {quote(names[second])} are almost collinear, "
             "as one quantity in two units would be. Their effects cannot be told apart: drop one."
@@ -135,12 +95,12 @@ def check_covariates(covariates: Sequence[Covariate], columns: np.ndarray, where
     if not terms or not columns.shape[1]:
         return
     for term, values in zip(terms, columns, strict=True):
-        if _is_constant(values):
+        if is_constant(values):
             raise DataError(
                 f"The covariate {quote(term)} is constant in {where}: every value used is "
                 f"{values[0]:g}. Take it out of the model."
             )
-    if len(terms) > 1 and (group := _dependent(np.cov(columns / np.ptp(columns, axis=1)[:, None]))):
+    if len(terms) > 1 and (group := dependent(np.cov(columns / np.ptp(columns, axis=1)[:, None]))):
         raise DataError(
             f"The covariates {listing([terms[k] for k in group], 10)} are collinear in {where}: "
             "one is a linear function of the rest. Drop one of them."

@@ -34,6 +34,7 @@ from jc_jax.model.causes import about
 from jc_jax.model.description import Description, refuse_correlated_limits
 from jc_jax.model.marker import Marker
 from jc_jax.model.options import is_time
+from jc_jax.model.panel import Panel
 from jc_jax.text import quote
 
 
@@ -59,8 +60,17 @@ def read_study(model: Description, records: Records, coding: Coding | None = Non
 
 def checked_study(model: Description, records: Records, coding: Coding | None = None) -> Study:
     """Make every check. Subjects keep the table's order, so there is no fingerprint yet."""
+    study, visits = unchecked_study(model, records, coding)
+    return study if coding else _fittable(model, visits, study)
+
+
+def unchecked_study(
+    model: Description, records: Records, coding: Coding | None = None
+) -> tuple[Study, Visits]:
+    """Read the tables, without asking whether they can support a fit."""
+    assert not model.has_panel
     clock = Clock(records, model.origin, model.unit)
-    visits = Visits(records, model.markers, clock.visit_times(model.time))
+    visits = Visits(records, model.markers, clock.visit_times(model.time), coding is not None)
     given = read_follow_up(model, records, clock, fitting=coding is None)
     clock.check_used()
     grid = coding.grid if coding else settle_grid(model, visits, given)
@@ -109,7 +119,7 @@ def checked_study(model: Description, records: Records, coding: Coding | None = 
         cluster=given.cluster,
         cause=given.cause,
     )
-    return study if coding else _fittable(model, visits, study)
+    return study, visits
 
 
 def _series(
@@ -151,7 +161,7 @@ def prepare_histories(
     last = np.inf if model.grid is None else grid[-1]
     early = ~(time > np.minimum(landmarks, last)[records.subject] + slack)
     known = records.only(early)
-    series = _series(model, Visits(known, model.markers, time[early]), None, coding)
+    series = _series(model, Visits(known, model.markers, time[early], True), None, coding)
 
     # A constant covariate is a fact from entry, so later rows serve for a subject with no other.
     seen = np.bincount(known.subject, minlength=len(records.ids)) > 0
@@ -188,6 +198,8 @@ def read_markers(
 
     Warnings are left in ``records.notes``.
     """
+    if any(isinstance(marker, Panel) for marker in markers):
+        raise DataError("A Panel needs a JointModel. Here, list the markers of fit.model.")
     clock = Clock(records, origin, unit)
     rows = Visits(records, markers, clock.visit_times(time))
     clock.check_used()
@@ -283,7 +295,7 @@ def _landmarks(
 ) -> np.ndarray:
     landmarks = np.full(len(records.ids), grid[0])
     if isinstance(landmark, str) and landmark == "last":
-        measured = Visits(records, model.markers, time).used
+        measured = Visits(records, model.markers, time, True).used
         np.maximum.at(landmarks, records.subject[measured], time[measured])
         return landmarks
     if not isinstance(landmark, Real) or isinstance(landmark, bool):

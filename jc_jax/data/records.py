@@ -89,6 +89,17 @@ class Records:
         """Whether either table has this column."""
         return any(table.find(name) is not None for table in self.tables)
 
+    def names_in(self, text: str) -> list[str]:
+        """The columns that an expression asks for, whether or not the tables have them."""
+        try:
+            return [text] if self.has(text) else names(parse(text))
+        except DataError:
+            return [text]
+
+    def has_columns(self, text: str) -> bool:
+        """Whether the tables have all that an expression asks for."""
+        return all(map(self.has, self.names_in(text)))
+
     def by_visit(self, text: str, role: str) -> Expression:
         """An expression with a value for each visit. It may use columns of `subjects` too."""
         title, node = self._parse(text, role)

@@ -11,16 +11,26 @@ from jc_jax.data.ordering import by_subject_and_time, measurements
 from jc_jax.data.readings import read_marker, settled
 from jc_jax.data.records import Records
 from jc_jax.data.study import Coding, MarkerCoding, Measurements, Omission
+from jc_jax.limits import MANY
 from jc_jax.model.marker import Marker
+from jc_jax.text import listing
 
 
 class Visits:
     """Every row's time and marker values, with a mask of the rows still in use."""
 
-    def __init__(self, records: Records, markers: Sequence[Marker], time: np.ndarray) -> None:
+    def __init__(
+        self, records: Records, markers: Sequence[Marker], time: np.ndarray, is_new: bool = False
+    ) -> None:
+        """If the table `is_new` to a fit of many markers, it need not have a column for each."""
         self.records, self.time, self._markers = records, time, markers
-        self._readings = [read_marker(records, marker) for marker in markers]
-        self.values = [reading.values for reading in self._readings]
+        absent = _absent(records, markers) if is_new and len(markers) >= MANY else set()
+        self._readings = [
+            None if marker.expression in absent else read_marker(records, marker)
+            for marker in markers
+        ]
+        nothing = np.full(len(time), np.nan)
+        self.values = [nothing if own is None else own.values for own in self._readings]
         self.codings: tuple[MarkerCoding, ...] = ()
         """`Coding.markers`, once there is a `series`."""
         self.used = np.ones(len(time), dtype=bool)
@@ -69,9 +79,11 @@ class Visits:
     def _settle(self, p: int, known: Coding | None) -> tuple[MarkerCoding, tuple]:
         """One marker's coding, and its values, their sides and its covariates on every row."""
         marker, given = self._markers[p], None if known is None else known.of_marker(p)
-        reading, levels = settled(
-            self._readings[p], marker, self.used, given.levels if given else None
-        )
+        if (read := self._readings[p]) is None:
+            assert given is not None
+            columns = np.zeros((len(given.terms), len(self.time)))
+            return given, (self.values[p], None, columns if given.covariates else None)
+        reading, levels = settled(read, marker, self.used, given.levels if given else None)
         self.values[p], measured = reading.values, self.used & ~np.isnan(reading.values)
         covariates, columns = visit_covariates(
             self.records, marker.visit_covariates, given.covariates if given else None, measured
@@ -101,3 +113,15 @@ class Visits:
                 "measurements, which understates the measurement error if they are copies. "
                 "Remove copies with drop_duplicates()."
             )
+
+
+def _absent(records: Records, markers: Sequence[Marker]) -> set[str]:
+    """The markers that lack a column, unless all do: that is the wrong table."""
+    names = [marker.expression for marker in markers if not records.has_columns(marker.expression)]
+    if not 0 < len(names) < len(markers):
+        return set()
+    records.notes.append(
+        f"visits has no column for {len(names):,} of the {len(markers):,} markers "
+        f"({listing(names, 3)}). They count as not measured. If they were, check the spelling."
+    )
+    return set(names)

@@ -80,7 +80,7 @@ class Design:
     def numbers_of_a_subject(self) -> int:
         """About how many hold the covariance of one subject's effects given their measurements."""
         terms, factors = self.paths.terms, self.model.factors
-        return terms * (terms if factors is None else int(factors) + self.paths.width)
+        return terms * (factors + self.paths.width if isinstance(factors, int) else terms)
 
     def to_user(self, standard: Standard) -> Parameters:
         """Put estimates, with any leading axes, on the user's scale."""

@@ -72,12 +72,15 @@ def check_rank(design: Design, gram: np.ndarray, at_risk: np.ndarray, advice: st
     raise DataError(f"The hazard is not identifiable: {listing(names, 8, str)} {fault}, {advice}")
 
 
+def without_noise(data: Summaries) -> list[int]:
+    """The markers whose values lie exactly on each subject's path."""
+    spare = data.count.sum(axis=1) - np.count_nonzero(np.diagonal(data.root, 0, 1, 2), axis=(1, 2))
+    return np.flatnonzero((spare > 0) & (data.leftover.sum(axis=1) < 1e-12 * spare)).tolist()
+
+
 def _check_noise(paths: PathDesign, data: Summaries) -> None:
     """Refuse a marker with no measurement error, whose likelihood has no maximum."""
-    spare = data.count.sum(axis=1) - np.count_nonzero(np.diagonal(data.root, 0, 1, 2), axis=(1, 2))
-    exact = (spare > 0) & (data.leftover.sum(axis=1) < 1e-12 * spare)
-    if exact.any():
-        names = [paths.markers[p].expression for p in np.flatnonzero(exact)]
+    if names := [paths.markers[p].expression for p in without_noise(data)]:
         raise DataError(
             f"The values of {listing(names)} lie exactly on each subject's own path, so there is "
             "no measurement error to model. If a subject's value never changes, enter it as a "
@@ -123,10 +126,12 @@ def _dependent(gram: np.ndarray) -> np.ndarray:
     return np.flatnonzero(np.abs(vectors[:, roots < _NULL]).max(axis=1, initial=0) > 1e-5)
 
 
-def check_means(paths: PathDesign, histories: Histories, columns: np.ndarray) -> None:
+def check_means(
+    paths: PathDesign, histories: Histories, columns: np.ndarray, among: Iterable[int] | None = None
+) -> None:
     """Refuse a mean path that the times of a marker's visits cannot determine."""
-    for p, series in enumerate(histories.measurements):
-        moments = _visit_moments(paths, histories, p)
+    for p in range(len(paths.markers)) if among is None else among:
+        series, moments = histories.measurements[p], _visit_moments(paths, histories, p)
         if _unseen_means(paths, p, moments, columns).size:
             marker = paths.markers[p]
             raise DataError(

@@ -1,13 +1,16 @@
 """Whether a marker's true path differs between subjects at all, judged before any search."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
 
 from jc_jax.data.study import Histories
 from jc_jax.design import Design
+from jc_jax.design.paths import PathDesign
 from jc_jax.design.summaries import Summaries, least_squares_path, summarise
 from jc_jax.errors import DataError
+from jc_jax.model.marker import Marker
 from jc_jax.text import listing
 
 _EVIDENT = 2.6
@@ -23,17 +26,10 @@ _TAIL = 0.05
 def check_variation(design: Design, histories: Histories, data: Summaries) -> None:
     """Refuse a marker that is all noise: its association would multiply a constant."""
     columns, markers = design.scaling.columns(histories), design.paths.markers
-    suspects = [p for p in range(len(markers)) if _is_flat(design, p, data, columns)]
-    if not suspects:
-        return
-    # A few gross errors can drown real variation. They have a check of their own.
-    tamed = [
-        replace(own, value=own.value.clip(*np.quantile(own.value, [_TAIL, 1 - _TAIL])))
-        for own in histories.measurements
-    ]
-    data = summarise(replace(histories, measurements=tuple(tamed)), design.paths)
-    flat = [markers[p].expression for p in suspects if _is_flat(design, p, data, columns)]
-    if flat:
+    used = {p for feature in design.hazard.features for p in feature.markers}
+    among = [p for p in sorted(used) if not _is_identified_otherwise(design, markers[p])]
+    found = flat_markers(design.paths, histories, data, columns, among)
+    if flat := [markers[p].expression for p in found]:
         raise DataError(
             f"The true path of {listing(flat)} does not vary between subjects: two values from "
             "one subject are no more alike than two from different subjects. So its association "
@@ -42,20 +38,40 @@ def check_variation(design: Design, histories: Histories, data: Summaries) -> No
         )
 
 
-def _is_flat(design: Design, p: int, data: Summaries, columns: np.ndarray) -> bool:
-    marker = design.paths.markers[p]
-    # A covariate that shifts the path and not the hazard identifies the association by itself.
+def flat_markers(
+    paths: PathDesign,
+    histories: Histories,
+    data: Summaries,
+    columns: np.ndarray,
+    among: Iterable[int],
+) -> list[int]:
+    """Those of some markers that are all noise."""
+    if not (suspects := [p for p in among if _is_flat(paths, p, data, columns)]):
+        return []
+    # A few gross errors can drown real variation. They have a check of their own.
+    tamed = [
+        replace(own, value=own.value.clip(*np.quantile(own.value, [_TAIL, 1 - _TAIL])))
+        for own in histories.measurements
+    ]
+    data = summarise(replace(histories, measurements=tuple(tamed)), paths)
+    return [p for p in suspects if _is_flat(paths, p, data, columns)]
+
+
+def _is_identified_otherwise(design: Design, marker: Marker) -> bool:
+    """A covariate that shifts the path and not the hazard identifies the association by itself."""
     shifted = marker.trend_covariates or {*marker.covariates} - {*design.model.hazard_covariates}
-    unused = not any(p in feature.markers for feature in design.hazard.features)
-    if shifted or unused or any(form.shared for form in marker.associations):
-        return False
-    share, error = _variance_shares(design, p, Summaries(*(field[p] for field in data)), columns)
+    return bool(shifted) or any(form.shared for form in marker.associations)
+
+
+def _is_flat(paths: PathDesign, p: int, data: Summaries, columns: np.ndarray) -> bool:
+    marker = paths.markers[p]
+    share, error = _variance_shares(paths, p, Summaries(*(field[p] for field in data)), columns)
     small = _SMALL_SHARE / (_COARSE if marker.distribution.is_discrete else 1)
     return bool((share < _EVIDENT * error).all() and max(share[0], 0) + 2 * error[0] < small)
 
 
 def _variance_shares(
-    design: Design, p: int, own: Summaries, columns: np.ndarray
+    paths: PathDesign, p: int, own: Summaries, columns: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each random term's variance over the marker's, by one scoring step from zero, and its SE.
 
@@ -63,10 +79,10 @@ def _variance_shares(
     visits, the score is U = Σᵢ [(b'r)² / s² − b'b]. With no variation its variance is 2I, for
     I = Σᵢ (b'b)² − (Σᵢ b'b)² / n. The step is U / I, with the standard error √(2 / I).
     """
-    mean = least_squares_path(design.paths, p, own, columns) @ columns
+    mean = least_squares_path(paths, p, own, columns) @ columns
     residual, count = own.projection - np.einsum("abi,bi->ai", own.root, mean), own.count.sum()
     variance = max(((residual**2).sum() + own.leftover.sum()) / count, 1e-300)
-    root = own.root[:, design.paths.random[p]]
+    root = own.root[:, paths.random[p]]
     along, length = np.einsum("abi,ai->bi", root, residual), (root**2).sum(axis=0)
     score = (along**2 / variance - length).sum(axis=1)
     information = ((length**2).sum(axis=1) - length.sum(axis=1) ** 2 / count).clip(1e-12)

@@ -19,8 +19,7 @@ def flag_extremes(design: Design, estimate: Estimate) -> Estimate:
     hazard, standard = design.hazard, design.to_standard(estimate.parameters)
     rows, spread = hazard.associations, np.ones(len(hazard.features))
     if standard.markers is not None:
-        sigma = standard.markers.covariance
-        spread = np.sqrt(np.concatenate([_variances(own, sigma) for own in hazard.causes]))
+        spread = between_subjects(design, standard.markers.covariance)
     large = np.abs(standard.hazard[rows]) * spread > np.ptp(hazard.link.quantile(_STEP))
     found = np.flatnonzero(large & (estimate.parameters.limit[rows] == 0)).tolist()
     if not found:
@@ -36,8 +35,13 @@ def flag_extremes(design: Design, estimate: Estimate) -> Estimate:
     return replace(estimate, flags=flags, warnings=(*estimate.warnings, warning))
 
 
+def between_subjects(design: Design, sigma: Covariance) -> np.ndarray:
+    """The SD of what each standard association multiplies."""
+    return np.sqrt(np.concatenate([_variances(own, sigma) for own in design.hazard.causes]))
+
+
 def _variances(hazard: HazardDesign, sigma: Covariance) -> np.ndarray:
-    """Between subjects, of what each of one cause's associations multiplies: a mean over time."""
+    """Those of one cause, each a mean over time."""
     rows = hazard.level.shape[1]
     return variances(sigma, hazard.loading, np.eye(rows) / rows, len(hazard.labels))[
         hazard.associations

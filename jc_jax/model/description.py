@@ -3,7 +3,7 @@
 import datetime
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field, fields
+from dataclasses import KW_ONLY, dataclass, field, fields, replace
 from itertools import pairwise
 from numbers import Integral
 from typing import Any, Self
@@ -25,6 +25,7 @@ from jc_jax.model.options import (
     is_time,
     whole_number,
 )
+from jc_jax.model.panel import Panel
 from jc_jax.text import listing, quote
 
 
@@ -165,9 +166,10 @@ class Description:
                 "event_after cannot be combined with competing causes. Leave it out and use a grid "
                 "whose intervals are about as long as the windows."
             )
-        known = [marker.expression for marker in self.markers]
+        known = dict.fromkeys(marker.expression for marker in self.markers)
         for name, cause in self.causes.items():
-            if unknown := [text for text in cause.markers or () if text not in known]:
+            unknown = [text for text in cause.markers or () if text not in known]
+            if unknown and not self.has_panel:
                 fault = f"the model has no marker {listing(unknown)}. It has {listing(known, 10)}."
                 raise DataError(about(name, fault))
             try:
@@ -184,7 +186,7 @@ class Description:
                 "errors='correlated' has a parameter for each pair of markers, which factors are "
                 "there to avoid. Leave one of the two out."
             )
-        if self.errors == "correlated" and len(self.correlated) < 2:
+        if self.errors == "correlated" and len(self.correlated) < 2 and not self.has_panel:
             raise DataError(
                 "errors='correlated' joins the errors of normal markers at one visit, and needs "
                 "two or more such markers. Leave it out."
@@ -192,6 +194,11 @@ class Description:
         refuse_correlated_limits(
             [self.markers[p] for p in self.correlated if self.markers[p].has_limits]
         )
+
+    @property
+    def has_panel(self) -> bool:
+        """Whether the data have yet to settle some of the markers."""
+        return any(isinstance(marker, Panel) for marker in self.markers)
 
     @property
     def correlated(self) -> tuple[int, ...]:
@@ -219,6 +226,24 @@ class Description:
             own["time_varying"] = [text for text in cause.covariates if text in self.time_varying]
             own["covariates"] = [text for text in cause.covariates if text not in self.time_varying]
         return Description(**own)
+
+    def with_only(self, marker: Marker) -> Self:
+        """The model of one of its markers, which enters the hazards that it entered before."""
+        alone: dict[str, Any] = {"markers": (marker,), "factors": None, "errors": "independent"}
+        if not self.competes:
+            return replace(self, **alone)
+        causes = {
+            name: replace(cause, markers=[marker.expression] * (marker.expression in cause.markers))
+            if cause.markers is not None
+            else cause
+            for name, cause in self.causes.items()
+        }
+        if all(cause.markers == () for cause in causes.values()):
+            raise DataError(
+                f"{quote(marker.expression)} cannot be fitted alone, as it enters no cause's "
+                "hazard. Add it to the markers of a cause, or take it out of the model."
+            )
+        return replace(self, **alone, event=Causes(causes))
 
     def cause_position(self, name: object) -> int:
         """The place of a cause that the user names."""

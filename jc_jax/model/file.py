@@ -14,6 +14,7 @@ from jc_jax.model.causes import Cause, Causes
 from jc_jax.model.curves import CURVES, Curve
 from jc_jax.model.marker import Marker
 from jc_jax.model.options import ADDED, as_tuple, check_choice
+from jc_jax.model.panel import SHARED, Panel
 from jc_jax.model.trend import TRENDS, Trend
 from jc_jax.text import listing, printable, quote
 
@@ -35,6 +36,9 @@ def to_plain(value: Any) -> Any:
         for field in fields(value)
         if _is_written(value, field)
     }
+    if isinstance(value, Panel):
+        del plain["expression"]
+        return {"panel": plain.pop("columns"), **plain}
     if isinstance(value, Trend | Curve):
         kinds = {kind: name for name, kind in (*TRENDS.items(), *CURVES.items())}
         if type(value) not in kinds:
@@ -134,7 +138,8 @@ def _cause(given: Any) -> Any:
 def _marker(given: Any) -> Marker:
     if isinstance(given, str):
         return Marker(given)
-    arguments = _arguments(Marker, given, "A marker")
+    is_panel = isinstance(given, Mapping) and "panel" in given
+    arguments = dict(given) if is_panel else _arguments(Marker, given, "A marker")
     if isinstance(trend := arguments.get("trend"), Mapping):
         arguments["trend"] = _of_kind(trend, TRENDS, "trend")
     association = arguments.get("association", "value")
@@ -143,7 +148,11 @@ def _marker(given: Any) -> Marker:
         arguments["association"] = [_association(form) for form in forms]
     else:
         arguments["association"] = _association(association)
-    return Marker(**arguments)
+    if is_panel and not all(isinstance(key, str) and key != "columns" for key in arguments):
+        raise DataError(
+            f"A panel has the keys panel, exclude, log, least_subjects, {', '.join(SHARED)}."
+        )
+    return Panel(arguments.pop("panel"), **arguments) if is_panel else Marker(**arguments)
 
 
 def _association(given: object) -> str | Association:

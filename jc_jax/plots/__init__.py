@@ -19,6 +19,8 @@ from jc_jax.plots.intervals import forest as forest
 from jc_jax.plots.markers import mean_paths as mean_paths
 from jc_jax.plots.markers import trajectories as trajectories
 from jc_jax.plots.patients import patient as patient
+from jc_jax.plots.penalty import penalty_choice as penalty_choice
+from jc_jax.plots.penalty import penalty_path as penalty_path
 from jc_jax.plots.replicates import simulated as simulated
 from jc_jax.plots.risks import patient_risks as patient_risks
 from jc_jax.plots.risks import population_risk as population_risk

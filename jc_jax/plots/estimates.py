@@ -10,6 +10,7 @@ from jc_jax.model.options import check_choice
 from jc_jax.plots.style import COLOURS, label, lines, make_room, new_axes
 from jc_jax.results.digits import percent
 from jc_jax.results.glossary import heading
+from jc_jax.results.ranking import strongest_markers
 from jc_jax.results.result import Result
 from jc_jax.results.tables import contrast
 from jc_jax.text import listing, quote
@@ -22,6 +23,7 @@ _FENCE = 6.0
 """Interquartile ranges past the quartiles, beyond which draws would squeeze the rest flat."""
 _MOST_WITH_NUMBERS = 12
 _MOST_WITH_NAMES = 60
+STRONGEST = 15
 
 
 def distribution(
@@ -83,7 +85,7 @@ def distribution(
     ax = new_axes(ax, (5.6, 3.4))
     ax.plot(x, density, color=COLOURS[0])
     within = (x >= rows.spread.low[row]) & (x <= rows.spread.high[row])
-    name = f"{percent(fit.level)} interval"
+    name = f"{percent(fit.level)} {rows.limits}"
     ax.fill_between(x, density, where=within, label=name, facecolor=COLOURS[0], alpha=0.25)
     if np.isfinite(rows.estimate[row]):
         ax.axvline(rows.estimate[row], color="black", linestyle="--", label="estimate")
@@ -106,6 +108,8 @@ def distribution(
 def correlations(fit: Result, *, ax: "Axes | None" = None) -> "Axes":
     """Draw the correlations of the random effects. A small matrix has their values in it.
 
+    With factors and over 60 random effects, it shows those of the 15 strongest markers.
+
     Parameters
     ----------
     fit : Fit
@@ -126,14 +130,13 @@ def correlations(fit: Result, *, ax: "Axes | None" = None) -> "Axes":
     from matplotlib.path import Path
 
     rows = fit._rows
-    if "correlation" not in rows.parameter:
+    if "correlation" not in rows.parameter and rows.record.design.table.has_all_pairs:
         raise DataError(
             "This fit has no correlations. They need two or more random effects, and a method "
             "that models the markers, such as 'calibration' or 'exact'."
         )
-    names = list(rows.names.effects.values())
+    names, values = _correlations(fit)
     size = len(names) - 1
-    values = rows.estimate[rows.parameter == "correlation"]
     x, y = np.triu_indices(size)
     matrix = np.full((size, size), np.nan)
     matrix[y, x] = values
@@ -162,3 +165,14 @@ def correlations(fit: Result, *, ax: "Axes | None" = None) -> "Axes":
     ax.set_yticks(ticks, [names[i + 1] for i in ticks], fontsize=font)
     ax.spines[:].set_visible(False)
     return ax
+
+
+def _correlations(fit: Result) -> tuple[list[str], np.ndarray]:
+    """The effects' names, and the upper triangle."""
+    rows = fit._rows
+    if rows.record.design.table.has_all_pairs:
+        return list(rows.names.effects.values()), rows.estimate[rows.parameter == "correlation"]
+    table = fit.covariance([one.expression for one in strongest_markers(rows, STRONGEST)])
+    sd = np.sqrt(np.diag(table))
+    matrix = table.to_numpy() / np.outer(sd, sd).clip(1e-300)
+    return [rows.names.effects[name] for name in table], matrix[np.triu_indices(len(sd), 1)]

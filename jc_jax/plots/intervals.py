@@ -1,15 +1,15 @@
 """The forest plot of one fit or several."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from jc_jax.design.hazard import Feature
 from jc_jax.errors import DataError
-from jc_jax.model.options import check_choice
+from jc_jax.model.options import check_choice, whole_number
 from jc_jax.plots.style import GREY, label, lines, make_room, new_axes, series
-from jc_jax.results import units
+from jc_jax.results import ranking
 from jc_jax.results.digits import MISSING, decimals, interval, number, percent, ratio_and_limits
 from jc_jax.results.glossary import heading
 from jc_jax.results.result import Result
@@ -20,7 +20,7 @@ from jc_jax.text import quote
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_ROWS = 500
+_MOST_ROWS, _STRONGEST = 500, 30
 _FARTHEST = 200.0
 """The largest logarithm that a log axis can hold with its margins."""
 _LINE = 0.18
@@ -37,6 +37,11 @@ class _Points(NamedTuple):
     absent: list[str]
     """What stands in place of each estimate that cannot be drawn."""
 
+    def only(self, wanted: list[str]) -> "_Points":
+        kept = [k for k, name in enumerate(self.names) if name in wanted]
+        names, numbers, absent = ([own[k] for k in kept] for own in (self.names, *self[3:]))
+        return _Points(names, self.values[:, kept], self.scale, numbers, absent)
+
 
 def forest(
     fits: Result | Sequence[Result] | Mapping[str, Result],
@@ -44,6 +49,7 @@ def forest(
     parameter: str = "association",
     per_sd: bool = False,
     ratio: bool = False,
+    top: int | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Draw estimates with their intervals, and give their numbers beside them.
@@ -61,6 +67,9 @@ def forest(
         for a marker's value, and between subjects, as fitted, for a slope or any other form.
     ratio : bool
         Draw odds or hazard ratios on a log axis. The link must be logit or cloglog.
+    top : int, optional
+        Draw only so many associations, the strongest in the first fit. The default is all of up
+        to 60, and else 30.
     ax : matplotlib.axes.Axes, optional
 
     Examples
@@ -83,6 +92,15 @@ def forest(
         )
     points = {name: _points(fit._rows, parameter, per_sd, ratio) for name, fit in named.items()}
     names = list(dict.fromkeys(name for one in points.values() for name in one.names))
+    top = None if top is None else whole_number(top, "top", 1, _MOST_ROWS)
+    if top and parameter != "association":
+        raise DataError(f"top is for the associations, not for {quote(parameter)}.")
+    total = len(names)
+    if parameter == "association" and (top or total > ranking.ALL_SHOWN[False]):
+        first = next(iter(named))
+        order = ranking.strongest_first(named[first]._rows)[: top or _STRONGEST]
+        names = [points[first].names[j] for j in order]
+        points = {name: one.only(names) for name, one in points.items()}
     if len(names) > _MOST_ROWS:
         raise DataError(f"{len(names):,} rows are too many to draw. Pick them from fit.tidy().")
 
@@ -119,8 +137,14 @@ def forest(
     title = heading(parameter) + (_per_sd_of(named.values()) if per_sd else "")
     if len(scales) == 1 and (scale := scales.pop()):
         title += f" ({scale})"
-    levels = {percent(fit.level): 0 for fit in named.values() if fit._rows.source != "none"}
-    ax.set_xlabel(title + f", {' and '.join(levels)} interval" * bool(levels))
+    spread = [fit._rows for fit in named.values() if fit._rows.source != "none"]
+    levels, kinds = {percent(rows.level): 0 for rows in spread}, {rows.limits: 0 for rows in spread}
+    title += f", {' and '.join(levels)} {' or '.join(kinds)}" * bool(levels)
+    if any(fit.method.is_penalised for fit in named.values()):
+        title += "\nPenalised estimates" + "; a range is no confidence interval" * (
+            "range" in kinds
+        )
+    ax.set_xlabel(title + f"\nThe {len(names)} strongest of {total:,}" * (len(names) < total))
     return ax
 
 
@@ -134,8 +158,9 @@ def _tell_apart(ax: "Axes", rows: int) -> float:
     return legend.get_window_extent().height / ax.figure.dpi
 
 
-def _per_sd_of(fits: Iterable[Result]) -> str:
+def _per_sd_of(fits: Collection[Result]) -> str:
     plain = all(_is_plain(one) for fit in fits for one in fit._record.design.hazard.features)
+    plain &= not any(fit.method.is_penalised for fit in fits)
     return " per SD of the marker" if plain else " per SD of each term"
 
 
@@ -159,7 +184,7 @@ def _named(fits: Any) -> dict[Any, Result]:
 def _points(rows: Rows, parameter: str, per_sd: bool, ratio: bool) -> _Points:
     design, chosen = rows.record.design, np.flatnonzero(rows.parameter == parameter)
     values = np.array([rows.estimate, rows.spread.low, rows.spread.high])[:, chosen]
-    sds = units.standard_deviations(rows.record) if per_sd else np.ones(len(chosen))
+    sds = ranking.sds(rows) if per_sd else np.ones(len(chosen))
     values *= sds
     scale = design.hazard.link.scale if parameter in (*EFFECTS, "baseline") else ""
     numbers, absent = [], []

@@ -2,7 +2,7 @@
 
 import io
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sized
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,13 +11,16 @@ from matplotlib.figure import Figure
 
 from jc_jax import plots
 from jc_jax.errors import ConvergenceWarning, DataError, DataWarning
+from jc_jax.plots.estimates import STRONGEST
 from jc_jax.plots.style import OURS
 from jc_jax.prediction.sharing import sharing
 from jc_jax.results import units
+from jc_jax.results.ranking import strongest_first, strongest_markers
 from jc_jax.results.result import Result
 
 NAMES = (
-    *("forest", "forest-per-sd", "distributions", "correlations", "mean-paths"),
+    *("forest", "forest-per-sd", "penalty-path", "penalty-choice"),
+    *("distributions", "correlations", "mean-paths"),
     *("baseline", "associations-over-time", "expected-events", "event-residuals"),
     *("simulated", "residuals", "random-effects"),
 )
@@ -52,7 +55,8 @@ def pictures(fit: Result) -> list[Picture]:
 
 def _of_estimates(fit: Result) -> Iterator[_Plan]:
     rows = fit._rows
-    terms = [label.key for label in rows.labels if label.parameter == "association"]
+    order = strongest_first(rows)
+    terms = [rows.labels[j].key for j in (order if len(order) > _MOST_PANELS else sorted(order))]
     design, size = rows.record.design, (7.5, 1.4)
     forest = partial(plots.forest, fit, ratio=bool(rows.ratio))
     per_unit = dict.fromkeys(units.unit(design, feature) for feature in design.hazard.features)
@@ -62,7 +66,15 @@ def _of_estimates(fit: Result) -> Iterator[_Plan]:
         "value takes the SD of its measurements. A log odds, a log mean and any other form take "
         "their fitted SD between subjects."
     )
+    if (path := rows.record.estimate.path) is not None:
+        caption = "The associations, per standard deviation (SD) of the true path, as penalised."
     yield _Plan("forest-per-sd", caption, [partial(forest, per_sd=True)], size)
+    if path is not None:
+        caption = "The associations as the penalty weakens, with the markers' model held as fitted."
+        yield _Plan("penalty-path", caption, [partial(plots.penalty_path, fit)], (7.5, 4.2))
+    if path is not None and np.isfinite(path.deviance).all():
+        caption = "The cross-validation by which the penalty's strength was chosen."
+        yield _Plan("penalty-choice", caption, [partial(plots.penalty_choice, fit)], (7.5, 3.4))
     if design.hazard.basis is not None:
         caption = (
             "The baseline hazard, for a subject whose markers and covariates stay at their means."
@@ -77,14 +89,15 @@ def _of_estimates(fit: Result) -> Iterator[_Plan]:
         caption = f"The {rows.source} distribution of {_some(terms, 'association')}."
         panels = _each(terms, lambda term: partial(plots.distribution, fit, term))
         yield _Plan("distributions", caption, panels, (4.8, 3.0), 2)
-    if "correlation" in rows.parameter:
-        caption = "The correlations of the random effects."
+    if "correlation" in rows.parameter or not design.table.has_all_pairs:
+        of = f" of the {STRONGEST} strongest markers" * (not design.table.has_all_pairs)
+        caption = f"The correlations of the random effects{of}."
         yield _Plan("correlations", caption, [partial(plots.correlations, fit)], (4.0, 3.0))
 
 
 def _of_data(fit: Result) -> Iterator[_Plan]:
-    markers, size = [marker.expression for marker in fit.model.markers], (7.5, 2.9)
-    some = _some(markers, "marker")
+    markers = [marker.expression for marker in strongest_markers(fit._rows, _MOST_PANELS)]
+    some, size = _some(fit.model.markers, "marker"), (7.5, 2.9)
 
     def by_marker(plot: Callable[..., Any]) -> list[Callable[..., Any]]:
         return _each(markers, lambda marker: partial(plot, fit, marker=marker))
@@ -114,7 +127,7 @@ def _of_data(fit: Result) -> Iterator[_Plan]:
     yield _Plan("simulated", caption, [*by_cause(simulated), *by_marker(simulated)], size)
     caption = f"The residuals of {some}. Their mean should stay near zero."
     yield _Plan("residuals", caption, by_marker(plots.residuals), size)
-    together = len(markers) <= _MOST_PANELS
+    together = len(fit.model.markers) <= _MOST_PANELS
     panels: list[Callable[..., Any]] = (
         [partial(plots.random_effects_qq, fit)] if together else by_marker(plots.random_effects_qq)
     )
@@ -126,10 +139,10 @@ def _each(names: list[str], panel: Callable[[str], Callable[..., Any]]) -> list[
     return [panel(name) for name in names[:_MOST_PANELS]]
 
 
-def _some(names: list[str], noun: str) -> str:
+def _some(names: Sized, noun: str) -> str:
     if len(names) <= _MOST_PANELS:
         return f"each {noun}"
-    return f"the first {_MOST_PANELS} of the {len(names):,} {noun}s"
+    return f"the {_MOST_PANELS} strongest of the {len(names):,} {noun}s"
 
 
 def _draw(plan: _Plan, known: tuple[str, ...]) -> Picture:

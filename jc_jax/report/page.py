@@ -9,6 +9,7 @@ from jc_jax.report.figures import Picture
 from jc_jax.report.statement import state_model
 from jc_jax.results import display
 from jc_jax.results.blocks import Block, Grid, Paragraph, as_html, escape
+from jc_jax.results.ranking import ALL_SHOWN, LEADING, strongest_markers
 from jc_jax.results.result import Result
 from jc_jax.text import printable
 
@@ -49,7 +50,7 @@ def page(fit: Result, pictures: Sequence[Picture]) -> str:
     model = json.dumps(fit.model.to_dict(), indent=2, ensure_ascii=False)
     parts = {
         "Warnings": as_html([warnings or [Paragraph("None.")]]),
-        "Data": as_html([*display.data_sections(record), [_markers(fit)]]),
+        "Data": as_html([*display.data_sections(record), _markers(fit)]),
         "Estimates": as_html(display.estimate_sections(fit._rows, brief=False)),
         "Plots": "\n".join(map(_figure, pictures))
         + as_html([[Paragraph(absent)]] * (fit._study is None)),
@@ -86,19 +87,23 @@ def _figure(picture: Picture) -> str:
     return f'<figure><img src="{source}" alt="{alt}">{caption}</figure>'
 
 
-def _markers(fit: Result) -> Grid:
+def _markers(fit: Result) -> list[Block]:
+    every, shown = fit.model.markers, list(fit.model.markers)
+    if len(every) > ALL_SHOWN[False]:
+        shown = strongest_markers(fit._rows, LEADING[False])
+    counts = dict(zip((marker.expression for marker in every), fit.usage.measurements, strict=True))
     body = [
         [
             marker.name,
             marker.expression * (marker.label is not None),
             marker.family
             * (any(m.family != "normal" for m in fit.model.markers) and fit.method.models_markers),
-            f"{count:,}",
+            f"{counts[marker.expression]:,}",
             ", ".join(dict.fromkeys(association.label for association in marker.associations)),
             ", ".join(marker.path.terms[t] for t in marker.random_terms)
             * fit.method.models_markers,
         ]
-        for marker, count in zip(fit.model.markers, fit.usage.measurements, strict=True)
+        for marker in shown
     ]
     header = [
         "Marker",
@@ -108,7 +113,12 @@ def _markers(fit: Result) -> Grid:
         "enters the hazard by",
         "random terms",
     ]
-    return Grid(header, body, "<<<><<").without_empty_columns(always=1)
+    rest = (
+        f"The {len(shown)} strongest of {len(every):,} markers, which have from "
+        f"{min(counts.values()):,} to {max(counts.values()):,} measurements each."
+    )
+    table = Grid(header, body, "<<<><<").without_empty_columns(always=1)
+    return [table, *[Paragraph(rest)] * (len(shown) < len(every))]
 
 
 def _methods(fit: Result) -> list[Block]:

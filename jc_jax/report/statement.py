@@ -113,6 +113,11 @@ def _paths(design: Design) -> Iterator[str]:
         yield f"The true path of {markers} was {description}."
     several = len(design.paths.random_labels) > 1
     effects = "jointly normal with an unstructured covariance" if several else "normal"
+    if factors := design.model.factors:
+        effects = (
+            f"jointly normal, and correlated between markers through {factors} common "
+            f"factor{'s' * (factors != 1)}"
+        )
     errors = (
         "normal and correlated within a visit"
         if design.model.correlated

@@ -93,7 +93,8 @@ def likelihood_ratio_test(first: Result, second: Result, /) -> LikelihoodRatioTe
     families = {
         frozenset((m.expression, m.family) for m in fit.model.markers) for fit in (small, large)
     }
-    boundary = small.method.models_markers and max(len(effects), len(families)) > 1
+    factors = {fit.model.factors for fit in (small, large)}
+    boundary = small.method.models_markers and max(map(len, (effects, families, factors))) > 1
     return LikelihoodRatioTest(statistic, many - few, p_value, boundary)
 
 
@@ -104,6 +105,11 @@ def _maximum(fit: Result) -> tuple[int, float, Result]:
         raise DataError(
             f"With {reason}, twice the gain in log-likelihood is not chi-squared. Use the Wald "
             "tests in the table, whose standard errors are the sandwich's."
+        )
+    if fit.method.is_penalised:
+        raise DataError(
+            "A penalised fit is not at the likelihood's maximum, so the test would be wrong. "
+            "Compare such fits by cross_validate."
         )
     size = fit._record.estimate.free_parameters
     if fit.log_likelihood is None or size is None:

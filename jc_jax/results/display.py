@@ -10,7 +10,7 @@ import pandas as pd
 from jc_jax.data.check import describe_limits, describe_usage, interval_table
 from jc_jax.data.columns import level_numbers
 from jc_jax.methods.record import Record
-from jc_jax.results import units
+from jc_jax.results import ranking, units
 from jc_jax.results.baselines import baseline_heading
 from jc_jax.results.blocks import Block, Grid, Paragraph
 from jc_jax.results.criteria import aic, bic
@@ -71,31 +71,48 @@ def estimate_sections(rows: Rows, *, brief: bool) -> list[list[Block]]:
     sections: list[list[Block]] = []
     ratios: list[list[Block]] = []
     for hazard, place in zip(design.hazard.causes, design.hazard.places, strict=True):
-        own, of = place.tolist(), f" of {hazard.cause}" * bool(hazard.cause)
+        own, of = set(place.tolist()), f" of {hazard.cause}" * bool(hazard.cause)
+        shown, rest = ranking.leading(rows, place, brief)
         effects = [
-            *_associations(rows, own),
+            *_associations(rows, shown),
             *grouped(rows, {"hazard_covariate": "Covariates"}, own),
         ]
         entries = [*effects, *grouped(rows, {"baseline": baseline_heading(hazard)}, own)]
         entries += grouped(rows, {"event_parameter": "Other"})
         scale = f"Hazard{of} ({hazard.link.scale})"
-        sections.append([estimate_table(rows, scale, entries, with_noise=True)])
+        if rows.record.method.is_penalised:
+            sections.append([ranking.penalised_table(rows, scale, entries), *rest])
+            continue
+        sections.append([estimate_table(rows, scale, entries, with_noise=True), *rest])
         if rows.ratio and effects:
             ratios.append([_ratios(rows, rows.ratio, of, effects)])
     sections[-1].append(Paragraph(_OF_CAUSES if design.model.competes else _READING))
     sections += ratios
     if design.models_markers:
-        sections += marker_sections(rows, design.model.markers, brief=brief)
+        markers = design.model.markers
+        is_long = len(markers) > ranking.ALL_SHOWN[brief]
+        chosen = ranking.strongest_markers(rows, ranking.LEADING[brief]) if is_long else None
+        sections += marker_sections(
+            rows, markers, brief=brief, shown=chosen, has_all_pairs=design.table.has_all_pairs
+        )
     # Strata have no reference level.
     factors = design.coding.covariates[: len(design.model.constant_covariates)]
     references = factor_references(replace(design.coding, covariates=factors))
     notes = [
         *references,
         *_family_notes(rows.record),
+        *_factor_notes(rows.record),
+        *ranking.describe_penalty(rows),
         *_interval_notes(rows),
         *rows.record.estimate.notes,
     ]
     return [*sections, [Paragraph(note) for note in notes]]
+
+
+def _factor_notes(record: Record) -> Iterator[str]:
+    if record.design.models_markers and (count := record.design.model.factors):
+        how = ", the number with the least BIC" * ("factors_tried" in record.estimate.details)
+        yield f"The random effects share {counted(int(count), 'common factors')}{how}."
 
 
 def _family_notes(record: Record) -> Iterator[str]:
@@ -123,9 +140,8 @@ def _associations(rows: Rows, among: list[int]) -> Iterator[str | int]:
     """The associations, under a heading for each unit."""
     design = rows.record.design
     groups: dict[str, list[int]] = {}
-    for row, feature in enumerate(design.hazard.features):
-        if row in among:
-            groups.setdefault(units.unit(design, feature), []).append(row)
+    for row in among:
+        groups.setdefault(units.unit(design, design.hazard.features[row]), []).append(row)
     for unit, members in groups.items():
         yield f"Associations, {unit}"
         yield from members
@@ -171,6 +187,8 @@ def _ratios(rows: Rows, ratio: str, of: str, entries: list[str | int]) -> Grid:
 
 def describe_intervals(rows: Rows) -> str:
     """How the intervals were formed, in a sentence or two."""
+    if rows.record.method.is_penalised:
+        return _of_a_penalty(rows)
     if counts := rows.replicates:
         whole = " of whole clusters" * bool(rows.record.design.model.cluster)
         return (
@@ -185,6 +203,21 @@ def describe_intervals(rows: Rows) -> str:
     if rows.source == "posterior":
         return f"Intervals are equal-tailed, from {counted(len(rows.sample), 'posterior draws')}."
     return "There are no standard errors or intervals, because the bootstrap was skipped."
+
+
+def _of_a_penalty(rows: Rows) -> str:
+    if not (counts := rows.replicates):
+        return (
+            "Penalised estimates are shrunk toward zero, so they have no standard errors, "
+            "intervals or p-values. A bootstrap shows how far they move. For intervals, use "
+            "method='bayes'."
+        )
+    return (
+        f"Ranges are percentiles of {counted(counts.requested, 'bootstrap refits')} at the same "
+        f"strength (seed {rows.record.seed}), of which {counts.failed:,} failed. They show how far "
+        "a penalised estimate moves between samples. It is shrunk toward zero, so they are no "
+        "confidence intervals for the true value, and there are no p-values."
+    )
 
 
 def _sandwich(rows: Rows) -> str:
@@ -216,8 +249,9 @@ def _interval_notes(rows: Rows) -> Iterator[str]:
     record, tail = rows.record, (1 - rows.level) / 2
     if rows.replicates and round(len(rows.sample) * tail, 9) < 2.5:
         yield (
-            f"So few replicates give only a rough {percent(record.level)} interval, and mostly "
-            f"too narrow a one. Use at least {math.ceil(round(12.5 / tail, 6)):,} to publish."
+            f"So few replicates give only a rough {percent(record.level)} {rows.limits}, and "
+            f"mostly too narrow a one. Use at least {math.ceil(round(12.5 / tail, 6)):,} to "
+            "publish."
         )
     if (rows.diverged[np.isfinite(rows.estimate)] > 0).any():
         yield (
@@ -238,4 +272,6 @@ def _interval_notes(rows: Rows) -> Iterator[str]:
         if (size := record.estimate.free_parameters) is not None:
             criteria = f" with {counted(size, 'parameters')}; AIC {aic(record):.2f}"
             criteria += f", BIC {bic(record):.2f}"
+        elif record.method.is_penalised:
+            criteria = " at the penalised estimates, so there is no AIC or BIC"
         yield f"Log-likelihood {value:.2f}{criteria}."

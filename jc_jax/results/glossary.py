@@ -33,6 +33,11 @@ _HEADINGS = {
     "time_nodes": "nodes per stretch of time",
     "time_error": "error of the integral over time, in standard errors",
     "change_over_time": "tests that an association is constant over time",
+    "set_aside": "columns of the panel that were set aside",
+    "factors_tried": "numbers of factors that were tried",
+    "bic_over_the_least": "BIC over the least",
+    "hessian_directions": "directions in which the Hessian was measured",
+    "hessian_error": "share by which the last of them raised a standard error",
     "divergences": "divergent transitions",
     "at_max_tree_depth": "transitions at the maximum tree depth",
 }

@@ -36,6 +36,7 @@ _ONE_A_MARKER = {
     "residual_sd": "error SD",
 }
 _CORRELATIONS = "Correlations of the random effects"
+_BY_REQUEST = "fit.covariance() gives the covariance of the random effects of any markers."
 _MOST_MARKERS_IN_FULL = 6
 _WIDEST_MATRIX = {True: 10, False: 14}
 """In random effects: what a terminal holds, and what a page does."""
@@ -43,10 +44,26 @@ _LONGEST_LIST = {True: 10, False: 200}
 
 
 def marker_sections(
-    rows: Estimates, markers: Sequence[Marker], *, brief: bool
+    rows: Estimates,
+    markers: Sequence[Marker],
+    *,
+    brief: bool,
+    shown: Sequence[Marker] | None = None,
+    has_all_pairs: bool = True,
 ) -> list[list[Block]]:
-    """The markers' rows, then the correlations. `brief` condenses a model of many markers."""
-    correlations = _correlations(rows, list(Names(markers).effects.values()), brief)
+    """The markers' rows, then the correlations. `brief` condenses a model of many markers.
+
+    Of very many, only some are `shown`.
+    """
+    correlations: list[Block] = [Paragraph(_BY_REQUEST)]
+    if has_all_pairs:
+        correlations = _correlations(rows, list(Names(markers).effects.values()), brief)
+    if shown is not None:
+        some = f"The {len(shown)} of {len(markers):,} markers with the strongest associations."
+        return [
+            [_markers_briefly(rows, shown)[0], Paragraph(f"{some} The tidy table has all.")],
+            correlations,
+        ]
     if brief and len(markers) > _MOST_MARKERS_IN_FULL:
         return [_markers_briefly(rows, markers), correlations]
     return [[estimate_table(rows, "Markers", grouped(rows, _HEADINGS))], correlations]

@@ -22,6 +22,8 @@ def obstacles(small: Design, large: Design, markers: bool) -> Iterator[str]:
     if markers:
         if small.model.correlated and not large.model.correlated:
             yield "its correlated errors"
+        if large.model.factors and int(small.model.factors or 10**9) > int(large.model.factors):
+            yield "its factors" if small.model.factors else "its unstructured covariance"
         others = {marker.expression: marker for marker in large.model.markers}
         for marker in small.model.markers:
             yield from _marker_obstacles(marker, others[marker.expression], small.paths.span)

@@ -16,10 +16,11 @@ from jc_jax.methods.base import Method
 from jc_jax.methods.record import Record
 from jc_jax.model.options import check_level
 from jc_jax.prediction.checking import Checking
-from jc_jax.results import criteria, display, inference_data, saving
+from jc_jax.results import criteria, display, inference_data, ranking, saving
 from jc_jax.results.blocks import Block, Paragraph, Printable
 from jc_jax.results.causes import compare_causes
 from jc_jax.results.concerns import concerns
+from jc_jax.results.covariance import covariance_table
 from jc_jax.results.diagnostics import Diagnostics
 from jc_jax.results.provenance import WHOLE, Provenance, digests
 from jc_jax.results.rows import Rows
@@ -107,6 +108,17 @@ class Result(Checking, Printable):
         return Diagnostics(self._rows, self._far_measurements)
 
     @property
+    def set_aside(self) -> dict[str, str]:
+        """The columns of a `Panel` that could not be markers, each with the reason."""
+        table = self._record.estimate.details.get("set_aside", ())
+        return {row["column"]: row["reason"] for row in table}
+
+    @property
+    def strength(self) -> float | None:
+        """That of the penalty, if there is one."""
+        return self._record.estimate.details.get("penalty_strength")
+
+    @property
     def versions(self) -> dict[str, str]:
         """The versions of jc-jax, Python and the libraries that made the fit."""
         return dict(self._provenance.versions)
@@ -124,10 +136,65 @@ class Result(Checking, Printable):
         DataFrame
             ``parameter``, ``term``, any ``cause``, ``estimate``, ``std_error``, ``conf_low``,
             ``conf_high``; then, where they apply, odds or hazard ratios, ``p_value``,
-            ``monte_carlo_error``, ``form``, ``reference`` and ``note``. An estimate that diverged,
+            ``selection_frequency``, ``monte_carlo_error``, ``form``, ``reference`` and ``note``.
+            An estimate that diverged,
             and a limit that is unbounded, are infinite.
         """
         return self._rows.frame(self.level if level is None else check_level(level))
+
+    def selection(self) -> pd.DataFrame:
+        """List the associations of a penalised fit, the strongest first.
+
+        Returns
+        -------
+        DataFrame
+            ``term``, any ``cause``, the ``estimate``, the same ``per_sd`` of the true path, whether
+            it is ``selected``, and its ``frequency``: the share of resamples that select it.
+
+        Examples
+        --------
+        >>> import jc_jax as jc
+        >>> model = jc.JointModel(
+        ...     jc.Panel("x*"), id="id", time="time", event_time="event_time", event="event"
+        ... )
+        >>> fit = model.fit(jc.simulate(1000), method=jc.Exact(penalty="lasso"))
+        >>> sorted(fit.selection().term[:2])
+        ['x1', 'x3']
+        >>> fit.penalty_path().query("chosen").strength.iloc[0].item() == fit.strength
+        True
+        """
+        return ranking.selection(self._rows)
+
+    def penalty_path(self) -> pd.DataFrame:
+        """Give the associations under each strength of the penalty, with the markers' model held.
+
+        Returns
+        -------
+        DataFrame
+            ``strength``, ``term``, any ``cause``, ``estimate`` and ``per_sd``; the ``deviance`` in
+            cross-validation less its least, with the ``deviance_error``; and whether that strength
+            is the one ``chosen``.
+        """
+        return ranking.path_table(self._rows)
+
+    def covariance(self, markers: Any = None) -> pd.DataFrame:
+        """Give the covariance matrix of the random effects, on the user's own scale.
+
+        Parameters
+        ----------
+        markers : str or list of str, optional
+            Those whose effects are wanted. The default is all.
+
+        Examples
+        --------
+        >>> import jc_jax as jc
+        >>> model = jc.JointModel(
+        ...     ["x1", "x2"], id="id", time="time", event_time="event_time", event="event"
+        ... )
+        >>> list(model.fit(jc.simulate()).covariance("x2"))
+        ['x2: intercept', 'x2: slope']
+        """
+        return covariance_table(self._record, markers)
 
     def compare_causes(self) -> pd.DataFrame:
         """Test whether each association, and each covariate's effect, is the same for two causes.

@@ -125,7 +125,7 @@ class Rows:
         """Of a test of zero that agrees with the interval; NaN where there is no test."""
         if self.source == "wald":
             found = wald_p(self.estimate, self.spread.std_error, self.parameter, self.freedom)
-        elif self.source == "bootstrap":
+        elif self.source == "bootstrap" and not self.record.method.is_penalised:
             found = percentile_p(self.sample)
         else:
             return np.full(len(self.labels), np.nan)
@@ -147,7 +147,21 @@ class Rows:
     @cached_property
     def notes(self) -> list[str]:
         """For each row, why it should not be taken at face value; mostly empty."""
+        if not self.record.method.is_penalised:
+            return self.caveats
+        words = "penalised" + ": the range is no confidence interval" * (self.source == "bootstrap")
+        marked = zip(np.isin(self.parameter, EFFECTS), self.caveats, strict=True)
+        return ["; ".join(filter(None, [words * bool(own), rest])) for own, rest in marked]
+
+    @cached_property
+    def caveats(self) -> list[str]:
+        """The `notes`, but for what a penalty does to every effect."""
         return ["; ".join(self._caveats(row)) for row in range(len(self.labels))]
+
+    @property
+    def limits(self) -> str:
+        """What a reader should call each row's two limits."""
+        return "range" if self.record.method.is_penalised else "interval"
 
     def _caveats(self, row: int) -> list[str]:
         flags = self.record.estimate.flags
@@ -204,8 +218,11 @@ class Rows:
             "conf_high": spread.high,
             **self.ratios(spread),
         }
-        if self.source in ("wald", "bootstrap"):
+        if self.source in ("wald", "bootstrap") and not self.record.method.is_penalised:
             columns["p_value"] = self.p_value
+        if (path := self.record.estimate.path) is not None and np.isfinite(path.frequency).all():
+            others = len(self.labels) - len(path.frequency)
+            columns["selection_frequency"] = np.r_[path.frequency, np.full(others, np.nan)]
         if self.monte_carlo_error is not None:
             columns["monte_carlo_error"] = self.monte_carlo_error
         if any(label.form not in ("", "value") for label in self.labels):

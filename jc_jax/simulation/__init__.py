@@ -53,6 +53,7 @@ def simulate(
     slope: ArrayLike = 0.0,
     curve: ArrayLike = 0.0,
     covariance: ArrayLike = 0.25,
+    loadings: ArrayLike | None = None,
     residual_sd: ArrayLike = 0.75,
     degrees_of_freedom: float | None = None,
     covariates: Mapping[str, str | Sequence[str] | Callable[..., ArrayLike]] | None = None,
@@ -106,6 +107,9 @@ def simulate(
         For each marker's further terms, such as the square of time.
     covariance : float, list or matrix
         Of the random terms, marker by marker. A number or a list gives independent variances.
+    loadings : matrix, optional
+        A row for each random term and a column for each common factor. The random terms gain this
+        times independent standard normal factors.
     residual_sd : float or list
         For each marker. It is the scale of a Student's t, and other families ignore it.
     degrees_of_freedom : float, optional
@@ -202,6 +206,10 @@ def simulate(
         markers, **columns_of, grid=grid, link=link, entry=delayed, truncation=truncation
     )
     check_choice(event_at, "event_at", ("anywhere", "end"))
+    if model.has_panel:
+        raise DataError(
+            "A Panel is settled by data. To simulate, give a number or a list of markers."
+        )
     markers, edges = model.markers, _edges(model, visits, follow_up)
     # A stream for each part, so that changing one option leaves the other draws as they were.
     streams = np.random.default_rng(whole_number(seed, "seed", 0, 2**63 - 1)).spawn(10)
@@ -224,7 +232,9 @@ def simulate(
     if intercept is None:
         intercept = np.resize([1.0, 0.5, 1.0], len(markers))
     means = mean_paths(markers, columns, intercept, slope, curve, marker_covariate, trend_covariate)
-    effects = random_effects(of_effects, subjects, markers, covariance, degrees_of_freedom)
+    effects = random_effects(
+        of_effects, subjects, markers, covariance, degrees_of_freedom, loadings
+    )
     paths = [mean + own for mean, own in zip(means, effects, strict=True)]
     count = subjects if clusters is None else whole_number(clusters, "clusters", 1, subjects)
     cluster, (frailty,) = np.arange(subjects) % count, numbers(frailty_sd, "frailty_sd", 1, least=0)

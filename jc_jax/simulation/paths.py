@@ -48,11 +48,27 @@ def mean_paths(
 
 
 def random_effects(
-    rng: Generator, subjects: int, markers: Sequence[Marker], covariance: Any, freedom: Any
+    rng: Generator,
+    subjects: int,
+    markers: Sequence[Marker],
+    covariance: Any,
+    freedom: Any,
+    loadings: Any = None,
 ) -> list[np.ndarray]:
     """Each marker's deviations, [subjects, terms], with zeros for terms that are not random."""
     sizes = [len(marker.random_terms) for marker in markers]
-    draws = rng.standard_normal((subjects, sum(sizes))) @ covariance_root(covariance, sum(sizes))
+    draws = rng.standard_normal((subjects, sum(sizes)))
+    if finite(covariance, "covariance").ndim < 2:
+        draws *= np.sqrt(numbers(covariance, "covariance", sum(sizes), least=0))
+    else:
+        draws = draws @ covariance_root(covariance, sum(sizes))
+    if loadings is not None:
+        if (common := finite(loadings, "loadings")).ndim != 2 or len(common) != sum(sizes):
+            raise DataError(
+                f"loadings must have {sum(sizes):,} rows, one for each random term of each marker, "
+                f"and a column for each factor, but has shape {common.shape}."
+            )
+        draws += rng.standard_normal((subjects, common.shape[1])) @ common.T
     if freedom is not None:
         (degrees,) = numbers(freedom, "degrees_of_freedom", 1)
         if degrees <= 2:
@@ -67,8 +83,6 @@ def random_effects(
 def covariance_root(covariance: Any, size: int, option: str = "covariance") -> np.ndarray:
     """A matrix R with R'R equal to the covariance, which may be singular."""
     matrix = finite(covariance, option)
-    if matrix.ndim < 2:
-        return np.diag(np.sqrt(numbers(covariance, "covariance", size, least=0)))
     if matrix.shape != (size, size):
         raise DataError(
             f"{option} must be {size} by {size}, with a row for each "

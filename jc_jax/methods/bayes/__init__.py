@@ -103,6 +103,18 @@ class Bayes(Method):
                 "or a cluster its intervals would be wrong. Use method='exact', whose standard "
                 "errors are then the sandwich's."
             )
+        of_sigma = [key for key, _ in self.priors if key.startswith(("var_", "correlation"))]
+        if model.factors and of_sigma:
+            raise DataError(
+                f"With factors, {listing(of_sigma)} cannot have a prior of your own: a variance is "
+                "a sum of several parameters. Leave out that prior, or the factors."
+            )
+        effects = sum(len(marker.random_terms) for marker in model.markers)
+        if isinstance(model.factors, int) and model.factors > effects:
+            raise DataError(
+                f"{model.factors} factors are more than the {counted(effects, 'random effects')}. "
+                "Use fewer, or none."
+            )
         if bootstrap:
             raise DataError(
                 "method='bayes' takes its intervals from the posterior, and has no bootstrap. "

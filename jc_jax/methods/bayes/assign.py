@@ -3,11 +3,13 @@
 import numpy as np
 
 from jc_jax.design import Design
-from jc_jax.design.parameters import Label
+from jc_jax.design.covariance import Factored
+from jc_jax.design.parameters import Label, Mixed
 from jc_jax.design.paths import block_diagonal
 from jc_jax.design.table import variance_label
 from jc_jax.errors import DataError
 from jc_jax.methods.bayes.density import Cells, Coefficients, Covariance, Model, Shrinkage
+from jc_jax.methods.bayes.factors import Factors
 from jc_jax.methods.bayes.priors import Horseshoe, Prior, Priors, parameter_of
 from jc_jax.methods.exact.coordinates import Position, mean_map
 from jc_jax.text import listing, quote
@@ -75,22 +77,40 @@ class Assignment:
         tables = [np.array(members[family]).T for family in self.families]
         groups = tuple((table[0].astype(int), tuple(table[1:])) for table in tables)
         cells = Cells(low, high, unit, groups)
-        self.model = Model(cells, coefficients, covariance, self._shrinkage(information))
+        noisy, path = (
+            np.eye(len(paths.markers))[paths.noisy],
+            np.zeros((paths.terms, paths.columns)),
+        )
+        self.model = Model(
+            cells, coefficients, covariance, self._shrinkage(information), noisy, path
+        )
+
+    def anchor(self, guess: Mixed, measured: np.ndarray) -> None:
+        """With factors, settle Λ's rotation. `measured` counts each marker's values."""
+        if isinstance(sigma := guess.covariance, Factored):
+            apart = np.diagonal(sigma.blocks, axis1=1, axis2=2) + guess.residual_variance[:, None]
+            weight = np.sqrt(measured[:, None] / apart).ravel()
+            self.model = self.model._replace(
+                covariance=Factors.near(self._design.paths, sigma, weight)
+            )
 
     def start(self, guess: Position) -> np.ndarray:
         """Coordinates near a guess that has no correlations, and within the priors' limits."""
-        (low, high, unit, _), linear, covariance, shrinkage = self.model
-        at, count = guess.markers, self._count
-        psi, plain = guess.x[guess.layout.term], self._power == 1
+        (low, high, unit, _), linear, covariance, shrinkage, noisy, _ = self.model
+        at, count, (theta, _, psi, *_) = guess.markers, self._count, guess.parameters
+        plain = self._power == 1
         psi = np.where(plain, psi, np.abs(psi).clip(_LEAST_ROOT) ** (1 / self._power))
-        standard = np.r_[guess.x[np.r_[guess.layout.hazard, guess.layout.means]], psi]
-        back = np.linalg.pinv(covariance.basis)
-        spreads = np.diag(back @ at.covariance @ back.T) ** (0.5 / covariance.power)
+        standard = np.r_[theta, at.path.ravel() @ linear.mean_map, psi]
+        if isinstance(covariance, Factors):
+            spreads, free = covariance.start(at.covariance)
+        else:
+            back = np.linalg.pinv(covariance.basis)
+            spreads = np.diag(back @ at.covariance @ back.T) ** (0.5 / covariance.power)
+            free = np.zeros(len(spreads) * (len(spreads) - 1) // 2)
         value = np.concatenate(
             [
                 np.where(self._bounded, linear.to_prior @ standard + linear.offset, standard),
-                np.concatenate([spreads, np.sqrt(covariance.noisy @ at.residual_variance)])
-                * unit[count:],
+                np.concatenate([spreads, np.sqrt(noisy @ at.residual_variance)]) * unit[count:],
             ]
         )
         margin = np.minimum(0.1 * unit, (high - low) / 10)
@@ -99,9 +119,8 @@ class Assignment:
         gaps = np.where(np.isfinite([low, high]), [value - low, high - value], unit)
         y = np.where(np.isfinite(low) | np.isfinite(high), np.log(gaps[0] / gaps[1]), value)
         y = np.where(np.isfinite(high) & ~np.isfinite(low), -y, y)
-        effects = len(spreads)
         scales = 0 if shrinkage is None else len(shrinkage.estimate) + 2
-        return np.concatenate([y, np.zeros(effects * (effects - 1) // 2 + scales)])
+        return np.concatenate([y, free, np.zeros(scales)])
 
     def _prior_of(self, label: Label) -> Prior | Horseshoe | None:
         return next((self._given[key] for key in _keys(label) if key in self._given), None)
@@ -160,8 +179,7 @@ class Assignment:
                 )
         if own.any() or lkj is not None:
             basis = basis @ np.linalg.inv(paths.random_map[:, random] / scale[:, None])
-        noisy = np.eye(len(paths.markers))[paths.noisy]
-        covariance = Covariance(basis, np.where(own, 0.5, 1.0), concentration, noisy)
+        covariance = Covariance(basis, np.where(own, 0.5, 1.0), concentration)
         return covariance, np.where(own, scale**2, 1)
 
     def _shrinkage(self, information: float) -> Shrinkage | None:

@@ -1,7 +1,7 @@
 """The log-posterior in unconstrained coordinates y.
 
 y holds a cell for each hazard coefficient, fixed effect, parameter of the term, SD of a random
-effect and residual SD, then the correlations' free numbers, then a horseshoe's scales.
+effect and residual SD, then the free numbers of Σ, then a horseshoe's scales.
 """
 
 from typing import NamedTuple
@@ -15,6 +15,7 @@ from numpyro.distributions.transforms import CorrCholeskyTransform
 
 from jc_jax.arrays import Array, Float
 from jc_jax.design.parameters import Mixed, Standard
+from jc_jax.methods.bayes.factors import Factors
 from jc_jax.methods.bayes.sampler import Target
 from jc_jax.numerics import joint
 from jc_jax.numerics.maximum import LEAST_VARIANCE
@@ -56,8 +57,19 @@ class Covariance(NamedTuple):
     power: Float[Array, " random"]
     """For each random effect, ½ if its cell is a variance and 1 if an SD."""
     concentration: Float[Array, ""]
-    noisy: Float[Array, "noisy markers"]
-    """A one for each marker that has a σ."""
+
+    def unfold(self, sizes: Array, free: Array) -> tuple[Array, Array]:
+        """Σ, and the log-density of the free numbers of its correlations."""
+        factor, log_prior = self.basis * sizes**self.power, jnp.zeros(())
+        if len(free):
+            transform = CorrCholeskyTransform()
+            correlation = transform(free)
+            prior = distributions.LKJCholesky(len(sizes), self.concentration, validate_args=False)
+            log_prior = prior.log_prob(correlation) + transform.log_abs_det_jacobian(
+                free, correlation
+            )
+            factor = factor @ correlation
+        return factor @ factor.T, log_prior
 
 
 class Shrinkage(NamedTuple):
@@ -77,8 +89,12 @@ class Model(NamedTuple):
 
     cells: Cells
     coefficients: Coefficients
-    covariance: Covariance
+    covariance: Covariance | Factors
     shrinkage: Shrinkage | None
+    noisy: Float[Array, "noisy markers"]
+    """A one for each marker that has a σ."""
+    path: Float[Array, "terms columns"]
+    """Zeros, in the shape of the mean paths."""
 
 
 class Posterior(NamedTuple):
@@ -121,9 +137,10 @@ def _shrunk(z: Array, logs: Array, prior: Shrinkage) -> tuple[Array, Array]:
 
 def unfold(y: Array, model: Model, families: tuple[str, ...]) -> tuple[Standard, Array]:
     """The parameters, and the log-density of y under the prior, up to a constant."""
-    cells, linear, covariance, shrinkage = model
-    (terms, effects), count, scalars = covariance.basis.shape, len(linear.offset), len(cells.low)
-    pairs = effects * (effects - 1) // 2
+    cells, linear, covariance, shrinkage, noisy, _ = model
+    count, scalars = len(linear.offset), len(cells.low)
+    effects = scalars - count - len(noisy)
+    pairs = len(y) - scalars - (0 if shrinkage is None else len(shrinkage.estimate) + 2)
     value, log_prior = _bounded(y[:scalars], cells)
     coefficients = value[:count]
     if shrinkage is not None:
@@ -140,22 +157,14 @@ def unfold(y: Array, model: Model, families: tuple[str, ...]) -> tuple[Standard,
         log_prior += prior.log_prob(seen[positions]).sum()
 
     sizes = value[count:] / cells.unit[count:]
-    factor = covariance.basis * sizes[:effects] ** covariance.power
-    if pairs:
-        free, transform = y[scalars : scalars + pairs], CorrCholeskyTransform()
-        correlation = transform(free)
-        prior = distributions.LKJCholesky(effects, covariance.concentration, validate_args=False)
-        log_prior += prior.log_prob(correlation) + transform.log_abs_det_jacobian(free, correlation)
-        factor = factor @ correlation
+    sigma, of_sigma = covariance.unfold(sizes[:effects], y[scalars : scalars + pairs])
     last = count - len(linear.own)
     theta, means = jnp.split(standard[:last], [last - linear.mean_map.shape[1]])
-    path = (linear.mean_map @ means).reshape(terms, -1)
+    path = (linear.mean_map @ means).reshape(model.path.shape)
     psi, plain = standard[last:], linear.power == 1
-    noise = (sizes[effects:] ** 2 + LEAST_VARIANCE) @ covariance.noisy + (
-        1 - covariance.noisy.sum(0)
-    )
+    noise = (sizes[effects:] ** 2 + LEAST_VARIANCE) @ noisy + (1 - noisy.sum(0))
     psi = jnp.where(plain, psi, jnp.where(plain, 1.0, psi) ** linear.power)
-    return Standard(theta, Mixed(path, factor @ factor.T, noise), psi), log_prior
+    return Standard(theta, Mixed(path, sigma, noise), psi), log_prior + of_sigma
 
 
 def log_posterior(

@@ -15,13 +15,14 @@ from jc_jax.methods.base import Estimate, Estimator, Optimisation, Replicates, g
 from jc_jax.methods.bayes import Bayes, health
 from jc_jax.methods.bayes.assign import EFFECT_SCALE, Assignment
 from jc_jax.methods.bayes.density import TARGET, Model, Posterior, unfold
+from jc_jax.methods.bayes.factors import posterior_mean
 from jc_jax.methods.bayes.sampler import MAX_TREE_DEPTH, Chains, Mode, Sampler, Schedule
-from jc_jax.methods.exact import Exact
+from jc_jax.methods.exact import Exact, factor_start
 from jc_jax.methods.exact.coordinates import Position
-from jc_jax.methods.exact.guess import first_guess
-from jc_jax.methods.exact.likelihood import Likelihood
+from jc_jax.methods.exact.likelihood import MAX_PARAMETERS, Likelihood
 from jc_jax.methods.exact.nodes import Nodes
 from jc_jax.methods.exact.pilot import pilot
+from jc_jax.methods.exact.shrinkage import Shrinkage
 from jc_jax.methods.exact.time_rule import finer_order, time_findings
 from jc_jax.methods.exact.wide_search import search
 from jc_jax.numerics import quadrature
@@ -47,7 +48,8 @@ class BayesEstimator(Estimator):
     def __init__(
         self, options: Bayes, design: Design, study: Study, seed: int, resources: Resources
     ) -> None:
-        super().__init__(design, study, seed, resources)
+        super().__init__(design, study, seed, resources, options.shrinks)
+        _check_size(design)
         self._options, self._likelihood = (
             options,
             Likelihood(design, study, self.observed, resources),
@@ -114,8 +116,10 @@ class BayesEstimator(Estimator):
         return mode, time_findings(design, order, error)
 
     def _mode(self) -> Mode:
+        guess = self._guess()
+        self._prior.anchor(guess.markers, np.array(self.study.usage.measurements))
         model = self._prior.model
-        mode = self._maximise(model, self._prior.start(self._guess()))
+        mode = self._maximise(model, self._prior.start(guess))
         if model.shrinkage is None:
             return mode
         # That was the fit without shrinkage, in units of the plain prior's SD.
@@ -137,12 +141,15 @@ class BayesEstimator(Estimator):
         """Where to start. The maximum likelihood first settles any graded rule, and the rule for
         a chance of reaching entry, whose error a search would climb.
         """
-        likelihood, guess = self._likelihood, first_guess(self._likelihood)
+        likelihood, guess = self._likelihood, factor_start.start(self._likelihood)
         if likelihood.divisor is None and not self._nodes.lags and likelihood.needs is None:
             return guess
         likelihood, guess = pilot(likelihood, guess)
         self._likelihood = likelihood
         options = Exact(tolerance=_TOLERANCE, max_nodes=max(self._options.max_nodes, 512))
+        if self._options.shrinks or likelihood.is_large:  # there may be no maximum without a prior
+            ones = np.ones(len(self.design.hazard.features))
+            likelihood = likelihood.penalised(Shrinkage(ones, 0.0, EFFECT_SCALE**-2))
         found = search(likelihood, options).roughly(guess, likelihood.plain_nodes())
         if found.run_off:
             raise DataError(found.run_off.complaint)
@@ -218,7 +225,7 @@ class BayesEstimator(Estimator):
         # The maximum only starts the chains, so how its search ended is no fault of the fit.
         searched = Optimisation("posterior mode", "", Status.CONVERGED, mode.point.evaluations)
         return Estimate(
-            draws.map(lambda array: array.mean(axis=(0, 1))),
+            posterior_mean(design.paths, draws),
             (searched,) if mode.point.status == Status.CONVERGED else (),
             draws=draws,
             sample_stats=chains.stats,
@@ -246,6 +253,19 @@ class BayesEstimator(Estimator):
         mean, sd = np.abs(theta.mean(axis=(0, 1))), theta.std(axis=(0, 1))
         swayed = np.maximum(mean, sd) * sd > _SWAY * EFFECT_SCALE**2
         return np.flatnonzero(np.where(hazard.baseline.any(axis=1), pinned != 0, swayed)).tolist()
+
+
+def _check_size(design: Design) -> None:
+    """The sampler is preconditioned by the whole Hessian."""
+    paths = design.paths
+    size = len(design.hazard.labels) + len(paths.fixed_labels) + len(paths.noisy)
+    size += len(paths.random_labels) * (int(design.model.factors or 0) + 2)
+    if size > MAX_PARAMETERS:
+        raise DataError(
+            f"This model has about {size:,} parameters, and the sampler takes at most "
+            f"{MAX_PARAMETERS:,}. Use method=Exact(penalty='lasso'), and then a posterior of the "
+            "markers that matter; or fewer factors, or random='intercept'."
+        )
 
 
 def _information(design: Design, study: Study) -> float:

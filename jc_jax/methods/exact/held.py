@@ -5,7 +5,6 @@ strength, fold and resample, and each fit has only θ to find.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np

@@ -1,0 +1,102 @@
+"""Many markers at once, which the data turn into a `Marker` each."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+from jc_jax.errors import DataError
+from jc_jax.limits import MAX_MARKERS
+from jc_jax.model.expression import check_text
+from jc_jax.model.marker import Marker
+from jc_jax.model.options import as_tuple, whole_number
+from jc_jax.text import listing, quote
+
+_OF_ONE = ("expression", "label", "below", "above")
+SHARED = tuple(field.name for field in fields(Marker) if field.name not in _OF_ONE)
+"""The options of `Marker` that all markers of a panel can have alike."""
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class Panel(Marker):
+    """Markers named by a list, a pattern or all columns. It stands among a model's markers.
+
+    A fit sets aside those that cannot be used, with a count and a reason, and its ``model`` has
+    the rest. A column that the model uses in another way is never part of a panel.
+
+    Parameters
+    ----------
+    columns : str or list of str
+        Columns of the visits, expressions, or patterns such as ``"lab_*"``, in which ``*`` is any
+        text and ``?`` any character. The default is every column.
+    exclude : str or list of str
+        Columns or patterns to leave out.
+    log : bool
+        Take the logarithm of each column that is positive and skewed to the right.
+    least_subjects : int
+        A marker that fewer subjects have is set aside.
+    **options
+        Those of `Marker` for each of them, such as ``random="intercept"``.
+
+    Examples
+    --------
+    >>> import jc_jax as jc
+    >>> model = jc.JointModel(
+    ...     jc.Panel(["bili", "a*"], exclude="ascites", log=True),
+    ...     id="id",
+    ...     time="day",
+    ...     event_time="futime",
+    ...     event="status == 2",
+    ... )
+    >>> model.check(jc.datasets.pbc()).set_aside
+    {'age': 'the same at all visits of a subject'}
+    """
+
+    columns: tuple[str, ...] = ()
+    exclude: tuple[str, ...] = ()
+    log: bool = False
+    least_subjects: int = 10
+
+    def __init__(
+        self,
+        columns: str | Sequence[str] = "*",
+        *,
+        exclude: str | Sequence[str] = (),
+        log: bool = False,
+        least_subjects: int = 10,
+        **options: Any,
+    ) -> None:
+        named, left_out = (
+            tuple(
+                check_text(one, f"Each of a panel's {what}")
+                for one in as_tuple(given, what, MAX_MARKERS)
+            )
+            for what, given in (("columns", columns), ("exclude", exclude))
+        )
+        if not named:
+            raise DataError("A panel needs a column or a pattern, as in Panel('lab_*').")
+        if not isinstance(log, bool):
+            raise DataError(f"A panel's log must be true or false, not {quote(log)}.")
+        if unknown := [name for name in options if name not in SHARED]:
+            raise DataError(
+                f"A panel has no option {listing(unknown)}. It has exclude, log, least_subjects, "
+                f"{', '.join(SHARED)}. List a Marker beside it for one that needs more."
+            )
+        vars(self).update(
+            vars(Marker(f"the panel of {listing(named, 3, str)}", **options)),
+            columns=named,
+            exclude=left_out,
+            log=log,
+            least_subjects=whole_number(least_subjects, "least_subjects", 2, 10**9),
+        )
+
+    def marker(self, expression: str) -> Marker:
+        """One of its markers."""
+        return Marker(expression, **{name: getattr(self, name) for name in SHARED})
+
+    def __repr__(self) -> str:
+        usual = Panel()
+        given = ("exclude", "log", "least_subjects", *SHARED)
+        own = [
+            f", {x}={getattr(self, x)!r}" for x in given if getattr(self, x) != getattr(usual, x)
+        ]
+        return f"Panel({list(self.columns)!r}{''.join(own)})"
