@@ -10,6 +10,7 @@ from jaxtyping import Float
 from jc_jax.arrays import contract, leaves, map_arrays
 from jc_jax.data.study import Study
 from jc_jax.design import Design
+from jc_jax.design.covariance import root_of
 from jc_jax.design.effects import effects_given
 from jc_jax.design.parameters import Parameters, Standard
 from jc_jax.design.predictor import Cohort, Linear, Predictor, regressors
@@ -146,7 +147,7 @@ class Sample:
     def _root_of_u(self) -> Float[np.ndarray, "subjects rank rank"]:
         covariance = self._effects.of(self._linear.right)[1].T
         ridge = 1e-12 * (1 + np.trace(covariance, axis1=1, axis2=2))[:, None, None]
-        return np.linalg.cholesky(covariance + ridge * np.eye(covariance.shape[1]))
+        return root_of(covariance) + np.sqrt(np.abs(ridge)) * np.eye(covariance.shape[1])
 
     @property
     def _linear(self) -> Linear:

@@ -8,6 +8,7 @@ from jc_jax.design.parameters import Label, Mixed
 from jc_jax.design.paths import block_diagonal
 from jc_jax.design.table import variance_label
 from jc_jax.errors import DataError
+from jc_jax.limits import MANY
 from jc_jax.methods.bayes.density import Cells, Coefficients, Covariance, Model, Shrinkage
 from jc_jax.methods.bayes.factors import Factors
 from jc_jax.methods.bayes.priors import Horseshoe, Prior, Priors, parameter_of
@@ -16,6 +17,9 @@ from jc_jax.text import listing, quote
 
 EFFECT_SCALE, LEVEL_SCALE = 2.5, 5.0
 """The default normal priors' SDs: of associations and covariates; of baselines and mean paths."""
+_AMONG_MANY = 0.5
+"""The SD of the normal prior whose fit guides the sampler of a horseshoe. Under a wider one many
+markers all but separate the events, far from where the horseshoe has its weight."""
 _SD = Prior("Exponential", (1.0,), 0.0)
 _CONCENTRATION = 2.0
 _OF_MEASUREMENTS = {
@@ -193,8 +197,8 @@ class Assignment:
             )
         # Equation 3.12 of Piironen and Vehtari.
         scale = prior.expected / (size - prior.expected) / np.sqrt(information)
-        zeros = np.zeros(size)
-        return Shrinkage(scale, prior.slab_scale, prior.slab_df, zeros, zeros, EFFECT_SCALE)
+        zeros, plain = np.zeros(size), _AMONG_MANY if size >= MANY else EFFECT_SCALE
+        return Shrinkage(scale, prior.slab_scale, prior.slab_df, zeros, zeros, plain)
 
 
 def _keys(label: Label) -> tuple[str, ...]:

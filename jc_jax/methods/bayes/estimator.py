@@ -124,10 +124,11 @@ class BayesEstimator(Estimator):
             return mode
         # That was the fit without shrinkage, in units of the plain prior's SD.
         size, y = len(model.shrinkage.estimate), mode.point.y.copy()
+        plain = model.shrinkage.plain_scale
         variance = (mode.preconditioner[:, :size] ** 2).sum(axis=0).clip(max=0.99)
         shrinkage = model.shrinkage._replace(
-            estimate=EFFECT_SCALE * y[:size] / (1 - variance),
-            precision=(1 / variance - 1) / EFFECT_SCALE**2,
+            estimate=plain * y[:size] / (1 - variance),
+            precision=(1 / variance - 1) / plain**2,
             plain_scale=0.0,
         )
         y[:size] = 0.0
@@ -149,7 +150,8 @@ class BayesEstimator(Estimator):
         options = Exact(tolerance=_TOLERANCE, max_nodes=max(self._options.max_nodes, 512))
         if self._options.shrinks or likelihood.is_large:  # there may be no maximum without a prior
             ones = np.ones(len(self.design.hazard.features))
-            likelihood = likelihood.penalised(Shrinkage(ones, 0.0, EFFECT_SCALE**-2))
+            sd = getattr(self._prior.model.shrinkage, "plain_scale", EFFECT_SCALE)
+            likelihood = likelihood.penalised(Shrinkage(ones, 0.0, sd**-2))
         found = search(likelihood, options).roughly(guess, likelihood.plain_nodes())
         if found.run_off:
             raise DataError(found.run_off.complaint)

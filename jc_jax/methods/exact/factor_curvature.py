@@ -70,6 +70,11 @@ def marker_rows(likelihood: Likelihood, position: Position, gradient: Mixed) -> 
 
     layout, total = position.layout, sums(likelihood, position.parameters)
     assert isinstance(layout, FactorLayout)
+    # A factor with no loadings is not yet in use. Rounding would set it going.
+    is_used = (position.x[layout.loadings] * (layout.loadings >= 0)).any(axis=0)
+    position = Position(
+        position.x, layout := layout._replace(loadings=np.where(is_used, layout.loadings, -1))
+    )
     blocks = [_of_regressions(layout, total), _of_variances(position, total, gradient)]
     rows = [_inverse_roots(*block, len(position.x)) for block in blocks]
     return sparse.vstack([*rows, _of_factors(likelihood, position)])

@@ -26,7 +26,7 @@ _STEPS, _ROUNDS = (6, 12, 24, 48), 3
 """The first rounds are short, since the curvature changes fast."""
 _NEAR = 0.5
 """Standard errors from the maximum, in all parameters together, which are enough for a start."""
-_POWER_STEPS, _SPARE = 6, 5
+_POWER_STEPS, _SPAN = 6, 6
 
 
 def markers_alone(likelihood: Likelihood, position: Position, near: float = _NEAR) -> State:
@@ -43,16 +43,25 @@ def markers_alone(likelihood: Likelihood, position: Position, near: float = _NEA
 
 
 def start(likelihood: Likelihood) -> Position:
-    """With factors: each marker by itself, then what they leave in common, and no association."""
+    """No association. With factors, each marker is fitted by itself, and they come one by one.
+
+    All at once, they more often end at a lesser local maximum.
+    """
     position, count = first_guess(likelihood), likelihood.design.model.factors
     if count is None:
         return position
-    apart = markers_alone(likelihood, position, np.sqrt(len(position.x))).position
-    return markers_alone(likelihood, with_factors(likelihood, apart, range(int(count)))).position
+    position = _apart(likelihood, position)
+    for column in range(int(count)):
+        position = markers_alone(likelihood, with_factor(likelihood, position, column)).position
+    return position
 
 
-def with_factors(likelihood: Likelihood, position: Position, new: range) -> Position:
-    """Fill some columns of Λ that are zero, by the principal components of the subjects' scores.
+def _apart(likelihood: Likelihood, position: Position) -> Position:
+    return markers_alone(likelihood, position, np.sqrt(len(position.x))).position
+
+
+def with_factor(likelihood: Likelihood, position: Position, column: int) -> Position:
+    """Fill a column of Λ that is zero, by the first principal component of the subjects' scores.
 
     Scaled by a root of their precision Ā, the scores have about the covariance I + Ā^½ ΔΣ Ā^½,
     where ΔΣ is what the model lacks.
@@ -68,14 +77,14 @@ def with_factors(likelihood: Likelihood, position: Position, new: range) -> Posi
     both = paths.random[:, :, None] & paths.random[:, None]
     unit = inverse_root(precision * both + 1e-4 * np.eye(paths.width)) * paths.random[:, None]
     scores = (unit @ np.concatenate(parts, axis=-1)).reshape(paths.terms, -1)
-    axes, sizes = _leading(scores, len(new))
-    added = unit.mT @ (axes * np.sqrt((sizes**2 - 1).clip(0.05))).reshape(*paths.random.shape, -1)
+    axis, size = _leading(scores)
+    added = unit.mT @ (axis * np.sqrt(max(size**2 - 1, 0.05))).reshape(*paths.random.shape, -1)
     # A marker with few values would take a loading far beyond its whole variance.
     room = np.trace(sigma.blocks, axis1=1, axis2=2) + 0.01
     added *= np.sqrt(np.minimum(room / (added**2).sum(axis=(1, 2)).clip(1e-300), 1))[:, None, None]
     left = root_of(sigma.blocks - added @ added.mT)
     loadings = sigma.loadings.copy()
-    loadings[:, new] = added.reshape(paths.terms, -1)
+    loadings[:, column] = added.ravel()
     grown = Factored(
         loadings, left @ left + 0.05 * sigma.blocks + 1e-4 * both * np.eye(paths.width)
     )
@@ -84,15 +93,14 @@ def with_factors(likelihood: Likelihood, position: Position, new: range) -> Posi
     )
 
 
-def _leading(matrix: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The first left singular vectors and values, by subspace iteration, or else zeros."""
-    basis = np.random.default_rng(0).standard_normal((len(matrix), count + _SPARE))
+def _leading(matrix: np.ndarray) -> tuple[np.ndarray, float]:
+    """The first left singular vector and its value, by subspace iteration."""
+    basis = np.random.default_rng(0).standard_normal((len(matrix), _SPAN))
     for _ in range(_POWER_STEPS):
         basis = np.linalg.qr(matrix @ (matrix.T @ basis)).Q
     axes, sizes, _ = np.linalg.svd(basis.T @ matrix, full_matrices=False)
-    axes, lacking = basis @ axes[:, :count], max(count - len(sizes), 0)
-    axes *= np.sign(np.take_along_axis(axes, np.abs(axes).argmax(axis=0)[None], 0))
-    return np.pad(axes, [(0, 0), (0, lacking)]), np.pad(sizes[:count], (0, lacking))
+    axis = basis @ axes[:, 0]
+    return axis * np.sign(axis[np.abs(axis).argmax()]), float(sizes[0])
 
 
 def choose_factors(
@@ -108,13 +116,11 @@ def choose_factors(
     effects, tried = len(design.paths.random_labels), []
     position = _with_room(design, first_guess(likelihood), 4)
     likelihood, position = pilot(likelihood, position)
-    position = markers_alone(likelihood, position, np.sqrt(len(position.x))).position
+    position = _apart(likelihood, position)
     for count in range(1, min(MAX_FACTORS, max(effects - 1, 1)) + 1):
         # Columns of zeros stay zero, so one compilation serves for several numbers.
         position = _with_room(design, position, max(4, 1 << (count - 1).bit_length()))
-        state = markers_alone(
-            likelihood, with_factors(likelihood, position, range(count - 1, count))
-        )
+        state = markers_alone(likelihood, with_factor(likelihood, position, count - 1))
         value = float(state.evaluation.log_likelihood + likelihood.change_of_scale.sum())
         size, position = count * effects - count * (count - 1) // 2, state.position
         bic = size * float(np.log(len(study.event))) - 2 * value

@@ -39,6 +39,12 @@ class Choice(NamedTuple):
     std_error: Float[np.ndarray, " strengths"]
     """Of that difference."""
 
+    @property
+    def position(self) -> int:
+        """Of the strongest within one standard error of the best. With no deviance, the last."""
+        within = np.flatnonzero(self.deviance <= self.std_error)
+        return int(within[0]) if within.size else len(self.strength) - 1
+
 
 class Walk:
     """The fits to one sample, each of which starts from the one before."""
@@ -106,15 +112,21 @@ class Held:
         return np.array([walk.to(strength) for strength in strengths])
 
     def cross_validate(self, fold: np.ndarray, advance: Callable[[int], None]) -> Choice:
-        """Fit without each fold, under the same penalty for each subject, and score that fold."""
+        """Fit without each fold, under the same penalty for each subject, and score that fold.
+
+        A subject's score is that of a mixture, in which the fit with no marker has the share 1/n.
+        Without that bound, one subject with a wild value would set the strength for all.
+        """
         everyone, start, numbers = self._everyone, self._without_markers(), np.unique(fold)
         weight = everyone.weight[: everyone.subjects]
+        least = everyone.of_subjects(start.evaluation.subjects.log_likelihood) - np.log(len(fold))
         walks = {k: self._walk((fold != k) * 1.0, start) for k in numbers}
 
         def held_out(pair: tuple[int, float]) -> np.ndarray:
             k, strength = pair
             walks[k].to(strength * weight[fold != k].sum() / weight.sum())
             values = everyone.of_subjects(walks[k].state.evaluation.subjects.log_likelihood)
+            values = np.logaddexp(np.nan_to_num(values, nan=-np.inf), least)
             return np.where(fold == k, -2 * weight * values, 0.0)
 
         tried, deviances = [], []

@@ -44,8 +44,7 @@ class PenalisedEstimator(ExactEstimator):
         assert self._likelihood.shrinkage is not None
         held = Held(self._likelihood, position.parameters, self._likelihood.shrinkage)
         self._choice = self._chosen(held)
-        best = int(np.nan_to_num(self._choice.deviance, nan=0)[::-1].argmin())
-        way = self._choice.strength[len(self._choice.strength) - 1 - best :: -_STRIDE][::-1]
+        way = self._choice.strength[self._choice.position :: -_STRIDE][::-1]
         self._likelihood.shrinkage = self._likelihood.shrinkage._replace(strength=float(way[-1]))
         return locate(self.design, position.parameters._replace(hazard=held.path(way)[-1]))
 
@@ -110,7 +109,7 @@ class PenalisedEstimator(ExactEstimator):
                 "penalty leaves of their associations may be chance."
             ]
         weakest = "Cross-validation chose the weakest penalty that is tried, so none may be needed."
-        return [weakest] * (int(deviance.argmin()) == len(strengths) - 1)
+        return [weakest] * (self._choice.position == len(strengths) - 1)
 
     def point_near(self, parameters: Parameters) -> Estimate:
         at, first = self.design.to_standard(parameters), len(self.design.hazard.features)

@@ -70,8 +70,9 @@ class Penalty:
         """A few sentences for the methods section of a paper."""
         mixed = f" (mixture {self.mixture:g})" * (self.kind not in _NAMED)
         strength = (
-            f"Its strength was chosen by {self.folds}-fold cross-validation of the likelihood of "
-            "the events given the markers, whose own model was held at its fit with no association."
+            f"Its strength was the greatest within one standard error of the best, in {self.folds}-"
+            "fold cross-validation of the likelihood of the events given the markers, whose own "
+            "model was held at its fit with no association."
             if self.strength is None
             else f"Its strength was fixed at {self.strength:g}."
         )
