@@ -79,23 +79,19 @@ class BayesEstimator(Estimator):
         mode, findings = self._mode_finely()
         accept = options.target_accept or (0.8 if mode.data.model.shrinkage is None else 0.95)
         schedule = Schedule(options.chains, options.warmup, options.draws, accept)
-        # The margin makes it rare that real draws fail a rule which these passed.
-        refinement = self._fine_enough(mode, mode.draw(random, _TRIED), 0, 0.7 * _TOLERANCE)
+        nodes = self._fine_enough(mode, mode.draw(random, _TRIED), self._rule(0))
         while True:
             total = options.chains * (options.warmup + options.draws)
             with progress_bar("Sampling", 0, total, self.resources.progress) as count:
-                chains = self._sampler.sample(
-                    self._with_rule(mode, refinement), schedule, random, count
-                )
+                chains = self._sampler.sample(self._with_rule(mode, nodes), schedule, random, count)
             every = chains.y.reshape(-1, chains.y.shape[-1])
             tried = every[:: max(len(every) // (2 * _TRIED), 1)]
-            if (
-                error := self._error(mode, tried, refinement)
-            ) <= _TOLERANCE or refinement == self._top:
-                found = self._estimate(mode, chains, refinement, error)
+            error = self._error(mode, tried, nodes)
+            if error <= _TOLERANCE or (finer := self._finer(mode, tried, nodes)) is None:
+                found = self._estimate(mode, chains, nodes, error)
                 details, warnings = found.details | findings[0], (*found.warnings, *findings[1])
                 return replace(found, details=details, warnings=warnings)
-            refinement = self._fine_enough(mode, tried, refinement + 1, 0.7 * _TOLERANCE)
+            nodes = self._fine_enough(mode, tried, finer)
 
     def _mode_finely(self) -> tuple[Mode, tuple[dict[str, float], list[str]]]:
         """Find the mode again if the rule over time is too coarse, and report on that rule."""
@@ -179,30 +175,43 @@ class BayesEstimator(Estimator):
             )
         return mode
 
-    def _with_rule(self, mode: Mode, refinement: int) -> Mode:
-        return mode._replace(
-            data=mode.data._replace(data=self._likelihood.data(self._rule(refinement)))
-        )
+    def _with_rule(self, mode: Mode, nodes: Nodes) -> Mode:
+        return mode._replace(data=mode.data._replace(data=self._likelihood.data(nodes)))
 
-    def _error(self, mode: Mode, points: np.ndarray, refinement: int) -> float:
-        """How much the next rule, or if there is none the one before, reshapes the density."""
-        other = (
-            refinement + 1 if refinement < self._nodes.top(quadrature.MAX_NODES) else refinement - 1
+    def _changes(
+        self, mode: Mode, points: np.ndarray, nodes: Nodes, others: Sequence[Nodes]
+    ) -> np.ndarray:
+        """How much each of some other rules reshapes the density."""
+        own, *theirs = (
+            self._sampler.at(points, self._with_rule(mode, rule).data).log_density
+            for rule in (nodes, *others)
         )
-        own, other_own = (
-            self._sampler.at(points, self._with_rule(mode, r).data).log_density
-            for r in (refinement, other)
-        )
-        return float(np.std((own - other_own)[np.isfinite(own)]))
+        return np.array([np.std((own - other)[np.isfinite(own)]) for other in theirs])
 
-    def _fine_enough(
-        self, mode: Mode, points: np.ndarray, refinement: int, tolerance: float
-    ) -> int:
-        while refinement < self._top and self._error(mode, points, refinement) > tolerance:
-            refinement += 1
-        return refinement
+    def _error(self, mode: Mode, points: np.ndarray, nodes: Nodes) -> float:
+        """By the next rule or, if there is none, the one before."""
+        step = 1 if nodes.refinement < nodes.top(quadrature.MAX_NODES) else -1
+        other = nodes._replace(refinement=nodes.refinement + step)
+        return float(self._changes(mode, points, nodes, [other])[0])
 
-    def _estimate(self, mode: Mode, chains: Chains, refinement: int, error: float) -> Estimate:
+    def _finer(self, mode: Mode, points: np.ndarray, nodes: Nodes) -> Nodes | None:
+        """A graded rule gains nodes only in the dimension where they change most."""
+        most = self._options.max_nodes
+        if not nodes.lags:
+            has_next = nodes.refinement < nodes.top(most)
+            return nodes._replace(refinement=nodes.refinement + 1) if has_next else None
+        others = [own for j in range(len(nodes.lags)) if (own := nodes.moved([j], 1, most))]
+        return others[self._changes(mode, points, nodes, others).argmax()] if others else None
+
+    def _fine_enough(self, mode: Mode, points: np.ndarray, nodes: Nodes) -> Nodes:
+        """With a margin, which makes it rare that real draws fail a rule that these passed."""
+        while self._error(mode, points, nodes) > 0.7 * _TOLERANCE:
+            if (finer := self._finer(mode, points, nodes)) is None:
+                break
+            nodes = finer
+        return nodes
+
+    def _estimate(self, mode: Mode, chains: Chains, nodes: Nodes, error: float) -> Estimate:
         design, theta = self.design, chains.parameters.hazard
         draws = design.to_user(chains.parameters)
         names = [f"{label.parameter}[{label.key}]" for label in design.table.labels]
@@ -220,7 +229,7 @@ class BayesEstimator(Estimator):
             )
         if not error <= _TOLERANCE:
             warnings.append(
-                f"The quadrature did not settle within {self._rule(refinement).size:,} nodes: a "
+                f"The quadrature did not settle within {nodes.size:,} nodes: a "
                 f"finer rule may move the estimates by up to {error:.2g} posterior SDs. Raise "
                 "max_nodes."
             )
@@ -239,7 +248,7 @@ class BayesEstimator(Estimator):
                 "divergences": int(chains.stats["diverging"].sum()),
                 "at_max_tree_depth": int((chains.stats["tree_depth"] >= MAX_TREE_DEPTH).sum()),
                 "quadrature_dimensions": self._likelihood.rank,
-                "quadrature_nodes": self._rule(refinement).size,
+                "quadrature_nodes": nodes.size,
                 "quadrature_error": error,
             },
             notes=(
