@@ -159,7 +159,7 @@ class Sample:
 
 def is_finite(parameters: Parameters) -> bool:
     """Whether a `Sample` can be made. A coefficient that diverged has a finite stand-in."""
-    return all(np.isfinite(part).all() for part in leaves(parameters._replace(limit=None)))
+    return all(np.isfinite(part).all() for part in leaves((parameters.hazard, *parameters[2:])))
 
 
 def evenly(count: int, most: int) -> np.ndarray:

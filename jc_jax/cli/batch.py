@@ -98,7 +98,7 @@ def _each_marker(
     models: dict[str, "jc.JointModel"], data: dict[Hashable, Any], subjects: Any
 ) -> dict[str, "jc.JointModel"]:
     """The first data set settles the markers of a panel."""
-    alone = {}
+    alone: dict[str, jc.JointModel] = {}
     for name, model in models.items():
         tables = next(iter(data.values())) if model.has_panel else None
         tables = tables() if callable(tables) else tables

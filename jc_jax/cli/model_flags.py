@@ -163,7 +163,7 @@ class ModelFlags:
             **{name: getattr(self, name) for name in plain},
             event=self.event and _event(self.event),
             markers=self._listed() or None,
-            factors=int(self.factors) if (self.factors or "").isdecimal() else self.factors,
+            factors=self.factors and _factors(self.factors),
             covariates=self.covariate,
             censored_inside=self.censored_inside,
             grid=None if self.grid is None else _grid(self.grid),
@@ -246,6 +246,10 @@ def numbers(text: str, flag: str) -> list[float]:
             f"{flag} takes numbers with decimal points and commas between them, as in 0,0.5,1, "
             f"not {quote(text)}."
         ) from None
+
+
+def _factors(text: str) -> int | str:
+    return int(text) if text.isdecimal() and len(text) < 10 else text
 
 
 def _grid(text: str) -> int | list[float]:

@@ -1,24 +1,18 @@
 """From a model's panels to its markers: which columns are meant, and which cannot be used."""
 
 import fnmatch
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from jc_jax.data import collinearity, pairs
 from jc_jax.data.prepare import unchecked_study
 from jc_jax.data.readings import read_marker, settled
 from jc_jax.data.records import Records
-from jc_jax.data.study import Measurements, Omission, Study
+from jc_jax.data.study import Omission, Study
 from jc_jax.data.table import folded
-from jc_jax.data.visits import Visits
-from jc_jax.design.identify import check_means, without_noise
-from jc_jax.design.paths import PathDesign
-from jc_jax.design.scaling import Scaling
-from jc_jax.design.summaries import summarise
-from jc_jax.design.variation import flat_markers
+from jc_jax.design.usable import JUDGES, NEARLY, Candidates
 from jc_jax.errors import DataError
 from jc_jax.limits import MAX_MARKERS
 from jc_jax.model.description import Description
@@ -29,12 +23,7 @@ from jc_jax.text import counted, listing, quote
 
 Model = TypeVar("Model", bound=Description)
 
-_TWICE = 5
-"""Subjects with repeated values, without whom a path cannot be told from its noise."""
-_DUPLICATE = 1 - 0.99**2
-"""The errors of two such markers are all but the same, and would pass for a true path."""
 _SKEWED = 1.0
-_NEARLY = "nearly the same as"
 
 
 class SetAside(NamedTuple):
@@ -47,7 +36,7 @@ class SetAside(NamedTuple):
         """A count for each kind of reason."""
         groups: dict[str, list[str]] = {}
         for name, reason in self.reasons.items():
-            kind = f"{_NEARLY} another" if reason.startswith(_NEARLY) else reason
+            kind = f"{NEARLY} another" if reason.startswith(NEARLY) else reason
             groups.setdefault(kind, []).append(name)
         return tuple(
             Omission("markers", f"{kind} ({listing(names, 3)})", len(names))
@@ -99,22 +88,17 @@ def settle(model: Model, visits: Any, subjects: Any) -> tuple[Model, SetAside]:
             f"The panel has {len(markers):,} markers, and the limit is {MAX_MARKERS:,}. Use a "
             "narrower pattern, or exclude some."
         )
-    for judge in (_by_themselves, _by_their_paths, _beside_each_other):
-        _refuse_none(markers, reasons)
-        if judge is _by_themselves:
-            tried = replace(
-                model, markers=markers, factors=1, errors="independent", event=_any(model)
-            )
-            study, rows = unchecked_study(tried, records)
-            place = {marker.expression: p for p, marker in enumerate(markers)}
-        candidates = _Candidates(
-            model, markers, [place[m.expression] for m in markers], origin, study, rows
-        )
-        faults = {p: why for p, why in judge(candidates) if markers[p].expression in origin}
-        reasons |= {origin[markers[p].expression][0]: why for p, why in faults.items()}
-        markers = [marker for p, marker in enumerate(markers) if p not in faults]
     _refuse_none(markers, reasons)
-    return replace(model, markers=markers), SetAside(reasons)
+    tried = replace(model, markers=(*markers,), factors=1, errors="independent", event=_any(model))
+    (study, rows), places = unchecked_study(tried, records), list(range(len(markers)))
+    for judge in JUDGES:
+        found_faults = judge(Candidates(markers, places, origin, study, rows))
+        faults = {p: why for p, why in found_faults if markers[p].expression in origin}
+        reasons |= {origin[markers[p].expression][0]: why for p, why in faults.items()}
+        kept = [p for p in range(len(markers)) if p not in faults]
+        markers, places = [markers[p] for p in kept], [places[p] for p in kept]
+        _refuse_none(markers, reasons)
+    return replace(model, markers=(*markers,)), SetAside(reasons)
 
 
 def _any(model: Description) -> Any:
@@ -200,92 +184,3 @@ def _wants_log(values: np.ndarray) -> bool:
     if len(np.unique(values)) < 3 or values.min() <= 0:
         return False
     return skewness(values) > max(_SKEWED, abs(skewness(np.log(values))))
-
-
-class _Candidates(NamedTuple):
-    model: Description
-    markers: list[Marker]
-    places: list[int]
-    """Of each in the `study` and the `visits`."""
-    origin: dict[str, tuple[str, Panel]]
-    """The column and the panel of each marker that may be set aside."""
-    study: Study
-    visits: Visits
-
-    @property
-    def series(self) -> list[Measurements]:
-        return [self.study.histories.measurements[p] for p in self.places]
-
-
-Faults = Iterator[tuple[int, str]]
-
-
-def _by_themselves(among: _Candidates) -> Faults:
-    for p, (marker, series) in enumerate(zip(among.markers, among.series, strict=True)):
-        if marker.expression not in among.origin:
-            continue
-        least, visits = (
-            among.origin[marker.expression][1].least_subjects,
-            np.bincount(series.subject),
-        )
-        again, distinct = np.diff(series.subject) == 0, len(np.unique(series.value))
-        faults = {
-            "with no value within follow-up": not distinct,
-            f"measured in fewer than {least:,} subjects": np.count_nonzero(visits) < least,
-            "constant": not distinct or collinearity.is_constant(series.value),
-            f"measured twice in fewer than {_TWICE} subjects": (visits > 1).sum() < _TWICE,
-            "the same at all visits of a subject": not np.diff(series.value)[again].any(),
-            "with two values, which need family='binary'": distinct == 2
-            and not marker.distribution.is_discrete,
-        }
-        yield from [(p, reason) for reason, holds in faults.items() if holds][:1]
-
-
-def _by_their_paths(among: _Candidates) -> Faults:
-    coding = among.study.coding
-    coding = replace(
-        coding, markers=tuple(coding.markers[p] for p in among.places if coding.markers)
-    )
-    histories = replace(among.study.histories, measurements=tuple(among.series))
-    if not all(len(series.value) for series in among.series):
-        return  # a marker that was listed by itself, which the fit will refuse
-    scaling = Scaling.of(histories)
-    paths, columns = PathDesign(among.markers, coding, scaling), scaling.columns(histories)
-    data = summarise(histories, paths)
-    for p in flat_markers(paths, histories, data, columns, range(len(among.markers))):
-        yield p, "with a true path that does not differ between subjects"
-    for p in without_noise(data):
-        yield p, "with no noise about a subject's path, as a time has"
-    for p, marker in enumerate(among.markers):
-        try:
-            own = replace(histories, measurements=(histories.measurements[p],))
-            collinearity.check_marker_covariates([marker], coding.covariates, own)
-            check_means(paths, histories, columns, [p])
-        except DataError:
-            yield p, "with too few times or subjects for its trend and covariates"
-
-
-def _beside_each_other(among: _Candidates) -> Faults:
-    """Of two near-duplicates, the one with more values stays."""
-    series, used, markers = among.series, among.visits.used, among.markers
-    if not all(len(own.value) and np.ptp(own.value) for own in series):
-        return
-    values = [among.visits.values[p] for p in among.places]
-    # One gross value that two markers share would make them look alike.
-    ends = [np.quantile(own.value, [0.01, 0.99]) for own in series]
-    tamed = [own.clip(*end) if np.ptp(end) else own for own, end in zip(values, ends, strict=True)]
-    worth = [
-        (m.expression not in among.origin, len(own.value), -p)
-        for p, (m, own) in enumerate(zip(markers, series, strict=True))
-    ]
-    found = [
-        sorted(pair[:2], key=worth.__getitem__) for pair in pairs.alike(tamed, used, _DUPLICATE)
-    ]
-    gone: set[int] = set()
-    for lesser, better in sorted(found, key=lambda pair: worth[pair[1]], reverse=True):
-        if not {lesser, better} & gone:
-            gone.add(lesser)
-            yield lesser, f"{_NEARLY} {quote(markers[better].expression)}"
-    left = sorted(set(range(len(markers))) - gone, key=worth.__getitem__, reverse=True)
-    while group := pairs.related([values[p] for p in left], used):
-        yield left.pop(group[-1]), "a linear function of others"

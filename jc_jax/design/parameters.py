@@ -14,8 +14,8 @@ class Mixed(NamedTuple):
 
     path: Float[Array, "... terms columns"]
     """Times a subject's columns, this gives the coefficients of their mean paths (β and η)."""
-    covariance: Covariance
-    """Σ, with zeros for the terms that are not random."""
+    covariance: Float[Array, "... terms terms"]
+    """Σ, with zeros for the terms that are not random. With factors it is `Factored`."""
     residual_variance: Float[Array, "... markers"]
 
 

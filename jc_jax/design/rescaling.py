@@ -39,7 +39,7 @@ class Rescaling(NamedTuple):
         """
         first = len(self.diagonal)
         scale = np.r_[self.diagonal, np.diagonal(self.rest, first)]
-        identity = np.eye(*self.rest.shape, first)
+        identity = np.eye(len(self.rest), len(scale), first)
         moved = self.rest / scale - identity
         rest = (identity - moved + moved[:, first:] @ moved) / scale[first:, None]
         return Rescaling(1 / self.diagonal, rest)

@@ -159,7 +159,8 @@ def _conditioned(
         given = condition(model, cohort, right, psi, measuring)
 
         def back(gradients: tuple) -> tuple:
-            return through_conditioning(model, cohort, given, *gradients, psi, measuring)
+            weight, g, h = gradients
+            return through_conditioning(model, cohort, given, weight, g, h, psi, measuring)
 
         return (given.markers.log_density, given.mean, given.covariance), back, given
 

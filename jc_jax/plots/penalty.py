@@ -1,6 +1,6 @@
 """Plots of a penalised fit: the path of its associations, and how its strength was chosen."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -46,7 +46,7 @@ def penalty_path(fit: Result, *, ax: "Axes | None" = None) -> "Axes":
     named = [j for j in order[:_NAMED].tolist() if values[:, j].any()]
     if (rest := np.delete(values, named, axis=1)).size:
         lines = np.stack(np.broadcast_arrays(path.strength, rest.T[rest.any(axis=0)]), axis=-1)
-        look = {"color": "#bbbbbb", "linewidth": 0.6}
+        look: dict[str, Any] = {"color": "#bbbbbb", "linewidth": 0.6}
         ax.add_collection(LineCollection(list(lines), zorder=1, **look))
     for k, j in enumerate(named):
         name = label(rows.prefix(j) + rows.name(j))
@@ -71,8 +71,7 @@ def penalty_choice(fit: Result, *, ax: "Axes | None" = None) -> "Axes":
     if np.isnan(path.deviance).all():
         raise DataError("This penalty's strength was fixed. Leave it out, to have it chosen.")
     ax = new_axes(ax, (7.5, 3.6))
-    look = {"color": COLOURS[0], "marker": "o", "markersize": 4, "label": "deviance ± 1 SE"}
-    ax.errorbar(path.strength, path.deviance, path.std_error, **look)
+    ax.errorbar(*path[:3], color=COLOURS[0], marker="o", markersize=4, label="deviance ± 1 SE")
     ax.set_ylabel("Held-out deviance, over its least")
     return legend_beside(_along_strengths(ax, fit))
 

@@ -94,7 +94,7 @@ def likelihood_ratio_test(first: Result, second: Result, /) -> LikelihoodRatioTe
         frozenset((m.expression, m.family) for m in fit.model.markers) for fit in (small, large)
     }
     factors = {fit.model.factors for fit in (small, large)}
-    boundary = small.method.models_markers and max(map(len, (effects, families, factors))) > 1
+    boundary = small.method.models_markers and max(len(effects), len(families), len(factors)) > 1
     return LikelihoodRatioTest(statistic, many - few, p_value, boundary)
 
 

@@ -72,7 +72,7 @@ def estimate_sections(rows: Rows, *, brief: bool) -> list[list[Block]]:
     ratios: list[list[Block]] = []
     for hazard, place in zip(design.hazard.causes, design.hazard.places, strict=True):
         own, of = set(place.tolist()), f" of {hazard.cause}" * bool(hazard.cause)
-        shown, rest = ranking.leading(rows, place, brief)
+        shown, rest = ranking.leading(rows, place.tolist(), brief)
         effects = [
             *_associations(rows, shown),
             *grouped(rows, {"hazard_covariate": "Covariates"}, own),

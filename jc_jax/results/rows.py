@@ -46,6 +46,8 @@ class Rows:
         """The rows whose draws, by the method's own word, do not measure their uncertainty."""
         self.freedom: int | None = record.estimate.details.get("degrees_of_freedom")
         """Of Wald intervals and tests, if their standard errors are a sandwich's."""
+        self.limits = "range" if record.method.is_penalised else "interval"
+        """What a reader should call each row's two limits."""
         self.ratio = record.design.hazard.link.ratio
         self.names = Names(record.design.model.markers)
         self.source: Source = "none"
@@ -157,11 +159,6 @@ class Rows:
     def caveats(self) -> list[str]:
         """The `notes`, but for what a penalty does to every effect."""
         return ["; ".join(self._caveats(row)) for row in range(len(self.labels))]
-
-    @property
-    def limits(self) -> str:
-        """What a reader should call each row's two limits."""
-        return "range" if self.record.method.is_penalised else "interval"
 
     def _caveats(self, row: int) -> list[str]:
         flags = self.record.estimate.flags

@@ -20,6 +20,7 @@ class Estimates(Protocol):
     estimate: np.ndarray
     level: float
     source: Source
+    limits: str
 
     @property
     def spread(self) -> Spread: ...
@@ -87,7 +88,7 @@ def estimate_table(
         ]
 
     spread = "posterior SD" if rows.source == "posterior" else "std. error"
-    limits = f"{percent(rows.level)} interval"
+    limits = f"{percent(rows.level)} {rows.limits}"
     header = [heading, "estimate", spread, limits, "p-value", "MC error", ""]
     body = [[entry] if isinstance(entry, str) else cells(entry) for entry in entries]
     return Grid(header, body, "<..>..<").without_empty_columns()

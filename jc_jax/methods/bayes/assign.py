@@ -103,6 +103,7 @@ class Assignment:
         (low, high, unit, _), linear, covariance, shrinkage, noisy, _ = self.model
         at, count, (theta, _, psi, *_) = guess.markers, self._count, guess.parameters
         plain = self._power == 1
+        assert psi is not None
         psi = np.where(plain, psi, np.abs(psi).clip(_LEAST_ROOT) ** (1 / self._power))
         standard = np.r_[theta, at.path.ravel() @ linear.mean_map, psi]
         if isinstance(covariance, Factors):

@@ -1,6 +1,6 @@
 """The free parameters as one vector."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -78,11 +78,11 @@ def locate(design: Design, at: Standard, like: Position | None = None) -> Positi
 
 def _locate_factors(paths: PathDesign, at: Standard, sigma: Factored) -> Position:
     assert at.markers is not None
-    used = paths.mean_maps.any(axis=1)
+    used = np.asarray(paths.mean_maps.any(axis=1))
     used = used[:, : used.sum(axis=1).max()]
     maps, random = paths.mean_maps[:, :, : used.shape[1]], paths.random
     noise = np.sqrt(np.maximum(at.markers.residual_variance - LEAST_VARIANCE, 0.0))
-    parts = [
+    parts: list[tuple[Any, Any]] = [
         (at.hazard, True),
         ((at.markers.path.reshape(len(maps), 1, -1) @ maps)[:, 0], used),
         (sigma.loadings, random.reshape(-1, 1)),

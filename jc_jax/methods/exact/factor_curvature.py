@@ -61,7 +61,7 @@ def sums(likelihood: Likelihood, at: Standard) -> Sums:
                 (data.count > 0) @ weight,
             )
         )
-    return Sums(*map(sum, zip(*parts, strict=True)))
+    return Sums(*(np.sum(own, axis=0) for own in zip(*parts, strict=True)))
 
 
 def marker_rows(likelihood: Likelihood, position: Position, gradient: Mixed) -> Any:

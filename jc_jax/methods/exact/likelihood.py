@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import reduce
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -309,8 +310,9 @@ class Likelihood:
             def part(own: joint.Data) -> Any:
                 return maximum.evaluate(x[None], self.resources, (own, *rest), **static)
 
-            total = jax.tree.map(lambda *a: sum(a)[0], *in_threads(part, parts, workers))
-            return maximum.Run(x, *total, Status.STALLED, 1)
+            each = in_threads(part, parts, workers)
+            gradient, evaluation = jax.tree.map(lambda *lanes: reduce(np.add, lanes)[0], *each)
+            return maximum.Run(x, gradient, evaluation, Status.STALLED, 1)
 
         return at
 

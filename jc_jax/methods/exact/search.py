@@ -267,8 +267,10 @@ class Search:
     def _judge(self, state: State, check: Check, status: Status) -> Maximum:
         likelihood, theta = self.likelihood, state.position.parameters.hazard
         first = 0 if likelihood.shrinkage is None else len(likelihood.shrinkage.scale)
-        both = curvature.hazard_information(likelihood, state.position, state.evaluation, first)
-        found = divergence.directions(theta[first:], *both, likelihood.pinned[first:])
+        information, gram = curvature.hazard_information(
+            likelihood, state.position, state.evaluation, first
+        )
+        found = divergence.directions(theta[first:], information, gram, likelihood.pinned[first:])
         escape, unknown = (np.pad(own, (first, 0)) for own in found)
         loss = self._loss_at_infinity(state)
         if loss < _NO_LOSS:
