@@ -125,6 +125,21 @@ def cohorts() -> Rows:
     yield "10,000 to 100,000 subjects", f"{ratio:.1f}× the time", _target("12×", ratio <= 12)
 
 
+def many() -> Rows:
+    yield f"one classical PBC fit, {CORES} cores", f"{_classical():.1f} s", ""
+    for name, most in zip(fits.MANY, (5, 30, 12), strict=True):
+        found = apart(fits.many, name)
+        share, memory = found["seconds"] / _classical(), found["peak_gb"]
+        figures = f"{found['seconds']:.0f} s; {share:.1f} classical fits; {memory:.1f} GB"
+        yield name, figures, _target(f"under {most} and 4 GB", share < most and memory < 4)
+
+
+def horseshoe() -> Rows:
+    found = apart(fits.horseshoe)
+    figures = f"{found['seconds']:.0f} s; ESS {found['ess']:,.0f}; R-hat {found['r_hat']:.3f}; "
+    yield "a horseshoe on 20 markers", figures + f"{found['divergences']} divergences", ""
+
+
 def bayes() -> Rows:
     ours = apart(fits.bayes)
     rate, cold = ours["ess"] / ours["seconds"], ours["ess"] / ours["first"]
@@ -187,6 +202,8 @@ DEFAULT = (
     continuous,
     families,
     cohorts,
+    many,
+    horseshoe,
     predictions,
     files,
     bayes,

@@ -12,6 +12,7 @@ from subprocess import DEVNULL, Popen
 import jc_jax as jc
 from benchmarks import designs
 from benchmarks.process import gigabytes, timed
+from benchmarks.studies.many import draw, model_of
 
 
 def replicate(name: str, workers: int | None = 1, vmap_width: int | None = None) -> dict:
@@ -94,3 +95,31 @@ def cohort(subjects: int) -> dict:
     model = replace(designs.simulated()[0], grid=None, link=None, baseline="spline")
     first, again = (timed(lambda: model.fit(visits))[0] for _ in range(2))
     return {"first": first, "seconds": again}
+
+
+MANY = {
+    "100 markers, with standard errors": (100, None),
+    "500 markers by the lasso, with its strength chosen": (500, "lasso"),
+    "1,000 markers by a fixed ridge": (1000, jc.Penalty(0, 100)),
+}
+
+
+def many(name: str) -> dict:
+    """One of `MANY`, with three factors and 1,000 subjects. It includes compilation."""
+    markers, penalty = MANY[name]
+    model, visits = model_of(markers, 3), draw("factors", markers, 1000, 0)
+    method = jc.Exact(penalty=penalty)
+    seconds, found = timed(lambda: model.fit(visits, method=method, progress=False))
+    if not found.diagnostics.converged:
+        raise RuntimeError(f"{name} did not converge: {found.convergence_warnings}")
+    return {"seconds": seconds}
+
+
+def horseshoe() -> dict:
+    """Twenty markers in 400 subjects, with the sampler's defaults and with compilation."""
+    model, visits = model_of(20, 3), draw("factors", 20, 400, 0)
+    method = jc.Bayes(priors={"association": jc.Horseshoe(expected=3)})
+    seconds, found = timed(lambda: model.fit(visits, method=method, progress=False))
+    summary, details = found.summary().head(20), found.diagnostics.details
+    ess, r_hat = float(summary["ess_bulk"].min()), float(summary["r_hat"].max())
+    return {"seconds": seconds, "ess": ess, "r_hat": r_hat, "divergences": details["divergences"]}

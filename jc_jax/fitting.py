@@ -9,6 +9,7 @@ import numpy as np
 
 from jc_jax.checks.assumptions import check_assumptions
 from jc_jax.checks.measurements import check_measurements, naming_far_values
+from jc_jax.checks.reliability import check_reliability
 from jc_jax.checks.risk import check_risk
 from jc_jax.data.prepare import read_study
 from jc_jax.data.records import Records
@@ -95,6 +96,7 @@ def fit_quietly(
             estimate = estimator.point()
         estimate = check_risk(design, method, study, flag_extremes(design, estimate))
         estimate = check_assumptions(design, study, estimate)
+        estimate = check_reliability(design, study, estimate) if method.shrinks else estimate
         estimate = replace(estimate, details=estimate.details | findings)
         replicates = resampling.run()
     # Only a marker's covariate can be missing from a resample.

@@ -3,6 +3,8 @@
 MANY = 10
 """From so many markers on, advice names factors and penalties. It is no limit."""
 MAX_MARKERS = 5000
+MAX_PAIRED = 500
+"""Markers of a mixed model that is fitted pair by pair."""
 MAX_FACTORS = 50
 MAX_INTERVALS = 200
 MAX_CAUSES = 10

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING, Any
 
+from jc_jax.errors import DataError
+from jc_jax.limits import MAX_PAIRED
 from jc_jax.model.expression import check_text
 from jc_jax.model.marker import Marker, marker_list, refuse_unless_normal
 from jc_jax.model.options import check_origin
@@ -68,6 +70,11 @@ class MixedModel:
             unit=unit,
         )
         refuse_unless_normal(self.markers, "MixedModel", INSTEAD)
+        if len(self.markers) > MAX_PAIRED:
+            raise DataError(
+                f"MixedModel fits every pair, and the limit is {MAX_PAIRED} markers. For more, use "
+                "a JointModel with factors."
+            )
 
     def fit(
         self,

@@ -37,6 +37,7 @@ class Rows:
     coding: Coding
     markers: Sequence[Marker] = ()
     source: Source = "wald"
+    limits = "interval"
     monte_carlo_error: np.ndarray | None = None
 
     def __post_init__(self) -> None:

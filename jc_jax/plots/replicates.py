@@ -8,6 +8,7 @@ import numpy as np
 from jc_jax.data.study import Measurements, Study
 from jc_jax.design import Design
 from jc_jax.errors import DataError
+from jc_jax.limits import MANY
 from jc_jax.model.options import whole_number
 from jc_jax.plots.checks import check_fit, titled
 from jc_jax.plots.kaplan_meier import curve_of, draw_kaplan_meier
@@ -72,7 +73,7 @@ def simulated(
         raise DataError("One plot shows a marker or a cause. Give one of the two.")
     grid, draw, which = (
         time_marks(fit.model, study.coding.grid),
-        Replicator(forecaster, study),
+        Replicator(forecaster, study, [position] if len(fit.model.markers) >= MANY else None),
         fit._cause(cause),
     )
     studies = (draw(seed, k) for k in range(count))

@@ -45,6 +45,8 @@ class Measurer:
         ]
         errors = self._correlated_errors(found, rng)
         for p, series in enumerate(found):
+            if not len(series.value):
+                continue
             family, scores = Measured(design, self._at, p), design.measurement.scores(p)
             true = family.given(series, paths[p])
             if p in errors:

@@ -1,5 +1,6 @@
 """Studies drawn from a fit, with the covariates, entry, visits and censoring of the real one."""
 
+from collections.abc import Container
 from dataclasses import replace
 
 import numpy as np
@@ -24,7 +25,11 @@ _ROUNDS, _TRIES = 200, 1000
 class Replicator:
     """Gives each subject new random effects, errors and an event, which ends their visits."""
 
-    def __init__(self, forecaster: Forecaster, study: Study) -> None:
+    def __init__(
+        self, forecaster: Forecaster, study: Study, only: Container[int] | None = None
+    ) -> None:
+        """If `only` some markers are wanted, the others get no visits."""
+        self._only = only
         self._design, markers = forecaster.design, forecaster.point.markers
         assert markers is not None
         self._measure = Measurer(forecaster, study)
@@ -53,7 +58,9 @@ class Replicator:
         donor = self._donors(followed - self._origin, censoring - self._origin, rng)
         plans = [
             _schedule(real, followed + self._slack, donor, self._origin, event_time + self._slack)
-            for real in study.histories.measurements
+            if self._only is None or p in self._only
+            else Plan(real.subject[:0], real.time[:0], real.subject[:0])
+            for p, real in enumerate(study.histories.measurements)
         ]
         measurements = self._measure(plans, coefficients, rng)
         model, grid, entry = self._design.model, study.coding.grid, study.histories.entry

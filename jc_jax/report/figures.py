@@ -120,7 +120,9 @@ def _of_data(fit: Result) -> Iterator[_Plan]:
         yield _Plan("event-residuals", caption, both, size)
     if not fit.method.models_markers:
         return
-    count = int(np.clip(10**6 // fit.usage.visits, 40, 100))
+    count = int(
+        np.clip(10**6 // (fit.usage.visits * max(len(fit.model.markers) // 10, 1)), 40, 100)
+    )
     simulated = partial(plots.simulated, replicates=count, seed=fit.seed)
     curve = "Aalen–Johansen curves" if fit.model.competes else "Kaplan–Meier curve"
     caption = f"The {curve} and {some}, beside {count} studies simulated from the fit."

@@ -80,7 +80,6 @@ def test_the_command_takes_a_panel_factors_and_a_penalty(tmp_path, capsys):
     draw().assign(constant=1, note=2.0).to_csv(path := tmp_path / "visits.csv", index=False)
     flags = "--id id --time time --event-time event_time --event event --grid 0,1,2,3,4 --panel *"
     flags += " --exclude note --no-cache --format json"
-    options = "--factors 1 --penalty 0.5 --strength 40"
     assert not run(
         [
             "fit",

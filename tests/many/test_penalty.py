@@ -7,6 +7,9 @@ import pytest
 
 import jc_jax as jc
 from jc_jax import cross_validation
+from jc_jax.checks.reliability import reliabilities
+from jc_jax.design.parameters import Mixed
+from jc_jax.design.summaries import Summaries
 from jc_jax.design.timeline import observe
 from jc_jax.methods.exact.coordinates import locate
 from jc_jax.methods.exact.likelihood import Likelihood
@@ -186,3 +189,23 @@ def test_bad_options_are_refused(make, words):
 
 def test_a_method_with_no_penalty_is_stored_as_the_release_stores_it():
     assert jc.Exact().to_dict() == {"tolerance": None, "max_nodes": 2**15}
+
+
+def test_reliability_is_the_usual_one_for_a_random_intercept():
+    markers = Mixed(np.zeros((2, 1)), np.array([[1.0, 0.3], [0.3, 0.5]]), np.array([2.0, 1.0]))
+    count = np.array([[4.0, 4.0], [1.0, 0.0]])
+    data = Summaries(np.sqrt(count)[:, None, None], np.zeros((2, 1, 2)), 0 * count, count)
+    np.testing.assert_allclose(reliabilities(markers, data), [1 / (1 + 2 / 4), 0.5 / (0.5 + 1) / 2])
+
+
+def test_a_large_association_of_a_hardly_measured_marker_is_flagged():
+    assert not any("poorly measured" in note for note in fitted(1, LASSO).tidy().note)
+    visits = draw(missing=[0, 0.97, 0, 0])
+    fit = quietly(model(factors=1), visits, method=jc.Exact(penalty=jc.Penalty(0.0, 5)))
+    assert ["poorly measured" in note for note in fit.tidy().note[:4]] == [
+        False,
+        True,
+        False,
+        False,
+    ]
+    assert any("true path of 'x2'" in text for text in fit.convergence_warnings)

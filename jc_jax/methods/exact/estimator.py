@@ -65,7 +65,8 @@ class ExactEstimator(Estimator):
         std_error = np.full(len(self.design.table.labels), np.nan)
         robust, independent = None, self.study.weight is None and self.study.cluster is None
         if state.status == Status.CONVERGED and is_plain:
-            self._measured = measured = maximum.measured or _hessian(likelihood, state, caveats)
+            measured = maximum.measured or _hessian(likelihood, state, caveats)
+            self._measured = measured._replace(rest=None)  # a process pool could not take that
             if not independent:
                 robust = sandwich(likelihood, state, measured)
             rng = generator(self.seed, "exact")

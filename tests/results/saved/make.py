@@ -32,6 +32,9 @@ FAMILIES = replace(
 )
 
 
+FACTORS = replace(MODEL, markers=[*MODEL.markers, "log(protime)"], factors=1)
+
+
 def predict(fit):
     """The predictions for three patients, one of them a man."""
     return fit.predict(jc.datasets.pbc().query("id in (2, 3, 4)"), landmark=1)
@@ -56,6 +59,8 @@ def main():
     ):
         store(MODEL.fit(jc.datasets.pbc(), method=method, bootstrap=bootstrap), folder)
     store(FAMILIES.fit(jc.datasets.pbc()), folder.with_name(f"{folder.name}-families"))
+    lasso = jc.Exact(penalty="lasso")
+    store(FACTORS.fit(jc.datasets.pbc(), method=lasso), folder.with_name(f"{folder.name}-factors"))
 
 
 if __name__ == "__main__":

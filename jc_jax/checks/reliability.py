@@ -1,0 +1,63 @@
+"""Shrunk associations of markers whose true paths are hardly measured.
+
+The unseen part of such a path is a free random effect in the hazard, like a frailty. It can earn
+a large association that the measurements do not support, and a penalised fit has no standard error
+to show that.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jc_jax.checks.sample import is_finite, sample_in_one_block
+from jc_jax.data.study import Study
+from jc_jax.design import Design
+from jc_jax.design.alone import alone, joined
+from jc_jax.design.covariance import own_blocks
+from jc_jax.design.parameters import Mixed
+from jc_jax.design.summaries import Summaries, summarise
+from jc_jax.design.working import matched
+from jc_jax.methods.base import Estimate
+from jc_jax.methods.extremes import between_subjects
+from jc_jax.text import listing, quote
+
+_POOR = 0.2
+"""A reliability that four values a subject reach when the errors' SD is four times the paths'."""
+_LARGE = 0.2
+"""An association per SD of the true path, on the link's scale, that a reader would notice."""
+
+
+def reliabilities(markers: Mixed, data: Summaries) -> np.ndarray:
+    """The share of each true path's variance, at its visits, that its own values reveal.
+
+    With the marker's covariance Σ, the mean precision Ā and G = ΣB'B, it is tr(GΣĀΣ) / tr(GΣ).
+    """
+    sigma, nothing = own_blocks(markers.covariance, data.root.shape[1]), 0 * data.projection
+    precision = joined(alone(data, nothing, sigma, markers.residual_variance).precision)
+    gram = np.einsum("pcai,pcbi->pab", data.root, data.root)
+    seen = sigma @ precision.mean(axis=-1).transpose(2, 0, 1) @ sigma
+    return (gram * seen).sum(axis=(1, 2)) / (gram * sigma).sum(axis=(1, 2)).clip(1e-300)
+
+
+def check_reliability(design: Design, study: Study, estimate: Estimate) -> Estimate:
+    """Flag each large association of a poorly measured marker, with one warning for all."""
+    if not is_finite(estimate.parameters):
+        return estimate
+    at = design.to_standard(estimate.parameters)
+    assert at.markers is not None
+    histories = matched(design, study.histories.take(sample_in_one_block(design, study)), at)
+    share, hazard = reliabilities(at.markers, summarise(histories, design.paths)), design.hazard
+    size = np.abs(at.hazard[hazard.associations]) * between_subjects(design, at.markers.covariance)
+    own = np.array([share[list(feature.markers)].max() for feature in hazard.features])
+    poor = [j for j in np.argsort(-size).tolist() if size[j] > _LARGE and own[j] < _POOR]
+    if not poor:
+        return estimate
+    names = listing(poor, 5, lambda j: f"{quote(hazard.labels[j].key)} ({own[j]:.0%})")
+    warning = (
+        f"The measurements reveal little of the variance of the true path of {names}. A large "
+        "association of such a marker may only stand in for other markers, or for differences "
+        "between subjects that no marker shows. Do not report it as a finding, and fit again "
+        "without it, as by Panel(exclude=...)."
+    )
+    flags = {j: "; ".join(filter(None, [estimate.flags.get(j), "poorly measured"])) for j in poor}
+    return replace(estimate, flags=estimate.flags | flags, warnings=(*estimate.warnings, warning))
