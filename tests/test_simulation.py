@@ -193,10 +193,13 @@ def test_the_seed_settles_the_table():
     assert not jc.simulate(seed=3).equals(jc.simulate(seed=4))
 
 
-def test_a_model_reads_a_hundred_simulated_markers_without_a_warning():
+def test_a_model_reads_a_hundred_simulated_markers_and_warns_only_of_their_number():
     table = jc.simulate(400, 100, association=0.01, censoring=0.2, jitter=0.2, missing=0.1)
     found = jc.JointModel(list(table)[4:], grid=range(5), **COLUMNS).check(table)
-    assert (len(found.usage.measurements), found.usage.subjects, found.warnings) == (100, 400, ())
+    assert (len(found.usage.measurements), found.usage.subjects) == (100, 400)
+    events, covariance = found.warnings
+    assert "100 associations for" in events
+    assert "20,100 parameters" in covariance
 
 
 @pytest.mark.parametrize(

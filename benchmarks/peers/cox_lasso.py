@@ -22,8 +22,8 @@ def fit_and_predict(
 ) -> tuple[np.ndarray, pd.Series]:
     """The coefficients per SD, and the risk of each new subject, by Breslow's baseline.
 
-    The windows from several landmarks are stacked, so that every event counts (van Houwelingen
-    2007). A subject's rows share a fold.
+    The windows from several landmarks are stacked, so that every event counts. A subject's rows
+    share a fold.
     """
     require_r("glmnet")
     window = horizon - landmark

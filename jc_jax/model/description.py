@@ -240,7 +240,7 @@ class Description:
         }
         if all(cause.markers == () for cause in causes.values()):
             raise DataError(
-                f"{quote(marker.expression)} cannot be fitted alone, as it enters no cause's "
+                f"A screen cannot fit {quote(marker.expression)} alone, as it enters no cause's "
                 "hazard. Add it to the markers of a cause, or take it out of the model."
             )
         return replace(self, **alone, event=Causes(causes))

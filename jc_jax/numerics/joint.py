@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Int
 
@@ -44,7 +45,7 @@ class Data(NamedTuple):
     """If some measurements are in the integral."""
     spans: Int[Array, "blocks 2"] | None = None
     """Then too, the first of each block's nodes in the `rule`, and their number."""
-    first: Int[Array, ""] | int = 0
+    first: Int[Array, ""] = np.int64(0)
 
     @property
     def rank(self) -> int:

@@ -10,7 +10,7 @@ import pandas as pd
 from jc_jax.data.check import describe_limits, describe_usage, interval_table
 from jc_jax.data.columns import level_numbers
 from jc_jax.methods.record import Record
-from jc_jax.results import ranking, units
+from jc_jax.results import penalty, ranking, units
 from jc_jax.results.baselines import baseline_heading
 from jc_jax.results.blocks import Block, Grid, Paragraph
 from jc_jax.results.criteria import aic, bic
@@ -81,7 +81,7 @@ def estimate_sections(rows: Rows, *, brief: bool) -> list[list[Block]]:
         entries += grouped(rows, {"event_parameter": "Other"})
         scale = f"Hazard{of} ({hazard.link.scale})"
         if rows.record.method.is_penalised:
-            sections.append([ranking.penalised_table(rows, scale, entries), *rest])
+            sections.append([penalty.penalised_table(rows, scale, entries), *rest])
             continue
         sections.append([estimate_table(rows, scale, entries, with_noise=True), *rest])
         if rows.ratio and effects:
@@ -102,7 +102,7 @@ def estimate_sections(rows: Rows, *, brief: bool) -> list[list[Block]]:
         *references,
         *_family_notes(rows.record),
         *_factor_notes(rows.record),
-        *ranking.describe_penalty(rows),
+        *penalty.describe_penalty(rows),
         *_interval_notes(rows),
         *rows.record.estimate.notes,
     ]

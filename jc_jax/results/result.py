@@ -16,7 +16,7 @@ from jc_jax.methods.base import Method
 from jc_jax.methods.record import Record
 from jc_jax.model.options import check_level
 from jc_jax.prediction.checking import Checking
-from jc_jax.results import criteria, display, inference_data, ranking, saving
+from jc_jax.results import criteria, display, inference_data, penalty, saving
 from jc_jax.results.blocks import Block, Paragraph, Printable
 from jc_jax.results.causes import compare_causes
 from jc_jax.results.concerns import concerns
@@ -163,7 +163,7 @@ class Result(Checking, Printable):
         >>> fit.penalty_path().query("chosen").strength.iloc[0].item() == fit.strength
         True
         """
-        return ranking.selection(self._rows)
+        return penalty.selection(self._rows)
 
     def penalty_path(self) -> pd.DataFrame:
         """Give the associations under each strength of the penalty, with the markers' model held.
@@ -175,7 +175,7 @@ class Result(Checking, Printable):
             cross-validation less its least, with the ``deviance_error``; and whether that strength
             is the one ``chosen``.
         """
-        return ranking.path_table(self._rows)
+        return penalty.path_table(self._rows)
 
     def covariance(self, markers: Any = None) -> pd.DataFrame:
         """Give the covariance matrix of the random effects, on the user's own scale.

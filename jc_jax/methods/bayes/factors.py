@@ -3,7 +3,7 @@
 Each loading is N(0, 1/k) on the standard scale. A sampler would wander around Λ's rotations, so
 Λ is made triangular in k anchor rows. The diagonal entry x of column j, from 0, then has its
 density multiplied by x^(k − 1 − j), which leaves the prior of ΛΛ' as it was, whichever rows are
-the anchors (Leung and Drton 2016). A block of D has its SDs among the cells, and its correlations
+the anchors. A block of D has its SDs among the cells, and its correlations
 come from standard normal numbers, as in `design.measurement.error_correlation`.
 """
 

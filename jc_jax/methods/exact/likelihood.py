@@ -3,8 +3,7 @@
 import copy
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import reduce
-from itertools import pairwise
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -25,10 +24,10 @@ from jc_jax.methods import divergence
 from jc_jax.methods.exact.climb import climb
 from jc_jax.methods.exact.coordinates import Position
 from jc_jax.methods.exact.nodes import Nodes, NormalNodes
+from jc_jax.methods.exact.parts import cut, evaluate
 from jc_jax.methods.exact.shrinkage import Shrinkage
 from jc_jax.methods.exact.wide_nodes import WideNodes
 from jc_jax.numerics import joint, kernel, maximum
-from jc_jax.numerics.status import Status
 from jc_jax.numerics.threads import in_threads
 from jc_jax.resources import Resources
 
@@ -42,9 +41,6 @@ _LANES = 32
 """Points in one call, which is then far longer than its overhead."""
 _LARGEST_BLOCK = 2**13
 """On an accelerator, where a block's covariances must fit in memory."""
-_MOST_PARTS, _PART = 8, 3
-"""One evaluation is cut into parts of at least so many blocks, which threads share. The cuts do not
-follow the number of threads, or the last digits would."""
 _CHUNK = 2**17
 """Pairs of a subject and a marker that NumPy takes at once."""
 
@@ -299,22 +295,10 @@ class Likelihood:
     def _evaluator(
         self, layout: maximum.AnyLayout, nodes: Nodes, workers: int
     ) -> Callable[[np.ndarray], maximum.Run]:
-        data, rest = self.data(nodes), (layout, *self.in_blocks((self.weight, nodes.placement)))
-        count = min(1 << max(int(data.blocks) // _PART, 1).bit_length() - 1, _MOST_PARTS)
-        count = 1 if self.is_one_of_many else count
-        ends = np.arange(count + 1) * data.blocks // count
-        parts = [data._replace(first=first, blocks=last) for first, last in pairwise(ends)]
+        rest = layout, *self.in_blocks((self.weight, nodes.placement))
         static = {"term": self.design.term, "measuring": self.measuring}
-
-        def at(x: np.ndarray) -> maximum.Run:
-            def part(own: joint.Data) -> Any:
-                return maximum.evaluate(x[None], self.resources, (own, *rest), **static)
-
-            each = in_threads(part, parts, workers)
-            gradient, evaluation = jax.tree.map(lambda *lanes: reduce(np.add, lanes)[0], *each)
-            return maximum.Run(x, gradient, evaluation, Status.STALLED, 1)
-
-        return at
+        parts = [self.data(nodes)] if self.is_one_of_many else cut(self.data(nodes))
+        return partial(evaluate, parts, rest, replace(self.resources, workers=workers), static)
 
     def _run(
         self,
