@@ -16,6 +16,7 @@ from jc_jax.design.timeline import observe
 from jc_jax.methods.exact import curvature
 from jc_jax.methods.exact.guess import first_guess
 from jc_jax.methods.exact.likelihood import Likelihood
+from jc_jax.methods.subsets import draw_counts
 from jc_jax.resources import Resources
 from tests.many import studies
 from tests.many.studies import draw, fitted, model, quietly, written_out
@@ -138,7 +139,8 @@ def test_all_that_follows_a_fit_equals_that_with_the_covariance_written_out():
 def test_so_do_the_population_and_simulated_studies():
     fit = fitted()
     dense = written_out(fit)
-    np.testing.assert_allclose(fit.population_risk().risk, dense.population_risk().risk, atol=1e-3)
+    ours, theirs = (own.population_risk(draw().groupby("id").head(1)).risk for own in (fit, dense))
+    np.testing.assert_allclose(ours, theirs, atol=1e-3)
     first = pd.concat([fit.simulate(seed=seed).query("time == 0") for seed in range(20)])
     expected = fit.covariance().to_numpy()[::2, ::2]
     expected = expected + np.diag(fit.tidy().query("parameter == 'residual_sd'").estimate ** 2)
@@ -179,11 +181,16 @@ def test_the_bic_finds_the_number_of_factors(factors):
 
 
 @pytest.mark.slow
-def test_a_bootstrap_resumes_and_agrees_with_the_hessian(tmp_path):
-    first = quietly(model(factors=1), draw(), bootstrap=30, checkpoint=tmp_path)
-    more = quietly(model(factors=1), draw(), bootstrap=100, checkpoint=tmp_path)
-    np.testing.assert_array_equal(more._rows.sample[:30], first._rows.sample)
-    np.testing.assert_allclose(more.tidy().std_error[:4], fitted().tidy().std_error[:4], rtol=0.25)
+def test_a_bootstrap_resumes_and_each_replicate_is_the_fit_of_its_resample(tmp_path):
+    first = quietly(model(factors=1), draw(), bootstrap=3, checkpoint=tmp_path)
+    more = quietly(model(factors=1), draw(), bootstrap=6, checkpoint=tmp_path)
+    np.testing.assert_array_equal(more._rows.sample[:3], first._rows.sample)
+    visits, ids = draw().set_index("id"), more._study.histories.ids
+    for number, replicate in enumerate(more._rows.sample, 1):
+        drawn = ids.repeat(draw_counts(0, number, len(ids)))
+        table = pd.concat([visits.loc[[one]].assign(id=k) for k, one in enumerate(drawn)])
+        again = quietly(model(factors=1), table.reset_index(drop=True)).tidy()
+        np.testing.assert_allclose(replicate[:4], again.estimate[:4], atol=1e-3)
 
 
 def test_the_design_grows_in_proportion_to_the_markers():

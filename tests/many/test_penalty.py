@@ -152,7 +152,7 @@ def test_a_gross_value_that_hides_a_marker_is_named():
     visits = draw()
     visits.loc[40, "x1"] = 9999
     fit = quietly(model(factors=1), visits, method=jc.Exact(penalty=LASSO))
-    (warning,) = [text for text in fit.data_warnings if "far from" in text]
+    (warning,) = [text for text in fit.data_warnings if "from the subject's path" in text]
     assert "row 40" in warning
     assert "association of 'x1' goes from" in warning
 

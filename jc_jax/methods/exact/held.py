@@ -77,8 +77,10 @@ class Held:
 
     def _at(self, theta: np.ndarray) -> State:
         position, own = self._position._replace(x=theta), self._everyone
-        state = own.at(position, own.plain_nodes(_RULE + (own.divisor is not None)))
-        return own.at(position, state.adapted)
+        nodes = own.plain_nodes(first := _RULE + (own.divisor is not None))
+        # Past the two axes that bend most, a graded rule keeps its fewest nodes.
+        nodes = nodes._replace(lags=(*nodes.lags[:2], *[first + 1] * len(nodes.lags[2:])))
+        return own.at(position, own.at(position, nodes).adapted)
 
     def _without_markers(self) -> State:
         theta = np.r_[np.zeros(self._first), self._position.x[self._first :]]
