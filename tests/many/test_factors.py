@@ -139,7 +139,9 @@ def test_all_that_follows_a_fit_equals_that_with_the_covariance_written_out():
 def test_so_do_the_population_and_simulated_studies():
     fit = fitted()
     dense = written_out(fit)
-    ours, theirs = (own.population_risk(draw().groupby("id").head(1)).risk for own in (fit, dense))
+    ours, theirs = (
+        own.population_risk(draw().groupby("id").head(1)).estimate for own in (fit, dense)
+    )
     np.testing.assert_allclose(ours, theirs, atol=1e-3)
     first = pd.concat([fit.simulate(seed=seed).query("time == 0") for seed in range(20)])
     expected = fit.covariance().to_numpy()[::2, ::2]
