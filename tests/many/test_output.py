@@ -23,6 +23,7 @@ def wide():
     ), visits
 
 
+@pytest.mark.slow
 def test_the_table_leads_with_the_strongest_and_sums_up_the_rest():
     fit, _ = wide()
     lines = str(fit).splitlines()
@@ -35,6 +36,7 @@ def test_the_table_leads_with_the_strongest_and_sums_up_the_rest():
     assert fit.covariance(["x1", "x61"]).shape == (4, 4)
 
 
+@pytest.mark.slow
 def test_a_saved_fit_predicts_for_a_patient_with_two_of_the_columns(tmp_path):
     fit, visits = wide()
     fit.save(tmp_path / "fit.jcfit")

@@ -61,6 +61,7 @@ def test_a_penalty_of_zero_is_the_plain_fit_and_a_slight_one_is_near_it():
     np.testing.assert_allclose((slight.estimate - plain.estimate) / plain.std_error, 0, atol=0.01)
 
 
+@pytest.mark.slow
 def test_no_result_depends_on_a_markers_unit_or_on_the_workers():
     fit, visits = fitted(1, LASSO), draw()
     visits["x1"] = 1000 * visits.x1 + 5
@@ -130,6 +131,7 @@ def test_a_saved_fit_keeps_its_path(tmp_path):
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_cross_validation_chooses_the_strength_inside_each_fold(monkeypatch):
     found, real = [], cross_validation.fit_quietly
 
