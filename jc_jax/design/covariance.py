@@ -88,8 +88,11 @@ def draw(
 ) -> Float[np.ndarray, "terms count"]:
     """Random effects with the mean zero. `portable` ones do not follow LAPACK's signs."""
     if not isinstance(covariance, Factored):
-        roots, vectors = np.linalg.eigh(covariance)
-        root = root_of(covariance) if portable else vectors * np.sqrt(roots.clip(0))
+        if portable:
+            root = root_of(covariance)
+        else:
+            roots, vectors = np.linalg.eigh(covariance)
+            root = vectors * np.sqrt(roots.clip(0))
         return root @ rng.standard_normal((len(covariance), count))
     loadings, blocks = covariance
     own = root_of(blocks) @ rng.standard_normal((*blocks.shape[:2], count))

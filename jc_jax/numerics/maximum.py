@@ -36,7 +36,7 @@ class Layout(NamedTuple):
 
     def factor_of(self, x: Float[Array, "... free"]) -> Float[Array, "... terms random"]:
         """The factor of Σ."""
-        return _taken(x, self.factor)
+        return taken(x, self.factor)
 
     def parameters(self, x: Float[Array, "... free"]) -> Standard:
         """The parameters that a vector stands for."""
@@ -62,11 +62,11 @@ class FactorLayout(NamedTuple):
 
     def parameters(self, x: Float[Array, "... free"]) -> Standard:
         """The parameters that a vector stands for."""
-        path = (self.mean_maps * _taken(x, self.means)[..., None, :]).sum(axis=-1)
-        roots = _taken(x, self.roots)
+        path = (self.mean_maps * taken(x, self.means)[..., None, :]).sum(axis=-1)
+        roots = taken(x, self.roots)
         markers = Mixed(
             path.reshape(*x.shape[:-1], len(self.loadings), -1),
-            Factored(_taken(x, self.loadings), (roots[..., None] * roots[..., None, :, :]).sum(-2)),
+            Factored(taken(x, self.loadings), (roots[..., None] * roots[..., None, :, :]).sum(-2)),
             _variance(x, self.noise),
         )
         return Standard(x[..., self.hazard], markers, x[..., self.term])
@@ -87,7 +87,7 @@ class HeldLayout(NamedTuple):
 AnyLayout = Layout | FactorLayout | HeldLayout
 
 
-def _taken(x: Array, places: Array) -> Array:
+def taken(x: Array, places: Array) -> Array:
     """Some entries of a vector, and zero in the place −1."""
     return x[..., places] * (places >= 0)
 

@@ -17,6 +17,7 @@ from jc_jax.arrays import Array, Float
 from jc_jax.design.covariance import Factored, own_blocks
 from jc_jax.design.parameters import Parameters
 from jc_jax.design.paths import PathDesign
+from jc_jax.numerics.maximum import taken
 
 _LEAST_SD = 0.03
 """A start lies this far from a boundary, which the prior never reaches."""
@@ -51,11 +52,11 @@ class Factors(NamedTuple):
     def unfold(self, sds: Array, free: Array) -> tuple[Factored, Array]:
         """Σ, and the log-density of the free numbers."""
         value = jnp.where(self.power > 0, jnp.exp(jnp.where(self.power > 0, free, 0.0)), free)
-        rows = jnp.eye(self.sds.shape[1]) + value[self.correlations] * (self.correlations >= 0)
+        rows = jnp.eye(self.sds.shape[1]) + taken(value, self.correlations)
         root = rows / jnp.sqrt((rows**2).sum(axis=2, keepdims=True))
-        root *= (sds[self.sds] * (self.sds >= 0))[:, :, None]
+        root *= taken(sds, self.sds)[:, :, None]
         blocks = (root[:, :, None] * root[:, None]).sum(axis=3)
-        sigma = Factored(value[self.loadings] * (self.loadings >= 0), blocks)
+        sigma = Factored(taken(value, self.loadings), blocks)
         return sigma, self.power @ free - 0.5 * self.precision @ value**2
 
     def start(self, guess: Factored) -> tuple[np.ndarray, np.ndarray]:

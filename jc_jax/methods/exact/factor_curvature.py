@@ -17,7 +17,7 @@ from jc_jax.design.effects import factors_given
 from jc_jax.design.parameters import Mixed, Standard
 from jc_jax.methods.exact.coordinates import Position, inverse_root
 from jc_jax.methods.exact.likelihood import Likelihood
-from jc_jax.numerics.maximum import FactorLayout
+from jc_jax.numerics.maximum import FactorLayout, taken
 
 
 class Sums(NamedTuple):
@@ -71,7 +71,7 @@ def marker_rows(likelihood: Likelihood, position: Position, gradient: Mixed) -> 
     layout, total = position.layout, sums(likelihood, position.parameters)
     assert isinstance(layout, FactorLayout)
     # A factor with no loadings is not yet in use. Rounding would set it going.
-    is_used = (position.x[layout.loadings] * (layout.loadings >= 0)).any(axis=0)
+    is_used = taken(position.x, layout.loadings).any(axis=0)
     position = Position(
         position.x, layout := layout._replace(loadings=np.where(is_used, layout.loadings, -1))
     )
@@ -104,7 +104,7 @@ def _of_variances(position: Position, total: Sums, slope: Mixed) -> tuple[np.nda
     first, second = np.triu_indices(width)
     units = np.zeros((len(first), width, width))
     units[range(len(first)), first, second] = units[range(len(first)), second, first] = 1
-    moved = units @ (x[layout.roots] * (layout.roots >= 0))[:, None]
+    moved = units @ taken(x, layout.roots)[:, None]
     moved, sd = moved + moved.mT, x[layout.noise]
     roots, vectors = np.linalg.eigh(slope.covariance.blocks + slope.covariance.blocks.mT)
     steep = vectors * np.abs(roots)[:, None] @ vectors.mT + 1e-6 * total.regression[..., 0, 0]
