@@ -29,6 +29,7 @@ from jc_jax.methods.subsets import draw_counts
 from jc_jax.model.description import Description
 from jc_jax.model.options import check_level, whole_number
 from jc_jax.numerics.kernel import one_blas_thread
+from jc_jax.progress import stage, status_line
 from jc_jax.resampling import Bootstrap
 from jc_jax.resampling.identity import as_checkpointed
 from jc_jax.resources import Resources
@@ -71,48 +72,64 @@ def fit_quietly(
 
     Those that are worth hearing before the wait also go to `announce`.
     """
-    model, aside = settle(model, visits, subjects)
-    method, resources = as_method(method, model), Resources.of(**settings)
-    seed, level = whole_number(seed, "seed", 0, 2**63 - 1), check_level(level)
-    count = method.default_bootstrap if bootstrap is None else bootstrap
-    count = whole_number(count, "bootstrap", 0, MAX_REPLICATES)
-    model, kept_rule = as_checkpointed(model, checkpoint if count else None)
-    method.check(model, count)
+    resources = Resources.of(**settings)
+    with status_line("reading the data", resources.progress):
+        model, aside = settle(model, visits, subjects)
+        method = as_method(method, model)
+        seed, level = whole_number(seed, "seed", 0, 2**63 - 1), check_level(level)
+        count = method.default_bootstrap if bootstrap is None else bootstrap
+        count = whole_number(count, "bootstrap", 0, MAX_REPLICATES)
+        model, kept_rule = as_checkpointed(model, checkpoint if count else None)
+        method.check(model, count)
 
-    records = Records(visits, subjects, model.id)
-    study = aside.counted_in(read_study(model, records))
-    early = [*aside.notes, *too_rich(model, method, study)]
-    for message in early:
-        announce(message)
-    findings: dict[str, Any] = {"set_aside": aside.table} if aside.reasons else {}
-    with one_blas_thread():
-        if model.factors == "auto" and method.models_markers:
-            factors, findings["factors_tried"] = choose_factors(model, study, resources)
-            model = replace(model, factors=factors)
-        design = method.design(model, study.coding, Scaling.of(study.histories))
-        estimator = method.estimator(design, study, seed, resources)
-        resampling = Bootstrap(method, estimator, count, checkpoint, executor)
-        with naming_far_values(design, study, records):
-            estimate = estimator.point()
-        estimate = check_risk(design, method, study, flag_extremes(design, estimate))
-        estimate = check_assumptions(design, study, estimate)
-        estimate = check_reliability(design, study, estimate) if method.shrinks else estimate
-        estimate = replace(estimate, details=estimate.details | findings)
-        replicates = resampling.run()
-    # Only a marker's covariate can be missing from a resample.
-    if replicates and replicates.parameters.fixed is not None and design.paths.path_columns.any():
-        counts = (
-            draw_counts(seed, number + 1, len(study.event), study.cluster)
-            for number in range(count)
+        records = Records(visits, subjects, model.id)
+        study = aside.counted_in(read_study(model, records))
+        early = [*aside.notes, *too_rich(model, method, study)]
+        for message in early:
+            announce(message)
+        findings: dict[str, Any] = {"set_aside": aside.table} if aside.reasons else {}
+        with one_blas_thread():
+            if model.factors == "auto" and method.models_markers:
+                stage("choosing the factors")
+                factors, findings["factors_tried"] = choose_factors(model, study, resources)
+                model = replace(model, factors=factors)
+            stage("fitting")
+            design = method.design(model, study.coding, Scaling.of(study.histories))
+            estimator = method.estimator(design, study, seed, resources)
+            resampling = Bootstrap(method, estimator, count, checkpoint, executor)
+            with naming_far_values(design, study, records):
+                estimate = estimator.point()
+            stage("checking the fit")
+            estimate = check_risk(design, method, study, flag_extremes(design, estimate))
+            estimate = check_assumptions(design, study, estimate)
+            estimate = check_reliability(design, study, estimate) if method.shrinks else estimate
+            estimate = replace(estimate, details=estimate.details | findings)
+            replicates = resampling.run()
+        stage("checking the measurements")
+        # Only a marker's covariate can be missing from a resample.
+        if (
+            replicates
+            and replicates.parameters.fixed is not None
+            and design.paths.path_columns.any()
+        ):
+            counts = (
+                draw_counts(seed, number + 1, len(study.event), study.cluster)
+                for number in range(count)
+            )
+            replicates.parameters.fixed[undetermined(design, study.histories, counts)] = np.nan
+        record = Record(
+            design, method, seed, level, estimator.usage, study.fingerprint, estimate, replicates
         )
-        replicates.parameters.fixed[undetermined(design, study.histories, counts)] = np.nan
-    record = Record(
-        design, method, seed, level, estimator.usage, study.fingerprint, estimate, replicates
-    )
-    with one_blas_thread():
-        estimate, far, warnings = check_measurements(record, estimator, records)
-    notes = (*kept_rule, *early, *dict.fromkeys(records.notes), *estimator.data_warnings, *warnings)
-    return Fit(replace(record, estimate=estimate), study, notes, far)
+        with one_blas_thread():
+            estimate, far, warnings = check_measurements(record, estimator, records)
+        notes = (
+            *kept_rule,
+            *early,
+            *dict.fromkeys(records.notes),
+            *estimator.data_warnings,
+            *warnings,
+        )
+        return Fit(replace(record, estimate=estimate), study, notes, far)
 
 
 def too_rich(model: Description, method: Method, study: Study) -> list[str]:

@@ -61,23 +61,24 @@ def batch(
     first = next(iter(models.values()))
     if len({one.id for one in models.values()}) > 1:
         raise jc.DataError("The models differ in their id column. Give one, with --id.")
-    subjects = files.read_subjects(first.id)
-    data: dict[Hashable, Any]
-    if by is not None:
-        if len(file) > 1 and not join:
-            raise jc.DataError(
-                "--by splits one file. Give a single FILE, add --join, or drop --by."
-            )
-        data = _split(file, by, files, first, subjects)
-    elif len(file) == 1 or join:
-        data = {" + ".join(file): files.read_visits(file, first, subjects)}
-    else:  # a cluster's workers have working folders of their own
-        columns = None if subjects is None else subjects[:0]
-        data = {
-            path: partial(files.read_visits, [os.path.abspath(path)], first, columns)
-            for path in file
-        }
-    models = _each_marker(models, data, subjects) if each_marker else models
+    with running.status_line("reading the files"):
+        subjects = files.read_subjects(first.id)
+        data: dict[Hashable, Any]
+        if by is not None:
+            if len(file) > 1 and not join:
+                raise jc.DataError(
+                    "--by splits one file. Give a single FILE, add --join, or drop --by."
+                )
+            data = _split(file, by, files, first, subjects)
+        elif len(file) == 1 or join:
+            data = {" + ".join(file): files.read_visits(file, first, subjects)}
+        else:  # a cluster's workers have working folders of their own
+            columns = None if subjects is None else subjects[:0]
+            data = {
+                path: partial(files.read_visits, [os.path.abspath(path)], first, columns)
+                for path in file
+            }
+        models = _each_marker(models, data, subjects) if each_marker else models
     estimation = method.batch_arguments(list(models.values()))
     output.check_folder()
     with running.arguments() as arguments:

@@ -88,7 +88,8 @@ def _fit_both(
         emit(f"{opening}\n\n{fit}\n\n{closing}\n\n{_NEXT}", output.format)
     finally:  # a closed pipe must not cost the files
         if output.out is not None:
-            fit.export(output.out)
+            with running.status_line("writing the report"):
+                fit.export(output.out)
 
 
 def _side_by_side(fit: "jc.Fit", exact: "jc.Fit") -> list[Block]:

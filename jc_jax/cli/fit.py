@@ -30,7 +30,9 @@ def fit(
         as one for each marker, are joined.
     """
     chosen = with_paths(model).one()
-    fit_and_show(chosen, *files.read_study(file, chosen), method, running, output)
+    with running.status_line("reading the files"):
+        tables = files.read_study(file, chosen)
+    fit_and_show(chosen, *tables, method, running, output)
 
 
 def fit_and_show(
@@ -50,7 +52,8 @@ def fit_and_show(
         emit(_render(result, output.format), output.format)
     finally:  # a closed pipe must not cost the files
         if output.out is not None:
-            result.export(output.out)
+            with running.status_line("writing the report"):
+                result.export(output.out)
 
 
 def _render(result: "jc.Fit", format: str) -> str:

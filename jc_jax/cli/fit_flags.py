@@ -1,7 +1,7 @@
 """The flags that choose the estimator, and those that say where and how it runs."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, fields
 from typing import Annotated, Any, Literal
 
@@ -9,6 +9,8 @@ from cyclopts import Group, Parameter
 
 import jc_jax as jc
 from jc_jax.cli.model_flags import given
+from jc_jax.progress import status_line
+from jc_jax.resources import Resources
 from jc_jax.text import listing, quote
 
 MethodName = Literal["calibration", "observed", "exact", "bayes", "naive"]
@@ -138,7 +140,7 @@ class RunFlags:
     vmap_width
         How many fits advance together. The default is 1 on a CPU and 512 on a GPU.
     progress
-        Show a progress bar on standard error. By default a terminal gets one.
+        Show the progress of long work on standard error. By default a terminal gets it.
     cache_dir
         The folder of compiled code. The default is JC_JAX_CACHE, or your cache folder.
     no_cache
@@ -153,6 +155,10 @@ class RunFlags:
     progress: Annotated[bool | None, Parameter(negative="--no-progress")] = None
     cache_dir: str | None = None
     no_cache: bool = False
+
+    def status_line(self, stage: str) -> AbstractContextManager[None]:
+        """For the command's own work, before and after the fit."""
+        return status_line(stage, Resources.of(workers=1, progress=self.progress).progress)
 
     @contextmanager
     def arguments(self) -> Iterator[dict[str, Any]]:

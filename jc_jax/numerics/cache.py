@@ -16,6 +16,7 @@ from typing import Any, Literal
 
 from jc_jax.errors import DataWarning, warn
 from jc_jax.files import as_path, cause, written_whole
+from jc_jax.progress import noting
 from jc_jax.text import quote
 
 _MOST_FILES = 200
@@ -73,6 +74,7 @@ def use_compilation_cache(folder: str | os.PathLike[str] | Literal[False] | None
 
 def compiled(identity: str, device: Any, build: Callable[[], Any]) -> Any:
     """The executable that `build` gives, from the cache if it is there."""
+    build = noting("compiling")(build)
     if _folder is None:
         return build()
     import jax
