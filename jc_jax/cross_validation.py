@@ -22,6 +22,8 @@ from jc_jax.prediction.accuracy import Accuracy, Scoring, check_risks
 from jc_jax.prediction.forecast import Forecaster
 from jc_jax.prediction.landmark import time_pairs
 from jc_jax.prediction.validation import check_within, outcome_notes, predicted_risks, scored_cause
+from jc_jax.progress import noting, stage, status_line
+from jc_jax.resources import Resources
 
 
 def cross_validate(
@@ -38,6 +40,7 @@ def cross_validate(
     bootstrap: int = 500,
     seed: int = 0,
     level: float = 0.95,
+    progress: bool | None = None,
 ) -> Accuracy:
     """Score predictions for subjects that the fit has not seen.
 
@@ -49,7 +52,7 @@ def cross_validate(
     ----------
     model : JointModel
         A grid given as a number is placed once, from all the data, and so is a panel settled.
-    visits, subjects, method
+    visits, subjects, method, progress
         As for `JointModel.fit`.
     landmark, horizon, cause, groups, bootstrap, level
         As for `Fit.accuracy`. The bootstrap is of the scores: no fit is repeated.
@@ -77,40 +80,55 @@ def cross_validate(
     if not isinstance(model, JointModel):
         raise DataError("cross_validate takes a JointModel first. For a fit, pass fit.model.")
     scoring, pairs = Scoring(groups, bootstrap, seed, level), time_pairs(landmark, horizon)
-    model, aside = settle(model, visits, subjects)
-    method, scored = as_method(method, model), scored_cause(model, cause)
-    method.check(model, 0)
-    records = Records(visits, subjects, model.id)
-    study = read_study(model, records)
-    for message in (*aside.notes, *too_rich(model, method, study)):
-        warn(message, DataWarning)
-    grid, ids = study.coding.grid, pd.Index(study.histories.ids)
-    check_within(model, pairs, grid)
-    settled = replace(model, grid=None if model.grid is None else grid)
-    fold = deal(study, whole_number(folds, "folds", 2, study.usage.clusters or len(ids)), int(seed))
-    fold_of = np.append(fold, 0)[ids.get_indexer(records.ids)]
+    with status_line("reading the data", Resources.of(progress=progress).progress):
+        model, aside = settle(model, visits, subjects)
+        method, scored = as_method(method, model), scored_cause(model, cause)
+        method.check(model, 0)
+        records = Records(visits, subjects, model.id)
+        study = read_study(model, records)
+        for message in (*aside.notes, *too_rich(model, method, study)):
+            warn(message, DataWarning)
+        grid, ids = study.coding.grid, pd.Index(study.histories.ids)
+        check_within(model, pairs, grid)
+        settled = replace(model, grid=None if model.grid is None else grid)
+        fold = deal(
+            study, whole_number(folds, "folds", 2, study.usage.clusters or len(ids)), int(seed)
+        )
+        fold_of = np.append(fold, 0)[ids.get_indexer(records.ids)]
 
-    parts = []
-    caveats: dict[str, type[Warning]] = {}
-    for number in range(1, folds + 1):
-        training = records.tables_of((fold_of != number) & (fold_of > 0))
-        try:
-            fit = fit_quietly(settled, *training, method=method, bootstrap=0, seed=seed)
-            forecaster = Forecaster(fit._record)
-            held_out = predicted_risks(forecaster, study, records, pairs, scored, fold == number)
-        except DataError as error:
-            raise DataError(f"With fold {number} of {folds} held out: {error}") from None
-        parts.append(held_out.assign(fold=number))
-        caveats |= forecaster.caveats
-    risks = pd.concat(parts, ignore_index=True)
-    position = {pair: k for k, pair in enumerate(pairs)}
-    order = [position[pair] for pair in zip(risks["landmark"], risks["horizon"], strict=True)]
-    risks = risks.iloc[np.argsort(order, stable=True)].reset_index(drop=True)
-    check_risks(risks, pairs)
-    title = f"{method.describe().capitalize()}, cross-validated in {folds} folds of subjects."
-    accuracy, gaps = scoring.apply(
-        risks, tolerance(grid), [title, *outcome_notes(study, cause), *caveats]
-    )
+        # Each fold's bars would stay on the screen. The status line names the fold instead.
+        options: dict[str, Any] = {
+            "method": method,
+            "bootstrap": 0,
+            "seed": seed,
+            "progress": False,
+        }
+        parts = []
+        caveats: dict[str, type[Warning]] = {}
+        for number in range(1, folds + 1):
+            training = records.tables_of((fold_of != number) & (fold_of > 0))
+            try:
+                with noting(f"fold {number} of {folds}"):
+                    fit = fit_quietly(settled, *training, **options)
+                    stage("predicting")
+                    forecaster = Forecaster(fit._record)
+                    held_out = predicted_risks(
+                        forecaster, study, records, pairs, scored, fold == number
+                    )
+            except DataError as error:
+                raise DataError(f"With fold {number} of {folds} held out: {error}") from None
+            parts.append(held_out.assign(fold=number))
+            caveats |= forecaster.caveats
+        risks = pd.concat(parts, ignore_index=True)
+        position = {pair: k for k, pair in enumerate(pairs)}
+        order = [position[pair] for pair in zip(risks["landmark"], risks["horizon"], strict=True)]
+        risks = risks.iloc[np.argsort(order, stable=True)].reset_index(drop=True)
+        check_risks(risks, pairs)
+        title = f"{method.describe().capitalize()}, cross-validated in {folds} folds of subjects."
+        stage("scoring")
+        accuracy, gaps = scoring.apply(
+            risks, tolerance(grid), [title, *outcome_notes(study, cause), *caveats]
+        )
     for message in dict.fromkeys([*records.notes, *gaps]):
         warn(message, DataWarning)
     for message, category in caveats.items():

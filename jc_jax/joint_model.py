@@ -138,7 +138,7 @@ class JointModel(Description):
         vmap_width : int, optional
             How many fits advance together. The default is 1 on a CPU and 512 on a GPU.
         progress : bool, optional
-            Whether to show a progress bar. By default a terminal or a notebook gets one.
+            Whether a long fit shows its progress. By default it does in a terminal or a notebook.
 
         Returns
         -------

@@ -84,6 +84,7 @@ class MixedModel:
         level: float = 0.95,
         memory: int | str | None = None,
         workers: int | None = None,
+        progress: bool | None = None,
     ) -> "MixedFit":
         """Fit the model to every visit.
 
@@ -99,6 +100,8 @@ class MixedModel:
             A budget for working arrays, in bytes or as in ``"4GB"``. The default is 1 GB.
         workers : int, optional
             The number of threads. The default is one per usable core.
+        progress : bool, optional
+            Whether a long fit shows its progress. By default it does in a terminal or a notebook.
 
         Returns
         -------
@@ -106,4 +109,4 @@ class MixedModel:
         """
         from jc_jax.mixed_model.fitting import fit
 
-        return fit(self, visits, subjects, level, memory=memory, workers=workers)
+        return fit(self, visits, subjects, level, memory=memory, workers=workers, progress=progress)

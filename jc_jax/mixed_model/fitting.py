@@ -28,16 +28,18 @@ from jc_jax.model.options import check_level
 from jc_jax.numerics.influence import Subjects
 from jc_jax.numerics.kernel import one_blas_thread
 from jc_jax.numerics.threads import in_threads
+from jc_jax.progress import stage, status_line
 from jc_jax.resources import Resources
 
 
 def fit(model: MixedModel, visits: Any, subjects: Any, level: float, **settings: Any) -> MixedFit:
     """Do the work of `MixedModel.fit`, and raise the fit's warnings at the user's line."""
     level, resources = check_level(level), Resources.of(**settings)
-    records = Records(visits, subjects, model.id)
-    coding, paths, everyone, usage = _read(model, records)
-    with one_blas_thread():
-        estimates = _estimate(coding, paths, everyone, level, resources)
+    with status_line("reading the data", resources.progress):
+        records = Records(visits, subjects, model.id)
+        coding, paths, everyone, usage = _read(model, records)
+        with one_blas_thread():
+            estimates = _estimate(coding, paths, everyone, level, resources)
     result = MixedFit(model, usage, tuple(dict.fromkeys(records.notes)), estimates)
     for message in result.data_warnings:
         warn(message, DataWarning)
@@ -78,6 +80,7 @@ def _usage(histories: Histories, visits: Visits, measured: int) -> MixedUsage:
 def _estimate(
     coding: Coding, paths: PathDesign, everyone: Subjects, level: float, resources: Resources
 ) -> Estimates:
+    stage("fitting the pairs")
     pairs = in_threads(
         lambda members: fit_pair(paths, everyone, members, resources),
         fitter.pairs_of(len(paths.markers)),
@@ -88,6 +91,7 @@ def _estimate(
         covariance=project_between_markers(averaged.covariance, len(paths.markers))
     )
 
+    stage("standard errors")
     table, user, unmended = Table([], paths), paths.to_user(model), paths.to_user(averaged)
     estimate = along_table(table, *user)
     variance, fixed_covariance = sandwich(paths, table, model, pairs, everyone, resources)
