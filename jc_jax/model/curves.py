@@ -95,11 +95,25 @@ class Spline(Curve):
     """
 
     def basis(self, time: Float[np.ndarray, " times"], ends: Span) -> Float[np.ndarray, "times n"]:
-        """The splines that are one at a knot and zero at the others."""
-        from scipy.interpolate import CubicSpline
+        """The splines that are one at a knot and zero at the others.
 
-        points = self.points(ends)
-        return CubicSpline(points, np.eye(len(points)), bc_type="natural")(np.clip(time, *ends))
+        Between knots i and i + 1, a distance h apart, with b the share of it gone and a = 1 − b,
+        s = a·yᵢ + b·yᵢ₊₁ + [(a³ − a)·mᵢ + (b³ − b)·mᵢ₊₁]·h²/6. The second derivatives m are zero at
+        the ends, and make the slope continuous. Importing SciPy's would take as long as a fit.
+        """
+        points, time = np.array(self.points(ends)), np.clip(time, *ends)
+        y, h = np.eye(len(points)), np.diff(points)
+        if not (h > 0).all():
+            raise DataError(f"A Spline's knots must lie between its ends, but they are {points}.")
+        system = np.diag(2 * (h[:-1] + h[1:])) + np.diag(h[1:-1], 1) + np.diag(h[1:-1], -1)
+        m, slopes = np.zeros_like(y), np.diff(y, axis=0) / h[:, None]
+        if self.knots:
+            m[1:-1] = np.linalg.solve(system, 6 * np.diff(slopes, axis=0))
+        i = np.searchsorted(points[1:-1], time)
+        b = (time - points[i]) / h[i]
+        a, sixth = 1 - b, h[i] ** 2 / 6
+        values = ((a * a - 1) * a * sixth)[..., None] * m[i] + a[..., None] * y[i]
+        return values + ((b * b - 1) * b * sixth)[..., None] * m[i + 1] + b[..., None] * y[i + 1]
 
     def names(self, ends: Span) -> list[str]:
         """The knots, to as few digits as tell them apart."""
