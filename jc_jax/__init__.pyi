@@ -39,3 +39,4 @@ from .results.spreadsheet import safe_csv as safe_csv
 from .simulation import simulate as simulate
 
 __version__: str
+_IMPORTED: float

@@ -13,12 +13,6 @@ from benchmarks.studies.design import CLINIC, TABLE_1
 from jc_jax.spread import percentile_spread
 
 
-@pytest.fixture(autouse=True)
-def _no_compilation_cache(monkeypatch):
-    """The studies would turn it on for the whole process, in the user's own folder."""
-    monkeypatch.setattr(jc, "use_compilation_cache", lambda: None)
-
-
 def flags(checkpoint=None):
     return argparse.Namespace(checkpoint=checkpoint, workers=1)
 

@@ -117,7 +117,6 @@ def _kept(folder: Path | None, work: Callable[..., pd.DataFrame], job: tuple) ->
     path = None if folder is None else folder / f"{work.__name__}-{'-'.join(map(str, job))}.csv"
     if path is not None and path.exists():
         return pd.read_csv(path)
-    jc.use_compilation_cache()
     with warnings.catch_warnings(action="ignore"):
         table = work(*job)
     if path is not None:

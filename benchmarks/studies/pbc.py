@@ -42,7 +42,6 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument("--bootstrap", type=int, default=500, help="replicates")
     parser.add_argument("--imputations", type=int, default=4000, help="of the precise estimate")
     flags = parser.parse_args(arguments)
-    jc.use_compilation_cache()
 
     def fit(title: str, model: jc.JointModel, method: object, bootstrap: int) -> pd.DataFrame:
         kept = flags.checkpoint / title if flags.checkpoint and bootstrap else None

@@ -63,7 +63,6 @@ def percentile_level(replicates: int) -> float:
 
 def fit_arms(arms: Sequence[Arm], flags: argparse.Namespace) -> list[pd.DataFrame]:
     """For each arm, the table of `jc.fit_many`, in which ``data`` is the run's number."""
-    jc.use_compilation_cache()
     passes: list[list[pd.DataFrame]] = [[] for _ in arms]
     most = max(arm.runs for arm in arms)
     for first in range(0, most, _PASS):

@@ -20,11 +20,18 @@ import cloudpickle
 
 import jc_jax
 from jc_jax.errors import DataError
+from jc_jax.numerics import cache
 from jc_jax.numerics.kernel import one_blas_thread
 from jc_jax.resampling.pools import Devices, Outcome, Pool, TaskLost, Work, is_dask
 
 _PARCELS_KEPT = 2
 _RECOUNT_SECONDS = 2.0
+_GPU_MEMORY = (
+    "XLA_PYTHON_CLIENT_PREALLOCATE",
+    "XLA_PYTHON_CLIENT_MEM_FRACTION",
+    "XLA_CLIENT_MEM_FRACTION",
+)
+"""Whoever sets one of these has decided how the card is shared."""
 
 _unpacked: dict[str, tuple[Work, Devices]] = {}
 _lock = threading.Lock()
@@ -41,12 +48,24 @@ def _run(version: str, token: str, parcel: bytes | None, task: bytes) -> Outcome
         if token not in _unpacked:
             if parcel is None:
                 return None
-            _unpacked[token] = pickle.loads(parcel), Devices()
+            _share_the_card()
+            work, cache_choice = pickle.loads(parcel)
+            cache.use_compilation_cache(cache_choice)
+            _unpacked[token] = work, Devices()
             for old in list(_unpacked)[:-_PARCELS_KEPT]:
                 del _unpacked[old]
         work, devices = _unpacked[token]
     with one_blas_thread():
         return devices.run(work, pickle.loads(task))
+
+
+def _share_the_card() -> None:
+    """Take a GPU's memory as it is needed. By default each process claims three quarters.
+
+    JAX reads the variable when its backend starts, which importing it does not do.
+    """
+    if not any(os.environ.get(name) for name in _GPU_MEMORY):
+        os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
 
 
 def _pack(value: Any) -> bytes:
@@ -61,8 +80,8 @@ def _pack(value: Any) -> bytes:
 
 class _Processes(Pool):
     def __init__(self, work: Work, executor: Any) -> None:
-        self._executor, self._parcel, self._token = executor, _pack(work), uuid.uuid4().hex
-        self._sent = 0
+        self._executor, self._token, self._sent = executor, uuid.uuid4().hex, 0
+        self._parcel = _pack((work, cache.choice()))
 
     def workers(self) -> int:
         return getattr(self._executor, "_max_workers", None) or os.cpu_count() or 1

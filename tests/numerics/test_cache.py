@@ -2,6 +2,10 @@ import json
 import os
 import subprocess
 import sys
+import time
+from collections import OrderedDict
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 from importlib import metadata
 from pathlib import Path
 from unittest.mock import Mock
@@ -9,14 +13,17 @@ from unittest.mock import Mock
 import jax
 import jax.numpy as jnp
 import numpy as np
+import platformdirs
 import pytest
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
 from numpy.testing import assert_allclose
 
 import jc_jax as jc
-from jc_jax.numerics import cache
+from jc_jax.links import LINKS
+from jc_jax.numerics import cache, executables
 from jc_jax.numerics.kernel import Kernel
 from jc_jax.resources import Resources
+from tests.test_surroundings import elsewhere
 
 MATRIX = np.array([[[4.0, 2.0], [2.0, 10.0]]])
 ELSEWHERE = (
@@ -26,15 +33,15 @@ ELSEWHERE = (
 TRACES = []
 
 
-def factor(matrix, power):
+def factor(matrix, power, **_):
     TRACES.append(power)
     return jnp.linalg.cholesky(matrix) ** power
 
 
-def traced(power=1):
+def traced(power=1, **static):
     """Run a new kernel, as a new process would, and say whether it had to be traced."""
     TRACES.clear()
-    found = Kernel(factor)(MATRIX, Resources(), power=power)
+    found = Kernel(factor)(MATRIX, Resources(), power=power, **static)
     assert_allclose(found, np.linalg.cholesky(MATRIX) ** power)
     return bool(TRACES)
 
@@ -162,3 +169,116 @@ def test_the_variable_names_the_default_folder(folder, monkeypatch):
     jc.use_compilation_cache()
     traced()
     assert len(list((folder / "named").glob("*.kernel"))) == 1
+
+
+@pytest.fixture
+def home(folder, tmp_path, monkeypatch):
+    """A process that has made no choice, for a user whose cache folder is this one."""
+    monkeypatch.setattr(platformdirs, "user_cache_dir", lambda name: str(tmp_path / "home" / name))
+    monkeypatch.delenv("JC_JAX_CACHE")
+    monkeypatch.setattr(cache, "_chosen", None)
+    return tmp_path / "home"
+
+
+def test_the_cache_is_on_and_private_with_no_call(home):
+    assert [traced(), traced()] == [True, False]
+    assert (home / "jc-jax").stat().st_mode & 0o777 == 0o700 or os.name != "posix"
+
+
+@pytest.mark.parametrize("word", ["off", "0", "False"])
+def test_the_variable_turns_the_default_off(home, monkeypatch, word):
+    monkeypatch.setenv("JC_JAX_CACHE", word)
+    monkeypatch.chdir(home.parent)
+    assert [traced(), traced()] == [True, True]
+    assert os.listdir() == ["kernels"]
+    jc.use_compilation_cache("kernels")
+    assert [traced(), traced()] == [True, False]
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_home_that_cannot_be_written_costs_only_time(home):
+    home.touch()
+    assert [traced(), traced()] == [True, True]
+
+
+@pytest.mark.filterwarnings("error")
+def test_with_no_home_nothing_is_written_to_the_working_folder(home, folder, monkeypatch):
+    monkeypatch.setattr(platformdirs, "user_cache_dir", lambda name: f"~/.cache/{name}")
+    monkeypatch.chdir(folder)
+    assert [traced(), traced()] == [True, True]
+    assert not os.listdir()
+
+
+def test_a_read_only_cache_still_serves(folder, monkeypatch):
+    traced()
+    monkeypatch.setattr(os, "utime", Mock(side_effect=PermissionError))
+    assert not traced()
+
+
+def test_importing_makes_no_folder_and_loads_no_jax(tmp_path):
+    code = "import sys, jc_jax as jc; jc.use_compilation_cache; print('jax' in sys.modules)"
+    assert elsewhere(code, JC_JAX_CACHE=str(tmp_path / "kernels")).stdout == "False\n"
+    assert not list(tmp_path.iterdir())
+
+
+def test_threads_may_fill_and_read_it_at_once(home):
+    def run(power):
+        return Kernel(factor)(MATRIX, Resources(), power=power)
+
+    powers = [1, 2, 3] * 3
+    with ThreadPoolExecutor(len(powers)) as pool:
+        for power, found in zip(powers, pool.map(run, powers), strict=True):
+            assert_allclose(found, np.linalg.cholesky(MATRIX) ** power)
+    assert len(list((home / "jc-jax").iterdir())) == 3
+    assert not any(map(traced, (1, 2, 3)))
+
+
+def test_a_users_own_link_is_never_kept_since_they_may_edit_it(folder):
+    @dataclass(frozen=True)
+    class Mine(type(LINKS["logit"])):
+        pass
+
+    assert [traced(link=Mine()) for _ in range(2)] == [True, True]
+    assert [traced(link=LINKS["logit"]) for _ in range(2)] == [True, False]
+
+
+def test_an_argument_known_only_by_its_address_is_never_kept(folder):
+    assert [traced(function=factor) for _ in range(2)] == [True, True]
+
+
+def test_nothing_is_kept_once_the_sources_change_under_the_process(folder, monkeypatch, tmp_path):
+    cache._installation()
+    (tmp_path / "upgraded.py").touch()
+    monkeypatch.setattr(cache, "_sources", lambda: [tmp_path / "upgraded.py"])
+    monkeypatch.setattr(jc, "_IMPORTED", time.time() - 60)
+    traced()
+    assert not list(folder.iterdir())
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    ("method", "grid"),
+    [
+        ("exact", None),
+        ("calibration", range(5)),
+        (jc.Bayes(chains=2, warmup=20, draws=20), range(5)),
+    ],
+)
+def test_the_files_hold_no_data(folder, monkeypatch, method, grid):
+    """Other subjects need no other file, so no file depends on the subjects."""
+
+    def files_after(seed):
+        monkeypatch.setattr(executables, "_held", OrderedDict())
+        visits = jc.simulate(200, 1, seed=seed).rename(columns={"x1": "secret_marker"})
+        visits["id"] = "secret_" + visits.id.astype(str)
+        columns = {name: name for name in ("id", "time", "event_time", "event")}
+        model = jc.JointModel("secret_marker", grid=grid, baseline="constant", **columns)
+        model.fit(visits, method=method, bootstrap=0)
+        return visits, {path: path.read_bytes() for path in folder.iterdir()}
+
+    (visits, first), (_, second) = files_after(0), files_after(1)
+    assert second == first != {}
+    content = b"".join(first.values())
+    assert b"secret_" not in content
+    assert not any(value.tobytes() in content for value in visits.secret_marker.to_numpy()[:200])

@@ -9,8 +9,10 @@ import pytest
 
 import jc_jax as jc
 from jc_jax import cli, resampling
+from jc_jax.numerics import cache
 from jc_jax.resampling import remote
 from tests.resampling.toy import MODEL, Job, assert_same, run, stored_numbers
+from tests.test_surroundings import elsewhere
 
 
 class Recorder(Executor):
@@ -51,6 +53,50 @@ def test_a_worker_with_another_version_is_refused():
 def test_work_that_cannot_travel_is_explained():
     with pytest.raises(jc.DataError, match="cannot be sent"):
         run(executor=Recorder(), hook=threading.Lock().acquire)
+
+
+def surroundings(_):
+    return os.environ.get("XLA_PYTHON_CLIENT_PREALLOCATE"), cache.choice()
+
+
+def in_a_worker(executor):
+    with remote.open_remote(surroundings, executor) as pool:
+        return pool.outcome(pool.submit(None, again=True))[0]
+
+
+@pytest.mark.parametrize(
+    ("given", "expected"),
+    [
+        ({}, "false"),
+        ({"XLA_PYTHON_CLIENT_PREALLOCATE": "true"}, "true"),
+        ({"XLA_PYTHON_CLIENT_MEM_FRACTION": ".2"}, None),
+        ({"XLA_CLIENT_MEM_FRACTION": ".2"}, None),
+    ],
+)
+def test_a_worker_claims_no_share_of_a_gpu_unless_the_user_set_one(monkeypatch, given, expected):
+    others = {name: value for name, value in os.environ.items() if not name.startswith("XLA_")}
+    monkeypatch.setattr(os, "environ", others | given)
+    assert in_a_worker(Recorder())[0] == expected
+
+
+def test_a_worker_sets_that_before_its_backend_starts():
+    code = """
+import os, pickle, jax._src.xla_bridge as bridge
+start, seen = bridge.backends, []
+bridge.backends = lambda: seen.append(os.environ.get("XLA_PYTHON_CLIENT_PREALLOCATE")) or start()
+import jc_jax.batch, jc_jax.methods.bayes.estimator, jc_jax.methods.exact.estimator
+from jc_jax.resampling import remote
+remote._run(jc_jax.__version__, "token", pickle.dumps((abs, False)), pickle.dumps(1))
+print(seen[0])
+"""
+    assert elsewhere(code, **dict.fromkeys(remote._GPU_MEMORY)).stdout == "false\n"
+
+
+def test_a_worker_follows_each_choice_of_cache(tmp_path):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as executor:
+        for choice in (tmp_path / "kernels", False):
+            jc.use_compilation_cache(choice)
+            assert in_a_worker(executor)[1] == choice
 
 
 def die_at(number, numbers, flag=None):
