@@ -1,7 +1,7 @@
 """What every method is: frozen options, which make an estimator, which gives estimates."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -92,6 +92,31 @@ class Replicates(NamedTuple):
     """One number a replicate, such as how many strata were shared."""
 
 
+class Segment(NamedTuple):
+    """Successive transitions of one chain. Warm-up and draws are numbered together, from 0."""
+
+    chain: int
+    first: int
+    arrays: dict[str, np.ndarray]
+    """Each has a first axis of transitions."""
+
+
+class ChainStore(ABC):
+    """Where a checkpoint keeps the chains of one density. Several threads may write at once."""
+
+    @abstractmethod
+    def read(self) -> Iterator[Segment]:
+        """Every segment that is whole. They may overlap, and leave gaps."""
+
+    @abstractmethod
+    def write(self, segment: Segment) -> None:
+        """Keep a segment, safe from a kill or a power cut."""
+
+    @abstractmethod
+    def refusal(self, reason: str) -> DataError:
+        """The error for a checkpoint that this run cannot use."""
+
+
 class Estimator(ABC):
     """A method bound to a study. It can be pickled, and several threads may call `replicates`."""
 
@@ -108,6 +133,8 @@ class Estimator(ABC):
         """What the method uses of the study. One that leaves more out counts it here."""
         self.data_warnings: tuple[str, ...] = ()
         """Each becomes a `DataWarning`. They may name subjects, and are not saved."""
+        self.chain_store: Callable[[str], ChainStore] | None = None
+        """If the method `has_chains` and a checkpoint: the store for a named quadrature rule."""
 
     @abstractmethod
     def point(self) -> Estimate:
@@ -145,6 +172,8 @@ class Method(ABC):
 
     name: ClassVar[str]
     models_markers: ClassVar[bool] = True
+    has_chains: ClassVar[bool] = False
+    """Whether a checkpoint keeps a sampler's chains, in the place of bootstrap replicates."""
 
     @property
     def default_bootstrap(self) -> int:

@@ -1,11 +1,15 @@
 """A checkpoint's folder: a manifest that says what is being computed, and files written whole."""
 
 import hashlib
+import io
 import json
 import os
+import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
+
+import numpy as np
 
 import jc_jax
 from jc_jax.errors import DataError
@@ -67,6 +71,32 @@ class Folder:
         """Make a file appear whole or not at all."""
         with written_whole(self.path / name) as file:
             file.write(content)
+
+    def write_arrays(self, name: str, header: dict[str, Any], arrays: dict[str, Any]) -> None:
+        """Write NumPy's archive, with the names of `arrays`, by which a lost one is noticed."""
+        members: dict[str, Any] = header | {"names": list(arrays)} | arrays
+        np.savez(content := io.BytesIO(), **members)
+        self.write(name, content.getvalue())
+
+    def read_arrays(self, name: str, *header: str) -> tuple[list[Any], dict[str, Any]] | None:
+        """Undo `write_arrays`, given the header's keys. None if the file is damaged."""
+        try:
+            with zipfile.ZipFile(self.path / name) as archive:
+                # Reading each member to its end checks its CRC.
+                arrays = {
+                    member.removesuffix(".npy"): np.load(io.BytesIO(archive.read(member)))
+                    for member in archive.namelist()
+                }
+            values = [arrays.pop(key) for key in header]
+            whole = sorted(arrays.pop("names").tolist()) == sorted(arrays)
+        except Exception:  # zipfile and NumPy raise a dozen kinds on damaged bytes
+            return None
+        return (values, arrays) if whole else None
+
+    def set_aside(self, name: str) -> None:
+        """Rename a damaged file, so that later runs pass it by."""
+        with suppress(OSError):
+            (self.path / name).replace(self.path / f"{name}.damaged")
 
     def _read_job(self, kind: str) -> tuple[int, dict[str, Any]]:
         with (self.path / _MANIFEST).open("rb") as file:

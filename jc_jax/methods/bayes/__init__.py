@@ -39,11 +39,11 @@ class Bayes(Method):
         it. ``"correlation"`` takes an LKJ distribution, and ``"association"`` may take a
         `Horseshoe`. A dict such as ``{"family": "Normal", "loc": 0, "scale": 1}`` will also do.
     chains : int
-        They run in parallel, on the fit's `workers`.
+        They run in parallel, on the fit's `workers`, or `vmap_width` of them in one program.
     warmup, draws : int
         For each chain.
     target_accept : float, optional
-        Raise it if there are divergent transitions. The default is 0.8, or 0.95 for a horseshoe.
+        Raise it if there are divergent transitions. The default is 0.9, or 0.95 for a horseshoe.
     max_nodes : int
         The most quadrature nodes a subject. A fit that needs more says so.
 
@@ -57,6 +57,7 @@ class Bayes(Method):
     """
 
     name: ClassVar[str] = "bayes"
+    has_chains: ClassVar[bool] = True
     _: KW_ONLY
     priors: Any = ()
     chains: int = 4

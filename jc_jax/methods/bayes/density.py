@@ -18,6 +18,7 @@ from jc_jax.design.parameters import Mixed, Standard
 from jc_jax.methods.bayes.factors import Factors
 from jc_jax.methods.bayes.sampler import Target
 from jc_jax.numerics import joint
+from jc_jax.numerics.kernel import Kernel
 from jc_jax.numerics.maximum import LEAST_VARIANCE
 from jc_jax.numerics.quadrature import Placement
 from jc_jax.terms import Term
@@ -186,8 +187,9 @@ def log_posterior(
     return log_density, (evaluation.subjects.moments, evaluation.subjects.bend)
 
 
-def _parameters(y: Array, posterior: Posterior, families: tuple[str, ...], **_: object) -> Standard:
-    return unfold(y, posterior.model, families)[0]
+def _parameters(y: Array, model: Model, families: tuple[str, ...]) -> Standard:
+    return unfold(y, model, families)[0]
 
 
-TARGET = Target(log_posterior, _parameters)
+TARGET = Target(log_posterior)
+PARAMETERS = Kernel(_parameters)

@@ -8,15 +8,18 @@ import numpy as np
 
 from jc_jax.data.study import Study
 from jc_jax.design import Design
+from jc_jax.design.parameters import Standard
 from jc_jax.design.timeline import ORDERS, observe
 from jc_jax.errors import DataError
 from jc_jax.methods import divergence
 from jc_jax.methods.base import Estimate, Estimator, Optimisation, Replicates, generator
 from jc_jax.methods.bayes import Bayes, health
 from jc_jax.methods.bayes.assign import EFFECT_SCALE, Assignment
-from jc_jax.methods.bayes.density import TARGET, Model, Posterior, unfold
+from jc_jax.methods.bayes.chains import Schedule
+from jc_jax.methods.bayes.density import PARAMETERS, TARGET, Model, Posterior
 from jc_jax.methods.bayes.factors import posterior_mean
-from jc_jax.methods.bayes.sampler import MAX_TREE_DEPTH, Chains, Mode, Sampler, Schedule
+from jc_jax.methods.bayes.nuts import MAX_TREE_DEPTH
+from jc_jax.methods.bayes.sampler import Chains, Mode, Sampler
 from jc_jax.methods.exact import Exact, factor_start
 from jc_jax.methods.exact.coordinates import Position
 from jc_jax.methods.exact.likelihood import MAX_PARAMETERS, Likelihood
@@ -26,9 +29,7 @@ from jc_jax.methods.exact.shrinkage import Shrinkage
 from jc_jax.methods.exact.time_rule import finer_order, time_findings
 from jc_jax.methods.exact.wide_search import search
 from jc_jax.numerics import quadrature
-from jc_jax.numerics.kernel import jax_settings
 from jc_jax.numerics.status import Status
-from jc_jax.progress import progress_bar
 from jc_jax.resources import Resources
 from jc_jax.text import listing
 
@@ -38,8 +39,6 @@ posterior mean, in posterior SDs."""
 _TRIED = 32
 _SWAY = 0.25
 """The default prior's share of the information, or its pull in posterior SDs, that matters."""
-
-_unfold = jax.jit(unfold, static_argnums=2)
 
 
 class BayesEstimator(Estimator):
@@ -77,13 +76,11 @@ class BayesEstimator(Estimator):
     def point(self) -> Estimate:
         options, random = self._options, generator(self.seed, "bayes")
         mode, findings = self._mode_finely()
-        accept = options.target_accept or (0.8 if mode.data.model.shrinkage is None else 0.95)
+        accept = options.target_accept or (0.9 if mode.data.model.shrinkage is None else 0.95)
         schedule = Schedule(options.chains, options.warmup, options.draws, accept)
         nodes = self._fine_enough(mode, mode.draw(random, _TRIED), self._rule(0))
         while True:
-            total = options.chains * (options.warmup + options.draws)
-            with progress_bar("Sampling", 0, total, self.resources.progress) as count:
-                chains = self._sampler.sample(self._with_rule(mode, nodes), schedule, random, count)
+            chains = self._sample(mode, nodes, schedule)
             every = chains.y.reshape(-1, chains.y.shape[-1])
             tried = every[:: max(len(every) // (2 * _TRIED), 1)]
             error = self._error(mode, tried, nodes)
@@ -93,16 +90,30 @@ class BayesEstimator(Estimator):
                 return replace(found, details=details, warnings=warnings)
             nodes = self._fine_enough(mode, tried, finer)
 
+    def _sample(self, mode: Mode, nodes: Nodes, schedule: Schedule) -> Chains:
+        """The chains depend on the rule, but not on those that were tried before it."""
+        rule = "_".join(map(str, nodes.levels if nodes.lags else [nodes.refinement]))
+        store = None if self.chain_store is None else self.chain_store(rule)
+        random = generator(self.seed, "chains")
+        return self._sampler.sample(self._with_rule(mode, nodes), schedule, random, store)
+
+    def _parameters(self, mode: Mode, y: np.ndarray) -> Standard:
+        """Those at each point, with the same leading axes."""
+        flat = PARAMETERS(
+            y.reshape(-1, y.shape[-1]),
+            replace(self.resources, vmap_width=1),
+            (mode.data.model,),
+            families=self._prior.families,
+        )
+        return jax.tree.map(lambda rows: rows.reshape(y.shape[:-1] + rows.shape[1:]), flat)
+
     def _mode_finely(self) -> tuple[Mode, tuple[dict[str, float], list[str]]]:
         """Find the mode again if the rule over time is too coarse, and report on that rule."""
         design, mode = self.design, self._mode()
         study = self._likelihood.study
         if design.hazard.basis is None:
             return mode, ({}, [])
-        with jax_settings():
-            at = jax.tree.map(
-                np.asarray, _unfold(mode.point.y, mode.data.model, self._prior.families)[0]
-            )
+        at = self._parameters(mode, mode.point.y)
         order, error = finer_order(design, study, at, ORDERS[0])
         if order != ORDERS[0]:
             self._likelihood = Likelihood(
@@ -212,14 +223,14 @@ class BayesEstimator(Estimator):
         return nodes
 
     def _estimate(self, mode: Mode, chains: Chains, nodes: Nodes, error: float) -> Estimate:
-        design, theta = self.design, chains.parameters.hazard
-        draws = design.to_user(chains.parameters)
+        design, standard = self.design, self._parameters(mode, chains.y)
+        draws = design.to_user(standard)
         names = [f"{label.parameter}[{label.key}]" for label in design.table.labels]
         values = design.table.values(draws)
         found = health.diagnose(values)
         warnings = list(health.complaints(found, names, chains.stats["diverging"]))
         flags = dict.fromkeys(np.flatnonzero(found.unmixed).tolist(), "chains disagree")
-        if weak := self._left_to_the_prior(theta):
+        if weak := self._left_to_the_prior(standard.hazard):
             flags |= dict.fromkeys(weak, "depends on the prior")
             warnings.append(
                 f"The data hardly bound {listing([names[row] for row in weak])}, so the "

@@ -13,7 +13,8 @@ from jc_jax.links import LINKS
 from jc_jax.methods.base import generator
 from jc_jax.methods.bayes import health
 from jc_jax.methods.bayes.assign import EFFECT_SCALE, LEVEL_SCALE
-from jc_jax.methods.bayes.sampler import Chains, Sampler, Schedule, Target
+from jc_jax.methods.bayes.chains import Schedule
+from jc_jax.methods.bayes.sampler import Chains, Sampler, Target
 from jc_jax.numerics import hazard, kernel
 from jc_jax.numerics.threads import in_threads
 from jc_jax.resources import Resources
@@ -41,7 +42,7 @@ def _log_posterior(
     return hazard.log_likelihood(theta, rows, terms, LINKS["probit"]) + log_prior, ()
 
 
-TARGET = Target(_log_posterior, lambda theta, data: ())
+TARGET = Target(_log_posterior)
 
 
 def sample(
@@ -62,7 +63,7 @@ def sample(
     scale = np.where(design.hazard.baseline.any(axis=1), LEVEL_SCALE, EFFECT_SCALE)
     starts = np.broadcast_to(np.nan_to_num(start), (imputations, len(scale))).clip(-scale, scale)
     sampler, spare = (
-        Sampler(TARGET, replace(resources, workers=1)),
+        Sampler(TARGET, replace(resources, workers=1, progress=False)),
         kernel.capacity(subjects) - subjects,
     )
 

@@ -1,11 +1,10 @@
 """NUTS for any log-density, started at its maximum and preconditioned by the curvature there.
 
 NumPyro's `MCMC` runs chains in parallel only on several devices, which takes a global setting.
-Its kernel is driven here instead, with a chain in each thread and the data as arguments.
+Its trees are built here instead, with the data as arguments.
 """
 
 import functools
-import threading
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -13,30 +12,25 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jc_jax.arviz_import import import_arviz
+from jc_jax.methods.base import ChainStore
+from jc_jax.methods.bayes import nuts
+from jc_jax.methods.bayes.chains import Run, Schedule
+from jc_jax.methods.bayes.history import History
 from jc_jax.methods.exact.curvature import differentiate
-from jc_jax.numerics.kernel import Kernel
+from jc_jax.numerics.kernel import Kernel, device
 from jc_jax.numerics.optimise import minimise
 from jc_jax.numerics.status import Status
 from jc_jax.numerics.threads import in_threads
+from jc_jax.progress import progress_bar
 from jc_jax.resources import Resources
 
-MAX_TREE_DEPTH = 10
-_CHUNK = 25
-"""Transitions in one call, between which an interrupt is noticed."""
 _ROUNDS, _STEPS = 12, 60
 _LANES = 8
-
-
-class Schedule(NamedTuple):
-    """How long to sample, and how carefully."""
-
-    chains: int
-    warmup: int
-    draws: int
-    target_accept: float
+_SCRATCH = 16
+"""A generous ratio of a chain's working memory to the data."""
 
 
 class Point(NamedTuple):
@@ -71,28 +65,26 @@ class Chains(NamedTuple):
     """Everything has leading axes [chains, draws]."""
 
     y: np.ndarray
-    parameters: Any
     stats: dict[str, np.ndarray]
 
 
 class Target:
     """The compiled optimiser and sampler of one family of densities.
 
-    Both functions take ``(y, data, **static)``. `log_density` also returns an extra of its choice.
+    `log_density` takes ``(y, data, **static)``, and also returns an extra of its choice.
     """
 
-    def __init__(self, log_density: Callable[..., Any], parameters: Callable[..., Any]) -> None:
-        def bound(function: Callable[..., Any]) -> Kernel:
-            partial = functools.partial(function, log_density, parameters)
+    def __init__(self, log_density: Callable[..., Any]) -> None:
+        def bound(function: Callable[..., Any]) -> Callable[..., Any]:
+            partial = functools.partial(function, log_density)
             functools.update_wrapper(partial, log_density).__qualname__ += function.__name__
-            return Kernel(partial)
+            return partial
 
-        self.ascend, self.advance = bound(_ascend), bound(_advance)
+        self.ascend, self.advance = Kernel(bound(_ascend)), Kernel(bound(nuts.advance), single=True)
 
 
 def _ascend(
     log_density: Callable[..., Any],
-    _: Any,
     problem: tuple,
     data: Any,
     preconditioner: Array,
@@ -116,71 +108,12 @@ def _ascend(
     return Point(point.x, -point.value, -point.gradient, point.extra, status, evaluations)
 
 
-def _nuts(potential: Any, start: tuple, warmup: int, target_accept: Any) -> tuple[Any, Any]:
-    """NumPyro's first state, and the transition, which takes its settings from that call."""
-    from numpyro.infer.hmc import hmc
-    from numpyro.infer.util import ParamInfo
-
-    begin, transition = hmc(potential_fn=potential)
-    state = begin(
-        ParamInfo(*start[:3]),
-        warmup,
-        step_size=0.25,
-        target_accept_prob=target_accept,
-        trajectory_length=None,
-        max_tree_depth=MAX_TREE_DEPTH,
-        rng_key=start[3],
-    )
-    return state, transition
-
-
-def _begin(start: tuple, warmup: int) -> Any:
-    return _nuts(jnp.sum, start, warmup, 0.8)[0]
-
-
-begin = Kernel(_begin)
-
-
-def _advance(
-    log_density: Callable[..., Any],
-    parameters: Callable[..., Any],
-    state: Any,
-    data: Any,
-    centre: Array,
-    preconditioner: Array,
-    target_accept: Array,
-    *,
-    warmup: int,
-    **static: Any,
-) -> tuple[Any, Chains]:
-    def potential(z: Array) -> Array:
-        return -log_density(centre + z @ preconditioner, data, **static)[0]
-
-    start = state.z, state.potential_energy, state.z_grad, state.rng_key
-    _, transition = _nuts(potential, start, warmup, target_accept)
-
-    def step(state: Any, _: None) -> tuple[Any, Chains]:
-        state = transition(state)
-        stats = {
-            "lp": -state.potential_energy,
-            "energy": state.energy,
-            "diverging": state.diverging,
-            "n_steps": state.num_steps,
-            "acceptance_rate": state.accept_prob,
-            "step_size": state.adapt_state.step_size,
-        }
-        y = centre + state.z @ preconditioner
-        return state, Chains(y, parameters(y, data, **static), stats)
-
-    return lax.scan(step, state, length=_CHUNK)
-
-
 class Sampler:
     """A target with its static options and its share of the machine."""
 
     def __init__(self, target: Target, resources: Resources, **static: Any) -> None:
         self._target, self._static = target, static
-        self._resources = replace(resources, vmap_width=1)
+        self._resources, self._asked_width = replace(resources, vmap_width=1), resources.vmap_width
 
     def at(self, points: np.ndarray, data: Any) -> Point:
         """Evaluate each row of `points`, without the extras."""
@@ -218,38 +151,44 @@ class Sampler:
         mode: Mode,
         schedule: Schedule,
         generator: np.random.Generator,
-        count: Callable[[int], None] = lambda transitions: None,
+        store: ChainStore | None = None,
     ) -> Chains:
         """Run the chains from points spread more widely than the posterior."""
         import_arviz()  # The diagnostics need it, and a failure now loses no draws.
-        centre, total = mode.point.y, schedule.warmup + schedule.draws
         starts = mode.draw(generator, schedule.chains, widen=1.5)
-        starts[~np.isfinite(self.at(starts, mode.data).gradient).all(axis=1)] = centre
+        starts[~np.isfinite(self.at(starts, mode.data).gradient).all(axis=1)] = mode.point.y
         first = self.at(starts, mode.data)
+        start = nuts.empty((schedule.chains,), starts.shape[1])[0]._replace(
+            y=starts, log_density=first.log_density, gradient=first.gradient
+        )
         keys = generator.integers(2**32, size=(schedule.chains, 2), dtype=np.uint32)
-        z = np.linalg.solve(mode.preconditioner.T, (starts - centre).T).T
-        problems = z, -first.log_density, -first.gradient @ mode.preconditioner.T, keys
-        states = begin(problems, self._resources, warmup=schedule.warmup)
-        shared = mode.data, centre, mode.preconditioner, schedule.target_accept
-        stop, counting = threading.Event(), threading.Lock()
+        history = History(schedule.chains, schedule.warmup + schedule.draws, len(starts.T), store)
+        history.recall(lambda points: self.at(points, mode.data).log_density)
+        width, workers = self._layout(schedule.chains, mode.data)
+        resources = replace(self._resources, workers=1, vmap_width=width)
 
-        def chain(number: int) -> Chains:
-            state, parts = jax.tree.map(lambda a: a[[number]], states), []
-            for done in range(0, total, _CHUNK):
-                state, part = self._target.advance(
-                    state, self._resources, shared, warmup=schedule.warmup, **self._static
-                )
-                parts.append(jax.tree.map(lambda a: a[0].copy(), part))
-                with counting:
-                    count(min(_CHUNK, total - done))
-                if stop.is_set():
-                    break
-            return jax.tree.map(lambda *a: np.concatenate(a)[schedule.warmup : total], *parts)
+        def advance(legs: nuts.Leg, tuning: nuts.Tuning) -> tuple[nuts.State, nuts.Statistics]:
+            return self._target.advance(legs, resources, (mode.data, tuning), **self._static)
 
-        each = in_threads(chain, range(schedule.chains), self._resources.workers, stop)
-        chains = jax.tree.map(lambda *arrays: np.stack(arrays), *each)
-        depth = np.log2(np.maximum(chains.stats["n_steps"], 1)).astype(int) + 1
-        return chains._replace(stats=chains.stats | {"tree_depth": depth})
+        done, total = int(history.known.sum()), history.known.size
+        with progress_bar("Sampling", done, total, resources.progress) as count:
+            run = Run(advance, history, keys, width, workers, count)
+            run.complete(start, mode.preconditioner, schedule)
+        states, statistics = jax.tree.map(
+            lambda rows: rows[:, schedule.warmup :].copy(), (history.states, history.statistics)
+        )
+        depth = np.log2(np.maximum(statistics.n_steps, 1)).astype(int) + 1
+        stats = {"lp": states.log_density, **statistics._asdict(), "tree_depth": depth}
+        return Chains(states.y, stats)
+
+    def _layout(self, chains: int, data: Any) -> tuple[int, int]:
+        """The chains in one vmap, and the threads. On a CPU a vmap waits for its deepest tree."""
+        resources = self._resources
+        wanted = self._asked_width or (1 if device().platform == "cpu" else chains)
+        each = _SCRATCH * sum(np.asarray(leaf).nbytes for leaf in jax.tree.leaves(data))
+        room = replace(resources, workers=1).how_many(each, chains)
+        width = min(wanted, room)
+        return width, resources.workers if width == 1 else min(resources.workers, room // width)
 
     def _ascend(
         self, points: np.ndarray, data: Any, preconditioner: np.ndarray, steps: int

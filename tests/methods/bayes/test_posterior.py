@@ -1,7 +1,10 @@
 """The sampler on one small model, whose every parameter has a prior in its own units."""
 
 from dataclasses import replace
+from types import SimpleNamespace
+from unittest import mock
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,6 +14,9 @@ from scipy import stats
 import jc_jax as jc
 from jc_jax.arviz_import import import_arviz
 from jc_jax.fitting import fit_quietly
+from jc_jax.methods.bayes import nuts, sampler, warmup
+from jc_jax.methods.bayes.density import TARGET
+from jc_jax.numerics.kernel import jax_settings
 from tests.methods.exact import brute_force
 from tests.methods.exact.shared import COLUMNS, cuda_platforms, kernel_calls, rows
 
@@ -57,8 +63,9 @@ def study_of(truth, subjects, seed):
     )
 
 
-def sampled(visits, workers=1, seed=0, **options):
-    return fit_quietly(MODEL, visits, method=replace(METHOD, **options), workers=workers, seed=seed)
+def sampled(visits, workers=1, seed=0, vmap_width=None, **options):
+    settings = {"workers": workers, "seed": seed, "vmap_width": vmap_width}
+    return fit_quietly(MODEL, visits, method=replace(METHOD, **options), **settings)
 
 
 def draws_of(fit):
@@ -122,7 +129,44 @@ def test_the_draws_depend_on_the_seed_and_not_on_the_threads(visits):
     assert len(np.unique(np.r_[one[::25, 0], other[::25, 0]])) == 6
 
 
-def test_poor_sampling_is_reported(visits):
+@pytest.mark.slow
+def test_vmapped_chains_give_the_draws_of_chains_in_threads(visits):
+    """Three chains at a width of two leave a group half empty."""
+    alone, together = (sampled(visits, 2, vmap_width=w, chains=3, draws=50) for w in (1, 2))
+    np.testing.assert_allclose(draws_of(together), draws_of(alone), rtol=1e-6, atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("platform", "asked", "width"), [("gpu", None, 4), ("cpu", 4, 4), ("cpu", None, 1)]
+)
+def test_chains_advance_in_one_program_that_lowers_for_cuda(visits, platform, asked, width):
+    class Seen(Exception):
+        pass
+
+    def seen(*arguments, **static):
+        raise Seen(*arguments, static)
+
+    kernel, device = TARGET.advance, SimpleNamespace(platform=platform)
+    with (
+        mock.patch.object(TARGET, "advance", seen),
+        mock.patch.object(sampler, "device", return_value=device),
+        pytest.raises(Seen) as call,
+    ):
+        sampled(visits, workers=64 if width > 1 else 1, vmap_width=asked)
+    legs, resources, shared, static = call.value.args
+    assert len(legs.count) == resources.vmap_width == width
+    if platform == "gpu":
+        arguments = np.int64(1), jax.tree.map(lambda a: a[None], legs), shared
+        with jax_settings():
+            traced = kernel.batched(**static).trace(*jax.tree.map(np.asarray, arguments))
+            program = traced.lower(lowering_platforms=("cuda",)).as_text()
+        assert "callback" not in program
+        assert f"tensor<1x{width}x{nuts.MOST_TRANSITIONS}x9xf64>" in program
+
+
+def test_poor_sampling_is_reported(visits, monkeypatch):
+    """Under a good preconditioner, even the longest step is too short to diverge."""
+    monkeypatch.setattr(warmup, "refined", lambda preconditioner, *_: 3 * preconditioner)
     warnings = " ".join(sampled(visits, draws=25, target_accept=0.02).convergence_warnings)
     for words in ("transitions diverged", "R-hat is above 1.01", "effective sample size is below"):
         assert words in warnings

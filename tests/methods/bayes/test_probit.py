@@ -58,4 +58,4 @@ def test_an_imputation_does_not_depend_on_its_batch(problem, sampled):
 
 
 def test_the_kernels_lower_for_cuda(sampled):
-    assert [cuda_platforms(kernel, *call) for kernel, call in sampled[1].items()] == [("cuda",)] * 3
+    assert [cuda_platforms(kernel, *call) for kernel, call in sampled[1].items()] == [("cuda",)] * 2

@@ -1,0 +1,115 @@
+"""Running the chains through the warm-up and the draws, in threads or vmapped."""
+
+import threading
+import time
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jc_jax.methods.bayes import nuts, warmup
+from jc_jax.methods.bayes.history import History
+from jc_jax.numerics.threads import in_threads
+
+_FIRST_STEP = 0.5
+_CALL_SECONDS = 0.5
+"""An interrupt is noticed only between two calls."""
+
+
+class Schedule(NamedTuple):
+    """How long to sample, and how carefully."""
+
+    chains: int
+    warmup: int
+    draws: int
+    target_accept: float
+
+
+class Run:
+    """Fills in a `History`. What it finds there, it would have computed, so a resumed run is the
+    same as a whole one.
+
+    Parameters
+    ----------
+    advance
+        `nuts.advance` for the legs of up to `width` chains.
+    count
+        Is told of finished transitions, by one thread at a time.
+    """
+
+    def __init__(
+        self,
+        advance: Callable[[nuts.Leg, nuts.Tuning], tuple[nuts.State, nuts.Statistics]],
+        history: History,
+        keys: np.ndarray,
+        width: int,
+        workers: int,
+        count: Callable[[int], None],
+    ) -> None:
+        self._advance, self._history, self._keys = advance, history, keys
+        self._groups = [range(len(keys))[i : i + width] for i in range(0, len(keys), width)]
+        self._workers, self._count, self._counting = workers, count, threading.Lock()
+
+    def complete(self, start: nuts.State, preconditioner: np.ndarray, schedule: Schedule) -> None:
+        """The chains wait for each other after each window, and pool what they have seen."""
+        states, step_size = self._history.states, np.full(schedule.chains, _FIRST_STEP)
+        for window in warmup.windows(schedule.warmup):
+            tuning = nuts.Tuning(preconditioner, np.float64(schedule.target_accept), np.True_)
+            start = self._through(window, start, step_size, tuning)
+            step_size = nuts.averaged_step(start.averaging)
+            if window.stop < schedule.warmup:
+                settled = np.s_[:, window.start + len(window) // 4 : window.stop]
+                y, gradient = states.y[settled], states.gradient[settled]
+                preconditioner = warmup.refined(preconditioner, y, gradient)
+        draws = range(schedule.warmup, schedule.warmup + schedule.draws)
+        self._through(draws, start, warmup.turning(step_size), tuning._replace(adapts=np.False_))
+
+    def _through(
+        self, window: range, start: nuts.State, step_size: np.ndarray, tuning: nuts.Tuning
+    ) -> nuts.State:
+        """Take every chain from `start` to the window's end."""
+        start, stop = start._replace(averaging=nuts.averaging_from(step_size)), threading.Event()
+
+        def work(chains: Sequence[int]) -> None:
+            try:
+                self._fill(chains, window, start, tuning, stop)
+            finally:
+                for chain in chains:
+                    self._history.save(chain)
+
+        in_threads(work, self._groups, self._workers, stop)
+        return _rows(self._history.states, np.s_[:, window.stop - 1])
+
+    def _fill(
+        self,
+        chains: Sequence[int],
+        window: range,
+        start: nuts.State,
+        tuning: nuts.Tuning,
+        stop: threading.Event,
+    ) -> None:
+        history, most = self._history, 1
+
+        def leg(chain: int, numbers: range) -> nuts.Leg:
+            opens = numbers.start == window.start
+            state = _rows(start, chain) if opens else _rows(history.states, (chain, numbers[0] - 1))
+            return nuts.Leg(state, self._keys[chain], *np.array([numbers.start, len(numbers)]))
+
+        while not stop.is_set():
+            gaps = {chain: gap[:most] for chain in chains if (gap := history.gap(chain, window))}
+            if not gaps:
+                return
+            legs = jax.tree.map(lambda *a: np.stack(a), *map(leg, gaps, gaps.values()))
+            began = time.monotonic()
+            rows = self._advance(legs, tuning)
+            pace = legs.count.max() / max(time.monotonic() - began, 1e-6)
+            most = int(np.clip(pace * _CALL_SECONDS, 1, min(8 * most, nuts.MOST_TRANSITIONS)))
+            for lane, (chain, numbers) in enumerate(gaps.items()):
+                history.add(chain, numbers, _rows(rows, lane))
+            with self._counting:
+                self._count(int(legs.count.sum()))
+
+
+def _rows(tree: Any, index: Any) -> Any:
+    return jax.tree.map(lambda array: array[index], tree)

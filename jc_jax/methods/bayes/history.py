@@ -1,0 +1,71 @@
+"""Every transition of a run's chains, and which of them a checkpoint has yet to be given."""
+
+import time
+from collections.abc import Callable
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jc_jax.methods.base import ChainStore, Segment
+from jc_jax.methods.bayes import nuts
+
+_SAVE_SECONDS = 5.0
+"""About the most work that a kill costs a chain."""
+_SAME_DENSITY = 0.01
+"""In the log-density. Rounding on another machine, and the mode that follows it, move it less."""
+
+
+class History:
+    """Rows [chains, transitions], warm-up included. A chain is written by one thread at a time."""
+
+    def __init__(self, chains: int, length: int, parameters: int, store: ChainStore | None) -> None:
+        self.states, self.statistics = nuts.empty((chains, length), parameters)
+        self.known = np.zeros((chains, length), bool)
+        self._arrays = self.states._asdict() | self.statistics._asdict()
+        self._store, self._saved_at = store, np.full(chains, time.monotonic())
+        self._saved = self.known.copy()
+
+    def recall(self, log_density: Callable[[np.ndarray], Float[np.ndarray, " points"]]) -> None:
+        """Take what the checkpoint has, provided that it is of this density."""
+        if self._store is None:
+            return
+        for chain, first, arrays in self._store.read():
+            for name, whole in self._arrays.items():
+                rows = whole[chain, first : first + len(arrays[name])]
+                rows[:] = arrays[name][: len(rows)]
+            self.known[chain, first : first + len(arrays["y"])] = True
+        self._saved = self.known.copy()
+        ends = self.known & ~np.pad(self.known[:, 1:], [(0, 0), (0, 1)])
+        if ends.any():
+            change = log_density(self.states.y[ends]) - self.states.log_density[ends]
+            if not np.abs(change).max() <= _SAME_DENSITY:
+                raise self._store.refusal(
+                    "holds draws at which this run finds another posterior density, as may "
+                    "happen with another version of jc-jax"
+                )
+
+    def gap(self, chain: int, window: range) -> range:
+        """The first transitions in a row that the chain lacks in this window. There may be none."""
+        known = np.append(self.known[chain, window.start : window.stop], True)
+        first = int(known.argmin())
+        return window[first : first + int(known[first:].argmax())]
+
+    def add(self, chain: int, numbers: range, rows: tuple[nuts.State, nuts.Statistics]) -> None:
+        """Record transitions from the first of `rows`, and save them if that is due."""
+        for whole, new in zip(self._arrays.values(), jax.tree.leaves(rows), strict=True):
+            whole[chain, numbers.start : numbers.stop] = new[: len(numbers)]
+        self.known[chain, numbers.start : numbers.stop] = True
+        if time.monotonic() - self._saved_at[chain] >= _SAVE_SECONDS:
+            self.save(chain)
+
+    def save(self, chain: int) -> None:
+        """Give the checkpoint all that it lacks of a chain."""
+        if self._store is None:
+            return
+        unsaved = np.pad(self.known[chain] & ~self._saved[chain], 1)
+        for first, end in np.flatnonzero(np.diff(unsaved)).reshape(-1, 2).tolist():
+            arrays = {name: whole[chain, first:end] for name, whole in self._arrays.items()}
+            self._store.write(Segment(chain, first, arrays))
+            self._saved[chain, first:end] = True
+        self._saved_at[chain] = time.monotonic()

@@ -1,0 +1,50 @@
+"""What the warm-up learns between its windows: the preconditioner, and the last step size."""
+
+import numpy as np
+from jaxtyping import Float
+
+_ENDS = (0.15, 0.35, 0.8, 1.0)
+"""Of the windows, as shares of the warm-up. The last tunes only the step size."""
+_TINY = 1e-3
+"""Beside a sum of squares in posterior SDs. Chains that have not moved then change nothing."""
+_SURE_TURN, _LONGEST_TURN = 1.05 * np.pi, 1.5 * np.pi
+
+
+def windows(warmup: int) -> list[range]:
+    """The numbers of the transitions in each window."""
+    ends = [round(share * warmup) for share in _ENDS]
+    return [range(first, end) for first, end in zip([0, *ends], ends, strict=False)]
+
+
+def refined(
+    preconditioner: Float[np.ndarray, "parameters parameters"],
+    y: Float[np.ndarray, "chains draws parameters"],
+    gradient: Float[np.ndarray, "chains draws parameters"],
+) -> Float[np.ndarray, "parameters parameters"]:
+    """The preconditioner under which the draws and their gradients have one covariance.
+
+    With C and G those two covariances within chains, P'P solves P'P·G·P'P = C. A normal density
+    has G = C⁻¹ in any sample that spans it, so this is far less noisy than C alone. The diagonal
+    is solved first. The rest is shrunk toward that, by as many draws as there are parameters.
+    """
+    size = len(preconditioner)
+    y, gradient = ((a - a.mean(axis=1, keepdims=True)).reshape(-1, size) for a in (y, gradient))
+    z, score = np.linalg.solve(preconditioner.T, y.T).T, gradient @ preconditioner.T
+    scale = (((z**2).sum(axis=0) + _TINY) / ((score**2).sum(axis=0) + _TINY)) ** 0.25
+    c, g = (a.T @ a + size * np.eye(size) for a in (z / scale, score * scale))
+    # With G = LL', the solution is L'⁻¹·(L'CL)^½·L⁻¹.
+    lower = np.linalg.cholesky(g)
+    roots, vectors = np.linalg.eigh(lower.T @ c @ lower)
+    whitened = np.linalg.solve(lower, scale[:, None] * preconditioner)
+    return (vectors * roots**0.25) @ vectors.T @ whitened
+
+
+def turning(step_size: Float[np.ndarray, " chains"]) -> Float[np.ndarray, " chains"]:
+    """A step size no longer than this one, at which a tree ends well short of a full circle.
+
+    In a normal density, a tree of n = 2ᵏ − 1 steps shows a U-turn if sin(nε) < 0. One that ends
+    just before π would double to beyond 2π, and go on doubling. The shorter step takes as many
+    doublings to pass π, has a smaller error, and leaves successive draws farther apart.
+    """
+    steps = 2 ** np.ceil(np.log2(_SURE_TURN / step_size + 1)) - 1
+    return np.minimum(step_size, _LONGEST_TURN / steps)
