@@ -31,6 +31,7 @@ from jc_jax.model.options import check_level, whole_number
 from jc_jax.numerics.kernel import one_blas_thread
 from jc_jax.progress import stage, status_line
 from jc_jax.resampling import Bootstrap
+from jc_jax.resampling.chains import keep_chains
 from jc_jax.resampling.identity import as_checkpointed
 from jc_jax.resources import Resources
 
@@ -96,6 +97,9 @@ def fit_quietly(
             stage("fitting")
             design = method.design(model, study.coding, Scaling.of(study.histories))
             estimator = method.estimator(design, study, seed, resources)
+            if method.has_chains and checkpoint is not None:
+                keep_chains(checkpoint, method, estimator)
+                checkpoint = None
             resampling = Bootstrap(method, estimator, count, checkpoint, executor)
             with naming_far_values(design, study, records):
                 estimate = estimator.point()

@@ -128,7 +128,7 @@ class JointModel(Description):
         level : float
             The coverage of the intervals.
         checkpoint : path, optional
-            A folder in which finished replicates are kept, so that an interrupted fit resumes.
+            A folder that keeps finished replicates or draws, so that an interrupted fit resumes.
         executor : concurrent.futures.Executor or dask.distributed.Client, optional
             Where replicates run. By default they run in threads, on all local devices.
         memory : int or str, optional

@@ -43,7 +43,7 @@ class Entry(NamedTuple):
     stored: Result | None = None
     """What the checkpoint has under these names."""
     checkpoint: Path | None = None
-    """For the fit's own bootstrap."""
+    """For the fit's own bootstrap or chains."""
 
     @property
     def title(self) -> str:
@@ -106,7 +106,7 @@ class Worker:
                 return entry.stored._replace(data_warnings=notes, identity=asked)
         count = self.options["bootstrap"]
         count = method.default_bootstrap if count is None else count
-        checkpoint = entry.checkpoint if count else None
+        checkpoint = entry.checkpoint if count or method.has_chains else None
         fit_with = partial(
             fit_quietly, model, *tables, method=method, seed=entry.seed, **self.options
         )
