@@ -6,7 +6,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float
 
-__all__ = ["UNROLLED", "Array", "Float", "contract", "leaves", "map_arrays", "namespace"]
+__all__ = [
+    "UNROLLED",
+    "Array",
+    "Float",
+    "contract",
+    "leaves",
+    "map_arrays",
+    "namespace",
+    "stored",
+]
 
 UNROLLED = 6
 """Up to this length a sum written out term by term is quicker than a reduction."""
@@ -39,13 +48,27 @@ def leaves(tree: Any) -> list[Array]:
     return [leaf for part in tree for leaf in leaves(part)]
 
 
-def contract(a: Array, b: Array, axis: int) -> Array:
-    """Sum a·b over a short axis, in a form that XLA fuses into one vectorised loop."""
+def contract(a: Array, b: Array, axis: int, most: int = UNROLLED) -> Array:
+    """Sum a·b over an axis of at `most` some entries in a form that XLA fuses into one vectorised
+    loop, and over a longer one plainly."""
     size = max(a.shape[axis], b.shape[axis])
-    if size > UNROLLED or not size:
+    if size > most or not size:
         return (a * b).sum(axis)
     parts = [x * y for x, y in zip(_slices(a, axis), _slices(b, axis), strict=True)]
     return sum(parts[1:], parts[0])
+
+
+def stored(array: Array) -> Array:
+    """The same numbers, which XLA is to work out once, into an array of their own.
+
+    Left alone it may repeat their arithmetic in every use. And JAX 0.10 runs a loop that writes
+    over its input one number at a time, five times as slowly: the further axis rules that out.
+    """
+    if isinstance(array, np.ndarray):
+        return array
+    from jax.lax import optimization_barrier
+
+    return optimization_barrier(array[None])[0]
 
 
 def _slices(array: Array, axis: int) -> tuple[Array, ...]:

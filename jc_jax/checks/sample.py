@@ -13,7 +13,8 @@ from jc_jax.design import Design
 from jc_jax.design.covariance import root_of
 from jc_jax.design.effects import effects_given
 from jc_jax.design.parameters import Parameters, Standard
-from jc_jax.design.predictor import Cohort, Linear, Predictor, regressors
+from jc_jax.design.predictor import Cohort, Linear, Predictor
+from jc_jax.design.regressors import cross_product, regressors
 from jc_jax.design.summaries import shifted
 from jc_jax.design.timeline import observe_from
 from jc_jax.links import competing
@@ -47,6 +48,7 @@ class Sample:
         assert self._markers is not None
         other, effects = copy.copy(self), self._effects
         pull = self._informed(change @ self._cohort.columns)
+        vars(other).pop("_linear", None)
         other._markers = self._markers._replace(path=self._markers.path + change)
         other._effects = effects._replace(mean=effects.mean - effects.times(pull))
         return other
@@ -111,8 +113,8 @@ class Sample:
         event = (failed * (np.log(chance) + log_share.reshape(shape))).sum(axis=0)
         return (event + (exposure[0] - failed.sum(axis=0)) * np.log1p(-chance)).sum(axis=0)
 
-    def rows(self, seen: Outcomes) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """For each row, the mean regressors r, and the score and information of η = θ·r.
+    def rows(self, seen: Outcomes) -> Iterator[tuple[slice, np.ndarray, np.ndarray, np.ndarray]]:
+        """For some subjects, their mean regressors r, and the score and information of η = θ·r.
 
         On a grid they are w(y − h)h′ / [h(1 − h)] and wh′² / [h(1 − h)], for the exposure w and
         the hazard h. In continuous time they are y − w·exp η and w·exp η, with an event spread
@@ -123,18 +125,17 @@ class Sample:
         events = seen.failed
         if seen.window is not None:
             events = events + seen.window / seen.window.sum(axis=0).clip(1e-300)
-        for r, w, y in zip(
-            regressors(hazard, self._cohort, *random), seen.counted, events, strict=True
-        ):
-            eta = self.theta @ r
+        counted = seen.counted
+        for who, r in regressors(hazard, self._cohort, *random):
+            eta, w, y = (r @ self.theta).T, counted[:, who], events[:, who]
             if hazard.basis is not None:
                 expected = np.minimum(w * np.exp(eta.clip(max=50)), _MOST_EXPECTED)
-                yield r, y - expected, expected
+                yield who, r, y - expected, expected
                 continue
             eta = eta.clip(*hazard.link.quantile(_UNROUNDED))
-            below, above = hazard.link.hazard(eta + np.array([[-step], [step]]))
+            below, above = hazard.link.hazard(eta - step), hazard.link.hazard(eta + step)
             h, slope = (above + below) / 2, (above - below) / (2 * step)
-            yield r, w * (y - h) * slope / (h * (1 - h)), w * slope**2 / (h * (1 - h))
+            yield who, r, w * (y - h) * slope / (h * (1 - h)), w * slope**2 / (h * (1 - h))
 
     def predictor(self) -> tuple[np.ndarray, np.ndarray]:
         """η = mean + root z, as [subjects, rows] and [subjects, rows, rank]."""
@@ -143,13 +144,13 @@ class Sample:
             return linear.offset.T, np.zeros((*linear.offset.T.shape, 0))
         return linear.given(self._effects.mean).T, np.moveaxis(linear.left, -1, 0) @ self._root_of_u
 
-    @property
+    @cached_property
     def _root_of_u(self) -> Float[np.ndarray, "subjects rank rank"]:
         covariance = self._effects.of(self._linear.right)[1].T
         ridge = 1e-12 * (1 + np.trace(covariance, axis1=1, axis2=2))[:, None, None]
         return root_of(covariance) + np.sqrt(np.abs(ridge)) * np.eye(covariance.shape[1])
 
-    @property
+    @cached_property
     def _linear(self) -> Linear:
         markers = self._markers
         predictor = Predictor.of(self.design.hazard, markers is not None)
@@ -195,7 +196,7 @@ def _block(design: Design) -> int:
     return max(1, _NUMBERS // (terms * (terms + len(design.hazard.times))))
 
 
-def _rows(design: Design, parameters: Parameters, study: Study) -> Iterator[tuple[np.ndarray, ...]]:
+def _rows(design: Design, parameters: Parameters, study: Study) -> Iterator[tuple]:
     cohort, seen = observe_from(design, study, study.entry)
     return Sample(design, design.to_standard(parameters), cohort).rows(seen)
 
@@ -204,8 +205,8 @@ def covariance(design: Design, parameters: Parameters, study: Study) -> np.ndarr
     """Of the standard coefficients θ, taking each subject's estimated path as known."""
     who, total = sample(design, study), np.zeros((len(parameters.hazard),) * 2)
     for own in blocks(design, who):
-        for r, _, information in _rows(design, parameters, study.take(own)):
-            total += (r * information) @ r.T
+        for _, r, _, information in _rows(design, parameters, study.take(own)):
+            total += cross_product(r, information)
     return np.linalg.pinv(total * study.at_risk.any(axis=0).sum() / len(who), hermitian=True)
 
 
@@ -214,4 +215,4 @@ def scores(
 ) -> Float[np.ndarray, "coefficients subjects"]:
     """Each subject's score for θ in the same model."""
     parts = (_rows(design, parameters, study.take(own)) for own in blocks(design, who))
-    return np.hstack([np.sum([r * score for r, score, _ in rows], axis=0) for rows in parts])
+    return np.vstack([(score.T[:, None] @ r)[:, 0] for rows in parts for _, r, score, _ in rows]).T

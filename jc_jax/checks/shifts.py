@@ -15,6 +15,7 @@ from jc_jax.data.study import Study
 from jc_jax.design import Design
 from jc_jax.design.covariance import own_blocks
 from jc_jax.design.parameters import Standard
+from jc_jax.design.regressors import cross_product
 from jc_jax.design.scaling import locate
 from jc_jax.design.timeline import hazard_start, observe_from
 from jc_jax.terms.base import Outcomes
@@ -114,9 +115,10 @@ class _Hazard:
         pairs = zip(
             self._sample.rows(self._seen), self._sample.moved(change).rows(self._seen), strict=True
         )
-        for (r, score, weight), (new, new_score, _) in pairs:
-            step += (new * new_score - r * score) @ self._weight
-            information += (r * weight * self._weight) @ r.T
+        for (who, r, score, weight), (_, new, new_score, _) in pairs:
+            own_weight = self._weight[who]
+            step += own_weight @ (new_score.T[:, None] @ new - score.T[:, None] @ r)[:, 0]
+            information += cross_product(r, weight * own_weight)
         terms = [term for _, term in locate(design.coding.covariates, [text])]
         own = [
             label.parameter == "hazard_covariate" and label.term in terms

@@ -130,9 +130,19 @@ class TimeBasis:
     def at(
         self, time: Float[np.ndarray, "rows subjects"]
     ) -> Float[np.ndarray, "rows basis subjects"]:
-        """The basis at each subject's own times."""
-        parts = np.array_split(time, min(-(-time.size // _AT_ONCE), len(time)) or 1)
-        values = [
-            (self._functions(own.ravel()) @ self._back).reshape(*own.shape, -1) for own in parts
-        ]
-        return np.concatenate([own.swapaxes(1, 2) for own in values])
+        """The basis at each subject's own times.
+
+        A study is in order of event time, so most of a row repeats the time before.
+        """
+        found, step = (
+            np.empty((len(time), self._back.shape[1], time.shape[1])),
+            1 + _AT_ONCE // max(time.shape[1], 1),
+        )
+        for rows in (slice(first, first + step) for first in range(0, len(time), step)):
+            own = time[rows].ravel()
+            is_new = np.diff(own, prepend=np.nan) != 0
+            parts = np.array_split(own[is_new], 1 + is_new.sum() // _AT_ONCE)
+            values = np.hstack([self._back.T @ self._functions(part).T for part in parts])
+            place = (is_new.cumsum() - 1).reshape(time[rows].shape)
+            found[rows] = values.take(place, axis=1).swapaxes(0, 1)
+        return found

@@ -9,7 +9,8 @@ from jaxtyping import Bool
 from jc_jax.data.study import Histories, Study
 from jc_jax.design import Design
 from jc_jax.design.paths import PathDesign
-from jc_jax.design.predictor import Cohort, regressors
+from jc_jax.design.predictor import Cohort
+from jc_jax.design.regressors import cross_product, regressors
 from jc_jax.design.summaries import Summaries, summarise
 from jc_jax.design.timeline import Observed
 from jc_jax.design.variation import check_variation
@@ -95,13 +96,13 @@ def _gram(design: Design, cohort: Cohort, outcomes: Outcomes, first: int) -> np.
         "pab,pb->pa", paths.mean_maps, generic.standard_normal(paths.mean_maps.shape[:2])
     )
     gram, subjects = np.zeros((len(hazard.labels) - first,) * 2), cohort.columns.shape[1]
+    counted = outcomes.counted
     # So many copies of a small study that its size does not limit the rank.
     everyone = np.arange(max(subjects, _COPIES * len(gram))) % subjects
     for who in np.split(everyone, range(_CHUNK, len(everyone), _CHUNK)):
         effects = generic.standard_normal((paths.terms, len(who)))
         rows = regressors(hazard, cohort.take(who), path.reshape(paths.terms, -1), effects, first)
-        for x, at_risk in zip(rows, outcomes.counted[:, who], strict=True):
-            gram += (x * at_risk) @ x.T
+        gram += sum(cross_product(x, counted[:, who[own]]) for own, x in rows)
     return gram
 
 

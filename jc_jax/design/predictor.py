@@ -9,9 +9,9 @@ the coefficients θ, so `Predictor.at` works out once what the subjects share. T
 NumPy's arrays or JAX's.
 """
 
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from jaxtyping import Bool
@@ -125,19 +125,30 @@ class Shared(NamedTuple):
     right: Float[Array, "... multipliers rank terms"]
 
     def of(self, cohort: Cohort, multipliers: Float[Array, "multipliers columns"]) -> Linear:
-        """Weight the parts by each subject's own multipliers, and evaluate them at their times."""
-        parts = [self.level @ cohort.columns, self.left[..., None], self.right[..., None]]
-        if len(multipliers) == 1:
-            level, left, right = (part[0] for part in parts)
-        else:
-            own = (multipliers @ cohort.columns)[:, None]
-            level = contract(parts[0], own, 0)
-            left, right = (contract(part, own[:, None], 0) for part in parts[1:])
+        """The predictor at each subject's own times."""
+        level, left, right = self.by_function(cohort, multipliers)
         if cohort.basis is not None:
             level = contract(cohort.basis, level[None], 1)
             left = contract(cohort.basis[:, :, None], left[None], 1)
-        by_row = namespace(level).repeat(self.varying.T, len(level) // len(self.varying), axis=1)
-        return Linear(level + contract(by_row[:, :, None], cohort.varying, 0), left, right)
+        return Linear(level + self.of_varying(cohort), left, right)
+
+    def by_function(
+        self, cohort: Cohort, multipliers: Float[Array, "multipliers columns"]
+    ) -> Linear:
+        """All but `of_varying`, with a row for each function of time in `Cohort.basis`."""
+        parts = [self.level @ cohort.columns, self.left[..., None], self.right[..., None]]
+        if len(multipliers) == 1:
+            return Linear(*(part[0] for part in parts))
+        own = (multipliers @ cohort.columns)[:, None]
+        return Linear(
+            contract(parts[0], own, 0), *(contract(part, own[:, None], 0) for part in parts[1:])
+        )
+
+    def of_varying(self, cohort: Cohort) -> Float[Array, "rows subjects"]:
+        """What the time-varying covariates add."""
+        each = cohort.varying.shape[1] // len(self.varying)
+        by_row = namespace(self.varying).repeat(self.varying.T, each, axis=1)
+        return contract(by_row[:, :, None], cohort.varying, 0)
 
 
 class Predictor(NamedTuple):
@@ -156,6 +167,13 @@ class Predictor(NamedTuple):
     @classmethod
     def of(cls, hazard: HazardDesign, models_markers: bool = True) -> "Predictor":
         """Markers that have no model have no terms, and their values vary like covariates."""
+        made = _made.setdefault(hazard, {})
+        if models_markers not in made:
+            made[models_markers] = cls._of(hazard, models_markers)
+        return made[models_markers]
+
+    @classmethod
+    def _of(cls, hazard: HazardDesign, models_markers: bool) -> "Predictor":
         member = np.eye(len(hazard.multipliers))[:, [0, *hazard.multiplier]]
         mean_loading, loading = (
             own if models_markers else own.with_values(own.values[..., :0])
@@ -163,7 +181,7 @@ class Predictor(NamedTuple):
         )
         return cls(
             hazard.level,
-            _varying(hazard, models_markers),
+            varying_design(hazard, models_markers),
             mean_loading,
             *reduce_rank(loading, changes_with_time(hazard)),
             hazard.multipliers,
@@ -193,41 +211,14 @@ class Predictor(NamedTuple):
         return Shared(level, xp.tensordot(theta, self.varying, 1), left, right)
 
 
-def regressors(
-    hazard: HazardDesign,
-    cohort: Cohort,
-    path: Float[np.ndarray, "terms columns"] | None = None,
-    effects: Float[np.ndarray, "terms subjects"] | None = None,
-    first: int = 0,
-) -> Iterator[Float[np.ndarray, "coefficients subjects"]]:
-    """∂η/∂θ, row by row: what each coefficient multiplies, from the `first` on.
-
-    The associations of markers that have a model need both `path` and `effects`.
-    """
-    columns, count = cohort.columns, len(hazard.labels)
-    varying, level = _varying(hazard, path is not None)[first:], hazard.level[first:]
-    sees_paths = path is not None and first < len(hazard.features)
-    mean = hazard.mean_loading.times(path, count) if path is not None and sees_paths else None
-
-    def at(k: int) -> np.ndarray:
-        if mean is None or effects is None:
-            return level[:, k] @ columns
-        row = hazard.loading.with_values(hazard.loading.values[:, [k]])
-        true = mean[:, k] @ columns + row.times(effects, count)[:, 0]
-        return level[:, k] @ columns + (true * (hazard.modifier @ columns))[first:]
-
-    rows: Iterator[np.ndarray] = map(at, range(hazard.level.shape[1]))
-    if cohort.basis is not None:
-        stored = np.array(list(rows))
-        rows = (np.einsum("ki,kji->ji", own, stored) for own in cohort.basis)
-    for row, values in enumerate(rows):
-        cause = row * len(hazard.causes) // cohort.varying.shape[1]
-        yield values + varying[:, cause] @ cohort.varying[:, row] if varying.size else values
+_made: WeakKeyDictionary[HazardDesign, dict[bool, Predictor]] = WeakKeyDictionary()
+"""A fit asks for its predictor about ten times."""
 
 
-def _varying(
+def varying_design(
     hazard: HazardDesign, models_markers: bool
 ) -> Float[np.ndarray, "coefficients causes varying"]:
+    """What each coefficient multiplies of `Cohort.varying`."""
     carried = np.eye(len(hazard.labels), 0 if models_markers else len(hazard.features))
     own = np.array([np.isin(range(len(carried)), place) for place in hazard.places]).T
     return np.hstack([carried, hazard.varying])[:, None] * own[:, :, None]

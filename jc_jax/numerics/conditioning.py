@@ -8,6 +8,7 @@ With the score s and the precision P of `gaussian.Marginal`,
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 
@@ -16,7 +17,7 @@ from jc_jax.design.parameters import Mixed
 from jc_jax.design.predictor import Cohort, Linear
 from jc_jax.design.summaries import shifted
 from jc_jax.numerics import correlated
-from jc_jax.numerics.gaussian import Marginal, as_factored, cholesky, marginal
+from jc_jax.numerics.gaussian import Marginal, as_factored, marginal
 from jc_jax.terms.markers import Measuring
 
 
@@ -69,9 +70,8 @@ def condition(
 def standardise(
     linear: Linear,
     mean: Float[Array, "rank subjects"],
-    covariance: Float[Array, "rank rank subjects"],
+    root: Float[Array, "rank rank subjects"],
 ) -> Float[Array, "rows 1+rank subjects"]:
-    """η's coefficients on (1, z), where u = mean + root(covariance)·z and z is standard normal."""
-    centre = linear.offset + contract(linear.left, mean[None], 1)
-    spread = contract(linear.left[:, :, None], cholesky(covariance)[None], 1)
-    return jnp.concatenate([centre[:, None], spread], axis=1)
+    """η's coefficients on (1, z), where u = mean + root·z and z is standard normal."""
+    spread = contract(linear.left[:, :, None], jnp.concatenate([mean[:, None], root], 1)[None], 1)
+    return spread + linear.offset[:, None] * (np.arange(1 + len(mean)) == 0)[:, None]

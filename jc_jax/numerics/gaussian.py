@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jc_jax import special
-from jc_jax.arrays import UNROLLED, contract
+from jc_jax.arrays import UNROLLED, contract, stored
 from jc_jax.design.summaries import Summaries
 
 _JITTER = 1e-9
@@ -57,7 +57,7 @@ def invert(matrix: Float[Array, "size size subjects"]) -> tuple[Array, Array]:
         minus_reciprocal = lax.dynamic_index_in_dim(
             scaled, k, 0, False, allow_negative_indices=False
         )
-        swept = swept * keep[:, :, None] - row[:, None] * scaled
+        swept = stored(swept * keep[:, :, None] - row[:, None] * scaled)
         return *pivot_of(swept, k + 1), log_determinant - special.log(-minus_reciprocal)
 
     start = *pivot_of(matrix, 0), jnp.zeros(matrix.shape[2:], matrix.dtype)
@@ -83,6 +83,31 @@ def cholesky(covariance: Float[Array, "rank rank subjects"]) -> Float[Array, "ra
         covariance = covariance - column[:, None] * column
         columns.append(column)
     return jnp.stack(columns, axis=1)
+
+
+def through_cholesky(
+    root: Float[Array, "rank rank subjects"], gradient: Float[Array, "rank rank subjects"]
+) -> Float[Array, "rank rank subjects"]:
+    """The symmetric gradient in a covariance, from that in its `cholesky` factor.
+
+    Column k of the factor is c = v/√vₖ, for what is left v of the covariance's column, and cc' is
+    taken from the later ones. So the columns are undone from the last.
+    """
+    rank, total = len(root), jnp.zeros_like(root)
+    position = np.arange(rank)[:, None]
+    for k in reversed(range(rank)):
+        column, pivot = root[:, k], root[k, k]
+        d_column = (
+            gradient[:, k] - 2 * contract(total, column[None], 1)
+            if k < rank - 1
+            else gradient[:, k]
+        )
+        d_pivot = (d_column[k] - 0.5 * contract(d_column, column, 0) / pivot) / pivot
+        d_pivot = jnp.where(pivot * pivot > 0.51 * _JITTER, d_pivot, 0.0)  # else it is held there
+        half = 0.5 * jnp.where(position == k, d_pivot, d_column * (position > k) / pivot)
+        here = 1.0 * (position == k)
+        total += here[:, None] * half + half[:, None] * here
+    return total
 
 
 def as_factored(covariance: Float[Array, "rank rank"]) -> Float[Array, "rank rank"]:

@@ -7,16 +7,36 @@ subject's covariance. docs/reference/equations.md derives it.
 import jax
 import jax.numpy as jnp
 
-from jc_jax.arrays import Array, Float, contract
+from jc_jax.arrays import Array, Float, contract, stored
 from jc_jax.design.parameters import Mixed
-from jc_jax.design.predictor import Cohort
+from jc_jax.design.predictor import Cohort, Linear
 from jc_jax.design.summaries import shifted
 from jc_jax.numerics import correlated
 from jc_jax.numerics.conditioning import Conditional
-from jc_jax.numerics.gaussian import as_factored
+from jc_jax.numerics.gaussian import as_factored, through_cholesky
 from jc_jax.terms.markers import Measuring
 
 Own = Float[Array, "own subjects"]
+MOST_ROWS = 64
+"""Rows of the predictor whose sum is still written out. XLA would not vectorise a reduction."""
+
+
+def through_standardising(
+    linear: Linear,
+    mean: Float[Array, "rank subjects"],
+    root: Float[Array, "rank rank subjects"],
+    gradient: Float[Array, "rows 1+rank subjects"],
+) -> tuple[Array, Array, Float[Array, "rank subjects"], Float[Array, "rank rank subjects"]]:
+    """From the gradient S in η's coefficients (offset + L·mean, L·root), those in the offset, in
+    each subject's L, and in the mean and the covariance of u:
+
+        S₀,    S(mean, root)',    L'S₀,    and L'S₁ carried back through the root.
+    """
+    both = jnp.concatenate([mean[:, None], root], axis=1)
+    d_both = contract(linear.left[:, :, None], gradient[:, None], 0, MOST_ROWS)
+    d_both = stored(d_both)
+    d_left = contract(gradient[:, None], both[None], 2)
+    return gradient[:, 0], d_left, d_both[:, 0], through_cholesky(root, d_both[:, 1:])
 
 
 def through_conditioning(

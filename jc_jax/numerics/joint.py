@@ -17,19 +17,23 @@ import numpy as np
 from jax import lax
 from jaxtyping import Int
 
-from jc_jax.arrays import Array, Float, contract
+from jc_jax.arrays import Array, Float, contract, stored
 from jc_jax.design.covariance import Factored
 from jc_jax.design.dimensions import Dimensions
 from jc_jax.design.parameters import Mixed, Standard
 from jc_jax.design.predictor import Cohort, Linear, Predictor, Shared
 from jc_jax.numerics.conditioning import Conditional, condition, standardise
 from jc_jax.numerics.factors import condition_on_factors
-from jc_jax.numerics.gradient import through_conditioning
+from jc_jax.numerics.gaussian import cholesky
+from jc_jax.numerics.gradient import MOST_ROWS, through_conditioning, through_standardising
 from jc_jax.numerics.integrated import Integrated
 from jc_jax.numerics.kernel import block_of
 from jc_jax.numerics.quadrature import MAX_GRADED_RANK, Placement, Point, Rule, integrate
 from jc_jax.terms.base import Outcomes, Term
 from jc_jax.terms.markers import Measuring
+
+_AT_ONCE = 4
+"""Nodes that one step of the integral takes. More gain little, and waste more of the last step."""
 
 
 class Data(NamedTuple):
@@ -173,6 +177,13 @@ def _conditioned(
     return *jax.vjp(moments, model, right, psi), None
 
 
+def _like(array: Float[Array, "... #subjects"], gradient: Float[Array, "... #subjects"]) -> Array:
+    """Add up the subjects' gradients if they share the array."""
+    if array.shape == gradient.shape:
+        return gradient
+    return (gradient @ jnp.ones(gradient.shape[-1]))[..., None]
+
+
 def _block(
     at: Standard,
     shared: Shared,
@@ -184,30 +195,37 @@ def _block(
     """One block of subjects. The gradient in `shared` stands in the place of that in θ.
 
     With η = c·(1, z), the gradient of log G in c is the mean of (∂ log p(y | η)/∂η)(1, z)' given
-    the outcomes. Automatic derivatives carry it to the mean and the covariance of u. The paths of
-    the markers in the integral are further rows of η.
+    the outcomes. It is carried back to the functions of time, and from there to the mean and the
+    covariance of u. The paths of the markers in the integral are further rows of η.
     """
     assert at.markers is not None
     assert at.term is not None
     cohort, outcomes, weight, placement, dimensions, span = block
-    rows, own = len(outcomes.exposure), at.term[:, None] * jnp.ones_like(weight)
+    own = at.term[:, None] * jnp.ones_like(weight)
     variance = at.markers.residual_variance[:, None] * jnp.ones_like(weight)
     count = len(term.parameters)
 
-    def lay_out(shared: Shared, path: Array) -> Linear:
-        linear = shared.of(cohort, data.predictor.multipliers)
-        return linear if dimensions is None else dimensions.of(linear, path, cohort)
+    def lay_out(shared: Shared, path: Array) -> tuple[Linear, Array]:
+        linear = shared.by_function(cohort, data.predictor.multipliers)
+        linear = linear if dimensions is None else dimensions.of(linear, path, cohort)
+        return linear, shared.of_varying(cohort)
 
-    linear, to_shared = jax.vjp(lay_out, shared, at.markers.path)
-    (log_density, *of_u), back, whole = _conditioned(
+    (linear, varying), to_shared = jax.vjp(lay_out, shared, at.markers.path)
+    (log_density, mean, covariance), back, whole = _conditioned(
         at.markers, cohort, linear.right, own, measuring
     )
-    coefficients, to_moments = jax.vjp(standardise, linear, *of_u)
+    mean, covariance = stored(mean), stored(covariance)
+    root, basis = stored(cholesky(covariance)), cohort.basis
+    of_hazard, of_paths = jnp.split(standardise(linear, mean, root), [shared.level.shape[1]])
+    if basis is not None:
+        of_hazard = contract(basis[:, :, None], of_hazard[None], 1, MOST_ROWS)
+    if cohort.varying.size:
+        of_hazard += varying[:, None] * (np.arange(1 + data.rank) == 0)[:, None]
     markers = Integrated(cohort.values, measuring)
     (constant, settings), to_own = jax.vjp(markers.prepare, own, variance)
 
     def at_point(point: Point) -> tuple[Array, tuple]:
-        eta, paths = (contract(part, point[None], 1) for part in jnp.split(coefficients, [rows]))
+        eta, paths = (contract(part, point[None], 1) for part in (of_hazard, of_paths))
         here = term.derivatives(eta, own[:count], outcomes)
         log_factor, d_paths, d_settings = markers.derivatives(paths, settings)
         information = None if term.is_poisson else here.information
@@ -218,19 +236,22 @@ def _block(
         return [score[:, None] * point for score in values[0]], *values[1:], point[:, None] * point
 
     rule, first = (data.rule, 0) if span is None else (data.rule._replace(size=span[1]), span[0])
-    log_g, means = integrate(at_point, statistics, rule, placement, first=first)
+    log_g, means = integrate(at_point, statistics, rule, placement, at_once=_AT_ONCE, first=first)
     scores, event_score, d_settings, information, moments = means
     if information is None:
         information = abs(outcomes.failed - scores[0][:, 0])
-    slopes, bend = coefficients[:rows, 1:], None
+    slopes, bend = of_hazard[:, 1:], None
     if has_bend(data, term):
-        bend = contract((slopes * information[:, None])[:, :, None], slopes[:, None], 0)
-        bend += markers.roughness(coefficients[rows:, 1:], settings)
-    d_linear, g, h = to_moments(jnp.concatenate(scores) * weight)
-    d_markers, d_right, d_own = back((weight, g, 0.5 * (h + h.swapaxes(0, 1))))
-    if linear.right.shape[-1] == 1:
-        d_right = d_right.sum(axis=-1, keepdims=True)
-    d_shared, d_path = to_shared(Linear(d_linear.offset, d_linear.left, d_right))
+        bend = contract((slopes * information[:, None])[:, :, None], slopes[:, None], 0, MOST_ROWS)
+        bend += markers.roughness(of_paths[:, 1:], settings)
+    d_hazard = scores[0]
+    if basis is not None:
+        d_hazard = contract(basis[:, :, None], d_hazard[:, None], 0, MOST_ROWS)
+    d_rows = stored(jnp.concatenate([d_hazard, *scores[1:]]) * weight)
+    d_offset, d_left, g, h = through_standardising(linear, mean, root, d_rows)
+    d_markers, d_right, d_own = back((weight, stored(g), stored(h)))
+    d_linear = Linear(d_offset, _like(linear.left, d_left), _like(linear.right, d_right))
+    d_shared, d_path = to_shared((d_linear, scores[0][:, 0] * weight))
     own_score, noise_score = to_own((jnp.ones_like(constant), d_settings))
     own_score = own_score.at[:count].add(event_score) + d_own / jnp.where(weight == 0, 1, weight)
     d_markers = d_markers._replace(

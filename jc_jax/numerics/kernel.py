@@ -10,6 +10,7 @@ import math
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -23,24 +24,22 @@ from jc_jax.resources import Resources
 
 _BLOCK = 128
 """Subjects whose small algebra stays in a CPU's first caches."""
-_MANY_ROWS = 16
-"""With more numbers than this for each subject and node, half as many subjects fit there."""
 _LEAST_CAPACITY = 512
 _CALL_BYTES = 2**22
 """On a CPU, arguments of about this size make the cost of a call negligible."""
 _WIDE = 512
 _SCRATCH = 16
 """A generous ratio of a lane's working memory to its arguments."""
-_EMITTERS = "xla_cpu_use_fusion_emitters"
 _CPU_OPTIONS: dict[str, Any] = {
     # The steps of a kernel are far too small to share among threads. Lanes are shared instead.
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_multi_thread_eigen": False,
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    # JAX 0.10 would drop each `optimization_barrier` before it fuses.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
     "xla_cpu_prefer_vector_width": 512,
     # The older emitters compile in half the time.
-    _EMITTERS: False,
+    "xla_cpu_use_fusion_emitters": False,
 }
 
 _capacities: set[int] = set()
@@ -82,6 +81,25 @@ def device() -> Any:
     return chosen
 
 
+def on_device(tree: Any) -> Any:
+    """Arrays that several calls will read, sent to the device once. A CPU reads them in place."""
+    if device().platform == "cpu":
+        return tree
+    with jax_settings():
+        return jax.tree.map(lambda a: jax.device_put(a, device()) if a.ndim else a, tree)
+
+
+def width_of(resources: Resources, lane_bytes: float) -> int:
+    """The lanes that advance together: those asked for, or as many as suit the device.
+
+    The memory may allow fewer. A CPU's threads share it, while an accelerator has it all, however
+    many cores its host has.
+    """
+    on_cpu = device().platform == "cpu"
+    room = (resources if on_cpu else replace(resources, workers=1)).how_many(lane_bytes, 2**16)
+    return min(resources.vmap_width or (1 if on_cpu else _WIDE), 1 << room.bit_length() - 1)
+
+
 def capacity(subjects: int, least: int = _LEAST_CAPACITY) -> int:
     """The padded number of subjects: one already in use if that will do, else with room to grow."""
     if subjects <= least:
@@ -94,15 +112,15 @@ def capacity(subjects: int, least: int = _LEAST_CAPACITY) -> int:
     return min(usable)
 
 
-def block_size(padded: int, most: int = 2**30, rows: int = 1) -> int:
+def block_size(padded: int, most: int = 2**30, on_cpu: int = _BLOCK) -> int:
     """Subjects in a block: few on a CPU, and on an accelerator all, up to a power of two."""
-    return _BLOCK // (1 + (rows > _MANY_ROWS)) if device().platform == "cpu" else min(padded, most)
+    return on_cpu if device().platform == "cpu" else min(padded, most)
 
 
 def in_blocks(array: np.ndarray, padded: int, size: int, lead: int = 1) -> np.ndarray:
     """Pad the last axis with zeros and cut it into blocks, whose axis follows the `lead` first."""
     *shape, subjects = array.shape
-    blocks = _aligned_zeros((*shape[:lead], padded // size, *shape[lead:], size))
+    blocks = aligned_zeros((*shape[:lead], padded // size, *shape[lead:], size))
     view, (whole, rest) = np.moveaxis(blocks, lead, -2), divmod(subjects, size)
     view[..., :whole, :] = array[..., : whole * size].reshape(*shape, whole, size)
     if rest:
@@ -110,10 +128,10 @@ def in_blocks(array: np.ndarray, padded: int, size: int, lead: int = 1) -> np.nd
     return blocks
 
 
-def _aligned_zeros(shape: tuple[int, ...]) -> np.ndarray:
+def aligned_zeros(shape: tuple[int, ...], dtype: Any = float) -> np.ndarray:
     """XLA reads an array that starts on a multiple of 64 bytes in place, and copies any other."""
-    room = np.zeros(math.prod(shape) + 8)
-    return room[-room.ctypes.data % 64 // 8 :][: len(room) - 8].reshape(shape)
+    room = np.zeros(math.prod(shape) + 16, dtype)
+    return room[-room.ctypes.data % 64 // room.itemsize :][: len(room) - 16].reshape(shape)
 
 
 def sum_blocks(function: Callable[[Any], Any], rows: Any, blocks: Any, zero: Any) -> Any:
@@ -181,9 +199,32 @@ class Kernel:
                 used = min(total - first, groups * width)
                 lanes = [_fill(leaf[first : first + used], groups, width) for leaf in leaves]
                 arguments = (np.int64(-(-used // width)), jax.tree.unflatten(tree, lanes), shared)
-                result = self._executable(arguments, static)(*arguments)
+                result = self._executable(arguments, static, self.batched)(*arguments)
                 parts.append(jax.tree.map(functools.partial(_first, used=used), result))
         return parts[0] if len(parts) == 1 else jax.tree.map(lambda *p: np.concatenate(p), *parts)
+
+    def alone(self, *example: Any, **static: Any) -> Callable[..., Any]:
+        """The function of (problem, *shared) in these shapes, with no axis of lanes.
+
+        A call costs least this way. It takes arrays from `on_device`, and its results stay there.
+        """
+        with jax_settings():
+            executable = self._executable(example, static, self.plain)
+
+        def call(*arguments: Any) -> Any:
+            with (
+                jax.enable_x64(True),
+                jax.transfer_guard("allow"),
+                jax.debug_nans(False),
+                jax.debug_infs(False),
+            ):
+                return executable(*arguments)
+
+        return call
+
+    def plain(self, **static: Any) -> Any:
+        """The jitted function of (problem, *shared)."""
+        return jax.jit(functools.partial(self.function, **static))
 
     def batched(self, **static: Any) -> Any:
         """The jitted function of (groups in use, problems [groups, width, ...], shared)."""
@@ -208,21 +249,24 @@ class Kernel:
                     solve(block_of(problems, i)),
                 )
 
+            if groups == 1:
+                return jax.tree.map(lambda a: a[None], solve(block_of(problems, 0)))
             shapes = solve.eval_shape(block_of(problems, count))
             empty = jax.tree.map(lambda s: jnp.zeros((groups, *s.shape), s.dtype), shapes)
             return lax.fori_loop(0, count, store, empty)
 
         return jax.jit(run)
 
-    def _executable(self, arguments: tuple, static: dict[str, Any]) -> Any:
+    def _executable(self, arguments: tuple, static: dict[str, Any], jit: Callable) -> Any:
         leaves, tree = jax.tree.flatten(arguments)
-        key = (tree, *((a.shape, a.dtype) for a in leaves), *sorted(static.items()), device())
+        shapes = [(a.shape, a.dtype) for a in leaves]
+        key = (jit.__name__, tree, *shapes, *sorted(static.items()), device())
 
         def build() -> Any:
             executable = cache.compiled(
                 f"{self.function.__module__}.{self.function.__qualname__}{key}",
                 device(),
-                lambda: self.batched(**static).lower(*arguments).compile(_options(static)),
+                lambda: jit(**static).lower(*arguments).compile(_options()),
             )
             # Compiling may have loaded SciPy's BLAS.
             _limit_blas(again=True)
@@ -232,12 +276,8 @@ class Kernel:
             return executables.held((self, key), build)
 
 
-def _options(static: dict[str, Any]) -> dict[str, Any]:
-    """The newer emitters run a term with many rows two to three times as fast."""
-    options = _cpu_options(device()) if device().platform == "cpu" else {}
-    if _EMITTERS in options and any(getattr(v, "has_many_rows", False) for v in static.values()):
-        return options | {_EMITTERS: True}
-    return options
+def _options() -> dict[str, Any]:
+    return _cpu_options(device()) if device().platform == "cpu" else {}
 
 
 @functools.cache
@@ -255,9 +295,7 @@ def _cpu_options(cpu: Any) -> dict[str, Any]:
 
 def _layout(lane_bytes: int, resources: Resources) -> tuple[int, int]:
     """The groups in a call and the lanes in a group."""
-    on_cpu = device().platform == "cpu"
-    room = resources.how_many(_SCRATCH * lane_bytes, 2**16)
-    width = min(resources.vmap_width or (1 if on_cpu else _WIDE), 1 << room.bit_length() - 1)
+    on_cpu, width = device().platform == "cpu", width_of(resources, _SCRATCH * lane_bytes)
     return (max(1, min(32, _CALL_BYTES // lane_bytes) // width) if on_cpu else 1), width
 
 

@@ -10,7 +10,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Int
 
-from jc_jax.arrays import Array, Float, contract
+from jc_jax.arrays import Array, Float, contract, stored
+from jc_jax.numerics.kernel import aligned_zeros
 
 MAX_PRODUCT_RANK = 5
 """Up to this many dimensions a rule is Gauss–Hermite's. Above, it is quasi-Monte Carlo."""
@@ -40,8 +41,8 @@ class Rule(NamedTuple):
 
     def padded(self, dtype: type = float) -> "Rule":
         """The same rule in the shape of the largest, so that no other needs compiling."""
-        nodes: np.ndarray = np.zeros((MAX_NODES, self.nodes.shape[1]), dtype)
-        log_weight: np.ndarray = np.zeros(MAX_NODES, dtype)
+        nodes = aligned_zeros((MAX_NODES, self.nodes.shape[1]), dtype)
+        log_weight = aligned_zeros((MAX_NODES,), dtype)
         nodes[: self.size], log_weight[: self.size] = self.nodes, self.log_weight
         return Rule(nodes, log_weight, self.size)
 
@@ -163,6 +164,7 @@ def integrate(
     rule: Rule,
     placement: Placement | None = None,
     lagged: bool = False,
+    at_once: int = 1,
     first: Int[Array, ""] | int = 0,
 ) -> tuple[Float[Array, " #subjects"], Statistics]:
     """log E p(z), and the weighted mean E[p(z) f(z)] / E p(z) of some statistics f.
@@ -172,17 +174,15 @@ def integrate(
         E p(z) ≈ |scale| Σₙ wₙ p(zₙ) φ(zₙ) / φ(xₙ).
 
     `at_point` gives log p, or None for p = 1, and whatever is costly in f. `statistics` makes f
-    of that, with subjects on the last axis. One node is taken at a time, so memory does not grow
-    with the rule, whose nodes count from the `first`. The sums are relative to the largest summand
-    so far, so nothing underflows.
+    of that, with subjects on the last axis. A few nodes are taken `at_once`, so memory does not
+    grow with the rule, whose nodes count from the `first`. The sums are relative to the largest
+    summand so far, so nothing underflows.
 
     If several statistics share the costly part, XLA works it out again for each. A `lagged` step
     adds up the node before it, which prevents that, and makes a survival curve three times as fast.
     """
 
-    @jax.jit
-    def at_node(n: Array) -> tuple[Array, Point, Values]:
-        node, log_summand = (lax.dynamic_index_in_dim(a, first + n, 0, False) for a in rule[:2])
+    def at_node(node: Array, log_summand: Array) -> tuple[Array, Point, Values]:
         z = node[:, None]
         if placement is not None:
             scaled = z if placement.scale is None else contract(placement.scale, z[None], 1)
@@ -192,24 +192,39 @@ def integrate(
         log_p, values = at_point(point)
         return log_summand if log_p is None else log_summand + log_p, point, values
 
+    @jax.jit
+    def at_step(step: Array) -> tuple[Array, Point, Values]:
+        """The last step repeats the last node, with no weight."""
+        places = step * at_once + np.arange(at_once)
+        taken = first + jnp.minimum(places, rule.size - 1)
+        nodes, log_weight = (
+            a.at[taken].get(mode="promise_in_bounds", wrap_negative_indices=False)
+            for a in map(jnp.asarray, rule[:2])
+        )
+        return jax.vmap(at_node)(nodes, jnp.where(places < rule.size, log_weight, -jnp.inf))
+
     def add(state: tuple, log_summand: Array, point: Point, values: Values) -> tuple:
         peak, total, sums = state
-        top = jnp.maximum(peak, log_summand)
-        old, new = jnp.exp(peak - top), jnp.exp(log_summand - top)
-        sums = jax.tree.map(
-            lambda so_far, f: old * so_far + new * f, sums, statistics(point, values)
-        )
-        return top, old * total + new, sums
+        log_summand = stored(log_summand)
+        top = functools.reduce(jnp.maximum, log_summand, peak)
+        old, new = stored(jnp.exp(peak - top)), stored(jnp.exp(log_summand - top))
 
-    zero, *nothing = jax.tree.map(jnp.zeros_like, at_node.eval_shape(rule.size))
-    start = zero + jnp.finfo(zero.dtype).min, zero, statistics(*nothing)
+        def with_new(so_far: Array, f: Array) -> Array:
+            parts = (weight * own for weight, own in zip(new, f, strict=True))
+            return stored(sum(parts, old * so_far))
+
+        sums = jax.tree.map(with_new, sums, jax.vmap(statistics)(point, values))
+        return top, sum(new, old * total), sums
+
+    nothing = jax.tree.map(jnp.zeros_like, at_step.eval_shape(rule.size))
+    zero, *one = jax.tree.map(lambda a: a[0], nothing)
+    start = zero + jnp.finfo(zero.dtype).min, zero, statistics(*one)
+    steps = (rule.size + at_once - 1) // at_once
     if lagged:
-        before = (zero - jnp.inf, *nothing), start
-        _, end = lax.fori_loop(
-            0, rule.size + 1, lambda n, s: (at_node(n), add(s[1], *s[0])), before
-        )
+        before = (nothing[0] - jnp.inf, *nothing[1:]), start
+        _, end = lax.fori_loop(0, steps + 1, lambda n, s: (at_step(n), add(s[1], *s[0])), before)
     else:
-        end = lax.fori_loop(0, rule.size, lambda n, state: add(state, *at_node(n)), start)
+        end = lax.fori_loop(0, steps, lambda n, state: add(state, *at_step(n)), start)
     peak, total, sums = end
     log_value = peak + jnp.log(total)
     if placement is not None and placement.log_volume is not None:

@@ -199,7 +199,9 @@ def _condition(
         given = condition_on_factors(model, linear.right, psi, cohort, measuring)
     else:
         given = condition(model, cohort, linear.right, psi, measuring)
-    coefficients, paths = jnp.split(standardise(linear, given.mean, given.covariance), [count])
+    coefficients, paths = jnp.split(
+        standardise(linear, given.mean, cholesky(given.covariance)), [count]
+    )
     _, settings = Integrated(cohort.values, measuring).prepare(
         psi, model.residual_variance[:, None] * ones
     )

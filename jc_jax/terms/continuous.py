@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 from numpy.polynomial import legendre
 
-from jc_jax.arrays import Array, Float, contract, namespace
+from jc_jax.arrays import Array, Float, contract, namespace, stored
 from jc_jax.model.description import Description
 from jc_jax.terms.base import Derivatives, Outcomes, Own, Rows, Term
 
@@ -65,9 +65,11 @@ class ContinuousHazard(Term):
 
     def derivatives(self, eta: Rows, own: Own, seen: Outcomes) -> Derivatives:
         """With μ = w·exp η, the score is d − μ, and the event's row is each cause's last."""
+        from jc_jax import special
+
         if seen.window is not None:
             return super().derivatives(eta, own, seen)
-        expected = seen.exposure * namespace(eta).exp(namespace(eta).minimum(eta, _LARGEST))
+        expected = stored(seen.exposure * special.exp(namespace(eta).minimum(eta, _LARGEST)))
         last = slice(len(eta) // self.causes - 1, None, len(eta) // self.causes)
         value = contract(seen.failed[last], eta[last], 0) - sum(list(expected))
         return Derivatives(value, seen.failed - expected, expected, own)

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
-from jc_jax.arrays import Array, Float, contract, map_arrays, namespace
+from jc_jax.arrays import Array, Float, contract, map_arrays, namespace, stored
 from jc_jax.families import Family
 
 Rows = Float[Array, "visits subjects"]
@@ -92,6 +92,7 @@ class MarkerTerm:
         x = settings.offset + contract(values.basis, path[None], 1)
         each, pull_back = jax.vjp(partial(self._by_visit, values), settings._replace(offset=x))
         (scores,) = pull_back(jax.numpy.ones_like(each))
+        each, scores = stored(each), scores._replace(offset=stored(scores.offset))
         d_path = [_over_visits(scores.offset * term) for term in values.basis.swapaxes(0, 1)]
         return _over_visits(each), d_path, scores
 

@@ -14,7 +14,8 @@ from jc_jax.data.study import Omission, Study
 from jc_jax.design import Design
 from jc_jax.design.carried import carried_features
 from jc_jax.design.identify import check_rank
-from jc_jax.design.predictor import Cohort, regressors
+from jc_jax.design.predictor import Cohort
+from jc_jax.design.regressors import regressors
 from jc_jax.design.timeline import stretches
 from jc_jax.errors import DataError
 from jc_jax.methods import divergence, second_stage
@@ -172,7 +173,8 @@ def _cut(design: Design, study: Study) -> Iterator[_Spells]:
         histories, visits = part.histories, _visit_times(part)
         marks = [*events, *(row + lag for lag in {form.lag for form in forms} for row in visits)]
         edges = stretches(design.hazard, histories, part.entry, part.event_time, marks)
-        x = np.array(list(regressors(design.hazard, Cohort.of(design, histories, edges[1:]))))
+        each = regressors(design.hazard, Cohort.of(design, histories, edges[1:]))
+        x = np.moveaxis(np.concatenate([own for _, own in each]), 0, -1)
         absent = np.isnan(carried_features(design, histories, edges[1:]))
         who, row = (np.diff(edges, axis=0) > 0).T.nonzero()
         is_last = np.diff(who, append=len(part.event)) > 0

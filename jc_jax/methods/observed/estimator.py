@@ -9,7 +9,8 @@ from jc_jax.data.study import Omission, Study
 from jc_jax.design import Design
 from jc_jax.design.carried import carried_features
 from jc_jax.design.identify import check_rank
-from jc_jax.design.predictor import Predictor, regressors
+from jc_jax.design.predictor import Predictor
+from jc_jax.design.regressors import cross_product, regressors
 from jc_jax.errors import DataError
 from jc_jax.methods import second_stage
 from jc_jax.methods.base import Estimate, Estimator, Optimisation, Replicates
@@ -34,9 +35,9 @@ class ObservedEstimator(Estimator):
         self._varying = pick.reshape(len(pick), -1), np.concatenate(own * self.cohort.varying)
         self._start: np.ndarray | None = None
         self._account_for_gaps(np.isnan(features) & study.at_risk)
-        gram = np.zeros((len(hazard.labels),) * 2)
-        for used, rows in zip([*self._used] * causes, regressors(hazard, self.cohort), strict=True):
-            gram += (rows * used) @ rows.T
+        gram, used = np.zeros((len(hazard.labels),) * 2), np.tile(self._used, (causes, 1))
+        for who, x in regressors(hazard, self.cohort):
+            gram += cross_product(x, used[:, who])
         check_rank(design, gram, self._used, "in the values carried forward. Drop one of them.")
 
     def _account_for_gaps(self, absent: np.ndarray) -> None:
