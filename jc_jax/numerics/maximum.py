@@ -1,4 +1,4 @@
-"""One run of the optimiser on the joint likelihood, over a vector of free parameters."""
+"""The joint likelihood as a function of one vector of free parameters."""
 
 from typing import NamedTuple
 
@@ -10,7 +10,6 @@ from jc_jax.design.covariance import Factored
 from jc_jax.design.parameters import Mixed, Standard
 from jc_jax.numerics import joint
 from jc_jax.numerics.kernel import Kernel
-from jc_jax.numerics.optimise import minimise
 from jc_jax.numerics.quadrature import Placement
 from jc_jax.terms.base import Term
 from jc_jax.terms.markers import Measuring
@@ -97,63 +96,20 @@ def _variance(x: Array, places: Array) -> Array:
 
 
 class Problem(NamedTuple):
-    """One run, with the nodes held in place."""
+    """One point, with the nodes held in place."""
 
-    start: Float[Array, " free"]
-    steps: Int[Array, ""]
-    """About the most evaluations to spend. With none, the start is evaluated and returned."""
+    x: Float[Array, " free"]
+    layout: AnyLayout
     weight: Float[Array, "blocks size"]
     placement: Placement
 
 
-class Run(NamedTuple):
-    """Where a run ended."""
-
-    x: Float[Array, " free"]
-    gradient: Float[Array, " free"]
-    """Of the log-likelihood."""
-    evaluation: joint.Evaluation
-    status: Int[Array, ""]
-    evaluations: Int[Array, ""]
-
-
-def _maximise(
-    problem: Problem,
-    data: joint.Data,
-    layout: Layout,
-    preconditioner: Float[Array, "free free"],
-    term: Term,
-    measuring: Measuring | None,
-) -> Run:
-    def objective(x: Array) -> tuple[Array, Array, joint.Evaluation]:
-        at, pull_back = jax.vjp(layout.parameters, x)
-        evaluation = joint.evaluate(at, data, problem.weight, problem.placement, term, measuring)
-        return -evaluation.log_likelihood, -pull_back(evaluation.gradient)[0], evaluation
-
-    point, _, status, evaluations = minimise(
-        objective,
-        lambda point: (preconditioner, ()),
-        problem.start,
-        extra=joint.zeros(layout.parameters(problem.start), data, term),
-        round_length=problem.steps.clip(1),
-        rounds=1 + (problem.steps > 0),
-    )
-    evaluation = point.extra._replace(log_likelihood=-point.value)
-    return Run(point.x, -point.gradient, evaluation, status, evaluations)
-
-
 def _evaluate(
-    x: Float[Array, " free"],
-    data: joint.Data,
-    layout: AnyLayout,
-    weight: Float[Array, "blocks size"],
-    placement: Placement,
-    term: Term,
-    measuring: Measuring | None,
+    problem: Problem, data: joint.Data, term: Term, measuring: Measuring | None
 ) -> tuple[Float[Array, " free"], joint.Evaluation]:
-    at, pull_back = jax.vjp(layout.parameters, x)
-    evaluation = joint.evaluate(at, data, weight, placement, term, measuring)
+    at, pull_back = jax.vjp(problem.layout.parameters, problem.x)
+    evaluation = joint.evaluate(at, data, problem.weight, problem.placement, term, measuring)
     return pull_back(evaluation.gradient)[0], evaluation
 
 
-maximise, evaluate = Kernel(_maximise), Kernel(_evaluate, single=True)
+evaluate = Kernel(_evaluate, single=True)

@@ -116,7 +116,7 @@ def test_the_gradient_is_that_of_differences():
     position = position._replace(x=position.x + rng.normal(0, 0.1, len(position.x)))
     nodes, step = likelihood.plain_nodes(1), 1e-5 * np.eye(len(position.x))
     ahead, behind = (
-        likelihood.at_each(own, position.layout, nodes, lambda end: end.evaluation.log_likelihood)
+        likelihood.at_each(own, position.layout, nodes, lambda end: end.log_likelihood)
         for own in (position.x + step, position.x - step)
     )
     found = likelihood.at(position, nodes).gradient

@@ -9,7 +9,6 @@ import numpy as np
 from jc_jax.methods.exact.likelihood import Likelihood, State
 from jc_jax.methods.exact.nodes import Nodes
 from jc_jax.numerics.status import Status
-from jc_jax.numerics.threads import in_threads
 
 _LEFT = 0.25
 """The share of a graded rule's error that may be left to the dimensions which are not refined."""
@@ -58,6 +57,7 @@ class Checker(NamedTuple):
         An `earlier` check is of a coarser rule at the same maximum, whose nodes need not move.
         """
         nodes, here = state.adapted, float(state.evaluation.log_likelihood)
+        self.likelihood.report(f"checking the quadrature rule of {nodes.size:,} nodes")
         if nodes.lags:
             return self._by_dimension(state, preconditioner, earlier)
         has_next = nodes.refinement < max(nodes.top(self.most), 1)
@@ -86,11 +86,10 @@ class Checker(NamedTuple):
         finer_in = [nodes.moved([j], 1, self.most) for j in tried]
         others = [own or nodes.moved([j], -1, self.most) or nodes for j, own in enumerate(finer_in)]
         steps = [(j, nodes.levels[j], other.levels[j]) for j, other in enumerate(others)]
-        new = {step: other for step, other in zip(steps, others, strict=True) if step not in known}
-        base, *each = in_threads(
-            partial(self.at, state), [nodes, *new.values()], self.likelihood.resources.workers
-        )
-        known |= {step: self._difference(base, own) for step, own in zip(new, each, strict=True)}
+        base = self.at(state, nodes)
+        for step, other in zip(steps, others, strict=True):
+            if step not in known:
+                known[step] = self._difference(base, self.at(state, other))
         parts, sizes = [known[step] for step in steps], partial(self._sizes, rows=preconditioner)
         change, shift = sizes(self._difference(state, base) + np.sum(parts, axis=0))
         errors = np.array([max(sizes(part)) for part in parts])

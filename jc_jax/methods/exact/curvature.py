@@ -1,13 +1,14 @@
 """The log-likelihood's curvature: a cheap approximation for the search, and the real one."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from jc_jax.design.paths import block_diagonal
-from jc_jax.design.predictor import regressors
+from jc_jax.design.regressors import cross_product, regressors
 from jc_jax.methods.exact.coordinates import RIDGE, Position, inverse_root
 from jc_jax.methods.exact.factor_curvature import marker_rows
 from jc_jax.methods.exact.likelihood import STEP, Likelihood, State
@@ -46,12 +47,10 @@ def can_measure(likelihood: Likelihood, position: Position) -> bool:
 def measure(likelihood: Likelihood, state: State, preconditioner: Any) -> Measured:
     """The Hessian of the log-likelihood, with the nodes held in place."""
     x, layout = state.position
+    likelihood.report("measuring the curvature")
     if not isinstance(preconditioner, np.ndarray):  # as many rows as parameters, and the same SEs
         preconditioner = np.linalg.qr(preconditioner.toarray(), mode="r")
-
-    def gradients(points: np.ndarray) -> np.ndarray:
-        return likelihood.at_each(points, layout, state.nodes, lambda ended: ended.gradient)
-
+    gradients = partial(likelihood.gradients, layout=layout, nodes=state.nodes)
     return differentiate(gradients, x, state.gradient, preconditioner)
 
 
@@ -134,9 +133,9 @@ def hazard_information(
     if effects is None and not first:
         effects = likelihood.effects(position.parameters).mean
     rows = regressors(hazard, likelihood.cohort, position.markers.path, effects, first)
-    for x, *weights in zip(rows, subjects.information, likelihood.outcomes.counted, strict=True):
-        for total, each in zip(both, weights, strict=True):
-            total += (x * (each * likelihood.real_weight)) @ x.T
+    weights, weight = (subjects.information, likelihood.outcomes.counted), likelihood.real_weight
+    for who, x in rows:
+        both += [cross_product(x, each[:, who] * weight[who]) for each in weights]
     return both
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import jax
 import numpy as np
@@ -17,12 +18,15 @@ from jc_jax.methods.exact.caveats import Caveats
 from jc_jax.methods.exact.coordinates import Position, locate
 from jc_jax.methods.exact.guess import first_guess
 from jc_jax.methods.exact.likelihood import Likelihood, State
+from jc_jax.methods.exact.lockstep import Lockstep
 from jc_jax.methods.exact.nodes import Nodes
 from jc_jax.methods.exact.pilot import matching, pilot
 from jc_jax.methods.exact.sandwich import sandwich
 from jc_jax.methods.exact.search import Maximum, Search
 from jc_jax.methods.exact.time_rule import finer_order, time_findings
 from jc_jax.methods.exact.wide_search import WideSearch, search
+from jc_jax.numerics import kernel
+from jc_jax.numerics.maximum import evaluate
 from jc_jax.numerics.status import Status
 from jc_jax.resources import Resources
 
@@ -41,6 +45,8 @@ class ExactEstimator(Estimator):
         super().__init__(design, study, seed, resources, options.is_penalised)
         self._options = options
         self._likelihood = Likelihood(design, study, self.observed, resources)
+        self.cohort = self._likelihood.cohort  # which lets go of a large study's second copy
+        self.observed = self.observed._replace(cohort=self.cohort)
         self._order = ORDERS[0]
         self._start: tuple[Position, Nodes] | None = None
         self._measured: curvature.Measured | None = None
@@ -128,14 +134,14 @@ class ExactEstimator(Estimator):
 
     def _maximise_finely(self) -> tuple[Likelihood, Maximum, float]:
         """Maximise again if the rule over time is too coarse, and give that rule's error."""
-        design, everyone = self.design, np.ones(len(self.study.event))
+        design = self.design
         if self.cohort.values or self._likelihood.is_large or self._options.is_penalised:
             position = self._begin()
             self._likelihood, position = pilot(self._likelihood, position)
             self.study = self._likelihood.study
             self._start = position, self._likelihood.plain_nodes()
-        study = self.study
-        likelihood, maximum = self._maximise(everyone, needs_hessian=True)
+        study, likelihood = self.study, self._whole
+        maximum = self._maximise(likelihood, needs_hessian=True)
         if maximum.status != Status.CONVERGED:
             return likelihood, maximum, 0.0
         state = maximum.state
@@ -145,7 +151,8 @@ class ExactEstimator(Estimator):
         self._order, self._start = order, (state.position, maximum.rough or state.nodes)
         finer = Likelihood(design, study, observe(design, study, order), self.resources)
         self._likelihood = finer.penalised(likelihood.shrinkage)
-        return *self._maximise(everyone, needs_hessian=True), error
+        likelihood = self._whole
+        return likelihood, self._maximise(likelihood, needs_hessian=True), error
 
     def shifts_with(self, histories: Histories) -> np.ndarray | None:
         """Coefficient j moves by eⱼ'H⁻¹(the change in a subject's score), for the Hessian H.
@@ -169,21 +176,29 @@ class ExactEstimator(Estimator):
         return (theirs - ours) * other.weight[: other.subjects]
 
     def replicates(self, numbers: Sequence[int], counts: np.ndarray) -> Replicates:
-        fits = [self._replicate(own) for own in counts]
+        width, fits = kernel.width_of(self.resources, self._likelihood.working_bytes), []
+        for first in range(0, len(counts), width):
+            fits += self._together(counts[first : first + width], width)
         return jax.tree.map(lambda *values: np.stack(values), *fits)
 
-    def _replicate(self, counts: np.ndarray) -> Replicates:
-        likelihood, maximum = self._maximise(counts)
+    def _together(self, counts: np.ndarray, width: int) -> list[Replicates]:
+        if width == 1:
+            return [self._replicate(None, counts[0])]
+        resources, static = replace(self.resources, vmap_width=width), self._likelihood.static
+        lockstep = Lockstep(lambda lanes, data: evaluate(lanes, resources, (data,), **static))
+        return lockstep.run(partial(self._replicate, lockstep), list(counts))
+
+    def _replicate(self, lockstep: Lockstep | None, counts: np.ndarray) -> Replicates:
+        likelihood = self._likelihood.weighted(counts)
+        likelihood.is_one_of_many, likelihood.lockstep = True, lockstep
+        maximum = self._maximise(likelihood)
         parameters = self._parameters(likelihood, maximum, maximum.state.position.x)
         details = {"quadrature_error": np.array(maximum.check.error)}
         return Replicates(parameters, np.array(int(maximum.status)), details)
 
-    def _maximise(
-        self, counts: np.ndarray, needs_hessian: bool = False
-    ) -> tuple[Likelihood, Maximum]:
-        likelihood = self._likelihood.weighted(counts)
+    def _maximise(self, likelihood: Likelihood, needs_hessian: bool = False) -> Maximum:
         start = self._start or (first_guess(likelihood), likelihood.plain_nodes())
-        return likelihood, search(likelihood, self._options, needs_hessian).run(*start)
+        return search(likelihood, self._options, needs_hessian).run(*start)
 
     def _parameters(self, likelihood: Likelihood, maximum: Maximum, x: np.ndarray) -> Parameters:
         at = maximum.state.position.layout.parameters(x)

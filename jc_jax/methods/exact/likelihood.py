@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -23,13 +22,19 @@ from jc_jax.errors import DataError
 from jc_jax.methods import divergence
 from jc_jax.methods.exact.climb import climb
 from jc_jax.methods.exact.coordinates import Position
+from jc_jax.methods.exact.lockstep import Lockstep
 from jc_jax.methods.exact.nodes import Nodes, NormalNodes
-from jc_jax.methods.exact.parts import cut, evaluate
+from jc_jax.methods.exact.padding import Padding
+from jc_jax.methods.exact.parts import LARGE_PAGE, Evaluated, InBlocks, Part, cut, evaluate, pages
 from jc_jax.methods.exact.shrinkage import Shrinkage
 from jc_jax.methods.exact.wide_nodes import WideNodes
 from jc_jax.numerics import joint, kernel, maximum
+from jc_jax.numerics.optimise import TOLERANCE
+from jc_jax.numerics.status import Status
 from jc_jax.numerics.threads import in_threads
+from jc_jax.progress import stage
 from jc_jax.resources import Resources
+from jc_jax.terms.base import Outcomes
 
 MAX_RANK = 20
 """Beyond it the largest quasi-Monte Carlo rule no longer meets its tolerance."""
@@ -37,8 +42,10 @@ MAX_PARAMETERS = 3000
 """The Hessian is dense, and takes an evaluation for each."""
 STEP = 1e-5
 """In standard errors. It balances a forward difference's bias against rounding."""
-_LANES = 32
-"""Points in one call, which is then far longer than its overhead."""
+_LARGE_TOLERANCE = 1e-4
+"""The distance to the maximum, in standard errors, at which a large model has converged."""
+_CPU_BLOCK = 64
+"""Subjects whose rows at a few nodes stay in a CPU's first caches."""
 _LARGEST_BLOCK = 2**13
 """On an accelerator, where a block's covariances must fit in memory."""
 _CHUNK = 2**17
@@ -79,13 +86,14 @@ class Likelihood:
         The penalty under which it is maximised. A `State` holds the likelihood without it.
     is_one_of_many : bool
         Whether others are maximised beside it, so that it has no use for threads of its own.
+    lockstep : Lockstep or None
+        Where its evaluations join those of others.
     """
 
     def __init__(
         self, design: Design, study: Study, observed: Observed, resources: Resources
     ) -> None:
-        # An accelerator is filled by the subjects: each call here has few lanes, or one.
-        self.design, self.resources = design, replace(resources, vmap_width=1)
+        self.design, self.resources = design, resources
         self.study, self.predictor = study, Predictor.of(design.hazard)
         self.cohort, self.outcomes, self.divisor = observed
         self.rank, self.measuring = self.predictor.rank, self.cohort.measuring(design)
@@ -103,11 +111,24 @@ class Likelihood:
         self.pinned = np.zeros(len(design.hazard.labels))
         self.shrinkage: Shrinkage | None = None
         self.is_one_of_many = False
+        self.lockstep: Lockstep | None = None
         self._padded = kernel.capacity(self.size)
         rows = len(self.outcomes.exposure) + sum(len(own.seen) for _, own in self.cohort.integrated)
-        self._block = kernel.block_size(self._padded, _LARGEST_BLOCK, rows)
-        self._cohort, self._outcomes = self.in_blocks((self.cohort, self.outcomes))
+        self._rows, self._block = rows, kernel.block_size(self._padded, _LARGEST_BLOCK, _CPU_BLOCK)
+        is_small = self.size <= LARGE_PAGE
+        self._padding = Padding()
+        if not design.model.factors:
+            in_time = is_small and self.rank <= 2 and not design.model.competes
+            self._padding = Padding.of(self.cohort, self.predictor, in_time)
+        self._lay_out()
+        if not is_small and self._cohort.basis is not None and self._order is None:
+            self.cohort = self.cohort._replace(basis=InBlocks(self._cohort.basis, self.size))
         self._dimensions = self.in_blocks(dimensions)
+
+    def _lay_out(self) -> None:
+        self._predictor = self._padding.predictor(self.predictor)
+        self._cohort = self.in_blocks(self._padding.cohort(self.cohort))
+        self._outcomes = self.in_blocks(self._padding.outcomes(self.outcomes))
 
     def weighted(self, counts: np.ndarray) -> "Likelihood":
         """A resample's likelihood, without the intervals that an infinite baseline explains."""
@@ -120,7 +141,7 @@ class Likelihood:
         if not informative.all():
             informative = informative.repeat(len(self.outcomes.exposure) // len(informative))
             other.outcomes = jax.tree.map(lambda rows: rows * informative[:, None], self.outcomes)
-            other._outcomes = self.in_blocks(other.outcomes)
+            other._outcomes = self.in_blocks(self._padding.outcomes(other.outcomes))
         return other
 
     def penalised(self, shrinkage: Shrinkage | None) -> "Likelihood":
@@ -141,7 +162,8 @@ class Likelihood:
         other.predictor = Predictor.of(self.design.hazard)
         other.rank, other.measuring = other.predictor.rank, None
         other.needs = other._order = other._dimensions = None
-        other._cohort, other._outcomes = other.in_blocks((other.cohort, other.outcomes))
+        other._padding = Padding()
+        other._lay_out()
         other.cohort = other.cohort._replace(effects=None)  # the blocks hold them
         return other
 
@@ -149,7 +171,7 @@ class Likelihood:
         """Some subjects at a time, for NumPy: their summaries, columns and `real_weight`."""
         size = max(4 * _CHUNK // self.design.numbers_of_a_subject, 16)
         for own in (slice(first, first + size) for first in range(0, self.size, size)):
-            part = self.cohort.take(own)
+            part = self.cohort._replace(basis=None).take(own)
             data = shifted(part.data, part.shifts, self.measuring, at.term)
             yield data, part.columns, self.real_weight[own]
 
@@ -161,7 +183,7 @@ class Likelihood:
 
     @property
     def is_large(self) -> bool:
-        """Whether it is maximised by `climb`, and not within the compiled code."""
+        """Whether it has factors or a penalty, and so too many parameters for dense algebra."""
         return self.shrinkage is not None or self.design.model.factors is not None
 
     def _signed(self, counts: np.ndarray) -> np.ndarray:
@@ -199,12 +221,19 @@ class Likelihood:
         """Cut arrays of subjects into the kernel's blocks."""
         if self._order is not None:
             tree = jax.tree.map(lambda a: a[..., self._order], tree)
-        return jax.tree.map(lambda a: kernel.in_blocks(a, self._padded, self._block, lead=0), tree)
+        return jax.tree.map(
+            lambda a: kernel.in_blocks(a[..., :], self._padded, self._block, lead=0), tree
+        )
 
     def data(self, nodes: Nodes) -> joint.Data:
-        """The kernel's view of the study."""
-        blocks = np.int64(-(-self.size // self._block))
-        given = self._cohort, self._outcomes, blocks, self.predictor
+        """The study as `joint.evaluate` takes it, with no `Padding`."""
+        cohort, outcomes = self.in_blocks((self.cohort, self.outcomes))
+        return self._data(nodes, cohort, outcomes, self.predictor)
+
+    def _data(
+        self, nodes: Nodes, cohort: Cohort, outcomes: Outcomes, predictor: Predictor
+    ) -> joint.Data:
+        given = cohort, outcomes, np.int64(-(-self.size // self._block)), predictor
         if not isinstance(nodes, WideNodes):
             return joint.Data(*given, nodes.rule.padded())
         rule, spans = nodes.in_blocks(self.in_blocks(nodes.needs).max(axis=1))
@@ -221,22 +250,20 @@ class Likelihood:
 
         A large model may stop when it is `near` its maximum, in standard errors.
         """
-        if self.is_large:
-            at = self._evaluator(position.layout, nodes, self.resources.workers)
-            ended = (
-                climb(at, position.x, preconditioner, self.shrinkage, steps, near)
-                if steps
-                else at(position.x)
+        at, status, evaluations = self._evaluator(position, nodes), Status.STALLED, 1
+        if steps:
+            tolerance = max(near, _LARGE_TOLERANCE) if self.is_large else TOLERANCE
+            ended, status, evaluations = climb(
+                at, position.x, preconditioner, self.shrinkage, steps, tolerance
             )
         else:
-            lanes = self._run(position.x[None], position.layout, nodes, preconditioner, steps)
-            ended = jax.tree.map(lambda lanes: lanes[0], lanes)
-        x, gradient, evaluation, status, evaluations = ended
-        evaluation = evaluation._replace(
-            subjects=jax.tree.map(self.from_blocks, evaluation.subjects)
+            ended = at(position.x)
+        subjects = joint.Subjects._make(
+            self._subjects(ended, name) for name in joint.Subjects._fields
         )
+        evaluation = self._padding.removed(ended.totals._replace(subjects=subjects))
         return State(
-            position._replace(x=x), nodes, gradient, evaluation, int(status), int(evaluations)
+            position._replace(x=ended.x), nodes, ended.gradient, evaluation, status, evaluations
         )
 
     def at_each(
@@ -244,31 +271,28 @@ class Likelihood:
         points: np.ndarray,
         layout: maximum.AnyLayout,
         nodes: Nodes,
-        keep: Callable[[maximum.Run], np.ndarray],
+        keep: Callable[[Evaluated], Any],
     ) -> np.ndarray:
-        """Evaluate each row of `points`, and join what `keep` takes from each batch of them."""
-        lanes = self.resources.how_many(self.working_bytes, _LANES)
-        lanes = min(lanes, -(-len(points) // self.resources.workers))
+        """What `keep` takes from the evaluation at each row of `points`."""
+        # Threads take whole points, unless each would then hold the results of many subjects.
+        by_point = self.size <= LARGE_PAGE
+        at = self._evaluator(Position(points[0], layout), nodes, by_point)
+        workers = self._workers if by_point else 1
+        return np.array(in_threads(lambda x: keep(at(x)), points, workers))
 
-        def batch(first: int) -> np.ndarray:
-            if not self.is_large:
-                return keep(self._run(points[first : first + lanes], layout, nodes, None, 0)).copy()
-            runs = map(self._evaluator(layout, nodes, 1), points[first : first + lanes])
-            return np.concatenate(
-                [keep(jax.tree.map(lambda a: np.asarray(a)[None], run)) for run in runs]
-            )
-
-        firsts = range(0, len(points), lanes)
-        return np.concatenate(in_threads(batch, firsts, self.resources.workers))
+    def gradients(
+        self, points: Float[np.ndarray, "points free"], layout: maximum.AnyLayout, nodes: Nodes
+    ) -> Float[np.ndarray, "points free"]:
+        """Of the log-likelihood at each point."""
+        return self.at_each(points, layout, nodes, lambda found: found.gradient)
 
     def by_subject(
         self, points: Float[np.ndarray, "points free"], layout: maximum.AnyLayout, nodes: Nodes
     ) -> Float[np.ndarray, "points subjects"]:
         """Each subject's log-likelihood at each point."""
 
-        def keep(run: maximum.Run) -> np.ndarray:
-            values = run.evaluation.subjects.log_likelihood.swapaxes(0, 1)
-            return self.of_subjects(self.from_blocks(values))
+        def keep(found: Evaluated) -> np.ndarray:
+            return self.of_subjects(self._subjects(found, "log_likelihood"))
 
         return self.at_each(points, layout, nodes, keep)
 
@@ -289,34 +313,54 @@ class Likelihood:
 
     def from_blocks(self, blocks: np.ndarray) -> np.ndarray:
         """Undo `in_blocks` for one array."""
-        whole = np.moveaxis(blocks, 0, -2).reshape(*blocks.shape[1:-1], self._padded)
-        return whole[..., slice(self.size) if self._order is None else np.argsort(self._order)]
+        return self._in_order(np.moveaxis(blocks, 0, -2).reshape(*blocks.shape[1:-1], self._padded))
+
+    def _in_order(self, array: np.ndarray) -> np.ndarray:
+        return array[..., slice(self.size) if self._order is None else np.argsort(self._order)]
+
+    def _subjects(self, found: Evaluated, name: str) -> Any:
+        array = found.of_subjects(name)
+        return None if array is None else self._in_order(array)
+
+    def report(self, doing: str) -> None:
+        """Name the stage in the status line, unless this is one of many."""
+        if not self.is_one_of_many:
+            stage(doing)
+
+    @property
+    def _workers(self) -> int:
+        return 1 if self.is_one_of_many else self.resources.workers
+
+    @property
+    def static(self) -> dict[str, Any]:
+        """The kernel's static arguments."""
+        return {"term": self.design.term, "measuring": self.measuring}
 
     def _evaluator(
-        self, layout: maximum.AnyLayout, nodes: Nodes, workers: int
-    ) -> Callable[[np.ndarray], maximum.Run]:
-        rest = layout, *self.in_blocks((self.weight, nodes.placement))
-        static = {"term": self.design.term, "measuring": self.measuring}
-        parts = [self.data(nodes)] if self.is_one_of_many else cut(self.data(nodes))
-        return partial(evaluate, parts, rest, replace(self.resources, workers=workers), static)
+        self, position: Position, nodes: Nodes, in_one_thread: bool = False
+    ) -> Callable[[np.ndarray], Evaluated]:
+        data = self._data(nodes, self._cohort, self._outcomes, self._predictor)
+        parts = pages(Part(data, *self.in_blocks((self.weight, nodes.placement))))
+        x, layout = position.x, self._padding.layout(position.layout)
+        if self.lockstep is not None:
+            # Replicates have the same subjects, and mostly the same outcomes too.
+            shared = nodes.refinement, nodes.lags, id(self._outcomes)
+            calls = [partial(self.lockstep.call, (*shared, page)) for page in range(len(parts))]
+            return partial(evaluate, calls, parts, layout, self._padding, 1)
+        parts, workers = kernel.on_device(parts), 1 if in_one_thread else self._workers
+        if not (in_one_thread or self.is_one_of_many):
+            parts = cut(parts, self._nanoseconds(nodes))
+        example = maximum.Problem(self._padding.vector(x), layout, *parts[0][1:])
+        calls = [maximum.evaluate.alone(example, parts[0].data, **self.static)] * len(parts)
+        return partial(evaluate, calls, parts, layout, self._padding, workers)
 
-    def _run(
-        self,
-        points: np.ndarray,
-        layout: maximum.AnyLayout,
-        nodes: Nodes,
-        preconditioner: np.ndarray | None,
-        steps: int,
-    ) -> maximum.Run:
-        preconditioner = np.eye(points.shape[1]) if preconditioner is None else preconditioner
-        same = jax.tree.map(
-            lambda a: np.broadcast_to(a, (len(points), *a.shape)),
-            (np.int64(steps), *self.in_blocks((self.weight, nodes.placement))),
-        )
-        shared = (self.data(nodes), layout, preconditioner)
-        problems = maximum.Problem(points, *same)
-        static = {"term": self.design.term, "measuring": self.measuring}
-        return maximum.maximise(problems, self.resources, shared, **static)
+    def _nanoseconds(self, nodes: Nodes) -> float:
+        """Roughly what a CPU takes for one subject."""
+        terms = self.design.paths.terms
+        whole = self.cohort.effects is None and not self.design.model.factors
+        return (1.5 if self.design.term.is_poisson else 4) * self._rows * (
+            nodes.size + 10
+        ) + terms * (terms**2 if whole else 20)
 
 
 def _check_size(design: Design, rank: int) -> None:

@@ -127,6 +127,8 @@ def true_sds(likelihood: Likelihood, at: Standard) -> np.ndarray:
     if basis is None:
         gram = np.diag(exposure.sum(axis=1))
     else:
-        gram = np.sum([(row * own) @ row.T for row, own in zip(basis, exposure, strict=True)], 0)
+        gram = np.sum(
+            [(row * own) @ row.T for row, own in zip(basis[..., :], exposure, strict=True)], 0
+        )
     found = variances(at.markers.covariance, hazard.loading, gram, len(hazard.labels))
     return np.sqrt(found[hazard.associations])

@@ -1,6 +1,5 @@
 """The way to the maximum: rounds of the optimiser, between which nodes and rules are renewed."""
 
-import threading
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -77,8 +76,7 @@ class Search:
         usual = _SAMPLED_TOLERANCE if sampled else _PRODUCT_TOLERANCE
         self._check = Checker(likelihood, self._with, options.tolerance or usual, options.max_nodes)
         self._tried: list[State] = []
-        self._lock = threading.Lock()
-        self.evaluations = self._measured_at = self._work = 0
+        self.evaluations = self._measured_at = self._work = self._rounds = 0
         self._misleading = max(1.0, likelihood.subjects / 1000)
 
     def run(self, start: Position, nodes: Nodes) -> Maximum:
@@ -197,7 +195,9 @@ class Search:
         return state
 
     def _round(self, state: State) -> tuple[State, Any]:
-        likelihood, nodes = self.likelihood, state.adapted
+        likelihood, nodes, self._tried = self.likelihood, state.adapted, []
+        self._rounds += 1
+        likelihood.report(f"maximising, round {self._rounds}")
         position = locate(likelihood.design, state.position.parameters)
         preconditioner = curvature.precondition(likelihood, position, state.evaluation)
         # The real Hessian is worth its price once the approximation has cost more.
@@ -214,14 +214,12 @@ class Search:
 
     def _with(self, state: State, nodes: Nodes) -> State:
         """The same point by another rule, which a check may just have tried."""
-        with self._lock:
-            self._tried = [own for own in self._tried if own.position is state.position]
-            for own in (state, *self._tried):
-                if own.nodes.placement is nodes.placement and own.nodes[::2] == nodes[::2]:
-                    return own
+        self._tried = [own for own in self._tried if own.position is state.position]
+        for own in (state, *self._tried):
+            if own.nodes.placement is nodes.placement and own.nodes[::2] == nodes[::2]:
+                return own
         found = self.likelihood.at(state.position, nodes)._replace(position=state.position)
-        with self._lock:
-            self._tried.append(self._count(found))
+        self._tried.append(self._count(found))
         return found
 
     def _variances(self, state: State) -> tuple[float, float]:
@@ -260,12 +258,13 @@ class Search:
         ray = np.tile(x, (4, 1))
         ray[:, layout.hazard] *= np.geomspace(min(furthest / 4, 1), furthest, len(ray))[:, None]
         nodes = state.adapted._replace(refinement=state.nodes.top(_RAY_NODES))
-        values = likelihood.at_each(ray, layout, nodes, lambda end: end.evaluation.log_likelihood)
+        values = likelihood.at_each(ray, layout, nodes, lambda end: end.log_likelihood)
         self.evaluations += len(ray)
         return float(values.max() - values[-1])
 
     def _judge(self, state: State, check: Check, status: Status) -> Maximum:
         likelihood, theta = self.likelihood, state.position.parameters.hazard
+        self._tried = []
         first = 0 if likelihood.shrinkage is None else len(likelihood.shrinkage.scale)
         information, gram = curvature.hazard_information(
             likelihood, state.position, state.evaluation, first

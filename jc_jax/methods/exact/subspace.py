@@ -26,8 +26,9 @@ def measure_hazard(likelihood: Likelihood, state: State, rows: Any) -> tuple[Mea
     basis, products = np.eye(count, rows.shape[0]), np.zeros((0, rows.shape[0]))
     of_theta, before = rows[:count, :count].toarray(), np.zeros(count)
     for block in range(1, _MOST_BLOCKS + 1):
+        likelihood.report(f"measuring the curvature, block {block}")
         moved = x + STEP * (basis[len(products) :] @ rows)
-        gradients = likelihood.at_each(moved, layout, state.nodes, lambda ended: ended.gradient)
+        gradients = likelihood.gradients(moved, layout, state.nodes)
         new = np.nan_to_num((state.gradient - gradients) @ rows.T / STEP)
         products = np.vstack([products, new])
         hessian = products @ basis.T

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Int
 
 from jc_jax.numerics import wide_rules
+from jc_jax.numerics.kernel import aligned_zeros
 from jc_jax.numerics.quadrature import MAX_NODES, Placement, Rule
 
 _ROOM = 2 * MAX_NODES
@@ -72,7 +73,7 @@ class WideNodes(NamedTuple):
 
     def in_blocks(self, needs: Int[np.ndarray, " blocks"]) -> tuple[Rule, np.ndarray]:
         """The rules of some blocks end to end, and each block's first node and number of nodes."""
-        nodes, log_weight = np.zeros((_ROOM, self.rank)), np.zeros(_ROOM)
+        nodes, log_weight = aligned_zeros((_ROOM, self.rank)), aligned_zeros((_ROOM,))
         spans, used, rule = np.zeros((len(needs), 2), dtype=np.int64), 0, None
         for rank in range(self.rank, 0, -1):
             if (needs == rank).any() and (own := self._rule(rank)) is not rule:

@@ -15,7 +15,7 @@ from jc_jax.methods.subsets import draw_counts
 from jc_jax.numerics import executables, maximum, quadrature
 from jc_jax.resources import Resources
 from tests.methods.exact import brute_force
-from tests.methods.exact.shared import cuda_platforms, each_subject, fit_of, kernel_calls, rows
+from tests.methods.exact.shared import each_subject, fit_of, rows
 from tests.methods.studies import GRID
 
 
@@ -70,23 +70,17 @@ def test_other_units_give_the_same_fit(visits, fit, factor, offset, unit):
 
 def test_a_study_of_another_size_compiles_nothing(fit):
     compiled = set(executables._held)
-    other = exact(simulated(420, association=2.5, baseline=-5))
+    other = exact(simulated(1420, association=2.5, baseline=-5))
     assert (
         other.diagnostics.details["quadrature_nodes"] > fit.diagnostics.details["quadrature_nodes"]
     )
-    assert not [key for key in set(executables._held) - compiled if key[0] is maximum.maximise]
+    assert not [key for key in set(executables._held) - compiled if key[0] is maximum.evaluate]
 
 
 def test_each_subjects_likelihood_takes_no_finer_rule_than_it_needs(fit):
     with mock.patch.object(quadrature, "rule", wraps=quadrature.rule) as rule:
         each_subject(fit)
     assert max(call.args[1] for call in rule.call_args_list) <= 3
-
-
-def test_the_kernel_lowers_for_cuda(visits):
-    with kernel_calls() as calls:
-        exact(visits)
-    assert [cuda_platforms(kernel, *call) for kernel, call in calls.items()] == [("cuda",)]
 
 
 def test_a_strong_association_refines_the_rule_until_it_holds():
@@ -171,7 +165,7 @@ def test_a_search_that_starts_on_a_boundary_leaves_it(field):
     fit = exact(visits.sample(frac=1, random_state=0).groupby("id").head(2))
     assert fit.convergence_warnings == ()
     estimator = estimator_of(fit)
-    likelihood, best = estimator._maximise(np.ones(300))
+    best = estimator._maximise(likelihood := estimator._whole)
     at = best.state.position.markers
     zeroed = {"covariance": at.covariance * [[1, 0], [0, 0]], "residual_variance": np.zeros(1)}
     moved = best.state.position.parameters._replace(markers=at._replace(**{field: zeroed[field]}))

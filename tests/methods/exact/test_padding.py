@@ -1,0 +1,100 @@
+"""Models that differ a little share compiled code, and the zeros that allow it change nothing."""
+
+from dataclasses import replace
+from unittest import mock
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jc_jax as jc
+from jc_jax.data.prepare import prepare
+from jc_jax.design.scaling import Scaling
+from jc_jax.design.timeline import observe
+from jc_jax.methods.exact.guess import first_guess
+from jc_jax.methods.exact.likelihood import Likelihood
+from jc_jax.methods.exact.padding import Padding
+from jc_jax.methods.exact.parts import InBlocks
+from jc_jax.numerics import executables, kernel
+from jc_jax.resources import Resources
+
+COLUMNS = {"id": "id", "time": "day / 365.25", "event_time": "futime / 365.25"}
+MODEL = jc.JointModel("log(bili)", **COLUMNS, event="status == 2", covariates="age")
+
+
+def likelihood_of(model, visits):
+    study = prepare(model, visits)
+    design = jc.Exact().design(model, study.coding, Scaling.of(study.histories))
+    return Likelihood(design, study, observe(design, study), Resources())
+
+
+def evaluated(likelihood):
+    position = first_guess(likelihood)
+    position.x[:] += 0.1 * np.random.default_rng(0).normal(size=len(position.x))
+    return likelihood.at(position, likelihood.plain_nodes(2))
+
+
+def test_other_covariates_knots_and_subjects_compile_nothing():
+    visits = jc.datasets.pbc()
+    evaluated(likelihood_of(MODEL, visits))
+    compiled, seen = set(executables._held), set()
+    for change in (
+        {"covariates": ()},
+        {"covariates": ["age", "sex", "trt"]},
+        {"markers": jc.Marker("albumin", covariates="sex", trend_covariates="age")},
+        {"baseline": jc.Spline([3, 6])},
+        {"baseline": jc.Spline([1, 2, 4, 8])},
+    ):
+        likelihood = likelihood_of(replace(MODEL, **change), visits[visits.id > len(seen)])
+        seen.add((len(evaluated(likelihood).gradient), *likelihood.cohort.basis.shape))
+    assert len(seen) == 5
+    assert set(executables._held) == compiled
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {},
+        pytest.param({"time_varying": "ascites", "strata": "sex"}, marks=pytest.mark.slow),
+        pytest.param({"event_after": "futime / 365.25 * 0.9"}, marks=pytest.mark.slow),
+    ],
+    ids=["plain", "time-varying", "windows"],
+)
+def test_padding_changes_no_part_of_an_evaluation(change):
+    model, visits = replace(MODEL, **change), jc.datasets.pbc()
+    padded = likelihood_of(model, visits)
+    assert all(padded._padding[:2])
+    assert any(padded._padding[2:4])
+    with mock.patch.object(Padding, "of", return_value=Padding()):
+        plain = likelihood_of(model, visits)
+    ours, theirs = (jax.tree.leaves(evaluated(own)[2:4]) for own in (padded, plain))
+    for one, other in zip(ours, theirs, strict=True):
+        assert_allclose(one, other, rtol=1e-9, atol=1e-9, strict=True)
+
+
+def test_an_array_in_blocks_is_read_like_the_array():
+    rng = np.random.default_rng(0)
+    array = rng.normal(size=(3, 2, 300))
+    kept = InBlocks(kernel.in_blocks(array, 512, 64, lead=0), 300)
+    for start, stop in [
+        (None, None),
+        (64, 128),
+        (299, 900),
+        *np.sort(rng.choice(300, (20, 2), False)),
+    ]:
+        assert_array_equal(kept[..., start:stop], array[..., start:stop])
+
+
+@pytest.mark.slow
+def test_many_copies_of_a_study_have_so_many_times_its_information():
+    """Twenty copies are past the size at which the pages are large and nothing is kept twice."""
+    visits = jc.datasets.pbc()
+    copies = pd.concat([visits.assign(id=visits.id + 1000 * k) for k in range(20)])
+    model = replace(MODEL, baseline="weibull")
+    one, many = (model.fit(own) for own in (visits, copies))
+    assert many.log_likelihood == pytest.approx(20 * one.log_likelihood, abs=0.02)
+    assert_allclose(many.tidy().estimate, one.tidy().estimate, rtol=1e-3)
+    assert_allclose(many.tidy().std_error * 20**0.5, one.tidy().std_error, rtol=5e-3)
+    assert isinstance(likelihood_of(model, copies).cohort.basis, InBlocks)
