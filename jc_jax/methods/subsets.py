@@ -1,9 +1,12 @@
 """Which subjects a resample draws, and which a fold holds."""
 
+from abc import abstractmethod
+from collections.abc import Sequence
+
 import numpy as np
 
 from jc_jax.data.study import Study
-from jc_jax.methods.base import generator
+from jc_jax.methods.base import Estimator, Replicates, generator
 
 
 def draw_counts(
@@ -14,6 +17,19 @@ def draw_counts(
     units = int(unit.max()) + 1
     drawn = generator(seed, "resample", number).integers(units, size=units)
     return np.bincount(drawn, minlength=units)[unit]
+
+
+def resampler_state(seed: int, number: int) -> np.ndarray:
+    """That from which `numerics.draws.resample` gives the same counts in compiled code."""
+    return generator(seed, "resample", number).bit_generator.state["state"]["state"]
+
+
+class ResamplingEstimator(Estimator):
+    """One whose compiled code draws the resamples too. It takes no clusters."""
+
+    @abstractmethod
+    def replicates(self, numbers: Sequence[int], counts: np.ndarray | None = None) -> Replicates:
+        """Without `counts`, those are the replicates' `draw_counts`."""
 
 
 def deal(study: Study, folds: int, seed: int) -> np.ndarray:

@@ -35,9 +35,7 @@ def fit_pair(
     own = _select(everyone, members, slice(None))
     random, mean_maps = paths.random[members], paths.mean_maps[members]
     counts = np.ones((1, own.columns.shape[1]), dtype=int)
-    task = VisitsModel(paths, *own).task(counts, fitter.cold_start(1, paths.columns, random))
-    task = task._replace(mean_map=mean_maps[None], random=random)
-    found, progress = fitter.average_pairs(task, resources)
+    found, progress = VisitsModel(*own, mean_maps, random).fit(counts, resources)
     model = Mixed(found.path[0], found.covariance[0, 0], found.residual_variance[0])
     local = sensitivity(model, own, mean_maps, random, resources)
     return Pair(

@@ -9,12 +9,13 @@ from jax import Array, lax
 from jaxtyping import Int
 
 from jc_jax.numerics import mixed
-from jc_jax.numerics.kernel import Kernel
 
 
-def _solve(
+def maximise(
     problem: mixed.Problem, pairs: Int[Array, "pairs members"], terms: Int[Array, "pairs terms"]
 ) -> mixed.Fitted:
+    """`problem` holds all the markers, and `terms` are those of each of the `pairs`."""
+
     def derivatives(
         problem: mixed.Problem, path: Array, covariance: Array, variance: Array
     ) -> mixed.Derivatives:
@@ -44,6 +45,3 @@ def _solve(
         )
 
     return mixed.maximise(problem, derivatives, len(pairs))
-
-
-solve = Kernel(_solve)

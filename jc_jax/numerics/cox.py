@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jc_jax.numerics.hazard import Fitted
-from jc_jax.numerics.kernel import Kernel, sum_blocks
+from jc_jax.numerics.kernel import sum_blocks
 from jc_jax.numerics.optimise import Point, inverse_factor, minimise
 
 _RIDGE = 1e-13
@@ -85,7 +85,8 @@ def _information(theta: Array, totals: tuple[Array, Array], problem: Problem) ->
     return sum_blocks(block, problem.rows, problem.blocks, jnp.zeros((size, size)))
 
 
-def _solve(problem: Problem) -> Fitted:
+def maximise(problem: Problem) -> Fitted:
+    """Maximise one sample's partial likelihood."""
     size = len(problem.events.design)
     start, extra = jnp.zeros(size), (problem.events.share, problem.events.own)
     gram = _information(start, _objective(start, problem)[2], problem)
@@ -104,6 +105,3 @@ def _solve(problem: Problem) -> Fitted:
         rounds=60,
     )
     return Fitted(point.x, -point.value, information, gram, status, evaluations)
-
-
-solve = Kernel(_solve)

@@ -161,7 +161,8 @@ def _curvature(theta: Array, problem: Problem, link: Link, causes: int) -> Array
     return half.reshape(2, size, -1) @ terms.design.reshape(size, -1).T
 
 
-def _solve(problem: Problem, link: Link, causes: int = 1) -> Fitted:
+def maximise(problem: Problem, link: Link, causes: int = 1) -> Fitted:
+    """Maximise one sample's likelihood."""
     size = len(problem.start)
 
     def precondition(point: Point) -> tuple[Array, Array]:
@@ -179,4 +180,4 @@ def _solve(problem: Problem, link: Link, causes: int = 1) -> Fitted:
     return Fitted(point.x, -point.value, both[0], both[1], status, evaluations)
 
 
-solve = Kernel(_solve)
+solve = Kernel(maximise)

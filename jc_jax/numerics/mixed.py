@@ -1,6 +1,6 @@
 """Maximum likelihood for the mixed model of one marker or of a pair (equation 6).
 
-The same kernel fits the model given the event time, with a covariance for each group of strata,
+The same code fits the model given the event time, with a covariance for each group of strata,
 and the marginal model, with one group.
 
 Each covariance is L·L' for a full square L. That reaches singular covariances, which small strata
@@ -12,12 +12,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jc_jax.design.summaries import Summaries
 from jc_jax.numerics.gaussian import marginal
-from jc_jax.numerics.kernel import Kernel, sum_blocks
+from jc_jax.numerics.kernel import sum_blocks
 from jc_jax.numerics.optimise import Point, inverse_factor, minimise
 from jc_jax.numerics.status import Status
 
@@ -74,10 +73,9 @@ class Sums(NamedTuple):
     precision: Array
 
 
-def pack(mean: np.ndarray, factor: np.ndarray, residual_variance: np.ndarray) -> np.ndarray:
-    """Lay out the free means [..., free], factors [..., groups, terms, terms] and variances."""
-    flat = factor.reshape(*mean.shape[:-1], -1)
-    return np.concatenate([mean, flat, np.log(residual_variance)], axis=-1)
+def pack(mean: Array, factor: Array, residual_variance: Array) -> Array:
+    """Lay out the free means, the factors [groups, terms, terms] and the variances."""
+    return jnp.concatenate([mean, factor.ravel(), jnp.log(residual_variance)])
 
 
 def unpack(x: Array, problem: Problem) -> tuple[Array, Array, Array]:
@@ -213,6 +211,3 @@ def maximise(
     return Fitted(
         path, _times(factor, factor.mT), jnp.exp(noise), -point.value, status, evaluations
     )
-
-
-solve = Kernel(maximise)

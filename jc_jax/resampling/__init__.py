@@ -9,7 +9,7 @@ import numpy as np
 
 from jc_jax.errors import warn
 from jc_jax.methods.base import Estimator, Method, Replicates
-from jc_jax.methods.subsets import draw_counts
+from jc_jax.methods.subsets import ResamplingEstimator, draw_counts
 from jc_jax.progress import progress_bar
 from jc_jax.resampling.chunks import Chunk, Chunker, assemble
 from jc_jax.resampling.pools import check_executor, open_pool
@@ -73,6 +73,8 @@ class Bootstrap:
 
 
 def _refit(estimator: Estimator, numbers: Sequence[int]) -> Replicates:
+    if isinstance(estimator, ResamplingEstimator):
+        return estimator.replicates(numbers)
     seed, study = estimator.seed, estimator.study
     counts = np.stack(
         [draw_counts(seed, number, len(study.event), study.cluster) for number in numbers]

@@ -7,11 +7,9 @@ import numpy as np
 
 from jc_jax.design.parameters import Parameters
 from jc_jax.methods.base import Estimator, Replicates
-from jc_jax.numerics.kernel import device
+from jc_jax.methods.width import room_for, width
 
 _MOST = 25
-_ACCELERATOR_LEAST = 64
-"""Fewer replicates than this would leave most lanes of a wide vmap empty."""
 _LONGEST_SECONDS = 1.0
 """What Ctrl-C waits for, and a kill loses."""
 _SHORTEST_SECONDS = 0.05
@@ -33,10 +31,9 @@ class Chunker:
     """
 
     def __init__(self, numbers: list[int], estimator: Estimator, slots: Callable[[], int]) -> None:
-        resources = estimator.resources
-        least = resources.vmap_width or (1 if device().platform == "cpu" else _ACCELERATOR_LEAST)
-        self._most = resources.how_many(estimator.replicate_bytes, max(least, _MOST))
-        self._least = min(least, self._most)
+        resources, each = estimator.resources, estimator.replicate_bytes
+        self._least = width(resources, each)
+        self._most = room_for(resources, each, max(self._least, _MOST))
         self._numbers, self._slots = numbers, slots
         self._per_second = 0.0
 

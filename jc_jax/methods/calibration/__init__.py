@@ -9,7 +9,6 @@ from jc_jax.design import Design
 from jc_jax.design.scaling import Scaling
 from jc_jax.errors import DataError
 from jc_jax.methods.base import Estimator, Method, refuse_beyond_the_paper
-from jc_jax.methods.calibration.strata import check_covariates
 from jc_jax.model.description import Description
 from jc_jax.model.options import check_choice, whole_number
 from jc_jax.resources import Resources
@@ -142,6 +141,7 @@ class Calibration(Method):
 
     def estimator(self, design: Design, study: Study, seed: int, resources: Resources) -> Estimator:
         from jc_jax.methods.calibration.estimator import CalibrationEstimator
+        from jc_jax.methods.calibration.strata import check_covariates
 
         refuse_censored(design.model.markers, study.histories, "Calibration", "Use method='exact'.")
         kind = CalibrationEstimator

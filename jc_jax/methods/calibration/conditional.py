@@ -1,69 +1,77 @@
 """Step 1: the mixed model of the markers given the event time (equation 6)."""
 
-from typing import TYPE_CHECKING
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jax import Array
+from jaxtyping import Bool, Float, Int
 
 from jc_jax.design.paths import PathDesign
+from jc_jax.methods.calibration import Calibration
 from jc_jax.methods.calibration.strata import Sharing
 from jc_jax.methods.pairwise.fitter import Grouped, Task, cold_start
 from jc_jax.methods.pairwise.pooling import Sample
 from jc_jax.numerics.mixed import Rows
 
-if TYPE_CHECKING:
-    from jc_jax.methods.calibration import Calibration
 
-
-class ConditionalModel:
+class ConditionalModel(NamedTuple):
     """The columns of step 1: one for each stratum, then the covariates, once or by stratum."""
 
-    def __init__(self, options: "Calibration", paths: PathDesign, strata: int) -> None:
-        self._paths, self._strata = paths, strata
-        self._by_stratum = options.covariates_by_stratum
-        self.groups = strata if options.covariance == "stratum" else 1
-        covariates = paths.columns - 1
-        self._source = np.repeat(
-            np.arange(paths.columns), [strata] + [strata if self._by_stratum else 1] * covariates
-        )
-        self.columns = len(self._source)
+    allowed: Bool[Any, "markers width columns"]
+    random: Bool[Any, "markers width"]
+    start: Grouped
+    """It has a covariance for every stratum, or a single one if they are pooled."""
+
+    @classmethod
+    def of(cls, options: Calibration, paths: PathDesign, strata: int) -> "ConditionalModel":
+        """With a start that knows nothing of the data."""
+        copies = [strata] + [strata if options.covariates_by_stratum else 1] * (paths.columns - 1)
+        source = np.repeat(np.arange(paths.columns), copies)
         # Even without `covariate_slopes`, a marker keeps the trend covariates that it asks for.
         modelled = paths.mean_maps.any(axis=2).reshape(*paths.present.shape, -1)
         modelled[:, 0] = True
-        self._allowed = (modelled | options.covariate_slopes) & paths.present[..., None]
+        allowed = (modelled | options.covariate_slopes) & paths.present[..., None]
+        groups = strata if options.covariance == "stratum" else 1
+        start = cold_start(groups, len(source), paths.random)
+        return cls(allowed[..., source], paths.random, start)
+
+    @property
+    def groups(self) -> int:
+        """The number of covariances."""
+        return len(self.start.covariance)
 
     def expand(
-        self, columns: Float[np.ndarray, "... columns rows"], stratum: Int[np.ndarray, "... rows"]
-    ) -> np.ndarray:
+        self, columns: Float[Array, "own rows"], stratum: Int[Array, " rows"], strata: int
+    ) -> Float[Array, "columns rows"]:
         """Turn subjects' own columns into those of step 1."""
-        member = stratum[..., None, :] == np.arange(self._strata)[:, None]
-        if not self._by_stratum:
-            return np.concatenate([columns[..., :1, :] * member, columns[..., 1:, :]], axis=-2)
-        products = columns[..., None, :] * member[..., None, :, :]
-        return products.reshape(*stratum.shape[:-1], self.columns, -1)
+        member = stratum == np.arange(strata)[:, None]
+        if self._by_stratum(len(columns), strata):
+            return (columns[:, None] * member).reshape(-1, len(stratum))
+        return jnp.concatenate([columns[:1] * member, columns[1:]])
 
-    def group_of(self, sharing: Sharing) -> Int[np.ndarray, "samples strata"]:
-        """The covariance that each stratum uses."""
-        return sharing.leader * (self.groups > 1)
+    def _by_stratum(self, own: int, strata: int) -> bool:
+        return bool(self.allowed.shape[2] == own * strata)
 
-    def task(self, sample: Sample, sharing: Sharing, start: Grouped | None, most_rows: int) -> Task:
-        """The fit to each sample, from a start that has a covariance for every stratum."""
-        samples = len(sample.weight)
-        group = np.take_along_axis(self.group_of(sharing), sample.stratum, axis=1)
-        member = (group[:, None] == np.arange(self.groups)[:, None]).astype(float)
-        rows = Rows(sample.data, self.expand(sample.columns, sample.stratum), member, sample.weight)
-        start = start or cold_start(self.groups, self.columns, self._paths.random)
-        start = start.repeat(samples)
-        return Task(rows, self._mean_map(sharing), self._paths.random, start, most_rows)
+    def task(self, sample: Sample, sharing: Sharing) -> Task:
+        """The fit to a sample."""
+        strata = len(sharing.leader)
+        group = sharing.leader[sample.stratum] * (self.groups > 1)
+        member = (group == np.arange(self.groups)[:, None]).astype(float)
+        columns = self.expand(sample.columns, sample.stratum, strata)
+        mean_map = self._mean_map(sharing, self._by_stratum(len(sample.columns), strata))
+        rows = Rows(sample.data, columns, member, sample.weight)
+        return Task(rows, sample.used, mean_map, self.random, self.start)
 
-    def _mean_map(self, sharing: Sharing) -> np.ndarray:
+    def _mean_map(self, sharing: Sharing, by_stratum: bool) -> Array:
         """Tie each coefficient to that of the stratum whose parameters it uses."""
-        markers, width = self._paths.present.shape
-        samples, strata = sharing.leader.shape
-        owner = np.tile(np.arange(self.columns), (samples, markers, width, 1))
-        for first in range(0, self.columns if self._by_stratum else strata, strata):
-            owner[..., first : first + strata] = first + sharing.leader[:, None, None]
-        owner[:, :, 0, :strata] = sharing.intercept
-        owner += self.columns * np.arange(width)[:, None]
-        tied = owner.reshape(samples, markers, -1, 1) == np.arange(width * self.columns)
-        return (tied & self._allowed[..., self._source].reshape(markers, -1, 1)).astype(float)
+        (markers, width, columns), strata = self.allowed.shape, len(sharing.leader)
+        column, term = np.arange(columns), np.arange(width)[:, None]
+        stratum = column % strata
+        owner = column - stratum + sharing.leader[stratum]
+        owner = jnp.where((column < strata) | by_stratum, owner, column)
+        owner = jnp.where(
+            (column < strata) & (term == 0), sharing.intercept[:, None, stratum], owner
+        )
+        tied = (owner + columns * term).reshape(markers, -1, 1) == np.arange(width * columns)
+        return (tied & self.allowed.reshape(markers, -1, 1)).astype(float)

@@ -1,76 +1,105 @@
 """Step 5 by Cox's model on the exact event times, with no calibration error (section 5)."""
 
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jax import Array
+from jaxtyping import Bool, Float, Int
 
 from jc_jax.data.intervals import tolerance
 from jc_jax.data.study import Study
 from jc_jax.design import Design
 from jc_jax.methods import divergence, second_stage
-from jc_jax.methods.second_stage import HazardFit
-from jc_jax.numerics import cox, kernel
-from jc_jax.resources import Resources
+from jc_jax.methods.second_stage import HazardFit, Regression
+from jc_jax.numerics import cox, places
+from jc_jax.numerics.status import Status
+
+_SPARE_SDS = 8
+"""Room for a resample's events, beyond those of the data. A resample with more is a failure."""
+_SLOTS = 64
+
+
+class Times(NamedTuple):
+    """When each subject's follow-up ends, within the grid."""
+
+    rank: Float[Any, " padded"]
+    exposure: Float[Any, "intervals padded"]
+    """The share of each interval that comes before it."""
+    failures: Int[Any, " slots"]
+    """The subjects who have an event, in order of time, and then a place that nobody takes."""
+    at_events: Regression
+    """At the time of each of those."""
+    kept: Int[Any, " kept"]
+    """The coefficients that are no baselines."""
+
+    @classmethod
+    def of(cls, design: Design, study: Study) -> "Times":
+        """Lay out the events."""
+        grid = design.hazard.grid
+        end, who = study.event_time.clip(grid[0], grid[-1]), np.flatnonzero(study.failed.any(0))
+        rank, exposure = (
+            _ranks(end, tolerance(grid)),
+            (end - grid[:-1, None]) / np.diff(grid)[:, None],
+        )
+        who = who[np.argsort(rank[who], stable=True)]
+        most = len(who) + _SPARE_SDS * (1 + np.sqrt(len(who) * (1 - len(who) / len(end))))
+        spare = 0, _SLOTS * int(np.ceil(most / _SLOTS)) - len(who)
+        # An event at a grid time belongs to the interval that ends there.
+        time = end[who][np.searchsorted(rank[who], rank[who])] - 2 * tolerance(grid)
+        return cls(
+            places.padded(rank),
+            places.padded(exposure.clip(0, 1)),
+            np.pad(who, spare, constant_values=places.capacity(len(end))),
+            Regression.of(design, np.pad(time, spare, mode="edge")),
+            np.flatnonzero(~design.hazard.baseline.any(axis=1)),
+        )
 
 
 def maximise(
-    design: Design,
-    study: Study,
-    subject: Int[np.ndarray, "samples subjects"],
-    path: Float[np.ndarray, "samples terms columns"],
-    regressors: Float[np.ndarray, "samples regressors subjects"],
-    resources: Resources,
+    regression: Regression,
+    times: Times,
+    counts: Int[Array, " padded"],
+    failed: Float[Array, "intervals padded"],
+    path: Float[Array, "terms columns"],
+    regressors: Float[Array, "regressors padded"],
+    block: int,
 ) -> HazardFit:
-    """Fit each sample, whose places hold these subjects of the study."""
-    hazard, grid = design.hazard, design.hazard.grid
-    end, failed = study.event_time.clip(grid[0], grid[-1]), study.failed.sum(axis=0) > 0
-    rank = _ranks(end, tolerance(grid))
-    kept = hazard.baseline.sum(axis=1) == 0
-    slots = kernel.capacity(int(failed[subject].sum(axis=1).max()), least=128)
-    events = [
-        _events(design, own_path, own, end[who], rank[who], failed[who], slots)
-        for who, own_path, own in zip(subject, path, regressors, strict=True)
-    ]
-    stacked = cox.Events(*map(np.stack, zip(*events, strict=True)))
-    padded = kernel.capacity(subject.shape[1])
-    size = kernel.block_size(padded, most=max(128, 2**24 // slots))
-    rows = (regressors, rank[subject], failed[subject])
-    problem = cox.Problem(
-        cox.Rows(*(kernel.in_blocks(array, padded, size) for array in rows)),
-        np.full(len(subject), -(-subject.shape[1] // size)),
-        stacked._replace(design=stacked.design[:, kept]),
-    )
-    fitted = cox.solve(problem, resources)
-    fit = second_stage.judge(fitted, np.zeros(fitted.coefficients.shape))
+    """Fit a resample, whose subjects stand in their `places.occupants`."""
+    subject, subjects = places.occupants(counts), counts.sum()
+    taken = jnp.arange(len(counts)) < subjects
+    events, complete = _events(times, counts, path, regressors)
+    while block * len(times.failures) > 2**24 and block > 128:
+        block //= 2
+    rows = cox.Rows(regressors, times.rank[subject] * taken, failed.sum(axis=0))
+    rows = jax.tree.map(lambda array: places.in_blocks(array, block), rows)
+    fitted = cox.maximise(cox.Problem(rows, (subjects + block - 1) // block, events))
+    fitted = fitted._replace(status=jnp.where(complete, fitted.status, int(Status.NOT_FINITE)))
+    fit = second_stage.judge(fitted, jnp.zeros(len(times.kept)))
 
-    widen = np.eye(len(kept))[kept]
-    theta = np.nan_to_num(fit.estimate.hazard) @ widen
-    exposure = ((end - grid[:-1, None]) / np.diff(grid)[:, None]).clip(0, 1)
-    exposure = exposure[:, subject].swapaxes(0, 1)
-    counts = study.failed[:, subject].sum(axis=-1).T
-    matrix = second_stage.effect_design(design, path)
+    exposure, seen = times.exposure[:, subject] * taken, failed.sum(axis=1)
+    matrix, baseline = regression.matrix(path)[times.kept], regression.baseline
 
-    def predictor(coefficients: np.ndarray) -> np.ndarray:
-        return np.einsum("sj,sjkr->skr", coefficients, matrix) @ regressors
+    def predictor(coefficients: Array) -> Array:
+        return jnp.tensordot(coefficients, matrix, 1) @ regressors
 
-    def with_baselines(found: np.ndarray | None) -> np.ndarray:
+    def widen(coefficients: Array, baselines: Array) -> Array:
+        return jnp.where(baseline, baselines, 0.0).sum(axis=1).at[times.kept].set(coefficients)
+
+    def with_baselines(direction: Any) -> Array:
         """Along a direction, each baseline moves to keep its interval's largest hazard still."""
-        assert found is not None
-        direction = found @ widen
-        if direction.any():
-            largest = np.where(exposure > 0, predictor(direction), -np.inf).max(axis=-1)
-            direction[:, hazard.baselines] = np.where(np.isfinite(largest), -largest, 0.0)
-        return direction
+        largest = jnp.where(exposure > 0, predictor(direction), -np.inf).max(axis=1)
+        return widen(direction, jnp.where(jnp.isfinite(largest), -largest, 0.0))
 
     # With a flat baseline in each interval, this is Breslow's estimate of its cumulative hazard.
-    with np.errstate(divide="ignore", invalid="ignore"):
-        terms = predictor(theta) + np.log(exposure)
-        theta[:, hazard.baselines] = np.log(counts) - np.logaddexp.reduce(terms, axis=-1)
-    pinned, _ = divergence.pin_baselines(hazard, counts + exposure.sum(axis=-1), counts)
-    escape, unknown = with_baselines(fit.estimate.escape), with_baselines(fit.estimate.unknown)
+    theta = jnp.nan_to_num(fit.estimate.hazard)
+    total = jax.nn.logsumexp(predictor(theta) + jnp.log(exposure), axis=1)
+    pinned, _ = divergence.pin_baselines(regression, seen + exposure.sum(axis=1), seen)
     estimate = fit.estimate._replace(
-        hazard=divergence.with_finite_limits(theta, pinned),
-        escape=escape,
-        unknown=unknown,
+        hazard=divergence.with_finite_limits(widen(theta, jnp.log(seen) - total), pinned),
+        escape=with_baselines(fit.estimate.escape),  # type: ignore[arg-type]
+        unknown=with_baselines(fit.estimate.unknown),  # type: ignore[arg-type]
         pinned=pinned,
     )
     return fit._replace(estimate=estimate)
@@ -85,25 +114,20 @@ def _ranks(times: np.ndarray, slack: float) -> np.ndarray:
 
 
 def _events(
-    design: Design,
-    path: np.ndarray,
-    regressors: np.ndarray,
-    end: np.ndarray,
-    rank: np.ndarray,
-    failed: np.ndarray,
-    slots: int,
-) -> cox.Events:
-    who = np.flatnonzero(failed)
-    who = who[np.argsort(rank[who], stable=True)]
-    first, last = (np.searchsorted(rank[who], rank[who], side) for side in ("left", "right"))
-    # An event at a grid time belongs to the interval that ends there.
-    time = end[who][first] - 2 * tolerance(design.hazard.grid)
-    matrix = second_stage.effect_design(design, path[None], time)[0]
-    spare = (0, slots - len(who))
-    return cox.Events(
-        np.pad(matrix, [(0, 0), spare, (0, 0)]),
-        np.pad(regressors[:, who].T, [spare, (0, 0)]),
-        np.pad(rank[who], spare),
-        np.pad((np.arange(len(who)) - first) / (last - first), spare),
-        np.pad(np.ones(len(who)), spare),
+    times: Times, counts: Array, path: Array, regressors: Array
+) -> tuple[cox.Events, Bool[Array, ""]]:
+    """One for each copy of a subject who fails, and whether all of them found a slot."""
+    copies = counts.at[times.failures].get(mode="fill", fill_value=0)
+    which, slot = places.occupants(copies), jnp.arange(len(copies))
+    who, real = times.failures[which].clip(max=len(counts) - 1), slot < copies.sum()
+    place = (jnp.cumsum(counts) - counts)[who] + slot - (jnp.cumsum(copies) - copies)[which]
+    rank = jnp.where(real, times.rank[who], np.inf)
+    first, last = (jnp.searchsorted(rank, rank, side) for side in ("left", "right"))
+    events = cox.Events(
+        times.at_events.matrix(path)[times.kept][:, which] * real[:, None],
+        regressors[:, place * real].T * real[:, None],
+        jnp.where(real, rank, 0.0),
+        real * (slot - first) / (last - first),
+        real.astype(float),
     )
+    return events, copies.sum() <= len(copies)

@@ -3,43 +3,45 @@
 They describe the draws and not the patients, so they are never shown.
 """
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 from jaxtyping import Float
 
 from jc_jax.design.parameters import Mixed
-from jc_jax.design.paths import PathDesign, block_diagonal
 from jc_jax.methods.calibration.series import Schedule
+from jc_jax.numerics import spectral
 
 
 class Effects(NamedTuple):
-    """γ̂, and Var(γ̂ − γ), which for a subject with columns d is Σₐᵦ error[:, a, b] dₐ dᵦ."""
+    """γ̂, and Var(γ̂ − γ), which for a subject with columns d is Σₐᵦ error[a, b] dₐ dᵦ."""
 
-    estimate: Float[np.ndarray, "samples random subjects"]
-    error: Float[np.ndarray, "samples columns columns random random"]
+    estimate: Float[Array, "random subjects"]
+    error: Float[Array, "columns columns random random"]
 
     def error_terms(
-        self, columns: Float[np.ndarray, "samples columns subjects"]
-    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        self, columns: Float[Array, "columns subjects"]
+    ) -> tuple[Float[Array, "terms random random"], Float[Array, "terms subjects"]]:
         """Var(γ̂ − γ) as Σₜ Mₜ wₜ, in as few terms as `error_term_count`. The first w is 1.
 
-        Each M is [samples, random, random] and each w [samples, subjects]. There is a term for
-        each pair of columns or, where those are more, for each entry of the subject's own matrix.
+        There is a term for each pair of columns or, where those are more, for each entry of the
+        subject's own matrix.
         """
-        samples, used, _, random, _ = self.error.shape
+        used, _, random, _ = self.error.shape
+        if used == 1:
+            return self.error[0], columns
         if error_term_count(used, random) == pair_count(used):
-            for a, b in zip(*np.triu_indices(used), strict=True):
-                matrix = self.error[:, a, b] + (a != b) * self.error[:, b, a]
-                yield matrix, columns[:, a] * columns[:, b]
-            return
-        yield np.zeros((samples, random, random)), columns[:, 0]
-        for r, s in zip(*np.triu_indices(random), strict=True):
-            unit = np.zeros((samples, random, random))
-            unit[:, r, s] = unit[:, s, r] = 1.0
-            form = np.ascontiguousarray(self.error[..., r, s])
-            yield unit, (columns * (form @ columns)).sum(axis=1)
+            a, b = np.triu_indices(used)
+            matrices = self.error[a, b] + (a != b)[:, None, None] * self.error[b, a]
+            return matrices, columns[a] * columns[b]
+        r, s = np.triu_indices(random)
+        units = np.zeros((1 + len(r), random, random))
+        units[1 + np.arange(len(r)), r, s] = units[1 + np.arange(len(r)), s, r] = 1.0
+        forms = jnp.moveaxis(self.error[..., r, s], -1, 0)
+        entries = lax.map(lambda form: (columns * (form @ columns)).sum(axis=0), forms)
+        return jnp.asarray(units), jnp.concatenate([columns[:1], entries])
 
 
 def pair_count(size: int) -> int:
@@ -53,30 +55,27 @@ def error_term_count(columns: int, random: int) -> int:
 
 
 def empirical_bayes(
-    paths: PathDesign,
     schedule: Schedule,
-    mean_maps: np.ndarray,
+    fixed: Float[Array, "terms*columns fixed"],
     model: Mixed,
-    projection: Float[np.ndarray, "samples terms subjects"],
-    columns: Float[np.ndarray, "samples columns subjects"],
+    projection: Float[Array, "terms subjects"],
+    columns: Float[Array, "columns subjects"],
 ) -> Effects:
-    """Laird and Ware's formulae. The columns of `model` and `mean_maps` are those given."""
-    samples, used, _ = columns.shape
-    root, random = block_diagonal(list(schedule.root)), paths.random.ravel()
-    noise = np.repeat(model.residual_variance, paths.width, axis=1)[:, None] * np.eye(paths.terms)
-    weights = root.T @ np.linalg.inv(root @ model.covariance @ root.T + noise)
-    covariance, precision = model.covariance[:, random], weights @ root
-    gain = covariance @ weights
-    estimate = gain @ projection - (gain @ root @ model.path) @ columns
+    """Laird and Ware's formulae, for the fixed design X and Q = (Σᵢ X'V⁻¹X)⁻¹:
 
-    # Q, the variance of the fixed effects, by which the error grows a little.
-    fixed = block_diagonal([own[:, own.any(axis=0)] for own in mean_maps])
-    information = precision[:, :, None, :, None] * (columns @ columns.mT)[:, None, :, None]
-    information = fixed.T @ information.reshape(samples, len(fixed), -1) @ fixed
+    γ̂ = ΣZ'V⁻¹(x − Xβ),    Var(γ̂ − γ) = Σ − ΣZ'(V⁻¹ − V⁻¹XQX'V⁻¹)ZΣ.
+    """
+    root, used, random = schedule.root, len(columns), len(schedule.pick)
+    total = root @ model.covariance @ root.T + schedule.noise(model.residual_variance)
+    weights = root.T @ spectral.inverse(total)
+    covariance, precision = schedule.pick @ model.covariance, weights @ root
     shrink = covariance @ precision
-    reach = (shrink @ fixed.reshape(paths.terms, -1)).reshape(samples, -1, fixed.shape[1])
+    estimate = (covariance @ weights) @ projection - (shrink @ model.path) @ columns
+
+    information = fixed.T @ jnp.kron(precision, columns @ columns.T) @ fixed
+    reach = (shrink @ fixed.reshape(len(root), -1)).reshape(-1, fixed.shape[1])
     # A pseudo-inverse, since a level may be missing from a resample.
-    error = reach @ np.linalg.pinv(information, rtol=1e-11, hermitian=True) @ reach.mT
-    error = error.reshape(samples, -1, used, random.sum(), used).transpose(0, 2, 4, 1, 3).copy()
-    error[:, 0, 0] += covariance[:, :, random] - shrink @ covariance.mT
-    return Effects(estimate, error)
+    error = reach @ spectral.pseudo_inverse(information) @ reach.T
+    error = error.reshape(random, used, random, used).transpose(1, 3, 0, 2)
+    constant = np.pad([[1.0]], (0, used - 1))[:, :, None, None]
+    return Effects(estimate, error + constant * ((schedule.pick - shrink) @ covariance.T))

@@ -1,47 +1,41 @@
-"""The paper's six steps, for the data and for any number of resamples at once."""
+"""The paper's estimator, which hands its study and its replicates to one compiled program."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from operator import itemgetter
 
+import jax
 import numpy as np
 
 from jc_jax.data.study import Study
 from jc_jax.design import Design
-from jc_jax.design.parameters import Mixed
-from jc_jax.methods.base import Estimate, Estimator, Replicates, generator
-from jc_jax.methods.calibration import Calibration, cox, memory, probit, series
+from jc_jax.methods.base import Estimate, Replicates, generator
+from jc_jax.methods.calibration import Calibration, cox, memory, program
 from jc_jax.methods.calibration.conditional import ConditionalModel
-from jc_jax.methods.calibration.effects import Effects, empirical_bayes
 from jc_jax.methods.calibration.marginal import MarginalModel
 from jc_jax.methods.calibration.outcome import (
     FirstStep,
-    Imputations,
-    average,
+    Imputed,
     point_estimate,
     replicate_details,
     worst_status,
 )
+from jc_jax.methods.calibration.program import Inputs, Lane, Plan
+from jc_jax.methods.calibration.series import Schedule
 from jc_jax.methods.calibration.strata import UNKNOWN, Strata
 from jc_jax.methods.pairwise import fitter
-from jc_jax.methods.pairwise.fitter import Grouped, Progress, Task
+from jc_jax.methods.pairwise.fitter import Grouped, Progress
 from jc_jax.methods.pairwise.pooling import Pool
-from jc_jax.methods.pairwise.projection import Projection, project, projected
-from jc_jax.methods.second_stage import HazardFit, check_term, effect_regressors, starts, warm_start
+from jc_jax.methods.second_stage import Regression, check_term, warm_start
+from jc_jax.methods.subsets import ResamplingEstimator, resampler_state
+from jc_jax.methods.width import at_width, width
+from jc_jax.numerics import kernel, places
 from jc_jax.numerics.status import Status
+from jc_jax.numerics.threads import in_threads
 from jc_jax.resources import Resources
 
 
-class Resample(NamedTuple):
-    """Each copy of a subject in a place of its own, so that it draws its own series."""
-
-    subject: np.ndarray
-    columns: np.ndarray
-    exposure: np.ndarray
-    failed: np.ndarray
-
-
-class CalibrationEstimator(Estimator):
-    """See `Calibration`. Arrays have a first axis of samples."""
+class CalibrationEstimator(ResamplingEstimator):
+    """See `Calibration`."""
 
     def __init__(
         self, options: Calibration, design: Design, study: Study, seed: int, resources: Resources
@@ -50,184 +44,116 @@ class CalibrationEstimator(Estimator):
         super().__init__(design, study, seed, resources)
         paths, self.options = design.paths, options
         subjects, by_cox = len(study.event), options.second_stage == "cox"
-        self._error_bytes = memory.error_bytes(design, subjects, by_cox)
-        memory.check_memory(design, self._error_bytes, self._plain_bytes, resources)
-        self.schedule = series.Schedule(paths, design.hazard.grid)
-        data, self.columns = self.cohort.data, self.cohort.columns
-        self.strata = Strata(study, data, paths)
-        self.pool = Pool(data, self.columns, self.strata.stratum, self.strata.stratum != UNKNOWN)
-        self.conditional = ConditionalModel(options, paths, self.strata.count)
-        shape = self.conditional.groups, self.conditional.columns
-        self.marginal = MarginalModel(paths, self.schedule, shape)
-        self._first_start: Grouped | None = None
-        self._hazard_start: np.ndarray | None = None
+        error_bytes = memory.error_bytes(design, subjects, by_cox)
+        plain_bytes = memory.plain_bytes(design, places.capacity(subjects), by_cox)
+        memory.check_memory(design, error_bytes, plain_bytes, resources)
+        self._imputation_bytes = plain_bytes + error_bytes
+        schedule = Schedule.of(paths, design.hazard.grid)
+        data, columns = self.cohort.data, self.cohort.columns
+        self.strata = Strata.of(study, data, paths)
+        stratum = self.strata.stratum[:subjects]
+        rate = (study.exposure * study.failed).sum() / study.exposure.sum().clip(1)
+        self.inputs = Inputs(
+            np.int64(subjects),
+            places.padded(columns),
+            self.strata,
+            Pool.of(data, columns, stratum, stratum != UNKNOWN),
+            ConditionalModel.of(options, paths, self.strata.number),
+            schedule,
+            MarginalModel.of(paths, schedule),
+            Regression.of(design),
+            cox.Times.of(design, study) if by_cox else None,
+            design.flat_hazard(np.asarray(rate)),
+            np.array([0, program.optimisations(len(paths.markers), options.combine)]),
+            np.int64(options.imputations),
+        )
 
     def point(self) -> Estimate:
-        counts = np.ones((1, self.columns.shape[1]), dtype=int)
-        first, imputations = self.run([0], counts, self.resources.workers)
+        first = self.fit_conditional()
+        first, each = self.impute(first, range(self.options.imputations))
         if (first.progress.status <= Status.STALLED).all():
-            self._first_start = first.start
-        self._hazard_start = warm_start(imputations.start[0])
-        return point_estimate(self.options, self.design, self.strata, first, imputations)
+            self.inputs = self._starting_at(first.model)
+        if (start := warm_start(each.start)) is not None:
+            self.inputs = self.inputs._replace(hazard_start=start)
+        return point_estimate(self.options, self.design, self.strata, first, each)
 
-    def replicates(self, numbers: Sequence[int], counts: np.ndarray) -> Replicates:
-        first, imputations = self.run(numbers, counts)
-        parameters = self.design.to_user(average(imputations.estimate))
+    def replicates(self, numbers: Sequence[int], counts: np.ndarray | None = None) -> Replicates:
+        first, imputed = self.run(self.lanes(numbers, counts), self.inputs)
+        parameters = self.design.to_user(imputed.estimate)
         return Replicates(
-            parameters, worst_status(first, imputations), replicate_details(first, imputations)
+            parameters, worst_status(first, imputed), replicate_details(first, imputed)
         )
 
-    def run(
-        self, numbers: Sequence[int], counts: np.ndarray, threads: int = 1
-    ) -> tuple[FirstStep, Imputations]:
-        """Steps 1 to 5. Step 6 is `average`."""
-        first = self.fit_conditional(counts, threads)
-        resample = self.expand(counts)
-        generators = [generator(self.seed, "impute", number) for number in numbers]
-        total = self.options.imputations
-        step = self.resources.how_many(len(counts) * self._imputation_bytes, total)
-        parts = []
-        for done in range(0, total, step):
-            count = min(step, total - done)
-            drawn = [self.draw(generators, first, resample) for _ in range(count)]
-            parts.append(self.analyse(drawn, resample, threads))
-        return first, Imputations.join(parts)
+    def fit_conditional(self) -> tuple[Grouped, Progress]:
+        """Step 1 for the data as they are. Threads share its pairs."""
+        lane = self._whole([0])
 
-    def fit_conditional(self, counts: np.ndarray, threads: int) -> FirstStep:
-        """Step 1."""
-        sharing = self.strata.share(counts)
-        sample = self.pool.sample(counts)
-        task = self.conditional.task(sample, sharing, self._first_start, self.pool.rows)
-        model, progress = self._combine(task, None, threads)
-        group = self.conditional.group_of(sharing)
-        # The strata that lead no group have no covariance of their own.
-        covariance = np.take_along_axis(
-            model.covariance, group[:, : task.rows.group.shape[1], None, None], 1
+        def fit(pairs: np.ndarray) -> tuple[Grouped, Progress]:
+            first, _ = self.run(lane, self.inputs._replace(pairs=pairs, imputations=np.int64(0)))
+            return jax.tree.map(itemgetter(0), (first.model, first.progress))
+
+        return fitter.share_out(fit, self.inputs.pairs[1], self._threads)
+
+    def impute(
+        self, fitted: tuple[Grouped, Progress], imputations: Sequence[int]
+    ) -> tuple[FirstStep, Imputed]:
+        """Steps 2 to 5 for the data as they are, with a first axis of these imputations."""
+        inputs = self._starting_at(fitted[0])
+        inputs = inputs._replace(pairs=np.zeros(2, dtype=int), imputations=np.int64(1))
+        most = self.resources.how_many(self.inputs.columns[0].nbytes, 1024)
+        count = max(min(self._threads, len(imputations)), -(-len(imputations) // most))
+
+        def run(some: np.ndarray) -> tuple[FirstStep, Imputed]:
+            first, each = self.run(self._whole(some), inputs)
+            return jax.tree.map(lambda array: array[0].copy(), first), each
+
+        firsts, parts = zip(
+            *in_threads(run, np.array_split(imputations, count), self._threads), strict=True
         )
-        random = self.design.paths.random.ravel()
-        projection = project(covariance[..., random, :][..., random])
-        root = np.zeros((*covariance.shape[:3], random.sum()))
-        root[:, :, random] = projection.root
-        return FirstStep(
-            series.Source(model.path, root, np.sqrt(model.residual_variance)),
-            model._replace(covariance=covariance),
-            sharing,
-            group,
-            self.strata.life_table(counts, sharing.size),
-            progress,
-            projection.smallest_eigenvalue.min(axis=1),
-            projection.largest_change.max(axis=1),
-        )
+        each = jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
+        return firsts[0]._replace(progress=fitted[1]), each
 
-    def expand(self, counts: np.ndarray) -> Resample:
-        """Give each copy of a subject its own place."""
-        subject = np.stack([np.repeat(np.arange(len(own)), own) for own in counts])
-        arrays = self.columns, self.study.exposure, self.study.failed
-        return Resample(subject, *(array[:, subject].swapaxes(0, 1) for array in arrays))
+    def lanes(self, numbers: Sequence[int], counts: np.ndarray | None = None) -> Lane:
+        """Those of some replicates. Without `counts`, each draws its own."""
+        padded = np.zeros((len(numbers), self.inputs.columns.shape[1]), dtype=int)
+        if counts is not None:
+            padded[:, : self.inputs.subjects] = counts
+        keys = [generator(self.seed, "impute", r).bit_generator.random_raw() for r in numbers]
+        states = np.stack([resampler_state(self.seed, r) for r in numbers])
+        return Lane(padded, states, np.array(keys, np.uint64), np.zeros(len(numbers), dtype=int))
 
-    def draw(
-        self, generators: Sequence[np.random.Generator], first: FirstStep, resample: Resample
-    ) -> series.Reduced:
-        """Step 2, once for each sample."""
-        strata, who = self.strata, resample.subject
-        stratum = series.draw_strata(
-            generators, strata.stratum[who], strata.survived[who], first.survival
-        )
-        columns = self.conditional.expand(resample.columns, stratum)
-        group = np.take_along_axis(first.group, stratum, axis=1)
-        drawn = series.draw_series(generators, self.schedule, first.source, columns, group)
-        return series.reduce(self.schedule, drawn)
-
-    def analyse(
-        self, drawn: Sequence[series.Reduced], resample: Resample, threads: int = 1
-    ) -> Imputations:
-        """Steps 3 to 5, for some imputations of each sample together."""
-        reduced = series.Reduced(*(np.concatenate(part) for part in zip(*drawn, strict=True)))
-        resample = Resample(*(np.concatenate([array] * len(drawn)) for array in resample))
-        paths = self.design.paths
-        columns = resample.columns[:, paths.path_columns]
-        model, progress, projection = self.fit_marginal(reduced, columns, threads)
-        effects = empirical_bayes(
-            paths, self.schedule, self.marginal.mean_maps, model, reduced.projection, columns
-        )
-        path = np.zeros((len(columns), paths.terms, paths.columns))
-        path[..., paths.path_columns] = model.path
-        fit, start = self.fit_hazard(path, effects, resample)
-        found = Imputations(
-            fit.estimate._replace(markers=model._replace(path=path)),
-            progress,
-            Progress(fit.status, fit.evaluations),
-            projection.smallest_eigenvalue,
-            projection.largest_change,
-            start,
-        )
-        return found.by_sample(len(drawn))
-
-    def fit_marginal(
-        self, reduced: series.Reduced, columns: np.ndarray, threads: int
-    ) -> tuple[Mixed, Progress, Projection]:
-        """Step 3."""
-        random = np.flatnonzero(self.design.paths.random)
-        moments = self.marginal.moments(reduced, columns)
-        model = self.marginal.closed_form(moments, reduced.leftover)
-        indefinite = np.linalg.eigvalsh(model.covariance[:, 0, random[:, None], random])[:, 0] < 0
-        unsolved = self.marginal.unsolved(model, indefinite)
-        if self.options.combine == "pseudo_likelihood":
-            unsolved = (indefinite | unsolved.any(axis=1))[:, None]
-        progress = Progress(*np.zeros((2, *unsolved.shape), dtype=int))
-        if (some := unsolved.any(axis=1)).any():
-            start = Grouped(*(array[some] for array in model))
-            task = self.marginal.task(moments[some], reduced.leftover[some], start)
-            fitted, ended = self._combine(task, unsolved[some], threads)
-            model.path[some] = fitted.path[..., : columns.shape[1]]
-            model.covariance[some] = fitted.covariance[:, :1]
-            model.residual_variance[some] = fitted.residual_variance
-            progress.status[some], progress.evaluations[some] = ended
-        mended, projection = projected(model, self.design.paths.random)
-        return mended, progress, projection
-
-    def fit_hazard(
-        self, path: np.ndarray, effects: Effects, resample: Resample
-    ) -> tuple[HazardFit, np.ndarray]:
-        """Step 5, with a start for later samples: NaN where the fit gives none."""
-        if self.options.second_stage == "cox":
-            regressors = effect_regressors(self.design, resample.columns, effects.estimate)
-            fit = cox.maximise(
-                self.design, self.study, resample.subject, path, regressors, self.resources
-            )
-            return fit, starts(fit)
-        rows, terms = probit.calibrated(
-            self.design, path, effects, resample.columns, resample.exposure, resample.failed
-        )
-        return probit.maximise(self.design, rows, terms, self._hazard_start, self.resources)
-
-    def _combine(
-        self, task: Task, unsolved: np.ndarray | None, threads: int
-    ) -> tuple[Grouped, Progress]:
-        if self.options.combine == "pseudo_likelihood":
-            return fitter.maximise_sum(task, self.resources)
-        return fitter.average_pairs(task, self.resources, unsolved, threads)
+    def run(self, lanes: Lane, inputs: Inputs) -> tuple[FirstStep, Imputed]:
+        """Call the program. The results have a first axis of lanes."""
+        resources = at_width(self.resources, self.replicate_bytes)
+        return program.replicates(lanes, resources, (inputs,), plan=self.plan)
 
     @property
-    def _imputation_bytes(self) -> float:
-        return self._plain_bytes + self._error_bytes
-
-    @property
-    def _plain_bytes(self) -> float:
-        """Those of one imputation, without the error of its effects."""
-        paths = self.design.paths
-        rows = 6 * paths.terms + 8 * len(self.design.hazard.grid) + 4 * paths.columns
-        if self.options.second_stage == "cox":
-            rows += 8 * len(self.design.hazard.labels) * (paths.terms + paths.columns)
-        return 8.0 * (rows * len(self.study.event) + 20 * paths.terms**2)
+    def plan(self) -> Plan:
+        """For the device of the calling thread."""
+        options, block = self.options, kernel.block_size(self.inputs.columns.shape[1])
+        together = min(width(self.resources, self._imputation_bytes), options.imputations)
+        return Plan(options.combine, options.second_stage, block, together)
 
     @property
     def replicate_bytes(self) -> float:
-        paths, model = self.design.paths, self.conditional
-        drawing = 3 * self.schedule.basis[..., 0].size + 2 * model.columns + 4 * paths.terms
-        maps = len(paths.markers) * (paths.width * model.columns) ** 2
-        kept = (8 * model.groups + 4 * self.options.imputations) * paths.terms**2
-        subjects = self.columns.shape[1]
-        return (
-            6 * self.pool.nbytes + self._imputation_bytes + 8.0 * (drawing * subjects + maps + kept)
-        )
+        paths, (_, terms, columns) = self.design.paths, self.inputs.conditional.allowed.shape
+        groups, padded = self.inputs.conditional.groups, self.inputs.columns.shape[1]
+        maps = len(paths.markers) * (terms * columns) ** 2
+        rest = 2 * (columns + groups) * padded + maps + 12 * groups * paths.terms**2
+        imputations = self.plan.width * self._imputation_bytes
+        return 3.0 * self.inputs.pool.table.nbytes + 8.0 * rest + imputations
+
+    @property
+    def _threads(self) -> int:
+        """Those that share the point estimate."""
+        on_cpu = kernel.device().platform == "cpu"
+        return self.resources.workers if on_cpu else 1
+
+    def _starting_at(self, model: Grouped) -> Inputs:
+        return self.inputs._replace(conditional=self.inputs.conditional._replace(start=model))
+
+    def _whole(self, imputations: Sequence[int] | np.ndarray) -> Lane:
+        """A lane of the data as they are, for each of these imputations."""
+        lane = self.lanes([0], np.ones(1, dtype=int))
+        lanes = Lane(*(np.repeat(array, len(imputations), axis=0) for array in lane))
+        return lanes._replace(first_imputation=np.array(imputations))

@@ -26,6 +26,15 @@ def error_bytes(design: Design, subjects: int, cox: bool) -> float:
     return 8.0 * numbers
 
 
+def plain_bytes(design: Design, subjects: int, cox: bool) -> float:
+    """What one imputation takes besides."""
+    paths = design.paths
+    rows = 6 * paths.terms + 8 * len(design.hazard.grid) + 4 * paths.columns
+    if cox:
+        rows += 8 * len(design.hazard.labels) * (paths.terms + paths.columns)
+    return 8.0 * (rows * subjects + 20 * paths.terms**2)
+
+
 def check_memory(design: Design, needed: float, besides: float, resources: Resources) -> None:
     """Refuse `error_bytes` that pass the memory, unless the fit needs yet more `besides`."""
     if needed <= max(resources.memory, _ALWAYS_TRIED, besides):

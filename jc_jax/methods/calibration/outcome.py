@@ -1,21 +1,23 @@
 """Step 6, the average over the imputations, and the account of how the steps went."""
 
-from collections.abc import Sequence
+import functools
+import operator
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from jc_jax.arrays import Array, namespace
 from jc_jax.data.intervals import interval_names
 from jc_jax.design import Design
 from jc_jax.design.parameters import Parameters, Standard
 from jc_jax.methods.base import Estimate, Optimisation
 from jc_jax.methods.calibration import Calibration
-from jc_jax.methods.calibration.series import Source
 from jc_jax.methods.calibration.strata import UNKNOWN, Sharing, Strata
 from jc_jax.methods.pairwise.fitter import Grouped, Progress, pair_names
 from jc_jax.methods.pairwise.projection import describe
 from jc_jax.model.marker import Marker
+from jc_jax.numerics.hazard import Rows, Terms
 from jc_jax.numerics.status import Status
 from jc_jax.text import counted, listing
 
@@ -27,72 +29,82 @@ of an association, and what they lost: see docs/evidence/studies.md."""
 
 
 class FirstStep(NamedTuple):
-    """Step 1, with a first axis of samples."""
+    """Step 1."""
 
-    source: Source
-    start: Grouped
+    model: Grouped
+    """With a covariance for every stratum, unless they are pooled, and before any projection."""
     sharing: Sharing
-    group: np.ndarray
-    survival: np.ndarray
+    survival: Array
     progress: Progress
-    smallest_eigenvalue: np.ndarray
-    largest_change: np.ndarray
+    smallest_eigenvalue: Array
+    largest_change: Array
 
 
-class Imputations(NamedTuple):
-    """Steps 3 to 5, with leading axes [samples, imputations]."""
+class Imputed(NamedTuple):
+    """Steps 3 to 5 of an imputation, or of several: their estimates together, and the worst end."""
 
     estimate: Standard
+    """In each imputation, an `escape` has the length 1."""
     marginal: Progress
     hazard: Progress
-    smallest_eigenvalue: np.ndarray
-    largest_change: np.ndarray
-    start: np.ndarray
+    diverged: Array
+    """The number of imputations that did."""
+    smallest_eigenvalue: Array
+    largest_change: Array
+    start: Array
+    """For later fits of the hazard: NaN where this one gives none."""
+    likelihood: tuple[Rows, Terms] | None
+    """That of step 5, if it is to be sampled. Like `start`, it is of the last imputation."""
 
-    def by_sample(self, imputations: int) -> "Imputations":
-        """Split a first axis that runs through the samples once for each imputation."""
-        return jax.tree.map(lambda a: a.reshape(imputations, -1, *a.shape[1:]).swapaxes(0, 1), self)
+    def plus(self, new: "Imputed") -> "Imputed":
+        """Add the estimates. A direction in which any imputation escapes is thus kept."""
+        xp = namespace(new.start)
+        # What a resample cannot tell, none of its imputations can, but the directions' signs differ.
+        ours, theirs = xp.asarray(self.estimate.unknown), xp.asarray(new.estimate.unknown)
+        unknown = xp.where(theirs @ theirs > ours @ ours, theirs, ours)
+        return new._replace(
+            estimate=jax.tree.map(operator.add, self.estimate, new.estimate)._replace(
+                unknown=unknown
+            ),
+            marginal=jax.tree.map(xp.maximum, self.marginal, new.marginal),
+            hazard=jax.tree.map(xp.maximum, self.hazard, new.hazard),
+            diverged=self.diverged + new.diverged,
+            smallest_eigenvalue=xp.minimum(self.smallest_eigenvalue, new.smallest_eigenvalue),
+            largest_change=xp.maximum(self.largest_change, new.largest_change),
+        )
 
-    @staticmethod
-    def join(parts: Sequence["Imputations"]) -> "Imputations":
-        """Put batches of imputations together."""
-        return jax.tree.map(lambda *arrays: np.concatenate(arrays, axis=1), *parts)
-
-
-def average(estimates: Standard) -> Standard:
-    """The mean over the second axis. A direction in which any imputation escapes is kept."""
-    # The order of `mean`'s additions, and so its last digit, depends on the number of samples.
-    mean: Standard = jax.tree.map(lambda a: a.cumsum(axis=1)[:, -1] / a.shape[1], estimates)
-    assert estimates.escape is not None
-    assert estimates.unknown is not None
-    length = np.linalg.norm(estimates.escape, axis=-1, keepdims=True)
-    escape = (estimates.escape / length.clip(1e-300)).mean(axis=1)
-    # What a resample cannot tell, none of its imputations can, but the directions' signs differ.
-    longest = np.linalg.norm(estimates.unknown, axis=-1).argmax(axis=1)
-    return mean._replace(escape=escape, unknown=estimates.unknown[np.arange(len(longest)), longest])
-
-
-def worst_status(first: FirstStep, imputations: Imputations) -> np.ndarray:
-    """The status of each sample's whole estimate."""
-    steps = first.progress, imputations.marginal, imputations.hazard
-    return np.max([step.status.reshape(len(first.group), -1).max(axis=1) for step in steps], axis=0)
+    def over(self, imputations: Any) -> "Imputed":
+        """Turn the sum of so many estimates into their mean."""
+        return self._replace(estimate=jax.tree.map(lambda sum_: sum_ / imputations, self.estimate))
 
 
-def replicate_details(first: FirstStep, imputations: Imputations) -> dict[str, np.ndarray]:
+def average(each: Imputed) -> Imputed:
+    """Step 6, for imputations that stand along a first axis."""
+    count = len(each.start)
+    rows = (jax.tree.map(operator.itemgetter(m), each) for m in range(count))
+    return functools.reduce(Imputed.plus, rows).over(count)
+
+
+def worst_status(first: FirstStep, imputed: Imputed) -> np.ndarray:
+    """The status of each replicate's whole estimate."""
+    steps = first.progress.status, imputed.marginal.status, imputed.hazard.status[:, None]
+    return np.hstack(steps).max(axis=1)
+
+
+def replicate_details(first: FirstStep, imputed: Imputed) -> dict[str, np.ndarray]:
     """`Replicates.details`."""
     leader = first.sharing.leader
     return {
         "shared_strata": (leader != np.arange(leader.shape[1])).sum(axis=1),
-        "diverged_imputations": (imputations.hazard.status == Status.DIVERGED).sum(axis=1),
-        "largest_projection": np.maximum(first.largest_change, imputations.largest_change.max(1)),
+        "diverged_imputations": imputed.diverged,
+        "largest_projection": np.maximum(first.largest_change, imputed.largest_change),
     }
 
 
 def point_estimate(
-    options: Calibration, design: Design, strata: Strata, first: FirstStep, imputations: Imputations
+    options: Calibration, design: Design, strata: Strata, first: FirstStep, own: Imputed
 ) -> Estimate:
-    """The estimate of a single sample, with its diagnostics."""
-    first, own = jax.tree.map(lambda array: array[0], (first, imputations))
+    """The estimate with its diagnostics. `own` has a first axis of imputations."""
     names = np.array([*(f"event in {n}" for n in interval_names(design.coding.grid)), "no event"])
     leader, lender = first.sharing.leader, first.sharing.intercept
     groups = [names[leader == s].tolist() for s in np.unique(leader)]
@@ -105,7 +117,9 @@ def point_estimate(
     details: dict[str, Any] = {
         "imputations": options.imputations,
         "diverged_imputations": int((own.hazard.status == Status.DIVERGED).sum()),
-        "stratum_sizes": dict(zip(names.tolist(), first.sharing.size.tolist(), strict=True)),
+        "stratum_sizes": dict(
+            zip(names.tolist(), first.sharing.size.astype(int).tolist(), strict=True)
+        ),
         "subjects_with_drawn_stratum": censored,
         "shared_strata": [" + ".join(group) for group in groups if len(group) > 1],
         "borrowed_intercepts": [
@@ -117,7 +131,7 @@ def point_estimate(
             for step, found in ((1, first), (3, own))
         ],
     }
-    parameters = design.to_user(average(imputations.estimate)).map(lambda values: values[0])
+    parameters = design.to_user(average(own).estimate)
     return Estimate(
         parameters,
         _optimisations(options, design, first, own),
@@ -129,7 +143,7 @@ def point_estimate(
 
 
 def _optimisations(
-    options: Calibration, design: Design, first: FirstStep, own: Imputations
+    options: Calibration, design: Design, first: FirstStep, own: Imputed
 ) -> tuple[Optimisation, ...]:
     pairs = pair_names(design.paths.markers) if options.combine == "average" else ["all pairs"]
     rows = [

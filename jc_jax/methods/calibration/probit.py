@@ -6,75 +6,76 @@ the predictor is θ'x / √(1 + θ'(Ω − Ω̄)θ). That is close to a plain pr
 maximise, and α has a finite maximum exactly when θ'Ω̄θ < 1 there.
 """
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jaxtyping import Float
 
-from jc_jax.design import Design
-from jc_jax.methods import second_stage
+from jc_jax.links import LINKS
+from jc_jax.methods import divergence, second_stage
 from jc_jax.methods.calibration.effects import Effects
-from jc_jax.methods.second_stage import HazardFit
+from jc_jax.methods.second_stage import HazardFit, Regression
+from jc_jax.numerics import hazard, places
 from jc_jax.numerics.hazard import Rows, Terms
 from jc_jax.numerics.status import Status
-from jc_jax.resources import Resources
 
 _EDGE = 1e-8
 """1 − θ'Ω̄θ below this cannot be told from zero. It also places the finite stand-in for α."""
 
 
 def calibrated(
-    design: Design,
-    path: Float[np.ndarray, "samples terms columns"],
+    regression: Regression,
+    path: Float[Array, "terms columns"],
     effects: Effects,
-    columns: Float[np.ndarray, "samples columns subjects"],
-    at_risk: Float[np.ndarray, "samples intervals subjects"],
-    failed: Float[np.ndarray, "samples intervals subjects"],
+    columns: Float[Array, "columns subjects"],
+    at_risk: Float[Array, "intervals subjects"],
+    failed: Float[Array, "intervals subjects"],
 ) -> tuple[Rows, Terms]:
     """The arguments of the hazard's likelihood. The first product is the constant 1."""
-    hazard, (samples, intervals, subjects) = design.hazard, at_risk.shape
-    loading = hazard.loading.dense(len(hazard.labels))
-    loading = loading[:, :, design.paths.random.ravel()].swapaxes(0, 1)
-    own, multipliers = columns[:, design.paths.path_columns], hazard.multipliers @ columns
-    error, products = [], []
-    for matrix, weight in effects.error_terms(own):
-        between = (loading @ matrix[:, None] @ loading.mT).transpose(0, 2, 3, 1)
-        for m, n in zip(*np.triu_indices(multipliers.shape[1]), strict=True):
-            uses = np.outer(hazard.multiplier == m, hazard.multiplier == n)
-            error.append(between * (uses | uses.T)[..., None])
-            products.append(weight * multipliers[:, m] * multipliers[:, n])
-    rows = Rows(
-        second_stage.effect_regressors(design, columns, effects.estimate),
-        np.zeros((samples, 0, intervals, subjects)),
-        np.stack(products, axis=1),
-        at_risk,
-        failed,
-    )
-    pick = np.zeros((samples, len(hazard.labels), 0))
-    return rows, Terms(second_stage.effect_design(design, path), pick, np.stack(error, axis=-1))
+    (size, intervals, _), subjects = regression.level.shape, columns.shape[1]
+    matrices, products = effects.error_terms(columns[regression.path_columns])
+    half = jnp.einsum("jkr,trs->kjts", regression.loading, matrices)
+    error = jnp.einsum("kjts,lks->jlkt", half, regression.loading)
+    if len(regression.multipliers) > 1:
+        multipliers = regression.multipliers @ columns
+        m, n = np.triu_indices(len(multipliers))
+        uses = regression.uses[m].T[:, None] * regression.uses[n].T
+        error = error[..., None] * jnp.maximum(uses, uses.swapaxes(0, 1))[:, :, None, None]
+        error = error.reshape(size, size, intervals, -1)
+        products = (products[:, None] * multipliers[m] * multipliers[n]).reshape(-1, subjects)
+    regressors = regression.regressors(columns, effects.estimate)
+    rows = Rows(regressors, jnp.zeros((0, intervals, subjects)), products, at_risk, failed)
+    return rows, Terms(regression.matrix(path), jnp.zeros((size, 0)), error)
 
 
 def maximise(
-    design: Design, rows: Rows, terms: Terms, start: np.ndarray | None, resources: Resources
-) -> tuple[HazardFit, np.ndarray]:
+    regression: Regression, rows: Rows, terms: Terms, start: Array, subjects: Array, block: int
+) -> tuple[HazardFit, Array]:
     """The maximum in α, and `second_stage.starts` in θ."""
     events = rows.weight * rows.failed
-    weights = events @ rows.products.mT / events.sum(axis=(1, 2)).clip(1)[:, None, None]
-    mean = np.vecdot(
-        terms.error.reshape(*terms.error.shape[:3], -1), weights.reshape(len(events), 1, 1, -1)
+    pinned, informative = divergence.pin_baselines(
+        regression, rows.weight.sum(axis=1), events.sum(axis=1)
     )
-    error = terms.error.copy()
-    error[..., 0] -= mean[..., None]
-    fit = second_stage.fit_hazard(design, rows, terms._replace(error=error), start, resources)
+    weights = events @ rows.products.T / events.sum().clip(1)
+    mean = jnp.tensordot(terms.error, weights, 2)
+    constant = np.arange(len(rows.products)) == 0
+    rows = rows._replace(weight=rows.weight * informative[:, None])
+    problem = hazard.Problem(
+        jax.tree.map(lambda array: places.in_blocks(array, block), rows),
+        (subjects + block - 1) // block,
+        terms._replace(error=terms.error - mean[:, :, None, None] * constant),
+        start,
+    )
+    fit = second_stage.judge(hazard.maximise(problem, LINKS["probit"]), pinned)
 
     estimate = fit.estimate
-    assert estimate.escape is not None
-    theta = np.where(estimate.pinned == 0, estimate.hazard, 0.0)
-    room = 1 - np.vecdot(theta, (mean @ theta[..., None])[..., 0])
-    beyond = (room < _EDGE) & (fit.status != Status.NOT_FINITE)
-    alpha = np.where(
-        estimate.pinned == 0, theta / np.sqrt(room.clip(_EDGE))[:, None], estimate.hazard
-    )
+    theta = jnp.where(pinned == 0, estimate.hazard, 0.0)
+    room = 1 - theta @ mean @ theta
+    beyond = (room < _EDGE) & (fit.status != int(Status.NOT_FINITE))
     estimate = estimate._replace(
-        hazard=alpha, escape=np.where(beyond[:, None], theta, estimate.escape)
+        hazard=jnp.where(pinned == 0, theta / jnp.sqrt(room.clip(_EDGE)), estimate.hazard),
+        escape=jnp.where(beyond, theta, estimate.escape),  # type: ignore[arg-type]
     )
-    status = np.where(beyond, Status.DIVERGED, fit.status)
+    status = jnp.where(beyond, int(Status.DIVERGED), fit.status)
     return fit._replace(estimate=estimate, status=status), second_stage.starts(fit)

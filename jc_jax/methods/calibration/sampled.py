@@ -10,11 +10,10 @@ from jc_jax.design.parameters import Standard
 from jc_jax.methods.base import NO_INTERVAL, Estimate, Replicates
 from jc_jax.methods.bayes import health
 from jc_jax.methods.bayes.probit import Sampled, sample
-from jc_jax.methods.calibration import probit
-from jc_jax.methods.calibration.effects import Effects
-from jc_jax.methods.calibration.estimator import CalibrationEstimator, Resample
-from jc_jax.methods.calibration.outcome import point_estimate
-from jc_jax.methods.second_stage import HazardFit
+from jc_jax.methods.calibration.estimator import CalibrationEstimator
+from jc_jax.methods.calibration.outcome import FirstStep, Imputed, point_estimate
+from jc_jax.methods.pairwise.fitter import Grouped, Progress
+from jc_jax.numerics.hazard import Rows
 from jc_jax.numerics.status import Status
 from jc_jax.text import counted, listing
 
@@ -22,19 +21,27 @@ from jc_jax.text import counted, listing
 class SampledEstimator(CalibrationEstimator):
     """The estimate is the mean of all imputations' draws."""
 
-    _batches: list[Sampled]
-    _unbounded: np.ndarray
-    """The coefficients for which some imputation's likelihood has no finite maximum."""
-
     def point(self) -> Estimate:
         design, labels = self.design, self.design.hazard.labels
-        self._batches, self._unbounded = [], np.zeros(len(labels), dtype=bool)
-        counts = np.ones((1, self.columns.shape[1]), dtype=int)
-        first, imputations = self.run([0], counts, self.resources.workers)
-        estimate = point_estimate(self.options, design, self.strata, first, imputations)
+        fitted, total = self.fit_conditional(), self.options.imputations
+        step = self.resources.how_many(self._imputation_bytes, total)
+        firsts, *parts = zip(
+            *(self._sample(fitted, range(total)[m : m + step]) for m in range(0, total, step)),
+            strict=True,
+        )
+        each, found = (jax.tree.map(lambda *a: np.concatenate(a), *part) for part in parts)
+        unbounded = (design.to_user(each.estimate).limit != 0).any(axis=0)
+        mean, status = found.draws.mean(axis=1), each.hazard.status
+        none = np.zeros(mean.shape)
+        each = each._replace(
+            estimate=Standard(mean, each.estimate.markers, None, none, none, none),
+            hazard=each.hazard._replace(
+                status=np.where(status == Status.DIVERGED, Status.CONVERGED, status)
+            ),
+        )
+        estimate = point_estimate(self.options, design, self.strata, firsts[0], each)
 
-        found = jax.tree.map(lambda *arrays: np.concatenate(arrays), *self._batches)
-        markers = design.to_user(imputations.estimate).map(lambda values: values[0, :, None])
+        markers = design.to_user(each.estimate).map(lambda values: values[:, None])
         draws = markers.map(lambda values: np.repeat(values, found.draws.shape[1], axis=1))
         draws = draws._replace(hazard=design.to_user(Standard(found.draws)).hazard)
         # The largest of so many R-hats would pass the limit by chance alone.
@@ -48,13 +55,13 @@ class SampledEstimator(CalibrationEstimator):
                 ", so its draws may miss part of the posterior. Use second_stage='probit' with "
                 "the bootstrap, or method='bayes', whose sampler you can tune."
             )
-        if self._unbounded.any():
-            terms = [names[j] for j in np.flatnonzero(self._unbounded)]
+        if unbounded.any():
+            terms = [names[j] for j in np.flatnonzero(unbounded)]
             warnings.append(
                 f"The likelihood has no finite maximum in {listing(terms)}, so the prior and not "
                 "the data bounds them. Fit fewer terms, or merge rare levels and empty intervals."
             )
-        flags = dict.fromkeys(np.flatnonzero(self._unbounded).tolist(), "bounded by the prior")
+        flags = dict.fromkeys(np.flatnonzero(unbounded).tolist(), "bounded by the prior")
         return replace(
             estimate,
             draws=draws,
@@ -74,20 +81,16 @@ class SampledEstimator(CalibrationEstimator):
             warnings=(*estimate.warnings, *warnings),
         )
 
-    def replicates(self, numbers: Sequence[int], counts: np.ndarray) -> Replicates:
+    def replicates(self, numbers: Sequence[int], counts: np.ndarray | None = None) -> Replicates:
         raise NotImplementedError("`Calibration.check` refuses a bootstrap of the sampled probit.")
 
-    def fit_hazard(
-        self, path: np.ndarray, effects: Effects, resample: Resample
-    ) -> tuple[HazardFit, np.ndarray]:
-        design = self.design
-        rows, terms = probit.calibrated(design, path, effects, *resample[1:])
-        fit, start = probit.maximise(design, rows, terms, None, self.resources)
-        self._unbounded |= (design.to_user(fit.estimate).limit != 0).any(axis=0)
-        done = sum(len(batch.draws) for batch in self._batches)
-        self._batches.append(sample(design, rows, terms, start, self.seed, self.resources, done))
-        mean = self._batches[-1].draws.mean(axis=1)
-        none = np.zeros(mean.shape)
-        estimate = Standard(mean, escape=none, unknown=none, pinned=none)
-        status = np.where(fit.status == Status.DIVERGED, Status.CONVERGED, fit.status)
-        return fit._replace(estimate=estimate, status=status), start
+    def _sample(
+        self, fitted: tuple[Grouped, Progress], imputations: range
+    ) -> tuple[FirstStep, Imputed, Sampled]:
+        """Some imputations' maxima, and the draws that start from them."""
+        first, each = self.impute(fitted, imputations)
+        assert each.likelihood is not None
+        rows, terms = each.likelihood
+        rows = Rows(*(array[..., : self.inputs.subjects] for array in rows))
+        arguments = self.design, rows, terms, each.start, self.seed, self.resources
+        return first, each._replace(likelihood=None), sample(*arguments, imputations[0])

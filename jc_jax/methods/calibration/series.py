@@ -1,106 +1,132 @@
-"""Step 2: complete series on the whole grid, drawn from each subject's stratum."""
+"""Step 2: complete series on the whole grid, drawn from each subject's stratum.
 
-from collections.abc import Sequence
-from typing import NamedTuple
+Steps 3 and 4 see a marker's series x only through Q'x and the sum of squares about its own
+least-squares path, where B = QR is the basis at the grid's T times. So those are what is drawn:
 
+    Q'x ~ N(Rm, RΣR' + σ²I),    and apart from it    Σᵢ |xᵢ − QQ'xᵢ|² ~ σ² χ²[n (T − terms)].
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int, UInt64
 
-from jc_jax.design.paths import PathDesign
+from jc_jax.design.paths import PathDesign, block_diagonal
 from jc_jax.errors import DataError
 from jc_jax.methods.calibration.strata import UNKNOWN
+from jc_jax.numerics import draws, spectral
 from jc_jax.text import quote
 
 
-class Schedule:
-    """The visits of a drawn series, which are the grid's times, and the QR of each basis there."""
+class Schedule(NamedTuple):
+    """The visits of a drawn series, which are the grid's times."""
 
-    def __init__(self, paths: PathDesign, grid: np.ndarray) -> None:
-        self.basis = np.stack([paths.basis(p, grid) for p in range(len(paths.markers))])
-        self.q = np.zeros(self.basis.shape)
-        self.root = np.zeros((len(paths.markers), paths.width, paths.width))
+    q: Float[Any, "markers times width"]
+    root: Float[Any, "terms terms"]
+    """R, with a block for each marker."""
+    present: Bool[Any, "markers width"]
+    random: Bool[Any, "markers width"]
+    pick: Float[Any, "random terms"]
+    """The rows of the identity that belong to the random terms."""
+
+    @classmethod
+    def of(cls, paths: PathDesign, grid: np.ndarray) -> "Schedule":
+        """Refuse a grid that cannot tell a path from the noise."""
+        q = np.zeros((len(paths.markers), len(grid), paths.width))
+        root = np.zeros((len(paths.markers), paths.width, paths.width))
         for p, marker in enumerate(paths.markers):
             terms = len(marker.path.terms)
-            basis = self.basis[p, :, :terms]
+            basis = paths.basis(p, grid)[:, :terms]
             if len(grid) <= len(marker.random_terms) or np.linalg.matrix_rank(basis, 1e-6) < terms:
                 raise DataError(
                     f"Calibration draws series at the grid's {len(grid)} times, which are too few "
                     f"to tell the path of {quote(marker.expression)} from its noise. Use a finer "
                     "grid, a path with fewer terms, or method='exact'."
                 )
-            self.q[p, :, :terms], self.root[p, :terms, :terms] = np.linalg.qr(basis)
+            q[p, :, :terms], root[p, :terms, :terms] = np.linalg.qr(basis)
+        pick = np.eye(paths.terms)[paths.random.ravel()]
+        return cls(q, block_diagonal(list(root)), paths.present, paths.random, pick)
 
+    def noise(self, variance: Float[Array, " markers"]) -> Float[Array, "terms terms"]:
+        """σ²I for each marker."""
+        return jnp.repeat(variance, self.present.shape[1]) * np.eye(len(self.root))
 
-def draw_strata(
-    generators: Sequence[np.random.Generator],
-    stratum: Int[np.ndarray, "samples subjects"],
-    survived: Float[np.ndarray, "samples subjects"],
-    survival: Float[np.ndarray, "samples times"],
-) -> Int[np.ndarray, "samples subjects"]:
-    """Section 5: those censored early go on through the life table from where they left.
-
-    For one who left after a share f of interval k, survival so far is S_k^(1 − f) S_(k+1)^f.
-    """
-    sample, subject = np.nonzero(stratum == UNKNOWN)
-    if not len(sample):
-        return stratum
-    sizes = np.bincount(sample, minlength=len(stratum))
-    uniform = np.concatenate([rng.random(n) for rng, n in zip(generators, sizes, strict=True)])
-    whole, share = np.divmod(survived[sample, subject], 1)
-    before, after = (survival[sample, whole.astype(int) + step] for step in (0, 1))
-    reached = uniform * before ** (1 - share) * after**share
-    stratum = stratum.copy()
-    stratum[sample, subject] = (survival[sample, 1:] > reached[:, None]).sum(axis=1)
-    return stratum
-
-
-class Source(NamedTuple):
-    """The model given the event time, in the form in which series are drawn from it."""
-
-    path: Float[np.ndarray, "samples terms columns"]
-    root: Float[np.ndarray, "samples groups terms random"]
-    residual_sd: Float[np.ndarray, "samples markers"]
-
-
-def draw_series(
-    generators: Sequence[np.random.Generator],
-    schedule: Schedule,
-    source: Source,
-    columns: Float[np.ndarray, "samples columns subjects"],
-    group: Int[np.ndarray, "samples subjects"],
-) -> Float[np.ndarray, "samples markers times subjects"]:
-    """New random effects and new errors for everyone. No real measurement is kept."""
-    markers, times, width = schedule.basis.shape
-    (samples, subjects), random = group.shape, source.root.shape[-1]
-    normal = np.empty((samples, random + markers * times, subjects))
-    for rng, own in zip(generators, normal, strict=True):
-        rng.standard_normal(out=own)
-    coefficients = source.path @ columns
-    for g in np.flatnonzero(np.bincount(group.ravel())):
-        coefficients += source.root[:, g] @ (normal[:, :random] * (group == g)[:, None])
-    series = normal[:, random:].reshape(samples, markers, times, subjects)
-    series *= source.residual_sd[:, :, None, None]
-    series += schedule.basis @ coefficients.reshape(samples, markers, width, subjects)
-    return series
+    def reduce(self, series: Float[np.ndarray, "markers times subjects"]) -> "Reduced":
+        """Whole series, such as another program drew, in the form in which step 2 gives them."""
+        projection = self.q.mT @ series
+        leftover = ((series - self.q @ projection) ** 2).sum(axis=(1, 2))
+        return Reduced(projection.reshape(len(self.root), -1), leftover)
 
 
 class Reduced(NamedTuple):
     """All that steps 3 and 4 need of the series."""
 
-    projection: Float[np.ndarray, "samples terms subjects"]
-    leftover: Float[np.ndarray, "samples markers"]
+    projection: Float[Any, "terms subjects"]
+    leftover: Float[Any, " markers"]
     """The sum of squares about the subjects' own least-squares paths."""
 
 
-def reduce(
-    schedule: Schedule, series: Float[np.ndarray, "samples markers times subjects"]
+def survival_so_far(
+    survived: Float[Array, " subjects"], survival: Float[Array, " times"]
+) -> Float[Array, " subjects"]:
+    """For one who left after a share f of interval k, it is S_k^(1 − f) S_(k+1)^f."""
+    whole = survived.astype(int)
+    before, after = (survival.at[whole + step].get(mode="clip") for step in (0, 1))
+    return before ** (1 - (survived - whole)) * after ** (survived - whole)
+
+
+def draw_strata(
+    key: UInt64[Array, ""],
+    stratum: Int[Array, " subjects"],
+    so_far: Float[Array, " subjects"],
+    survival: Float[Array, " times"],
+) -> Int[Array, " subjects"]:
+    """Section 5: those censored early go on through the life table from where they left."""
+    reached = draws.uniform(key, jnp.arange(len(stratum))) * so_far
+    return jnp.where(stratum == UNKNOWN, (survival[1:, None] > reached).sum(axis=0), stratum)
+
+
+class Source(NamedTuple):
+    """The model given the event time, in the form in which series are drawn from it."""
+
+    mean: Float[Array, "terms columns"]
+    """Of Q'x."""
+    root: Float[Array, "groups terms terms"]
+    """Of its covariance."""
+    residual_variance: Float[Array, " markers"]
+
+    @classmethod
+    def of(
+        cls,
+        schedule: Schedule,
+        path: Float[Array, "terms columns"],
+        covariance: Float[Array, "groups random random"],
+        variance: Float[Array, " markers"],
+    ) -> "Source":
+        """From step 1."""
+        loading = schedule.root @ schedule.pick.T
+        root = spectral.square_root(loading @ covariance @ loading.T + schedule.noise(variance))
+        return cls(schedule.root @ path, root * schedule.present.reshape(-1, 1), variance)
+
+
+def draw_series(
+    key: UInt64[Array, ""],
+    schedule: Schedule,
+    source: Source,
+    columns: Float[Array, "columns padded"],
+    group: Int[Array, " padded"],
+    subjects: Int[Array, ""],
 ) -> Reduced:
-    """`design.summaries.summarise`, for subjects who all have the same visits."""
-    samples, markers, _, subjects = series.shape
-    projection = schedule.q.mT @ series
-    whole, explained = (
-        series.reshape(samples, markers, -1),
-        projection.reshape(samples, markers, -1),
-    )
-    leftover = np.vecdot(whole, whole) - np.vecdot(explained, explained)
-    return Reduced(projection.reshape(samples, -1, subjects), leftover.clip(0))
+    """New random effects and new errors for everyone. No real measurement is kept."""
+    place, (groups, terms, _) = jnp.arange(len(group)), source.root.shape
+    normal = draws.normal(draws.bits(key, 0), np.arange(terms)[:, None] * subjects + place)
+
+    def add(g: Array, total: Array) -> Array:
+        return total + jnp.where(group == g, source.root[g] @ normal, 0.0)
+
+    projection = lax.fori_loop(0, groups, add, source.mean @ columns) * (place < subjects)
+    freedom = subjects * (schedule.q.shape[1] - schedule.present.sum(axis=1))
+    leftover = draws.chi_square(draws.bits(key, 1), freedom) * source.residual_variance
+    return Reduced(projection, leftover)

@@ -3,9 +3,11 @@
 Stratum k holds those whose event is in interval k, counted from 0, and the last the survivors.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from jc_jax.data.study import Study
@@ -14,6 +16,7 @@ from jc_jax.design.identify import undetermined
 from jc_jax.design.paths import PathDesign
 from jc_jax.design.summaries import Summaries
 from jc_jax.errors import DataError
+from jc_jax.numerics import places, spectral
 from jc_jax.text import listing, quote
 
 UNKNOWN = -1
@@ -25,74 +28,86 @@ the grid that the noise in a path would be magnified more than tenfold at its en
 
 
 class Sharing(NamedTuple):
-    """For each sample, the stratum whose parameters each stratum uses."""
+    """The stratum whose parameters each stratum uses, in one sample."""
 
-    leader: Int[np.ndarray, "samples strata"]
+    leader: Int[Any, " strata"]
     """For slopes and the covariance: the first stratum of its group."""
-    intercept: Int[np.ndarray, "samples markers strata"]
-    size: Float[np.ndarray, "samples strata"]
+    intercept: Int[Any, "markers strata"]
+    size: Float[Any, " strata"]
 
 
-class Strata:
-    """Each subject's stratum, or `UNKNOWN` for one who was censored before the grid's end."""
+class Strata(NamedTuple):
+    """What is known of each subject's event time. The padding is never counted."""
 
-    def __init__(self, study: Study, data: Summaries, paths: PathDesign) -> None:
-        intervals = len(study.at_risk)
-        self.count = intervals + 1
-        self.survived = np.where(study.failed, 0.0, study.exposure).sum(axis=0)
-        """The intervals that each subject is known to have survived, the last perhaps in part."""
-        known = study.failed.any(axis=0) | (self.survived == intervals)
-        self.stratum = np.where(known, self.survived.astype(int), UNKNOWN)
+    stratum: Int[Any, " padded"]
+    """`UNKNOWN` for one who was censored before the grid's end."""
+    survived: Float[Any, " padded"]
+    """The intervals that each subject is known to have survived, the last perhaps in part."""
+    exposure: Float[Any, "intervals padded"]
+    failed: Float[Any, "intervals padded"]
+    evidence: Float[Any, "fields padded"]
+    """For each marker: whether it was measured, whether it shows a path, and if so B'B."""
+    absent: Float[Any, "markers width width"]
+    """The identity in the terms that a marker lacks."""
+
+    @classmethod
+    def of(cls, study: Study, data: Summaries, paths: PathDesign) -> "Strata":
+        """Refuse a marker of which too little is seen in those whose stratum is known."""
+        survived = np.where(study.failed, 0.0, study.exposure).sum(axis=0)
+        known = study.failed.any(axis=0) | (survived == len(study.at_risk))
         _check_measured(data, paths, known)
-        self._members = [np.flatnonzero(self.stratum == s) for s in range(self.count)]
-        self._exposure = study.exposure
-        self._padding = np.eye(paths.width) * ~paths.present[:, None]
+        stratum = np.where(known, survived.astype(int), UNKNOWN)
         rank = (np.diagonal(data.root, axis1=1, axis2=2) > 0).sum(axis=-1)
         shows = rank >= paths.random.sum(axis=1, keepdims=True).clip(2)
         gram = np.einsum("pcai,pcbi,pi->pabi", data.root, data.root, shows)
-        self._evidence = np.vstack([data.count > 0, shows, gram.reshape(-1, len(known))])
+        evidence = np.vstack([data.count > 0, shows, gram.reshape(-1, len(known))])
+        return cls(
+            places.padded(stratum).astype(int),
+            *map(places.padded, (survived, study.exposure, study.failed, evidence)),
+            np.eye(paths.width) * ~paths.present[:, None],
+        )
 
-    def life_table(
-        self, counts: np.ndarray, size: np.ndarray
-    ) -> Float[np.ndarray, "samples times"]:
-        """The share of each resample that is free of the event at each grid time.
+    @property
+    def number(self) -> int:
+        """How many strata there are."""
+        return len(self.exposure) + 1
+
+    def life_table(self, counts: Int[Array, " padded"]) -> Float[Array, " times"]:
+        """The share of a resample that is free of the event at each grid time.
 
         The hazard that maximises Π [h^y (1 − h)^(1 − y)]^w is the events over the exposure Σw.
         """
-        hazard = size[:, :-1] / np.vecdot(counts[:, None], self._exposure).clip(1)
-        return np.cumprod(np.pad(1 - hazard, [(0, 0), (1, 0)], constant_values=1), axis=1)
+        hazard = (self.failed @ counts) / (self.exposure @ counts).clip(1)
+        return jnp.where(np.tri(self.number, len(hazard), -1, dtype=bool), 1 - hazard, 1.0).prod(1)
 
-    def share(self, counts: Int[np.ndarray, "samples subjects"]) -> Sharing:
+    def share(self, counts: Int[Array, " padded"]) -> Sharing:
         """Join strata that are too small to have slopes and a covariance of their own.
 
         From the first interval on, each event stratum joins the next until the group has enough
         subjects, and the first always does. What is left at the end joins the group before.
         Survivors stand alone if they and the events can, and otherwise join the last group.
         """
-        samples, markers = len(counts), len(self._padding)
-        size = np.stack([counts[:, who].sum(axis=1) for who in self._members], axis=1)
-        evidence = np.stack(
-            [np.vecdot(counts[:, None, who], self._evidence[:, who]) for who in self._members], 1
-        )
-        leader = np.zeros((samples, self.count), dtype=int)
-        first, previous = np.zeros((2, samples), dtype=int)
-        gathered = np.zeros_like(evidence[:, 0])
-        for s in range(self.count - 1):
-            leader[:, s] = first
-            gathered += evidence[:, s]
-            closes = self._enough(gathered) & (s > 0)
-            previous, first = np.where(closes, first, previous), np.where(closes, s + 1, first)
-            gathered[closes] = 0
-        leader = np.where(np.arange(self.count) >= first[:, None], previous[:, None], leader)
-        leader[(first > 0) & self._enough(evidence[:, -1]), -1] = self.count - 1
-        return Sharing(leader, _nearest(evidence[..., :markers].mT > 0), size)
+        index, last = np.arange(self.number), self.number - 1
+        member = (self.stratum == index[:, None]) * counts.astype(float)
+        evidence = member @ self.evidence.T
 
-    def _enough(self, evidence: np.ndarray) -> Bool[np.ndarray, " samples"]:
-        markers = len(self._padding)
-        shown = evidence[:, markers : 2 * markers]
-        gram = evidence[:, 2 * markers :].reshape(-1, *self._padding.shape)
-        spread = np.linalg.eigvalsh(gram / shown.clip(1)[..., None, None] + self._padding)[..., 0]
-        return (shown.min(axis=1) >= FEWEST) & (spread.min(axis=1) >= _LEAST_SPREAD)
+        def gather(so_far: Array, own: tuple[Array, Array]) -> tuple[Array, Array]:
+            s, gathered = own[0], own[1] + so_far * (own[0] < last)
+            closes = self._enough(gathered) & (s > 0)
+            return gathered * ~closes, closes
+
+        _, closes = lax.scan(gather, jnp.zeros(evidence.shape[1]), (index, evidence))
+        first = jnp.where(closes & (index < index[:, None]), index + 1, 0).max(axis=1)
+        left = first[last]
+        leader = jnp.where(index < left, first, jnp.where(index < left, first, 0).max())
+        leader = jnp.where((index == last) & (left > 0) & closes[last], last, leader)
+        return Sharing(leader, _nearest(evidence[:, : len(self.absent)].T > 0), member.sum(axis=1))
+
+    def _enough(self, evidence: Array) -> Bool[Array, ""]:
+        _, shown, gram = jnp.split(evidence, [len(self.absent), 2 * len(self.absent)])
+        mean = gram.reshape(self.absent.shape) / shown.clip(1)[:, None, None]
+        spread = spectral.eigh(mean + self.absent)[0][:, 0]
+        return ((shown >= FEWEST) & (spread >= _LEAST_SPREAD)).all()
 
 
 def _check_measured(data: Summaries, paths: PathDesign, known: np.ndarray) -> None:
@@ -107,7 +122,8 @@ def _check_measured(data: Summaries, paths: PathDesign, known: np.ndarray) -> No
 
 def check_covariates(design: Design, study: Study, strata: Strata) -> None:
     """Refuse a marker's covariate that varies only among those whom step 1 leaves out."""
-    (lost,) = undetermined(design, study.histories, [strata.stratum != UNKNOWN])
+    known = strata.stratum[: len(study.event)] != UNKNOWN
+    (lost,) = undetermined(design, study.histories, [known])
     if lost.any():
         terms = [design.paths.fixed_labels[j].term for j in np.flatnonzero(lost)]
         raise DataError(
@@ -117,8 +133,8 @@ def check_covariates(design: Design, study: Study, strata: Strata) -> None:
         )
 
 
-def _nearest(measured: Bool[np.ndarray, "... strata"]) -> np.ndarray:
+def _nearest(measured: Bool[Array, "... strata"]) -> Array:
     """Each stratum if it has a measurement, or else the nearest that has; the later on a tie."""
     index = np.arange(measured.shape[-1])
     distance = np.abs(index[:, None] + 0.25 - index)
-    return np.where(measured[..., None, :], distance, np.inf).argmin(axis=-1)
+    return jnp.where(measured[..., None, :], distance, np.inf).argmin(axis=-1)

@@ -37,7 +37,9 @@ class NaiveEstimator(Estimator):
     def __init__(self, design: Design, study: Study, seed: int, resources: Resources) -> None:
         second_stage.check_term(design)
         super().__init__(design, study, seed, resources)
-        self._model = VisitsModel(design.paths, self.cohort.data, self.cohort.columns)
+        paths, cohort = design.paths, self.cohort
+        self._model = VisitsModel(cohort.data, cohort.columns, paths.mean_maps, paths.random)
+        self._regression = second_stage.Regression.of(design)
         self._first_start: fitter.Grouped | None = None
         self._hazard_start: np.ndarray | None = None
 
@@ -45,13 +47,13 @@ class NaiveEstimator(Estimator):
     def replicate_bytes(self) -> float:
         paths, (intervals, subjects) = self.design.paths, self.study.at_risk.shape
         rows = 8 * (paths.terms + paths.columns + intervals * (2 + len(self.cohort.varying)))
-        return 6.0 * self._model.pool.nbytes + 8.0 * (rows * subjects + 10 * paths.terms**2)
+        return 4.0 * self._model.pool.table.nbytes + 8.0 * (rows * subjects + 10 * paths.terms**2)
 
     def point(self) -> Estimate:
         counts = np.ones((1, self.study.at_risk.shape[1]), dtype=int)
         model, progress, projection, fit = self._fit(counts, self.resources.workers)
         if (progress.status <= Status.STALLED).all():
-            self._first_start = model
+            self._first_start = fitter.Grouped(*(array[0] for array in model))
         self._hazard_start = second_stage.warm_start(second_stage.starts(fit))
         names = fitter.pair_names(self.design.paths.markers)
         ends = zip(names, progress.status[0], progress.evaluations[0], strict=True)
@@ -77,16 +79,16 @@ class NaiveEstimator(Estimator):
     def _fit(
         self, counts: np.ndarray, threads: int
     ) -> tuple[fitter.Grouped, fitter.Progress, Projection, second_stage.HazardFit]:
-        design, task = self.design, self._model.task(counts, self._first_start)
-        averaged, progress = fitter.average_pairs(task, self.resources, threads=threads)
-        model, projection = projected(averaged, design.paths.random)
+        design, pick = self.design, np.eye(self.design.paths.terms)[self._model.random.ravel()]
+        averaged, progress = self._model.fit(counts, self.resources, self._first_start, threads)
+        model, projection = projected(averaged, pick)
         columns = np.broadcast_to(self._model.columns, (len(counts), *self._model.columns.shape))
         fit = second_stage.fit_plain(
             design,
             counts[:, None] * self.study.exposure,
             self.study.failed,
-            second_stage.effect_design(design, model.path),
-            second_stage.effect_regressors(design, columns, self._effects(model)),
+            self._regression.matrix(model.path),
+            self._regression.regressors(columns, self._effects(model)),
             (design.hazard.varying, self.cohort.varying),
             self._hazard_start,
             self.resources,

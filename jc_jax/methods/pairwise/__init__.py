@@ -1,4 +1,4 @@
 """The multivariate mixed model, fitted a pair of markers at a time (Fieuws and Verbeke).
 
-Everything here has a first axis of samples: the data, their resamples, or drawn series.
+A fit is to one sample, the data or a resample, and is traced into a kernel.
 """

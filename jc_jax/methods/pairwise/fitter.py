@@ -1,17 +1,18 @@
 """Fitting every pair of markers, and averaging what is estimated more than once."""
 
-from collections.abc import Sequence
-from itertools import combinations
+from collections.abc import Callable, Sequence
+from itertools import combinations, pairwise
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from jc_jax.design.summaries import Summaries
 from jc_jax.model.marker import Marker
-from jc_jax.numerics import composite, kernel, mixed
+from jc_jax.numerics import composite, mixed, places, spectral
 from jc_jax.numerics.threads import in_threads
-from jc_jax.resources import Resources
 
 _LIFT = 0.02
 """Added to a starting covariance, since a factor with a zero column could never leave zero."""
@@ -20,33 +21,28 @@ _LIFT = 0.02
 class Grouped(NamedTuple):
     """A mixed model with a covariance for each group of subjects."""
 
-    path: Float[np.ndarray, "samples terms columns"]
-    covariance: Float[np.ndarray, "samples groups terms terms"]
-    residual_variance: Float[np.ndarray, "samples markers"]
-
-    def repeat(self, samples: int) -> "Grouped":
-        """Copies of a single sample's model."""
-        return Grouped(*(np.repeat(array, samples, axis=0) for array in self))
+    path: Float[Any, "... terms columns"]
+    covariance: Float[Any, "... groups terms terms"]
+    residual_variance: Float[Any, "... markers"]
 
 
 class Task(NamedTuple):
-    """The mixed model of all markers, for each sample."""
+    """The mixed model of all markers, for one sample."""
 
     rows: mixed.Rows
-    """Not cut into blocks. Rows with a weight come first."""
-    mean_map: Float[np.ndarray, "samples markers size size"]
-    random: Bool[np.ndarray, "markers width"]
+    """Not cut into blocks. None after the first `used` has a weight."""
+    used: Any
+    mean_map: Float[Array, "markers size size"]
+    random: Bool[Array, "markers width"]
     start: Grouped
     """The means must lie in the span of `mean_map`, whose columns are orthogonal."""
-    most_rows: int
-    """A bound on the rows of any sample, which sets the compiled size."""
 
 
 class Progress(NamedTuple):
     """How each optimisation ended. A pair that needed none has zeros."""
 
-    status: Int[np.ndarray, "samples pairs"]
-    evaluations: Int[np.ndarray, "samples pairs"]
+    status: Int[Any, "... pairs"]
+    evaluations: Int[Any, "... pairs"]
 
 
 def pairs_of(markers: int) -> Int[np.ndarray, "pairs members"]:
@@ -59,128 +55,109 @@ def pair_names(markers: Sequence[Marker]) -> list[str]:
     return [" and ".join(markers[p].expression for p in pair) for pair in pairs_of(len(markers))]
 
 
-def terms_of(pairs: np.ndarray, width: int) -> np.ndarray:
+def terms_of(pairs: Any, width: int) -> Any:
     """The positions of each pair's terms among those of all markers."""
-    return (pairs[:, :, None] * width + np.arange(width)).reshape(len(pairs), -1)
+    return (pairs[..., None] * width + np.arange(width)).reshape(*pairs.shape[:-1], -1)
 
 
 def cold_start(groups: int, columns: int, random: np.ndarray) -> Grouped:
     """Half of each standardised marker's variance between subjects, and half within."""
     variance = (random * np.r_[0.5, np.full(random.shape[1] - 1, 0.1)]).ravel()
     return Grouped(
-        np.zeros((1, random.size, columns)),
-        np.tile(np.diag(variance), (1, groups, 1, 1)),
-        np.full((1, len(random)), 0.5),
+        np.zeros((random.size, columns)),
+        np.tile(np.diag(variance), (groups, 1, 1)),
+        np.full(len(random), 0.5),
     )
 
 
-def average_pairs(
-    task: Task,
-    resources: Resources,
-    unsolved: Bool[np.ndarray, "samples pairs"] | None = None,
-    threads: int = 1,
+def part_of(model: Grouped, members: Array) -> Grouped:
+    """The model of some of the markers."""
+    terms = terms_of(members, len(model.path) // len(model.residual_variance))
+    covariance = model.covariance[:, terms[:, None], terms]
+    return Grouped(model.path[terms], covariance, model.residual_variance[members])
+
+
+def average(
+    of_pair: Callable[[Array], tuple[Grouped, Progress]], like: Grouped, first: Any, last: Any
 ) -> tuple[Grouped, Progress]:
-    """Fit the pairs and average them. For any but the `unsolved`, the start is the maximum."""
-    markers, width = task.random.shape
-    pairs = pairs_of(markers)
-    if unsolved is None:
-        unsolved = np.ones((len(task.mean_map), len(pairs)), dtype=bool)
-    shared, (sample, pair) = Shared(task), np.nonzero(unsolved)
-    step = resources.how_many(4 * shared.nbytes * pairs.shape[1] / markers, 128)
-    step = min(step, -(-len(sample) // threads))
-
-    def solve(first: int) -> mixed.Fitted:
-        batch = slice(first, first + step)
-        return mixed.solve(shared.problem(sample[batch], pairs[pair[batch]]), resources)
-
-    results = in_threads(solve, range(0, len(sample), step), threads)
-    fitted = mixed.Fitted(*map(np.concatenate, zip(*results, strict=True)))
-
+    """What the pairs from `first` up to `last` add to the average over all pairs."""
+    markers = len(like.residual_variance)
+    pairs, width = jnp.asarray(pairs_of(markers)), len(like.path) // markers
     # A marker's own parameters are in P − 1 pairs, and the covariances of two markers in one.
     others = max(markers - 1, 1)
-    sharers = others, np.where(np.kron(np.eye(markers), np.ones((width, width))), others, 1), others
-    places = _places(sample, pairs[pair], width, task.start.covariance.shape[1])
-    average = Grouped(*map(_mean, task.start, places, fitted[:3], sharers))
-    progress = Progress(*np.zeros((2, *unsolved.shape), dtype=int))
-    progress.status[unsolved], progress.evaluations[unsolved] = fitted.status, fitted.evaluations
-    return average, progress
+    sharers = np.where(np.kron(np.eye(pairs.shape[1]), np.ones((width, width))), others, 1)
+
+    def add(i: Array, state: tuple[Grouped, Progress]) -> tuple[Grouped, Progress]:
+        (total, progress), members = state, pairs[i]
+        (own, ended), terms = of_pair(members), terms_of(members, width)
+        total = Grouped(
+            total.path.at[terms].add(own.path / others),
+            total.covariance.at[:, terms[:, None], terms].add(own.covariance / sharers),
+            total.residual_variance.at[members].add(own.residual_variance / others),
+        )
+        put = lax.dynamic_update_index_in_dim
+        return total, Progress(*(put(a, b, i, 0) for a, b in zip(progress, ended, strict=True)))
+
+    none = jnp.zeros(len(pairs), int)
+    return lax.fori_loop(
+        first, last, add, (jax.tree.map(jnp.zeros_like, like), Progress(none, none))
+    )
 
 
-def _mean(start: np.ndarray, place: tuple, new: np.ndarray, sharers: Any) -> np.ndarray:
-    """The mean over the pairs that share each entry. Those not fitted anew count as `start`."""
-    total, count = np.zeros((2, *start.shape))
-    np.add.at(total, place, new)
-    np.add.at(count, place, 1.0)
-    return (total + (sharers - count) * start) / sharers
+def average_pairs(task: Task, block: int, first: Any, last: Any) -> tuple[Grouped, Progress]:
+    """Fit the pairs from `first` up to `last`, and give their part of the average."""
+    problem = _problems(task, block)
+
+    def of_pair(members: Array) -> tuple[Grouped, Progress]:
+        fitted = _maximise(problem(members))
+        return Grouped(*fitted[:3]), Progress(fitted.status, fitted.evaluations)
+
+    return average(of_pair, task.start, first, last)
 
 
-def maximise_sum(task: Task, resources: Resources) -> tuple[Grouped, Progress]:
+def maximise_sum(task: Task, block: int) -> tuple[Grouped, Progress]:
     """The pseudo-likelihood: one maximum of the sum of the pairs' log-likelihoods."""
-    samples, (markers, width) = len(task.mean_map), task.random.shape
-    problem = Shared(task).problem(np.arange(samples), np.tile(np.arange(markers), (samples, 1)))
-    pairs = pairs_of(markers)
-    fitted = composite.solve(problem, resources, (pairs, terms_of(pairs, width)))
-    return Grouped(*fitted[:3]), Progress(fitted.status[:, None], fitted.evaluations[:, None])
+    markers, width = task.random.shape
+    pairs = jnp.asarray(pairs_of(markers))
+    problem = _problems(task, block)(jnp.arange(markers))
+    fitted = composite.maximise(problem, pairs, terms_of(pairs, width))
+    return Grouped(*fitted[:3]), Progress(fitted.status[None], fitted.evaluations[None])
 
 
-def _places(sample: np.ndarray, members: np.ndarray, width: int, groups: int) -> tuple[tuple, ...]:
-    """Where the parameters of some samples' markers stand in each field of `Grouped`."""
-    sample, terms = sample[:, None], terms_of(members, width)
-    square = terms[:, None, :, None], terms[:, None, None]
-    covariance = (sample[..., None, None], np.arange(groups)[:, None, None], *square)
-    return (sample, terms), covariance, (sample, members)
+def share_out(
+    fit: Callable[[np.ndarray], tuple[Grouped, Progress]], pairs: int, threads: int
+) -> tuple[Grouped, Progress]:
+    """Give each thread a first and a last pair to `fit`, and add up their parts."""
+    ends = np.linspace(0, pairs, min(pairs, threads) + 1).astype(int)
+    parts = in_threads(fit, [np.array(own) for own in pairwise(ends)], threads)
+    return jax.tree.map(lambda *arrays: sum(arrays), *parts)
 
 
-class Shared:
-    """What the pairs of a task have in common, laid out for the kernel."""
-
-    def __init__(self, task: Task) -> None:
-        rows, self._task = task.rows, task
-        padded = kernel.capacity(task.most_rows)
-        size = kernel.block_size(padded)
-        # With the markers ahead of the blocks, taking a pair copies two runs of memory.
-        self._data = [kernel.in_blocks(array, padded, size, lead=2) for array in rows.data]
-        self._rest = [kernel.in_blocks(array, padded, size) for array in rows[1:]]
-        last = ((rows.weight > 0) * np.arange(1, rows.weight.shape[1] + 1)).max(axis=1)
-        self._blocks = -(-last // size)
-        # The other samples set how many empty rows follow, and a sum may round by its length.
-        spare = (0, 0), (0, 0), (0, task.most_rows - rows.weight.shape[1])
-        columns, member = (
-            np.pad(a, spare) for a in (rows.columns, rows.group * rows.weight[:, None])
-        )
-        self._size = member.sum(axis=-1)
-        self._moments = np.stack(
-            [(columns * own[:, None]) @ columns.mT for own in member.swapaxes(0, 1)], 1
-        )
-        markers = len(task.random)
-        self.nbytes = sum(a[0].nbytes for a in self._data) + markers * sum(
-            a[0].nbytes for a in self._rest
-        )
-
-    def problem(self, sample: np.ndarray, members: np.ndarray) -> mixed.Problem:
-        """One lane for each sample and its row of markers."""
-        task, (lanes, count) = self._task, members.shape
-        places = _places(sample, members, task.random.shape[1], self._size.shape[1])
-        path, covariance, noise = (a[at] for a, at in zip(task.start, places, strict=True))
-        random = task.random[members].reshape(lanes, 1, -1)
-        free = random[..., None] & random[..., None, :]
-        free = free * (self._size[sample] > 0)[..., None, None].astype(float)
-        mean_map = task.mean_map[sample[:, None], members]
-        mean = path.reshape(lanes, count, 1, -1) @ mean_map
-        mean = mean[:, :, 0] / (mean_map**2).sum(axis=2).clip(1e-300)
-        data = [array[sample[:, None], members].swapaxes(1, 2) for array in self._data]
-        return mixed.Problem(
-            mixed.Rows(Summaries(*data), *(array[sample] for array in self._rest)),
-            self._blocks[sample],
-            mean_map,
-            free,
-            self._moments[sample],
-            self._size[sample],
-            mixed.pack(mean.reshape(lanes, -1), _lifted_factor(covariance) * free, noise),
-        )
+# Models that differ only in their number of markers then share its trace.
+_maximise = jax.jit(mixed.maximise)
 
 
-def _lifted_factor(covariance: np.ndarray) -> np.ndarray:
-    identity = np.eye(covariance.shape[-1])
-    lowest = np.linalg.eigvalsh(covariance)[..., :1, None].clip(max=0)
-    return np.linalg.cholesky(covariance + (_LIFT - lowest) * identity)
+def _problems(task: Task, block: int) -> Callable[[Array], mixed.Problem]:
+    """Lay out what the pairs have in common. The result gives the problem of some markers."""
+    rows = jax.tree.map(lambda array: places.in_blocks(array, block), task.rows)
+    columns, member = task.rows.columns, task.rows.group * task.rows.weight
+    moments = lax.map(lambda own: (columns * own) @ columns.T, member)
+    size, blocks = member.sum(axis=1), (task.used + block - 1) // block
+
+    def problem(members: Array) -> mixed.Problem:
+        start, random = part_of(task.start, members), task.random[members].ravel()
+        free = (random[:, None] & random & (size > 0)[:, None, None]).astype(float)
+        mean_map = task.mean_map[members]
+        values, vectors = spectral.eigh(start.covariance)
+        factor = spectral.compose(jnp.sqrt(values + _LIFT - values[:, :1].clip(max=0)), vectors)
+        packed = mixed.pack(free_means(start.path, mean_map), factor * free, start[2])
+        own = rows._replace(data=jax.tree.map(lambda array: array[:, members], rows.data))
+        return mixed.Problem(own, blocks, mean_map, free, moments, size, packed)
+
+    return problem
+
+
+def free_means(path: Array, mean_map: Float[Array, "markers size free"]) -> Array:
+    """The free parameters whose path is nearest to this one."""
+    along = (path.reshape(len(mean_map), -1, 1) * mean_map).sum(axis=1)
+    return (along / (mean_map**2).sum(axis=1).clip(1e-300)).ravel()

@@ -8,11 +8,12 @@ standardised away. That is each variance for `project`, and each marker's block 
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
+from jc_jax.arrays import Array, Float, namespace
 from jc_jax.design.parameters import Mixed
 from jc_jax.design.paths import block_diagonal
 from jc_jax.methods.pairwise.fitter import Grouped
+from jc_jax.numerics import spectral
 
 _LEAST_VARIANCE = 1e-14
 """It stands in for a variance of zero, which cannot be standardised."""
@@ -30,27 +31,27 @@ class Projection(NamedTuple):
     """In any correlation."""
 
 
-def project(covariance: Float[np.ndarray, "... random random"]) -> Projection:
+def project(covariance: Float[Array, "... random random"]) -> Projection:
     """Set the negative eigenvalues of the correlation matrix to zero, and keep the variances."""
-    identity = np.eye(covariance.shape[-1])
-    sd = np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1).clip(0))[..., None]
+    xp, identity = namespace(covariance), np.eye(covariance.shape[-1])
+    sd = xp.sqrt((covariance * identity).sum(axis=-1, keepdims=True).clip(0))
     scale = sd * sd.mT
-    correlation = np.divide(covariance, scale, out=np.zeros(scale.shape), where=scale > 0)
-    correlation = np.where(identity, 1.0, correlation)
-    roots, vectors = np.linalg.eigh(correlation)
-    root = (vectors * np.sqrt(roots.clip(0))[..., None, :]) @ vectors.mT
-    root /= np.linalg.norm(root, axis=-1, keepdims=True)
+    correlation = xp.where(identity > 0, 1.0, covariance / xp.where(scale > 0, scale, np.inf))
+    roots, vectors = spectral.eigh(correlation)
+    root = spectral.compose(xp.sqrt(roots.clip(0)), vectors)
+    root = root / xp.sqrt((root**2).sum(axis=-1, keepdims=True))
     mended = root @ root.mT
-    change = np.abs(mended - correlation).max(axis=(-2, -1))
+    change = abs(mended - correlation).max(axis=(-2, -1))
     return Projection(mended * scale, root * sd, roots[..., 0], change * (roots[..., 0] < -1e-9))
 
 
-def projected(model: Grouped, random: np.ndarray) -> tuple[Mixed, Projection]:
-    """A model that has one group, with its covariance made semidefinite."""
-    effects = np.flatnonzero(random)
-    covariance = model.covariance[:, 0].copy()
-    projection = project(covariance[:, effects[:, None], effects])
-    covariance[:, effects[:, None], effects] = projection.covariance
+def projected(model: Grouped, pick: Float[Array, "random terms"]) -> tuple[Mixed, Projection]:
+    """A model that has one group, with its covariance made semidefinite.
+
+    `pick` has the rows of the identity that belong to the random terms.
+    """
+    projection = project(pick @ model.covariance[..., 0, :, :] @ pick.T)
+    covariance = pick.T @ projection.covariance @ pick
     return Mixed(model.path, covariance, model.residual_variance), projection
 
 

@@ -1,0 +1,26 @@
+"""How many replicates advance together in a vmap."""
+
+from dataclasses import replace
+
+from jc_jax.numerics.kernel import device
+from jc_jax.resources import Resources
+
+_ACCELERATOR_WIDTH = 64
+"""With ten imputations each, these replicates are 640 fits at a time."""
+
+
+def room_for(resources: Resources, bytes_each: float, most: int) -> int:
+    """`Resources.how_many` on this thread's device. The host's threads share no accelerator."""
+    on_cpu = device().platform == "cpu"
+    return (resources if on_cpu else replace(resources, workers=1)).how_many(bytes_each, most)
+
+
+def width(resources: Resources, bytes_each: float) -> int:
+    """The user's width or else the device's, as far as the memory allows."""
+    usual = 1 if device().platform == "cpu" else _ACCELERATOR_WIDTH
+    return room_for(resources, bytes_each, resources.vmap_width or usual)
+
+
+def at_width(resources: Resources, bytes_each: float) -> Resources:
+    """For a kernel whose lanes take far more memory than their arguments show."""
+    return replace(resources, vmap_width=width(resources, bytes_each))

@@ -1,0 +1,39 @@
+"""A resample's subjects inside compiled code, in arrays whose length is fixed."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Int
+
+from jc_jax.numerics import kernel
+
+
+def capacity(subjects: int) -> int:
+    """The padded number of subjects. Sums round by it, so it depends on nothing else."""
+    return max(kernel.capacity(0), 1 << (subjects - 1).bit_length())
+
+
+def zeros(shape: tuple[int, int]) -> np.ndarray:
+    """An array that XLA reads in place."""
+    size = shape[0] * shape[1]
+    return kernel.in_blocks(np.zeros(0), size, size, lead=0).reshape(shape)
+
+
+def padded(array: np.ndarray) -> np.ndarray:
+    """Fill the last axis with zeros, up to its `capacity`."""
+    size = capacity(array.shape[-1])
+    return kernel.in_blocks(array, size, size, lead=0)[0]
+
+
+def occupants(counts: Int[Array, " subjects"], first: Int[Array, ""] | int = 0) -> Array:
+    """The subject in each place, when each takes as many places as their count, from `first`.
+
+    The places before those hold the first subject, and the places after them the last.
+    """
+    ends = jnp.zeros(len(counts), int).at[first + jnp.cumsum(counts)].add(1, mode="drop")
+    return jnp.minimum(jnp.cumsum(ends), len(counts) - 1)
+
+
+def in_blocks(array: Array, size: int) -> Array:
+    """Cut the last axis into blocks, whose axis comes first."""
+    return jnp.moveaxis(array.reshape(*array.shape[:-1], array.shape[-1] // size, size), -2, 0)
