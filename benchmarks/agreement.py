@@ -7,7 +7,6 @@ import jc_jax as jc
 from benchmarks import classical, designs
 from jc_jax.data.prepare import prepare
 from jc_jax.design.scaling import Scaling
-from jc_jax.methods.calibration import series
 from jc_jax.resources import Resources
 
 
@@ -18,12 +17,9 @@ def measure(imputations: int = 2) -> dict:
     design = method.design(designs.PBC, study.coding, Scaling.of(study.histories))
     estimator, paths = method.estimator(design, study, 0, Resources()), design.paths
     order = pd.Index(theirs.ids).get_indexer(study.histories.ids)
-    drawn = []
-    for one in theirs.imputations:
-        values = (one.series[order].mT - paths.marker_centre) / paths.marker_scale
-        drawn.append(series.reduce(estimator.schedule, values.T[None]))
-    everyone = estimator.expand(np.ones((1, len(order)), dtype=int))
-    ours = design.to_user(estimator.analyse(drawn, everyone).estimate).map(lambda a: a[0])
+    drawn = np.stack([one.series[order].mT for one in theirs.imputations])
+    standard = (drawn - paths.marker_centre) / paths.marker_scale
+    ours = design.to_user(estimator.analyse(standard.transpose(0, 3, 2, 1)).estimate)
     association = [one.step5.association for one in theirs.imputations]
     covariance = [one.step3.covariance for one in theirs.imputations]
     return {

@@ -10,7 +10,7 @@ import jc_jax as jc
 from benchmarks.designs import PAPER_MODEL
 from benchmarks.studies.report import show
 from jc_jax.methods.calibration.estimator import CalibrationEstimator
-from jc_jax.methods.calibration.outcome import FirstStep
+from jc_jax.methods.pairwise.fitter import Grouped, Progress
 
 EARLY = 2
 """The strata of the first year, which share their slopes and their covariance."""
@@ -27,18 +27,16 @@ def line(name: str, method: object, model: jc.JointModel = MODEL) -> dict[str, o
     return {"fit": name} | {column: f"{value:.4f}" for column, value in figures.items()}
 
 
-def with_later_slopes(self: CalibrationEstimator, counts: np.ndarray, threads: int) -> FirstStep:
+def with_later_slopes(self: CalibrationEstimator) -> tuple[Grouped, Progress]:
     """Step 1, but the early strata keep only their own mean at time 0."""
-    first, to_user = _fit_conditional(self, counts, threads), self.design.paths.random_map
-    means, roots = to_user @ first.source.path[0], to_user @ first.source.root[0]
+    (model, progress), to_user = _fit_conditional(self), self.design.paths.random_map
+    means, covariance = to_user @ model.path, model.covariance.copy()
     # The check of far measurements fits again with fewer values.
     if len(self.study.histories.measurements[0].value) == self.usage.measurements[0]:
-        variances = (roots[:, 1] ** 2).sum(axis=1)
+        variances = (to_user @ covariance @ to_user.T)[:, 1, 1]
         print("Slopes of step 1:", means[1].round(3), "and their variances:", variances.round(4))
-    means[1, :EARLY] = means[1, EARLY]
-    first.source.path[0] = np.linalg.solve(to_user, means)
-    first.source.root[0, :EARLY] = first.source.root[0, EARLY]
-    return first
+    means[1, :EARLY], covariance[:EARLY] = means[1, EARLY], covariance[EARLY]
+    return model._replace(path=np.linalg.solve(to_user, means), covariance=covariance), progress
 
 
 def main() -> None:

@@ -1,8 +1,10 @@
 """Models and estimators that the tests of the methods share, so that they share kernels too."""
 
+import functools
 import json
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -12,7 +14,7 @@ from jc_jax.data.records import Records
 from jc_jax.design.scaling import Scaling
 from jc_jax.fitting import fit_quietly
 from jc_jax.methods import as_method
-from jc_jax.methods.calibration import series
+from jc_jax.numerics.kernel import Kernel
 from jc_jax.resources import Resources
 
 REFERENCE = Path(__file__).parents[1] / "reference"
@@ -94,14 +96,28 @@ def complete_series(**options):
     return visits, values.reshape(len(values), -1, len(GRID))
 
 
-def reduced(estimator, values):
-    """Series [markers, subjects, times] on the user's scale, as step 2 would hand them on."""
+def standardised(estimator, values):
+    """Series [markers, subjects, times] on the user's scale, as one sample on the standard one."""
     paths = estimator.design.paths
-    standard = (values.T - paths.marker_centre) / paths.marker_scale
-    return series.reduce(estimator.schedule, standard.transpose(2, 0, 1)[None].copy())
+    return ((values.T - paths.marker_centre) / paths.marker_scale).transpose(2, 0, 1)[None]
 
 
 def analyse(estimator, values):
     """Steps 3 to 5 on such series: the parameters on the user's scale, and all that was found."""
-    found = estimator.analyse([reduced(estimator, values)], estimator.expand(everyone(estimator)))
-    return estimator.design.to_user(found.estimate).map(lambda array: array[0, 0]), found
+    found = estimator.analyse(standardised(estimator, values))
+    return estimator.design.to_user(found.estimate).map(lambda array: array[0]), found
+
+
+@functools.cache
+def _kernel(function):
+    return Kernel(function)
+
+
+def compiled(function, lanes, *shared, **static):
+    """Run a piece of a compiled program by itself, for each of the lanes."""
+    return _kernel(function)(lanes, Resources(), shared, **static)
+
+
+def only(tree):
+    """The first sample."""
+    return jax.tree.map(lambda array: array[0], tree)

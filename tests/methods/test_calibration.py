@@ -1,15 +1,14 @@
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
 import jc_jax as jc
-from jc_jax.design.parameters import Standard
-from jc_jax.methods.calibration.outcome import average
+from jc_jax.methods.subsets import draw_counts
+from jc_jax.numerics.status import Status
 from tests.methods.studies import (
     GRID,
     bind,
     estimates,
-    everyone,
     pbc_model,
     quiet_fit,
     simulated_model,
@@ -42,17 +41,38 @@ def test_pbc_has_the_paths_of_table_3(pbc):
 
 def test_the_estimate_is_the_mean_of_the_imputations_and_its_error_their_spread():
     estimator = bind(pbc_model(), jc.datasets.pbc(), seed=3)
-    _, imputations = estimator.run([0], everyone(estimator))
-    each = estimator.design.to_user(imputations.estimate).hazard[0]
+    _, imputations = estimator.impute(estimator.fit_conditional(), range(10))
+    each = estimator.design.to_user(imputations.estimate).hazard
     table = quiet_fit(pbc_model(), jc.datasets.pbc(), seed=3).tidy()[:8]
     assert_allclose(table.estimate, each.mean(axis=0), rtol=1e-6)
     assert_allclose(table.monte_carlo_error, each.std(axis=0, ddof=1) / np.sqrt(10), rtol=1e-5)
 
 
-def test_one_diverged_imputation_marks_the_average():
-    escape = np.array([[[0, 0], [0, -1e-3], [0, 0]]])
-    found = average(Standard(np.ones((1, 3, 2)), escape=escape, unknown=np.zeros((1, 3, 2))))
-    assert np.sign(found.escape).tolist() == [[0, -1]]
+def test_a_replicate_is_the_mean_of_its_imputations_and_one_that_diverges_marks_it():
+    estimator = bind(pbc_model(), jc.datasets.pbc())
+    estimator.point()
+    numbers, single = range(1, 41), estimator.inputs._replace(imputations=np.int64(1))
+    lanes, found = estimator.lanes(numbers), estimator.replicates(numbers)
+    each = [
+        estimator.run(lanes._replace(first_imputation=np.full(40, m)), single)[1] for m in range(10)
+    ]
+    diverged = sum(one.hazard.status == Status.DIVERGED for one in each)
+    assert 1 in diverged
+    assert_array_equal(found.details["diverged_imputations"], diverged)
+    assert_array_equal(found.status == Status.DIVERGED, diverged > 0)
+    own = [estimator.design.to_user(one.estimate) for one in each]
+    for name in ("hazard", "fixed", "covariance"):
+        mean = np.mean([getattr(one, name) for one in own], axis=0)
+        assert_allclose(getattr(found.parameters, name), mean, rtol=1e-9)
+    limits = np.sum([one.limit for one in own], axis=0)
+    assert_array_equal(found.parameters.limit[diverged == 1, :3], limits[diverged == 1, :3])
+
+
+def test_the_program_draws_the_resample_that_every_other_method_gets():
+    estimator = bind(pbc_model(), jc.datasets.pbc(), seed=7)
+    counts = np.stack([draw_counts(7, number, 312) for number in (1, 5)])
+    drawn, given = estimator.replicates([1, 5]), estimator.replicates([1, 5], counts)
+    assert_array_equal(drawn.parameters.hazard, given.parameters.hazard)
 
 
 def test_the_design_of_table_1_is_recovered_where_observed_values_are_attenuated():

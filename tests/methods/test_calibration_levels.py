@@ -1,7 +1,6 @@
 """Calibration with a marker covariate that has many levels."""
 
 import re
-import tracemalloc
 
 import numpy as np
 import pytest
@@ -9,6 +8,7 @@ from numpy.testing import assert_allclose
 
 import jc_jax as jc
 from jc_jax.methods.calibration.effects import Effects, error_term_count
+from jc_jax.numerics.kernel import Kernel, jax_settings
 from tests.methods.studies import GRID, bind, simulated_model
 
 
@@ -24,16 +24,17 @@ def study(subjects, levels, **options):
 )
 def test_the_terms_add_up_to_each_subjects_error_and_the_first_is_constant(used, random, count):
     rng = np.random.default_rng(0)
-    root = rng.normal(size=(2, used, random, 50))
-    effects = Effects(None, np.einsum("sark,sbqk->sabrq", root, root))
-    columns = rng.normal(size=(2, used, 7))
-    columns[:, 0] = 1
-    matrices, weights = zip(*effects.error_terms(columns), strict=True)
+    root = rng.normal(size=(used, random, 50))
+    effects = Effects(None, np.einsum("ark,bqk->abrq", root, root))
+    columns = rng.normal(size=(used, 7))
+    columns[0] = 1
+    with jax_settings():
+        matrices, weights = map(np.asarray, effects.error_terms(columns))
     assert len(weights) == error_term_count(used, random) == count
     assert (weights[0] == 1).all()
     assert_allclose(
-        np.einsum("tsrq,tsi->sirq", matrices, weights),
-        np.einsum("sabrq,sai,sbi->sirq", effects.error, columns, columns),
+        np.einsum("trq,ti->irq", matrices, weights),
+        np.einsum("abrq,ai,bi->irq", effects.error, columns, columns),
         atol=1e-9,
     )
 
@@ -51,14 +52,16 @@ def test_a_small_memory_alone_is_no_reason_to_refuse():
 
 
 @pytest.mark.slow
-def test_a_hundred_levels_stay_within_the_memory():
+def test_a_hundred_levels_stay_within_the_memory(monkeypatch):
+    taken, find = [], Kernel._executable
+
+    def measured(*arguments):
+        sizes = (executable := find(*arguments)).memory_analysis()
+        taken.append(sizes.temp_size_in_bytes + sizes.output_size_in_bytes)
+        return executable
+
+    monkeypatch.setattr(Kernel, "_executable", measured)
     estimator = bind(*study(4000, 100), jc.Calibration(imputations=4), memory=200 * 10**6)
-    estimator.point()  # Compiling takes memory of its own.
-    tracemalloc.start()
-    try:
-        estimate = estimator.point()
-        _, peak = tracemalloc.get_traced_memory()
-    finally:
-        tracemalloc.stop()
-    assert peak < estimator.resources.memory
+    estimate = estimator.point()
+    assert max(taken) < estimator.replicate_bytes < estimator.resources.memory
     assert np.isfinite(estimate.parameters.hazard[:2]).all()

@@ -4,11 +4,15 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import jc_jax as jc
-from jc_jax.methods.calibration import series
+from jc_jax.methods.calibration import program, series
 from jc_jax.methods.calibration.effects import empirical_bayes
+from jc_jax.methods.calibration.marginal import Moments
 from jc_jax.methods.calibration.strata import UNKNOWN
+from jc_jax.methods.pairwise.projection import project
+from jc_jax.numerics import draws, places
 from jc_jax.numerics.status import Status
 from tests.methods import dense
 from tests.methods.studies import (
@@ -16,45 +20,69 @@ from tests.methods.studies import (
     REFERENCE,
     analyse,
     bind,
+    compiled,
     complete_series,
     everyone,
+    only,
     pbc_model,
     people_of,
-    reduced,
     reference,
     repeated,
     resampled,
     simulated_model,
+    standardised,
 )
 
 TIMES = np.array(GRID)
 AGE = {"age": lambda rng, n: rng.normal(50, 10, n)}
 
 
+def step_1(estimator, counts=None):
+    lanes = estimator.lanes([0], everyone(estimator) if counts is None else counts)
+    if estimator.design.model == pbc_model() and estimator.options == jc.Calibration():
+        return only(estimator.run(lanes, estimator.inputs)[0])  # That is compiled anyway.
+    found, _ = compiled(
+        program.fit_conditional, lanes.counts, estimator.inputs, plan=estimator.plan
+    )
+    return only(found)
+
+
+def strata_of(estimator):
+    return estimator.strata.stratum[: len(estimator.study.event)]
+
+
+def basis_of(estimator):
+    paths = estimator.design.paths
+    return np.stack([paths.basis(p, TIMES) for p in range(len(paths.markers))])
+
+
 def mean_series(estimator, first, stratum):
     """[markers, times, subjects]: what step 1 expects of each subject, on the user's scale."""
-    paths = estimator.design.paths
-    path = first.source.path[0] @ estimator.conditional.expand(estimator.columns, stratum)
-    standard = estimator.schedule.basis @ path.reshape(len(paths.markers), paths.width, -1)
+    paths, member = estimator.design.paths, stratum == np.arange(6)[:, None]
+    split = member if estimator.options.covariates_by_stratum else 1
+    path = first.model.path @ np.vstack(
+        [member, *(c * split for c in estimator.cohort.columns[1:])]
+    )
+    standard = basis_of(estimator) @ path.reshape(len(paths.markers), paths.width, -1)
     return paths.marker_centre[:, None, None] + paths.marker_scale[:, None, None] * standard
 
 
 def covariances(estimator, first):
     to_user = estimator.design.paths.random_map
-    return to_user @ first.start.covariance[0] @ to_user.T
+    return to_user @ first.model.covariance @ to_user.T
 
 
 def residual_sd(estimator, first):
-    return first.source.residual_sd[0] * estimator.design.paths.marker_scale
+    return np.sqrt(first.model.residual_variance) * estimator.design.paths.marker_scale
 
 
 def assert_step_1_is_dense(estimator, visits, names, design, tolerance):
     """`design(time, stratum, leader, people)` gives the fixed effects of any marker."""
-    first = estimator.fit_conditional(everyone(estimator), 1)
+    first = step_1(estimator)
     assert not first.progress.status.any()
-    known = estimator.strata.stratum != UNKNOWN
-    stratum, people = estimator.strata.stratum[known], people_of(visits, estimator)[known]
-    leaders, leader = np.unique(first.sharing.leader[0][stratum], return_inverse=True)
+    known = strata_of(estimator) != UNKNOWN
+    stratum, people = strata_of(estimator)[known], people_of(visits, estimator)[known]
+    leaders, leader = np.unique(first.sharing.leader[stratum], return_inverse=True)
     time = np.nan_to_num(dense.wide(visits, "time", people.id))
     fixed = design(time, stratum, leader, people)
     blocks = [
@@ -65,7 +93,7 @@ def assert_step_1_is_dense(estimator, visits, names, design, tolerance):
     expected = dense.pairwise(blocks, leader * separate)
     on_grid = design(np.tile(TIMES, (len(people), 1)), stratum, leader, people)
     means = (on_grid @ expected.fixed.reshape(len(names), -1).T).T
-    found = mean_series(estimator, first, estimator.strata.stratum)[..., known]
+    found = mean_series(estimator, first, strata_of(estimator))[..., known]
     assert_allclose(found, means, atol=tolerance)
     found = covariances(estimator, first)[leaders if separate else [0]]
     assert_allclose(found, expected.covariance, atol=tolerance)
@@ -84,7 +112,7 @@ def lines_by_stratum(time, stratum, leader, people):
 def test_step_1_with_a_pooled_covariance_equals_nlme():
     expected = reference("nlme")["step1"]
     estimator = bind(pbc_model(), jc.datasets.pbc(), jc.Calibration(covariance="pooled"))
-    first = estimator.fit_conditional(everyone(estimator), 1)
+    first = step_1(estimator)
     assert first.sharing.size.sum() == expected["subjects"]
     stratum = np.arange(312) % 6
     means = mean_series(estimator, first, stratum)
@@ -130,32 +158,62 @@ def test_step_1_with_weights_equals_repeated_rows():
     found, expected = (
         (mean_series(one, first, np.arange(312) % 6), covariances(one, first), first.survival)
         for one, own in [(estimator, counts), (copied, everyone(copied))]
-        for first in [one.fit_conditional(own, 1)]
+        for first in [step_1(one, own)]
     )
     for ours, theirs in zip(found, expected, strict=True):
         assert_allclose(ours, theirs, atol=1e-4)
 
 
-def test_drawn_series_have_the_moments_of_their_stratum():
-    estimator = bind(pbc_model(), jc.datasets.pbc())
-    first, resample = (
-        estimator.fit_conditional(everyone(estimator), 1),
-        estimator.expand(everyone(estimator)),
-    )
-    rng, schedule = [np.random.default_rng(0)], estimator.schedule
-    drawn = [estimator.draw(rng, first, resample) for _ in range(1000)]
-    projection = np.concatenate([one.projection for one in drawn])
-    root = dense.diagonal(list(schedule.root[:, None]))[0]
-    noise = first.source.residual_sd[0] ** 2
-    for s, group in enumerate(first.group[0]):
-        own = projection[..., estimator.strata.stratum == s].swapaxes(0, 1).reshape(6, -1)
-        factor = root @ first.source.root[0, group]
+def step_2(key, first, inputs):
+    counts = (np.arange(512) < inputs.subjects).astype(int)
+    resample, pick = program.Resample.of(counts, inputs), inputs.schedule.pick
+    path, covariance, variance = first.model
+    covariance = project(pick @ covariance @ pick.T).covariance
+    source = series.Source.of(inputs.schedule, path, covariance, variance)
+    so_far = series.survival_so_far(resample.survived, first.survival)
+    return program.draw(draws.bits(key, 0), inputs, first, source, resample, so_far)
+
+
+def test_what_step_2_draws_is_distributed_as_the_reductions_of_whole_series():
+    estimator, rng = bind(pbc_model(), jc.datasets.pbc()), np.random.default_rng(0)
+    first, stratum, random = step_1(estimator), strata_of(estimator), [0, 1, 2, 4]
+    drawn = compiled(step_2, np.arange(1000, dtype=np.uint64), first, estimator.inputs)
+    assert not drawn.projection[..., 312:].any()
+
+    # New random effects and a new error at every time, as the paper has it.
+    basis, noise = basis_of(estimator), first.model.residual_variance
+    roots = project(first.model.covariance[:, random][:, :, random]).root
+    effects = np.zeros((1000, 6, 312))
+    effects[:, random] = np.einsum("iab,sbi->sai", roots[stratum], rng.normal(size=(1000, 4, 312)))
+    paths = (first.model.path[:, stratum] + effects).reshape(1000, 3, 2, 312)
+    whole = basis @ paths + np.sqrt(noise)[:, None, None] * rng.normal(size=(1000, 3, 6, 312))
+    expected = estimator.inputs.schedule.reduce(whole)
+    for ours, theirs in zip(drawn.leftover.T, expected.leftover.T, strict=True):
+        assert stats.ks_2samp(ours, theirs).pvalue > 1e-3
+    assert_allclose(drawn.leftover.mean(axis=0) / (312 * 4), noise, rtol=0.005)
+
+    root = estimator.inputs.schedule.root
+    for s in range(6):
+        own, other = (
+            one.projection[..., np.flatnonzero(stratum == s)].swapaxes(0, 1).reshape(6, -1)
+            for one in (drawn, expected)
+        )
+        for direction in rng.normal(size=(3, 6)):
+            assert stats.ks_2samp(direction @ own, direction @ other).pvalue > 1e-4
+        factor = root[:, random] @ roots[s]
         white = np.linalg.inv(np.linalg.cholesky(factor @ factor.T + np.diag(noise.repeat(2))))
-        scores = white @ (own - root @ first.source.path[0, :, s, None])
+        scores = white @ (own - root @ first.model.path[:, s, None])
         assert_allclose(scores.mean(axis=1), 0, atol=4.5 / np.sqrt(own.shape[1]))
         assert_allclose(np.cov(scores), np.eye(6), atol=6 / np.sqrt(own.shape[1]))
-    leftover = np.mean([one.leftover[0] for one in drawn], axis=0)
-    assert_allclose(leftover / (312 * 4), noise, rtol=0.005)
+
+    # No two of an imputation's numbers, of one subject or of two, go together by chance alone.
+    apart = np.hstack([drawn.projection[:, 0, :312], drawn.leftover])
+    assert np.abs(np.corrcoef(apart.T) - np.eye(315)).max() < 5.5 / np.sqrt(1000)
+
+
+def drawn_strata(key, counts, strata, stratum, survived):
+    survival = strata.life_table(counts)
+    return series.draw_strata(key, stratum, series.survival_so_far(survived, survival), survival)
 
 
 def test_those_censored_early_follow_the_life_table_of_their_resample():
@@ -165,9 +223,9 @@ def test_those_censored_early_follow_the_life_table_of_their_resample():
     rows = dense.person_periods(people_of(visits, estimator), GRID)
     weight = counts[0, rows.subject] * rows.exposure
     hazard = np.bincount(rows.interval, weight * rows.failed) / np.bincount(rows.interval, weight)
-    survival = estimator.fit_conditional(counts, 1).survival
-    stratum, survived = (np.tile(own, (1, 2000)) for own in (strata.stratum, strata.survived))
-    drawn = series.draw_strata([np.random.default_rng(0)], stratum, survived, survival)
+    stratum, survived = (np.tile(own[:300], (1, 2000)) for own in (strata.stratum, strata.survived))
+    arguments = places.padded(counts[0]), strata, stratum[0], survived[0]
+    drawn = compiled(drawn_strata, np.zeros(1, np.uint64), *arguments)
     assert (drawn == stratum)[stratum != UNKNOWN].all()
     for done in range(5):
         chosen = (stratum == UNKNOWN) & (survived.astype(int) == done)
@@ -178,16 +236,21 @@ def test_those_censored_early_follow_the_life_table_of_their_resample():
         assert own.min() == done
 
 
-def step_4(estimator, values):
+def step_4(estimator, values, imputations):
     """The effects [subjects, effects] and the variance of their errors, on the user's scale."""
-    paths, drawn = estimator.design.paths, reduced(estimator, values)
-    columns = estimator.columns[None, paths.path_columns]
-    model, _, _ = estimator.fit_marginal(drawn, columns, 1)
-    maps = estimator.marginal.mean_maps
-    effects = empirical_bayes(paths, estimator.schedule, maps, model, drawn.projection, columns)
+    paths, inputs = estimator.design.paths, estimator.inputs
+    drawn = only(inputs.schedule.reduce(standardised(estimator, values)))
+    columns, model = estimator.cohort.columns[paths.path_columns], imputations.estimate.markers
+    model = model._replace(path=model.path[..., paths.path_columns])
+    shared = inputs.schedule, inputs.marginal.fixed, drawn.projection, columns
+    effects = only(compiled(effects_given, model, *shared))
     to_user = paths.random_map[:, paths.random.ravel()]
-    error = np.einsum("abrs,ai,bi->irs", effects.error[0], columns[0], columns[0])
-    return (to_user @ effects.estimate[0]).T, to_user @ error @ to_user.T
+    error = np.einsum("abrs,ai,bi->irs", effects.error, columns, columns)
+    return (to_user @ effects.estimate).T, to_user @ error @ to_user.T
+
+
+def effects_given(model, schedule, fixed, *data):
+    return empirical_bayes(schedule, fixed, model, *data)
 
 
 def stored_series(estimator, imputation):
@@ -202,11 +265,13 @@ def test_steps_3_to_5_equal_those_of_r_on_the_same_series(imputation):
     expected = reference("nlme")["imputations"][imputation]
     estimator = bind(pbc_model(censored_inside="dropped"), jc.datasets.pbc())
     values = stored_series(estimator, imputation)
-    found, _ = analyse(estimator, values)
+    found, imputations = analyse(estimator, values)
     assert_allclose(found.fixed, list(expected["step3"]["fixed"].values()), rtol=1e-7)
     assert_allclose(found.covariance, expected["step3"]["covariance"], rtol=1e-5)
     assert_allclose(found.residual_sd, expected["step3"]["residual_sd"], rtol=1e-6)
-    assert_allclose(step_4(estimator, values)[1][0], expected["step4"]["error_variance"], atol=1e-7)
+    assert_allclose(
+        step_4(estimator, values, imputations)[1][0], expected["step4"]["error_variance"], atol=1e-7
+    )
     hazard = [*expected["step5"]["association"], *expected["step5"]["baseline"]]
     assert_allclose(found.hazard, hazard, atol=2e-4)
 
@@ -233,6 +298,43 @@ def test_step_3_at_a_singular_covariance_equals_a_dense_fit():
     assert imputations.marginal.evaluations.all()
     assert np.linalg.eigvalsh(found.covariance)[0] < 1e-8
     assert_same_markers(found, dense.maximum(line_blocks(values, [2, 2])))
+
+
+def step_3(drawn, columns, inputs, combine):
+    found, progress = getattr(inputs.marginal, combine)(inputs.schedule, Moments.of(drawn, columns))
+    return found, progress
+
+
+@pytest.mark.parametrize(
+    "combine", ["average_pairs", pytest.param("maximise_sum", marks=pytest.mark.slow)]
+)
+@pytest.mark.parametrize("constrained", [False, True])
+def test_step_3_for_three_markers_on_the_boundary_equals_a_dense_fit(constrained, combine):
+    markers = [
+        jc.Marker("x1", covariates=["age"] * constrained),
+        "x2",
+        jc.Marker("x3", random="intercept"),
+    ]
+    truth = {"covariance": [0.5, 0, 0.5, 0.2, 0.3, 0], "residual_sd": [0.3, 0.75, 1], "seed": 1}
+    visits, values = complete_series(subjects=80, covariates=AGE, **truth)
+    estimator = bind(simulated_model(markers), visits)
+    people, inputs = people_of(visits, estimator), estimator.inputs
+    values, age = values[:, people.id - 1], people.age.to_numpy()[:, None]
+    drawn = inputs.schedule.reduce(standardised(estimator, values))
+    found, progress = only(
+        compiled(step_3, drawn, estimator.cohort.columns, inputs, combine=combine)
+    )
+    assert progress.evaluations.any()
+    assert not progress.status.any()
+    blocks = line_blocks(values, [2, 2, 1], {0: [age * TIMES**0] * constrained})
+    expected = (
+        dense.pairwise(blocks)
+        if combine == "average_pairs"
+        else dense.maximum(blocks, parts=[(0, 1), (0, 2), (1, 2)])
+    )
+    ours = estimator.design.paths.to_user(found._replace(covariance=found.covariance[0]))
+    for own, theirs in zip(ours, expected, strict=True):
+        assert_allclose(own, np.squeeze(theirs), atol=3e-5)
 
 
 @pytest.mark.parametrize("closed_form", [True, False])
@@ -263,7 +365,7 @@ def test_steps_3_to_5_with_covariates_and_interactions_equal_the_dense_formulae(
     assert_same_markers(found, dense.maximum(blocks))
 
     effects, error = dense.laird_ware(blocks, dense.Model.of(found))
-    for ours, theirs in zip(step_4(estimator, values), (effects, error), strict=True):
+    for ours, theirs in zip(step_4(estimator, values, imputations), (effects, error), strict=True):
         assert_allclose(ours, theirs, atol=1e-8)
 
     rows = dense.person_periods(people, GRID)

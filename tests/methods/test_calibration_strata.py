@@ -3,7 +3,16 @@ import pytest
 
 import jc_jax as jc
 from jc_jax.methods.calibration.strata import FEWEST, UNKNOWN
-from tests.methods.studies import GRID, bind, pbc_model, people_of, quiet_fit, simulated_model
+from jc_jax.numerics.places import padded
+from tests.methods.studies import (
+    GRID,
+    bind,
+    compiled,
+    pbc_model,
+    people_of,
+    quiet_fit,
+    simulated_model,
+)
 
 
 @pytest.fixture(scope="module")
@@ -14,6 +23,14 @@ def visits():
 @pytest.fixture(scope="module")
 def strata(visits):
     return bind(simulated_model(), visits).strata
+
+
+def _share(counts, strata):
+    return strata.share(counts)
+
+
+def share(strata, counts):
+    return compiled(_share, counts, strata)
 
 
 def counts_of(strata, sizes):
@@ -30,7 +47,7 @@ def test_a_stratum_is_the_interval_of_the_event_and_unknown_after_early_censorin
     people = people_of(visits, estimator)
     without_event = np.where(people.event_time >= 4, 5, UNKNOWN)
     expected = np.where(people.event, np.searchsorted(GRID, people.event_time) - 1, without_event)
-    assert estimator.strata.stratum.tolist() == expected.tolist()
+    assert estimator.strata.stratum[: len(people)].tolist() == expected.tolist()
 
 
 SHARING = {
@@ -49,24 +66,24 @@ SHARING = {
 @pytest.mark.parametrize("case", SHARING)
 def test_strata_share_by_the_stated_rule(strata, case):
     sizes, expected = SHARING[case]
-    sharing = strata.share(counts_of(strata, sizes)[None])
+    sharing = share(strata, counts_of(strata, sizes)[None])
     assert sharing.size[0].tolist() == sizes
     assert sharing.leader[0].tolist() == expected
 
 
 def test_each_resample_of_a_batch_shares_on_its_own(strata):
     counts = np.stack([counts_of(strata, sizes) for sizes, _ in SHARING.values()])
-    assert strata.share(counts).leader.tolist() == [leader for _, leader in SHARING.values()]
+    assert share(strata, counts).leader.tolist() == [leader for _, leader in SHARING.values()]
 
 
 def test_an_empty_stratum_takes_the_intercept_of_its_nearest_neighbour(strata):
-    sharing = strata.share(counts_of(strata, [0, 20, 0, 20, 0, 0])[None])
+    sharing = share(strata, counts_of(strata, [0, 20, 0, 20, 0, 0])[None])
     assert sharing.intercept[0].tolist() == [[1, 1, 3, 3, 3, 3]] * 3
 
 
 def test_visits_that_cover_little_of_the_grid_do_not_make_a_slope():
     visits = jc.simulate(500, grid=GRID, visits=[0, 0.02, 1, 2, 3, 4])
-    sharing = bind(simulated_model(), visits).strata.share(np.ones((1, 500), dtype=int))
+    sharing = share(bind(simulated_model(), visits).strata, padded(np.ones((1, 500))).astype(int))
     assert sharing.leader[0].tolist() == [0, 0, 0, 3, 4, 5]
 
 

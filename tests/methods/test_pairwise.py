@@ -9,13 +9,14 @@ from jc_jax.design.summaries import summarise
 from jc_jax.methods.pairwise import fitter
 from jc_jax.methods.pairwise.pooling import Pool
 from jc_jax.methods.pairwise.projection import project
-from jc_jax.methods.pairwise.visits import VisitsModel
-from jc_jax.numerics import gaussian
+from jc_jax.methods.pairwise.visits import VisitsModel, task_of
+from jc_jax.numerics import gaussian, places
 from jc_jax.resources import Resources
 from tests.methods import dense
 from tests.methods.studies import (
     GRID,
     bind,
+    compiled,
     everyone,
     pbc_model,
     reference,
@@ -37,7 +38,9 @@ NLME = {
 def visits_model(estimator):
     design, histories = estimator.design, estimator.study.histories
     data = summarise(histories, design.paths)
-    return VisitsModel(design.paths, data, design.scaling.columns(histories))
+    return VisitsModel(
+        data, design.scaling.columns(histories), design.paths.mean_maps, design.paths.random
+    )
 
 
 def only(fitted):
@@ -55,7 +58,7 @@ def test_the_maximum_equals_that_of_nlme(name):
     expected = reference("nlme")["marginal"][name]
     estimator = bind(pbc_model(NLME[name]), jc.datasets.pbc(), "naive")
     model, paths = visits_model(estimator), estimator.design.paths
-    fitted, progress = fitter.average_pairs(model.task(everyone(estimator), None), Resources())
+    fitted, progress = model.fit(everyone(estimator), Resources())
     assert not progress.status.any()
     fixed, covariance, residual_sd = paths.to_user(only(fitted))
     order = sorted(expected["fixed"], key=lambda key: expected["markers"].index(key.split(":")[0]))
@@ -82,18 +85,25 @@ def assert_same_model(estimator, fitted, expected):
         assert_allclose(found, np.squeeze(wanted), atol=2e-5)
 
 
-def test_three_markers_get_the_average_of_their_pairs(three_markers):
+@pytest.mark.parametrize("threads", [1, 2])
+def test_three_markers_get_the_average_of_their_pairs(three_markers, threads):
     estimator, blocks = three_markers
-    task = visits_model(estimator).task(everyone(estimator), None)
-    assert_same_model(estimator, fitter.average_pairs(task, Resources())[0], dense.pairwise(blocks))
+    fitted, _ = visits_model(estimator).fit(everyone(estimator), Resources(), threads=threads)
+    assert_same_model(estimator, fitted, dense.pairwise(blocks))
+
+
+def maximise_sum(counts, *model):
+    return fitter.maximise_sum(task_of(counts, *model), 128)[0]
 
 
 def test_the_pseudo_likelihood_equals_a_brute_force_maximum(three_markers):
     estimator, blocks = three_markers
-    task = visits_model(estimator).task(everyone(estimator), None)
+    model, counts = visits_model(estimator), places.padded(everyone(estimator))
+    start = fitter.cold_start(1, 1, model.random)
+    found = compiled(maximise_sum, counts, model.pool, model.mean_maps, model.random, start)
     expected = dense.maximum(blocks, parts=[(0, 1), (0, 2), (1, 2)])
     assert np.abs(expected.covariance - dense.pairwise(blocks).covariance).max() > 2e-4
-    assert_same_model(estimator, fitter.maximise_sum(task, Resources())[0], expected)
+    assert_same_model(estimator, found, expected)
 
 
 def test_pooled_rows_have_the_likelihood_of_the_subjects_that_they_replace():
@@ -102,14 +112,16 @@ def test_pooled_rows_have_the_likelihood_of_the_subjects_that_they_replace():
     estimator = bind(simulated_model(markers), visits, "naive")
     model, rng = visits_model(estimator), np.random.default_rng(0)
     stratum, included = np.arange(500) % 2, np.arange(500) % 7 > 0
-    pool = Pool(model.data, model.columns, stratum, included)
-    assert pool.rows < 0.7 * included.sum()
+    pool = Pool.of(model.data, model.columns, stratum, included)
     counts = resampled(estimator, 3)
+    counts[0] = 1
     counts[2, stratum == 1] = 0
     root = rng.normal(size=(4, 4))
     anywhere = Mixed(rng.normal(size=(4, 2)), root @ root.T, np.array([0.3, 0.7]))
     each = log_densities(model.data, model.columns, anywhere) * included
-    sample = pool.sample(counts)
+    sample = compiled(lambda own, pool: pool.sample(own, 2, 2), places.padded(counts), pool)
+    assert (sample.used < 0.7 * included.sum()).all()
+    assert not sample.weight[np.arange(512) >= sample.used[:, None]].any()
     for r, own in enumerate(counts):
         rows = jax.tree.map(lambda array, r=r: array[r], sample)
         pooled = log_densities(rows.data, rows.columns, anywhere) * rows.weight

@@ -1,5 +1,7 @@
 """However the work is split, the numbers are the same, and little is compiled twice."""
 
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -7,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import jc_jax as jc
 from jc_jax.numerics import cache, kernel
+from jc_jax.resampling import Bootstrap
 from tests.methods.studies import GRID, bind, pbc_model, quiet_fit, resampled, simulated_model
 
 METHODS = {
@@ -18,8 +21,11 @@ METHODS = {
 }
 
 
-def cases(*quick):
-    return [pytest.param(name, marks=() if name in quick else pytest.mark.slow) for name in METHODS]
+CALIBRATIONS = "calibration", "cox", "pseudo_likelihood"
+
+
+def cases(*quick, among=METHODS):
+    return [pytest.param(name, marks=() if name in quick else pytest.mark.slow) for name in among]
 
 
 def numbers(method, **settings):
@@ -104,14 +110,34 @@ def test_a_second_study_of_about_the_same_size_compiles_nothing(compiled):
     assert compiled == []
 
 
-def test_more_markers_compile_no_new_kernel_for_the_pairs(compiled):
-    quiet_fit(simulated_model(), jc.simulate(grid=GRID))
-    compiled.clear()
-    quiet_fit(simulated_model([f"x{p + 1}" for p in range(7)]), jc.simulate(markers=7, grid=GRID))
-    assert [identity.split(".")[2] for identity in compiled] == ["hazard"]
+def test_the_point_estimate_and_the_bootstrap_share_one_program(compiled):
+    quiet_fit(simulated_model(["x1"], grid=[0, 1, 2.5, 3, 3.5, 4, 4.5]), jc.simulate(), bootstrap=3)
+    assert len(compiled) == 1
 
 
-@pytest.mark.parametrize("method", cases("calibration"))
+@pytest.mark.parametrize("method", cases("calibration", among=CALIBRATIONS))
+def test_a_chunk_is_one_program_that_lowers_for_cuda_and_never_calls_the_host(method, monkeypatch):
+    calls, estimator = [], bind(pbc_model(), jc.datasets.pbc(), METHODS[method], vmap_width=8)
+
+    def lowered(self, arguments, static):
+        export = jax.export.export(self.batched(**static), platforms=["cuda"])
+        calls.append((exported := export(*arguments), arguments[1], static["plan"]))
+        results = [np.ones(result.shape, result.dtype) for result in exported.out_avals]
+        return lambda *_: jax.tree.unflatten(exported.out_tree, results)
+
+    monkeypatch.setattr(kernel.Kernel, "_executable", lowered)
+    assert len(Bootstrap(METHODS[method], estimator, 8).run().status) == 8
+    ((exported, lanes, plan),) = calls
+    assert lanes.key.shape[1] == 8
+    assert plan.width == METHODS[method].imputations
+    assert not lanes.counts.any()
+    assert all(result.size <= lanes.key.size * 6**3 for result in exported.out_avals)
+    outside = set(re.findall(r"custom_call @(\w+)", exported.mlir_module()))
+    assert all(name.startswith("cu") for name in outside)
+    assert not re.search("callback|infeed|outfeed|stablehlo.(send|recv)", exported.mlir_module())
+
+
+@pytest.mark.parametrize("method", cases(among=["observed", "naive"]))
 def test_every_kernel_of_a_fit_lowers_for_cuda_with_a_wide_vmap(method, monkeypatch):
     calls, call = {}, kernel.Kernel.__call__
 

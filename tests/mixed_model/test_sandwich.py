@@ -15,7 +15,6 @@ from jc_jax.data.records import Records
 from jc_jax.design.paths import PathDesign
 from jc_jax.design.scaling import Scaling
 from jc_jax.design.summaries import summarise
-from jc_jax.methods.pairwise.fitter import average_pairs
 from jc_jax.methods.pairwise.visits import VisitsModel
 from jc_jax.mixed_model.pairs import fit_pair
 from jc_jax.numerics.influence import Subjects, influence
@@ -133,7 +132,7 @@ def test_influence_is_the_response_to_a_subjects_weight(slope_variance, rank, st
 
     moves = influence(pair.model, everyone, pair.sensitivity.response, resources)
     weights = 1 + 0.05 * np.vstack([np.eye(4, 100), -np.eye(4, 100)])
-    refitted, _ = average_pairs(VisitsModel(paths, *everyone).task(weights, None), resources)
+    refitted, _ = VisitsModel(*everyone, paths.mean_maps, paths.random).fit(weights, resources)
     for move, values in zip(moves, refitted, strict=True):
         expected = (values[:4] - values[4:]).reshape(4, -1).T / 0.1
         assert_allclose(move[..., :4].reshape(-1, 4), expected, atol=2e-3 * np.abs(expected).max())

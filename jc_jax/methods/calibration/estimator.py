@@ -5,6 +5,7 @@ from operator import itemgetter
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from jc_jax.data.study import Study
 from jc_jax.design import Design
@@ -112,6 +113,12 @@ class CalibrationEstimator(ResamplingEstimator):
         )
         each = jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
         return firsts[0]._replace(progress=fitted[1]), each
+
+    def analyse(self, series: Float[np.ndarray, "samples markers times subjects"]) -> Imputed:
+        """Steps 3 to 5 on standardised series that were drawn elsewhere, to compare programs."""
+        reduced = self.inputs.schedule.reduce(series)
+        lanes = reduced._replace(projection=places.padded(reduced.projection))
+        return program.analyses(lanes, self.resources, (self.inputs,), plan=self.plan)
 
     def lanes(self, numbers: Sequence[int], counts: np.ndarray | None = None) -> Lane:
         """Those of some replicates. Without `counts`, each draws its own."""

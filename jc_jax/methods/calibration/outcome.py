@@ -59,7 +59,7 @@ class Imputed(NamedTuple):
     def plus(self, new: "Imputed") -> "Imputed":
         """Add the estimates. A direction in which any imputation escapes is thus kept."""
         xp = namespace(new.start)
-        # What a resample cannot tell, none of its imputations can, but the directions' signs differ.
+        # What a resample cannot tell, none of its imputations can, but their signs differ.
         ours, theirs = xp.asarray(self.estimate.unknown), xp.asarray(new.estimate.unknown)
         unknown = xp.where(theirs @ theirs > ours @ ours, theirs, ours)
         return new._replace(

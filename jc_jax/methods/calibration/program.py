@@ -209,3 +209,11 @@ def analyse(drawn: series.Reduced, resample: Resample, inputs: Inputs, plan: Pla
         start,
         likelihood if plan.second_stage == "sampled_probit" else None,
     )
+
+
+def _analyse_everyone(drawn: series.Reduced, inputs: Inputs, plan: Plan) -> Imputed:
+    counts = (jnp.arange(inputs.columns.shape[1]) < inputs.subjects).astype(int)
+    return analyse(drawn, Resample.of(counts, inputs), inputs, plan)
+
+
+analyses = kernel.Kernel(_analyse_everyone)

@@ -53,11 +53,11 @@ class Schedule(NamedTuple):
         """σ²I for each marker."""
         return jnp.repeat(variance, self.present.shape[1]) * np.eye(len(self.root))
 
-    def reduce(self, series: Float[np.ndarray, "markers times subjects"]) -> "Reduced":
+    def reduce(self, series: Float[np.ndarray, "samples markers times subjects"]) -> "Reduced":
         """Whole series, such as another program drew, in the form in which step 2 gives them."""
         projection = self.q.mT @ series
-        leftover = ((series - self.q @ projection) ** 2).sum(axis=(1, 2))
-        return Reduced(projection.reshape(len(self.root), -1), leftover)
+        leftover = ((series - self.q @ projection) ** 2).sum(axis=(2, 3))
+        return Reduced(projection.reshape(len(series), len(self.root), -1), leftover)
 
 
 class Reduced(NamedTuple):
