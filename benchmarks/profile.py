@@ -1,49 +1,39 @@
-"""Where the time of a PBC replicate goes, by a clock around each step."""
+"""Where the time of a PBC replicate goes, by running its one program with parts left out."""
 
 import time
-from collections import Counter
-from collections.abc import Callable
-from typing import Any
-from unittest.mock import patch
 
+import numpy as np
+
+import jc_jax as jc
 from benchmarks import designs
-from benchmarks.process import timed
-from jc_jax.methods.calibration.estimator import CalibrationEstimator
-from jc_jax.numerics.kernel import Kernel
-
-STEPS = {
-    "fit_conditional": "step 1",
-    "draw": "step 2",
-    "fit_marginal": "step 3",
-    "analyse": "step 4",
-    "fit_hazard": "step 5",
-}
-"""`analyse` holds steps 3 to 5, and each clock stops while one inside it runs."""
+from jc_jax.data.prepare import prepare
+from jc_jax.design.scaling import Scaling
+from jc_jax.numerics.kernel import one_blas_thread
+from jc_jax.resources import Resources
 
 
-def measure() -> dict:
-    """Each step's share of a compiled fit with 500 replicates on one core."""
-    model, visits = designs.named("PBC")
-    model.fit(visits, bootstrap=2, workers=1, progress=False)
-    seconds, running = Counter[str](), ["the rest"]
+def measure(replicates: int = 200) -> dict:
+    """Each part's share of some compiled replicates on one core."""
+    method, study = jc.Calibration(), prepare(designs.PBC, jc.datasets.pbc())
+    design = method.design(designs.PBC, study.coding, Scaling.of(study.histories))
+    estimator, numbers = method.estimator(design, study, 0, Resources()), range(1, replicates + 1)
 
-    def clocked(function: Callable, name: str | None) -> Callable:
-        def run(*arguments: Any, **options: Any) -> Any:
-            running.append(name or f"{running[-1]}, compiled")
-            start = time.perf_counter()
-            result = function(*arguments, **options)
-            elapsed = time.perf_counter() - start
-            seconds[running.pop()] += elapsed
-            seconds[running[-1]] -= elapsed
-            return result
+    def seconds(work) -> float:
+        times = []
+        for _ in range(3):
+            start = time.process_time()
+            work()
+            times.append(time.process_time() - start)
+        return min(times)
 
-        return run
-
-    steps = {step: clocked(getattr(CalibrationEstimator, step), STEPS[step]) for step in STEPS}
-    with (
-        patch.multiple(CalibrationEstimator, **steps),
-        patch.object(Kernel, "__call__", clocked(Kernel.__call__, None)),
-    ):
-        total, _ = timed(lambda: model.fit(visits, workers=1, progress=False))
-    seconds["the rest"] += total
-    return {"shares": {name: seconds[name] / total for name in sorted(seconds)}}
+    with one_blas_thread():
+        estimator.point()
+        lanes, whole = estimator.lanes(numbers), estimator.inputs
+        first = whole._replace(imputations=np.int64(0))
+        neither = first._replace(pairs=np.zeros(2, dtype=int))
+        so_far = [
+            seconds(lambda own=own: estimator.run(lanes, own)) for own in (neither, first, whole)
+        ]
+        so_far.append(seconds(lambda: estimator.replicates(numbers)))
+    names = "the resample and its strata", "step 1", "steps 2 to 6", "outside the program"
+    return {"shares": dict(zip(names, np.diff([0, *so_far]) / so_far[-1], strict=True))}

@@ -18,9 +18,9 @@ class HazardFit(NamedTuple):
     """Outside a kernel, each field has a first axis of samples."""
 
     estimate: Standard
-    log_likelihood: np.ndarray
-    status: np.ndarray
-    evaluations: np.ndarray
+    log_likelihood: Array
+    status: Array
+    evaluations: Array
 
 
 def check_term(design: Design) -> None:

@@ -10,6 +10,7 @@ import math
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 from jaxtyping import Float, Int, UInt64
 
 from jc_jax import special
@@ -22,7 +23,7 @@ _TRIES = 16
 """Each is accepted 19 times in 20 or more, so all fail less than once in 10²⁰."""
 
 
-def bits(key: UInt64[Array, ""], position: Int[Array, "..."]) -> UInt64[Array, "..."]:
+def bits(key: UInt64[Array, ""], position: ArrayLike) -> UInt64[Array, "..."]:
     """The generator's outputs, counted from 0. One of them serves as the key of a new stream."""
     word = key + (jnp.asarray(position) + 1).astype(jnp.uint64) * _GOLDEN
     for shift, factor in _MIXERS:
@@ -30,12 +31,12 @@ def bits(key: UInt64[Array, ""], position: Int[Array, "..."]) -> UInt64[Array, "
     return word ^ (word >> 31)
 
 
-def uniform(key: UInt64[Array, ""], position: Int[Array, "..."]) -> Float[Array, "..."]:
+def uniform(key: UInt64[Array, ""], position: ArrayLike) -> Float[Array, "..."]:
     """Strictly between 0 and 1."""
     return ((bits(key, position) >> 12).astype(jnp.int64) + 0.5) * 2.0**-52
 
 
-def normal(key: UInt64[Array, ""], position: Int[Array, "..."]) -> Float[Array, "..."]:
+def normal(key: UInt64[Array, ""], position: ArrayLike) -> Float[Array, "..."]:
     """Box and Muller's √(−2 log u) sin θ, for a θ that is uniform between ∓π/2."""
     angle = math.pi * (uniform(key, 2 * position + 1) - 0.5)
     square, series = angle * angle, _SINE[-1]

@@ -1,3 +1,6 @@
+import shutil
+from pathlib import Path
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -192,3 +195,15 @@ def test_the_sampled_probit_is_near_the_maximum_and_predicts_after_loading(tmp_p
     found, expected = (fit.predict(patients, landmark=1) for fit in (loaded, maximised))
     assert_allclose(found.survival, expected.survival, atol=0.03)
     assert ((found.conf_low <= found.survival) & (found.survival <= found.conf_high)).all()
+
+
+def test_a_checkpoint_of_the_release_keeps_its_replicates_and_goes_on(tmp_path):
+    """Release 0.1.0 wrote the folder's three replicates. It is never to be made again."""
+    stored = Path(__file__).parents[1] / "release" / "calibration_checkpoint"
+    folder, options = shutil.copytree(stored, tmp_path / "kept"), {"bootstrap": 6, "seed": 5}
+    resumed = quiet_fit(pbc_model(), jc.datasets.pbc(), checkpoint=folder, **options)
+    fresh = quiet_fit(resumed.model, jc.datasets.pbc(), **options)
+    old = np.vstack([np.load(path)["hazard"] for path in sorted(stored.glob("*.npz"))])
+    found, new = (fit._record.replicates.parameters.hazard for fit in (resumed, fresh))
+    assert_array_equal(found, np.vstack([old, new[3:]]))
+    assert (old != new[:3]).all()

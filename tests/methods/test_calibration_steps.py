@@ -320,6 +320,9 @@ def test_step_3_for_three_markers_on_the_boundary_equals_a_dense_fit(constrained
     estimator = bind(simulated_model(markers), visits)
     people, inputs = people_of(visits, estimator), estimator.inputs
     values, age = values[:, people.id - 1], people.age.to_numpy()[:, None]
+    # The slopes of x1 then vary less than their noise alone would make them.
+    centred = TIMES - TIMES.mean()
+    values[0] -= 0.4 * np.outer(values[0] @ centred, centred) / (centred @ centred)
     drawn = inputs.schedule.reduce(standardised(estimator, values))
     found, progress = only(
         compiled(step_3, drawn, estimator.cohort.columns, inputs, combine=combine)

@@ -70,8 +70,7 @@ class CalibrationEstimator(ResamplingEstimator):
         )
 
     def point(self) -> Estimate:
-        first = self.fit_conditional()
-        first, each = self.impute(first, range(self.options.imputations))
+        first, each = self.impute(self.fit_conditional(), range(self.options.imputations))
         if (first.progress.status <= Status.STALLED).all():
             self.inputs = self._starting_at(first.model)
         if (start := warm_start(each.start)) is not None:

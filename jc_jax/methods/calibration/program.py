@@ -200,7 +200,7 @@ def analyse(drawn: series.Reduced, resample: Resample, inputs: Inputs, plan: Pla
     escape = jnp.asarray(fit.estimate.escape)
     escape /= jnp.linalg.norm(escape).clip(1e-300)
     return Imputed(
-        fit.estimate._replace(markers=model._replace(path=path), escape=escape),  # type: ignore[arg-type]
+        fit.estimate._replace(markers=model._replace(path=path), escape=escape),
         progress,
         Progress(fit.status, fit.evaluations),
         (fit.status == int(Status.DIVERGED)).astype(int),

@@ -63,7 +63,10 @@ class Strata(NamedTuple):
         evidence = np.vstack([data.count > 0, shows, gram.reshape(-1, len(known))])
         return cls(
             places.padded(stratum).astype(int),
-            *map(places.padded, (survived, study.exposure, study.failed, evidence)),
+            places.padded(survived),
+            places.padded(study.exposure),
+            places.padded(study.failed),
+            places.padded(evidence),
             np.eye(paths.width) * ~paths.present[:, None],
         )
 
@@ -91,7 +94,7 @@ class Strata(NamedTuple):
         member = (self.stratum == index[:, None]) * counts.astype(float)
         evidence = member @ self.evidence.T
 
-        def gather(so_far: Array, own: tuple[Array, Array]) -> tuple[Array, Array]:
+        def gather(so_far: Array, own: tuple[Any, Array]) -> tuple[Array, Array]:
             s, gathered = own[0], own[1] + so_far * (own[0] < last)
             closes = self._enough(gathered) & (s > 0)
             return gathered * ~closes, closes

@@ -22,8 +22,8 @@ _LEAST_VARIANCE = 1e-14
 class Projection(NamedTuple):
     """The nearby covariance that is positive semidefinite."""
 
-    covariance: np.ndarray
-    root: np.ndarray
+    covariance: Array
+    root: Array
     """root·root' is the covariance, and root changes continuously with it."""
     smallest_eigenvalue: np.ndarray
     """Of the correlation matrix before: a negative one called for the projection."""
