@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from jc_jax.numerics.kernel import device
+from jc_jax.numerics.kernel import device, width_of
 from jc_jax.resources import Resources
 
 _ACCELERATOR_WIDTH = 64
@@ -17,8 +17,8 @@ def room_for(resources: Resources, bytes_each: float, most: int) -> int:
 
 def width(resources: Resources, bytes_each: float) -> int:
     """The user's width or else the device's, as far as the memory allows."""
-    usual = 1 if device().platform == "cpu" else _ACCELERATOR_WIDTH
-    return room_for(resources, bytes_each, resources.vmap_width or usual)
+    lanes = width_of(resources, bytes_each)
+    return lanes if resources.vmap_width else min(lanes, _ACCELERATOR_WIDTH)
 
 
 def at_width(resources: Resources, bytes_each: float) -> Resources:

@@ -13,16 +13,12 @@ def capacity(subjects: int) -> int:
     return max(kernel.capacity(0), 1 << (subjects - 1).bit_length())
 
 
-def zeros(shape: tuple[int, int]) -> np.ndarray:
-    """An array that XLA reads in place."""
-    size = shape[0] * shape[1]
-    return kernel.in_blocks(np.zeros(0), size, size, lead=0).reshape(shape)
-
-
-def padded(array: np.ndarray) -> np.ndarray:
+def padded(array: np.ndarray, dtype: type = float) -> np.ndarray:
     """Fill the last axis with zeros, up to its `capacity`."""
-    size = capacity(array.shape[-1])
-    return kernel.in_blocks(array, size, size, lead=0)[0]
+    *shape, subjects = array.shape
+    whole = kernel.aligned_zeros((*shape, capacity(subjects)), dtype)
+    whole[..., :subjects] = array
+    return whole
 
 
 def occupants(counts: Int[Array, " subjects"], first: Int[Array, ""] | int = 0) -> Array:

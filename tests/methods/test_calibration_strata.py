@@ -83,7 +83,7 @@ def test_an_empty_stratum_takes_the_intercept_of_its_nearest_neighbour(strata):
 
 def test_visits_that_cover_little_of_the_grid_do_not_make_a_slope():
     visits = jc.simulate(500, grid=GRID, visits=[0, 0.02, 1, 2, 3, 4])
-    sharing = share(bind(simulated_model(), visits).strata, padded(np.ones((1, 500))).astype(int))
+    sharing = share(bind(simulated_model(), visits).strata, padded(np.ones((1, 500)), int))
     assert sharing.leader[0].tolist() == [0, 0, 0, 3, 4, 5]
 
 

@@ -119,8 +119,8 @@ def test_the_point_estimate_and_the_bootstrap_share_one_program(compiled):
 def test_a_chunk_is_one_program_that_lowers_for_cuda_and_never_calls_the_host(method, monkeypatch):
     calls, estimator = [], bind(pbc_model(), jc.datasets.pbc(), METHODS[method], vmap_width=8)
 
-    def lowered(self, arguments, static):
-        export = jax.export.export(self.batched(**static), platforms=["cuda"])
+    def lowered(self, arguments, static, jit):
+        export = jax.export.export(jit(**static), platforms=["cuda"])
         calls.append((exported := export(*arguments), arguments[1], static["plan"]))
         results = [np.ones(result.shape, result.dtype) for result in exported.out_avals]
         return lambda *_: jax.tree.unflatten(exported.out_tree, results)

@@ -62,7 +62,7 @@ class Strata(NamedTuple):
         gram = np.einsum("pcai,pcbi,pi->pabi", data.root, data.root, shows)
         evidence = np.vstack([data.count > 0, shows, gram.reshape(-1, len(known))])
         return cls(
-            places.padded(stratum).astype(int),
+            places.padded(stratum, int),
             places.padded(survived),
             places.padded(study.exposure),
             places.padded(study.failed),

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from jc_jax.design.summaries import Summaries
-from jc_jax.numerics import places, spectral
+from jc_jax.numerics import kernel, places, spectral
 
 _RUN = 128
 """The members of a cell whose moments are added at a time."""
@@ -62,7 +62,7 @@ class Pool(NamedTuple):
         members = np.concatenate([np.zeros(0, dtype=int), *cells])
         alone = included.copy()
         alone[members] = False
-        table = places.zeros((padded, len(pattern) + len(data.leftover) + len(values)))
+        table = kernel.aligned_zeros((padded, len(pattern) + len(data.leftover) + len(values)))
         np.concatenate([pattern.T, data.leftover.T, values.T], axis=1, out=table[:subjects])
         edges = np.pad(np.cumsum([0, *map(len, cells)]), (0, padded - len(cells) - 1))
         members = np.pad(members, (0, padded + _RUN - len(members)))
