@@ -30,6 +30,7 @@ from jc_jax.methods.exact.time_rule import finer_order, time_findings
 from jc_jax.methods.exact.wide_search import search
 from jc_jax.numerics import quadrature
 from jc_jax.numerics.status import Status
+from jc_jax.numerics.threads import in_threads
 from jc_jax.resources import Resources
 from jc_jax.text import listing
 
@@ -97,12 +98,12 @@ class BayesEstimator(Estimator):
         random = generator(self.seed, "chains")
         return self._sampler.sample(self._with_rule(mode, nodes), schedule, random, store)
 
-    def _parameters(self, mode: Mode, y: np.ndarray) -> Standard:
+    def _parameters(self, model: Model, y: np.ndarray) -> Standard:
         """Those at each point, with the same leading axes."""
         flat = PARAMETERS(
             y.reshape(-1, y.shape[-1]),
             replace(self.resources, vmap_width=1),
-            (mode.data.model,),
+            (model,),
             families=self._prior.families,
         )
         return jax.tree.map(lambda rows: rows.reshape(y.shape[:-1] + rows.shape[1:]), flat)
@@ -113,7 +114,7 @@ class BayesEstimator(Estimator):
         study = self._likelihood.study
         if design.hazard.basis is None:
             return mode, ({}, [])
-        at = self._parameters(mode, mode.point.y)
+        at = self._parameters(mode.data.model, mode.point.y)
         order, error = finer_order(design, study, at, ORDERS[0])
         if order != ORDERS[0]:
             self._likelihood = Likelihood(
@@ -178,13 +179,24 @@ class BayesEstimator(Estimator):
             blocks = likelihood.in_blocks((likelihood.weight, self._nodes.placement))
             return Posterior(model, data, *blocks)
 
-        mode = self._sampler.mode(start, likelihood.subjects**-0.5, posterior(), posterior)
+        self._compile(start, first := posterior())
+        mode = self._sampler.mode(start, likelihood.subjects**-0.5, first, posterior)
         if mode.point.status == Status.NOT_FINITE:
             raise DataError(
                 "The posterior density cannot be computed at the starting values. Check that each "
                 "prior is in the units of its row of the table, and gives room to the data."
             )
         return mode
+
+    def _compile(self, y: np.ndarray, data: Posterior) -> None:
+        """The search and the chains each compile the likelihood. Two cores do so side by side."""
+        steps = [
+            lambda: self._sampler.compile_chains(len(y), data, self._options.chains),
+            lambda: self._sampler.at(y[None], data),
+            lambda: self._parameters(data.model, y),
+        ]
+        if self.resources.workers > 1:
+            in_threads(lambda step: step(), steps, self.resources.workers)
 
     def _with_rule(self, mode: Mode, nodes: Nodes) -> Mode:
         return mode._replace(data=mode.data._replace(data=self._likelihood.data(nodes)))
@@ -223,7 +235,7 @@ class BayesEstimator(Estimator):
         return nodes
 
     def _estimate(self, mode: Mode, chains: Chains, nodes: Nodes, error: float) -> Estimate:
-        design, standard = self.design, self._parameters(mode, chains.y)
+        design, standard = self.design, self._parameters(mode.data.model, chains.y)
         draws = design.to_user(standard)
         names = [f"{label.parameter}[{label.key}]" for label in design.table.labels]
         values = design.table.values(draws)

@@ -165,13 +165,9 @@ class Sampler:
         history = History(schedule.chains, schedule.warmup + schedule.draws, len(starts.T), store)
         history.recall(lambda points: self.at(points, mode.data).log_density)
         width, workers = self._layout(schedule.chains, mode.data)
-        resources = replace(self._resources, workers=1, vmap_width=width)
-
-        def advance(legs: nuts.Leg, tuning: nuts.Tuning) -> tuple[nuts.State, nuts.Statistics]:
-            return self._target.advance(legs, resources, (mode.data, tuning), **self._static)
-
+        advance = functools.partial(self._advance, mode.data, width)
         done, total = int(history.known.sum()), history.known.size
-        with progress_bar("Sampling", done, total, resources.progress) as count:
+        with progress_bar("Sampling", done, total, self._resources.progress) as count:
             run = Run(advance, history, keys, width, workers, count)
             run.complete(start, mode.preconditioner, schedule)
         states, statistics = jax.tree.map(
@@ -180,6 +176,19 @@ class Sampler:
         depth = np.log2(np.maximum(statistics.n_steps, 1)).astype(int) + 1
         stats = {"lp": states.log_density, **statistics._asdict(), "tree_depth": depth}
         return Chains(states.y, stats)
+
+    def compile_chains(self, size: int, data: Any, chains: int) -> None:
+        """Make no transition, for `size` parameters and data of the shape that `sample` gets."""
+        width, _ = self._layout(chains, data)
+        none, keys = np.zeros(width, int), np.zeros((width, 2), np.uint32)
+        legs = nuts.Leg(nuts.empty((width,), size)[0], keys, none, none)
+        self._advance(data, width, legs, nuts.Tuning(np.eye(size), np.float64(0), np.False_))
+
+    def _advance(
+        self, data: Any, width: int, legs: nuts.Leg, tuning: nuts.Tuning
+    ) -> tuple[nuts.State, nuts.Statistics]:
+        resources = replace(self._resources, workers=1, vmap_width=width)
+        return self._target.advance(legs, resources, (data, tuning), **self._static)
 
     def _layout(self, chains: int, data: Any) -> tuple[int, int]:
         """The chains in one vmap, and the threads. On a CPU a vmap waits for its deepest tree."""
