@@ -104,6 +104,11 @@ class Segment(NamedTuple):
 class ChainStore(ABC):
     """Where a checkpoint keeps the chains of one density. Several threads may write at once."""
 
+    @property
+    @abstractmethod
+    def is_interrupted(self) -> bool:
+        """Whether a batch around this fit was stopped. Ctrl-C reaches only the main thread."""
+
     @abstractmethod
     def read(self) -> Iterator[Segment]:
         """Every segment that is whole. They may overlap, and leave gaps."""

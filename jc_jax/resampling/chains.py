@@ -7,6 +7,7 @@ from jc_jax.errors import DataError
 from jc_jax.methods.base import ChainStore, Estimator, Method, Segment
 from jc_jax.resampling.folder import Folder, digest
 from jc_jax.resampling.identity import difference, identity
+from jc_jax.resampling.spread import enclosing_stops
 from jc_jax.text import listing, quote
 
 
@@ -26,6 +27,11 @@ class _Files(ChainStore):
     def __init__(self, folder: Folder, rule: str, estimator: Estimator) -> None:
         self._folder, self._stem, self._estimator = folder, f"rule-{rule}-chain", estimator
         self._digest = digest([folder.job, rule])
+        self._stops = enclosing_stops()
+
+    @property
+    def is_interrupted(self) -> bool:
+        return any(stop.is_set() for stop in self._stops)
 
     def refusal(self, reason: str) -> DataError:
         return self._folder.refusal(reason)

@@ -17,6 +17,11 @@ _stops: ContextVar[tuple[threading.Event, ...]] = ContextVar("stops", default=()
 """Those of the enclosing calls, so that stopping a batch stops the bootstraps inside it."""
 
 
+def enclosing_stops() -> tuple[threading.Event, ...]:
+    """Events of which any, once set, asks this task to keep what it has and end."""
+    return _stops.get()
+
+
 def spread(
     pool: Pool,
     tasks: Iterable[Any],

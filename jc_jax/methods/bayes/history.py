@@ -52,10 +52,15 @@ class History:
         return window[first : first + int(known[first:].argmax())]
 
     def add(self, chain: int, numbers: range, rows: tuple[nuts.State, nuts.Statistics]) -> None:
-        """Record transitions from the first of `rows`, and save them if that is due."""
+        """Record transitions from the first of `rows`, and save them if that is due.
+
+        Whoever catches an interrupt from here must `save`.
+        """
         for whole, new in zip(self._arrays.values(), jax.tree.leaves(rows), strict=True):
             whole[chain, numbers.start : numbers.stop] = new[: len(numbers)]
         self.known[chain, numbers.start : numbers.stop] = True
+        if self._store is not None and self._store.is_interrupted:
+            raise KeyboardInterrupt
         if time.monotonic() - self._saved_at[chain] >= _SAVE_SECONDS:
             self.save(chain)
 

@@ -1,5 +1,6 @@
 """A sampler that is stopped goes on from its checkpoint, and gives the draws of a whole run."""
 
+import _thread
 import json
 import os
 import shutil
@@ -18,6 +19,7 @@ from numpyro import distributions as dist
 
 import jc_jax as jc
 from jc_jax.methods.bayes import history
+from jc_jax.resampling.spread import enclosing_stops
 from tests.methods.bayes.test_posterior import METHOD, MODEL, draws_of, study_of
 
 SHORT = replace(METHOD, chains=2, warmup=40, draws=30)
@@ -54,13 +56,16 @@ class Work:
         self.done, self.limit, add = 0, np.inf, history.History.add
 
         def counted(own, chain, numbers, rows):
-            add(own, chain, numbers, rows)
             self.done += len(numbers)
+            add(own, chain, numbers, rows)
             if self.done >= self.limit:
                 self.limit = np.inf
-                raise KeyboardInterrupt
+                self.interrupt()
 
         monkeypatch.setattr(history.History, "add", counted)
+
+    def interrupt(self):
+        raise KeyboardInterrupt
 
 
 @pytest.fixture
@@ -121,6 +126,7 @@ def test_the_checkpoint_of_another_fit_is_refused(finished, change, words):
         fitted(finished, **change)
 
 
+@pytest.mark.slow
 def test_a_file_from_another_fit_is_refused(folder):
     manifest = json.loads((folder / "checkpoint.json").read_text())
     manifest["job"]["seed"] = 1
@@ -129,6 +135,7 @@ def test_a_file_from_another_fit_is_refused(folder):
         fitted(folder, seed=1)
 
 
+@pytest.mark.slow
 def test_draws_of_another_density_are_refused(folder):
     path = max(folder.glob("*.npz"))
     with np.load(path, allow_pickle=False) as file:
@@ -138,10 +145,15 @@ def test_draws_of_another_density_are_refused(folder):
         fitted(folder)
 
 
-def test_a_batch_goes_on_inside_an_unfinished_fit(whole, work, tmp_path):
-    work.limit = 82
+def test_an_interrupted_batch_stops_its_sampler_and_goes_on_inside_it(whole, work, tmp_path):
+    def from_the_keyboard():
+        _thread.interrupt_main()
+        enclosing_stops()[-1].wait(30)
+
+    work.limit, work.interrupt = 15, from_the_keyboard
     with pytest.raises(KeyboardInterrupt):
         jc.fit_many(MODEL, VISITS, method=SHORT, checkpoint=tmp_path, workers=1)
+    assert work.done < TRANSITIONS
     table = jc.fit_many(MODEL, VISITS, method=SHORT, checkpoint=tmp_path, workers=1)
     assert work.done == TRANSITIONS
     assert table.estimate[0] == pytest.approx(whole[:, 0].mean(), rel=1e-12)

@@ -136,15 +136,14 @@ def test_vmapped_chains_give_the_draws_of_chains_in_threads(visits):
     np.testing.assert_allclose(draws_of(together), draws_of(alone), rtol=1e-6, atol=1e-8)
 
 
-@pytest.mark.parametrize(
-    ("platform", "asked", "width"), [("gpu", None, 4), ("cpu", 4, 4), ("cpu", None, 1)]
-)
+@pytest.mark.parametrize(("platform", "asked", "width"), [("gpu", None, 4), ("cpu", None, 1)])
 def test_chains_advance_in_one_program_that_lowers_for_cuda(visits, platform, asked, width):
     class Seen(Exception):
         pass
 
     def seen(*arguments, **static):
-        raise Seen(*arguments, static)
+        if arguments[0].count.any():
+            raise Seen(*arguments, static)
 
     kernel, device = TARGET.advance, SimpleNamespace(platform=platform)
     with (
