@@ -1,11 +1,7 @@
 """The checkpoint of a bootstrap: a file of plain arrays for each finished chunk."""
 
-import io
-import zipfile
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from jc_jax.design.parameters import Parameters
 from jc_jax.methods.base import Estimator, Method, Replicates
@@ -33,19 +29,9 @@ class ReplicateStore:
         return [chunk for path in paths if (chunk := self._read_chunk(path)) is not None]
 
     def _read_chunk(self, path: Path) -> Chunk | None:
-        try:
-            with zipfile.ZipFile(path) as archive:
-                # Reading each member to its end checks its CRC.
-                arrays = {
-                    name.removesuffix(".npy"): np.load(io.BytesIO(archive.read(name)))
-                    for name in archive.namelist()
-                }
-            job, numbers, status = (arrays.pop(name) for name in ("job", "numbers", "status"))
-            whole = sorted(arrays.pop("names").tolist()) == sorted(arrays)
-        except Exception:  # zipfile and NumPy raise a dozen kinds on damaged bytes
+        if (found := self._folder.read_arrays(path.name, "job", "numbers", "status")) is None:
             return None
-        if not whole:
-            return None
+        (job, numbers, status), arrays = found
         if str(job) != self._digest:
             raise self._folder.refusal(f"holds {quote(path.name)}, which is from another fit")
         parameters = Parameters(*(arrays.pop(name, None) for name in Parameters._fields))
@@ -57,8 +43,7 @@ class ReplicateStore:
         numbers, (parameters, status, details) = chunk
         arrays = {name: a for name, a in parameters._asdict().items() if a is not None}
         arrays |= {_DETAIL + name: values for name, values in details.items()}
-        content = io.BytesIO()
-        header = {"job": self._digest, "numbers": numbers, "status": status, "names": list(arrays)}
-        members: dict[str, Any] = header | arrays
-        np.savez(content, **members)
-        self._folder.write(f"replicates-{numbers[0]:07}-{numbers[-1]:07}.npz", content.getvalue())
+        header = {"job": self._digest, "numbers": numbers, "status": status}
+        self._folder.write_arrays(
+            f"replicates-{numbers[0]:07}-{numbers[-1]:07}.npz", header, arrays
+        )
