@@ -20,7 +20,7 @@ from jc_jax.methods.bayes import nuts
 from jc_jax.methods.bayes.chains import Run, Schedule
 from jc_jax.methods.bayes.history import History
 from jc_jax.methods.exact.curvature import differentiate
-from jc_jax.numerics.kernel import Kernel, device
+from jc_jax.numerics.kernel import Kernel, device, width_of
 from jc_jax.numerics.optimise import minimise
 from jc_jax.numerics.status import Status
 from jc_jax.numerics.threads import in_threads
@@ -192,12 +192,10 @@ class Sampler:
 
     def _layout(self, chains: int, data: Any) -> tuple[int, int]:
         """The chains in one vmap, and the threads. On a CPU a vmap waits for its deepest tree."""
-        resources = self._resources
-        wanted = self._asked_width or (1 if device().platform == "cpu" else chains)
+        workers = min(self._resources.workers, chains) if device().platform == "cpu" else 1
+        resources = replace(self._resources, workers=workers, vmap_width=self._asked_width)
         each = _SCRATCH * sum(np.asarray(leaf).nbytes for leaf in jax.tree.leaves(data))
-        room = replace(resources, workers=1).how_many(each, chains)
-        width = min(wanted, room)
-        return width, resources.workers if width == 1 else min(resources.workers, room // width)
+        return min(width_of(resources, each), chains), workers
 
     def _ascend(
         self, points: np.ndarray, data: Any, preconditioner: np.ndarray, steps: int

@@ -16,7 +16,7 @@ from jc_jax.arviz_import import import_arviz
 from jc_jax.fitting import fit_quietly
 from jc_jax.methods.bayes import nuts, sampler, warmup
 from jc_jax.methods.bayes.density import TARGET
-from jc_jax.numerics.kernel import jax_settings
+from jc_jax.numerics.kernel import jax_settings, width_of
 from tests.methods.exact import brute_force
 from tests.methods.exact.shared import COLUMNS, cuda_platforms, kernel_calls, rows
 
@@ -132,12 +132,15 @@ def test_the_draws_depend_on_the_seed_and_not_on_the_threads(visits):
 @pytest.mark.slow
 def test_vmapped_chains_give_the_draws_of_chains_in_threads(visits):
     """Three chains at a width of two leave a group half empty."""
-    alone, together = (sampled(visits, 2, vmap_width=w, chains=3, draws=50) for w in (1, 2))
+    alone = sampled(visits, 2, chains=3, draws=50)
+    with mock.patch.object(TARGET, "advance", wraps=TARGET.advance) as advance:
+        together = sampled(visits, 2, vmap_width=2, chains=3, draws=50)
+    assert {call.args[1].vmap_width for call in advance.call_args_list} == {2}
     np.testing.assert_allclose(draws_of(together), draws_of(alone), rtol=1e-6, atol=1e-8)
 
 
-@pytest.mark.parametrize(("platform", "asked", "width"), [("gpu", None, 4), ("cpu", None, 1)])
-def test_chains_advance_in_one_program_that_lowers_for_cuda(visits, platform, asked, width):
+@pytest.mark.parametrize(("platform", "width"), [("gpu", 4), ("cpu", 1)])
+def test_chains_advance_in_one_program_that_lowers_for_cuda(visits, platform, width):
     class Seen(Exception):
         pass
 
@@ -145,13 +148,18 @@ def test_chains_advance_in_one_program_that_lowers_for_cuda(visits, platform, as
         if arguments[0].count.any():
             raise Seen(*arguments, static)
 
+    def width_there(*arguments):
+        with mock.patch("jc_jax.numerics.kernel.device", return_value=device):
+            return width_of(*arguments)
+
     kernel, device = TARGET.advance, SimpleNamespace(platform=platform)
     with (
         mock.patch.object(TARGET, "advance", seen),
         mock.patch.object(sampler, "device", return_value=device),
+        mock.patch.object(sampler, "width_of", width_there),
         pytest.raises(Seen) as call,
     ):
-        sampled(visits, workers=64 if width > 1 else 1, vmap_width=asked)
+        sampled(visits, workers=1)
     legs, resources, shared, static = call.value.args
     assert len(legs.count) == resources.vmap_width == width
     if platform == "gpu":
