@@ -30,6 +30,8 @@ from jc_jax.numerics.maximum import evaluate
 from jc_jax.numerics.status import Status
 from jc_jax.resources import Resources
 
+_MOST_LANES = 64
+"""Replicates in lockstep, unless more are asked for. Each has a thread."""
 _ROUGH_RULE = 2
 """Seven nodes per dimension are enough for a difference of two scores."""
 _ROUGH_TOLERANCE = 0.1
@@ -176,7 +178,8 @@ class ExactEstimator(Estimator):
         return (theirs - ours) * other.weight[: other.subjects]
 
     def replicates(self, numbers: Sequence[int], counts: np.ndarray) -> Replicates:
-        width, fits = kernel.width_of(self.resources, self._likelihood.working_bytes), []
+        width = kernel.width_of(self.resources, self._likelihood.working_bytes)
+        width, fits = min(width, self.resources.vmap_width or _MOST_LANES), []
         for first in range(0, len(counts), width):
             fits += self._together(counts[first : first + width], width)
         return jax.tree.map(lambda *values: np.stack(values), *fits)
@@ -184,7 +187,7 @@ class ExactEstimator(Estimator):
     def _together(self, counts: np.ndarray, width: int) -> list[Replicates]:
         if width == 1:
             return [self._replicate(None, counts[0])]
-        resources, static = replace(self.resources, vmap_width=width), self._likelihood.static
+        resources, static = replace(self.resources, vmap_width=width), self._likelihood.paged.static
         lockstep = Lockstep(lambda lanes, data: evaluate(lanes, resources, (data,), **static))
         return lockstep.run(partial(self._replicate, lockstep), list(counts))
 

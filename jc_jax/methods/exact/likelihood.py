@@ -1,8 +1,7 @@
-"""A study laid out for the joint likelihood's kernel."""
+"""The joint likelihood of a study: its evaluation, and one run of the optimiser."""
 
 import copy
 from collections.abc import Callable, Iterator
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -20,21 +19,21 @@ from jc_jax.design.timeline import Observed
 from jc_jax.design.values import trimmed
 from jc_jax.errors import DataError
 from jc_jax.methods import divergence
+from jc_jax.methods.exact.blocks import Blocked, Blocks, InBlocks
 from jc_jax.methods.exact.climb import climb
 from jc_jax.methods.exact.coordinates import Position
 from jc_jax.methods.exact.lockstep import Lockstep
 from jc_jax.methods.exact.nodes import Nodes, NormalNodes
 from jc_jax.methods.exact.padding import Padding
-from jc_jax.methods.exact.parts import LARGE_PAGE, Evaluated, InBlocks, Part, cut, evaluate, pages
+from jc_jax.methods.exact.parts import LARGE_PAGE, Evaluated, Paged
 from jc_jax.methods.exact.shrinkage import Shrinkage
 from jc_jax.methods.exact.wide_nodes import WideNodes
-from jc_jax.numerics import joint, kernel, maximum
+from jc_jax.numerics import joint, maximum
 from jc_jax.numerics.optimise import TOLERANCE
 from jc_jax.numerics.status import Status
 from jc_jax.numerics.threads import in_threads
 from jc_jax.progress import stage
 from jc_jax.resources import Resources
-from jc_jax.terms.base import Outcomes
 
 MAX_RANK = 20
 """Beyond it the largest quasi-Monte Carlo rule no longer meets its tolerance."""
@@ -44,10 +43,6 @@ STEP = 1e-5
 """In standard errors. It balances a forward difference's bias against rounding."""
 _LARGE_TOLERANCE = 1e-4
 """The distance to the maximum, in standard errors, at which a large model has converged."""
-_CPU_BLOCK = 64
-"""Subjects whose rows at a few nodes stay in a CPU's first caches."""
-_LARGEST_BLOCK = 2**13
-"""On an accelerator, where a block's covariances must fit in memory."""
 _CHUNK = 2**17
 """Pairs of a subject and a marker that NumPy takes at once."""
 
@@ -80,8 +75,7 @@ class Likelihood:
         With a mean of one for the whole study, so that tolerances keep their meaning. A divisor's
         is minus that of its subjects.
     needs : int array [size] or None
-        If some measurements are in the integral, the dimensions that each subject needs. Those who
-        need as many share blocks.
+        If some measurements are in the integral, the dimensions that each subject needs.
     shrinkage : Shrinkage or None
         The penalty under which it is maximised. A `State` holds the likelihood without it.
     is_one_of_many : bool
@@ -97,13 +91,12 @@ class Likelihood:
         self.study, self.predictor = study, Predictor.of(design.hazard)
         self.cohort, self.outcomes, self.divisor = observed
         self.rank, self.measuring = self.predictor.rank, self.cohort.measuring(design)
-        dimensions, self.needs, self._order = None, None, None
+        self._dimensions, self.needs = None, None
         if self.cohort.values:
             values = tuple(own and trimmed(own) for own in self.cohort.values)
             self.cohort = self.cohort._replace(values=values)
-            self.predictor, dimensions, self.needs = for_fitting(design, self.cohort)
-            self.rank = len(dimensions.effects)
-            self._order = np.argsort(-self.needs, stable=True)
+            self.predictor, self._dimensions, self.needs = for_fitting(design, self.cohort)
+            self.rank = len(self._dimensions.effects)
         _check_size(design, self.rank)
         self.summaries, self.columns = self.cohort.data, self.cohort.columns
         self.subjects, self.size = len(study.event), self.columns.shape[1]
@@ -112,23 +105,21 @@ class Likelihood:
         self.shrinkage: Shrinkage | None = None
         self.is_one_of_many = False
         self.lockstep: Lockstep | None = None
-        self._padded = kernel.capacity(self.size)
-        rows = len(self.outcomes.exposure) + sum(len(own.seen) for _, own in self.cohort.integrated)
-        self._rows, self._block = rows, kernel.block_size(self._padded, _LARGEST_BLOCK, _CPU_BLOCK)
-        is_small = self.size <= LARGE_PAGE
-        self._padding = Padding()
+        is_small, padding = self.size <= LARGE_PAGE, Padding()
         if not design.model.factors:
             in_time = is_small and self.rank <= 2 and not design.model.competes
-            self._padding = Padding.of(self.cohort, self.predictor, in_time)
-        self._lay_out()
-        if not is_small and self._cohort.basis is not None and self._order is None:
-            self.cohort = self.cohort._replace(basis=InBlocks(self._cohort.basis, self.size))
-        self._dimensions = self.in_blocks(dimensions)
+            padding = Padding.of(self.cohort, self.predictor, in_time)
+        self.paged = self._paged(padding)
+        basis = self.paged.study.cohort.basis
+        if not is_small and basis is not None and self.needs is None:
+            self.cohort = self.cohort._replace(basis=InBlocks(basis, self.size))
 
-    def _lay_out(self) -> None:
-        self._predictor = self._padding.predictor(self.predictor)
-        self._cohort = self.in_blocks(self._padding.cohort(self.cohort))
-        self._outcomes = self.in_blocks(self._padding.outcomes(self.outcomes))
+    def _paged(self, padding: Padding) -> Paged:
+        blocks = Blocks.of(self.size, self.needs)
+        arrays = padding.cohort(self.cohort), padding.outcomes(self.outcomes), self._dimensions
+        cohort, outcomes, dimensions = blocks.cut(arrays)
+        study = Blocked(blocks, cohort, outcomes, dimensions, padding.predictor(self.predictor))
+        return Paged(study, padding, {"term": self.design.term, "measuring": self.measuring})
 
     def weighted(self, counts: np.ndarray) -> "Likelihood":
         """A resample's likelihood, without the intervals that an infinite baseline explains."""
@@ -141,7 +132,8 @@ class Likelihood:
         if not informative.all():
             informative = informative.repeat(len(self.outcomes.exposure) // len(informative))
             other.outcomes = jax.tree.map(lambda rows: rows * informative[:, None], self.outcomes)
-            other._outcomes = self.in_blocks(self._padding.outcomes(other.outcomes))
+            outcomes = self.in_blocks(self.paged.padding.outcomes(other.outcomes))
+            other.paged = self.paged._replace(study=self.paged.study._replace(outcomes=outcomes))
         return other
 
     def penalised(self, shrinkage: Shrinkage | None) -> "Likelihood":
@@ -161,9 +153,8 @@ class Likelihood:
         )
         other.predictor = Predictor.of(self.design.hazard)
         other.rank, other.measuring = other.predictor.rank, None
-        other.needs = other._order = other._dimensions = None
-        other._padding = Padding()
-        other._lay_out()
+        other.needs = other._dimensions = None
+        other.paged = other._paged(Padding())
         other.cohort = other.cohort._replace(effects=None)  # the blocks hold them
         return other
 
@@ -209,7 +200,7 @@ class Likelihood:
     def working_bytes(self) -> float:
         """About the memory of one evaluation."""
         rows = self.design.paths.terms + len(self.outcomes.exposure) + 2 * (1 + self.rank) ** 2
-        return 32.0 * rows * self._padded
+        return 32.0 * rows * max(self.size, 512)
 
     def plain_nodes(self, refinement: int = 0) -> Nodes:
         """Nodes that have not yet followed any subject."""
@@ -219,25 +210,19 @@ class Likelihood:
 
     def in_blocks(self, tree: Any) -> Any:
         """Cut arrays of subjects into the kernel's blocks."""
-        if self._order is not None:
-            tree = jax.tree.map(lambda a: a[..., self._order], tree)
-        return jax.tree.map(
-            lambda a: kernel.in_blocks(a[..., :], self._padded, self._block, lead=0), tree
-        )
+        return self.paged.study.blocks.cut(tree)
+
+    def from_blocks(self, blocks: np.ndarray) -> np.ndarray:
+        """Undo `in_blocks` for one array."""
+        return self.paged.study.blocks.joined(blocks)
 
     def data(self, nodes: Nodes) -> joint.Data:
-        """The study as `joint.evaluate` takes it, with no `Padding`."""
+        """The whole study as `joint.evaluate` takes it, with no `Padding`."""
         cohort, outcomes = self.in_blocks((self.cohort, self.outcomes))
-        return self._data(nodes, cohort, outcomes, self.predictor)
-
-    def _data(
-        self, nodes: Nodes, cohort: Cohort, outcomes: Outcomes, predictor: Predictor
-    ) -> joint.Data:
-        given = cohort, outcomes, np.int64(-(-self.size // self._block)), predictor
-        if not isinstance(nodes, WideNodes):
-            return joint.Data(*given, nodes.rule.padded())
-        rule, spans = nodes.in_blocks(self.in_blocks(nodes.needs).max(axis=1))
-        return joint.Data(*given, rule, self._dimensions, spans)
+        study = self.paged.study._replace(
+            cohort=cohort, outcomes=outcomes, predictor=self.predictor
+        )
+        return study.data(nodes)
 
     def at(self, position: Position, nodes: Nodes) -> State:
         """Evaluate the likelihood."""
@@ -258,13 +243,8 @@ class Likelihood:
             )
         else:
             ended = at(position.x)
-        subjects = joint.Subjects._make(
-            self._subjects(ended, name) for name in joint.Subjects._fields
-        )
-        evaluation = self._padding.removed(ended.totals._replace(subjects=subjects))
-        return State(
-            position._replace(x=ended.x), nodes, ended.gradient, evaluation, status, evaluations
-        )
+        found = ended.gradient, ended.evaluation(), status, evaluations
+        return State(position._replace(x=ended.x), nodes, *found)
 
     def at_each(
         self,
@@ -277,7 +257,7 @@ class Likelihood:
         # Threads take whole points, unless each would then hold the results of many subjects.
         by_point = self.size <= LARGE_PAGE
         at = self._evaluator(Position(points[0], layout), nodes, by_point)
-        workers = self._workers if by_point else 1
+        workers = self.resources.workers if by_point and not self.is_one_of_many else 1
         return np.array(in_threads(lambda x: keep(at(x)), points, workers))
 
     def gradients(
@@ -290,11 +270,9 @@ class Likelihood:
         self, points: Float[np.ndarray, "points free"], layout: maximum.AnyLayout, nodes: Nodes
     ) -> Float[np.ndarray, "points subjects"]:
         """Each subject's log-likelihood at each point."""
-
-        def keep(found: Evaluated) -> np.ndarray:
-            return self.of_subjects(self._subjects(found, "log_likelihood"))
-
-        return self.at_each(points, layout, nodes, keep)
+        return self.at_each(
+            points, layout, nodes, lambda found: self.of_subjects(found.by_subject())
+        )
 
     def of_subjects(
         self, values: Float[np.ndarray, "... size"]
@@ -311,56 +289,22 @@ class Likelihood:
         values = self.by_subject(points, position.layout, nodes)
         return (values[1:] - values[0]) / STEP
 
-    def from_blocks(self, blocks: np.ndarray) -> np.ndarray:
-        """Undo `in_blocks` for one array."""
-        return self._in_order(np.moveaxis(blocks, 0, -2).reshape(*blocks.shape[1:-1], self._padded))
-
-    def _in_order(self, array: np.ndarray) -> np.ndarray:
-        return array[..., slice(self.size) if self._order is None else np.argsort(self._order)]
-
-    def _subjects(self, found: Evaluated, name: str) -> Any:
-        array = found.of_subjects(name)
-        return None if array is None else self._in_order(array)
-
     def report(self, doing: str) -> None:
         """Name the stage in the status line, unless this is one of many."""
         if not self.is_one_of_many:
             stage(doing)
 
-    @property
-    def _workers(self) -> int:
-        return 1 if self.is_one_of_many else self.resources.workers
-
-    @property
-    def static(self) -> dict[str, Any]:
-        """The kernel's static arguments."""
-        return {"term": self.design.term, "measuring": self.measuring}
-
     def _evaluator(
         self, position: Position, nodes: Nodes, in_one_thread: bool = False
     ) -> Callable[[np.ndarray], Evaluated]:
-        data = self._data(nodes, self._cohort, self._outcomes, self._predictor)
-        parts = pages(Part(data, *self.in_blocks((self.weight, nodes.placement))))
-        x, layout = position.x, self._padding.layout(position.layout)
-        if self.lockstep is not None:
-            # Replicates have the same subjects, and mostly the same outcomes too.
-            shared = nodes.refinement, nodes.lags, id(self._outcomes)
-            calls = [partial(self.lockstep.call, (*shared, page)) for page in range(len(parts))]
-            return partial(evaluate, calls, parts, layout, self._padding, 1)
-        parts, workers = kernel.on_device(parts), 1 if in_one_thread else self._workers
-        if not (in_one_thread or self.is_one_of_many):
-            parts = cut(parts, self._nanoseconds(nodes))
-        example = maximum.Problem(self._padding.vector(x), layout, *parts[0][1:])
-        calls = [maximum.evaluate.alone(example, parts[0].data, **self.static)] * len(parts)
-        return partial(evaluate, calls, parts, layout, self._padding, workers)
-
-    def _nanoseconds(self, nodes: Nodes) -> float:
-        """Roughly what a CPU takes for one subject."""
-        terms = self.design.paths.terms
-        whole = self.cohort.effects is None and not self.design.model.factors
-        return (1.5 if self.design.term.is_poisson else 4) * self._rows * (
-            nodes.size + 10
-        ) + terms * (terms**2 if whole else 20)
+        if in_one_thread or self.is_one_of_many:
+            return self.paged.evaluator(position, nodes, self.weight, 1, lockstep=self.lockstep)
+        # Roughly what a CPU takes for one subject, in nanoseconds.
+        rows = len(self.outcomes.exposure) + sum(len(own.seen) for _, own in self.cohort.integrated)
+        terms, is_whole = self.design.paths.terms, isinstance(position.layout, maximum.Layout)
+        each = (1.5 if self.design.term.is_poisson else 4) * rows * (nodes.size + 10)
+        each += terms * (terms**2 if is_whole else 20)
+        return self.paged.evaluator(position, nodes, self.weight, self.resources.workers, each)
 
 
 def _check_size(design: Design, rank: int) -> None:

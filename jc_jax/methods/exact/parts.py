@@ -4,17 +4,21 @@ A call takes one page of subjects, whose size is fixed, so a study of any size f
 compiled. Threads share the pages, and the blocks within a page where those are dear.
 """
 
-from collections.abc import Callable, Sequence
-from functools import reduce
+from collections.abc import Callable
+from functools import partial, reduce
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from jc_jax.methods.exact.blocks import Blocked
+from jc_jax.methods.exact.coordinates import Position
+from jc_jax.methods.exact.lockstep import Lockstep
+from jc_jax.methods.exact.nodes import Nodes
 from jc_jax.methods.exact.padding import Padding
-from jc_jax.numerics import joint
-from jc_jax.numerics.maximum import AnyLayout, Problem
+from jc_jax.numerics import joint, kernel
+from jc_jax.numerics.maximum import Problem, evaluate
 from jc_jax.numerics.quadrature import Placement
 from jc_jax.numerics.threads import in_threads
 
@@ -24,9 +28,6 @@ _ENOUGH_PARTS = 8
 _SHORTEST = 250_000
 """In nanoseconds, a call that is worth handing to another thread."""
 
-Call = Callable[[Problem, joint.Data], tuple[Any, joint.Evaluation]]
-"""The kernel, for one problem."""
-
 
 class Part(NamedTuple):
     """Some blocks of one page."""
@@ -34,18 +35,6 @@ class Part(NamedTuple):
     data: joint.Data
     weight: np.ndarray
     placement: Placement
-
-
-class InBlocks:
-    """A large array, kept in the kernel's blocks alone and read as ``array[..., slice]``."""
-
-    def __init__(self, blocks: np.ndarray, subjects: int) -> None:
-        self._blocks, self._subjects = blocks, subjects
-
-    def __getitem__(self, index: tuple[Any, slice]) -> np.ndarray:
-        (start, stop, step), size = index[1].indices(self._subjects), self._blocks.shape[-1]
-        own = np.concatenate(self._blocks[start // size : -(-stop // size)], axis=-1)
-        return own[..., start % size : start % size + stop - start : step]
 
 
 def pages(whole: Part) -> list[Part]:
@@ -84,48 +73,71 @@ def cut(parts: list[Part], nanoseconds: float) -> list[Part]:
     return pieces
 
 
-class Evaluated:
-    """The likelihood at `x`. An optimiser needs only the value and the gradient of most points."""
+class Paged(NamedTuple):
+    """A study as the kernel takes it."""
 
-    def __init__(self, x: np.ndarray, parts: Sequence[Part], results: Sequence[Any]) -> None:
-        self.x, self._blocks = x, [slice(part.data.first, part.data.blocks) for part in parts]
+    study: Blocked
+    padding: Padding
+    static: dict[str, Any]
+    """The kernel's static arguments."""
+
+    def evaluator(
+        self,
+        position: Position,
+        nodes: Nodes,
+        weight: np.ndarray,
+        workers: int,
+        nanoseconds: float = 0.0,
+        lockstep: Lockstep | None = None,
+    ) -> Callable[[np.ndarray], "Evaluated"]:
+        """The likelihood at points like this one. A subject's `nanoseconds` decide any `cut`."""
+        study, layout = self.study, self.padding.layout(position.layout)
+        parts = pages(Part(study.data(nodes), *study.blocks.cut((weight, nodes.placement))))
+        if lockstep is None:
+            parts = cut(kernel.on_device(parts), nanoseconds)
+            example = Problem(self.padding.vector(position.x), layout, *parts[0][1:])
+            alone = evaluate.alone(example, parts[0].data, **self.static)
+
+        def run(x: np.ndarray, place: int) -> Any:
+            data, problem = parts[place].data, Problem(x, layout, *parts[place][1:])
+            if lockstep is not None:
+                # Replicates have the same subjects, and mostly the same outcomes too.
+                key = nodes.refinement, nodes.lags, id(study.outcomes), place
+                return lockstep.call(key, problem, data)
+            found = alone(problem, data)
+            np.asarray(found[0])  # a thread waits for its own call, or it would take every part
+            return found
+
+        def at(x: np.ndarray) -> Evaluated:
+            results = in_threads(partial(run, self.padding.vector(x)), range(len(parts)), workers)
+            return Evaluated(x, self, parts, results)
+
+        return at
+
+
+class Evaluated:
+    """The likelihood at `x`. Of most points an optimiser needs only the value and the gradient."""
+
+    def __init__(self, x: np.ndarray, paged: Paged, parts: list[Part], results: list[Any]) -> None:
+        self.x, self._paged = x, paged
+        self._used = [slice(part.data.first, part.data.blocks) for part in parts]
         gradients, self._evaluations = zip(*results, strict=True)
         self.gradient = _total(*gradients)[: len(x)]
         self.log_likelihood = float(_total(*(own.log_likelihood for own in self._evaluations)))
 
-    def of_subjects(self, name: str) -> np.ndarray | None:
-        """A field of `joint.Subjects`, with the subjects of the blocks in use on its last axis."""
-        arrays = [getattr(own.subjects, name) for own in self._evaluations]
-        if arrays[0] is None:
-            return None
-        each = zip(arrays, self._blocks, strict=True)
-        whole = np.concatenate([np.moveaxis(np.asarray(a)[own], 0, -2) for a, own in each], -2)
-        return whole.reshape(*whole.shape[:-2], whole.shape[-2] * whole.shape[-1])
+    def by_subject(self) -> np.ndarray:
+        """Each subject's log-likelihood."""
+        return self._joined(*(own.subjects.log_likelihood for own in self._evaluations))
 
-    @property
-    def totals(self) -> joint.Evaluation:
-        """All but the subjects."""
-        return jax.tree.map(_total, *(own._replace(subjects=None) for own in self._evaluations))
+    def evaluation(self) -> joint.Evaluation:
+        """All that was found. Its arrays of subjects are not in blocks."""
+        subjects = jax.tree.map(self._joined, *(own.subjects for own in self._evaluations))
+        totals = jax.tree.map(_total, *(own._replace(subjects=None) for own in self._evaluations))
+        return self._paged.padding.removed(totals._replace(subjects=subjects))
 
-
-def evaluate(
-    calls: Sequence[Call],
-    parts: Sequence[Part],
-    layout: AnyLayout,
-    padding: Padding,
-    workers: int,
-    x: np.ndarray,
-) -> Evaluated:
-    """Make each part's call."""
-    padded = padding.vector(x)
-
-    def run(place: int) -> Any:
-        part = parts[place]
-        found = calls[place](Problem(padded, layout, part.weight, part.placement), part.data)
-        np.asarray(found[0])  # a thread must wait for its own call, or it would take every part
-        return found
-
-    return Evaluated(x, parts, in_threads(run, range(len(parts)), workers))
+    def _joined(self, *arrays: Any) -> np.ndarray:
+        runs = (np.asarray(array)[used] for array, used in zip(arrays, self._used, strict=True))
+        return self._paged.study.blocks.joined(*runs)
 
 
 def _total(*arrays: Any) -> np.ndarray:

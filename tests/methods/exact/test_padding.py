@@ -13,10 +13,10 @@ import jc_jax as jc
 from jc_jax.data.prepare import prepare
 from jc_jax.design.scaling import Scaling
 from jc_jax.design.timeline import observe
+from jc_jax.methods.exact.blocks import InBlocks
 from jc_jax.methods.exact.guess import first_guess
 from jc_jax.methods.exact.likelihood import Likelihood
 from jc_jax.methods.exact.padding import Padding
-from jc_jax.methods.exact.parts import InBlocks
 from jc_jax.numerics import executables, kernel
 from jc_jax.resources import Resources
 
@@ -65,8 +65,8 @@ def test_other_covariates_knots_and_subjects_compile_nothing():
 def test_padding_changes_no_part_of_an_evaluation(change):
     model, visits = replace(MODEL, **change), jc.datasets.pbc()
     padded = likelihood_of(model, visits)
-    assert all(padded._padding[:2])
-    assert any(padded._padding[2:4])
+    assert all(padded.paged.padding[:2])
+    assert any(padded.paged.padding[2:4])
     with mock.patch.object(Padding, "of", return_value=Padding()):
         plain = likelihood_of(model, visits)
     ours, theirs = (jax.tree.leaves(evaluated(own)[2:4]) for own in (padded, plain))

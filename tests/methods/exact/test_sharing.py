@@ -41,7 +41,7 @@ def test_the_number_of_threads_changes_no_digit():
         cuts.append(len(found := cut(*arguments)))
         return found
 
-    with mock.patch("jc_jax.methods.exact.likelihood.cut", cut):
+    with mock.patch.object(parts, "cut", cut):
         one, three = (exact(visits, workers=workers).tidy() for workers in (1, 3))
     assert max(cuts) > 3  # its three pages were cut further
     assert_array_equal(one[["estimate", "std_error"]], three[["estimate", "std_error"]])
