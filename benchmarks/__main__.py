@@ -7,19 +7,22 @@ import functools
 import os
 import platform
 import sys
-from collections.abc import Iterator
 from importlib.metadata import version
 from pathlib import Path
 
-from benchmarks import agreement, classical, designs, fits, peers, prediction, profile, reading
+from benchmarks import (
+    agreement,
+    beside,
+    classical,
+    designs,
+    fits,
+    peers,
+    prediction,
+    profile,
+    reading,
+)
 from benchmarks.process import CORES, apart
-
-Rows = Iterator[tuple[str, str, str]]
-"""What was measured, the figures, and the target with whether it was met."""
-
-
-def _target(text: str, met: bool) -> str:
-    return f"{text}: {'met' if met else 'MISSED'}"
+from benchmarks.rows import Row, Rows, must_and_aim, target
 
 
 @functools.cache
@@ -36,14 +39,10 @@ def same_estimates() -> Rows:
 
 
 def replicates() -> Rows:
-    for name, least in (("Table 1", 1500), ("PBC", 400)):
+    for name, goals in (("PBC", (1500, 2500)), ("Table 1", (3500, 5000))):
         theirs, ours = _classical(name, 1), apart(fits.replicate, name, one_core=True)["seconds"]
         figures = f"{ours * 1e3:.1f} ms; nlme {theirs:.1f} s; {theirs / ours:,.0f}×"
-        yield (
-            f"a replicate on {name}, one core",
-            figures,
-            _target(f"{least:,}×", theirs > least * ours),
-        )
+        yield f"a replicate on {name}, one core", figures, must_and_aim(theirs / ours, *goals)
 
 
 def demo() -> Rows:
@@ -51,15 +50,15 @@ def demo() -> Rows:
     yield f"one classical PBC fit, {CORES} cores", f"{theirs:.1f} s", ""
     for name, key, most in (("a warm cache", "warm", 1), ("no cache", "cold", 2)):
         figures = f"{ours[key]:.1f} s; {ours[key] / theirs:.2f} classical fits"
-        yield f"{command}, {name}", figures, _target(f"under {most}", ours[key] < most * theirs)
-    yield f"{command}, memory", f"{ours['gb']:.2f} GB", _target("under 2 GB", ours["gb"] < 2)
+        yield f"{command}, {name}", figures, target(f"under {most}", ours[key] < most * theirs)
+    yield f"{command}, memory", f"{ours['gb']:.2f} GB", target("under 2 GB", ours["gb"] < 2)
 
 
-def _sized(what: str, found: dict, most_gb: int) -> tuple[str, str, str]:
+def _sized(what: str, found: dict, most_gb: int) -> Row:
     figures = f"{found['first']:.1f} s with compilation; {found['peak_gb']:.2f} GB"
     if found["seconds"] != found["first"]:
         figures = f"{found['seconds']:.2f} s; {figures}"
-    return what, figures, _target(f"under {most_gb} GB", found["peak_gb"] < most_gb)
+    return what, figures, target(f"under {most_gb} GB", found["peak_gb"] < most_gb)
 
 
 def growth() -> Rows:
@@ -71,15 +70,15 @@ def growth() -> Rows:
         by_subjects[subjects] = found["seconds"]
         yield _sized(f"calibration, {subjects:,} subjects", found, 4 if subjects < 10**6 else 8)
     ratio = by_subjects[10**5] / by_subjects[10**4]
-    yield "10,000 to 100,000 subjects", f"{ratio:.1f}× the time", _target("12×", ratio <= 12)
+    yield "10,000 to 100,000 subjects", f"{ratio:.1f}× the time", target("12×", ratio <= 12)
     for markers, repeats in ((5, 5), (20, 3), (50, 3), (100, 1)):
         found = apart(fits.point_estimate, "calibration", 1000, markers, repeats)
         by_markers[markers] = found["seconds"]
         yield _sized(f"calibration, {markers} markers", found, 4)
     for few, many in ((5, 20), (20, 50)):
         ratio, pairs = by_markers[many] / by_markers[few], many * (many - 1) / few / (few - 1)
-        target = _target(f"{pairs:.1f}×, as the pairs", ratio <= pairs)
-        yield f"{few} to {many} markers", f"{ratio:.1f}× the time", target
+        met = target(f"{pairs:.1f}×, as the pairs", ratio <= pairs)
+        yield f"{few} to {many} markers", f"{ratio:.1f}× the time", met
     plot(by_subjects, by_markers, Path("build", "growth.png"))
 
 
@@ -87,7 +86,7 @@ def exact() -> Rows:
     found = apart(fits.exact)
     share = found["seconds"] / _classical()
     figures = f"{found['seconds']:.2f} s; {share:.3f} classical fits"
-    yield "`exact` on PBC, once compiled", figures, _target("under 0.1", share < 0.1)
+    yield "`exact` on PBC, once compiled", figures, target("under 0.1", share < 0.1)
     for subjects, markers in ((2000, 20), (10**5, 3)):
         found = apart(fits.point_estimate, "exact", subjects, markers, 0)
         yield _sized(f"`exact`, {markers} markers, {subjects:,} subjects", found, 4)
@@ -95,12 +94,12 @@ def exact() -> Rows:
 
 def continuous() -> Rows:
     for name, most in (("three markers", 0.1), ("two causes", 0.25), ("three causes", 2)):
-        found = apart(fits.continuous, name)
+        found = beside.exact_fit(name)
         share = found["seconds"] / _classical()
         figures = (
             f"{found['seconds']:.2f} s; {share:.3f} classical fits; {found['first']:.1f} s at first"
         )
-        yield f"PBC with no grid, {name}", figures, _target(f"under {most}", share < most)
+        yield f"PBC with no grid, {name}", figures, target(f"under {most}", share < most)
 
 
 def families() -> Rows:
@@ -113,7 +112,7 @@ def families() -> Rows:
         share = found["seconds"] / _classical()
         memory = found["peak_gb"]
         figures = f"{found['seconds']:.2f} s; {share:.3f} classical fits; {memory:.1f} GB; "
-        met = _target(f"under {most} and 4 GB", share < most and memory < 4) if most else ""
+        met = target(f"under {most} and 4 GB", share < most and memory < 4) if most else ""
         yield f"PBC, {name}", figures + f"{found['first']:.1f} s at first", met
 
 
@@ -122,7 +121,15 @@ def cohorts() -> Rows:
     yield _sized("no grid, 10,000 subjects", few, 4)
     yield _sized("no grid, 100,000 subjects", many, 4)
     ratio = many["seconds"] / few["seconds"]
-    yield "10,000 to 100,000 subjects", f"{ratio:.1f}× the time", _target("12×", ratio <= 12)
+    yield "10,000 to 100,000 subjects", f"{ratio:.1f}× the time", target("12×", ratio <= 12)
+
+
+def million() -> Rows:
+    theirs, found = _classical(), apart(fits.cohort, 10**6, False)
+    share, memory = found["seconds"] / theirs, found["peak_gb"]
+    figures = f"{found['seconds']:.0f} s with compilation; {share:.1f} classical fits; "
+    must, aim = target("must under 8 GB", memory < 8), target("aim 10 fits", share <= 10)
+    yield "no grid, 1,000,000 subjects", f"{figures}{memory:.2f} GB", f"{must}; {aim}"
 
 
 def many() -> Rows:
@@ -131,7 +138,7 @@ def many() -> Rows:
         found = apart(fits.many, name)
         share, memory = found["seconds"] / _classical(), found["peak_gb"]
         figures = f"{found['seconds']:.0f} s; {share:.1f} classical fits; {memory:.1f} GB"
-        yield name, figures, _target(f"under {most} and 4 GB", share < most and memory < 4)
+        yield name, figures, target(f"under {most} and 4 GB", share < most and memory < 4)
 
 
 def horseshoe() -> Rows:
@@ -150,7 +157,7 @@ def bayes() -> Rows:
     yield "`stan_jm` on PBC", f"{figures}; R-hat {stan.associations.r_hat.max():.3f}", ""
     ratio = rate / stan.ess_per_second
     figures = f"{ratio:,.0f}×, or {cold / stan.ess_per_second:,.0f}× with our compilation"
-    yield "effective samples a second, against `stan_jm`", figures, _target("50×", ratio >= 50)
+    yield "effective samples a second, against `stan_jm`", figures, target("50×", ratio >= 50)
 
 
 def jmstate() -> Rows:
@@ -166,15 +173,15 @@ def predictions() -> Rows:
     figures += (
         f"{found['seconds_with_compilation']:.1f} s with compilation; {found['peak_gb']:.2f} GB"
     )
-    target = _target("under 1, and 2 GB", share < 1 and found["peak_gb"] < 2)
-    yield f"predicting {found['patients']:,} patients with intervals", figures, target
+    met = target("under 1, and 2 GB", share < 1 and found["peak_gb"] < 2)
+    yield f"predicting {found['patients']:,} patients with intervals", figures, met
 
 
 def files() -> Rows:
     for name, found in reading.measure().items():
         figures = f"{found['jc_jax_seconds']:.2f} s; {found['ratio']:.1f}× `pandas.read_csv`"
-        target = _target(f"{reading.TARGET:g}×", found["ratio"] <= reading.TARGET)
-        yield f"reading and checking 1,000,000 visits, {name}", figures, target
+        met = target(f"{reading.TARGET:g}×", found["ratio"] <= reading.TARGET)
+        yield f"reading and checking 1,000,000 visits, {name}", figures, met
 
 
 def steps() -> Rows:
@@ -202,10 +209,12 @@ DEFAULT = (
     continuous,
     families,
     cohorts,
+    million,
     many,
     horseshoe,
     predictions,
     files,
+    *beside.PARTS,
     bayes,
     jmstate,
 )
@@ -217,12 +226,17 @@ def main(names: list[str]) -> None:
         sys.exit(f"Unknown part {', '.join(sorted(unknown))}. Use some of: {' '.join(parts)}.")
     # The peers get the same cores, so idle BLAS threads must not spin on theirs either.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # A time "with compilation" must find nothing that another process compiled.
+    os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
     print(f"{CORES} cores, Python {platform.python_version()}, JAX {version('jax')}\n")
     print("| work | measured | target |\n|---|---|---|")
+    shown: set[Row] = set()
     for part in [parts[name] for name in names] or DEFAULT:
         try:
             for row in part():
-                print("|", " | ".join(row), "|", flush=True)
+                if row not in shown:
+                    print("|", " | ".join(row), "|", flush=True)
+                shown.add(row)
         except classical.NotInstalledError as error:
             print(f"| {part.__name__} | skipped | {error} |", flush=True)
 

@@ -63,6 +63,7 @@ def continuous(name: str) -> tuple[jc.JointModel, pd.DataFrame]:
             "status == 2",
         ),
         "five markers of four families": ([*three[:2], *signs], causes),
+        "one marker": (three[:1], "status == 2"),
         "three markers": (three, "status == 2"),
         "two causes": (three[:2], causes),
         "three causes": (three, {f"cause {code}": f"code == {code}" for code in (1, 2, 3)}),

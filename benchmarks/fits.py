@@ -1,13 +1,14 @@
-"""Our side of each comparison. Every function here is run by `process.apart`."""
+"""Our side of each comparison. A function that fits is run by `process.apart`."""
 
 import os
 import sys
 import tempfile
 import time
-import warnings
 from dataclasses import replace
 from statistics import median
 from subprocess import DEVNULL, Popen
+
+import pandas as pd
 
 import jc_jax as jc
 from benchmarks import designs
@@ -25,24 +26,34 @@ def replicate(name: str, workers: int | None = 1, vmap_width: int | None = None)
 
 
 def demo() -> dict:
-    """`demo --paper` as a whole process: the median of three runs with no cache, and with one."""
+    """`demo --paper` as a whole process."""
+    return _whole_process("-m", "jc_jax", "demo", "--paper")
+
+
+def new_process(name: str) -> dict:
+    """A script that fits one of `designs.continuous` and prints it, as a whole process."""
+    script = f"from benchmarks.designs import *; model, visits = continuous({name!r})"
+    return _whole_process("-c", f"{script}; print(model.fit(visits))")
+
+
+def _whole_process(*arguments: str) -> dict:
+    """The median of three runs of Python with a warm cache, and of three with none."""
+    command = [sys.executable, *arguments]
     with tempfile.TemporaryDirectory() as folder:
         # An installed package has its bytecode, which a checkout may not be allowed to keep.
         variables = {**os.environ, "PYTHONPYCACHEPREFIX": os.path.join(folder, "bytecode")}
         variables.pop("PYTHONDONTWRITEBYTECODE", None)
 
-        def run(*flags: str) -> tuple[float, float]:
-            command = [sys.executable, "-m", "jc_jax", "demo", "--paper", *flags]
-            start = time.perf_counter()
-            child = Popen(command, env=variables, stdout=DEVNULL, stderr=DEVNULL)
+        def run(cache: str) -> tuple[float, float]:
+            own, start = variables | {"JC_JAX_CACHE": cache}, time.perf_counter()
+            child = Popen(command, env=own, stdout=DEVNULL, stderr=DEVNULL)
             _, status, usage = os.wait4(child.pid, 0)
             if status:
                 raise RuntimeError(f"{' '.join(command)} failed.")
             return time.perf_counter() - start, gigabytes(usage.ru_maxrss)
 
-        cache = "--cache-dir", os.path.join(folder, "cache")
-        run(*cache)
-        warm, cold = ([run(*flags) for _ in range(3)] for flags in (cache, ["--no-cache"]))
+        run(kept := os.path.join(folder, "cache"))
+        warm, cold = ([run(cache) for _ in range(3)] for cache in (kept, "off"))
     return {"warm": median(warm)[0], "cold": median(cold)[0], "gb": max(gb for _, gb in cold)}
 
 
@@ -67,34 +78,52 @@ def exact() -> dict:
     return {"first": seconds[0], "seconds": median(seconds[1:])}
 
 
-def bayes() -> dict:
-    """PBC with the defaults: the first fit compiles, and the second does not."""
-    visits = jc.datasets.pbc()
+def bayes(name: str | None = None) -> dict:
+    """One of `designs.continuous`, or PBC on its grid. Of two fits, only the first compiles."""
+    model, visits = designs.continuous(name) if name else designs.named("PBC")
 
     def fit() -> jc.Fit:
-        return designs.PBC.fit(visits, method="bayes", progress=False)
+        return model.fit(visits, method="bayes", progress=False)
 
     first, (seconds, found) = timed(fit)[0], timed(fit)
-    summary = found.summary().head(len(designs.PBC.markers))
-    ess, r_hat = float(summary["ess_bulk"].min()), float(summary["r_hat"].max())
-    return {"first": first, "seconds": seconds, "ess": ess, "r_hat": r_hat}
+    summary = found.summary()[(found.tidy().parameter == "association").to_numpy()]
+    health = {"ess": float(summary["ess_bulk"].min()), "r_hat": float(summary["r_hat"].max())}
+    return {"first": first, "seconds": seconds, "associations": _associations(found), **health}
 
 
 def continuous(name: str) -> dict:
     """One of `designs.continuous`, with standard errors: with compilation, and without."""
     model, visits = designs.continuous(name)
-    with warnings.catch_warnings(action="ignore", category=jc.DataWarning):
-        seconds = [timed(lambda: model.fit(visits))[0] for _ in range(2)]
-        seconds += [timed(lambda: model.fit(visits))[0] for _ in range(2 * (seconds[1] < 5))]
-    return {"first": seconds[0], "seconds": median(seconds[1:])}
+
+    def fit() -> jc.Fit:
+        return model.fit(visits, progress=False)
+
+    (first, found), seconds = timed(fit), [timed(fit)[0]]
+    seconds += [timed(fit)[0] for _ in range(2 * (seconds[0] < 5))]
+    return {"first": first, "seconds": median(seconds), "associations": _associations(found)}
 
 
-def cohort(subjects: int) -> dict:
-    """Three simulated markers in continuous time, with compilation and then without."""
+def _associations(fit: jc.Fit) -> pd.DataFrame:
+    """Cause by cause, and within a cause marker by marker."""
+    if not fit.diagnostics.converged and fit.method.name == "exact":
+        raise RuntimeError(f"The fit did not converge: {fit.convergence_warnings}")
+    rows = fit.tidy().query("parameter == 'association'")
+    if fit.model.competes:
+        rows = pd.concat(rows[rows.cause == cause] for cause in fit.model.causes)
+    label = rows.term + " on " + rows.cause if fit.model.competes else rows.term
+    return rows[["estimate", "std_error"]].assign(label=label).reset_index(drop=True)
+
+
+def cohort(subjects: int, again: bool = True) -> dict:
+    """Three simulated markers in continuous time, with compilation and then perhaps without."""
     visits = jc.simulate(subjects, 3, grid=None, baseline=-3, jitter=0.3, censoring=0.3)
     model = replace(designs.simulated()[0], grid=None, link=None, baseline="spline")
-    first, again = (timed(lambda: model.fit(visits))[0] for _ in range(2))
-    return {"first": first, "seconds": again}
+
+    def fit() -> pd.DataFrame:
+        return _associations(model.fit(visits, progress=False))
+
+    first, found = timed(fit)
+    return {"first": first, "seconds": timed(fit)[0] if again else first, "associations": found}
 
 
 MANY = {

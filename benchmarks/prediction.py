@@ -25,6 +25,7 @@ def patients(count: int) -> pd.DataFrame:
 
 def measure(method: str = "calibration", count: int = PATIENTS) -> dict:
     """Fit PBC with the method's defaults, then time `predict` twice. Only the first compiles."""
+    jc.use_compilation_cache(False)
     with warnings.catch_warnings(action="ignore", category=jc.ConvergenceWarning):
         fit = PBC.fit(jc.datasets.pbc(), method=method, progress=False)
     visits, seconds = patients(count), []

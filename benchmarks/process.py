@@ -10,12 +10,14 @@ from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
+import jc_jax as jc
+
 PINNABLE = hasattr(os, "sched_setaffinity")
 CORES = len(os.sched_getaffinity(0)) if PINNABLE else os.cpu_count() or 1
 
 
 def apart(function: Callable[..., dict], *arguments: Any, one_core: bool = False) -> dict:
-    """What the function returns in a new process, with that process's ``peak_gb``."""
+    """What the function returns in a new process with no cache, with that process's ``peak_gb``."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(_run, function, arguments, one_core).result()
 
@@ -24,6 +26,7 @@ def _run(function: Callable[..., dict], arguments: tuple, one_core: bool) -> dic
     if one_core and PINNABLE:
         os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
     warnings.simplefilter("ignore")
+    jc.use_compilation_cache(False)
     found = function(*arguments)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return {**found, "peak_gb": gigabytes(peak)}

@@ -1,8 +1,8 @@
-"""Other programs for joint models, on PBC with the paper's markers and random effects.
+"""Other programs for joint models. Each raises ``NotInstalledError``, with the remedy, if absent.
 
-Their hazards are proportional and continuous in time, and depend on the markers' current values.
-So their associations are log hazard ratios, not our probit coefficients: compare the time to a
-usable answer, not the numbers. Each raises ``NotInstalledError``, with the remedy, if absent.
+The R packages of `packages` fit the same models as we do, so the estimates can be compared.
+`stan_jm` and `jmstate` fit the paper's markers in continuous time, while our side has its grid:
+compare the time to a usable answer, not the numbers.
 """
 
 from benchmarks.classical import NotInstalledError
