@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jc_jax.links import Link, competing
 from jc_jax.numerics.kernel import Kernel, sum_blocks
@@ -113,7 +113,8 @@ def _objective(
         eta, spread = _predictor(combined, rows)
         found = competing.outcome(link, causes, eta, rows.failed, rows.weight)
         slope = rows.weight * found.score / spread
-        return rows.weight * found.log_probability, (
+        # Fused into the running sum, which is updated in place, it would not be vectorised.
+        return lax.optimization_barrier(rows.weight * found.log_probability), (
             _across(slope, rows.regressors),
             jnp.tensordot(rows.varying, slope, 2),
             _across(-0.5 * slope * eta / spread, rows.products),

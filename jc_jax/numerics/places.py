@@ -3,8 +3,9 @@
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
+from jc_jax.arrays import UNROLLED, contract
 from jc_jax.numerics import kernel
 
 
@@ -33,3 +34,10 @@ def occupants(counts: Int[Array, " subjects"], first: Int[Array, ""] | int = 0) 
 def in_blocks(array: Array, size: int) -> Array:
     """Cut the last axis into blocks, whose axis comes first."""
     return jnp.moveaxis(array.reshape(*array.shape[:-1], array.shape[-1] // size, size), -2, 0)
+
+
+def times(matrix: Float[Array, "rows inner"], values: Float[Array, "inner subjects"]) -> Array:
+    """Their product. XLA's own is slow when the matrix is tiny."""
+    if len(values) > UNROLLED:
+        return matrix @ values
+    return contract(matrix[:, :, None], values[None], 1)

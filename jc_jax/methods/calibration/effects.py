@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from jc_jax.design.parameters import Mixed
 from jc_jax.methods.calibration.series import Schedule
-from jc_jax.numerics import spectral
+from jc_jax.numerics import places, spectral
 
 
 class Effects(NamedTuple):
@@ -70,7 +70,8 @@ def empirical_bayes(
     weights = root.T @ spectral.inverse(total)
     covariance, precision = schedule.pick @ model.covariance, weights @ root
     shrink = covariance @ precision
-    estimate = (covariance @ weights) @ projection - (shrink @ model.path) @ columns
+    estimate = places.times(covariance @ weights, projection)
+    estimate -= places.times(shrink @ model.path, columns)
 
     information = fixed.T @ jnp.kron(precision, columns @ columns.T) @ fixed
     reach = (shrink @ fixed.reshape(len(root), -1)).reshape(-1, fixed.shape[1])

@@ -16,7 +16,7 @@ from jaxtyping import Bool, Float, Int, UInt64
 from jc_jax.design.paths import PathDesign, block_diagonal
 from jc_jax.errors import DataError
 from jc_jax.methods.calibration.strata import UNKNOWN
-from jc_jax.numerics import draws, spectral
+from jc_jax.numerics import draws, places, spectral
 from jc_jax.text import quote
 
 
@@ -124,9 +124,11 @@ def draw_series(
     normal = draws.normal(draws.bits(key, 0), np.arange(terms)[:, None] * subjects + place)
 
     def add(g: Array, total: Array) -> Array:
-        return total + jnp.where(group == g, source.root[g] @ normal, 0.0)
+        return total + jnp.where(group == g, places.times(source.root[g], normal), 0.0)
 
-    projection = lax.fori_loop(0, groups, add, source.mean @ columns) * (place < subjects)
+    projection = lax.fori_loop(0, groups, add, places.times(source.mean, columns)) * (
+        place < subjects
+    )
     freedom = subjects * (schedule.q.shape[1] - schedule.present.sum(axis=1))
     leftover = draws.chi_square(draws.bits(key, 1), freedom) * source.residual_variance
     return Reduced(projection, leftover)

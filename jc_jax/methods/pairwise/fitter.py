@@ -16,6 +16,8 @@ from jc_jax.numerics.threads import in_threads
 
 _LIFT = 0.02
 """Added to a starting covariance, since a factor with a zero column could never leave zero."""
+_MOST_PAIRS = 512
+"""In one call, which Ctrl-C waits for."""
 
 
 class Grouped(NamedTuple):
@@ -127,8 +129,9 @@ def maximise_sum(task: Task, block: int) -> tuple[Grouped, Progress]:
 def share_out(
     fit: Callable[[np.ndarray], tuple[Grouped, Progress]], pairs: int, threads: int
 ) -> tuple[Grouped, Progress]:
-    """Give each thread a first and a last pair to `fit`, and add up their parts."""
-    ends = np.linspace(0, pairs, min(pairs, threads) + 1).astype(int)
+    """Hand the threads a first and a last pair to `fit`, and add up their parts."""
+    calls = min(pairs, threads * -(-pairs // (threads * _MOST_PAIRS)))
+    ends = np.linspace(0, pairs, calls + 1).astype(int)
     parts = in_threads(fit, [np.array(own) for own in pairwise(ends)], threads)
     return jax.tree.map(lambda *arrays: sum(arrays), *parts)
 
