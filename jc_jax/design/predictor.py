@@ -69,13 +69,17 @@ class Cohort(NamedTuple):
             period = sum(rows > since + slack for since in histories.changed_at) - 1
             varying = varying[:, period, np.arange(len(histories.ids))]
         if design.models_markers:
-            histories, markers = started(design, histories), range(len(design.model.markers))
-            data, shifts = summarise_shifted(histories, design.paths)
-            values = tuple(values_of(design, histories, p) for p in markers)
-            further = values if any(values) else (), shifts, together(design, histories)
-            return cls(columns, varying, data, basis, *further)
+            return cls(columns, varying, None, basis).measured(design, histories)
         carried = np.nan_to_num(carried_features(design, histories, time))
         return cls(columns, np.concatenate([carried, varying]), None, basis)
+
+    def measured(self, design: Design, histories: Histories) -> "Cohort":
+        """The same subjects, with the measurements of these histories."""
+        histories, markers = started(design, histories), range(len(design.model.markers))
+        data, shifts = summarise_shifted(histories, design.paths)
+        values = tuple(values_of(design, histories, p) for p in markers)
+        further = values if any(values) else (), shifts, together(design, histories)
+        return Cohort(self.columns, self.varying, data, self.basis, *further)
 
     @property
     def data(self) -> Summaries:

@@ -47,6 +47,19 @@ def observe(design: Design, study: Study, order: int = ORDERS[0]) -> Observed:
     """Lay out a study for its likelihood."""
     if not (design.model.is_marginal and design.models_markers):
         return Observed(*observe_from(design, study, study.entry, order))
+    both, divisor = _with_divisors(study)
+    return Observed(
+        *observe_from(design, both, hazard_start(design, both.histories), order), divisor
+    )
+
+
+def remeasured(design: Design, study: Study, observed: Observed) -> Observed:
+    """`observe`, for a study that differs from one already `observed` in its measurements alone."""
+    both = study if observed.divisor is None else _with_divisors(study)[0]
+    return observed._replace(cohort=observed.cohort.measured(design, both.histories))
+
+
+def _with_divisors(study: Study) -> tuple[Study, Int[np.ndarray, " subjects"]]:
     count = len(study.event)
     keys = np.vstack([study.entry, study.histories.covariates]).T
     _, first, divisor = np.unique(keys, axis=0, return_index=True, return_inverse=True)
@@ -64,10 +77,7 @@ def observe(design: Design, study: Study, order: int = ORDERS[0]) -> Observed:
         cause=None if both.cause is None else np.where(real, both.cause, -1),
         event_after=None if both.event_after is None else np.where(real, both.event_after, end),
     )
-    return Observed(
-        *observe_from(design, both, hazard_start(design, both.histories), order),
-        count + divisor.ravel(),
-    )
+    return both, count + divisor.ravel()
 
 
 def hazard_start(design: Design, histories: Histories) -> Float[np.ndarray, " subjects"]:

@@ -36,9 +36,13 @@ class Blocks(NamedTuple):
     def cut(self, tree: Any) -> Any:
         """Arrays of subjects, in blocks."""
         order = slice(None) if self.order is None else self.order
-        return jax.tree.map(
-            lambda array: kernel.in_blocks(array[..., order], self.padded, self.size, lead=0), tree
-        )
+
+        def one(array: Any) -> np.ndarray:
+            if isinstance(array, InBlocks):
+                return array.blocks
+            return kernel.in_blocks(array[..., order], self.padded, self.size, lead=0)
+
+        return jax.tree.map(one, tree)
 
     def joined(self, *runs: np.ndarray) -> np.ndarray:
         """Undo `cut` for one array, which may come in several runs of blocks."""
@@ -70,9 +74,9 @@ class InBlocks:
     """A large array, kept in its blocks alone and read as ``array[..., slice]``."""
 
     def __init__(self, blocks: np.ndarray, subjects: int) -> None:
-        self._blocks, self._subjects = blocks, subjects
+        self.blocks, self._subjects = blocks, subjects
 
     def __getitem__(self, index: tuple[Any, slice]) -> np.ndarray:
-        (start, stop, step), size = index[1].indices(self._subjects), self._blocks.shape[-1]
-        own = np.concatenate(self._blocks[start // size : -(-stop // size)], axis=-1)
+        (start, stop, step), size = index[1].indices(self._subjects), self.blocks.shape[-1]
+        own = np.concatenate(self.blocks[start // size : -(-stop // size)], axis=-1)
         return own[..., start % size : start % size + stop - start : step]

@@ -10,7 +10,7 @@ import numpy as np
 from jc_jax.data.study import Histories, Study
 from jc_jax.design import Design
 from jc_jax.design.parameters import Parameters
-from jc_jax.design.timeline import ORDERS, observe
+from jc_jax.design.timeline import ORDERS, observe, remeasured
 from jc_jax.methods import divergence
 from jc_jax.methods.base import Estimate, Estimator, Optimisation, Replicates, generator
 from jc_jax.methods.exact import Exact, curvature, factor_start, subspace, wald
@@ -47,8 +47,8 @@ class ExactEstimator(Estimator):
         super().__init__(design, study, seed, resources, options.is_penalised)
         self._options = options
         self._likelihood = Likelihood(design, study, self.observed, resources)
-        self.cohort = self._likelihood.cohort  # which lets go of a large study's second copy
-        self.observed = self.observed._replace(cohort=self.cohort)
+        # This lets go of a large study's second copy.
+        self.observed, self.cohort = self._likelihood.observed, self._likelihood.cohort
         self._order = ORDERS[0]
         self._start: tuple[Position, Nodes] | None = None
         self._measured: curvature.Measured | None = None
@@ -170,7 +170,8 @@ class ExactEstimator(Estimator):
         along = rows[:, layout.hazard[design.hazard.associations]].T
         along = along @ rows / np.linalg.norm(along, axis=1, keepdims=True)
         study = replace(self.study, histories=histories)
-        other = Likelihood(design, study, observe(design, study, self._order), self.resources)
+        observed = remeasured(design, study, self._likelihood.observed)
+        other = Likelihood(design, study, observed, self.resources)
         ours, theirs = (
             own.weighted(np.ones(own.subjects)).slopes(Position(x, layout), nodes, along)
             for own in (self._likelihood, other)

@@ -121,6 +121,11 @@ class Likelihood:
         study = Blocked(blocks, cohort, outcomes, dimensions, padding.predictor(self.predictor))
         return Paged(study, padding, {"term": self.design.term, "measuring": self.measuring})
 
+    @property
+    def observed(self) -> Observed:
+        """The subjects and their outcomes."""
+        return Observed(self.cohort, self.outcomes, self.divisor)
+
     def weighted(self, counts: np.ndarray) -> "Likelihood":
         """A resample's likelihood, without the intervals that an infinite baseline explains."""
         other, study = copy.copy(self), self.study

@@ -40,6 +40,8 @@ _NO_LOSS = 0.25
 _BUDGET = 200_000
 """Nodes per subject, over all evaluations, for a search that may have no maximum to find. It is
 about five seconds for 300 subjects. One that has all but settled gets five times as many."""
+_MOST_KEPT = 2**18
+"""With more subjects, an evaluation that may be wanted again takes too much memory to keep."""
 _SAMPLED_TOLERANCE, _PRODUCT_TOLERANCE = 0.05, 1e-3
 """The defaults of `Exact.tolerance`. Quasi-Monte Carlo converges too slowly for the finer one."""
 
@@ -91,10 +93,10 @@ class Search:
         for _ in range(_ROUNDS):
             if not np.isfinite(state.gradient).all():
                 return Maximum(state, check, nothing, nothing, Status.NOT_FINITE, self.evaluations)
-            before = state
-            state, preconditioner = self._round(before)
+            origin, before = state.position, state.evaluation.log_likelihood
+            state, preconditioner = self._round(state)
             check = self._check(state, preconditioner)
-            gain = abs(state.evaluation.log_likelihood - before.evaluation.log_likelihood)
+            gain = abs(state.evaluation.log_likelihood - before)
             converged = state.status == Status.CONVERGED
             is_fine = state.nodes.refinement >= _FINE_RULE or check.finer is None
             if astray := self._run_off(state, check):
@@ -115,7 +117,8 @@ class Search:
                 and check.finer.size > state.nodes.size
             ):
                 # The optimiser has climbed the rule's error, and may have run far along it.
-                state = self._with(before, check.finer._replace(placement=before.adapted.placement))
+                finer = check.finer._replace(placement=state.nodes.placement)
+                state = self._count(self.likelihood.at(origin, finer))
             elif check.finer and not check.holds:
                 state = self._with(state, check.finer)
             elif converged and (freed := off_saddle(self.likelihood, state)) is not None:
@@ -219,8 +222,9 @@ class Search:
             if own.nodes.placement is nodes.placement and own.nodes[::2] == nodes[::2]:
                 return own
         found = self.likelihood.at(state.position, nodes)._replace(position=state.position)
-        self._tried.append(self._count(found))
-        return found
+        if self.likelihood.size <= _MOST_KEPT:
+            self._tried.append(found)
+        return self._count(found)
 
     def _variances(self, state: State) -> tuple[float, float]:
         """The predictor's variance between subjects, and what is left of it given the markers."""

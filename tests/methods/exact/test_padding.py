@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jc_jax as jc
 from jc_jax.data.prepare import prepare
 from jc_jax.design.scaling import Scaling
-from jc_jax.design.timeline import observe
+from jc_jax.design.timeline import observe, remeasured
 from jc_jax.methods.exact.blocks import InBlocks
 from jc_jax.methods.exact.guess import first_guess
 from jc_jax.methods.exact.likelihood import Likelihood
@@ -98,3 +98,18 @@ def test_many_copies_of_a_study_have_so_many_times_its_information():
     assert_allclose(many.tidy().estimate, one.tidy().estimate, rtol=1e-3)
     assert_allclose(many.tidy().std_error * 20**0.5, one.tidy().std_error, rtol=5e-3)
     assert isinstance(likelihood_of(model, copies).cohort.basis, InBlocks)
+
+
+@pytest.mark.parametrize("change", [{}, {"entry": "futime / 3652.5"}], ids=["plain", "divisors"])
+def test_other_measurements_on_the_same_rows_are_laid_out_as_from_the_start(change):
+    model, visits = replace(MODEL, **change), jc.datasets.pbc()
+    likelihood = likelihood_of(model, visits)
+    design, study = likelihood.design, likelihood.study
+    series = study.histories.measurements[0]
+    fewer = series.take(np.arange(len(series.value)) % 7 > 0)
+    study = replace(study, histories=replace(study.histories, measurements=(fewer,)))
+    ours, theirs = remeasured(design, study, likelihood.observed), observe(design, study)
+    assert (ours.divisor is not None) == bool(change)
+    assert ours.cohort.data.count.sum() < likelihood.summaries.count.sum()
+    for one, other in zip(jax.tree.leaves(ours), jax.tree.leaves(theirs), strict=True):
+        assert_array_equal(one, other)
