@@ -19,6 +19,8 @@ def pooled(
 ) -> tuple[Float[Array, "intervals subjects"], Float[Array, "causes intervals subjects"]]:
     """η₊ and each log s_c."""
     xp, each = namespace(eta), eta.reshape(causes, -1, eta.shape[-1])
+    if causes == 1:
+        return eta, xp.zeros_like(each)
     peak = each.max(axis=0)
     total = peak + xp.log(sum(list(xp.exp(each - peak))))
     return total, each - total

@@ -7,6 +7,7 @@ of subjects, so neither the number of problems nor that of subjects causes a new
 
 import functools
 import math
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -17,7 +18,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from jc_jax.numerics import cache, executables
 from jc_jax.resources import Resources
@@ -44,7 +45,7 @@ _CPU_OPTIONS: dict[str, Any] = {
 
 _capacities: set[int] = set()
 _blas_limits: list[Any] = []
-_blas_users = 0
+_blas_users = _blas_seen = 0
 _lock = threading.Lock()
 
 
@@ -58,7 +59,7 @@ def one_blas_thread() -> Iterator[None]:
     with _lock:
         _blas_users += 1
     try:
-        _limit_blas(again=False)
+        limit_new_blas()
         yield
     finally:
         with _lock:
@@ -67,10 +68,19 @@ def one_blas_thread() -> Iterator[None]:
                 _blas_limits.pop().restore_original_limits()
 
 
-def _limit_blas(again: bool) -> None:
+def limit_new_blas() -> None:
+    """Within `one_blas_thread`, take in any BLAS that an import has loaded since."""
+    global _blas_seen
     with _lock:
-        if _blas_users and (again or not _blas_limits):
-            _blas_limits.append(threadpool_limits(1, user_api="blas"))
+        if _blas_users and (_blas_seen != len(sys.modules) or not _blas_limits):
+            _blas_seen = len(sys.modules)
+            _blas_limits.append(_libraries(_blas_seen).limit(limits=1, user_api="blas"))
+
+
+@functools.lru_cache(maxsize=1)
+def _libraries(modules: int) -> ThreadpoolController:
+    """Finding them takes milliseconds, and only an import brings another."""
+    return ThreadpoolController()
 
 
 def device() -> Any:
@@ -269,7 +279,7 @@ class Kernel:
                 lambda: jit(**static).lower(*arguments).compile(_options()),
             )
             # Compiling may have loaded SciPy's BLAS.
-            _limit_blas(again=True)
+            limit_new_blas()
             return executable
 
         with self._lock:

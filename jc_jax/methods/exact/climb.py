@@ -13,6 +13,7 @@ import numpy as np
 
 from jc_jax.methods.exact.parts import Evaluated
 from jc_jax.methods.exact.shrinkage import Shrinkage
+from jc_jax.numerics.kernel import limit_new_blas
 from jc_jax.numerics.status import Status
 
 _ROUNDING = 1e-12
@@ -53,6 +54,8 @@ def climb(
     result has the best point, and the number of evaluations.
     """
     from scipy.optimize import Bounds, minimize
+
+    limit_new_blas()  # the import may have loaded SciPy's
 
     lasso = shrinkage.lasso if shrinkage and shrinkage.mixture else np.zeros(0)
     count, size = len(lasso), rows.shape[0]
