@@ -1,7 +1,7 @@
 """The paper's estimator, which hands its study and its replicates to one compiled program."""
 
 from collections.abc import Sequence
-from operator import itemgetter
+from typing import Any
 
 import jax
 import numpy as np
@@ -90,7 +90,7 @@ class CalibrationEstimator(ResamplingEstimator):
 
         def fit(pairs: np.ndarray) -> tuple[Grouped, Progress]:
             first, _ = self.run(lane, self.inputs._replace(pairs=pairs, imputations=np.int64(0)))
-            return jax.tree.map(itemgetter(0), (first.model, first.progress))
+            return _only((first.model, first.progress))
 
         return fitter.share_out(fit, self.inputs.pairs[1], self._threads)
 
@@ -105,7 +105,7 @@ class CalibrationEstimator(ResamplingEstimator):
 
         def run(some: np.ndarray) -> tuple[FirstStep, Imputed]:
             first, each = self.run(self._whole(some), inputs)
-            return jax.tree.map(lambda array: array[0].copy(), first), each
+            return _only(first), each
 
         firsts, parts = zip(
             *in_threads(run, np.array_split(imputations, count), self._threads), strict=True
@@ -163,3 +163,8 @@ class CalibrationEstimator(ResamplingEstimator):
         lane = self.lanes([0], np.ones(1, dtype=int))
         lanes = Lane(*(np.repeat(array, len(imputations), axis=0) for array in lane))
         return lanes._replace(first_imputation=np.array(imputations))
+
+
+def _only(lanes: Any) -> Any:
+    """The first lane. A view would keep the room for all the others."""
+    return jax.tree.map(lambda array: array[0].copy(), lanes)
