@@ -136,7 +136,7 @@ class JointModel(Description):
         workers : int, optional
             The number of threads. The default is one per usable core.
         vmap_width : int, optional
-            How many fits advance together. The default is 1 on a CPU and 512 on a GPU.
+            Replicates or chains that advance together. The default is 1 on a CPU and 64 on a GPU.
         progress : bool, optional
             Whether a long fit shows its progress. By default it does in a terminal or a notebook.
 

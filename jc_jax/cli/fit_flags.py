@@ -138,7 +138,7 @@ class RunFlags:
     memory
         A budget for working arrays, such as 4GB. The default is 1GB.
     vmap_width
-        How many fits advance together. The default is 1 on a CPU and 512 on a GPU.
+        Replicates or chains that advance together. The default is 1 on a CPU and 64 on a GPU.
     progress
         Show the progress of long work on standard error. By default a terminal gets it.
     cache_dir

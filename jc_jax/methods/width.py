@@ -2,17 +2,11 @@
 
 from dataclasses import replace
 
-from jc_jax.numerics.kernel import device, width_of
+from jc_jax.numerics.kernel import width_of
 from jc_jax.resources import Resources
 
 _ACCELERATOR_WIDTH = 64
 """With ten imputations each, these replicates are 640 fits at a time."""
-
-
-def room_for(resources: Resources, bytes_each: float, most: int) -> int:
-    """`Resources.how_many` on this thread's device. The host's threads share no accelerator."""
-    on_cpu = device().platform == "cpu"
-    return (resources if on_cpu else replace(resources, workers=1)).how_many(bytes_each, most)
 
 
 def width(resources: Resources, bytes_each: float) -> int:

@@ -99,15 +99,16 @@ def on_device(tree: Any) -> Any:
         return jax.tree.map(lambda a: jax.device_put(a, device()) if a.ndim else a, tree)
 
 
-def width_of(resources: Resources, lane_bytes: float) -> int:
-    """The lanes that advance together: those asked for, or as many as suit the device.
-
-    The memory may allow fewer. A CPU's threads share it, while an accelerator has it all, however
-    many cores its host has.
-    """
+def room_for(resources: Resources, bytes_each: float, most: int) -> int:
+    """`Resources.how_many` on this thread's device. The host's threads share no accelerator."""
     on_cpu = device().platform == "cpu"
-    room = (resources if on_cpu else replace(resources, workers=1)).how_many(lane_bytes, 2**16)
-    return min(resources.vmap_width or (1 if on_cpu else _WIDE), 1 << room.bit_length() - 1)
+    return (resources if on_cpu else replace(resources, workers=1)).how_many(bytes_each, most)
+
+
+def width_of(resources: Resources, lane_bytes: float) -> int:
+    """The lanes that advance together: those asked for or else the device's, as memory allows."""
+    usual, room = 1 if device().platform == "cpu" else _WIDE, room_for(resources, lane_bytes, 2**16)
+    return min(resources.vmap_width or usual, 1 << room.bit_length() - 1)
 
 
 def capacity(subjects: int, least: int = _LEAST_CAPACITY) -> int:

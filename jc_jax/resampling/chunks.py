@@ -7,7 +7,8 @@ import numpy as np
 
 from jc_jax.design.parameters import Parameters
 from jc_jax.methods.base import Estimator, Replicates
-from jc_jax.methods.width import room_for, width
+from jc_jax.methods.width import width
+from jc_jax.numerics.kernel import room_for
 
 _MOST = 25
 _LONGEST_SECONDS = 1.0

@@ -25,13 +25,11 @@ from jc_jax.methods.exact.sandwich import sandwich
 from jc_jax.methods.exact.search import Maximum, Search
 from jc_jax.methods.exact.time_rule import finer_order, time_findings
 from jc_jax.methods.exact.wide_search import WideSearch, search
-from jc_jax.numerics import kernel
+from jc_jax.methods.width import width
 from jc_jax.numerics.maximum import evaluate
 from jc_jax.numerics.status import Status
 from jc_jax.resources import Resources
 
-_MOST_LANES = 64
-"""Replicates in lockstep, unless more are asked for. Each has a thread."""
 _ROUGH_RULE = 2
 """Seven nodes per dimension are enough for a difference of two scores."""
 _ROUGH_TOLERANCE = 0.1
@@ -179,17 +177,16 @@ class ExactEstimator(Estimator):
         return (theirs - ours) * other.weight[: other.subjects]
 
     def replicates(self, numbers: Sequence[int], counts: np.ndarray) -> Replicates:
-        width = kernel.width_of(self.resources, self._likelihood.working_bytes)
-        width, fits = min(width, self.resources.vmap_width or _MOST_LANES), []
-        for first in range(0, len(counts), width):
-            fits += self._together(counts[first : first + width], width)
+        lanes, fits = width(self.resources, self._likelihood.working_bytes), []
+        for first in range(0, len(counts), lanes):
+            fits += self._together(counts[first : first + lanes], lanes)
         return jax.tree.map(lambda *values: np.stack(values), *fits)
 
-    def _together(self, counts: np.ndarray, width: int) -> list[Replicates]:
-        if width == 1:
+    def _together(self, counts: np.ndarray, lanes: int) -> list[Replicates]:
+        if lanes == 1:
             return [self._replicate(None, counts[0])]
-        resources, static = replace(self.resources, vmap_width=width), self._likelihood.paged.static
-        lockstep = Lockstep(lambda lanes, data: evaluate(lanes, resources, (data,), **static))
+        resources, static = replace(self.resources, vmap_width=lanes), self._likelihood.paged.static
+        lockstep = Lockstep(lambda problems, data: evaluate(problems, resources, (data,), **static))
         return lockstep.run(partial(self._replicate, lockstep), list(counts))
 
     def _replicate(self, lockstep: Lockstep | None, counts: np.ndarray) -> Replicates:
