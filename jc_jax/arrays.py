@@ -19,6 +19,8 @@ __all__ = [
 
 UNROLLED = 6
 """Up to this length a sum written out term by term is quicker than a reduction."""
+_FEWEST_STORED = 64
+"""With fewer numbers there is nothing to gain, and JAX 0.10 fails on a barrier in a tiny loop."""
 
 if TYPE_CHECKING:
     Array = Any
@@ -64,7 +66,7 @@ def stored(array: Array) -> Array:
     Left alone it may repeat their arithmetic in every use. And JAX 0.10 runs a loop that writes
     over its input one number at a time, five times as slowly: the further axis rules that out.
     """
-    if isinstance(array, np.ndarray):
+    if isinstance(array, np.ndarray) or array.size < _FEWEST_STORED:
         return array
     from jax.lax import optimization_barrier
 

@@ -1,4 +1,4 @@
-"""The optimiser of every compiled likelihood: optax's L-BFGS, restarted from the curvature.
+"""The optimiser inside compiled code: optax's L-BFGS, restarted from the curvature.
 
 Each round preconditions the parameters by a fresh estimate of it, so the tolerance is in standard
 errors. The line search shares the loop's body, which keeps the objective to a single trace and
