@@ -12,7 +12,7 @@ import pytest
 import jc_jax as jc
 from jc_jax.batch import work
 from jc_jax.methods.observed.estimator import ObservedEstimator
-from jc_jax.numerics.kernel import Kernel
+from jc_jax.numerics import cache
 from tests.resampling.toy import COLUMNS, MODEL, stored_numbers
 
 PBC = jc.datasets.pbc()
@@ -152,7 +152,7 @@ def test_screening_markers_compiles_nothing_more(monkeypatch):
         raise AssertionError("compiled again")
 
     fit_many(MODEL, PBC)
-    monkeypatch.setattr(Kernel, "batched", refuse)
+    monkeypatch.setattr(cache, "compiled", refuse)
     table = fit_many([model_of(x) for x in ["albumin", "protime", "ast"]], [part(0), PBC[:1700]])
     assert set(table.error) == {""}
 

@@ -151,8 +151,13 @@ def test_an_interrupted_batch_stops_its_sampler_and_goes_on_inside_it(whole, wor
         enclosing_stops()[-1].wait(30)
 
     work.limit, work.interrupt = 15, from_the_keyboard
-    with pytest.raises(KeyboardInterrupt):
-        jc.fit_many(MODEL, VISITS, method=SHORT, checkpoint=tmp_path, workers=1)
+    # A job in the background starts with SIGINT ignored.
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            jc.fit_many(MODEL, VISITS, method=SHORT, checkpoint=tmp_path, workers=1)
+    finally:
+        signal.signal(signal.SIGINT, handler)
     assert work.done < TRANSITIONS
     table = jc.fit_many(MODEL, VISITS, method=SHORT, checkpoint=tmp_path, workers=1)
     assert work.done == TRANSITIONS
