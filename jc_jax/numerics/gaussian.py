@@ -13,8 +13,9 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jc_jax import special
-from jc_jax.arrays import UNROLLED, contract, stored
+from jc_jax.arrays import UNROLLED, contract
 from jc_jax.design.summaries import Summaries
+from jc_jax.numerics.loops import short_loop
 
 _JITTER = 1e-9
 """A variance added to each u, so that the root of a singular covariance has a derivative."""
@@ -57,11 +58,11 @@ def invert(matrix: Float[Array, "size size subjects"]) -> tuple[Array, Array]:
         minus_reciprocal = lax.dynamic_index_in_dim(
             scaled, k, 0, False, allow_negative_indices=False
         )
-        swept = stored(swept * keep[:, :, None] - row[:, None] * scaled)
+        swept = swept * keep[:, :, None] - row[:, None] * scaled
         return *pivot_of(swept, k + 1), log_determinant - special.log(-minus_reciprocal)
 
     start = *pivot_of(matrix, 0), jnp.zeros(matrix.shape[2:], matrix.dtype)
-    swept, *_, log_determinant = lax.fori_loop(0, size, sweep, start)
+    swept, *_, log_determinant = short_loop(0, size, sweep, start)
     return -swept, log_determinant
 
 

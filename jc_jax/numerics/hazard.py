@@ -12,11 +12,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jc_jax.arrays import stored
 from jc_jax.links import Link, competing
 from jc_jax.numerics.kernel import Kernel, sum_blocks
 from jc_jax.numerics.optimise import Point, inverse_factor, minimise
+from jc_jax.numerics.places import across
 
 _RIDGE = 1e-13
 _FEW_REGRESSORS = 16
@@ -114,22 +116,15 @@ def _objective(
         found = competing.outcome(link, causes, eta, rows.failed, rows.weight)
         slope = rows.weight * found.score / spread
         # Fused into the running sum, which is updated in place, it would not be vectorised.
-        return lax.optimization_barrier(rows.weight * found.log_probability), (
-            _across(slope, rows.regressors),
+        return stored(rows.weight * found.log_probability), (
+            across(slope, rows.regressors),
             jnp.tensordot(rows.varying, slope, 2),
-            _across(-0.5 * slope * eta / spread, rows.products),
+            across(-0.5 * slope * eta / spread, rows.products),
         )
 
     zero = jnp.zeros(problem.rows.weight.shape[1:]), jax.tree.map(jnp.zeros_like, combined)
     value, gradient = sum_blocks(block, problem.rows, problem.blocks, zero)
     return -value.sum(), -pull_back(gradient)[0], ()
-
-
-def _across(a: Array, b: Array) -> Array:
-    """a·b'. XLA's matrix product is slow when the result is tiny."""
-    if len(a) * len(b) > 64:
-        return a @ b.T
-    return jnp.stack([a @ row for row in b], axis=1) if len(b) else jnp.zeros((len(a), 0))
 
 
 def _curvature(theta: Array, problem: Problem, link: Link, causes: int) -> Array:

@@ -287,6 +287,11 @@ class Kernel:
             return executables.held((self, key), build)
 
 
+def has_older_emitters() -> bool:
+    """Whether code is being compiled for a CPU, by the XLA of JAX 0.10."""
+    return "xla_cpu_use_fusion_emitters" in _options()
+
+
 def _options() -> dict[str, Any]:
     return _cpu_options(device()) if device().platform == "cpu" else {}
 

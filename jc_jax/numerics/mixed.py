@@ -17,6 +17,7 @@ from jax import Array, lax
 from jc_jax.design.summaries import Summaries
 from jc_jax.numerics.gaussian import marginal
 from jc_jax.numerics.kernel import sum_blocks
+from jc_jax.numerics.loops import short_loop
 from jc_jax.numerics.optimise import Point, inverse_factor, minimise
 from jc_jax.numerics.status import Status
 
@@ -152,7 +153,7 @@ def _absolute(matrix: Array) -> Array:
     Eigenvalues under a hundredth of the largest come out too small, which does no harm here.
     """
     sign = matrix * lax.rsqrt((matrix**2).sum(axis=(1, 2), keepdims=True) + 1e-300)
-    sign = lax.fori_loop(0, 12, lambda _, s: 1.5 * s - 0.5 * _times(_times(s, s), s), sign)
+    sign = short_loop(0, 12, lambda _, s: 1.5 * s - 0.5 * _times(_times(s, s), s), sign)
     return _times(sign, matrix)
 
 

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
+from jc_jax.numerics.loops import short_loop
 from jc_jax.numerics.status import Status
 
 TOLERANCE = 1e-5
@@ -86,7 +87,7 @@ def inverse_factor(curvature: Array) -> Array:
         return both, row, jnp.where(jnp.arange(size) > k, row[..., :size], 0.0).mT / pivot
 
     start = pivot_of(jnp.concatenate([curvature, identity], axis=-1), 0)
-    both, *_ = lax.fori_loop(1, size, lambda k, s: pivot_of(s[0] - s[2] * s[1], k), start)
+    both, *_ = short_loop(1, size, lambda k, s: pivot_of(s[0] - s[2] * s[1], k), start)
     return both[..., size:] * lax.rsqrt((both[..., :size] * identity).sum(axis=-1, keepdims=True))
 
 

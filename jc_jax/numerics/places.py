@@ -36,6 +36,13 @@ def in_blocks(array: Array, size: int) -> Array:
     return jnp.moveaxis(array.reshape(*array.shape[:-1], array.shape[-1] // size, size), -2, 0)
 
 
+def across(a: Float[Array, "some subjects"], b: Float[Array, "others subjects"]) -> Array:
+    """a·b'. XLA's matrix product is slow when the result is tiny."""
+    if len(a) * len(b) > 64:
+        return a @ b.T
+    return jnp.stack([a @ row for row in b], axis=1) if len(b) else jnp.zeros((len(a), 0))
+
+
 def times(matrix: Float[Array, "rows inner"], values: Float[Array, "inner subjects"]) -> Array:
     """Their product. XLA's own is slow when the matrix is tiny."""
     if len(values) > UNROLLED:

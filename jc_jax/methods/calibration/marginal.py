@@ -22,7 +22,7 @@ from jc_jax.methods.calibration.series import Reduced, Schedule
 from jc_jax.methods.pairwise import fitter
 from jc_jax.methods.pairwise.fitter import Grouped, Progress, Task
 from jc_jax.methods.pairwise.pooling import rows_like
-from jc_jax.numerics import spectral
+from jc_jax.numerics import places, spectral
 from jc_jax.numerics.mixed import Rows
 from jc_jax.numerics.optimise import TOLERANCE, inverse_factor
 from jc_jax.numerics.status import Status
@@ -49,7 +49,7 @@ class Moments(NamedTuple):
     def of(cls, reduced: Reduced, columns: Float[Array, "columns padded"]) -> "Moments":
         """The first column is 1 for a subject, and 0 in the padding."""
         values, used = jnp.concatenate([columns, reduced.projection]), len(columns)
-        sums = values @ values.T
+        sums = places.across(values, values)
         means = sums / sums[0, 0]
         gram, cross = means[:used, :used], means[used:, :used]
         fitted = cross @ spectral.pseudo_inverse(gram)

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int, UInt64
 
+from jc_jax.arrays import stored
 from jc_jax.design.paths import PathDesign, block_diagonal
 from jc_jax.errors import DataError
 from jc_jax.methods.calibration.strata import UNKNOWN
@@ -124,7 +125,7 @@ def draw_series(
     normal = draws.normal(draws.bits(key, 0), np.arange(terms)[:, None] * subjects + place)
 
     def add(g: Array, total: Array) -> Array:
-        return total + jnp.where(group == g, places.times(source.root[g], normal), 0.0)
+        return stored(total + jnp.where(group == g, places.times(source.root[g], normal), 0.0))
 
     projection = lax.fori_loop(0, groups, add, places.times(source.mean, columns)) * (
         place < subjects
