@@ -221,17 +221,7 @@ class Kernel:
         """
         with jax_settings():
             executable = self._executable(example, static, self.plain)
-
-        def call(*arguments: Any) -> Any:
-            with (
-                jax.enable_x64(True),
-                jax.transfer_guard("allow"),
-                jax.debug_nans(False),
-                jax.debug_infs(False),
-            ):
-                return executable(*arguments)
-
-        return call
+        return jax_settings()(lambda *arguments: executable(*arguments))
 
     def plain(self, **static: Any) -> Any:
         """The jitted function of (problem, *shared)."""
