@@ -1,6 +1,7 @@
 """Where the time of a PBC replicate goes, by running its one program with parts left out."""
 
 import time
+from functools import partial
 
 import numpy as np
 
@@ -12,28 +13,25 @@ from jc_jax.numerics.kernel import one_blas_thread
 from jc_jax.resources import Resources
 
 
-def measure(replicates: int = 200) -> dict:
+def measure(replicates: int = 25) -> dict:
     """Each part's share of some compiled replicates on one core."""
     method, study = jc.Calibration(), prepare(designs.PBC, jc.datasets.pbc())
     design = method.design(designs.PBC, study.coding, Scaling.of(study.histories))
     estimator, numbers = method.estimator(design, study, 0, Resources()), range(1, replicates + 1)
 
     def seconds(work) -> float:
-        times = []
-        for _ in range(3):
-            start = time.process_time()
-            work()
-            times.append(time.process_time() - start)
-        return min(times)
+        start = time.process_time()
+        work()
+        return time.process_time() - start
 
     with one_blas_thread():
         estimator.point()
         lanes, whole = estimator.lanes(numbers), estimator.inputs
         first = whole._replace(imputations=np.int64(0))
         neither = first._replace(pairs=np.zeros(2, dtype=int))
-        so_far = [
-            seconds(lambda own=own: estimator.run(lanes, own)) for own in (neither, first, whole)
-        ]
-        so_far.append(seconds(lambda: estimator.replicates(numbers)))
+        works = [partial(estimator.run, lanes, own) for own in (neither, first, whole)]
+        works.append(partial(estimator.replicates, numbers))
+        # By turns, so that a slow spell of the machine meets them all.
+        so_far = np.min([[seconds(work) for work in works] for _ in range(30)], axis=0)
     names = "the resample and its strata", "step 1", "steps 2 to 6", "outside the program"
     return {"shares": dict(zip(names, np.diff([0, *so_far]) / so_far[-1], strict=True))}
