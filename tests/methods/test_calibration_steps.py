@@ -425,9 +425,12 @@ def test_step_5_diverges_exactly_when_equation_9_has_no_finite_maximum():
         effects, error = dense.laird_ware(line_blocks(noisy, [2, 1, 1]), dense.Model.of(found))
         design = loading @ found.fixed + np.einsum("ijr,ir->ij", random, effects[rows.subject])
         design[:, 3:] = np.eye(5)[rows.interval]
-        expected = dense.calibrated_maximum(design, random @ error[0] @ random.mT, rows)
+        spread = random @ error[0] @ random.mT
+        expected = dense.calibrated_maximum(design, spread, rows)
         ends.append(imputations.hazard.status.item())
-        if np.abs(expected).max() > 1e4:
+        given = design, spread, rows.failed, rows.exposure.to_numpy()
+        here, beyond = (dense.calibrated_likelihood(k * expected, *given)[0] for k in (1, 2))
+        if beyond < here + 1e-6:  # going twice as far loses nothing, wherever the search gave up
             assert_allclose(found.limit, np.sign(expected))
         else:
             assert not found.limit.any()
