@@ -9,7 +9,6 @@ the coefficients θ, so `Predictor.at` works out once what the subjects share. T
 NumPy's arrays or JAX's.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -100,7 +99,7 @@ class Cohort(NamedTuple):
         """None if all errors are independent and normal, with no limit and no shift."""
         if not (self.values or self.shifts or self.together):
             return None
-        return replace(design.measurement.measuring, has_many_rows=bool(self.values))
+        return design.measurement.measuring
 
 
 class Linear(NamedTuple):

@@ -88,7 +88,7 @@ class Term(ABC):
 
     @property
     def has_many_rows(self) -> bool:
-        """Whether a node is so dear that a graded rule and a slower, better compilation pay."""
+        """Whether a node is so dear that a graded rule pays."""
         return False
 
     @property

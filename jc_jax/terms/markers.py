@@ -121,8 +121,6 @@ class Measuring:
     correlated: tuple[int, ...] = ()
     correlations: range = range(0)
     """Where their errors' correlations stand in ψ."""
-    has_many_rows: bool = False
-    """Whether any value is in the integral."""
 
     @property
     def has_modes(self) -> bool:
