@@ -82,10 +82,11 @@ def _combine(theta: Array, terms: Terms) -> tuple[Array, Array, Array]:
 
 
 def _predictor(combined: tuple[Array, Array, Array], rows: Rows) -> tuple[Array, Array]:
-    """The calibrated predictor, and the spread by which calibration divided it."""
+    """The calibrated predictor, and the factor 1/√(1 + θ'Ωθ) by which calibration shrank it."""
     design, pick, error = combined
-    spread = jnp.sqrt(1.0 + error @ rows.products)
-    return (design @ rows.regressors + jnp.tensordot(pick, rows.varying, 1)) / spread, spread
+    shrink = stored(1 / jnp.sqrt(1.0 + error @ rows.products))
+    plain = design @ rows.regressors + jnp.tensordot(pick, rows.varying, 1)
+    return plain * shrink, shrink
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -112,14 +113,14 @@ def _objective(
     combined, pull_back = jax.vjp(lambda theta: _combine(theta, problem.terms), theta)
 
     def block(rows: Rows) -> tuple[Array, tuple[Array, ...]]:
-        eta, spread = _predictor(combined, rows)
+        eta, shrink = _predictor(combined, rows)
         found = competing.outcome(link, causes, eta, rows.failed, rows.weight)
-        slope = rows.weight * found.score / spread
+        slope = rows.weight * found.score * shrink
         # Fused into the running sum, which is updated in place, it would not be vectorised.
         return stored(rows.weight * found.log_probability), (
             across(slope, rows.regressors),
             jnp.tensordot(rows.varying, slope, 2),
-            across(-0.5 * slope * eta / spread, rows.products),
+            across(-0.5 * slope * eta * shrink, rows.products),
         )
 
     zero = jnp.zeros(problem.rows.weight.shape[1:]), jax.tree.map(jnp.zeros_like, combined)
@@ -128,14 +129,14 @@ def _objective(
 
 
 def _curvature(theta: Array, problem: Problem, link: Link, causes: int) -> Array:
-    """The information, leaving out how θ moves the spread, and the design's cross-product."""
+    """The information, leaving out how θ moves the shrinkage, and the design's cross-product."""
     terms, (size, intervals, regressors) = problem.terms, problem.terms.design.shape
     combined = _combine(theta, terms)
 
     def weights(rows: Rows) -> Array:
-        eta, spread = _predictor(combined, rows)
+        eta, shrink = _predictor(combined, rows)
         found = competing.outcome(link, causes, eta, rows.failed, rows.weight)
-        information = rows.weight * found.information / spread**2
+        information = rows.weight * found.information * shrink**2
         return jnp.stack([information, rows.weight])
 
     def of_design(rows: Rows) -> Array:

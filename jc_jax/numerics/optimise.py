@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
-from jc_jax.numerics.loops import short_loop
+from jc_jax.numerics.loops import in_one_call, short_loop
 from jc_jax.numerics.status import Status
 
 TOLERANCE = 1e-5
@@ -145,7 +145,8 @@ def minimise(
         gradient = _apply(preconditioner, trial.gradient)
         distance = gradient @ gradient
         better = (trial.value <= search.point.value + gain) & jnp.isfinite(distance)
-        uphill, memory = lbfgs.update(gradient, search.memory, search.memory.params + move)
+        place = search.memory.params + move
+        uphill, memory = in_one_call(lbfgs.update, gradient, search.memory, place)
         done = search.evaluations + 1
         taken = _Search(trial, -uphill, -uphill @ gradient, jnp.ones(()), memory, distance, done)
         return _choose(better, taken, search._replace(step=search.step * 0.25, evaluations=done))

@@ -92,7 +92,7 @@ class Strata(NamedTuple):
         """
         index, last = np.arange(self.number), self.number - 1
         member = (self.stratum == index[:, None]) * counts.astype(float)
-        evidence = member @ self.evidence.T
+        evidence = lax.map(lambda own: self.evidence @ own, member)
 
         def gather(so_far: Array, own: tuple[Any, Array]) -> tuple[Array, Array]:
             s, gathered = own[0], own[1] + so_far * (own[0] < last)
