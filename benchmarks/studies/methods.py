@@ -81,7 +81,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     add("--methods", nargs="+", choices=METHODS, default=list(METHODS), help="which to run")
     add("--runs", type=int, default=500, help="of each design")
     add("--bayes-runs", type=int, default=20, help="the most for NUTS")
-    add("--bootstrap", type=int, default=39, help="replicates: 0, or at least 39")
+    add("--bootstrap", type=int, default=200, help="replicates: 0, or at least 39")
     add("--bootstrap-runs", type=int, help="the first runs, which get a bootstrap; else all")
     flags = parser.parse_args(arguments)
     designs = [DESIGNS[name]() for name in flags.designs]
