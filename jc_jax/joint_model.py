@@ -4,6 +4,7 @@ import os
 from typing import TYPE_CHECKING, Any
 
 from jc_jax.errors import DataError, DataWarning, warn
+from jc_jax.imports import collector_at_rest
 from jc_jax.model.description import Description
 
 if TYPE_CHECKING:
@@ -159,7 +160,8 @@ class JointModel(Description):
         >>> fit.tidy().term[0]
         'log(bili)'
         """
-        from jc_jax.fitting import fit
+        with collector_at_rest("jc_jax.fitting"):
+            from jc_jax.fitting import fit
 
         return fit(
             self,

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jc_jax.imports import collector_at_rest
 from jc_jax.methods.exact.parts import Evaluated
 from jc_jax.methods.exact.shrinkage import Shrinkage
 from jc_jax.numerics.kernel import limit_new_blas
@@ -53,7 +54,8 @@ def climb(
     move an association each. The `tolerance` is a distance to the maximum, in standard errors. The
     result has the best point, and the number of evaluations.
     """
-    from scipy.optimize import Bounds, minimize
+    with collector_at_rest("scipy.optimize"):
+        from scipy.optimize import Bounds, minimize
 
     limit_new_blas()  # the import may have loaded SciPy's
 
