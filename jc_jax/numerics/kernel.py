@@ -29,7 +29,8 @@ _LEAST_CAPACITY = 512
 _CALL_BYTES = 2**22
 """On a CPU, arguments of about this size make the cost of a call negligible."""
 _WIDE = 512
-_SCRATCH = 16
+"""Lanes on an accelerator. Whole replicates are heavier, and `methods.width` takes fewer."""
+SCRATCH = 16
 """A generous ratio of a lane's working memory to its arguments."""
 _CPU_OPTIONS: dict[str, Any] = {
     # The steps of a kernel are far too small to share among threads. Lanes are shared instead.
@@ -301,7 +302,7 @@ def _cpu_options(cpu: Any) -> dict[str, Any]:
 
 def _layout(lane_bytes: int, resources: Resources) -> tuple[int, int]:
     """The groups in a call and the lanes in a group."""
-    on_cpu, width = device().platform == "cpu", width_of(resources, _SCRATCH * lane_bytes)
+    on_cpu, width = device().platform == "cpu", width_of(resources, SCRATCH * lane_bytes)
     return (max(1, min(32, _CALL_BYTES // lane_bytes) // width) if on_cpu else 1), width
 
 

@@ -20,7 +20,7 @@ from jc_jax.methods.bayes import nuts
 from jc_jax.methods.bayes.chains import Run, Schedule
 from jc_jax.methods.bayes.history import History
 from jc_jax.methods.exact.curvature import differentiate
-from jc_jax.numerics.kernel import Kernel, device, width_of
+from jc_jax.numerics.kernel import SCRATCH, Kernel, device, width_of
 from jc_jax.numerics.optimise import minimise
 from jc_jax.numerics.status import Status
 from jc_jax.numerics.threads import in_threads
@@ -29,8 +29,6 @@ from jc_jax.resources import Resources
 
 _ROUNDS, _STEPS = 12, 60
 _LANES = 8
-_SCRATCH = 16
-"""A generous ratio of a chain's working memory to the data."""
 
 
 class Point(NamedTuple):
@@ -194,7 +192,7 @@ class Sampler:
         """The chains in one vmap, and the threads. On a CPU a vmap waits for its deepest tree."""
         workers = min(self._resources.workers, chains) if device().platform == "cpu" else 1
         resources = replace(self._resources, workers=workers, vmap_width=self._asked_width)
-        each = _SCRATCH * sum(np.asarray(leaf).nbytes for leaf in jax.tree.leaves(data))
+        each = SCRATCH * sum(np.asarray(leaf).nbytes for leaf in jax.tree.leaves(data))
         return min(width_of(resources, each), chains), workers
 
     def _ascend(
