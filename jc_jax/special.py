@@ -103,7 +103,7 @@ def scaled_tail(x: Array) -> Array:
 def log_ndtr_and_slope(z: Array) -> tuple[Array, Array]:
     """log Φ(z) and its derivative, Mills's ratio φ(z)/Φ(z)."""
     unlikely, half_square = z < 0, 0.5 * z * z
-    tail, bell = scaled_tail(jnp.where(unlikely, -z, z)), jnp.exp(-half_square)
+    tail, bell = scaled_tail(jnp.where(unlikely, -z, z)), stored(exp(-half_square))
     # Below zero the factor `bell` is kept out of Φ(z), which therefore never underflows.
     part = jnp.where(unlikely, tail, 1 - tail * bell)
     mills = jnp.where(unlikely, 1.0, bell) / (math.sqrt(2 * math.pi) * part)

@@ -55,6 +55,7 @@ def directions(
     """
     from jax import lax
 
+    from jc_jax.numerics.optimise import inverse_factor
     from jc_jax.numerics.spectral import eigh
 
     xp, identity = namespace(theta), np.eye(theta.shape[-1])
@@ -75,10 +76,10 @@ def directions(
         return _apply(flat, _apply(flat.mT, _apply(gram, xp.nan_to_num(theta)))), unknown
 
     # Nearly every sample is sound, which one factorisation shows.
-    sound = (eigh(information - _CERTAIN * gram - floor * identity)[0] > 0).all()
+    margin = information - _CERTAIN * gram - floor * identity
     if xp is np:
-        return none() if sound else search()
-    return lax.cond(sound, none, search)
+        return none() if (eigh(margin)[0] > 0).all() else search()
+    return lax.cond(xp.isfinite(inverse_factor(margin)).all(), none, search)
 
 
 def _apply(matrix: Array, vector: Array) -> Array:

@@ -17,6 +17,7 @@ from jc_jax import special
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _MIXERS = (30, np.uint64(0xBF58476D1CE4E5B9)), (27, np.uint64(0x94D049BB133111EB))
+_ONE = np.float64(1.0).view(np.uint64)
 _SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)]
 """Taylor's series in x², which is exact to rounding up to π/2."""
 _TRIES = 16
@@ -32,8 +33,12 @@ def bits(key: UInt64[Array, ""], position: ArrayLike) -> UInt64[Array, "..."]:
 
 
 def uniform(key: UInt64[Array, ""], position: ArrayLike) -> Float[Array, "..."]:
-    """Strictly between 0 and 1."""
-    return ((bits(key, position) >> 12).astype(jnp.int64) + 0.5) * 2.0**-52
+    """(k + ½) / 2⁵² for 52 random bits k, and so strictly between 0 and 1.
+
+    As the mantissa of a number between 1 and 2 they need no conversion, which is slow on many CPUs.
+    """
+    above_one = lax.bitcast_convert_type(bits(key, position) >> 12 | _ONE, jnp.float64)
+    return above_one - (1 - 2.0**-53)
 
 
 def normal(key: UInt64[Array, ""], position: ArrayLike) -> Float[Array, "..."]:

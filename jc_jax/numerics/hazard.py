@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jc_jax.arrays import stored
@@ -84,7 +85,9 @@ def _combine(theta: Array, terms: Terms) -> tuple[Array, Array, Array]:
 def _predictor(combined: tuple[Array, Array, Array], rows: Rows) -> tuple[Array, Array]:
     """The calibrated predictor, and the factor 1/√(1 + θ'Ωθ) by which calibration shrank it."""
     design, pick, error = combined
-    shrink = stored(1 / jnp.sqrt(1.0 + error @ rows.products))
+    variance = 1.0 + error @ rows.products
+    # XLA would turn 1/√v into its `rsqrt`, which in 64 bits takes three times as long.
+    shrink = stored(jnp.sqrt(variance) / variance)
     plain = design @ rows.regressors + jnp.tensordot(pick, rows.varying, 1)
     return plain * shrink, shrink
 
@@ -145,14 +148,17 @@ def _curvature(theta: Array, problem: Problem, link: Link, causes: int) -> Array
         return (flat * weights(rows).reshape(2, 1, -1)) @ flat.T
 
     def of_regressors(rows: Rows) -> Array:
-        squares = (rows.regressors[:, None] * rows.regressors).reshape(regressors**2, -1)
-        return weights(rows).reshape(2 * intervals, -1) @ squares.T
+        x = rows.regressors
+        distinct = jnp.concatenate([x[r] * x[r:] for r in range(regressors)])
+        return weights(rows).reshape(2 * intervals, -1) @ stored(distinct).T
 
     if terms.pick.size or regressors > _FEW_REGRESSORS:
         return sum_blocks(of_design, problem.rows, problem.blocks, jnp.zeros((2, size, size)))
     # The regressors are the same in every interval, so their moments take one small product.
-    zero = jnp.zeros((2 * intervals, regressors**2))
-    moments = sum_blocks(of_regressors, problem.rows, problem.blocks, zero)
+    upper, place = np.triu_indices(regressors), np.zeros((regressors, regressors), int)
+    place[upper] = place.T[upper] = np.arange(len(upper[0]))
+    zero = jnp.zeros((2 * intervals, len(upper[0])))
+    moments = sum_blocks(of_regressors, problem.rows, problem.blocks, zero)[:, place]
     moments = moments.reshape(2, intervals, regressors, regressors)
     half = (terms.design[:, :, :, None] * moments[:, None]).sum(axis=3)
     return half.reshape(2, size, -1) @ terms.design.reshape(size, -1).T

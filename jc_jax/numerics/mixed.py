@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jc_jax.arrays import stored
 from jc_jax.design.summaries import Summaries
 from jc_jax.numerics.gaussian import marginal
 from jc_jax.numerics.kernel import sum_blocks
@@ -96,13 +97,13 @@ def _block_sums(rows: Rows, path: Array, covariance: Array, variance: Array) -> 
     groups, terms, _ = covariance.shape
     own = (covariance.reshape(groups, -1).T @ rows.group).reshape(terms, terms, -1)
     fit = marginal(rows.data, path @ rows.columns, own, variance)
-    member = (rows.group * rows.weight).T
+    member, score = (rows.group * rows.weight).T, stored(fit.score)
     return Sums(
         fit.log_density @ rows.weight,
-        (fit.score * rows.weight) @ rows.columns.T,
+        (score * rows.weight) @ rows.columns.T,
         fit.noise_score @ rows.weight,
         fit.noise_information @ rows.weight,
-        (fit.score[:, None] * fit.score).reshape(terms * terms, -1) @ member,
+        (score[:, None] * score).reshape(terms * terms, -1) @ member,
         fit.precision.reshape(terms * terms, -1) @ member,
     )
 

@@ -71,7 +71,8 @@ def _by_cholesky(curvature: Array) -> Array:
 def inverse_factor(curvature: Array) -> Array:
     """A matrix W with W'W equal to the inverse of a positive definite `curvature`.
 
-    Leading axes hold the blocks of a block-diagonal matrix.
+    Leading axes hold the blocks of a block-diagonal matrix. For any other symmetric matrix, W is
+    not finite.
     """
     size = curvature.shape[-1]
     if size > _SMALL:

@@ -25,6 +25,11 @@ def test_the_bits_are_those_of_splitmix64():
     assert run(draws.bits, KEY, np.arange(5)).tolist() == expected
 
 
+def test_a_uniform_draw_is_the_middle_of_the_cell_that_its_bits_name():
+    cells = run(draws.bits, KEY, np.arange(1000)) >> np.uint64(12)
+    assert (run(draws.uniform, KEY, np.arange(1000)) == (cells + 0.5) / 2**52).all()
+
+
 def test_normal_draws_are_normal_into_the_tails_and_unrelated_to_their_neighbours():
     z = run(draws.normal, KEY, np.arange(10**6))
     edges = np.r_[-np.inf, np.linspace(-4, 4, 81), np.inf]

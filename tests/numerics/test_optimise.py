@@ -105,3 +105,14 @@ def test_lapack_gets_one_matrix_at_a_time_since_batches_deadlock_among_threads()
     batch_axes = re.findall(r'lapack_dpotrf.*num_batch_dims = "(\d+)"', lowered.as_text())
     assert set(batch_axes) == {"0"}
     assert not re.search(r"lapack_.*x40x40x", lowered.as_text())
+
+
+@pytest.mark.parametrize("size", [1, 8, 40])
+def test_the_inverse_factor_is_finite_just_when_every_eigenvalue_is_positive(size):
+    rng = np.random.default_rng(size)
+    least = np.tile([1e-8, -1e-8, 1.0, -1.0], 5)
+    values = np.c_[least, rng.uniform(1, 100, (len(least), size - 1))]
+    vectors = np.linalg.qr(rng.normal(size=(len(least), size, size)))[0]
+    with jax_settings():
+        factors = jax.jit(inverse_factor)(vectors * values[:, None] @ vectors.mT)
+    assert (np.isfinite(factors).all(axis=(1, 2)) == (least > 0)).all()
