@@ -15,6 +15,7 @@ __all__ = [
     "map_arrays",
     "namespace",
     "stored",
+    "triangle_places",
 ]
 
 UNROLLED = 6
@@ -58,6 +59,13 @@ def contract(a: Array, b: Array, axis: int, most: int = UNROLLED) -> Array:
         return (a * b).sum(axis)
     parts = [x * y for x, y in zip(_slices(a, axis), _slices(b, axis), strict=True)]
     return sum(parts[1:], parts[0])
+
+
+def triangle_places(size: int) -> np.ndarray:
+    """Where each entry of a symmetric matrix stands in its upper triangle."""
+    place, (first, second) = np.zeros((size, size), dtype=int), np.triu_indices(size)
+    place[first, second] = place[second, first] = np.arange(len(first))
+    return place
 
 
 def stored(array: Array) -> Array:

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jc_jax import special
-from jc_jax.arrays import Array, Float, contract
+from jc_jax.arrays import Array, Float, contract, triangle_places
 from jc_jax.design.alone import alone, of_entries, small
 from jc_jax.design.covariance import Factored
 from jc_jax.design.parameters import Mixed
@@ -74,13 +74,6 @@ def condition_on_factors(
     )
 
 
-def _places(size: int) -> np.ndarray:
-    """Where each entry of a symmetric matrix stands in its upper triangle."""
-    place, (first, second) = np.zeros((size, size), dtype=int), np.triu_indices(size)
-    place[first, second] = place[second, first] = np.arange(len(first))
-    return place
-
-
 def _forward(data: Summaries, means: Array, blocks: Array, noise: Array) -> tuple[tuple, tuple]:
     each = alone(data, means, blocks, noise, special.log)
     score = jnp.stack(list(each.score[:, 0]))
@@ -105,7 +98,7 @@ def _backward(kept: tuple, gradients: tuple) -> tuple:
         σ² ∂/∂σ² + tr(D ∂/∂D) = ½w(squares − n) − g'b − tr(HA).
     """
     (score, precision, data, blocks, noise, squares, inverse, solved), w = kept, gradients[0]
-    place, (first, second) = _places(len(score)), np.triu_indices(len(score))
+    place, (first, second) = triangle_places(len(score)), np.triu_indices(len(score))
     b, g = (of_entries([[own] for own in stack]) for stack in (score, gradients[1]))
     a = of_entries([[precision[j] for j in row] for row in place])
     shares = np.where(first == second, 1.0, 0.5)
@@ -134,12 +127,12 @@ def _sums(
 ) -> tuple[Float[Array, "size subjects"], Float[Array, "size size subjects"]]:
     """v and K. If all subjects share Q, each is one product of matrices."""
     if q.shape[-1] > 1:
-        moved = contract(precision[None, _places(len(score))], q[:, None], 2)
+        moved = contract(precision[None, triangle_places(len(score))], q[:, None], 2)
         return (q * score).sum(axis=(1, 2)), jnp.einsum("kapi,lapi->kli", q, moved)
     q, (first, second) = q[..., 0], np.triu_indices(len(q))
-    member = _places(len(score))[..., None] == np.arange(len(precision))
+    member = triangle_places(len(score))[..., None] == np.arange(len(precision))
     pairs = jnp.einsum("jap,jbp,abt->jtp", q[first], q[second], member * 1.0)
-    return jnp.tensordot(q, score, 2), jnp.tensordot(pairs, precision, 2)[_places(len(q))]
+    return jnp.tensordot(q, score, 2), jnp.tensordot(pairs, precision, 2)[triangle_places(len(q))]
 
 
 def effects_with_factors(
@@ -151,7 +144,7 @@ def effects_with_factors(
     """
     blocks, loadings = sigma.blocks, sigma.by_marker
     kept = jnp.eye(blocks.shape[1])[..., None] - jnp.einsum(
-        "pac,cbpi->pabi", blocks, given.precision[_places(blocks.shape[1])]
+        "pac,cbpi->pabi", blocks, given.precision[triangle_places(blocks.shape[1])]
     )
     unique = jnp.einsum("pab,rpbi->pari", blocks, right.reshape(len(right), *blocks.shape[:2], -1))
 

@@ -12,10 +12,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jc_jax.arrays import stored
+from jc_jax.arrays import stored, triangle_places
 from jc_jax.links import Link, competing
 from jc_jax.numerics.kernel import Kernel, sum_blocks
 from jc_jax.numerics.optimise import Point, inverse_factor, minimise
@@ -155,9 +154,8 @@ def _curvature(theta: Array, problem: Problem, link: Link, causes: int) -> Array
     if terms.pick.size or regressors > _FEW_REGRESSORS:
         return sum_blocks(of_design, problem.rows, problem.blocks, jnp.zeros((2, size, size)))
     # The regressors are the same in every interval, so their moments take one small product.
-    upper, place = np.triu_indices(regressors), np.zeros((regressors, regressors), int)
-    place[upper] = place.T[upper] = np.arange(len(upper[0]))
-    zero = jnp.zeros((2 * intervals, len(upper[0])))
+    place = triangle_places(regressors)
+    zero = jnp.zeros((2 * intervals, regressors * (regressors + 1) // 2))
     moments = sum_blocks(of_regressors, problem.rows, problem.blocks, zero)[:, place]
     moments = moments.reshape(2, intervals, regressors, regressors)
     half = (terms.design[:, :, :, None] * moments[:, None]).sum(axis=3)
