@@ -31,8 +31,8 @@ lowest: | $(BIN)/uv
 		--editable '.[test]'
 	$(LOWEST)/bin/pytest -q -n auto --maxprocesses 4 --dist loadfile -m '' $(LOWEST_TESTS)
 
-LOWEST_TESTS = tests/test_libraries.py tests/test_resources.py tests/data/test_re*.py \
-	tests/numerics/test_cache.py tests/resampling/test_remote.py
+LOWEST_TESTS = tests/test_libraries.py tests/runtime/test_resources.py tests/data/test_re*.py \
+	tests/runtime/test_cache.py tests/resampling/test_remote.py
 
 lint: $(VENV)/has-dev
 	$(BIN)/ruff check .

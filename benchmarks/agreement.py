@@ -5,9 +5,9 @@ import pandas as pd
 
 import jc_jax as jc
 from benchmarks import classical, designs
-from jc_jax.data.prepare import prepare
+from jc_jax.data.prepare.pipeline import prepare
 from jc_jax.design.scaling import Scaling
-from jc_jax.resources import Resources
+from jc_jax.runtime.resources import Resources
 
 
 def measure(imputations: int = 2) -> dict:

@@ -7,10 +7,10 @@ import numpy as np
 
 import jc_jax as jc
 from benchmarks import designs
-from jc_jax.data.prepare import prepare
+from jc_jax.data.prepare.pipeline import prepare
 from jc_jax.design.scaling import Scaling
-from jc_jax.numerics.blas import one_blas_thread
-from jc_jax.resources import Resources
+from jc_jax.runtime.blas import one_blas_thread
+from jc_jax.runtime.resources import Resources
 
 
 def measure(replicates: int = 25) -> dict:

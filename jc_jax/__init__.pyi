@@ -2,10 +2,10 @@ from . import datasets as datasets
 from . import numpyro_models as numpyro_models
 from . import plots as plots
 from .batch import fit_many as fit_many
-from .cross_validation import cross_validate as cross_validate
+from .batch.cross_validation import cross_validate as cross_validate
 from .data.read import read_table as read_table
-from .data.reshape import from_long as from_long
-from .data.reshape import from_wide as from_wide
+from .data.tables.reshape import from_long as from_long
+from .data.tables.reshape import from_wide as from_wide
 from .errors import ConvergenceWarning as ConvergenceWarning
 from .errors import DataError as DataError
 from .errors import DataWarning as DataWarning
@@ -30,12 +30,12 @@ from .model.panel import Panel as Panel
 from .model.trend import BrokenLine as BrokenLine
 from .model.trend import NaturalSpline as NaturalSpline
 from .model.trend import Polynomial as Polynomial
-from .numerics.cache import use_compilation_cache as use_compilation_cache
 from .prediction.accuracy import Accuracy as Accuracy
-from .prediction.given_risks import score_risks as score_risks
-from .prediction.paired import compare_accuracy as compare_accuracy
+from .prediction.scoring.given_risks import score_risks as score_risks
+from .prediction.scoring.paired import compare_accuracy as compare_accuracy
 from .results.comparison import likelihood_ratio_test as likelihood_ratio_test
 from .results.spreadsheet import safe_csv as safe_csv
+from .runtime.cache import use_compilation_cache as use_compilation_cache
 from .simulation import simulate as simulate
 
 __version__: str

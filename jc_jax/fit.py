@@ -5,7 +5,7 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from jc_jax.files import as_path
+from jc_jax.guards.files import as_path
 from jc_jax.results.result import Result
 
 if TYPE_CHECKING:

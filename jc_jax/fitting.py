@@ -13,31 +13,31 @@ from jc_jax.checks.foretold import diverged_parameters, unrepeated
 from jc_jax.checks.measurements import check_measurements, naming_far_values
 from jc_jax.checks.reliability import check_reliability
 from jc_jax.checks.risk import check_risk
-from jc_jax.data.prepare import read_study
-from jc_jax.data.records import Records
-from jc_jax.data.richness import excesses
-from jc_jax.data.strata import small_strata_notes
+from jc_jax.data.prepare.pipeline import read_study
 from jc_jax.data.study import Study
-from jc_jax.design.identify import undetermined
-from jc_jax.design.panel import SetAside, settle, settle_panels
+from jc_jax.data.tables.records import Records
+from jc_jax.data.validate.richness import excesses
+from jc_jax.data.validate.strata import small_strata_notes
+from jc_jax.design.identifiability.rank import undetermined
+from jc_jax.design.markers.panel import SetAside, settle, settle_panels
 from jc_jax.design.scaling import Scaling
 from jc_jax.errors import ConvergenceWarning, DataError, DataWarning, warn_of_result
 from jc_jax.fit import Fit
 from jc_jax.methods import as_method
 from jc_jax.methods.base import Method
-from jc_jax.methods.exact.factor_start import choose_factors
+from jc_jax.methods.exact.search.factor_start import choose_factors
 from jc_jax.methods.extremes import flag_extremes
 from jc_jax.methods.record import Record
 from jc_jax.methods.subsets import draw_counts
 from jc_jax.model.description import Description
 from jc_jax.model.options import check_level, whole_number
-from jc_jax.numerics.blas import one_blas_thread
-from jc_jax.progress import stage, status_line
 from jc_jax.resampling import Bootstrap
 from jc_jax.resampling.chains import keep_chains
 from jc_jax.resampling.folder import manifest_of
 from jc_jax.resampling.identity import as_checkpointed, knots_as_checkpointed
-from jc_jax.resources import Resources
+from jc_jax.runtime.blas import one_blas_thread
+from jc_jax.runtime.progress import stage, status_line
+from jc_jax.runtime.resources import Resources
 
 MAX_REPLICATES = 10**6
 

@@ -4,8 +4,8 @@ import os
 from typing import TYPE_CHECKING, Any
 
 from jc_jax.errors import DataError, DataWarning, warn
-from jc_jax.imports import collector_at_rest
 from jc_jax.model.description import Description
+from jc_jax.runtime.imports import collector_at_rest
 
 if TYPE_CHECKING:
     from jc_jax.data.check import DataCheck
@@ -208,9 +208,9 @@ class JointModel(Description):
         (35, 35, 35, 35)
         """
         from jc_jax.data.check import account
-        from jc_jax.data.prepare import checked_study
-        from jc_jax.data.records import Records
-        from jc_jax.design.panel import settle
+        from jc_jax.data.prepare.pipeline import checked_study
+        from jc_jax.data.tables.records import Records
+        from jc_jax.design.markers.panel import settle
 
         model, aside = settle(self, visits, subjects)
         records = Records(visits, subjects, self.id)
@@ -236,7 +236,7 @@ class JointModel(Description):
         >>> list(model.each_marker(jc.simulate()))
         ['x1', 'x2', 'x3']
         """
-        from jc_jax.design.panel import settle_panels
+        from jc_jax.design.markers.panel import settle_panels
 
         if self.has_panel and visits is None:
             raise DataError("The data settle a panel's markers. Call each_marker(visits).")

@@ -2,10 +2,10 @@
 
 import os
 
-from jc_jax.files import as_path
 from jc_jax.fit import Fit
+from jc_jax.guards.files import as_path
 from jc_jax.joint_model import JointModel
-from jc_jax.results import saving
+from jc_jax.results.storage import saving
 
 
 def load(path: str | os.PathLike[str]) -> Fit:

@@ -13,11 +13,12 @@ import numpyro
 from numpy.typing import ArrayLike
 from numpyro import distributions
 
-from jc_jax.design.summaries import Summaries
+from jc_jax.design.markers.summaries import Summaries
 from jc_jax.errors import DataError
+from jc_jax.guards.text import listing
+from jc_jax.likelihood.gaussian import marginal as gaussian
 from jc_jax.links import LINKS
-from jc_jax.numerics import gaussian, hazard
-from jc_jax.text import listing
+from jc_jax.methods.two_stage import hazard
 
 __all__ = ["bivariate_mixed_model", "calibrated_probit"]
 

@@ -14,7 +14,7 @@ import pandas as pd
 import pytest
 
 import jc_jax as jc
-from jc_jax.methods.exact.likelihood import MAX_PARAMETERS
+from jc_jax.likelihood.study.likelihood import MAX_PARAMETERS
 
 ROOT = Path(__file__).parent.parent
 DOCS = ROOT / "docs"

@@ -10,7 +10,7 @@ import pytest
 import jc_jax as jc
 from benchmarks.studies import extensions, methods, pbc, report, runs, table1
 from benchmarks.studies.design import CLINIC, TABLE_1
-from jc_jax.spread import percentile_spread
+from jc_jax.numerics.uncertainty import percentile_spread
 
 
 def flags(checkpoint=None):

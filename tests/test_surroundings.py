@@ -14,9 +14,9 @@ import numpy as np
 import pytest
 
 import jc_jax as jc
-from jc_jax.arviz_import import import_arviz
 from jc_jax.methods.bayes.health import diagnose
 from jc_jax.methods.bayes.sampler import Sampler
+from jc_jax.runtime.arviz_import import import_arviz
 from tests.methods.studies import pbc_model, quiet_fit
 
 STRICT = {

@@ -4,7 +4,7 @@ import stat
 import pytest
 
 import jc_jax as jc
-from jc_jax.files import written_whole
+from jc_jax.guards.files import written_whole
 from tests.resampling.toy import MODEL
 
 PBC = jc.datasets.pbc()

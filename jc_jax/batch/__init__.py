@@ -16,12 +16,12 @@ from jc_jax.errors import DataWarning, warn
 from jc_jax.fitting import MAX_REPLICATES
 from jc_jax.joint_model import JointModel
 from jc_jax.model.options import check_level, whole_number
-from jc_jax.numerics.blas import one_blas_thread
-from jc_jax.progress import progress_bar
 from jc_jax.resampling.identity import as_checkpointed
 from jc_jax.resampling.pools import check_executor, open_pool
 from jc_jax.resampling.spread import spread
-from jc_jax.resources import Resources
+from jc_jax.runtime.blas import one_blas_thread
+from jc_jax.runtime.progress import progress_bar
+from jc_jax.runtime.resources import Resources
 
 _SEEDS = 2**63
 _LEAST_SHARE = 10**6

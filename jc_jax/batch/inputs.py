@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from jc_jax.errors import DataError
+from jc_jax.guards.text import printable, quote
 from jc_jax.joint_model import JointModel
 from jc_jax.methods import as_method
 from jc_jax.methods.base import Method
 from jc_jax.model.options import check_distinct
-from jc_jax.text import printable, quote
 
 
 class Tables(NamedTuple):

@@ -5,9 +5,9 @@ import shutil
 from typing import Any
 
 from jc_jax.batch.work import Entry, Result, result_file
+from jc_jax.guards.text import listing, quote
 from jc_jax.resampling.folder import Folder, digest
 from jc_jax.resampling.identity import difference
-from jc_jax.text import listing, quote
 
 
 class FitStore:

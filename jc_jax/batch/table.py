@@ -8,7 +8,7 @@ import pandas as pd
 
 from jc_jax.batch.work import Entry, Result
 from jc_jax.errors import ConvergenceWarning, DataWarning
-from jc_jax.text import counted
+from jc_jax.guards.text import counted
 
 Fits = Sequence[tuple[Entry, Result]]
 

@@ -9,17 +9,17 @@ from typing import Any, NamedTuple
 
 from jc_jax.batch.inputs import Failure, Tables, load
 from jc_jax.checks.foretold import unrepeated
-from jc_jax.data.prepare import read_study
-from jc_jax.data.records import Records
-from jc_jax.design.panel import settle
+from jc_jax.data.prepare.pipeline import read_study
+from jc_jax.data.tables.records import Records
+from jc_jax.design.markers.panel import settle
 from jc_jax.design.scaling import Scaling
 from jc_jax.errors import DataError
 from jc_jax.fitting import fit_quietly, too_rich
+from jc_jax.guards.text import quote
 from jc_jax.joint_model import JointModel
 from jc_jax.methods.base import Method
 from jc_jax.resampling.identity import identity
-from jc_jax.resources import Resources
-from jc_jax.text import quote
+from jc_jax.runtime.resources import Resources
 
 
 class Result(NamedTuple):

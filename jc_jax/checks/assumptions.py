@@ -8,13 +8,13 @@ import numpy as np
 from jc_jax.checks import factors, residuals, shifts, ties
 from jc_jax.checks.findings import Finding
 from jc_jax.checks.sample import Scored, is_finite, sample_in_one_block
-from jc_jax.data.derived import are_one_measurement
 from jc_jax.data.study import Study
+from jc_jax.data.validate.derived import are_one_measurement
 from jc_jax.design import Design
-from jc_jax.design.working import matched, true_values
-from jc_jax.limits import MANY
+from jc_jax.design.markers.working import matched, true_values
+from jc_jax.guards.limits import MANY
+from jc_jax.guards.text import listing, quote
 from jc_jax.methods.base import Estimate
-from jc_jax.text import listing, quote
 
 ASSUMPTIONS = (
     "no floor or ceiling",

@@ -20,10 +20,10 @@ from jc_jax.checks.sample import evenly, is_finite, sample_in_one_block
 from jc_jax.data.intervals import is_at_event, tolerance
 from jc_jax.data.study import Measurements, Study
 from jc_jax.design import Design
-from jc_jax.design.working import matched, true_values
+from jc_jax.design.markers.working import matched, true_values
+from jc_jax.guards.text import counted, listing
 from jc_jax.methods.base import Estimate, Estimator
 from jc_jax.methods.record import Record
-from jc_jax.text import counted, listing
 
 _CLEAR = 0.001
 """The level of the test, shared among the markers and the causes."""

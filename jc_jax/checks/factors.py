@@ -10,7 +10,7 @@ import numpy as np
 
 from jc_jax.checks.findings import Finding, one_sided, two_sided
 from jc_jax.checks.sample import Scored
-from jc_jax.text import quote
+from jc_jax.guards.text import quote
 
 ASSUMPTION = "enough factors"
 CLEAR = 0.001

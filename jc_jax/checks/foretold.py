@@ -8,9 +8,9 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from jc_jax.data.follow_up import baseline_notes
-from jc_jax.data.separation import empty_level_notes
 from jc_jax.data.study import Study
+from jc_jax.data.validate.follow_up import baseline_notes
+from jc_jax.data.validate.separation import empty_level_notes
 from jc_jax.design import Design
 from jc_jax.methods.base import Estimate
 from jc_jax.model.causes import about
@@ -37,7 +37,7 @@ def unrepeated(
 def _foretold(model: Description, study: Study, diverged: set[str]) -> Iterator[str]:
     for c, name in enumerate(model.causes):
         of_cause, part, notes = model.of_cause(name), study.of_cause(c), []
-        if "baseline" in diverged and model.grid is not None:
+        if "baseline" in diverged and not model.is_continuous:
             notes += baseline_notes(of_cause, part)
         if "hazard_covariate" in diverged:
             notes += empty_level_notes(of_cause, part)

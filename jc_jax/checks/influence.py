@@ -10,15 +10,15 @@ from jaxtyping import Float
 from jc_jax.checks import sample
 from jc_jax.checks.outliers import Outlier, without
 from jc_jax.data.study import Histories, Study
-from jc_jax.design.parameters import Parameters
+from jc_jax.design.parameters import UserParameters
 from jc_jax.design.scaling import Scaling
 from jc_jax.errors import DataError
-from jc_jax.limits import MANY
+from jc_jax.guards.limits import MANY
+from jc_jax.guards.text import listing, quote
 from jc_jax.methods.base import Estimator, Method
 from jc_jax.methods.exact import Exact, Penalty
 from jc_jax.methods.extremes import between_subjects
 from jc_jax.methods.record import Record
-from jc_jax.text import listing, quote
 
 MATTERS = 0.5
 """A shift of this many standard errors takes the coverage of a 95% interval to 92%."""
@@ -98,7 +98,7 @@ class _Refit:
     them calibration's random draws, so that its Monte Carlo error all but cancels."""
 
     def __init__(
-        self, method: Method, like: Estimator, histories: Histories, near: Parameters | None
+        self, method: Method, like: Estimator, histories: Histories, near: UserParameters | None
     ) -> None:
         study = replace(like.study, histories=histories)
         design = method.design(like.design.model, study.coding, Scaling.of(study.histories))
@@ -191,7 +191,7 @@ def change_without(record: Record, estimator: Estimator, kept: Histories) -> Cha
 
 
 def _refit(
-    record: Record, estimator: Estimator, kept: Histories, near: Parameters | None
+    record: Record, estimator: Estimator, kept: Histories, near: UserParameters | None
 ) -> tuple[Change, _Refit]:
     """If the fit is `near` the new one, it is a good start and its standard errors will do."""
     design, quick = record.design, _without_sampling(record)

@@ -10,17 +10,17 @@ import pandas as pd
 from jc_jax.checks.at_event import values_at_event
 from jc_jax.checks.influence import are_harmless, influence
 from jc_jax.checks.outliers import Outlier, find_outliers
-from jc_jax.data.joined import JoinedTable
-from jc_jax.data.records import Records
+from jc_jax.data.prepare.times import Clock
+from jc_jax.data.prepare.visits import Visits
 from jc_jax.data.study import Study
-from jc_jax.data.times import Clock
-from jc_jax.data.visits import Visits
+from jc_jax.data.tables.joined import JoinedTable
+from jc_jax.data.tables.records import Records
 from jc_jax.design import Design
 from jc_jax.errors import DataError
+from jc_jax.guards.text import counted, listing, quote
 from jc_jax.methods.base import Estimate, Estimator
 from jc_jax.methods.record import Record
 from jc_jax.model.description import Description
-from jc_jax.text import counted, listing, quote
 
 _FLAG = "moved by far measurements"
 _MANY = 10

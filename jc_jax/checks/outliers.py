@@ -16,7 +16,7 @@ from jaxtyping import Float, Int
 
 from jc_jax.checks.sample import evenly
 from jc_jax.data.study import Histories, Measurements
-from jc_jax.design.paths import PathDesign
+from jc_jax.design.markers.paths import PathDesign
 
 _GROSS = 8.0
 """Robust SDs from the marker's median, beyond which a value is kept out of the first fit."""

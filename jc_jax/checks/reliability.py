@@ -12,14 +12,14 @@ import numpy as np
 from jc_jax.checks.sample import is_finite, sample_in_one_block
 from jc_jax.data.study import Study
 from jc_jax.design import Design
-from jc_jax.design.alone import alone, joined
-from jc_jax.design.covariance import own_blocks
-from jc_jax.design.parameters import Mixed
-from jc_jax.design.summaries import Summaries, summarise
-from jc_jax.design.working import matched
+from jc_jax.design.markers.alone import alone, joined
+from jc_jax.design.markers.covariance import own_blocks
+from jc_jax.design.markers.summaries import Summaries, summarise
+from jc_jax.design.markers.working import matched
+from jc_jax.design.parameters import MixedParameters
+from jc_jax.guards.text import listing, quote
 from jc_jax.methods.base import Estimate
 from jc_jax.methods.extremes import between_subjects
-from jc_jax.text import listing, quote
 
 _POOR = 0.2
 """A reliability that four values a subject reach when the errors' SD is four times the paths'."""
@@ -27,7 +27,7 @@ _LARGE = 0.2
 """An association per SD of the true path, on the link's scale, that a reader would notice."""
 
 
-def reliabilities(markers: Mixed, data: Summaries) -> np.ndarray:
+def reliabilities(markers: MixedParameters, data: Summaries) -> np.ndarray:
     """The share of each true path's variance, at its visits, that its own values reveal.
 
     With the marker's covariance Σ, the mean precision Ā and G = ΣB'B, it is tr(GΣĀΣ) / tr(GΣ).

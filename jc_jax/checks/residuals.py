@@ -11,15 +11,15 @@ import numpy as np
 from jaxtyping import Float
 
 from jc_jax.checks.findings import Finding, one_sided, two_sided
-from jc_jax.data.derived import are_one_measurement
 from jc_jax.data.study import Measurements
+from jc_jax.data.validate.derived import are_one_measurement
 from jc_jax.design import Design
-from jc_jax.design.covariance import entries
-from jc_jax.design.parameters import Standard
-from jc_jax.design.summaries import orthogonalise
-from jc_jax.design.working import Measured, Visits
+from jc_jax.design.markers.covariance import entries
+from jc_jax.design.markers.summaries import orthogonalise
+from jc_jax.design.markers.working import Measured, Visits
+from jc_jax.design.parameters import StandardParameters
+from jc_jax.guards.text import quote
 from jc_jax.model.trend import Polynomial
-from jc_jax.text import quote
 
 _FEWEST = 30
 """Residual degrees of freedom, below which nothing is tested."""
@@ -53,7 +53,7 @@ class Within(NamedTuple):
 
 
 def within(
-    design: Design, at: Standard, series: Measurements, p: int, true: Visits | None
+    design: Design, at: StandardParameters, series: Measurements, p: int, true: Visits | None
 ) -> Within:
     """`true` is needed for a discrete marker, whose residual is its score."""
     paths, family = design.paths, Measured(design, at, p)
@@ -170,7 +170,7 @@ def correlated_errors(design: Design, each: dict[int, Within], censored: bool) -
         )
 
 
-def curvature(design: Design, at: Standard, p: int, errors: Within) -> Iterator[Finding]:
+def curvature(design: Design, at: StandardParameters, p: int, errors: Within) -> Iterator[Finding]:
     """Give each subject the next power of time. The curves may share a mean, or only a variance."""
     assert at.markers is not None
     marker, who, family = design.model.markers[p], errors.series.subject, Measured(design, at, p)

@@ -10,21 +10,21 @@ import numpy as np
 from jaxtyping import Float
 
 from jc_jax.checks.sample import Sample, blocks, is_finite, sample
-from jc_jax.data.immortal import has_immortal_time
 from jc_jax.data.intervals import elapsed, tolerance
 from jc_jax.data.kaplan_meier import kaplan_meier
-from jc_jax.data.knots import event_quantiles
+from jc_jax.data.prepare.knots import event_quantiles
 from jc_jax.data.study import Study
-from jc_jax.data.tied_events import has_coarse_times
+from jc_jax.data.validate.immortal import has_immortal_time
+from jc_jax.data.validate.tied_events import has_coarse_times
 from jc_jax.design import Design
-from jc_jax.design.predictor import Cohort
-from jc_jax.design.timeline import hazard_start
-from jc_jax.design.working import matched
+from jc_jax.design.hazard.predictor import Cohort
+from jc_jax.design.hazard.timeline import hazard_start
+from jc_jax.design.markers.working import matched
 from jc_jax.links import competing
 from jc_jax.methods.base import Estimate, Method, generator
 from jc_jax.model.causes import about
 from jc_jax.numerics.status import Status
-from jc_jax.prediction.landmark import Known
+from jc_jax.prediction.dynamic.landmark import Known
 
 _BEYOND_CHANCE = 3.0
 """Standard errors of Kaplan–Meier's risk. Both figures come from the same subjects, so under a
@@ -148,7 +148,7 @@ def _compared(
 def _advice(design: Design, method: Method, study: Study, time: float, gap: float) -> str:
     """The likeliest cause of a gap at some time, and its remedy."""
     model = design.model
-    if model.grid is None:
+    if model.is_continuous:
         tied = study.event & (np.abs(study.event_time - time) <= tolerance(study.coding.grid))
         # The middle of a step is half its height from either end.
         if tied.sum() > 1 and np.average(tied, weights=study.weights) > abs(gap):

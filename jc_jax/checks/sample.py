@@ -7,17 +7,17 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jc_jax.arrays import contract, leaves, map_arrays
 from jc_jax.data.study import Study
 from jc_jax.design import Design
-from jc_jax.design.covariance import root_of
-from jc_jax.design.effects import effects_given
-from jc_jax.design.parameters import Parameters, Standard
-from jc_jax.design.predictor import Cohort, Linear, Predictor
-from jc_jax.design.regressors import cross_product, regressors
-from jc_jax.design.summaries import shifted
-from jc_jax.design.timeline import hazard_start, observe_from
+from jc_jax.design.hazard.predictor import Cohort, Linear, Predictor
+from jc_jax.design.hazard.regressors import cross_product, regressors
+from jc_jax.design.hazard.timeline import hazard_start, observe_from
+from jc_jax.design.markers.covariance import root_of
+from jc_jax.design.markers.effects import effects_given
+from jc_jax.design.markers.summaries import shifted
+from jc_jax.design.parameters import StandardParameters, UserParameters
 from jc_jax.links import competing
+from jc_jax.runtime.arrays import contract, leaves, map_arrays
 from jc_jax.terms.base import Outcomes
 from jc_jax.terms.continuous import ContinuousHazard
 
@@ -37,11 +37,13 @@ _UNROUNDED = np.array([1e-9, 1 - 1e-9])
 class Sample:
     """Some subjects under a fitted model, on the standard scale of `HazardDesign`."""
 
-    def __init__(self, design: Design, at: Standard, cohort: Cohort) -> None:
+    def __init__(self, design: Design, at: StandardParameters, cohort: Cohort) -> None:
         self.design, self.at, self.cohort = design, at, cohort
         self.theta, self._markers = at.hazard, at.markers
         if self._markers is not None:
-            self._data = shifted(cohort.data, cohort.shifts, cohort.measuring(design), at.term)
+            self._data = shifted(
+                cohort.data, cohort.shifts, cohort.measuring(design), at.term_parameters
+            )
             self._effects = effects_given(self._markers, self._data, cohort.columns)
 
     def path_scores(self, seen: Outcomes) -> Float[np.ndarray, "markers width subjects"]:
@@ -56,7 +58,7 @@ class Sample:
         # With u = E(u | x) + Cz, the outcomes move γ by Var(γ | x) R'C'⁻¹ E(z | y).
         pull = np.linalg.solve(self._root_of_u.mT, shift)[..., 0].T
         moved = self._effects.times(contract(self._linear.right, pull[:, None], 0))
-        path = (self._markers.path @ self.cohort.columns + mean + moved).reshape(
+        path = (self._markers.fixed_effects @ self.cohort.columns + mean + moved).reshape(
             data.projection.shape
         )
         residual = data.projection - np.einsum("pabi,pbi->pai", data.root, path)
@@ -119,7 +121,7 @@ class Sample:
         evenly over its window.
         """
         hazard, step = self.design.hazard, 1e-4
-        random = () if self._markers is None else (self._markers.path, self._effects.mean)
+        random = () if self._markers is None else (self._markers.fixed_effects, self._effects.mean)
         events = seen.failed
         if seen.window is not None:
             events = events + seen.window / seen.window.sum(axis=0).clip(1e-300)
@@ -152,7 +154,7 @@ class Sample:
     def _linear(self) -> Linear:
         markers = self._markers
         predictor = Predictor.of(self.design.hazard, markers is not None)
-        shared = predictor.at(self.theta, markers and markers.path)
+        shared = predictor.at(self.theta, markers and markers.fixed_effects)
         return shared.of(self.cohort, predictor.multipliers)
 
 
@@ -167,7 +169,7 @@ class Scored(NamedTuple):
     score: Float[np.ndarray, "markers width subjects"]
 
     @classmethod
-    def of(cls, design: Design, at: Standard, study: Study) -> "Scored":
+    def of(cls, design: Design, at: StandardParameters, study: Study) -> "Scored":
         """Score every subject of `study`, which must be small enough for one block."""
         cohort, seen = observe_from(
             design, study, hazard_start(design, study.histories), rough=True
@@ -177,7 +179,7 @@ class Scored(NamedTuple):
         return cls(study, sample, seen, weight, sample.path_scores(seen))
 
 
-def is_finite(parameters: Parameters) -> bool:
+def is_finite(parameters: UserParameters) -> bool:
     """Whether a `Sample` can be made. A coefficient that diverged has a finite stand-in."""
     return all(np.isfinite(part).all() for part in leaves((parameters.hazard, *parameters[2:])))
 
@@ -215,12 +217,12 @@ def _block(design: Design) -> int:
     return max(1, _NUMBERS // (terms * (terms + len(design.hazard.times))))
 
 
-def _rows(design: Design, parameters: Parameters, study: Study) -> Iterator[tuple]:
+def _rows(design: Design, parameters: UserParameters, study: Study) -> Iterator[tuple]:
     cohort, seen = observe_from(design, study, study.entry, rough=True)
     return Sample(design, design.to_standard(parameters), cohort).rows(seen)
 
 
-def covariance(design: Design, parameters: Parameters, study: Study) -> np.ndarray:
+def covariance(design: Design, parameters: UserParameters, study: Study) -> np.ndarray:
     """The covariance of the standard coefficients θ, taking the estimated paths as known."""
     who, total = sample(design, study), np.zeros((len(parameters.hazard),) * 2)
     for part in blocks(design, who):
@@ -230,7 +232,7 @@ def covariance(design: Design, parameters: Parameters, study: Study) -> np.ndarr
 
 
 def scores(
-    design: Design, parameters: Parameters, study: Study, who: np.ndarray
+    design: Design, parameters: UserParameters, study: Study, who: np.ndarray
 ) -> Float[np.ndarray, "coefficients subjects"]:
     """Each subject's score for θ in the same model."""
     parts = (_rows(design, parameters, study.take(part)) for part in blocks(design, who))

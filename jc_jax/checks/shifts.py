@@ -12,12 +12,12 @@ from jaxtyping import Float
 
 from jc_jax.checks.findings import Finding, two_sided
 from jc_jax.checks.sample import Sample, Scored
-from jc_jax.data.derived import holds_a_baseline
+from jc_jax.data.validate.derived import holds_a_baseline
 from jc_jax.design import Design
-from jc_jax.design.covariance import Covariance, Factored, own_blocks, root_of
-from jc_jax.design.regressors import cross_product
+from jc_jax.design.hazard.regressors import cross_product
+from jc_jax.design.markers.covariance import Covariance, Factored, own_blocks, root_of
 from jc_jax.design.scaling import locate
-from jc_jax.text import listing, quote
+from jc_jax.guards.text import listing, quote
 
 ASSUMPTION = "no shift by a hazard covariate"
 CLEAR = 0.03
@@ -193,7 +193,8 @@ def _hazard_move(scored: Scored, change: Change, whole: int) -> _Move:
     assert markers is not None
     explained = change @ sample.cohort.columns * sample.design.paths.random.reshape(-1, 1)
     markers = markers._replace(
-        path=markers.path + change, covariance=_left_over(markers.covariance, explained)
+        fixed_effects=markers.fixed_effects + change,
+        covariance=_left_over(markers.covariance, explained),
     )
     shifted = Sample(sample.design, sample.at._replace(markers=markers), sample.cohort)
     for old, new in zip(sample.rows(scored.seen), shifted.rows(scored.seen), strict=True):

@@ -7,9 +7,9 @@ import numpy as np
 from jc_jax.checks.findings import Finding, one_sided
 from jc_jax.data.study import Measurements
 from jc_jax.errors import DataError
+from jc_jax.guards.text import quote
 from jc_jax.model.expression import parse
 from jc_jax.model.marker import Marker
-from jc_jax.text import quote
 
 _AT_A_LIMIT = 0.1
 """With this share of the values at a floor, an association is about 5% too large."""

@@ -14,8 +14,8 @@ from jc_jax.cli.fit_flags import METHOD_DEFAULTS, RUN_DEFAULTS, MethodFlags, Run
 from jc_jax.cli.model_flags import MODEL_DEFAULTS, ModelFlags
 from jc_jax.cli.output import OUTPUT_DEFAULTS, OutputFlags, as_text, emit, emit_frame
 from jc_jax.cli.paths import expand, with_paths
-from jc_jax.files import written_whole
-from jc_jax.text import listing, printable, quote
+from jc_jax.guards.files import written_whole
+from jc_jax.guards.text import listing, printable, quote
 
 _NAMES = ["data", "model", "method"]
 _SHOWN = ["term", "cause", "estimate", "std_error", "conf_low", "conf_high", "p_value"]

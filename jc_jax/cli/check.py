@@ -10,7 +10,7 @@ from jc_jax.cli.file_flags import FILE_DEFAULTS, FileFlags
 from jc_jax.cli.model_flags import MODEL_DEFAULTS, ModelFlags
 from jc_jax.cli.output import OUTPUT, as_json, as_text, emit
 from jc_jax.cli.paths import with_paths
-from jc_jax.text import counted, listing, printable, quote
+from jc_jax.guards.text import counted, listing, printable, quote
 
 _KINDS = dict.fromkeys("iuf", "numbers") | {"b": "true/false", "M": "dates", "m": "durations"}
 

@@ -13,12 +13,12 @@ from jc_jax.cli.fit_flags import METHOD_DEFAULTS, RUN_DEFAULTS, MethodFlags, Run
 from jc_jax.cli.messages import note_printed, say
 from jc_jax.cli.output import OUTPUT_DEFAULTS, Full, OutputFlags, emit
 from jc_jax.cli.paths import with_paths
-from jc_jax.files import written_whole
+from jc_jax.guards.files import written_whole
+from jc_jax.guards.text import counted
 from jc_jax.methods import as_method
-from jc_jax.results.blocks import Block, Grid, Paragraph, as_text
-from jc_jax.results.digits import MISSING, interval, number, percent
-from jc_jax.results.notes import describe_few_replicates
-from jc_jax.text import counted
+from jc_jax.results.printing.blocks import Block, Grid, Paragraph, as_text
+from jc_jax.results.printing.digits import MISSING, interval, number, percent
+from jc_jax.results.printing.notes import describe_few_replicates
 
 _NAMES = ("observed values", "paper's estimator", "exact likelihood")
 _PAPER_NOTE = (

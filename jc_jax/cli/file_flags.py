@@ -10,7 +10,7 @@ from cyclopts import Group, Parameter
 import jc_jax as jc
 from jc_jax.cli.model_flags import Signed, given
 from jc_jax.cli.paths import expand, expand_one
-from jc_jax.text import listing, quote
+from jc_jax.guards.text import listing, quote
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -187,7 +187,7 @@ class FileFlags:
         return MissingCodes(codes.pop("", ()), codes, shared=True)
 
     def _check_codes(self, frames: list["DataFrame"]) -> None:
-        from jc_jax.data.table import Table
+        from jc_jax.data.tables.table import Table
 
         tables = [Table(frame, "the file") for frame in frames]
         for name in self._codes().by_column:

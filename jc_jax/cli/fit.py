@@ -10,7 +10,7 @@ from jc_jax.cli.messages import was_said, with_flags
 from jc_jax.cli.model_flags import MODEL_DEFAULTS, ModelFlags
 from jc_jax.cli.output import OUTPUT_DEFAULTS, Full, OutputFlags, as_json, emit, records
 from jc_jax.cli.paths import with_paths
-from jc_jax.text import counted
+from jc_jax.guards.text import counted
 
 
 def fit(
@@ -63,7 +63,7 @@ def fit_and_show(
 
 def as_table(result: "jc.Fit", *, full: bool) -> str:
     """The printed fit. Its warnings name flags, and those on standard error are only counted."""
-    from jc_jax.results import blocks, display
+    from jc_jax.results.printing import blocks, display
 
     every = result._warnings()
     unsaid = [with_flags(warning) for warning in every if not was_said(warning)]

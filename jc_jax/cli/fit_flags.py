@@ -9,9 +9,9 @@ from cyclopts import Group, Parameter
 
 import jc_jax as jc
 from jc_jax.cli.model_flags import given
-from jc_jax.progress import status_line
-from jc_jax.resources import Resources
-from jc_jax.text import listing, quote
+from jc_jax.guards.text import listing, quote
+from jc_jax.runtime.progress import status_line
+from jc_jax.runtime.resources import Resources
 
 MethodName = Literal["calibration", "observed", "exact", "bayes", "naive"]
 _CONNECT_SECONDS = 10

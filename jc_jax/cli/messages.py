@@ -10,7 +10,7 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 from jc_jax.errors import ConvergenceWarning
-from jc_jax.text import counted, printable
+from jc_jax.guards.text import counted, printable
 
 _FLAGS = (
     "baseline|bootstrap|censored_inside|covariance|decimal|encoding|header|imputations|labels|link"

@@ -6,8 +6,8 @@ from typing import Annotated, Any, Literal, NoReturn
 from cyclopts import Group, Parameter
 
 import jc_jax as jc
+from jc_jax.guards.text import listing, quote
 from jc_jax.model.file import read_toml
-from jc_jax.text import listing, quote
 
 Signed = Parameter(allow_leading_hyphen=True)
 """For a value that may begin with a minus sign."""

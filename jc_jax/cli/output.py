@@ -16,8 +16,8 @@ from cyclopts import Group, Parameter
 
 import jc_jax as jc
 from jc_jax.cli.messages import note_printed
-from jc_jax.files import EXPORTED_NAME, check_replaceable
-from jc_jax.text import printable, quote
+from jc_jax.guards.files import EXPORTED_NAME, check_replaceable
+from jc_jax.guards.text import printable, quote
 
 if TYPE_CHECKING:
     from pandas import DataFrame

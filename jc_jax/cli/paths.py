@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Any, TypeVar
 
 import jc_jax as jc
-from jc_jax.text import listing, quote
+from jc_jax.guards.text import listing, quote
 
 Flags = TypeVar("Flags", bound=Any)
 

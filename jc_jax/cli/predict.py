@@ -9,7 +9,7 @@ from jc_jax.cli.file_flags import FILE_DEFAULTS, FileFlags
 from jc_jax.cli.model_flags import Signed, numbers
 from jc_jax.cli.output import Format, emit_frame
 from jc_jax.cli.paths import expand_one
-from jc_jax.text import quote
+from jc_jax.guards.text import quote
 
 
 def predict(

@@ -5,19 +5,19 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from jc_jax.data.causes import censoring_codes
-from jc_jax.data.clusters import effective_number
-from jc_jax.data.columns import Column, Labels, level_limits
-from jc_jax.data.evaluate import sorted_levels
 from jc_jax.data.intervals import interval_names
-from jc_jax.data.knots import stratum_of
-from jc_jax.data.readings import level_scores
-from jc_jax.data.records import Records
-from jc_jax.data.richness import excesses
-from jc_jax.data.strata import small_strata_notes
+from jc_jax.data.prepare.knots import stratum_of
+from jc_jax.data.prepare.readings import level_scores
 from jc_jax.data.study import CENSORED_INSIDE, Covariate, Study, Usage
+from jc_jax.data.tables.columns import Column, Labels, level_limits
+from jc_jax.data.tables.evaluate import sorted_levels
+from jc_jax.data.tables.records import Records
+from jc_jax.data.validate.causes import censoring_codes
+from jc_jax.data.validate.clusters import effective_number
+from jc_jax.data.validate.richness import excesses
+from jc_jax.data.validate.strata import small_strata_notes
+from jc_jax.guards.text import counted, listing, printable
 from jc_jax.model.description import Description
-from jc_jax.text import counted, listing, printable
 
 
 @dataclass(frozen=True, repr=False)
@@ -50,11 +50,11 @@ def account(
         _aligned([["set aside", ""], *map(list, set_aside.items())], "<<") * bool(set_aside),
         [f"Counted as censored: {printable(censoring_codes(model, records))}."] if named else [],
         [*describe_usage(study.usage, study.coding.grid), *describe_limits(model, study.usage)],
-        [] if model.grid is None else _intervals(model, study),
+        [] if model.is_continuous else _intervals(model, study),
         [f"Warning: {note}" for note in notes] or ["No warnings."],
     ]
     text = "\n\n".join("\n".join(section) for section in sections if section)
-    grid = None if model.grid is None else study.coding.grid
+    grid = None if model.is_continuous else study.coding.grid
     return DataCheck(study.usage, grid, notes, text, set_aside)
 
 
@@ -196,7 +196,7 @@ def _terms(model: Description, study: Study) -> list[str]:
 def _events(model: Description, study: Study) -> Iterator[list[str]]:
     for c, (name, cause) in enumerate(model.causes.items()):
         own = study.of_cause(c)
-        inside = f", {own.failed.sum():,} in the grid" * (model.grid is not None)
+        inside = f", {own.failed.sum():,} in the grid" * (not model.is_continuous)
         role = f"event: {name}" if name else "event"
         yield [role, cause.expression, f"{own.event.sum():,} true{inside}"]
 
@@ -204,7 +204,7 @@ def _events(model: Description, study: Study) -> Iterator[list[str]]:
 def _sampling(model: Description, study: Study, unit: str) -> Iterator[list[str]]:
     """A row for each of entry, the event's window, strata, weights and clusters."""
     if model.entry:
-        rounded = ", put at the next grid time" * (model.grid is not None)
+        rounded = ", put at the next grid time" * (not model.is_continuous)
         text = f"{_range(study.entry)}{unit}{rounded}; {model.truncation} truncation"
         yield ["entry", model.entry, text]
     if model.event_after and study.event_after is not None:

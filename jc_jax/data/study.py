@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
-from jc_jax.arrays import map_arrays
 from jc_jax.data.changes import Changes
+from jc_jax.runtime.arrays import map_arrays
 
 CENSORED_INSIDE = "censored inside the interval"
 
@@ -110,7 +110,7 @@ class Coding:
 
 
 class Working(NamedTuple):
-    """Normal values that stand in for others. See `design.working`."""
+    """Normal values that stand in for others. See `design.markers.working`."""
 
     value: Float[np.ndarray, " values"]
     weight: Float[np.ndarray, " values"]

@@ -9,15 +9,15 @@ import numpy as np
 from jaxtyping import Float
 
 from jc_jax.data.study import Coding
-from jc_jax.design.causes import CompetingHazards
-from jc_jax.design.covariance import Factored
-from jc_jax.design.hazard import HazardDesign
-from jc_jax.design.measurement import MeasurementDesign
-from jc_jax.design.parameters import Parameters, Standard
-from jc_jax.design.paths import PathDesign
+from jc_jax.design.hazard.causes import CompetingHazards
+from jc_jax.design.hazard.matrices import HazardDesign
+from jc_jax.design.markers.covariance import Factored
+from jc_jax.design.markers.measurement import MeasurementDesign
+from jc_jax.design.markers.paths import PathDesign
+from jc_jax.design.parameters import StandardParameters, UserParameters
 from jc_jax.design.scaling import Scaling
 from jc_jax.design.size import check_size
-from jc_jax.design.table import Table
+from jc_jax.design.table import ParameterTable
 from jc_jax.model.description import Description
 from jc_jax.model.trend import NaturalSpline
 from jc_jax.terms import Term, term_of
@@ -39,7 +39,7 @@ class Design:
     hazard: HazardDesign
     term: Term
     measurement: MeasurementDesign
-    table: Table
+    table: ParameterTable
     models_markers: bool
 
     @classmethod
@@ -70,7 +70,7 @@ class Design:
         hazard = CompetingHazards(causes) if model.competes else causes[0]
         term = term_of(model, "cloglog" if at_midpoints else model.link)
         measurement = MeasurementDesign(model, coding, paths, term)
-        table = Table(
+        table = ParameterTable(
             hazard.labels, paths if markers else None, measurement.labels, bool(model.factors)
         )
         return cls(model, coding, scaling, paths, hazard, term, measurement, table, markers)
@@ -86,26 +86,26 @@ class Design:
         terms, factors = self.paths.terms, self.model.factors
         return terms * (factors + self.paths.width if isinstance(factors, int) else terms)
 
-    def to_user(self, standard: Standard) -> Parameters:
+    def to_user(self, standard: StandardParameters) -> UserParameters:
         """Put estimates, with any leading axes, on the user's scale."""
         hazard = self.hazard.to_user(standard.hazard) + self.hazard.offset
         limit = np.zeros(hazard.shape)
-        if standard.escape is not None:
-            limit = self._reach(standard.escape)
+        if standard.diverging is not None:
+            limit = self._reach(standard.diverging)
         if standard.unknown is not None:
             limit[self._reach(standard.unknown) != 0] = np.nan
         if standard.pinned is not None:
             limit = np.where(standard.pinned == 0, limit, standard.pinned)
         if standard.markers is None:
-            return Parameters(hazard, limit)
-        psi = standard.term if self.measurement.labels else None
+            return UserParameters(hazard, limit)
+        psi = standard.term_parameters if self.measurement.labels else None
         own = None if psi is None else self.measurement.to_user(psi)
         fixed, covariance, residual_sd = self.paths.to_user(standard.markers)
         if isinstance(covariance, Factored):
-            return Parameters(hazard, limit, fixed, None, residual_sd, own, *covariance)
-        return Parameters(hazard, limit, fixed, covariance, residual_sd, own)
+            return UserParameters(hazard, limit, fixed, None, residual_sd, own, *covariance)
+        return UserParameters(hazard, limit, fixed, covariance, residual_sd, own)
 
-    def to_standard(self, parameters: Parameters) -> Standard:
+    def to_standard(self, parameters: UserParameters) -> StandardParameters:
         """Undo `to_user`, keeping the finite stand-ins of coefficients that diverged.
 
         A fixed effect that some replicates do not determine takes its mean over the others.
@@ -114,12 +114,12 @@ class Design:
         own = parameters.term
         own = hazard[..., :0] if own is None else self.measurement.to_standard(own)
         if parameters.fixed is None:
-            return Standard(hazard, term=own)
+            return StandardParameters(hazard, term_parameters=own)
         fixed, known = np.nan_to_num(parameters.fixed), ~np.isnan(parameters.fixed)
         leading = tuple(range(fixed.ndim - 1))
         fixed = np.where(known, fixed, fixed.sum(leading) / np.maximum(known.sum(leading), 1))
         markers = self.paths.to_standard(fixed, parameters.sigma, parameters.residual_sd)
-        return Standard(hazard, markers, own)
+        return StandardParameters(hazard, markers, own)
 
     def flat_hazard(self, rate: Float[np.ndarray, "..."]) -> Float[np.ndarray, "... coefficients"]:
         """Where a search starts: no association, and the overall event rate at every time."""

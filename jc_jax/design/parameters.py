@@ -5,21 +5,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jc_jax.arrays import Array, Float
-from jc_jax.design.covariance import Covariance, Factored
+from jc_jax.design.markers.covariance import Covariance, Factored
+from jc_jax.runtime.arrays import Array, Float
 
 
-class Mixed(NamedTuple):
+class MixedParameters(NamedTuple):
     """The mixed model of the markers on the standard scale. `terms` is markers × width."""
 
-    path: Float[Array, "... terms columns"]
+    fixed_effects: Float[Array, "... terms columns"]
     """Times a subject's columns, this gives the coefficients of their mean paths (β and η)."""
     covariance: Float[Array, "... terms terms"]
     """Σ, with zeros for the terms that are not random. With factors it is `Factored`."""
     residual_variance: Float[Array, "... markers"]
 
 
-class Standard(NamedTuple):
+class StandardParameters(NamedTuple):
     """The one tree of parameters, on the standard scale: an estimate, a draw or a gradient.
 
     The last three fields describe an estimate that is not an ordinary maximum.
@@ -27,10 +27,10 @@ class Standard(NamedTuple):
 
     hazard: Float[Array, "... coefficients"]
     """θ, in the order of `HazardDesign.labels`."""
-    markers: Mixed | None = None
-    term: Float[Array, "... own"] | None = None
-    """ψ: the parameters in no predictor, path or covariance. See `design.measurement`."""
-    escape: Float[np.ndarray, "... coefficients"] | None = None
+    markers: MixedParameters | None = None
+    term_parameters: Float[Array, "... own"] | None = None
+    """ψ: the parameters in no predictor, path or covariance. See `design.markers.measurement`."""
+    diverging: Float[np.ndarray, "... coefficients"] | None = None
     """The direction in which the likelihood keeps rising, or zeros."""
     unknown: Float[np.ndarray, "... coefficients"] | None = None
     """A direction about which the data say nothing, or zeros."""
@@ -38,7 +38,7 @@ class Standard(NamedTuple):
     """The `limit` of each baseline whose intervals have no event, only events or nobody; else 0."""
 
 
-class Parameters(NamedTuple):
+class UserParameters(NamedTuple):
     """A whole estimate on the user's scale. A method with no marker model leaves three out."""
 
     hazard: Float[np.ndarray, "... coefficients"]
@@ -62,10 +62,10 @@ class Parameters(NamedTuple):
         """Σ of either kind, in which `PathDesign.places` finds the random effects."""
         return self.covariance if self.loadings is None else Factored(self.loadings, self.blocks)
 
-    def map(self, function: Callable[[np.ndarray], np.ndarray]) -> "Parameters":
+    def map(self, function: Callable[[np.ndarray], np.ndarray]) -> "UserParameters":
         """Apply a function to each array, as when picking replicates."""
         fields: list[Any] = [None if field is None else function(field) for field in self]
-        return Parameters(*fields)
+        return UserParameters(*fields)
 
 
 class Label(NamedTuple):

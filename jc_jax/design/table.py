@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from jc_jax.design.covariance import entries
-from jc_jax.design.parameters import Label, Parameters
-from jc_jax.design.paths import PathDesign
+from jc_jax.design.markers.covariance import entries
+from jc_jax.design.markers.paths import PathDesign
+from jc_jax.design.parameters import Label, UserParameters
 
 _FIXED = ("intercept", "slope", "curve", "marker_covariate", "trend_covariate")
 _VARIANCES = ("var_intercept", "var_slope", "var_curve")
@@ -15,7 +15,7 @@ MOST_CORRELATED = 60
 """Random effects. With factors and more, only each marker's own correlations are rows."""
 
 
-class Table:
+class ParameterTable:
     """The hazard's rows, then the markers' fixed effects, variances, correlations and noise.
 
     `paths` is None for a method that has no model of the markers. The rows of ψ come last.
@@ -48,14 +48,14 @@ class Table:
         self.labels += paths.noise_labels
         self.labels += own
 
-    def values(self, parameters: Parameters) -> np.ndarray:
+    def values(self, parameters: UserParameters) -> np.ndarray:
         """[..., rows], with ±∞ for a coefficient that diverged and NaN for one that is unknown."""
         limit = parameters.limit
         with np.errstate(invalid="ignore", divide="ignore"):
             hazard = np.where(limit == 0, parameters.hazard, limit * np.inf)
             return self.smooth(parameters._replace(hazard=hazard), np)
 
-    def smooth(self, parameters: Parameters, xp: Any) -> Any:
+    def smooth(self, parameters: UserParameters, xp: Any) -> Any:
         """`values` with the finite stand-ins, in NumPy or `jax.numpy`, for the delta method."""
         hazard, fixed, covariance = parameters.hazard, parameters.fixed, parameters.sigma
         if fixed is None or covariance is None or self._paths is None:

@@ -11,7 +11,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from jc_jax.arrays import Array, Float
+from jc_jax.runtime.arrays import Array, Float
 
 Rows = Float[Array, "... visits subjects"]
 Own = Float[Array, "own #subjects"]

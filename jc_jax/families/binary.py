@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jc_jax.arrays import Array, namespace
 from jc_jax.families.base import LARGEST, Family, Own, Prepared, Rows
 from jc_jax.families.functions import log1p
+from jc_jax.runtime.arrays import Array, namespace
 
 LOGIT_UNIT = 2.0
 """A usual SD of the true log odds between subjects."""

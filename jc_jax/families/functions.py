@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jc_jax.arrays import Array, namespace
+from jc_jax.runtime.arrays import Array, namespace
 
 _STIRLING = 100.0
 """From here on, two terms of Stirling's series give log Γ to 13 digits."""
@@ -24,7 +24,7 @@ def log1p(x: Array) -> Array:
     """log(1 + x), for x ≥ 0."""
     if isinstance(x, np.ndarray):
         return np.log1p(x)
-    from jc_jax import special
+    from jc_jax.runtime import special
 
     return special.log1p(x)
 
@@ -33,7 +33,7 @@ def log_ndtr(x: Array) -> Array:
     """log Φ(x)"""
     if isinstance(x, np.ndarray):
         return _special(x).log_ndtr(x)
-    from jc_jax import special
+    from jc_jax.runtime import special
 
     return special.log_ndtr(x)
 

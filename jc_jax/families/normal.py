@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jc_jax.arrays import Array
 from jc_jax.families.base import Family, Own, Prepared, Rows
 from jc_jax.families.functions import log_ndtr
+from jc_jax.runtime.arrays import Array
 
 
 @dataclass(frozen=True)

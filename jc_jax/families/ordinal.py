@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jc_jax.arrays import Array, namespace
 from jc_jax.families.base import LARGEST, Family, Own, Prepared, Rows
 from jc_jax.families.binary import LOGIT_UNIT, expit
 from jc_jax.families.functions import log1p
+from jc_jax.runtime.arrays import Array, namespace
 
 _WITHIN = 1.5
 """Odds given a subject's own path are about so much steeper than those of the population."""

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jc_jax.arrays import Array, namespace
 from jc_jax.families.base import Family, Own, Prepared, Rows
 from jc_jax.families.functions import log1p, log_rising
+from jc_jax.runtime.arrays import Array, namespace
 
 
 @dataclass(frozen=True)

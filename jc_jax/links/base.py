@@ -9,7 +9,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from jc_jax.arrays import Array, Float, namespace
+from jc_jax.runtime.arrays import Array, Float, namespace
 
 
 class Outcome(NamedTuple):

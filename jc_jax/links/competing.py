@@ -5,8 +5,8 @@ chance s_c = exp(η_c − η₊). Under the first link the causes have constant 
 under the second they are a multinomial logit.
 """
 
-from jc_jax.arrays import Array, Float, namespace
 from jc_jax.links.base import Link, Outcome
+from jc_jax.runtime.arrays import Array, Float, namespace
 
 Rows = Float[Array, "causes*intervals subjects"]
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jc_jax.arrays import Array, Float, namespace
 from jc_jax.links.base import Link, Outcome
+from jc_jax.runtime.arrays import Array, Float, namespace
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ from statistics import NormalDist
 
 import numpy as np
 
-from jc_jax.arrays import Array, Float, namespace
 from jc_jax.links.base import Link, Outcome
+from jc_jax.runtime.arrays import Array, Float, namespace
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class Probit(Link):
 
     def outcome(self, eta: Float[Array, "..."], failed: Float[Array, "..."]) -> Outcome:
         """With z = ±η and Mills's ratio m = φ(z)/Φ(z): ℓ = log Φ(z), ℓ' = ±m, −ℓ'' = m(m + z)."""
-        from jc_jax import special
+        from jc_jax.runtime import special
 
         xp, sign = namespace(eta), 2.0 * failed - 1.0
         z = sign * eta

@@ -3,9 +3,9 @@
 from importlib import import_module
 
 from jc_jax.errors import DataError
+from jc_jax.guards.text import quote
 from jc_jax.methods.base import Method
 from jc_jax.model.description import Description
-from jc_jax.text import quote
 
 METHODS = {
     "calibration": "Calibration",

@@ -10,16 +10,16 @@ from jaxtyping import Float, Int
 
 from jc_jax.data.study import Coding, Histories, Study
 from jc_jax.design import Design
-from jc_jax.design.identify import check_identifiable
-from jc_jax.design.parameters import Parameters
+from jc_jax.design.hazard.timeline import observe
+from jc_jax.design.identifiability.rank import check_identifiable
+from jc_jax.design.parameters import UserParameters
 from jc_jax.design.scaling import Scaling
-from jc_jax.design.timeline import observe
 from jc_jax.errors import DataError
+from jc_jax.guards.text import listing
 from jc_jax.model.description import Description
 from jc_jax.model.marker import refuse_unless_normal
 from jc_jax.numerics.status import Status
-from jc_jax.resources import Resources
-from jc_jax.text import listing
+from jc_jax.runtime.resources import Resources
 
 NO_INTERVAL = "no interval"
 """The flag of a row whose draws do not measure its uncertainty."""
@@ -55,7 +55,7 @@ class PenaltyPath(NamedTuple):
 class Estimate:
     """A method's answer for the data as they are. It holds nothing about a single subject."""
 
-    parameters: Parameters
+    parameters: UserParameters
     optimisations: tuple[Optimisation, ...] = ()
     log_likelihood: float | None = None
     """With all constants, on the user's scale."""
@@ -64,7 +64,7 @@ class Estimate:
     """From the Hessian, along `Design.table`; NaN where there is none. Wald intervals are formed
     on the log scale for variances and residual SDs, and on Fisher's for correlations."""
     monte_carlo_error: Float[np.ndarray, " rows"] | None = None
-    draws: Parameters | None = None
+    draws: UserParameters | None = None
     """With leading axes [chains, draws]: from the posterior or, when there is a `std_error`,
     from the normal approximation at the maximum."""
     sample_stats: dict[str, np.ndarray] = field(default_factory=dict)
@@ -87,7 +87,7 @@ class Estimate:
 class Replicates(NamedTuple):
     """Bootstrap estimates, each field with a first axis of replicates."""
 
-    parameters: Parameters
+    parameters: UserParameters
     status: Int[np.ndarray, " replicates"]
     """The worst `Status` in each. Those worse than DIVERGED are left out, with a count."""
     details: dict[str, np.ndarray]
@@ -147,7 +147,7 @@ class Estimator(ABC):
     def point(self) -> Estimate:
         """Fit the data as they are. It is called first, and may keep a start for the replicates."""
 
-    def point_near(self, parameters: Parameters) -> Estimate:
+    def point_near(self, parameters: UserParameters) -> Estimate:
         """`point`, for a check that knows a fit to nearly these data and needs no more than the
         associations, to a few hundredths of a standard error.
         """
@@ -216,7 +216,9 @@ class Method(ABC):
         """The matrices that this method's estimates go with."""
         return Design.build(model, coding, scaling, markers=self.models_markers)
 
-    def subject_log_likelihood(self, design: Design, study: Study, draws: Parameters) -> np.ndarray:
+    def subject_log_likelihood(
+        self, design: Design, study: Study, draws: UserParameters
+    ) -> np.ndarray:
         """Each subject's joint log-likelihood [chains, draws, subjects], on the user's scale."""
         raise DataError(f"{self.name} has no likelihood for each subject. Use method='bayes'.")
 
@@ -232,7 +234,7 @@ class Method(ABC):
 
 def refuse_beyond_the_paper(model: Description, method: str) -> None:
     """Refuse what a two-stage estimator on a grid cannot take."""
-    if model.grid is None:
+    if model.is_continuous:
         raise DataError(
             f"{method} needs a grid, as in grid=[0, 1, 2, 4]. For continuous time use "
             "method='exact', which is then the default."

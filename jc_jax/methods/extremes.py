@@ -5,13 +5,13 @@ from itertools import product
 
 import numpy as np
 
-from jc_jax.data.derived import are_one_measurement
 from jc_jax.data.study import Histories
+from jc_jax.data.validate.derived import are_one_measurement
 from jc_jax.design import Design
-from jc_jax.design.covariance import Covariance, variances
-from jc_jax.design.hazard import HazardDesign
+from jc_jax.design.hazard.matrices import HazardDesign
+from jc_jax.design.markers.covariance import Covariance, variances
+from jc_jax.guards.text import listing
 from jc_jax.methods.base import Estimate
-from jc_jax.text import listing
 
 _STEP = np.array([0.05, 0.95])
 """No sound association takes the hazard from the one to the other in one SD."""

@@ -20,8 +20,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from jaxtyping import Float, Int
 
-from jc_jax.data.clusters import effective_number
 from jc_jax.data.study import Study
+from jc_jax.data.validate.clusters import effective_number
 
 _MOST_NUMBERS = 2**23
 """In the matrices Hₖ together. Clusters beyond that, the smallest, count as having no leverage."""

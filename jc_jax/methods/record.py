@@ -6,7 +6,7 @@ import numpy as np
 
 from jc_jax.data.study import Usage
 from jc_jax.design import Design
-from jc_jax.design.parameters import Parameters
+from jc_jax.design.parameters import UserParameters
 from jc_jax.methods.base import Estimate, Method, Replicates, generator
 from jc_jax.methods.leverage import typical_freedom
 from jc_jax.numerics.status import Status
@@ -29,7 +29,7 @@ class Record:
     replicates: Replicates | None
 
     @property
-    def sample(self) -> Parameters | None:
+    def sample(self) -> UserParameters | None:
         """The replicates that did not fail or, with no bootstrap, the estimate's own draws."""
         if self.replicates is not None:
             kept = self.replicates.status <= Status.DIVERGED
@@ -39,7 +39,7 @@ class Record:
         return self.estimate.draws.map(np.concatenate)
 
     @property
-    def draws(self) -> Parameters | None:
+    def draws(self) -> UserParameters | None:
         """Estimates on one leading axis, whose spread is the uncertainty of a prediction.
 
         They are the `sample`. With clusters its spread is itself uncertain, so the hazard and the

@@ -6,7 +6,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING, Any
 
 from jc_jax.errors import DataError
-from jc_jax.limits import MAX_PAIRED
+from jc_jax.guards.limits import MAX_PAIRED
 from jc_jax.model.expression import check_text
 from jc_jax.model.marker import Marker, marker_list, refuse_unless_normal
 from jc_jax.model.options import check_origin

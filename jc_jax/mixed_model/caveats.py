@@ -4,16 +4,16 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from jc_jax.design.parameters import Mixed
-from jc_jax.design.paths import PathDesign
-from jc_jax.design.table import Table
-from jc_jax.methods.pairwise.fitter import pair_names
+from jc_jax.design.markers.paths import PathDesign
+from jc_jax.design.parameters import MixedParameters
+from jc_jax.design.table import ParameterTable
+from jc_jax.guards.text import listing, quote
+from jc_jax.methods.two_stage.pairwise.fitter import pair_names
+from jc_jax.mixed_model.influence import Subjects
 from jc_jax.mixed_model.pairs import Pair, average
 from jc_jax.mixed_model.rows import along_table
 from jc_jax.mixed_model.support import effective_subjects
-from jc_jax.numerics.influence import Subjects
 from jc_jax.numerics.status import Status
-from jc_jax.text import listing, quote
 
 _FEW, _TOO_FEW = 20, 5
 """Subjects with which the 95% interval of a plain mean covers 93% and 85% of the time."""
@@ -33,7 +33,7 @@ class Caveats:
     """
 
     def __init__(
-        self, paths: PathDesign, table: Table, pairs: list[Pair], everyone: Subjects
+        self, paths: PathDesign, table: ParameterTable, pairs: list[Pair], everyone: Subjects
     ) -> None:
         self._paths, self._table, self._pairs = paths, table, pairs
         self.withheld = np.zeros(len(table.labels), dtype=bool)
@@ -68,7 +68,9 @@ class Caveats:
 
     def _flat(self) -> None:
         marks = (
-            Mixed(*(flat & (pair.status == Status.CONVERGED) for flat in pair.sensitivity.flat))
+            MixedParameters(
+                *(flat & (pair.status == Status.CONVERGED) for flat in pair.sensitivity.flat)
+            )
             for pair in self._pairs
         )
         if (rows := self._share(marks) > 0).any():
@@ -135,10 +137,12 @@ class Caveats:
         return zip(self._pairs, marks, strict=True)
 
     @staticmethod
-    def _marks(pair: Pair, *marks: np.ndarray | bool) -> Mixed:
-        return Mixed(*(np.broadcast_to(m, a.shape) for m, a in zip(marks, pair.model, strict=True)))
+    def _marks(pair: Pair, *marks: np.ndarray | bool) -> MixedParameters:
+        return MixedParameters(
+            *(np.broadcast_to(m, a.shape) for m, a in zip(marks, pair.model, strict=True))
+        )
 
-    def _share(self, marks: Iterable[Mixed], spread: bool = True) -> np.ndarray:
+    def _share(self, marks: Iterable[MixedParameters], spread: bool = True) -> np.ndarray:
         """For each row, the share of its pairs that mark it.
 
         The user's scale mixes the terms of a marker, so a mark on one counts for all. With

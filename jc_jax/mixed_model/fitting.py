@@ -5,31 +5,31 @@ from typing import Any
 
 import numpy as np
 
-from jc_jax.data.prepare import read_markers
-from jc_jax.data.readings import refuse_censored
-from jc_jax.data.records import Records
+from jc_jax.data.prepare.pipeline import read_markers
+from jc_jax.data.prepare.readings import refuse_censored
+from jc_jax.data.prepare.visits import Visits
 from jc_jax.data.study import Coding, Histories, Omission
-from jc_jax.data.visits import Visits
-from jc_jax.design.identify import check_means
-from jc_jax.design.paths import PathDesign
+from jc_jax.data.tables.records import Records
+from jc_jax.design.identifiability.rank import check_means
+from jc_jax.design.markers.paths import PathDesign
+from jc_jax.design.markers.summaries import summarise
 from jc_jax.design.scaling import Scaling
-from jc_jax.design.summaries import summarise
-from jc_jax.design.table import Table
+from jc_jax.design.table import ParameterTable
 from jc_jax.errors import ConvergenceWarning, DataWarning, warn_of_result
-from jc_jax.methods.pairwise import fitter
-from jc_jax.methods.pairwise.projection import project_between_markers, size_of_change
+from jc_jax.methods.two_stage.pairwise import fitter
+from jc_jax.methods.two_stage.pairwise.projection import project_between_markers, size_of_change
 from jc_jax.mixed_model import INSTEAD, MixedModel
 from jc_jax.mixed_model.caveats import Caveats
+from jc_jax.mixed_model.influence import Subjects
 from jc_jax.mixed_model.pairs import average, fit_pair, pair_table
 from jc_jax.mixed_model.result import Estimates, MixedFit, MixedUsage
 from jc_jax.mixed_model.rows import Rows, along_table
 from jc_jax.mixed_model.sandwich import sandwich
 from jc_jax.model.options import check_level
-from jc_jax.numerics.blas import one_blas_thread
-from jc_jax.numerics.influence import Subjects
-from jc_jax.numerics.threads import in_threads
-from jc_jax.progress import stage, status_line
-from jc_jax.resources import Resources
+from jc_jax.runtime.blas import one_blas_thread
+from jc_jax.runtime.progress import stage, status_line
+from jc_jax.runtime.resources import Resources
+from jc_jax.runtime.threads import in_threads
 
 
 def fit(model: MixedModel, visits: Any, subjects: Any, level: float, **settings: Any) -> MixedFit:
@@ -92,7 +92,7 @@ def _estimate(
     )
 
     stage("standard errors")
-    table, user, unmended = Table([], paths), paths.to_user(model), paths.to_user(averaged)
+    table, user, unmended = ParameterTable([], paths), paths.to_user(model), paths.to_user(averaged)
     estimate = along_table(table, *user)
     variance, fixed_covariance = sandwich(paths, table, model, pairs, everyone, resources)
     std_error = np.sqrt(variance)

@@ -6,21 +6,21 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jc_jax.design.parameters import Mixed
-from jc_jax.design.paths import PathDesign
-from jc_jax.design.summaries import Summaries
-from jc_jax.methods.pairwise import fitter
-from jc_jax.methods.pairwise.visits import VisitsModel
-from jc_jax.numerics.influence import Sensitivity, Subjects, influence, sensitivity
+from jc_jax.design.markers.paths import PathDesign
+from jc_jax.design.markers.summaries import Summaries
+from jc_jax.design.parameters import MixedParameters
+from jc_jax.methods.two_stage.pairwise import fitter
+from jc_jax.methods.two_stage.pairwise.visits import VisitsModel
+from jc_jax.mixed_model.influence import Sensitivity, Subjects, influence, sensitivity
 from jc_jax.numerics.status import Status
-from jc_jax.resources import Resources
+from jc_jax.runtime.resources import Resources
 
 
 class Pair(NamedTuple):
     """The fit of two markers, or of the only one, on the standard scale."""
 
     members: np.ndarray
-    model: Mixed
+    model: MixedParameters
     status: Status
     evaluations: int
     subjects: int
@@ -36,7 +36,9 @@ def fit_pair(
     random, mean_maps = paths.random[members], paths.mean_maps[members]
     counts = np.ones((1, own.columns.shape[1]), dtype=int)
     found, progress = VisitsModel(*own, mean_maps, random).fit(counts, resources)
-    model = Mixed(found.path[0], found.covariance[0, 0], found.residual_variance[0])
+    model = MixedParameters(
+        found.fixed_effects[0], found.covariance[0, 0], found.residual_variance[0]
+    )
     local = sensitivity(model, own, mean_maps, random, resources)
     return Pair(
         members,
@@ -48,28 +50,32 @@ def fit_pair(
     )
 
 
-def average(paths: PathDesign, pairs: list[Pair], values: Iterable[Mixed], *last: int) -> Mixed:
+def average(
+    paths: PathDesign, pairs: list[Pair], values: Iterable[MixedParameters], *last: int
+) -> MixedParameters:
     """Average over the pairs a value of their parameters, which may have a `last` axis."""
     markers = len(paths.markers)
     shapes = (paths.terms, paths.columns), (paths.terms, paths.terms), (markers,)
-    whole = Mixed(*(np.zeros((*shape, *last)) for shape in shapes))
+    whole = MixedParameters(*(np.zeros((*shape, *last)) for shape in shapes))
     for pair, value in zip(pairs, values, strict=True):
         terms = fitter.terms_of(pair.members[None], paths.width)[0]
-        whole.path[terms] += value.path
+        whole.fixed_effects[terms] += value.fixed_effects
         whole.covariance[terms[:, None], terms] += value.covariance
         whole.residual_variance[pair.members] += value.residual_variance
     # A marker's own parameters are in P − 1 pairs, and the covariances of two markers in one.
     own, times = np.kron(np.eye(markers), np.ones((paths.width,) * 2)) > 0, max(markers - 1, 1)
     whole.covariance[own] /= times
-    return Mixed(whole.path / times, whole.covariance, whole.residual_variance / times)
+    return MixedParameters(
+        whole.fixed_effects / times, whole.covariance, whole.residual_variance / times
+    )
 
 
 def average_influence(
     paths: PathDesign, pairs: list[Pair], everyone: Subjects, part: slice, resources: Resources
-) -> Mixed:
+) -> MixedParameters:
     """How far each of some subjects, on the last axis, moves the averaged estimate."""
 
-    def moves(pair: Pair) -> Mixed:
+    def moves(pair: Pair) -> MixedParameters:
         own = _select(everyone, pair.members, part)
         return influence(pair.model, own, pair.sensitivity.response, resources)
 

@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from jc_jax.data.study import Omission
+from jc_jax.guards.text import counted, listing
 from jc_jax.mixed_model import MixedModel
 from jc_jax.mixed_model.rows import Rows
 from jc_jax.model.options import check_level
-from jc_jax.results import display
-from jc_jax.results.blocks import Block, Paragraph, Printable
-from jc_jax.results.marker_tables import marker_sections
-from jc_jax.results.names import factor_references
-from jc_jax.text import counted, listing
+from jc_jax.results.estimates.names import factor_references
+from jc_jax.results.printing import display
+from jc_jax.results.printing.blocks import Block, Paragraph, Printable
+from jc_jax.results.printing.marker_tables import marker_sections
 
 
 @dataclass(frozen=True)

@@ -7,22 +7,24 @@ import numpy as np
 import pandas as pd
 
 from jc_jax.data.study import Coding
-from jc_jax.design.parameters import Label, Parameters
-from jc_jax.design.table import Table
+from jc_jax.design.parameters import Label, UserParameters
+from jc_jax.design.table import ParameterTable
 from jc_jax.model.marker import Marker
-from jc_jax.results.names import Names, references
-from jc_jax.results.p_values import has_test, wald_p
-from jc_jax.results.rows import Source
-from jc_jax.spread import wald_spread
+from jc_jax.numerics.uncertainty import wald_spread
+from jc_jax.results.estimates.names import Names, references
+from jc_jax.results.estimates.p_values import has_test, wald_p
+from jc_jax.results.estimates.rows import Source
 
 
 def along_table(
-    table: Table, fixed: np.ndarray, covariance: np.ndarray, residual_sd: np.ndarray
+    table: ParameterTable, fixed: np.ndarray, covariance: np.ndarray, residual_sd: np.ndarray
 ) -> np.ndarray:
     """Lay out the markers' parameters, with any leading axes. The fixed effects come first."""
     no_hazard = fixed[..., :0]
     with np.errstate(invalid="ignore", divide="ignore"):
-        return table.smooth(Parameters(no_hazard, no_hazard, fixed, covariance, residual_sd), np)
+        return table.smooth(
+            UserParameters(no_hazard, no_hazard, fixed, covariance, residual_sd), np
+        )
 
 
 @dataclass

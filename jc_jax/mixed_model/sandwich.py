@@ -8,14 +8,14 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jc_jax.design.parameters import Mixed
-from jc_jax.design.paths import PathDesign
-from jc_jax.design.table import Table
+from jc_jax.design.markers.paths import PathDesign
+from jc_jax.design.parameters import MixedParameters
+from jc_jax.design.table import ParameterTable
+from jc_jax.mixed_model.influence import Subjects
 from jc_jax.mixed_model.pairs import Pair, average_influence
 from jc_jax.mixed_model.rows import along_table
-from jc_jax.numerics.influence import Subjects
-from jc_jax.numerics.threads import in_threads
-from jc_jax.resources import Resources
+from jc_jax.runtime.resources import Resources
+from jc_jax.runtime.threads import in_threads
 
 _STEP = 1e-40
 _BYTES_AN_ENTRY = 96
@@ -33,8 +33,8 @@ class Sandwich(NamedTuple):
 
 def sandwich(
     paths: PathDesign,
-    table: Table,
-    model: Mixed,
+    table: ParameterTable,
+    model: MixedParameters,
     pairs: list[Pair],
     everyone: Subjects,
     resources: Resources,
@@ -51,7 +51,7 @@ def sandwich(
             moved = (
                 a + _STEP * 1j * np.moveaxis(b, -1, 0) for a, b in zip(model, moves, strict=True)
             )
-            rows = along_table(table, *paths.to_user(Mixed(*moved))).imag / _STEP
+            rows = along_table(table, *paths.to_user(MixedParameters(*moved))).imag / _STEP
             total.variance[:] += (rows**2).sum(axis=0)
             total.fixed[:] += rows[:, :fixed].T @ rows[:, :fixed]
         return total

@@ -7,8 +7,8 @@ that one subject has, the residual is zero and the standard error is far too sma
 import numpy as np
 from jaxtyping import Float
 
-from jc_jax.design.paths import PathDesign
-from jc_jax.numerics.influence import Subjects
+from jc_jax.design.markers.paths import PathDesign
+from jc_jax.mixed_model.influence import Subjects
 
 _AT_ONCE = 4096
 

@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jc_jax.errors import DataError
+from jc_jax.guards.text import quote
 from jc_jax.model.curves import Curve, Span
 from jc_jax.model.expression import check_text
 from jc_jax.model.options import ADDED, is_time
 from jc_jax.model.trend import Trend
-from jc_jax.text import quote
 
 
 def _value(trend: Trend, time: np.ndarray, span: Span) -> np.ndarray:

@@ -4,11 +4,11 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 
 from jc_jax.errors import DataError
-from jc_jax.limits import MAX_CAUSES, MAX_INTERVALS, MAX_MARKERS
+from jc_jax.guards.limits import MAX_CAUSES, MAX_INTERVALS, MAX_MARKERS
+from jc_jax.guards.text import listing, quote
 from jc_jax.model.curves import Curve
 from jc_jax.model.expression import check_text
 from jc_jax.model.options import as_tuple, check_distinct, covariate_list
-from jc_jax.text import listing, quote
 
 _LONGEST_NAME = 100
 

@@ -13,8 +13,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jc_jax.errors import DataError
+from jc_jax.guards.text import quote
 from jc_jax.model.options import as_tuple, is_time
-from jc_jax.text import quote
 
 MAX_KNOTS = 50
 

@@ -9,7 +9,8 @@ from numbers import Integral
 from typing import Any, Self
 
 from jc_jax.errors import DataError
-from jc_jax.limits import MAX_FACTORS, MAX_INTERVALS
+from jc_jax.guards.limits import MAX_FACTORS, MAX_INTERVALS
+from jc_jax.guards.text import listing, quote
 from jc_jax.links import LINKS
 from jc_jax.model import file
 from jc_jax.model.causes import Cause, Causes, about
@@ -26,7 +27,6 @@ from jc_jax.model.options import (
     whole_number,
 )
 from jc_jax.model.panel import Panel
-from jc_jax.text import listing, quote
 
 
 @dataclass(frozen=True, init=False)
@@ -215,6 +215,11 @@ class Description:
         """Each cause by its name, in order. A plain event is one cause, whose name is empty."""
         given = {"": self.event} if isinstance(self.event, str) else self.event
         return {name: own if isinstance(own, Cause) else Cause(own) for name, own in given.items()}
+
+    @property
+    def is_continuous(self) -> bool:
+        """Whether the hazard is in continuous time, and not in the intervals of a grid."""
+        return self.grid is None
 
     @property
     def competes(self) -> bool:

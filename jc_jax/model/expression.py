@@ -1,7 +1,7 @@
 """The small language in which a model names its columns.
 
 Model files travel between people, so Python never sees this text. The parser below can build
-only the four kinds of node defined here, and `jc_jax.data.evaluate` maps them to NumPy.
+only the four kinds of node defined here, and `jc_jax.data.tables.evaluate` maps them to NumPy.
 """
 
 import math
@@ -12,8 +12,8 @@ from functools import lru_cache
 from typing import NoReturn
 
 from jc_jax.errors import DataError
-from jc_jax.limits import MAX_EXPRESSION_LENGTH, MAX_NESTING
-from jc_jax.text import quote
+from jc_jax.guards.limits import MAX_EXPRESSION_LENGTH, MAX_NESTING
+from jc_jax.guards.text import quote
 
 FUNCTIONS = {
     **dict.fromkeys(["log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "floor"], (1,)),

@@ -8,7 +8,8 @@ from dataclasses import MISSING, Field, fields, is_dataclass, replace
 from typing import Any
 
 from jc_jax.errors import DataError
-from jc_jax.limits import MAX_ASSOCIATIONS, MAX_MARKERS, MAX_MODEL_FILE_BYTES
+from jc_jax.guards.limits import MAX_ASSOCIATIONS, MAX_MARKERS, MAX_MODEL_FILE_BYTES
+from jc_jax.guards.text import listing, printable, quote
 from jc_jax.model.association import Association
 from jc_jax.model.causes import Cause, Causes
 from jc_jax.model.curves import CURVES, Curve
@@ -16,7 +17,6 @@ from jc_jax.model.marker import Marker
 from jc_jax.model.options import ADDED, as_tuple, check_choice
 from jc_jax.model.panel import SHARED, Panel
 from jc_jax.model.trend import TRENDS, Trend
-from jc_jax.text import listing, printable, quote
 
 # tomllib takes time quadratic in the parts of a dotted key.
 _DEEP_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){20}""")

@@ -5,7 +5,8 @@ from dataclasses import KW_ONLY, dataclass, field, replace
 
 from jc_jax.errors import DataError
 from jc_jax.families import FAMILIES, Family
-from jc_jax.limits import MAX_ASSOCIATIONS, MAX_GRADES, MAX_MARKERS
+from jc_jax.guards.limits import MAX_ASSOCIATIONS, MAX_GRADES, MAX_MARKERS
+from jc_jax.guards.text import listing, quote
 from jc_jax.model.association import Association
 from jc_jax.model.expression import check_text
 from jc_jax.model.options import (
@@ -17,7 +18,6 @@ from jc_jax.model.options import (
     is_time,
 )
 from jc_jax.model.trend import MAX_TERMS, NAMED_TRENDS, NaturalSpline, Trend
-from jc_jax.text import listing, quote
 
 _LONGEST_LABEL = 200
 

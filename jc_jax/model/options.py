@@ -9,9 +9,9 @@ from numbers import Integral, Real
 from typing import Any
 
 from jc_jax.errors import DataError
-from jc_jax.limits import MAX_COVARIATES
+from jc_jax.guards.limits import MAX_COVARIATES
+from jc_jax.guards.text import listing, quote
 from jc_jax.model.expression import check_text
-from jc_jax.text import listing, quote
 
 DAYS_IN = {"days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
 ADDED = {"added": True}

@@ -5,11 +5,11 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 from jc_jax.errors import DataError
-from jc_jax.limits import MAX_MARKERS
+from jc_jax.guards.limits import MAX_MARKERS
+from jc_jax.guards.text import listing, quote
 from jc_jax.model.expression import check_text
 from jc_jax.model.marker import Marker
 from jc_jax.model.options import as_tuple, whole_number
-from jc_jax.text import listing, quote
 
 _OF_ONE = ("expression", "label", "below", "above")
 SHARED = tuple(field.name for field in fields(Marker) if field.name not in _OF_ONE)

@@ -14,8 +14,8 @@ from numbers import Integral
 import numpy as np
 
 from jc_jax.errors import DataError
+from jc_jax.guards.text import quote
 from jc_jax.model.options import ADDED, as_tuple, is_time
-from jc_jax.text import quote
 
 MAX_TERMS = 12
 

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
-from jc_jax.numerics.loops import in_one_call, short_loop
 from jc_jax.numerics.status import Status
+from jc_jax.runtime.loops import in_one_call, short_loop
 
 TOLERANCE = 1e-5
 """The distance to the optimum, in standard errors, at which a fit has converged."""

@@ -6,7 +6,7 @@ import numpy as np
 from jax import lax
 from jax.custom_batching import sequential_vmap
 
-from jc_jax.arrays import Array, Float, namespace
+from jc_jax.runtime.arrays import Array, Float, namespace
 
 _NULL = 1e-11
 """An eigenvalue below this share of the largest is rounding."""

@@ -5,14 +5,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jc_jax.design.covariance import entries
+from jc_jax.design.markers.covariance import entries
 from jc_jax.errors import DataError
+from jc_jax.guards.text import quote
 from jc_jax.methods.base import generator
 from jc_jax.model.options import check_choice, whole_number
 from jc_jax.plots.markers import finish, marker_position
 from jc_jax.plots.style import GREY, label, legend_beside, new_axes, series
 from jc_jax.results.result import Result
-from jc_jax.text import quote
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -55,7 +55,7 @@ def residuals(
     >>> jc.plots.residuals(fit, against="fitted").get_xlabel()
     'Fitted x1'
     """
-    from jc_jax.prediction.scores import risk_groups
+    from jc_jax.prediction.scoring.scores import risk_groups
 
     check_choice(against, "against", ("time", "fitted"))
     position = marker_position(check_fit(fit).model, marker)

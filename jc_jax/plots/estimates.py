@@ -4,16 +4,16 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jc_jax.arviz_import import using_arviz
 from jc_jax.errors import DataError
+from jc_jax.guards.text import listing, quote
 from jc_jax.model.options import check_choice
 from jc_jax.plots.style import COLOURS, label, lines, make_room, new_axes
-from jc_jax.results.digits import percent
-from jc_jax.results.glossary import heading
-from jc_jax.results.ranking import strongest_markers
+from jc_jax.results.printing.digits import percent
+from jc_jax.results.printing.glossary import heading
+from jc_jax.results.printing.ranking import strongest_markers
+from jc_jax.results.printing.tables import contrast
 from jc_jax.results.result import Result
-from jc_jax.results.tables import contrast
-from jc_jax.text import listing, quote
+from jc_jax.runtime.arviz_import import using_arviz
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

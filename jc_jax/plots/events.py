@@ -6,16 +6,16 @@ import numpy as np
 
 from jc_jax.data.kaplan_meier import kaplan_meier
 from jc_jax.data.study import Study
-from jc_jax.design.carried import last_values
+from jc_jax.design.hazard.carried import last_values
 from jc_jax.errors import DataError
+from jc_jax.guards.text import listing, quote
 from jc_jax.methods.base import generator
 from jc_jax.model.options import whole_number
+from jc_jax.numerics.uncertainty import wald_spread
 from jc_jax.plots.checks import check_fit, titled
 from jc_jax.plots.style import COLOURS, GREY, label, new_axes, series
-from jc_jax.results.digits import percent
+from jc_jax.results.printing.digits import percent
 from jc_jax.results.result import Result
-from jc_jax.spread import wald_spread
-from jc_jax.text import listing, quote
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -105,7 +105,7 @@ def cox_snell(
     >>> jc.plots.cox_snell(model.fit(jc.datasets.pbc())).get_xlabel()
     'Cox–Snell residual'
     """
-    from jc_jax.prediction.jackknife import jackknife
+    from jc_jax.prediction.scoring.jackknife import jackknife
 
     rng = generator(whole_number(seed, "seed", 0, 2**63 - 1), "residuals")
     study, found = _residuals(fit, visits, subjects, cause)
@@ -165,7 +165,7 @@ def martingale(
     >>> jc.plots.martingale(model.fit(jc.datasets.pbc())).get_xlabel()
     'log(bili) at entry'
     """
-    from jc_jax.prediction.scores import risk_groups
+    from jc_jax.prediction.scoring.scores import risk_groups
 
     study, found = _residuals(fit, visits, subjects, cause)
     if (against := against or usual_against(fit, study)) is None:
@@ -211,7 +211,7 @@ def _jackknife_of_a_mean(
     values: np.ndarray, cluster: np.ndarray, weight: np.ndarray
 ) -> tuple[float, float]:
     """The variance of a weighted mean over clusters, and its degrees of freedom."""
-    from jc_jax.prediction.jackknife import jackknife
+    from jc_jax.prediction.scoring.jackknife import jackknife
 
     _, variance, freedom = jackknife(
         lambda kept: kept @ (weight * values) / (kept @ weight), cluster, weight
@@ -220,7 +220,7 @@ def _jackknife_of_a_mean(
 
 
 def _residuals(fit: Result, visits: Any, subjects: Any, cause: str | None) -> tuple[Study, Any]:
-    from jc_jax.prediction.event_residuals import EventResiduals
+    from jc_jax.prediction.residuals.event_residuals import EventResiduals
 
     forecaster, study = check_fit(fit)._forecaster(), fit._outcomes(visits, subjects)
     found = EventResiduals(forecaster, study, fit._cause(cause))

@@ -4,17 +4,17 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jc_jax.design.hazard import HazardDesign
+from jc_jax.design.hazard.matrices import HazardDesign
 from jc_jax.errors import DataError
+from jc_jax.guards.text import listing, quote
 from jc_jax.methods.record import Record
+from jc_jax.numerics.uncertainty import percentile_spread
 from jc_jax.plots.checks import check_fit, titled
 from jc_jax.plots.style import GREY, label, new_axes, series, time_label
 from jc_jax.prediction.times import event_deciles
-from jc_jax.results.digits import percent
+from jc_jax.results.printing.digits import percent
+from jc_jax.results.printing.sampling import strata_levels
 from jc_jax.results.result import Result
-from jc_jax.results.sampling import strata_levels
-from jc_jax.spread import percentile_spread
-from jc_jax.text import listing, quote
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -144,12 +144,12 @@ def _shifts_to_means(record: Record) -> np.ndarray:
     shifts = np.zeros(len(paths.markers))
     if (fitted := design.to_standard(record.estimate.parameters).markers) is None:
         return shifts
-    if design.model.grid is None:
+    if design.model.is_continuous:
         median = np.median(event_deciles(design.coding) or design.coding.knots)
     else:
         median = np.median(np.repeat(design.hazard.times, usage.interval_events))
     # The standard covariates are centred, so the first column is the path at their means.
-    mean_paths = fitted.path[:, 0].reshape(len(shifts), paths.width)
+    mean_paths = fitted.fixed_effects[:, 0].reshape(len(shifts), paths.width)
     for p, marker in enumerate(paths.markers):
         is_censored = usage.beyond_limits and any(usage.beyond_limits[p])
         if marker.distribution.scale or marker.visit_covariates or is_censored:

@@ -5,17 +5,25 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from jc_jax.design.hazard import Feature
+from jc_jax.design.hazard.matrices import Feature
 from jc_jax.errors import DataError
+from jc_jax.guards.text import quote
 from jc_jax.model.options import check_choice, whole_number
 from jc_jax.plots.style import GREY, label, lines, make_room, new_axes, series
-from jc_jax.results import ranking, units
-from jc_jax.results.digits import MISSING, decimals, interval, number, percent, ratio_and_limits
-from jc_jax.results.glossary import heading
+from jc_jax.results.estimates import units
+from jc_jax.results.estimates.rows import EFFECTS, Rows
+from jc_jax.results.printing import ranking
+from jc_jax.results.printing.digits import (
+    MISSING,
+    decimals,
+    interval,
+    number,
+    percent,
+    ratio_and_limits,
+)
+from jc_jax.results.printing.glossary import heading
+from jc_jax.results.printing.tables import contrast, places
 from jc_jax.results.result import Result
-from jc_jax.results.rows import EFFECTS, Rows
-from jc_jax.results.tables import contrast, places
-from jc_jax.text import quote
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,19 +7,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jc_jax.data.columns import level_numbers
 from jc_jax.data.intervals import interval_names, risk_sets, tolerance
-from jc_jax.data.prepare import prepare, read_study
-from jc_jax.data.readings import level_scores
-from jc_jax.data.records import Records
+from jc_jax.data.prepare.pipeline import prepare, read_study
+from jc_jax.data.prepare.readings import level_scores
 from jc_jax.data.study import Coding, Measurements, Study
+from jc_jax.data.tables.columns import level_numbers
+from jc_jax.data.tables.records import Records
 from jc_jax.errors import DataError
+from jc_jax.guards.text import listing, quote
 from jc_jax.model.description import Description
 from jc_jax.model.options import as_tuple
 from jc_jax.plots.style import GREY, label, legend_beside, new_axes, series, time_label
 from jc_jax.prediction.times import period_edges, visit_marks
 from jc_jax.results.result import Result
-from jc_jax.text import listing, quote
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -94,7 +94,7 @@ def trajectories(
             if len(np.unique(time[used])) > 1:
                 line = np.polynomial.Polynomial.fit(time[used], value[used], 1)
                 ax.plot(*line.linspace(2), dashes, color=look["color"], linewidth=1.2)
-    if model.grid is not None:
+    if not model.is_continuous:
         ax.plot([], [], "-", color=GREY, label="fitted to the grid's span")
         ax.plot([], [], "--", color=GREY, label="fitted to all follow-up")
         ax.axvline(grid[-1], color=GREY, linestyle=":", label="end of the grid")
@@ -146,7 +146,7 @@ def mean_paths(
     for number, (name, members) in enumerate(_groups(model, study).items()):
         if members.any():
             path, count = _mean_path(measured, members, grid)
-            few = (count < min(_FEWEST_IN_A_MEAN, count.max(initial=0))) & (model.grid is None)
+            few = (count < min(_FEWEST_IN_A_MEAN, count.max(initial=0))) & (model.is_continuous)
             look: dict[str, Any] = series(number) | {"markersize": 5}
             ax.plot(*path[:, ~few], label=label(f"{name}, n = {members.sum():,}", 40), **look)
             if few.any():
@@ -181,7 +181,7 @@ def chosen_subjects(every: np.ndarray, ids: Any) -> Sequence[int]:
 
 def _groups(model: Description, study: Study) -> dict[str, np.ndarray]:
     grid, failed = period_edges(model, study).tolist(), study.failed
-    if model.grid is None:
+    if model.is_continuous:
         failed = risk_sets(grid, study.event_time, study.event, "partial").failed
     groups: dict[str, Any] = {}
     for c, name in enumerate(model.causes if model.competes else ()):
@@ -189,7 +189,7 @@ def _groups(model: Description, study: Study) -> dict[str, np.ndarray]:
     for part in np.array_split(range(len(failed)), min(len(failed), _MOST_GROUPS)) * (not groups):
         (span,) = interval_names([grid[part[0]], grid[part[-1] + 1]])
         groups[f"event in {span}"] = failed[part].any(axis=0)
-    if model.grid is None:
+    if model.is_continuous:
         return groups | {"censored": ~study.event}
     no_event = ~study.failed.any(axis=0)
     groups[f"event-free at {grid[-1]:g}"] = no_event & study.at_risk[-1]

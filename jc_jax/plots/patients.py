@@ -7,19 +7,19 @@ import numpy as np
 import pandas as pd
 
 from jc_jax.data.intervals import tolerance
-from jc_jax.data.records import Records
 from jc_jax.data.study import Histories
+from jc_jax.data.tables.records import Records
 from jc_jax.design import Design
 from jc_jax.errors import DataError
-from jc_jax.limits import MAX_MARKERS
+from jc_jax.guards.limits import MAX_MARKERS
+from jc_jax.guards.text import counted
 from jc_jax.model.options import as_tuple
 from jc_jax.plots.checks import check_fit
 from jc_jax.plots.markers import chosen_subjects, draw_values, marker_position, name_levels
 from jc_jax.plots.style import label, lines, new_axes, series, time_label
-from jc_jax.prediction.landmark import Known, time_list
+from jc_jax.prediction.dynamic.landmark import Known, time_list
 from jc_jax.prediction.times import default_times
 from jc_jax.results.result import Result
-from jc_jax.text import counted
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -68,8 +68,8 @@ def patient(
     >>> len(jc.plots.patient(fit, visits).child_axes)
     2
     """
-    from jc_jax.prediction.effects import path_table
-    from jc_jax.prediction.survival import survival_table
+    from jc_jax.prediction.dynamic.effects import path_table
+    from jc_jax.prediction.dynamic.survival import survival_table
 
     check_fit(fit)
     forecaster, model = fit._forecaster(), fit.model

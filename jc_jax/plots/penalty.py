@@ -7,8 +7,8 @@ import numpy as np
 from jc_jax.errors import DataError
 from jc_jax.plots.checks import check_fit
 from jc_jax.plots.style import COLOURS, GREY, label, legend_beside, new_axes, series
-from jc_jax.results.penalty import path_of
-from jc_jax.results.ranking import strongest_first
+from jc_jax.results.printing.penalty import path_of
+from jc_jax.results.printing.ranking import strongest_first
 from jc_jax.results.result import Result
 
 if TYPE_CHECKING:

@@ -8,14 +8,14 @@ import numpy as np
 from jc_jax.data.study import Measurements, Study
 from jc_jax.design import Design
 from jc_jax.errors import DataError
-from jc_jax.limits import MANY
+from jc_jax.guards.limits import MANY
 from jc_jax.model.options import whole_number
 from jc_jax.plots.checks import check_fit, titled
 from jc_jax.plots.kaplan_meier import curve_of, draw_kaplan_meier
 from jc_jax.plots.markers import finish, marker_position
 from jc_jax.plots.style import GREY, label, new_axes, series, time_label
 from jc_jax.prediction.times import time_marks, visit_marks
-from jc_jax.results.digits import percent
+from jc_jax.results.printing.digits import percent
 from jc_jax.results.result import Result
 
 if TYPE_CHECKING:
@@ -63,7 +63,7 @@ def simulated(
     >>> jc.plots.simulated(fit, marker="x1", replicates=20).get_ylabel()
     'x1'
     """
-    from jc_jax.prediction.replicate import Replicator
+    from jc_jax.prediction.replication.studies import Replicator
 
     position = marker_position(check_fit(fit).model, marker)
     count = whole_number(replicates, "replicates", 2, 10**5)

@@ -47,7 +47,7 @@ def patient_risks(
     >>> len(jc.plots.patient_risks(model.fit(pbc), pbc, id=2).child_axes)
     3
     """
-    from jc_jax.prediction.patients import landmark_notes
+    from jc_jax.prediction.dynamic.patients import landmark_notes
 
     forecaster, model = check_fit(fit)._forecaster(), fit.model
     grid, (history, known) = (

@@ -5,8 +5,8 @@ import textwrap
 from typing import TYPE_CHECKING, Any
 
 from jc_jax.errors import DataError
+from jc_jax.guards.text import printable, quote
 from jc_jax.model.description import Description
-from jc_jax.text import printable, quote
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jc_jax.data.clusters import FEW, effective_number
+from jc_jax.data.validate.clusters import FEW, effective_number
 from jc_jax.errors import DataError
+from jc_jax.guards.text import counted
 from jc_jax.methods.base import generator
 from jc_jax.model.options import check_choice, check_level, whole_number
-from jc_jax.prediction import scores
-from jc_jax.prediction.censoring import CENSORING, dependence
-from jc_jax.spread import percentile_spread
-from jc_jax.text import counted
+from jc_jax.numerics.uncertainty import percentile_spread
+from jc_jax.prediction.scoring import scores
+from jc_jax.prediction.scoring.censoring import CENSORING, dependence
 
 _DESIGN = {
     "other_cause": "Subjects who had another cause by the horizon count as controls, since they "

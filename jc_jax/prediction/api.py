@@ -6,17 +6,17 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from jc_jax.data.prepare import prepare
+from jc_jax.data.prepare.pipeline import prepare
 from jc_jax.data.study import Study
 from jc_jax.errors import DataError, DataWarning, warn
+from jc_jax.guards.text import quote
 from jc_jax.methods.record import Record
 from jc_jax.model.options import check_choice
-from jc_jax.prediction.landmark import Known
-from jc_jax.prediction.patients import landmark_notes, range_notes
-from jc_jax.text import quote
+from jc_jax.prediction.dynamic.landmark import Known
+from jc_jax.prediction.dynamic.patients import landmark_notes, range_notes
 
 if TYPE_CHECKING:
-    from jc_jax.prediction.forecast import Forecaster
+    from jc_jax.prediction.dynamic.forecast import Forecaster
 
 
 class Predicting(ABC):
@@ -85,7 +85,7 @@ class Predicting(ABC):
         >>> fit.predict(patient, landmark="last").time.tolist()
         [2.0, 3.0, 4.0]
         """
-        from jc_jax.prediction.survival import survival_table
+        from jc_jax.prediction.dynamic.survival import survival_table
 
         _check_intervals(intervals)
         known = Known.read(self._record.design, visits, subjects, landmark, time_varying)
@@ -131,7 +131,7 @@ class Predicting(ABC):
         >>> fit.predict_risk(patient, landmark="last", times=1825).cause.tolist()
         ['transplant', 'death']
         """
-        from jc_jax.prediction.survival import risk_table
+        from jc_jax.prediction.dynamic.survival import risk_table
 
         _check_intervals(intervals)
         known = Known.read(self._record.design, visits, subjects, landmark, time_varying)
@@ -190,8 +190,8 @@ class Predicting(ABC):
         >>> model.fit(pbc).population_risk(pbc, covariate="trt", times=1825).quantity.tolist()
         ['risk', 'risk', 'total', 'direct', 'indirect']
         """
-        from jc_jax.prediction.population import population_table
-        from jc_jax.prediction.scenarios import read_scenarios
+        from jc_jax.prediction.population.risk import population_table
+        from jc_jax.prediction.population.scenarios import read_scenarios
 
         _check_intervals(intervals)
         forecaster = self._forecaster("risk for a population")
@@ -244,7 +244,7 @@ class Predicting(ABC):
         >>> (paths.conf_high - paths.conf_low).is_monotonic_increasing
         True
         """
-        from jc_jax.prediction.effects import path_table
+        from jc_jax.prediction.dynamic.effects import path_table
 
         _check_intervals(intervals)
         check_choice(scale, "scale", ("measured", "link"))
@@ -284,7 +284,7 @@ class Predicting(ABC):
         >>> fit.random_effects().term.unique().tolist()
         ['intercept', 'slope']
         """
-        from jc_jax.prediction.effects import effect_table
+        from jc_jax.prediction.dynamic.effects import effect_table
 
         forecaster = self._forecaster("random effects")
         if landmark is None:
@@ -298,7 +298,7 @@ class Predicting(ABC):
 
     def _forecaster(self, of_markers: str = "") -> "Forecaster":
         """`of_markers` names what is wanted, if only a model of the markers can give it."""
-        from jc_jax.prediction.forecast import Forecaster
+        from jc_jax.prediction.dynamic.forecast import Forecaster
 
         if of_markers and not self._record.method.models_markers:
             raise DataError(

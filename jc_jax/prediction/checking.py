@@ -7,7 +7,7 @@ import pandas as pd
 
 from jc_jax.model.options import covariate_list, whole_number
 from jc_jax.prediction.api import Predicting
-from jc_jax.prediction.landmark import time_pairs
+from jc_jax.prediction.dynamic.landmark import time_pairs
 
 if TYPE_CHECKING:
     from jc_jax.prediction.accuracy import Accuracy
@@ -74,7 +74,7 @@ class Checking(Predicting):
         True
         """
         from jc_jax.prediction.accuracy import Scoring
-        from jc_jax.prediction.validation import validate
+        from jc_jax.prediction.scoring.validation import validate
 
         covariates = covariate_list(censoring_covariates, "censoring_covariates")
         scoring = Scoring(groups, bootstrap, seed, self._record.level, censoring, covariates)
@@ -114,7 +114,7 @@ class Checking(Predicting):
         >>> round(float(fit.residuals().standardised.std()), 1)
         1.0
         """
-        from jc_jax.prediction.residuals import residual_table
+        from jc_jax.prediction.residuals.markers import residual_table
 
         forecaster = self._forecaster("marker residuals")
         table = residual_table(forecaster, self._outcomes(visits, subjects))
@@ -155,7 +155,7 @@ class Checking(Predicting):
         >>> len(martingale), bool(abs(martingale.mean()) < 2 * martingale.sem())
         (312, True)
         """
-        from jc_jax.prediction.event_residuals import EventResiduals
+        from jc_jax.prediction.residuals.event_residuals import EventResiduals
 
         forecaster = self._forecaster()
         table = EventResiduals(
@@ -199,7 +199,7 @@ class Checking(Predicting):
         >>> int(fit.expected_events().observed.sum()) == fit.usage.events
         True
         """
-        from jc_jax.prediction.events import event_table
+        from jc_jax.prediction.residuals.events import event_table
 
         forecaster, groups = self._forecaster(), whole_number(groups, "groups", 1, 1000)
         table = event_table(
@@ -243,8 +243,8 @@ class Checking(Predicting):
         >>> list(fit.simulate(seed=1))
         ['id', 'time', 'event_time', 'event', 'x1']
         """
-        from jc_jax.prediction.replicate import Replicator
-        from jc_jax.prediction.replicate_table import as_table
+        from jc_jax.prediction.replication.studies import Replicator
+        from jc_jax.prediction.replication.table import as_table
 
         forecaster = self._forecaster("way to simulate them")
         seed = whole_number(seed, "seed", 0, 2**63 - 1)

@@ -28,7 +28,7 @@ def default_times(design: Design) -> Float[np.ndarray, " times"]:
 
 def time_marks(model: Description, grid: tuple[float, ...]) -> Float[np.ndarray, " times"]:
     """The grid; in continuous time, the start of follow-up and then round times."""
-    return np.r_[grid[0], round_times(*grid)] if model.grid is None else np.array(grid)
+    return np.r_[grid[0], round_times(*grid)] if model.is_continuous else np.array(grid)
 
 
 def visit_marks(model: Description, study: Study) -> Float[np.ndarray, " times"]:
@@ -50,7 +50,7 @@ def period_edges(model: Description, study: Study) -> Float[np.ndarray, " edges"
     """The grid; in continuous time, all of follow-up, cut near the fitted events' quintiles."""
     deciles = event_deciles(study.coding)
     grid, inner = study.coding.grid, np.array(deciles[1::2] or deciles)
-    if model.grid is not None:
+    if not model.is_continuous:
         return np.array(grid)
     gaps = np.diff([grid[0], *inner, grid[-1]])
     inner = inner.round(1 - math.floor(math.log10(gaps[gaps > 0].min())))

@@ -3,13 +3,13 @@
 from pathlib import Path
 
 from jc_jax.errors import DataError
-from jc_jax.files import EXPORTED_NAME, cause, written_whole
+from jc_jax.guards.files import EXPORTED_NAME, cause, written_whole
+from jc_jax.guards.text import quote
 from jc_jax.report import figures
 from jc_jax.report.page import page
-from jc_jax.results.blocks import as_text
+from jc_jax.results.printing.blocks import as_text
 from jc_jax.results.result import Result
 from jc_jax.results.spreadsheet import safe_csv
-from jc_jax.text import quote
 
 
 def write_report(fit: Result, path: Path) -> None:

@@ -15,9 +15,9 @@ from jc_jax.errors import ConvergenceWarning, DataError, DataWarning
 from jc_jax.plots.estimates import STRONGEST
 from jc_jax.plots.events import usual_against
 from jc_jax.plots.style import OURS
-from jc_jax.prediction.sharing import sharing
-from jc_jax.results import units
-from jc_jax.results.ranking import strongest_first, strongest_markers
+from jc_jax.prediction.dynamic.sharing import sharing
+from jc_jax.results.estimates import units
+from jc_jax.results.printing.ranking import strongest_first, strongest_markers
 from jc_jax.results.result import Result
 
 NAMES = (
@@ -115,7 +115,7 @@ def _of_data(fit: Result, study: Study) -> Iterator[_Plan]:
     yield _Plan("mean-paths", caption, by_marker(plots.mean_paths), size)
     caption = "Observed and expected events. A point far outside its range suggests a poor fit."
     yield _Plan("expected-events", caption, by_cause(plots.expected_events), (7.5, 3.6))
-    if fit.model.grid is None:
+    if fit.model.is_continuous:
         caption = "Residuals of the event. The Cox–Snell curve should follow the dashed one."
         residuals = by_cause(plots.cox_snell)
         if usual_against(fit, study) is not None:

@@ -5,15 +5,15 @@ import html
 import json
 from collections.abc import Sequence
 
+from jc_jax.guards.text import counted, printable
 from jc_jax.report.figures import Picture
 from jc_jax.report.sources import cite
 from jc_jax.report.statement import state_model
-from jc_jax.results import display
-from jc_jax.results.blocks import Block, Grid, Paragraph, as_html, escape
-from jc_jax.results.notes import describe_intervals, describe_tests, note_section
-from jc_jax.results.ranking import ALL_SHOWN, LEADING, strongest_markers
+from jc_jax.results.printing import display
+from jc_jax.results.printing.blocks import Block, Grid, Paragraph, as_html, escape
+from jc_jax.results.printing.notes import describe_intervals, describe_tests, note_section
+from jc_jax.results.printing.ranking import ALL_SHOWN, LEADING, strongest_markers
 from jc_jax.results.result import Result
-from jc_jax.text import counted, printable
 
 _NO_DATA = "This fit was loaded without its data, so the plots of the data are left out."
 # A second line of defence: no script runs and nothing is fetched, whatever a label holds.

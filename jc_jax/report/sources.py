@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from jc_jax.guards.text import listing
 from jc_jax.methods.record import Record
-from jc_jax.text import listing
 
 
 class Source(NamedTuple):
@@ -128,7 +128,7 @@ def _has_joint_likelihood(record: Record) -> bool:
 
 def _of_the_model(record: Record) -> Iterator[tuple[str, Source]]:
     model = record.design.model
-    if model.grid is not None:
+    if not model.is_continuous:
         is_calibrated = record.method.name == "calibration"
         yield "regression calibration" if is_calibrated else "the discrete-time model", _ALBERT_SHIH
     if not _has_joint_likelihood(record):
@@ -151,7 +151,7 @@ def _of_the_estimator(record: Record) -> Iterator[tuple[str, Source]]:
         yield "adaptive quadrature", _NAYLOR_SMITH
     if method.name in ("calibration", "naive") and len(model.markers) > 2:
         yield "fitting by pairs of markers", _FIEUWS_VERBEKE
-    if second_stage == "cox" or (method.name == "observed" and model.grid is None):
+    if second_stage == "cox" or (method.name == "observed" and model.is_continuous):
         yield "the partial likelihood", _COX
         yield "the rule for ties", _EFRON
     if method.name == "bayes" or second_stage == "sampled_probit":

@@ -3,17 +3,17 @@
 from collections.abc import Callable, Iterator, Sequence
 
 from jc_jax.design import Design
-from jc_jax.design.hazard import HazardDesign
+from jc_jax.design.hazard.matrices import HazardDesign
+from jc_jax.guards.text import counted, listing
 from jc_jax.methods.record import Record
 from jc_jax.model.association import Association
 from jc_jax.model.curves import Piecewise
 from jc_jax.model.description import Description
 from jc_jax.model.marker import Marker
 from jc_jax.model.trend import BrokenLine, NaturalSpline, Polynomial, Trend
-from jc_jax.results.baselines import baseline_kind, baseline_places, stratified_sentence
-from jc_jax.results.sampling import population, strata_levels
-from jc_jax.results.units import quantity
-from jc_jax.text import counted, listing
+from jc_jax.results.estimates.baselines import baseline_kind, baseline_places, stratified_sentence
+from jc_jax.results.estimates.units import quantity
+from jc_jax.results.printing.sampling import population, strata_levels
 
 _CENSORED_INSIDE = {
     "partial": "A subject who was censored inside an interval counted for the share of it that "
@@ -254,7 +254,7 @@ def _sampling(record: Record) -> Iterator[str]:
     if levels := strata_levels(design):
         yield f"Each of the {len(levels):,} levels of {model.strata} had a baseline of its own."
     if model.entry:
-        rounded = ", rounded up to the grid" * (model.grid is not None)
+        rounded = ", rounded up to the grid" * (not model.is_continuous)
         among = (
             f"; the random effects were normal among {population(design)}" * design.models_markers
         )

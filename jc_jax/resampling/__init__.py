@@ -10,11 +10,11 @@ import numpy as np
 from jc_jax.errors import warn
 from jc_jax.methods.base import Estimator, Method, Replicates
 from jc_jax.methods.subsets import ResamplingEstimator, draw_counts
-from jc_jax.progress import progress_bar
 from jc_jax.resampling.chunks import Chunk, Chunker, assemble
 from jc_jax.resampling.pools import check_executor, open_pool
 from jc_jax.resampling.spread import spread
 from jc_jax.resampling.store import ReplicateStore
+from jc_jax.runtime.progress import progress_bar
 
 
 class Bootstrap:

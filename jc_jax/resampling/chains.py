@@ -4,11 +4,11 @@ from collections.abc import Iterator
 from typing import Any
 
 from jc_jax.errors import DataError
+from jc_jax.guards.text import listing, quote
 from jc_jax.methods.base import ChainStore, Estimator, Method, Segment
 from jc_jax.resampling.folder import Folder, digest
 from jc_jax.resampling.identity import difference, identity_of
 from jc_jax.resampling.spread import enclosing_stops
-from jc_jax.text import listing, quote
 
 
 def keep_chains(path: Any, method: Method, estimator: Estimator) -> None:

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jc_jax.design.parameters import Parameters
+from jc_jax.design.parameters import UserParameters
 from jc_jax.methods.base import Estimator, Replicates
-from jc_jax.methods.width import width
-from jc_jax.numerics.kernel import room_for
+from jc_jax.runtime.kernel import room_for
+from jc_jax.runtime.width import width
 
 _MOST = 25
 _LONGEST_SECONDS = 1.0
@@ -62,7 +62,7 @@ def assemble(chunks: Sequence[Chunk], count: int) -> Replicates:
 
     parameters, status, details = zip(*(chunk.replicates for chunk in chunks), strict=True)
     return Replicates(
-        Parameters(*map(join, zip(*parameters, strict=True))),
+        UserParameters(*map(join, zip(*parameters, strict=True))),
         join(status),
         {name: join([part[name] for part in details]) for name in details[0]},
     )

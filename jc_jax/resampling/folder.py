@@ -13,9 +13,9 @@ import numpy as np
 
 import jc_jax
 from jc_jax.errors import DataError
-from jc_jax.files import as_path, cause, flush_folder, written_whole
-from jc_jax.limits import MAX_MODEL_FILE_BYTES
-from jc_jax.text import printable, quote
+from jc_jax.guards.files import as_path, cause, flush_folder, written_whole
+from jc_jax.guards.limits import MAX_MODEL_FILE_BYTES
+from jc_jax.guards.text import printable, quote
 
 FORMAT = 2
 """It rises when the files change, and when a seed no longer gives the same resamples. The models

@@ -4,12 +4,12 @@ from dataclasses import replace
 from typing import Any, TypeVar
 
 from jc_jax.data.study import Study
+from jc_jax.guards.text import listing, quote
 from jc_jax.methods import method_class
 from jc_jax.methods.base import Estimator, Method
 from jc_jax.model.description import Description
 from jc_jax.model.file import migrated
 from jc_jax.resampling.folder import digest, manifest_of
-from jc_jax.text import listing, quote
 
 Model = TypeVar("Model", bound=Description)
 
@@ -34,7 +34,7 @@ def knots_as_checkpointed(
     model: Description, method: Method, study: Study, checkpoint: Any
 ) -> tuple[Study, tuple[str, ...]]:
     """The study with common knots if its checkpoint was begun with those, and a warning if so."""
-    coding, cox = study.coding, model.grid is None and not method.models_markers
+    coding, cox = study.coding, model.is_continuous and not method.models_markers
     if checkpoint is None or not coding.has_stratum_knots(cox):
         return study, ()
     job = manifest_of(checkpoint).get("job")
@@ -53,7 +53,7 @@ def knots_as_checkpointed(
 
 def as_checkpointed(model: Model, checkpoint: Any) -> tuple[Model, tuple[str, ...]]:
     """The model under its checkpoint's rule for censoring, and a warning if that changes it."""
-    settled = model.grid is None or model.censored_inside == "dropped"
+    settled = model.is_continuous or model.censored_inside == "dropped"
     if checkpoint is None or settled or manifest_of(checkpoint).get("format") != 1:
         return model, ()
     return replace(model, censored_inside="dropped"), (

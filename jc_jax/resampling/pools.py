@@ -13,8 +13,8 @@ from typing import Any
 import jax
 
 from jc_jax.errors import DataError
-from jc_jax.numerics import kernel
-from jc_jax.text import quote
+from jc_jax.guards.text import quote
+from jc_jax.runtime import kernel
 
 Work = Callable[[Any], Any]
 Outcome = tuple[Any, float]

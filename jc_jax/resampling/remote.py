@@ -20,9 +20,9 @@ import cloudpickle
 
 import jc_jax
 from jc_jax.errors import DataError
-from jc_jax.numerics import cache
-from jc_jax.numerics.blas import one_blas_thread
 from jc_jax.resampling.pools import Devices, Outcome, Pool, TaskLost, Work, is_dask
+from jc_jax.runtime import cache
+from jc_jax.runtime.blas import one_blas_thread
 
 _PARCELS_KEPT = 2
 _RECOUNT_SECONDS = 2.0

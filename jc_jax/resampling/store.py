@@ -3,12 +3,12 @@
 from pathlib import Path
 from typing import Any
 
-from jc_jax.design.parameters import Parameters
+from jc_jax.design.parameters import UserParameters
+from jc_jax.guards.text import quote
 from jc_jax.methods.base import Estimator, Method, Replicates
 from jc_jax.resampling.chunks import Chunk
 from jc_jax.resampling.folder import Folder, digest
 from jc_jax.resampling.identity import difference, identity_of
-from jc_jax.text import quote
 
 _DETAIL = "detail."
 
@@ -34,7 +34,7 @@ class ReplicateStore:
         (job, numbers, status), arrays = found
         if str(job) != self._digest:
             raise self._folder.refusal(f"holds {quote(path.name)}, which is from another fit")
-        parameters = Parameters(*(arrays.pop(name, None) for name in Parameters._fields))
+        parameters = UserParameters(*(arrays.pop(name, None) for name in UserParameters._fields))
         details = {name.removeprefix(_DETAIL): values for name, values in arrays.items()}
         return Chunk(numbers.tolist(), Replicates(parameters, status, details))
 

@@ -4,11 +4,11 @@ import math
 from dataclasses import dataclass
 
 from jc_jax.errors import ConvergenceWarning, DataError, warn
+from jc_jax.guards.text import listing, printable, quote
 from jc_jax.results.nesting import obstacles
-from jc_jax.results.provenance import RESPONSE, WHOLE
+from jc_jax.results.printing.sampling import dependence
 from jc_jax.results.result import Result
-from jc_jax.results.sampling import dependence
-from jc_jax.text import listing, printable, quote
+from jc_jax.results.storage.provenance import RESPONSE, WHOLE
 
 _SLACK = 0.01
 """By how much the optimiser and the quadrature may leave the statistic below zero."""

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jc_jax.results.rows import EFFECTS, Rows
-from jc_jax.text import counted, listing, printable
+from jc_jax.guards.text import counted, listing, printable
+from jc_jax.results.estimates.rows import EFFECTS, Rows
 
 _LARGE_MONTE_CARLO_SHARE = 0.4
 """Of the standard error. Beyond it the imputations make over a sixth of the variance."""
@@ -46,7 +46,7 @@ def _names(rows: Rows, mask: np.ndarray) -> str:
 def _coarser(rows: Rows) -> str:
     """What to do about a piece of the baseline that has too few events."""
     design = rows.record.design
-    if design.model.grid is not None:
+    if not design.model.is_continuous:
         return "Use a coarser grid, or let neighbouring intervals share a baseline."
     if design.models_markers:
         return "Use a baseline with fewer knots."
@@ -94,7 +94,7 @@ def _estimates(rows: Rows) -> Iterator[str]:
         )
     if one_sided.any():
         is_first = hazard.baseline[:, :: len(usage.at_risk)].any(axis=1)
-        is_first &= rows.record.design.model.grid is not None
+        is_first &= not rows.record.design.model.is_continuous
         early = _TOO_EARLY * bool((one_sided[: len(events)] & is_first & (events == 0)).any())
         yield (
             f"The estimate diverged for {_names(rows, one_sided)}, where there is no event, or "

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jc_jax.guards.text import counted, listing
 from jc_jax.numerics.status import Status
-from jc_jax.results.blocks import Block, Grid, Paragraph, Printable
 from jc_jax.results.concerns import concerns
-from jc_jax.results.digits import MISSING, number, p_value
-from jc_jax.results.display import warning_section
-from jc_jax.results.glossary import GLOSSES, heading, words
-from jc_jax.results.rows import EFFECTS, ReplicateCounts, Rows
-from jc_jax.text import counted, listing
+from jc_jax.results.estimates.rows import EFFECTS, ReplicateCounts, Rows
+from jc_jax.results.printing.blocks import Block, Grid, Paragraph, Printable
+from jc_jax.results.printing.digits import MISSING, number, p_value
+from jc_jax.results.printing.display import warning_section
+from jc_jax.results.printing.glossary import GLOSSES, heading, words
 
 _MOST_LINES = 25
 _MOST_CHECKS = 36

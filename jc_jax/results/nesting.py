@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from jc_jax.design import Design
-from jc_jax.design.hazard import Feature, HazardDesign
+from jc_jax.design.hazard.matrices import Feature, HazardDesign
 from jc_jax.families import LIMITS
+from jc_jax.guards.text import quote
 from jc_jax.model.marker import Marker
-from jc_jax.text import quote
 
 
 def obstacles(small: Design, large: Design, markers: bool) -> Iterator[str]:

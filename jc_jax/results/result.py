@@ -7,25 +7,27 @@ from typing import Any, cast
 import pandas as pd
 
 import jc_jax
-from jc_jax.data.prepare import read_study
-from jc_jax.data.records import Records
+from jc_jax.data.prepare.pipeline import read_study
 from jc_jax.data.study import Study, Usage
+from jc_jax.data.tables.records import Records
 from jc_jax.errors import DataError
-from jc_jax.files import as_path
+from jc_jax.guards.files import as_path
+from jc_jax.guards.text import counted
 from jc_jax.methods.base import Method
 from jc_jax.methods.record import Record
 from jc_jax.model.options import check_level
 from jc_jax.prediction.checking import Checking
-from jc_jax.results import criteria, display, inference_data, penalty, saving
-from jc_jax.results.blocks import Block, Paragraph, Printable, Printout
-from jc_jax.results.causes import compare_causes
 from jc_jax.results.concerns import concerns
-from jc_jax.results.covariance import covariance_table
 from jc_jax.results.diagnostics import Diagnostics
-from jc_jax.results.notes import note_section
-from jc_jax.results.provenance import WHOLE, Provenance, digests
-from jc_jax.results.rows import Rows
-from jc_jax.text import counted
+from jc_jax.results.estimates import criteria, inference_data
+from jc_jax.results.estimates.causes import compare_causes
+from jc_jax.results.estimates.covariance import covariance_table
+from jc_jax.results.estimates.rows import Rows
+from jc_jax.results.printing import display, penalty
+from jc_jax.results.printing.blocks import Block, Paragraph, Printable, Printout
+from jc_jax.results.printing.notes import note_section
+from jc_jax.results.storage import saving
+from jc_jax.results.storage.provenance import WHOLE, Provenance, digests
 
 _THE_REST = "The other estimates are in fit.full() and fit.tidy(). (As a flag: --full)"
 
@@ -64,7 +66,7 @@ class Result(Checking, Printable):
     @property
     def grid(self) -> tuple[float, ...] | None:
         """The intervals' bounds, also if the model gave their number; None in continuous time."""
-        return None if self.model.grid is None else self._record.design.coding.grid
+        return None if self.model.is_continuous else self._record.design.coding.grid
 
     @property
     def seed(self) -> int:

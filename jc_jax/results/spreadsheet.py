@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from jc_jax.errors import DataError
-from jc_jax.text import printable, quote
+from jc_jax.guards.text import printable, quote
 
 # Where the list separator is a semicolon, a spreadsheet starts a new cell after each.
 _FORMULA = re.compile(r"""(^|;)(?=[ "]*[-+=@＝＋－＠])""")

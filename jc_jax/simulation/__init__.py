@@ -12,7 +12,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jc_jax.errors import DataError
-from jc_jax.limits import MAX_MARKERS
+from jc_jax.guards.limits import MAX_MARKERS
 from jc_jax.model.description import Description
 from jc_jax.model.marker import Marker
 from jc_jax.model.options import check_choice, check_distinct, whole_number
@@ -304,7 +304,7 @@ def _edges(model: Description, visits: Any, follow_up: Any) -> np.ndarray:
     """The grid, or the start and the length of follow-up."""
     if isinstance(model.grid, int):
         raise DataError("To simulate, give the grid as a list of times, as in [0, 1, 2].")
-    if model.grid is not None:
+    if not model.is_continuous:
         if follow_up is not None:
             raise DataError("A grid ends follow-up by itself. With follow_up, give grid=None.")
         return np.array(model.grid)

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from jc_jax.errors import DataError
-from jc_jax.limits import MAX_CAUSES
+from jc_jax.guards.limits import MAX_CAUSES
+from jc_jax.guards.text import listing, quote
 from jc_jax.model.options import as_tuple, check_distinct
-from jc_jax.text import listing, quote
 
 
 def finite(given: Any, option: str) -> np.ndarray:

@@ -7,12 +7,12 @@ import numpy as np
 from jaxtyping import Float
 
 from jc_jax.errors import DataError
+from jc_jax.guards.text import quote
 from jc_jax.model.association import FORMS, Association
 from jc_jax.model.curves import Span
 from jc_jax.model.marker import Marker
 from jc_jax.simulation.arguments import check_declared, finite, in_parts, named, numbers
 from jc_jax.simulation.subjects import Columns
-from jc_jax.text import quote
 
 Times = Float[np.ndarray, "#subjects times"]
 

@@ -8,10 +8,10 @@ import pandas as pd
 from numpy.random import Generator
 
 from jc_jax.errors import DataError
+from jc_jax.guards.text import listing, quote
 from jc_jax.model.marker import Marker
 from jc_jax.simulation.arguments import check_declared, finite, in_parts, named, numbers
 from jc_jax.simulation.paths import covariance_root
-from jc_jax.text import listing, quote
 
 _GAP = 2.0
 """Between thresholds, by default."""

@@ -9,11 +9,11 @@ from numpy.random import Generator
 from numpy.typing import ArrayLike
 
 from jc_jax.errors import DataError, DataWarning, warn
+from jc_jax.guards.text import listing
 from jc_jax.model.marker import Marker
 from jc_jax.model.trend import NaturalSpline
 from jc_jax.simulation.arguments import finite, in_parts, numbers
 from jc_jax.simulation.subjects import Columns
-from jc_jax.text import listing
 
 
 def with_fitted_boundaries(markers: Sequence[Marker]) -> list[Marker]:

@@ -8,10 +8,10 @@ import pandas as pd
 from numpy.random import Generator
 
 from jc_jax.errors import DataError
-from jc_jax.limits import MAX_LEVELS
+from jc_jax.guards.limits import MAX_LEVELS
+from jc_jax.guards.text import quote
 from jc_jax.model.options import as_tuple, check_choice, check_distinct
 from jc_jax.simulation.arguments import finite, numbers
-from jc_jax.text import quote
 
 _DISTRIBUTIONS: dict[str, Callable[[Generator, int], np.ndarray]] = {
     "normal": lambda rng, subjects: rng.standard_normal(subjects),

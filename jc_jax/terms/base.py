@@ -12,8 +12,8 @@ from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from jc_jax.arrays import Array, Float, namespace
 from jc_jax.model.description import Description
+from jc_jax.runtime.arrays import Array, Float, namespace
 
 Rows = Float[Array, "rows subjects"]
 Own = Float[Array, "own subjects"]
@@ -73,7 +73,9 @@ class Term(ABC):
         """ℓ, which is zero for outcomes of zeros."""
 
     @abstractmethod
-    def passes(self, eta: Rows, own: Own, past: Outcomes | None) -> Float[Array, "times subjects"]:
+    def conditional_survival(
+        self, eta: Rows, own: Own, past: Outcomes | None
+    ) -> Float[Array, "times subjects"]:
         """The chance of no event up to each time, given none by the time before. It is 1 for a time
         in the `past`. Predictions multiply these chances, and simulations draw from them.
         """

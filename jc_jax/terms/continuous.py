@@ -8,8 +8,8 @@ from typing import Self
 import numpy as np
 from numpy.polynomial import legendre
 
-from jc_jax.arrays import Array, Float, contract, namespace, stored
 from jc_jax.model.description import Description
+from jc_jax.runtime.arrays import Array, Float, contract, namespace, stored
 from jc_jax.terms.base import Derivatives, Outcomes, Own, Rows, Term
 
 ROWS_AHEAD = 4
@@ -67,7 +67,7 @@ class ContinuousHazard(Term):
 
     def derivatives(self, eta: Rows, own: Own, seen: Outcomes) -> Derivatives:
         """With μ = w·exp η, the score is d − μ, and the event's row is each cause's last."""
-        from jc_jax import special
+        from jc_jax.runtime import special
 
         if seen.window is not None:
             return super().derivatives(eta, own, seen)
@@ -77,7 +77,9 @@ class ContinuousHazard(Term):
         value -= sum(list(expected)) if len(expected) <= _MOST_WRITTEN_OUT else expected.sum(axis=0)
         return Derivatives(value, seen.failed - expected, expected, own)
 
-    def passes(self, eta: Rows, own: Own, past: Outcomes | None) -> Float[Array, "times subjects"]:
+    def conditional_survival(
+        self, eta: Rows, own: Own, past: Outcomes | None
+    ) -> Float[Array, "times subjects"]:
         """exp(−H) over each stretch. Here η has the log of each row's quadrature weight in it."""
         xp = namespace(eta)
         hazard = xp.exp(xp.minimum(eta, _LARGEST))

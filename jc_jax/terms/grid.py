@@ -5,9 +5,9 @@ from typing import Self
 
 import numpy as np
 
-from jc_jax.arrays import Array, Float, contract, namespace
 from jc_jax.links import LINKS, Link, competing
 from jc_jax.model.description import Description
+from jc_jax.runtime.arrays import Array, Float, contract, namespace
 from jc_jax.terms.base import Derivatives, Outcomes, Own, Rows, Term
 
 
@@ -35,16 +35,22 @@ class GridHazard(Term):
         )
         return Derivatives(contract(value, weight, 0), score * weight, information * weight, own)
 
-    def passes(self, eta: Rows, own: Own, past: Outcomes | None) -> Float[Array, "times subjects"]:
+    def conditional_survival(
+        self, eta: Rows, own: Own, past: Outcomes | None
+    ) -> Float[Array, "times subjects"]:
         """1 − hₖ"""
         xp = namespace(eta)
         if self.causes > 1:
             eta = competing.pooled(eta, self.causes)[0]
         if eta.dtype == np.float32:
-            passes = self.link.quick_survival(eta)
+            conditional_survival = self.link.quick_survival(eta)
         else:
-            passes = xp.exp(self.link.outcome(eta, xp.zeros(())).log_probability)
-        return passes if past is None else xp.where(past.exposure[: len(eta)] > 0, 1.0, passes)
+            conditional_survival = xp.exp(self.link.outcome(eta, xp.zeros(())).log_probability)
+        return (
+            conditional_survival
+            if past is None
+            else xp.where(past.exposure[: len(eta)] > 0, 1.0, conditional_survival)
+        )
 
     def shares(self, eta: Rows) -> Float[Array, "causes times subjects"]:
         return namespace(eta).exp(competing.pooled(eta, self.causes)[1])

@@ -5,7 +5,7 @@ The closed form holds a normal working value x̃ with the weight w in the place 
     q(x) = exp[−w(x̃ − x)² / 2σ²] / (σ√2π).
 
 The integral has the factor p(y | x) / q(x), so the likelihood is exact for any working values.
-Good ones leave that factor nearly flat: see `design.working`.
+Good ones leave that factor nearly flat: see `design.markers.working`.
 """
 
 import math
@@ -13,8 +13,8 @@ from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
-from jc_jax.arrays import Array, Float, contract, map_arrays, namespace, stored
 from jc_jax.families import Family
+from jc_jax.runtime.arrays import Array, Float, contract, map_arrays, namespace, stored
 
 Rows = Float[Array, "visits subjects"]
 Subjects = Float[Array, " subjects"]

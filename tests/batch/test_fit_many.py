@@ -12,7 +12,7 @@ import pytest
 import jc_jax as jc
 from jc_jax.batch import work
 from jc_jax.methods.observed.estimator import ObservedEstimator
-from jc_jax.numerics import cache
+from jc_jax.runtime import cache
 from tests.resampling.toy import COLUMNS, MODEL, stored_numbers
 
 PBC = jc.datasets.pbc()

@@ -11,7 +11,7 @@ from scipy.integrate import cumulative_simpson
 
 import jc_jax as jc
 from jc_jax.fitting import fit_quietly
-from jc_jax.prediction.sharing import sharing
+from jc_jax.prediction.dynamic.sharing import sharing
 from tests.continuous.brute_force import Subject, values
 from tests.methods.exact.shared import COLUMNS, each_subject
 

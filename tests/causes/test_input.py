@@ -7,7 +7,7 @@ import pytest
 
 import jc_jax as jc
 from jc_jax.cli.model_flags import ModelFlags
-from jc_jax.data.prepare import prepare
+from jc_jax.data.prepare.pipeline import prepare
 from jc_jax.methods import as_method
 
 CAUSES = {"transplant": "status == 1", "death": "status == 2"}

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import jc_jax as jc
 from jc_jax.checks.at_event import lead_times
-from jc_jax.data.prepare import prepare
+from jc_jax.data.prepare.pipeline import prepare
 
 pytestmark = pytest.mark.filterwarnings("ignore::jc_jax.ConvergenceWarning")
 MODEL = jc.JointModel(

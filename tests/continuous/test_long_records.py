@@ -10,14 +10,14 @@ from lifelines import CoxTimeVaryingFitter
 from numpy.testing import assert_allclose
 
 import jc_jax as jc
-from jc_jax.data.prepare import prepare
-from jc_jax.design import lengths
+from jc_jax.data.prepare.pipeline import prepare
+from jc_jax.design.hazard import lengths
+from jc_jax.design.hazard.timeline import observe, observe_from
 from jc_jax.design.scaling import Scaling
-from jc_jax.design.timeline import observe, observe_from
 from jc_jax.fitting import fit_quietly
-from jc_jax.methods.exact.guess import first_guess
-from jc_jax.methods.exact.likelihood import Likelihood
-from jc_jax.resources import Resources
+from jc_jax.likelihood.study.likelihood import Likelihood
+from jc_jax.methods.exact.search.guess import first_guess
+from jc_jax.runtime.resources import Resources
 from tests.continuous.brute_force import Subject, values
 from tests.methods.exact.shared import COLUMNS, each_subject
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jc_jax as jc
-from jc_jax.data.prepare import prepare
+from jc_jax.data.prepare.pipeline import prepare
 from jc_jax.methods import as_method
 
 COLUMNS = {

@@ -10,13 +10,13 @@ from numpy.testing import assert_allclose
 from scipy import integrate
 
 import jc_jax as jc
-from jc_jax.data.prepare import prepare
+from jc_jax.data.prepare.pipeline import prepare
 from jc_jax.design import Design
-from jc_jax.design.regressors import regressors
+from jc_jax.design.hazard.regressors import regressors
+from jc_jax.design.hazard.timeline import observe_from
 from jc_jax.design.scaling import Scaling
-from jc_jax.design.timeline import observe_from
 from jc_jax.fitting import fit_quietly
-from jc_jax.prediction.patients import stratum_note
+from jc_jax.prediction.dynamic.patients import stratum_note
 from jc_jax.results.nesting import obstacles
 from tests.continuous.brute_force import spline
 from tests.continuous.cohorts import COLUMNS, cohort, true_risk

@@ -3,7 +3,7 @@ from dataclasses import replace
 import pytest
 
 import jc_jax as jc
-from jc_jax.data.prepare import prepare
+from jc_jax.data.prepare.pipeline import prepare
 
 README = jc.JointModel(
     ["log(bili)", "albumin", "chol"],

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from jc_jax import DataError
-from jc_jax.data.records import Records
+from jc_jax.data.tables.records import Records
 from jc_jax.model.expression import COMPARISONS, FUNCTIONS
 
 NA = np.nan

@@ -9,8 +9,8 @@ from numpy.testing import assert_array_equal
 
 import jc_jax as jc
 from jc_jax.cli.model_flags import ModelFlags
-from jc_jax.data.prepare import prepare
-from jc_jax.design.panel import settle
+from jc_jax.data.prepare.pipeline import prepare
+from jc_jax.design.markers.panel import settle
 
 pytestmark = pytest.mark.filterwarnings("error")
 MODEL = jc.JointModel("x", id="id", time="t", event_time="end", event="event")

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import jc_jax as jc
-from jc_jax.data.records import Records
+from jc_jax.data.tables.records import Records
 
 CONSTANT = ["id", "futime", "status", "age", "sex"]
 MARKERS = ["bili", "albumin", "chol"]

@@ -6,10 +6,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jc_jax as jc
-from jc_jax.data.ordering import by_subject_and_time
-from jc_jax.data.prepare import prepare, prepare_histories, read_markers
-from jc_jax.data.records import Records
+from jc_jax.data.prepare.ordering import by_subject_and_time
+from jc_jax.data.prepare.pipeline import prepare, prepare_histories, read_markers
 from jc_jax.data.study import Omission
+from jc_jax.data.tables.records import Records
 
 SIMULATED = {"time": "time", "event_time": "event_time", "event": "event", "covariates": ()}
 

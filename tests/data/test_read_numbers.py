@@ -8,7 +8,7 @@ import pytest
 
 import jc_jax as jc
 from jc_jax.data.read import delimited
-from jc_jax.data.records import Records
+from jc_jax.data.tables.records import Records
 
 
 def marker(table, name="x"):

@@ -12,8 +12,8 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import jc_jax as jc
-from jc_jax import limits
 from jc_jax.data.read import delimited
+from jc_jax.guards import limits
 
 PBC = jc.datasets.pbc()
 CSV = PBC.to_csv(index=False, lineterminator="\n")

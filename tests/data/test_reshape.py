@@ -6,7 +6,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import jc_jax as jc
-from jc_jax.data.prepare import prepare
+from jc_jax.data.prepare.pipeline import prepare
 
 MARKERS = ["bili", "albumin", "chol"]
 PBC = jc.datasets.pbc()[["id", "day", "futime", "status", "sex", *MARKERS]]

@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 import jc_jax as jc
-from jc_jax.data.prepare import prepare
-from jc_jax.data.records import Records
+from jc_jax.data.prepare.pipeline import prepare
 from jc_jax.data.study import Coding, Covariate
+from jc_jax.data.tables.records import Records
 
 
 @pytest.mark.parametrize(

@@ -5,14 +5,14 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jc_jax as jc
-from jc_jax.data.prepare import read_study
-from jc_jax.data.records import Records
+from jc_jax.data.prepare.pipeline import read_study
 from jc_jax.data.study import Measurements
+from jc_jax.data.tables.records import Records
 from jc_jax.design import Design
-from jc_jax.design.carried import last_values
-from jc_jax.design.parameters import Parameters, Standard
+from jc_jax.design.hazard.carried import last_values
+from jc_jax.design.markers.summaries import summarise
+from jc_jax.design.parameters import StandardParameters, UserParameters
 from jc_jax.design.scaling import Scaling
-from jc_jax.design.summaries import summarise
 from tests.methods.studies import simulated_model
 
 GRID = np.array([1.0, 1.5, 3.0, 4.0, 7.0])
@@ -58,7 +58,7 @@ def any_parameters(seed, *shape):
     rng = np.random.default_rng(seed)
     root, hazard = rng.normal(size=(*shape, 5, 5)), rng.normal(size=(*shape, 15))
     fixed, noise = rng.normal(size=(*shape, 11)), rng.random((*shape, 3))
-    return Parameters(hazard, np.zeros(hazard.shape), fixed, root @ root.mT, noise)
+    return UserParameters(hazard, np.zeros(hazard.shape), fixed, root @ root.mT, noise)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -85,7 +85,11 @@ def test_the_standard_predictor_equals_the_one_written_out_by_hand(study, design
         rows = [c1 + 2 * c2 * t, average, x1(t) * age, (x1(t - 0.5) + x3(t - 0.5)) / 2]
         rows += [(b[6] + g[2] + (b[7] + g[3]) * t) * (j == k) for j in range(4)] + [g[3], g[4]]
         rows += [np.full(40, k in (0, 3)), np.full(40, k in (1, 2)), z, age, dose[k]]
-        path = hazard.mean_loading.dense(len(hazard.labels))[:, k] @ standard.markers.path @ columns
+        path = (
+            hazard.mean_loading.dense(len(hazard.labels))[:, k]
+            @ standard.markers.fixed_effects
+            @ columns
+        )
         found = hazard.level[:, k] @ columns + hazard.varying @ varying[:, k]
         found += (hazard.modifier @ columns) * (
             path + hazard.loading.dense(len(hazard.labels))[:, k] @ effects
@@ -97,7 +101,7 @@ def test_the_standard_predictor_equals_the_one_written_out_by_hand(study, design
 def test_parameters_survive_the_trip_to_the_standard_scale_and_back(design):
     parameters = any_parameters(0, 2, 3)
     returned = design.to_user(design.to_standard(parameters))
-    assert returned.term is None
+    assert returned.term_parameters is None
     for back, given in zip(returned[:5], parameters[:5], strict=True):
         assert_allclose(back, given, atol=1e-9)
 
@@ -137,7 +141,9 @@ def test_each_row_of_the_table_holds_what_its_label_says(design):
 @pytest.mark.parametrize("coefficient", range(15))
 def test_a_direction_of_escape_marks_only_the_coefficient_that_runs_away(design, coefficient):
     own = -np.eye(15)[coefficient]
-    found = design.to_user(Standard(np.zeros(15), escape=design.hazard.to_standard(own)))
+    found = design.to_user(
+        StandardParameters(np.zeros(15), diverging=design.hazard.to_standard(own))
+    )
     assert found.limit.tolist() == own.tolist()
 
 

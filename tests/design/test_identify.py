@@ -2,12 +2,12 @@ import numpy as np
 import pytest
 
 import jc_jax as jc
-from jc_jax.data.prepare import read_study
-from jc_jax.data.records import Records
+from jc_jax.data.prepare.pipeline import read_study
+from jc_jax.data.tables.records import Records
 from jc_jax.design import Design
-from jc_jax.design.identify import check_identifiable, undetermined
+from jc_jax.design.hazard.timeline import observe
+from jc_jax.design.identifiability.rank import check_identifiable, undetermined
 from jc_jax.design.scaling import Scaling
-from jc_jax.design.timeline import observe
 from tests.methods.studies import GRID, simulated_model
 
 LAG = jc.Association(lag=1)

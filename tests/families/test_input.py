@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jc_jax as jc
 from jc_jax.cli.model_flags import ModelFlags
-from jc_jax.data.prepare import prepare, prepare_histories
+from jc_jax.data.prepare.pipeline import prepare, prepare_histories
 from jc_jax.fitting import fit_quietly
 from tests.families.dense import COLUMNS, model_of
 

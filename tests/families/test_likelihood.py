@@ -10,16 +10,16 @@ from scipy import stats
 from scipy.special import expit, logsumexp
 
 import jc_jax as jc
-from jc_jax.data.prepare import prepare
-from jc_jax.design.parameters import Parameters
+from jc_jax.data.prepare.pipeline import prepare
+from jc_jax.design.hazard.timeline import observe
+from jc_jax.design.parameters import UserParameters
 from jc_jax.design.scaling import Scaling
-from jc_jax.design.timeline import observe
 from jc_jax.fitting import fit_quietly
-from jc_jax.methods.exact import curvature
-from jc_jax.methods.exact.coordinates import locate
-from jc_jax.methods.exact.likelihood import Likelihood
-from jc_jax.methods.exact.pilot import matching
-from jc_jax.resources import Resources
+from jc_jax.likelihood.coordinates import locate
+from jc_jax.likelihood.study.likelihood import Likelihood
+from jc_jax.methods.exact.search import curvature
+from jc_jax.methods.exact.search.pilot import matching
+from jc_jax.runtime.resources import Resources
 from tests.families.dense import Dense, model_of, rows_of
 from tests.methods.studies import reference
 
@@ -100,7 +100,7 @@ def test_with_no_association_the_likelihood_is_that_of_a_mixed_model_in_r(family
     log_rate = np.log(study.event.sum() / study.event_time.sum())
     fixed, variance = np.r_[expected["intercept"], expected["slope"]], expected["var_intercept"]
     at = design.to_standard(
-        Parameters(
+        UserParameters(
             np.r_[0, log_rate],
             np.zeros(2),
             fixed,

@@ -8,16 +8,16 @@ import pandas as pd
 import pytest
 
 import jc_jax as jc
-from jc_jax.data.prepare import prepare
+from jc_jax.data.prepare.pipeline import prepare
 from jc_jax.design import Design
-from jc_jax.design.predictor import Predictor
+from jc_jax.design.hazard.predictor import Predictor
+from jc_jax.design.hazard.timeline import observe
 from jc_jax.design.scaling import Scaling
-from jc_jax.design.timeline import observe
-from jc_jax.methods.exact import curvature
-from jc_jax.methods.exact.guess import first_guess
-from jc_jax.methods.exact.likelihood import Likelihood
+from jc_jax.likelihood.study.likelihood import Likelihood
+from jc_jax.methods.exact.search import curvature
+from jc_jax.methods.exact.search.guess import first_guess
 from jc_jax.methods.subsets import draw_counts
-from jc_jax.resources import Resources
+from jc_jax.runtime.resources import Resources
 from tests.many import studies
 from tests.many.studies import draw, fitted, model, quietly, written_out
 from tests.methods.exact import brute_force

@@ -10,9 +10,9 @@ from numpyro.infer import MCMC, NUTS
 from scipy import stats
 
 import jc_jax as jc
-from jc_jax.design.covariance import Factored
+from jc_jax.design.markers.covariance import Factored
 from jc_jax.methods.bayes.factors import Factors
-from jc_jax.numerics.kernel import jax_settings
+from jc_jax.runtime.kernel import jax_settings
 from tests.many.studies import fitted, model, quietly
 
 NAMES = [f"x{p + 1}" for p in range(5)]

@@ -8,7 +8,7 @@ import pytest
 
 import jc_jax as jc
 from jc_jax import fitting
-from jc_jax.data import pairs
+from jc_jax.data.validate import pairs
 from tests.many.studies import draw, model
 
 

@@ -6,14 +6,14 @@ import pandas as pd
 import pytest
 
 import jc_jax as jc
-from jc_jax import cross_validation
+from jc_jax.batch import cross_validation
 from jc_jax.checks.reliability import reliabilities
-from jc_jax.design.parameters import Mixed
-from jc_jax.design.summaries import Summaries
-from jc_jax.design.timeline import observe
-from jc_jax.methods.exact.coordinates import locate
-from jc_jax.methods.exact.likelihood import Likelihood
-from jc_jax.resources import Resources
+from jc_jax.design.hazard.timeline import observe
+from jc_jax.design.markers.summaries import Summaries
+from jc_jax.design.parameters import MixedParameters
+from jc_jax.likelihood.coordinates import locate
+from jc_jax.likelihood.study.likelihood import Likelihood
+from jc_jax.runtime.resources import Resources
 from tests.many.studies import GRID, draw, fitted, model, quietly
 
 LASSO = jc.Penalty(resamples=20)
@@ -194,7 +194,9 @@ def test_a_method_with_no_penalty_is_stored_as_the_release_stores_it():
 
 
 def test_reliability_is_the_usual_one_for_a_random_intercept():
-    markers = Mixed(np.zeros((2, 1)), np.array([[1.0, 0.3], [0.3, 0.5]]), np.array([2.0, 1.0]))
+    markers = MixedParameters(
+        np.zeros((2, 1)), np.array([[1.0, 0.3], [0.3, 0.5]]), np.array([2.0, 1.0])
+    )
     count = np.array([[4.0, 4.0], [1.0, 0.0]])
     data = Summaries(np.sqrt(count)[:, None, None], np.zeros((2, 1, 2)), 0 * count, count)
     np.testing.assert_allclose(reliabilities(markers, data), [1 / (1 + 2 / 4), 0.5 / (0.5 + 1) / 2])

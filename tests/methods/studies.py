@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 import jc_jax as jc
-from jc_jax.data.prepare import read_study
-from jc_jax.data.records import Records
+from jc_jax.data.prepare.pipeline import read_study
+from jc_jax.data.tables.records import Records
 from jc_jax.design.scaling import Scaling
 from jc_jax.fitting import fit_quietly
 from jc_jax.methods import as_method
-from jc_jax.numerics.kernel import Kernel
-from jc_jax.resources import Resources
+from jc_jax.runtime.kernel import Kernel
+from jc_jax.runtime.resources import Resources
 
 REFERENCE = Path(__file__).parents[1] / "reference"
 GRID = (0, 0.5, 1, 2, 3, 4)

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import jc_jax as jc
 from jc_jax.cli.fit_flags import MethodFlags
 from jc_jax.methods.calibration.early_slopes import SlopeLimit
-from jc_jax.numerics.kernel import jax_settings
+from jc_jax.runtime.kernel import jax_settings
 from tests.methods.studies import GRID, bind, estimates, pbc_model, quiet_fit
 
 LIMITED = jc.Calibration(early_slopes="limited")

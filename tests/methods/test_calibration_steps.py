@@ -7,13 +7,13 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jc_jax as jc
-from jc_jax.methods.calibration import program, series
+from jc_jax.methods.calibration import draws, program, series
 from jc_jax.methods.calibration.effects import empirical_bayes
 from jc_jax.methods.calibration.marginal import Moments
 from jc_jax.methods.calibration.strata import UNKNOWN
-from jc_jax.methods.pairwise.projection import project
-from jc_jax.numerics import draws, places
+from jc_jax.methods.two_stage.pairwise.projection import project
 from jc_jax.numerics.status import Status
+from jc_jax.runtime import places
 from tests.methods import dense
 from tests.methods.studies import (
     GRID,
@@ -60,7 +60,7 @@ def mean_series(estimator, first, stratum):
     """[markers, times, subjects]: what step 1 expects of each subject, on the user's scale."""
     paths, member = estimator.design.paths, stratum == np.arange(6)[:, None]
     split = member if estimator.options.covariates_by_stratum else 1
-    path = first.model.path @ np.vstack(
+    path = first.model.fixed_effects @ np.vstack(
         [member, *(c * split for c in estimator.cohort.columns[1:])]
     )
     standard = basis_of(estimator) @ path.reshape(len(paths.markers), paths.width, -1)
@@ -185,7 +185,7 @@ def test_what_step_2_draws_is_distributed_as_the_reductions_of_whole_series():
     roots = project(first.model.covariance[:, random][:, :, random]).root
     effects = np.zeros((1000, 6, 312))
     effects[:, random] = np.einsum("iab,sbi->sai", roots[stratum], rng.normal(size=(1000, 4, 312)))
-    paths = (first.model.path[:, stratum] + effects).reshape(1000, 3, 2, 312)
+    paths = (first.model.fixed_effects[:, stratum] + effects).reshape(1000, 3, 2, 312)
     whole = basis @ paths + np.sqrt(noise)[:, None, None] * rng.normal(size=(1000, 3, 6, 312))
     expected = estimator.inputs.schedule.reduce(whole)
     for ours, theirs in zip(drawn.leftover.T, expected.leftover.T, strict=True):
@@ -202,7 +202,7 @@ def test_what_step_2_draws_is_distributed_as_the_reductions_of_whole_series():
             assert stats.ks_2samp(direction @ own, direction @ other).pvalue > 1e-4
         factor = root[:, random] @ roots[s]
         white = np.linalg.inv(np.linalg.cholesky(factor @ factor.T + np.diag(noise.repeat(2))))
-        scores = white @ (own - root @ first.model.path[:, s, None])
+        scores = white @ (own - root @ first.model.fixed_effects[:, s, None])
         assert_allclose(scores.mean(axis=1), 0, atol=4.5 / np.sqrt(own.shape[1]))
         assert_allclose(np.cov(scores), np.eye(6), atol=6 / np.sqrt(own.shape[1]))
 
@@ -241,7 +241,7 @@ def step_4(estimator, values, imputations):
     paths, inputs = estimator.design.paths, estimator.inputs
     drawn = only(inputs.schedule.reduce(standardised(estimator, values)))
     columns, model = estimator.cohort.columns[paths.path_columns], imputations.estimate.markers
-    model = model._replace(path=model.path[..., paths.path_columns])
+    model = model._replace(fixed_effects=model.fixed_effects[..., paths.path_columns])
     shared = inputs.schedule, inputs.marginal.fixed, drawn.projection, columns
     effects = only(compiled(effects_given, model, *shared))
     to_user = paths.random_map[:, paths.random.ravel()]

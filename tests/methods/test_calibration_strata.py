@@ -3,7 +3,7 @@ import pytest
 
 import jc_jax as jc
 from jc_jax.methods.calibration.strata import FEWEST, UNKNOWN
-from jc_jax.numerics.places import padded
+from jc_jax.runtime.places import padded
 from tests.methods.studies import (
     GRID,
     bind,

@@ -10,11 +10,11 @@ from scipy import stats
 
 import jc_jax as jc
 from benchmarks.studies.clusters import MODEL, SIZES, trial
-from jc_jax.data.clusters import effective_number, few_clusters_notes
+from jc_jax.data.validate.clusters import effective_number, few_clusters_notes
 from jc_jax.fitting import fit_quietly
 from jc_jax.methods import leverage
 from jc_jax.methods.leverage import Leverage, Regressors
-from jc_jax.spread import percentile_p, percentile_spread, widened
+from jc_jax.numerics.uncertainty import percentile_p, percentile_spread, widened
 
 FEW = (150, 90, 60, *[20] * 7)
 SIMPLE = replace(

@@ -5,11 +5,11 @@ import pandas as pd
 import pytest
 
 import jc_jax as jc
-from jc_jax.data.prepare import prepare
-from jc_jax.design.paths import PathDesign
+from jc_jax.data.prepare.pipeline import prepare
+from jc_jax.design.identifiability.variation import flat_markers
+from jc_jax.design.markers.paths import PathDesign
+from jc_jax.design.markers.summaries import summarise
 from jc_jax.design.scaling import Scaling
-from jc_jax.design.summaries import summarise
-from jc_jax.design.variation import flat_markers
 from jc_jax.fitting import fit_quietly
 from tests.methods.studies import pbc_model, simulated_model
 

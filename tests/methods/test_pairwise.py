@@ -4,14 +4,15 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jc_jax as jc
-from jc_jax.design.parameters import Mixed
-from jc_jax.design.summaries import summarise
-from jc_jax.methods.pairwise import fitter
-from jc_jax.methods.pairwise.pooling import Pool
-from jc_jax.methods.pairwise.projection import project
-from jc_jax.methods.pairwise.visits import VisitsModel, task_of
-from jc_jax.numerics import gaussian, places
-from jc_jax.resources import Resources
+from jc_jax.design.markers.summaries import summarise
+from jc_jax.design.parameters import MixedParameters
+from jc_jax.likelihood.gaussian import marginal as gaussian
+from jc_jax.methods.two_stage.pairwise import fitter
+from jc_jax.methods.two_stage.pairwise.pooling import Pool
+from jc_jax.methods.two_stage.pairwise.projection import project
+from jc_jax.methods.two_stage.pairwise.visits import VisitsModel, task_of
+from jc_jax.runtime import places
+from jc_jax.runtime.resources import Resources
 from tests.methods import dense
 from tests.methods.studies import (
     GRID,
@@ -44,12 +45,18 @@ def visits_model(estimator):
 
 
 def only(fitted):
-    return Mixed(fitted.path[0], fitted.covariance[0, 0], fitted.residual_variance[0])
+    return MixedParameters(
+        fitted.fixed_effects[0], fitted.covariance[0, 0], fitted.residual_variance[0]
+    )
 
 
 def log_densities(data, columns, model):
     with jax.enable_x64(True):
-        arguments = model.path @ columns, model.covariance[..., None], model.residual_variance
+        arguments = (
+            model.fixed_effects @ columns,
+            model.covariance[..., None],
+            model.residual_variance,
+        )
         return np.asarray(jax.jit(gaussian.marginal)(data, *arguments).log_density)
 
 
@@ -117,7 +124,7 @@ def test_pooled_rows_have_the_likelihood_of_the_subjects_that_they_replace():
     counts[0] = 1
     counts[2, stratum == 1] = 0
     root = rng.normal(size=(4, 4))
-    anywhere = Mixed(rng.normal(size=(4, 2)), root @ root.T, np.array([0.3, 0.7]))
+    anywhere = MixedParameters(rng.normal(size=(4, 2)), root @ root.T, np.array([0.3, 0.7]))
     each = log_densities(model.data, model.columns, anywhere) * included
     sample = compiled(lambda own, pool: pool.sample(own, 2, 2), places.padded(counts), pool)
     assert (sample.used < 0.7 * included.sum()).all()

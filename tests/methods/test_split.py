@@ -8,8 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jc_jax as jc
-from jc_jax.numerics import cache, kernel
 from jc_jax.resampling import Bootstrap
+from jc_jax.runtime import cache, kernel
 from tests.methods.studies import GRID, bind, pbc_model, quiet_fit, resampled, simulated_model
 
 METHODS = {

@@ -10,15 +10,15 @@ from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 
 import jc_jax as jc
-from jc_jax.data.prepare import read_markers
-from jc_jax.data.records import Records
-from jc_jax.design.paths import PathDesign
+from jc_jax.data.prepare.pipeline import read_markers
+from jc_jax.data.tables.records import Records
+from jc_jax.design.markers.paths import PathDesign
+from jc_jax.design.markers.summaries import summarise
 from jc_jax.design.scaling import Scaling
-from jc_jax.design.summaries import summarise
-from jc_jax.methods.pairwise.visits import VisitsModel
+from jc_jax.methods.two_stage.pairwise.visits import VisitsModel
+from jc_jax.mixed_model.influence import Subjects, influence
 from jc_jax.mixed_model.pairs import fit_pair
-from jc_jax.numerics.influence import Subjects, influence
-from jc_jax.resources import Resources
+from jc_jax.runtime.resources import Resources
 
 MARKERS = [
     jc.Marker("x1", covariates="age", trend_covariates="arm"),

@@ -6,7 +6,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from jc_jax import DataError, limits
+from jc_jax import DataError
+from jc_jax.guards import limits
 from jc_jax.model.expression import FUNCTIONS, Name, Number, Operation, Text, names, parse
 
 SIGNS = ["+", "-", "*", "/", "**", "==", "!=", "<", "<=", ">", ">=", "and", "or", "not", "in"]

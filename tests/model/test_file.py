@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jc_jax as jc
-from jc_jax import limits
+from jc_jax.guards import limits
 
 TOML = """\
 id = "id"

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import jc_jax as jc
-from jc_jax import limits
+from jc_jax.guards import limits
 
 PLAIN = {"markers": "x", "id": "id", "time": "t", "event_time": "end", "event": "e", "grid": 3}
 

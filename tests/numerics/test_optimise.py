@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jc_jax.numerics.kernel import Kernel, jax_settings
 from jc_jax.numerics.optimise import TOLERANCE, inverse_factor, minimise
 from jc_jax.numerics.status import Status
-from jc_jax.resources import Resources
+from jc_jax.runtime.kernel import Kernel, jax_settings
+from jc_jax.runtime.resources import Resources
 
 VALLEY, BOWL, BARRIER, SLOPE, KINK = range(5)
 SCALES = np.array([1e-6, 1e6])

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import jc_jax as jc
-from jc_jax.data.prepare import prepare
+from jc_jax.data.prepare.pipeline import prepare
 from jc_jax.plots.kaplan_meier import draw_kaplan_meier
 from tests.results.made_up import made_up, pbc_model
 

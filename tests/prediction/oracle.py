@@ -5,8 +5,8 @@ import pandas as pd
 from scipy import special, stats
 
 import jc_jax as jc
-from jc_jax.data.prepare import prepare
-from jc_jax.design.parameters import Parameters
+from jc_jax.data.prepare.pipeline import prepare
+from jc_jax.design.parameters import UserParameters
 from jc_jax.design.scaling import Scaling
 from jc_jax.methods.base import Estimate
 from jc_jax.methods.record import Record
@@ -57,7 +57,7 @@ def invented_fit(model, table, *, draws=0, spread=0.1, method=None, change=None)
     design = method.design(model, study.coding, Scaling.of(study.histories))
     baseline = design.hazard.baseline.any(axis=1)
     hazard = np.where(baseline, -2.0, 0.1) + rng.uniform(0, 0.3, len(baseline))
-    parameters = Parameters(hazard, np.zeros(len(hazard)))
+    parameters = UserParameters(hazard, np.zeros(len(hazard)))
     if method.models_markers:
         size = len(design.paths.random_labels)
         scale = np.array([0.6 if t == "intercept" else 0.2 for _, t in design.paths.random_labels])
@@ -67,7 +67,7 @@ def invented_fit(model, table, *, draws=0, spread=0.1, method=None, change=None)
             for label in design.paths.fixed_labels
         ]
         noise = np.linspace(0.7, 0.5, len(design.paths.noisy))
-        parameters = Parameters(*parameters[:2], np.array(fixed), factor @ factor.T, noise)
+        parameters = UserParameters(*parameters[:2], np.array(fixed), factor @ factor.T, noise)
     if change:
         change(parameters)
     many = parameters.map(lambda a: np.repeat(a[None], draws, axis=0)[None])

@@ -7,9 +7,9 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import jc_jax as jc
-from jc_jax.prediction import batches
-from jc_jax.prediction.forecast import Forecaster
-from jc_jax.prediction.predictor import Draws
+from jc_jax.prediction.dynamic import batches
+from jc_jax.prediction.dynamic.forecast import Forecaster
+from jc_jax.prediction.dynamic.predictor import Draws
 from tests.prediction.oracle import model_of
 
 

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from scipy.special import ndtri
 
 import jc_jax as jc
-from jc_jax.prediction.censoring import dependence
-from jc_jax.prediction.scores import Outcomes
+from jc_jax.prediction.scoring.censoring import dependence
+from jc_jax.prediction.scoring.scores import Outcomes
 from tests.prediction.oracle import model_of
 
 OPTIONS = {"landmark": 0, "horizon": 5, "bootstrap": 0, "groups": 1}

@@ -6,8 +6,8 @@ from pandas.testing import assert_frame_equal
 from scipy import stats
 
 import jc_jax as jc
-from jc_jax.data.prepare import prepare
-from jc_jax.prediction.replicate import Replicator
+from jc_jax.data.prepare.pipeline import prepare
+from jc_jax.prediction.replication.studies import Replicator
 
 pytestmark = pytest.mark.filterwarnings("error")
 

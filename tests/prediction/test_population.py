@@ -7,9 +7,9 @@ from pandas.testing import assert_frame_equal
 
 import jc_jax as jc
 from jc_jax.fitting import fit_quietly
-from jc_jax.prediction import population
-from jc_jax.prediction.routes import ASSUMED, Routes
-from jc_jax.prediction.scenarios import read_scenarios
+from jc_jax.prediction.population import risk as population
+from jc_jax.prediction.population.routes import ASSUMED, Routes
+from jc_jax.prediction.population.scenarios import read_scenarios
 from tests.prediction.oracle import COLUMNS, invented_fit, model_of, two_centres
 
 pytestmark = pytest.mark.filterwarnings("error::jc_jax.DataWarning")

@@ -182,10 +182,12 @@ def test_subjects_last_seen_past_the_grid_are_counted(fit, patient):
 def test_observed_carries_the_last_value_forward_and_says_so(carried, patient):
     x1, x2, *baseline, age, b, _, switched = carried._record.estimate.parameters.hazard
     markers = np.array([x1 * 1.9 + x2 * 1.0] + [x1 * 1.6 + x2 * 1.7 + switched] * 2)
-    passes = special.ndtr(-(np.array(baseline[1:]) + markers + age * 2.4 + b))
+    conditional_survival = special.ndtr(-(np.array(baseline[1:]) + markers + age * 2.4 + b))
     with pytest.warns(jc.DataWarning, match=CARRIES):
         predicted = carried.predict(patient, landmark=1.4)
-    assert_allclose(predicted.survival, passes.cumprod() / (0.6 + 0.4 * passes[0]))
+    assert_allclose(
+        predicted.survival, conditional_survival.cumprod() / (0.6 + 0.4 * conditional_survival[0])
+    )
     assert (predicted.conf_low < predicted.conf_high).all()
 
 

@@ -7,8 +7,8 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jc_jax as jc
-from jc_jax.data.prepare import prepare
-from jc_jax.prediction.replicate import Replicator
+from jc_jax.data.prepare.pipeline import prepare
+from jc_jax.prediction.replication.studies import Replicator
 from tests.prediction.oracle import COLUMNS, invented_fit, two_centres
 
 TRUTH = {"grid": None, "baseline": -2, "association": 0.8, "intercept": 0, "covariance": [1, 0.05]}

@@ -10,10 +10,10 @@ import numpy as np
 import pytest
 
 import jc_jax as jc
-from jc_jax.data.prepare import prepare
+from jc_jax.data.prepare.pipeline import prepare
 from jc_jax.methods.subsets import draw_counts
 from jc_jax.resampling.chunks import Chunker
-from jc_jax.resources import Resources
+from jc_jax.runtime.resources import Resources
 from tests.resampling.toy import COLUMNS, MODEL, Job, assert_same, run
 
 
@@ -163,7 +163,7 @@ def test_an_executor_that_was_shut_down_is_refused():
 
 ON_THREE_DEVICES = """
 import json, jax, jc_jax as jc
-from jc_jax.numerics.kernel import Kernel
+from jc_jax.runtime.kernel import Kernel
 from tests.resampling.toy import MODEL, run
 
 used, find = set(), Kernel._executable

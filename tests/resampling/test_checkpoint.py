@@ -13,7 +13,7 @@ import pandas as pd
 import pytest
 
 import jc_jax as jc
-from jc_jax.resources import Resources
+from jc_jax.runtime.resources import Resources
 from tests.resampling.toy import COLUMNS, MODEL, Job, assert_same, run, stored_numbers
 
 VERSION_1 = Path(__file__).with_name("checkpoint_v1")

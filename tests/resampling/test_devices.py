@@ -8,9 +8,9 @@ from unittest import mock
 import jax
 import pytest
 
-from jc_jax.numerics import kernel
 from jc_jax.resampling.pools import open_pool
 from jc_jax.resampling.spread import spread
+from jc_jax.runtime import kernel
 
 
 def most_at_once(executor):

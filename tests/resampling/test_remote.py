@@ -9,8 +9,8 @@ import pytest
 
 import jc_jax as jc
 from jc_jax import cli, resampling
-from jc_jax.numerics import cache
 from jc_jax.resampling import remote
+from jc_jax.runtime import cache
 from tests.resampling.toy import MODEL, Job, assert_same, run, stored_numbers
 from tests.test_surroundings import elsewhere
 

@@ -10,13 +10,13 @@ from dataclasses import dataclass
 import numpy as np
 
 import jc_jax as jc
-from jc_jax.data.prepare import prepare
-from jc_jax.design.parameters import Parameters
+from jc_jax.data.prepare.pipeline import prepare
+from jc_jax.design.parameters import UserParameters
 from jc_jax.design.scaling import Scaling
 from jc_jax.methods.base import Estimator, Replicates
-from jc_jax.numerics.kernel import device
 from jc_jax.resampling import Bootstrap
-from jc_jax.resources import Resources
+from jc_jax.runtime.kernel import device
+from jc_jax.runtime.resources import Resources
 
 COLUMNS = {"id": "id", "time": "day", "event_time": "futime", "event": "status > 0"}
 MODEL = jc.JointModel("bili", grid=[0, 365, 730, 1460], **COLUMNS)
@@ -38,7 +38,7 @@ class MeanTime(Estimator):
         about = {"number": numbers, "process": os.getpid(), "thread": threading.get_native_id()}
         about |= {"device": device().id, "chunk": len(numbers)}
         details = {name: np.broadcast_to(value, len(numbers)) for name, value in about.items()}
-        return Replicates(Parameters(mean, 0 * mean), np.array(numbers) % 2, details)
+        return Replicates(UserParameters(mean, 0 * mean), np.array(numbers) % 2, details)
 
 
 @dataclass

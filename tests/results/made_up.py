@@ -3,8 +3,8 @@
 import numpy as np
 
 import jc_jax as jc
-from jc_jax.data.prepare import prepare
-from jc_jax.design.parameters import Parameters
+from jc_jax.data.prepare.pipeline import prepare
+from jc_jax.design.parameters import UserParameters
 from jc_jax.design.scaling import Scaling
 from jc_jax.methods.base import Estimate, Replicates
 from jc_jax.methods.record import Record
@@ -37,10 +37,10 @@ def random_parameters(design, markers, rng, *leading):
     size, paths = len(design.hazard.labels), design.paths
     hazard, limit = rng.normal(1, 0.1, (*leading, size)), np.zeros((*leading, size))
     if not markers:
-        return Parameters(hazard, limit)
+        return UserParameters(hazard, limit)
     effects = len(paths.random_labels)
     root = np.eye(effects) + rng.normal(0, 0.1, (*leading, effects, effects))
-    return Parameters(
+    return UserParameters(
         hazard,
         limit,
         rng.normal(1, 0.1, (*leading, len(paths.fixed_labels))),

@@ -5,8 +5,8 @@ import pytest
 from scipy import stats
 
 import jc_jax as jc
-from jc_jax.arviz_import import import_arviz
 from jc_jax.methods.base import NO_INTERVAL
+from jc_jax.runtime.arviz_import import import_arviz
 from tests.results.made_up import made_up, pbc_model
 
 STATS = {"diverging": np.eye(4, 200, dtype=bool)}

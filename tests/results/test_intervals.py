@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jc_jax.spread import percentile_spread, wald_spread
+from jc_jax.numerics.uncertainty import percentile_spread, wald_spread
 
 
 @pytest.mark.parametrize("seed", range(10))

@@ -4,9 +4,9 @@ import statsmodels.api as sm
 from scipy import stats
 
 import jc_jax as jc
-from jc_jax.results.digits import p_value
-from jc_jax.results.p_values import wald_p
-from jc_jax.spread import percentile_p, percentile_spread, wald_spread
+from jc_jax.numerics.uncertainty import percentile_p, percentile_spread, wald_spread
+from jc_jax.results.estimates.p_values import wald_p
+from jc_jax.results.printing.digits import p_value
 from tests.results.made_up import made_up, pbc_model
 
 

@@ -6,10 +6,10 @@ import pandas as pd
 import pytest
 
 import jc_jax as jc
-from jc_jax.arviz_import import import_arviz
 from jc_jax.methods import METHODS
-from jc_jax.results.archive import FORMAT_VERSION
-from jc_jax.results.provenance import digests
+from jc_jax.results.storage.archive import FORMAT_VERSION
+from jc_jax.results.storage.provenance import digests
+from jc_jax.runtime.arviz_import import import_arviz
 from tests.results.saved.make import predict
 
 FOLDER = Path(__file__).with_name("saved")

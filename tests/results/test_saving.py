@@ -17,8 +17,8 @@ from jc_jax.data.study import Coding, Covariate
 from jc_jax.design.scaling import Scaling
 from jc_jax.methods.base import Optimisation
 from jc_jax.numerics.status import Status
-from jc_jax.results import archive
-from jc_jax.results.archive import FORMAT_VERSION
+from jc_jax.results.storage import archive
+from jc_jax.results.storage.archive import FORMAT_VERSION
 from tests.methods.studies import simulated_model
 from tests.results.made_up import hostile_study, made_up, pbc_model
 

@@ -11,7 +11,7 @@ import pytest
 import jc_jax as jc
 from jc_jax.methods.base import Optimisation
 from jc_jax.numerics.status import Status
-from jc_jax.results.digits import decimals, number
+from jc_jax.results.printing.digits import decimals, number
 from tests.results.made_up import hostile_study, made_up, pbc_model
 
 FIXED = ["parameter", "term", "estimate", "std_error", "conf_low", "conf_high"]

@@ -8,7 +8,7 @@ import pytest
 
 import jc_jax as jc
 from jc_jax.report.statement import state_model
-from jc_jax.results.units import standard_deviations
+from jc_jax.results.estimates.units import standard_deviations
 from tests.results.made_up import made_up, pbc_model
 
 

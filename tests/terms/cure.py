@@ -45,9 +45,9 @@ class Cure(Term):
         never = (seen.failed * seen.exposure).sum(axis=0) == 0
         return jnp.where(never, jnp.logaddexp(own[0], rest), rest) - jax.nn.softplus(own[0])
 
-    def passes(self, eta, own, past):
+    def conditional_survival(self, eta, own, past):
         so_far = 0.0 if past is None else self.susceptible.log_probability(eta, own, past)
-        each = self.susceptible.passes(eta, own, past)
+        each = self.susceptible.conditional_survival(eta, own, past)
         each = jnp.concatenate([jnp.ones_like(each[:1]), each])
         free = jnp.exp(own[0]) + jnp.exp(so_far).astype(eta.dtype) * each.cumprod(axis=0)
         return free[1:] / free[:-1]

@@ -13,8 +13,8 @@ from scipy import optimize, special, stats
 
 import jc_jax as jc
 from jc_jax import cli, terms
+from jc_jax.likelihood.divergence import FAR
 from jc_jax.links import LINKS
-from jc_jax.methods.divergence import FAR
 from tests.terms import cure
 
 GRID = np.arange(7.0)
@@ -77,9 +77,13 @@ def brute_force(at, visits):
     each = pd.DataFrame(stats.norm.logpdf(visits[["x1"]], mean, at.residual_sd))
     density = np.exp(each.groupby(visits.id.to_numpy()).sum().to_numpy())
     density *= stats.norm.pdf(effect, 0, sd) * (effect[1] - effect[0])
-    passes = stats.gumbel_r.sf(at.baseline + at.association * (level + at.slope * GRID[:-1, None]))
+    conditional_survival = stats.gumbel_r.sf(
+        at.baseline + at.association * (level + at.slope * GRID[:-1, None])
+    )
     share = special.expit(at.event_parameter)
-    return density, share + (1 - share) * np.vstack([0 * level + 1, passes]).cumprod(axis=0)
+    return density, share + (1 - share) * np.vstack([0 * level + 1, conditional_survival]).cumprod(
+        axis=0
+    )
 
 
 def test_the_own_parameter_is_at_an_independent_maximum_and_near_the_truth(fit, visits):

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 from pandas.arrays import ArrowExtensionArray
 
-from jc_jax.data.columns import label, widen
 from jc_jax.data.read.numbers import TextColumn, stored_text
 from jc_jax.data.read.options import Options
-from jc_jax.data.table import Table, no_such_column
+from jc_jax.data.tables.columns import label, widen
+from jc_jax.data.tables.table import Table, no_such_column
 from jc_jax.errors import DataError
-from jc_jax.text import quote
+from jc_jax.guards.text import quote
 
 
 def place_of(name: str | None, names: Sequence[str], option: str = "id") -> int | None:

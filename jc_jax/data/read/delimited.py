@@ -8,15 +8,15 @@ from itertools import islice
 
 import pandas as pd
 
-from jc_jax.data.numerals import is_numeral
 from jc_jax.data.read.columns import place_of
 from jc_jax.data.read.encoding import to_utf8
 from jc_jax.data.read.layout import Rows, find_body, find_header
 from jc_jax.data.read.numbers import TextColumn, type_columns
 from jc_jax.data.read.options import Options
 from jc_jax.data.read.quick import read_quickly
+from jc_jax.data.tables.numerals import is_numeral
 from jc_jax.errors import DataError
-from jc_jax.text import quote
+from jc_jax.guards.text import quote
 
 # Ties go to the earlier one: commas turn up in names and numbers, and tabs do not.
 _SEPARATORS = "\t;|,"

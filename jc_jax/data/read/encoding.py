@@ -4,7 +4,7 @@ import codecs
 import re
 
 from jc_jax.errors import DataError, DataWarning, warn
-from jc_jax.text import quote
+from jc_jax.guards.text import quote
 
 # UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
 _MARKS = {

@@ -4,10 +4,10 @@ import re
 from collections.abc import Mapping, Sequence, Set
 from itertools import islice, pairwise
 
-from jc_jax.data.columns import MISSING
-from jc_jax.data.numerals import is_numeral
+from jc_jax.data.tables.columns import MISSING
+from jc_jax.data.tables.numerals import is_numeral
 from jc_jax.errors import DataError
-from jc_jax.text import quote
+from jc_jax.guards.text import quote
 
 Rows = Mapping[int, Sequence[str]]
 """Trimmed cells by the number of their line, without the lines that are blank or skipped."""

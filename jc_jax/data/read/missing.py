@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jc_jax.data.columns import label, level_numbers
-from jc_jax.data.dates import level_days
 from jc_jax.data.read.numbers import TextColumn
-from jc_jax.data.table import Table, no_such_column
+from jc_jax.data.tables.columns import label, level_numbers
+from jc_jax.data.tables.dates import level_days
+from jc_jax.data.tables.table import Table, no_such_column
 from jc_jax.errors import DataError
-from jc_jax.text import quote
+from jc_jax.guards.text import quote
 
 
 @dataclass(frozen=True)

@@ -12,10 +12,10 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from jc_jax.data.columns import MISSING, plain_spaces
-from jc_jax.data.numerals import OTHER_MARK, Numerals
+from jc_jax.data.tables.columns import MISSING, plain_spaces
+from jc_jax.data.tables.numerals import OTHER_MARK, Numerals
 from jc_jax.errors import DataError, DataWarning, warn
-from jc_jax.text import quote
+from jc_jax.guards.text import quote
 
 LONG_INTEGER = 10**15
 """From here on a float may drop digits, and a whole number is a code more often than a count."""

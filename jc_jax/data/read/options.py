@@ -7,7 +7,7 @@ from numbers import Integral
 
 from jc_jax.data.read.missing import MissingCodes
 from jc_jax.errors import DataError
-from jc_jax.text import listing, quote
+from jc_jax.guards.text import listing, quote
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jc_jax.data.columns import MISSING
-from jc_jax.data.numerals import is_numeral
 from jc_jax.data.read.columns import identifiers, place_of
 from jc_jax.data.read.layout import FOOT, Rows, is_summary
 from jc_jax.data.read.numbers import (
@@ -26,6 +24,8 @@ from jc_jax.data.read.numbers import (
     type_columns,
 )
 from jc_jax.data.read.options import Options
+from jc_jax.data.tables.columns import MISSING
+from jc_jax.data.tables.numerals import is_numeral
 from jc_jax.errors import DataError
 
 _ROUNDS_CORRECTLY = tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1)

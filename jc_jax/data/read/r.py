@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jc_jax.data.columns import quiet_nans
 from jc_jax.data.read import r_dates
 from jc_jax.data.read.columns import from_stored
 from jc_jax.data.read.options import Options, choose
+from jc_jax.data.tables.columns import quiet_nans
 from jc_jax.errors import DataError, DataWarning, warn
-from jc_jax.text import quote
+from jc_jax.guards.text import quote
 
 
 def read(data: bytes, options: Options) -> pd.DataFrame:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jc_jax.errors import DataWarning, warn
-from jc_jax.text import counted, quote
+from jc_jax.guards.text import counted, quote
 
 DAY = 86400
 _FIRST, _LAST = -719_162 * DAY, 2_932_897 * DAY  # The years 1 to 9999.

@@ -14,7 +14,7 @@ from rdata.parser._xdr import ParserXDR
 
 from jc_jax.data.read.source import CUT_SHORT, check_size
 from jc_jax.errors import DataError
-from jc_jax.text import quote
+from jc_jax.guards.text import quote
 
 _BYTECODE = {kind.value for kind in BYTECODE_SPECIAL_SET}
 _PAIRLIST, _WEAK_REFERENCE, _RAW, _PACKAGE, _BASE_NAMESPACE, _UNBOUND = 2, 23, 24, 248, 250, 252

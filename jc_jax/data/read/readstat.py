@@ -6,12 +6,12 @@ from typing import Any
 
 import pandas as pd
 
-from jc_jax.data.columns import label, widen
 from jc_jax.data.read.columns import from_stored, place_of
 from jc_jax.data.read.options import Options, choose
 from jc_jax.data.read.source import CUT_SHORT, check_size
+from jc_jax.data.tables.columns import label, widen
 from jc_jax.errors import DataError
-from jc_jax.text import quote
+from jc_jax.guards.text import quote
 
 _CARD = 80  # A transport file is a stack of 80-byte records.
 

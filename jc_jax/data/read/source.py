@@ -7,9 +7,9 @@ import lzma
 import zipfile
 from pathlib import Path, PurePosixPath
 
-from jc_jax import limits
 from jc_jax.data.read.options import choose
 from jc_jax.errors import DataError
+from jc_jax.guards import limits
 
 CUT_SHORT = "The file is cut short. Copy or export it again."
 

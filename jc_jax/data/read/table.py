@@ -19,7 +19,7 @@ from jc_jax.data.read.missing import MissingCodes
 from jc_jax.data.read.options import Options
 from jc_jax.data.read.source import load
 from jc_jax.errors import DataError
-from jc_jax.text import quote
+from jc_jax.guards.text import quote
 
 Reader = Callable[[bytes, Options], pd.DataFrame]
 Codes = float | str | Iterable[float | str]

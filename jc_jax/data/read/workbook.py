@@ -7,12 +7,12 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from jc_jax.data.columns import label
 from jc_jax.data.read.columns import identifiers, place_of
 from jc_jax.data.read.layout import find_body, find_header
 from jc_jax.data.read.numbers import TextColumn, type_columns
 from jc_jax.data.read.ods_merges import Merged, merged_ranges
 from jc_jax.data.read.options import Options, choose
+from jc_jax.data.tables.columns import label
 from jc_jax.errors import DataError
 
 Grid = dict[int, list[object]]

@@ -3,17 +3,17 @@
 import numpy as np
 
 from jc_jax.design import Design
-from jc_jax.design.covariance import Factored
-from jc_jax.design.parameters import Label, Mixed
-from jc_jax.design.paths import block_diagonal
+from jc_jax.design.markers.covariance import Factored
+from jc_jax.design.markers.paths import block_diagonal
+from jc_jax.design.parameters import Label, MixedParameters
 from jc_jax.design.table import variance_label
 from jc_jax.errors import DataError
-from jc_jax.limits import MANY
+from jc_jax.guards.limits import MANY
+from jc_jax.guards.text import listing, quote
+from jc_jax.likelihood.coordinates import Position, mean_map
 from jc_jax.methods.bayes.density import Cells, Coefficients, Covariance, Model, Shrinkage
 from jc_jax.methods.bayes.factors import Factors
 from jc_jax.methods.bayes.priors import Horseshoe, Prior, Priors, parameter_of
-from jc_jax.methods.exact.coordinates import Position, mean_map
-from jc_jax.text import listing, quote
 
 EFFECT_SCALE, LEVEL_SCALE = 2.5, 5.0
 """The default normal priors' SDs: of associations and covariates; of baselines and mean paths."""
@@ -89,7 +89,7 @@ class Assignment:
             cells, coefficients, covariance, self._shrinkage(information), noisy, path
         )
 
-    def anchor(self, guess: Mixed, measured: np.ndarray) -> None:
+    def anchor(self, guess: MixedParameters, measured: np.ndarray) -> None:
         """With factors, settle Λ's rotation. `measured` counts each marker's values."""
         if isinstance(sigma := guess.covariance, Factored):
             apart = np.diagonal(sigma.blocks, axis1=1, axis2=2) + guess.residual_variance[:, None]
@@ -105,7 +105,7 @@ class Assignment:
         plain = self._power == 1
         assert psi is not None
         psi = np.where(plain, psi, np.abs(psi).clip(_LEAST_ROOT) ** (1 / self._power))
-        standard = np.r_[theta, at.path.ravel() @ linear.mean_map, psi]
+        standard = np.r_[theta, at.fixed_effects.ravel() @ linear.mean_map, psi]
         if isinstance(covariance, Factors):
             spreads, free = covariance.start(at.covariance)
         else:

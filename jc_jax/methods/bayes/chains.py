@@ -10,7 +10,7 @@ import numpy as np
 
 from jc_jax.methods.bayes import nuts, warmup
 from jc_jax.methods.bayes.history import History
-from jc_jax.numerics.threads import in_threads
+from jc_jax.runtime.threads import in_threads
 
 _FIRST_STEP = 0.5
 _CALL_SECONDS = 0.5

@@ -13,14 +13,14 @@ from jaxtyping import Int
 from numpyro import distributions
 from numpyro.distributions.transforms import CorrCholeskyTransform
 
-from jc_jax.arrays import Array, Float
-from jc_jax.design.parameters import Mixed, Standard
+from jc_jax.design.parameters import MixedParameters, StandardParameters
+from jc_jax.likelihood import joint
+from jc_jax.likelihood.maximum import LEAST_VARIANCE
+from jc_jax.likelihood.study.parts import Part
 from jc_jax.methods.bayes.factors import Factors
 from jc_jax.methods.bayes.sampler import Target
-from jc_jax.methods.exact.parts import Part
-from jc_jax.numerics import joint
-from jc_jax.numerics.kernel import Kernel
-from jc_jax.numerics.maximum import LEAST_VARIANCE
+from jc_jax.runtime.arrays import Array, Float
+from jc_jax.runtime.kernel import Kernel
 from jc_jax.terms import Term
 from jc_jax.terms.markers import Measuring
 
@@ -135,7 +135,7 @@ def _shrunk(z: Array, logs: Array, prior: Shrinkage) -> tuple[Array, Array]:
     return theta, log_density + slab_prior.log_prob(jnp.exp(logs[-1])) + logs.sum()
 
 
-def unfold(y: Array, model: Model, families: tuple[str, ...]) -> tuple[Standard, Array]:
+def unfold(y: Array, model: Model, families: tuple[str, ...]) -> tuple[StandardParameters, Array]:
     """The parameters, and the log-density of y under the prior, up to a constant."""
     cells, linear, covariance, shrinkage, noisy, _ = model
     count, scalars = len(linear.offset), len(cells.low)
@@ -164,7 +164,7 @@ def unfold(y: Array, model: Model, families: tuple[str, ...]) -> tuple[Standard,
     psi, plain = standard[last:], linear.power == 1
     noise = (sizes[effects:] ** 2 + LEAST_VARIANCE) @ noisy + (1 - noisy.sum(0))
     psi = jnp.where(plain, psi, jnp.where(plain, 1.0, psi) ** linear.power)
-    return Standard(theta, Mixed(path, sigma, noise), psi), log_prior + of_sigma
+    return StandardParameters(theta, MixedParameters(path, sigma, noise), psi), log_prior + of_sigma
 
 
 def log_posterior(
@@ -186,7 +186,7 @@ def log_posterior(
     return log_density, found
 
 
-def _parameters(y: Array, model: Model, families: tuple[str, ...]) -> Standard:
+def _parameters(y: Array, model: Model, families: tuple[str, ...]) -> StandardParameters:
     return unfold(y, model, families)[0]
 
 

@@ -8,10 +8,15 @@ import numpy as np
 
 from jc_jax.data.study import Study
 from jc_jax.design import Design
-from jc_jax.design.parameters import Standard
-from jc_jax.design.timeline import ORDERS, observe
+from jc_jax.design.hazard.timeline import ORDERS, observe
+from jc_jax.design.parameters import StandardParameters
 from jc_jax.errors import DataError
-from jc_jax.methods import divergence
+from jc_jax.guards.text import listing
+from jc_jax.likelihood import divergence
+from jc_jax.likelihood.coordinates import Position
+from jc_jax.likelihood.quadrature import rules as quadrature
+from jc_jax.likelihood.quadrature.nodes import Nodes
+from jc_jax.likelihood.study.likelihood import MAX_PARAMETERS, Likelihood
 from jc_jax.methods.base import Estimate, Estimator, Optimisation, Replicates, generator
 from jc_jax.methods.bayes import Bayes, health
 from jc_jax.methods.bayes.assign import EFFECT_SCALE, Assignment
@@ -20,19 +25,15 @@ from jc_jax.methods.bayes.density import PARAMETERS, TARGET, Model, Posterior
 from jc_jax.methods.bayes.factors import posterior_mean
 from jc_jax.methods.bayes.nuts import MAX_TREE_DEPTH
 from jc_jax.methods.bayes.sampler import Chains, Mode, Sampler
-from jc_jax.methods.exact import Exact, factor_start
-from jc_jax.methods.exact.coordinates import Position
-from jc_jax.methods.exact.likelihood import MAX_PARAMETERS, Likelihood
-from jc_jax.methods.exact.nodes import Nodes
-from jc_jax.methods.exact.pilot import pilot
-from jc_jax.methods.exact.shrinkage import Shrinkage
-from jc_jax.methods.exact.time_rule import finer_order, time_findings
-from jc_jax.methods.exact.wide_search import search
-from jc_jax.numerics import quadrature
+from jc_jax.methods.exact import Exact
+from jc_jax.methods.exact.penalised.shrinkage import Shrinkage
+from jc_jax.methods.exact.search import factor_start
+from jc_jax.methods.exact.search.pilot import pilot
+from jc_jax.methods.exact.search.time_rule import finer_order, time_findings
+from jc_jax.methods.exact.search.wide_search import search
 from jc_jax.numerics.status import Status
-from jc_jax.numerics.threads import in_threads
-from jc_jax.resources import Resources
-from jc_jax.text import listing
+from jc_jax.runtime.resources import Resources
+from jc_jax.runtime.threads import in_threads
 
 _TOLERANCE = 0.05
 """The SD over the posterior of a rule's error in the log-likelihood. It bounds the error of any
@@ -98,7 +99,7 @@ class BayesEstimator(Estimator):
         random = generator(self.seed, "chains")
         return self._sampler.sample(self._with_rule(mode, nodes), schedule, random, store)
 
-    def _parameters(self, model: Model, y: np.ndarray) -> Standard:
+    def _parameters(self, model: Model, y: np.ndarray) -> StandardParameters:
         """Those at each point, with the same leading axes."""
         flat = PARAMETERS(
             y.reshape(-1, y.shape[-1]),
@@ -151,7 +152,7 @@ class BayesEstimator(Estimator):
         a chance of reaching entry, whose error a search would climb.
         """
         likelihood, guess = self._likelihood, factor_start.start(self._likelihood)
-        if likelihood.divisor is None and not self._nodes.lags and likelihood.needs is None:
+        if likelihood.normaliser is None and not self._nodes.lags and likelihood.needs is None:
             return guess
         likelihood, guess = pilot(likelihood, guess)
         self._likelihood = likelihood

@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int
 
-from jc_jax.arrays import Array, Float
-from jc_jax.design.covariance import Factored, own_blocks
-from jc_jax.design.parameters import Parameters
-from jc_jax.design.paths import PathDesign
-from jc_jax.numerics.maximum import taken
+from jc_jax.design.markers.covariance import Factored, own_blocks
+from jc_jax.design.markers.paths import PathDesign
+from jc_jax.design.parameters import UserParameters
+from jc_jax.likelihood.maximum import taken
+from jc_jax.runtime.arrays import Array, Float
 
 _LEAST_SD = 0.03
 """A start lies this far from a boundary, which the prior never reaches."""
@@ -78,7 +78,7 @@ def _numbered(mask: np.ndarray, first: int = 0) -> np.ndarray:
     return np.where(mask, first + mask.cumsum().reshape(mask.shape) - 1, -1)
 
 
-def posterior_mean(paths: PathDesign, draws: Parameters) -> Parameters:
+def posterior_mean(paths: PathDesign, draws: UserParameters) -> UserParameters:
     """With factors, Λ is the mean of the draws once each is turned to face the others.
 
     D then takes up the rest, so that each marker's own covariance is its posterior mean.

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jc_jax.arviz_import import using_arviz
-from jc_jax.text import counted, listing
+from jc_jax.guards.text import counted, listing
+from jc_jax.runtime.arviz_import import using_arviz
 
 MAX_R_HAT, LEAST_ESS = 1.01, 400
 """The limits of Vehtari and others (2021)."""

@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Bool, Int, UInt32
 
-from jc_jax.arrays import Array, Float
+from jc_jax.runtime.arrays import Array, Float
 
 MAX_TREE_DEPTH = 10
 LONGEST_STEP = 1.2

@@ -9,7 +9,7 @@ from typing import Any, cast
 import numpy as np
 
 from jc_jax.errors import DataError
-from jc_jax.text import listing, quote
+from jc_jax.guards.text import listing, quote
 
 FAMILIES = {
     "Normal": ("loc", "scale"),

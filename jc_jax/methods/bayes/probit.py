@@ -15,9 +15,10 @@ from jc_jax.methods.bayes import health
 from jc_jax.methods.bayes.assign import EFFECT_SCALE, LEVEL_SCALE
 from jc_jax.methods.bayes.chains import Schedule
 from jc_jax.methods.bayes.sampler import Chains, Sampler, Target
-from jc_jax.numerics import hazard, kernel
-from jc_jax.numerics.threads import in_threads
-from jc_jax.resources import Resources
+from jc_jax.methods.two_stage import hazard
+from jc_jax.runtime import kernel
+from jc_jax.runtime.resources import Resources
+from jc_jax.runtime.threads import in_threads
 
 _SCHEDULE = Schedule(chains=2, warmup=200, draws=500, target_accept=0.95)
 

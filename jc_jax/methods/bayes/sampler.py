@@ -14,18 +14,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jc_jax.arviz_import import import_arviz
 from jc_jax.methods.base import ChainStore
 from jc_jax.methods.bayes import nuts
 from jc_jax.methods.bayes.chains import Run, Schedule
 from jc_jax.methods.bayes.history import History
-from jc_jax.methods.exact.curvature import differentiate
-from jc_jax.numerics.kernel import SCRATCH, Kernel, device, width_of
+from jc_jax.methods.exact.search.curvature import differentiate
 from jc_jax.numerics.optimise import minimise
 from jc_jax.numerics.status import Status
-from jc_jax.numerics.threads import in_threads
-from jc_jax.progress import progress_bar
-from jc_jax.resources import Resources
+from jc_jax.runtime.arviz_import import import_arviz
+from jc_jax.runtime.kernel import SCRATCH, Kernel, device, width_of
+from jc_jax.runtime.progress import progress_bar
+from jc_jax.runtime.resources import Resources
+from jc_jax.runtime.threads import in_threads
 
 _ROUNDS, _STEPS = 12, 60
 _LANES = 8

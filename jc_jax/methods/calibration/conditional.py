@@ -7,12 +7,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from jc_jax.design.paths import PathDesign
+from jc_jax.design.markers.paths import PathDesign
 from jc_jax.methods.calibration import Calibration
 from jc_jax.methods.calibration.strata import Sharing
-from jc_jax.methods.pairwise.fitter import Grouped, Task, cold_start
-from jc_jax.methods.pairwise.pooling import Sample
-from jc_jax.numerics.mixed import Rows
+from jc_jax.methods.two_stage.mixed import Rows
+from jc_jax.methods.two_stage.pairwise.fitter import Grouped, Task, cold_start
+from jc_jax.methods.two_stage.pairwise.pooling import Sample
 
 
 class ConditionalModel(NamedTuple):

@@ -11,10 +11,11 @@ from jaxtyping import Bool, Float, Int
 from jc_jax.data.intervals import tolerance
 from jc_jax.data.study import Study
 from jc_jax.design import Design
-from jc_jax.methods import divergence, second_stage
-from jc_jax.methods.second_stage import HazardFit, Regression
-from jc_jax.numerics import cox, places
+from jc_jax.likelihood import divergence
+from jc_jax.methods.two_stage import cox, second_stage
+from jc_jax.methods.two_stage.second_stage import HazardFit, Regression
 from jc_jax.numerics.status import Status
+from jc_jax.runtime import places
 
 _SPARE_SDS = 8
 """Room for a resample's events, beyond those of the data. A resample with more is a failure."""
@@ -98,7 +99,7 @@ def maximise(
     pinned, _ = divergence.pin_baselines(regression, seen + exposure.sum(axis=1), seen)
     estimate = fit.estimate._replace(
         hazard=divergence.with_finite_limits(widen(theta, jnp.log(seen) - total), pinned),
-        escape=with_baselines(fit.estimate.escape),  # type: ignore[arg-type]
+        diverging=with_baselines(fit.estimate.diverging),  # type: ignore[arg-type]
         unknown=with_baselines(fit.estimate.unknown),  # type: ignore[arg-type]
         pinned=pinned,
     )

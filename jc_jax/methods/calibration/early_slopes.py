@@ -19,7 +19,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from jc_jax.data.intervals import tolerance
-from jc_jax.design.paths import PathDesign
+from jc_jax.design.markers.paths import PathDesign
 
 
 class Limited(NamedTuple):

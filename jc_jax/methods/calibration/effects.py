@@ -10,9 +10,10 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from jc_jax.design.parameters import Mixed
+from jc_jax.design.parameters import MixedParameters
 from jc_jax.methods.calibration.series import Schedule
-from jc_jax.numerics import places, spectral
+from jc_jax.numerics import spectral
+from jc_jax.runtime import places
 
 
 class Effects(NamedTuple):
@@ -57,7 +58,7 @@ def error_term_count(columns: int, random: int) -> int:
 def empirical_bayes(
     schedule: Schedule,
     fixed: Float[Array, "terms*columns fixed"],
-    model: Mixed,
+    model: MixedParameters,
     projection: Float[Array, "terms subjects"],
     columns: Float[Array, "columns subjects"],
 ) -> Effects:
@@ -71,7 +72,7 @@ def empirical_bayes(
     covariance, precision = schedule.pick @ model.covariance, weights @ root
     shrink = covariance @ precision
     estimate = places.times(covariance @ weights, projection)
-    estimate -= places.times(shrink @ model.path, columns)
+    estimate -= places.times(shrink @ model.fixed_effects, columns)
 
     information = fixed.T @ jnp.kron(precision, columns @ columns.T) @ fixed
     reach = (shrink @ fixed.reshape(len(root), -1)).reshape(-1, fixed.shape[1])

@@ -24,16 +24,16 @@ from jc_jax.methods.calibration.outcome import (
 from jc_jax.methods.calibration.program import Inputs, Lane, Plan
 from jc_jax.methods.calibration.series import Schedule
 from jc_jax.methods.calibration.strata import UNKNOWN, Strata
-from jc_jax.methods.pairwise import fitter
-from jc_jax.methods.pairwise.fitter import Grouped, Progress
-from jc_jax.methods.pairwise.pooling import Pool
-from jc_jax.methods.second_stage import Regression, check_term, warm_start
 from jc_jax.methods.subsets import ResamplingEstimator, resampler_state
-from jc_jax.methods.width import at_width, width
-from jc_jax.numerics import kernel, places
+from jc_jax.methods.two_stage.pairwise import fitter
+from jc_jax.methods.two_stage.pairwise.fitter import Grouped, Progress
+from jc_jax.methods.two_stage.pairwise.pooling import Pool
+from jc_jax.methods.two_stage.second_stage import Regression, check_term, warm_start
 from jc_jax.numerics.status import Status
-from jc_jax.numerics.threads import in_threads
-from jc_jax.resources import Resources
+from jc_jax.runtime import kernel, places
+from jc_jax.runtime.resources import Resources
+from jc_jax.runtime.threads import in_threads
+from jc_jax.runtime.width import at_width, width
 
 
 class CalibrationEstimator(ResamplingEstimator):

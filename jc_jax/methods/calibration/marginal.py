@@ -16,16 +16,17 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from jc_jax.design.paths import PathDesign, block_diagonal
-from jc_jax.design.summaries import Summaries
+from jc_jax.design.markers.paths import PathDesign, block_diagonal
+from jc_jax.design.markers.summaries import Summaries
 from jc_jax.methods.calibration.series import Reduced, Schedule
-from jc_jax.methods.pairwise import fitter
-from jc_jax.methods.pairwise.fitter import Grouped, Progress, Task
-from jc_jax.methods.pairwise.pooling import rows_like
-from jc_jax.numerics import places, spectral
-from jc_jax.numerics.mixed import Rows
+from jc_jax.methods.two_stage.mixed import Rows
+from jc_jax.methods.two_stage.pairwise import fitter
+from jc_jax.methods.two_stage.pairwise.fitter import Grouped, Progress, Task
+from jc_jax.methods.two_stage.pairwise.pooling import rows_like
+from jc_jax.numerics import spectral
 from jc_jax.numerics.optimise import TOLERANCE, inverse_factor
 from jc_jax.numerics.status import Status
+from jc_jax.runtime import places
 
 _MOST_STEPS = 1000
 _MARGIN = 1e-2
@@ -143,7 +144,7 @@ class MarginalModel(NamedTuple):
         )
         random, identity = own.random.ravel(), np.eye(len(terms))
         maps = self.mean_maps[members][:, :, None] * np.eye(len(members))[:, None, :, None]
-        maps = maps.reshape(*start.path.shape, -1)
+        maps = maps.reshape(*start.fixed_effects.shape, -1)
 
         def step(state: _State) -> _State:
             path, spread = state.path, least
@@ -169,7 +170,7 @@ class MarginalModel(NamedTuple):
             variance = state.variance * (1 + growth)
             return _State(path, excess, variance, moments.subjects * distance, state.steps + 1)
 
-        path = start.path
+        path = start.fixed_effects
         if self.constrained is not None:
             path = maps @ fitter.free_means(path, self.mean_maps[members])
         end = lax.while_loop(

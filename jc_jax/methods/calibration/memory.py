@@ -4,9 +4,9 @@ import math
 
 from jc_jax.design import Design
 from jc_jax.errors import DataError
+from jc_jax.guards.text import listing
 from jc_jax.methods.calibration.effects import error_term_count, pair_count
-from jc_jax.resources import Resources
-from jc_jax.text import listing
+from jc_jax.runtime.resources import Resources
 
 _ALWAYS_TRIED = 2 * 10**9
 """Bytes that any machine can spare. A smaller `memory` makes smaller chunks, not a refusal."""

@@ -7,19 +7,19 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jc_jax.arrays import Array, namespace
 from jc_jax.data.intervals import interval_names
 from jc_jax.design import Design
-from jc_jax.design.parameters import Parameters, Standard
+from jc_jax.design.parameters import StandardParameters, UserParameters
+from jc_jax.guards.text import counted, listing
 from jc_jax.methods.base import Estimate, Optimisation
 from jc_jax.methods.calibration import Calibration
 from jc_jax.methods.calibration.strata import UNKNOWN, Sharing, Strata
-from jc_jax.methods.pairwise.fitter import Grouped, Progress, pair_names
-from jc_jax.methods.pairwise.projection import describe
+from jc_jax.methods.two_stage.hazard import Rows, Terms
+from jc_jax.methods.two_stage.pairwise.fitter import Grouped, Progress, pair_names
+from jc_jax.methods.two_stage.pairwise.projection import describe
 from jc_jax.model.marker import Marker
-from jc_jax.numerics.hazard import Rows, Terms
 from jc_jax.numerics.status import Status
-from jc_jax.text import counted, listing
+from jc_jax.runtime.arrays import Array, namespace
 
 _SUBJECTS_PER_EFFECT = 3
 """With fewer in a stratum, its covariance is too noisy: see docs/reference/calibration.md."""
@@ -45,8 +45,8 @@ class FirstStep(NamedTuple):
 class Imputed(NamedTuple):
     """Steps 3 to 5 of an imputation, or of several: their estimates together, and the worst end."""
 
-    estimate: Standard
-    """In each imputation, an `escape` has the length 1."""
+    estimate: StandardParameters
+    """In each imputation, an `diverging` has the length 1."""
     marginal: Progress
     hazard: Progress
     diverged: Array
@@ -195,7 +195,7 @@ def _notes(options: Calibration, censored: int) -> tuple[str, ...]:
     return tuple(notes)
 
 
-def _strong(design: Design, parameters: Parameters) -> tuple[str, ...]:
+def _strong(design: Design, parameters: UserParameters) -> tuple[str, ...]:
     """A warning if the markers' part of the predictor, aₖ'γ, has a large SD: √mean(aₖ'Σaₖ)."""
     hazard, standard = design.hazard, design.to_standard(parameters)
     assert standard.markers is not None

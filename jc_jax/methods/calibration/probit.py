@@ -12,13 +12,14 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from jc_jax.likelihood import divergence
 from jc_jax.links import LINKS
-from jc_jax.methods import divergence, second_stage
 from jc_jax.methods.calibration.effects import Effects
-from jc_jax.methods.second_stage import HazardFit, Regression
-from jc_jax.numerics import hazard, places
-from jc_jax.numerics.hazard import Rows, Terms
+from jc_jax.methods.two_stage import hazard, second_stage
+from jc_jax.methods.two_stage.hazard import Rows, Terms
+from jc_jax.methods.two_stage.second_stage import HazardFit, Regression
 from jc_jax.numerics.status import Status
+from jc_jax.runtime import places
 
 _EDGE = 1e-8
 """1 − θ'Ω̄θ below this cannot be told from zero. It also places the finite stand-in for α."""
@@ -75,7 +76,7 @@ def maximise(
     beyond = (room < _EDGE) & (fit.status != int(Status.NOT_FINITE))
     estimate = estimate._replace(
         hazard=jnp.where(pinned == 0, theta / jnp.sqrt(room.clip(_EDGE)), estimate.hazard),
-        escape=jnp.where(beyond, theta, estimate.escape),  # type: ignore[arg-type]
+        diverging=jnp.where(beyond, theta, estimate.diverging),  # type: ignore[arg-type]
     )
     status = jnp.where(beyond, int(Status.DIVERGED), fit.status)
     return fit._replace(estimate=estimate, status=status), second_stage.starts(fit)

@@ -12,20 +12,20 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int, UInt64
 
-from jc_jax.methods import second_stage
-from jc_jax.methods.calibration import cox, probit, series
+from jc_jax.methods.calibration import cox, draws, probit, series
 from jc_jax.methods.calibration.conditional import ConditionalModel
 from jc_jax.methods.calibration.early_slopes import SlopeLimit
 from jc_jax.methods.calibration.effects import empirical_bayes
 from jc_jax.methods.calibration.marginal import MarginalModel, Moments
 from jc_jax.methods.calibration.outcome import FirstStep, Imputed
 from jc_jax.methods.calibration.strata import Strata
-from jc_jax.methods.pairwise import fitter
-from jc_jax.methods.pairwise.fitter import Grouped, Progress
-from jc_jax.methods.pairwise.pooling import Pool
-from jc_jax.methods.pairwise.projection import project, projected
-from jc_jax.numerics import draws, kernel, places
+from jc_jax.methods.two_stage import second_stage
+from jc_jax.methods.two_stage.pairwise import fitter
+from jc_jax.methods.two_stage.pairwise.fitter import Grouped, Progress
+from jc_jax.methods.two_stage.pairwise.pooling import Pool
+from jc_jax.methods.two_stage.pairwise.projection import project, projected
 from jc_jax.numerics.status import Status
+from jc_jax.runtime import kernel, places
 
 
 class Plan(NamedTuple):
@@ -151,7 +151,7 @@ def fit_conditional(counts: Array, inputs: Inputs, plan: Plan) -> tuple[FirstSte
         mended.smallest_eigenvalue.min(),
         mended.largest_change.max(),
     )
-    path, covariance = model.path, mended.covariance
+    path, covariance = model.fixed_effects, mended.covariance
     if inputs.slope_limit is not None:
         by_stratum = conditional.stratum_columns(len(inputs.columns), inputs.strata.number)
         path, whole, factor = inputs.slope_limit.apply(
@@ -190,7 +190,7 @@ def analyse(drawn: series.Reduced, resample: Resample, inputs: Inputs, plan: Pla
     averaged, progress = combine(schedule, Moments.of(drawn, columns))
     model, projection = projected(averaged, schedule.pick)
     effects = empirical_bayes(schedule, marginal.fixed, model, drawn.projection, columns)
-    path = model.path @ jnp.eye(len(resample.columns))[regression.path_columns]
+    path = model.fixed_effects @ jnp.eye(len(resample.columns))[regression.path_columns]
 
     likelihood = None
     if inputs.times is not None:
@@ -206,10 +206,10 @@ def analyse(drawn: series.Reduced, resample: Resample, inputs: Inputs, plan: Pla
         fit, start = probit.maximise(
             regression, *likelihood, inputs.hazard_start, resample.counts.sum(), plan.block
         )
-    escape = jnp.asarray(fit.estimate.escape)
-    escape /= jnp.linalg.norm(escape).clip(1e-300)
+    diverging = jnp.asarray(fit.estimate.diverging)
+    diverging /= jnp.linalg.norm(diverging).clip(1e-300)
     return Imputed(
-        fit.estimate._replace(markers=model._replace(path=path), escape=escape),
+        fit.estimate._replace(markers=model._replace(fixed_effects=path), diverging=diverging),
         progress,
         Progress(fit.status, fit.evaluations),
         (fit.status == int(Status.DIVERGED)).astype(int),

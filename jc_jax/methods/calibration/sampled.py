@@ -6,16 +6,16 @@ from dataclasses import replace
 import jax
 import numpy as np
 
-from jc_jax.design.parameters import Standard
+from jc_jax.design.parameters import StandardParameters
+from jc_jax.guards.text import counted, listing
 from jc_jax.methods.base import NO_INTERVAL, Estimate, Replicates
 from jc_jax.methods.bayes import health
 from jc_jax.methods.bayes.probit import Sampled, sample
 from jc_jax.methods.calibration.estimator import CalibrationEstimator
 from jc_jax.methods.calibration.outcome import FirstStep, Imputed, point_estimate
-from jc_jax.methods.pairwise.fitter import Grouped, Progress
-from jc_jax.numerics.hazard import Rows
+from jc_jax.methods.two_stage.hazard import Rows
+from jc_jax.methods.two_stage.pairwise.fitter import Grouped, Progress
 from jc_jax.numerics.status import Status
-from jc_jax.text import counted, listing
 
 
 class SampledEstimator(CalibrationEstimator):
@@ -34,7 +34,7 @@ class SampledEstimator(CalibrationEstimator):
         mean, status = found.draws.mean(axis=1), each.hazard.status
         none = np.zeros(mean.shape)
         each = each._replace(
-            estimate=Standard(mean, each.estimate.markers, None, none, none, none),
+            estimate=StandardParameters(mean, each.estimate.markers, None, none, none, none),
             hazard=each.hazard._replace(
                 status=np.where(status == Status.DIVERGED, Status.CONVERGED, status)
             ),
@@ -43,7 +43,7 @@ class SampledEstimator(CalibrationEstimator):
 
         markers = design.to_user(each.estimate).map(lambda values: values[:, None])
         draws = markers.map(lambda values: np.repeat(values, found.draws.shape[1], axis=1))
-        draws = draws._replace(hazard=design.to_user(Standard(found.draws)).hazard)
+        draws = draws._replace(hazard=design.to_user(StandardParameters(found.draws)).hazard)
         # The largest of so many R-hats would pass the limit by chance alone.
         pooled = health.Health(found.r_hat.mean(0), found.ess_bulk.sum(0), found.ess_tail.sum(0))
         names, warnings = [label.term for label in labels], []

@@ -13,12 +13,14 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int, UInt64
 
-from jc_jax.arrays import stored
-from jc_jax.design.paths import PathDesign, block_diagonal
+from jc_jax.design.markers.paths import PathDesign, block_diagonal
 from jc_jax.errors import DataError
+from jc_jax.guards.text import quote
+from jc_jax.methods.calibration import draws
 from jc_jax.methods.calibration.strata import UNKNOWN
-from jc_jax.numerics import draws, places, spectral
-from jc_jax.text import quote
+from jc_jax.numerics import spectral
+from jc_jax.runtime import places
+from jc_jax.runtime.arrays import stored
 
 
 class Schedule(NamedTuple):

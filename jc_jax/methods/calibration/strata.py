@@ -12,12 +12,13 @@ from jaxtyping import Bool, Float, Int
 
 from jc_jax.data.study import Study
 from jc_jax.design import Design
-from jc_jax.design.identify import undetermined
-from jc_jax.design.paths import PathDesign
-from jc_jax.design.summaries import Summaries
+from jc_jax.design.identifiability.rank import undetermined
+from jc_jax.design.markers.paths import PathDesign
+from jc_jax.design.markers.summaries import Summaries
 from jc_jax.errors import DataError
-from jc_jax.numerics import places, spectral
-from jc_jax.text import listing, quote
+from jc_jax.guards.text import listing, quote
+from jc_jax.numerics import spectral
+from jc_jax.runtime import places
 
 UNKNOWN = -1
 FEWEST = 5

@@ -8,14 +8,14 @@ import numpy as np
 
 from jc_jax.data.study import Study
 from jc_jax.design import Design
-from jc_jax.design.parameters import Parameters
+from jc_jax.design.parameters import UserParameters
 from jc_jax.errors import DataError
+from jc_jax.guards.text import quote
 from jc_jax.methods.base import Estimator, Method, refuse_unknown_past
 from jc_jax.methods.exact.penalty import Penalty, as_penalty
 from jc_jax.model.description import Description
 from jc_jax.model.options import whole_number
-from jc_jax.resources import Resources
-from jc_jax.text import quote
+from jc_jax.runtime.resources import Resources
 
 __all__ = ["Exact", "Penalty"]
 
@@ -95,12 +95,14 @@ class Exact(Method):
 
     def estimator(self, design: Design, study: Study, seed: int, resources: Resources) -> Estimator:
         from jc_jax.methods.exact.estimator import ExactEstimator
-        from jc_jax.methods.exact.penalised import PenalisedEstimator
+        from jc_jax.methods.exact.penalised.estimator import PenalisedEstimator
 
         kind = PenalisedEstimator if self.is_penalised else ExactEstimator
         return kind(design, study, seed, resources, self)
 
-    def subject_log_likelihood(self, design: Design, study: Study, draws: Parameters) -> np.ndarray:
-        from jc_jax.methods.exact.pointwise import subject_log_likelihood
+    def subject_log_likelihood(
+        self, design: Design, study: Study, draws: UserParameters
+    ) -> np.ndarray:
+        from jc_jax.methods.exact.inference.pointwise import subject_log_likelihood
 
         return subject_log_likelihood(design, study, draws)

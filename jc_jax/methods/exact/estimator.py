@@ -9,28 +9,30 @@ import numpy as np
 
 from jc_jax.data.study import Histories, Study
 from jc_jax.design import Design
-from jc_jax.design.parameters import Parameters
-from jc_jax.design.timeline import ORDERS, observe, remeasured
-from jc_jax.methods import divergence
+from jc_jax.design.hazard.timeline import ORDERS, observe, remeasured
+from jc_jax.design.parameters import UserParameters
+from jc_jax.likelihood import divergence
+from jc_jax.likelihood.coordinates import Position, locate
+from jc_jax.likelihood.maximum import evaluate
+from jc_jax.likelihood.quadrature.nodes import Nodes
+from jc_jax.likelihood.study.likelihood import Likelihood, State
+from jc_jax.likelihood.study.lockstep import Lockstep
 from jc_jax.methods.base import Estimate, Estimator, Optimisation, Replicates, generator
-from jc_jax.methods.exact import Exact, curvature, factor_start, subspace, wald
-from jc_jax.methods.exact.caveats import Caveats
-from jc_jax.methods.exact.coordinates import Position, locate
-from jc_jax.methods.exact.guess import first_guess
-from jc_jax.methods.exact.jackknife import ONE_CLUSTER, Jackknife
-from jc_jax.methods.exact.likelihood import Likelihood, State
-from jc_jax.methods.exact.lockstep import Lockstep
-from jc_jax.methods.exact.nodes import Nodes
-from jc_jax.methods.exact.pilot import matching, pilot
-from jc_jax.methods.exact.sandwich import sandwich
-from jc_jax.methods.exact.search import Maximum, Search
-from jc_jax.methods.exact.time_rule import finer_order, time_findings
-from jc_jax.methods.exact.wide_search import WideSearch, search
+from jc_jax.methods.exact import Exact
+from jc_jax.methods.exact.inference import subspace, wald
+from jc_jax.methods.exact.inference.caveats import Caveats
+from jc_jax.methods.exact.inference.jackknife import ONE_CLUSTER, Jackknife
+from jc_jax.methods.exact.inference.sandwich import sandwich
+from jc_jax.methods.exact.search import curvature, factor_start
+from jc_jax.methods.exact.search.guess import first_guess
+from jc_jax.methods.exact.search.pilot import matching, pilot
+from jc_jax.methods.exact.search.rounds import Maximum, Search
+from jc_jax.methods.exact.search.time_rule import finer_order, time_findings
+from jc_jax.methods.exact.search.wide_search import WideSearch, search
 from jc_jax.methods.leverage import cluster_details
-from jc_jax.methods.width import width
-from jc_jax.numerics.maximum import evaluate
 from jc_jax.numerics.status import Status
-from jc_jax.resources import Resources
+from jc_jax.runtime.resources import Resources
+from jc_jax.runtime.width import width
 
 _ROUGH_RULE = 2
 """Seven nodes per dimension are enough for a difference of two scores."""
@@ -51,7 +53,7 @@ class ExactEstimator(Estimator):
         self.observed, self.cohort = self._likelihood.observed, self._likelihood.cohort
         self._order = ORDERS[0]
         self._start: tuple[Position, Nodes] | None = None
-        self._measured: curvature.Measured | None = None
+        self._measured: curvature.Hessian | None = None
 
     @property
     def replicate_bytes(self) -> float:
@@ -121,7 +123,7 @@ class ExactEstimator(Estimator):
             warnings=(*estimate.warnings, *warnings),
         )
 
-    def point_near(self, parameters: Parameters) -> Estimate:
+    def point_near(self, parameters: UserParameters) -> Estimate:
         likelihood = self._likelihood.weighted(everyone := np.ones(len(self.study.event)))
         is_dear = self.design.term.has_many_rows or self.cohort.values or likelihood.is_large
         if not is_dear or (parameters.limit.any() and not likelihood.is_large):
@@ -201,7 +203,10 @@ class ExactEstimator(Estimator):
     def _together(self, counts: np.ndarray, lanes: int) -> list[Replicates]:
         if lanes == 1:
             return [self._replicate(None, counts[0])]
-        resources, static = replace(self.resources, vmap_width=lanes), self._likelihood.static
+        resources, static = (
+            replace(self.resources, vmap_width=lanes),
+            self._likelihood.static,
+        )
         lockstep = Lockstep(lambda problems, data: evaluate(problems, resources, (data,), **static))
         return lockstep.run(partial(self._replicate, lockstep), list(counts))
 
@@ -217,16 +222,18 @@ class ExactEstimator(Estimator):
         start = self._start or (first_guess(likelihood), likelihood.plain_nodes())
         return search(likelihood, self._options, needs_hessian).run(*start)
 
-    def _parameters(self, likelihood: Likelihood, maximum: Maximum, x: np.ndarray) -> Parameters:
+    def _parameters(
+        self, likelihood: Likelihood, maximum: Maximum, x: np.ndarray
+    ) -> UserParameters:
         at = maximum.state.position.layout.parameters(x)
-        limits = (maximum.escape, maximum.unknown, likelihood.pinned)
-        escape, unknown, pinned = (np.broadcast_to(limit, at.hazard.shape) for limit in limits)
+        limits = (maximum.diverging, maximum.unknown, likelihood.pinned)
+        diverging, unknown, pinned = (np.broadcast_to(limit, at.hazard.shape) for limit in limits)
         theta = divergence.with_finite_limits(at.hazard, pinned)
-        at = at._replace(hazard=theta, escape=escape, unknown=unknown, pinned=pinned)
+        at = at._replace(hazard=theta, diverging=diverging, unknown=unknown, pinned=pinned)
         return self.design.to_user(at)
 
 
-def _hessian(likelihood: Likelihood, state: State, caveats: Caveats) -> curvature.Measured:
+def _hessian(likelihood: Likelihood, state: State, caveats: Caveats) -> curvature.Hessian:
     """The whole one, or else as much of it as the hazard's standard errors need."""
     rows = curvature.precondition(likelihood, state.position, state.evaluation)
     if curvature.can_measure(likelihood, state.position):

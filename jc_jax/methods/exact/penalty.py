@@ -4,8 +4,8 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from jc_jax.errors import DataError
+from jc_jax.guards.text import quote
 from jc_jax.model.options import is_time, whole_number
-from jc_jax.text import quote
 
 _NAMED = {"ridge": 0.0, "lasso": 1.0}
 _STRONGEST = 1e9

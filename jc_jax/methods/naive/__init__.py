@@ -3,12 +3,12 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-from jc_jax.data.readings import refuse_censored
+from jc_jax.data.prepare.readings import refuse_censored
 from jc_jax.data.study import Study
 from jc_jax.design import Design
 from jc_jax.methods.base import Estimator, Method, refuse_beyond_the_paper
 from jc_jax.model.description import Description
-from jc_jax.resources import Resources
+from jc_jax.runtime.resources import Resources
 
 
 @dataclass(frozen=True)

@@ -8,23 +8,23 @@ from jaxtyping import Float
 
 from jc_jax.data.study import Study
 from jc_jax.design import Design
-from jc_jax.design.parameters import Mixed
-from jc_jax.design.summaries import Summaries
-from jc_jax.methods import second_stage
+from jc_jax.design.markers.summaries import Summaries
+from jc_jax.design.parameters import MixedParameters
+from jc_jax.likelihood.gaussian.marginal import marginal
 from jc_jax.methods.base import Estimate, Estimator, Optimisation, Replicates
-from jc_jax.methods.pairwise import fitter
-from jc_jax.methods.pairwise.projection import Projection, describe, projected
-from jc_jax.methods.pairwise.visits import VisitsModel
-from jc_jax.numerics import kernel
-from jc_jax.numerics.gaussian import marginal
+from jc_jax.methods.two_stage import second_stage
+from jc_jax.methods.two_stage.pairwise import fitter
+from jc_jax.methods.two_stage.pairwise.projection import Projection, describe, projected
+from jc_jax.methods.two_stage.pairwise.visits import VisitsModel
 from jc_jax.numerics.status import Status
-from jc_jax.resources import Resources
+from jc_jax.runtime import kernel
+from jc_jax.runtime.resources import Resources
 
 _BLOCK = 512
 
 
 def _score(model: Any, data: Summaries, columns: Any) -> Any:
-    mean, covariance = model.path @ columns, model.covariance[:, :, None]
+    mean, covariance = model.fixed_effects @ columns, model.covariance[:, :, None]
     return marginal(data, mean, covariance, model.residual_variance).score
 
 
@@ -87,7 +87,7 @@ class NaiveEstimator(Estimator):
             design,
             counts[:, None] * self.study.exposure,
             self.study.failed,
-            self._regression.matrix(model.path),
+            self._regression.matrix(model.fixed_effects),
             self._regression.regressors(columns, self._effects(model)),
             (design.hazard.varying, self.cohort.varying),
             self._hazard_start,
@@ -96,7 +96,7 @@ class NaiveEstimator(Estimator):
         fit = fit._replace(estimate=fit.estimate._replace(markers=model))
         return averaged, progress, projection, fit
 
-    def _effects(self, model: Mixed) -> Float[np.ndarray, "samples random subjects"]:
+    def _effects(self, model: MixedParameters) -> Float[np.ndarray, "samples random subjects"]:
         """The empirical Bayes effects, given all of each subject's markers."""
         subjects = self._model.columns.shape[1]
         padded = -(-subjects // _BLOCK) * _BLOCK

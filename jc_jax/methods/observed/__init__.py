@@ -7,10 +7,10 @@ from jc_jax.data.study import Coding, Study
 from jc_jax.design import Design
 from jc_jax.design.scaling import Scaling
 from jc_jax.errors import DataError
+from jc_jax.guards.text import quote
 from jc_jax.methods.base import Estimator, Method
 from jc_jax.model.description import Description
-from jc_jax.resources import Resources
-from jc_jax.text import quote
+from jc_jax.runtime.resources import Resources
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Observed(Method):
         )
 
     def design(self, model: Description, coding: Coding, scaling: Scaling) -> Design:
-        return Design.build(model, coding, scaling, markers=False, cox=model.grid is None)
+        return Design.build(model, coding, scaling, markers=False, cox=model.is_continuous)
 
     def check(self, model: Description, bootstrap: int) -> None:
         if model.event_after:
@@ -64,5 +64,5 @@ class Observed(Method):
         from jc_jax.methods.observed.cox import CoxEstimator
         from jc_jax.methods.observed.estimator import ObservedEstimator
 
-        kind = CoxEstimator if design.model.grid is None else ObservedEstimator
+        kind = CoxEstimator if design.model.is_continuous else ObservedEstimator
         return kind(design, study, seed, resources)

@@ -9,26 +9,27 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jc_jax.data.intervals import tolerance
-from jc_jax.data.knots import stratum_of
+from jc_jax.data.prepare.knots import stratum_of
 from jc_jax.data.study import Omission, Study
 from jc_jax.design import Design
-from jc_jax.design.carried import carried_features
-from jc_jax.design.identify import check_rank
-from jc_jax.design.lengths import batches
-from jc_jax.design.predictor import Cohort
-from jc_jax.design.regressors import regressors
-from jc_jax.design.timeline import count_changes, stretches
+from jc_jax.design.hazard.carried import carried_features
+from jc_jax.design.hazard.lengths import batches
+from jc_jax.design.hazard.predictor import Cohort
+from jc_jax.design.hazard.regressors import regressors
+from jc_jax.design.hazard.timeline import count_changes, stretches
+from jc_jax.design.identifiability.rank import check_rank
 from jc_jax.errors import DataError
-from jc_jax.methods import divergence, second_stage
+from jc_jax.guards.text import counted, listing
+from jc_jax.likelihood import divergence
 from jc_jax.methods.base import Estimate, Estimator, Optimisation, Replicates
 from jc_jax.methods.leverage import Regressors
 from jc_jax.methods.observed import partial_likelihood
 from jc_jax.methods.observed.clusters import with_freedom
+from jc_jax.methods.two_stage import second_stage
+from jc_jax.methods.two_stage.hazard import Fitted
 from jc_jax.model.curves import Spline
-from jc_jax.numerics.hazard import Fitted
 from jc_jax.numerics.status import Status
-from jc_jax.resources import Resources
-from jc_jax.text import counted, listing
+from jc_jax.runtime.resources import Resources
 
 _AT_ONCE = 1024
 """Subjects whose spells are laid out together, padded to the one who has most."""
@@ -150,11 +151,11 @@ class CoxEstimator(Estimator):
         copies, weight = counts[spells.subject], self.study.weights[spells.subject]
         fitted = partial_likelihood.maximise(self._partial, copies, weight, self._start)
         fit = second_stage.judge(Fitted(*fitted), np.zeros(effects.sum()))
-        theta, escape, unknown, pinned = np.zeros((4, len(effects)))
+        theta, diverging, unknown, pinned = np.zeros((4, len(effects)))
         found = fit.estimate
-        theta[effects], escape[effects], unknown[effects] = (
+        theta[effects], diverging[effects], unknown[effects] = (
             found.hazard,
-            found.escape,
+            found.diverging,
             found.unknown,
         )
         pieces, eta = spells.x[~effects] > 0.5, theta @ spells.x
@@ -165,7 +166,7 @@ class CoxEstimator(Estimator):
             theta[~effects] = np.log(events / exposure) - eta.max()
         pinned[~effects] = np.select([exposure == 0, events == 0], [np.nan, -1.0], 0.0)
         theta = divergence.with_finite_limits(theta, pinned)
-        estimate = found._replace(hazard=theta, escape=escape, unknown=unknown, pinned=pinned)
+        estimate = found._replace(hazard=theta, diverging=diverging, unknown=unknown, pinned=pinned)
         return fit._replace(estimate=estimate)
 
 

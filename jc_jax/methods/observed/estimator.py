@@ -7,18 +7,18 @@ import numpy as np
 
 from jc_jax.data.study import Omission, Study
 from jc_jax.design import Design
-from jc_jax.design.carried import carried_features
-from jc_jax.design.identify import check_rank
-from jc_jax.design.predictor import Predictor
-from jc_jax.design.regressors import cross_product, regressors
+from jc_jax.design.hazard.carried import carried_features
+from jc_jax.design.hazard.predictor import Predictor
+from jc_jax.design.hazard.regressors import cross_product, regressors
+from jc_jax.design.identifiability.rank import check_rank
 from jc_jax.errors import DataError
-from jc_jax.methods import second_stage
+from jc_jax.guards.text import counted, listing
 from jc_jax.methods.base import Estimate, Estimator, Optimisation, Replicates
 from jc_jax.methods.leverage import Regressors
 from jc_jax.methods.observed.clusters import with_freedom
+from jc_jax.methods.two_stage import second_stage
 from jc_jax.numerics.status import Status
-from jc_jax.resources import Resources
-from jc_jax.text import counted, listing
+from jc_jax.runtime.resources import Resources
 
 
 class ObservedEstimator(Estimator):

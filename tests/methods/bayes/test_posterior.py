@@ -12,11 +12,11 @@ from numpyro import distributions as dist
 from scipy import stats
 
 import jc_jax as jc
-from jc_jax.arviz_import import import_arviz
 from jc_jax.fitting import fit_quietly
 from jc_jax.methods.bayes import nuts, sampler, warmup
 from jc_jax.methods.bayes.density import TARGET
-from jc_jax.numerics.kernel import jax_settings, width_of
+from jc_jax.runtime.arviz_import import import_arviz
+from jc_jax.runtime.kernel import jax_settings, width_of
 from tests.methods.exact import brute_force
 from tests.methods.exact.shared import COLUMNS, cuda_platforms, kernel_calls, rows
 
@@ -149,7 +149,7 @@ def test_chains_advance_in_one_program_that_lowers_for_cuda(visits, platform, wi
             raise Seen(*arguments, static)
 
     def width_there(*arguments):
-        with mock.patch("jc_jax.numerics.kernel.device", return_value=device):
+        with mock.patch("jc_jax.runtime.kernel.device", return_value=device):
             return width_of(*arguments)
 
     kernel, device = TARGET.advance, SimpleNamespace(platform=platform)

@@ -7,16 +7,16 @@ from numpyro import distributions as dist
 from scipy import stats
 
 import jc_jax as jc
-from jc_jax.data.prepare import read_study
-from jc_jax.data.records import Records
+from jc_jax.data.prepare.pipeline import read_study
+from jc_jax.data.tables.records import Records
 from jc_jax.design import Design
+from jc_jax.design.hazard.timeline import observe
 from jc_jax.design.scaling import Scaling
-from jc_jax.design.timeline import observe
+from jc_jax.likelihood.study.likelihood import Likelihood
 from jc_jax.methods.bayes.assign import Assignment
 from jc_jax.methods.bayes.density import unfold
-from jc_jax.methods.exact.guess import first_guess
-from jc_jax.methods.exact.likelihood import Likelihood
-from jc_jax.resources import Resources
+from jc_jax.methods.exact.search.guess import first_guess
+from jc_jax.runtime.resources import Resources
 from tests.methods.exact.shared import COLUMNS
 
 OWN = {

@@ -5,8 +5,8 @@ import pytest
 from scipy import special
 
 from jc_jax.methods.bayes import probit
-from jc_jax.numerics.hazard import Rows, Terms
-from jc_jax.resources import Resources
+from jc_jax.methods.two_stage.hazard import Rows, Terms
+from jc_jax.runtime.resources import Resources
 from tests.methods.exact.shared import cuda_platforms, kernel_calls
 
 SUBJECTS, ERRORS = 200, np.array([0.1, 0.5])

@@ -8,7 +8,7 @@ import numpy as np
 
 import jc_jax as jc
 from jc_jax.fitting import fit_quietly
-from jc_jax.numerics.kernel import Kernel
+from jc_jax.runtime.kernel import Kernel
 
 COLUMNS = {"id": "id", "time": "time", "event_time": "event_time", "event": "event"}
 

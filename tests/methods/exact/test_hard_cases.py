@@ -9,11 +9,13 @@ import pytest
 from scipy import special
 
 import jc_jax as jc
-from jc_jax.methods.exact.coordinates import locate
-from jc_jax.methods.exact.search import Search
+from jc_jax.likelihood import maximum
+from jc_jax.likelihood.coordinates import locate
+from jc_jax.likelihood.quadrature import rules as quadrature
+from jc_jax.methods.exact.search.rounds import Search
 from jc_jax.methods.subsets import draw_counts
-from jc_jax.numerics import executables, maximum, quadrature
-from jc_jax.resources import Resources
+from jc_jax.runtime import executables
+from jc_jax.runtime.resources import Resources
 from tests.methods.exact import brute_force
 from tests.methods.exact.shared import each_subject, fit_of, rows
 from tests.methods.studies import GRID

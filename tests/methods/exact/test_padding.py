@@ -10,15 +10,15 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jc_jax as jc
-from jc_jax.data.prepare import prepare
+from jc_jax.data.prepare.pipeline import prepare
+from jc_jax.design.hazard.timeline import observe, remeasured
 from jc_jax.design.scaling import Scaling
-from jc_jax.design.timeline import observe, remeasured
-from jc_jax.methods.exact.blocks import InBlocks
-from jc_jax.methods.exact.guess import first_guess
-from jc_jax.methods.exact.likelihood import Likelihood
-from jc_jax.methods.exact.padding import Padding
-from jc_jax.numerics import executables, kernel
-from jc_jax.resources import Resources
+from jc_jax.likelihood.study.blocks import InBlocks
+from jc_jax.likelihood.study.likelihood import Likelihood
+from jc_jax.likelihood.study.padding import Padding
+from jc_jax.methods.exact.search.guess import first_guess
+from jc_jax.runtime import executables, kernel
+from jc_jax.runtime.resources import Resources
 
 COLUMNS = {"id": "id", "time": "day / 365.25", "event_time": "futime / 365.25"}
 MODEL = jc.JointModel("log(bili)", **COLUMNS, event="status == 2", covariates="age")
@@ -109,7 +109,7 @@ def test_other_measurements_on_the_same_rows_are_laid_out_as_from_the_start(chan
     fewer = series.take(np.arange(len(series.value)) % 7 > 0)
     study = replace(study, histories=replace(study.histories, measurements=(fewer,)))
     ours, theirs = remeasured(design, study, likelihood.observed), observe(design, study)
-    assert (ours.divisor is not None) == bool(change)
+    assert (ours.normaliser is not None) == bool(change)
     assert ours.cohort.data.count.sum() < likelihood.summaries.count.sum()
     for one, other in zip(jax.tree.leaves(ours), jax.tree.leaves(theirs), strict=True):
         assert_array_equal(one, other)

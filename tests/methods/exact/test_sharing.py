@@ -10,12 +10,13 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jc_jax as jc
 from jc_jax.fitting import fit_quietly
-from jc_jax.methods.exact import parts
-from jc_jax.methods.exact.guess import first_guess
-from jc_jax.methods.exact.lockstep import Lockstep
-from jc_jax.numerics import joint, kernel, maximum
-from jc_jax.numerics.threads import in_threads
-from jc_jax.resources import Resources
+from jc_jax.likelihood import joint, maximum
+from jc_jax.likelihood.study import parts
+from jc_jax.likelihood.study.lockstep import Lockstep
+from jc_jax.methods.exact.search.guess import first_guess
+from jc_jax.runtime import kernel
+from jc_jax.runtime.resources import Resources
+from jc_jax.runtime.threads import in_threads
 from tests.methods.exact.shared import COLUMNS, cuda_platforms, kernel_calls
 from tests.methods.studies import GRID
 

@@ -8,7 +8,7 @@ files that users hold.
 from pathlib import Path
 
 import jc_jax as jc
-from jc_jax.results.archive import FORMAT_VERSION
+from jc_jax.results.storage.archive import FORMAT_VERSION
 
 COLUMNS = {"id": "id", "time": "day / 365.25", "event_time": "futime / 365.25"}
 MODEL = jc.JointModel(

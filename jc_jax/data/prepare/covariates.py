@@ -1,0 +1,311 @@
+"""Covariates as numeric columns: a number as it is, a category as an indicator for each level."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jc_jax.data.changes import Changes
+from jc_jax.data.intervals import tolerance
+from jc_jax.data.prepare.ordering import by_subject_and_time
+from jc_jax.data.study import Covariate
+from jc_jax.data.tables.columns import Labels, level_numbers, one_spelling, to_labels
+from jc_jax.data.tables.dates import looks_like_date
+from jc_jax.data.tables.evaluate import Expression, sorted_levels
+from jc_jax.data.tables.numerals import rewritten_from
+from jc_jax.data.tables.records import Records
+from jc_jax.errors import DataError
+from jc_jax.guards.limits import MAX_LEVELS
+from jc_jax.guards.text import listing, quote
+
+Known = Sequence[Covariate] | None
+"""The coding of an earlier fit, or None to settle it from these data."""
+
+
+def constant_covariates(
+    records: Records, texts: Sequence[str], known: Known, kept: np.ndarray
+) -> tuple[tuple[Covariate, ...], Float[np.ndarray, "columns subjects"]]:
+    """Code the covariates of the subjects that the mask `kept` picks."""
+    covariates, columns = [], [np.empty((0, int(kept.sum())))]
+    for text in texts:
+        expression = records.by_subject(text, "covariate")
+        covariate, values = _code(expression, text, known, kept, records.notes)
+        if (missing := kept & np.isnan(values)).any():
+            raise DataError(
+                f"{expression.title} is missing for {records.name_subjects(missing)}. Fill it "
+                "in, drop those subjects, or take the covariate out of the model."
+            )
+        covariates.append(covariate)
+        columns.append(_indicators(covariate, values[kept]))
+    return tuple(covariates), np.concatenate(columns)
+
+
+def visit_covariates(
+    records: Records, texts: Sequence[str], known: Known, used: np.ndarray
+) -> tuple[tuple[Covariate, ...], Float[np.ndarray, "columns visits"]]:
+    """Code a marker's covariates on the visits that the mask `used` picks, which have its value."""
+    covariates, columns = [], [np.empty((0, len(used)))]
+    for text in texts:
+        expression = records.by_visit(text, "visit covariate")
+        covariate, values = _code(expression, text, known, used, records.notes)
+        if (missing := used & np.isnan(values)).any():
+            raise DataError(
+                f"{expression.title} is missing for {records.name_rows(missing)}, where its marker "
+                "has a value. Fill it in, or leave the marker empty there."
+            )
+        covariates.append(covariate)
+        columns.append(_indicators(covariate, values))
+    return tuple(covariates), np.concatenate(columns)
+
+
+def strata_columns(
+    records: Records, text: str, known: Known, kept: np.ndarray
+) -> tuple[Covariate, Float[np.ndarray, "columns subjects"]]:
+    """Code the strata as one more factor. Numbers count as levels."""
+    expression = records.by_subject(text, "strata")
+    labels = to_labels(expression.value())
+    if (missing := kept & labels.missing).any():
+        raise DataError(
+            f"{expression.title} is missing for {records.name_subjects(missing)}. Fill it in, give "
+            "them a stratum of their own, or drop those subjects."
+        )
+    if known is None:
+        known = [
+            Covariate(strata_name(text), _levels(labels.take(kept), expression, records.notes))
+        ]
+    covariate, values = _code(expression, strata_name(text), known, kept, records.notes)
+    return covariate, _indicators(covariate, values[kept])
+
+
+def strata_name(text: str) -> str:
+    """The strata's name among the covariates, where the same column may also stand by itself."""
+    return f"strata({text})"
+
+
+def changing_covariates(
+    records: Records,
+    texts: Sequence[str],
+    known: Known,
+    time: np.ndarray,
+    during: tuple[np.ndarray, np.ndarray],
+    slack: float,
+) -> tuple[tuple[Covariate, ...], np.ndarray, Changes]:
+    """`Histories.time_varying` and `changes`, between each subject's two times in `during`.
+
+    A value holds from just after the time at which it is recorded, so one that is recorded with
+    the event cannot explain it. A subject whose two times are NaN needs no value.
+    """
+    begin, end = during
+    expressions = [records.by_visit(text, "time-varying covariate") for text in texts]
+    ordered = [_in_order(records, expression, time, np.inf, slack) for expression in expressions]
+    moments = [np.zeros(0, dtype=complex)]
+    for rows, values in ordered:
+        who, when = records.subject[rows], time[rows]
+        new = (np.diff(values, prepend=np.nan) != 0) & (when > begin[who] + slack)
+        moments.append((who + 1j * when)[new & (when < end[who] - slack)])
+    changes = np.unique(np.concatenate(moments))
+    # Everyone's start comes first, and the changes follow.
+    count, needed = len(begin), ~np.isnan(begin)
+    who = np.r_[np.arange(count), changes.real.astype(int)]
+    since = np.r_[np.nan_to_num(begin), changes.imag]
+    covariates, columns = [], [np.empty((0, len(who)))]
+    for text, expression, (rows, _) in zip(texts, expressions, ordered, strict=True):
+        keys = records.subject[rows] + 1j * time[rows]
+        place = np.searchsorted(keys, who + 1j * (since + slack), "right") - 1
+        source = np.where(np.append(keys.real, -1)[place] == who, np.append(rows, -1)[place], -1)
+        if (lacking := needed & (source[:count] < 0)).any():
+            raise DataError(
+                f"{expression.title} has no value at or before the start of follow-up for "
+                f"{records.name_subjects(lacking)}. Add a row with its value then."
+            )
+        covariate, coded = _at_rows(records, expression, text, known, source, source[needed[who]])
+        covariates.append(covariate)
+        columns.append(coded)
+    first, later = np.split(np.concatenate(columns), [count], axis=1)
+    return tuple(covariates), first[:, None], Changes(who[count:], since[count:], later)
+
+
+def varying_covariates(
+    records: Records,
+    texts: Sequence[str],
+    known: Known,
+    time: np.ndarray,
+    grid: Sequence[float],
+    needed: np.ndarray,
+) -> tuple[tuple[Covariate, ...], Float[np.ndarray, "columns intervals subjects"]]:
+    """Carry each covariate forward to the intervals' starts.
+
+    A value must exist wherever the mask `needed` is true. Elsewhere the result is only finite.
+    """
+    covariates, columns = [], [np.empty((0, *needed.shape))]
+    for text in texts:
+        expression = records.by_visit(text, "time-varying covariate")
+        source = _last_rows(records, expression, time, grid)
+        if (lacking := needed & (source < 0)).any():
+            raise DataError(
+                f"{expression.title} has no value at or before time "
+                f"{grid[int(lacking.any(axis=1).argmax())]:g}, where an interval starts, for "
+                f"{records.name_subjects(lacking.any(axis=0))}. Add a row with its value then."
+            )
+        covariate, own = _at_rows(records, expression, text, known, source, source[needed])
+        covariates.append(covariate)
+        columns.append(own)
+    return tuple(covariates), np.concatenate(columns)
+
+
+def recorded_values(
+    records: Records, covariate: Covariate, time: np.ndarray, slack: float
+) -> tuple[np.ndarray, Float[np.ndarray, "columns visits"]]:
+    """Which visits record a time-varying covariate that is coded already, and its columns."""
+    text, every = covariate.expression, np.arange(len(time))
+    expression = records.by_visit(text, "time-varying covariate")
+    rows, _ = _in_order(records, expression, time, np.inf, slack)
+    return np.isin(every, rows), _at_rows(records, expression, text, [covariate], every, rows)[1]
+
+
+def _at_rows(
+    records: Records,
+    expression: Expression,
+    text: str,
+    known: Known,
+    source: np.ndarray,
+    needed: np.ndarray,
+) -> tuple[Covariate, np.ndarray]:
+    """Code a covariate by the rows that are `needed`, and take its columns at the `source` rows."""
+    used = np.zeros(len(records.rows), dtype=bool)
+    used[needed] = True
+    covariate, values = _code(expression, text, known, used, records.notes)
+    return covariate, _indicators(covariate, np.nan_to_num(np.append(values, 0)[source]))
+
+
+def _last_rows(
+    records: Records, expression: Expression, time: np.ndarray, grid: Sequence[float]
+) -> np.ndarray:
+    """For each interval and subject, the last row with a value by the start, or −1."""
+    slack = tolerance(grid)
+    rows, _ = _in_order(records, expression, time, grid[-2], slack)
+    latest = np.full((len(grid) - 1, len(records.ids)), -1)
+    interval = np.searchsorted(np.asarray(grid[:-1]) + slack, time[rows])
+    np.maximum.at(latest, (interval, records.subject[rows]), np.arange(len(rows)))
+    return np.append(rows, -1)[np.maximum.accumulate(latest, axis=0)]
+
+
+def _in_order(
+    records: Records, expression: Expression, time: np.ndarray, last: float, slack: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rows that have a value by the `last` time, by subject and time, and those values."""
+    column = expression.value()
+    if (undated := ~column.missing & np.isnan(time)).any():
+        raise DataError(
+            f"{expression.title} has a value but no time for {records.name_rows(undated)}. "
+            "Give those rows a time, or drop them."
+        )
+    rows = np.flatnonzero(~column.missing & (time <= last + slack))
+    rows = rows[by_subject_and_time(records.subject[rows], time[rows])]
+    subject, when = records.subject[rows], time[rows]
+    values = (column.codes if isinstance(column, Labels) else column.values)[rows]
+    clash = (np.diff(subject) == 0) & (np.diff(when) <= slack) & (values[1:] != values[:-1])
+    if clash.any():
+        raise DataError(
+            f"{expression.title} has two values at one time for "
+            f"{records.name_rows(np.isin(np.arange(len(time)), rows[1:][clash]))}. Keep one."
+        )
+    return rows, values
+
+
+def _code(
+    expression: Expression, text: str, known: Known, used: np.ndarray, notes: list[str]
+) -> tuple[Covariate, np.ndarray]:
+    """A covariate's coding, and for each row its number or the position of its level."""
+    column = expression.value()
+    if known is not None:
+        covariate = next(covariate for covariate in known if covariate.expression == text)
+    else:
+        categorical = isinstance(column, Labels) and _is_category(column.take(used), expression)
+        levels = _levels(to_labels(column).take(used), expression, notes) if categorical else None
+        covariate = Covariate(text, levels)
+        notes.extend(absent_text(expression))
+    if covariate.levels is None:
+        return covariate, expression.numbers().values
+    labels = to_labels(column)
+    positions = labels.spread(level_positions(labels.levels, covariate.levels))
+    if (unseen := used & (positions < 0)).any():
+        raise DataError(
+            f"{expression.title} has the level {listing(labels.take(unseen).used().levels)} for "
+            f"{expression.place(unseen)}, which the fit has not seen. Use one of "
+            f"{listing(covariate.levels, 20)}."
+        )
+    return covariate, positions
+
+
+def absent_text(expression: Expression) -> list[str]:
+    """Warn of text that an expression looks for in vain, which is usually a misspelling."""
+    if not expression.absent:
+        return []
+    return [
+        f"{expression.title} looks for {listing(dict.fromkeys(expression.absent))}, which no row "
+        "has. Check the spelling."
+    ]
+
+
+def _is_category(column: Labels, expression: Expression) -> bool:
+    levels = column.used().levels
+    if column.categorical:
+        return True
+    words = levels[np.isnan(level_numbers(levels))]
+    if not len(words) or levels.str.lower().isin(["true", "false"]).all():
+        return False
+    # One stray word must not turn ages into a hundred categories.
+    if len(words) < len(levels) or words.str.fullmatch(r"[-+]?[0-9.]+,[0-9]+").all():
+        raise DataError(
+            f"{expression.title} looks like numbers, but has the text {listing(words, 3)} for "
+            f"{expression.place(_rows_with(expression, words))}. Correct those values, with a "
+            "point for decimals; or, if it is a category, wrap it in factor()."
+        )
+    return not all(map(looks_like_date, words))
+
+
+def _rows_with(expression: Expression, words: pd.Index) -> np.ndarray:
+    labels = to_labels(expression.value())
+    return labels.spread(labels.levels.isin(words), False)
+
+
+def _levels(column: Labels, expression: Expression, notes: list[str]) -> tuple[str, ...]:
+    levels = tuple(map(str, sorted_levels(column).levels))
+    if len(levels) > MAX_LEVELS:
+        raise DataError(
+            f"{expression.title} has {len(levels):,} levels ({listing(levels, 3)}), and the limit "
+            f"is {MAX_LEVELS}. Group them, or use it as a number."
+        )
+    spellings = Counter(map(_plain, levels))
+    if alike := [level for level in levels if spellings[_plain(level)] > 1]:
+        notes.append(
+            f"{expression.title} has the levels {listing(alike)}, which are fitted as different. "
+            f"If they mean the same, spell them alike, as {quote(alike[0])}."
+        )
+    return levels
+
+
+def _plain(level: str) -> str:
+    return " ".join(level.casefold().split()).removesuffix(".0")
+
+
+def level_positions(found: pd.Index, levels: tuple[str, ...]) -> np.ndarray:
+    """Where each label stands among the levels, or −1. A number matches however it is written."""
+    # A stored fit may have a level with a no-break space, and even its plain twin.
+    known = one_spelling(pd.Index(levels, dtype=object))
+    first = np.flatnonzero(~known.duplicated())
+    positions = np.append(first, -1)[known[first].get_indexer(found.astype(object))]
+    if (unmatched := positions < 0).any():
+        same = level_numbers(found[unmatched])[:, None] == level_numbers(known)
+        same |= rewritten_from(found[unmatched], known)
+        positions[unmatched] = np.where(same.sum(axis=1) == 1, same.argmax(axis=1), -1)
+    return positions
+
+
+def _indicators(covariate: Covariate, values: np.ndarray) -> np.ndarray:
+    if covariate.levels is None:
+        return values[None] + 0.0
+    return np.equal.outer(np.arange(1, len(covariate.levels)), values).astype(float)

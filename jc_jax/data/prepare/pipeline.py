@@ -1,0 +1,307 @@
+"""From the user's tables to a checked `Study`, or to the histories of new subjects."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from jc_jax.data.intervals import Risk, elapsed, next_grid_time, tolerance
+from jc_jax.data.prepare.covariates import (
+    changing_covariates,
+    constant_covariates,
+    strata_columns,
+    varying_covariates,
+)
+from jc_jax.data.prepare.knots import check_baselines, coding_of_causes, with_knots
+from jc_jax.data.prepare.ordering import in_order, subject_order
+from jc_jax.data.prepare.outcomes import FollowUp, read_entry, read_follow_up
+from jc_jax.data.prepare.selection import count_usage, exposure_of, settle_grid, trim
+from jc_jax.data.prepare.times import Clock
+from jc_jax.data.prepare.visits import Visits
+from jc_jax.data.study import Coding, Covariate, Histories, Measurements, Study
+from jc_jax.data.tables.records import Records
+from jc_jax.data.validate import causes, collinearity, follow_up, suspects
+from jc_jax.data.validate.immortal import immortal_time_notes
+from jc_jax.data.validate.interactions import main_effect_notes
+from jc_jax.data.validate.separation import separation_notes
+from jc_jax.data.validate.tied_events import tie_notes
+from jc_jax.errors import DataError, DataWarning, warn
+from jc_jax.guards.text import quote
+from jc_jax.model.causes import about
+from jc_jax.model.description import Description, refuse_correlated_limits
+from jc_jax.model.marker import Marker
+from jc_jax.model.options import is_time
+from jc_jax.model.panel import Panel
+
+
+def prepare(
+    model: Description, visits: Any, subjects: Any = None, *, coding: Coding | None = None
+) -> Study:
+    """Check the tables and reduce them to arrays, with a `DataWarning` for all that is suspect.
+
+    With `coding`, its grid and levels are used. The tables are then taken to be part of a study,
+    or new data for a fit, and need not be able to support a fit by themselves: nothing is said of
+    missing events, empty intervals, or constant or collinear columns.
+    """
+    records = Records(visits, subjects, model.id)
+    study = read_study(model, records, coding)
+    _warn(records.notes)
+    return study
+
+
+def read_study(model: Description, records: Records, coding: Coding | None = None) -> Study:
+    """Do the work of `prepare`, and leave the warnings in ``records.notes``."""
+    return in_order(checked_study(model, records, coding))
+
+
+def checked_study(model: Description, records: Records, coding: Coding | None = None) -> Study:
+    """Make every check. Subjects keep the table's order, so there is no fingerprint yet."""
+    study, visits = unchecked_study(model, records, coding)
+    study = study if coding else _fittable(model, visits, study)
+    remarks = tuple(dict.fromkeys(records.remarks))
+    return replace(study, usage=replace(study.usage, remarks=remarks))
+
+
+def unchecked_study(
+    model: Description, records: Records, coding: Coding | None = None
+) -> tuple[Study, Visits]:
+    """Read the tables, without asking whether they can support a fit."""
+    assert not model.has_panel
+    clock = Clock(records, model.origin, model.unit)
+    visits = Visits(records, model.markers, clock.visit_times(model.time), coding is not None)
+    given = read_follow_up(model, records, clock, fitting=coding is None)
+    clock.check_used()
+    grid = coding.grid if coding else settle_grid(model, visits, given)
+    as_read = given
+    given, risk = exposure_of(model, grid, as_read)
+    if coding is None and not model.is_continuous:
+        follow_up.check_events(model, grid, given.event_time, given.event, int(risk.failed.sum()))
+    kept, omitted = trim(model, visits, grid, as_read)
+
+    constant, columns = read_constant(model, records, coding, kept)
+    known, changes = coding.time_varying if coding else None, None
+    if model.is_continuous:
+        begin = np.where(kept, grid[0] if given.entry is None else given.entry, np.nan)
+        varying, paths, changes = changing_covariates(
+            records,
+            model.time_varying,
+            known,
+            visits.time,
+            (begin, given.event_time),
+            tolerance(grid),
+        )
+    else:
+        at_risk = (risk.exposure > 0) & kept
+        varying, paths = varying_covariates(
+            records, model.time_varying, known, visits.time, grid, at_risk
+        )
+        # What was recorded once a subject had left must not reach the order or the fingerprint.
+        paths = np.where(at_risk, paths, 0.0)
+
+    def of_kept(array: Any) -> Any:
+        return None if array is None else array.compress(kept, axis=-1)
+
+    given, risk = FollowUp(*map(of_kept, given)), Risk(*map(of_kept, risk))
+    ids, series = np.asarray(records.ids[kept]), _series(model, visits, kept, coding)
+    if changes is not None:  # only subjects who are kept have any
+        changes = replace(changes, subject=(kept.cumsum() - 1)[changes.subject])
+    histories = Histories(ids, series, columns, of_kept(paths), changes, given.entry)
+    study = Study(
+        coding or Coding(grid, constant, varying, markers=visits.codings),
+        histories,
+        given.event_time,
+        given.event,
+        risk.exposure,
+        risk.failed,
+        count_usage(model, visits, histories, given, risk, grid, omitted),
+        fingerprint="",
+        event_after=given.event_after,
+        weight=given.weight,
+        cluster=given.cluster,
+        cause=given.cause,
+    )
+    return study, visits
+
+
+def _series(
+    model: Description, visits: Visits, kept: np.ndarray | None, coding: Coding | None
+) -> tuple[Measurements, ...]:
+    series = visits.series(kept, coding, paired=bool(model.correlated))
+    censored = [model.markers[p] for p in model.correlated if series[p].side is not None]
+    refuse_correlated_limits(censored)
+    return series
+
+
+def read_constant(
+    model: Description, records: Records, coding: Coding | None, kept: np.ndarray
+) -> tuple[tuple[Covariate, ...], np.ndarray]:
+    """The constant covariates, then the strata."""
+    known = coding.covariates if coding else None
+    covariates, columns = constant_covariates(records, model.constant_covariates, known, kept)
+    if model.strata is None:
+        return covariates, columns
+    strata, members = strata_columns(records, model.strata, known, kept)
+    return (*covariates, strata), np.concatenate([columns, members])
+
+
+def prepare_histories(
+    model: Description, coding: Coding, visits: Any, subjects: Any = None, *, landmark: float | str
+) -> tuple[Histories, np.ndarray]:
+    """Read what was known of each subject at a landmark, and return each subject's landmark.
+
+    No event columns are needed. With ``landmark="last"`` it is the time of the subject's last
+    measurement, or the grid's start if that is later or there is none. It may then lie past the
+    grid, though measurements past the grid are never used. Entry is read only if the hazard runs
+    from it, and is then no later than the landmark.
+    """
+    grid, slack = coding.grid, tolerance(coding.grid)
+    records = Records(visits, subjects, model.id)
+    clock = Clock(records, model.origin, model.unit)
+    time = clock.visit_times(model.time)
+    landmarks = _landmarks(model, records, time, grid, landmark)
+    last = np.inf if model.is_continuous else grid[-1]
+    early = ~(time > np.minimum(landmarks, last)[records.subject] + slack)
+    known = records.only(early)
+    series = _series(model, Visits(known, model.markers, time[early], True), None, coding)
+
+    # A constant covariate is a fact from entry, so later rows serve for a subject with no other.
+    seen = np.bincount(known.subject, minlength=len(records.ids)) > 0
+    everyone = np.ones(len(records.ids), dtype=bool)
+    _, columns = read_constant(
+        model, records.only(early | ~seen[records.subject]), coding, everyone
+    )
+    texts, levels, changes = model.time_varying, coding.time_varying, None
+    entry = None if model.is_marginal and not texts else read_entry(model, records, clock)
+    if model.is_continuous:
+        entry = None if entry is None else np.minimum(entry, landmarks)
+        begin = np.minimum(grid[0], landmarks) if entry is None else entry
+        _, paths, changes = changing_covariates(
+            known, texts, levels, time[early], (begin, np.full(len(begin), np.inf)), slack
+        )
+    else:
+        needed = np.ones((len(grid) - 1, len(everyone)), dtype=bool)
+        if entry is not None:
+            entry = np.minimum(next_grid_time(grid, entry), landmarks)
+            needed = elapsed(np.array(grid), entry) < 1
+        _, paths = varying_covariates(known, texts, levels, time[early], grid, needed)
+    _warn(records.notes)
+    return Histories(records.ids.to_numpy(), series, columns, paths, changes, entry), landmarks
+
+
+def read_markers(
+    markers: tuple[Marker, ...],
+    time: str,
+    records: Records,
+    origin: str | None = None,
+    unit: str | None = None,
+) -> tuple[Coding, Histories, Visits]:
+    """Read the tables for a mixed model with no event. The grid is the span of the times.
+
+    Warnings are left in ``records.notes``.
+    """
+    if any(isinstance(marker, Panel) for marker in markers):
+        raise DataError("A Panel needs a JointModel. Here, list the markers of fit.model.")
+    clock = Clock(records, origin, unit)
+    rows = Visits(records, markers, clock.visit_times(time))
+    clock.check_used()
+    times = rows.time[rows.used]
+    if not times.size or times.min() == times.max():
+        raise DataError(
+            f"The markers need values at two or more values of the time {quote(time)}. "
+            "Check those columns."
+        )
+    grid = (float(times.min()), float(times.max()))
+    for marker in markers:
+        marker.path.check_knots(*grid)
+    texts = list(dict.fromkeys(name for marker in markers for name in marker.all_covariates))
+    count = len(records.ids)
+    covariates, columns = constant_covariates(records, texts, None, np.ones(count, dtype=bool))
+    histories = Histories(records.ids.to_numpy(), rows.series(), columns, np.empty((0, 1, count)))
+    histories = histories.take(subject_order(histories, (), tolerance(grid)))
+    collinearity.check_markers(markers, rows, histories)
+    collinearity.check_marker_covariates(markers, covariates, histories)
+    records.notes += suspects.missing_code_notes(records)
+    records.notes += suspects.two_value_notes(markers, histories)
+    return Coding(grid, covariates), histories, rows
+
+
+def _warn(notes: list[str]) -> None:
+    for note in dict.fromkeys(notes):
+        warn(note, DataWarning)
+
+
+def _fittable(model: Description, visits: Visits, study: Study) -> Study:
+    """Settle the knots, refuse what no method could fit, and note all that is suspect."""
+    histories, codings, of_causes = study.histories, [], []
+    collinearity.check_markers(model.markers, visits, histories)
+    for c, name in enumerate(model.causes):
+        of_cause, part, named = model.of_cause(name), study.of_cause(c), name * model.competes
+        try:
+            notes = list(causes.size_notes(model, name, part)) if model.competes else []
+            codings.append((part := with_knots(of_cause, part)).coding)
+            notes += _check_hazard(of_cause, part)
+        except DataError as error:
+            raise DataError(about(named, str(error))) from None
+        of_causes += [about(named, note) for note in notes]
+    coding = coding_of_causes(model, study, codings)
+    study = replace(study, coding=coding)
+    collinearity.check_marker_covariates(model.markers, coding.covariates, histories)
+    collinearity.check_visit_covariates(model.markers, coding, histories)
+    visits.records.notes += [
+        *suspects.missing_code_notes(visits.records),
+        *suspects.two_value_notes(model.markers, histories),
+        *suspects.measurement_notes(model, study),
+        *suspects.outcome_notes(model, visits.records, study),
+        *main_effect_notes(model, study),
+        *follow_up.unit_notes(model, study),
+        *(follow_up.entry_notes(model, visits, study) or immortal_time_notes(model, visits, study)),
+        *tie_notes(model, visits.records, study),
+        *(() if model.is_continuous else follow_up.grid_notes(model, study)),
+        *of_causes,
+    ]
+    return study
+
+
+def _check_hazard(model: Description, study: Study) -> list[str]:
+    """Refuse a baseline or covariates that one event's data cannot support, and give warnings."""
+    histories, coding = study.histories, study.coding
+    check_baselines(model, study)
+    covariates, columns = collinearity.select(
+        coding.covariates, histories.covariates, model.covariates
+    )
+    varying: Sequence[Covariate] = ()
+    if model.time_varying:
+        subject, values = histories.varying_values(study.covariate_periods)
+        varying, values = collinearity.select(coding.time_varying, values, model.time_varying)
+        columns = np.vstack([columns[:, subject], values])
+    else:
+        columns = columns.compress(study.at_risk.any(axis=0), axis=1)
+    collinearity.check_covariates([*covariates, *varying], columns, "the hazard")
+    empty = [] if model.is_continuous else follow_up.baseline_notes(model, study)
+    return [*empty, *separation_notes(model, study)]
+
+
+def _landmarks(
+    model: Description, records: Records, time: np.ndarray, grid: Sequence[float], landmark: Any
+) -> np.ndarray:
+    landmarks = np.full(len(records.ids), grid[0])
+    if isinstance(landmark, str) and landmark == "last":
+        measured = Visits(records, model.markers, time, True).used
+        np.maximum.at(landmarks, records.subject[measured], time[measured])
+        return landmarks
+    if not isinstance(landmark, Real) or isinstance(landmark, bool):
+        raise DataError(f"landmark must be a time or 'last', not {quote(landmark)}.")
+    if model.is_continuous:
+        if not (is_time(landmark) and float(landmark) >= grid[0] - tolerance(grid)):
+            raise DataError(
+                f"The landmark {float(landmark):g} is not a time from {grid[0]:g} on, when the "
+                "fitted follow-up starts. Choose one on the scale of event_time."
+            )
+    elif not grid[0] - tolerance(grid) <= float(landmark) <= grid[-1] + tolerance(grid):
+        raise DataError(
+            f"The landmark {float(landmark):g} is outside the grid, which runs from {grid[0]:g} "
+            f"to {grid[-1]:g}. Choose a time within it, in the same unit."
+        )
+    return np.full_like(landmarks, float(landmark))

@@ -1,0 +1,208 @@
+"""Which subjects, visits and stretches of follow-up a fit uses, with a count of the rest."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jc_jax.data.intervals import (
+    Risk,
+    is_at_event,
+    next_grid_time,
+    place_grid,
+    risk_sets,
+    time_at_risk,
+    tolerance,
+)
+from jc_jax.data.prepare.outcomes import FollowUp, read_follow_up
+from jc_jax.data.prepare.times import Clock
+from jc_jax.data.prepare.visits import Visits
+from jc_jax.data.study import CENSORED_INSIDE, Histories, Omission, Usage
+from jc_jax.data.tables.records import Records
+from jc_jax.data.validate import follow_up
+from jc_jax.errors import DataError
+from jc_jax.guards.text import counted, quote
+from jc_jax.model.description import Description
+
+
+def intervals_before_entry(model: Description, visits: Any, subjects: Any) -> int:
+    """Count the intervals at the start of a listed grid in which nobody has entered yet.
+
+    No data bear on their hazard, which marginal truncation would need for every prediction.
+    """
+    if model.entry is None or not isinstance(model.grid, tuple):
+        return 0
+    records = Records(visits, subjects, model.id)
+    clock = Clock(records, model.origin, model.unit)
+    clock.visit_times(model.time)  # This settles which table a name in both of them belongs to.
+    given, risk = exposure_of(model, model.grid, read_follow_up(model, records, clock, False))
+    at_risk = risk.exposure * (1 if given.weight is None else given.weight) > 0
+    return int(at_risk.any(axis=1).argmax())
+
+
+def settle_grid(model: Description, visits: Visits, given: FollowUp) -> tuple[float, ...]:
+    """The grid, or in continuous time the span from the earliest entry to the last follow-up."""
+    grid, event_times = model.grid, given.event_time[given.event]
+    entry = np.zeros_like(given.event_time) if given.entry is None else given.entry
+    followed = (given.event_time > entry) & (True if given.weight is None else given.weight > 0)
+    if (grid is None or given.entry is not None) and not (followed & given.event).any():
+        start = f"the entry {quote(model.entry)}" if model.entry else "time zero"
+        raise DataError(
+            f"No event comes after {start}{' with a positive weight' * bool(model.weights)}: the "
+            f"event_time {quote(model.event_time)} runs from {given.event_time.min():g} to "
+            f"{given.event_time.max():g}. Put both on one scale, as in entry='age' with "
+            "event_time='age + years'."
+        )
+    if grid is None:
+        grid = (float(entry[followed].min()), float(given.event_time[followed].max()))
+    elif isinstance(grid, int) and given.entry is None:
+        grid = place_grid(grid, event_times, float(visits.time[visits.used].min(initial=np.inf)))
+    elif isinstance(grid, int):
+        first = float(entry[followed].min())
+        grid = place_grid(grid, event_times[event_times > first], first)
+    for marker, values in zip(model.markers, visits.values, strict=True):
+        # A knot may lie at or before the start, if the marker has earlier visits.
+        first_visit = visits.time[visits.used & ~np.isnan(values)].min(initial=grid[0])
+        marker.path.check_knots(float(first_visit), grid[-1])
+    return grid
+
+
+def exposure_of(
+    model: Description, grid: Sequence[float], given: FollowUp
+) -> tuple[FollowUp, Risk]:
+    """Entry and the event's window as the model takes them, and the exposure that follows."""
+    event_time, event, entry = given[:3]
+    if not model.is_continuous:
+        entry = None if entry is None else next_grid_time(grid, entry)
+        risk = risk_sets(grid, event_time, event, model.censored_inside, entry)
+        return given._replace(entry=entry), risk
+    if given.event_after is not None:
+        # Entry shows that a subject was event-free then.
+        after = np.maximum(given.event_after, grid[0] if entry is None else entry)
+        given = given._replace(event_after=np.minimum(after, event_time))
+    return given, time_at_risk(grid, event_time, event, entry)
+
+
+def _choose(
+    model: Description, visits: Visits, grid: Sequence[float], given: FollowUp
+) -> tuple[np.ndarray, list[Omission]]:
+    """The subjects to keep, and why the others are left out. Entry is as the table gives it."""
+    records, (event_time, event, entry, _, weight, *_) = visits.records, given
+    slack, times = tolerance(grid), f"the event_time {quote(model.event_time)}"
+    ended = suspect = event_time <= (grid[0] if entry is None else entry) + slack
+    if entry is not None:
+        reason = "follow-up that ends at or before entry"
+        if not model.is_continuous:
+            # Those who enter and leave within one interval are lost to the grid, and are no fault.
+            reason += ", which is put at the next grid time"
+            start = next_grid_time(grid, entry)
+            ended = suspect | (event_time <= start + slack) | (start >= grid[-1])
+        words = f"with {reason}. Check the entry {quote(model.entry)} and {times}"
+    elif model.is_continuous:
+        reason = "follow-up that ends at or before time zero"
+        words = f"with {reason}. Check {times}, or give an earlier entry"
+    else:
+        ended = suspect = ended & event
+        reason = "event at or before the start of the grid"
+        words = f"with an {reason} ({grid[0]:g}). Check {times}, or start the grid earlier"
+    if ended.all():
+        raise DataError(f"Every subject is left out, {words}.")
+    if suspect.any():
+        records.notes.append(f"Left out {records.name_subjects(suspect)} {words}.")
+    weightless = ~ended & (False if weight is None else weight == 0)
+    visits.leave_out((ended | weightless)[records.subject], "of subjects left out")
+    counts = {reason: ended, "a weight of zero": weightless}
+    omitted = [Omission("subjects", why, int(mask.sum())) for why, mask in counts.items()]
+    return ~(ended | weightless), omitted
+
+
+def trim(
+    model: Description, visits: Visits, grid: Sequence[float], given: FollowUp
+) -> tuple[np.ndarray, list[Omission]]:
+    """Choose the subjects, and leave out the visits that the model does not use.
+
+    Entry is as the table gives it, and not yet moved to a grid time.
+    """
+    records, slack, (event_time, event, *_) = visits.records, tolerance(grid), given
+    kept, omitted = _choose(model, visits, grid, given)
+    if (before := kept & ~event & (event_time < grid[0] - slack)).any():
+        records.notes.append(
+            f"Follow-up ends before the start of the grid ({grid[0]:g}) for "
+            f"{records.name_subjects(before)}, who are never at risk. Check the event_time "
+            f"{quote(model.event_time)}."
+        )
+    beyond = (visits.time > grid[-1] + slack) & (not model.is_continuous)
+    # Follow-up that was cut off at the grid's end leaves later visits behind, and is no fault.
+    late = (visits.time > event_time[records.subject] + slack) & (~beyond | event[records.subject])
+    if (late := visits.leave_out(late, "after the subject's event or censoring")).any():
+        records.notes += follow_up.late_visit_notes(model, visits, late, event_time, event)
+    visits.leave_out(beyond, "past the end of the grid")
+    _account_for_ends(model, visits, grid, given)
+    return kept, omitted
+
+
+def _account_for_ends(
+    model: Description, visits: Visits, grid: Sequence[float], given: FollowUp
+) -> None:
+    """Count the visits before entry and those at the event, and drop the latter if asked to."""
+    records, slack, subject = visits.records, tolerance(grid), visits.records.subject
+    entry = np.full(len(given.event), grid[0]) if given.entry is None else given.entry
+    after = None if given.event_after is None else np.maximum(given.event_after, entry)[subject]
+    at_event = is_at_event(visits.time, given.event_time[subject], after, slack)
+    at_event &= given.event[subject]
+    when = "at the event" + " or inside its window" * bool(model.event_after)
+    if model.at_event == "dropped":
+        visits.leave_out(at_event, f"{when}, by at_event='dropped'")
+    records.remarks += [
+        f"Measured {words}, and kept: {counted(count, 'visits')}."
+        for words, mask in (
+            ("before entry", visits.time < entry[subject] - slack),
+            (when, at_event),
+        )
+        if (count := int((mask & visits.used).sum()))
+    ]
+
+
+def count_usage(
+    model: Description,
+    visits: Visits,
+    histories: Histories,
+    given: FollowUp,
+    risk: Risk,
+    grid: Sequence[float],
+    omitted: list[Omission],
+) -> Usage:
+    """Count what is used of the subjects who are kept, and all that is left out."""
+    at_risk, later = risk.exposure > 0, given.event & ~risk.failed.any(axis=0)
+    dropped = int(risk.censored_inside.sum()) if model.censored_inside == "dropped" else 0
+    omissions = (
+        *omitted,
+        *visits.left_out,
+        Omission("events", "past the end of the grid, where follow-up stops", int(later.sum())),
+        Omission("person-periods", CENSORED_INSIDE, dropped),
+    )
+    windows = 0 if given.event_after is None else (given.event_after < given.event_time).sum()
+    sides = [np.zeros(0) if own.side is None else own.side for own in histories.measurements]
+    beyond = [(int((side < 0).sum()), int((side > 0).sum())) for side in sides]
+    first = min(series.time.min(initial=np.inf) for series in histories.measurements)
+    return Usage(
+        subjects=len(histories.ids),
+        visits=int(visits.used.sum()),
+        person_periods=int(at_risk.sum()),
+        events=int(risk.failed.sum()),
+        measurements=tuple(len(series.value) for series in histories.measurements),
+        at_risk=tuple(at_risk.sum(axis=1).tolist()),
+        interval_events=tuple(risk.failed.sum(axis=1).tolist()),
+        censored_inside=tuple(risk.censored_inside.sum(axis=1).tolist()),
+        left_out=tuple(omission for omission in omissions if omission.count),
+        person_time=None if model.grid else float(risk.exposure.sum() * (grid[1] - grid[0])),
+        interval_censored=int(windows),
+        clusters=None if given.cluster is None else len(np.unique(given.cluster)),
+        cause_events=tuple(
+            tuple((risk.failed & (given.cause == c)).sum(axis=1).tolist())
+            for c in range(len(model.causes) * model.competes)
+        ),
+        beyond_limits=tuple(beyond) if np.any(beyond) else (),
+        first_visit=float(first) if first < grid[0] - tolerance(grid) else None,
+        median_entry=None if histories.entry is None else float(np.median(histories.entry)),
+    )

@@ -1,0 +1,130 @@
+"""The markers' values visit by visit, and the visits that are left out."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from jc_jax.data.prepare.copies import are_copies
+from jc_jax.data.prepare.covariates import visit_covariates
+from jc_jax.data.prepare.ordering import by_subject_and_time, measurements
+from jc_jax.data.prepare.readings import read_marker, settled
+from jc_jax.data.study import Coding, MarkerCoding, Measurements, Omission
+from jc_jax.data.tables.records import Records
+from jc_jax.guards.limits import MANY
+from jc_jax.guards.text import listing
+from jc_jax.model.marker import Marker
+from jc_jax.runtime.arrays import map_arrays
+
+
+class Visits:
+    """Every row's time and marker values, with a mask of the rows still in use."""
+
+    def __init__(
+        self, records: Records, markers: Sequence[Marker], time: np.ndarray, is_new: bool = False
+    ) -> None:
+        """If the table `is_new` to a fit of many markers, it need not have a column for each."""
+        self.records, self.time, self._markers = records, time, markers
+        self.is_new = is_new
+        absent = _absent(records, markers) if is_new and len(markers) >= MANY else set()
+        self._readings = [
+            None if marker.expression in absent else read_marker(records, marker)
+            for marker in markers
+        ]
+        nothing = np.full(len(time), np.nan)
+        self.values = [nothing if own is None else own.values for own in self._readings]
+        self.codings: tuple[MarkerCoding, ...] = ()
+        """`Coding.markers`, once there is a `series`."""
+        self.used = np.ones(len(time), dtype=bool)
+        self.left_out: list[Omission] = []
+        empty = np.ones(len(time), dtype=bool)
+        for values in self.values:
+            empty &= np.isnan(values)
+        self.leave_out(empty, "no value of any marker")
+        if (undated := self.leave_out(np.isnan(time), "no time")).any():
+            records.notes.append(
+                f"Measurements with no time were left out: {records.name_rows(undated)}. "
+                "Fill in their time to use them."
+            )
+
+    def leave_out(self, mask: np.ndarray, reason: str) -> np.ndarray:
+        """Drop and count the visits that a mask picks. Return those that were still in use."""
+        dropped = mask & self.used
+        if dropped.any():
+            self.used &= ~dropped
+            self.left_out.append(Omission("visits", reason, int(dropped.sum())))
+        return dropped
+
+    def series(
+        self, kept: np.ndarray | None = None, known: Coding | None = None, paired: bool = False
+    ) -> tuple[Measurements, ...]:
+        """Each marker's measurements, with subjects numbered among those `kept`.
+
+        `paired` keeps track of which values share a row, where a subject has several at one time.
+        """
+        rows = np.flatnonzero(self.used)
+        rows = rows[by_subject_and_time(self.records.subject[rows], self.time[rows])]
+        subject, time = self.records.subject[rows], self.time[rows] + 0.0
+        self._note_repeats(rows, subject, time)
+        if kept is not None and not kept.all():
+            subject = (np.cumsum(kept) - 1)[subject]
+        read = [self._settle(p, known) for p in range(len(self._markers))]
+        codings = tuple(coding for coding, _ in read)
+        self.codings = codings if set(codings) != {MarkerCoding()} else ()
+        repeat, found = self._repeats(rows, subject, time) if paired else None, []
+        for _, arrays in read:
+            # Adding zero turns −0 into 0, which would otherwise change the fingerprint.
+            value, side, columns = map_arrays(lambda array: array[..., rows] + 0.0, arrays)
+            found.append(measurements(Measurements(subject, time, value, side, columns, repeat)))
+        return tuple(found)
+
+    def _settle(self, p: int, known: Coding | None) -> tuple[MarkerCoding, tuple]:
+        """One marker's coding, and its values, their sides and its covariates on every row."""
+        marker, given = self._markers[p], None if known is None else known.of_marker(p)
+        if (read := self._readings[p]) is None:
+            assert given is not None
+            columns = np.zeros((len(given.terms), len(self.time)))
+            return given, (self.values[p], None, columns if given.covariates else None)
+        reading, levels = settled(read, marker, self.used, given.levels if given else None)
+        self.values[p], measured = reading.values, self.used & ~np.isnan(reading.values)
+        covariates, columns = visit_covariates(
+            self.records, marker.visit_covariates, given.covariates if given else None, measured
+        )
+        arrays = reading.values, reading.side, columns if covariates else None
+        return MarkerCoding(levels, covariates), arrays
+
+    def _repeats(self, rows: np.ndarray, subject: np.ndarray, time: np.ndarray) -> np.ndarray:
+        """`Measurements.repeat`, in an order that the values alone decide."""
+        order = np.lexsort([*(values[rows] for values in self.values), time, subject])
+        keys, repeat = subject + 1j * time, np.empty(len(rows), dtype=int)
+        repeat[order] = np.arange(len(rows)) - np.searchsorted(keys, keys)
+        return repeat
+
+    def _note_repeats(self, rows: np.ndarray, subject: np.ndarray, time: np.ndarray) -> None:
+        same = (subject[1:] == subject[:-1]) & (time[1:] == time[:-1])
+        if not same.any():
+            return
+        at_one_visit = np.append(same, False) | np.append(False, same)
+        visit, rows = np.cumsum(np.append(True, ~same))[at_one_visit], rows[at_one_visit]
+        columns = [self.records.subject, self.time, *self.values]
+        repeated = np.zeros(len(self.time), dtype=bool)
+        in_order = np.sort(rows)
+        repeated[in_order] = pd.DataFrame(np.transpose([x[in_order] for x in columns])).duplicated()
+        if repeated.any() and are_copies(self.values, rows, visit):
+            self.records.notes.append(
+                f"visits has repeated identical rows: {self.records.name_rows(repeated)}. They "
+                "are used as separate measurements, which understates the measurement error if "
+                "they are copies. Remove copies with drop_duplicates()."
+            )
+
+
+def _absent(records: Records, markers: Sequence[Marker]) -> set[str]:
+    """The markers that lack a column, unless all do: that is the wrong table."""
+    names = [marker.expression for marker in markers if not records.has_columns(marker.expression)]
+    if not 0 < len(names) < len(markers):
+        return set()
+    records.notes.append(
+        f"visits has no column for {len(names):,} of the {len(markers):,} markers "
+        f"({listing(names, 3)}). They count as not measured. If they were, check the spelling."
+    )
+    return set(names)

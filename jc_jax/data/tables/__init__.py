@@ -1,0 +1,1 @@
+"""The user's tables: their columns, identifiers and expressions, and their reshaping."""

@@ -1,0 +1,1 @@
+"""What is wrong or doubtful in the data, found before any fit."""

@@ -1,0 +1,144 @@
+"""Markers and covariates that were computed from a marker's measured values.
+
+A joint model gives each value an error of its own. A change from baseline, a second scale of one
+marker, and a covariate that holds the first value all share an error with another value.
+"""
+
+from collections.abc import Iterator, Sequence
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+
+from jc_jax.data.prepare.visits import Visits
+from jc_jax.data.study import Histories, Measurements
+from jc_jax.data.validate.pairs import alike
+from jc_jax.guards.limits import MANY
+from jc_jax.guards.text import listing, quote
+from jc_jax.model.marker import Marker
+
+_FEWEST = 20
+"""Among fewer subjects or visits, values can agree by chance."""
+_ENOUGH = 20_000
+"""So many of each marker's values show whether two markers agree."""
+_MOST_BASELINES = 0.8
+"""The share of subjects who start from one value. Some may have missed their baseline visit."""
+_ONE_MEASUREMENT = 0.005
+"""The share of one marker's ranks that another may leave unexplained, as rounding would."""
+_LIKE_RANKS = 0.05
+"""Ranks are taken before the shared visits are picked, so candidates get this wider margin."""
+_FROM_BASELINE = 0.03
+"""The share of a covariate's ranks that a baseline value may leave unexplained. Two groups cut
+from 100 subjects' values leave 0.02."""
+
+
+def derived_marker_notes(
+    markers: Sequence[Marker], visits: Visits, histories: Histories, named: set[tuple[int, int]]
+) -> list[str]:
+    """Warn of changes from baseline, and of one measurement in any pair that is not yet `named`."""
+    notes, series = [], histories.measurements
+    starts = {
+        marker.expression: start
+        for marker, values in zip(markers, series, strict=True)
+        if (start := common_start(marker, values)) is not None
+    }
+    if starts:
+        shown = listing(starts, 3, lambda name: f"{quote(name)} ({starts[name]:.4g})")
+        notes.append(
+            f"The subjects all have the same first value of {shown}, as a change from baseline "
+            "does. Every later value then holds the baseline's error, which can halve the "
+            "association. Fit the values as measured: with association=['value', "
+            "'random_intercept'], the first coefficient is that of the change."
+        )
+    pairs = [
+        f"{quote(markers[p].expression)} and {quote(markers[q].expression)}"
+        for p, q in _candidate_pairs(visits.values, visits.used)
+        if (p, q) not in named and are_one_measurement(series[p], series[q])
+    ]
+    if pairs:
+        notes.append(
+            f"The markers {listing(pairs, 3, str)} are one measurement on two scales. A joint "
+            "model takes their errors to be separate, so neither association can be trusted. "
+            "Keep one of the two."
+        )
+    return notes
+
+
+def has_derived_marker(markers: Sequence[Marker], histories: Histories) -> bool:
+    """Whether a marker is a change from baseline, or another marker on a second scale."""
+    series = histories.measurements
+    return any(start is not None for start in map(common_start, markers, series)) or any(
+        are_one_measurement(*pair) for pair in combinations(series, 2)
+    )
+
+
+def common_start(marker: Marker, series: Measurements) -> float | None:
+    """The value that nearly all subjects have at baseline, if few have it at other visits."""
+    if marker.distribution.is_discrete:
+        return None
+    for rows in _baseline_rows(series):
+        value = float(np.median(series.value[rows]))
+        same = np.abs(series.value - value) <= 1e-9 * np.ptp(series.value)
+        if series.side is not None:  # All may well start below a limit of detection.
+            same &= series.side == 0
+        others = np.delete(same, rows)
+        if len(others) >= _FEWEST and others.mean() < 0.5 and same[rows].mean() >= _MOST_BASELINES:
+            return value
+    return None
+
+
+def are_one_measurement(first: Measurements, second: Measurements) -> bool:
+    """Whether one marker is a function of the other at the visits which they share."""
+    (one, x), (other, y) = _by_visit(first), _by_visit(second)
+    shared, at_one, at_other = np.intersect1d(one, other, assume_unique=True, return_indices=True)
+    if len(shared) < max(_FEWEST, min(len(one), len(other)) / 2):
+        return False
+    x, y = x[at_one], y[at_other]
+    return min(_unexplained(x, y), _unexplained(y, x)) < _ONE_MEASUREMENT
+
+
+def _by_visit(series: Measurements) -> tuple[np.ndarray, np.ndarray]:
+    """A key for each visit, and its value. Of several readings at a visit it takes the lowest."""
+    keys = series.subject[:_ENOUGH] + 1j * series.time[:_ENOUGH]
+    keys, rows = np.unique(keys, return_index=True)
+    return keys, series.value[rows]
+
+
+def holds_a_baseline(covariate: np.ndarray, series: Measurements) -> bool:
+    """Whether a covariate's column is a marker's baseline value, on any scale or in groups."""
+    return any(
+        _unexplained(covariate[series.subject[rows]], series.value[rows]) < _FROM_BASELINE
+        for rows in _baseline_rows(series)
+    )
+
+
+def _baseline_rows(series: Measurements) -> Iterator[np.ndarray]:
+    """Each subject's first value and, if there are screening visits, their last up to time 0."""
+    found = [np.flatnonzero(np.diff(series.subject, prepend=-1))]
+    if (series.time < 0).any():
+        early = np.flatnonzero(series.time <= 0)
+        found.append(early[np.diff(series.subject[early], append=-1) != 0])
+    return (rows for rows in found if len(rows) >= _FEWEST)
+
+
+def _candidate_pairs(values: Sequence[np.ndarray], used: np.ndarray) -> list[tuple[int, int]]:
+    """Every pair of a few markers. Of many, the pairs whose ranks nearly agree."""
+    if len(values) < MANY:
+        return list(combinations(range(len(values)), 2))
+    return [(p, q) for p, q, _ in alike([_ranks(column) for column in values], used, _LIKE_RANKS)]
+
+
+def _ranks(values: np.ndarray) -> np.ndarray:
+    return pd.Series(values).rank().to_numpy()
+
+
+def _unexplained(y: np.ndarray, x: np.ndarray) -> float:
+    """The share of the variance of y's ranks r that no function of x explains.
+
+    In the order of x, neighbours differ only by that part, so it is Σ (rᵢ₊₁ − rᵢ)² / 2Σ (rᵢ − r̄)².
+    Ties in x stand in a fixed random order, since the study's own order may follow y.
+    """
+    shuffled = np.random.default_rng(0).permutation(len(x))
+    ranks = _ranks(y)[shuffled[np.argsort(x[shuffled], stable=True)]]
+    total = 2 * len(ranks) * ranks.var()
+    return float((np.diff(ranks) ** 2).sum() / total) if total else 1.0

@@ -1,0 +1,197 @@
+"""Time at the start of follow-up in which nobody could have had the event.
+
+A baseline spreads the events over all the time at risk. If subjects had to survive for a while to
+be in the data, the fit gives them a risk in that time, and too low a hazard just after it.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jc_jax.data.intervals import tolerance
+from jc_jax.data.prepare.knots import stratum_of
+from jc_jax.data.prepare.visits import Visits
+from jc_jax.data.study import Study
+from jc_jax.data.validate.tied_events import has_coarse_times
+from jc_jax.guards.text import listing, quote
+from jc_jax.model.causes import about
+from jc_jax.model.curves import Curve
+from jc_jax.model.description import Description
+
+_FIRST_EVENTS = 10
+"""The events whose rate the time before them is compared with."""
+_CHANCE = 1e-3
+_MATTERS, _LARGE = 0.03, 0.5
+"""The events that are lacking, as a share of those seen, that matter at all, and that matter even
+if a steeply rising hazard could explain them."""
+_NEARLY_ALL, _FEWEST_LACKING = 0.9, 3
+_NEGLIGIBLE_EVENTS = 2
+"""A first piece of the baseline with no more events than this has a risk of about zero."""
+
+
+class _Gap(NamedTuple):
+    """A stretch with no event, and the events that the rate just after it would have put there."""
+
+    until: float
+    lacking: float
+
+
+def immortal_time_notes(model: Description, visits: Visits, study: Study) -> list[str]:
+    """One warning at most: of late first visits, or else of a long wait for the first event."""
+    if note := _late_first_visits(model, visits, study):
+        return [note]
+    return list(_late_first_event(model, study))[:1]
+
+
+def has_immortal_time(model: Description, study: Study) -> bool:
+    """Whether the first event comes so late that the data were warned of."""
+    return any(_late_first_event(model, study))
+
+
+def _late_first_visits(model: Description, visits: Visits, study: Study) -> str | None:
+    """Warn if nearly every first visit is late, and nobody has the event before theirs."""
+    records, slack = visits.records, tolerance(study.coding.grid)
+    first = np.full(len(records.ids), np.nan)
+    np.fmin.at(first, records.subject, visits.time)
+    first = first[records.ids.get_indexer(study.histories.ids)]
+    is_late, failed = first > study.entry + slack, study.failed.any(axis=0)
+    if is_late.mean() < _NEARLY_ALL or not failed.any():
+        return None
+    # A subject with no visit would have been seen at about the usual time.
+    usual = np.nanmedian(first - study.entry)
+    seen = np.maximum(np.where(np.isnan(first), study.entry + usual, first), study.entry)
+    if (failed & (study.event_time < seen - slack)).any():
+        return None
+    early = np.quantile(study.event_time[failed], 0.25)
+    followed = (np.minimum(study.event_time, early) - seen).clip(0).sum()
+    waited = (np.minimum(study.event_time, seen) - study.entry).clip(0).sum()
+    lacking = waited * (failed & (study.event_time <= early)).sum() / followed if followed else 0
+    if lacking < max(_FEWEST_LACKING, _MATTERS * failed.sum()):
+        return None
+    return (
+        f"First visits come about {usual:.3g} after {'entry' if model.entry else 'the start'}, and "
+        f"nobody has the event before theirs. The rate just after them would give about "
+        f"{lacking:,.0f} events in that time, so if subjects had to reach a visit to be in the "
+        "data, the early risks are wrong. Give each subject's time of first visit as entry, as in "
+        "entry='first_visit'."
+    )
+
+
+def _late_first_event(model: Description, study: Study) -> Iterator[str]:
+    """Warn of a gap in the whole study, then in some strata, then for one cause."""
+    if has_coarse_times(model, study):
+        return
+    everyone, failed = np.ones(len(study.event), dtype=bool), study.failed.sum(axis=0) > 0
+    causes = [(name, model.of_cause(name)) for name in model.causes]
+    piece_end = max(_first_piece_end(of_cause, study) for _, of_cause in causes)
+    if gap := _gap(model, study, everyone, failed, piece_end):
+        yield f"There is no event before time {gap.until:g}. {_harm(gap)} {_entry(model, gap)}"
+    stratum = stratum_of(model, study)
+    levels = study.coding.covariates[-1].levels or () if model.strata else ()
+    gaps = {
+        level: gap
+        for s, level in enumerate(levels)
+        if (gap := _gap(model, study, stratum == s, failed, piece_end, len(levels)))
+    }
+    if gaps:
+        level, gap = max(gaps.items(), key=lambda item: item[1].lacking)
+        others = [other for other in gaps if other != level]
+        yield (
+            f"The stratum {quote(level)} has no event before time {gap.until:g}"
+            + f", and there are like gaps in {listing(others, 3)}" * bool(others)
+            + f". {_harm(gap)} If its subjects came under observation later, give each subject's "
+            "time of that as entry."
+        )
+    for c, (name, of_cause) in enumerate(causes if model.competes else ()):
+        of_this = study.of_cause(c).failed.sum(axis=0) > 0
+        piece_end = _first_piece_end(of_cause, study)
+        if gap := _gap(model, study, everyone, of_this, piece_end, len(causes)):
+            second = np.partition(study.event_time[of_this], 1)[1]
+            cut = f"baseline=Piecewise([{second:.6g}, ...])" if model.is_continuous else "the grid"
+            yield about(
+                name,
+                f"There is no event before time {gap.until:g}. {_harm(gap)} An entry would hold "
+                f"for every cause, so give this one's first events a piece of their own, by {cut}.",
+            )
+
+
+def _harm(gap: _Gap) -> str:
+    return (
+        f"The rate just after it would give about {gap.lacking:,.0f} events by then, so the fit "
+        "predicts a risk where there was none, and too low a hazard afterwards."
+    )
+
+
+def _entry(model: Description, gap: _Gap) -> str:
+    if not model.is_continuous:
+        remedy = f"start the grid at {gap.until:g}, or give their times as entry"
+    elif model.entry is None and model.origin is None:
+        remedy = f"add a column 'start' that holds {gap.until:g}, and give entry='start'"
+    else:
+        remedy = f"give an entry of at least {gap.until:g}"
+    return f"If subjects had to survive that long to be in the data, {remedy}."
+
+
+def _first_piece_end(model: Description, study: Study) -> float:
+    """The time up to which the first coefficient of a given baseline acts alone."""
+    grid = study.coding.grid
+    if not model.is_continuous:
+        groups = np.array(model.baseline_groups(len(grid) - 1))
+        return grid[np.flatnonzero(groups == groups[0])[-1] + 1]
+    return (
+        min(model.baseline.knots, default=np.inf) if isinstance(model.baseline, Curve) else np.inf
+    )
+
+
+def _gap(
+    model: Description,
+    study: Study,
+    among: Bool[np.ndarray, " subjects"],
+    failed: Bool[np.ndarray, " subjects"],
+    piece_end: float,
+    tests: int = 1,
+) -> _Gap | None:
+    """The time before the first event `among` some subjects, if chance cannot explain its length.
+
+    Let s be the share of the time at risk up to the kth event that lies before the first. Under a
+    constant hazard, so long a wait has the chance (1 − s)^(k − 1). Under one that rises from zero
+    in proportion to time, it has the chance (1 − s²)^(k − 1).
+    """
+    cases, slack = among & failed, tolerance(study.coding.grid)
+    times = np.sort(study.event_time[cases])
+    if len(times) < _FIRST_EVENTS or (times < piece_end - slack).sum() <= _NEGLIGIBLE_EVENTS:
+        return None
+    until, last = _earliest_possible(model, study, cases, times), times[_FIRST_EVENTS - 1]
+    entry, end = study.entry[among], study.event_time[among]
+    before, whole = ((np.minimum(end, time) - entry).clip(0).sum() for time in (until, last))
+    if not 0 < before < whole:
+        return None
+    share, count = before / whole, np.searchsorted(times, last + slack)
+    lacking = count * share / (1 - share)
+    # Weibull's baseline follows a hazard that rises from zero, so only a longer wait misleads it.
+    is_large = lacking >= _LARGE * len(times) and model.baseline != "weibull"
+    chance = (1 - (share if is_large else share**2)) ** (count - 1)
+    if chance * tests >= _CHANCE or lacking < _MATTERS * len(times):
+        return None
+    step = 10.0 ** (math.floor(math.log10(until - entry.min())) - 2)
+    return _Gap(math.floor(until / step) * step, lacking)
+
+
+def _earliest_possible(
+    model: Description,
+    study: Study,
+    cases: Bool[np.ndarray, " subjects"],
+    times: Float[np.ndarray, " events"],
+) -> float:
+    """When the first of these events may have happened, given how coarsely they are recorded."""
+    grid, slack = np.array(study.coding.grid), tolerance(study.coding.grid)
+    if not model.is_continuous and np.abs(grid - times[0]).min() <= slack:
+        return float(grid[grid < times[0] - slack].max(initial=grid[0]))
+    distinct = times[np.diff(times, prepend=-np.inf) > slack]
+    is_tied = times[1] - times[0] <= slack
+    step = (distinct[1] - distinct[0] if len(distinct) > 1 else np.inf) if is_tied else 2 * slack
+    window = np.inf if study.event_after is None else study.event_after[cases].min()
+    return float(min(times[0] - step, window))

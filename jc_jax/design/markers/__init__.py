@@ -1,0 +1,1 @@
+"""The markers' side of the design: true paths, measurements and random effects."""

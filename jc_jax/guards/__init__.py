@@ -1,0 +1,1 @@
+"""What keeps bad input from doing harm: limits of size, safe text, and whole files."""

@@ -1,0 +1,1 @@
+"""The joint likelihood and its gradient, which `exact`, `bayes` and prediction share."""

@@ -1,0 +1,86 @@
+"""Random numbers inside compiled code, each a function of a key and of its position alone.
+
+So no padding, vmap or device changes a draw. The bits are those of SplitMix64 (Steele, Lea and
+Flood, 2014), whose few operations fuse into one vectorised loop. On a CPU, JAX's own generator
+is a loop of its own, and its draws depend on the shape that is asked for.
+"""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+from jaxtyping import Float, Int, UInt64
+
+from jc_jax.runtime import special
+
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_MIXERS = (30, np.uint64(0xBF58476D1CE4E5B9)), (27, np.uint64(0x94D049BB133111EB))
+_ONE = np.float64(1.0).view(np.uint64)
+_SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)]
+"""Taylor's series in x², which is exact to rounding up to π/2."""
+_TRIES = 16
+"""Each is accepted 19 times in 20 or more, so all fail less than once in 10²⁰."""
+
+
+def bits(key: UInt64[Array, ""], position: ArrayLike) -> UInt64[Array, "..."]:
+    """The generator's outputs, counted from 0. One of them serves as the key of a new stream."""
+    word = key + (jnp.asarray(position) + 1).astype(jnp.uint64) * _GOLDEN
+    for shift, factor in _MIXERS:
+        word = (word ^ (word >> shift)) * factor
+    return word ^ (word >> 31)
+
+
+def uniform(key: UInt64[Array, ""], position: ArrayLike) -> Float[Array, "..."]:
+    """(k + ½) / 2⁵² for 52 random bits k, and so strictly between 0 and 1.
+
+    As the mantissa of a number between 1 and 2 they need no conversion, which is slow on many CPUs.
+    """
+    above_one = lax.bitcast_convert_type(bits(key, position) >> 12 | _ONE, jnp.float64)
+    return above_one - (1 - 2.0**-53)
+
+
+def normal(key: UInt64[Array, ""], position: ArrayLike) -> Float[Array, "..."]:
+    """Box and Muller's √(−2 log u) sin θ, for a θ that is uniform between ∓π/2."""
+    angle = math.pi * (uniform(key, 2 * position + 1) - 0.5)
+    square, series = angle * angle, _SINE[-1]
+    for coefficient in _SINE[-2::-1]:
+        series = coefficient + square * series
+    return jnp.sqrt(-2 * special.log(uniform(key, 2 * position))) * angle * series
+
+
+def chi_square(key: UInt64[Array, ""], freedom: Float[Array, " size"]) -> Float[Array, " size"]:
+    """Twice a gamma variate by Marsaglia and Tsang (2000). The `freedom` is 0, or at least 2.
+
+    With d = ν/2 − 1/3, a normal x and v = (1 + x/√(9d))³, it is 2dv for the first try at which
+    log u < x²/2 + d − dv + d log v.
+    """
+    position = np.arange(len(freedom) * _TRIES).reshape(-1, _TRIES)
+    d = freedom[:, None] / 2 - 1 / 3
+    x = normal(key, 2 * position)
+    v = (1 + x * lax.rsqrt(9 * d)) ** 3
+    accepted = jnp.log(uniform(key, 4 * position + 2)) < x * x / 2 + d * (1 - v + jnp.log(v))
+    first = jnp.where(accepted, np.arange(_TRIES), _TRIES).min(axis=1, keepdims=True)
+    return jnp.where(first == np.arange(_TRIES), 2 * d * v, 0.0).sum(axis=1)
+
+
+def resample(state: UInt64[Array, " 4"], subjects: Int[Array, ""], padded: int) -> Array:
+    """How often each subject is drawn: `subsets.draw_counts`, from the state of its generator.
+
+    That is Doty-Humphrey's SFC64. Each half x of its words draws subject ⌊xn / 2³²⌋, unless the
+    remainder is below 2³² mod n, which would favour some subjects (Lemire, 2019).
+    """
+
+    def step(state: Array, _: None) -> tuple[Array, Array]:
+        a, b, c, counter = state
+        word = a + b + counter
+        return jnp.stack([b ^ (b >> 11), c * 9, (c << 24 | c >> 40) + word, counter + 1]), word
+
+    # Fewer than n²/2³² halves are refused on average. There is room for twice that, and 32 more.
+    _, words = lax.scan(step, state, length=padded // 2 + 16 + (padded**2 >> 32))
+    n, low = subjects.astype(jnp.uint64), np.uint64(2**32 - 1)
+    scaled = jnp.stack([words & low, words >> 32], axis=1).ravel() * n
+    fair = (scaled & low) >= (low + 1) % n
+    used = fair & (jnp.cumsum(fair) <= subjects)
+    return jnp.zeros(padded, int).at[(scaled >> 32).astype(int)].add(used.astype(int))

@@ -1,0 +1,1 @@
+"""What follows from a maximum: standard errors, intervals, and what a reader must be told."""

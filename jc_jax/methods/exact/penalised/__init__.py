@@ -1,0 +1,1 @@
+"""The exact fit under a penalty on the associations."""

@@ -1,0 +1,43 @@
+"""Student's t has no maximum where many values lie exactly on their subjects' paths.
+
+As σ falls to 0, a subject with k equal values and d random effects gains the factor σ^−(k − d), and
+each of their other values loses σ^ν. So the likelihood is unbounded wherever ν is less than the
+ratio of the two counts. A search that comes near that never turns back.
+"""
+
+import numpy as np
+import pandas as pd
+
+from jc_jax.data.study import Measurements
+from jc_jax.design.markers.working import Measured
+from jc_jax.design.parameters import StandardParameters
+from jc_jax.errors import DataError
+from jc_jax.guards.text import quote
+from jc_jax.likelihood.study.likelihood import Likelihood
+
+_NEAR = 2.0
+"""Times that ratio."""
+
+
+def refuse_spikes(likelihood: Likelihood, at: StandardParameters) -> None:
+    """Stop a search that is heading for σ = 0."""
+    design = likelihood.design
+    for p, marker in enumerate(design.model.markers):
+        if marker.family != "student":
+            continue
+        tied, others = _counts(likelihood.study.histories.measurements[p], len(marker.random_terms))
+        if Measured(design, at, p).own[0] * others < _NEAR * tied:
+            raise DataError(
+                f"So many values of {quote(marker.expression)} are tied within subjects that "
+                "family='student' has no maximum: it would take them as free of error. Leave out "
+                "any that were carried forward, or use family='normal' or, for a coarse scale, "
+                "family='ordinal'."
+            )
+
+
+def _counts(series: Measurements, effects: int) -> tuple[int, int]:
+    """The sums of k − d, and of the numbers of other values."""
+    table = pd.DataFrame({"subject": series.subject, "value": series.value})
+    each = table.value_counts().groupby("subject")
+    on_path = np.maximum(each.max(), effects)
+    return int((on_path - effects).sum()), int((each.sum() - on_path).clip(0).sum())

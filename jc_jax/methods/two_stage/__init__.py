@@ -1,0 +1,1 @@
+"""What the two-stage methods share: the mixed model fitted alone, then a hazard on its paths."""

@@ -1,0 +1,1 @@
+"""Risks averaged over a population, with a covariate set to each of its levels."""

@@ -1,0 +1,114 @@
+"""The routes by which a model lets a covariate change the risk, and those that it rules out.
+
+The direct route leads into the hazard, as a covariate, a stratum or an interaction. The indirect
+route leads through a marker's mean path. A route that the model lacks contributes exactly zero
+whatever the data say, and the total effect then lacks it too.
+"""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from jc_jax.design import Design
+from jc_jax.design.hazard.matrices import Feature
+from jc_jax.design.scaling import locate
+from jc_jax.guards.text import listing, quote
+from jc_jax.model.association import FORMS
+from jc_jax.prediction.population.scenarios import Scenarios
+
+ASSUMED = "assumed to be zero"
+"""The note on a part that the model rules out altogether."""
+
+
+class Routes:
+    """For each level but the reference, the hazards and the paths that it cannot act on."""
+
+    def __init__(self, design: Design, scenarios: Scenarios) -> None:
+        self._design, self._covariate = design, scenarios.covariate
+        self._in_hazard = sorted({p for feature in design.hazard.features for p in feature.markers})
+        self._closed_hazards: dict[Any, list[str]] = {}
+        self._closed_paths: dict[Any, list[int]] = {}
+        for level, columns in zip(scenarios.levels[1:], scenarios.columns[1:], strict=True):
+            changed = (columns != scenarios.columns[0]).any(axis=1)
+            self._closed_hazards[level] = [
+                cause for cause in design.model.causes if not self._enters_hazard(cause, changed)
+            ]
+            self._closed_paths[level] = [
+                p for p in self._in_hazard if not self._enters_through(p, changed)
+            ]
+
+    def note(self, quantity: str, level: Any) -> str:
+        """What the model takes for granted in one row of the table. It is empty for nothing."""
+        if quantity == "risk":
+            return ""
+        hazards, paths = self._closed_hazards[level], self._closed_paths[level]
+        no_direct = len(hazards) == len(self._design.model.causes)
+        no_indirect = len(paths) == len(self._in_hazard)
+        if {"direct": no_direct, "indirect": no_indirect}.get(quantity, no_direct and no_indirect):
+            return ASSUMED
+        lacking = []
+        if hazards and quantity != "indirect":
+            lacking.append("the direct part" + f" on {listing(hazards, 3, str)}" * (not no_direct))
+        if paths and quantity != "direct":
+            through = f" through {listing(self._names(paths), 3, str)}"
+            lacking.append("the indirect part" + through * (not no_indirect))
+        return f"lacks {' and '.join(lacking)}" if lacking else ""
+
+    def warning(self) -> str:
+        """One warning for every route that is ruled out. It is empty if all are open."""
+        model, name = self._design.model, quote(self._covariate)
+        hazards = list(dict.fromkeys(c for closed in self._closed_hazards.values() for c in closed))
+        paths = sorted({p for closed in self._closed_paths.values() for p in closed})
+        routes, remedies = [], []
+        if hazards:
+            routes.append("no direct effect" + f" on {listing(hazards)}" * model.competes)
+            remedies.append(f"{name} among the covariates of the hazard")
+        if paths:
+            routes.append(f"no indirect effect through {listing(self._names(paths), 3)}")
+            remedy = f"Marker(..., covariates={name}, trend_covariates={name})"
+            if not all(self._readers(p) for p in paths):
+                remedy += " and association='value', since random effects leave out the mean path"
+            remedies.append(remedy)
+        if not routes:
+            return ""
+        return (
+            f"The model allows {name} {' and '.join(routes)}. That is assumed, not estimated, so "
+            "the total lacks any such effect and may be wrong by more than its limits show. To "
+            f"estimate it, fit with {', and with '.join(remedies)}."
+        )
+
+    def _names(self, markers: Iterable[int]) -> list[str]:
+        return [self._design.model.markers[p].name for p in markers]
+
+    def _changes(self, expressions: Iterable[str], changed: np.ndarray) -> bool:
+        columns = locate(self._design.coding.covariates, expressions)
+        return any(changed[column] for column, _ in columns)
+
+    def _enters_hazard(self, cause: str, changed: np.ndarray) -> bool:
+        model, coding = self._design.model.of_cause(cause), self._design.coding
+        strata = [coding.covariates[-1].expression] if model.strata else []
+        return self._changes([*model.covariates, *strata], changed) or any(
+            changed[feature.column]
+            for feature in self._design.hazard.features
+            if feature.label.cause == cause
+        )
+
+    def _readers(self, p: int) -> list[Feature]:
+        """The associations that see the mean path of the marker at a position."""
+        return [
+            feature
+            for feature in self._design.hazard.features
+            if p in feature.markers and not FORMS[feature.association.form].deviation_only
+        ]
+
+    def _enters_through(self, p: int, changed: np.ndarray) -> bool:
+        """Whether some association sees a term of the marker's mean path that the level moves."""
+        paths, times = self._design.paths, self._design.hazard.times
+        marker = paths.markers[p]
+        moved = np.full(len(marker.path.terms), self._changes(marker.trend_covariates, changed))
+        moved[0] = self._changes(marker.covariates, changed)
+        return any(
+            feature.association.loading(marker.path, times, paths.span)[:, moved].any()
+            for feature in self._readers(p)
+        )

@@ -1,0 +1,1 @@
+"""Studies drawn from a fit, with the design of the real one."""

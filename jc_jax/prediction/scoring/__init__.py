@@ -1,0 +1,1 @@
+"""How well predicted risks foretell events: AUC, Brier score and calibration."""

@@ -1,0 +1,208 @@
+"""AUC, Brier score and calibration of predicted risks, weighted for censoring. NumPy only."""
+
+from collections.abc import Sequence
+from statistics import NormalDist
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Int
+
+from jc_jax.data.kaplan_meier import kaplan_meier
+from jc_jax.methods.leverage import adjustment_of_a_mean
+from jc_jax.numerics.uncertainty import widened
+from jc_jax.prediction.scoring.jackknife import jackknife
+
+METRICS = ("auc", "brier", "brier_null")
+FEWEST_CLUSTERS = 3
+_NUMBERS_AT_ONCE = 2**20
+"""The weights that a bootstrap of the scores holds at one time."""
+_LEAST_CHANCE = 0.01
+"""The floor on a chance of being uncensored, so that no subject stands for over a hundred."""
+
+
+class Outcomes(NamedTuple):
+    """Subjects at risk at a landmark, sorted by time, with events before censorings at one time."""
+
+    risk: Float[np.ndarray, " subjects"]
+    time: Float[np.ndarray, " subjects"]
+    case: Bool[np.ndarray, " subjects"]
+    """The event came by the horizon, or at it."""
+    control: Bool[np.ndarray, " subjects"]
+    """Known not to have had it by then: they are event-free, or another cause came first."""
+    weight: Float[np.ndarray, " subjects"]
+    unit: Int[np.ndarray, " subjects"]
+    """What a resample draws, numbered from 0: the cluster, or else the subject."""
+    row: Int[np.ndarray, " subjects"]
+    """Their position in the table."""
+    has_clusters: bool
+    hazard: Float[np.ndarray, " subjects"] | None = None
+    """Their relative hazard of censoring, unless it is taken as the same for all."""
+
+    @classmethod
+    def of(cls, table: pd.DataFrame, horizon: float, slack: float) -> "Outcomes":
+        """Classify and sort `Accuracy.risks`. Times within `slack` of the horizon are at it."""
+        risk, time, event = (table[name].to_numpy() for name in ("risk", "event_time", "event"))
+        other = table["other_cause"].to_numpy() if "other_cause" in table else False
+        case, ended = (kind & (time <= horizon + slack) for kind in (event, event | other))
+        free = ~ended & (time >= horizon - slack)
+        time = np.where(free, np.inf, time)
+        weight = table["weight"].to_numpy() if "weight" in table else np.ones(len(table))
+        row = np.lexsort((risk, ~ended, time))
+        unit = pd.factorize(table["cluster"].to_numpy()[row] if "cluster" in table else row)[0]
+        control = free | (ended & ~case)
+        fields = risk[row], time[row], case[row], control[row], weight[row]
+        return cls(*fields, unit, row, "cluster" in table)
+
+    def censored_by(self, hazard: np.ndarray | None) -> "Outcomes":
+        """With these relative hazards of censoring, which are in the order of the table."""
+        return self._replace(hazard=None if hazard is None else hazard[self.row])
+
+    def among(self, chosen: Bool[np.ndarray, " subjects"]) -> "Outcomes":
+        """Some of the subjects."""
+        fields: list[Any] = [
+            field[chosen] if isinstance(field, np.ndarray) else field for field in self
+        ]
+        return Outcomes(*fields)
+
+    def for_percentiles(self, resampled: Float[np.ndarray, "samples scores"]) -> np.ndarray:
+        """Resampled scores, widened if the resamples were of clusters."""
+        if not self.has_clusters:
+            return resampled
+        sizes = np.bincount(self.unit, self.weight)
+        if len(sizes) < FEWEST_CLUSTERS:
+            return resampled * np.nan
+        return widened(resampled, adjustment_of_a_mean(sizes)[1], len(sizes))
+
+    @property
+    def censored(self) -> Bool[np.ndarray, " subjects"]:
+        """Lost before the horizon."""
+        return ~self.case & ~self.control
+
+    @property
+    def other_cause(self) -> Bool[np.ndarray, " subjects"]:
+        """The controls who had another event by the horizon."""
+        return self.control & np.isfinite(self.time)
+
+    def weights(self, counts: Float[np.ndarray, "samples subjects"]) -> np.ndarray:
+        """Each subject's share, by the inverse of their chance of being uncensored.
+
+        A censored subject hands their share to all who come later. A sample in which nobody
+        comes later says nothing about the horizon, and its shares are NaN.
+
+        With the weights w and the relative hazards r, the chance for subject i is that of
+        Kalbfleisch and Prentice, Π (1 − wⱼrⱼ / Σ wr)^(rᵢ / rⱼ) over those censored before i, where
+        the sum is over all who are still followed. If every r is 1, it is Kaplan and Meier's.
+        """
+        counts, hazard = counts * self.weight, 1.0 if self.hazard is None else self.hazard
+        remaining = (counts * hazard)[:, ::-1].cumsum(axis=1)[:, ::-1]
+        stays = 1 - counts * hazard * self.censored / remaining.clip(1e-300)
+        if self.hazard is None:
+            uncensored = stays.cumprod(axis=1).clip(1e-300)
+        else:
+            log_baseline = (np.log(stays.clip(1e-300)) / hazard).cumsum(axis=1)
+            uncensored = np.exp(hazard * log_baseline).clip(_LEAST_CHANCE)
+        shares = counts * ~self.censored / uncensored
+        shares[(stays <= 0).any(axis=1)] = np.nan
+        return shares / shares.sum(axis=1, keepdims=True)
+
+
+def scores(outcomes: Outcomes, counts: np.ndarray) -> Float[np.ndarray, "samples metrics"]:
+    """The `METRICS` of samples that hold each subject `counts` times.
+
+    The AUC is the cumulative/dynamic one of Uno et al. (2007), and the Brier score that of Graf
+    et al. (1999). The null model gives everyone the Kaplan–Meier risk or, with competing causes,
+    Aalen and Johansen's. Those with another cause are controls, as in Blanche et al. (2013).
+    """
+    weights, order = outcomes.weights(counts), np.argsort(outcomes.risk, stable=True)
+    tied = np.flatnonzero(np.diff(outcomes.risk[order], prepend=-np.inf))
+    cases, controls = (
+        np.add.reduceat((weights * kind)[:, order], tied, axis=1)
+        for kind in (outcomes.case, outcomes.control)
+    )
+    rate, rest = cases.sum(axis=1), controls.sum(axis=1)
+    ranked_right = (cases * (controls.cumsum(axis=1) - controls / 2)).sum(axis=1)
+    auc = ranked_right / np.where(rate * rest > 0, rate * rest, np.nan)
+    brier = (weights * (outcomes.case - outcomes.risk) ** 2).sum(axis=1)
+    return np.column_stack([auc, brier, rate * rest])
+
+
+def resampled_scores(
+    models: Sequence[Outcomes], count: int, rng: np.random.Generator
+) -> Float[np.ndarray, "models samples metrics"]:
+    """`scores` of bootstrap samples, the same for each model.
+
+    The predictions, and any relative hazards of censoring, stay as they are. The `unit` of a
+    subject is that of the first model.
+    """
+    unit = models[0].unit[np.argsort(models[0].row)]
+    size, parts = unit.max() + 1, [np.empty((len(models), 0, len(METRICS)))]
+    step = max(1, _NUMBERS_AT_ONCE // len(unit))
+    for first in range(0, count, step):
+        picks = rng.integers(size, size=(min(step, count - first), size))
+        counts = np.array([np.bincount(row, minlength=size) for row in picks], dtype=float)
+        parts.append(np.array([scores(model, counts[:, unit[model.row]]) for model in models]))
+    return np.concatenate(parts, axis=1)
+
+
+def risk_groups(risk: np.ndarray, groups: int) -> np.ndarray:
+    """Number groups of about equal size from 0, by rising risk. Equal risks stay together."""
+    below = np.searchsorted(np.sort(risk), risk)
+    return np.unique(below * groups // len(risk), return_inverse=True)[1]
+
+
+def calibration(outcomes: Outcomes, groups: int, level: float) -> pd.DataFrame:
+    """Each risk group's mean prediction beside its Kaplan–Meier or Aalen–Johansen risk."""
+    number, rows = risk_groups(outcomes.risk, groups), []
+    for group in range(number.max() + 1):
+        members = outcomes.among(number == group)
+        observed, size = _observed(members)
+        critical = NormalDist().inv_cdf((1 + level) / 2)
+        if np.isfinite(observed) and (members.has_clusters or members.hazard is not None):
+            from scipy.special import stdtrit
+
+            observed, variance, freedom = _jackknifed(members)
+            size = min(size, observed * (1 - observed) / variance) if variance > 1e-20 else size
+            critical = stdtrit(freedom, (1 + level) / 2)
+        predicted = np.average(members.risk, weights=members.weight)
+        counts = group + 1, len(members.risk), members.case.sum()
+        rows.append((*counts, predicted, observed, *_wilson(observed, size, critical)))
+    names = ["group", "at_risk", "events", "predicted", "observed", "conf_low", "conf_high"]
+    return pd.DataFrame(rows, columns=names)
+
+
+def _jackknifed(outcomes: Outcomes) -> tuple[float, float, float]:
+    """The observed risk, with its variance and degrees of freedom from leaving out each unit.
+
+    They take the place of Greenwood's in Wilson's interval, as Korn and Graubard (1998) propose.
+    With one cluster there are no degrees of freedom, and they are NaN.
+    """
+    observed, variance, freedom = jackknife(
+        lambda kept: np.minimum(outcomes.weights(kept) @ outcomes.case, 1),
+        outcomes.unit,
+        outcomes.weight,
+    )
+    return float(observed), float(variance), freedom
+
+
+def _observed(outcomes: Outcomes) -> tuple[float, float]:
+    """The observed risk, and the size of an uncensored sample with the same variance."""
+    other, weight = outcomes.other_cause, outcomes.weight
+    (free,), (variance,), _ = kaplan_meier(
+        outcomes.time,
+        outcomes.case | other,
+        np.array([np.inf]),
+        weight=weight * weight.sum() / (weight**2).sum(),
+        cause=outcomes.case if other.any() else None,
+    )
+    size = free * (1 - free) / variance if variance else max((~outcomes.censored).sum(), 1)
+    # If the last subject is lost, nothing is known of the horizon.
+    return np.nan if outcomes.censored[-1] else 1 - free, size
+
+
+def _wilson(share: float, size: float, critical: float) -> tuple[float, float]:
+    """Wilson's interval, which keeps its width when a group has no event."""
+    pull = critical**2 / size
+    reach = np.sqrt(pull * share * (1 - share) + pull**2 / 4)
+    low, high = np.clip((share + pull / 2 + np.array([-reach, reach])) / (1 + pull), 0, 1)
+    return low, high

@@ -1,0 +1,50 @@
+"""The differences between the coefficients that competing causes have for one term."""
+
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+
+from jc_jax.errors import DataError
+from jc_jax.numerics.uncertainty import percentile_p, percentile_spread, wald_spread
+from jc_jax.results.estimates.p_values import wald_p
+from jc_jax.results.estimates.rows import EFFECTS, Rows
+
+
+def compare_causes(rows: Rows) -> pd.DataFrame:
+    """A row for each term and each pair of the causes that have it."""
+    labels, covariance = rows.labels, rows.record.estimate.hazard_covariance
+    effects = np.flatnonzero(np.isin(rows.parameter, EFFECTS)).tolist()
+    pairs = [(a, b) for a, b in combinations(effects, 2) if labels[a][:3] == labels[b][:3]]
+    if not pairs:
+        raise DataError(
+            "No two causes have a term in common. Fit competing causes, as in event={'relapse': "
+            "'status == 1', 'death': 'status == 2'}, with the marker in the hazard of each."
+        )
+    a, b = (np.array(side) for side in zip(*pairs, strict=True))
+    with np.errstate(invalid="ignore"):
+        difference, sample = (
+            rows.estimate[a] - rows.estimate[b],
+            rows.sample[:, a] - rows.sample[:, b],
+        )
+    # A difference is given the degrees of freedom of whichever of its two rows has fewer.
+    weaker = a if rows.freedom is None else np.where(rows.freedom[a] <= rows.freedom[b], a, b)
+    wider = rows.for_percentiles(sample, weaker)
+    spread, p_value = percentile_spread(sample, rows.level, wider), np.full(len(a), np.nan)
+    if rows.source == "wald" and covariance is not None:
+        error = np.sqrt(covariance[a, a] + covariance[b, b] - 2 * covariance[a, b])
+        freedom = None if rows.freedom is None else rows.freedom[weaker]
+        spread = wald_spread(difference, error, rows.parameter[a].tolist(), rows.level, freedom)
+        p_value = wald_p(difference, error, rows.parameter[a], freedom)
+    elif rows.source == "bootstrap":
+        p_value = percentile_p(wider)
+    unsound = np.isnan(rows.spread.std_error[a] + rows.spread.std_error[b])
+    table = pd.DataFrame(
+        [(*labels[j][:2], labels[j].cause, labels[k].cause) for j, k in pairs],
+        columns=["parameter", "term", "cause", "other"],
+    )
+    found = np.where(unsound, np.nan, [*spread, p_value])
+    names = "std_error", "conf_low", "conf_high", "p_value"
+    table = table.assign(difference=difference, **dict(zip(names, found, strict=True)))
+    of_rows = rows.record.estimate.freedom
+    return table if of_rows is None else table.assign(df=of_rows[weaker])

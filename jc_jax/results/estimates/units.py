@@ -1,0 +1,106 @@
+"""What each association multiplies: its unit in words, and its standard deviation."""
+
+import numpy as np
+
+from jc_jax.design import Design
+from jc_jax.design.hazard.matrices import Feature
+from jc_jax.design.markers.covariance import Covariance, entries
+from jc_jax.methods.record import Record
+from jc_jax.model.description import Description
+
+RATES = ("slope", "random_slope")
+"""The forms whose coefficient changes with the unit of time."""
+_QUANTITIES = {
+    "value": "{}",
+    "slope": "the slope of {}",
+    "average": "the average so far of {}",
+    "random_intercept": "the random intercept of {}",
+    "random_slope": "the random slope of {}",
+}
+
+
+def quantity(form: str, of: str) -> str:
+    """A form in words, as in "the slope of albumin"."""
+    return _QUANTITIES[form].format(of)
+
+
+def unit(design: Design, feature: Feature) -> str:
+    """Such as "per unit of the slope of the marker (marker units per day)"."""
+    form = feature.association.form
+    what = "the markers' mean" if feature.association.shared else "the marker"
+    if scale := _link_scale(design, feature):
+        what = f"the marker's {scale}"
+    words = "per unit of " + quantity(form, what)
+    if form in RATES:
+        words += f" (marker units per {time_unit(design.model)})"
+    if feature.column:
+        is_number = _is_number(design, feature.column)
+        words += " and of the covariate" if is_number else ", against the reference level"
+    return words
+
+
+def _link_scale(design: Design, feature: Feature) -> str:
+    """Such as "log odds". It is empty for a path in the marker's own unit."""
+    marker = design.model.markers[feature.markers[0]]
+    return marker.distribution.scale * (design.models_markers and len(feature.markers) == 1)
+
+
+def time_unit(model: Description) -> str:
+    """Such as "day", or else the expression that sets the unit."""
+    return model.unit.removesuffix("s") if model.unit else f"unit of '{model.time}'"
+
+
+def _is_number(design: Design, column: int) -> bool:
+    return [one.levels is None for one in design.coding.covariates for _ in one.terms][column - 1]
+
+
+def standard_deviations(record: Record) -> np.ndarray:
+    """The SD of what each association multiplies, or NaN where subjects do not differ in it.
+
+    It is the SD of the true values between subjects, from the fitted random effects. The SD of the
+    measurements would add their errors and any drift of the mean. Only a method with no model of
+    the markers takes that, since its associations multiply the measurements themselves. An
+    interaction with a number is multiplied by that number's SD.
+    """
+    design, covariance = record.design, record.estimate.parameters.sigma
+    found = []
+    for feature in design.hazard.features:
+        if covariance is None:
+            sd = design.paths.marker_scale[list(feature.markers)].mean()
+        else:
+            sd = _between_subjects(record, feature, covariance)
+        if feature.column and _is_number(design, feature.column):
+            sd *= design.scaling.covariates[feature.column - 1][1]
+        found.append(sd if sd > 0 else np.nan)
+    return np.array(found)
+
+
+def _between_subjects(record: Record, feature: Feature, covariance: Covariance) -> float:
+    """√(mean of ℓ(t)'Σℓ(t)) for the association's loading ℓ, over its `_reference_times`."""
+    paths, times = record.design.paths, _reference_times(record, feature)
+    blocks = [
+        feature.association.loading(marker.path, times, paths.span)[:, marker.random_terms]
+        for marker in map(paths.markers.__getitem__, feature.markers)
+    ]
+    loading = np.concatenate(blocks, axis=1) / len(feature.markers)
+    places = paths.places(covariance)[np.isin(paths.random.nonzero()[0], feature.markers)]
+    among = entries(covariance, places[:, None], places)
+    return float(np.sqrt(np.vecdot(loading @ among, loading).mean().clip(0)))
+
+
+def _reference_times(record: Record, feature: Feature) -> np.ndarray:
+    """The times at which subjects are compared.
+
+    Paths with different slopes fan out, so an SD of their levels over all of follow-up would grow
+    with its length. A level is therefore compared at the start, and only a slope throughout.
+    With delayed entry that is the median entry: at the earliest, nearly every path is extrapolated.
+    """
+    design, entry = record.design, record.usage.median_entry
+    if feature.interval is not None:
+        return design.hazard.times[[feature.interval]]
+    if feature.association.form not in RATES:
+        start = design.paths.span[0] if entry is None else np.clip(entry, *design.paths.span)
+        return np.array([start + feature.association.lag])
+    if design.model.is_continuous:
+        return np.linspace(*design.paths.span, 401)[1::2]
+    return design.hazard.times

@@ -1,0 +1,1 @@
+"""A fit as a reader meets it, in a terminal or a notebook."""

@@ -1,0 +1,183 @@
+"""A fit as a reader meets it: the counts of the data, the tables of estimates, the warnings."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from jc_jax.data.check import describe_limits, describe_usage, interval_table
+from jc_jax.design.hazard.matrices import HazardDesign
+from jc_jax.guards.text import counted, listing, quote
+from jc_jax.methods.record import Record
+from jc_jax.results.estimates import units
+from jc_jax.results.estimates.baselines import baseline_heading
+from jc_jax.results.estimates.rows import Rows
+from jc_jax.results.printing import penalty, ranking
+from jc_jax.results.printing.blocks import WARNING_PREFIX, Block, Grid, Paragraph
+from jc_jax.results.printing.digits import number, p_value, percent, ratio_and_limits
+from jc_jax.results.printing.marker_tables import marker_sections
+from jc_jax.results.printing.sampling import sampling_lines
+from jc_jax.results.printing.tables import contrast, estimate_table, grouped
+
+_READING = "{} means that higher values go with a higher risk."
+_OF_CAUSES = (
+    "{} means that higher values go with a higher rate of that cause, among those who are still "
+    "free of all. Its risk depends on the other causes too: see predict_risk."
+)
+
+
+def title(record: Record) -> str:
+    """The method, in a line."""
+    markers = counted(len(record.design.model.markers), "markers")
+    return f"Joint model of {markers}: {record.method.describe()}"
+
+
+def data_section(record: Record) -> list[Block]:
+    """The event, the study's design, and the counts of what was used and left out."""
+    usage, grid, model = record.usage, record.design.coding.grid, record.design.model
+    lines = [
+        describe_event(record),
+        *sampling_lines(record),
+        *describe_usage(usage, grid),
+        *describe_limits(model, usage),
+    ]
+    return [*map(Paragraph, lines)]
+
+
+def interval_section(record: Record) -> list[Block]:
+    """The counts in each interval of a grid. It is empty in continuous time."""
+    model = record.design.model
+    if model.is_continuous:
+        return []
+    (_, *header), *body = interval_table(model, record.usage, record.design.coding.grid)
+    return [Grid(["Interval", *header], body, "<" + ">" * len(header))]
+
+
+def describe_event(record: Record) -> str:
+    """What counts as the event, and which column gives its time."""
+    model = record.design.model
+    unit = f", in {model.unit}" if model.unit else ""
+    window = f", or between {quote(model.event_after)} and then" * bool(model.event_after)
+    return f"{_events(record)}, at time {model.event_time}{unit}{window}."
+
+
+def _events(record: Record) -> str:
+    causes = record.design.model.causes
+    if len(causes) == 1:
+        ((name, cause),) = causes.items()
+        return f"Event: {name} ({cause.expression})" if name else f"Event: {cause.expression}"
+    each = [
+        f"{name} ({cause.expression}; {counted(sum(events), 'events')})"
+        for (name, cause), events in zip(causes.items(), record.usage.cause_events, strict=True)
+    ]
+    return f"Competing causes: {listing(each, len(each), str)}"
+
+
+def effect_sections(rows: Rows, *, brief: bool) -> list[list[Block]]:
+    """The answer: for each cause, one table of the effects of its markers and covariates.
+
+    They are ratios wherever the link has any. `brief` shows fewer of very many associations.
+    """
+    design, is_penalised = rows.record.design, rows.record.method.is_penalised
+    as_ratios = bool(rows.ratio) and not is_penalised
+    sections: list[list[Block]] = []
+    for hazard, place in zip(design.hazard.causes, design.hazard.places, strict=True):
+        effects, summary_of_the_rest = _effects(rows, place.tolist(), brief)
+        if not effects:
+            tables: list[Block] = []
+        elif rows.ratio and as_ratios:
+            tables = [_ratios(rows, rows.ratio, _of_cause(hazard), effects)]
+        else:
+            tables = [_coefficients(rows, hazard, effects)]
+        sections.append([*tables, *summary_of_the_rest])
+    reading = _OF_CAUSES if design.model.competes else _READING
+    sections[-1].append(
+        Paragraph(reading.format("A ratio above 1" if as_ratios else "A positive estimate"))
+    )
+    return sections
+
+
+def parameter_sections(rows: Rows, *, brief: bool) -> list[list[Block]]:
+    """The estimates that `effect_sections` leaves out: log ratios, baselines and the markers."""
+    design = rows.record.design
+    were_ratios = rows.ratio and not rows.record.method.is_penalised
+    sections: list[list[Block]] = []
+    for hazard, place in zip(design.hazard.causes, design.hazard.places, strict=True):
+        entries = [
+            *(_effects(rows, place.tolist(), brief)[0] if were_ratios else ()),
+            *grouped(rows, {"baseline": baseline_heading(hazard)}, set(place.tolist())),
+            *grouped(rows, {"event_parameter": "Other"}),
+        ]
+        if entries:
+            sections.append([_coefficients(rows, hazard, entries)])
+    if design.models_markers:
+        markers = design.model.markers
+        is_long = len(markers) > ranking.ALL_SHOWN[brief]
+        chosen = ranking.strongest_markers(rows, ranking.LEADING[brief]) if is_long else None
+        sections += marker_sections(
+            rows, markers, brief=brief, shown=chosen, has_all_pairs=design.table.has_all_pairs
+        )
+    return sections
+
+
+def _effects(rows: Rows, of_hazard: list[int], brief: bool) -> tuple[list[str | int], list[Block]]:
+    """The headings and rows of one hazard's effects, and a summary of any that are not shown."""
+    shown, summary_of_the_rest = ranking.leading(rows, of_hazard, brief)
+    covariates = grouped(rows, {"hazard_covariate": "Covariates"}, set(of_hazard))
+    return [*_associations(rows, shown), *covariates], summary_of_the_rest
+
+
+def _of_cause(hazard: HazardDesign) -> str:
+    return f" of {hazard.cause}" if hazard.cause else ""
+
+
+def _coefficients(rows: Rows, hazard: HazardDesign, entries: list[str | int]) -> Grid:
+    """A table of some of a hazard's rows, on the scale of its link."""
+    heading = f"Hazard{_of_cause(hazard)} ({hazard.link.scale})"
+    if rows.record.method.is_penalised:
+        return penalty.penalised_table(rows, heading, entries)
+    return estimate_table(rows, heading, entries, with_noise=True)
+
+
+def _associations(rows: Rows, among: list[int]) -> Iterator[str | int]:
+    """The associations, under a heading for each unit."""
+    design = rows.record.design
+    groups: dict[str, list[int]] = {}
+    for row in among:
+        groups.setdefault(units.unit(design, design.hazard.features[row]), []).append(row)
+    for unit, members in groups.items():
+        yield f"Associations, {unit}"
+        yield from members
+
+
+def warning_section(warnings: Iterable[str]) -> list[Block]:
+    """One paragraph a warning."""
+    return [Paragraph(WARNING_PREFIX + warning, "warning") for warning in warnings]
+
+
+def _ratios(rows: Rows, ratio: str, of: str, entries: list[str | int]) -> Grid:
+    logs = np.transpose([rows.estimate, rows.spread.low, rows.spread.high])
+
+    def cells(row: int, sd: float | None = None) -> list[str]:
+        value, limits = ratio_and_limits(*logs[row] * (sd or 1.0))
+        if np.isinf(rows.estimate[row]):
+            # The direction in which the estimate diverged is all that the data say of it.
+            value = "inf" if rows.estimate[row] > 0 else "0"
+        return [
+            contrast(rows, row) + ("" if sd is None else f" (SD {number(sd)})"),
+            value,
+            limits,
+            p_value(rows.p_value[row], rows.p_floor[row]),
+            rows.notes[row] if sd is None else "",
+        ]
+
+    body = [[entry] if isinstance(entry, str) else cells(entry) for entry in entries]
+    # One unit of a slope may be far more than any subject has, above all with time in days.
+    features = rows.record.design.hazard.features
+    rates = [j for j, one in enumerate(features) if one.association.form in units.RATES]
+    if rates := [j for j in rates if j in entries]:
+        sds = units.standard_deviations(rows.record)
+        if per_sd := [cells(row, sds[row]) for row in rates if np.isfinite(sds[row])]:
+            body += [["Associations with a slope, per SD between subjects"], *per_sd]
+    name = ratio.replace("_", " ")
+    header = [f"{name.capitalize()}s{of}", name, f"{percent(rows.level)} interval", "p-value", ""]
+    return Grid(header, body, "<.>.<").without_empty_columns()

@@ -1,0 +1,117 @@
+"""The tables of a penalised fit, and the words that say what they mean."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from jc_jax.errors import DataError
+from jc_jax.guards.text import counted
+from jc_jax.methods.base import PenaltyPath
+from jc_jax.results.estimates.rows import Rows
+from jc_jax.results.printing.blocks import Grid
+from jc_jax.results.printing.digits import interval, number, percent, ratio_and_limits
+from jc_jax.results.printing.ranking import sds, strongest_first
+from jc_jax.results.printing.tables import contrast
+
+
+def penalised_table(rows: Rows, heading: str, entries: Sequence[str | int]) -> Grid:
+    """A hazard's rows under a penalty. They have no standard error and no test."""
+    path, (_, low, high) = rows.record.estimate.path, rows.spread
+    scale = sds(rows)
+
+    def cells(row: int) -> list[str]:
+        per_sd = rows.estimate[row] * scale[row] if row < len(scale) else np.nan
+        share = path.frequency[row] if path is not None and row < len(scale) else np.nan
+        has_ratio = bool(rows.ratio) and np.isfinite(per_sd)
+        return [
+            contrast(rows, row),
+            number(rows.estimate[row]) if rows.estimate[row] else "0",
+            interval(low[row], high[row], None) if np.isfinite(low[row] + high[row]) else "",
+            "" if np.isnan(per_sd) else f"{per_sd:z.3f}" if per_sd else "0",
+            ratio_and_limits(per_sd, np.nan, np.nan)[0] if has_ratio else "",
+            "" if np.isnan(share) else f"{share:.0%}",
+            rows.caveats[row],
+        ]
+
+    ratio = f"{(rows.ratio or '').replace('_', ' ')} per SD"
+    header = [
+        heading,
+        "penalised estimate",
+        f"{percent(rows.level)} range",
+        "per SD",
+        ratio,
+        "selected in",
+        "",
+    ]
+    body = [[entry] if isinstance(entry, str) else cells(entry) for entry in entries]
+    return Grid(header, body, "<.>..><").without_empty_columns()
+
+
+def describe_penalty(rows: Rows) -> list[str]:
+    """The strength, and what the columns of `penalised_table` mean."""
+    record, path = rows.record, rows.record.estimate.path
+    if path is None:
+        return []
+    penalty, strength = (
+        record.method.to_dict()["penalty"],
+        record.estimate.details["penalty_strength"],
+    )
+    how = (
+        "as given"
+        if penalty["strength"]
+        else f"chosen by cross-validation in {penalty['folds']} folds"
+    )
+    kept = np.count_nonzero(rows.estimate[: len(path.sd)])
+    keeps = f" It keeps {kept:,} of {counted(len(path.sd), 'associations')}." * (
+        penalty["mixture"] > 0
+    )
+    lines = [
+        f"The penalty has the strength {strength:.4g}, {how}.{keeps} An SD is that of the true "
+        "path between subjects."
+    ]
+    if np.isfinite(path.frequency).all():
+        lines.append(
+            f"'Selected in' is the share of {counted(penalty['resamples'], 'resamples')} of the "
+            "subjects in which the estimate is not zero, at that strength and with the markers' "
+            "model held. It is no p-value: a marker with no effect may often be selected."
+        )
+    return lines
+
+
+def path_of(rows: Rows) -> PenaltyPath:
+    """The path of a fit that has one."""
+    if (path := rows.record.estimate.path) is None:
+        raise DataError("This fit has no penalty. Fit with method=jc.Exact(penalty='lasso').")
+    return path
+
+
+def _names(rows: Rows, chosen: np.ndarray) -> dict[str, list[str]]:
+    labels = [rows.labels[j] for j in chosen]
+    causes = [label.cause for label in labels]
+    return {"term": [label.term for label in labels], **({"cause": causes} if any(causes) else {})}
+
+
+def selection(rows: Rows) -> pd.DataFrame:
+    """See `Fit.selection`."""
+    path, order = path_of(rows), strongest_first(rows)
+    estimate = rows.estimate[order]
+    columns = {"estimate": estimate, "per_sd": estimate * path.sd[order], "selected": estimate != 0}
+    return pd.DataFrame({**_names(rows, order), **columns, "frequency": path.frequency[order]})
+
+
+def path_table(rows: Rows) -> pd.DataFrame:
+    """See `Fit.penalty_path`."""
+    path = path_of(rows)
+    step, association = np.indices(path.estimate.shape).reshape(2, -1)
+    return pd.DataFrame(
+        {
+            "strength": path.strength[step],
+            **_names(rows, association),
+            "estimate": path.estimate.ravel(),
+            "per_sd": (path.estimate * path.sd).ravel(),
+            "deviance": path.deviance[step],
+            "deviance_error": path.std_error[step],
+            "chosen": path.strength[step] == rows.record.estimate.details["penalty_strength"],
+        }
+    )

@@ -1,0 +1,48 @@
+"""Keeping BLAS to one thread while a fit runs.
+
+BLAS's idle threads spin, which slows the small factorisations of a fit six- to tenfold.
+"""
+
+import functools
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from threadpoolctl import ThreadpoolController
+
+from jc_jax.runtime.imports import collector_at_rest
+
+_importing = threading.Lock()
+_limiting = threading.Lock()
+"""Held by the one thread that has set the limit, and that will lift it."""
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Limit BLAS to one thread, and give it the user's number back afterwards.
+
+    The limit belongs to the whole process. A fit that starts while another holds it changes
+    nothing: it would take one thread for the user's number, and restore that if it ended last.
+    """
+    with _importing:
+        libraries = _libraries()
+    if not _limiting.acquire(blocking=False):
+        yield
+        return
+    try:
+        with libraries.limit(limits=1, user_api="blas"):
+            yield
+    finally:
+        _limiting.release()
+
+
+@functools.cache
+def _libraries() -> ThreadpoolController:
+    """Find NumPy's BLAS and SciPy's, which is a separate one that only an import loads.
+
+    `scipy.optimize` brings the other parts of SciPy that a fit uses. They import one another, so
+    workers that each began with a different one could meet a module that is half loaded.
+    """
+    with collector_at_rest("scipy.optimize"):
+        import scipy.optimize  # noqa: F401
+    return ThreadpoolController()

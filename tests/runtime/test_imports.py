@@ -1,0 +1,44 @@
+"""A first import leaves the garbage collector as it found it."""
+
+import gc
+
+import pytest
+
+from jc_jax.runtime.imports import collector_at_rest
+
+
+def test_the_collector_rests_for_a_first_import_alone():
+    with collector_at_rest("not_yet_imported"):
+        assert not gc.isenabled()
+    assert gc.isenabled()
+    with collector_at_rest("pytest"):
+        assert gc.isenabled()
+
+
+def test_it_runs_again_after_an_import_that_fails():
+    with pytest.raises(ImportError), collector_at_rest("not_installed"):
+        import not_installed  # noqa: F401
+    assert gc.isenabled()
+
+
+def test_a_collector_that_the_user_stopped_stays_stopped():
+    gc.disable()
+    try:
+        with collector_at_rest("not_yet_imported"):
+            pass
+        assert not gc.isenabled()
+    finally:
+        gc.enable()
+
+
+@pytest.mark.parametrize("is_frozen", [False, True])
+def test_only_what_the_user_froze_is_left_frozen(is_frozen):
+    gc.unfreeze()
+    if is_frozen:
+        gc.freeze()
+    try:
+        with collector_at_rest("not_yet_imported"):
+            pass
+        assert (gc.get_freeze_count() > 1000) == is_frozen
+    finally:
+        gc.unfreeze()
