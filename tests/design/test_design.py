@@ -101,7 +101,7 @@ def test_the_standard_predictor_equals_the_one_written_out_by_hand(study, design
 def test_parameters_survive_the_trip_to_the_standard_scale_and_back(design):
     parameters = any_parameters(0, 2, 3)
     returned = design.to_user(design.to_standard(parameters))
-    assert returned.term_parameters is None
+    assert returned.term is None
     for back, given in zip(returned[:5], parameters[:5], strict=True):
         assert_allclose(back, given, atol=1e-9)
 
