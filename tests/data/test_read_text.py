@@ -219,9 +219,32 @@ def test_a_no_break_space_is_a_space(read):
     assert set(read("id,arm\n1,high dose\n2,high\u00a0dose\n")["arm"]) == {"high dose"}
 
 
-def test_two_encodings_in_one_file_are_refused(read):
-    with pytest.raises(jc.DataError, match="Line 2 is UTF-8 and line 3 is not"):
-        read("id,x\nZü,1\n".encode() + "Zü,2\n".encode("cp1252"))
+def test_the_warning_shows_both_spellings_of_a_file_in_two_encodings(read):
+    with pytest.warns(jc.DataWarning, match="line 2 has .*Other cells were read as") as caught:
+        table = read("id,x\nZü,1\n".encode() + "Zü,2\n".encode("cp1252"))
+    assert all(repr(spelling) in str(caught[0].message) for spelling in table["id"])
+
+
+def test_the_warning_shows_each_letter_that_a_guess_could_garble(read):
+    lines = ["site,x", *["Zürich,1"] * 20, *["Bern,2"] * 40_000, "São Paulo,3"]
+    with pytest.warns(jc.DataWarning, match="line 2 has 'Zürich'") as caught:
+        table = read("\n".join(lines).encode("cp1252"))
+    assert f"read as {table['site'].iloc[-1]!r}." in str(caught[0].message)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_lone_accent_at_the_end_of_a_long_utf8_file_is_no_guess(read):
+    assert read("site,x\n" + "Bern,2\n" * 40_000 + "São,3")["site"].iloc[-1] == "São"
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-32"])
+def test_a_byte_order_mark_overrules_a_named_encoding(read, encoding):
+    assert read("site,x\nŁódź,1\n".encode(encoding), encoding="cp1252")["site"][0] == "Łódź"
+
+
+@pytest.mark.parametrize("name", ["BMI", "MZ", "ID3", "PAR1"])
+def test_a_first_column_named_like_the_signature_of_a_binary_format_is_text(read, name):
+    assert list(read(f"{name},x\n1,2\n")) == [name, "x"]
 
 
 def test_a_zip_archive_of_several_files_needs_a_choice(tmp_path):

@@ -26,7 +26,7 @@ SAMPLE_ROWS = 1000
 
 def read(data: bytes, options: Options) -> pd.DataFrame:
     """Read a text file."""
-    data = to_utf8(data, options.encoding)
+    data = _plain_lines(to_utf8(data, options.encoding))
     if re.match(rb"\s*(<\?xml|<!doctype|<html|<table|\{\s*\"|\[\s*\{|%PDF)", data, re.IGNORECASE):
         raise DataError("The file is HTML, XML, JSON or PDF. Export the table as CSV or xlsx.")
     separator = options.separator
@@ -56,6 +56,18 @@ def read(data: bytes, options: Options) -> pd.DataFrame:
     typed = {} if id_place is None else {id_place: columns.pop(id_place).text()}
     typed |= type_columns(columns, options.decimal, commas=separator == ",")
     return pd.DataFrame(dict(sorted(typed.items()))).set_axis(names, axis="columns")
+
+
+def _plain_lines(data: bytes) -> bytes:
+    """End every line in LF or CR LF, and refuse a NUL, at which pandas would cut a cell short."""
+    if (nul := data.find(b"\0")) >= 0:
+        raise DataError(
+            f"Line {len(data[: nul + 1].splitlines())} has a NUL character, so the file is "
+            "damaged or was padded with them. Export it again, or delete those characters."
+        )
+    if b"\r" in data and re.search(rb"\r(?!\n)", data):
+        data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return data.removesuffix(b"\x1a")  # DOS programs end a file with this byte.
 
 
 def _lines(data: bytes, separator: str, options: Options) -> Iterator[tuple[int, list[str]]]:

@@ -1,123 +1,82 @@
-"""Text in any encoding, turned into UTF-8 whose lines end in LF or CR LF."""
+"""The bytes of a text file, turned into UTF-8. The library chardet tells their encoding."""
 
-import codecs
 import re
 
-from jc_jax.errors import DataError, DataWarning, warn
-from jc_jax.guards.text import quote
+import chardet
 
-# UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
-_OTHER_SCRIPTS = ["cp1251", "cp1253", "cp1255", "cp1256", "cp932", "gb18030", "cp949", "cp950"]
-_CONTROL = re.compile(rb"[\x00-\x08\x0e-\x19]")
-_SAMPLE = 2**16
+from jc_jax.errors import DataError, DataWarning, warn
+from jc_jax.guards.text import listing, quote
+
+# These are chardet's answers for a file that begins with a byte-order mark.
+_MARKED = ["utf-8-sig", "utf-16", "utf-32"]
+_UNMARKED = ["ascii", "utf-8", "utf-16-le", "utf-16-be"]
+# A table has few words to judge by, so only the code pages in which Windows commonly saves are
+# offered. Big5 is left out because chardet takes a Western "µg" for one of its characters.
+_CODE_PAGES = [f"cp{page}" for page in (1250, 1251, 1252, 1253, 1255, 1256, 932, 949)] + ["gb18030"]
+
+_CELL_BREAK = re.compile(r'[,;|\t"\r\n]')
+_MOST_EXAMPLES = 12
+_REACH = 60
+"""How many characters of a long cell are shown on either side of the one in question."""
 
 
 def to_utf8(data: bytes, encoding: str | None) -> bytes:
-    """Decode `data` by its byte-order mark, else by `encoding`, else by its look."""
-    marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
-    encoding = marked or encoding or _unmarked_utf16(data[:_SAMPLE])
-    if encoding is not None:
-        data = _recode(data, encoding)
-    if len(_CONTROL.findall(data[:_SAMPLE])) > min(len(data), _SAMPLE) / 100:
+    """Decode a text file, and return it as UTF-8 without a byte-order mark.
+
+    `encoding` is the one that the user named, if any. A byte-order mark overrules it, because the
+    command applies one ``--encoding`` to all its files. A guessed code page gives a warning.
+    """
+    detected = chardet.detect(
+        data,
+        # A file's only accent may be on its last line. Without any, its start is enough.
+        max_bytes=chardet.DEFAULT_MAX_BYTES if data.isascii() else len(data),
+        include_encodings=_MARKED + _UNMARKED + _CODE_PAGES,
+        compat_names=False,
+    )["encoding"]
+    codec = detected if detected in _MARKED else encoding or detected
+    if codec is None:
         raise DataError(
             "The file is not text, or is damaged, and is in none of the other formats read: "
             "xlsx, xls, ods, Parquet, SAS, Stata, SPSS, .rds and .rda."
         )
-    if (zero := data.find(b"\0")) >= 0:
-        raise DataError(
-            f"Line {len(data[: zero + 1].splitlines())} has a NUL character, so the file is "
-            "damaged or was padded with them. Export it again, or delete those characters."
-        )
-    if not data.isascii():
-        if encoding is None and not _decodes(data, "utf-8"):
-            data = _from_code_page(data)
-        # Files that were joined end to end have a mark before each part.
-        data = data.replace(codecs.BOM_UTF8, b"")
-    if b"\r" in data and re.search(rb"\r(?!\n)", data):
-        data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    return data.removesuffix(b"\x1a")  # The end-of-file byte of DOS programs.
-
-
-def _unmarked_utf16(sample: bytes) -> str | None:
-    even, odd = sample[::2].count(0), sample[1::2].count(0)
-    if max(even, odd) > len(sample) / 4 and min(even, odd) < len(sample) / 40:
-        return "utf-16-le" if odd > even else "utf-16-be"
-    return None
-
-
-def _decodes(data: bytes, encoding: str) -> bool:
+    if codec == detected == "ascii":  # It is UTF-8 already, and a large file is spared two copies.
+        return data
     try:
-        data.decode(encoding)
-    except UnicodeDecodeError:
-        return False
-    return True
-
-
-def _recode(data: bytes, encoding: str) -> bytes:
-    try:
-        return data.decode(encoding).encode()
+        text = data.decode(codec)
     except UnicodeDecodeError as error:
-        line = data[: error.start].decode(encoding, "replace").count("\n") + 1
+        line = data[: error.start].decode(codec, "replace").count("\n") + 1
         raise DataError(
-            f"Line {line} is not valid {encoding}. The file is cut short, or has another "
+            f"Line {line} is not valid {codec}. The file is cut short, or has another "
             'encoding: name it, as in encoding="cp1252".'
         ) from None
+    if encoding is None and codec in _CODE_PAGES:
+        _warn_of_guess(text, codec)
+    # Files that were joined end to end have a mark before each part.
+    return text.replace("\ufeff", "").encode()
 
 
-def _from_code_page(data: bytes) -> bytes:
-    """Guess, and say so. A wrong code page garbles letters but leaves every digit alone."""
-    lines = {n: line for n, line in enumerate(data.splitlines(), 1) if not line.isascii()}
-    sample = b"\n".join([*lines.values(), b""])[:_SAMPLE].rsplit(b"\n", 1)[0]
-    runs = re.findall(rb"[\x80-\xff]+", sample)
-    # Statistical detection is poor on a few characters among ASCII, the commonest case.
-    if _is_lone_chinese(sample, runs):
-        encoding = "gb18030"
-    elif sum(map(len, runs)) < 1.5 * len(runs) or max(map(len, runs)) <= 2:
-        _refuse_mixture(lines)
-        encoding = "cp1252" if _decodes(data, "cp1252") else _detect(sample, ["cp1250", "cp932"])
-    else:
-        encoding = _detect(sample, ["cp1252", "cp1250", *_OTHER_SCRIPTS])
-    recoded = _recode(data, encoding)
-    number, line = next(iter(lines.items()))
-    word = next(word for word in re.split(r'[,;\t"]', line.decode(encoding)) if not word.isascii())
+def _warn_of_guess(text: str, codec: str) -> None:
+    """Name the guessed code page, and show the cells by which the user can judge it.
+
+    Code pages agree on many letters: cp1250 reads a Western "Zürich" rightly, but "São" as "Săo".
+    So the warning shows the first cell in which each character beyond ASCII appears, up to
+    `_MOST_EXAMPLES` cells. That also exposes a file of which some lines are UTF-8.
+    """
+    first = re.search(r"[^\0-\x7f]", text)
+    if first is None:
+        return
+    cells: list[str] = []
+    unseen: re.Match[str] | None = first
+    while unseen and len(cells) < _MOST_EXAMPLES:
+        before = _CELL_BREAK.split(text[max(0, unseen.start() - _REACH) : unseen.start()])[-1]
+        after = _CELL_BREAK.split(text[unseen.start() : unseen.start() + _REACH])[0]
+        cells.append(before + after)
+        unseen = re.compile(rf"[^\0-\x7f{re.escape(''.join(cells))}]").search(text, unseen.end())
+    line = len(re.findall("\r\n?|\n", text[: first.start()])) + 1
+    others = f" Other cells were read as {listing(cells[1:], _MOST_EXAMPLES)}." if cells[1:] else ""
     warn(
-        f"The file is not UTF-8 and was read as {encoding}, so line {number} has {quote(word)}. "
-        f'If that is right, pass encoding="{encoding}"; if not, name the right encoding.',
+        f"The file is not UTF-8 and was read as {codec}, so line {line} has "
+        f'{quote(cells[0])}.{others} If that is right, pass encoding="{codec}"; if not, name the '
+        "right encoding.",
         DataWarning,
     )
-    return recoded
-
-
-def _is_lone_chinese(sample: bytes, runs: list[bytes]) -> bool:
-    """Whether all is single characters of two bytes, some of which pass for UTF-8 by chance."""
-    in_a_word = re.search(rb"[a-z][\x80-\xff]|[\x80-\xff][a-z]", sample)
-    return all(len(run) == 2 for run in runs) and not in_a_word and _decodes(sample, "gb2312")
-
-
-def _refuse_mixture(lines: dict[int, bytes]) -> None:
-    """One name in two encodings would become two subjects, or two levels."""
-    first = {_decodes(line, "utf-8"): number for number, line in reversed(lines.items())}
-    if len(first) == 2:
-        raise DataError(
-            f"Line {first[True]} is UTF-8 and line {first[False]} is not. Save the file in one "
-            'encoding or, if it has one, name it, as in encoding="cp1252".'
-        )
-
-
-def _detect(sample: bytes, candidates: list[str]) -> str:
-    from charset_normalizer import from_bytes
-
-    best = from_bytes(sample, cp_isolation=candidates).best()
-    if best is None:
-        raise DataError(
-            "The file is not UTF-8, and its encoding could not be told. If it is text, name the "
-            'encoding, as in encoding="cp1251".'
-        )
-    return best.encoding

@@ -1,8 +1,13 @@
-"""A large, regular text file, read by pandas' C parser and then checked.
+"""The fast path for a long and regular text file: pandas' C parser, followed by checks.
 
-That parser pads short lines and drops leading zeros without a word. Counting bytes shows whether
-it did. Whatever is irregular returns None, and goes to the line-by-line reader.
-That one is ten times slower: 1.6 s against 0.16 s for 200,000 rows of ten columns.
+`delimited` defines what a text file means, and this module must give the same table. pandas alone
+does not: it pads short lines and drops leading zeros without a word, and it keeps no line numbers
+for messages. So bytes are counted to show that nothing was padded or dropped, and any file that is
+irregular or in doubt is left to `delimited`.
+
+The second reader is kept for its speed. On 200,000 visits in nine columns, ``read_table`` takes 1.3
+times as long as ``pandas.read_csv`` by this path, and 20 times as long line by line. Having pandas
+read every cell as text, to be typed afterwards, takes 7 times as long.
 """
 
 import io
