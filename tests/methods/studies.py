@@ -1,4 +1,26 @@
-"""Models and estimators that the tests of the methods share, so that they share kernels too."""
+"""Models and estimators that the tests of the methods share, so that they share kernels too.
+
+Calibration compiles one program for each shape of problem, and each takes about 8 seconds. Use one
+of these standard shapes, with at most 512 subjects and a grid of five intervals, such as `GRID`:
+
+* `pbc_model()` or `pbc_shaped_model()`, with the default `jc.Calibration()`;
+* `covariate_model()` with `POOLED`;
+* `covariate_model()` with `COX`, and the fixture `one_cox_shape` of this folder.
+
+A new program is compiled when any of these changes:
+
+* the number of subjects, rounded up to a power of two and to at least 512;
+* the number of intervals, of markers, of terms in the longest trend, or of random effects in all;
+* the number of the hazard's coefficients, or of the columns that associations interact with;
+* the number of covariate columns, how many of them the markers' means use, or the number of the
+  markers' fixed effects;
+* the options `covariance`, `covariates_by_stratum`, `combine`, `second_stage` and `early_slopes`;
+* with Cox's second stage, the room for a resample's events, which is a multiple of 64;
+* `vmap_width`, and with it the number of imputations, if that is smaller.
+
+Nothing else matters: not the data, the names, the grid's times, the form of an association, which
+terms are random, `covariate_slopes`, `bootstrap`, `seed` or `workers`.
+"""
 
 import functools
 import json
@@ -14,7 +36,10 @@ from jc_jax.data.tables.records import Records
 from jc_jax.design.scaling import Scaling
 from jc_jax.fitting import fit_quietly
 from jc_jax.methods import as_method
-from jc_jax.runtime.kernel import Kernel
+from jc_jax.methods.calibration import program
+from jc_jax.methods.subsets import draw_counts
+from jc_jax.runtime import places
+from jc_jax.runtime.kernel import jax_settings
 from jc_jax.runtime.resources import Resources
 
 REFERENCE = Path(__file__).parents[1] / "reference"
@@ -25,6 +50,8 @@ PBC_MARKERS = (
     jc.Marker("log(albumin)", random="intercept"),
     jc.Marker("log(protime)", random="intercept"),
 )
+POOLED = jc.Calibration(covariance="pooled")
+COX = jc.Calibration(2, "pooled", second_stage="cox")
 
 
 def reference(name):
@@ -39,6 +66,17 @@ def pbc_model(markers=PBC_MARKERS, **options):
 def simulated_model(markers=("x1", "x2", "x3"), **options):
     columns = {name: name for name in ("id", "time", "event_time", "event")}
     return jc.JointModel(markers, **columns | {"grid": GRID} | options)
+
+
+def pbc_shaped_model(first="x1", **options):
+    """A model of three simulated markers that shares its compiled programs with `pbc_model`."""
+    others = [jc.Marker(name, random="intercept") for name in ("x2", "x3")]
+    return simulated_model([first, *others], **options)
+
+
+def covariate_model(covariate="z"):
+    """A model of two simulated markers, with a covariate of the first one and of the hazard."""
+    return simulated_model([jc.Marker("x1", covariates=covariate), "x2"], covariates=covariate)
 
 
 def bind(model, visits, method="calibration", seed=0, **settings):
@@ -58,6 +96,12 @@ def resampled(estimator, samples, seed=0):
     subjects = len(estimator.study.event)
     chance = np.full(subjects, 1 / subjects)
     return np.random.default_rng(seed).multinomial(subjects, chance, size=samples)
+
+
+def bootstrap_counts(estimator, numbers):
+    """The counts of the resamples that the bootstrap draws for these replicates."""
+    subjects = len(estimator.study.event)
+    return np.stack([draw_counts(estimator.seed, number, subjects) for number in numbers])
 
 
 def repeated(visits, ids, counts):
@@ -104,18 +148,25 @@ def standardised(estimator, values):
 
 def analyse(estimator, values):
     """Steps 3 to 5 on such series: the parameters on the user's scale, and all that was found."""
-    found = estimator.analyse(standardised(estimator, values))
+    drawn = estimator.inputs.schedule.reduce(standardised(estimator, values))
+    drawn = drawn._replace(projection=places.padded(drawn.projection))
+    found = compiled(program.analyse_everyone, drawn, estimator.inputs, plan=estimator.plan)
     return estimator.design.to_user(found.estimate).map(lambda array: array[0]), found
 
 
 @functools.cache
-def _kernel(function):
-    return Kernel(function)
+def _mapped(function, **static):
+    def run(batch, shared):
+        return jax.lax.map(lambda element: function(element, *shared, **static), batch)
+
+    # These run for milliseconds, and LLVM's optimisations take half of the time to compile.
+    return jax.jit(run, compiler_options={"xla_backend_optimization_level": 0})
 
 
-def compiled(function, lanes, *shared, **static):
-    """Run a piece of a compiled program by itself, for each of the lanes."""
-    return _kernel(function)(lanes, Resources(), shared, **static)
+def compiled(function, batch, *shared, **static):
+    """Run a piece of a compiled program by itself, for each element of a batch."""
+    with jax_settings():
+        return jax.tree.map(np.array, _mapped(function, **static)(batch, shared))
 
 
 def only(tree):

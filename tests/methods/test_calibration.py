@@ -10,14 +10,14 @@ from jc_jax.methods.subsets import draw_counts
 from jc_jax.numerics.status import Status
 from tests.methods.studies import (
     GRID,
+    POOLED,
     bind,
+    bootstrap_counts,
     estimates,
     pbc_model,
     quiet_fit,
     simulated_model,
 )
-
-POOLED = jc.Calibration(covariance="pooled")
 
 
 @pytest.fixture(scope="module")
@@ -55,7 +55,8 @@ def test_a_replicate_is_the_mean_of_its_imputations_and_one_that_diverges_marks_
     estimator = bind(pbc_model(), jc.datasets.pbc())
     estimator.point()
     numbers, single = range(1, 41), estimator.inputs._replace(imputations=np.int64(1))
-    lanes, found = estimator.lanes(numbers), estimator.replicates(numbers)
+    counts = bootstrap_counts(estimator, numbers)
+    lanes, found = estimator.lanes(numbers, counts), estimator.replicates(numbers, counts)
     each = [
         estimator.run(lanes._replace(first_imputation=np.full(40, m)), single)[1] for m in range(10)
     ]
@@ -71,11 +72,12 @@ def test_a_replicate_is_the_mean_of_its_imputations_and_one_that_diverges_marks_
     assert_array_equal(found.parameters.limit[diverged == 1, :3], limits[diverged == 1, :3])
 
 
-def test_the_program_draws_the_resample_that_every_other_method_gets():
+def test_the_bootstrap_gives_calibration_the_resamples_that_every_other_method_gets():
     estimator = bind(pbc_model(), jc.datasets.pbc(), seed=7)
-    counts = np.stack([draw_counts(7, number, 312) for number in (1, 5)])
-    drawn, given = estimator.replicates([1, 5]), estimator.replicates([1, 5], counts)
-    assert_array_equal(drawn.parameters.hazard, given.parameters.hazard)
+    estimator.point()
+    given = estimator.replicates([1, 5], np.stack([draw_counts(7, r, 312) for r in (1, 5)]))
+    drawn = quiet_fit(pbc_model(), jc.datasets.pbc(), bootstrap=5, seed=7)._record.replicates
+    assert_array_equal(drawn.parameters.hazard[[0, 4]], given.parameters.hazard)
 
 
 def test_the_design_of_table_1_is_recovered_where_observed_values_are_attenuated():

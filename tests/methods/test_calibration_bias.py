@@ -1,6 +1,9 @@
+from dataclasses import replace
+
 import pytest
 
 import jc_jax as jc
+from tests.methods.studies import COX, GRID, covariate_model, quiet_fit
 
 pytestmark = pytest.mark.filterwarnings("ignore::jc_jax.ConvergenceWarning")
 COLUMNS = {name: name for name in ("id", "time", "event_time", "event")}
@@ -11,23 +14,25 @@ def fitted(visits, markers="x1", **options):
     return model.fit(visits, method=jc.Calibration(**options), bootstrap=0)
 
 
-@pytest.mark.parametrize(
-    ("stage", "link", "true", "warned"),
-    [
-        ("probit", "probit", 0.4, False),
-        ("probit", "probit", 1.5, True),
-        ("probit", "probit", 2.0, True),
-        ("cox", "cloglog", 0.4, False),
-        ("cox", "cloglog", 1.8, True),
-    ],
-)
-def test_strong_associations_shrink_and_are_warned_of(stage, link, true, warned):
-    subjects = 4000 if stage == "probit" else 600
-    visits = jc.simulate(subjects, 1, association=true, link=link, intercept=0)
-    fit = fitted(visits, second_stage=stage)
+def assert_shrunk_if_warned(fit, true, warned):
     assert any("are strong" in warning for warning in fit.convergence_warnings) == warned
     if warned:
         assert fit.tidy().estimate[0] < 0.92 * true
+
+
+@pytest.mark.parametrize(("true", "warned"), [(0.4, False), (1.5, True), (2.0, True)])
+def test_strong_associations_shrink_and_are_warned_of(true, warned):
+    fit = fitted(jc.simulate(4000, 1, association=true, intercept=0))
+    assert_shrunk_if_warned(fit, true, warned)
+
+
+@pytest.mark.usefixtures("one_cox_shape")
+@pytest.mark.parametrize(("true", "warned"), [(0.4, False), (1.8, True)])
+def test_strong_associations_shrink_in_coxs_model_too(true, warned):
+    truth = {"association": [true, 0], "link": "cloglog", "intercept": 0}
+    visits = jc.simulate(512, 2, grid=GRID, covariates={"z": "binary"}, **truth)
+    fit = quiet_fit(covariate_model(), visits, method=replace(COX, imputations=10))
+    assert_shrunk_if_warned(fit, true, warned)
 
 
 @pytest.mark.slow

@@ -7,18 +7,19 @@ from numpy.testing import assert_allclose
 import jc_jax as jc
 from tests.methods import dense
 from tests.methods.studies import (
+    COX,
     GRID,
     analyse,
     bind,
     complete_series,
+    covariate_model,
     estimates,
     people_of,
     quiet_fit,
     simulated_model,
 )
 
-COX = jc.Calibration(2, "pooled", second_stage="cox")
-MODEL = simulated_model(["x1", "x2"], covariates="z")
+pytestmark = pytest.mark.usefixtures("one_cox_shape")
 
 
 def study(subjects=120, **options):
@@ -35,7 +36,7 @@ def test_the_stage_equals_lifelines_on_the_empirical_bayes_paths(step):
     visits["event_time"] = np.ceil(visits.event_time / step) * step
     # Some events fall past the grid, where they count as censoring.
     visits.loc[(visits.event_time == 4) & (visits.id % 3 == 0), ["event_time", "event"]] = 4.5, 1
-    estimator = bind(MODEL, visits, COX)
+    estimator = bind(simulated_model(["x1", "x2"], covariates="z"), visits, COX)
     people = people_of(visits, estimator)
     values = values[:, people.id - 1]
     found, _ = analyse(estimator, values)
@@ -77,7 +78,7 @@ def test_a_change_of_the_unit_of_time_breaks_no_tie():
     # The same times by two routes, which round differently.
     rounded = visits.event_time.where(visits.id % 2 == 0, visits.event_time * 3.7 / 3.7 + 1e-14)
     plain, other = (
-        estimates(quiet_fit(MODEL, table, method=COX), "association")
+        estimates(quiet_fit(covariate_model(), table, method=COX), "association")
         for table in (visits, visits.assign(event_time=rounded))
     )
     assert_allclose(other, plain, atol=1e-6)
@@ -87,7 +88,7 @@ def test_a_change_of_the_unit_of_time_breaks_no_tie():
 def test_a_level_with_no_event_moves_the_baseline_only_if_it_is_the_reference(safe_level):
     visits, _ = study()
     safe = (visits.event == 0) & (visits.id % 4 == 0)
-    fit = quiet_fit(MODEL, visits.assign(z=(safe == safe_level) * 1), method=COX)
+    fit = quiet_fit(covariate_model(), visits.assign(z=(safe == safe_level) * 1), method=COX)
     assert np.isfinite(estimates(fit, "association")).all()
     assert estimates(fit, "hazard_covariate") == [-np.inf if safe_level else np.inf]
     baseline = estimates(fit, "baseline")

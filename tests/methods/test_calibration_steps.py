@@ -17,11 +17,13 @@ from jc_jax.runtime import places
 from tests.methods import dense
 from tests.methods.studies import (
     GRID,
+    POOLED,
     REFERENCE,
     analyse,
     bind,
     compiled,
     complete_series,
+    covariate_model,
     everyone,
     only,
     pbc_model,
@@ -35,12 +37,17 @@ from tests.methods.studies import (
 
 TIMES = np.array(GRID)
 AGE = {"age": lambda rng, n: rng.normal(50, 10, n)}
+COMPILED_ANYWAY = [
+    (pbc_model(), jc.Calibration()),
+    (covariate_model("age"), POOLED),
+    (covariate_model("age"), jc.Calibration(covariance="pooled", covariate_slopes=False)),
+]
 
 
 def step_1(estimator, counts=None):
     lanes = estimator.lanes([0], everyone(estimator) if counts is None else counts)
-    if estimator.design.model == pbc_model() and estimator.options == jc.Calibration():
-        return only(estimator.run(lanes, estimator.inputs)[0])  # That is compiled anyway.
+    if (estimator.design.model, estimator.options) in COMPILED_ANYWAY:
+        return only(estimator.run(lanes, estimator.inputs._replace(imputations=np.int64(0)))[0])
     found, _ = compiled(
         program.fit_conditional, lanes.counts, estimator.inputs, plan=estimator.plan
     )
@@ -145,7 +152,8 @@ def test_each_way_for_covariates_to_enter_step_1_equals_a_dense_fit(slopes, by_s
     method = jc.Calibration(
         covariance="pooled", covariate_slopes=slopes, covariates_by_stratum=by_stratum
     )
-    estimator = bind(simulated_model(["x1", "x2"], covariates="age"), visits, method)
+    hazard_alone = simulated_model(["x1", "x2"], covariates="age")
+    estimator = bind(hazard_alone if by_stratum else covariate_model("age"), visits, method)
     assert_step_1_is_dense(estimator, visits, ["x1", "x2"], design, 2e-4)
 
 

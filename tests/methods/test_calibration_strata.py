@@ -6,9 +6,12 @@ from jc_jax.methods.calibration.strata import FEWEST, UNKNOWN
 from jc_jax.runtime.places import padded
 from tests.methods.studies import (
     GRID,
+    POOLED,
     bind,
     compiled,
+    covariate_model,
     pbc_model,
+    pbc_shaped_model,
     people_of,
     quiet_fit,
     simulated_model,
@@ -97,7 +100,7 @@ def test_the_fit_reports_its_strata():
 
 def test_a_marker_that_a_stratum_lacks_is_borrowed_and_reported(visits):
     gaps = visits.assign(x2=visits.x2.mask(visits.event_time < 0.5))
-    fit = quiet_fit(simulated_model(), gaps)
+    fit = quiet_fit(pbc_shaped_model(), gaps)
     assert fit.diagnostics.converged
     (borrowed,) = fit.diagnostics.details["borrowed_intercepts"]
     assert borrowed == "x2: event in (0, 0.5] from event in (0.5, 1]"
@@ -105,7 +108,7 @@ def test_a_marker_that_a_stratum_lacks_is_borrowed_and_reported(visits):
 
 def test_survivors_who_cannot_stand_alone_get_a_warning(visits):
     early = visits.assign(event_time=visits.event_time.where(visits.event == 1, 3.5))
-    fit = quiet_fit(simulated_model(), early[early.time <= early.event_time])
+    fit = quiet_fit(pbc_shaped_model(), early[early.time <= early.event_time])
     assert any("0 of them reach the end of the grid" in text for text in fit.convergence_warnings)
 
 
@@ -113,17 +116,20 @@ def test_a_seldom_measured_marker_that_makes_most_events_share_gets_a_warning(vi
     seldom = visits.assign(x2=visits.x2.where((visits.time == 0) | (visits.time >= 2)))
     warned = [
         any("Most events share" in text for text in fit.convergence_warnings)
-        for fit in (quiet_fit(simulated_model(), table) for table in (visits, seldom))
+        for fit in (quiet_fit(pbc_shaped_model(), table) for table in (visits, seldom))
     ]
     assert warned == [False, True]
 
 
 def test_a_stratum_that_is_small_beside_the_random_effects_gets_a_warning():
-    visits = jc.simulate(100, grid=GRID)
+    # Both models have four random effects.
+    visits = jc.simulate(100, grid=GRID, covariates={"z": "binary"})
+    fits = (
+        quiet_fit(pbc_shaped_model(), visits),
+        quiet_fit(covariate_model(), visits, method=POOLED),
+    )
     warned = [
-        any("inflate the variances" in text for text in fit.convergence_warnings)
-        for covariance in ("stratum", "pooled")
-        for fit in [quiet_fit(simulated_model(), visits, method=jc.Calibration(2, covariance))]
+        any("inflate the variances" in text for text in fit.convergence_warnings) for fit in fits
     ]
     assert warned == [True, False]
 
@@ -133,7 +139,7 @@ def test_a_stratum_that_is_small_beside_the_random_effects_gets_a_warning():
     [("value", False), ("slope", False), (jc.Association(lag=1), True)],
 )
 def test_an_association_that_calibration_misses_gets_a_warning(visits, association, warned):
-    fit = quiet_fit(simulated_model([jc.Marker("x1", association=association), "x2", "x3"]), visits)
+    fit = quiet_fit(pbc_shaped_model(jc.Marker("x1", association=association)), visits)
     assert warned == any(
         "biased for the association of 'x1'" in w for w in fit.convergence_warnings
     )
@@ -144,7 +150,7 @@ def test_a_marker_repeated_only_in_those_censored_early_is_refused():
     early = (visits.event == 0) & (visits.event_time < 4)
     visits["x2"] = visits.x2.where(early | (visits.time == 0))
     with pytest.raises(jc.DataError, match=r"path of 'x2'.*fewer than two.*method='exact'"):
-        quiet_fit(simulated_model(), visits)
+        quiet_fit(pbc_shaped_model(), visits)
 
 
 def test_a_level_seen_only_in_those_censored_early_is_refused():

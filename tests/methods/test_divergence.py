@@ -8,8 +8,11 @@ import jc_jax as jc
 from jc_jax.methods.subsets import draw_counts
 from jc_jax.numerics.status import Status
 from tests.methods.studies import (
+    COX,
     GRID,
+    POOLED,
     bind,
+    covariate_model,
     estimates,
     everyone,
     quiet_fit,
@@ -17,13 +20,9 @@ from tests.methods.studies import (
     table_of,
 )
 
-METHODS = {
-    "observed": jc.Observed(),
-    "calibration": jc.Calibration(covariance="pooled"),
-    "cox": jc.Calibration(2, "pooled", second_stage="cox"),
-}
-MODEL = simulated_model(["x1", "x2"], covariates="z")
-WITH_MARKER_COVARIATE = simulated_model([jc.Marker("x1", covariates="z"), "x2"], covariates="z")
+METHODS = {"observed": jc.Observed(), "calibration": POOLED, "cox": COX}
+MODEL = covariate_model()
+pytestmark = pytest.mark.usefixtures("one_cox_shape")
 
 
 @pytest.fixture(scope="module")
@@ -124,7 +123,7 @@ def test_an_interval_in_which_everyone_fails_has_an_infinite_baseline(visits, me
 def test_a_level_missing_from_a_resample_leaves_only_its_own_coefficient_unknown(visits, method):
     rare = [*some(visits, 0, 2), *some(visits, 1, 2)]
     table = visits.assign(z=visits.id.isin(rare) * 1)
-    estimator = bind(WITH_MARKER_COVARIATE, table, METHODS[method])
+    estimator = bind(MODEL, table, METHODS[method])
     estimator.point()
     replicates = estimator.replicates(range(1, 9), without(estimator, rare).repeat(8, axis=0))
     assert (replicates.status == Status.CONVERGED).all()
@@ -137,7 +136,7 @@ def test_a_marker_coefficient_of_a_missing_level_stays_out_of_its_interval(visit
     rare = some(visits[visits.event_time > 2], 1, 1)
     table = visits.assign(z=visits.id.isin(rare) * 1)
     method = METHODS["calibration"]
-    fit = quiet_fit(WITH_MARKER_COVARIATE, table, method=method, bootstrap=12)
+    fit = quiet_fit(MODEL, table, method=method, bootstrap=12)
     place = np.isin(bind(MODEL, table, "observed").study.histories.ids, rare)
     missing = [not draw_counts(0, number, 200)[place].any() for number in range(1, 13)]
     assert 0 < sum(missing) < 12

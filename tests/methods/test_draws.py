@@ -4,15 +4,14 @@ import pytest
 from scipy import stats
 
 from jc_jax.methods.calibration import draws
-from jc_jax.methods.subsets import draw_counts, resampler_state
 from jc_jax.runtime.kernel import jax_settings
 
 KEY = np.uint64(1234567)
 
 
-def run(function, *arguments, static=()):
+def run(function, *arguments):
     with jax_settings():
-        return np.asarray(jax.jit(function, static_argnums=static)(*arguments))
+        return np.asarray(jax.jit(function)(*arguments))
 
 
 def test_the_bits_are_those_of_splitmix64():
@@ -45,13 +44,3 @@ def test_chi_square_draws_have_their_distribution(freedom):
     found = run(draws.chi_square, KEY, np.r_[0.0, np.full(50_000, freedom)])
     assert found[0] == 0
     assert stats.kstest(found[1:], stats.chi2(freedom).cdf).pvalue > 1e-3
-
-
-@pytest.mark.parametrize(("subjects", "padded"), [(2, 512), (311, 512), (512, 512), (10**6, 2**20)])
-def test_a_compiled_resample_is_that_of_numpy(subjects, padded):
-    # Among a million draws, about 225 are refused and drawn again.
-    for number in (1, 2):
-        found = run(draws.resample, resampler_state(9, number), subjects, padded, static=2)
-        assert np.array_equal(
-            found, np.pad(draw_counts(9, number, subjects), (0, padded - subjects))
-        )

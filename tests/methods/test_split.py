@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import jc_jax as jc
 from jc_jax.resampling import Bootstrap
 from jc_jax.runtime import cache, kernel
-from tests.methods.studies import GRID, bind, pbc_model, quiet_fit, resampled, simulated_model
+from tests.methods.studies import GRID, bind, pbc_model, pbc_shaped_model, quiet_fit, resampled
 
 METHODS = {
     "calibration": jc.Calibration(4),
@@ -78,9 +78,9 @@ def test_the_units_of_time_and_markers_change_only_the_scale():
     days = visits.assign(
         time=visits.time * 365, event_time=visits.event_time * 365, x1=1e4 * visits.x1 + 1e7
     )
-    plain = quiet_fit(simulated_model(), visits).tidy().set_index("parameter").estimate
+    plain = quiet_fit(pbc_shaped_model(), visits).tidy().set_index("parameter").estimate
     other = (
-        quiet_fit(simulated_model(grid=np.array(GRID) * 365), days).tidy().set_index("parameter")
+        quiet_fit(pbc_shaped_model(grid=np.array(GRID) * 365), days).tidy().set_index("parameter")
     )
     unit = np.array([1e4, 1, 1])
     scales = {"association": 1 / unit, "slope": unit / 365, "residual_sd": unit, "correlation": 1}
@@ -103,16 +103,21 @@ def compiled(monkeypatch):
 
 
 def test_a_second_study_of_about_the_same_size_compiles_nothing(compiled):
-    quiet_fit(simulated_model(), jc.simulate(300, grid=GRID))
+    quiet_fit(pbc_shaped_model(), jc.simulate(300, grid=GRID))
     compiled.clear()
     other = jc.simulate(340, grid=GRID, jitter=0.2, censoring=0.2, seed=1)
-    quiet_fit(simulated_model(), other, method=jc.Calibration(7), bootstrap=3, workers=2)
+    quiet_fit(pbc_shaped_model(), other, method=jc.Calibration(7), bootstrap=3, workers=2)
     assert compiled == []
 
 
-def test_the_point_estimate_and_the_bootstrap_share_one_program(compiled):
-    quiet_fit(simulated_model(["x1"], grid=[0, 1, 2.5, 3, 3.5, 4, 4.5]), jc.simulate(), bootstrap=3)
-    assert len(compiled) == 1
+def test_the_point_estimate_and_the_bootstrap_share_one_program(monkeypatch):
+    used, find = [], kernel.Kernel._executable
+    monkeypatch.setattr(
+        kernel.Kernel, "_executable", lambda *given: used.append(find(*given)) or used[-1]
+    )
+    quiet_fit(pbc_model(), jc.datasets.pbc(), bootstrap=3)
+    assert len(used) >= 3
+    assert len(set(map(id, used))) == 1
 
 
 @pytest.mark.parametrize("method", cases("calibration", among=CALIBRATIONS))
@@ -130,7 +135,7 @@ def test_a_chunk_is_one_program_that_lowers_for_cuda_and_never_calls_the_host(me
     ((exported, lanes, plan),) = calls
     assert lanes.key.shape[1] == 8
     assert plan.width == METHODS[method].imputations
-    assert not lanes.counts.any()
+    assert (lanes.counts[0].sum(axis=-1) == 312).all()
     assert all(result.size <= lanes.key.size * 6**3 for result in exported.out_avals)
     outside = set(re.findall(r"custom_call @(\w+)", exported.mlir_module()))
     assert all(name.startswith("cu") for name in outside)

@@ -19,7 +19,7 @@ from jc_jax.runtime import places
 
 _SPARE_SDS = 8
 """Room for a resample's events, beyond those of the data. A resample with more is a failure."""
-_SLOTS = 64
+_EVENT_SLOTS = 64
 
 
 class Times(NamedTuple):
@@ -46,7 +46,7 @@ class Times(NamedTuple):
         )
         who = who[np.argsort(rank[who], stable=True)]
         most = len(who) + _SPARE_SDS * (1 + np.sqrt(len(who) * (1 - len(who) / len(end))))
-        spare = 0, _SLOTS * int(np.ceil(most / _SLOTS)) - len(who)
+        spare = 0, _EVENT_SLOTS * int(np.ceil(most / _EVENT_SLOTS)) - len(who)
         # An event at a grid time belongs to the interval that ends there.
         time = end[who][np.searchsorted(rank[who], rank[who])] - 2 * tolerance(grid)
         return cls(

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
-from jaxtyping import Float, Int, UInt64
+from jaxtyping import Float, UInt64
 
 from jc_jax.runtime import special
 
@@ -63,24 +63,3 @@ def chi_square(key: UInt64[Array, ""], freedom: Float[Array, " size"]) -> Float[
     accepted = jnp.log(uniform(key, 4 * position + 2)) < x * x / 2 + d * (1 - v + jnp.log(v))
     first = jnp.where(accepted, np.arange(_TRIES), _TRIES).min(axis=1, keepdims=True)
     return jnp.where(first == np.arange(_TRIES), 2 * d * v, 0.0).sum(axis=1)
-
-
-def resample(state: UInt64[Array, " 4"], subjects: Int[Array, ""], padded: int) -> Array:
-    """How often each subject is drawn: `subsets.draw_counts`, from the state of its generator.
-
-    That is Doty-Humphrey's SFC64. Each half x of its words draws subject ⌊xn / 2³²⌋, unless the
-    remainder is below 2³² mod n, which would favour some subjects (Lemire, 2019).
-    """
-
-    def step(state: Array, _: None) -> tuple[Array, Array]:
-        a, b, c, counter = state
-        word = a + b + counter
-        return jnp.stack([b ^ (b >> 11), c * 9, (c << 24 | c >> 40) + word, counter + 1]), word
-
-    # Fewer than n²/2³² halves are refused on average. There is room for twice that, and 32 more.
-    _, words = lax.scan(step, state, length=padded // 2 + 16 + (padded**2 >> 32))
-    n, low = subjects.astype(jnp.uint64), np.uint64(2**32 - 1)
-    scaled = jnp.stack([words & low, words >> 32], axis=1).ravel() * n
-    fair = (scaled & low) >= (low + 1) % n
-    used = fair & (jnp.cumsum(fair) <= subjects)
-    return jnp.zeros(padded, int).at[(scaled >> 32).astype(int)].add(used.astype(int))

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from jc_jax.data.study import Study
 from jc_jax.design import Design
-from jc_jax.methods.base import Estimate, Replicates, generator
+from jc_jax.methods.base import Estimate, Estimator, Replicates, generator
 from jc_jax.methods.calibration import Calibration, cox, memory, program
 from jc_jax.methods.calibration.conditional import ConditionalModel
 from jc_jax.methods.calibration.early_slopes import SlopeLimit
@@ -24,7 +24,6 @@ from jc_jax.methods.calibration.outcome import (
 from jc_jax.methods.calibration.program import Inputs, Lane, Plan
 from jc_jax.methods.calibration.series import Schedule
 from jc_jax.methods.calibration.strata import UNKNOWN, Strata
-from jc_jax.methods.subsets import ResamplingEstimator, resampler_state
 from jc_jax.methods.two_stage.pairwise import fitter
 from jc_jax.methods.two_stage.pairwise.fitter import Grouped, Progress
 from jc_jax.methods.two_stage.pairwise.pooling import Pool
@@ -36,7 +35,7 @@ from jc_jax.runtime.threads import in_threads
 from jc_jax.runtime.width import at_width, width
 
 
-class CalibrationEstimator(ResamplingEstimator):
+class CalibrationEstimator(Estimator):
     """See `Calibration`."""
 
     def __init__(
@@ -79,7 +78,7 @@ class CalibrationEstimator(ResamplingEstimator):
             self.inputs = self.inputs._replace(hazard_start=start)
         return point_estimate(self.options, self.design, self.strata, first, each)
 
-    def replicates(self, numbers: Sequence[int], counts: np.ndarray | None = None) -> Replicates:
+    def replicates(self, numbers: Sequence[int], counts: np.ndarray) -> Replicates:
         first, imputed = self.run(self.lanes(numbers, counts), self.inputs)
         parameters = self.design.to_user(imputed.estimate)
         return Replicates(
@@ -121,14 +120,12 @@ class CalibrationEstimator(ResamplingEstimator):
         lanes = reduced._replace(projection=places.padded(reduced.projection))
         return program.analyses(lanes, self.resources, (self.inputs,), plan=self.plan)
 
-    def lanes(self, numbers: Sequence[int], counts: np.ndarray | None = None) -> Lane:
-        """Those of some replicates. Without `counts`, each draws its own."""
+    def lanes(self, numbers: Sequence[int], counts: np.ndarray) -> Lane:
+        """Those of some replicates."""
         padded = np.zeros((len(numbers), self.inputs.columns.shape[1]), dtype=int)
-        if counts is not None:
-            padded[:, : self.inputs.subjects] = counts
+        padded[:, : self.inputs.subjects] = counts
         keys = [generator(self.seed, "impute", r).bit_generator.random_raw() for r in numbers]
-        states = np.stack([resampler_state(self.seed, r) for r in numbers])
-        return Lane(padded, states, np.array(keys, np.uint64), np.zeros(len(numbers), dtype=int))
+        return Lane(padded, np.array(keys, np.uint64), np.zeros(len(numbers), dtype=int))
 
     def run(self, lanes: Lane, inputs: Inputs) -> tuple[FirstStep, Imputed]:
         """Call the program. The results have a first axis of lanes."""

@@ -62,8 +62,7 @@ class Lane(NamedTuple):
     """What sets one replicate apart."""
 
     counts: Int[Any, " padded"]
-    """How often each subject appears. If these are all zero, they are drawn from `resampler`."""
-    resampler: UInt64[Any, " 4"]
+    """How often each subject appears."""
     key: UInt64[Any, ""]
     first_imputation: Int[Any, ""]
 
@@ -89,11 +88,7 @@ class Resample(NamedTuple):
 
 def replicate(lane: Lane, inputs: Inputs, plan: Plan) -> tuple[FirstStep, Imputed]:
     """Step 1, and the average over the imputations of steps 2 to 5."""
-    counts = lax.cond(
-        lane.counts.any(),
-        lambda: lane.counts,
-        lambda: draws.resample(lane.resampler, inputs.subjects, len(lane.counts)),
-    )
+    counts = lane.counts
     first, source = fit_conditional(counts, inputs, plan)
     resample = Resample.of(counts, inputs)
     so_far = series.survival_so_far(resample.survived, first.survival)
@@ -220,9 +215,9 @@ def analyse(drawn: series.Reduced, resample: Resample, inputs: Inputs, plan: Pla
     )
 
 
-def _analyse_everyone(drawn: series.Reduced, inputs: Inputs, plan: Plan) -> Imputed:
+def analyse_everyone(drawn: series.Reduced, inputs: Inputs, plan: Plan) -> Imputed:
     counts = (jnp.arange(inputs.columns.shape[1]) < inputs.subjects).astype(int)
     return analyse(drawn, Resample.of(counts, inputs), inputs, plan)
 
 
-analyses = kernel.Kernel(_analyse_everyone)
+analyses = kernel.Kernel(analyse_everyone)

@@ -81,7 +81,7 @@ class SampledEstimator(CalibrationEstimator):
             warnings=(*estimate.warnings, *warnings),
         )
 
-    def replicates(self, numbers: Sequence[int], counts: np.ndarray | None = None) -> Replicates:
+    def replicates(self, numbers: Sequence[int], counts: np.ndarray) -> Replicates:
         raise NotImplementedError("`Calibration.check` refuses a bootstrap of the sampled probit.")
 
     def _sample(
