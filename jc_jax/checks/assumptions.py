@@ -1,4 +1,8 @@
-"""The checks of the markers' model in one table, with a warning for a clear fault that matters."""
+"""The checks of the markers' model in one table, with a warning for each assumption that fails.
+
+An assumption fails only if the evidence against it is clear and the fault is large enough to
+matter. The tests themselves are in `ties`, `residuals`, `shifts` and `factors`.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -11,7 +15,7 @@ from jc_jax.checks.sample import Scored, is_finite, sample_in_one_block
 from jc_jax.data.study import Study
 from jc_jax.data.validate.derived import are_one_measurement
 from jc_jax.design import Design
-from jc_jax.design.markers.working import matched, true_values
+from jc_jax.design.markers.working import matched
 from jc_jax.guards.limits import MANY
 from jc_jax.guards.text import listing, quote
 from jc_jax.methods.base import Estimate
@@ -24,18 +28,18 @@ ASSUMPTIONS = (
     "no curvature left",
     shifts.ASSUMPTION,
 )
-"""The assumptions of every model of the markers. One with factors has a further one."""
+"""The assumptions of every model of the markers. A model with factors has one more."""
 _TIES, _TAILS = ASSUMPTIONS[:2], ASSUMPTIONS[2]
 _LEVELS = dict.fromkeys(ASSUMPTIONS, 0.005)
 _LEVELS |= {shifts.ASSUMPTION: shifts.CLEAR, factors.ASSUMPTION: factors.CLEAR}
-"""The level of each test, shared among its rows. A fault must matter too. Chance all but never
-makes any but a shift matter, so that test gets most of the 5% that all may have."""
+"""The level of each assumption's test, which its rows share. A fault must matter too, and chance
+all but never makes any matter except a shift. So that test gets most of the overall 5%."""
 _MOST_MARKERS = 500
-"""Three of the checks grow as the square of the markers."""
+"""At most this many markers are checked, since the cost of three checks grows as its square."""
 
 
 def check_assumptions(design: Design, study: Study, estimate: Estimate) -> Estimate:
-    """Add the table to the details, and one warning for each assumption that fails."""
+    """Add the table of assumptions to an estimate's details, and a warning for each that fails."""
     if not (design.models_markers and is_finite(estimate.parameters)):
         return estimate
     among, markers = _strongest(design, estimate), len(design.model.markers)
@@ -43,34 +47,26 @@ def check_assumptions(design: Design, study: Study, estimate: Estimate) -> Estim
         findings = list(_findings(design, study, estimate, among))
     table, warnings, tied = [], [], set()
     for assumption, level in _LEVELS.items():
-        rows = [found for found in findings if found.assumption == assumption]
+        rows = [finding for finding in findings if finding.assumption == assumption]
         faults = []
-        for found in rows:
-            is_clear = found.p_value < level / len(rows)
-            if not (is_clear and found.matters):
+        for finding in rows:
+            is_clear = finding.p_value < level / len(rows)
+            if not (is_clear and finding.matters):
                 verdict = "small effect" if is_clear else "holds"
-            elif assumption == _TAILS and found.marker in tied:
+            elif assumption == _TAILS and finding.marker in tied:
                 verdict = "follows from ties"  # Residuals of zero pass for a fault of the tails.
             else:
                 verdict = "fails"
-                faults.append(found)
+                faults.append(finding)
             if is_clear and assumption in _TIES:
-                tied.add(found.marker)
-            table.append(
-                {
-                    "assumption": assumption,
-                    "marker": found.marker,
-                    "finding": found.finding,
-                    "p_value": float(found.p_value),
-                    "verdict": verdict,
-                    "option": found.option if is_clear else "",
-                }
-            )
+                tied.add(finding.marker)
+            row: dict[str, object]
+            row = {"assumption": assumption, "marker": finding.marker, "finding": finding.finding}
+            row |= {"p_value": float(finding.p_value), "verdict": verdict}
+            table.append(row | {"option": finding.option if is_clear else ""})
         # Two scales of one measurement cannot both fit, and a warning about the data says so.
         to_warn_of = [
-            found
-            for found in faults
-            if found.warning and not _has_second_scale(design, study, found.marker)
+            f for f in faults if f.warning and not _has_second_scale(design, study, f.marker)
         ]
         if to_warn_of:
             warnings.append(_one_warning(to_warn_of))
@@ -81,7 +77,7 @@ def check_assumptions(design: Design, study: Study, estimate: Estimate) -> Estim
 
 
 def _has_second_scale(design: Design, study: Study, expression: str) -> bool:
-    """Whether another of a few markers is the same measurement as this one."""
+    """Whether another marker is the same measurement as this one, in a model of few markers."""
     names = [marker.expression for marker in design.model.markers]
     if expression not in names or len(names) >= MANY:
         return False
@@ -91,24 +87,24 @@ def _has_second_scale(design: Design, study: Study, expression: str) -> bool:
 
 
 def _one_warning(faults: list[Finding]) -> str:
-    """The warning of the clearest fault, which goes on to name the others with their options."""
-    worst, *rest = sorted(faults, key=lambda found: found.p_value)
-    if not (others := [found for found in rest if found.warning != worst.warning]):
+    """Join the faults of one assumption: the clearest one's warning, then the others' names."""
+    worst, *rest = sorted(faults, key=lambda finding: finding.p_value)
+    if not (others := [finding for finding in rest if finding.warning != worst.warning]):
         return worst.warning
 
-    def show(found: Finding) -> str:
-        return quote(found.marker) + ("" if found.option == worst.option else f" ({found.option})")
+    def show(finding: Finding) -> str:
+        return quote(finding.marker) + (
+            "" if finding.option == worst.option else f" ({finding.option})"
+        )
 
     where = ": see fit.diagnostics.assumptions" if len(others) > 3 else ""
     return f"{worst.warning} This check also fails for {listing(others, 3, show)}{where}."
 
 
 def _strongest(design: Design, estimate: Estimate) -> list[int]:
-    """The markers that are checked, in the model's order."""
-    size, theta = (
-        np.zeros(len(design.model.markers)),
-        design.to_standard(estimate.parameters).hazard,
-    )
+    """Choose the markers to check: those with the largest associations, in the model's order."""
+    size = np.zeros(len(design.model.markers))
+    theta = design.to_standard(estimate.parameters).hazard
     for feature, association in zip(design.hazard.features, theta, strict=False):
         size[list(feature.markers)] += abs(association)
     return sorted(np.argsort(-size, stable=True)[:_MOST_MARKERS].tolist())
@@ -117,27 +113,21 @@ def _strongest(design: Design, estimate: Estimate) -> list[int]:
 def _findings(
     design: Design, whole: Study, estimate: Estimate, among: list[int]
 ) -> Iterator[Finding]:
+    """Run every test that applies to the markers `among` those of the model.
+
+    Ties are counted in the `whole` study, and the other tests use a sample of its subjects.
+    """
     at, markers = design.to_standard(estimate.parameters), design.model.markers
     study = whole.take(sample_in_one_block(design, whole))
     study = replace(study, histories=matched(design, study.histories, at))
-    discrete = [p for p, marker in enumerate(markers) if marker.distribution.is_discrete]
-    true = (
-        dict(zip(discrete, true_values(design, study.histories, at, discrete), strict=True))
-        if discrete
-        else {}
-    )
+    true = residuals.discrete_true_values(design, study.histories, at, range(len(markers)))
     errors = {}
     for p in among:
         marker, series = markers[p], study.histories.measurements[p]
-        if marker.distribution.has_levels:
-            yield from ties.one_way(marker, whole.histories.measurements[p])
-        else:
-            yield from ties.carried_forward(marker, whole.histories.measurements[p])
-        if not marker.distribution.is_discrete:
-            yield from ties.limits(marker, whole.histories.measurements[p])
+        yield from ties.tie_findings(marker, whole.histories.measurements[p])
         if not len(series.value):
             continue
-        within = residuals.within(design, at, series, p, true.get(p))
+        within = residuals.within_residuals(design, at, series, p, true.get(p))
         yield from residuals.curvature(design, at, p, within)
         if marker.family == "normal":
             errors[p] = within
@@ -149,7 +139,7 @@ def _findings(
         yield from residuals.correlated_errors(design, errors, censored)
     limits = np.delete(estimate.parameters.limit, design.hazard.baselines)
     if np.nan_to_num(limits, nan=1).any():
-        return
+        return  # A coefficient has diverged, so the scores given the event mean nothing.
     if design.model.hazard_covariates or design.model.factors:
         scored, has_intervals = Scored.of(design, at, study), estimate.path is None
         entered = int(whole.at_risk.any(axis=0).sum())

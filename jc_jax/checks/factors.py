@@ -15,15 +15,16 @@ from jc_jax.guards.text import quote
 ASSUMPTION = "enough factors"
 CLEAR = 0.001
 _MATTERS = 0.15
-"""The largest correlation that is left between the scores of two markers."""
+"""A correlation of this size, left between the scores of two markers, matters."""
 
 
 def missing_factors(scored: Scored, among: list[int], has_intervals: bool) -> Iterator[Finding]:
-    """A score test of each covariance between the random effects of two markers.
+    """Test each covariance between two markers' random effects, and report the worst.
 
-    With s a subject's score for their mean paths and P its variance, the score for the entry (a, b)
-    of Σ is Σᵢ (sₐs_b − Pₐ_b), and its variance is about Σᵢ sₐ²s_b². A few close markers show in the
-    largest z, and a factor that is missing from all of them in Σz².
+    Let s be a subject's score for their mean paths, and P its variance. The score for the entry (a,
+    b) of the covariance Σ is Σᵢ (s_a s_b − P_ab), summed over the subjects i, and its variance is
+    about Σᵢ s_a² s_b². Their ratio gives a z for each entry. A few close markers show in the
+    largest z, and a factor that is missing from all of them shows in the sum of z².
     """
     design, weight = scored.sample.design, scored.weight
     is_random = design.paths.random[among]
@@ -39,7 +40,7 @@ def missing_factors(scored: Scored, among: list[int], has_intervals: bool) -> It
     # For scores with the correlations R, Σz² has a standard deviation of about tr R².
     overall = one_sided(((z**2).sum() - tested.sum()) / ((products / scale) ** 2).sum())
     a, b = np.unravel_index(np.abs(z).argmax(), z.shape)
-    left = abs((products - expected)[a, b] / scale[a, b])
+    correlation = abs((products - expected)[a, b] / scale[a, b])
     first, second = (design.model.markers[marker_of[term]].expression for term in (a, b))
     harm = "A marker with no effect can then stand in for one that has an effect" + (
         ", and in simulations 95% intervals covered only 92%" if has_intervals else ""
@@ -47,11 +48,11 @@ def missing_factors(scored: Scored, among: list[int], has_intervals: bool) -> It
     yield Finding(
         ASSUMPTION,
         f"{first} ~ {second}",
-        f"a correlation of {left:.2f} is left",
+        f"a correlation of {correlation:.2f} is left",
         min(2 * overall, 2 * tested.sum() * two_sided(z[a, b]), 1),
-        bool(left >= _MATTERS),
+        bool(correlation >= _MATTERS),
         "more factors",
         f"The model has too few factors: with factors={design.model.factors}, a correlation of "
-        f"{left:.2f} is left between {quote(first)} and {quote(second)}. {harm}. Use "
+        f"{correlation:.2f} is correlation between {quote(first)} and {quote(second)}. {harm}. Use "
         "factors='auto' or more factors than it chooses, or leave factors out.",
     )

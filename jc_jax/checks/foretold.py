@@ -1,7 +1,8 @@
-"""Warnings about the data which the warning of an estimate that diverged would repeat.
+"""Warnings about the data that the warning of a diverged estimate would repeat.
 
-An interval or a level with no event is found in the data, because a prior or a penalty would hide
-it. Where the estimate does diverge, only that warning is given, since a saved fit keeps it.
+An interval or a level with no event is looked for in the data, because a prior or a penalty would
+hide it. Where the estimate does diverge, only the estimate's warning is given, since a saved fit
+keeps that one.
 """
 
 from collections.abc import Iterable, Iterator
@@ -29,14 +30,16 @@ def diverged_parameters(design: Design, estimate: Estimate) -> set[str]:
 def unrepeated(
     notes: Iterable[str], model: Description, study: Study, diverged: set[str]
 ) -> list[str]:
-    """Give each of the data's warnings once, but for those of a parameter that `diverged`."""
+    """Give each of the data's warnings once, except those about a parameter that `diverged`."""
     repeated = set(_foretold(model, study, diverged)) if diverged else set()
     return [note for note in dict.fromkeys(notes) if note not in repeated]
 
 
 def _foretold(model: Description, study: Study, diverged: set[str]) -> Iterator[str]:
+    """Yield the warnings about the data that predict divergence in these kinds of parameter."""
     for c, name in enumerate(model.causes):
-        of_cause, part, notes = model.of_cause(name), study.of_cause(c), []
+        of_cause, part = model.of_cause(name), study.of_cause(c)
+        notes = []
         if "baseline" in diverged and not model.is_continuous:
             notes += baseline_notes(of_cause, part)
         if "hazard_covariate" in diverged:

@@ -1,4 +1,7 @@
-"""What some measurements do to the associations, found by fitting again without them."""
+"""The influence of some measurements on the associations, found by fitting again without them.
+
+A shift is the change in an association, counted in standard errors.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -23,12 +26,12 @@ from jc_jax.methods.record import Record
 MATTERS = 0.5
 """A shift of this many standard errors takes the coverage of a 95% interval to 92%."""
 _ALWAYS_MATTERS = 2.0
-"""With this one the interval misses the other estimate, however many values share the blame."""
+"""With this shift the interval misses the other estimate, however many values share the blame."""
 _WORTH_A_FIT = 0.1
 """A value whose rough shift is under a fifth of what matters is not tried alone."""
 _LINEAR, _MARGIN = 3.0, 0.8
-"""While far values at most quadruple a residual variance, one Newton step is trusted if it gives
-under this share of what matters."""
+"""While far values at most quadruple a residual variance, one Newton step is trusted if its shift
+is under `_MARGIN` times the shift that matters."""
 _MILD = 1.0
 """Far values that less than double a residual variance are not gross."""
 _AS_A_HORSESHOE = 4.0
@@ -36,30 +39,31 @@ _AS_A_HORSESHOE = 4.0
 _APART = 2.0
 """Values this many times as far out as the next are taken to be slips, not the marker's tail."""
 _MOST_SUSPECTS, _MOST_ALONE = 100, 2
-"""How many of the farthest get a rough shift, and how many of those a fit of their own."""
+"""How many of the farthest values get a rough shift, and how many of those are refitted singly."""
 
 
 @dataclass(frozen=True)
-class Change:
-    """The associations with some measurements and without them."""
+class AssociationChange:
+    """The associations as `fitted` with some measurements, and as `refitted` without them."""
 
     method: Method
-    """The method by which both were found."""
+    """The method that gave both sets of estimates."""
     fitted: Float[np.ndarray, " associations"]
     refitted: Float[np.ndarray, " associations"]
     std_error: Float[np.ndarray, " associations"]
-    """From the fit without the suspect values, since a gross one distorts the first fit's."""
+    """The standard errors without the suspect values, since a gross one distorts those of the first
+    fit."""
 
     @property
     def shift(self) -> Float[np.ndarray, " associations"]:
-        """In standard errors. It is infinite if only one of the two estimates is finite."""
-        ours, theirs = np.isfinite([self.fitted, self.refitted])
+        """Each association's move in standard errors; infinite if just one is finite."""
+        was_finite, is_finite = np.isfinite([self.fitted, self.refitted])
         with np.errstate(invalid="ignore", divide="ignore"):
             shift = np.nan_to_num(np.abs(self.fitted - self.refitted) / self.std_error, posinf=0)
-        return np.where(ours == theirs, shift, np.inf)
+        return np.where(was_finite == is_finite, shift, np.inf)
 
     def beyond(self, least: float) -> list[int]:
-        """The associations that move by at least so many standard errors, the farthest first."""
+        """List the associations that move by at `least` so many standard errors, largest first."""
         shift = self.shift
         return [j for j in np.argsort(-shift, stable=True).tolist() if shift[j] >= least]
 
@@ -82,20 +86,24 @@ class Change:
 
 
 @dataclass(frozen=True)
-class Influence(Change):
-    """The change that comes of leaving out some far measurements."""
+class OutlierInfluence(AssociationChange):
+    """The change in the associations when some far measurements are left out."""
 
     outliers: list[Outlier]
 
     @property
     def moved(self) -> list[int]:
         """The associations whose shift matters, the farthest first."""
-        return self.beyond(_matters(len(self.outliers)))
+        return self.beyond(_joint_threshold(len(self.outliers)))
 
 
 class _Refit:
-    """The point estimate without some values. The seed and the subjects' order are kept, and with
-    them calibration's random draws, so that its Monte Carlo error all but cancels."""
+    """The point estimate of a fitted model on other measurements of the same subjects.
+
+    The seed and the subjects' order are those of the estimator that it is `like`. So are
+    calibration's random draws, whose Monte Carlo error therefore all but cancels. The search starts
+    from the parameters `near`, if they are given.
+    """
 
     def __init__(
         self, method: Method, like: Estimator, histories: Histories, near: UserParameters | None
@@ -114,9 +122,12 @@ class _Refit:
 
     @cached_property
     def std_error(self) -> np.ndarray:
-        """The method's own if it has one, since a second bootstrap would double the fit's time."""
+        """The associations' standard errors: the method's if it has any, or else approximate.
+
+        A second bootstrap would double the time of the fit.
+        """
         estimate, rows = self.estimate, self._rows
-        if self._is_penalised:  # about the one that it would have as the only association
+        if self._is_penalised:  # Each gets about the error that it would have if fitted alone.
             markers = self.design.to_standard(estimate.parameters).markers
             assert markers is not None
             sd = between_subjects(self.design, markers.covariance).clip(0.1)
@@ -135,19 +146,20 @@ class _Refit:
         return np.sqrt(variance)
 
     def rough_shifts(self, whole: Study, outliers: list[Outlier]) -> np.ndarray:
-        """In standard errors, of putting each value back, to tell which deserve a fit.
+        """Approximate the largest shift from putting each value back, to tell which to refit.
 
-        One Newton step gives the shift through its subject's score. A value z SDs out also adds
-        z² / N to the relative variance of N errors, and may move an association by that share.
+        One Newton step gives the shift through the value's subject's score. A value z SDs out also
+        adds the share z² / N to the variance of N errors, and may move an association by that
+        share.
         """
         design, parameters = self.design, self.estimate.parameters
         series = whole.histories.measurements
-        subjects = [series[one.marker].subject[one.position] for one in outliers]
+        subjects = [series[outlier.marker].subject[outlier.position] for outlier in outliers]
         who, position = np.unique(subjects, return_inverse=True)
         change = sample.scores(design, parameters, whole, who)
         change -= sample.scores(design, parameters, self.study, who)
         step = design.hazard.to_user.matrix[self._rows] @ self._covariance @ change[:, position]
-        share = [one.distance**2 / len(series[one.marker].value) for one in outliers]
+        share = [outlier.distance**2 / len(series[outlier.marker].value) for outlier in outliers]
         return ((np.abs(step) + np.outer(np.abs(self.values), share)).T / self.std_error).max(1)
 
 
@@ -166,23 +178,28 @@ def are_harmless(estimator: Estimator, outliers: list[Outlier]) -> bool:
         return False
     alone = np.abs(shifts).max() * (1 + shares.max())
     together = np.abs(shifts.sum(axis=1)).max() * (1 + total)
-    return bool(alone < _MARGIN * MATTERS and together < _MARGIN * _matters(len(outliers)))
+    return bool(alone < _MARGIN * MATTERS and together < _MARGIN * _joint_threshold(len(outliers)))
 
 
 def _variance_shares(histories: Histories, outliers: list[Outlier]) -> tuple[np.ndarray, float]:
-    """Each value's z² / N, and their largest sum for one marker."""
-    marker = [one.marker for one in outliers]
+    """Each value's share z² / N of a residual variance, and the largest sum for a marker."""
+    marker = [outlier.marker for outlier in outliers]
     sizes = np.array([len(series.value) for series in histories.measurements])
-    shares = np.array([one.distance**2 for one in outliers]) / sizes[marker]
+    shares = np.array([outlier.distance**2 for outlier in outliers]) / sizes[marker]
     return shares, np.bincount(marker, shares).max()
 
 
-def _matters(count: int) -> float:
-    """k values that each just matter add up to about √k of that."""
+def _joint_threshold(count: int) -> float:
+    """The shift that matters for `count` values together.
+
+    k values whose shifts each just matter, in random directions, add up to about √k times that.
+    """
     return min(MATTERS * count**0.5, _ALWAYS_MATTERS)
 
 
-def change_without(record: Record, estimator: Estimator, kept: Histories) -> Change | None:
+def change_without(
+    record: Record, estimator: Estimator, kept: Histories
+) -> AssociationChange | None:
     """Fit again to the measurements that are `kept`. The result is None if they do not suffice."""
     try:
         return _refit(record, estimator, kept, None)[0]
@@ -192,8 +209,12 @@ def change_without(record: Record, estimator: Estimator, kept: Histories) -> Cha
 
 def _refit(
     record: Record, estimator: Estimator, kept: Histories, near: UserParameters | None
-) -> tuple[Change, _Refit]:
-    """If the fit is `near` the new one, it is a good start and its standard errors will do."""
+) -> tuple[AssociationChange, _Refit]:
+    """Refit to the `kept` measurements, and give the change with the refit itself.
+
+    `near` is the first fit's parameters, if the two fits should be close. They are then a good
+    start, and the first fit's standard errors will do.
+    """
     design, quick = record.design, _without_sampling(record)
     fitted = design.table.values(record.estimate.parameters)[design.hazard.associations]
     if quick is not record.method and not record.method.is_penalised:
@@ -201,15 +222,19 @@ def _refit(
     clean = _Refit(quick, estimator, kept, near)
     if near is not None and clean.estimate.std_error is None:
         clean.estimate = replace(clean.estimate, std_error=record.estimate.std_error)
-    return Change(quick, fitted, clean.values, _widened(clean.std_error, record)), clean
+    return AssociationChange(
+        quick, fitted, clean.values, _bootstrap_widened(clean.std_error, record)
+    ), clean
 
 
-def influence(record: Record, estimator: Estimator, outliers: list[Outlier]) -> Influence | None:
-    """The influence of the fewest outliers that account for a shift, or else of all of them.
+def influence(
+    record: Record, estimator: Estimator, outliers: list[Outlier]
+) -> OutlierInfluence | None:
+    """Find the fewest outliers that account for a shift, or else give the influence of all.
 
-    It takes at most four refits. All go together first, since gross values hide each other:
-    without one, the rest still spoil the fit. The result is None if the study cannot be fitted
-    without them.
+    It takes at most four refits. All outliers are left out together first, since gross values hide
+    each other: without one, the rest still spoil the fit. The result is None if the study cannot be
+    fitted without them.
     """
     model, histories = record.design.model, estimator.study.histories
     is_mild = _variance_shares(histories, outliers)[1] < _MILD
@@ -218,27 +243,28 @@ def influence(record: Record, estimator: Estimator, outliers: list[Outlier]) -> 
         change, clean = _refit(record, estimator, without(histories, outliers), near)
     except DataError:
         return None
-    found = whole = Influence(**vars(change), outliers=outliers)
+    best = of_all = OutlierInfluence(**vars(change), outliers=outliers)
     if change.method.is_penalised or (model.factors and len(model.markers) >= MANY):
-        return whole  # each further fit would take as long as the first
+        return of_all  # each further fit would take as long as the first
     for some in _suspects(clean, estimator.study, outliers):
         try:
             refit = _Refit(change.method, estimator, without(histories, some), near)
         except DataError:  # those that are left may spoil the fit altogether
             continue
-        part = replace(whole, outliers=some, refitted=refit.values)
-        rest = replace(whole, outliers=list(set(outliers) - set(some)), fitted=part.refitted)
+        part = replace(of_all, outliers=some, refitted=refit.values)
+        rest = replace(of_all, outliers=list(set(outliers) - set(some)), fitted=part.refitted)
         if part.moved and not rest.moved:
             return part
-        if part.moved and not found.moved:
-            found = part
-    return found
+        if part.moved and not best.moved:
+            best = part
+    return best
 
 
-def _widened(error: np.ndarray, record: Record) -> np.ndarray:
-    """To the bootstrap's standard error, which is up to 1.7 times the model's on PBC.
+def _bootstrap_widened(error: np.ndarray, record: Record) -> np.ndarray:
+    """Raise the model's standard errors to the bootstrap's, but at most to twice their size.
 
-    Beyond twice the model's, the far values themselves are the likelier cause.
+    On PBC the bootstrap's are up to 1.7 times the model's. Beyond twice, the far values themselves
+    are the likelier cause.
     """
     draws = None if record.replicates is None else record.sample
     if draws is None or len(draws.hazard) < 2:
@@ -248,10 +274,14 @@ def _widened(error: np.ndarray, record: Record) -> np.ndarray:
 
 
 def _suspects(clean: _Refit, study: Study, outliers: list[Outlier]) -> Iterator[list[Outlier]]:
-    """The farthest values together if they stand apart, then single ones by their rough shift."""
+    """Yield the sets of outliers that are worth a refit.
+
+    The farthest values come together if they stand apart from the rest. Single values follow, in
+    the order of their rough shifts.
+    """
     if len(outliers) == 1 or not np.isfinite([clean.values, clean.std_error]).all():
         return
-    distance = np.array([one.distance for one in outliers])
+    distance = np.array([outlier.distance for outlier in outliers])
     apart = np.flatnonzero(distance[:-1] > _APART * distance[1:])
     if apart.size and apart[-1] > 0:
         yield outliers[: apart[-1] + 1]
@@ -262,9 +292,10 @@ def _suspects(clean: _Refit, study: Study, outliers: list[Outlier]) -> Iterator[
 
 
 def _without_sampling(record: Record) -> Method:
-    """The maximum of the same likelihood, where a second run of NUTS would be slow and noisy.
+    """Choose the method for refits, which replaces sampling by maximum likelihood.
 
-    A penalty keeps its strength.
+    A second run of NUTS would be slow and noisy. A penalised method keeps the strength that it
+    chose.
     """
     method, options = record.method, record.method.to_dict()
     if method.name == "bayes":

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from jc_jax.checks.at_event import values_at_event
+from jc_jax.checks.findings import flagged
 from jc_jax.checks.influence import are_harmless, influence
 from jc_jax.checks.outliers import Outlier, find_outliers
 from jc_jax.data.prepare.times import Clock
@@ -27,8 +28,12 @@ _MANY = 10
 """More far values than this are likelier to be the marker's own tail than slips."""
 
 
-class Findings(NamedTuple):
-    """The estimate gains counts and flags. The rest names subjects, and is never saved."""
+class FarMeasurements(NamedTuple):
+    """The result of the check of far measurements.
+
+    The `estimate` has gained a count and flags. The `table` and the `warnings` name subjects, so
+    they are never saved.
+    """
 
     estimate: Estimate
     table: pd.DataFrame
@@ -37,7 +42,7 @@ class Findings(NamedTuple):
 
 def check_measurements(
     record: Record, estimator: Estimator, records: Records, warned_at_event: bool
-) -> Findings:
+) -> FarMeasurements:
     """List the far measurements, and warn of those that move an association.
 
     Values at the event that already have their warning are listed, and not warned of again.
@@ -46,28 +51,27 @@ def check_measurements(
     outliers = find_outliers(design.paths, study.histories)
     details = record.estimate.details | {"far_measurements": len(outliers)}
     estimate = replace(record.estimate, details=details)
-    far = _Located(design.model, study, records, outliers)
+    far = _OutlierRows(design.model, study, records, outliers)
+    listed = FarMeasurements(estimate, far.table())
     if warned_at_event:
         is_explained = values_at_event(study)
-        outliers = [one for one in outliers if not is_explained[one.marker][one.position]]
+        outliers = [x for x in outliers if not is_explained[x.marker][x.position]]
     if not outliers or are_harmless(estimator, outliers):
-        return Findings(estimate, far.table())
-    found = influence(record, estimator, outliers)
-    if found is None:
+        return listed
+    if (change := influence(record, estimator, outliers)) is None:
         warning = (
             f"{far.name(outliers)}. The model cannot be fitted without such values, so the "
             f"estimates rest on them. {_remedy(len(outliers))}"
         )
-        return Findings(estimate, far.table(), (warning,))
-    if not (moved := found.moved):
-        return Findings(estimate, far.table())
-    count = len(found.outliers)
+        return listed._replace(warnings=(warning,))
+    if not (moved := change.moved):
+        return listed
+    count = len(change.outliers)
     warning = (
-        f"{far.name(found.outliers)}. Without {'it' if count == 1 else 'them'}"
-        f"{found.describe(record, moved)}. {_remedy(count)}"
+        f"{far.name(change.outliers)}. Without {'it' if count == 1 else 'them'}"
+        f"{change.describe(record, moved)}. {_remedy(count)}"
     )
-    flags = {j: "; ".join(filter(None, [estimate.flags.get(j), _FLAG])) for j in moved}
-    return Findings(replace(estimate, flags=estimate.flags | flags), far.table(), (warning,))
+    return FarMeasurements(flagged(estimate, moved, _FLAG), listed.table, (warning,))
 
 
 @contextmanager
@@ -78,12 +82,15 @@ def naming_far_values(design: Design, study: Study, records: Records) -> Iterato
     except DataError as error:
         if not (outliers := find_outliers(design.paths, study.histories)):
             raise
-        far = _Located(design.model, study, records, outliers)
+        far = _OutlierRows(design.model, study, records, outliers)
         raise DataError(f"{error} Note too that {far.name(outliers)}.") from error
 
 
-class _Located:
-    """Outliers with their rows. A study keeps no trace of those, so the table is read again."""
+class _OutlierRows:
+    """The row of the user's table that holds each outlier.
+
+    A study keeps no trace of the rows, so the table is read again.
+    """
 
     def __init__(
         self, model: Description, study: Study, records: Records, outliers: list[Outlier]
@@ -97,38 +104,41 @@ class _Located:
         values = Visits(records, model.markers, times).values
         subject = pd.Index(ids).get_indexer(records.ids)[records.subject]
         rows_of, taken = pd.Series(subject).groupby(subject).indices, set()
-        for one in outliers:
-            series, p = study.histories.measurements[one.marker], one.marker
-            who, when, value = (
-                x[one.position] for x in (series.subject, series.time, series.value)
-            )
+        for outlier in outliers:
+            series, p = study.histories.measurements[outlier.marker], outlier.marker
+            who, when = series.subject[outlier.position], series.time[outlier.position]
+            value = series.value[outlier.position]
             rows = rows_of[who]
             same = rows[(times[rows] == when) & (values[p][rows] == value)]
             row = next(row for row in same if (p, row) not in taken)
             taken.add((p, row))
-            self._lines[one] = records.rows[row], ids[who], model.markers[p].expression, when, value
+            name = model.markers[p].expression
+            self._lines[outlier] = records.rows[row], ids[who], name, when, value
 
     def table(self) -> pd.DataFrame:
-        """See `Diagnostics.far_measurements`. A row joined from several tables has no one label."""
+        """Build the table of `Diagnostics.far_measurements`.
+
+        A row that was joined from several tables has no single label, so it is named in words.
+        """
         visits = self._visits
-        label = (
-            visits.name_row if isinstance(visits, JoinedTable) else visits.frame.index.__getitem__
-        )
+        is_joined = isinstance(visits, JoinedTable)
+        label = visits.name_row if is_joined else visits.frame.index.__getitem__
         lines = [
-            (label(row), *rest, one.expected, one.distance)
-            for one, (row, *rest) in self._lines.items()
+            (label(row), *rest, outlier.expected, outlier.distance)
+            for outlier, (row, *rest) in self._lines.items()
         ]
         columns = ["row", "id", "marker", "time", "value", "expected", "distance"]
         return pd.DataFrame(lines, columns=columns)
 
     def name(self, outliers: list[Outlier]) -> str:
-        """Count some of them, and describe a few."""
+        """Write a sentence that counts some `outliers` and describes the first few."""
 
-        def show(one: Outlier) -> str:
-            row, id, marker, _, value = self._lines[one]
+        def show(outlier: Outlier) -> str:
+            row, id, marker, _, value = self._lines[outlier]
+            expected, distance = outlier.expected, outlier.distance
             return (
                 f"{self._visits.name_row(row)} of subject {quote(id)} ({quote(marker)} is "
-                f"{value:.4g} where {one.expected:.3g} is expected, {one.distance:,.0f} SDs away)"
+                f"{value:.4g} where {expected:.3g} is expected, {distance:,.0f} SDs away)"
             )
 
         return (

@@ -1,11 +1,13 @@
 """Measurements that lie far from the path that their subject's other values trace.
 
-A fit cannot judge them: one gross value inflates its residual SD and so hides, and `observed` has
-no paths at all. So each marker gets a working model of its own, fitted without the far values:
+A fit cannot judge them: one gross value inflates its residual SD and so hides, and the method
+`observed` has no paths at all. So each marker gets a separate working model, which is fitted
+without the far values. A subject's values x are
 
-    x = B b + ε,    b ~ N(μ, Σ) for each subject,    ε ~ N(0, σ²),
+    x = B b + ε,    b ~ N(μ, Σ),    ε ~ N(0, σ²I),
 
-where B is the marker's trend. Every term is random, which absorbs any covariate.
+where B holds the terms of the marker's trend at the subject's visits. Every term is random, which
+absorbs any covariate.
 """
 
 from dataclasses import replace
@@ -19,10 +21,11 @@ from jc_jax.data.study import Histories, Measurements
 from jc_jax.design.markers.paths import PathDesign
 
 _GROSS = 8.0
-"""Robust SDs from the marker's median, beyond which a value is kept out of the first fit."""
+"""A value this many robust SDs from the marker's median is kept out of the working model's fit."""
 _MOST_SUBJECTS = 1000
 _EM_STEPS = 10
-"""σ starts high and falls, so stopping early errs toward finding nothing."""
+"""The number of EM steps. σ starts high and falls, so stopping early errs toward finding
+nothing."""
 _MOST_PER_SUBJECT = 20
 
 
@@ -31,21 +34,32 @@ class Outlier(NamedTuple):
 
     marker: int
     position: int
-    """Among that marker's `Measurements`."""
+    """The value's position among the marker's `Measurements`."""
+    expected: float
+    """The value that the subject's other values predict."""
+    distance: float
+    """The size of the miss, in SDs of the error of that prediction."""
+
+
+class _FarValue(NamedTuple):
+    """An `Outlier` within one series of values, on that series' scale."""
+
+    row: int
     expected: float
     distance: float
-    """In SDs of the error with which the subject's other values predict it."""
 
 
-class _Series(NamedTuple):
+class _Values(NamedTuple):
+    """One marker's standardised values x, sorted by subject, with the terms B of its trend."""
+
     subject: Int[np.ndarray, " values"]
     basis: Float[np.ndarray, "terms values"]
     value: Float[np.ndarray, " values"]
 
-    def take(self, rows: np.ndarray) -> "_Series":
-        """Some rows, in order, with their subjects numbered afresh."""
+    def take(self, rows: np.ndarray) -> "_Values":
+        """Select some rows in order, and number their subjects afresh from 0."""
         subject = np.cumsum(np.diff(self.subject[rows], prepend=-1) > 0) - 1
-        return _Series(subject, self.basis[:, rows], self.value[rows])
+        return _Values(subject, self.basis[:, rows], self.value[rows])
 
     def sums(self) -> tuple[np.ndarray, np.ndarray]:
         """Each subject's B'B and B'x, with subjects on the last axis."""
@@ -54,16 +68,21 @@ class _Series(NamedTuple):
         return gram, np.add.reduceat(self.basis * self.value, first, -1)
 
 
-class _Model(NamedTuple):
+class _WorkingModel(NamedTuple):
+    """The working model's parameters μ, Σ and σ²."""
+
     mean: Float[np.ndarray, " terms"]
     covariance: Float[np.ndarray, "terms terms"]
-    noise: float
+    noise_variance: float
 
-    def given(self, gram: np.ndarray, cross: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """E(b | x) = C (Σ⁻¹μ + B'x / σ²), and its variance C = (Σ⁻¹ + B'B / σ²)⁻¹."""
+    def posterior(self, gram: np.ndarray, cross: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the variance of each subject's b, given their B'B and B'x.
+
+        The variance is C = (Σ⁻¹ + B'B / σ²)⁻¹, and the mean is C (Σ⁻¹μ + B'x / σ²).
+        """
         precision = np.linalg.inv(self.covariance)
-        variance = _inverse(precision[..., None] + gram / self.noise)
-        score = (precision @ self.mean)[:, None] + cross / self.noise
+        variance = _inverse(precision[..., None] + gram / self.noise_variance)
+        score = (precision @ self.mean)[:, None] + cross / self.noise_variance
         return (variance * score).sum(axis=1), variance
 
 
@@ -75,95 +94,94 @@ def find_outliers(paths: PathDesign, histories: Histories) -> list[Outlier]:
     """
     count = sum(len(series.value) for series in histories.measurements)
     limit = max(5.0, 1 + np.sqrt(2 * np.log(count)))
-    found = [
+    outliers = [
         Outlier(p, *far)
         for p, series in enumerate(histories.measurements)
         if paths.markers[p].family == "normal"
-        for far in _measured(series, paths.basis(p, series.time)[:, paths.present[p]].T, limit)
+        for far in _screen_marker(series, paths.basis(p, series.time)[:, paths.present[p]].T, limit)
     ]
-    return sorted(found, key=lambda outlier: -outlier.distance)
+    return sorted(outliers, key=lambda outlier: -outlier.distance)
 
 
 def without(histories: Histories, outliers: list[Outlier]) -> Histories:
-    """The same subjects in the same order, with these values missing."""
+    """Leave the `outliers` out of some histories, and keep the subjects in their order."""
     kept = []
     for p, series in enumerate(histories.measurements):
         rows = [outlier.position for outlier in outliers if outlier.marker == p]
         kept.append(series.take(np.delete(np.arange(len(series.value)), rows)))
-    return replace(histories, measurements=tuple(kept))
+    return histories.with_measurements(kept)
 
 
-def _measured(
-    marker: Measurements, basis: np.ndarray, limit: float
-) -> list[tuple[int, float, float]]:
-    """Screen the values that are no limit, less what their visit covariates predict."""
+def _screen_marker(marker: Measurements, basis: np.ndarray, limit: float) -> list[_FarValue]:
+    """Find a marker's far values among those not censored, allowing for its visit covariates."""
     rows = np.arange(len(marker.value)) if marker.side is None else np.flatnonzero(marker.side == 0)
-    own, basis, shift = marker.take(rows), basis[:, rows], np.zeros(len(rows))
-    if own.covariates is not None:
-        regressors = np.vstack([own.covariates, basis]).T
-        delta = np.linalg.lstsq(regressors, own.value.clip(*np.quantile(own.value, [0.01, 0.99])))[
-            0
-        ]
-        shift = delta[: len(own.covariates)] @ own.covariates
-    far = _screen(replace(own, value=own.value - shift), basis, limit)
-    return [(int(rows[row]), expected + shift[row], distance) for row, expected, distance in far]
+    measured, basis = marker.take(rows), basis[:, rows]
+    shift = np.zeros(len(rows))
+    if (covariates := measured.covariates) is not None:
+        clipped = measured.value.clip(*np.quantile(measured.value, [0.01, 0.99]))
+        delta = np.linalg.lstsq(np.vstack([covariates, basis]).T, clipped)[0]
+        shift = delta[: len(covariates)] @ covariates
+    far = _screen(replace(measured, value=measured.value - shift), basis, limit)
+    return [_FarValue(int(rows[row]), expected + shift[row], z) for row, expected, z in far]
 
 
-def _screen(
-    marker: Measurements, basis: np.ndarray, limit: float
-) -> list[tuple[int, float, float]]:
+def _screen(marker: Measurements, basis: np.ndarray, limit: float) -> list[_FarValue]:
+    """Find the values more than `limit` SDs out, then refit without them and look again."""
     low, centre, high = np.quantile(marker.value, [0.1, 0.5, 0.9])
     if low == high:  # nearly constant, so there is no spread to judge by
         return []
     spread = (high - low) / 2.563  # the SD, if the values are normal
-    series = _Series(marker.subject, basis, (marker.value - centre) / spread)
+    series = _Values(marker.subject, basis, (marker.value - centre) / spread)
     usable = np.abs(series.value) < _GROSS
-    far = _peel(series, _fit(series.take(np.flatnonzero(usable))), limit)
+    far = _peel_off(series, _fit(series.take(np.flatnonzero(usable))), limit)
     if far:
-        usable[[row for row, _, _ in far]] = False
+        usable[[value.row for value in far]] = False
         if usable.any():
-            far = _peel(series, _fit(series.take(np.flatnonzero(usable))), limit)
-    return [(row, float(centre + spread * expected), z) for row, expected, z in far]
+            far = _peel_off(series, _fit(series.take(np.flatnonzero(usable))), limit)
+    return [_FarValue(row, float(centre + spread * expected), z) for row, expected, z in far]
 
 
-def _fit(series: _Series) -> _Model:
-    """By the EM algorithm of Laird and Ware (1982), on a sample of the subjects."""
+def _fit(series: _Values) -> _WorkingModel:
+    """Fit the working model to a sample of subjects, by Laird and Ware's (1982) EM algorithm."""
     chosen = evenly(series.subject[-1] + 1, _MOST_SUBJECTS)
     series = series.take(np.flatnonzero(np.isin(series.subject, chosen)))
     (gram, cross), terms = series.sums(), len(series.basis)
-    model, squares = _Model(np.zeros(terms), np.eye(terms), 1.0), series.value @ series.value
+    model = _WorkingModel(np.zeros(terms), np.eye(terms), 1.0)
+    squares = series.value @ series.value
     for _ in range(_EM_STEPS):
-        mean, variance = model.given(gram, cross)
+        mean, variance = model.posterior(gram, cross)
         second, centre = variance + mean * mean[:, None], mean.mean(axis=1)
         noise = (squares - 2 * np.vdot(mean, cross) + np.vdot(second, gram)) / len(series.value)
+        covariance = second.mean(axis=2) - np.outer(centre, centre)
         # The floor keeps a marker with no noise from making outliers of its rounding errors.
-        model = _Model(centre, second.mean(axis=2) - np.outer(centre, centre), max(noise, 1e-4))
+        model = _WorkingModel(centre, covariance, max(noise, 1e-4))
     return model
 
 
-def _peel(series: _Series, model: _Model, limit: float) -> list[tuple[int, float, float]]:
-    """Take out each subject's farthest value until none is far: its row, expectation and distance.
+def _peel_off(series: _Values, model: _WorkingModel, limit: float) -> list[_FarValue]:
+    """Take out each subject's farthest value, again and again until none is beyond `limit`.
 
-    A value with residual r and leverage h = B C B' / σ² misses the prediction from the others by
-    r / (1 − h), whose SD is σ / √(1 − h). One at a time, as it drags the path off its neighbours.
+    A value with the residual r and the leverage h = B C B' / σ² misses the prediction from the
+    others by r / (1 − h), whose SD is σ / √(1 − h). A subject loses one value at a time, because a
+    gross one drags the path away from its neighbours.
     """
-    far: list[tuple[int, float, float]] = []
+    far: list[_FarValue] = []
     rows = np.arange(len(series.value))
     for _ in range(_MOST_PER_SUBJECT):
         subject, basis, value = part = series.take(rows)
-        mean, variance = model.given(*part.sums())
+        mean, variance = model.posterior(*part.sums())
         residual = value - (basis * mean[:, subject]).sum(axis=0)
         fitted_variance = sum(
             term * (row[:, subject] * basis).sum(axis=0)
             for term, row in zip(basis, variance, strict=True)
         )
-        free = 1 - np.asarray(fitted_variance) / model.noise
-        distance = np.abs(residual) / np.sqrt(model.noise * free)
+        residual_share = 1 - np.asarray(fitted_variance) / model.noise_variance
+        distance = np.abs(residual) / np.sqrt(model.noise_variance * residual_share)
         beyond = np.flatnonzero(distance > limit)
         beyond = beyond[np.argsort(-distance[beyond], stable=True)]
         worst = beyond[np.unique(subject[beyond], return_index=True)[1]]
-        expected = value[worst] - residual[worst] / free[worst]
-        far += zip(rows[worst].tolist(), expected.tolist(), distance[worst].tolist(), strict=True)
+        expected = value[worst] - residual[worst] / residual_share[worst]
+        far += map(_FarValue, rows[worst].tolist(), expected.tolist(), distance[worst].tolist())
         again = np.isin(subject, subject[worst])
         again[worst] = False
         if not (rows := rows[again]).size:
@@ -172,7 +190,7 @@ def _peel(series: _Series, model: _Model, limit: float) -> list[tuple[int, float
 
 
 def _inverse(matrix: Float[np.ndarray, "terms terms subjects"]) -> np.ndarray:
-    """Of positive definite matrices, by the sweep operator: LAPACK is slow on many small ones."""
+    """Invert many small positive definite matrices by the sweep operator, where LAPACK is slow."""
     for k in range(len(matrix)):
         pivot = matrix[k, k]
         row = matrix[k] / pivot

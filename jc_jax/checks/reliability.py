@@ -5,10 +5,9 @@ a large association that the measurements do not support, and a penalised fit ha
 to show that.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
+from jc_jax.checks.findings import flagged
 from jc_jax.checks.sample import is_finite, sample_in_one_block
 from jc_jax.data.study import Study
 from jc_jax.design import Design
@@ -22,15 +21,19 @@ from jc_jax.methods.base import Estimate
 from jc_jax.methods.extremes import between_subjects
 
 _POOR = 0.2
-"""A reliability that four values a subject reach when the errors' SD is four times the paths'."""
+"""A reliability below this is poor. Four values a subject reach it when the errors' SD is four
+times that of the paths."""
 _LARGE = 0.2
 """An association per SD of the true path, on the link's scale, that a reader would notice."""
 
 
 def reliabilities(markers: MixedParameters, data: Summaries) -> np.ndarray:
-    """The share of each true path's variance, at its visits, that its own values reveal.
+    """The share of each true path's variance, at its visits, that the marker's values reveal.
 
-    With the marker's covariance Σ, the mean precision Ā and G = ΣB'B, it is tr(GΣĀΣ) / tr(GΣ).
+    Let Σ be the covariance of the marker's random effects, and B its terms at a subject's visits.
+    Let G be the sum over subjects of B'B, and Ā the mean of B'(BΣB' + σ²I)⁻¹B. The share is
+
+        tr(G Σ Ā Σ) / tr(G Σ).
     """
     sigma, nothing = own_blocks(markers.covariance, data.root.shape[1]), 0 * data.projection
     precision = joined(alone(data, nothing, sigma, markers.residual_variance).precision)
@@ -48,16 +51,15 @@ def check_reliability(design: Design, study: Study, estimate: Estimate) -> Estim
     histories = matched(design, study.histories.take(sample_in_one_block(design, study)), at)
     share, hazard = reliabilities(at.markers, summarise(histories, design.paths)), design.hazard
     size = np.abs(at.hazard[hazard.associations]) * between_subjects(design, at.markers.covariance)
-    own = np.array([share[list(feature.markers)].max() for feature in hazard.features])
-    poor = [j for j in np.argsort(-size).tolist() if size[j] > _LARGE and own[j] < _POOR]
+    reliability = np.array([share[list(feature.markers)].max() for feature in hazard.features])
+    poor = [j for j in np.argsort(-size).tolist() if size[j] > _LARGE and reliability[j] < _POOR]
     if not poor:
         return estimate
-    names = listing(poor, 5, lambda j: f"{quote(hazard.labels[j].key)} ({own[j]:.0%})")
+    names = listing(poor, 5, lambda j: f"{quote(hazard.labels[j].key)} ({reliability[j]:.0%})")
     warning = (
         f"The measurements reveal little of the variance of the true path of {names}. A large "
         "association of such a marker may only stand in for other markers, or for differences "
         "between subjects that no marker shows. Do not report it as a finding, and fit again "
         "without it, as by Panel(exclude=...)."
     )
-    flags = {j: "; ".join(filter(None, [estimate.flags.get(j), "poorly measured"])) for j in poor}
-    return replace(estimate, flags=estimate.flags | flags, warnings=(*estimate.warnings, warning))
+    return flagged(estimate, poor, "poorly measured", warning)

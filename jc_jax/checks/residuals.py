@@ -1,69 +1,84 @@
 """What the residuals within subjects show: heavy tails, correlated errors and curvature.
 
-A residual about the subject's own least-squares path is free of their random effects. Dropout
+A residual about the subject's least-squares path is free of their random effects. Dropout
 follows those effects alone, so it cannot bias these checks.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from jc_jax.checks.findings import Finding, one_sided, two_sided
-from jc_jax.data.study import Measurements
+from jc_jax.checks.findings import Finding, one_sided, sandwich_p_value
+from jc_jax.data.study import Histories, Measurements
 from jc_jax.data.validate.derived import are_one_measurement
 from jc_jax.design import Design
 from jc_jax.design.markers.covariance import entries
 from jc_jax.design.markers.summaries import orthogonalise
-from jc_jax.design.markers.working import Measured, Visits
+from jc_jax.design.markers.working import Measured, Visits, true_values
 from jc_jax.design.parameters import StandardParameters
 from jc_jax.guards.text import quote
 from jc_jax.model.trend import Polynomial
 
 _FEWEST = 30
-"""Residual degrees of freedom, below which nothing is tested."""
+"""Nothing is tested with fewer residual degrees of freedom than this."""
 _TAILS = 1.75
-"""The errors' variance over that of their middle half, about as for Student's t with 3 degrees of
-freedom. The normal fit then uses only half of the information in the values."""
+"""Tails matter if the errors' variance is this many times what their middle half suggests, about as
+for Student's t with 3 degrees of freedom. The normal fit then uses only half of the information in
+the values."""
 _SLIPS, _CUT_BACK = 0.995, 0.991
-"""Residuals beyond this quantile are cut back to it, which leaves normal ones this share of their
-variance. Single slips have a check of their errors."""
+"""Residuals are clipped at the first quantile, which leaves normal ones the second share of their
+variance. Single slips are left to the check of far measurements."""
 _OVERDISPERSED = 1.5
+"""Overdispersion matters if the variance is this many times Poisson's."""
 _CORRELATED = 0.3
-"""This much puts about 0.1 into the correlation of two paths that are measured three times."""
+"""A correlation of errors matters from this size, which puts about 0.1 into the correlation of two
+paths that are measured three times."""
 _SAME_ERROR = 0.98
 """Errors this close come from one reading, as those of weight and of the body mass index do."""
 _CURVED = 0.25
-"""Of the SD of the true values: the root mean square of the curves that the trend misses."""
+"""Curves that the trend misses matter if their root mean square is this share of the true values'
+SD."""
 
 
-class Within(NamedTuple):
-    """One marker's residuals, in the subjects who have some and no censored value."""
+class WithinResiduals(NamedTuple):
+    """One marker's residuals about each subject's least-squares path.
+
+    Subjects with a censored value are left out, and so are values that the path fits exactly.
+    """
 
     series: Measurements
     residual: Float[np.ndarray, " values"]
-    """On the scale of the link, times `weight`."""
+    """Each residual on the scale of the link, times its `weight`."""
     weight: Float[np.ndarray, " values"]
     """The information of each value, relative to 1/σ²."""
-    free: Float[np.ndarray, " values"]
-    """One less the leverage."""
-    curve: Float[np.ndarray, " values"]
-    """The next power of time, less its own least-squares path."""
+    residual_share: Float[np.ndarray, " values"]
+    """One minus each value's leverage. Their sum is the residual degrees of freedom."""
+    next_power: Float[np.ndarray, " values"]
+    """The first power of time that the trend lacks, less its least-squares path in each subject."""
 
 
-def within(
+def discrete_true_values(
+    design: Design, histories: Histories, at: StandardParameters, among: Iterable[int]
+) -> dict[int, Visits]:
+    """The true values at the visits of each discrete marker `among` some, by its position."""
+    discrete = [p for p in among if design.model.markers[p].distribution.is_discrete]
+    values = true_values(design, histories, at, discrete) if discrete else []
+    return dict(zip(discrete, values, strict=True))
+
+
+def within_residuals(
     design: Design, at: StandardParameters, series: Measurements, p: int, true: Visits | None
-) -> Within:
-    """`true` is needed for a discrete marker, whose residual is its score."""
+) -> WithinResiduals:
+    """Compute marker p's residuals about each subject's least-squares path.
+
+    A discrete marker needs its `true` values, since its score takes the place of each measurement.
+    """
     paths, family = design.paths, Measured(design, at, p)
     value, weight = series.value - family.shift(series), np.ones(len(series.value))
-    if true is not None:
-        assert series.working is not None
-        value, weight = (
-            series.working.weight * (series.working.value - true.mean),
-            series.working.weight,
-        )
+    if true is not None and (working := series.working) is not None:
+        value, weight = working.weight * (working.value - true.mean), working.weight
     kept = np.ones(len(value), dtype=bool)
     if series.side is not None:
         kept = np.bincount(series.subject, series.side != 0)[series.subject] == 0
@@ -77,15 +92,19 @@ def within(
         term**2 / np.where(n > 1e-18, n, np.inf) for term, n in zip(terms, norms, strict=True)
     )
     kept &= free > 1e-6
-    return Within(series.take(kept), *(array[kept] for array in (residual, weight, free, curve)))
+    return WithinResiduals(series.take(kept), residual[kept], weight[kept], free[kept], curve[kept])
 
 
-def heavy_tails(design: Design, p: int, errors: Within) -> Iterator[Finding]:
-    """The kurtosis is the evidence, and the size is the variance over that of the middle half."""
-    marker, usable = design.model.markers[p], errors.free > 0.1
-    if (count := errors.free[usable].sum()) < _FEWEST:
+def heavy_tails(design: Design, p: int, errors: WithinResiduals) -> Iterator[Finding]:
+    """Test a normal marker's residuals for heavy tails.
+
+    The evidence is the kurtosis of the standardised residuals. The size of the fault is their
+    variance over the variance that the middle half of them suggests.
+    """
+    marker, usable = design.model.markers[p], errors.residual_share > 0.1
+    if (count := errors.residual_share[usable].sum()) < _FEWEST:
         return
-    size = np.abs(errors.residual[usable]) / np.sqrt(errors.free[usable])
+    size = np.abs(errors.residual[usable]) / np.sqrt(errors.residual_share[usable])
     if not (middle := np.median(size) / 0.6745) > 0:
         return
     ratio = np.mean(size.clip(max=np.quantile(size, _SLIPS)) ** 2) / (_CUT_BACK * middle**2)
@@ -105,7 +124,11 @@ def heavy_tails(design: Design, p: int, errors: Within) -> Iterator[Finding]:
 
 
 def overdispersion(design: Design, p: int, series: Measurements, true: Visits) -> Iterator[Finding]:
-    """Given all values, (y − μ)²/μ has about the mean 1 − h, for the leverage h = μ·Var(x)."""
+    """Test whether Poisson counts vary too much about their paths.
+
+    Given all the values, let a count y have the mean μ and its true value x the variance v. Then (y
+    − μ)² / μ has about the mean 1 − h, where h = μv is the leverage.
+    """
     mean, name = np.exp(true.mean + true.sd**2 / 2), quote(design.model.markers[p].expression)
     parts = (series.value - mean) ** 2 / mean, (1 - mean * true.sd**2).clip(0)
     squares, free = (np.bincount(series.subject, part) for part in parts)
@@ -124,19 +147,25 @@ def overdispersion(design: Design, p: int, series: Measurements, true: Visits) -
     )
 
 
-def correlated_errors(design: Design, each: dict[int, Within], censored: bool) -> Iterator[Finding]:
-    """For each marker, its strongest partner. The standard error is a sandwich over subjects."""
-    keys = [errors.series.subject + 1j * errors.series.time for errors in each.values()]
-    visits, markers = np.unique(np.concatenate(keys)), list(each)
-    residual, seen = np.zeros((2, len(each), len(visits)))
-    for k, (errors, key) in enumerate(zip(each.values(), keys, strict=True)):
+def correlated_errors(
+    design: Design, by_marker: dict[int, WithinResiduals], censored: bool
+) -> Iterator[Finding]:
+    """Test each marker's residuals against those of the marker that they correlate with most.
+
+    Values are paired by visit, and a marker with several readings at a visit is left out there. The
+    variance is a sandwich over subjects, and the p-value allows for the choice of partner.
+    """
+    keys = [errors.series.visit_keys for errors in by_marker.values()]
+    visits, markers = np.unique(np.concatenate(keys)), list(by_marker)
+    residual, seen = np.zeros((2, len(by_marker), len(visits)))
+    for k, (errors, key) in enumerate(zip(by_marker.values(), keys, strict=True)):
         visit = np.searchsorted(visits, key)
         alone = np.bincount(visit, minlength=len(visits))[visit] == 1
         residual[k, visit[alone]], seen[k, visit[alone]] = errors.residual[alone], 1
     squares = residual**2 @ seen.T
     with np.errstate(invalid="ignore", divide="ignore"):
         correlation = np.nan_to_num(residual @ residual.T / np.sqrt(squares * squares.T))
-    tested = (seen @ seen.T >= 2 * _FEWEST) & ~np.eye(len(each), dtype=bool)
+    tested = (seen @ seen.T >= 2 * _FEWEST) & ~np.eye(len(by_marker), dtype=bool)
     partner = np.where(tested, np.abs(correlation), -1).argmax(axis=1)
     for a, b in sorted({(min(a, b), max(a, b)) for a, b in enumerate(partner) if tested[a, b]}):
         products = np.bincount(visits.real.astype(int), residual[a] * residual[b])
@@ -154,43 +183,49 @@ def correlated_errors(design: Design, each: dict[int, Within], censored: bool) -
             + remedy
         )
         matters = bool(abs(correlation[a, b]) >= _CORRELATED)
-        if matters and are_one_measurement(each[markers[a]].series, each[markers[b]].series):
+        if matters and are_one_measurement(*(by_marker[markers[k]].series for k in (a, b))):
             option, warning = "leave one out", ""
         yield Finding(
             "independent errors",
             f"{first} ~ {second}",
             f"correlation {correlation[a, b]:.2f}",
-            min(
-                two_sided(products.sum() / np.linalg.norm(products).clip(1e-300)) * (len(each) - 1),
-                1,
-            ),
+            min(sandwich_p_value(products) * (len(by_marker) - 1), 1),
             matters,
             option,
             warning,
         )
 
 
-def curvature(design: Design, at: StandardParameters, p: int, errors: Within) -> Iterator[Finding]:
-    """Give each subject the next power of time. The curves may share a mean, or only a variance."""
+def curvature(
+    design: Design, at: StandardParameters, p: int, errors: WithinResiduals
+) -> Iterator[Finding]:
+    """Test whether the paths curve more than the trend allows, by adding the next power of time.
+
+    A score test looks for a coefficient that all subjects share. For a continuous marker, a ratio
+    of variances also looks for coefficients that differ between subjects. The size of the fault is
+    the root mean square of the missed curves over the SD of the true values.
+    """
     assert at.markers is not None
-    marker, who, family = design.model.markers[p], errors.series.subject, Measured(design, at, p)
-    score, information = (
-        np.bincount(who, errors.curve * x) for x in (errors.residual, errors.weight * errors.curve)
-    )
-    length, curved = np.bincount(who, errors.curve**2), information > 1e-14
+    marker, family = design.model.markers[p], Measured(design, at, p)
+    who, curve = errors.series.subject, errors.next_power
+    score = np.bincount(who, curve * errors.residual)
+    information = np.bincount(who, curve * (errors.weight * curve))
+    length, curved = np.bincount(who, curve**2), information > 1e-14
     if curved.sum() < _FEWEST:
         return
     score, information, length = score[curved], information[curved], length[curved]
-    p_value = two_sided(score.sum() / np.linalg.norm(score).clip(1e-300))
+    p_value = sandwich_p_value(score)
     squares = (score.sum() / information.sum()) ** 2 * length.sum()
-    spare = errors.free.sum() - curved.sum()
-    if not marker.distribution.is_discrete and spare >= _FEWEST:
-        along = score**2 / information
-        noise = (errors.residual @ errors.residual - along.sum()) / spare
-        # Each subject's own curves count by their median, so that a slip makes none.
-        excess = np.minimum(along, np.quantile(along, 0.98)).sum() - noise * curved.sum()
+    degrees_left = errors.residual_share.sum() - curved.sum()
+    if not marker.distribution.is_discrete and degrees_left >= _FEWEST:
+        explained = score**2 / information
+        noise = (errors.residual @ errors.residual - explained.sum()) / degrees_left
+        # The largest 2% of the subjects' curves are clipped, so that a slip does not pass for one.
+        excess = np.minimum(explained, np.quantile(explained, 0.98)).sum() - noise * curved.sum()
         z = np.log(max(1 + excess / (noise * curved.sum() + 1e-300), 1e-9))
-        p_value = min(2 * min(p_value, one_sided(z / np.sqrt(2 / curved.sum() + 2 / spare))), 1)
+        p_value = min(
+            2 * min(p_value, one_sided(z / np.sqrt(2 / curved.sum() + 2 / degrees_left))), 1
+        )
         squares = max(squares, excess)
     terms = p * design.paths.width + np.arange(design.paths.width)
     block = entries(at.markers.covariance, terms[:, None], terms)

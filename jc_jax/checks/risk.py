@@ -3,6 +3,7 @@
 With competing causes, each one's risk is set beside Aalen and Johansen's.
 """
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -20,6 +21,7 @@ from jc_jax.design import Design
 from jc_jax.design.hazard.predictor import Cohort
 from jc_jax.design.hazard.timeline import hazard_start
 from jc_jax.design.markers.working import matched
+from jc_jax.design.parameters import StandardParameters
 from jc_jax.links import competing
 from jc_jax.methods.base import Estimate, Method, generator
 from jc_jax.model.causes import about
@@ -27,15 +29,16 @@ from jc_jax.numerics.status import Status
 from jc_jax.prediction.dynamic.landmark import Known
 
 _BEYOND_CHANCE = 3.0
-"""Standard errors of Kaplan–Meier's risk. Both figures come from the same subjects, so under a
-true model they differ by less than that error suggests."""
+"""A gap is clear beyond this many standard errors of Kaplan–Meier's risk. Both figures come from
+the same subjects, so under a true model they differ by less than that error suggests."""
 _LEAST_GAP, _LEAST_SHARE = 0.03, 0.15
 """A gap matters if it is over 3 points, and over this share of the risk or of its complement."""
 _SLICES, _SHOWN = 32, (0.25, 0.5, 0.75)
-"""Continuous time is cut into so many intervals of equally many events, and is judged after these
-shares of them, while Kaplan–Meier still has many at risk."""
+"""Continuous time is cut into `_SLICES` intervals of equally many events. The risks are compared
+after the `_SHOWN` shares of them, while Kaplan–Meier still has many at risk."""
 _DRAWS = 2**13
-"""Of the random effects, over all subjects. They leave an error of about 0.002 in a mean risk."""
+"""The draws of the random effects, over all subjects. They leave an error of about 0.002 in a mean
+risk."""
 
 _ADVICE = {
     "calibration": "Use method='exact' for predictions, and compare its associations.",
@@ -62,40 +65,42 @@ _OF_TIES = (
 )
 
 
-class Predicted(NamedTuple):
-    """The risk of one cause, from the start of follow-up to each of some times."""
+class PredictedRisk(NamedTuple):
+    """The predicted risk of one cause, from the start of follow-up to each of some times."""
 
     times: Float[np.ndarray, " times"]
     mean: Float[np.ndarray, " times"]
+    """The weighted mean of the subjects' risks."""
     as_followed: Float[np.ndarray, " times"]
-    """Σ h̄ₖ S̄ₖ₋₁, with h̄ₖ the mean predicted hazard of those still at risk. Kaplan–Meier
-    estimates this one when censoring depends on covariates or on the first measurements."""
+    """The risk Σₖ h̄ₖ S̄ₖ₋₁, where h̄ₖ is the mean predicted hazard of those at risk in interval k,
+    and S̄ is the survival that those hazards give. Kaplan–Meier estimates this risk when censoring
+    depends on covariates or on the first measurements."""
     sampling_variance: Float[np.ndarray, " times"]
-    """Of `mean`, if it comes from a sample of the subjects."""
+    """The variance of `mean` that comes of using only a sample of the subjects."""
 
 
 def check_risk(design: Design, method: Method, study: Study, estimate: Estimate) -> Estimate:
-    """Add both risks to the details, and a warning if they are far apart."""
+    """Add the predicted and the observed risks to the details, and warn if they are far apart."""
     # Kaplan–Meier would take the time at which an event was found for that at which it came.
     if study.usage.interval_censored or not (design.link_alone and _can_predict(design, estimate)):
         return estimate
     for cause, predicted in enumerate(predicted_risks(design, study, estimate)):
-        estimate = _compared(design, method, study, estimate, cause, predicted)
+        estimate = _compare_cause(design, method, study, estimate, cause, predicted)
     return estimate
 
 
-def _compared(
+def _compare_cause(
     design: Design,
     method: Method,
     study: Study,
     estimate: Estimate,
     cause: int,
-    predicted: Predicted,
+    predicted: PredictedRisk,
 ) -> Estimate:
+    """Compare one cause's predicted risk with its product-limit estimate, as in `check_risk`."""
     name = list(design.model.causes)[cause] * design.model.competes
-    key, estimator = (
-        ("aalen_johansen", "Aalen–Johansen") if name else ("kaplan_meier", "Kaplan–Meier")
-    )
+    key = "aalen_johansen" if name else "kaplan_meier"
+    estimator = "Aalen–Johansen" if name else "Kaplan–Meier"
     slack = tolerance(study.coding.grid)
     # Scaled to Kish's effective number of subjects, weights give about the right variance.
     weight = study.weights * study.weights.sum() / (study.weights**2).sum()
@@ -111,8 +116,8 @@ def _compared(
     observed, variance = 1 - curve.survival, curve.variance
     table = estimate.details.get("risk_from_the_start", []) + [
         ({"cause": name} if name else {})
-        | {"time": time, "mean_predicted": round(ours, 4), key: round(theirs, 4)}
-        for time, ours, theirs in np.c_[predicted.times, predicted.mean, observed].tolist()
+        | {"time": time, "mean_predicted": round(fitted, 4), key: round(seen, 4)}
+        for time, fitted, seen in np.c_[predicted.times, predicted.mean, observed].tolist()
     ]
     estimate = replace(estimate, details=estimate.details | {"risk_from_the_start": table})
 
@@ -158,7 +163,9 @@ def _advice(design: Design, method: Method, study: Study, time: float, gap: floa
         return _OF_EARLY_SLOPES
     if method.name not in _ADVICE and model.is_marginal and _risk_before_entry(study) > _LEAST_GAP:
         return _OF_TRUNCATION
-    baseline = "a baseline for each interval" if model.grid else "a baseline with more knots"
+    baseline = (
+        "a baseline with more knots" if model.is_continuous else "a baseline for each interval"
+    )
     return _ADVICE.get(method.name, _OTHERWISE.format(baseline=baseline))
 
 
@@ -171,61 +178,81 @@ def _risk_before_entry(study: Study) -> float:
 
 
 def _can_predict(design: Design, estimate: Estimate) -> bool:
-    """A fit that failed or diverged has a warning of its own, which names the true cause."""
+    """Whether the fit is sound enough to predict from.
+
+    A fit that failed, or that diverged in more than a baseline, has a warning that names the cause.
+    """
     limit = np.delete(estimate.parameters.limit, design.hazard.baselines)
-    failed = any(one.status == Status.NOT_FINITE for one in estimate.optimisations)
+    failed = any(search.status == Status.NOT_FINITE for search in estimate.optimisations)
     return not failed and not limit.any() and is_finite(estimate.parameters)
 
 
-def predicted_risks(design: Design, study: Study, estimate: Estimate) -> list[Predicted]:
-    """As `Fit.predict_risk` with entry as the landmark, up to the last interval with anyone in.
+def predicted_risks(design: Design, study: Study, estimate: Estimate) -> list[PredictedRisk]:
+    """Predict each cause's mean risk, as `Fit.predict_risk` would with entry as the landmark.
 
-    Subject i survives to the end of interval k with probability Sᵢₖ = E Π(1 − h(ηᵢⱼ)), j ≤ k, over
-    the random effects given the first measurements. Continuous time is cut into short intervals.
-    With delayed entry, or covariates that are known only while a subject is at risk, the mean is
-    `as_followed`.
+    The times run to the last interval with anyone at risk. Continuous time is cut into short
+    intervals. With delayed entry, or with covariates that are known only while a subject is at
+    risk, not everyone has a risk over all intervals, and `as_followed` stands in for the mean.
     """
-    hazard, rng, who = design.hazard, generator(0, "risk"), sample(design, study)
-    entered = int(study.at_risk.any(axis=0).sum())
-    pairs, grid = -(-_DRAWS // (2 * entered)), hazard.grid
-    if hazard.basis is not None:
+    model, grid, who = design.model, design.hazard.grid, sample(design, study)
+    if model.is_continuous:
         grid = np.r_[grid[0], event_quantiles(study, _SLICES)]
-    middle, curves, exposures = (grid[:-1] + grid[1:])[:, None] / 2, [], []
-    at = design.to_standard(estimate.parameters)
-    for part in map(study.take, blocks(design, who)):
-        first = matched(design, Known.cut(part.histories, grid, part.entry).histories, at)
-        time = None if hazard.basis is None else np.repeat(middle, len(part.event), axis=1)
-        mean, root = Sample(design, at, Cohort.of(design, first, time)).predictor()
-        exposure = part.exposure
-        if time is not None:
-            mean = mean + np.tile(np.log(np.diff(grid) / hazard.span), len(hazard.causes))
-            exposure = elapsed(grid, part.event_time) - elapsed(grid, part.entry)
-        spread = root @ rng.standard_normal((len(mean), root.shape[-1], pairs))
-        eta = np.moveaxis(mean[..., None] + np.concatenate([spread, -spread], axis=-1), 1, 0)
-        total, log_share = competing.pooled(eta.reshape(len(eta), -1), len(hazard.causes))
-        chance = hazard.link.hazard(total).reshape(-1, *eta.shape[1:])
-        chance[elapsed(grid, hazard_start(design, first)) == 1] = 0
-        before = np.concatenate([np.ones_like(chance[:1]), 1 - chance[:-1]]).cumprod(axis=0)
-        curves.append(
-            (before * chance * np.exp(log_share).reshape(-1, *chance.shape)).mean(axis=-1)
-        )
-        exposures.append(exposure * part.weights)
-    steps, exposure = np.concatenate(curves, axis=-1), np.concatenate(exposures, axis=-1)
+    entered = int(study.at_risk.any(axis=0).sum())
+    at, rng = design.to_standard(estimate.parameters), generator(0, "risk")
+    pairs = math.ceil(_DRAWS / (2 * entered))
+    parts = map(study.take, blocks(design, who))
+    results = [_interval_risks(design, at, part, grid, rng, pairs) for part in parts]
+    steps, exposure = (np.concatenate(arrays, axis=-1) for arrays in zip(*results, strict=True))
     shown = np.arange(np.flatnonzero(exposure.any(axis=1))[-1] + 1)
-    if hazard.basis is not None:
+    if model.is_continuous:
         shown = np.unique(np.quantile(shown, _SHOWN, method="nearest"))
-    before = (1 - (steps.cumsum(axis=1) - steps).sum(axis=0)).clip(1e-12)
-    hazards = np.vecdot((steps / before).clip(max=1), exposure) / exposure.sum(axis=1).clip(1e-300)
+    cumulative = steps.cumsum(axis=1)
+    survival = (1 - (cumulative - steps).sum(axis=0)).clip(1e-12)
+    hazards = np.vecdot((steps / survival).clip(max=1), exposure)
+    hazards /= exposure.sum(axis=1).clip(1e-300)
     followed = (hazards * np.r_[1, 1 - hazards.sum(axis=0)[:-1]].cumprod()).cumsum(axis=1)
-    is_partial = design.model.time_varying or design.model.entry
+    is_partial = model.time_varying or model.entry
     return [
-        Predicted(
+        PredictedRisk(
             grid[1 + shown],
             as_followed if is_partial else np.average(risks, axis=1, weights=study.weights[who]),
             as_followed,
             risks.var(axis=1) * (1 / len(who) - 1 / entered),
         )
-        for risks, as_followed in zip(
-            steps.cumsum(axis=1)[:, shown], followed[:, shown], strict=True
-        )
+        for risks, as_followed in zip(cumulative[:, shown], followed[:, shown], strict=True)
     ]
+
+
+def _interval_risks(
+    design: Design,
+    at: StandardParameters,
+    study: Study,
+    grid: np.ndarray,
+    rng: np.random.Generator,
+    pairs: int,
+) -> tuple[Float[np.ndarray, "causes intervals subjects"], Float[np.ndarray, "intervals subjects"]]:
+    """Each subject's chance of each cause in each interval, and their weighted exposure there.
+
+    With hₖ the hazard of any event in interval k, and πₖ a cause's share of it, the chance is
+
+        E[ πₖ hₖ Π (1 − hⱼ) ],    with the product over j < k.
+
+    The expectation is over the random effects, given the measurements up to entry. It is taken by
+    that many antithetic `pairs` of draws.
+    """
+    hazard, exposure, time = design.hazard, study.exposure, None
+    first = matched(design, Known.cut(study.histories, grid, study.entry).histories, at)
+    if design.model.is_continuous:
+        time = np.repeat((grid[:-1] + grid[1:])[:, None] / 2, len(study.event), axis=1)
+    mean, root = Sample(design, at, Cohort.of(design, first, time)).predictor()
+    if design.model.is_continuous:
+        mean = mean + np.tile(np.log(np.diff(grid) / hazard.span), len(hazard.causes))
+        exposure = elapsed(grid, study.event_time) - elapsed(grid, study.entry)
+    spread = root @ rng.standard_normal((len(mean), root.shape[-1], pairs))
+    eta = np.moveaxis(mean[..., None] + np.concatenate([spread, -spread], axis=-1), 1, 0)
+    total, log_share = competing.pooled(eta.reshape(len(eta), -1), len(hazard.causes))
+    chance = hazard.link.hazard(total).reshape(-1, *eta.shape[1:])
+    chance[elapsed(grid, hazard_start(design, first)) == 1] = 0
+    survival = np.concatenate([np.ones_like(chance[:1]), 1 - chance[:-1]]).cumprod(axis=0)
+    risks = survival * chance * np.exp(log_share).reshape(-1, *chance.shape)
+    return risks.mean(axis=-1), exposure * study.weights

@@ -1,4 +1,4 @@
-"""Values that are tied too often: at a floor or a ceiling, or with the subject's last one."""
+"""Values that tie too often: at a floor or a ceiling, or with the subject's previous value."""
 
 from collections.abc import Iterator
 
@@ -14,7 +14,7 @@ from jc_jax.model.marker import Marker
 _AT_A_LIMIT = 0.1
 """With this share of the values at a floor, an association is about 5% too large."""
 _CARRIED = 0.2
-"""With this share carried forward, it is about 5% too small."""
+"""With this share of the values carried forward, an association is about 5% too small."""
 _FEWEST_DISTINCT = 8
 """A marker with fewer values is a grade, whose ties are natural."""
 _FEWEST_CHANGES = 20
@@ -22,32 +22,43 @@ _CHANCE = 1.5
 """Rounding may make so many times the ties that the neighbouring values suggest."""
 
 
-def _excess(count: float, expected: float) -> float:
-    """The p-value of a count that should be at most `_CHANCE` times another. Both are Poisson."""
+def tie_findings(marker: Marker, series: Measurements) -> Iterator[Finding]:
+    """Run the tests of ties that suit the marker's family."""
+    yield from (_one_way if marker.distribution.has_levels else _carried_forward)(marker, series)
+    if not marker.distribution.is_discrete:
+        yield from _floor_or_ceiling(marker, series)
+
+
+def _excess_p_value(count: float, expected: float) -> float:
+    """Test whether a Poisson `count` is more than `_CHANCE` times another, which is `expected`."""
     return one_sided((count - _CHANCE * expected) / np.sqrt(_CHANCE * (count + expected) + 1))
 
 
-def limits(marker: Marker, series: Measurements) -> Iterator[Finding]:
-    """Set the count of the lowest measured value beside the next three, and so the highest."""
+def _floor_or_ceiling(marker: Marker, series: Measurements) -> Iterator[Finding]:
+    """Test for a pile of values at the lowest and at the highest measured value.
+
+    Both ends are reported if both matter, and otherwise only the worse one.
+    """
     measured = series.value if series.side is None else series.value[series.side == 0]
     distinct, counts = np.unique_counts(measured)
     if len(distinct) < 3:  # two values have a warning from the data already
         return
-    found = [_pile(marker, distinct[::k], counts[::k], len(series.value)) for k in (1, -1)]
-    both = all(one.matters for one in found)
-    yield from found if both else [min(found, key=lambda one: (not one.matters, one.p_value))]
+    ends = [_pile(marker, distinct[::k], counts[::k], len(series.value)) for k in (1, -1)]
+    both = all(end.matters for end in ends)
+    yield from ends if both else [min(ends, key=lambda end: (not end.matters, end.p_value))]
 
 
 def _pile(marker: Marker, distinct: np.ndarray, counts: np.ndarray, total: int) -> Finding:
-    """Judge the first of the distinct values."""
-    is_floor, name, share = distinct[0] < distinct[1], quote(marker.expression), counts[0] / total
+    """Compare the count of the first of the `distinct` values with those of the next three."""
+    is_floor, share = distinct[0] < distinct[1], counts[0] / total
+    name = quote(marker.expression)
     word, side, sign = ("lowest", "below", "<=") if is_floor else ("highest", "above", ">=")
-    p_value = _excess(counts[0], counts[1:4].max())
+    p_value = _excess_p_value(counts[0], counts[1:4].max())
     if len(distinct) < _FEWEST_DISTINCT:
-        p_value = _excess(counts[0], 1)  # a continuous value would be met once
+        p_value = _excess_p_value(counts[0], 1)  # a continuous value would be met once
         option, reason = "family='ordinal'", "It has few distinct values, so"
     else:
-        rule = f"{_operand(marker.expression)} {sign} {_between(*distinct[:2])}"
+        rule = f"{_operand(marker.expression)} {sign} {_short_threshold(*distinct[:2])}"
         option, reason = f"{side}={rule!r}", "If that is a limit of detection,"
     return Finding(
         "no floor or ceiling",
@@ -63,7 +74,7 @@ def _pile(marker: Marker, distinct: np.ndarray, counts: np.ndarray, total: int) 
 
 
 def _operand(text: str) -> str:
-    """A marker as part of an expression. A column's own name need not parse."""
+    """Write a marker as part of an expression, with backticks if its name does not parse."""
     try:
         parse(text)
     except DataError:
@@ -71,23 +82,23 @@ def _operand(text: str) -> str:
     return text
 
 
-def _between(limit: float, neighbour: float) -> str:
-    """A short number from a limit toward the next value: the limit itself, if it is round."""
+def _short_threshold(limit: float, neighbour: float) -> str:
+    """Write a short number from a limit toward the next value: the limit itself, if it is round."""
     for digits in range(1, 17):
         for near in (limit, (limit + neighbour) / 2)[: 1 + (digits > 4)]:
             number = float(f"{near:.{digits}g}")
-            if number == limit or (
-                digits > 2 and 0 < (number - limit) / (neighbour - limit) < 0.75
-            ):
+            is_between = digits > 2 and 0 < (number - limit) / (neighbour - limit) < 0.75
+            if number == limit or is_between:
                 return repr(number).removesuffix(".0")
     return repr(float(limit))
 
 
-def carried_forward(marker: Marker, series: Measurements) -> Iterator[Finding]:
-    """Count the values that repeat the subject's last, beside those that miss it by a step or two.
+def _carried_forward(marker: Marker, series: Measurements) -> Iterator[Finding]:
+    """Test whether values repeat the subject's previous one more often than rounding explains.
 
-    Under rounding the counts n₀, n₁ and n₂ of steps in one direction lie on a bell, so that n₀ is
-    about n₁(n₁/n₂)^⅓. Ties at the lowest and the highest value belong to a limit.
+    Let n₀, n₁ and n₂ count the moves of 0, 1 and 2 distinct values in one direction. Under rounding
+    they lie on a normal curve, so n₀ is about n₁(n₁/n₂)^⅓. Ties at the lowest and the highest value
+    are left to the test of a floor or a ceiling.
     """
     distinct, rank = np.unique(series.value, return_inverse=True)
     inside = (rank > 0) & (rank < len(distinct) - 1)
@@ -95,14 +106,14 @@ def carried_forward(marker: Marker, series: Measurements) -> Iterator[Finding]:
     pairs = (np.diff(series.subject) == 0) & (np.diff(series.time) > 0) & inside[1:] & inside[:-1]
     if len(distinct) < _FEWEST_DISTINCT or not pairs.any():
         return
-    same, one, two = np.bincount(np.abs(np.diff(rank))[pairs], minlength=3)[:3]
-    expected = one / 2 * max((one + 1) / (two + 1), 1) ** (1 / 3)
+    same, one_step, two_steps = np.bincount(np.abs(np.diff(rank))[pairs], minlength=3)[:3]
+    expected = one_step / 2 * max((one_step + 1) / (two_steps + 1), 1) ** (1 / 3)
     share, name = max(same - expected, 0) / pairs.sum(), quote(marker.expression)
     yield Finding(
         "no values carried forward",
         marker.expression,
         f"{same / pairs.sum():.1%} repeat the last; {expected / pairs.sum():.1%} by chance",
-        _excess(same, expected),
+        _excess_p_value(same, expected),
         bool(share >= _CARRIED),
         "leave those cells empty",
         f"{same / pairs.sum():.0%} of the values of {name} repeat the subject's last one exactly, "
@@ -112,8 +123,8 @@ def carried_forward(marker: Marker, series: Measurements) -> Iterator[Finding]:
     )
 
 
-def one_way(marker: Marker, series: Measurements) -> Iterator[Finding]:
-    """Count a category's rises and falls between visits, for the sign test.
+def _one_way(marker: Marker, series: Measurements) -> Iterator[Finding]:
+    """Test whether a category only ever rises or only ever falls between visits, by the sign test.
 
     Noise about a path makes both, so only the total lack of one matters. A mere excess is a trend.
     """

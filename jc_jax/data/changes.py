@@ -9,29 +9,29 @@ from jaxtyping import Float, Int
 
 @dataclass(frozen=True)
 class Changes:
-    """A list of every subject's changes, sorted by subject and then by time."""
+    """Every change of the subjects' time-varying covariates, sorted by subject and then by time."""
 
     subject: Int[np.ndarray, " changes"]
     time: Float[np.ndarray, " changes"]
     values: Float[np.ndarray, "varying changes"]
-    """All of the subject's time-varying columns, from just after that time."""
+    """The values of all the subject's time-varying columns, which hold from just after `time`."""
 
     def take(self, rows: np.ndarray, subject: np.ndarray | None = None) -> "Changes":
-        """Some of the changes, which may be given to other subjects."""
+        """Select some of the changes. If `subject` is given, it renumbers their subjects."""
         subject = self.subject[rows] if subject is None else subject
         return Changes(subject, self.time[rows], self.values[:, rows])
 
     def before(self, end: Float[np.ndarray, " subjects"]) -> "Changes":
-        """The changes that come before each subject's `end`."""
+        """Select the changes that come before each subject's `end`."""
         return self.take(self.time < end[self.subject])
 
     def counts(self, subjects: int) -> Int[np.ndarray, " subjects"]:
-        """How many changes each subject has."""
+        """The number of changes of each subject, in a study with that many `subjects`."""
         return np.bincount(self.subject, minlength=subjects)
 
     @property
     def rank(self) -> Int[np.ndarray, " changes"]:
-        """How many changes of the same subject come before each one."""
+        """For each change, the number of earlier changes of the same subject."""
         return np.arange(len(self.subject)) - np.searchsorted(self.subject, self.subject)
 
     def values_at(
@@ -40,19 +40,22 @@ class Changes:
         subject: Int[np.ndarray, "..."],
         time: Float[np.ndarray, "..."],
     ) -> Float[np.ndarray, "varying ..."]:
-        """The values that hold just before some times, for subjects who start with `first`."""
+        """Look up the time-varying columns of each `subject` just before each `time`.
+
+        `first` holds every subject's values before their first change.
+        """
         counts = self.counts(first.shape[1])
         start, count = (np.cumsum(counts) - counts)[subject], counts[subject]
         # Bisection finds how many of the subject's changes have passed.
         passed = np.zeros(np.broadcast(subject, time).shape, dtype=int)
         for bit in reversed(range(int(counts.max(initial=0)).bit_length())):
-            more = np.minimum(passed + 2**bit, count)
-            passed = np.where(self.time[start + more - 1] < time, more, passed)
-        place = np.where(passed > 0, first.shape[1] + start + passed - 1, subject)
-        return np.hstack([first, self.values])[:, place]
+            candidate = np.minimum(passed + 2**bit, count)
+            passed = np.where(self.time[start + candidate - 1] < time, candidate, passed)
+        column = np.where(passed > 0, first.shape[1] + start + passed - 1, subject)
+        return np.hstack([first, self.values])[:, column]
 
     def in_turn(self, subjects: int) -> Iterator[Int[np.ndarray, " chosen"]]:
-        """The rows of everyone's first change, then those of everyone's second, and so on."""
+        """Yield the rows of every subject's first change, then of their second, and so on."""
         counts = self.counts(subjects)
         starts = np.cumsum(counts) - counts
         return (starts[counts > rank] + rank for rank in range(counts.max(initial=0)))

@@ -1,4 +1,4 @@
-"""An account of how the tables were read, for people."""
+"""The printed account of how the tables were read, which `JointModel.check` returns."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from jc_jax.data.intervals import interval_names
-from jc_jax.data.prepare.knots import stratum_of
+from jc_jax.data.prepare.knots import stratum_names, stratum_of
 from jc_jax.data.prepare.readings import level_scores
 from jc_jax.data.study import CENSORED_INSIDE, Covariate, Study, Usage
 from jc_jax.data.tables.columns import Column, Labels, level_limits
@@ -22,15 +22,35 @@ from jc_jax.model.description import Description
 
 @dataclass(frozen=True, repr=False)
 class DataCheck:
-    """What `JointModel.check` found. Print it for the whole account."""
+    """How a model's tables were read. Print it for the whole account.
+
+    Attributes
+    ----------
+    usage : Usage
+        The counts of what a fit would use and leave out.
+    grid : tuple of float or None
+        The grid times, or None in continuous time.
+    warnings : tuple of str
+        The warnings that a fit would give about the data.
+    text : str
+        The whole account, as it is printed.
+    set_aside : dict
+        The columns of a `Panel` that cannot be markers, each with the reason.
+
+    Examples
+    --------
+    >>> import jc_jax as jc
+    >>> model = jc.JointModel("bili", id="id", time="day", event_time="futime", event="status == 2")
+    >>> check = model.check(jc.datasets.pbc())
+    >>> check.usage.subjects, check.usage.events
+    (312, 140)
+    """
 
     usage: Usage
     grid: tuple[float, ...] | None
-    """None in continuous time."""
     warnings: tuple[str, ...]
     text: str
     set_aside: dict[str, str] = field(default_factory=dict)
-    """The columns of a `Panel` that cannot be markers, each with the reason."""
 
     def __repr__(self) -> str:
         return self.text
@@ -39,18 +59,19 @@ class DataCheck:
 def account(
     model: Description, records: Records, study: Study, set_aside: dict[str, str]
 ) -> DataCheck:
-    """Say how the tables were read. Warnings go into the account and are not raised."""
+    """Write the account of a study. Its warnings go into the text, and are not raised."""
     records.notes += [excess.message for excess in excesses(model, study.usage)]
     records.notes += small_strata_notes(model, study)
-    notes, named = tuple(dict.fromkeys(records.notes)), not isinstance(model.event, str)
+    notes = tuple(dict.fromkeys(records.notes))
+    named = not isinstance(model.event, str)
     sections = [
         [f"Read {counted(len(table.frame), 'rows')} of {table.name}." for table in records.tables],
-        _columns(records),
-        _terms(model, study),
+        _column_table(records),
+        _role_table(model, study),
         _aligned([["set aside", ""], *map(list, set_aside.items())], "<<") * bool(set_aside),
         [f"Counted as censored: {printable(censoring_codes(model, records))}."] if named else [],
         [*describe_usage(study.usage, study.coding.grid), *describe_limits(model, study.usage)],
-        [] if model.is_continuous else _intervals(model, study),
+        [] if model.is_continuous else _interval_lines(model, study),
         [f"Warning: {note}" for note in notes] or ["No warnings."],
     ]
     text = "\n\n".join("\n".join(section) for section in sections if section)
@@ -59,7 +80,7 @@ def account(
 
 
 def describe_usage(usage: Usage, grid: Sequence[float]) -> list[str]:
-    """Lines that give what was used and what was left out."""
+    """Write the lines that say what was used and what was left out."""
     used = [counted(usage.subjects, "subjects"), counted(usage.visits, "visits")]
     used += [counted(usage.person_periods, "person-periods")] * (usage.person_time is None)
     return [
@@ -76,23 +97,18 @@ def describe_usage(usage: Usage, grid: Sequence[float]) -> list[str]:
 
 
 def describe_limits(model: Description, usage: Usage) -> list[str]:
-    """A line for each marker that has values beyond a limit."""
-    return [
-        f"Censored: of the {counted(total, 'values')} of {printable(marker.name)}, "
-        + listing(
-            [f"{n:,} {side} a limit" for n, side in zip(own, ("below", "above"), strict=True) if n],
-            show=str,
-        )
-        + "."
-        for marker, own, total in zip(
-            model.markers, usage.beyond_limits, usage.measurements, strict=False
-        )
-        if any(own)
-    ]
+    """Write a line for each marker that has values beyond a limit of detection."""
+    lines = []
+    for p, counts in enumerate(usage.beyond_limits):
+        sides = zip(counts, ("below", "above"), strict=True)
+        if beyond := [f"{count:,} {side} a limit" for count, side in sides if count]:
+            total, name = counted(usage.measurements[p], "values"), printable(model.markers[p].name)
+            lines.append(f"Censored: of the {total} of {name}, {listing(beyond, show=str)}.")
+    return lines
 
 
 def interval_table(model: Description, usage: Usage, grid: Sequence[float]) -> list[list[str]]:
-    """A header, then each interval with those at risk, their events and those censored inside."""
+    """Tabulate each interval's subjects at risk, events and censoring, under a header row."""
     names = list(model.causes) if model.competes else ["events"]
     events = usage.cause_events or [usage.interval_events]
     counts = zip(usage.at_risk, *events, usage.censored_inside, strict=True)
@@ -102,12 +118,13 @@ def interval_table(model: Description, usage: Usage, grid: Sequence[float]) -> l
     ]
 
 
-def _intervals(model: Description, study: Study) -> list[str]:
+def _interval_lines(model: Description, study: Study) -> list[str]:
     rows = interval_table(model, study.usage, study.coding.grid)
     return _aligned(rows, "<" + ">" * (len(rows[0]) - 1))
 
 
 def _person_time(usage: Usage, span: Sequence[float]) -> Iterator[str]:
+    """Yield the lines on follow-up in continuous time, and on events that lie in a window."""
     if (total := usage.person_time) is not None:
         shown = f"{total:,.0f}" if total >= 1000 else f"{total:.4g}"
         yield f"Follow-up runs from {span[0]:g} to {span[-1]:g}, with a person-time of {shown}."
@@ -116,7 +133,7 @@ def _person_time(usage: Usage, span: Sequence[float]) -> Iterator[str]:
 
 
 def _partial_periods(usage: Usage) -> list[str]:
-    """The rule for censoring inside an interval, wherever it made a difference."""
+    """State the rule for censoring inside an interval, if any subject was censored so."""
     if usage.person_time is not None or not (inside := sum(usage.censored_inside)):
         return []
     if any(omission.reason == CENSORED_INSIDE for omission in usage.left_out):
@@ -125,12 +142,10 @@ def _partial_periods(usage: Usage) -> list[str]:
 
 
 def _aligned(rows: list[list[str]], sides: str) -> list[str]:
+    """Lay out rows of cells as lines. `sides` has "<" or ">" to align each column."""
     rows = [[printable(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return [
-        "  ".join(map("{:{}{}}".format, row, sides, widths)).rstrip()  # one cell a column
-        for row in rows
-    ]
+    return ["  ".join(map("{:{}{}}".format, row, sides, widths)).rstrip() for row in rows]
 
 
 def _range(values: np.ndarray) -> str:
@@ -138,7 +153,8 @@ def _range(values: np.ndarray) -> str:
     return "no values" if np.isnan(low) else f"{low:g} to {high:g}"
 
 
-def _columns(records: Records) -> list[str]:
+def _column_table(records: Records) -> list[str]:
+    """Tabulate each column that was read: its kind, its missing cells and its values."""
     rows = [["column", "table", "holds", "missing", "values"]]
     for table, position, column in records.columns_read():
         holds, values = _content(column)
@@ -148,6 +164,7 @@ def _columns(records: Records) -> list[str]:
 
 
 def _content(column: Column) -> tuple[str, str]:
+    """Describe the kind of values that a column holds, and their range or levels."""
     if isinstance(column, Labels):
         numbers, side = level_limits(column.used().levels)
         if not column.categorical and not np.isnan(numbers).any():
@@ -160,7 +177,8 @@ def _content(column: Column) -> tuple[str, str]:
     return holds, _range(column.values)
 
 
-def _terms(model: Description, study: Study) -> list[str]:
+def _role_table(model: Description, study: Study) -> list[str]:
+    """Tabulate each expression of the model, with its role and its values as they are used."""
     histories, count = study.histories, study.usage.subjects
     times = np.array([f(s.time) for s in histories.measurements for f in (np.min, np.max)])
     unit = f" {model.unit}" if model.unit else ""
@@ -169,40 +187,39 @@ def _terms(model: Description, study: Study) -> list[str]:
         ["id", model.id, counted(count, "subjects")],
         ["time", model.time, _range(times) + unit],
         ["event_time", model.event_time, _range(study.event_time) + unit],
-        *_events(model, study),
-        *_sampling(model, study, unit),
+        *_event_rows(model, study),
+        *_sampling_rows(model, study, unit),
     ]
     for p, (marker, series) in enumerate(zip(model.markers, histories.measurements, strict=True)):
         without = count - int(np.count_nonzero(np.bincount(series.subject)))
         text = f"{counted(len(series.value), 'values')}, {_range(series.value)}"
         lacking = f"; none for {counted(without, 'subjects')}" if without else ""
-        coding, family = (
-            study.coding.of_marker(p),
-            f"{marker.family}: " * (marker.family != "normal"),
-        )
+        coding = study.coding.of_marker(p)
+        family = f"{marker.family}: " * (marker.family != "normal")
         if coding.levels is not None:
             sizes = [(series.value == score).sum() for score in level_scores(marker, coding.levels)]
             text = " < ".join(map("{} ({:,})".format, coding.levels, sizes))
         rows.append(["marker", marker.expression, family + text + lacking])
         if series.covariates is not None:
-            rows += _covariates("  visit covariate", coding.covariates, series.covariates)
+            rows += _covariate_rows("  visit covariate", coding.covariates, series.covariates)
     constant = study.coding.covariates[: len(model.constant_covariates)]
-    rows += _covariates("covariate", constant, histories.covariates)
+    rows += _covariate_rows("covariate", constant, histories.covariates)
     _, varying = histories.varying_values(study.covariate_periods)
-    rows += _covariates("time_varying", study.coding.time_varying, varying)
+    rows += _covariate_rows("time_varying", study.coding.time_varying, varying)
     return _aligned(rows, "<<<")
 
 
-def _events(model: Description, study: Study) -> Iterator[list[str]]:
+def _event_rows(model: Description, study: Study) -> Iterator[list[str]]:
+    """Yield a row of the table of roles for each cause."""
     for c, (name, cause) in enumerate(model.causes.items()):
-        own = study.of_cause(c)
-        inside = f", {own.failed.sum():,} in the grid" * (not model.is_continuous)
+        of_cause = study.of_cause(c)
+        inside = f", {of_cause.failed.sum():,} in the grid" * (not model.is_continuous)
         role = f"event: {name}" if name else "event"
-        yield [role, cause.expression, f"{own.event.sum():,} true{inside}"]
+        yield [role, cause.expression, f"{of_cause.event.sum():,} true{inside}"]
 
 
-def _sampling(model: Description, study: Study, unit: str) -> Iterator[list[str]]:
-    """A row for each of entry, the event's window, strata, weights and clusters."""
+def _sampling_rows(model: Description, study: Study, unit: str) -> Iterator[list[str]]:
+    """Yield the rows for any entry, event window, strata, weights and clusters."""
     if model.entry:
         rounded = ", put at the next grid time" * (not model.is_continuous)
         text = f"{_range(study.entry)}{unit}{rounded}; {model.truncation} truncation"
@@ -213,8 +230,8 @@ def _sampling(model: Description, study: Study, unit: str) -> Iterator[list[str]
         widths = f", of length {_range(width[width > 0])}{unit}" if width.any() else ""
         yield ["event_after", model.event_after, f"{text} in a window{widths}"]
     if model.strata:
-        stratum, names = stratum_of(model, study), study.coding.covariates[-1].levels or ()
-        sizes, events = (np.bincount(stratum, own) for own in (None, study.failed.any(axis=0)))
+        stratum, names = stratum_of(model, study), stratum_names(model, study)
+        sizes, events = np.bincount(stratum), np.bincount(stratum, study.is_case)
         levels = [
             f"{name} ({size:,}, with {counted(int(count), 'events')})"
             for name, size, count in zip(names, sizes, events, strict=True)
@@ -226,22 +243,22 @@ def _sampling(model: Description, study: Study, unit: str) -> Iterator[list[str]
     if model.cluster and study.cluster is not None:
         sizes = np.unique(study.cluster, return_counts=True)[1]
         text = f"{counted(len(sizes), 'clusters')}, of {_range(sizes * 1.0)} subjects"
-        yield [
-            "cluster",
-            model.cluster,
-            f"{text}, in effect {effective_number(study.cluster):,.1f}",
-        ]
+        text += f", in effect {effective_number(study.cluster):,.1f}"
+        yield ["cluster", model.cluster, text]
 
 
-def _covariates(role: str, covariates: Sequence[Covariate], columns: np.ndarray) -> list[list[str]]:
+def _covariate_rows(
+    role: str, covariates: Sequence[Covariate], columns: np.ndarray
+) -> list[list[str]]:
+    """Write a row for each covariate, with its range or the size of each of its levels."""
     rows = []
     for covariate in covariates:
-        own, columns = np.split(columns, [len(covariate.terms)])
+        values, columns = np.split(columns, [len(covariate.terms)])
         if covariate.levels is None:
-            text = f"a number, {_range(own)}"
+            text = f"a number, {_range(values)}"
         else:
-            sizes = [own.shape[1] - own.sum(), *own.sum(axis=1)]
-            notes = [", the reference", *[""] * len(own)]
+            sizes = [values.shape[1] - values.sum(), *values.sum(axis=1)]
+            notes = [", the reference", *[""] * len(values)]
             levels = list(map("{} ({:,.0f}{})".format, covariate.levels, sizes, notes))
             text = f"levels {listing(levels, 12, str)}"
         rows.append([role, covariate.expression, text])

@@ -1,6 +1,11 @@
-"""A study after checking: plain arrays on the user's own scale."""
+"""A study after it has been read and checked: plain arrays on the user's scale.
 
-from collections.abc import Iterator
+A `Study` is all that an estimator sees of the data. It has the subjects' `Histories` (their
+measurements and covariates), their outcomes, the `Coding` by which the tables became numbers, and
+the `Usage`, which counts what was used and left out. `data.prepare.pipeline` builds it.
+"""
+
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -20,11 +25,12 @@ class Covariate:
 
     expression: str
     levels: tuple[str, ...] | None = None
-    """None for a number. Otherwise every level; the first is the reference and has no column."""
+    """The levels of a category, or None for a number. The first level is the reference, which has
+    no column."""
 
     @property
     def terms(self) -> tuple[str, ...]:
-        """The name of each column."""
+        """The names of the covariate's columns."""
         if self.levels is None:
             return (self.expression,)
         return tuple(f"{self.expression}[{level}]" for level in self.levels[1:])
@@ -32,21 +38,24 @@ class Covariate:
 
 @dataclass(frozen=True)
 class MarkerCoding:
-    """What the fitted data settled about one marker's measurements."""
+    """How one marker's categories and visit covariates become numbers."""
 
     levels: tuple[str, ...] | None = None
-    """Of a binary or an ordinal marker, from the lowest."""
+    """The levels of a binary or an ordinal marker, from the lowest."""
     covariates: tuple[Covariate, ...] = ()
-    """Its `visit_covariates`."""
+    """The coding of each of the marker's `visit_covariates`."""
 
     @property
     def terms(self) -> list[str]:
-        """The name of each of the covariates' columns."""
+        """The names of the visit covariates' columns."""
         return [term for covariate in self.covariates for term in covariate.terms]
 
 
 def scores_of(levels: tuple[str, ...]) -> np.ndarray:
-    """The number that stands for each level: its own if all are rising numbers, else 0, 1, ..."""
+    """The number that stands for each level of an ordinal marker.
+
+    Levels that are increasing numbers stand for themselves. Any others are scored 0, 1, 2, ...
+    """
     try:
         numbers = np.array([float(level) for level in levels])
     except ValueError:
@@ -62,42 +71,46 @@ class Stratum:
     follow_up: tuple[float, float]
     """The earliest and the latest time at which one of its subjects is at risk."""
     knots: tuple[float, ...] | None = None
-    """The two ends of its baseline, with the inner knots or the grid times between them. None if
-    it has the baseline that the model and `Coding.knots` describe."""
+    """The two ends of the stratum's baseline, with the inner knots or the grid times between them.
+    It is None if the stratum has the baseline that the model and `Coding.knots` describe."""
     deciles: tuple[float, ...] | None = None
-    """The cuts of its baseline in a Cox model. None if they are `Coding.deciles`."""
+    """The times that cut the stratum's baseline in a Cox model, or None if they are
+    `Coding.deciles`."""
 
 
 @dataclass(frozen=True)
 class Coding:
-    """What the fitted data settled that the model left open. New data are read with it."""
+    """The choices that a model leaves to its data: the grid, the levels and the knots.
+
+    They are made once, from the data that are fitted, and any new data are read with them.
+    """
 
     grid: tuple[float, ...]
-    """In continuous time, the start and the end of follow-up."""
+    """The grid times. In continuous time there are two: the start and the end of follow-up."""
     covariates: tuple[Covariate, ...] = ()
     """Each distinct time-constant covariate of the model, wherever it enters, then any strata."""
     time_varying: tuple[Covariate, ...] = ()
     knots: tuple[float, ...] = ()
-    """In continuous time: the first event, the inner knots of a default spline that every
-    stratum can support, and the last event."""
+    """The knots of the default spline in continuous time: the first event time, the inner knots
+    that every stratum has the events for, and the last event time."""
     deciles: tuple[float, ...] = ()
-    """Of the event times, as far as each stratum has an event between any two. They cut the
-    baseline of a Cox model into pieces."""
+    """The deciles of the event times, less any that would leave a stratum with no event between two
+    of them. They cut the baseline of a Cox model into pieces."""
     cause_knots: tuple[tuple[float, ...], ...] = ()
-    """With competing causes, the `knots` of each, as `cause_deciles` are their `deciles`."""
+    """The `knots` of each competing cause. `cause_deciles` likewise holds the `deciles` of each."""
     cause_deciles: tuple[tuple[float, ...], ...] = ()
     markers: tuple[MarkerCoding, ...] = ()
-    """Empty if no marker has levels or visit covariates."""
+    """The coding of each marker. It is empty if no marker has levels or visit covariates."""
     strata: tuple[tuple[Stratum, ...], ...] = ()
-    """For each cause, one entry for each stratum. Empty without strata, and in a fit from a
-    release whose strata always shared their knots."""
+    """The strata's follow-up and knots, indexed by cause and then by stratum. It is empty without
+    strata, and in a fit saved by a release whose strata always shared their knots."""
 
     def of_marker(self, marker: int) -> MarkerCoding:
-        """That of the marker at a position."""
+        """The coding of the marker at a position in the model."""
         return self.markers[marker] if self.markers else MarkerCoding()
 
     def of_cause(self, cause: int) -> "Coding":
-        """With the knots of one cause's events."""
+        """The coding for one cause's hazard, with that cause's knots and strata."""
         coding = replace(self, strata=self.strata[cause : cause + 1])
         if not self.cause_knots:
             return coding
@@ -105,12 +118,17 @@ class Coding:
 
     def has_stratum_knots(self, cox: bool) -> bool:
         """Whether a stratum's baseline is cut differently from the common one, in this fit."""
-        cuts = (each.deciles if cox else each.knots for cause in self.strata for each in cause)
+        cuts = (
+            stratum.deciles if cox else stratum.knots for cause in self.strata for stratum in cause
+        )
         return any(times is not None for times in cuts)
 
 
 class Working(NamedTuple):
-    """Normal values that stand in for others. See `design.markers.working`."""
+    """Normal working values, with weights, that stand in for measurements that are not normal.
+
+    `design.markers.working` computes them.
+    """
 
     value: Float[np.ndarray, " values"]
     weight: Float[np.ndarray, " values"]
@@ -123,29 +141,36 @@ class Measurements:
     subject: Int[np.ndarray, " values"]
     time: Float[np.ndarray, " values"]
     value: Float[np.ndarray, " values"]
-    """For a category, the score of its level."""
+    """The measured values. That of a binary or an ordinal marker is the score of its level."""
     side: Float[np.ndarray, " values"] | None = None
-    """If any is censored: −1 or 1 where the measurement lies below or above `value`, else 0."""
+    """−1 where the measurement lies below the limit in `value`, 1 where it lies above, and 0 where
+    it was measured. It is None if no value is censored."""
     covariates: Float[np.ndarray, "columns values"] | None = None
     """The columns of `MarkerCoding.covariates`."""
     repeat: Int[np.ndarray, " values"] | None = None
-    """With correlated errors, how many rows of the subject at the same time come before."""
+    """Tells apart a subject's rows at one time, as 0, 1, ..., so that the values of different
+    markers can be paired. It is None unless the errors are correlated."""
     working: Working | None = None
 
     def take(self, rows: np.ndarray, subject: np.ndarray | None = None) -> "Measurements":
-        """Some of the values, which may be given to other subjects."""
-        taken = map_arrays(lambda array: array[..., rows], tuple(vars(self).values()))
-        return Measurements(taken[0] if subject is None else subject, *taken[1:])
+        """Select some of the values. If `subject` is given, it renumbers their subjects."""
+        taken, *rest = map_arrays(lambda array: array[..., rows], tuple(vars(self).values()))
+        return Measurements(taken if subject is None else subject, *rest)
 
     @property
     def columns(self) -> Float[np.ndarray, "columns values"]:
-        """`covariates`, which may be none."""
+        """The columns of the visit covariates, as an array with no rows if there are none."""
         return np.zeros((0, len(self.value))) if self.covariates is None else self.covariates
 
     @property
-    def further(self) -> list[np.ndarray]:
-        """What the table says of each value besides its time and size."""
-        return [own for own in (self.side, *self.columns) if own is not None]
+    def annotations(self) -> list[np.ndarray]:
+        """The arrays that describe each value besides its time: any `side`, then the `columns`."""
+        return [array for array in (self.side, *self.columns) if array is not None]
+
+    @property
+    def visit_keys(self) -> np.ndarray:
+        """The key subject + i·time of each value's visit, which sorts by subject and then time."""
+        return self.subject + 1j * self.time
 
 
 @dataclass(frozen=True)
@@ -157,17 +182,19 @@ class Histories:
     covariates: Float[np.ndarray, "columns subjects"]
     """The columns of `Coding.covariates`, in order."""
     time_varying: Float[np.ndarray, "varying periods subjects"]
-    """The columns of `Coding.time_varying` at each interval's start. With no grid there is one
-    period, which holds the first values."""
+    """The columns of `Coding.time_varying` at each interval's start. In continuous time there is
+    one period, which holds each subject's first values."""
     changes: Changes | None = None
-    """In continuous time, the later values of those columns."""
+    """The later values of the time-varying columns in continuous time. It is None on a grid."""
     entry: Float[np.ndarray, " subjects"] | None = None
-    """With delayed entry, the time from which each is at risk: on a grid, the next grid time."""
+    """The time from which each subject is at risk, or None unless entry is delayed. On a grid it is
+    rounded up to a grid time."""
 
     def take(self, subjects: Int[np.ndarray, " chosen"]) -> "Histories":
-        """The subjects at some positions, in that order."""
+        """Select the subjects at some positions, in that order. A position may be repeated."""
 
-        def moved(series: Any) -> Any:
+        def of_chosen(series: Any) -> Any:
+            """Gather the chosen subjects' rows of `Measurements` or of `Changes`."""
             size = np.bincount(series.subject, minlength=len(self.ids))
             chosen = size[subjects]
             subject = np.repeat(np.arange(len(subjects)), chosen)
@@ -176,29 +203,42 @@ class Histories:
 
         return Histories(
             self.ids[subjects],
-            tuple(map(moved, self.measurements)),
+            tuple(map(of_chosen, self.measurements)),
             self.covariates.take(subjects, axis=-1),
             self.time_varying.take(subjects, axis=-1),
-            None if self.changes is None else moved(self.changes),
+            None if self.changes is None else of_chosen(self.changes),
             None if self.entry is None else self.entry[subjects],
         )
 
+    def with_measurements(self, measurements: Iterable[Measurements]) -> "Histories":
+        """The same subjects in the same order, with other measurements."""
+        return replace(self, measurements=tuple(measurements))
+
     def stratum(self, strata: int) -> Int[np.ndarray, " subjects"]:
-        """Each subject's stratum, counted from 0. Its indicators are the last `covariates`."""
+        """Each subject's stratum, counted from 0, in a study with that many `strata`.
+
+        The indicators of the strata are the last columns of `covariates`.
+        """
         indicators = self.covariates[len(self.covariates) - (strata - 1) :]
         return (np.arange(1, strata) @ indicators).astype(int)
 
     def varying_at(
         self, subject: Int[np.ndarray, "..."], time: Float[np.ndarray, "..."]
     ) -> Float[np.ndarray, "varying ..."]:
-        """In continuous time, the time-varying columns of some subjects just before some times."""
+        """Look up the time-varying columns of each `subject` just before each `time`.
+
+        This is for continuous time. On a grid, index `time_varying` by interval.
+        """
         assert self.changes is not None
         return self.changes.values_at(self.time_varying[:, 0], subject, time)
 
     def varying_values(
         self, counted: Bool[np.ndarray, "periods subjects"] | None = None
     ) -> tuple[Int[np.ndarray, " values"], Float[np.ndarray, "varying values"]]:
-        """The subject and the time-varying columns of each `counted` period and of each change."""
+        """List the values that the time-varying columns take, with the subject of each.
+
+        There is an entry for each period that the mask `counted` picks, and one for each change.
+        """
         counted = np.ones(self.time_varying.shape[1:], dtype=bool) if counted is None else counted
         subject, values = counted.nonzero()[1], self.time_varying[:, counted]
         if self.changes is None:
@@ -207,15 +247,19 @@ class Histories:
 
     @property
     def periods(self) -> int:
-        """The grid's intervals, or else the most periods between changes that any subject has."""
+        """The number of intervals, or in continuous time the most periods that a subject has.
+
+        A subject's periods are the stretches of time between their `changes`.
+        """
         if self.changes is None:
             return self.time_varying.shape[1]
         return 1 + int(self.changes.counts(len(self.ids)).max(initial=0))
 
     def padded_rows(self) -> Iterator[Float[np.ndarray, " subjects"]]:
-        """Each time-varying column in each of the `periods`, with a subject's last value repeated.
+        """Yield the subjects' values of each time-varying column in each of the `periods`.
 
-        Checkpoints and saved fits identify their data by this form.
+        A subject with fewer periods has their last value repeated. Checkpoints and saved fits
+        identify their data by this form, so it must not change.
         """
         for column, rows in enumerate(self.time_varying):
             yield from rows
@@ -229,10 +273,10 @@ class Histories:
 
 @dataclass(frozen=True)
 class Omission:
-    """Something in the tables that the fit does not use."""
+    """A count of things in the tables that the fit does not use, with the reason."""
 
     what: str
-    """A plural noun: "subjects", "visits", "events", "periods" or "person-periods"."""
+    """A plural noun for the things, such as "subjects", "visits", "events" or "person-periods"."""
     reason: str
     count: int
 
@@ -246,21 +290,23 @@ class Usage:
     person_periods: int
     events: int
     measurements: tuple[int, ...]
-    """For each marker."""
+    """The number of values of each marker."""
     at_risk: tuple[int, ...]
-    """For each interval, as are `interval_events` and `censored_inside`."""
+    """The number of subjects at risk in each interval. The next two fields are by interval too."""
     interval_events: tuple[int, ...]
     censored_inside: tuple[int, ...]
     left_out: tuple[Omission, ...]
     person_time: float | None = None
-    """In continuous time, which has one interval and so one person-period for each subject."""
+    """The total time at risk, or None on a grid. Continuous time counts as one interval, so it has
+    one person-period for each subject."""
     interval_censored: int = 0
-    """The events known only to lie between `event_after` and `event_time`."""
+    """The number of events that are known only to lie between `event_after` and `event_time`."""
     clusters: int | None = None
     cause_events: tuple[tuple[int, ...], ...] = ()
-    """With competing causes, the `interval_events` of each."""
+    """The `interval_events` of each competing cause. It is empty if there is only one cause."""
     beyond_limits: tuple[tuple[int, int], ...] = ()
-    """For each marker, the values below a limit and those above one. Empty if there is none."""
+    """For each marker, the number of values below a limit and the number above one. It is empty if
+    no value is censored."""
     remarks: tuple[str, ...] = ()
     """Sentences that count what is normal for a design, such as visits before entry."""
     first_visit: float | None = None
@@ -268,48 +314,65 @@ class Usage:
     median_entry: float | None = None
     """With delayed entry, the time by which half of the subjects had entered."""
 
+    @property
+    def events_by_cause(self) -> list[int]:
+        """The number of events of each cause. A plain event is one cause."""
+        return [sum(by_interval) for by_interval in self.cause_events] or [self.events]
+
 
 @dataclass(frozen=True)
 class Study:
-    """Everything a method may know. Subjects stand in an order set by their data alone."""
+    """All that an estimator may know of the data.
+
+    The subjects stand in an order that their data alone decide: see `data.prepare.ordering`.
+    """
 
     coding: Coding
     histories: Histories
     event_time: Float[np.ndarray, " subjects"]
-    """As given: it may lie past the grid."""
+    """The time of each subject's event or censoring as the table gives it, even past the grid."""
     event: Bool[np.ndarray, " subjects"]
     exposure: Float[np.ndarray, "intervals subjects"]
-    """The weight of each person-period: see `intervals.risk_sets`. Continuous time has one row,
-    the time at risk as a share of the longest follow-up."""
+    """The weight of each person-period, as `intervals.risk_sets` defines it. Continuous time has
+    one row, which is the time at risk as a share of the study's span."""
     failed: Bool[np.ndarray, "intervals subjects"]
+    """Marks the interval in which each subject has the event. An event past the grid has none."""
     usage: Usage
     fingerprint: str
-    """A digest of the numbers above, blind to row order and to the identifiers."""
+    """A digest of the study's numbers, which does not depend on row order or on the identifiers."""
     event_after: Float[np.ndarray, " subjects"] | None = None
-    """The start of the window that holds the event. It is `event_time` if there is no window."""
+    """The start of the window that holds each event. It equals `event_time` for an exact time and
+    for censoring, and is None if the model has no windows."""
     weight: Float[np.ndarray, " subjects"] | None = None
     cluster: Int[np.ndarray, " subjects"] | None = None
-    """Numbered from 0, in order of first appearance."""
+    """Each subject's cluster, numbered from 0 in order of first appearance."""
     cause: Int[np.ndarray, " subjects"] | None = None
-    """With competing causes, that of each event, from 0. It is −1 for censoring."""
+    """The competing cause of each event, numbered from 0, or −1 for a censored subject."""
 
     def of_cause(self, cause: int | None) -> "Study":
-        """With the other causes as censoring. None stands for an event of any cause."""
+        """The study of one cause, in which the other causes count as censoring.
+
+        A `cause` of None stands for an event of any cause.
+        """
         if self.cause is None or cause is None:
             return self
-        own = self.cause == cause
-        coding = self.coding.of_cause(cause)
-        return replace(self, coding=coding, event=own, failed=self.failed & own, cause=None)
+        event, coding = self.cause == cause, self.coding.of_cause(cause)
+        return replace(self, coding=coding, event=event, failed=self.failed & event, cause=None)
 
     def by_cause(self, causes: int) -> Float[np.ndarray, "2 causes*intervals subjects"]:
-        """`exposure` and `failed`, with the intervals of each cause in turn."""
+        """Stack `exposure` and `failed`, each with the intervals of one cause after another."""
         failed = np.concatenate([self.of_cause(c).failed for c in range(causes)])
         return np.array([np.tile(self.exposure, (causes, 1)), failed])
 
     @property
     def weights(self) -> Float[np.ndarray, " subjects"]:
-        """`weight`, or ones."""
+        """Each subject's sampling weight, which is 1 if the model has no weights."""
         return np.ones(len(self.event)) if self.weight is None else self.weight
+
+    @property
+    def is_case(self) -> Bool[np.ndarray, " subjects"]:
+        """Whether each subject has an event within the follow-up that is used."""
+        return np.logical_or.reduce(self.failed, axis=0)
 
     @property
     def entry(self) -> Float[np.ndarray, " subjects"]:
@@ -318,7 +381,7 @@ class Study:
         return np.full(len(self.event), self.coding.grid[0]) if given is None else given
 
     def take(self, subjects: Int[np.ndarray, " chosen"]) -> "Study":
-        """The subjects at some positions. The `usage` and the `fingerprint` stay the whole's."""
+        """Select the subjects at some positions. `usage` and `fingerprint` are left as they are."""
         names = ["event_time", "event", "exposure", "failed"]
         names += ["event_after", "weight", "cluster", "cause"]
         arrays = {name: getattr(self, name) for name in names if getattr(self, name) is not None}
@@ -327,10 +390,10 @@ class Study:
 
     @property
     def covariate_periods(self) -> Bool[np.ndarray, "periods subjects"]:
-        """The entries of `Histories.time_varying` that count."""
+        """A mask of the entries of `Histories.time_varying` that enter the hazard."""
         return self.at_risk if self.histories.changes is None else np.ones_like(self.at_risk)
 
     @cached_property
     def at_risk(self) -> Bool[np.ndarray, "intervals subjects"]:
-        """The person-periods that count, in whole or in part."""
+        """A mask of the person-periods that count, in whole or in part."""
         return self.exposure > 0

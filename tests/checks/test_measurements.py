@@ -109,8 +109,10 @@ def test_clean_data_cost_no_refit_and_heavy_tails_at_most_four(fit_drawn, monkey
 def test_the_distance_is_that_from_the_normal_law_given_the_other_values():
     time, value = np.array([0, 0.4, 1.1, 2, 3.2]), np.array([0.3, 0.1, 6.0, 0.9, 1.2])
     basis = np.vander(time, 3, increasing=True)
-    model = outliers._Model(np.array([0.2, 0.1, 0]), stats.wishart(5, np.eye(3) / 9).rvs(1, 0), 0.1)
-    (found,) = outliers._peel(outliers._Series(np.zeros(5, int), basis.T, value), model, 5)
+    model = outliers._WorkingModel(
+        np.array([0.2, 0.1, 0]), stats.wishart(5, np.eye(3) / 9).rvs(1, 0), 0.1
+    )
+    (found,) = outliers._peel_off(outliers._Values(np.zeros(5, int), basis.T, value), model, 5)
     joint = basis @ model.covariance @ basis.T + 0.1 * np.eye(5)
     mean, rest = basis @ model.mean, [0, 1, 3, 4]
     weights = np.linalg.solve(joint[np.ix_(rest, rest)], joint[rest, 2])

@@ -5,17 +5,20 @@ from collections.abc import Sequence
 import numpy as np
 
 _FARTHEST = 50
-"""Each reading is paired with at most so many later ones of its visit."""
+"""Each reading is paired with at most this many later readings of the same visit."""
 _MARGIN = 1.5
 """Errors of unequal size, or shared between markers, tie this much more often than normal ones."""
 _CLEAR = 0.001
+"""The level of the test."""
 
 
 def are_copies(values: Sequence[np.ndarray], rows: np.ndarray, visit: np.ndarray) -> bool:
     """Whether more pairs of `rows` at one `visit` are identical than rounding explains.
 
-    If a pair ties in all its markers with the chance c, then each unequal pair stands for
-    c / (1 − c) identical ones. The count of identical pairs is set against that Poisson mean.
+    `values` holds each marker on every row of the table, and `rows` is sorted by visit. If a pair
+    ties in all its markers with the chance c, then each unequal pair stands for c / (1 − c)
+    identical ones. The sum of these is the mean of a Poisson test of the number of identical pairs.
+    If no pair is unequal, the rows are taken for copies.
     """
     lags = range(1, min(_FARTHEST, len(rows) - 1) + 1)
     earlier = [np.flatnonzero(visit[lag:] == visit[:-lag]) for lag in lags]
@@ -34,23 +37,25 @@ def are_copies(values: Sequence[np.ndarray], rows: np.ndarray, visit: np.ndarray
             # Any number of readings may tie at a limit, or in the end level of a category.
             at_an_end = ~unequal & np.isin(ranks[0], (0, len(distinct) - 1))
             chance[measured & ~at_an_end] *= _chance_of_a_tie(steps[unequal])
-    honest = chance[same_markers & differs]
-    if not honest.size:
+    of_unequal = chance[same_markers & differs]
+    if not of_unequal.size:
         return True
     from scipy.special import gammainc  # It is slow to import, and few tables come this far.
 
     identical = np.count_nonzero(same_markers & ~differs & (chance < 1))
-    expected = _MARGIN * (honest / (1 - honest)).sum()
+    expected = _MARGIN * (of_unequal / (1 - of_unequal)).sum()
     return bool(identical and gammainc(identical, expected) < _CLEAR)
 
 
 def _chance_of_a_tie(steps: np.ndarray) -> float:
-    """The chance that two readings are rounded alike, from the `steps` between unequal ones.
+    """Estimate the chance that two readings are rounded to the same value.
 
-    Normal differences have the density 1 / (π E|d|) at zero. Under coarse rounding, the counts n₁
-    and n₂ of one and two steps say more: a bell through them has n₀ = (n₁ / 2)(n₁ / n₂)^⅓.
+    `steps` counts the distinct values by which each unequal pair differs. A normal difference d has
+    the density 1 / (π E|d|) at zero, which gives the odds of a tie. Under coarse rounding the
+    counts n₁ and n₂ of one and two steps say more: a normal curve through them gives n₀ = (n₁ /
+    2)(n₁ / n₂)^⅓ ties. The larger of the two estimates is used.
     """
-    one, two = np.count_nonzero(steps == 1), np.count_nonzero(steps == 2)
-    by_counts = one / 2 * max(one / max(float(two), 1e-3), 1) ** (1 / 3) / len(steps)
+    n1, n2 = np.count_nonzero(steps == 1), np.count_nonzero(steps == 2)
+    by_counts = n1 / 2 * max(n1 / max(float(n2), 1e-3), 1) ** (1 / 3) / len(steps)
     odds = max(by_counts, 1 / (np.pi * steps.mean()))
     return float(odds / (1 + odds))

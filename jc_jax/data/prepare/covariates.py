@@ -1,4 +1,7 @@
-"""Covariates as numeric columns: a number as it is, a category as an indicator for each level."""
+"""Covariates as numeric columns: a number as it is, a category as indicators of its levels.
+
+Each reader returns the coding of its covariates, followed by their columns.
+"""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -21,13 +24,13 @@ from jc_jax.guards.limits import MAX_LEVELS
 from jc_jax.guards.text import listing, quote
 
 Known = Sequence[Covariate] | None
-"""The coding of an earlier fit, or None to settle it from these data."""
+"""The coding of the covariates in an earlier fit, or None to choose it from these data."""
 
 
 def constant_covariates(
     records: Records, texts: Sequence[str], known: Known, kept: np.ndarray
 ) -> tuple[tuple[Covariate, ...], Float[np.ndarray, "columns subjects"]]:
-    """Code the covariates of the subjects that the mask `kept` picks."""
+    """Code the time-constant covariates of the subjects that the mask `kept` picks."""
     covariates, columns = [], [np.empty((0, int(kept.sum())))]
     for text in texts:
         expression = records.by_subject(text, "covariate")
@@ -45,7 +48,7 @@ def constant_covariates(
 def visit_covariates(
     records: Records, texts: Sequence[str], known: Known, used: np.ndarray
 ) -> tuple[tuple[Covariate, ...], Float[np.ndarray, "columns visits"]]:
-    """Code a marker's covariates on the visits that the mask `used` picks, which have its value."""
+    """Code a marker's visit covariates, which must have a value wherever `used` is true."""
     covariates, columns = [], [np.empty((0, len(used)))]
     for text in texts:
         expression = records.by_visit(text, "visit covariate")
@@ -63,7 +66,7 @@ def visit_covariates(
 def strata_columns(
     records: Records, text: str, known: Known, kept: np.ndarray
 ) -> tuple[Covariate, Float[np.ndarray, "columns subjects"]]:
-    """Code the strata as one more factor. Numbers count as levels."""
+    """Code the strata as one more categorical covariate, even if they are numbers."""
     expression = records.by_subject(text, "strata")
     labels = to_labels(expression.value())
     if (missing := kept & labels.missing).any():
@@ -72,9 +75,8 @@ def strata_columns(
             "them a stratum of their own, or drop those subjects."
         )
     if known is None:
-        known = [
-            Covariate(strata_name(text), _levels(labels.take(kept), expression, records.notes))
-        ]
+        levels = _levels(labels.take(kept), expression, records.notes)
+        known = [Covariate(strata_name(text), levels)]
     covariate, values = _code(expression, strata_name(text), known, kept, records.notes)
     return covariate, _indicators(covariate, values[kept])
 
@@ -92,39 +94,49 @@ def changing_covariates(
     during: tuple[np.ndarray, np.ndarray],
     slack: float,
 ) -> tuple[tuple[Covariate, ...], np.ndarray, Changes]:
-    """`Histories.time_varying` and `changes`, between each subject's two times in `during`.
+    """Code time-varying covariates in continuous time, as first values and later changes.
 
-    A value holds from just after the time at which it is recorded, so one that is recorded with
-    the event cannot explain it. A subject whose two times are NaN needs no value.
+    `time` holds the time of each row, and `during` the start and the end of each subject's
+    follow-up. A subject whose start is NaN needs no value. A value holds from just after the time
+    at which it is recorded, so one that is recorded with the event cannot explain it.
+
+    The results are the coding, `Histories.time_varying` and `Histories.changes`.
     """
     begin, end = during
     expressions = [records.by_visit(text, "time-varying covariate") for text in texts]
-    ordered = [_in_order(records, expression, time, np.inf, slack) for expression in expressions]
+    ordered = [
+        _recorded_rows(records, expression, time, np.inf, slack) for expression in expressions
+    ]
+    # The complex number subject + i·time sorts by subject and then by time.
     moments = [np.zeros(0, dtype=complex)]
     for rows, values in ordered:
-        who, when = records.subject[rows], time[rows]
-        new = (np.diff(values, prepend=np.nan) != 0) & (when > begin[who] + slack)
-        moments.append((who + 1j * when)[new & (when < end[who] - slack)])
+        subject, when = records.subject[rows], time[rows]
+        is_change = (np.diff(values, prepend=np.nan) != 0) & (when > begin[subject] + slack)
+        moments.append((subject + 1j * when)[is_change & (when < end[subject] - slack)])
     changes = np.unique(np.concatenate(moments))
     # Everyone's start comes first, and the changes follow.
     count, needed = len(begin), ~np.isnan(begin)
-    who = np.r_[np.arange(count), changes.real.astype(int)]
+    subject = np.r_[np.arange(count), changes.real.astype(int)]
     since = np.r_[np.nan_to_num(begin), changes.imag]
-    covariates, columns = [], [np.empty((0, len(who)))]
+    covariates, columns = [], [np.empty((0, len(subject)))]
     for text, expression, (rows, _) in zip(texts, expressions, ordered, strict=True):
         keys = records.subject[rows] + 1j * time[rows]
-        place = np.searchsorted(keys, who + 1j * (since + slack), "right") - 1
-        source = np.where(np.append(keys.real, -1)[place] == who, np.append(rows, -1)[place], -1)
+        place = np.searchsorted(keys, subject + 1j * (since + slack), "right") - 1
+        source = np.where(
+            np.append(keys.real, -1)[place] == subject, np.append(rows, -1)[place], -1
+        )
         if (lacking := needed & (source[:count] < 0)).any():
             raise DataError(
                 f"{expression.title} has no value at or before the start of follow-up for "
                 f"{records.name_subjects(lacking)}. Add a row with its value then."
             )
-        covariate, coded = _at_rows(records, expression, text, known, source, source[needed[who]])
+        covariate, coded = _code_at_rows(
+            records, expression, text, known, source, source[needed[subject]]
+        )
         covariates.append(covariate)
         columns.append(coded)
     first, later = np.split(np.concatenate(columns), [count], axis=1)
-    return tuple(covariates), first[:, None], Changes(who[count:], since[count:], later)
+    return tuple(covariates), first[:, None], Changes(subject[count:], since[count:], later)
 
 
 def varying_covariates(
@@ -135,9 +147,10 @@ def varying_covariates(
     grid: Sequence[float],
     needed: np.ndarray,
 ) -> tuple[tuple[Covariate, ...], Float[np.ndarray, "columns intervals subjects"]]:
-    """Carry each covariate forward to the intervals' starts.
+    """Code time-varying covariates on a grid, by carrying each forward to the intervals' starts.
 
-    A value must exist wherever the mask `needed` is true. Elsewhere the result is only finite.
+    A value must exist wherever the mask `needed` is true. Elsewhere the result is finite, but may
+    be a placeholder.
     """
     covariates, columns = [], [np.empty((0, *needed.shape))]
     for text in texts:
@@ -149,23 +162,25 @@ def varying_covariates(
                 f"{grid[int(lacking.any(axis=1).argmax())]:g}, where an interval starts, for "
                 f"{records.name_subjects(lacking.any(axis=0))}. Add a row with its value then."
             )
-        covariate, own = _at_rows(records, expression, text, known, source, source[needed])
+        covariate, coded = _code_at_rows(records, expression, text, known, source, source[needed])
         covariates.append(covariate)
-        columns.append(own)
+        columns.append(coded)
     return tuple(covariates), np.concatenate(columns)
 
 
 def recorded_values(
     records: Records, covariate: Covariate, time: np.ndarray, slack: float
 ) -> tuple[np.ndarray, Float[np.ndarray, "columns visits"]]:
-    """Which visits record a time-varying covariate that is coded already, and its columns."""
+    """Mark the visits that record a time-varying covariate, and give its columns at each visit."""
     text, every = covariate.expression, np.arange(len(time))
     expression = records.by_visit(text, "time-varying covariate")
-    rows, _ = _in_order(records, expression, time, np.inf, slack)
-    return np.isin(every, rows), _at_rows(records, expression, text, [covariate], every, rows)[1]
+    rows, _ = _recorded_rows(records, expression, time, np.inf, slack)
+    return np.isin(every, rows), _code_at_rows(records, expression, text, [covariate], every, rows)[
+        1
+    ]
 
 
-def _at_rows(
+def _code_at_rows(
     records: Records,
     expression: Expression,
     text: str,
@@ -173,7 +188,10 @@ def _at_rows(
     source: np.ndarray,
     needed: np.ndarray,
 ) -> tuple[Covariate, np.ndarray]:
-    """Code a covariate by the rows that are `needed`, and take its columns at the `source` rows."""
+    """Code a covariate by the rows that are `needed`, and take its columns at the `source` rows.
+
+    A source of −1 stands for no row, and gives zeros.
+    """
     used = np.zeros(len(records.rows), dtype=bool)
     used[needed] = True
     covariate, values = _code(expression, text, known, used, records.notes)
@@ -183,19 +201,22 @@ def _at_rows(
 def _last_rows(
     records: Records, expression: Expression, time: np.ndarray, grid: Sequence[float]
 ) -> np.ndarray:
-    """For each interval and subject, the last row with a value by the start, or −1."""
+    """For each interval and subject, the last row with a value by the interval's start, or −1."""
     slack = tolerance(grid)
-    rows, _ = _in_order(records, expression, time, grid[-2], slack)
+    rows, _ = _recorded_rows(records, expression, time, grid[-2], slack)
     latest = np.full((len(grid) - 1, len(records.ids)), -1)
     interval = np.searchsorted(np.asarray(grid[:-1]) + slack, time[rows])
     np.maximum.at(latest, (interval, records.subject[rows]), np.arange(len(rows)))
     return np.append(rows, -1)[np.maximum.accumulate(latest, axis=0)]
 
 
-def _in_order(
+def _recorded_rows(
     records: Records, expression: Expression, time: np.ndarray, last: float, slack: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The rows that have a value by the `last` time, by subject and time, and those values."""
+    """The rows that record a value by the `last` time, sorted by subject and time, and the values.
+
+    A value with no time is refused, and so are two different values of a subject at one time.
+    """
     column = expression.value()
     if (undated := ~column.missing & np.isnan(time)).any():
         raise DataError(
@@ -218,7 +239,10 @@ def _in_order(
 def _code(
     expression: Expression, text: str, known: Known, used: np.ndarray, notes: list[str]
 ) -> tuple[Covariate, np.ndarray]:
-    """A covariate's coding, and for each row its number or the position of its level."""
+    """Find a covariate's coding, and for each row its number or the position of its level.
+
+    The coding is the `known` one, or else is chosen from the rows that are `used`.
+    """
     column = expression.value()
     if known is not None:
         covariate = next(covariate for covariate in known if covariate.expression == text)
@@ -251,6 +275,10 @@ def absent_text(expression: Expression) -> list[str]:
 
 
 def _is_category(column: Labels, expression: Expression) -> bool:
+    """Whether a column of text is a category, and not numbers, truth values or dates.
+
+    A column that mixes numbers and words is refused.
+    """
     levels = column.used().levels
     if column.categorical:
         return True
@@ -259,28 +287,26 @@ def _is_category(column: Labels, expression: Expression) -> bool:
         return False
     # One stray word must not turn ages into a hundred categories.
     if len(words) < len(levels) or words.str.fullmatch(r"[-+]?[0-9.]+,[0-9]+").all():
+        labels = to_labels(expression.value())
+        rows = labels.spread(labels.levels.isin(words), False)
         raise DataError(
             f"{expression.title} looks like numbers, but has the text {listing(words, 3)} for "
-            f"{expression.place(_rows_with(expression, words))}. Correct those values, with a "
+            f"{expression.place(rows)}. Correct those values, with a "
             "point for decimals; or, if it is a category, wrap it in factor()."
         )
     return not all(map(looks_like_date, words))
 
 
-def _rows_with(expression: Expression, words: pd.Index) -> np.ndarray:
-    labels = to_labels(expression.value())
-    return labels.spread(labels.levels.isin(words), False)
-
-
 def _levels(column: Labels, expression: Expression, notes: list[str]) -> tuple[str, ...]:
+    """List a category's levels in order, and note any that differ only in how they are written."""
     levels = tuple(map(str, sorted_levels(column).levels))
     if len(levels) > MAX_LEVELS:
         raise DataError(
             f"{expression.title} has {len(levels):,} levels ({listing(levels, 3)}), and the limit "
             f"is {MAX_LEVELS}. Group them, or use it as a number."
         )
-    spellings = Counter(map(_plain, levels))
-    if alike := [level for level in levels if spellings[_plain(level)] > 1]:
+    spellings = Counter(map(_plain_spelling, levels))
+    if alike := [level for level in levels if spellings[_plain_spelling(level)] > 1]:
         notes.append(
             f"{expression.title} has the levels {listing(alike)}, which are fitted as different. "
             f"If they mean the same, spell them alike, as {quote(alike[0])}."
@@ -288,24 +314,28 @@ def _levels(column: Labels, expression: Expression, notes: list[str]) -> tuple[s
     return levels
 
 
-def _plain(level: str) -> str:
+def _plain_spelling(level: str) -> str:
     return " ".join(level.casefold().split()).removesuffix(".0")
 
 
-def level_positions(found: pd.Index, levels: tuple[str, ...]) -> np.ndarray:
-    """Where each label stands among the levels, or −1. A number matches however it is written."""
+def level_positions(labels: pd.Index, levels: tuple[str, ...]) -> np.ndarray:
+    """Give the position of each label among the levels, or −1 if it matches none.
+
+    A number matches however it is written.
+    """
     # A stored fit may have a level with a no-break space, and even its plain twin.
     known = one_spelling(pd.Index(levels, dtype=object))
     first = np.flatnonzero(~known.duplicated())
-    positions = np.append(first, -1)[known[first].get_indexer(found.astype(object))]
+    positions = np.append(first, -1)[known[first].get_indexer(labels.astype(object))]
     if (unmatched := positions < 0).any():
-        same = level_numbers(found[unmatched])[:, None] == level_numbers(known)
-        same |= rewritten_from(found[unmatched], known)
+        same = level_numbers(labels[unmatched])[:, None] == level_numbers(known)
+        same |= rewritten_from(labels[unmatched], known)
         positions[unmatched] = np.where(same.sum(axis=1) == 1, same.argmax(axis=1), -1)
     return positions
 
 
 def _indicators(covariate: Covariate, values: np.ndarray) -> np.ndarray:
+    """Turn numbers into one column, or positions of levels into a column for each but the first."""
     if covariate.levels is None:
         return values[None] + 0.0
     return np.equal.outer(np.arange(1, len(covariate.levels)), values).astype(float)

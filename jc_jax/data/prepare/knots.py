@@ -1,4 +1,4 @@
-"""Where the baseline of each stratum may bend, and whether the events can support it."""
+"""The knots of the baseline hazard in each stratum, and whether the events can support them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -17,36 +17,44 @@ from jc_jax.model.description import Description
 Times = tuple[float, ...]
 
 _EVENTS_FOR_KNOTS = (25, 50, 100, 300, 1000)
-"""The events from which the default spline has 1, 2, … inner knots."""
+"""The numbers of events from which the default spline has 1, 2, … inner knots."""
 _BETWEEN_KNOTS = 3
-"""The fewest events between two default knots. With none, the spline dives."""
-_FOR_ITS_ENDS = 10
-"""With fewer events, a stratum's line spans its follow-up. Ends at its first and last event would
-follow those few events too closely, which biases the other coefficients."""
-_IN_A_PIECE = 5
+"""The fewest events between two default knots. With none, the log hazard there falls without
+end."""
+_EVENTS_FOR_ENDS = 10
+"""With fewer events, a stratum's linear log baseline spans its follow-up. Ends at its first and
+last event would follow those few events too closely, which biases the other coefficients."""
+_EVENTS_PER_PIECE = 5
 """The fewest events in a piece of a stratum's Cox baseline, so that few resamples have none."""
 
 
 def stratum_of(model: Description, study: Study) -> Int[np.ndarray, " subjects"]:
     """Each subject's stratum, counted from 0."""
-    strata = len(study.coding.covariates[-1].terms) + 1 if model.strata else 1
-    return study.histories.stratum(strata)
+    return study.histories.stratum(len(stratum_names(model, study)) or 1)
+
+
+def stratum_names(model: Description, study: Study) -> tuple[str, ...]:
+    """The name of each stratum, or nothing if the model has no strata."""
+    return study.coding.covariates[-1].levels or () if model.strata else ()
 
 
 def event_quantiles(study: Study, parts: int) -> Times:
-    """The distinct times that cut the events into equal parts, with the first and the last."""
-    return _Events.of(study).quantiles(parts)
+    """The distinct times that cut the events into equal parts, with the first and last event."""
+    return _EventTimes.of(study).quantiles(parts)
 
 
 @dataclass(frozen=True)
-class _Events:
-    """The events of a study or of one stratum. Each lies in (after, time], or else at `time`."""
+class _EventTimes:
+    """The events of a study or of one stratum.
+
+    An event lies in the window (after, time], or exactly at `time` if the two are equal.
+    """
 
     after: Float[np.ndarray, " events"]
     time: Float[np.ndarray, " events"]
     weight: Float[np.ndarray, " events"]
     lightest: float
-    """The least weight of a subject, which counts as one event."""
+    """The smallest weight of any subject. An event of this weight counts as one event."""
     stratum: Int[np.ndarray, " events"]
     strata: int
     slack: float
@@ -54,8 +62,8 @@ class _Events:
     @classmethod
     def of(
         cls, study: Study, stratum: np.ndarray | None = None, among: np.ndarray | None = None
-    ) -> "_Events":
-        """The events `among` some subjects, who form one stratum unless `stratum` divides them."""
+    ) -> "_EventTimes":
+        """Collect the events `among` some subjects, who are one stratum by default."""
         among = np.ones(len(study.event), dtype=bool) if among is None else among
         stratum = np.zeros(len(among), dtype=int) if stratum is None else stratum
         after = study.event_time if study.event_after is None else study.event_after
@@ -71,20 +79,26 @@ class _Events:
         )
 
     def quantiles(self, parts: int) -> Times:
-        """See `event_quantiles`. An event that lies in a window counts at its middle."""
+        """The distinct weighted quantiles of the event times at 0, 1 / parts, …, 1.
+
+        An event that lies in a window counts at the window's middle.
+        """
         middle, shares = (self.after + self.time) / 2, np.linspace(0, 1, parts + 1)
         cuts = np.quantile(middle, shares, method="inverted_cdf", weights=self.weight)
         return tuple(cuts[np.diff(cuts, prepend=-np.inf) > 10 * self.slack].tolist())
 
     def between(self, edges: Sequence[float]) -> Float[np.ndarray, "strata pieces"]:
-        """How many lie in each piece (a, b], or have a window that reaches into it."""
+        """Count each stratum's events in each piece (a, b] between the `edges`.
+
+        An event with a window counts in every piece that the window reaches.
+        """
         end = self.time - self.slack
         begin = np.where(self.after < end, self.after + self.slack, end)
         inside = ((end > a) & (begin <= b) for a, b in pairwise(edges))
-        return np.column_stack([np.bincount(self.stratum, each, self.strata) for each in inside])
+        return np.column_stack([np.bincount(self.stratum, mask, self.strata) for mask in inside])
 
     def default_knots(self) -> Times:
-        """As many quantiles of the event times as every stratum has the events for."""
+        """Place the default spline's knots at as many quantiles as every stratum has events for."""
         fewest = np.bincount(self.stratum, self.weight / self.lightest).min()
         for inner in range(np.searchsorted(_EVENTS_FOR_KNOTS, fewest + 1e-6), 0, -1):
             knots = self.quantiles(inner + 1)
@@ -93,7 +107,7 @@ class _Events:
         return self.quantiles(1)
 
     def cox_cuts(self, pieces: int = 10) -> Times:
-        """The quantiles of the event times that leave every stratum an event on either side."""
+        """Cut a Cox baseline at the quantiles that leave each stratum an event in every piece."""
         kept: list[float] = []
         for cut in self.quantiles(pieces)[1:-1]:
             if self.between((-np.inf, *kept, cut, np.inf)).min() > 0:
@@ -102,18 +116,18 @@ class _Events:
 
 
 def with_knots(model: Description, study: Study) -> Study:
-    """Settle the knots of one cause's baseline, for the whole study and for each stratum."""
+    """Add the knots of one cause's baseline to the coding, both common and for each stratum."""
     stratum = stratum_of(model, study)
     if model.is_continuous:
         study = replace(study, coding=_with_common_knots(study, stratum))
     if model.strata is None:
         return study
-    strata = tuple(_stratum(model, study, stratum == s) for s in range(stratum.max() + 1))
+    strata = tuple(_stratum_knots(model, study, stratum == s) for s in range(stratum.max() + 1))
     return replace(study, coding=replace(study.coding, strata=(strata,)))
 
 
 def coding_of_causes(model: Description, study: Study, codings: Sequence[Coding]) -> Coding:
-    """The coding of a whole study, given what `with_knots` settled for each of its causes."""
+    """Join the codings that `with_knots` gave for each cause into that of the whole study."""
     if not model.competes:
         return codings[0]
     strata = tuple(strata for coding in codings for strata in coding.strata)
@@ -128,32 +142,35 @@ def coding_of_causes(model: Description, study: Study, codings: Sequence[Coding]
 
 
 def _with_common_knots(study: Study, stratum: np.ndarray) -> Coding:
-    events = _Events.of(study, stratum)
+    """The study's coding with the spline knots and the Cox cuts that all strata can support."""
+    events = _EventTimes.of(study, stratum)
     return replace(study.coding, knots=events.default_knots(), deciles=events.cox_cuts())
 
 
-def _stratum(model: Description, study: Study, members: Bool[np.ndarray, " subjects"]) -> Stratum:
-    """One stratum's follow-up, and the knots that its events support."""
-    coding, events = study.coding, _Events.of(study, among=members)
+def _stratum_knots(
+    model: Description, study: Study, members: Bool[np.ndarray, " subjects"]
+) -> Stratum:
+    """Find one stratum's span of follow-up, and the knots that its events support."""
+    coding, events = study.coding, _EventTimes.of(study, among=members)
     start, end = study.entry[members].min(), study.event_time[members].max()
     start, end = np.clip([start, end], coding.grid[0], coding.grid[-1]).tolist()
     if not events.between((coding.grid[0], coding.grid[-1])).any():
-        return Stratum((start, end))  # which `check_baselines` refuses
+        return Stratum((start, end))  # `check_baselines` refuses a stratum with no event.
     if not model.is_continuous:
         return Stratum((start, end), _grid_times(model, coding.grid, events, (start, end)))
     knots = common = coding.knots
     if model.baseline == "spline":
         knots = events.default_knots()
-        if len(knots) == 2 and len(events.time) < _FOR_ITS_ENDS:
+        if len(knots) == 2 and len(events.time) < _EVENTS_FOR_ENDS:
             knots = max(common[0], start), min(common[-1], end)
     elif isinstance(model.baseline, Spline):
         common = model.baseline.points((coding.knots[0], coding.knots[-1]))
         knots = _spline_points(common, events)
     elif isinstance(model.baseline, Piecewise):
         knots = common = model.baseline.points((coding.grid[0], coding.grid[-1]))
-        if not (reached := _reached(common, events.between(common)[0], (start, end))).all():
+        if not (reached := _pieces_reached(common, events.between(common)[0], (start, end))).all():
             knots = (start, *np.compress(reached, common[1:])[:-1].tolist(), end)
-    deciles = events.cox_cuts(int(np.clip(len(events.time) // _IN_A_PIECE, 1, 10)))
+    deciles = events.cox_cuts(int(np.clip(len(events.time) // _EVENTS_PER_PIECE, 1, 10)))
     return Stratum(
         (start, end),
         None if knots == common else knots,
@@ -161,11 +178,11 @@ def _stratum(model: Description, study: Study, members: Bool[np.ndarray, " subje
     )
 
 
-def _spline_points(common: Times, events: _Events) -> Times:
-    """The given knots that lie among a stratum's events, between the two ends of its spline.
+def _spline_points(common: Times, events: _EventTimes) -> Times:
+    """Keep the user's knots that lie among a stratum's events, and choose the spline's two ends.
 
-    A common end is kept if the stratum has an event in the half of the outer piece that is next to
-    it. Otherwise the spline ends at the stratum's first or last event.
+    A `common` end is kept if the stratum has an event in the half of the outer piece that is next
+    to it. Otherwise the spline ends at the stratum's first or last event.
     """
     if len(outer := events.quantiles(1)) == 1 or len(common) == 1:
         return outer
@@ -175,8 +192,10 @@ def _spline_points(common: Times, events: _Events) -> Times:
     return first, *(knot for knot in common if first + margin < knot < last - margin), last
 
 
-def _reached(edges: Times, events: np.ndarray, follow_up: Span) -> Bool[np.ndarray, " pieces"]:
-    """The run of pieces that a stratum's follow-up reaches, given its `events` in each.
+def _pieces_reached(
+    edges: Times, events: np.ndarray, follow_up: Span
+) -> Bool[np.ndarray, " pieces"]:
+    """Mark the run of pieces that a stratum's follow-up reaches, given its `events` in each.
 
     A piece at either end is outside that run if it has none of the stratum's events, and the
     stratum was followed for less than half of it.
@@ -186,18 +205,20 @@ def _reached(edges: Times, events: np.ndarray, follow_up: Span) -> Bool[np.ndarr
     return np.logical_or.accumulate(inside) & np.logical_or.accumulate(inside[::-1])[::-1]
 
 
-def _grid_times(model: Description, grid: Times, events: _Events, follow_up: Span) -> Times | None:
-    """The part of the grid that a stratum reaches, if that leaves out one of the baselines."""
+def _grid_times(
+    model: Description, grid: Times, events: _EventTimes, follow_up: Span
+) -> Times | None:
+    """The part of the grid that a stratum reaches, or None if that part needs every baseline."""
     groups = np.array(model.baseline_groups(len(grid) - 1))
-    reached = np.flatnonzero(_reached(grid, events.between(grid)[0], follow_up))
+    reached = np.flatnonzero(_pieces_reached(grid, events.between(grid)[0], follow_up))
     return None if np.isin(groups, groups[reached]).all() else grid[reached[0] : reached[-1] + 2]
 
 
 def check_baselines(model: Description, study: Study) -> None:
     """Refuse a stratum, or a piece of one, that has no event, and knots outside the data."""
     grid, coding = study.coding.grid, study.coding
-    levels = coding.covariates[-1].levels if model.strata else None
-    events = _Events.of(study, stratum_of(model, study))
+    levels = stratum_names(model, study)
+    events = _EventTimes.of(study, stratum_of(model, study))
     if levels and (empty := events.between((grid[0], grid[-1]))[:, 0] == 0).any():
         raise DataError(
             f"There is no event in the stratum {listing(np.array(levels)[empty].tolist())} of "
@@ -227,7 +248,7 @@ def check_baselines(model: Description, study: Study) -> None:
     lacking = counts == 0
     for s, stratum in enumerate(coding.strata[0] if coding.strata else ()):
         if stratum.knots is not None:
-            lacking[s] &= _reached(edges, events.between(edges)[s], stratum.follow_up)
+            lacking[s] &= _pieces_reached(edges, events.between(edges)[s], stratum.follow_up)
     if cells := [
         f"({edges[k]:g}, {edges[k + 1]:g}]" + (f" of stratum {quote(levels[s])}" if levels else "")
         for s, k in np.argwhere(lacking)
@@ -239,6 +260,7 @@ def check_baselines(model: Description, study: Study) -> None:
 
 
 def _check_inside(curve: Curve, study: Study) -> None:
+    """Refuse knots outside the event times (for a spline) or outside follow-up (for steps)."""
     smooth, coding = isinstance(curve, Spline), study.coding
     first, last = (coding.knots[0], coding.knots[-1]) if smooth else coding.grid
     if not all(a < b for a, b in pairwise(curve.points((first, last)))):

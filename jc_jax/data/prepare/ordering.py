@@ -18,7 +18,7 @@ from jc_jax.data.study import Histories, Measurements, Study
 
 def in_order(study: Study) -> Study:
     """Put a study's subjects in the order of their data, and take its fingerprint."""
-    keys = chain([study.event_time, study.event], _where_used(study))
+    keys = chain([study.event_time, study.event], _optional_arrays(study))
     slack = tolerance(study.coding.grid)
     order = subject_order(study.histories, keys, slack)
     study = study.take(order)
@@ -27,8 +27,12 @@ def in_order(study: Study) -> Study:
     return replace(study, fingerprint=_fingerprint(study))
 
 
-def _where_used(study: Study) -> Iterator[np.ndarray]:
-    """What a study has beyond the first release, whose order and fingerprint must not change."""
+def _optional_arrays(study: Study) -> Iterator[np.ndarray]:
+    """Yield the subjects' entry, windows, weights, causes and times of changes, where they exist.
+
+    A study that lacks them yields nothing, so that its order and its fingerprint agree with those
+    in the files of the first release.
+    """
     arrays = study.histories.entry, study.event_after, study.weight, study.cause
     yield from (array for array in arrays if array is not None)
     if (changes := study.histories.changes) is not None:
@@ -37,6 +41,7 @@ def _where_used(study: Study) -> Iterator[np.ndarray]:
 
 
 def _fingerprint(study: Study) -> str:
+    """A SHA-256 digest of the shapes and the numbers of a study that is already in order."""
     histories, event, digest = study.histories, study.event, hashlib.sha256()
 
     def add(shape: tuple[int, ...], parts: Iterable[np.ndarray]) -> None:
@@ -50,8 +55,8 @@ def _fingerprint(study: Study) -> str:
     arrays = [] if study.cluster is None else [study.cluster]
     for series in histories.measurements:
         arrays += [np.bincount(series.subject, minlength=len(event)), series.time, series.value]
-        arrays += series.further
-    for array in chain(_where_used(study), arrays):
+        arrays += series.annotations
+    for array in chain(_optional_arrays(study), arrays):
         add(array.shape, [array])
     return digest.hexdigest()
 
@@ -79,35 +84,36 @@ def _is_sorted(subject: np.ndarray, time: np.ndarray) -> bool:
     return bool((later | (same & (time[1:] >= time[:-1]))).all())
 
 
-def measurements(every: Measurements) -> Measurements:
-    """Keep the rows that have a value, from rows sorted by subject and time."""
-    if (missing := np.isnan(every.value)).any():
-        every = every.take(np.flatnonzero(~missing))
-    subject, time = every.subject, every.time
+def measured_in_order(series: Measurements) -> Measurements:
+    """Drop the missing values of rows sorted by subject and time, and sort each visit by value."""
+    if (missing := np.isnan(series.value)).any():
+        series = series.take(np.flatnonzero(~missing))
+    subject, time = series.subject, series.time
     repeats = (subject[1:] == subject[:-1]) & (time[1:] == time[:-1])
     if not repeats.any():
-        return every
+        return series
     rows, tied = np.arange(len(time)), np.append(repeats, False) | np.append(False, repeats)
-    keys = *every.further, every.value, time, subject
+    keys = *series.annotations, series.value, time, subject
     rows[tied] = rows[tied][np.lexsort([key[tied] for key in keys])]
-    return every.take(rows)
+    return series.take(rows)
 
 
-class _Ranking:
-    """Sorts by one key after another, looking only at the subjects who are still tied."""
+class _TieBreaker:
+    """Sorts subjects by one key after another, looking only at those who are still tied."""
 
     def __init__(self, count: int) -> None:
         self.order = np.arange(count)
         self.places = np.arange(count)
-        """The places in `order` that are still tied, with the `group` of each."""
+        """The places in `order` that are still tied. Subjects who tie share a `group`."""
         self.group = np.zeros(count, dtype=np.intp)
 
     @property
     def tied(self) -> np.ndarray:
+        """The subjects who are still tied with another, in their present order."""
         return self.order[self.places]
 
     def refine(self, key: np.ndarray, slack: float = 0.0) -> None:
-        """Split ties by a key given for `tied`. Values within `slack` stay tied."""
+        """Break ties by a key for each of `tied`. Values within `slack` stay tied."""
         same_group = np.diff(self.group) == 0
         if not (same_group & (key[1:] != key[:-1])).any():
             return
@@ -118,37 +124,41 @@ class _Ranking:
         self.places, self.group = self.places[still], np.cumsum(np.append(0, ~joined))[still]
 
 
-def _slack(values: np.ndarray) -> float:
+def _value_tolerance(values: np.ndarray) -> float:
     return 1e-10 * float(np.ptp(values)) if values.size else 0.0
 
 
 def subject_order(histories: Histories, leading: Iterable[np.ndarray], slack: float) -> np.ndarray:
-    """Order by the `leading` keys, counts, measurements and covariates; `slack` is for times."""
+    """Sort subjects by the `leading` keys, then their numbers of values, values and covariates.
+
+    Times within `slack` are equal. The identifiers decide only between subjects whose data agree.
+    """
     count = len(histories.ids)
-    ranking = _Ranking(count)
+    ties = _TieBreaker(count)
     for key in leading:
-        ranking.refine(key[ranking.tied].astype(float), slack if key.dtype.kind == "f" else 0)
+        ties.refine(key[ties.tied].astype(float), slack if key.dtype.kind == "f" else 0)
     sizes = [np.bincount(series.subject, minlength=count) for series in histories.measurements]
     for size in sizes:
-        ranking.refine(size[ranking.tied])
+        ties.refine(size[ties.tied])
     for series, size in zip(histories.measurements, sizes, strict=True):
-        if ranking.places.size:
-            _refine_by_series(ranking, series, size, slack)
+        if ties.places.size:
+            _refine_by_series(ties, series, size, slack)
     for column in chain(histories.covariates, histories.padded_rows()):
-        ranking.refine(column[ranking.tied], _slack(column))
-    ids = histories.ids[ranking.tied]
-    ranking.refine(pd.factorize(ids if ids.dtype != object else ids.astype(str), sort=True)[0])
-    return ranking.order
+        ties.refine(column[ties.tied], _value_tolerance(column))
+    ids = histories.ids[ties.tied]
+    ties.refine(pd.factorize(ids if ids.dtype != object else ids.astype(str), sort=True)[0])
+    return ties.order
 
 
 def _refine_by_series(
-    ranking: _Ranking, series: Measurements, size: np.ndarray, slack: float
+    ties: _TieBreaker, series: Measurements, size: np.ndarray, slack: float
 ) -> None:
-    first, value_slack = np.cumsum(size) - size, _slack(series.value)
+    """Break ties by the time and value of a marker's first visit, then its second, and so on."""
+    first, value_slack = np.cumsum(size) - size, _value_tolerance(series.value)
     visit = 0
-    while visit < size[ranking.tied].max(initial=0):
+    while visit < size[ties.tied].max(initial=0):
         for values, within in ((series.time, slack), (series.value, value_slack)):
-            tied = ranking.tied
+            tied = ties.tied
             key = np.where(size[tied] > visit, values.take(first[tied] + visit, mode="clip"), 0)
-            ranking.refine(key, within)
+            ties.refine(key, within)
         visit += 1

@@ -21,7 +21,10 @@ _UNSEEN = "for subjects who had no event"
 
 
 class FollowUp(NamedTuple):
-    """For every subject of the tables. What the model does not ask for is None."""
+    """The outcome of every subject in the tables. What the model does not ask for is None.
+
+    The fields mean what those of `Study` do.
+    """
 
     event_time: Float[np.ndarray, " subjects"]
     event: Bool[np.ndarray, " subjects"]
@@ -33,7 +36,7 @@ class FollowUp(NamedTuple):
 
 
 def read_follow_up(model: Description, records: Records, clock: Clock, fitting: bool) -> FollowUp:
-    """Read and check each column. Only a study that is to be fitted must have events."""
+    """Read and check each subject's outcome. Events are required only when `fitting`."""
     event_time, after, is_open = _ends(model, records, clock)
     title = f"The event_time {quote(model.event_time)}"
     _require(records, title, event_time, f"with the end of their follow-up {_UNSEEN}")
@@ -60,10 +63,10 @@ def read_follow_up(model: Description, records: Records, clock: Clock, fitting: 
 def _ends(
     model: Description, records: Records, clock: Clock
 ) -> tuple[np.ndarray, np.ndarray | None, np.ndarray]:
-    """The end of follow-up, any `event_after`, and the subjects whose window has no right end.
+    """Read the end of follow-up, any `event_after`, and a mask of the windows with no right end.
 
-    As in R's ``Surv(type="interval2")``, such a subject is censored at the left end. An empty
-    right end counts only if the subject is not said to have had the event.
+    As in R's ``Surv(type="interval2")``, a subject with such a window is censored at its left end.
+    An infinite right end is always open, and an empty one is open unless the subject has the event.
     """
     if model.event_after is None:
         event_time = clock.subject_times(model.event_time, "event_time") + 0.0
@@ -90,6 +93,7 @@ def _ends(
 def _event(
     model: Description, records: Records, name: str, fitting: bool, is_open: np.ndarray
 ) -> np.ndarray:
+    """Read who has the event of the cause with this `name`. A subject who `is_open` does not."""
     text = model.causes[name].expression
     expression = records.by_subject(text, "event")
     if is_open.any():  # The event may be read from the right end, as in 'right > 0'.
@@ -113,17 +117,17 @@ def _event(
 
 
 def read_entry(model: Description, records: Records, clock: Clock) -> np.ndarray | None:
-    """Each subject's time of entry, if it is delayed."""
+    """Read each subject's time of entry, or give None if entry is not delayed."""
     if model.entry is None:
         return None
     entry = clock.subject_times(model.entry, "entry") + 0.0
-    _require(
-        records, f"The entry {quote(model.entry)}", entry, "with the time at which they joined"
-    )
+    title = f"The entry {quote(model.entry)}"
+    _require(records, title, entry, "with the time at which they joined")
     return entry
 
 
 def _require(records: Records, title: str, values: np.ndarray, remedy: str) -> None:
+    """Refuse missing values, naming their subjects and saying how to fill them in."""
     if (missing := np.isnan(values)).any():
         raise DataError(
             f"{title} is missing for {records.name_subjects(missing)}. Fill it in, {remedy}, or "
@@ -138,7 +142,7 @@ def _window(
     event_time: np.ndarray,
     event: np.ndarray,
 ) -> np.ndarray:
-    """The start of each event's window. It is `event_time` for an exact time, and for censoring."""
+    """Check the start of each event's window, which is `event_time` if exact or censored."""
     slack = 1e-9 * np.ptp(event_time)
     if (backward := event & (after > event_time + slack)).any():
         raise DataError(
@@ -162,7 +166,7 @@ def _window(
 
 
 def read_weights(model: Description, records: Records) -> np.ndarray | None:
-    """Each subject's sampling weight, if the model has any."""
+    """Read each subject's sampling weight, or give None if the model has no weights."""
     if model.weights is None:
         return None
     expression = records.by_subject(model.weights, "weights")
@@ -177,17 +181,19 @@ def read_weights(model: Description, records: Records) -> np.ndarray | None:
 
 
 def _clusters(model: Description, records: Records, fitting: bool) -> np.ndarray | None:
+    """Number each subject's cluster from 0, or give None if the model has no clusters."""
     if model.cluster is None:
         return None
     expression = records.by_subject(model.cluster, "cluster")
     labels = to_labels(expression.value()).used()
     missing = np.where(labels.missing, np.nan, 0.0)
     _require(records, expression.title, missing, "with a label of their own if they stand alone")
-    if fitting and len(labels.levels) < 3:
+    if not fitting:
+        return labels.codes
+    if len(labels.levels) < 3:
         raise DataError(
             f"{expression.title} has {counted(len(labels.levels), 'clusters')}, too few to measure "
             "how clusters vary. Enter it as a covariate or as strata."
         )
-    if fitting:
-        records.notes += few_clusters_notes(expression.title, labels.codes)
+    records.notes += few_clusters_notes(expression.title, labels.codes)
     return labels.codes

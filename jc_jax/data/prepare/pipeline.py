@@ -1,4 +1,9 @@
-"""From the user's tables to a checked `Study`, or to the histories of new subjects."""
+"""From the user's tables to a checked `Study`, or to the histories of new subjects.
+
+A study is made in three steps. `unchecked_study` reads the tables, `checked_study` asks whether
+they can support a fit, and `read_study` puts the subjects in order. Warnings gather in
+``records.notes`` on the way, and `prepare` raises them.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -57,9 +62,12 @@ def read_study(model: Description, records: Records, coding: Coding | None = Non
 
 
 def checked_study(model: Description, records: Records, coding: Coding | None = None) -> Study:
-    """Make every check. Subjects keep the table's order, so there is no fingerprint yet."""
+    """Read the tables and, unless a `coding` is given, check that they can support a fit.
+
+    The subjects keep the table's order, so the study has no fingerprint yet.
+    """
     study, visits = unchecked_study(model, records, coding)
-    study = study if coding else _fittable(model, visits, study)
+    study = study if coding else _validated(model, visits, study)
     remarks = tuple(dict.fromkeys(records.remarks))
     return replace(study, usage=replace(study.usage, remarks=remarks))
 
@@ -71,63 +79,60 @@ def unchecked_study(
     assert not model.has_panel
     clock = Clock(records, model.origin, model.unit)
     visits = Visits(records, model.markers, clock.visit_times(model.time), coding is not None)
-    given = read_follow_up(model, records, clock, fitting=coding is None)
+    as_read = read_follow_up(model, records, clock, fitting=coding is None)
     clock.check_used()
-    grid = coding.grid if coding else settle_grid(model, visits, given)
-    as_read = given
-    given, risk = exposure_of(model, grid, as_read)
+    grid = coding.grid if coding else settle_grid(model, visits, as_read)
+    outcomes, risk = exposure_of(model, grid, as_read)
     if coding is None and not model.is_continuous:
-        follow_up.check_events(model, grid, given.event_time, given.event, int(risk.failed.sum()))
+        seen = bool(risk.failed.any())
+        follow_up.check_events(model, grid, outcomes.event_time, outcomes.event, seen)
     kept, omitted = trim(model, visits, grid, as_read)
 
     constant, columns = read_constant(model, records, coding, kept)
     known, changes = coding.time_varying if coding else None, None
     if model.is_continuous:
-        begin = np.where(kept, grid[0] if given.entry is None else given.entry, np.nan)
-        varying, paths, changes = changing_covariates(
-            records,
-            model.time_varying,
-            known,
-            visits.time,
-            (begin, given.event_time),
-            tolerance(grid),
+        begin = np.where(kept, grid[0] if outcomes.entry is None else outcomes.entry, np.nan)
+        during = begin, outcomes.event_time
+        varying, values, changes = changing_covariates(
+            records, model.time_varying, known, visits.time, during, tolerance(grid)
         )
     else:
         at_risk = (risk.exposure > 0) & kept
-        varying, paths = varying_covariates(
+        varying, values = varying_covariates(
             records, model.time_varying, known, visits.time, grid, at_risk
         )
         # What was recorded once a subject had left must not reach the order or the fingerprint.
-        paths = np.where(at_risk, paths, 0.0)
+        values = np.where(at_risk, values, 0.0)
 
     def of_kept(array: Any) -> Any:
         return None if array is None else array.compress(kept, axis=-1)
 
-    given, risk = FollowUp(*map(of_kept, given)), Risk(*map(of_kept, risk))
-    ids, series = np.asarray(records.ids[kept]), _series(model, visits, kept, coding)
+    outcomes, risk = FollowUp(*map(of_kept, outcomes)), Risk(*map(of_kept, risk))
+    ids, series = np.asarray(records.ids[kept]), _measurements(model, visits, kept, coding)
     if changes is not None:  # only subjects who are kept have any
         changes = replace(changes, subject=(kept.cumsum() - 1)[changes.subject])
-    histories = Histories(ids, series, columns, of_kept(paths), changes, given.entry)
+    histories = Histories(ids, series, columns, of_kept(values), changes, outcomes.entry)
     study = Study(
         coding or Coding(grid, constant, varying, markers=visits.codings),
         histories,
-        given.event_time,
-        given.event,
+        outcomes.event_time,
+        outcomes.event,
         risk.exposure,
         risk.failed,
-        count_usage(model, visits, histories, given, risk, grid, omitted),
+        count_usage(model, visits, histories, outcomes, risk, grid, omitted),
         fingerprint="",
-        event_after=given.event_after,
-        weight=given.weight,
-        cluster=given.cluster,
-        cause=given.cause,
+        event_after=outcomes.event_after,
+        weight=outcomes.weight,
+        cluster=outcomes.cluster,
+        cause=outcomes.cause,
     )
     return study, visits
 
 
-def _series(
+def _measurements(
     model: Description, visits: Visits, kept: np.ndarray | None, coding: Coding | None
 ) -> tuple[Measurements, ...]:
+    """Give each marker's measurements, and refuse censored ones whose errors are correlated."""
     series = visits.series(kept, coding, paired=bool(model.correlated))
     censored = [model.markers[p] for p in model.correlated if series[p].side is not None]
     refuse_correlated_limits(censored)
@@ -137,7 +142,7 @@ def _series(
 def read_constant(
     model: Description, records: Records, coding: Coding | None, kept: np.ndarray
 ) -> tuple[tuple[Covariate, ...], np.ndarray]:
-    """The constant covariates, then the strata."""
+    """Code the time-constant covariates of the subjects who are `kept`, and then any strata."""
     known = coding.covariates if coding else None
     covariates, columns = constant_covariates(records, model.constant_covariates, known, kept)
     if model.strata is None:
@@ -163,31 +168,33 @@ def prepare_histories(
     landmarks = _landmarks(model, records, time, grid, landmark)
     last = np.inf if model.is_continuous else grid[-1]
     early = ~(time > np.minimum(landmarks, last)[records.subject] + slack)
-    known = records.only(early)
-    series = _series(model, Visits(known, model.markers, time[early], True), None, coding)
+    by_landmark = records.only(early)
+    series = _measurements(
+        model, Visits(by_landmark, model.markers, time[early], True), None, coding
+    )
 
     # A constant covariate is a fact from entry, so later rows serve for a subject with no other.
-    seen = np.bincount(known.subject, minlength=len(records.ids)) > 0
+    seen = np.bincount(by_landmark.subject, minlength=len(records.ids)) > 0
     everyone = np.ones(len(records.ids), dtype=bool)
-    _, columns = read_constant(
-        model, records.only(early | ~seen[records.subject]), coding, everyone
-    )
-    texts, levels, changes = model.time_varying, coding.time_varying, None
+    constant_rows = records.only(early | ~seen[records.subject])
+    _, columns = read_constant(model, constant_rows, coding, everyone)
+    texts, varying, changes = model.time_varying, coding.time_varying, None
     entry = None if model.is_marginal and not texts else read_entry(model, records, clock)
     if model.is_continuous:
         entry = None if entry is None else np.minimum(entry, landmarks)
         begin = np.minimum(grid[0], landmarks) if entry is None else entry
-        _, paths, changes = changing_covariates(
-            known, texts, levels, time[early], (begin, np.full(len(begin), np.inf)), slack
+        during = begin, np.full(len(begin), np.inf)
+        _, values, changes = changing_covariates(
+            by_landmark, texts, varying, time[early], during, slack
         )
     else:
         needed = np.ones((len(grid) - 1, len(everyone)), dtype=bool)
         if entry is not None:
             entry = np.minimum(next_grid_time(grid, entry), landmarks)
             needed = elapsed(np.array(grid), entry) < 1
-        _, paths = varying_covariates(known, texts, levels, time[early], grid, needed)
+        _, values = varying_covariates(by_landmark, texts, varying, time[early], grid, needed)
     _warn(records.notes)
-    return Histories(records.ids.to_numpy(), series, columns, paths, changes, entry), landmarks
+    return Histories(records.ids.to_numpy(), series, columns, values, changes, entry), landmarks
 
 
 def read_markers(
@@ -232,19 +239,22 @@ def _warn(notes: list[str]) -> None:
         warn(note, DataWarning)
 
 
-def _fittable(model: Description, visits: Visits, study: Study) -> Study:
-    """Settle the knots, refuse what no method could fit, and note all that is suspect."""
-    histories, codings, of_causes = study.histories, [], []
+def _validated(model: Description, visits: Visits, study: Study) -> Study:
+    """Place the knots, refuse what no method could fit, and note all that is suspect."""
+    histories = study.histories
+    codings, cause_notes = [], []
     collinearity.check_markers(model.markers, visits, histories)
     for c, name in enumerate(model.causes):
-        of_cause, part, named = model.of_cause(name), study.of_cause(c), name * model.competes
+        cause_model, cause_study = model.of_cause(name), study.of_cause(c)
+        label = name if model.competes else ""
         try:
-            notes = list(causes.size_notes(model, name, part)) if model.competes else []
-            codings.append((part := with_knots(of_cause, part)).coding)
-            notes += _check_hazard(of_cause, part)
+            notes = list(causes.size_notes(model, name, cause_study)) if model.competes else []
+            cause_study = with_knots(cause_model, cause_study)
+            notes += _check_hazard(cause_model, cause_study)
         except DataError as error:
-            raise DataError(about(named, str(error))) from None
-        of_causes += [about(named, note) for note in notes]
+            raise DataError(about(label, str(error))) from None
+        codings.append(cause_study.coding)
+        cause_notes += [about(label, note) for note in notes]
     coding = coding_of_causes(model, study, codings)
     study = replace(study, coding=coding)
     collinearity.check_marker_covariates(model.markers, coding.covariates, histories)
@@ -259,18 +269,16 @@ def _fittable(model: Description, visits: Visits, study: Study) -> Study:
         *(follow_up.entry_notes(model, visits, study) or immortal_time_notes(model, visits, study)),
         *tie_notes(model, visits.records, study),
         *(() if model.is_continuous else follow_up.grid_notes(model, study)),
-        *of_causes,
+        *cause_notes,
     ]
     return study
 
 
 def _check_hazard(model: Description, study: Study) -> list[str]:
-    """Refuse a baseline or covariates that one event's data cannot support, and give warnings."""
+    """Refuse a baseline or covariates that one cause's data cannot support, and list warnings."""
     histories, coding = study.histories, study.coding
     check_baselines(model, study)
-    covariates, columns = collinearity.select(
-        coding.covariates, histories.covariates, model.covariates
-    )
+    covariates, columns = collinearity.select_constant(study, model.covariates)
     varying: Sequence[Covariate] = ()
     if model.time_varying:
         subject, values = histories.varying_values(study.covariate_periods)
@@ -286,6 +294,7 @@ def _check_hazard(model: Description, study: Study) -> list[str]:
 def _landmarks(
     model: Description, records: Records, time: np.ndarray, grid: Sequence[float], landmark: Any
 ) -> np.ndarray:
+    """Give each subject's landmark: one checked time for all, or their last visit for "last"."""
     landmarks = np.full(len(records.ids), grid[0])
     if isinstance(landmark, str) and landmark == "last":
         measured = Visits(records, model.markers, time, True).used

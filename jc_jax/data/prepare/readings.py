@@ -24,20 +24,25 @@ SIMULATED = "simulated_by_jc_jax"
 
 
 class Reading(NamedTuple):
-    """One marker on every row of the visits."""
+    """One marker's values on every row of the visits."""
 
     expression: Expression
     values: np.ndarray
-    """NaN where missing. Those of a category are provisional until `settled`."""
+    """The values, with NaN where missing. Those of a category are provisional codes until
+    `check_reading` gives them their scores."""
     side: np.ndarray | None = None
-    """As in `Measurements`, with NaN where it is not known."""
+    """Which side of a limit each value lies on, as in `Measurements.side`, or NaN if that is
+    unknown."""
     labels: Labels | None = None
     notes: list[str] | None = None
-    """Where `settled` puts a warning about the labels."""
+    """The list to which `check_reading` adds a warning about the labels."""
 
 
 def read_marker(records: Records, marker: Marker) -> Reading:
-    """Evaluate a marker. What its family allows is checked later, on the rows that are used."""
+    """Evaluate a marker and its limits on every row of the visits.
+
+    `check_reading` checks later what the marker's family allows, on only the rows that are used.
+    """
     expression = records.by_visit(marker.expression, "marker").with_limits()
     if marker.distribution.has_levels:
         labels = to_labels(expression.value())
@@ -96,7 +101,7 @@ def _refuse_shared_flag(records: Records, marker: Expression, flag: Expression) 
 
 
 def _unused_signs(marker: Expression, flags: list[Expression], measured: np.ndarray) -> list[str]:
-    """Warn of a sign such as ">" in a flag's column, on rows that count as `measured`."""
+    """Warn of a sign such as ">" in a flag's column, on rows that are taken as `measured`."""
     for flag in flags:
         for name, column in flag.columns.items():
             if not isinstance(column, Labels):
@@ -112,10 +117,14 @@ def _unused_signs(marker: Expression, flags: list[Expression], measured: np.ndar
     return []
 
 
-def settled(
+def check_reading(
     reading: Reading, marker: Marker, used: np.ndarray, known: tuple[str, ...] | None
 ) -> tuple[Reading, tuple[str, ...] | None]:
-    """Check the rows that are `used`, and give the levels of a category unless they are `known`."""
+    """Check the values that are `used` against the marker's family, and score any categories.
+
+    The second result is the levels of a category, or None. They are the `known` levels of an
+    earlier fit, or else are found in these rows.
+    """
     expression, values, side, labels, notes = reading
     used = used & ~np.isnan(values)
 
@@ -125,14 +134,14 @@ def settled(
 
     if labels is not None:
         if known is None:
-            known = _levels(labels, marker, used, expression.title)
+            known = _category_levels(labels, marker, used, expression.title)
             if notes is not None and labels.missing.any() and _lacks_none(marker, labels):
                 notes.append(
                     f"{expression.title} never has the level 'none', and is empty for "
                     f"{expression.place(labels.missing)}. pandas reads the word None as empty, "
                     "which drops that level. If it did so, read the file with jc.read_table."
                 )
-        position = labels.spread(_positions(labels.levels, known), -1)
+        position = labels.spread(_match_levels(labels.levels, known), -1)
         if (unknown := used & (position < 0)).any():
             refuse(unknown, *_unknown_levels(expression, labels, unknown, used, marker, known))
         values = np.append(level_scores(marker, known), np.nan)[position]
@@ -162,7 +171,10 @@ _COUNTS = (
 
 
 def refuse_censored(markers: Sequence[Marker], histories: Histories, who: str, remedy: str) -> None:
-    """Refuse cells such as "<0.5", of which a model by itself says nothing."""
+    """Refuse values beyond a limit, for a method (`who`) that cannot take them.
+
+    This needs the data, since a cell such as "<0.5" is censored though the model does not say so.
+    """
     for marker, series in zip(markers, histories.measurements, strict=True):
         if series.side is not None:
             raise DataError(
@@ -172,21 +184,27 @@ def refuse_censored(markers: Sequence[Marker], histories: Histories, who: str, r
 
 
 def level_scores(marker: Marker, levels: tuple[str, ...]) -> np.ndarray:
-    """The number that stands for each level: 0 and 1 for a binary marker."""
+    """The number that stands for each level of a category: 0 and 1 for a binary marker."""
     return np.arange(2.0) if marker.family == "binary" else scores_of(levels)
 
 
-def _levels(labels: Labels, marker: Marker, used: np.ndarray, title: str) -> tuple[str, ...]:
-    """Those in use, from the lowest. The alphabet is no guide: it puts 'high' below 'low'."""
+def _category_levels(
+    labels: Labels, marker: Marker, used: np.ndarray, title: str
+) -> tuple[str, ...]:
+    """List the levels of a binary or an ordinal marker, from the lowest.
+
+    The order comes from the marker's `levels`, from an ordered category, or from the labels being
+    numbers or truth values. The alphabet is no guide, since it puts 'high' below 'low'.
+    """
     seen = sorted_levels(labels.take(used))
     names = list(seen.levels)
     is_truth = seen.levels.str.lower().isin(TRUTHS).all()
     numbers = level_numbers(seen.levels)
     if marker.levels is not None:
         wanted = tuple(map(label, marker.levels))
-        found = set(_positions(seen.levels, wanted)) - {-1}
-        whole = marker.family == "binary" or not found
-        return tuple(level for k, level in enumerate(wanted) if whole or k in found)
+        present = set(_match_levels(seen.levels, wanted)) - {-1}
+        keeps_all = marker.family == "binary" or not present
+        return tuple(level for k, level in enumerate(wanted) if keeps_all or k in present)
     if marker.family == "binary":
         return tuple(names) if labels.ordered and len(names) == 2 and not is_truth else ("0", "1")
     if not labels.ordered:
@@ -216,26 +234,26 @@ def _lacks_none(marker: Marker, labels: Labels) -> bool:
     return is_listed and all(level.casefold() != "none" for level in labels.used().levels)
 
 
-def _positions(found: pd.Index, levels: tuple[str, ...]) -> np.ndarray:
-    """Where each label stands among the levels, or −1.
+def _match_levels(labels: pd.Index, levels: tuple[str, ...]) -> np.ndarray:
+    """Give the position of each label among a marker's levels, or −1 if it matches none.
 
-    Case matters only where it tells two levels apart. Any yes is a 1, and any no a 0.
+    Case matters only where it tells two levels apart. If the levels are 0 and 1, then any word for
+    yes is a 1, and any word for no is a 0.
     """
-    if not (levels and len(found)):
-        return np.full(len(found), -1)
-    positions = level_positions(found, levels)
-    alike = _folded(found)[:, None] == _folded(pd.Index(levels))
-    positions = np.where(
-        (positions < 0) & (alike.sum(axis=1) == 1), alike.argmax(axis=1), positions
-    )
+    if not (levels and len(labels)):
+        return np.full(len(labels), -1)
+    positions = level_positions(labels, levels)
+    alike = _folded(labels)[:, None] == _folded(pd.Index(levels))
+    by_case = np.where(alike.sum(axis=1) == 1, alike.argmax(axis=1), -1)
+    positions = np.where(positions < 0, by_case, positions)
     if levels == ("0", "1"):
-        spoken = [TRUTHS.get(level, -1) for level in _folded(found)]
+        spoken = [TRUTHS.get(level, -1) for level in _folded(labels)]
         positions = np.where(positions < 0, spoken, positions)
     return positions.astype(int)
 
 
 def _folded(labels: pd.Index) -> np.ndarray:
-    """Labels in lower case, and with a hyphen for the minus sign of a negative test."""
+    """Put labels in lower case, with a hyphen for the minus sign of a negative test."""
     spelled = one_spelling(labels.astype(object))
     return spelled.str.casefold().str.replace("[−–]", "-", regex=True).to_numpy(object)
 
@@ -248,13 +266,13 @@ def _unknown_levels(
     marker: Marker,
     levels: tuple[str, ...],
 ) -> tuple[str, str]:
-    """The fault and the remedy, for the `unknown` rows whose label is none of the levels."""
-    found = listing(sorted_levels(labels.take(unknown)).levels, 4)
+    """Word the fault and the remedy for the `unknown` rows, whose label is none of the levels."""
+    shown = listing(sorted_levels(labels.take(unknown)).levels, 4)
     if marker.family == "binary" and levels == ("0", "1"):
         choices = comparisons(expression.node, sorted_levels(labels.take(used)).levels)
-        return f"is binary, but has {found}", (
+        return f"is binary, but has {shown}", (
             f"Write 0/1, true/false or yes/no, or say which value is the yes, as in {choices}. "
             "For more than two levels use family='ordinal'."
         )
     remedy = f"Its levels are {listing(levels, MAX_GRADES)}. Use one of those, or leave it empty."
-    return f"has the value {found}", remedy
+    return f"has the value {shown}", remedy

@@ -35,27 +35,33 @@ def intervals_before_entry(model: Description, visits: Any, subjects: Any) -> in
     records = Records(visits, subjects, model.id)
     clock = Clock(records, model.origin, model.unit)
     clock.visit_times(model.time)  # This settles which table a name in both of them belongs to.
-    given, risk = exposure_of(model, model.grid, read_follow_up(model, records, clock, False))
-    at_risk = risk.exposure * (1 if given.weight is None else given.weight) > 0
+    outcomes, risk = exposure_of(model, model.grid, read_follow_up(model, records, clock, False))
+    at_risk = risk.exposure * (1 if outcomes.weight is None else outcomes.weight) > 0
     return int(at_risk.any(axis=1).argmax())
 
 
-def settle_grid(model: Description, visits: Visits, given: FollowUp) -> tuple[float, ...]:
-    """The grid, or in continuous time the span from the earliest entry to the last follow-up."""
-    grid, event_times = model.grid, given.event_time[given.event]
-    entry = np.zeros_like(given.event_time) if given.entry is None else given.entry
-    followed = (given.event_time > entry) & (True if given.weight is None else given.weight > 0)
-    if (grid is None or given.entry is not None) and not (followed & given.event).any():
+def settle_grid(model: Description, visits: Visits, outcomes: FollowUp) -> tuple[float, ...]:
+    """Choose the grid, and check that each marker's knots lie within it.
+
+    A number of intervals is placed by the event times. In continuous time the result is the span
+    from the earliest entry to the end of the longest follow-up.
+    """
+    grid, event_times = model.grid, outcomes.event_time[outcomes.event]
+    entry = np.zeros_like(outcomes.event_time) if outcomes.entry is None else outcomes.entry
+    followed = (outcomes.event_time > entry) & (
+        True if outcomes.weight is None else outcomes.weight > 0
+    )
+    if (grid is None or outcomes.entry is not None) and not (followed & outcomes.event).any():
         start = f"the entry {quote(model.entry)}" if model.entry else "time zero"
         raise DataError(
             f"No event comes after {start}{' with a positive weight' * bool(model.weights)}: the "
-            f"event_time {quote(model.event_time)} runs from {given.event_time.min():g} to "
-            f"{given.event_time.max():g}. Put both on one scale, as in entry='age' with "
+            f"event_time {quote(model.event_time)} runs from {outcomes.event_time.min():g} to "
+            f"{outcomes.event_time.max():g}. Put both on one scale, as in entry='age' with "
             "event_time='age + years'."
         )
     if grid is None:
-        grid = (float(entry[followed].min()), float(given.event_time[followed].max()))
-    elif isinstance(grid, int) and given.entry is None:
+        grid = (float(entry[followed].min()), float(outcomes.event_time[followed].max()))
+    elif isinstance(grid, int) and outcomes.entry is None:
         grid = place_grid(grid, event_times, float(visits.time[visits.used].min(initial=np.inf)))
     elif isinstance(grid, int):
         first = float(entry[followed].min())
@@ -68,26 +74,35 @@ def settle_grid(model: Description, visits: Visits, given: FollowUp) -> tuple[fl
 
 
 def exposure_of(
-    model: Description, grid: Sequence[float], given: FollowUp
+    model: Description, grid: Sequence[float], outcomes: FollowUp
 ) -> tuple[FollowUp, Risk]:
-    """Entry and the event's window as the model takes them, and the exposure that follows."""
-    event_time, event, entry = given[:3]
+    """Compute each subject's exposure, and give the outcomes as the model takes them.
+
+    On a grid, entry is rounded up to a grid time. In continuous time, an event's window is cut so
+    that it starts no earlier than entry.
+    """
+    event_time, event, entry = outcomes.event_time, outcomes.event, outcomes.entry
     if not model.is_continuous:
         entry = None if entry is None else next_grid_time(grid, entry)
         risk = risk_sets(grid, event_time, event, model.censored_inside, entry)
-        return given._replace(entry=entry), risk
-    if given.event_after is not None:
+        return outcomes._replace(entry=entry), risk
+    if outcomes.event_after is not None:
         # Entry shows that a subject was event-free then.
-        after = np.maximum(given.event_after, grid[0] if entry is None else entry)
-        given = given._replace(event_after=np.minimum(after, event_time))
-    return given, time_at_risk(grid, event_time, event, entry)
+        after = np.maximum(outcomes.event_after, grid[0] if entry is None else entry)
+        outcomes = outcomes._replace(event_after=np.minimum(after, event_time))
+    return outcomes, time_at_risk(grid, event_time, event, entry)
 
 
-def _choose(
-    model: Description, visits: Visits, grid: Sequence[float], given: FollowUp
+def _choose_subjects(
+    model: Description, visits: Visits, grid: Sequence[float], outcomes: FollowUp
 ) -> tuple[np.ndarray, list[Omission]]:
-    """The subjects to keep, and why the others are left out. Entry is as the table gives it."""
-    records, (event_time, event, entry, _, weight, *_) = visits.records, given
+    """Mark the subjects to keep, and count the others by the reason for leaving them out.
+
+    A subject is left out, with their visits, if follow-up ends before it starts or their weight is
+    zero. Entry must be as the table gives it, and not yet rounded to the grid.
+    """
+    event_time, entry, weight = outcomes.event_time, outcomes.entry, outcomes.weight
+    records = visits.records
     slack, times = tolerance(grid), f"the event_time {quote(model.event_time)}"
     ended = suspect = event_time <= (grid[0] if entry is None else entry) + slack
     if entry is not None:
@@ -102,7 +117,7 @@ def _choose(
         reason = "follow-up that ends at or before time zero"
         words = f"with {reason}. Check {times}, or give an earlier entry"
     else:
-        ended = suspect = ended & event
+        ended = suspect = ended & outcomes.event
         reason = "event at or before the start of the grid"
         words = f"with an {reason} ({grid[0]:g}). Check {times}, or start the grid earlier"
     if ended.all():
@@ -117,14 +132,16 @@ def _choose(
 
 
 def trim(
-    model: Description, visits: Visits, grid: Sequence[float], given: FollowUp
+    model: Description, visits: Visits, grid: Sequence[float], outcomes: FollowUp
 ) -> tuple[np.ndarray, list[Omission]]:
     """Choose the subjects, and leave out the visits that the model does not use.
 
-    Entry is as the table gives it, and not yet moved to a grid time.
+    The results are a mask of the subjects who are kept, and counts of the others. Entry must be as
+    the table gives it, and not yet rounded to the grid.
     """
-    records, slack, (event_time, event, *_) = visits.records, tolerance(grid), given
-    kept, omitted = _choose(model, visits, grid, given)
+    records, slack = visits.records, tolerance(grid)
+    event_time, event = outcomes.event_time, outcomes.event
+    kept, omitted = _choose_subjects(model, visits, grid, outcomes)
     if (before := kept & ~event & (event_time < grid[0] - slack)).any():
         records.notes.append(
             f"Follow-up ends before the start of the grid ({grid[0]:g}) for "
@@ -137,43 +154,41 @@ def trim(
     if (late := visits.leave_out(late, "after the subject's event or censoring")).any():
         records.notes += follow_up.late_visit_notes(model, visits, late, event_time, event)
     visits.leave_out(beyond, "past the end of the grid")
-    _account_for_ends(model, visits, grid, given)
+    _account_for_ends(model, visits, grid, outcomes)
     return kept, omitted
 
 
 def _account_for_ends(
-    model: Description, visits: Visits, grid: Sequence[float], given: FollowUp
+    model: Description, visits: Visits, grid: Sequence[float], outcomes: FollowUp
 ) -> None:
     """Count the visits before entry and those at the event, and drop the latter if asked to."""
     records, slack, subject = visits.records, tolerance(grid), visits.records.subject
-    entry = np.full(len(given.event), grid[0]) if given.entry is None else given.entry
-    after = None if given.event_after is None else np.maximum(given.event_after, entry)[subject]
-    at_event = is_at_event(visits.time, given.event_time[subject], after, slack)
-    at_event &= given.event[subject]
+    entry = np.full(len(outcomes.event), grid[0]) if outcomes.entry is None else outcomes.entry
+    after = (
+        None if outcomes.event_after is None else np.maximum(outcomes.event_after, entry)[subject]
+    )
+    at_event = is_at_event(visits.time, outcomes.event_time[subject], after, slack)
+    at_event &= outcomes.event[subject]
     when = "at the event" + " or inside its window" * bool(model.event_after)
     if model.at_event == "dropped":
         visits.leave_out(at_event, f"{when}, by at_event='dropped'")
-    records.remarks += [
-        f"Measured {words}, and kept: {counted(count, 'visits')}."
-        for words, mask in (
-            ("before entry", visits.time < entry[subject] - slack),
-            (when, at_event),
-        )
-        if (count := int((mask & visits.used).sum()))
-    ]
+    before_entry = visits.time < entry[subject] - slack
+    for words, mask in (("before entry", before_entry), (when, at_event)):
+        if count := int((mask & visits.used).sum()):
+            records.remarks.append(f"Measured {words}, and kept: {counted(count, 'visits')}.")
 
 
 def count_usage(
     model: Description,
     visits: Visits,
     histories: Histories,
-    given: FollowUp,
+    outcomes: FollowUp,
     risk: Risk,
     grid: Sequence[float],
     omitted: list[Omission],
 ) -> Usage:
     """Count what is used of the subjects who are kept, and all that is left out."""
-    at_risk, later = risk.exposure > 0, given.event & ~risk.failed.any(axis=0)
+    at_risk, later = risk.exposure > 0, outcomes.event & ~risk.failed.any(axis=0)
     dropped = int(risk.censored_inside.sum()) if model.censored_inside == "dropped" else 0
     omissions = (
         *omitted,
@@ -181,8 +196,10 @@ def count_usage(
         Omission("events", "past the end of the grid, where follow-up stops", int(later.sum())),
         Omission("person-periods", CENSORED_INSIDE, dropped),
     )
-    windows = 0 if given.event_after is None else (given.event_after < given.event_time).sum()
-    sides = [np.zeros(0) if own.side is None else own.side for own in histories.measurements]
+    windows = (
+        0 if outcomes.event_after is None else (outcomes.event_after < outcomes.event_time).sum()
+    )
+    sides = [np.zeros(0) if x.side is None else x.side for x in histories.measurements]
     beyond = [(int((side < 0).sum()), int((side > 0).sum())) for side in sides]
     first = min(series.time.min(initial=np.inf) for series in histories.measurements)
     return Usage(
@@ -195,11 +212,13 @@ def count_usage(
         interval_events=tuple(risk.failed.sum(axis=1).tolist()),
         censored_inside=tuple(risk.censored_inside.sum(axis=1).tolist()),
         left_out=tuple(omission for omission in omissions if omission.count),
-        person_time=None if model.grid else float(risk.exposure.sum() * (grid[1] - grid[0])),
+        person_time=float(risk.exposure.sum() * (grid[1] - grid[0]))
+        if model.is_continuous
+        else None,
         interval_censored=int(windows),
-        clusters=None if given.cluster is None else len(np.unique(given.cluster)),
+        clusters=None if outcomes.cluster is None else len(np.unique(outcomes.cluster)),
         cause_events=tuple(
-            tuple((risk.failed & (given.cause == c)).sum(axis=1).tolist())
+            tuple((risk.failed & (outcomes.cause == c)).sum(axis=1).tolist())
             for c in range(len(model.causes) * model.competes)
         ),
         beyond_limits=tuple(beyond) if np.any(beyond) else (),

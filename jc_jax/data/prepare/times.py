@@ -15,42 +15,46 @@ from jc_jax.guards.text import quote
 from jc_jax.model.options import DAYS_IN
 
 _CENTURY = 36525
+"""The days in a century, which is more than anyone's age at their first visit."""
 
 
 def without_infinity(expression: Expression, infinity: float) -> tuple[Expression, np.ndarray]:
-    """An expression in whose columns +∞, or −∞, is missing; and the rows that held it."""
+    """Treat one signed `infinity` as missing in an expression's columns, and mark its rows."""
     columns: dict[str, Column] = {}
-    found = []
+    is_infinite = []
     for name, column in expression.columns.items():
         if isinstance(column, Labels):
-            found.append(column.spread(level_numbers(column.levels)) == infinity)
-            columns[name] = replace(column, codes=np.where(found[-1], -1, column.codes))
+            is_infinite.append(column.spread(level_numbers(column.levels)) == infinity)
+            columns[name] = replace(column, codes=np.where(is_infinite[-1], -1, column.codes))
         else:
-            found.append(column.values == infinity)
-            columns[name] = replace(column, values=np.where(found[-1], np.nan, column.values))
-    return replace(expression, columns=columns), np.any(found, axis=0)
+            is_infinite.append(column.values == infinity)
+            columns[name] = replace(column, values=np.where(is_infinite[-1], np.nan, column.values))
+    return replace(expression, columns=columns), np.any(is_infinite, axis=0)
 
 
 class Clock:
-    """Turns dates and durations into the model's unit. Plain numbers are in it already."""
+    """Reads times in the model's unit, from dates, durations or plain numbers.
+
+    A date is counted from the `origin`. Plain numbers are taken to be in the unit already.
+    """
 
     def __init__(self, records: Records, origin: str | None, unit: str | None) -> None:
         self.records, self.origin, self.unit = records, origin, unit
         self.kinds: set[str] = set()
         self.advice = ""
-        """The likely cause, if times that should be dates are numbers."""
+        """A sentence on the likely cause, if times that should be dates are numbers."""
 
     def visit_times(self, text: str) -> np.ndarray:
-        """The time of each visit, or NaN."""
+        """Read the time of each visit, with NaN where it is missing."""
         return self._times(self.records.by_visit(text, "time"), self.records.subject)
 
     def subject_times(self, text: str, role: str) -> np.ndarray:
-        """A time for each subject, such as that of their event or their entry, or NaN."""
+        """Read one time for each subject, such as their event's, with NaN where it is missing."""
         everyone = np.arange(len(self.records.ids))
         return self._times(self.records.by_subject(text, role), everyone)
 
     def open_times(self, text: str, role: str, infinity: float) -> np.ndarray:
-        """`subject_times` for one end of a window, which is open where a cell holds `infinity`."""
+        """Read one end of each subject's window, which is open where a cell holds `infinity`."""
         expression, is_open = without_infinity(self.records.by_subject(text, role), infinity)
         return np.where(is_open, infinity, self._times(expression, np.arange(len(is_open))))
 
@@ -70,6 +74,7 @@ class Clock:
             )
 
     def _times(self, expression: Expression, subject: np.ndarray) -> np.ndarray:
+        """Convert an expression to the model's unit. `subject` gives the subject of each row."""
         times = expression.numbers(dates=True)
         self.kinds.add(times.kind)
         if times.kind == "duration":
@@ -93,6 +98,7 @@ class Clock:
         return (times.values - origins[subject]) / DAYS_IN[self.unit]
 
     def _check_serials(self, expression: Expression, values: np.ndarray) -> None:
+        """Refuse numbers that look like a spreadsheet's serial dates, where a unit is given."""
         if self.unit is None or not looks_like_serials(values):
             return
         # Days since birth can be as large, but nothing else can.
@@ -104,6 +110,7 @@ class Clock:
         self.advice = f"{SERIAL_ADVICE} If not: "
 
     def _origins(self, origin: str) -> np.ndarray:
+        """Read each subject's origin in days, from a column or from one date for everyone."""
         if looks_like_date(origin) and not self.records.has(origin):
             wall_clock = re.sub(r"(?<=:[0-9]{2})[-+][0-9]{2}:[0-9]{2}$", "", origin)
             day = level_days(pd.Index([wall_clock], dtype=object), "the origin")[0]

@@ -10,9 +10,9 @@ from jc_jax.data.tables.columns import to_labels
 from jc_jax.data.tables.records import Records
 from jc_jax.errors import DataError
 from jc_jax.guards.text import counted, listing, quote
+from jc_jax.model.association import Association
 from jc_jax.model.curves import Spline
 from jc_jax.model.description import Description
-from jc_jax.model.expression import names, parse
 
 _PER_EFFECT = 5
 """With fewer events for each coefficient, bias and poor coverage become common (Vittinghoff and
@@ -24,8 +24,8 @@ _FEWER = (
 
 
 def size_notes(model: Description, name: str, study: Study) -> Iterator[str]:
-    """Refuse a cause with no more events than effects, and warn of one with few more."""
-    events, effects = int(study.failed.sum()), _effects(model, name, study)
+    """Refuse a cause with no more events than coefficients, and warn of one with few more."""
+    events, effects = int(study.failed.sum()), _coefficient_count(model, name, study)
     if not events:
         raise DataError(
             "There is no event within the follow-up that is used. Extend any grid, or leave this "
@@ -38,38 +38,43 @@ def size_notes(model: Description, name: str, study: Study) -> Iterator[str]:
         yield f"There are only {size}, so estimates may be too large and intervals off. {_FEWER}"
 
 
-def _effects(model: Description, name: str, study: Study) -> int:
-    own, chosen, coding = model.of_cause(name), model.causes[name].markers, study.coding
-    width = {c.expression: len(c.terms) for c in (*coding.covariates, *coding.time_varying)}
-    forms = {
+def distinct_associations(model: Description, name: str) -> list[Association]:
+    """List the associations in one cause's hazard. One that markers share is listed once."""
+    named = model.causes[name].markers
+    chosen = None if named is None else set(named)
+    distinct = {
         (form, form.shared or marker.expression)
         for marker in model.markers
         if chosen is None or marker.expression in chosen
         for form in marker.associations
     }
-    return sum(width[text] for text in (*own.covariates, *own.time_varying)) + sum(
-        width.get(form.interaction or "", 1)
-        * (len(study.failed) if form.by_interval else 1)
-        * (
-            len(form.over_time.knots) + 1 + isinstance(form.over_time, Spline)
-            if form.over_time
-            else 1
-        )
-        for form, _ in forms
-    )
+    return [form for form, _ in distinct]
+
+
+def _coefficient_count(model: Description, name: str, study: Study) -> int:
+    """Count the coefficients of the associations and covariates in one cause's hazard."""
+    of_cause, coding = model.of_cause(name), study.coding
+    width = {c.expression: len(c.terms) for c in (*coding.covariates, *coding.time_varying)}
+    count = sum(width[text] for text in (*of_cause.covariates, *of_cause.time_varying))
+    for form in distinct_associations(model, name):
+        intervals, curve = len(study.failed) if form.by_interval else 1, form.over_time
+        over_time = len(curve.knots) + 1 + isinstance(curve, Spline) if curve else 1
+        count += width.get(form.interaction or "", 1) * intervals * over_time
+    return count
 
 
 def censoring_codes(model: Description, records: Records) -> str:
-    """The values, in the columns that the causes read, of the subjects who have none of them."""
+    """Describe what the censored subjects have in the columns that the causes read.
+
+    A user who has forgotten a cause can then see its code among them.
+    """
     texts = [cause.expression for cause in model.causes.values()]
     censored = ~np.any([records.by_subject(text, "event").truths() == 1 for text in texts], axis=0)
-    columns = dict.fromkeys(
-        name for text in texts for name in ([text] if records.has(text) else names(parse(text)))
-    )
-    found = []
+    columns = dict.fromkeys(name for text in texts for name in records.names_in(text))
+    phrases = []
     for column in columns:
         labels = to_labels(records.by_subject(column, "event").value())
         counts = Counter(np.append(labels.levels, "missing")[labels.codes[censored]].tolist())
         codes = [f"{quote(code)} ({count:,})" for code, count in sorted(counts.items())]
-        found.append(f"{column} is {listing(codes, 12, str)}")
-    return "; ".join(found) if censored.any() else "nobody"
+        phrases.append(f"{column} is {listing(codes, 12, str)}")
+    return "; ".join(phrases) if censored.any() else "nobody"

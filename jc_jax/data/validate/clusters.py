@@ -3,17 +3,20 @@
 import numpy as np
 
 FEW = 10
-"""Effective clusters, below which Student's limits are at least 15% wider than normal ones."""
+"""With fewer effective clusters, Student's limits are at least 15% wider than normal ones."""
 
 
 def effective_number(cluster: np.ndarray, weight: np.ndarray | None = None) -> float:
-    """Kish's (Σ n)² / Σ n² over the clusters' sizes n, which is their number if all are equal."""
+    """Kish's effective number of clusters, (Σ n)² / Σ n² for the clusters' sizes n.
+
+    It equals their number if all have one size. With `weight`, a size is a sum of weights.
+    """
     sizes = np.bincount(cluster, weight).astype(float)
     return float(sizes.sum() ** 2 / (sizes @ sizes))
 
 
 def few_clusters_notes(title: str, cluster: np.ndarray) -> list[str]:
-    """A warning if the clusters, which are numbered from 0, count for only a few."""
+    """Warn if the clusters, which are numbered from 0, are few in effect."""
     count, effective = len(np.unique(cluster)), effective_number(cluster)
     if effective >= FEW:
         return []

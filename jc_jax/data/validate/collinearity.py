@@ -1,11 +1,11 @@
-"""Markers and covariates that carry no information of their own."""
+"""Markers and covariates that are constant, or that are linear functions of others."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
 from jc_jax.data.prepare.visits import Visits
-from jc_jax.data.study import Coding, Covariate, Histories
+from jc_jax.data.study import Coding, Covariate, Histories, Study
 from jc_jax.data.tables.dates import SERIAL_ADVICE, looks_like_serials
 from jc_jax.data.validate.derived import derived_marker_notes
 from jc_jax.data.validate.pairs import EXACT, alike, dependent, related
@@ -15,10 +15,12 @@ from jc_jax.guards.text import listing, quote
 from jc_jax.model.marker import Marker
 
 _NEAR = 1e-4
+"""Two markers are almost collinear if one leaves less than this share of the other's variance
+unexplained."""
 
 
 def is_constant(values: np.ndarray) -> bool:
-    """Whether they differ by no more than rounding."""
+    """Whether the values differ by no more than rounding."""
     low, high = values.min(), values.max()
     return bool(high - low <= 1e-13 * max(abs(low), abs(high)))
 
@@ -43,11 +45,10 @@ def _check_markers(markers: Sequence[Marker], visits: Visits, histories: Histori
     for marker, series in zip(markers, histories.measurements, strict=True):
         title = f"The marker {quote(marker.expression)}"
         if not series.value.size:
+            advice = f" {SERIAL_ADVICE}" if looks_like_serials(visits.time) else ""
             raise DataError(
                 f"{title} has no value within follow-up and the grid. Check the column and the "
-                "unit of time, or take the marker out of the model."
-                + f" {SERIAL_ADVICE}"
-                * looks_like_serials(visits.time)
+                f"unit of time, or take the marker out of the model.{advice}"
             )
         if is_constant(series.value):
             raise DataError(
@@ -59,10 +60,10 @@ def _check_markers(markers: Sequence[Marker], visits: Visits, histories: Histori
                 f"{title} has no measured value: each lies beyond a limit. Check below and above, "
                 "or fit which side it lies on with family='binary'."
             )
-        again = series.subject[1:] == series.subject[:-1]
-        if not again.any():
+        same_subject = series.subject[1:] == series.subject[:-1]
+        if not same_subject.any():
             measured_once.append(marker.expression)
-        elif not (again & (series.value[1:] != series.value[:-1])).any():
+        elif not (same_subject & (series.value[1:] != series.value[:-1])).any():
             raise DataError(
                 f"{title} is constant within every subject, so it has no path to fit. "
                 "Use it as a covariate."
@@ -74,14 +75,14 @@ def _check_markers(markers: Sequence[Marker], visits: Visits, histories: Histori
             "marker as a covariate."
         )
     names = [marker.expression for marker in markers]
-    named = _check_together(names, visits) if len(markers) > 1 else set()
-    visits.records.notes += derived_marker_notes(markers, visits, histories, named)
+    warned_of = _check_together(names, visits) if len(markers) > 1 else set()
+    visits.records.notes += derived_marker_notes(markers, visits, histories, warned_of)
 
 
 def _check_together(names: list[str], visits: Visits) -> set[tuple[int, int]]:
-    """Compare each pair on the visits that have both, and all on the visits that have all.
+    """Refuse collinear markers, and warn of pairs that are almost so. Return those pairs.
 
-    Return the pairs that are warned of.
+    Each pair is compared on the visits that have both, and all markers on the visits that have all.
     """
     near = alike(visits.values, visits.used, _NEAR)
     exact = [[first, second] for first, second, share in near if share < EXACT]
@@ -125,9 +126,14 @@ def check_covariates(covariates: Sequence[Covariate], columns: np.ndarray, where
 def select(
     covariates: Sequence[Covariate], columns: np.ndarray, wanted: Sequence[str]
 ) -> tuple[list[Covariate], np.ndarray]:
-    """Pick some of the covariates, with their columns."""
+    """Pick the covariates whose expressions are `wanted`, with their columns."""
     picked = [c.expression in wanted for c in covariates for _ in c.terms]
     return [c for c in covariates if c.expression in wanted], columns[np.array(picked, dtype=bool)]
+
+
+def select_constant(study: Study, wanted: Sequence[str]) -> tuple[list[Covariate], np.ndarray]:
+    """Pick the `wanted` time-constant covariates of a study, with their columns."""
+    return select(study.coding.covariates, study.histories.covariates, wanted)
 
 
 def check_marker_covariates(
@@ -146,7 +152,7 @@ def check_marker_covariates(
 
 
 def check_visit_covariates(markers: Sequence[Marker], coding: Coding, histories: Histories) -> None:
-    """Check them beside the rest of each marker's mean: its trend and its other covariates."""
+    """Check each marker's visit covariates beside its trend and its other covariates."""
     for p, (marker, series) in enumerate(zip(markers, histories.measurements, strict=True)):
         if series.covariates is None:
             continue

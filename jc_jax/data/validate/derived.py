@@ -1,7 +1,8 @@
 """Markers and covariates that were computed from a marker's measured values.
 
-A joint model gives each value an error of its own. A change from baseline, a second scale of one
-marker, and a covariate that holds the first value all share an error with another value.
+A joint model takes the errors of different values to be independent. A change from baseline, a
+second scale of one marker, and a covariate that holds the first value all share an error with
+another value.
 """
 
 from collections.abc import Iterator, Sequence
@@ -20,9 +21,10 @@ from jc_jax.model.marker import Marker
 _FEWEST = 20
 """Among fewer subjects or visits, values can agree by chance."""
 _ENOUGH = 20_000
-"""So many of each marker's values show whether two markers agree."""
+"""This many of each marker's values are enough to show whether two markers agree."""
 _MOST_BASELINES = 0.8
-"""The share of subjects who start from one value. Some may have missed their baseline visit."""
+"""A change from baseline gives at least this share of the subjects one first value. The others may
+have missed their baseline visit."""
 _ONE_MEASUREMENT = 0.005
 """The share of one marker's ranks that another may leave unexplained, as rounding would."""
 _LIKE_RANKS = 0.05
@@ -33,9 +35,12 @@ from 100 subjects' values leave 0.02."""
 
 
 def derived_marker_notes(
-    markers: Sequence[Marker], visits: Visits, histories: Histories, named: set[tuple[int, int]]
+    markers: Sequence[Marker], visits: Visits, histories: Histories, warned_of: set[tuple[int, int]]
 ) -> list[str]:
-    """Warn of changes from baseline, and of one measurement in any pair that is not yet `named`."""
+    """Warn of changes from baseline, and of pairs of markers that are one measurement.
+
+    The pairs in `warned_of` have a warning already, and are skipped.
+    """
     notes, series = [], histories.measurements
     starts = {
         marker.expression: start
@@ -53,7 +58,7 @@ def derived_marker_notes(
     pairs = [
         f"{quote(markers[p].expression)} and {quote(markers[q].expression)}"
         for p, q in _candidate_pairs(visits.values, visits.used)
-        if (p, q) not in named and are_one_measurement(series[p], series[q])
+        if (p, q) not in warned_of and are_one_measurement(series[p], series[q])
     ]
     if pairs:
         notes.append(
@@ -89,11 +94,11 @@ def common_start(marker: Marker, series: Measurements) -> float | None:
 
 def are_one_measurement(first: Measurements, second: Measurements) -> bool:
     """Whether one marker is a function of the other at the visits which they share."""
-    (one, x), (other, y) = _by_visit(first), _by_visit(second)
-    shared, at_one, at_other = np.intersect1d(one, other, assume_unique=True, return_indices=True)
-    if len(shared) < max(_FEWEST, min(len(one), len(other)) / 2):
+    (x_keys, x), (y_keys, y) = _by_visit(first), _by_visit(second)
+    shared, in_x, in_y = np.intersect1d(x_keys, y_keys, assume_unique=True, return_indices=True)
+    if len(shared) < max(_FEWEST, min(len(x), len(y)) / 2):
         return False
-    x, y = x[at_one], y[at_other]
+    x, y = x[in_x], y[in_y]
     return min(_unexplained(x, y), _unexplained(y, x)) < _ONE_MEASUREMENT
 
 
@@ -113,16 +118,20 @@ def holds_a_baseline(covariate: np.ndarray, series: Measurements) -> bool:
 
 
 def _baseline_rows(series: Measurements) -> Iterator[np.ndarray]:
-    """Each subject's first value and, if there are screening visits, their last up to time 0."""
-    found = [np.flatnonzero(np.diff(series.subject, prepend=-1))]
+    """Yield the rows that may be the baseline values, with one row for each subject.
+
+    These are each subject's first value and, if there are visits before time 0, their last value up
+    to time 0.
+    """
+    choices = [np.flatnonzero(np.diff(series.subject, prepend=-1))]
     if (series.time < 0).any():
         early = np.flatnonzero(series.time <= 0)
-        found.append(early[np.diff(series.subject[early], append=-1) != 0])
-    return (rows for rows in found if len(rows) >= _FEWEST)
+        choices.append(early[np.diff(series.subject[early], append=-1) != 0])
+    return (rows for rows in choices if len(rows) >= _FEWEST)
 
 
 def _candidate_pairs(values: Sequence[np.ndarray], used: np.ndarray) -> list[tuple[int, int]]:
-    """Every pair of a few markers. Of many, the pairs whose ranks nearly agree."""
+    """List the pairs of markers to compare: all of a few, or those of many with like ranks."""
     if len(values) < MANY:
         return list(combinations(range(len(values)), 2))
     return [(p, q) for p, q, _ in alike([_ranks(column) for column in values], used, _LIKE_RANKS)]
@@ -133,10 +142,13 @@ def _ranks(values: np.ndarray) -> np.ndarray:
 
 
 def _unexplained(y: np.ndarray, x: np.ndarray) -> float:
-    """The share of the variance of y's ranks r that no function of x explains.
+    """Estimate the share of the variance of y's ranks r that no function of x explains.
 
-    In the order of x, neighbours differ only by that part, so it is Σ (rᵢ₊₁ − rᵢ)² / 2Σ (rᵢ − r̄)².
-    Ties in x stand in a fixed random order, since the study's own order may follow y.
+    When the ranks are sorted by x, neighbours differ only by that part, so the share is
+
+        Σ (rᵢ₊₁ − rᵢ)² / (2 Σ (rᵢ − r̄)²).
+
+    Ties in x are put in a fixed random order, since the order of the study's subjects may follow y.
     """
     shuffled = np.random.default_rng(0).permutation(len(x))
     ranks = _ranks(y)[shuffled[np.argsort(x[shuffled], stable=True)]]

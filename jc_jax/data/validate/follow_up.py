@@ -17,20 +17,21 @@ _SAME_UNIT = (
     "time='day / 365.25'."
 )
 _OVERSTATED = 0.05
-"""The rise in an interval's hazard, from dropping those censored inside, that is worth a word."""
+"""Dropping those censored inside an interval is warned of if it raises the hazard by this share."""
 _OTHER_UNIT = 3
 """Visits that run this many times as long as all follow-up may not be on its clock."""
 _FEWEST_BY_DESIGN, _SHARE_BY_DESIGN = 5, 0.05
 """Visits go on after follow-up by design if they do for so many subjects, and for this share of the
 number of events. Fewer are likelier to be wrong dates."""
 _MANY_LATE = 0.25
+"""Late first visits are warned of if more than this share of the subjects have one."""
 _EARLY_EVENTS, _LONG_WAIT = 0.25, 0.25
-"""A first visit is late after the first interval or this share of the events, and in any case
-after this share of the median follow-up."""
+"""A first visit is late if it comes after the first interval (in continuous time, after the first
+of these shares of the events), or after the second share of the median follow-up."""
 
 
 def likely_cause(times: np.ndarray) -> str:
-    """Why these times do not fit the others."""
+    """Name the likely reason why these times do not fit the others: serial dates, or a unit."""
     return SERIAL_ADVICE if looks_like_serials(times) else _SAME_UNIT
 
 
@@ -39,9 +40,9 @@ def _span(times: Sequence[float] | np.ndarray) -> str:
 
 
 def check_events(
-    model: Description, grid: Sequence[float], event_time: np.ndarray, event: np.ndarray, seen: int
+    model: Description, grid: Sequence[float], event_time: np.ndarray, event: np.ndarray, seen: bool
 ) -> None:
-    """Refuse a grid that holds no event, or all of follow-up in the first of its intervals."""
+    """Refuse a grid in which no event is `seen`, or whose first interval outlasts follow-up."""
     times = f"the event_time {quote(model.event_time)}"
     if not seen:
         raise DataError(
@@ -57,7 +58,7 @@ def check_events(
 
 
 def unit_notes(model: Description, study: Study) -> list[str]:
-    """Warn where the grid or the visits cover a sliver of follow-up."""
+    """Warn of a likely mix of units: a grid or visits that are far too short, or a long lag."""
     grid = study.coding.grid
     follow_up = float(np.median(study.event_time)) - grid[0]
     if follow_up > 20 * (grid[-1] - grid[0]) and study.usage.events < 0.1 * study.event.sum():
@@ -67,7 +68,7 @@ def unit_notes(model: Description, study: Study) -> list[str]:
             f"{quote(model.event_time)} runs {_span(study.event_time)}. {_SAME_UNIT}"
         ]
     last = max(series.time.max() for series in study.histories.measurements) - grid[0]
-    span, reach = ("the grid", grid[-2]) if model.grid else ("follow-up", grid[-1])
+    span, reach = ("follow-up", grid[-1]) if model.is_continuous else ("the grid", grid[-2])
     if last > 0 and 6 * last < min(follow_up, reach - grid[0]):
         return [
             f"The time {quote(model.time)} never passes {last + grid[0]:g}, while {span} runs "
@@ -85,10 +86,10 @@ def unit_notes(model: Description, study: Study) -> list[str]:
 def late_visit_notes(
     model: Description, visits: Visits, late: np.ndarray, event_time: np.ndarray, event: np.ndarray
 ) -> list[str]:
-    """Warn of the rows after follow-up, unless the study has them by design.
+    """Warn of the `late` rows, which follow event or censoring, unless they do so by design.
 
     Visits go on after a non-fatal event, and after an endpoint has closed. Such rows are only
-    counted. They are a fault if they are a few strays, or on another clock.
+    counted. They are a fault if they are a few strays, or if their times are in another unit.
     """
     records = visits.records
     left_out = (
@@ -98,7 +99,8 @@ def late_visit_notes(
     subject, first = records.subject, np.nanmin(visits.time)
     last = np.full(len(event), first)
     np.maximum.at(last, subject[late | visits.used], visits.time[late | visits.used])
-    last, follow_up, subjects = last - first, event_time - first, len(np.unique(subject[late]))
+    last, follow_up = last - first, event_time - first
+    subjects = len(np.unique(subject[late]))
     # Visits far outlast all follow-up in a mix of units, and when an endpoint closes early.
     if last.max() > _OTHER_UNIT * follow_up.max():
         if follow_up.max() <= 0 or _are_stretched(last, follow_up, event):
@@ -126,14 +128,13 @@ def _are_stretched(last: np.ndarray, follow_up: np.ndarray, event: np.ndarray) -
 
 
 def entry_notes(model: Description, visits: Visits, study: Study) -> list[str]:
-    """Warn of delayed entry, as when time is age: the wait would count as time survived.
+    """Warn of delayed entry that the model lacks, which makes the wait count as time survived.
 
-    A late first visit looks like that when it comes after events that others have had.
+    This is common when time is age. The sign is that many first visits come after events that other
+    subjects have had.
     """
     records, start = visits.records, study.coding.grid[0]
-    first = np.full(len(records.ids), np.nan)
-    np.fmin.at(first, records.subject, visits.time)
-    events = study.event_time[study.failed.any(axis=0)]
+    first, events = visits.first_times(), study.event_time[study.is_case]
     early = np.quantile(events, _EARLY_EVENTS) if model.is_continuous else study.coding.grid[1]
     wait = min(early - start, _LONG_WAIT * np.median(study.event_time - start))
     late = first > start + wait + tolerance(study.coding.grid)
@@ -148,7 +149,7 @@ def entry_notes(model: Description, visits: Visits, study: Study) -> list[str]:
 
 
 def grid_notes(model: Description, study: Study) -> list[str]:
-    """Warn where a grid can invent an effect, or cannot support its parameters."""
+    """Warn of intervals that are empty or lose many subjects, and of a slope that a grid biases."""
     notes, points = _interval_notes(study), np.array(study.coding.grid)
     # With events on the grid's points alone, time may really be discrete.
     inside = (elapsed(points, study.event_time) % 1 > 0) & study.failed
@@ -174,20 +175,21 @@ def baseline_notes(model: Description, study: Study) -> list[str]:
     if any(form.by_interval for marker in model.markers for form in marker.associations):
         groups = np.arange(len(events))
     group_events, group_size = (np.bincount(groups, x)[groups] for x in (events, at_risk))
-    so = (
+    no_event = group_events == 0
+    consequence = (
         ", so the hazard there cannot be estimated. Merge it with a neighbour in the grid, or "
         "share its baseline."
     )
     early = " If nobody could have the event that early, start the grid later, or give entry."
     findings = {
-        "There is no event in {}" + so + early * bool(group_events[0] == 0): group_events == 0,
-        "Everyone at risk in {} has the event" + so: group_events == group_size,
+        "There is no event in {}" + consequence + early * bool(no_event[0]): no_event,
+        "Everyone at risk in {} has the event" + consequence: group_events == group_size,
     }
     return _naming_intervals(study, {text: mask & (at_risk > 0) for text, mask in findings.items()})
 
 
 def _interval_notes(study: Study) -> list[str]:
-    """Warn of intervals that are empty, or lose many to censoring."""
+    """Warn of intervals with nobody at risk, or whose hazard is raised by dropping the censored."""
     usage, at_risk = study.usage, np.array(study.usage.at_risk)
     # A hazard is events over exposure, so it rises by the exposure lost over the exposure kept.
     stayed = elapsed(np.array(study.coding.grid), study.event_time)
@@ -212,6 +214,7 @@ def _interval_notes(study: Study) -> list[str]:
 
 
 def _naming_intervals(study: Study, findings: dict[str, np.ndarray]) -> list[str]:
+    """Fill each message's "{}" with the intervals that its mask picks, if it picks any."""
     names = np.array(interval_names(study.coding.grid))
     return [
         message.format(

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jc_jax.data.intervals import tolerance
-from jc_jax.data.prepare.knots import stratum_of
+from jc_jax.data.prepare.knots import stratum_names, stratum_of
 from jc_jax.data.prepare.visits import Visits
 from jc_jax.data.study import Study
 from jc_jax.data.validate.tied_events import has_coarse_times
@@ -22,11 +22,12 @@ from jc_jax.model.curves import Curve
 from jc_jax.model.description import Description
 
 _FIRST_EVENTS = 10
-"""The events whose rate the time before them is compared with."""
+"""The wait for the first event is compared with the rate of this many first events."""
 _CHANCE = 1e-3
+"""The level of the test of a long wait, which is shared among the strata or the causes."""
 _MATTERS, _LARGE = 0.03, 0.5
-"""The events that are lacking, as a share of those seen, that matter at all, and that matter even
-if a steeply rising hazard could explain them."""
+"""Two bounds on the events that are lacking, as a share of those seen. From the first they matter,
+and from the second they matter even if a steeply rising hazard could explain them."""
 _NEARLY_ALL, _FEWEST_LACKING = 0.9, 3
 _NEGLIGIBLE_EVENTS = 2
 """A first piece of the baseline with no more events than this has a risk of about zero."""
@@ -40,24 +41,22 @@ class _Gap(NamedTuple):
 
 
 def immortal_time_notes(model: Description, visits: Visits, study: Study) -> list[str]:
-    """One warning at most: of late first visits, or else of a long wait for the first event."""
+    """Give at most one warning: of late first visits, or else of a late first event."""
     if note := _late_first_visits(model, visits, study):
         return [note]
     return list(_late_first_event(model, study))[:1]
 
 
 def has_immortal_time(model: Description, study: Study) -> bool:
-    """Whether the first event comes so late that the data were warned of."""
+    """Whether the first event comes so late that the data get a warning of it."""
     return any(_late_first_event(model, study))
 
 
 def _late_first_visits(model: Description, visits: Visits, study: Study) -> str | None:
     """Warn if nearly every first visit is late, and nobody has the event before theirs."""
     records, slack = visits.records, tolerance(study.coding.grid)
-    first = np.full(len(records.ids), np.nan)
-    np.fmin.at(first, records.subject, visits.time)
-    first = first[records.ids.get_indexer(study.histories.ids)]
-    is_late, failed = first > study.entry + slack, study.failed.any(axis=0)
+    first = visits.first_times()[records.ids.get_indexer(study.histories.ids)]
+    is_late, failed = first > study.entry + slack, study.is_case
     if is_late.mean() < _NEARLY_ALL or not failed.any():
         return None
     # A subject with no visit would have been seen at about the usual time.
@@ -81,16 +80,15 @@ def _late_first_visits(model: Description, visits: Visits, study: Study) -> str 
 
 
 def _late_first_event(model: Description, study: Study) -> Iterator[str]:
-    """Warn of a gap in the whole study, then in some strata, then for one cause."""
+    """Yield warnings of a late first event: in the whole study, in strata, then for each cause."""
     if has_coarse_times(model, study):
         return
-    everyone, failed = np.ones(len(study.event), dtype=bool), study.failed.sum(axis=0) > 0
+    everyone, failed = np.ones(len(study.event), dtype=bool), study.is_case
     causes = [(name, model.of_cause(name)) for name in model.causes]
     piece_end = max(_first_piece_end(of_cause, study) for _, of_cause in causes)
     if gap := _gap(model, study, everyone, failed, piece_end):
-        yield f"There is no event before time {gap.until:g}. {_harm(gap)} {_entry(model, gap)}"
-    stratum = stratum_of(model, study)
-    levels = study.coding.covariates[-1].levels or () if model.strata else ()
+        yield f"There is no event before time {gap.until:g}. {_harm(gap)} {_remedy(model, gap)}"
+    stratum, levels = stratum_of(model, study), stratum_names(model, study)
     gaps = {
         level: gap
         for s, level in enumerate(levels)
@@ -106,10 +104,10 @@ def _late_first_event(model: Description, study: Study) -> Iterator[str]:
             "time of that as entry."
         )
     for c, (name, of_cause) in enumerate(causes if model.competes else ()):
-        of_this = study.of_cause(c).failed.sum(axis=0) > 0
+        cases = study.of_cause(c).is_case
         piece_end = _first_piece_end(of_cause, study)
-        if gap := _gap(model, study, everyone, of_this, piece_end, len(causes)):
-            second = np.partition(study.event_time[of_this], 1)[1]
+        if gap := _gap(model, study, everyone, cases, piece_end, len(causes)):
+            second = np.partition(study.event_time[cases], 1)[1]
             cut = f"baseline=Piecewise([{second:.6g}, ...])" if model.is_continuous else "the grid"
             yield about(
                 name,
@@ -125,7 +123,7 @@ def _harm(gap: _Gap) -> str:
     )
 
 
-def _entry(model: Description, gap: _Gap) -> str:
+def _remedy(model: Description, gap: _Gap) -> str:
     if not model.is_continuous:
         remedy = f"start the grid at {gap.until:g}, or give their times as entry"
     elif model.entry is None and model.origin is None:
@@ -136,14 +134,16 @@ def _entry(model: Description, gap: _Gap) -> str:
 
 
 def _first_piece_end(model: Description, study: Study) -> float:
-    """The time up to which the first coefficient of a given baseline acts alone."""
+    """The end of the baseline's first piece, or infinity if the model gives it no pieces.
+
+    A first piece with hardly any events gets a hazard near zero, so a gap there misleads nobody.
+    """
     grid = study.coding.grid
     if not model.is_continuous:
         groups = np.array(model.baseline_groups(len(grid) - 1))
         return grid[np.flatnonzero(groups == groups[0])[-1] + 1]
-    return (
-        min(model.baseline.knots, default=np.inf) if isinstance(model.baseline, Curve) else np.inf
-    )
+    knots = model.baseline.knots if isinstance(model.baseline, Curve) else ()
+    return min(knots, default=np.inf)
 
 
 def _gap(
@@ -154,11 +154,12 @@ def _gap(
     piece_end: float,
     tests: int = 1,
 ) -> _Gap | None:
-    """The time before the first event `among` some subjects, if chance cannot explain its length.
+    """Find the wait for the first event `among` some subjects, if chance cannot explain it.
 
     Let s be the share of the time at risk up to the kth event that lies before the first. Under a
     constant hazard, so long a wait has the chance (1 − s)^(k − 1). Under one that rises from zero
-    in proportion to time, it has the chance (1 − s²)^(k − 1).
+    in proportion to time, it has the chance (1 − s²)^(k − 1). The level is shared among that many
+    `tests`.
     """
     cases, slack = among & failed, tolerance(study.coding.grid)
     times = np.sort(study.event_time[cases])
@@ -186,7 +187,7 @@ def _earliest_possible(
     cases: Bool[np.ndarray, " subjects"],
     times: Float[np.ndarray, " events"],
 ) -> float:
-    """When the first of these events may have happened, given how coarsely they are recorded."""
+    """The earliest time at which the first event may have come, given how times are rounded."""
     grid, slack = np.array(study.coding.grid), tolerance(study.coding.grid)
     if not model.is_continuous and np.abs(grid - times[0]).min() <= slack:
         return float(grid[grid < times[0] - slack].max(initial=grid[0]))

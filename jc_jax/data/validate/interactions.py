@@ -7,7 +7,7 @@ groups must have one hazard where x is 0. Without x, the marker has no effect wh
 import numpy as np
 
 from jc_jax.data.study import Study
-from jc_jax.data.validate.collinearity import select
+from jc_jax.data.validate.collinearity import select_constant
 from jc_jax.guards.text import listing, quote
 from jc_jax.model.association import Association
 from jc_jax.model.description import Description
@@ -15,7 +15,7 @@ from jc_jax.model.marker import Marker
 
 
 def main_effect_notes(model: Description, study: Study) -> list[str]:
-    """One warning for each covariate whose interactions lack a main effect, in any cause."""
+    """Warn once for each covariate whose interactions lack a main effect, in any cause."""
     if not any(form.interaction for marker in model.markers for form in marker.associations):
         return []
     lacks_covariate: dict[str, list[str]] = {}
@@ -39,7 +39,10 @@ def main_effect_notes(model: Description, study: Study) -> list[str]:
 
 
 def _has_plain_form(marker: Marker, form: Association, study: Study) -> bool:
-    """Interactions with groups that cover everyone, as "arm == 0" and "arm == 1" do, count too."""
+    """Whether the marker has this form of association without an interaction too.
+
+    Interactions with groups that cover everyone, as "arm == 0" and "arm == 1" do, count as that.
+    """
     alike = [
         other.interaction
         for other in marker.associations
@@ -50,7 +53,8 @@ def _has_plain_form(marker: Marker, form: Association, study: Study) -> bool:
 
 
 def _columns(study: Study, texts: list[str], constant: bool = False) -> np.ndarray:
-    _, columns = select(study.coding.covariates, study.histories.covariates, texts)
+    """The columns of some time-constant covariates, after a `constant` one if it is asked for."""
+    _, columns = select_constant(study, texts)
     return np.vstack([np.ones((int(constant), len(study.event))), columns])
 
 
@@ -62,6 +66,7 @@ def _spans(basis: np.ndarray, columns: np.ndarray) -> bool:
 
 
 def _note(text: str, causes: list[str], forms: list[tuple[Marker, Association]]) -> str:
+    """Word the warning, given the `causes` that lack the covariate and the unpaired `forms`."""
     missing, forced, remedies = [], [], []
     if causes:
         named = dict.fromkeys(filter(None, causes))

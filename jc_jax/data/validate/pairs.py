@@ -1,4 +1,8 @@
-"""Markers that say the same at the visits which they share."""
+"""Linear relations between markers, at the visits that they share.
+
+Each function takes the markers' `values` on every row of the visits, with NaN where a value is
+missing, and a mask of the rows that are `used`.
+"""
 
 from collections.abc import Iterator, Sequence
 from functools import reduce
@@ -7,43 +11,45 @@ from itertools import combinations_with_replacement, starmap
 import numpy as np
 
 _MARKERS, _VISITS = 1000, 2**12
-"""Taken at once, which bounds the memory whatever the study's size."""
+"""The markers and the visits that are taken at once, which bounds the memory for any study."""
 EXACT = 1e-10
 """A column is redundant if others explain all but this share of its variance."""
 _MOST_TOGETHER = 1000
-"""Markers among which any linear relation is looked for, and not only one within a pair."""
+"""Among more markers than this, only the relations within pairs are looked for."""
 
 
 def alike(
     values: Sequence[np.ndarray], used: np.ndarray, unexplained: float
 ) -> list[tuple[int, int, float]]:
-    """The pairs in which a line leaves less than this share of the variance, with their share."""
-    sizes = np.array([np.count_nonzero(~np.isnan(own[used])) for own in values])
-    found: list[tuple[int, int, float]] = []
+    """Find the pairs of markers whose correlation r has 1 − r² below `unexplained`.
+
+    Each entry has the two positions, the smaller first, and 1 − r².
+    """
+    sizes = np.array([np.count_nonzero(~np.isnan(marker[used])) for marker in values])
+    pairs: list[tuple[int, int, float]] = []
     for a, b in combinations_with_replacement(range(0, len(values), _MARKERS), 2):
-        left, right = slice(a, a + _MARKERS), slice(b, b + _MARKERS)
-        blocks = zip(_standard(values[left], used), _standard(values[right], used), strict=True)
-        count, *sums = reduce(_added, starmap(_sums, blocks))
+        xs, ys = slice(a, a + _MARKERS), slice(b, b + _MARKERS)
+        blocks = zip(_blocks(values[xs], used), _blocks(values[ys], used), strict=True)
+        count, x, y, xx, yy, xy = reduce(_added, starmap(_sums, blocks))
         with np.errstate(all="ignore"):
-            one, other = sums[2] - sums[0] ** 2 / count, sums[3] - sums[1] ** 2 / count
-            share = 1 - (sums[4] - sums[0] * sums[1] / count) ** 2 / (one * other)
+            spread_x, spread_y = xx - x**2 / count, yy - y**2 / count
+            share = 1 - (xy - x * y / count) ** 2 / (spread_x * spread_y)
         # On a handful of shared visits, two markers can line up by chance.
-        telling = (count >= 5) & (2 * count >= np.minimum.outer(sizes[left], sizes[right]))
-        telling = telling & (np.minimum(one, other) > 1e-12 * count)
-        pairs = np.argwhere(np.triu(telling & (share < unexplained), 1 + a - b)).tolist()
-        found += [(a + j, b + k, float(share[j, k])) for j, k in pairs]
-    return sorted(found)
+        telling = (count >= 5) & (2 * count >= np.minimum.outer(sizes[xs], sizes[ys]))
+        telling = telling & (np.minimum(spread_x, spread_y) > 1e-12 * count)
+        close = np.argwhere(np.triu(telling & (share < unexplained), 1 + a - b)).tolist()
+        pairs += [(a + j, b + k, float(share[j, k])) for j, k in close]
+    return sorted(pairs)
 
 
-def _standard(values: Sequence[np.ndarray], used: np.ndarray) -> Iterator[np.ndarray]:
-    """Blocks of visits, with each marker centred and scaled."""
-    measured = (own[used & ~np.isnan(own)] for own in values)
-    centre, scale = np.array([[[own.mean()], [np.ptp(own)]] for own in measured]).swapaxes(0, 1)
+def _blocks(values: Sequence[np.ndarray], used: np.ndarray) -> Iterator[np.ndarray]:
+    """Yield the markers at one block of visits after another, each centred and scaled."""
+    measured = (marker[used & ~np.isnan(marker)] for marker in values)
+    centre, scale = np.array([[[x.mean()], [np.ptp(x)]] for x in measured]).swapaxes(0, 1)
     for start in range(0, len(used), _VISITS):
         part = slice(start, start + _VISITS)
-        yield (
-            np.stack([own[part] for own in values]).compress(used[part], axis=1) - centre
-        ) / scale
+        block = np.stack([marker[part] for marker in values]).compress(used[part], axis=1)
+        yield (block - centre) / scale
 
 
 def _added(first: list[np.ndarray], second: list[np.ndarray]) -> list[np.ndarray]:
@@ -51,22 +57,21 @@ def _added(first: list[np.ndarray], second: list[np.ndarray]) -> list[np.ndarray
 
 
 def _sums(x: np.ndarray, y: np.ndarray) -> list[np.ndarray]:
-    """Of 1, x, y, x², y² and xy over the visits that each pair shares."""
-    has_x, has_y = (
-        np.ones((1, own.shape[1])) if not np.isnan(own).any() else 1.0 - np.isnan(own)
-        for own in (x, y)
-    )
+    """For each pair of markers, sum 1, x, y, x², y² and xy over the visits that have both.
+
+    If a block has no missing value, one row of ones stands for all of its markers' masks.
+    """
+    has_x, has_y = (1.0 - m if m.any() else np.ones((1, m.shape[1])) for m in map(np.isnan, (x, y)))
     x, y = np.nan_to_num(x), np.nan_to_num(y)
-    parts = has_x @ has_y.T, x @ has_y.T, has_x @ y.T, x**2 @ has_y.T, has_x @ (y**2).T
-    return [*parts, x @ y.T]
+    return [has_x @ has_y.T, x @ has_y.T, has_x @ y.T, x**2 @ has_y.T, has_x @ (y**2).T, x @ y.T]
 
 
 def related(values: Sequence[np.ndarray], used: np.ndarray) -> list[int]:
-    """`dependent`, for the markers at the visits that have them all."""
+    """Find a group of markers that is `dependent` at the visits which have every marker."""
     if len(values) > _MOST_TOGETHER:
         return []
     count, total, products = 0, 0.0, 0.0
-    for block in _standard(values, used):
+    for block in _blocks(values, used):
         complete = block[:, ~np.isnan(block).any(axis=0)]
         count, total = count + complete.shape[1], total + complete.sum(axis=1)
         products += complete @ complete.T
@@ -74,16 +79,21 @@ def related(values: Sequence[np.ndarray], used: np.ndarray) -> list[int]:
 
 
 def dependent(covariance: np.ndarray) -> list[int]:
-    """The first column that earlier ones explain, with those that it takes; or nothing."""
+    """Find the first variable that is a linear function of earlier ones.
+
+    The result lists the earlier variables that the function needs, and then that variable. It is
+    empty if there is none, or if a variable is constant. Cholesky's factorisation finds it, as the
+    first pivot that vanishes.
+    """
     scale = np.sqrt(np.diag(covariance).clip(0))
     if not (scale > 0).all():
         return []
     correlation = covariance / np.outer(scale, scale)
     factor = np.zeros(correlation.shape)
-    for k in range(len(factor)):  # Cholesky's, as far as it goes
-        left = correlation[k:, k] - factor[k:, :k] @ factor[k, :k]
-        if left[0] < EXACT:
+    for k in range(len(factor)):
+        remainder = correlation[k:, k] - factor[k:, :k] @ factor[k, :k]
+        if remainder[0] < EXACT:
             weights = np.linalg.solve(correlation[:k, :k], correlation[:k, k])
             return [*np.flatnonzero(np.abs(weights) > 1e-4).tolist(), k]
-        factor[k:, k] = left / np.sqrt(left[0])
+        factor[k:, k] = remainder / np.sqrt(remainder[0])
     return []

@@ -3,13 +3,15 @@
 from typing import NamedTuple
 
 from jc_jax.data.study import Usage
+from jc_jax.data.validate.causes import distinct_associations
 from jc_jax.guards.limits import MANY
 from jc_jax.guards.text import counted
 from jc_jax.model.causes import about
 from jc_jax.model.description import Description
 
 _EVENTS_EACH = 10
-"""The usual rule. With half as many, an association is about a tenth too large."""
+"""The usual rule for the events that an association needs. With half as many, an association is
+about a tenth too large."""
 _SHRINK = (
     "Use method=Exact(penalty='lasso') to select markers, 'ridge' to predict, or "
     "Bayes(priors={'association': Horseshoe()}); or screen them by fit_many(model.each_marker())."
@@ -17,7 +19,7 @@ _SHRINK = (
 
 
 class Excess(NamedTuple):
-    """One way in which a model is too rich."""
+    """One way in which a model has too many parameters for its data."""
 
     message: str
     is_hopeless: bool
@@ -27,39 +29,31 @@ class Excess(NamedTuple):
 def excesses(
     model: Description, usage: Usage, models_markers: bool = True, shrinks: bool = False
 ) -> list[Excess]:
-    """Set the associations against the events, and a whole covariance against the subjects."""
+    """Compare the associations with the events, and a whole covariance with the subjects.
+
+    A method that `shrinks` its associations may have any number of them. The covariance counts
+    only for a method that `models_markers`.
+    """
     if len(model.markers) < MANY:
         return []
-    found, each = [], [sum(own) for own in usage.cause_events] or [usage.events]
-    for (name, cause), events in zip(model.causes.items(), each, strict=True):
-        chosen = None if cause.markers is None else set(cause.markers)
-        count = len(
-            {
-                (form, form.shared or marker.expression)
-                for marker in model.markers
-                for form in marker.associations
-                if chosen is None or marker.expression in chosen
-            }
-        )
+    faults = []
+    for name, events in zip(model.causes, usage.events_by_cause, strict=True):
+        count = len(distinct_associations(model, name))
         if not shrinks and count >= MANY and events < _EVENTS_EACH * count:
-            harm = (
-                "no finite estimates" if count >= events else "estimates too far from zero, or none"
-            )
+            hopeless = count >= events
+            harm = "no finite estimates" if hopeless else "estimates too far from zero, or none"
             message = (
                 f"The model has {count:,} associations for {counted(events, 'events')}, and needs "
                 f"about {_EVENTS_EACH} events for each. Expect {harm}. {_SHRINK}"
             )
-            found.append(Excess(about(name * model.competes, message), count >= events))
+            faults.append(Excess(about(name * model.competes, message), hopeless))
     effects = sum(len(marker.random_terms) for marker in model.markers)
-    if (
-        models_markers
-        and not model.factors
-        and (size := effects * (effects + 1) // 2) > usage.subjects
-    ):
+    size = effects * (effects + 1) // 2
+    if models_markers and not model.factors and size > usage.subjects:
         message = (
             f"The covariance of the {effects:,} random effects has {size:,} parameters, for "
             f"{counted(usage.subjects, 'subjects')}. Expect it to be singular, and the fit slow. "
             "Give the model factors='auto', or a number such as factors=4."
         )
-        found.append(Excess(message, effects >= usage.subjects))
-    return found
+        faults.append(Excess(message, effects >= usage.subjects))
+    return faults

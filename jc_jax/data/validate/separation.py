@@ -1,21 +1,23 @@
-"""One covariate or marker that alone tells the events from the rest.
+"""Separation: one covariate or marker that alone tells the events from the rest.
 
-A maximiser finds this by diverging. Priors and drawn series keep an estimate finite and would
-hide it, so it is also looked for in the data.
+A maximiser finds this by diverging. A prior, or calibration's imputed paths, would keep the
+estimate finite and hide it, so it is also looked for in the data.
 """
 
 import numpy as np
 
 from jc_jax.data.intervals import tolerance
 from jc_jax.data.study import Measurements, Study
-from jc_jax.data.validate.collinearity import select
+from jc_jax.data.validate.collinearity import select_constant
 from jc_jax.data.validate.suspects import levels_fix_the_event
 from jc_jax.guards.text import listing, quote
 from jc_jax.model.description import Description
 
 _FIRST_LOOK = 2000
+"""The number of subjects who are looked at first. Overlap among them settles it for a large
+study."""
 _FEWEST_EVENTS = 5
-"""Fewer can stand apart by chance."""
+"""Fewer events than this can stand apart from the rest by chance."""
 
 
 def separation_notes(model: Description, study: Study) -> list[str]:
@@ -25,7 +27,6 @@ def separation_notes(model: Description, study: Study) -> list[str]:
         "every interval, so the data set no bound on its association. Check that the event is not "
         "defined by this marker."
         for marker, series in zip(model.markers, study.histories.measurements, strict=True)
-        # Overlap among a few subjects settles it for a large study.
         if not model.is_continuous
         and _events_apart(series, study, _FIRST_LOOK) is not None
         and (_events_apart(series, study, len(study.event)) or 0) >= _FEWEST_EVENTS
@@ -44,10 +45,9 @@ def empty_level_notes(model: Description, study: Study) -> list[str]:
 
 
 def _groups_without_events(model: Description, study: Study) -> list[str]:
-    covariates, columns = select(
-        study.coding.covariates, study.histories.covariates, model.covariates
-    )
-    cases, groups = np.flatnonzero(study.failed.any(axis=0)), []
+    """Name each level of a category or of a 0/1 covariate whose subjects have no event."""
+    covariates, columns = select_constant(study, model.covariates)
+    cases, groups = np.flatnonzero(study.is_case), []
     for covariate in covariates:
         values, columns = np.split(columns, [len(covariate.terms)])
         if covariate.levels is None and not ((values == 0) | (values == 1)).all():
@@ -65,7 +65,11 @@ def _groups_without_events(model: Description, study: Study) -> list[str]:
 
 
 def _events_apart(series: Measurements, study: Study, subjects: int) -> int | None:
-    """How many events of the first subjects lie beyond all the rest; None if the two overlap."""
+    """Count the events that a marker separates from the rest, among the first `subjects`.
+
+    In each interval, the last values by its start of those who have the event must all lie on the
+    same side of the others'. The result is None if they do not.
+    """
     grid = study.coding.grid
     part = slice(np.searchsorted(series.subject, subjects))
     subject, time, value = series.subject[part], series.time[part], series.value[part]

@@ -1,11 +1,11 @@
-"""The warning that strata are too small for a baseline each."""
+"""The warning that the strata have too few events for a baseline each."""
 
 from jc_jax.data.study import Study
 from jc_jax.guards.text import counted, listing, quote
 from jc_jax.model.description import Description
 
 _EVENTS_EACH = 10
-"""With fewer events a stratum, the baselines bias the other coefficients noticeably."""
+"""With fewer events in a stratum, the baselines bias the other coefficients noticeably."""
 
 
 def small_strata_notes(model: Description, study: Study, models_markers: bool = True) -> list[str]:
@@ -17,10 +17,9 @@ def small_strata_notes(model: Description, study: Study, models_markers: bool = 
     if model.strata is None or (model.is_continuous and not models_markers):
         return []
     strata = len(study.coding.covariates[-1].terms) + 1
-    events = [sum(counts) for counts in study.usage.cause_events] or [study.usage.events]
     few = [
         f"{count / strata:.1f} events" + f" of {quote(cause)}" * model.competes
-        for cause, count in zip(model.causes, events, strict=True)
+        for cause, count in zip(model.causes, study.usage.events_by_cause, strict=True)
         if count < _EVENTS_EACH * strata
     ]
     if strata == 1 or not few:

@@ -10,23 +10,25 @@ from jc_jax.data.study import Covariate, Histories, Study
 from jc_jax.data.tables.columns import Numbers
 from jc_jax.data.tables.evaluate import Expression
 from jc_jax.data.tables.records import Records
-from jc_jax.data.validate.collinearity import markers_have, select
+from jc_jax.data.validate.collinearity import markers_have, select_constant
 from jc_jax.errors import DataError
 from jc_jax.guards.text import counted, listing, quote
 from jc_jax.model.description import Description
-from jc_jax.model.expression import Name, names, parse
+from jc_jax.model.expression import Name, names
 from jc_jax.model.marker import Marker
 
 _CODES = [sign * int(digit * n) for sign in (-1, 1) for digit in "789" for n in range(2, 8)] + [-9]
+"""Numbers that often stand for a missing value: −9, and ±77, ±88, ±99, ±777 and so on."""
 _CENSORING = re.compile(r"cnsr|censor|(?<![a-z])cens(?![a-z])", re.IGNORECASE)
 _SAME = 0.9999
 """The correlation at which a column is another under a new name, whatever its unit and rounding."""
 _FEWEST_SUBJECTS = 20
-"""Among fewer, a covariate can match the events by chance."""
+"""Among fewer subjects, a covariate can match the events by chance."""
 _PER_LEVEL = 5
 """With fewer subjects for each level, or fewer events, the levels can match them by chance."""
 _FAR_ZERO = 10.0
-"""SDs between a visit covariate's mean and zero, as for a calendar year."""
+"""A visit covariate's zero is far away if it lies this many SDs from the mean, as a calendar year's
+does."""
 
 
 def missing_code_notes(records: Records) -> list[str]:
@@ -39,14 +41,15 @@ def missing_code_notes(records: Records) -> list[str]:
                 place = f"{quote(table.headers[position])} has {code:.0f} in {rows}"
                 places.setdefault(code, []).append(place)
     return [
-        f"The column {listing(found, 5, str)}, far from the other values. It is used as a number: "
+        f"The column {listing(where, 5, str)}, far from the other values. It is used as a number: "
         f"if it stands for a missing value, leave it empty, or read the file with "
         f"missing=[{code:.0f}]."
-        for code, found in places.items()
+        for code, where in places.items()
     ]
 
 
 def _outlying_codes(values: np.ndarray) -> list[float]:
+    """Find the missing-value codes that are a column's extremes, and far from its other values."""
     ends = [reduce(values, initial=np.nan) for reduce in (np.fmin.reduce, np.fmax.reduce)]
     if not (codes := [end for end in ends if end in _CODES]):
         return []
@@ -77,7 +80,10 @@ def two_value_notes(markers: Sequence[Marker], histories: Histories) -> list[str
 
 
 def measurement_notes(model: Description, study: Study) -> list[str]:
-    """Warn of a visit covariate whose zero is far away, and of errors that cannot be paired."""
+    """Warn of a visit covariate whose zero is far away, and of errors that cannot be paired.
+
+    Correlated errors are refused if no two markers are ever measured at one visit.
+    """
     series, notes = study.histories.measurements, []
     for p, marker in enumerate(model.markers):
         notes += [
@@ -89,7 +95,7 @@ def measurement_notes(model: Description, study: Study) -> list[str]:
         ]
     if not model.correlated:
         return notes
-    visits = {p: series[p].subject + 1j * series[p].time for p in model.correlated}
+    visits = {p: series[p].visit_keys for p in model.correlated}
     pairs = list(combinations(model.correlated, 2))
     apart = [(p, q) for p, q in pairs if not np.isin(visits[p], visits[q]).any()]
     if apart == pairs:
@@ -122,7 +128,7 @@ def outcome_notes(model: Description, records: Records, study: Study) -> list[st
     """Warn of a covariate that is the outcome: it reads the outcome's column, or is a copy."""
 
     def columns(text: str) -> set[str]:
-        return {text} if records.has(text) else set(names(parse(text)))
+        return set(records.names_in(text))
 
     # In a difference such as 'end - enrolled', one column is known from the start.
     ends = columns(model.event_time) - columns(model.time) - columns(model.entry or model.time)
@@ -130,34 +136,38 @@ def outcome_notes(model: Description, records: Records, study: Study) -> list[st
     outcome = (ends if len(ends) == 1 else set()).union(*map(columns, events))
     targets = [("event", text, study.of_cause(c).event) for c, text in enumerate(events)]
     targets += [("event", " or ".join(events), study.event)] * model.competes
-    found = {
+    faults = {
         text: f"uses the column {quote(min(shared))}, which is the outcome"
         for text in (*model.constant_covariates, *model.time_varying)
         if (shared := columns(text) & outcome)
     }
     for covariate in study.coding.covariates:
         text = covariate.expression
-        _, values = select(study.coding.covariates, study.histories.covariates, [text])
+        _, values = select_constant(study, [text])
         for role, source, target in (*targets, ("event_time", model.event_time, study.event_time)):
             is_outcome = any(_is_copy(column, target) for column in values) or (
                 role == "event" and levels_fix_the_event(covariate, values, target)
             )
             if is_outcome:
-                found.setdefault(text, f"repeats the {role} {quote(source)}, the outcome")
+                faults.setdefault(text, f"repeats the {role} {quote(source)}, the outcome")
     return [
         f"The covariate {quote(text)} {fault}. It is not known when follow-up starts, so it "
         "biases the associations and makes predictions look better than they can be. Take it out."
-        for text, fault in found.items()
+        for text, fault in faults.items()
     ]
 
 
 def _is_copy(values: np.ndarray, target: np.ndarray) -> bool:
+    """Whether a column is the `target` in another unit, up to rounding."""
     a, b = values - values.mean(), target - target.mean()
     return len(a) >= _FEWEST_SUBJECTS and bool((a @ b) ** 2 > _SAME**2 * (a @ a) * (b @ b))
 
 
 def levels_fix_the_event(covariate: Covariate, columns: np.ndarray, event: np.ndarray) -> bool:
-    """Whether each level has only events or none, as a status has, in words or in codes."""
+    """Whether at each level of a covariate either all subjects have the event or none has.
+
+    A status column is like that, in words or in codes. A study too small to tell gives False.
+    """
     is_number = covariate.levels is None
     codes = columns[0] if is_number else np.arange(1, len(columns) + 1) @ columns
     with_event, without = np.unique(codes[event]), np.unique(codes[~event])

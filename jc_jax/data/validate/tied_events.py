@@ -13,8 +13,8 @@ from jc_jax.guards.text import counted, quote
 from jc_jax.model.description import Description
 
 _COARSE = 0.05
-"""Two events share a time with this chance if there are 20 equally likely times. The mean lag is
-then 2.5% of all the risk."""
+"""Times are coarse if two events tie with at least this chance, as they do with 20 equally likely
+times. The fitted risk then lags by 2.5% of all the risk, on average."""
 _FEWEST_TIED = 15
 
 
