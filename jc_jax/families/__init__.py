@@ -1,19 +1,20 @@
-"""How a measurement y scatters about the true value x*. A new family is a file here."""
+"""The families of measurements: how a measurement y scatters about a marker's true value x.
+
+A new family is a subclass of `Family` in a file of this folder, and one line of `FAMILIES`.
+"""
+
+from pkgutil import resolve_name
 
 from jc_jax.families.base import Family
-from jc_jax.families.binary import Binary
-from jc_jax.families.counts import NegativeBinomial, Poisson
-from jc_jax.families.normal import Normal
-from jc_jax.families.ordinal import Ordinal
-from jc_jax.families.student import Student
 
 FAMILIES: dict[str, Family] = {
-    "normal": Normal(),
-    "student": Student(),
-    "binary": Binary(),
-    "ordinal": Ordinal(),
-    "poisson": Poisson(),
-    "negative_binomial": NegativeBinomial(),
+    "normal": resolve_name("jc_jax.families.normal:Normal")(),
+    "student": resolve_name("jc_jax.families.student:Student")(),
+    "binary": resolve_name("jc_jax.families.binary:Binary")(),
+    "ordinal": resolve_name("jc_jax.families.ordinal:Ordinal")(),
+    "poisson": resolve_name("jc_jax.families.counts:Poisson")(),
+    "negative_binomial": resolve_name("jc_jax.families.counts:NegativeBinomial")(),
 }
-LIMITS = {"student": "normal", "negative_binomial": "poisson"}
-"""What a family becomes as its own parameter grows without bound."""
+"""Each family, by the name that `Marker` takes."""
+LIMITS = {name: family.limit for name, family in FAMILIES.items() if family.limit}
+"""For each family that turns into a simpler one as its parameter grows, the simpler one's name."""

@@ -1,8 +1,20 @@
-"""All that the package knows of a family of measurements, as one record.
+"""The interface of a family of measurements, which is all that the package knows of one.
 
-Everything is on the user's scale: x is the true value on the scale of the link, and y the
-measurement, which for a category is its position from 0. Building a model loads no JAX, so a
-family takes its functions from the array that it is given.
+The methods share their symbols, and all are on the user's scale.
+
+x
+    The true value at a visit, on the scale of the family's link, such as a log mean.
+y
+    The measurement. A category is given by its position among the levels, counted from 0.
+parameters
+    The family's parameters other than σ, such as the size of a negative binomial. They lie along
+    the first axis, and in compiled code they have a second axis for the subjects.
+sd
+    σ, the scale of an additive error. A family that has no such error ignores it.
+
+`prepare`, `kernel` and `from_free` run on NumPy's arrays and in compiled JAX code. Building a model
+must load no JAX, so they take their functions from the `namespace` of an argument. The other
+methods are given NumPy's arrays only.
 """
 
 from abc import ABC, abstractmethod
@@ -10,100 +22,166 @@ from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
 import numpy as np
+from numpy import ndarray
+from numpy.random import Generator
 
 from jc_jax.runtime.arrays import Array, Float
 
-Rows = Float[Array, "... visits subjects"]
-Own = Float[Array, "own #subjects"]
-"""The family's own parameters."""
+ByVisit = Float[Array, "... visits subjects"]
 
-LARGEST = 200.0
-"""Of an exponent, whose square is then finite too."""
-TINY = 1e-10
-"""Added to a square, so that a size or the degrees of freedom stay finite."""
+MAX_EXPONENT = 200.0
+"""Exponents are capped here, so that even the square of an exponential is finite."""
+_TINY = 1e-10
+"""Keeps a parameter positive and finite when the free number that stands for it is zero."""
 
 
 class Prepared(NamedTuple):
-    """What log p(y | x) needs that is the same for every x, and so for every quadrature node."""
+    """The parts of log p(y | x) that do not depend on x, which all quadrature nodes share."""
 
-    constant: Rows | float
+    constant: ByVisit | float
+    """The term that is added to the kernel."""
     settings: tuple[Array, ...]
+    """The arguments of `Family.kernel` after x."""
 
 
 @dataclass(frozen=True)
 class Family(ABC):
-    """log p(y | x) = constant + kernel(x)."""
+    """A distribution of a measurement given its true value: log p(y | x) = constant + kernel(x).
+
+    A subclass gives `words` and the four abstract methods. The other members have defaults that
+    suit a measurement with the mean x and no parameters, and a subclass overrides what differs.
+    A family holds no state, because it is a static argument of compiled code.
+    """
 
     words: ClassVar[str]
-    """What a methods section says of the measurements."""
+    """How a methods section describes the measurements."""
     scale: ClassVar[str] = ""
-    """That of the true path, if it is not the measured one."""
+    """The scale of the true path, such as "log mean". It is empty for the measured scale."""
     noise: ClassVar[str | None] = None
-    """The row of the tidy table that holds σ, if the family has one."""
+    """The name of σ in the tidy table, if the family has an additive error."""
     parameter: ClassVar[str | None] = None
-    """The rows that hold its own parameters."""
+    """The name of the family's parameter, in the tidy table and as an argument of `jc.simulate`.
+
+    It is one positive number for each marker, or a threshold between each two adjacent levels
+    above the lowest.
+    """
+    parameter_words: ClassVar[str] = ""
+    """The heading of that parameter in a printed table."""
+    default_parameter: ClassVar[float] = 1.0
+    """The value that `jc.simulate` gives to that parameter if the user gives none."""
     power: ClassVar[float] = 1.0
-    """A search moves a positive parameter to this power, where its boundary is a plain zero."""
-    has_levels: ClassVar[bool] = False
+    """A search works on the parameter raised to this power. A negative power brings an infinite
+    parameter to zero, which a search can reach."""
+    limit: ClassVar[str | None] = None
+    """The name of the family that this one becomes as its parameter grows without bound."""
+    max_levels: ClassVar[int] = 0
+    """The most levels that a categorical measurement may have. It is 0 for numbers."""
+    support_words: ClassVar[str] = "a number"
+    """What a measurement must be, for the message about a value that `allows` refuses."""
+    is_normal: ClassVar[bool] = False
+    """Whether the errors are normal. Only then is the integral over the random effects in closed
+    form, and only then may errors be correlated or values lie beyond a limit of detection."""
     has_modes: ClassVar[bool] = False
     """Whether a subject's random effects may have several modes, as when two values conflict."""
 
-    @abstractmethod
-    def prepare(self, y: Rows, side: Rows, own: Own, sd: Array) -> Prepared:
-        """`side` is −1 or 1 where y is a limit, and the measurement lies below or above it."""
+    @property
+    def has_noise(self) -> bool:
+        """Whether σ is estimated. Otherwise it is fixed at 1 on the standard scale."""
+        return self.noise is not None
 
-    @abstractmethod
-    def kernel(self, x: Rows, *settings: Array) -> Rows:
-        """The part of log p(y | x) that depends on x."""
-
-    @abstractmethod
-    def below(self, x: np.ndarray, y: np.ndarray, own: np.ndarray, sd: float) -> np.ndarray:
-        """Pr(Y ≤ y | x)"""
-
-    @abstractmethod
-    def draw(
-        self, rng: np.random.Generator, x: np.ndarray, own: np.ndarray, sd: float
-    ) -> np.ndarray:
-        """A measurement for each true value."""
-
-    def mean(self, x: np.ndarray, own: np.ndarray, scores: np.ndarray) -> np.ndarray:
-        """E(Y | x), in which each level counts as its score."""
-        return x
-
-    def working(
-        self, y: np.ndarray, own: np.ndarray, scale: float
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """A rough x for each y, and its weight on the standard scale. They start a search."""
-        return y, np.ones(len(y))
-
-    def standard(self, mean: float, sd: float) -> tuple[float, float]:
-        """The centre and the unit of the true values, from the mean and SD of the measured ones."""
-        return mean, sd
-
-    def steepness(self, *settings: np.ndarray) -> np.ndarray | float:
-        """About how many units of a probit a unit of x is. It sets the nodes of a prediction."""
-        return 1.0
-
-    def start(self, y: np.ndarray) -> np.ndarray:
-        """The own parameters with which a search starts."""
-        return np.zeros(0)
-
-    def from_free(self, free: Own) -> Own:
-        """The own parameters, from numbers of either sign."""
-        return (free**2 + TINY) ** (0.5 / self.power)
-
-    def to_free(self, own: np.ndarray) -> np.ndarray:
-        """Undo `from_free`."""
-        return np.sqrt((own ** (2 * self.power) - TINY).clip(0))
+    @property
+    def has_levels(self) -> bool:
+        """Whether the measurements are categories."""
+        return self.max_levels > 0
 
     @property
     def is_discrete(self) -> bool:
-        """Whether the measurements are whole numbers, or categories."""
-        return self.noise is None
+        """Whether the measurements are counts or categories.
+
+        A continuous family that has no σ must override this.
+        """
+        return not self.has_noise
+
+    def allows(self, y: ndarray) -> ndarray:
+        """Whether each value of a continuous measurement lies in the family's support."""
+        return np.ones(y.shape, dtype=bool)
+
+    @abstractmethod
+    def prepare(self, y: ByVisit, side: ByVisit, parameters: Array, sd: Array) -> Prepared:
+        """Work out the parts of log p(y | x) that do not depend on x.
+
+        `side` is 0 for a measured value. It is −1 or 1 where y is a limit of detection, and the
+        measurement lies below or above it. Arrays are padded with y = 0, so the results and their
+        derivatives must be finite there, even if 0 is no possible measurement.
+        """
+
+    @abstractmethod
+    def kernel(self, x: ByVisit, *settings: Array) -> ByVisit:
+        """The part of log p(y | x) that depends on x, given the settings from `prepare`."""
+
+    @abstractmethod
+    def below(self, x: ndarray, y: ndarray, parameters: ndarray, sd: float) -> ndarray:
+        """The distribution function Pr(Y ≤ y | x), from which quantile residuals are made."""
+
+    @abstractmethod
+    def draw(self, rng: Generator, x: ndarray, parameters: ndarray, sd: float) -> ndarray:
+        """Draw a measurement for each true value.
+
+        The likelihood is tested against such draws, so they must not use `prepare` or `kernel`.
+        """
+
+    def simulate(
+        self, rng: Generator, x: ndarray, parameters: ndarray, sd: float, errors: ndarray
+    ) -> ndarray:
+        """Draw the measurements of `jc.simulate`, which by default are those of `draw`.
+
+        `errors` are standard normal draws, one for each x, that an additive error can use. A
+        family overrides this only to use them, or to keep the table that a seed has given in
+        earlier releases. A subclass of such a family must override both samplers.
+        """
+        return self.draw(rng, x, parameters, sd)
 
     def log_density(
-        self, x: np.ndarray, y: np.ndarray, side: np.ndarray, own: np.ndarray, sd: float
-    ) -> np.ndarray:
-        """log p(y | x), in NumPy."""
-        constant, settings = self.prepare(y, side, own, np.asarray(sd))
+        self, x: ndarray, y: ndarray, side: ndarray, parameters: ndarray, sd: float
+    ) -> ndarray:
+        """The whole of log p(y | x), in NumPy."""
+        constant, settings = self.prepare(y, side, parameters, np.asarray(sd))
         return constant + self.kernel(x, *settings)
+
+    def mean(self, x: ndarray, parameters: ndarray, scores: ndarray) -> ndarray:
+        """The mean E(Y | x). Each level of a category counts as its entry of `scores`."""
+        return x
+
+    def standard(self, mean: float, sd: float) -> tuple[float, float]:
+        """The centre and the unit of the true values, from the mean and SD of the measurements.
+
+        They define the standard scale on which a fit works, so rough values will do.
+        """
+        return mean, sd
+
+    def working(self, y: ndarray, parameters: ndarray, scale: float) -> tuple[ndarray, ndarray]:
+        """A rough true value for each measurement, and its weight, from which a search starts.
+
+        The weight is the precision of that value in units of 1/σ². In a family with no σ, `scale`
+        takes the place of σ: it is the unit that `standard` gave.
+        """
+        return y, np.ones(len(y))
+
+    def steepness(self, *settings: ndarray) -> ndarray | float:
+        """Roughly the b for which p(y | x) changes with x as fast as Φ(bx) does.
+
+        A steeper family needs more quadrature nodes in a prediction.
+        """
+        return 1.0
+
+    def start(self, y: ndarray) -> ndarray:
+        """The parameters from which a search starts, given all of a marker's measurements."""
+        return np.zeros(0)
+
+    def from_free(self, free: Array) -> Array:
+        """The positive parameters |f|^(1/power), for the unconstrained numbers f of a search."""
+        return (free**2 + _TINY) ** (0.5 / self.power)
+
+    def to_free(self, parameters: ndarray) -> ndarray:
+        """The non-negative numbers that `from_free` turns into these parameters."""
+        return np.sqrt((parameters ** (2 * self.power) - _TINY).clip(0))

@@ -1,9 +1,14 @@
-"""Special functions of NumPy's arrays or JAX's. Either library is imported when it is needed."""
+"""Special functions for the families. They take NumPy's arrays or JAX's.
 
+SciPy and JAX are imported only when they are needed, because building a model loads neither.
+"""
+
+import math
 from typing import Any
 
 import numpy as np
 
+from jc_jax.families.base import MAX_EXPONENT
 from jc_jax.runtime.arrays import Array, namespace
 
 _STIRLING = 100.0
@@ -11,6 +16,7 @@ _STIRLING = 100.0
 
 
 def _special(*arrays: Array) -> Any:
+    """SciPy's module of special functions if all the arrays are NumPy's, and otherwise JAX's."""
     if all(isinstance(array, np.ndarray | np.generic | float) for array in arrays):
         import scipy.special
 
@@ -20,8 +26,20 @@ def _special(*arrays: Array) -> Any:
     return jax.scipy.special
 
 
+def capped_exp(x: Array) -> Array:
+    """The exponential of x, with x capped so that the result and its square are finite."""
+    xp = namespace(x)
+    return xp.exp(xp.minimum(x, MAX_EXPONENT))
+
+
+def log_moments(mean: float, sd: float) -> tuple[float, float]:
+    """The mean and the SD of log Y, for a log-normal Y that has this mean and SD."""
+    variance = math.log1p((sd / mean) ** 2)
+    return math.log(mean) - variance / 2, math.sqrt(variance)
+
+
 def log1p(x: Array) -> Array:
-    """log(1 + x), for x ≥ 0."""
+    """The logarithm of 1 + x, for x ≥ 0, which keeps the digits of a tiny x."""
     if isinstance(x, np.ndarray):
         return np.log1p(x)
     from jc_jax.runtime import special
@@ -30,7 +48,7 @@ def log1p(x: Array) -> Array:
 
 
 def log_ndtr(x: Array) -> Array:
-    """log Φ(x)"""
+    """The logarithm of the standard normal distribution function, log Φ(x)."""
     if isinstance(x, np.ndarray):
         return _special(x).log_ndtr(x)
     from jc_jax.runtime import special
@@ -39,18 +57,22 @@ def log_ndtr(x: Array) -> Array:
 
 
 def log_factorial(y: Array) -> Array:
-    """log y!"""
+    """The logarithm of y!, which is log Γ(y + 1)."""
     return _special(y).gammaln(y + 1)
 
 
 def log_rising(r: Array, y: Array) -> Array:
-    """log[Γ(r + y) / (Γ(r) r^y)], which falls to 0 as r grows and keeps its digits on the way."""
+    """The logarithm of a scaled rising factorial, log[Γ(r + y) / (Γ(r) r^y)].
+
+    It falls to 0 as r grows, where a difference of two log Γ would lose its digits, so a large r
+    takes Stirling's series. Both branches are evaluated, each with r clamped to where it is safe.
+    """
     xp, log_gamma = namespace(r), _special(r, y).gammaln
     small, large = xp.minimum(r, 2 * _STIRLING), xp.maximum(r, _STIRLING / 2)
 
-    def tail(x: Array) -> Array:
+    def correction(x: Array) -> Array:
         return 1 / (12 * x) - 1 / (360 * x**3)
 
     direct = log_gamma(small + y) - log_gamma(small) - y * xp.log(small)
-    series = (large + y - 0.5) * xp.log1p(y / large) - y + tail(large + y) - tail(large)
+    series = (large + y - 0.5) * xp.log1p(y / large) - y + correction(large + y) - correction(large)
     return xp.where(r < _STIRLING, direct, series)

@@ -1,40 +1,44 @@
-"""y = x + σε, for a standard normal ε."""
+"""Normal measurements: y = x + σε, for a standard normal ε."""
 
-from dataclasses import dataclass
+from numpy import ndarray
+from numpy.random import Generator
 
-import numpy as np
-
-from jc_jax.families.base import Family, Own, Prepared, Rows
+from jc_jax.families.base import ByVisit, Family, Prepared
 from jc_jax.families.functions import log_ndtr
 from jc_jax.runtime.arrays import Array
 
 
-@dataclass(frozen=True)
 class Normal(Family):
-    """Measured values integrate in closed form, so the density here is that of a censored one:
+    """The normal family, whose kernel is that of a value beyond a limit of detection.
 
-    Φ((c − x)/σ) below the limit c, and Φ((x − c)/σ) above it.
+    Measured values are integrated in closed form, and never reach `prepare` or `kernel`. A value
+    below the limit c has the probability Φ((c − x)/σ), and one above it has Φ((x − c)/σ).
     """
 
     words = "normal"
     noise = "residual_sd"
+    is_normal = True
 
-    def prepare(self, y: Rows, side: Rows, own: Own, sd: Array) -> Prepared:
+    def prepare(self, y: ByVisit, side: ByVisit, parameters: Array, sd: Array) -> Prepared:
         return Prepared(0.0, (side * y, side, 1 / sd))
 
-    def kernel(self, x: Rows, *settings: Array) -> Rows:
-        limit, side, per_sd = settings
-        return log_ndtr((side * x - limit) * per_sd)
+    def kernel(self, x: ByVisit, *settings: Array) -> ByVisit:
+        signed_limit, side, inverse_sd = settings
+        return log_ndtr((side * x - signed_limit) * inverse_sd)
 
-    def below(self, x: np.ndarray, y: np.ndarray, own: np.ndarray, sd: float) -> np.ndarray:
+    def below(self, x: ndarray, y: ndarray, parameters: ndarray, sd: float) -> ndarray:
         from scipy.special import ndtr
 
         return ndtr((y - x) / sd)
 
-    def draw(
-        self, rng: np.random.Generator, x: np.ndarray, own: np.ndarray, sd: float
-    ) -> np.ndarray:
+    def draw(self, rng: Generator, x: ndarray, parameters: ndarray, sd: float) -> ndarray:
         return x + sd * rng.standard_normal(x.shape)
 
-    def steepness(self, *settings: np.ndarray) -> np.ndarray | float:
-        return settings[-1]
+    def simulate(
+        self, rng: Generator, x: ndarray, parameters: ndarray, sd: float, errors: ndarray
+    ) -> ndarray:
+        return x + sd * errors
+
+    def steepness(self, *settings: ndarray) -> ndarray | float:
+        *_, inverse_sd = settings
+        return inverse_sd

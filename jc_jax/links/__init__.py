@@ -1,17 +1,15 @@
-"""The links between a linear predictor η and an interval's hazard h. A new one is a file here."""
+"""The links g between a linear predictor η and the hazard h of an interval: g(h) = η.
 
-from importlib import import_module
+A new link is a subclass of `Link` in a file of this folder, and one line of `LINKS`.
+"""
+
+from pkgutil import resolve_name
 
 from jc_jax.links.base import Link
 
-
-def _link(path: str) -> Link:
-    module, _, name = path.partition(".")
-    return getattr(import_module(f"{__name__}.{module}"), name)()
-
-
 LINKS: dict[str, Link] = {
-    "probit": _link("probit.Probit"),
-    "logit": _link("logit.Logit"),
-    "cloglog": _link("cloglog.CLogLog"),
+    "probit": resolve_name("jc_jax.links.probit:Probit")(),
+    "logit": resolve_name("jc_jax.links.logit:Logit")(),
+    "cloglog": resolve_name("jc_jax.links.cloglog:CLogLog")(),
 }
+"""Each link, by the name that `JointModel` takes."""

@@ -1,6 +1,8 @@
-"""All that the package knows of a link, as one record.
+"""The interface of a link, which is all that the package knows of one.
 
-Building a model loads no JAX, so a link takes its functions from the array that it is given.
+On a grid, the hazard h is the chance that a subject who begins an interval event-free has the event
+in it. One subject in one interval is a person-period. Building a model must load no JAX, so a link
+takes its functions from the `namespace` of the array that it is given.
 """
 
 from abc import ABC, abstractmethod
@@ -13,9 +15,10 @@ from jc_jax.runtime.arrays import Array, Float, namespace
 
 
 class Outcome(NamedTuple):
-    """ℓ = log[h^y (1 − h)^(1 − y)] for the outcome y of each person-period, and its derivatives."""
+    """The log-probability ℓ of each person-period, and its first two derivatives in η."""
 
     log_probability: Float[Array, "..."]
+    """ℓ = y log h + (1 − y) log(1 − h), where y is 1 for an event and 0 for none."""
     score: Float[Array, "..."]
     """∂ℓ/∂η"""
     information: Float[Array, "..."]
@@ -24,34 +27,44 @@ class Outcome(NamedTuple):
 
 @dataclass(frozen=True)
 class Link(ABC):
-    """g in g(h) = η. At η = ∓40, which stands in for ∓∞, h must round to 0 and to 1."""
+    """A link g, which ties the hazard h of an interval to the linear predictor: g(h) = η.
+
+    η = −40 and η = 40 stand in for an infinite baseline, so h must round to 0 and to 1 there.
+    """
 
     words: ClassVar[str]
-    """What a sentence calls it."""
+    """The name of the link in a sentence."""
     scale: ClassVar[str]
-    """What a coefficient measures."""
+    """The scale on which a coefficient is measured, such as 'log odds'."""
     ratio: ClassVar[str | None] = None
-    """The column for the exponential of a coefficient, if that is a ratio."""
+    """The name of the column for the exponential of a coefficient, if that is a ratio."""
     steep: ClassVar[bool] = False
     """Whether ℓ falls exponentially in η, so that Newton's method needs a start from nearby."""
 
     @abstractmethod
     def hazard(self, eta: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
-        """g⁻¹(η), in NumPy."""
+        """The inverse link h = g⁻¹(η), in NumPy."""
 
     @abstractmethod
     def quantile(self, hazard: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
-        """g(h), in NumPy."""
+        """The link η = g(h), in NumPy."""
 
     @abstractmethod
     def outcome(self, eta: Float[Array, "..."], failed: Float[Array, "..."]) -> Outcome:
-        """Evaluate person-periods, in JAX. `failed` is 1 for an event and 0 for none."""
+        """Give ℓ and its derivatives, in JAX. `failed` is 1 for an event and 0 for none."""
 
     def quick_survival(self, eta: Float[Array, "..."]) -> Float[Array, "..."]:
-        """1 − h in single precision, for the limits of a prediction. A closed form is faster."""
+        """The chance 1 − h of surviving an interval, accurate to single precision.
+
+        It serves the many draws behind the limits of a prediction. A link overrides it with a
+        closed form to be faster.
+        """
         xp = namespace(eta)
         return xp.exp(self.outcome(eta, xp.zeros_like(eta)).log_probability)
 
     def threshold(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
-        """Draws whose distribution function is g⁻¹. An event is a draw that falls below η."""
+        """Draw variables whose distribution function is g⁻¹, for a simulation.
+
+        A draw falls below η with the chance h, and the interval then holds an event.
+        """
         return self.quantile(rng.random(shape))

@@ -1,6 +1,4 @@
-"""h = 1 / (1 + exp(−η))."""
-
-from dataclasses import dataclass
+"""The logit link: h = 1 / (1 + exp(−η))."""
 
 import numpy as np
 
@@ -8,11 +6,12 @@ from jc_jax.links.base import Link, Outcome
 from jc_jax.runtime.arrays import Array, Float, namespace
 
 
-@dataclass(frozen=True)
 class Logit(Link):
-    """Proportional odds of the event in each interval."""
+    """The link under which the odds of the event in each interval are proportional."""
 
-    words, scale, ratio = "logit", "log odds", "odds_ratio"
+    words = "logit"
+    scale = "log odds"
+    ratio = "odds_ratio"
 
     def hazard(self, eta: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
         return np.exp(-np.logaddexp(0, -eta))
@@ -21,7 +20,11 @@ class Logit(Link):
         return np.log(hazard / (1 - hazard))
 
     def outcome(self, eta: Float[Array, "..."], failed: Float[Array, "..."]) -> Outcome:
-        """With q the chance of the other outcome: ℓ = log(1 − q), ℓ' = ±q, −ℓ'' = q(1 − q)."""
+        """Give ℓ and its derivatives in closed form.
+
+        Let q be the chance of the outcome that did not happen, and let s be 1 for an event and −1
+        for none. Then ℓ = log(1 − q), ℓ′ = sq and −ℓ″ = q(1 − q).
+        """
         xp, sign = namespace(eta), 2.0 * failed - 1.0
         other = 1 / (1 + xp.exp(sign * eta))
         return Outcome(-xp.logaddexp(0.0, -sign * eta), sign * other, other * (1 - other))

@@ -1,7 +1,6 @@
-"""h = Φ(η)."""
+"""The probit link: h = Φ(η), for the standard normal distribution function Φ."""
 
 import math
-from dataclasses import dataclass
 from statistics import NormalDist
 
 import numpy as np
@@ -10,9 +9,8 @@ from jc_jax.links.base import Link, Outcome
 from jc_jax.runtime.arrays import Array, Float, namespace
 
 
-@dataclass(frozen=True)
 class Probit(Link):
-    """The link of Albert and Shih: a normal error in η leaves it a probit."""
+    """The link of Albert and Shih (2010). Averaged over a normal error in η, it stays a probit."""
 
     words = scale = "probit"
 
@@ -25,7 +23,11 @@ class Probit(Link):
         return np.vectorize(NormalDist().inv_cdf)(hazard)
 
     def outcome(self, eta: Float[Array, "..."], failed: Float[Array, "..."]) -> Outcome:
-        """With z = ±η and Mills's ratio m = φ(z)/Φ(z): ℓ = log Φ(z), ℓ' = ±m, −ℓ'' = m(m + z)."""
+        """Give ℓ and its derivatives in closed form.
+
+        Let s be 1 for an event and −1 for none, z = sη, and m = φ(z)/Φ(z), the inverse of Mills's
+        ratio. Then ℓ = log Φ(z), ℓ′ = sm and −ℓ″ = m(m + z), which lies between 0 and 1.
+        """
         from jc_jax.runtime import special
 
         xp, sign = namespace(eta), 2.0 * failed - 1.0

@@ -1,7 +1,8 @@
-"""The ways in which a marker's true path may enter the hazard.
+"""The forms in which a marker's true path may enter the hazard.
 
-Each is linear in the path's coefficients, so it is a matrix with a row for each time. A new
-form is a function that gives this matrix, listed in `FORMS`.
+A path is m(t) = b(t)′β, for the trend's terms b and the subject's coefficients β. Each form is
+linear in β, so it is given by a matrix of loadings with a row for each time. A new form is a
+function that gives this matrix, listed in `FORMS`.
 """
 
 from collections.abc import Callable
@@ -19,28 +20,34 @@ from jc_jax.model.trend import Trend
 
 
 def _value(trend: Trend, time: np.ndarray, span: Span) -> np.ndarray:
+    """The loadings of the true value m(t)."""
     return trend.basis(time, span)
 
 
 def _slope(trend: Trend, time: np.ndarray, span: Span) -> np.ndarray:
+    """The loadings of the rate of change, the derivative of m at t."""
     return trend.basis(time, span, order=1)
 
 
 def _average(trend: Trend, time: np.ndarray, span: Span) -> np.ndarray:
+    """The loadings of ∫ m(u) du / (t − s), from the start s of follow-up to t. At s it is m(s)."""
     area = trend.basis(time, span, order=-1) - trend.basis(np.array(span[:1]), span, order=-1)
     elapsed = (time - span[0])[:, None]
     return np.divide(area, elapsed, out=trend.basis(time, span), where=elapsed != 0)
 
 
 def _coefficient(index: int) -> Callable[[Trend, np.ndarray, Span], np.ndarray]:
+    """The form that picks one of the path's coefficients, whatever the time."""
     return lambda trend, time, span: np.eye(len(trend.terms))[np.full(len(time), index)]
 
 
 class Form(NamedTuple):
-    """A form's matrix, and whether it sees the subject's deviation without the mean path."""
+    """The definition of one form of association."""
 
     loading: Callable[[Trend, np.ndarray, Span], np.ndarray]
+    """Gives the matrix of loadings, for a trend, some times and the span of follow-up."""
     deviation_only: bool = False
+    """Whether the loadings apply to the random effects alone, and not to the mean path too."""
 
 
 FORMS = {
@@ -60,7 +67,7 @@ class Association:
     ----------
     form : {"value", "slope", "average", "random_intercept", "random_slope"}
         The true value, its rate of change, or its mean since the start of follow-up; or the
-        subject's own deviation from the mean intercept or slope. A grid reads them at the start
+        subject's deviation from the mean intercept or slope. A grid reads them at the start
         of each interval.
     lag : float
         Take the form this much earlier. Before the start of follow-up the path is extended.
@@ -97,7 +104,7 @@ class Association:
             )
         if not is_time(self.lag) or self.lag < 0:
             raise DataError(f"lag must be a time of zero or more, not {quote(self.lag)}.")
-        if self.lag and FORMS[self.form].deviation_only:
+        if self.lag and self.deviation_only:
             raise DataError(f"{self.form} does not change over time, so it takes no lag.")
         if not isinstance(self.by_interval, bool):
             raise DataError(f"by_interval must be true or false, not {quote(self.by_interval)}.")
@@ -112,8 +119,13 @@ class Association:
 
     @property
     def label(self) -> str:
-        """The form and its lag, in words."""
+        """The form and its lag as a table shows them, as in "value, lag 1"."""
         return self.form.replace("_", " ") + (f", lag {self.lag:g}" if self.lag else "")
+
+    @property
+    def deviation_only(self) -> bool:
+        """Whether the hazard sees the subject's random effects alone, without the mean path."""
+        return FORMS[self.form].deviation_only
 
     def loading(self, trend: Trend, time: np.ndarray, span: Span) -> np.ndarray:
         """The weight of each of the trend's coefficients, with a row for each time."""

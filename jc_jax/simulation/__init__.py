@@ -1,7 +1,7 @@
 """Studies drawn from a known joint model.
 
-The estimators are tested against this package, so it works on the user's scale and shares none
-of their matrices.
+The estimators are tested against these studies. So this package works on the user's scale, and
+shares none of the estimators' matrices and none of their likelihood's code.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -12,38 +12,22 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jc_jax.errors import DataError
+from jc_jax.families import FAMILIES
 from jc_jax.guards.limits import MAX_MARKERS
 from jc_jax.model.description import Description
 from jc_jax.model.marker import Marker
 from jc_jax.model.options import check_choice, check_distinct, whole_number
-from jc_jax.simulation import events
-from jc_jax.simulation.arguments import (
-    by_cause,
-    cause_names,
-    check_declared,
-    finite,
-    named,
-    numbers,
-)
-from jc_jax.simulation.hazards import Hazard, People
-from jc_jax.simulation.measurements import Truth, measure
-from jc_jax.simulation.paths import (
-    mean_paths,
-    random_effects,
-    warn_of_moving_boundaries,
-    with_fitted_boundaries,
-)
-from jc_jax.simulation.subjects import (
-    as_columns,
-    draw_covariate,
-    draw_entry,
-    draw_time_varying,
-    visit_times,
-)
+from jc_jax.simulation import arguments, events, paths
+from jc_jax.simulation.arguments import Streams, check_declared, finite, named, numbers, of_cause
+from jc_jax.simulation.hazards import Cohort, TrueHazard
+from jc_jax.simulation.measurements import MeasurementOptions, measure
+from jc_jax.simulation.subjects import draw_covariates, draw_entry, draw_time_varying, visit_times
 
 __all__ = ["simulate"]
 
 _PAPER = (0, 1, 2, 3, 4)
+"""The times of the visits, and the grid, in the simulations of Albert and Shih (2010)."""
+_FIRST_COLUMNS = ("id", "time", "event_time", "event")
 
 
 def simulate(
@@ -78,8 +62,8 @@ def simulate(
     clusters: int | None = None,
     frailty_sd: float = 0.0,
     causes: Sequence[str] | None = None,
-    residual_df: ArrayLike = 4.0,
-    size: ArrayLike = 2.0,
+    residual_df: ArrayLike = FAMILIES["student"].default_parameter,
+    size: ArrayLike = FAMILIES["negative_binomial"].default_parameter,
     threshold: ArrayLike | Mapping[str, ArrayLike] | None = None,
     visit_covariate: ArrayLike = 0.0,
     error_correlation: ArrayLike = 0.0,
@@ -87,39 +71,45 @@ def simulate(
     above: Mapping[str, float] | None = None,
     truth: bool = False,
     seed: int = 0,
+    **family_parameters: Any,
 ) -> pd.DataFrame:
-    """Draw a table of visits from a joint model. The defaults are the paper's Table 1.
+    """Draw a table of visits from a joint model.
 
-    A true parameter has the name and the order of its rows in `Fit.tidy`. One number stands for
-    all of them.
+    The defaults are those of Table 1 in Albert and Shih (2010). Each true parameter has the name
+    of its rows in `Fit.tidy`, and lists its values in their order. A single number stands for all
+    of those rows.
 
     Parameters
     ----------
     subjects : int
-        How many are drawn. With `entry`, some may never be seen.
+        The number of subjects that are drawn. With `entry`, some may never be seen.
     markers : int, or list of str or Marker
         A number gives ``x1``, ``x2``, and so on. A `Marker` sets the trend, the random terms,
         the associations, the covariates and the family; its expression names its column.
     grid, link
         As for `JointModel`. The grid is a list of times, or None for continuous time.
     baseline : float, list or function
-        For each interval. With no grid, the log hazard: a number, or a function of time.
+        The baseline of each interval, on the scale of the link. With no grid it is the log hazard:
+        a number, or a function of time.
     association : float or list
-        The default repeats 0.4, 0, 0.4.
+        The coefficients of the markers in the hazard. The default repeats 0.4, 0, 0.4.
     intercept, slope : float or list
-        For each marker. The default intercepts repeat 1, 0.5, 1.
+        Each marker's mean at time 0, and its mean slope. The default intercepts repeat 1, 0.5, 1.
     curve : float or list
-        For each marker's further terms, such as the square of time. Those of a `NaturalSpline`
-        depend on its boundary, so give it one or take the marker from ``fit.model.markers``.
+        The mean coefficients of each marker's further terms, such as the square of time. Those of
+        a `NaturalSpline` depend on its boundary, so give it one or take the marker from
+        ``fit.model.markers``.
     covariance : float, list or matrix
-        Of the random terms, marker by marker. A number or a list gives independent variances.
+        The covariance of the random effects, marker by marker. A number or a list gives the
+        variances of independent effects.
     loadings : matrix, optional
         A row for each random term and a column for each common factor. The random terms gain this
         times independent standard normal factors.
     residual_sd : float or list
-        For each marker. It is the scale of a Student's t, and other families ignore it.
+        The SD of each normal marker's errors, or the scale of Student's t errors. A list has an
+        entry for every marker, which families with no additive error ignore.
     degrees_of_freedom : float, optional
-        Above 2. The random effects are then multivariate t, with the same covariance.
+        A number above 2 makes the random effects multivariate t, with the same covariance.
     covariates : dict, optional
         For each name, ``"normal"``, ``"binary"``, a list of equally likely levels whose first
         is the reference, or a function ``(rng, subjects)`` that gives numbers.
@@ -129,7 +119,7 @@ def simulate(
     hazard_covariate : dict, optional
         For a covariate of either kind, its coefficient, or one for each level but the first.
     marker_covariate, trend_covariate : float or list
-        For the `covariates` and `trend_covariates` of each marker.
+        The coefficients of each marker's `covariates`, and of its `trend_covariates`.
     visits : list of float, optional
         The schedule, by default the grid, or 0 to 4 with none. It begins no later than the grid,
         and counts from any `entry`.
@@ -140,38 +130,46 @@ def simulate(
     censoring : float
         The chance of being censored before the end, unless the event comes first.
     censor_at : {"grid", "anywhere"}
-        At an inner point of the grid, or at a uniform time, as it always is with no grid.
+        Whether subjects are censored at an inner point of the grid, or at a uniform time. With no
+        grid the time is always uniform.
     event_at : {"anywhere", "end"}
-        At a uniform time in the event's interval, or at its end. With no grid: at its exact
-        time, or at the next visit, with the visit before it as ``event_after``.
+        Whether an event is recorded at a uniform time in its interval, or at the end. With no grid
+        it is recorded at its exact time, or at the next visit, with the visit before it as
+        ``event_after``.
     follow_up : float, optional
         With no grid, how long a subject is followed. The default is until the last visit.
     entry : float or function, optional
         Subjects enter at a uniform time from the start to this one, or as a function
         ``(rng, subjects)`` says.
     truncation : {"marginal", "conditional"}
-        With `entry`, the hazard runs from the start, and whoever has the event before their entry
-        is drawn but never seen; or it runs from entry.
+        With `entry` and ``"marginal"``, the hazard runs from the start, and whoever has the event
+        before their entry is drawn but never seen. With ``"conditional"`` it runs from entry.
     clusters, frailty_sd : int and float, optional
-        Subjects are dealt in turn into so many clusters, each with a normal shift of its η.
+        Subjects are dealt in turn into this many clusters. Each cluster adds a normal variable with
+        this SD to the linear predictor of its subjects' hazard.
     causes : list of str, optional
         The names of competing causes, which ``event`` numbers from 1. `baseline`, `association`
         and `hazard_covariate` may then be dicts by cause.
     residual_df, size : float or list
-        For each marker of the family ``"student"``, and each ``"negative_binomial"`` one.
+        The degrees of freedom of each ``"student"`` marker, and the size of each
+        ``"negative_binomial"`` one.
     threshold : list or dict, optional
-        Those of an ordinal marker after the first, which is 0; or a dict of them by marker. The
-        default is 2, 4, ... for its `levels`, or else three levels.
+        The thresholds of an ordinal marker after the first, which is 0, or a dict of them by
+        marker. The default is 2, 4, ... for the marker's `levels`, or for three levels.
     visit_covariate : float or list
-        For the `visit_covariates` of each marker, which are drawn as `time_varying` says.
+        The coefficients of each marker's `visit_covariates`, which `time_varying` draws.
     error_correlation : float, list or matrix
-        Of the normal markers' errors at one visit. A list has one for each pair.
+        The correlation of the normal markers' errors at one visit. A list has one for each pair.
     below, above : dict, optional
         A limit for some normal markers. A value beyond it is written as in ``"<0.5"``, unless the
         `Marker` names a column for `below` or `above`, which then marks it.
     truth : bool
         Add each marker's true value, as ``true_x1`` and so on, on the scale of its link.
     seed : int
+        The same seed gives the same table.
+    **family_parameters : float or list
+        The parameter of any other family, under the name of its rows in `Fit.tidy`, for each
+        marker that has it.
 
     Returns
     -------
@@ -199,109 +197,103 @@ def simulate(
     >>> list(rising)[:5]
     ['id', 'time', 'event_time', 'event', 'entry']
     """
+    known = {family.parameter for family in FAMILIES.values()}
+    if unknown := [name for name in family_parameters if name not in known]:
+        raise TypeError(f"simulate() got an unexpected keyword argument {unknown[0]!r}")
+    family_parameters |= {"residual_df": residual_df, "size": size, "threshold": threshold}
     subjects = whole_number(subjects, "subjects", 1, 10**9)
     if isinstance(markers, int | np.integer):
         markers = [f"x{p + 1}" for p in range(whole_number(markers, "markers", 1, MAX_MARKERS))]
-    competing = cause_names(causes)
-    columns_of: dict[str, Any] = {name: name for name in ("id", "time", "event_time", "event")}
-    columns_of |= {
-        "event": {name: f"event == {k + 1}" for k, name in enumerate(competing)} or "event"
-    }
-    delayed = None if entry is None else "entry"
-    model = Description(
-        markers, **columns_of, grid=grid, link=link, entry=delayed, truncation=truncation
-    )
+    causes = arguments.cause_names(causes)
+    roles: dict[str, Any] = {name: name for name in _FIRST_COLUMNS}
+    roles["event"] = {name: f"event == {k}" for k, name in enumerate(causes, 1)} or "event"
+    roles["entry"] = None if entry is None else "entry"
+    model = Description(markers, **roles, grid=grid, link=link, truncation=truncation)
     check_choice(event_at, "event_at", ("anywhere", "end"))
     if model.has_panel:
         raise DataError(
             "A Panel is settled by data. To simulate, give a number or a list of markers."
         )
-    markers, edges = with_fitted_boundaries(model.markers), _edges(model, visits, follow_up)
-    # A stream for each part, so that changing one option leaves the other draws as they were.
-    streams = np.random.default_rng(whole_number(seed, "seed", 0, 2**63 - 1)).spawn(10)
-    of_visits, of_covariates, of_varying, of_effects, of_events, of_errors, of_gaps = streams[:7]
+    markers, edges = paths.with_fitted_boundaries(model.markers), _edges(model, visits, follow_up)
+    span = start, end = edges[0], edges[-1]
+    rng = np.random.default_rng(whole_number(seed, "seed", 0, 2**63 - 1))
+    streams = Streams(*rng.spawn(len(Streams._fields)))
 
-    joined = draw_entry(streams[7], entry, subjects, edges[0])
-    schedule = _PAPER if visits is None and grid is None else visits
-    since_entry = visit_times(of_visits, subjects, edges, schedule, jitter)
-    time, span = since_entry + (joined - edges[0])[:, None], (edges[0], edges[-1])
-    constant = {
-        name: draw_covariate(of_covariates, name, given, subjects)
-        for name, given in named(covariates, "covariates").items()
-    }
+    # The subjects: their entry, planned visits, covariates, true paths and clusters.
+    entry_time = draw_entry(streams.entry, entry, subjects, start)
+    schedule = _PAPER if visits is None and model.is_continuous else visits
+    time = visit_times(streams.visits, subjects, edges, schedule, jitter)
+    time += (entry_time - start)[:, None]
+    constant, columns = draw_covariates(streams.covariates, covariates, subjects)
     varying = {
-        name: draw_time_varying(of_varying, name, given, time, edges)
+        name: draw_time_varying(streams.time_varying, name, given, time, edges)
         for name, given in named(time_varying, "time_varying").items()
     }
-    columns = {name: as_columns(values) for name, values in constant.items()}
     check_declared(model.constant_covariates, columns)
-    if intercept is None:
-        intercept = np.resize([1.0, 0.5, 1.0], len(markers))
-    means = mean_paths(markers, columns, intercept, slope, curve, marker_covariate, trend_covariate)
-    if grid is None:
-        warn_of_moving_boundaries(markers, means, edges[-1])
-    effects = random_effects(
-        of_effects, subjects, markers, covariance, degrees_of_freedom, loadings
+    means = paths.mean_paths(
+        markers, columns, intercept, slope, curve, marker_covariate, trend_covariate
     )
-    paths = [mean + own for mean, own in zip(means, effects, strict=True)]
-    count = subjects if clusters is None else whole_number(clusters, "clusters", 1, subjects)
-    cluster, (frailty,) = np.arange(subjects) % count, numbers(frailty_sd, "frailty_sd", 1, least=0)
-    shift = frailty * streams[8].standard_normal(count)[cluster]
+    if model.is_continuous:
+        paths.warn_of_moving_boundaries(markers, means, end)
+    effects = paths.random_effects(
+        streams.effects, subjects, markers, covariance, degrees_of_freedom, loadings
+    )
+    coefficients = [mean + effect for mean, effect in zip(means, effects, strict=True)]
+    groups = subjects if clusters is None else whole_number(clusters, "clusters", 1, subjects)
+    cluster = np.arange(subjects) % groups
+    (frailty_sd,) = numbers(frailty_sd, "frailty_sd", 1, least=0)
+    log_frailty = frailty_sd * streams.frailty.standard_normal(groups)[cluster]
+    cohort = Cohort(coefficients, effects, columns, varying, time, log_frailty)
 
-    people = People(paths, effects, columns, varying, time, shift)
-    truths = by_cause(competing, baseline, association, hazard_covariate)
-    intervals = None if grid is None else len(edges) - 1
-    hazards = [Hazard(markers, people, span, intervals, *own) for own in truths]
-    begin = np.full(subjects, edges[0]) if model.is_marginal else joined
-    added = {"entry": joined} if delayed else {}
-    if model.link is not None:
-        ends = events.on_a_grid(
-            of_events, hazards, edges, begin, model.link, event_at, censoring, censor_at
+    # Their events.
+    given = {"baseline": baseline, "association": association, "hazard_covariate": hazard_covariate}
+    by_cause = [
+        {option: of_cause(cause, causes, value, option) for option, value in given.items()}
+        for cause in model.causes
+    ]
+    intervals = None if model.is_continuous else len(edges) - 1
+    hazards = [TrueHazard(markers, cohort, span, intervals, **values) for values in by_cause]
+    onset = np.full(subjects, start) if model.is_marginal else entry_time
+    if model.link is None:
+        exits = events.in_continuous_time(
+            streams.events, hazards, time, onset, entry_time, end, censoring
         )
     else:
-        ends = events.in_continuous_time(
-            of_events, hazards, time, begin, joined, edges[-1], censoring
+        exits = events.on_a_grid(
+            streams.events, hazards, edges, onset, model.link, event_at, censoring, censor_at
         )
-    entered = ends.time > joined
-    if grid is None and event_at == "end":
-        ends, added["event_after"] = events.found_at_visits(ends, time, joined + edges[-1])
+    has_entered = exits.time > entry_time
+    added = {"entry": entry_time} if model.entry else {}
+    if model.is_continuous and event_at == "end":
+        exits, added["event_after"] = events.found_at_visits(exits, time, entry_time + end)
     added |= {} if clusters is None else {"cluster": cluster + 1}
 
+    # The table, with a row for each planned visit that takes place.
     names = [marker.expression for marker in markers]
     true_names = [f"true_{name}" for name in names if truth]
     flags = [name for marker in markers for name in (marker.below, marker.above) if name]
-    every = ["id", "time", "event_time", "event", *added, *names, *flags, *constant, *varying]
-    every += true_names
-    check_distinct(every, "The simulated table")
-    seen = np.where(ends.cause[:, None] > 0, time < ends.time[:, None], time <= ends.time[:, None])
-    seen &= entered[:, None]
-    subject, when = seen.nonzero()[0], time[seen]
-    table = {"id": subject + 1, "time": when, "event_time": ends.time[subject]}
-    table["event"] = ends.cause[subject]
-    true = [
-        np.einsum("vt,vt->v", marker.path.basis(when, span), path[subject])
-        for marker, path in zip(markers, paths, strict=True)
+    header = [*_FIRST_COLUMNS, *added, *names, *flags, *constant, *varying, *true_names]
+    check_distinct(header, "The simulated table")
+    exit_time, has_event = exits.time[:, None], exits.cause[:, None] > 0
+    seen = np.where(has_event, time < exit_time, time <= exit_time) & has_entered[:, None]
+    subject, _ = seen.nonzero()
+    true_values = [
+        np.einsum("vt,vt->v", marker.path.basis(time[seen], span), path[subject])
+        for marker, path in zip(markers, coefficients, strict=True)
     ]
-    measuring = Truth(
-        residual_sd,
-        residual_df,
-        size,
-        threshold,
-        visit_covariate,
-        error_correlation,
-        below,
-        above,
-        missing,
+    options = MeasurementOptions(
+        residual_sd, family_parameters, visit_covariate, error_correlation, below, above, missing
     )
-    table |= measure((of_errors, of_gaps, streams[9]), markers, true, seen, varying, measuring)
-    table |= dict(zip(true_names, true, strict=False))
-    table |= {name: values[subject] for name, values in (added | constant).items()}
-    table |= {name: values[seen] for name, values in varying.items()}
-    return pd.DataFrame({name: table[name] for name in every}, copy=False)
+    table = measure(streams, markers, true_values, seen, varying, options)
+    table |= dict(zip(true_names, true_values, strict=False))
+    by_subject = {"id": np.arange(subjects) + 1, "event_time": exits.time, "event": exits.cause}
+    table |= {name: values[subject] for name, values in (by_subject | added | constant).items()}
+    table |= {name: values[seen] for name, values in ({"time": time} | varying).items()}
+    return pd.DataFrame({name: table[name] for name in header}, copy=False)
 
 
 def _edges(model: Description, visits: Any, follow_up: Any) -> np.ndarray:
-    """The grid, or the start and the length of follow-up."""
+    """The times of the grid. In continuous time they are 0 and the length of follow-up."""
     if isinstance(model.grid, int):
         raise DataError("To simulate, give the grid as a list of times, as in [0, 1, 2].")
     if not model.is_continuous:

@@ -1,5 +1,10 @@
-"""Each marker's measurements, given its true values."""
+"""The measurements of a simulated study, given each marker's true values.
 
+Each family draws its values in `Family.simulate`. This module adds what all families share: shifts
+by visit covariates, missing values, limits of detection, and the columns of the table.
+"""
+
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -10,21 +15,16 @@ from numpy.random import Generator
 from jc_jax.errors import DataError
 from jc_jax.guards.text import listing, quote
 from jc_jax.model.marker import Marker
-from jc_jax.simulation.arguments import check_declared, finite, in_parts, named, numbers
+from jc_jax.simulation.arguments import Streams, check_declared, finite, named, numbers
 from jc_jax.simulation.paths import covariance_root
 
-_GAP = 2.0
-"""Between thresholds, by default."""
-_MOST_COUNTED = 1e15
 
-
-class Truth(NamedTuple):
-    """The arguments of `simulate` that bear on the measurements alone."""
+class MeasurementOptions(NamedTuple):
+    """The arguments of `simulate` that bear on the measurements alone, as the user gave them."""
 
     residual_sd: Any
-    residual_df: Any
-    size: Any
-    threshold: Any
+    family_parameters: Mapping[str, Any]
+    """The arguments that are named by some `Family.parameter`."""
     visit_covariate: Any
     error_correlation: Any
     below: Any
@@ -33,60 +33,82 @@ class Truth(NamedTuple):
 
 
 def measure(
-    streams: tuple[Generator, Generator, Generator],
+    streams: Streams,
     markers: Sequence[Marker],
-    true: Sequence[np.ndarray],
+    true_values: Sequence[np.ndarray],
     seen: np.ndarray,
     varying: Mapping[str, np.ndarray],
-    truth: Truth,
+    options: MeasurementOptions,
 ) -> dict[str, Any]:
-    """The markers' columns, on the visits that are `seen`, and any that mark a limit."""
-    of_errors, of_gaps, of_others = streams
+    """Draw the markers' columns of the table, and any columns that mark a limit.
+
+    `seen` says which of the planned visits, [subjects, visits], take place. `true_values` has each
+    marker's true value at those visits, and `varying` each covariate at all planned visits.
+    """
     used = [name for marker in markers for name in marker.visit_covariates]
     check_declared(used, varying, "time_varying", "switch")
-    deltas = in_parts(truth.visit_covariate, "visit_covariate", [1] * len(used))
-    sd = numbers(truth.residual_sd, "residual_sd", len(markers), least=0)
-    gaps = numbers(truth.missing, "missing", len(markers), least=0, most=1)
-    df = _of_family(truth.residual_df, "residual_df", markers, "student")
-    size = _of_family(truth.size, "size", markers, "negative_binomial")
-    errors = _errors(of_errors, markers, seen, truth.error_correlation)
-    limits = [_limits(getattr(truth, side), side, markers) for side in ("below", "above")]
+    shifts = iter(numbers(options.visit_covariate, "visit_covariate", len(used)))
+    sd = numbers(options.residual_sd, "residual_sd", len(markers), least=0)
+    missing = numbers(options.missing, "missing", len(markers), least=0, most=1)
+    parameters = list(_parameters(options.family_parameters, markers))
+    errors = _errors(streams.errors, markers, seen, options.error_correlation)
+    lower, upper = (
+        _limits(options.below, "below", markers),
+        _limits(options.above, "above", markers),
+    )
     columns: dict[str, Any] = {}
     for p, marker in enumerate(markers):
-        x = true[p] + sum(next(deltas) * varying[name][seen] for name in marker.visit_covariates)
-        match marker.family:
-            case "normal":
-                y = x + sd[p] * errors[p]
-            case "student":
-                freedom = next(df)
-                y = x + sd[p] * errors[p] / np.sqrt(of_others.chisquare(freedom, len(x)) / freedom)
-            case "binary" | "ordinal":
-                at_most = 1 / (
-                    1 + np.exp((x - _thresholds(truth.threshold, marker)[:, None]).clip(max=500))
-                )
-                y = (of_others.random(len(x)) > at_most).sum(axis=0)
-            case family:
-                mean = np.exp(x.clip(max=np.log(_MOST_COUNTED)))
-                shape = next(size) if family == "negative_binomial" else None
-                y = of_others.poisson(
-                    mean if shape is None else of_others.gamma(shape, mean / shape)
-                )
-        y = np.where(of_gaps.random(seen.shape)[seen] < gaps[p], np.nan, y)
-        columns |= _written(marker, y, *(own.get(marker.expression) for own in limits))
+        shift = sum(next(shifts) * varying[name][seen] for name in marker.visit_covariates)
+        x = true_values[p] + shift
+        y = marker.distribution.simulate(streams.families, x, parameters[p], sd[p], errors[p])
+        y = np.where(streams.missing.random(seen.shape)[seen] < missing[p], np.nan, y)
+        columns |= _columns(marker, y, lower.get(marker.expression), upper.get(marker.expression))
     return columns
 
 
-def _of_family(given: Any, option: str, markers: Sequence[Marker], family: str) -> Iterator[float]:
-    count = sum(marker.family == family for marker in markers)
-    return iter(numbers(given, option, count, least=1e-3) if count else ())
+def _parameters(given: Mapping[str, Any], markers: Sequence[Marker]) -> Iterator[np.ndarray]:
+    """The true parameters of each marker's family, from the arguments of their names.
+
+    An argument has one number for all the markers whose family has that parameter, or one for each
+    of them. Thresholds are the exception, since a marker may have several.
+    """
+    counts = Counter(marker.distribution.parameter for marker in markers)
+    taken: Counter[str] = Counter()
+    for marker in markers:
+        family = marker.distribution
+        if (name := family.parameter) is None:
+            yield np.zeros(0)
+        elif family.has_levels:
+            yield _thresholds(given.get(name), marker)
+        else:
+            stated = given.get(name, family.default_parameter)
+            yield numbers(stated, name, counts[name], least=1e-3)[[taken[name]]]
+            taken[name] += 1
+
+
+def _thresholds(given: Any, marker: Marker) -> np.ndarray:
+    """The thresholds of an ordinal marker after the first, which is zero."""
+    stated = given.get(marker.expression) if isinstance(given, Mapping) else given
+    count = None if marker.levels is None else len(marker.levels) - 2
+    if stated is None:
+        return marker.distribution.default_parameter * (
+            1 + np.arange(1 if count is None else count)
+        )
+    thresholds = np.ravel(finite(stated, "threshold"))
+    if (np.diff(thresholds, prepend=0) <= 0).any() or count not in (None, len(thresholds)):
+        raise DataError(
+            f"The threshold of {quote(marker.expression)} must rise from above 0, with a number "
+            f"for each level after the second, not {quote(stated)}."
+        )
+    return thresholds
 
 
 def _errors(rng: Generator, markers: Sequence[Marker], seen: np.ndarray, given: Any) -> np.ndarray:
-    """Standard normal, and correlated among the normal markers of one visit."""
+    """Draw standard normal errors, [markers, visits], correlated among the normal markers."""
     errors = np.array([rng.standard_normal(seen.shape)[seen] for _ in markers])
     if not (matrix := finite(given, "error_correlation")).any():
         return errors
-    normal = [p for p, marker in enumerate(markers) if marker.family == "normal"]
+    normal = [p for p, marker in enumerate(markers) if marker.distribution.is_normal]
     if len(normal) < 2:
         raise DataError("error_correlation needs two or more normal markers.")
     if matrix.ndim < 2:
@@ -98,25 +120,9 @@ def _errors(rng: Generator, markers: Sequence[Marker], seen: np.ndarray, given: 
     return errors
 
 
-def _thresholds(given: Any, marker: Marker) -> np.ndarray:
-    """With the first, which is zero."""
-    if marker.family == "binary":
-        return np.zeros(1)
-    own = given.get(marker.expression) if isinstance(given, Mapping) else given
-    count = None if marker.levels is None else len(marker.levels) - 2
-    if own is None:
-        return _GAP * np.arange(2 if count is None else count + 1)
-    cuts = np.r_[0, np.ravel(finite(own, "threshold"))]
-    if (np.diff(cuts) <= 0).any() or count not in (None, len(cuts) - 1):
-        raise DataError(
-            f"The threshold of {quote(marker.expression)} must rise from above 0, with a number "
-            f"for each level after the second, not {quote(own)}."
-        )
-    return cuts
-
-
 def _limits(given: Any, side: str, markers: Sequence[Marker]) -> dict[str, float]:
-    normal = [marker.expression for marker in markers if marker.family == "normal"]
+    """The limits of detection on one side, "below" or "above", by the name of the marker."""
+    normal = [marker.expression for marker in markers if marker.distribution.is_normal]
     limits = {name: numbers(limit, side, 1)[0] for name, limit in named(given, side).items()}
     if unknown := [name for name in limits if name not in normal]:
         raise DataError(f"{side} names {listing(unknown)}, which is not a normal marker.")
@@ -127,10 +133,14 @@ def _limits(given: Any, side: str, markers: Sequence[Marker]) -> dict[str, float
     return limits
 
 
-def _written(
+def _columns(
     marker: Marker, y: np.ndarray, low: float | None, high: float | None
 ) -> dict[str, Any]:
-    """A censored value is its limit, marked in the marker's own column or else as in "<0.5"."""
+    """One marker's column of the table, and any columns that mark its limits.
+
+    A value beyond a limit is replaced by that limit. If the marker names a column for that side,
+    the column marks the row. Otherwise the cell is text, such as "<0.5".
+    """
     if marker.levels is not None:
         codes = np.nan_to_num(y, nan=-1).astype(int)
         return {marker.expression: pd.Categorical.from_codes(codes, marker.levels, ordered=True)}

@@ -1,4 +1,4 @@
-"""The coefficients of each subject's true paths."""
+"""The coefficients of the simulated subjects' true paths: a mean, plus random effects."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -17,7 +17,7 @@ from jc_jax.simulation.subjects import Columns
 
 
 def with_fitted_boundaries(markers: Sequence[Marker]) -> list[Marker]:
-    """Hold each spline that comes from a fit to the boundary that it had there."""
+    """Give each spline that comes from a fit the boundary knots that it had in that fit."""
     return [
         replace(marker, trend=replace(marker.trend, boundary=marker.trend.fitted_boundary))
         if isinstance(marker.trend, NaturalSpline) and marker.trend.fitted_boundary
@@ -47,33 +47,37 @@ def warn_of_moving_boundaries(
 def mean_paths(
     markers: Sequence[Marker],
     columns: Columns,
-    intercept: ArrayLike,
+    intercept: ArrayLike | None,
     slope: ArrayLike,
     curve: ArrayLike,
     marker_covariate: ArrayLike,
     trend_covariate: ArrayLike,
 ) -> list[np.ndarray]:
-    """Each marker's coefficients given the covariates: [subjects or 1, terms]."""
+    """Each marker's mean coefficients given the covariates, as an array [subjects or 1, terms].
+
+    A marker's `covariates` shift its intercept, and its `trend_covariates` shift every other term.
+    """
     terms = [len(marker.path.terms) for marker in markers]
-    levels = [columns[name].shape[1] for marker in markers for name in marker.covariates]
-    trends = [
+    level_sizes = [columns[name].shape[1] for marker in markers for name in marker.covariates]
+    trend_sizes = [
         columns[name].shape[1] * (count - 1)
         for marker, count in zip(markers, terms, strict=True)
         for name in marker.trend_covariates
     ]
+    intercept = np.resize([1.0, 0.5, 1.0], len(markers)) if intercept is None else intercept
     intercepts = numbers(intercept, "intercept", len(markers))
     slopes = numbers(slope, "slope", len(markers))
     curves = in_parts(curve, "curve", [count - 2 for count in terms])
-    on_level = in_parts(marker_covariate, "marker_covariate", levels)
-    on_trend = in_parts(trend_covariate, "trend_covariate", trends)
+    on_level = in_parts(marker_covariate, "marker_covariate", level_sizes)
+    on_trend = in_parts(trend_covariate, "trend_covariate", trend_sizes)
     means = []
     for p, marker in enumerate(markers):
         mean = np.r_[intercepts[p], slopes[p], next(curves)][None]
-        unit = np.eye(terms[p])
+        identity = np.eye(terms[p])
         for name in marker.covariates:
-            mean = mean + columns[name] @ np.outer(next(on_level), unit[0])
+            mean = mean + columns[name] @ np.outer(next(on_level), identity[0])
         for name in marker.trend_covariates:
-            mean = mean + columns[name] @ next(on_trend).reshape(-1, terms[p] - 1) @ unit[1:]
+            mean = mean + columns[name] @ next(on_trend).reshape(-1, terms[p] - 1) @ identity[1:]
         means.append(mean)
     return means
 
@@ -83,10 +87,15 @@ def random_effects(
     subjects: int,
     markers: Sequence[Marker],
     covariance: Any,
-    freedom: Any,
-    loadings: Any = None,
+    degrees_of_freedom: Any,
+    loadings: Any,
 ) -> list[np.ndarray]:
-    """Each marker's deviations, [subjects, terms], with zeros for terms that are not random."""
+    """Draw each marker's random effects, [subjects, terms], with 0 for a term that is fixed.
+
+    They are normal with the covariance Σ + ΛΛ′, for the `covariance` Σ and the `loadings` Λ. With ν
+    degrees of freedom, each subject's effects are multiplied by √((ν − 2)/χ²), which makes them
+    multivariate t with the same covariance.
+    """
     sizes = [len(marker.random_terms) for marker in markers]
     draws = rng.standard_normal((subjects, sum(sizes)))
     if finite(covariance, "covariance").ndim < 2:
@@ -100,19 +109,19 @@ def random_effects(
                 f"and a column for each factor, but has shape {common.shape}."
             )
         draws += rng.standard_normal((subjects, common.shape[1])) @ common.T
-    if freedom is not None:
-        (degrees,) = numbers(freedom, "degrees_of_freedom", 1)
+    if degrees_of_freedom is not None:
+        (degrees,) = numbers(degrees_of_freedom, "degrees_of_freedom", 1)
         if degrees <= 2:
             raise DataError("degrees_of_freedom must be above 2, for the covariance to exist.")
         draws *= np.sqrt((degrees - 2) / rng.chisquare(degrees, (subjects, 1)))
     return [
-        own @ np.eye(len(marker.path.terms))[list(marker.random_terms)]
-        for marker, own in zip(markers, np.split(draws, np.cumsum(sizes)[:-1], 1), strict=True)
+        effects @ np.eye(len(marker.path.terms))[list(marker.random_terms)]
+        for marker, effects in zip(markers, np.split(draws, np.cumsum(sizes)[:-1], 1), strict=True)
     ]
 
 
 def covariance_root(covariance: Any, size: int, option: str = "covariance") -> np.ndarray:
-    """A matrix R with R'R equal to the covariance, which may be singular."""
+    """Check a covariance matrix, which may be singular, and give an R for which it is R′R."""
     matrix = finite(covariance, option)
     if matrix.shape != (size, size):
         raise DataError(

@@ -47,7 +47,7 @@ def fit(visits):
 def misses(fit):
     table = fit.tidy()
     rows = table[table.parameter.isin(TRUTH)].groupby("parameter")
-    return np.concatenate([(own.estimate - TRUTH[name]) / own.std_error for name, own in rows])
+    return np.concatenate([(part.estimate - TRUTH[name]) / part.std_error for name, part in rows])
 
 
 def test_the_truth_is_recovered_with_no_warning(fit):

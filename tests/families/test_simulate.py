@@ -7,6 +7,17 @@ from scipy import stats
 from scipy.special import expit
 
 import jc_jax as jc
+from jc_jax.families import FAMILIES
+
+MEANS = {
+    "normal": 0.92051303,
+    "student": 0.61542576,
+    "binary": 0.66363636,
+    "ordinal": 1.0,
+    "poisson": 1.90909091,
+    "negative_binomial": 4.53636364,
+}
+"""The mean measurement of each family in a small study with the default seed."""
 
 
 def drawn(*markers, **options):
@@ -24,6 +35,26 @@ def test_discrete_measurements_have_the_stated_means_and_variances():
         mean = np.exp(table[f"true_{name}"])
         pearson = (table[name] - mean) / np.sqrt(mean + mean**2 / size)
         assert_allclose([pearson.mean(), pearson.std()], [0, 1], atol=0.02)
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+def test_every_family_is_drawn_from_its_distribution_function(name):
+    family, table = FAMILIES[name], drawn(jc.Marker("x", family=name))
+    parameters = np.array([family.default_parameter] if family.parameter else [])
+    x, y = table.true_x.to_numpy(), table.x.to_numpy()
+    low, high = (family.below(x, at, parameters, 0.75) for at in (y - family.is_discrete, y))
+    uniform = low + np.random.default_rng(0).random(len(y)) * (high - low)
+    assert stats.kstest(uniform, "uniform").pvalue > 0.001
+
+
+def test_a_seed_gives_the_measurements_that_it_always_gave():
+    markers = [jc.Marker(name, family=name) for name in MEANS]
+    assert jc.simulate(50, markers)[list(MEANS)].mean().to_dict() == pytest.approx(MEANS)
+
+
+def test_an_argument_that_no_family_has_is_refused():
+    with pytest.raises(TypeError, match="unexpected keyword argument 'sizes'"):
+        jc.simulate(sizes=3)
 
 
 def test_errors_are_students_or_correlated_and_shifted_as_stated():
