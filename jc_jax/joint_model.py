@@ -1,4 +1,7 @@
-"""The public model: a description that can check tables and fit them."""
+"""`JointModel`, the public model: a description that can check tables of data and fit them.
+
+Its methods import the layers that they need when they are called, so building a model loads no JAX.
+"""
 
 import os
 from typing import TYPE_CHECKING, Any
@@ -59,25 +62,27 @@ class JointModel(Description):
     entry : str, optional
         The time from which a subject is at risk, such as their age when time is age.
     truncation : {"marginal", "conditional"}
-        With `entry`: the random effects are normal among all who are event-free at the earliest
-        entry, as in a cohort of survivors; or among the entrants, whenever they enter.
+        How `entry` is treated. With ``"marginal"`` the random effects are normal among all who are
+        event-free at the earliest entry, as in a cohort of survivors. With ``"conditional"`` they
+        are normal among the entrants, whenever they enter.
     event_after : str, optional
         With no grid, the last time known to be event-free, for an event that was found only at
-        `event_time`. Where it equals `event_time` the time is exact. So it is where it is missing,
-        with a warning. A subject whose `event_time` is infinite is censored at `event_after`.
+        `event_time`. The event time is taken as exact where the two are equal, and also, with a
+        warning, where this one is missing. A subject whose `event_time` is infinite is censored at
+        `event_after`.
     strata : str, optional
-        Each level has its own baseline hazard, with knots that follow its own events. Numbers count
-        as levels.
+        A column of which each level has a separate baseline hazard, with knots that follow the
+        events in that level. Numbers count as levels.
     weights : str, optional
-        Each subject's sampling weight. Standard errors are then the sandwich's.
+        Each subject's sampling weight. Standard errors then come from the sandwich estimator.
     cluster : str, optional
-        Each subject's centre or family. Standard errors are a jackknife's of the clusters,
-        intervals are Student's, and the bootstrap draws whole clusters.
+        Each subject's centre or family. Standard errors then come from a jackknife over the
+        clusters, intervals use Student's t, and the bootstrap draws whole clusters.
     errors : {"independent", "correlated"}
         Whether the errors of the normal markers at one visit are correlated, as when they are
         measured in one sample.
     factors : int or "auto", optional
-        For many markers: their random effects are correlated through so many common factors, and
+        For many markers: their random effects are correlated through this many common factors, and
         time and memory grow only in proportion to the markers. ``"auto"`` chooses the number by
         the BIC. The default is an unstructured covariance.
     at_event : {"used", "dropped"}
@@ -115,14 +120,15 @@ class JointModel(Description):
         vmap_width: int | None = None,
         progress: bool | None = None,
     ) -> "Fit":
-        """Fit the model.
+        """Fit the model to a study.
 
         Parameters
         ----------
         visits : DataFrame, or a list of them
-            One row a visit. Several tables, such as one for each marker, are joined.
+            A table with a row for each visit. Several, such as one for each marker, are joined.
         subjects : DataFrame, optional
-            One row a subject, with the event columns and covariates that `visits` lacks.
+            A table with a row for each subject, for event columns and covariates that `visits`
+            lacks.
         method : {"calibration", "observed", "exact", "bayes", "naive"} or a method's options
             The estimator, by name or as in ``Calibration(imputations=50)``. The default is
             calibration for a model that it takes, and otherwise the exact likelihood.
@@ -149,6 +155,7 @@ class JointModel(Description):
         Returns
         -------
         Fit
+            The estimates, with methods to print, check, save and predict from them.
 
         Examples
         --------
@@ -215,9 +222,8 @@ class JointModel(Description):
         model, aside = settle(self, visits, subjects)
         records = Records(visits, subjects, self.id)
         records.notes += aside.notes
-        return account(
-            model, records, aside.counted_in(checked_study(model, records)), aside.reasons
-        )
+        study = aside.counted_in(checked_study(model, records))
+        return account(model, records, study, aside.reasons)
 
     def each_marker(self, visits: Any = None, subjects: Any = None) -> dict[str, "JointModel"]:
         """Give a model for each marker alone, which `fit_many` takes as a screen.
@@ -226,6 +232,11 @@ class JointModel(Description):
         ----------
         visits, subjects : DataFrame, optional
             As for `fit`. A model with a `Panel` needs them.
+
+        Returns
+        -------
+        dict of JointModel
+            The model of each marker, under the marker's expression.
 
         Examples
         --------

@@ -1,4 +1,4 @@
-"""The command ``jc-jax``: which commands there are, and how a run ends."""
+"""The command ``jc-jax``: its subcommands, and the exit status with which a run ends."""
 
 import gc
 import io
@@ -20,7 +20,8 @@ COMMANDS = {
     "predict": "Predict for patients from a saved fit.",
     "batch": "Fit many files, models or methods, and give one table.",
 }
-"""Each is the function of that name in the module of that name, imported when it is run."""
+"""The summary of each subcommand. The subcommand ``fit`` is the function `fit` in the module
+`jc_jax.cli.fit`, and so on. Its module is imported only when it is run."""
 
 _MODEL = """--id id --time 'day / 365.25' \\
       --event-time 'futime / 365.25' --event 'status > 0' \\
@@ -34,7 +35,8 @@ _EXAMPLES = {
 }
 
 BAD_INPUT, CLOSED_PIPE = 2, 141
-# XLA has no class for it, and uses one of several by where the allocation fails.
+"""Exit statuses. The second is the one that a shell reports for SIGPIPE."""
+# XLA has no exception for a lack of memory. Its message depends on where the allocation fails.
 _XLA_OUT_OF_MEMORY = re.compile("RESOURCE_EXHAUSTED|Out of memory|std::bad_alloc")
 
 
@@ -59,7 +61,11 @@ def main() -> int:
 
 
 def run(arguments: Sequence[str]) -> int:
-    """Run one command, and give its exit status."""
+    """Run one command line in this process, and give its exit status.
+
+    Bad input and a lack of memory are reported in one line. Any other exception is a bug, and is
+    raised.
+    """
     try:
         with each_warning_once():
             # Libraries' notices to programmers say nothing to a user of the command.
@@ -81,11 +87,13 @@ def run(arguments: Sequence[str]) -> int:
 
 
 def _with_example(summary: str, command: str) -> str:
+    """The help text of a command: its summary, and then an example."""
     # The help is parsed as a docstring, which would drop a section headed "Example:".
     return f"{summary}\n\nFor example\n\n  {_EXAMPLES[command]}"
 
 
 def _dispatch(arguments: Sequence[str]) -> None:
+    """Parse a command line and call its subcommand. A mistake in it raises `DataError`."""
     import cyclopts
 
     app = cyclopts.App(

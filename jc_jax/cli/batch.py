@@ -1,4 +1,4 @@
-"""``jc-jax batch``."""
+"""The subcommand ``jc-jax batch``, which gives the files and flags to `fit_many`."""
 
 import os
 from collections.abc import Hashable
@@ -16,6 +16,7 @@ from jc_jax.cli.output import OUTPUT_DEFAULTS, OutputFlags, as_text, emit, emit_
 from jc_jax.cli.paths import expand, with_paths
 from jc_jax.guards.files import written_whole
 from jc_jax.guards.text import listing, printable, quote
+from jc_jax.joint_model import JointModel
 
 _NAMES = ["data", "model", "method"]
 _SHOWN = ["term", "cause", "estimate", "std_error", "conf_low", "conf_high", "p_value"]
@@ -59,25 +60,11 @@ def batch(
             raise jc.DataError(f"{flag} lists a file twice. Name each once.")
     models = {path: model.build(path) for path in model.model or ()} or {"model": model.build(None)}
     first = next(iter(models.values()))
-    if len({one.id for one in models.values()}) > 1:
+    if len({candidate.id for candidate in models.values()}) > 1:
         raise jc.DataError("The models differ in their id column. Give one, with --id.")
     with running.status_line("reading the files"):
         subjects = files.read_subjects(first.id)
-        data: dict[Hashable, Any]
-        if by is not None:
-            if len(file) > 1 and not join:
-                raise jc.DataError(
-                    "--by splits one file. Give a single FILE, add --join, or drop --by."
-                )
-            data = _split(file, by, files, first, subjects)
-        elif len(file) == 1 or join:
-            data = {" + ".join(file): files.read_visits(file, first, subjects)}
-        else:  # a cluster's workers have working folders of their own
-            columns = None if subjects is None else subjects[:0]
-            data = {
-                path: partial(files.read_visits, [os.path.abspath(path)], first, columns)
-                for path in file
-            }
+        data = _data_sets(file, by, join, files, first, subjects)
         models = _each_marker(models, data, subjects) if each_marker else models
     estimation = method.batch_arguments(list(models.values()))
     output.check_folder()
@@ -95,42 +82,59 @@ def batch(
         raise jc.DataError("Every fit failed. The table gives each reason.")
 
 
+def _data_sets(
+    paths: list[str], by: str | None, join: bool, files: FileFlags, model: JointModel, subjects: Any
+) -> dict[Hashable, Any]:
+    """The data sets of `fit_many` by name. Each is its tables, or a function that gives them."""
+    is_one_set = len(paths) == 1 or join
+    if by is not None:
+        if not is_one_set:
+            raise jc.DataError(
+                "--by splits one file. Give a single FILE, add --join, or drop --by."
+            )
+        return _split(paths, by, files, model, subjects)
+    if is_one_set:
+        return {" + ".join(paths): files.read_visits(paths, model, subjects)}
+    # Each file is read by the worker that fits it, whose working folder may be another.
+    columns = None if subjects is None else subjects[:0]
+    return {
+        path: partial(files.read_visits, [os.path.abspath(path)], model, columns) for path in paths
+    }
+
+
 def _each_marker(
-    models: dict[str, "jc.JointModel"], data: dict[Hashable, Any], subjects: Any
-) -> dict[str, "jc.JointModel"]:
-    """The first data set settles the markers of a panel."""
-    alone: dict[str, jc.JointModel] = {}
+    models: dict[str, JointModel], data: dict[Hashable, Any], subjects: Any
+) -> dict[str, JointModel]:
+    """A model for each marker of each model. A panel's markers are those of the first data set."""
+    alone: dict[str, JointModel] = {}
     for name, model in models.items():
         tables = next(iter(data.values())) if model.has_panel else None
         tables = tables() if callable(tables) else tables
-        each = model.each_marker(*(tables if isinstance(tables, tuple) else (tables, subjects)))
-        alone |= {f"{name}: {own}" if len(models) > 1 else own: one for own, one in each.items()}
+        visits_and_subjects = tables if isinstance(tables, tuple) else (tables, subjects)
+        for marker, single in model.each_marker(*visits_and_subjects).items():
+            alone[f"{name}: {marker}" if len(models) > 1 else marker] = single
     return alone
 
 
 def _split(
-    paths: list[str], by: str, files: FileFlags, model: "jc.JointModel", subjects: Any
+    paths: list[str], by: str, files: FileFlags, model: JointModel, subjects: Any
 ) -> dict[Hashable, Any]:
+    """Split the visits, and any table of subjects, into a data set for each value of `by`."""
     groups: dict[Hashable, list[pd.DataFrame]] = {}
     for table in files.read_files(paths, model.id, [subjects]).values():
         for name, rows in _groups(table, by).items():
             groups.setdefault(name, []).append(rows)
     if subjects is None:
-        return {name: partial(_reshaped, files, parts, model) for name, parts in groups.items()}
+        return {name: partial(files.reshape, parts, model) for name, parts in groups.items()}
     # Matching by identifier would drop, without a word, each subject who has no visit.
     listed = _groups(subjects, by)
     if lone := [name for name in groups | listed if name not in groups or name not in listed]:
         raise jc.DataError(f"Only one of the two files has rows with {quote(by)} {listing(lone)}.")
-    return {name: (_reshaped(files, parts, model), listed[name]) for name, parts in groups.items()}
-
-
-def _reshaped(
-    files: FileFlags, tables: list[pd.DataFrame], model: "jc.JointModel"
-) -> list[pd.DataFrame]:
-    return [files.reshape(table, model) for table in tables]
+    return {name: (files.reshape(parts, model), listed[name]) for name, parts in groups.items()}
 
 
 def _groups(table: pd.DataFrame, by: str) -> dict[Hashable, pd.DataFrame]:
+    """A table's rows for each value of the column `by`, which must have no missing values."""
     if by not in table:
         raise jc.DataError(
             f"--by {quote(by)} must be a column of each file, but one has only "
@@ -142,7 +146,7 @@ def _groups(table: pd.DataFrame, by: str) -> dict[Hashable, pd.DataFrame]:
 
 
 def _overview(table: pd.DataFrame) -> str:
-    """The effects on the hazard, then each failure. The other formats have every row."""
+    """The printed table: the effects on the hazard, and then the reason for each failure."""
     names = [name for name in _NAMES if table[name].nunique() > 1]
     effects = table[table.parameter.isin(["association", "hazard_covariate"])]
     if "rank" in effects:  # a screen, in which the covariates would only repeat themselves
@@ -160,6 +164,7 @@ def _overview(table: pd.DataFrame) -> str:
 
 
 def _write(table: pd.DataFrame, folder: str) -> None:
+    """Write the whole table to fits.csv in the folder of --out."""
     text = jc.safe_csv(table)
     encoding = "ascii" if text.isascii() else "utf-8-sig"  # as `Fit.export` does, for Excel
     with written_whole(Path(folder, "fits.csv")) as file:

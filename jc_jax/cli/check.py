@@ -1,4 +1,4 @@
-"""``jc-jax check``, which imports no JAX."""
+"""The subcommand ``jc-jax check``, which reads and checks files and imports no JAX."""
 
 from dataclasses import asdict
 from typing import Annotated, Any, Literal
@@ -38,9 +38,9 @@ def check(
     """
     if model.describes_model:
         chosen = with_paths(model).one()
-        found = chosen.check(*files.read_study(file, chosen))
-        facts = {"grid": found.grid, "usage": asdict(found.usage), "warnings": found.warnings}
-        emit(as_json(facts) if format == "json" else str(found), format)
+        report = chosen.check(*files.read_study(file, chosen))
+        facts = {"grid": report.grid, "usage": asdict(report.usage), "warnings": report.warnings}
+        emit(as_json(facts) if format == "json" else str(report), format)
         return
     subjects = files.read_subjects(model.id)
     tables = files.read_files(file, model.id, [subjects])
@@ -48,15 +48,16 @@ def check(
     tables |= {} if subjects is None else {"subjects": subjects}
     listed = {name: _describe(table) for name, table in tables.items()}
     sections = [
-        f"Read {counted(about['rows'], 'rows')} of {printable(name)}.\n\n"
-        + as_text(pd.DataFrame(about["columns"]))
-        for name, about in listed.items()
+        f"Read {counted(summary['rows'], 'rows')} of {printable(name)}.\n\n"
+        + as_text(pd.DataFrame(summary["columns"]))
+        for name, summary in listed.items()
     ]
     sections.append("Add a model's flags to see what a fit would use.")
     emit(as_json(listed) if format == "json" else "\n\n".join(sections), format)
 
 
 def _describe(table: pd.DataFrame) -> dict[str, Any]:
+    """The number of a table's rows, and each column's kind, missing values and range."""
     columns = []
     for name, column in table.items():
         holds, present = _KINDS.get(column.dtype.kind, "text"), column.dropna()

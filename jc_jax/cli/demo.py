@@ -1,7 +1,6 @@
-"""``jc-jax demo``: one study by three estimators, side by side on one screen."""
+"""The subcommand ``jc-jax demo``: one study by three estimators, side by side on one screen."""
 
 import re
-from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -32,8 +31,8 @@ _NEXT = (
 _SENTENCE_BREAK = re.compile(r"(?<=\.) (?=[A-Z])")
 
 
-class _Fits(NamedTuple):
-    """One model by each estimator, in the order of `_NAMES`."""
+class _DemoFits(NamedTuple):
+    """The fits of one model by the three estimators, in the order of `_NAMES`."""
 
     observed: "jc.Fit"
     calibration: "jc.Fit"
@@ -70,6 +69,7 @@ def demo(
 
 
 def _model(paper: bool) -> "jc.JointModel":
+    """The model of the PBC data. With `paper` it is that of the paper's Table 3."""
     random = "intercept" if paper else "slope"
     return jc.JointModel(
         [
@@ -106,17 +106,19 @@ def _compare(
                     file.write(f"{whole}\n".encode())
 
 
-def _fit_each(model: "jc.JointModel", method: MethodFlags, running: RunFlags) -> _Fits:
+def _fit_each(model: "jc.JointModel", method: MethodFlags, running: RunFlags) -> _DemoFits:
+    """Fit the PBC data by each estimator. The options of the method go to calibration alone."""
     visits = jc.datasets.pbc()
     with running.arguments() as arguments:
         calibration = model.fit(visits, **method.arguments(model), **arguments)
         # A checkpoint belongs to one fit, and calibration's is the one that takes long.
         arguments |= {"checkpoint": None, "seed": method.seed, "level": method.level}
         observed = model.fit(visits, method="observed", bootstrap=method.bootstrap, **arguments)
-        return _Fits(observed, calibration, model.fit(visits, method="exact", **arguments))
+        return _DemoFits(observed, calibration, model.fit(visits, method="exact", **arguments))
 
 
 def _question(fit: "jc.Fit") -> Paragraph:
+    """The opening paragraph, which says what is asked and of whom."""
     return Paragraph(
         "Do bilirubin, albumin and prothrombin time predict death or transplant in primary biliary "
         f"cirrhosis? Of the Mayo Clinic's {counted(fit.usage.subjects, 'patients')}, "
@@ -125,11 +127,12 @@ def _question(fit: "jc.Fit") -> Paragraph:
 
 
 def _years(fit: "jc.Fit") -> str:
+    """The length of follow-up, which is the last time of the grid."""
     return f"{fit._record.design.coding.grid[-1]:g}"
 
 
-def _side_by_side(fits: _Fits) -> list[Block]:
-    """Each association with its interval, and the mean risk that each fit predicts."""
+def _side_by_side(fits: _DemoFits) -> list[Block]:
+    """The table of each association with its interval, and of the mean risk by each fit."""
 
     def association(fit: "jc.Fit", row: int) -> str:
         _, low, high = fit._rows.spread
@@ -151,8 +154,8 @@ def _side_by_side(fits: _Fits) -> list[Block]:
     return [Grid(header, body, "<<<<"), Paragraph(" ".join(notes))]
 
 
-def _reasons(fits: _Fits) -> list[Block]:
-    """What each estimator does, with the association that shows it most clearly."""
+def _reasons(fits: _DemoFits) -> list[Block]:
+    """Explain why the estimators differ, each with the association that shows it most clearly."""
     lines = [
         "Why they differ",
         "- Observed values take each last measurement for the truth. Noise weakens a marker's "
@@ -169,7 +172,7 @@ def _reasons(fits: _Fits) -> list[Block]:
 def _widest_gap(fit: "jc.Fit", exact: "jc.Fit") -> str:
     """A sentence on the association that lies the most standard errors from the exact one."""
     markers = exact.model.markers
-    estimate, reference = (one._rows.estimate[: len(markers)] for one in (fit, exact))
+    estimate, reference = (either._rows.estimate[: len(markers)] for either in (fit, exact))
     gaps = np.abs(estimate - reference) / exact._rows.spread.std_error[: len(markers)]
     if not np.isfinite(gaps).all():
         return ""
@@ -178,11 +181,12 @@ def _widest_gap(fit: "jc.Fit", exact: "jc.Fit") -> str:
     return f"Here {markers[row].name} gets {ratio:.1f} times its exact effect."
 
 
-def _caveats(fits: _Fits) -> list[Block]:
+def _caveats(fits: _DemoFits) -> list[Block]:
     """The first sentence of each warning, under the fits that it concerns."""
     concerned: dict[str, list[str]] = {}
     for name, fit in zip(_NAMES, fits, strict=True):
-        for caveat in dict.fromkeys(_first_sentences(fit)):
+        warnings = (*fit._warnings(), *describe_few_replicates(fit._rows))
+        for caveat in dict.fromkeys(_SENTENCE_BREAK.split(text)[0] for text in warnings):
             concerned.setdefault(caveat, []).append(name)
     grouped: dict[str, list[str]] = {}
     for caveat, names in concerned.items():
@@ -192,8 +196,3 @@ def _caveats(fits: _Fits) -> list[Block]:
         for names, caveats in grouped.items()
         for line in (f"Caveats of the {names}", *(f"- {caveat}" for caveat in caveats))
     ]
-
-
-def _first_sentences(fit: "jc.Fit") -> Iterator[str]:
-    for text in (*fit._warnings(), *describe_few_replicates(fit._rows)):
-        yield _SENTENCE_BREAK.split(text)[0]

@@ -1,7 +1,7 @@
 """The flags that say how to read the files."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated, Literal
 
@@ -11,6 +11,7 @@ import jc_jax as jc
 from jc_jax.cli.model_flags import Signed, given
 from jc_jax.cli.paths import expand, expand_one
 from jc_jax.guards.text import listing, quote
+from jc_jax.joint_model import JointModel
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -101,6 +102,7 @@ class FileFlags:
     time_column: str | None = None
 
     def __post_init__(self) -> None:
+        """Refuse a flag that lacks another that it needs, and flags that contradict each other."""
         needs = {f"subjects_{name}": ["subjects"] for name in _OF_ONE_FILE}
         needs |= dict.fromkeys(["long_name", "long_value", "long_unit"], _LONG)
         needs |= dict.fromkeys(["wide", "wide_times", "wide_keep"], _WIDE)
@@ -113,8 +115,8 @@ class FileFlags:
         if self.time_column is not None and self.long_name is None and not self.wide:
             raise jc.DataError("--time-column goes with --long-name or --wide. Use --time.")
 
-    def read(self, path: str, id: str | None, **own: object) -> "DataFrame":
-        """Read a file as it stands, with the options that hold for all files and its `own`."""
+    def read(self, path: str, id: str | None, **options: object) -> "DataFrame":
+        """Read one file without reshaping it. `options` add to the flags of all files."""
         return jc.read_table(
             path,
             id=id,
@@ -124,44 +126,48 @@ class FileFlags:
             missing=self._codes(),
             pad=self.pad,
             rename_repeats=self.rename_repeats,
-            **given(**own),
+            **given(**options),
         )
 
     def read_subjects(self, id: str | None) -> "DataFrame | None":
-        """The table of subjects, if there is one."""
+        """Read the file of --subjects, if there is one."""
         if self.subjects is None:
             return None
-        own = {name: getattr(self, f"subjects_{name}") for name in _OF_ONE_FILE}
-        return self.read(expand_one(self.subjects, "--subjects"), id, **own)
+        options = {name: getattr(self, f"subjects_{name}") for name in _OF_ONE_FILE}
+        return self.read(expand_one(self.subjects, "--subjects"), id, **options)
 
     def read_files(
         self, paths: Sequence[str], id: str | None, others: Sequence["DataFrame | None"] = ()
     ) -> dict[str, "DataFrame"]:
-        """The tables of FILE as they stand, by name. `others` are the command's other tables."""
-        own, tables = {name: getattr(self, name) for name in _OF_ONE_FILE}, {}
+        """Read the files of visits without reshaping them, and give each table by its name.
+
+        `others` are the command's other tables, in which a column of --missing may also lie.
+        """
+        options = {name: getattr(self, name) for name in _OF_ONE_FILE}
+        tables = {}
         for path, sheet in self._sources(expand(paths)):
             name = path if len(self.sheet or ()) < 2 else f"{path} ({sheet})"
             if name in tables:
                 raise jc.DataError(f"{quote(name)} is given twice. Name each table once.")
-            tables[name] = self.read(path, id, **own | {"sheet": sheet})
+            tables[name] = self.read(path, id, **options | {"sheet": sheet})
         self._check_codes([*tables.values(), *(table for table in others if table is not None)])
         return tables
 
     def read_visits(
-        self, paths: Sequence[str], model: "jc.JointModel", *others: "DataFrame | None"
+        self, paths: Sequence[str], model: JointModel, *others: "DataFrame | None"
     ) -> list["DataFrame"]:
-        """The tables of FILE, each as one row a visit."""
-        tables = self.read_files(paths, model.id, others)
-        return [self.reshape(table, model) for table in tables.values()]
+        """Read the files of visits, and reshape each to have a row for each visit."""
+        return self.reshape(self.read_files(paths, model.id, others).values(), model)
 
     def read_study(
-        self, paths: Sequence[str], model: "jc.JointModel", *others: "DataFrame | None"
+        self, paths: Sequence[str], model: JointModel, *others: "DataFrame | None"
     ) -> tuple[list["DataFrame"], "DataFrame | None"]:
-        """The visits and the subjects."""
+        """Read the tables of visits and of subjects, as `JointModel.fit` takes them."""
         subjects = self.read_subjects(model.id)
         return self.read_visits(paths, model, subjects, *others), subjects
 
     def _sources(self, paths: list[str]) -> list[tuple[str, str | None]]:
+        """Pair files with sheets: all sheets of one file, one sheet of all, or one of each."""
         sheets: list[str | None] = [*self.sheet] if self.sheet else [None]
         if len(paths) == 1 or len(sheets) == 1:
             return [(path, sheet) for path in paths for sheet in sheets]
@@ -173,6 +179,7 @@ class FileFlags:
         return list(zip(paths, sheets, strict=True))
 
     def _codes(self) -> "MissingCodes":
+        """The codes of --missing: those for every column, and those for single columns."""
         from jc_jax.data.read.missing import MissingCodes
 
         codes: dict[str, tuple[str, ...]] = {}
@@ -187,6 +194,7 @@ class FileFlags:
         return MissingCodes(codes.pop("", ()), codes, shared=True)
 
     def _check_codes(self, frames: list["DataFrame"]) -> None:
+        """Refuse a column of --missing that none of these tables has."""
         from jc_jax.data.tables.table import Table
 
         tables = [Table(frame, "the file") for frame in frames]
@@ -198,8 +206,11 @@ class FileFlags:
                     f"{listing(headers, 30)}."
                 )
 
-    def reshape(self, table: "DataFrame", model: "jc.JointModel") -> "DataFrame":
-        """Turn a long or wide table into one row a visit."""
+    def reshape(self, tables: Iterable["DataFrame"], model: JointModel) -> list["DataFrame"]:
+        """Give each table a row for each visit, if the flags say that it is long or wide."""
+        return [self._reshape(table, model) for table in tables]
+
+    def _reshape(self, table: "DataFrame", model: JointModel) -> "DataFrame":
         if self.wide and self.wide_times is not None:
             times, keep = _wide_times(self.wide_times), self.wide_keep or ()
             return jc.from_wide(
@@ -218,10 +229,12 @@ class FileFlags:
 
 
 _OF_ONE_FILE = ("sheet", "member", "header", "skip", "labels")
+"""The flags that the files of visits and the file of subjects each have separately."""
 _LONG, _WIDE = ["long_name", "long_value"], ["wide", "wide_times"]
 
 
 def _wide_times(text: str) -> str | dict[str, float]:
+    """Read --wide-times: a word such as "suffix", or the times as in "base=0,m6=0.5"."""
     if "=" not in text:
         return text
     pairs = [part.split("=") for part in text.split(",")]

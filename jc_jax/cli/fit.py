@@ -1,4 +1,4 @@
-"""``jc-jax fit``."""
+"""The subcommand ``jc-jax fit``, which fits one model and prints the result."""
 
 from dataclasses import asdict
 from typing import Any
@@ -48,8 +48,9 @@ def fit_and_show(
     *,
     full: bool,
 ) -> None:
-    """Fit, print the result, and write the folder."""
-    estimation, running, output = method.arguments(model), with_paths(running), with_paths(output)
+    """Fit a model, print the result, and write the folder of --out if there is one."""
+    estimation = method.arguments(model)
+    running, output = with_paths(running), with_paths(output)
     output.check_folder()
     with running.arguments() as arguments:
         result = model.fit(visits, subjects, **estimation, **arguments)
@@ -62,18 +63,23 @@ def fit_and_show(
 
 
 def as_table(result: "jc.Fit", *, full: bool) -> str:
-    """The printed fit. Its warnings name flags, and those on standard error are only counted."""
+    """A fit as the command prints it.
+
+    Its warnings name flags as well as Python arguments. Those that are on standard error already
+    are only counted.
+    """
     from jc_jax.results.printing import blocks, display
 
-    every = result._warnings()
-    unsaid = [with_flags(warning) for warning in every if not was_said(warning)]
+    all_warnings = result._warnings()
+    unsaid = [with_flags(warning) for warning in all_warnings if not was_said(warning)]
     warnings = display.warning_section(unsaid)
-    if said := len(every) - len(unsaid):
+    if said := len(all_warnings) - len(unsaid):
         warnings.append(blocks.Paragraph(f"See the {counted(said, 'warnings')} on standard error."))
     return blocks.as_text([*result._tables(full=full), warnings])
 
 
 def _render(result: "jc.Fit", format: str, full: bool) -> str:
+    """A fit as text in one of the formats of --format."""
     if format == "table":
         return as_table(result, full=full)
     if format == "csv":

@@ -1,5 +1,6 @@
 """The flags that choose the estimator, and those that say where and how it runs."""
 
+import tomllib
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, fields
@@ -10,6 +11,7 @@ from cyclopts import Group, Parameter
 import jc_jax as jc
 from jc_jax.cli.model_flags import given
 from jc_jax.guards.text import listing, quote
+from jc_jax.joint_model import JointModel
 from jc_jax.runtime.progress import status_line
 from jc_jax.runtime.resources import Resources
 
@@ -40,7 +42,7 @@ class MethodFlags:
     penalty
         For exact, which is then the default: ridge, lasso, or a mixture from 0 (ridge) to 1.
     strength
-        Of the penalty. The default is chosen by cross-validation.
+        The strength of the penalty. The default is chosen by cross-validation.
     option
         Any option of the method, as NAME=VALUE. Repeatable.
     """
@@ -55,18 +57,19 @@ class MethodFlags:
     strength: float | None = None
     option: list[str] | None = None
 
-    def arguments(self, model: "jc.JointModel") -> dict[str, Any]:
-        """Those of `JointModel.fit`, for a command that takes one method."""
+    def arguments(self, model: JointModel) -> dict[str, Any]:
+        """The arguments of `JointModel.fit` that these flags set, for a command with one method."""
         if len(self.method or ()) > 1:
             raise jc.DataError("--method is given more than once. `jc-jax batch` takes several.")
         return self.batch_arguments([model]) | {"method": self._methods([model])[0]}
 
-    def batch_arguments(self, models: "list[jc.JointModel]") -> dict[str, Any]:
-        """Those of `fit_many`."""
+    def batch_arguments(self, models: list[JointModel]) -> dict[str, Any]:
+        """The arguments of `fit_many` that these flags set."""
         shared = {"bootstrap": self.bootstrap, "seed": self.seed, "level": self.level}
         return shared | {"method": self._methods(models)}
 
     def _penalty(self) -> dict[str, Any] | None:
+        """The option `penalty` of the exact method, from --penalty and --strength."""
         if self.penalty is None:
             if self.strength is not None:
                 raise jc.DataError("--strength is that of a penalty. Add --penalty ridge or lasso.")
@@ -79,8 +82,12 @@ class MethodFlags:
             ) from None
         return {"mixture": mixture, "strength": self.strength}
 
-    def _methods(self, models: "list[jc.JointModel]") -> list[Any]:
-        """Each method, with those of the options that it has."""
+    def _methods(self, models: list[JointModel]) -> list[Any]:
+        """Build each method with those of the given options that it has.
+
+        With no flag at all the result is [None], which leaves the choice to each model. An option
+        that none of the methods has is refused.
+        """
         from jc_jax.methods import as_method
 
         options = given(
@@ -95,23 +102,24 @@ class MethodFlags:
         names: list[Any] = [*(self.method or usual)]
         if not self.method and len(names) > 1:
             raise jc.DataError("The models have different default methods. Name one with --method.")
-        kinds = [getattr(jc, name.capitalize()) for name in names]
-        known = [[field.name for field in fields(kind)] for kind in kinds]
-        every = list(dict.fromkeys(name for own in known for name in own))
-        if unknown := [name for name in options if name not in every]:
+        defaults = [getattr(jc, name.capitalize())() for name in names]
+        known = list(dict.fromkeys(field.name for method in defaults for field in fields(method)))
+        if unknown := [name for name in options if name not in known]:
             raise jc.DataError(
                 f"--method {listing(names, show=str)} has no option {listing(unknown)}. "
-                + (f"It has {listing(every, 30, str)}." if every else "It has none at all.")
+                + (f"It has {listing(known, 30, str)}." if known else "It has none at all.")
             )
-        return [
-            kind.from_dict(kind().to_dict() | {x: options[x] for x in own if x in options})
-            for kind, own in zip(kinds, known, strict=True)
-        ]
+        return [_with_options(method, options) for method in defaults]
+
+
+def _with_options(method: Any, options: dict[str, Any]) -> Any:
+    """A method with those of the plain `options` that it has."""
+    names = [field.name for field in fields(method) if field.name in options]
+    return method.from_dict(method.to_dict() | {name: options[name] for name in names})
 
 
 def _option(text: str) -> tuple[str, Any]:
-    import tomllib
-
+    """Read NAME=VALUE. The value is TOML, or True, False or None, or else plain text."""
     name, equals, value = text.partition("=")
     if not equals:
         raise jc.DataError(f"--option takes NAME=VALUE, as in imputations=20, not {quote(text)}.")
@@ -157,12 +165,16 @@ class RunFlags:
     no_cache: bool = False
 
     def status_line(self, stage: str) -> AbstractContextManager[None]:
-        """For the command's own work, before and after the fit."""
+        """Show a stage of the work that the command does itself, before or after the fit."""
         return status_line(stage, Resources.of(workers=1, progress=self.progress).progress)
 
     @contextmanager
     def arguments(self) -> Iterator[dict[str, Any]]:
-        """Those of `JointModel.fit`, with the cache in use and the cluster connected."""
+        """The arguments of `JointModel.fit` that these flags set.
+
+        It also chooses the cache of compiled code, and keeps any cluster connected during the
+        block.
+        """
         jc.use_compilation_cache(False if self.no_cache else self.cache_dir)
         names = ("checkpoint", "workers", "memory", "vmap_width", "progress")
         arguments = {name: getattr(self, name) for name in names}
@@ -174,6 +186,7 @@ class RunFlags:
 
 
 def _connect(address: str) -> Any:
+    """Give a Dask client for the scheduler at this address."""
     try:
         from distributed import Client
     except ImportError:

@@ -1,4 +1,4 @@
-"""Ending the process on Ctrl-C, whatever it is doing."""
+"""Ending the process on Ctrl-C, even while it is inside compiled code or the compiler."""
 
 import os
 import signal
@@ -13,7 +13,8 @@ from jc_jax.cli.messages import say
 
 INTERRUPTED = 130
 PATIENCE_SECONDS = 5.0
-"""Longer than a bootstrap takes to stop and keep its running chunks."""
+"""How long the process may take to stop by itself. A bootstrap needs less than this to stop and to
+save its running chunks."""
 
 
 @contextmanager
@@ -23,17 +24,17 @@ def ends_on_ctrl_c() -> Iterator[None]:
     Python raises no KeyboardInterrupt while the main thread compiles, and drops one that lands
     in a callback of the garbage collector. It does write to the wake-up socket at once.
     """
-    listener, bell = socket.socketpair()
+    listener, wakeup = socket.socketpair()
 
     def watch() -> None:
         with listener:
-            while heard := listener.recv(1):
-                if heard[0] == signal.SIGINT:
+            while signals := listener.recv(1):
+                if signals[0] == signal.SIGINT:
                     time.sleep(PATIENCE_SECONDS)
                     _leave()
 
-    bell.setblocking(False)
-    previous = signal.set_wakeup_fd(bell.fileno())
+    wakeup.setblocking(False)
+    previous = signal.set_wakeup_fd(wakeup.fileno())
     threading.Thread(target=watch, daemon=True).start()
     try:
         yield
@@ -44,7 +45,7 @@ def ends_on_ctrl_c() -> Iterator[None]:
         raise
     finally:
         signal.set_wakeup_fd(previous)
-        bell.close()
+        wakeup.close()
 
 
 def _leave() -> NoReturn:

@@ -1,4 +1,8 @@
-"""What the command says on standard error."""
+"""The command's errors and warnings, which go to standard error.
+
+The library's messages suggest Python arguments, so the matching flags are added to them. A warning
+that a printed table already holds is not repeated.
+"""
 
 import os
 import re
@@ -12,38 +16,39 @@ from typing import Any
 from jc_jax.errors import ConvergenceWarning
 from jc_jax.guards.text import counted, printable
 
+_OF_A_MARKER = "above", "below", "family", "levels"
 _FLAGS = (
     "baseline|bootstrap|censored_inside|covariance|decimal|encoding|header|imputations|labels|link"
     "|member|method|missing|origin|pad|rename_repeats|separator|sheet|skip|unit|errors"
-    "|at_event|event_after|entry|factors"
+    f"|at_event|event_after|entry|factors|{'|'.join(_OF_A_MARKER)}"
 )
-_OF_A_MARKER = "above", "below", "family", "levels"
-_FLAGS += "|" + "|".join(_OF_A_MARKER)
-# A call, as in method=jc.Exact(...), has no flag of its own.
+"""The Python arguments that have a flag of the same name."""
+# A call, as in method=jc.Exact(...), has no flag.
 _KEYWORD = re.compile(rf"""\b({_FLAGS})=(\[[^\]]*\]|"[^"]*"|'[^']*'|(?![\w.]+\()\w+)""")
 _tables: list[str] = []
-"""What this run has printed for a reader, without white space."""
+"""The tables that this run has printed, without white space, so that wrapping does not matter."""
 _said: set[str] = set()
 """The warnings that this run has written to standard error."""
 
 
 def say(text: str) -> None:
-    """Write a line. Nobody may be listening, and that must not cost a result."""
+    """Write a line to standard error. If that is closed, the line is lost but the run goes on."""
     if sys.stderr is not None:
         with suppress(OSError):
             print(printable(text), file=sys.stderr, flush=True)
 
 
 def complain(message: str) -> None:
-    """Report bad input."""
+    """Report an error on standard error, with any flags that would mend it."""
     say(f"Error: {with_flags(message)}")
 
 
 @contextmanager
 def each_warning_once() -> Iterator[None]:
-    """Show warnings as plain lines, but for repeats and those that a printed table holds.
+    """Show each warning of the block as a plain line, unless it has been shown already.
 
-    A table ends with the warnings of its fit, so these wait until the command is done.
+    A printed table ends with the warnings of its fit. So a warning that a table may hold waits
+    until the block ends, and is then shown only if no table had it.
     """
     waiting: list[str] = []
 
@@ -72,7 +77,7 @@ def was_said(warning: str) -> bool:
 
 
 def note_printed(table: str) -> None:
-    """Tell `each_warning_once` what the reader has been given."""
+    """Record a printed table, so that `each_warning_once` does not repeat the warnings in it."""
     _tables.append(_squeezed(table))
 
 
@@ -80,15 +85,21 @@ def _squeezed(text: str) -> str:
     return "".join(text.split())
 
 
+def _was_printed(warning: str) -> bool:
+    return any(_squeezed(printable(warning)) in table for table in _tables)
+
+
 def _show_the_rest(messages: list[str]) -> None:
-    rest = [m for m in messages if not any(_squeezed(printable(m)) in table for table in _tables)]
+    """Show the warnings that no printed table holds, and count those that one does."""
+    rest = [text for text in messages if not _was_printed(text)]
     for message in rest:
         say(f"Warning: {with_flags(message)}")
-    if (printed := len(messages) - len(rest)) and not _one_stream():
+    if (printed := len(messages) - len(rest)) and not _is_one_stream():
         say(f"The table on standard output has {counted(printed, 'warnings')}.")
 
 
-def _one_stream() -> bool:
+def _is_one_stream() -> bool:
+    """Whether standard output and standard error go to the same place, such as a terminal."""
     try:
         return os.path.sameopenfile(sys.stdout.fileno(), sys.stderr.fileno())
     except (OSError, ValueError, AttributeError):
@@ -97,11 +108,12 @@ def _one_stream() -> bool:
 
 def with_flags(message: str) -> str:
     """Add the flag for each Python argument that a message suggests."""
-    flags = dict.fromkeys(_flag(*found) for found in _KEYWORD.findall(message))
+    flags = dict.fromkeys(_flag(*keyword) for keyword in _KEYWORD.findall(message))
     return f"{message} (As a flag: {' or '.join(flags)})" if flags else message
 
 
 def _flag(name: str, value: str) -> str:
+    """Write the Python argument ``name=value`` as it would be typed on the command line."""
     flag = "--" + name.replace("_", "-")
     if value == "True":
         return flag
@@ -109,6 +121,5 @@ def _flag(name: str, value: str) -> str:
     if name in _OF_A_MARKER:
         given = ",".join(item[1:-1] if item[0] in "'\"" else item for item in items)
         return f"{flag} {shlex.quote(f'MARKER={given}')}"
-    return (
-        f"{flag} {','.join(items)}" if name == "baseline" else f"{flag} {f' {flag} '.join(items)}"
-    )
+    separator = "," if name == "baseline" else f" {flag} "
+    return f"{flag} {separator.join(items)}"

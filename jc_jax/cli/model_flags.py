@@ -7,10 +7,11 @@ from cyclopts import Group, Parameter
 
 import jc_jax as jc
 from jc_jax.guards.text import listing, quote
+from jc_jax.joint_model import JointModel
 from jc_jax.model.file import read_toml
 
 Signed = Parameter(allow_leading_hyphen=True)
-"""For a value that may begin with a minus sign."""
+"""Marks a flag whose value may begin with a minus sign."""
 
 _REQUIRED = ("id", "time", "event_time", "event", "markers")
 _GROUP = Group("Model", sort_key=1, help="A model file may stand in for the required flags.")
@@ -149,43 +150,46 @@ class ModelFlags:
         """Whether any flag is set but --id, which reading a file can use by itself."""
         return any(getattr(self, field.name) for field in fields(self) if field.name != "id")
 
-    def one(self) -> "jc.JointModel":
-        """The model of a command that takes one."""
+    def one(self) -> JointModel:
+        """Build the model for a command that takes only one."""
         if len(self.model or ()) > 1:
             raise jc.DataError("--model is given more than once. `jc-jax batch` takes several.")
         return self.build(self.model[0] if self.model else None)
 
-    def build(self, path: str | None) -> "jc.JointModel":
-        """The model in a file, if there is one, with the flags laid over it."""
-        described = {} if path is None else jc.JointModel.from_toml(path).to_dict()
+    def build(self, path: str | None) -> JointModel:
+        """Build the model from the flags, laid over the values of any model file at `path`."""
+        described = {}
         if path is not None:
-            # The file's defaults follow its own grid and event, which a flag may replace.
-            described = {key: described[key] for key in read_toml(path) if key in described}
-        plain = ["id", "time", "event_time", "time_varying", "link", "origin", "unit", "entry"]
-        plain += ["truncation", "event_after", "at_event", "strata", "weights", "cluster", "errors"]
-        described |= given(
-            **{name: getattr(self, name) for name in plain},
+            # Defaults depend on the grid and the event, which a flag may replace. So only the
+            # keys that the file states are kept.
+            checked = JointModel.from_toml(path).to_dict()
+            described = {key: checked[key] for key in read_toml(path) if key in checked}
+        # A flag with the name of an option is that option, unless its text has to be read first.
+        options = {field.name: getattr(self, field.name, None) for field in fields(JointModel)}
+        options.update(
             event=self.event and _event(self.event),
             markers=self._listed() or None,
-            factors=self.factors and _factors(self.factors),
+            factors=self.factors and _int_or_text(self.factors),
             covariates=self.covariate,
-            censored_inside=self.censored_inside,
             grid=None if self.grid is None else _grid(self.grid),
             baseline=None if self.baseline is None else _baseline(self.baseline),
         )
+        described |= given(**options)
         if absent := [name for name in _REQUIRED if name not in described]:
             flags = ["--" + name.removesuffix("s").replace("_", "-") for name in absent]
             raise jc.DataError(
                 f"The model lacks {listing(flags, 6, str)}. Give each a value, or name a model "
                 "file with --model."
             )
-        return jc.JointModel.from_dict(described | {"markers": self._markers(described["markers"])})
+        return JointModel.from_dict(described | {"markers": self._markers(described["markers"])})
 
     def _listed(self) -> list[dict[str, Any]]:
+        """The plain values of the markers that --marker and --panel name."""
         markers = [{"expression": marker} for marker in self.marker or ()]
         return [*markers, *[{"panel": self.panel}] * bool(self.panel)]
 
     def _markers(self, markers: list[dict[str, Any]]) -> list[dict[str, Any]]:
+        """Lay the flags that concern markers over the markers' plain values."""
         of_panel = given(exclude=self.exclude, log=self.log_skewed or None)
         if of_panel and not any("panel" in marker for marker in markers):
             raise jc.DataError("--exclude and --log-skewed belong to a panel. Give --panel too.")
@@ -201,26 +205,33 @@ class ModelFlags:
         common = given(
             covariates=self.marker_covariate, association=self.association, trend=self.trend
         )
-        own: dict[str, dict[str, Any]] = {name: {} for name in expressions}
+        options = self._options_by_marker(expressions)
+        for name in level_only:
+            options[name]["random"] = "intercept"
+        named = zip(expressions, markers, strict=True)
+        return [marker | common | options[name] for name, marker in named]
+
+    def _options_by_marker(self, expressions: list[str]) -> dict[str, dict[str, Any]]:
+        """The options that flags of the form MARKER=VALUE give to each marker."""
+        options: dict[str, dict[str, Any]] = {name: {} for name in expressions}
         for option in ("label", "family", "levels", "below", "above"):
             for text in getattr(self, option) or ():
                 name, value = _of_marker(text, expressions) or _refuse(option, text, expressions)
-                is_list = option == "levels"
-                own[name][option] = (
-                    [part.strip() for part in value.split(",")] if is_list else value
-                )
+                options[name][option] = _items(value) if option == "levels" else value
         for text in self.visit_covariate or ():
-            pair = _of_marker(text, expressions)
-            for name in expressions if pair is None else pair[:1]:
-                own[name].setdefault("visit_covariates", []).append(pair[1] if pair else text)
-        return [
-            marker | common | own[name] | ({"random": "intercept"} if name in level_only else {})
-            for name, marker in zip(expressions, markers, strict=True)
-        ]
+            name, covariate = _of_marker(text, expressions) or ("", text)
+            for marker in [name] if name else expressions:
+                options[marker].setdefault("visit_covariates", []).append(covariate)
+        return options
+
+
+def _items(text: str) -> list[str]:
+    """Split a list at its commas."""
+    return [item.strip() for item in text.split(",")]
 
 
 def _of_marker(text: str, expressions: list[str]) -> tuple[str, str] | None:
-    """Split MARKER=VALUE, where either side may hold an equals sign of its own."""
+    """Split MARKER=VALUE, where either side may hold an equals sign. None if no marker fits."""
     for expression in sorted(expressions, key=len, reverse=True):
         rest = text.strip().removeprefix(expression).lstrip()
         if text.strip().startswith(expression) and rest.startswith("=") and rest[1:2] != "=":
@@ -229,6 +240,7 @@ def _of_marker(text: str, expressions: list[str]) -> tuple[str, str] | None:
 
 
 def _refuse(option: str, text: str, expressions: list[str]) -> NoReturn:
+    """Refuse a value of the flag `option` that does not begin with one of the markers."""
     value = "CONDITION" if option in ("below", "above") else option.upper()
     raise jc.DataError(
         f"--{option} takes MARKER={value}, not {quote(text)}. The markers are "
@@ -242,7 +254,7 @@ def given(**values: Any) -> dict[str, Any]:
 
 
 def numbers(text: str, flag: str) -> list[float]:
-    """Read "0,0.5,1"."""
+    """Read the value of `flag` as a list of numbers, as in "0,0.5,1"."""
     try:
         return [float(part) for part in text.strip("[] ").split(",")]
     except ValueError:
@@ -252,17 +264,23 @@ def numbers(text: str, flag: str) -> list[float]:
         ) from None
 
 
-def _factors(text: str) -> int | str:
+def _int_or_text(text: str) -> int | str:
+    """A short run of digits as a whole number, and any other text as it is."""
     return int(text) if text.isdecimal() and len(text) < 10 else text
 
 
 def _grid(text: str) -> int | list[float]:
+    """Read --grid. A single whole number counts the intervals, and a list gives the times."""
     times = numbers(text, "--grid")
     return int(times[0]) if len(times) == 1 and times[0].is_integer() else times
 
 
 def _event(texts: list[str]) -> str | dict[str, str]:
-    """One expression, or several as NAME: EXPRESSION. A lone one may be a column with a colon."""
+    """Read --event: one expression, or competing causes that are each NAME: EXPRESSION.
+
+    A single value is a named cause only if a comparison follows its colon, because the name of a
+    column may hold a colon too.
+    """
     parts = [text.partition(":") for text in texts]
     causes = {name.strip(): expression.strip() for name, _, expression in parts}
     if len(texts) == 1 and not any(sign in parts[0][2] for sign in "=<>"):
@@ -276,15 +294,16 @@ def _event(texts: list[str]) -> str | dict[str, str]:
 
 
 def _baseline(text: str) -> str | list[int | str] | dict[str, Any]:
+    """Read --baseline: a name, a curve as in "spline:2,4", or labels as in "0,0,1,2"."""
     kind, colon, knots = text.partition(":")
     if colon and kind.strip() in ("piecewise", "spline"):
         return {"kind": kind.strip(), "knots": numbers(knots, "--baseline")}
     if "," not in text:
         return text
-    labels = [label.strip() for label in text.strip("[] ").split(",")]
+    labels = _items(text.strip("[] "))
     if not all(labels):
         raise jc.DataError(f"--baseline {quote(text)} has an empty label. Write it as 0,0,1,2.")
-    return [int(label) if label.isdecimal() and len(label) < 10 else label for label in labels]
+    return [_int_or_text(label) for label in labels]
 
 
 MODEL_DEFAULTS = ModelFlags()

@@ -2,7 +2,6 @@
 
 import io
 import json
-import math
 import os
 import sys
 import tempfile
@@ -46,7 +45,7 @@ class OutputFlags:
     out: str | None = None
 
     def check_folder(self) -> None:
-        """Make the folder and try it, before there is a result to lose."""
+        """Make the folder of --out and try writing to it, before there is a result to lose."""
         if self.out is not None:
             with writing(f"--out {quote(self.out)}"):
                 if os.path.isfile(self.out):
@@ -58,7 +57,7 @@ class OutputFlags:
 
 @contextmanager
 def writing(target: str) -> Iterator[None]:
-    """Report a failure to write as the user's to mend."""
+    """Turn a failure to write `target` into a `DataError`. A closed pipe is not such a failure."""
     try:
         yield
     except BrokenPipeError:
@@ -81,13 +80,13 @@ def emit(text: str, format: str) -> None:
 
 
 def emit_frame(frame: "DataFrame", format: str) -> None:
-    """Write a table in any of the formats."""
+    """Write a data frame to standard output as an aligned table, as CSV or as JSON."""
     render = {"table": as_text, "csv": jc.safe_csv, "json": lambda f: as_json(records(f))}
     emit(render[format](frame), format)
 
 
 def as_text(frame: "DataFrame") -> str:
-    """Aligned columns: numbers to the right with four digits, and text to the left."""
+    """Lay a data frame out in columns: numbers to the right with four digits, text to the left."""
     columns = []
     for name, column in frame.items():
         number = _four_digits if column.dtype.kind == "f" and name != "time" else str
@@ -96,7 +95,8 @@ def as_text(frame: "DataFrame") -> str:
             for value, blank in zip(column, column.isna(), strict=True)
         ]
         cells = [printable(name), *cells]
-        align, width = str.rjust if column.dtype.kind in "iuf" else str.ljust, max(map(len, cells))
+        align = str.rjust if column.dtype.kind in "iuf" else str.ljust
+        width = max(map(len, cells))
         columns.append([align(cell, width) for cell in cells])
     return "\n".join("  ".join(row).rstrip() for row in zip(*columns, strict=True))
 
@@ -106,23 +106,15 @@ def _four_digits(value: float) -> str:
 
 
 def records(frame: "DataFrame") -> list[dict[Any, Any]]:
-    """A table's rows, with None for what is missing."""
+    """Each row of a data frame as a dict, with None for a missing value."""
     return frame.astype(object).where(frame.notna(), None).to_dict("records")
 
 
 def as_json(value: Any) -> str:
-    """Strict JSON, which has no infinities: they are "Infinity" and "-Infinity". NaN is null."""
-    return json.dumps(_finite(value), indent=2, allow_nan=False, default=str)
-
-
-def _finite(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _finite(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_finite(item) for item in value]
-    if isinstance(value, float) and not math.isfinite(value):
-        return None if math.isnan(value) else json.dumps(value)
-    return value
+    """Write strict JSON. Infinities become the text "Infinity" or "-Infinity", and NaN null."""
+    loose = json.dumps(value, default=str)
+    strict = json.loads(loose, parse_constant=lambda word: None if word == "NaN" else word)
+    return json.dumps(strict, indent=2)
 
 
 OUTPUT_DEFAULTS = OutputFlags()

@@ -1,4 +1,7 @@
-"""Paths with ``~`` or a pattern that no shell has expanded, as on Windows or in --out=~/x."""
+"""Expansion of ``~`` and of patterns in paths, where no shell has done it.
+
+That is so on Windows, and in a flag such as ``--out=~/results``.
+"""
 
 import glob
 import os
@@ -15,28 +18,28 @@ _FOLDERS = ("out", "checkpoint", "cache_dir")
 
 
 def expand(paths: Sequence[str]) -> list[str]:
-    """The files that the paths stand for. A file whose own name has ``*`` or ``[`` comes first."""
-    found = []
+    """The files that the paths stand for. A path that exists is never taken for a pattern."""
+    files = []
     for path in map(os.path.expanduser, paths):
         if os.path.lexists(path) or not any(sign in path for sign in "*?["):
-            found.append(path)
+            files.append(path)
         elif matches := glob.glob(path):
-            found += sorted(matches)
+            files += sorted(matches)
         else:
             raise jc.DataError(f"There is no such file as {quote(path)}, nor any that matches it.")
-    return found
+    return files
 
 
 def expand_one(path: str, flag: str) -> str:
-    """The one file that a path stands for."""
-    first, *others = found = expand([path])
+    """The one file that a path stands for. A pattern that matches several is refused."""
+    first, *others = files = expand([path])
     if others:
-        raise jc.DataError(f"{flag} takes one file, but {quote(path)} matches {listing(found)}.")
+        raise jc.DataError(f"{flag} takes one file, but {quote(path)} matches {listing(files)}.")
     return first
 
 
 def with_paths(flags: Flags) -> Flags:
-    """A group of flags with its paths expanded. A folder to write to is no pattern."""
+    """A copy of a group of flags with its paths expanded. In a folder, only ``~`` is."""
     changes: dict[str, Any] = {
         name: os.path.expanduser(path) for name in _FOLDERS if (path := getattr(flags, name, None))
     }

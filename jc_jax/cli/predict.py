@@ -1,4 +1,4 @@
-"""``jc-jax predict``."""
+"""The subcommand ``jc-jax predict``, which applies a saved fit to patients in a file."""
 
 from typing import Annotated, Literal
 
@@ -55,7 +55,8 @@ def predict(
         raise jc.DataError("Random effects have no limits to skip. Leave --no-intervals out.")
     at = None if times is None else numbers(times, "--times")
     start = _landmark(landmark)
-    loaded, future = jc.load(expand_one(fit, "FIT")), None
+    loaded = jc.load(expand_one(fit, "FIT"))
+    future = None
     if time_varying is not None:
         future = files.read(expand_one(time_varying, "--time-varying"), loaded.model.id)
     tables = files.read_study(file, loaded.model, future)
@@ -70,6 +71,7 @@ def predict(
 
 
 def _landmark(text: str) -> float | str:
+    """Read the value of --landmark: a time, or the word "last"."""
     try:
         return text if text == "last" else float(text)
     except ValueError:

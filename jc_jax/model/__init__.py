@@ -1,1 +1,1 @@
-"""The user's words, turned into frozen and checked values."""
+"""The description of a model: the user's options, checked and frozen. Nothing here sees data."""

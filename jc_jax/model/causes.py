@@ -26,10 +26,10 @@ class Cause:
     markers : str or list of str, optional
         The expressions of the markers that enter its hazard. The default is all.
     covariates : str or list of str, optional
-        Its covariates, in place of the model's `covariates` and `time_varying`. One that changes
-        must be in the model's `time_varying` too.
-    baseline : optional
-        In place of the model's.
+        The covariates of its hazard, in place of the model's `covariates` and `time_varying`. One
+        that changes over time must be in the model's `time_varying` too.
+    baseline : str, Piecewise, Spline or list, optional
+        Its baseline hazard, given as for `JointModel`. The default is the model's.
 
     Examples
     --------
@@ -53,23 +53,23 @@ class Cause:
     baseline: str | Sequence[int | str] | Curve | None = None
 
     def __post_init__(self) -> None:
-        settled: dict[str, object] = {"expression": check_text(self.expression, "A cause")}
+        checked: dict[str, object] = {"expression": check_text(self.expression, "A cause")}
         if self.markers is not None:
             items = as_tuple(self.markers, "A cause's markers", MAX_MARKERS)
-            settled["markers"] = names = tuple(
+            checked["markers"] = names = tuple(
                 check_text(getattr(item, "expression", item), "Each of a cause's markers")
                 for item in items
             )
             check_distinct(names, "A cause's markers")
         if self.covariates is not None:
-            settled["covariates"] = covariate_list(self.covariates, "A cause's covariates")
+            checked["covariates"] = covariate_list(self.covariates, "A cause's covariates")
         if not isinstance(self.baseline, str | Curve | None):
-            settled["baseline"] = as_tuple(self.baseline, "baseline", MAX_INTERVALS)
-        vars(self).update(settled)
+            checked["baseline"] = as_tuple(self.baseline, "baseline", MAX_INTERVALS)
+        vars(self).update(checked)
 
 
 class Causes(Mapping[str, str | Cause]):
-    """A frozen dict of the causes by name. Their order is part of a model."""
+    """An immutable dict of the causes by name. Two are equal only if their order is the same."""
 
     def __init__(self, given: Mapping[str, str | Cause]) -> None:
         if not 1 <= len(given) <= MAX_CAUSES:
@@ -83,8 +83,10 @@ class Causes(Mapping[str, str | Cause]):
                 f"{listing(wrong)}. Write event={{'death': 'status == 2', ...}}."
             )
         self._causes: dict[str, str | Cause] = {
-            name: own if isinstance(own, Cause) else check_text(own, f"The cause {quote(name)}")
-            for name, own in given.items()
+            name: cause
+            if isinstance(cause, Cause)
+            else check_text(cause, f"The cause {quote(name)}")
+            for name, cause in given.items()
         }
 
     def __getitem__(self, name: str) -> str | Cause:
@@ -111,5 +113,5 @@ def _is_name(name: object) -> bool:
 
 
 def about(cause: str, message: str) -> str:
-    """A message that holds for one cause. A plain event has no name, and needs none."""
+    """Begin a message with the cause that it concerns, unless that is the one unnamed event."""
     return f"For the cause {quote(cause)}: {message}" if cause else message

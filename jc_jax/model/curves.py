@@ -1,7 +1,7 @@
 """Functions of time whose coefficients are estimated: a baseline, or an association that changes.
 
-Each is a basis. Its functions add up to one, so that equal coefficients give a constant, and each
-coefficient is the function's own value somewhere.
+Each is given by a basis. The basis functions add up to one, so equal coefficients give a constant.
+Each coefficient is the value of the function on one piece, or at one knot.
 """
 
 from abc import ABC, abstractmethod
@@ -14,45 +14,47 @@ from jaxtyping import Float
 
 from jc_jax.errors import DataError
 from jc_jax.guards.text import quote
-from jc_jax.model.options import as_tuple, is_time
+from jc_jax.model.options import are_increasing_times, as_tuple
 
 MAX_KNOTS = 50
 
 Span = tuple[float, float]
+"""The start and the end of a stretch of time."""
 
 
 @dataclass(frozen=True)
 class Curve(ABC):
-    """A basis with inner knots, between two ends that the data settle."""
+    """A basis of functions of time. The user gives its inner knots, and the data its two ends."""
 
     knots: Sequence[float] = ()
 
     def __post_init__(self) -> None:
         given = as_tuple(self.knots, "knots", MAX_KNOTS)
-        knots = tuple(float(knot) for knot in given if is_time(knot))
-        if len(knots) < len(given) or any(a >= b for a, b in pairwise(knots)):
+        if not are_increasing_times(given):
             raise DataError(
                 f"The knots of {type(self).__name__} must be increasing times, such as "
                 f"knots=[2, 5], not {quote(self.knots)}."
             )
-        object.__setattr__(self, "knots", knots)
+        object.__setattr__(self, "knots", tuple(map(float, given)))
 
     @abstractmethod
     def basis(self, time: Float[np.ndarray, " times"], ends: Span) -> Float[np.ndarray, "times n"]:
-        """The functions, with a row for each time."""
+        """Evaluate the basis functions, with a row for each time and a column for each function."""
 
     @abstractmethod
     def names(self, ends: Span) -> list[str]:
-        """Where each coefficient applies."""
+        """The label of each coefficient, which says at what times it applies."""
 
     def points(self, ends: Span) -> tuple[float, ...]:
-        """The ends with the knots between them."""
+        """All the knots in order: the first end, the inner knots and the last end."""
         return (ends[0], *self.knots, ends[1])
 
 
 @dataclass(frozen=True)
 class Piecewise(Curve):
-    """Constant on each piece (a, b] of follow-up: a baseline, or an association that changes.
+    """A step function of time, for a log baseline hazard or for an association that changes.
+
+    It is constant on each piece (a, b] of follow-up.
 
     Parameters
     ----------
@@ -67,12 +69,13 @@ class Piecewise(Curve):
     """
 
     def basis(self, time: Float[np.ndarray, " times"], ends: Span) -> Float[np.ndarray, "times n"]:
-        """An indicator of each piece. The first and the last go on for ever."""
+        """An indicator of each piece. The first and the last piece extend beyond the ends."""
+        # A time that only rounding puts above a knot belongs to the piece that ends there.
         slack = 1e-9 * (ends[1] - ends[0])
         return np.eye(len(self.knots) + 1)[np.searchsorted(self.knots, time - slack)]
 
     def names(self, ends: Span) -> list[str]:
-        """The pieces."""
+        """Label each coefficient by its piece, as in "(2, 5]"."""
         return [f"({a:.6g}, {b:.6g}]" for a, b in pairwise(self.points(ends))]
 
 
@@ -95,11 +98,15 @@ class Spline(Curve):
     """
 
     def basis(self, time: Float[np.ndarray, " times"], ends: Span) -> Float[np.ndarray, "times n"]:
-        """The splines that are one at a knot and zero at the others.
+        """The natural cubic splines that are 1 at one knot and 0 at all the others.
 
-        Between knots i and i + 1, a distance h apart, with b the share of it gone and a = 1 − b,
-        s = a·yᵢ + b·yᵢ₊₁ + [(a³ − a)·mᵢ + (b³ − b)·mᵢ₊₁]·h²/6. The second derivatives m are zero at
-        the ends, and make the slope continuous. Importing SciPy's would take as long as a fit.
+        Let y be a spline's values at the knots, and m its second derivatives there. Between knots i
+        and i + 1, which are h apart, let b be the share of the way and a = 1 − b. Then
+
+            s = a·yᵢ + b·yᵢ₊₁ + [(a³ − a)·mᵢ + (b³ − b)·mᵢ₊₁]·h²/6.
+
+        m is zero at the two ends, and elsewhere solves the tridiagonal system that makes the slope
+        continuous. SciPy has such splines, but importing them would take as long as a fit.
         """
         points, time = np.array(self.points(ends)), np.clip(time, *ends)
         y, h = np.eye(len(points)), np.diff(points)
@@ -116,11 +123,14 @@ class Spline(Curve):
         return values + ((b * b - 1) * b * sixth)[..., None] * m[i + 1] + b[..., None] * y[i + 1]
 
     def names(self, ends: Span) -> list[str]:
-        """The knots, to as few digits as tell them apart."""
-        every = [[f"at {t:.{n}f}" for t in self.points(ends)] for n in range(12)]
+        """Label each coefficient by its knot, as in "at 4", with digits that tell them apart."""
+        by_digits = [[f"at {t:.{n}f}" for t in self.points(ends)] for n in range(12)]
         digits = max(0, 2 - int(np.floor(np.log10(ends[1] - ends[0]))) + 1)
-        names = next((own for own in every[digits:] if len(set(own)) == len(own)), every[-1])
+        names = next(
+            (row for row in by_digits[digits:] if len(set(row)) == len(row)), by_digits[-1]
+        )
         return [name.rstrip("0").rstrip(".") if "." in name else name for name in names]
 
 
 CURVES: dict[str, type[Curve]] = {"piecewise": Piecewise, "spline": Spline}
+"""Each kind of curve, by its name in a model file."""

@@ -1,37 +1,31 @@
-"""The description of a joint model."""
+"""The description of a whole joint model, and the checks that its options fit together."""
 
 import datetime
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, fields, replace
 from itertools import pairwise
-from numbers import Integral
 from typing import Any, Self
 
 from jc_jax.errors import DataError
 from jc_jax.guards.limits import MAX_FACTORS, MAX_INTERVALS
 from jc_jax.guards.text import listing, quote
 from jc_jax.links import LINKS
-from jc_jax.model import file
+from jc_jax.model import file, options
 from jc_jax.model.causes import Cause, Causes, about
 from jc_jax.model.curves import Curve
 from jc_jax.model.expression import check_text
 from jc_jax.model.marker import Marker, marker_list
-from jc_jax.model.options import (
-    ADDED,
-    as_tuple,
-    check_choice,
-    check_origin,
-    covariate_list,
-    is_time,
-    whole_number,
-)
+from jc_jax.model.options import ADDED, as_tuple, check_choice, covariate_list, is_time, is_whole
 from jc_jax.model.panel import Panel
 
 
 @dataclass(frozen=True, init=False)
 class Description:
-    """What `JointModel` holds, and all that the layers below it know of a model."""
+    """The options of a `JointModel`, which documents them, without its methods for data.
+
+    This is all that the layers below `JointModel` know of a model.
+    """
 
     markers: tuple[Marker, ...]
     _: KW_ONLY
@@ -86,12 +80,10 @@ class Description:
     ) -> None:
         causes = Causes(event) if isinstance(event, Mapping) else None
         if grid is not None:
-            usual = "cloglog" if causes and len(causes) > 1 else "probit"
-            link = usual if link is None else link
+            if link is None:
+                link = "cloglog" if causes and len(causes) > 1 else "probit"
             check_choice(link, "link", LINKS)
         check_choice(truncation, "truncation", ("marginal", "conditional"))
-        columns = {"entry": entry, "event_after": event_after, "strata": strata}
-        columns |= {"weights": weights, "cluster": cluster}
         check_choice(censored_inside, "censored_inside", ("partial", "dropped"))
         check_choice(at_event, "at_event", ("used", "dropped"))
         vars(self).update(
@@ -102,20 +94,21 @@ class Description:
             event=causes or check_text(event, "event"),
             grid=None if grid is None else _grid(grid),
             covariates=covariate_list(covariates, "covariates"),
-            baseline=_continuous_baseline(baseline) if grid is None else _baseline(baseline),
+            baseline=_continuous_baseline(baseline) if grid is None else _grid_baseline(baseline),
             link=link,
             time_varying=covariate_list(time_varying, "time_varying"),
-            origin=check_origin(origin, unit),
+            origin=options.check_origin(origin, unit),
             unit=unit,
             censored_inside=censored_inside,
             truncation=truncation,
             errors=errors,
             factors=_factors(factors),
             at_event=at_event,
-            **{
-                name: None if text is None else check_text(text, name)
-                for name, text in columns.items()
-            },
+            entry=_optional_text(entry, "entry"),
+            event_after=_optional_text(event_after, "event_after"),
+            strata=_optional_text(strata, "strata"),
+            weights=_optional_text(weights, "weights"),
+            cluster=_optional_text(cluster, "cluster"),
         )
         self._check_time_scale()
         self._check_causes()
@@ -129,32 +122,37 @@ class Description:
             )
 
     def _check_time_scale(self) -> None:
-        """Refuse what belongs to a grid if there is none, and to continuous time if there is."""
+        """Refuse the options of a grid in continuous time, and the reverse."""
         forms = [form for marker in self.markers for form in marker.associations]
         if self.grid is None:
-            misplaced = {
-                "A link belongs to a grid. With none the hazard is proportional: leave link out, "
-                "or give a grid.": self.link,
-                "censored_inside belongs to a grid. With none, all of follow-up counts: leave it "
-                "out.": self.censored_inside != "partial",
-                "by_interval needs a grid. With none, use Association(over_time=Piecewise([2, "
-                "5])).": any(form.by_interval for form in forms),
-            }
-        else:
-            self.baseline_groups(self.grid if isinstance(self.grid, int) else len(self.grid) - 1)
-            misplaced = {
-                "event_after needs continuous time. Leave grid out.": self.event_after,
-                "over_time needs continuous time. Leave grid out, or use by_interval=True.": any(
-                    form.over_time for form in forms
-                ),
-            }
-        if faults := [message for message, given in misplaced.items() if given]:
-            raise DataError(faults[0])
+            if self.link:
+                raise DataError(
+                    "A link belongs to a grid. With none the hazard is proportional: leave link "
+                    "out, or give a grid."
+                )
+            if self.censored_inside != "partial":
+                raise DataError(
+                    "censored_inside belongs to a grid. With none, all of follow-up counts: leave "
+                    "it out."
+                )
+            if any(form.by_interval for form in forms):
+                raise DataError(
+                    "by_interval needs a grid. With none, use "
+                    "Association(over_time=Piecewise([2, 5]))."
+                )
+            return
+        self.baseline_groups(self.grid if isinstance(self.grid, int) else len(self.grid) - 1)
+        if self.event_after:
+            raise DataError("event_after needs continuous time. Leave grid out.")
+        if any(form.over_time for form in forms):
+            raise DataError(
+                "over_time needs continuous time. Leave grid out, or use by_interval=True."
+            )
 
     def _check_causes(self) -> None:
-        """Refuse what competing causes cannot have, and any part that the model lacks."""
+        """Refuse options that competing causes cannot have, and a cause that is not valid alone."""
         if not self.competes:
-            if any(own != Cause(own.expression) for own in self.causes.values()):
+            if any(cause != Cause(cause.expression) for cause in self.causes.values()):
                 raise DataError(
                     "A single cause has the model's markers, covariates and baseline. Give them to "
                     "JointModel, and a plain expression as the event."
@@ -184,6 +182,7 @@ class Description:
             raise DataError("No cause has a marker in its hazard. Give one of them at least one.")
 
     def _check_errors(self) -> None:
+        """Refuse correlated errors with factors, with limits, or without two normal markers."""
         check_choice(self.errors, "errors", ("independent", "correlated"))
         if self.errors == "correlated" and self.factors:
             raise DataError(
@@ -201,20 +200,22 @@ class Description:
 
     @property
     def has_panel(self) -> bool:
-        """Whether the data have yet to settle some of the markers."""
+        """Whether some marker is a `Panel`, which the data have yet to turn into single markers."""
         return any(isinstance(marker, Panel) for marker in self.markers)
 
     @property
     def correlated(self) -> tuple[int, ...]:
         """The positions of the markers whose errors at one visit are correlated."""
-        normal = (p for p, marker in enumerate(self.markers) if marker.family == "normal")
+        normal = (p for p, marker in enumerate(self.markers) if marker.distribution.is_normal)
         return tuple(normal) if self.errors == "correlated" else ()
 
     @property
     def causes(self) -> dict[str, Cause]:
         """Each cause by its name, in order. A plain event is one cause, whose name is empty."""
         given = {"": self.event} if isinstance(self.event, str) else self.event
-        return {name: own if isinstance(own, Cause) else Cause(own) for name, own in given.items()}
+        return {
+            name: Cause(cause) if isinstance(cause, str) else cause for name, cause in given.items()
+        }
 
     @property
     def is_continuous(self) -> bool:
@@ -227,17 +228,20 @@ class Description:
         return isinstance(self.event, Causes) and len(self.event) > 1
 
     def of_cause(self, name: str) -> "Description":
-        """The model of one cause's hazard, to which the others are censoring. All markers stay."""
+        """The model of one cause's hazard, in which the other causes count as censoring.
+
+        It keeps all the markers, even those that do not enter this hazard.
+        """
         cause = self.causes[name]
-        own = {field.name: getattr(self, field.name) for field in fields(Description)}
-        own |= {"event": cause.expression, "baseline": cause.baseline or self.baseline}
-        if cause.covariates is not None:
-            own["time_varying"] = [text for text in cause.covariates if text in self.time_varying]
-            own["covariates"] = [text for text in cause.covariates if text not in self.time_varying]
-        return Description(**own)
+        values = {field.name: getattr(self, field.name) for field in fields(Description)}
+        values |= {"event": cause.expression, "baseline": cause.baseline or self.baseline}
+        if (listed := cause.covariates) is not None:
+            values["time_varying"] = [text for text in listed if text in self.time_varying]
+            values["covariates"] = [text for text in listed if text not in self.time_varying]
+        return Description(**values)
 
     def with_only(self, marker: Marker) -> Self:
-        """The model of one of its markers, which enters the hazards that it entered before."""
+        """The model with this marker alone, which enters the same hazards as in the whole model."""
         alone: dict[str, Any] = {"markers": (marker,), "factors": None, "errors": "independent"}
         if not self.competes:
             return replace(self, **alone)
@@ -255,26 +259,27 @@ class Description:
         return replace(self, **alone, event=Causes(causes))
 
     def from_interval(self, first: int) -> Self:
-        """The model on its listed grid from one interval on, with the baselines' labels in step."""
+        """The model without the intervals before `first`, and without their baselines' labels.
+
+        The grid must be a list of times, not a number of intervals.
+        """
         assert isinstance(self.grid, tuple)
 
         def shortened(baseline: Any) -> Any:
             return baseline[first:] if isinstance(baseline, tuple) else baseline
 
+        def later(cause: str | Cause) -> str | Cause:
+            if isinstance(cause, str):
+                return cause
+            return replace(cause, baseline=shortened(cause.baseline))
+
         event = self.event
         if isinstance(event, Causes):
-            event = Causes(
-                {
-                    name: replace(cause, baseline=shortened(cause.baseline))
-                    if isinstance(cause, Cause)
-                    else cause
-                    for name, cause in event.items()
-                }
-            )
+            event = Causes({name: later(cause) for name, cause in event.items()})
         return replace(self, grid=self.grid[first:], baseline=shortened(self.baseline), event=event)
 
     def cause_position(self, name: object) -> int:
-        """The place of a cause that the user names."""
+        """The position among the causes of one that the user names. Any other name is refused."""
         if not isinstance(self.event, Causes):
             raise DataError(f"The model has one event and no cause {quote(name)}. Leave cause out.")
         check_choice(name, "cause", self.event)
@@ -283,13 +288,13 @@ class Description:
     @property
     def hazard_covariates(self) -> tuple[str, ...]:
         """Each distinct time-constant covariate in the hazard of any cause."""
-        every = [
+        listed = [
             text
             for cause in self.causes.values()
             for text in (self.covariates if cause.covariates is None else cause.covariates)
             if cause.covariates is None or text not in self.time_varying
         ]
-        return tuple(dict.fromkeys(every))
+        return tuple(dict.fromkeys(listed))
 
     @property
     def is_marginal(self) -> bool:
@@ -303,7 +308,10 @@ class Description:
         return tuple(dict.fromkeys([*self.hazard_covariates, *of_markers]))
 
     def baseline_groups(self, intervals: int) -> tuple[int, ...]:
-        """Number each interval's baseline from 0, in order of first appearance."""
+        """For each interval, the number of the baseline that it uses.
+
+        Baselines are numbered from 0, in the order in which their labels first appear.
+        """
         if not isinstance(self.baseline, tuple):
             return tuple(range(intervals)) if self.baseline == "interval" else (0,) * intervals
         if len(self.baseline) != intervals:
@@ -315,7 +323,15 @@ class Description:
         return tuple(distinct.index(label) for label in self.baseline)
 
     def to_dict(self) -> dict[str, Any]:
-        """Describe the model in plain JSON values, which `from_dict` reads back."""
+        """Describe the model in plain JSON values, which `from_dict` reads back.
+
+        Examples
+        --------
+        >>> import jc_jax as jc
+        >>> model = jc.JointModel("bili", id="id", time="day", event_time="futime", event="dead")
+        >>> model.to_dict()["markers"][0]["expression"]
+        'bili'
+        """
         return file.to_plain(self)
 
     @classmethod
@@ -362,7 +378,10 @@ class Description:
 
 
 def refuse_correlated_limits(censored: Sequence[Marker]) -> None:
-    """Two censored values at a visit would need a bivariate normal probability at each node."""
+    """Refuse correlated errors for any of these markers, which have values beyond a limit.
+
+    Two such values at one visit would need a bivariate normal probability at each quadrature node.
+    """
     if censored:
         raise DataError(
             "errors='correlated' cannot be combined with the values beyond a limit of "
@@ -371,14 +390,20 @@ def refuse_correlated_limits(censored: Sequence[Marker]) -> None:
         )
 
 
+def _optional_text(given: object, option: str) -> str | None:
+    return None if given is None else check_text(given, option)
+
+
 def _factors(given: object) -> int | str | None:
+    """Check the option `factors`: None, "auto" or a whole number."""
     if given is None or (isinstance(given, str) and given == "auto"):
         return given
-    return whole_number(given, "factors, unless it is 'auto',", 1, MAX_FACTORS)
+    return options.whole_number(given, "factors, unless it is 'auto',", 1, MAX_FACTORS)
 
 
 def _grid(given: object) -> tuple[float, ...] | int:
-    if isinstance(given, Integral) and not isinstance(given, bool):
+    """Check a grid: a number of intervals, or the increasing times that bound them."""
+    if is_whole(given):
         if not 1 <= int(given) <= MAX_INTERVALS:
             raise DataError(
                 f"grid must be 1 to {MAX_INTERVALS} intervals, or a list of times, "
@@ -391,7 +416,7 @@ def _grid(given: object) -> tuple[float, ...] | int:
             "grid must be two or more finite times, as in [0, 1, 2], or a whole number of "
             f"intervals, not {quote(given)}."
         )
-    grid = tuple(float(point) + 0.0 for point in points)
+    grid = tuple(float(point) + 0.0 for point in points)  # adding zero turns −0.0 into 0.0
     # Points closer than this would be confused by the tolerance with which times are compared.
     least = 1e-8 * (max(grid) - min(grid))
     for earlier, later in pairwise(grid):
@@ -404,6 +429,7 @@ def _grid(given: object) -> tuple[float, ...] | int:
 
 
 def _continuous_baseline(given: object) -> str | Curve:
+    """Check the baseline of a model in continuous time. The default is a spline."""
     if given is None or isinstance(given, Curve):
         return given or "spline"
     if not isinstance(given, str) or given not in ("spline", "weibull", "constant"):
@@ -414,7 +440,8 @@ def _continuous_baseline(given: object) -> str | Curve:
     return given
 
 
-def _baseline(given: object) -> str | tuple[int | str, ...]:
+def _grid_baseline(given: object) -> str | tuple[int | str, ...]:
+    """Check the baseline of a model on a grid. The default is one for each interval."""
     if given is None:
         return "interval"
     if isinstance(given, Curve) or (isinstance(given, str) and given in ("spline", "weibull")):
@@ -426,7 +453,7 @@ def _baseline(given: object) -> str | tuple[int | str, ...]:
         check_choice(given, "baseline", ("interval", "constant"))
         return given
     labels = as_tuple(given, "baseline", MAX_INTERVALS)
-    if not all(isinstance(x, str) or (is_time(x) and x == int(x)) for x in labels):
+    if not all(isinstance(label, str) or (is_time(label) and label % 1 == 0) for label in labels):
         raise DataError(
             "baseline must be 'interval', 'constant', or a whole number or a name for each "
             f"interval, as in [0, 0, 1, 2], not {quote(given)}."

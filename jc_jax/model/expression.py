@@ -20,7 +20,7 @@ FUNCTIONS = {
     **dict.fromkeys(["min", "max", "date"], (2,)),
     "factor": (1, 2),
 }
-"""The numbers of arguments that each function takes."""
+"""For each function, the numbers of arguments that it may be given."""
 COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")
 
 _TOKEN = re.compile(
@@ -33,6 +33,7 @@ _TOKEN = re.compile(
 )
 _SYNONYMS = {"^": "**", "&": "and", "|": "or", "!": "not", "~": "not"}
 _TRUTHS = {"True": 1.0, "TRUE": 1.0, "true": 1.0, "False": 0.0, "FALSE": 0.0, "false": 0.0}
+# How tightly each operator binds, from the loosest.
 # As in R, & and | bind more loosely than comparisons: "a > 0 & b > 0" means what it seems to.
 _OR, _AND, _NOT, _COMPARE, _SUM, _PRODUCT, _SIGN, _POWER = range(1, 9)
 _BINDING = {
@@ -47,21 +48,21 @@ _BINDING = {
 
 @dataclass(frozen=True)
 class Name:
-    """A column."""
+    """The name of a column."""
 
     name: str
 
 
 @dataclass(frozen=True)
 class Number:
-    """A finite number."""
+    """A finite number. True and false are 1 and 0."""
 
     value: float
 
 
 @dataclass(frozen=True)
 class Text:
-    """Text in quotes."""
+    """Text that was written in quotes."""
 
     value: str
 
@@ -73,6 +74,7 @@ class Operation:
     operator: str
     operands: tuple["Node", ...]
     depth: int
+    """The height of the tree from this node down, which is limited to `MAX_NESTING`."""
 
 
 Node = Name | Number | Text | Operation
@@ -86,7 +88,11 @@ def names(node: Node) -> list[str]:
 
 
 def check_text(text: object, role: str) -> str:
-    """Check what can be checked without a table, in which any text may be a column's name."""
+    """Check that a column's name or an expression is text, neither blank nor too long.
+
+    It is not parsed here, because any text may turn out to be the name of a column. `role` begins
+    the message of a refusal.
+    """
     if not isinstance(text, str) or not text.strip():
         raise DataError(
             f"{role} must be a column's name or an expression, in quotes, not {quote(text)}."
@@ -102,13 +108,14 @@ def check_text(text: object, role: str) -> str:
 @lru_cache(maxsize=1024)
 def parse(text: str) -> Node:
     """Turn text into a checked syntax tree, or raise `DataError`."""
-    parser = _Parser(check_text(text, "An expression"))
+    parser = _ExpressionParser(check_text(text, "An expression"))
     node = parser.expression(0, 0)
     parser.expect("")
     return node
 
 
 def _tokens(text: str) -> list[tuple[str, str]]:
+    """Split text into pairs of a kind (a group of `_TOKEN`) and a value, then an empty sign."""
     tokens = []
     for match in _TOKEN.finditer(unicodedata.normalize("NFC", text)):
         kind = str(match.lastgroup)
@@ -119,8 +126,12 @@ def _tokens(text: str) -> list[tuple[str, str]]:
     return [*tokens, ("sign", "")]
 
 
-class _Parser:
-    """Precedence climbing over a list of tokens that ends with the empty sign."""
+class _ExpressionParser:
+    """A parser of one expression, by the method of precedence climbing.
+
+    Its methods read tokens from `position` on. Their `depth` counts the levels of recursion, which
+    is limited so that no text can exhaust Python's stack.
+    """
 
     def __init__(self, text: str) -> None:
         self.text = text
@@ -129,13 +140,15 @@ class _Parser:
 
     @property
     def sign(self) -> str | None:
+        """The next token if it is an operator, a bracket or another sign, and otherwise None."""
         kind, value = self.tokens[self.position]
         return value if kind == "sign" else None
 
     def accept(self, sign: str) -> bool:
-        found = self.sign == sign
-        self.position += found
-        return found
+        """Move past the next token if it is this sign, and say whether it was."""
+        is_next = self.sign == sign
+        self.position += is_next
+        return is_next
 
     def expect(self, sign: str) -> None:
         if not self.accept(sign):
@@ -164,6 +177,7 @@ class _Parser:
         return Operation(operator, operands, depth)
 
     def expression(self, floor: int, depth: int) -> Node:
+        """Read an operand, then every operator that binds more tightly than `floor`."""
         self.check_depth(depth)
         left = self.operand(depth + 1)
         while (binding := _BINDING.get(operator := self.sign or "", 0)) > floor:
@@ -181,6 +195,7 @@ class _Parser:
         return left
 
     def operand(self, depth: int) -> Node:
+        """Read a literal, a column, a call, an expression in brackets, or a unary operation."""
         if self.accept("("):
             node = self.expression(0, depth)
             self.expect(")")
@@ -207,6 +222,7 @@ class _Parser:
         return Number(_TRUTHS[value]) if kind == "word" and value in _TRUTHS else Name(value)
 
     def call(self, function: str, depth: int) -> Node:
+        """Read and check a function's arguments, after its opening bracket."""
         if function not in FUNCTIONS:
             self.fail(f"{quote(function)} is not one of the functions {', '.join(FUNCTIONS)}.")
         arguments = self.arguments(")", depth)
@@ -218,6 +234,7 @@ class _Parser:
         return self.build(function, *arguments)
 
     def arguments(self, closing: str, depth: int) -> list[Node]:
+        """Read expressions with commas between them, and then the `closing` bracket."""
         nodes = [self.expression(0, depth)]
         while self.accept(","):
             nodes.append(self.expression(0, depth))

@@ -1,4 +1,4 @@
-"""Models as plain values: the form they take in a model file and in a saved fit."""
+"""Models to and from plain values, which is how a model file and a saved fit hold them."""
 
 import os
 import re
@@ -48,9 +48,10 @@ def to_plain(value: Any) -> Any:
 
 
 def versioned(model: Any, has_added: bool = False) -> tuple[int, dict[str, Any]]:
-    """The oldest version of a saved fit that holds this model, and the model as it has it.
+    """The oldest version of the saved format that can hold this model, and its plain values there.
 
-    `has_added` says that something else in the fit is beyond the first version.
+    Version 1 has none of the fields that are marked `ADDED`, and it always drops an interval in
+    which a subject is censored. `has_added` says that something else in the fit needs version 2.
     """
     rest = replace(model, censored_inside="partial")
     if model.censored_inside == "dropped" and not (has_added or _has_added(rest)):
@@ -59,11 +60,12 @@ def versioned(model: Any, has_added: bool = False) -> tuple[int, dict[str, Any]]
 
 
 def migrated(version: int, plain: dict[str, Any]) -> dict[str, Any]:
-    """A stored model in today's terms. Version 1 knew one rule for censoring inside an interval."""
+    """A stored model's plain values in the current format, which undoes `versioned`."""
     return {"censored_inside": "dropped"} | plain if version == 1 else plain
 
 
 def _has_added(value: Any) -> bool:
+    """Whether a model, or any part of it, uses something that version 1 cannot hold."""
     if isinstance(value, tuple):
         return any(map(_has_added, value))
     if isinstance(value, Causes):
@@ -77,22 +79,23 @@ def _has_added(value: Any) -> bool:
 
 
 def _is_written(value: Any, field: Field) -> bool:
+    """Whether a field is stored: it is an argument, and not an `ADDED` one at its default."""
     return field.init and (field.metadata != ADDED or getattr(value, field.name) != field.default)
 
 
 def model_arguments(model: type, description: object) -> dict[str, Any]:
-    """Check a model's keys, and build the markers among its values."""
+    """Turn plain values into the arguments of the class `model`, building the objects in them."""
     _check_depth(description, 0)
     arguments = _arguments(model, description, "The model")
     markers = as_tuple(arguments["markers"], "markers", MAX_MARKERS)
-    if isinstance(baseline := arguments.get("baseline"), Mapping):
-        arguments["baseline"] = _of_kind(baseline, CURVES, "baseline")
+    arguments = _with_object(arguments, "baseline", CURVES)
     if isinstance(causes := arguments["event"], Mapping):
-        arguments["event"] = {name: _cause(own) for name, own in causes.items()}
+        arguments["event"] = {name: _cause(cause) for name, cause in causes.items()}
     return {**arguments, "markers": [_marker(marker) for marker in markers]}
 
 
 def _check_depth(value: object, depth: int) -> None:
+    """Refuse values that are nested too deeply, or whole numbers too large, for any option."""
     if depth > 8:
         raise DataError("The model has lists or tables nested deeper than any option takes.")
     if isinstance(value, Mapping | list | tuple):
@@ -103,6 +106,7 @@ def _check_depth(value: object, depth: int) -> None:
 
 
 def _arguments(target: type, given: object, what: str) -> dict[str, Any]:
+    """Check that a table has only the fields of the dataclass `target`, and all that it needs."""
     if not isinstance(given, Mapping):
         raise DataError(f"{what} must be a table of keys and values, not {quote(given)}.")
     defaults = {field.name: field.default for field in fields(target) if field.init}
@@ -119,29 +123,30 @@ def _arguments(target: type, given: object, what: str) -> dict[str, Any]:
     return dict(given)
 
 
-def _of_kind(given: Mapping[str, Any], kinds: Mapping[str, type], what: str) -> Any:
-    options = dict(given)
+def _with_object(arguments: dict[str, Any], key: str, kinds: Mapping[str, type]) -> dict[str, Any]:
+    """The arguments, with any table under `key` built into the class that its "kind" names."""
+    if not isinstance(arguments.get(key), Mapping):
+        return arguments
+    options = dict(arguments[key])
     kind = options.pop("kind", None)
-    check_choice(kind, f"kind of {what}", kinds)
-    return kinds[kind](**_arguments(kinds[kind], options, f"A {kind} {what}"))
+    check_choice(kind, f"kind of {key}", kinds)
+    return arguments | {key: kinds[kind](**_arguments(kinds[kind], options, f"A {kind} {key}"))}
 
 
 def _cause(given: Any) -> Any:
+    """Build a `Cause` from a table. Anything else is left for `Causes` to check."""
     if not isinstance(given, Mapping):
         return given
-    arguments = _arguments(Cause, given, "A cause")
-    if isinstance(baseline := arguments.get("baseline"), Mapping):
-        arguments["baseline"] = _of_kind(baseline, CURVES, "baseline")
-    return Cause(**arguments)
+    return Cause(**_with_object(_arguments(Cause, given, "A cause"), "baseline", CURVES))
 
 
 def _marker(given: Any) -> Marker:
+    """Build a `Marker` from an expression or a table, or a `Panel` if it has the key "panel"."""
     if isinstance(given, str):
         return Marker(given)
     is_panel = isinstance(given, Mapping) and "panel" in given
     arguments = dict(given) if is_panel else _arguments(Marker, given, "A marker")
-    if isinstance(trend := arguments.get("trend"), Mapping):
-        arguments["trend"] = _of_kind(trend, TRENDS, "trend")
+    arguments = _with_object(arguments, "trend", TRENDS)
     association = arguments.get("association", "value")
     if isinstance(association, list | tuple):
         forms = as_tuple(association, "association", MAX_ASSOCIATIONS)
@@ -156,16 +161,15 @@ def _marker(given: Any) -> Marker:
 
 
 def _association(given: object) -> str | Association:
+    """Build an `Association` from a table. The bare name of a form stays as it is."""
     if isinstance(given, str):
         return given
     arguments = _arguments(Association, given, "An association")
-    if isinstance(curve := arguments.get("over_time"), Mapping):
-        arguments["over_time"] = _of_kind(curve, CURVES, "over_time")
-    return Association(**arguments)
+    return Association(**_with_object(arguments, "over_time", CURVES))
 
 
 def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """Read a model file into plain values."""
+    """Read a model file into plain values. It may be UTF-8, or UTF-16 with a byte order mark."""
     if not isinstance(path, str | os.PathLike):
         raise DataError(f"A model file is given by its path, not by {quote(path)}.")
     name = f"The model file {quote(os.fspath(path))}"

@@ -1,23 +1,17 @@
-"""One marker's part of a model."""
+"""One marker's part of a model: its true path, its measurements and its associations."""
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 
 from jc_jax.errors import DataError
 from jc_jax.families import FAMILIES, Family
-from jc_jax.guards.limits import MAX_ASSOCIATIONS, MAX_GRADES, MAX_MARKERS
+from jc_jax.guards.limits import MAX_ASSOCIATIONS, MAX_MARKERS
 from jc_jax.guards.text import listing, quote
+from jc_jax.model import options
 from jc_jax.model.association import Association
 from jc_jax.model.expression import check_text
-from jc_jax.model.options import (
-    ADDED,
-    as_tuple,
-    check_choice,
-    check_distinct,
-    covariate_list,
-    is_time,
-)
-from jc_jax.model.trend import MAX_TERMS, NAMED_TRENDS, NaturalSpline, Trend
+from jc_jax.model.options import ADDED, as_tuple, check_choice, check_distinct, is_time
+from jc_jax.model.trend import MAX_TERMS, NAMED_TRENDS, Trend
 
 _LONGEST_LABEL = 200
 
@@ -47,8 +41,9 @@ class Marker:
         How a measurement scatters about the true path. For the last four, that path is the log
         odds or the log mean, and it enters the hazard on that scale.
     below, above : str, optional
-        For a normal marker, whether a row's value is a limit, and the measurement lies beyond it.
-        A cell such as ``<0.5`` needs neither.
+        For a normal marker, a column or an expression that is true where the value is a limit of
+        detection, and the measurement lies below or above it. A cell such as ``<0.5`` needs
+        neither.
     visit_covariates : str or list of str
         Covariates that may differ between visits, and shift the measurement but not the true
         path, such as an assay or fasting.
@@ -81,21 +76,22 @@ class Marker:
     def __post_init__(self) -> None:
         object.__setattr__(self, "expression", check_text(self.expression, "A marker"))
         for option in ("covariates", "trend_covariates", "visit_covariates"):
-            object.__setattr__(self, option, covariate_list(getattr(self, option), option))
+            object.__setattr__(self, option, options.covariate_list(getattr(self, option), option))
         if not isinstance(self.trend, Trend):
             check_choice(self.trend, "trend", NAMED_TRENDS)
-        self._settle_random()
-        self._settle_association()
+        self._check_random()
+        self._check_association()
         self._check_label()
         self._check_family()
-        self._settle_levels()
+        self._check_levels()
 
     def _check_family(self) -> None:
+        """Check the family, and the options for limits of detection and visit covariates."""
         check_choice(self.family, "family", FAMILIES)
         for option in ("below", "above"):
             if getattr(self, option) is not None:
                 check_text(getattr(self, option), f"The option {option}, which is true or false,")
-        if self.has_limits and self.family != "normal":
+        if self.has_limits and not self.distribution.is_normal:
             raise DataError(
                 f"{quote(self.expression)} has family={quote(self.family)}, but only a normal "
                 "marker takes below and above. Use family='normal', as with a logarithm."
@@ -107,20 +103,21 @@ class Marker:
                 "measurement: keep one."
             )
 
-    def _settle_levels(self) -> None:
+    def _check_levels(self) -> None:
+        """Check the levels of a category, and store them as a tuple of text and floats."""
         if self.levels is None:
             return
         if not self.distribution.has_levels:
             raise DataError(
                 f"{quote(self.expression)} has levels, which need family='ordinal' or 'binary'."
             )
-        levels = as_tuple(self.levels, "levels", 2 if self.family == "binary" else MAX_GRADES)
-        if len(levels) < 2 or not all(isinstance(one, str) or is_time(one) for one in levels):
+        levels = as_tuple(self.levels, "levels", self.distribution.max_levels)
+        if len(levels) < 2 or not all(isinstance(item, str) or is_time(item) for item in levels):
             raise DataError(
                 f"The levels of {quote(self.expression)} must be two or more names or numbers, as "
                 f"in ['none', 'mild', 'severe'], not {quote(self.levels)}."
             )
-        levels = tuple(str(one) if isinstance(one, str) else float(one) for one in levels)
+        levels = tuple(str(item) if isinstance(item, str) else float(item) for item in levels)
         check_distinct(levels, "levels")
         object.__setattr__(self, "levels", levels)
 
@@ -133,7 +130,8 @@ class Marker:
                 f"characters, such as 'Albumin (g/dl)', not {quote(self.label)}."
             )
 
-    def _settle_random(self) -> None:
+    def _check_random(self) -> None:
+        """Check which terms are random, and store a list of them as a tuple."""
         if isinstance(self.random, str):
             check_choice(self.random, "random", ("slope", "intercept", "all"))
             return
@@ -148,7 +146,8 @@ class Marker:
             )
         object.__setattr__(self, "random", terms)
 
-    def _settle_association(self) -> None:
+    def _check_association(self) -> None:
+        """Check the associations, and store a list of them as a tuple."""
         if not isinstance(self.association, str | Association):
             forms = as_tuple(self.association, "association", MAX_ASSOCIATIONS)
             object.__setattr__(self, "association", forms)
@@ -157,34 +156,34 @@ class Marker:
         check_distinct(self.associations, f"The association of {quote(self.expression)}")
 
     def as_fitted(self, start: float, end: float) -> "Marker":
-        """An equal marker, whose spline remembers its boundary in follow-up of this span."""
-        if not isinstance(self.trend, NaturalSpline):
+        """An equal marker whose trend remembers what follow-up of this span decides of it."""
+        if isinstance(self.trend, str):
             return self
         return replace(self, trend=self.trend.as_fitted(start, end))
 
     @property
     def name(self) -> str:
-        """The label, or else the expression."""
+        """What tables and plots call the marker: its label, or else its expression."""
         return self.label or self.expression
 
     @property
     def distribution(self) -> Family:
-        """The family, as an object."""
+        """The `Family` that the option `family` names."""
         return FAMILIES[self.family]
 
     @property
     def has_limits(self) -> bool:
-        """Whether the model says that some values may be censored."""
+        """Whether `below` or `above` marks values that lie beyond a limit of detection."""
         return self.below is not None or self.above is not None
 
     @property
     def path(self) -> Trend:
-        """The trend, as an object."""
+        """The `Trend` that the option `trend` gives or names."""
         return NAMED_TRENDS[self.trend] if isinstance(self.trend, str) else self.trend
 
     @property
     def associations(self) -> tuple[Association, ...]:
-        """Each association, as an object."""
+        """Each `Association` that the option `association` gives or names."""
         given = self.association
         forms = (given,) if isinstance(given, str | Association) else given
         return tuple(form if isinstance(form, Association) else Association(form) for form in forms)
@@ -205,10 +204,14 @@ class Marker:
 
 
 def refuse_unless_normal(markers: Sequence[Marker], who: str, remedy: str) -> None:
-    """Refuse what a method for plain normal markers cannot take."""
+    """Refuse a marker that is not normal, or that has limits or visit covariates.
+
+    The message begins with `who`, the method that cannot take it, and ends with `remedy`.
+    """
     for marker in markers:
         given = [name for name in ("below", "above", "visit_covariates") if getattr(marker, name)]
-        given += [f"family={quote(marker.family)}"] * (marker.family != "normal")
+        if not marker.distribution.is_normal:
+            given.append(f"family={quote(marker.family)}")
         if given:
             raise DataError(
                 f"{who} takes plain normal markers, but {quote(marker.expression)} has "
@@ -217,7 +220,7 @@ def refuse_unless_normal(markers: Sequence[Marker], who: str, remedy: str) -> No
 
 
 def marker_list(given: object) -> tuple[Marker, ...]:
-    """Freeze one marker or several, each a `Marker` or an expression."""
+    """Check one marker or several, each a `Marker` or an expression, and give them as a tuple."""
     items = as_tuple(given, "markers", MAX_MARKERS)
     markers = tuple(item if isinstance(item, Marker) else Marker(item) for item in items)
     if not markers:

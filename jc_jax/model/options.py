@@ -1,12 +1,12 @@
-"""Checks on the kinds of option that several public calls take."""
+"""Checks on the kinds of option that several public calls take. Each raises `DataError`."""
 
 import datetime
 import math
 from collections import Counter
-from collections.abc import Collection, Hashable, Iterable, Mapping, Set
-from itertools import islice
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence, Set
+from itertools import islice, pairwise
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, TypeGuard
 
 from jc_jax.errors import DataError
 from jc_jax.guards.limits import MAX_COVARIATES
@@ -14,13 +14,14 @@ from jc_jax.guards.text import listing, quote
 from jc_jax.model.expression import check_text
 
 DAYS_IN = {"days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
+"""The number of days in each unit of time."""
 ADDED = {"added": True}
-"""Marks a field that the first file format lacks. It is written only where it is not the default,
-so that a file which does not use it still opens in an earlier release."""
+"""The metadata of a field that the first file format lacks. Such a field is written only where it
+is not the default, so that a file which does not use it still opens in an earlier release."""
 
 
 def as_tuple(given: Any, option: str, most: int) -> tuple[Any, ...]:
-    """Freeze a list. Anything else, a string included, is a list of one."""
+    """Turn a list of at most `most` items into a tuple. A string or a scalar is a list of one."""
     if isinstance(given, Mapping | Set):
         raise DataError(f"{option} must be a list, whose order is fixed, not {quote(given)}.")
     is_scalar = isinstance(given, str | bytes) or getattr(given, "ndim", 1) == 0
@@ -40,13 +41,13 @@ def check_distinct(items: Iterable[Hashable], option: str) -> None:
 
 
 def check_choice(given: object, option: str, choices: Collection[str]) -> None:
-    """Refuse anything but one of the stated names."""
+    """Refuse a value of `option` that is not one of the `choices`."""
     if not isinstance(given, str) or given not in choices:
         raise DataError(f"Unknown {option} {quote(given)}. Use one of {', '.join(choices)}.")
 
 
 def covariate_list(given: object, option: str) -> tuple[str, ...]:
-    """Freeze one covariate, or a list of distinct ones."""
+    """Check one covariate or a list of distinct ones, and give them as a tuple."""
     items = () if given is None else as_tuple(given, option, MAX_COVARIATES)
     covariates = tuple(check_text(item, f"Each of {option}") for item in items)
     check_distinct(covariates, option)
@@ -54,11 +55,21 @@ def covariate_list(given: object, option: str) -> tuple[str, ...]:
 
 
 def is_time(given: Any) -> bool:
-    """Whether this is a number, and small enough for its powers to be finite."""
+    """Whether this is a real number, not a bool, and small enough for its powers to be finite."""
     try:
         return isinstance(given, Real) and not isinstance(given, bool) and math.fabs(given) < 1e30
     except OverflowError:
         return False
+
+
+def is_whole(given: object) -> TypeGuard[int]:
+    """Whether this is an integer of Python's or NumPy's, and not a bool."""
+    return isinstance(given, Integral) and not isinstance(given, bool)
+
+
+def are_increasing_times(times: Sequence[Any]) -> bool:
+    """Whether these are all numbers, each larger than the one before."""
+    return all(map(is_time, times)) and all(float(a) < float(b) for a, b in pairwise(times))
 
 
 def check_origin(origin: object, unit: object) -> str | None:
@@ -73,19 +84,15 @@ def check_origin(origin: object, unit: object) -> str | None:
 
 
 def check_level(level: Any) -> float:
-    """Refuse a coverage that is not a share."""
+    """Check the coverage of an interval, which must lie strictly between 0 and 1."""
     if not is_time(level) or not 0 < level < 1:
         raise DataError(f"level must lie between 0 and 1, as 0.95 does, not {quote(level)}.")
     return float(level)
 
 
 def whole_number(given: Any, option: str, least: int, most: int) -> int:
-    """Refuse anything but a whole number in a range."""
-    if (
-        not isinstance(given, Integral)
-        or isinstance(given, bool)
-        or not least <= int(given) <= most
-    ):
+    """Check that an option is a whole number from `least` to `most`, and give it as an int."""
+    if not is_whole(given) or not least <= int(given) <= most:
         raise DataError(
             f"{option} must be a whole number from {least:,} to {most:,}, not {quote(given)}."
         )

@@ -1,4 +1,4 @@
-"""Many markers at once, which the data turn into a `Marker` each."""
+"""A panel: many markers that are named at once, and become a `Marker` each when data are seen."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
@@ -11,8 +11,8 @@ from jc_jax.model.expression import check_text
 from jc_jax.model.marker import Marker
 from jc_jax.model.options import as_tuple, whole_number
 
-_OF_ONE = ("expression", "label", "below", "above")
-SHARED = tuple(field.name for field in fields(Marker) if field.name not in _OF_ONE)
+_NOT_SHARED = ("expression", "label", "below", "above")
+SHARED = tuple(field.name for field in fields(Marker) if field.name not in _NOT_SHARED)
 """The options of `Marker` that all markers of a panel can have alike."""
 
 
@@ -35,7 +35,8 @@ class Panel(Marker):
     least_subjects : int
         A marker that fewer subjects have is set aside.
     **options
-        Those of `Marker` for each of them, such as ``random="intercept"``.
+        Options of `Marker` that every marker of the panel gets, such as
+        ``random="intercept"``.
 
     Examples
     --------
@@ -65,13 +66,7 @@ class Panel(Marker):
         least_subjects: int = 10,
         **options: Any,
     ) -> None:
-        named, left_out = (
-            tuple(
-                check_text(one, f"Each of a panel's {what}")
-                for one in as_tuple(given, what, MAX_MARKERS)
-            )
-            for what, given in (("columns", columns), ("exclude", exclude))
-        )
+        named, left_out = _patterns(columns, "columns"), _patterns(exclude, "exclude")
         if not named:
             raise DataError("A panel needs a column or a pattern, as in Panel('lab_*').")
         if not isinstance(log, bool):
@@ -90,13 +85,20 @@ class Panel(Marker):
         )
 
     def marker(self, expression: str) -> Marker:
-        """One of its markers."""
+        """The marker for one of the panel's columns, with the options that they all share."""
         return Marker(expression, **{name: getattr(self, name) for name in SHARED})
 
     def __repr__(self) -> str:
-        usual = Panel()
-        given = ("exclude", "log", "least_subjects", *SHARED)
-        own = [
-            f", {x}={getattr(self, x)!r}" for x in given if getattr(self, x) != getattr(usual, x)
-        ]
-        return f"Panel({list(self.columns)!r}{''.join(own)})"
+        default = Panel()
+        options = "".join(
+            f", {name}={getattr(self, name)!r}"
+            for name in ("exclude", "log", "least_subjects", *SHARED)
+            if getattr(self, name) != getattr(default, name)
+        )
+        return f"Panel({list(self.columns)!r}{options})"
+
+
+def _patterns(given: object, option: str) -> tuple[str, ...]:
+    """Check one column or pattern, or a list of them, and give them as a tuple."""
+    items = as_tuple(given, option, MAX_MARKERS)
+    return tuple(check_text(item, f"Each of a panel's {option}") for item in items)

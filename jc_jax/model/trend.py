@@ -1,53 +1,58 @@
-"""The shapes that a marker's path may take.
+"""The shapes that a marker's true path may take.
 
-Every trend starts with a constant and with time itself, so "intercept" and "slope" keep their
-meaning on a curve. A new trend is a subclass with `terms` and `pieces`, listed in `TRENDS`.
+A path is a linear combination of the trend's terms, which are functions of time. The first two
+terms are always a constant and time itself, so "intercept" and "slope" keep their meaning on a
+curve. A new trend is a subclass of `Trend` with `terms` and `pieces`, listed in `TRENDS`.
 """
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from itertools import pairwise
-from numbers import Integral
+from typing import Self
 
 import numpy as np
 
 from jc_jax.errors import DataError
 from jc_jax.guards.text import quote
-from jc_jax.model.options import ADDED, as_tuple, is_time
+from jc_jax.model.options import ADDED, are_increasing_times, as_tuple, is_time, is_whole
 
 MAX_TERMS = 12
 
 Piece = tuple[float, float | None, int]
-"""(c, k, n) stands for c·max(t − k, 0)ⁿ, or for c·tⁿ when k is None."""
+"""A truncated power of time. (c, k, n) stands for c·max(t − k, 0)ⁿ, or for c·tⁿ if k is None."""
 _LINE: list[list[Piece]] = [[(1.0, None, 0)], [(1.0, None, 1)]]
 
 
 class Trend(ABC):
-    """A list of functions of time, each a sum of truncated powers."""
+    """The terms of a path: functions of time, each of which is a sum of truncated powers."""
 
     @property
     @abstractmethod
     def terms(self) -> tuple[str, ...]:
-        """The name of each function, beginning with "intercept" and "slope"."""
+        """The name of each term, beginning with "intercept" and "slope"."""
 
     @abstractmethod
     def pieces(self, start: float, end: float) -> list[list[Piece]]:
-        """Each function's pieces, for a grid that runs from `start` to `end`."""
+        """The truncated powers that make up each term, for follow-up from `start` to `end`."""
 
     def check_knots(self, start: float, end: float) -> None:
         """Refuse knots that data from `start` to `end` cannot support."""
         self.pieces(start, end)
 
     def extent(self, start: float, end: float) -> tuple[float, float]:
-        """A span of time that holds `start` to `end`, and in which the functions all differ."""
+        """A span of time that covers `start` to `end`, and on which no two terms coincide."""
         return start, end
 
-    def basis(self, time: np.ndarray, span: tuple[float, float], order: int = 0) -> np.ndarray:
-        """Evaluate the functions (order 0), their derivatives (1) or antiderivatives (−1).
+    def as_fitted(self, start: float, end: float) -> Self:
+        """An equal trend that remembers whatever follow-up from `start` to `end` decides of it."""
+        return self
 
-        The result has a row for each time. At a knot the derivative is taken from the right.
+    def basis(self, time: np.ndarray, span: tuple[float, float], order: int = 0) -> np.ndarray:
+        """Evaluate the terms (order 0), their derivatives (1) or their antiderivatives (−1).
+
+        The result has a row for each time and a column for each term. `span` is the start and the
+        end of follow-up. At a knot the derivative is taken from the right.
         """
         time = np.asarray(time, dtype=float)
         columns = [
@@ -58,6 +63,7 @@ class Trend(ABC):
 
 
 def _piece(time: np.ndarray, piece: Piece, order: int) -> np.ndarray:
+    """Evaluate one truncated power, or its derivative or antiderivative as `order` says."""
     weight, knot, power = piece
     if power < order:
         return np.zeros_like(time)
@@ -86,12 +92,10 @@ class Polynomial(Trend):
     degree: int
 
     def __post_init__(self) -> None:
-        whole = isinstance(self.degree, Integral) and not isinstance(self.degree, bool)
-        if not whole or not 1 <= self.degree <= 5:
+        if not is_whole(self.degree) or not 1 <= self.degree <= 5:
             raise DataError(
                 f"A polynomial's degree must be a whole number from 1 to 5, not "
-                f"{quote(self.degree)}. "
-                "For a more flexible path use NaturalSpline."
+                f"{quote(self.degree)}. For a more flexible path use NaturalSpline."
             )
         object.__setattr__(self, "degree", int(self.degree))
 
@@ -105,18 +109,18 @@ class Polynomial(Trend):
 
 @dataclass(frozen=True)
 class _Knotted(Trend):
+    """A trend that has one term for each knot, after the intercept and the slope."""
+
     knots: Sequence[float]
 
     def __post_init__(self) -> None:
         given = as_tuple(self.knots, "knots", MAX_TERMS - 2)
-        knots = tuple(float(knot) for knot in given if is_time(knot))
-        rising = len(knots) == len(given) and all(a < b for a, b in pairwise(knots))
-        if not rising or not knots:
+        if not given or not are_increasing_times(given):
             raise DataError(
                 f"The knots of {type(self).__name__} must be 1 to {MAX_TERMS - 2} increasing "
                 f"times, such as knots=[1, 3], not {quote(self.knots)}."
             )
-        object.__setattr__(self, "knots", knots)
+        object.__setattr__(self, "knots", tuple(map(float, given)))
 
     @property
     def terms(self) -> tuple[str, ...]:
@@ -210,14 +214,14 @@ class NaturalSpline(_Knotted):
             )
         object.__setattr__(self, "boundary", (float(given[0]), float(given[1])))
 
-    def as_fitted(self, start: float, end: float) -> "NaturalSpline":
+    def as_fitted(self, start: float, end: float) -> Self:
         """An equal spline that remembers its boundary in follow-up from `start` to `end`."""
         fitted = replace(self)
         object.__setattr__(fitted, "fitted_boundary", self.outer_knots(start, end))
         return fitted
 
     def outer_knots(self, start: float, end: float) -> tuple[float, float]:
-        """The boundary, for follow-up that runs from `start` to `end`."""
+        """The two boundary knots: those that were given, or else `start` and `end` of follow-up."""
         if self.boundary is not None:
             return self.boundary[0], self.boundary[1]
         if self.knots[0] <= start:
@@ -230,9 +234,16 @@ class NaturalSpline(_Knotted):
         return start, end
 
     def pieces(self, start: float, end: float) -> list[list[Piece]]:
+        """A line, and a cubic term from the lower boundary and from each knot but the last.
+
+        With the last inner knot l and the boundary from s to e, the term that starts at k is
+
+            [(t − k)₊³ − (t − l)₊³·(e − k)/(e − l) + (t − e)₊³·(l − k)/(e − l)] / (e − s)².
+
+        These weights cancel the square and the cube beyond e, so the path is straight there.
+        """
         start, end = self.outer_knots(start, end)
         last, scale = self.knots[-1], (end - start) ** -2
-        # The weights on the last two knots cancel the square and the cube beyond `end`.
         return _LINE + [
             [
                 (scale, knot, 3),
@@ -248,4 +259,6 @@ TRENDS: dict[str, type[Trend]] = {
     "broken_line": BrokenLine,
     "natural_spline": NaturalSpline,
 }
+"""Each kind of trend, by its name in a model file."""
 NAMED_TRENDS = {"linear": Polynomial(1), "quadratic": Polynomial(2), "cubic": Polynomial(3)}
+"""The trends that `Marker` takes by a bare name."""
