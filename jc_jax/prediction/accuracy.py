@@ -15,15 +15,16 @@ from jc_jax.methods.base import generator
 from jc_jax.model.options import check_choice, check_level, whole_number
 from jc_jax.numerics.uncertainty import percentile_spread
 from jc_jax.prediction.scoring import scores
-from jc_jax.prediction.scoring.censoring import CENSORING, dependence
+from jc_jax.prediction.scoring.censoring import CENSORING, censoring_model
 
-_DESIGN = {
+_NOTES_BY_COLUMN = {
     "other_cause": "Subjects who had another cause by the horizon count as controls, since they "
     "did not have this one. Observed risks are Aalen and Johansen's.",
     "weight": "Scores and risks are weighted, and counts are not.",
     "cluster": "The intervals of the scores are from resamples of whole clusters, and those of "
     "calibration from a jackknife of them. Both are widened if the clusters are few or unequal.",
 }
+"""The note that is added when `Accuracy.risks` has each of these columns."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -95,52 +96,62 @@ class Scoring:
     def apply(
         self, risks: pd.DataFrame, slack: float, notes: Sequence[str]
     ) -> tuple[Accuracy, list[str]]:
-        """Score a table like `Accuracy.risks`. Also give the gaps that call for a warning."""
+        """Score a table like `Accuracy.risks`, for each of its landmarks and horizons.
+
+        Times within `slack` of each other count as equal, and the result's notes begin with
+        `notes`. The second value names the scores that are missing, for the caller to warn of.
+        """
         tables, curves, gaps, remarks = [], [], [], []
         for (landmark, horizon), at_risk in risks.groupby(["landmark", "horizon"], sort=False):
+            times = {"landmark": landmark, "horizon": horizon}
             span = f"From {landmark:g} to {horizon:g}"
-            outcomes = scores.Outcomes.of(at_risk, horizon, slack)
-            censoring = dependence(outcomes, [at_risk], self.censoring)
+            outcomes = scores.LandmarkOutcomes.of(at_risk, horizon, slack)
+            censoring = censoring_model(outcomes, [at_risk], self.censoring)
             outcomes = outcomes.censored_by(censoring.hazard)
-            remarks += [f"{span}, {censoring.note}"] * bool(censoring.note)
-            remarks += _few_clusters(outcomes, span)
-            estimate = scores.scores(outcomes, np.ones((1, len(at_risk))))[0]
-            rng = generator(int(self.seed), "accuracy")
-            (resampled,) = scores.resampled_scores([outcomes], self.bootstrap, rng)
-            wider = outcomes.for_percentiles(resampled).clip(0, [1, 1, 0.25])
-            spread = np.array(percentile_spread(resampled, self.level, wider))
-            spread[:, np.isnan(estimate)] = np.nan
-            table = {"landmark": landmark, "horizon": horizon, "metric": scores.METRICS}
-            table |= {"estimate": estimate}
-            table |= dict(zip(["std_error", "conf_low", "conf_high"], spread, strict=True))
-            table |= {"at_risk": len(at_risk), "events": outcomes.case.sum()}
-            table |= {"other_cause": outcomes.other_cause.sum()} if "other_cause" in at_risk else {}
-            tables.append(pd.DataFrame(table | {"censored": outcomes.censored.sum()}))
+            columns, lost = self._score_columns(outcomes, "other_cause" in risks)
+            tables.append(pd.DataFrame(times | columns))
             curve = scores.calibration(outcomes, self.groups, self.level)
-            curves.append(pd.DataFrame({"landmark": landmark, "horizon": horizon, **curve}))
-            if np.isnan(estimate).any():
-                cause = (
-                    "has the event"
-                    if np.isinf(outcomes.time).any()
-                    else "is followed to the horizon"
-                )
-                gaps.append(f"{span} nobody {cause}, so a score is missing. Choose other times.")
-            elif lost := int(np.isnan(resampled).any(axis=1).sum()):
+            curves.append(pd.DataFrame({**times, **curve}))
+            if censoring.note:
+                remarks.append(f"{span}, {censoring.note}")
+            remarks += _few_clusters(outcomes, span)
+            if np.isnan(columns["estimate"]).any():
+                is_reached = np.isinf(outcomes.time).any()
+                reason = "has the event" if is_reached else "is followed to the horizon"
+                gaps.append(f"{span} nobody {reason}, so a score is missing. Choose other times.")
+            elif lost:
                 remarks.append(
                     f"{span}, intervals leave out {counted(lost, 'resamples')} of "
                     f"{self.bootstrap:,} with no event or nobody event-free."
                 )
         scored, grouped = (pd.concat(parts, ignore_index=True) for parts in (tables, curves))
-        design = [text for column, text in _DESIGN.items() if column in risks]
-        every = (*notes, *design, *gaps, *remarks)
-        return Accuracy(scored, grouped, risks, every, slack, self.censoring), gaps
+        design = [text for column, text in _NOTES_BY_COLUMN.items() if column in risks]
+        all_notes = (*notes, *design, *gaps, *remarks)
+        return Accuracy(scored, grouped, risks, all_notes, slack, self.censoring), gaps
+
+    def _score_columns(
+        self, outcomes: scores.LandmarkOutcomes, competes: bool
+    ) -> tuple[dict[str, Any], int]:
+        """One landmark's columns of `Accuracy.scores`, and how many resamples lack a score."""
+        estimate, rng = scores.sample_scores(outcomes), generator(int(self.seed), "accuracy")
+        (resampled,) = scores.resampled_scores([outcomes], self.bootstrap, rng)
+        # Widening must not carry a score out of its range. The null Brier score is at most 1/4.
+        wider = outcomes.for_percentiles(resampled).clip(0, [1, 1, 0.25])
+        spread = percentile_spread(resampled, self.level, wider)
+        std_error, low, high = np.where(np.isnan(estimate), np.nan, spread)
+        columns: dict[str, Any] = {"metric": scores.METRICS, "estimate": estimate}
+        columns |= {"std_error": std_error, "conf_low": low, "conf_high": high}
+        columns |= {"at_risk": len(outcomes.risk), "events": outcomes.case.sum()}
+        if competes:
+            columns["other_cause"] = outcomes.other_cause.sum()
+        columns["censored"] = outcomes.censored.sum()
+        return columns, int(np.isnan(resampled).any(axis=1).sum())
 
 
-def _few_clusters(outcomes: scores.Outcomes, span: str) -> list[str]:
-    count, effective = (
-        int(outcomes.unit.max()) + 1,
-        effective_number(outcomes.unit, outcomes.weight),
-    )
+def _few_clusters(outcomes: scores.LandmarkOutcomes, span: str) -> list[str]:
+    """A note that the intervals are rough or missing, if the effective clusters are few."""
+    count = int(outcomes.unit.max()) + 1
+    effective = effective_number(outcomes.unit, outcomes.weight)
     if not outcomes.has_clusters or effective >= FEW:
         return []
     limits = "rough" if count >= scores.FEWEST_CLUSTERS else "missing"
@@ -151,13 +162,13 @@ def _few_clusters(outcomes: scores.Outcomes, span: str) -> list[str]:
 
 
 def at_risk_table(columns: dict[str, Any], landmark: float, horizon: float, slack: float) -> Any:
-    """The rows of `Accuracy.risks` for one pair of times: those still followed after the first."""
+    """The rows of `Accuracy.risks` for one landmark: the subjects who are followed past it."""
     table = pd.DataFrame({"landmark": landmark, "horizon": horizon, **columns})
     return table[table["event_time"] > landmark + slack].reset_index(drop=True)
 
 
 def check_risks(risks: pd.DataFrame, pairs: list[tuple[float, float]]) -> None:
-    """Refuse to score a landmark with nobody at risk, or with a risk that is not one."""
+    """Refuse to score a landmark with nobody at risk, or a risk that is not a probability."""
     for landmark, _ in pairs:
         if not (risks["landmark"] == landmark).any():
             raise DataError(

@@ -20,13 +20,16 @@ if TYPE_CHECKING:
 
 
 class Predicting(ABC):
-    """What `Fit` inherits to predict for patients and for populations."""
+    """The methods that `Fit` inherits to predict for patients and for populations.
+
+    Each makes a `Forecaster`, which collects warnings as it works and raises each once at the end.
+    """
 
     _record: Record
 
     @abstractmethod
     def _study_for(self, visits: Any, subjects: Any) -> Study:
-        """The fitted study."""
+        """The fitted study, from memory or else from the tables that were fitted."""
 
     def predict(
         self,
@@ -297,7 +300,11 @@ class Predicting(ABC):
         return table
 
     def _forecaster(self, of_markers: str = "") -> "Forecaster":
-        """`of_markers` names what is wanted, if only a model of the markers can give it."""
+        """A new `Forecaster` for this fit.
+
+        `of_markers` names what is wanted, such as "paths", if only a model of the markers can give
+        it. A fit with no such model is then refused.
+        """
         from jc_jax.prediction.dynamic.forecast import Forecaster
 
         if of_markers and not self._record.method.models_markers:
@@ -310,13 +317,13 @@ class Predicting(ABC):
     def _known(
         self, forecaster: "Forecaster", visits: Any, subjects: Any, landmark: float | str
     ) -> Known:
-        """Read the tables up to a landmark, and leave any doubts with the forecaster."""
+        """Read the tables up to a landmark, and leave any warnings with the forecaster."""
         known = Known.read(forecaster.design, visits, subjects, landmark)
         forecaster.caveats |= dict.fromkeys(landmark_notes(forecaster.design, known), DataWarning)
         return known
 
     def _outcomes(self, visits: Any, subjects: Any) -> Study:
-        """The fitted study, or any other tables read in the same way."""
+        """The fitted study, or other tables with events, read with the fit's coding."""
         if visits is None:
             return self._study_for(visits, subjects)
         design = self._record.design

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 
 class Checking(Predicting):
-    """What `Fit` inherits to check itself against data."""
+    """The methods that `Fit` inherits to check itself against data."""
 
     def accuracy(
         self,
@@ -79,9 +79,8 @@ class Checking(Predicting):
         covariates = covariate_list(censoring_covariates, "censoring_covariates")
         scoring = Scoring(groups, bootstrap, seed, self._record.level, censoring, covariates)
         forecaster = self._forecaster()
-        accuracy = validate(
-            forecaster, visits, subjects, time_pairs(landmark, horizon), cause, scoring
-        )
+        pairs = time_pairs(landmark, horizon)
+        accuracy = validate(forecaster, visits, subjects, pairs, cause, scoring)
         forecaster.warn()
         return accuracy
 
@@ -157,10 +156,8 @@ class Checking(Predicting):
         """
         from jc_jax.prediction.residuals.event_residuals import EventResiduals
 
-        forecaster = self._forecaster()
-        table = EventResiduals(
-            forecaster, self._outcomes(visits, subjects), self._cause(cause)
-        ).table()
+        forecaster, study = self._forecaster(), self._outcomes(visits, subjects)
+        table = EventResiduals(forecaster, study, self._cause(cause)).table()
         forecaster.warn()
         return table
 
@@ -202,9 +199,8 @@ class Checking(Predicting):
         from jc_jax.prediction.residuals.events import event_table
 
         forecaster, groups = self._forecaster(), whole_number(groups, "groups", 1, 1000)
-        table = event_table(
-            forecaster, self._outcomes(visits, subjects), groups, self._cause(cause)
-        )
+        study = self._outcomes(visits, subjects)
+        table = event_table(forecaster, study, groups, self._cause(cause))
         forecaster.warn()
         return table
 
@@ -253,4 +249,5 @@ class Checking(Predicting):
         return as_table(forecaster.design.model, study)
 
     def _cause(self, name: str | None) -> int | None:
+        """The position of a named cause among the model's. None, for any cause, stays None."""
         return None if name is None else self._record.design.model.cause_position(name)

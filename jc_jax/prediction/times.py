@@ -13,7 +13,7 @@ _MOST_ROUND_TIMES = 15
 
 
 def round_times(start: float, end: float) -> Float[np.ndarray, " times"]:
-    """Evenly spaced round numbers in (start, end]."""
+    """Up to about 15 multiples of a step in (start, end]. The step is 1, 2 or 5 times 10ᵏ."""
     span = end - start
     power = 10.0 ** math.floor(math.log10(span / _MOST_ROUND_TIMES))
     step = next(power * k for k in (1, 2, 5, 10) if span / (power * k) <= _MOST_ROUND_TIMES)
@@ -41,13 +41,20 @@ def visit_marks(model: Description, study: Study) -> Float[np.ndarray, " times"]
 
 
 def event_deciles(coding: Coding) -> tuple[float, ...]:
-    """The longest list of deciles of the event times. A short stratum shortens the common one."""
+    """The deciles of the event times: the longest list among the common one and the strata's.
+
+    A stratum with short follow-up shortens the common list.
+    """
     of_strata = [stratum.deciles or () for cause in coding.strata for stratum in cause]
     return max([coding.deciles, *of_strata], key=len)
 
 
 def period_edges(model: Description, study: Study) -> Float[np.ndarray, " edges"]:
-    """The grid; in continuous time, all of follow-up, cut near the fitted events' quintiles."""
+    """The edges of the periods in which events are counted.
+
+    They are the grid if there is one. In continuous time they span all of the study's follow-up,
+    and cut it at rounded times near the quintiles of the fitted events.
+    """
     deciles = event_deciles(study.coding)
     grid, inner = study.coding.grid, np.array(deciles[1::2] or deciles)
     if not model.is_continuous:

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from scipy.special import ndtri
 
 import jc_jax as jc
-from jc_jax.prediction.scoring.censoring import dependence
-from jc_jax.prediction.scoring.scores import Outcomes
+from jc_jax.prediction.scoring.censoring import censoring_model
+from jc_jax.prediction.scoring.scores import LandmarkOutcomes
 from tests.prediction.oracle import model_of
 
 OPTIONS = {"landmark": 0, "horizon": 5, "bootstrap": 0, "groups": 1}
@@ -65,8 +65,8 @@ def test_random_censoring_keeps_kaplan_meiers_weights_and_gets_no_note():
 def test_the_weights_are_those_of_lifelines_cox_model():
     table = cohort(600, by_risk=-0.7, by_age=0.3)
     risks = scored(table, censoring_covariates=table[["age"]]).risks
-    outcomes = Outcomes.of(risks, 5, 0.0)
-    outcomes = outcomes.censored_by(dependence(outcomes, [risks], "auto").hazard)
+    outcomes = LandmarkOutcomes.of(risks, 5, 0.0)
+    outcomes = outcomes.censored_by(censoring_model(outcomes, [risks], "auto").hazard)
     ours = outcomes.weights(np.ones((1, 600)))[0][np.argsort(outcomes.row)]
 
     score, lost = ndtri((table.risk.rank() - 0.5) / 600), ~table.event & (table.end < 5)

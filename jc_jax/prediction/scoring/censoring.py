@@ -16,27 +16,29 @@ from jc_jax.data.prepare.covariates import constant_covariates
 from jc_jax.data.study import Study
 from jc_jax.data.tables.records import Records
 from jc_jax.methods.observed.partial_likelihood import Spells, maximise
-from jc_jax.prediction.scoring.scores import Outcomes
+from jc_jax.prediction.scoring.scores import LandmarkOutcomes
 
 CENSORING = ("independent", "auto", "risk")
-"""The choices of the option, from the one that least allows for dependence."""
+"""The choices of ``censoring``, from the one that allows least for dependence."""
 PREFIX = "censoring: "
-"""It begins the name of each column of `Accuracy.risks` that holds a covariate of censoring."""
-_CLEAR = 0.001
-_NOTABLE = 0.15
+"""The start of the name of each column of `Accuracy.risks` that holds a covariate of censoring."""
+_CLEAR_P_VALUE = 0.001
+"""The p-value below which censoring counts as dependent."""
+_NOTABLE_SD = 0.15
 """An SD of the log hazard of censoring, below which the weights hardly change a score."""
-_FEWEST = 10
-"""Censored subjects, for the test of dependence."""
+_FEWEST_CENSORED = 10
+"""The fewest censored subjects with whom dependence is tested, unless the user asks for it."""
 _LARGEST_LOG = 15.0
 """The cap on a log relative hazard, which is infinite if a covariate separates the censored."""
 
 
-class Dependence(NamedTuple):
+class CensoringModel(NamedTuple):
     """How censoring depends on the predictions and covariates, between two times."""
 
     hazard: Float[np.ndarray, " subjects"] | None = None
     """Relative hazards in the table's order, if the weights are to follow them."""
     note: str = ""
+    """What was found, for `Accuracy.notes`."""
 
 
 def covariate_table(records: Records, study: Study, texts: Sequence[str]) -> pd.DataFrame:
@@ -47,7 +49,9 @@ def covariate_table(records: Records, study: Study, texts: Sequence[str]) -> pd.
     return pd.DataFrame(columns.T, records.ids[kept], names)
 
 
-def dependence(outcomes: Outcomes, tables: Sequence[pd.DataFrame], censoring: str) -> Dependence:
+def censoring_model(
+    outcomes: LandmarkOutcomes, tables: Sequence[pd.DataFrame], censoring: str
+) -> CensoringModel:
     """Fit the censoring of `outcomes` to the risks and covariates of one or two models.
 
     The `tables` are like `Accuracy.risks`, and have the same subjects in the same order. A risk
@@ -58,31 +62,31 @@ def dependence(outcomes: Outcomes, tables: Sequence[pd.DataFrame], censoring: st
 
     given = [table[name].to_numpy() for table in tables for name in table if PREFIX in name]
     is_asked = bool(given) or censoring == "risk"
-    if outcomes.censored.sum() < (1 if is_asked else _FEWEST):
-        return Dependence()
+    if outcomes.censored.sum() < (1 if is_asked else _FEWEST_CENSORED):
+        return CensoringModel()
     ranks = [ndtri((table["risk"].rank().to_numpy() - 0.5) / len(table)) for table in tables]
     x = _uncorrelated(np.array([*ranks, *np.square(ranks), *given]))
     if not len(x):
-        return Dependence()
+        return CensoringModel()
     coefficients, statistic = _cox(outcomes, x[:, outcomes.row])
     log_hazard = (coefficients @ x).clip(-_LARGEST_LOG, _LARGEST_LOG)
-    is_found = chdtrc(len(x), statistic) < _CLEAR and log_hazard.std() > _NOTABLE
-    if not (is_found or is_asked):
-        return Dependence()
-    source = "the predicted risk" + " and the covariates" * bool(given)
-    finding = f"censoring {'follows' if is_found else 'does not clearly follow'} {source}"
-    if is_found:
+    is_clear = chdtrc(len(x), statistic) < _CLEAR_P_VALUE and log_hazard.std() > _NOTABLE_SD
+    if not (is_clear or is_asked):
+        return CensoringModel()
+    source = "the predicted risk" + (" and the covariates" if given else "")
+    finding = f"censoring {'follows' if is_clear else 'does not clearly follow'} {source}"
+    if is_clear:
         low, high = np.quantile(log_hazard, [0.1, 0.9])
         finding += (
             f": its hazard is {np.exp(high - low):,.1f} times as high at the 90th percentile as at "
             "the 10th"
         )
     if censoring == "independent":
-        return Dependence(
+        return CensoringModel(
             note=f"{finding}. The weights ignore that, so the scores may be biased. Leave out "
             "censoring='independent' to allow for it."
         )
-    return Dependence(
+    return CensoringModel(
         np.exp(log_hazard),
         f"{finding}. The weights are from a Cox model of censoring on {source}. If it follows "
         "anything else that foretells the event, give that as censoring_covariates.",
@@ -90,15 +94,18 @@ def dependence(outcomes: Outcomes, tables: Sequence[pd.DataFrame], censoring: st
 
 
 def _uncorrelated(x: Float[np.ndarray, "features subjects"]) -> np.ndarray:
-    """Rows of unit variance with the same span, without any that is constant or repeats another."""
+    """Uncorrelated rows of unit variance that span the centred rows of `x`, and no more."""
     x = x[np.ptp(x, axis=1) > 0]
     x = (x - x.mean(axis=1, keepdims=True)) / x.std(axis=1, keepdims=True)
     _, sizes, directions = np.linalg.svd(x, full_matrices=False)
     return directions[sizes > 1e-8 * sizes.max(initial=0)] * np.sqrt(x.shape[1])
 
 
-def _cox(outcomes: Outcomes, x: np.ndarray) -> tuple[np.ndarray, float]:
-    """The coefficients, and the likelihood-ratio statistic. An event precedes a tied censoring."""
+def _cox(outcomes: LandmarkOutcomes, x: np.ndarray) -> tuple[np.ndarray, float]:
+    """Fit Cox's model of censoring on `x`. Give its coefficients and likelihood-ratio statistic.
+
+    A subject whose event is tied with a censoring is not at risk of that censoring.
+    """
     time, censored = outcomes.time, outcomes.censored
     times = np.unique(time[censored])
     last = np.searchsorted(times, time) + censored

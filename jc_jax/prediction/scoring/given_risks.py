@@ -82,17 +82,9 @@ def score_risks(
     if censoring_covariates is not None:
         given["censoring_covariates"] = censoring_covariates
         columns |= covariates
-    if len(sizes := {len(values) for values in columns.values()}) > 1:
-        raise DataError(f"{listing(given, show=str)} must be equally long: one value a subject.")
-    labelled = pd.Series | pd.DataFrame
-    indexes = [values.index for values in given.values() if isinstance(values, labelled)]
-    if not all(index.equals(indexes[0]) for index in indexes):
-        raise DataError(
-            f"{listing(given, show=str)} have different indexes, so their subjects may not match. "
-            "Align them, or pass arrays."
-        )
-    for name in {"event_time", "entry"} & set(columns):
-        if not np.isfinite(columns[name]).all():
+    ids = _common_ids(given, columns)
+    for name in ("event_time", "entry"):
+        if not np.isfinite(columns.get(name, 0)).all():
             raise DataError(f"{name} must be a finite time for every subject. Fill it in.")
     if not np.isin(columns["event"], (0, 1)).all():
         raise DataError(
@@ -104,7 +96,6 @@ def score_risks(
         if not ((weight > 0) & np.isfinite(weight)).all():
             raise DataError("weights must be positive and finite. Drop the subjects who have none.")
     columns |= {name: columns[name] == 1 for name in ("event", *codes)}
-    ids = indexes[0].to_numpy() if indexes else np.arange(sizes.pop())
     slack = tolerance(pairs[0])
     risks = at_risk_table({"id": ids, **columns}, *pairs[0], slack)
     if entry is not None:
@@ -116,7 +107,22 @@ def score_risks(
     return accuracy
 
 
+def _common_ids(given: dict[str, Any], columns: dict[str, np.ndarray]) -> np.ndarray:
+    """The subjects' ids: the index that the `given` pandas objects share, or else 0, 1, ..."""
+    names = listing(given, show=str)
+    if len({len(values) for values in columns.values()}) > 1:
+        raise DataError(f"{names} must be equally long: one value a subject.")
+    indexes = [x.index for x in given.values() if isinstance(x, pd.Series | pd.DataFrame)]
+    if not all(index.equals(indexes[0]) for index in indexes):
+        raise DataError(
+            f"{names} have different indexes, so their subjects may not match. "
+            "Align them, or pass arrays."
+        )
+    return indexes[0].to_numpy() if indexes else np.arange(len(columns["risk"]))
+
+
 def _causes(event: Any, cause: Any, censored: Any) -> dict[str, np.ndarray]:
+    """Turn codes of causes into two masks: the scored ``event``, and any ``other_cause``."""
     if np.ndim(event) != 1 or (codes := pd.Series(event)).isna().any():
         raise DataError("event must be a list or a column with a code for every subject.")
     if censored is None and not pd.api.types.is_numeric_dtype(codes):
@@ -134,6 +140,7 @@ def _causes(event: Any, cause: Any, censored: Any) -> dict[str, np.ndarray]:
 
 
 def _clusters(given: Any) -> np.ndarray:
+    """Check the labels of the clusters, and return them as an array."""
     if np.ndim(given) != 1 or (labels := pd.Series(given)).isna().any():
         raise DataError("cluster must be a list or a column with a label for every subject.")
     if labels.nunique() < FEWEST_CLUSTERS:
@@ -164,6 +171,7 @@ def _covariates(given: Any) -> dict[str, np.ndarray]:
 
 
 def _numbers(given: Any, name: str) -> np.ndarray:
+    """Read the argument `name` as a column of floats. Dates and durations are refused."""
     try:
         if np.ndim(given) == 1 and np.asarray(given).dtype.kind not in "mM":
             return pd.Series(given).to_numpy(dtype=float, na_value=np.nan)

@@ -29,8 +29,8 @@ def jackknife(
     sizes = np.bincount(block, weight)
     left_out = np.arange(-1, len(sizes) if len(sizes) > 1 else 0)[:, None]
     estimate, *others = statistic(1.0 * (block != left_out))
-    moves = np.array([other - estimate for other in others if np.isfinite(other).all()])
-    if not len(moves):
+    deviations = np.array([other - estimate for other in others if np.isfinite(other).all()])
+    if not len(deviations):
         return estimate, np.zeros_like(estimate), np.nan
     bias, freedom = adjustment_of_a_mean(sizes)
-    return estimate, len(sizes) * np.mean(moves**2, axis=0) / bias, freedom
+    return estimate, len(sizes) * np.mean(deviations**2, axis=0) / bias, freedom

@@ -9,7 +9,7 @@ from jc_jax.methods.base import generator
 from jc_jax.numerics.uncertainty import percentile_p, percentile_spread
 from jc_jax.prediction.accuracy import Accuracy, Scoring
 from jc_jax.prediction.scoring import scores
-from jc_jax.prediction.scoring.censoring import CENSORING, dependence
+from jc_jax.prediction.scoring.censoring import CENSORING, censoring_model
 
 _PAIR = ["landmark", "horizon"]
 _OUTCOME = ("event_time", "event", "other_cause", "weight")
@@ -57,27 +57,28 @@ def compare_accuracy(
     >>> jc.compare_accuracy(*both, bootstrap=0).difference.round(4).tolist()
     [0.25, -0.0825]
     """
-    Scoring(1, bootstrap, seed, level)
+    Scoring(1, bootstrap, seed, level)  # This checks the options.
     if not (isinstance(first, Accuracy) and isinstance(second, Accuracy)):
         raise DataError(
             "compare_accuracy takes two results of fit.accuracy, jc.cross_validate or "
             "jc.score_risks."
         )
-    ours, theirs = (dict(iter(one.risks.groupby(_PAIR, sort=False))) for one in (first, second))
-    if ours.keys() != theirs.keys():
+    of_first, of_second = (dict(iter(x.risks.groupby(_PAIR, sort=False))) for x in (first, second))
+    if of_first.keys() != of_second.keys():
         raise DataError("The two have different landmarks or horizons. Score both at the same.")
     tables, slack = [], max(first._slack, second._slack)
     censoring = max(first._censoring, second._censoring, key=CENSORING.index)
-    for (landmark, horizon), at_risk in ours.items():
-        paired = _paired(at_risk, theirs[landmark, horizon])
-        both = [scores.Outcomes.of(table, horizon, slack) for table in paired]
-        hazard = dependence(both[0], paired, censoring).hazard
-        # Units are numbered by id, since the order of `Outcomes` depends on the model.
+    for (landmark, horizon), at_risk in of_first.items():
+        paired = _paired(at_risk, of_second[landmark, horizon])
+        both = [scores.LandmarkOutcomes.of(table, horizon, slack) for table in paired]
+        hazard = censoring_model(both[0], paired, censoring).hazard
+        # Units are numbered by id, since the order of the outcomes depends on the model.
         unit = pd.factorize(paired[0].get("cluster", paired[0]["id"]))[0]
         both = [model.censored_by(hazard)._replace(unit=unit[model.row]) for model in both]
-        one, two = (scores.scores(model, np.ones((1, len(unit))))[0, :2] for model in both)
+        first_scores, second_scores = (scores.sample_scores(model)[:2] for model in both)
         resampled = scores.resampled_scores(both, bootstrap, generator(int(seed), "accuracy"))
-        differences = (resampled[1] - resampled[0])[:, :2] + 0 * one
+        # Adding 0 * first_scores leaves no interval for a score that is itself missing.
+        differences = (resampled[1] - resampled[0])[:, :2] + 0 * first_scores
         if lost := int(np.isnan(differences).any(axis=1).sum()):
             warn(
                 f"From {landmark:g} to {horizon:g}, {counted(lost, 'resamples')} of {bootstrap:,} "
@@ -87,7 +88,8 @@ def compare_accuracy(
         wider = both[0].for_percentiles(differences)
         spread = percentile_spread(differences, level, wider)
         table = {"landmark": landmark, "horizon": horizon, "metric": scores.METRICS[:2]}
-        table |= {"first": one, "second": two, "difference": two - one}
+        table |= {"first": first_scores, "second": second_scores}
+        table |= {"difference": second_scores - first_scores}
         table |= dict(zip(["std_error", "conf_low", "conf_high"], spread, strict=True))
         p_value = np.where(np.isnan(spread.low), np.nan, percentile_p(wider))
         tables.append(pd.DataFrame(table | {"p_value": p_value}))
@@ -95,28 +97,28 @@ def compare_accuracy(
 
 
 def _paired(first: pd.DataFrame, second: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Both tables in the order of the ids, and with the clusters that either has."""
+    """Sort two tables of risks by id, and check that they hold the same subjects and outcomes.
+
+    If either has clusters, both get them.
+    """
     ids, others = (pd.Index(table["id"].astype(str)) for table in (first, second))
     if not (ids.is_unique and others.is_unique):
         raise DataError("A subject's id repeats, so the two cannot be paired. Use distinct ids.")
-    if len(lone := ids.symmetric_difference(others)):
+    if len(unpaired := ids.symmetric_difference(others)):
         raise DataError(
-            f"Only one of the two has {counted(len(lone), 'subjects')} ({listing(lone)}). Score "
-            "both on the same tables. For jc.score_risks, pass columns whose index is the id."
+            f"Only one of the two has {counted(len(unpaired), 'subjects')} ({listing(unpaired)}). "
+            "Score both on the same tables. For jc.score_risks, pass columns whose index is the id."
         )
     first = first.iloc[ids.argsort()].reset_index(drop=True)
     second = second.iloc[others.argsort()].reset_index(drop=True)
     for name in _OUTCOME:
-        if (name in first) != (name in second) or (
-            name in first and not np.allclose(first[name], second[name])
-        ):
+        is_lone = (name in first) != (name in second)
+        if is_lone or (name in first and not np.allclose(first[name], second[name])):
             raise DataError(
                 f"The two differ in their subjects' {name}. Score both on the same outcome, in the "
                 "same unit of time."
             )
-    clusters = [
-        pd.factorize(table["cluster"])[0] for table in (first, second) if "cluster" in table
-    ]
+    clusters = [pd.factorize(x["cluster"])[0] for x in (first, second) if "cluster" in x]
     if not clusters:
         return first, second
     if (clusters[0] != clusters[-1]).any():

@@ -1,4 +1,9 @@
-"""AUC, Brier score and calibration of predicted risks, weighted for censoring. NumPy only."""
+"""AUC, Brier score and calibration of predicted risks, weighted for censoring.
+
+Between a landmark and a horizon, each subject is a case, a control, or censored. The censored have
+no known outcome, so the others are weighted by the inverse of their chance of staying uncensored.
+Everything here is in NumPy, so scoring compiles nothing.
+"""
 
 from collections.abc import Sequence
 from statistics import NormalDist
@@ -16,31 +21,33 @@ from jc_jax.prediction.scoring.jackknife import jackknife
 METRICS = ("auc", "brier", "brier_null")
 FEWEST_CLUSTERS = 3
 _NUMBERS_AT_ONCE = 2**20
-"""The weights that a bootstrap of the scores holds at one time."""
+"""The most weights, over all resamples, that a bootstrap of the scores holds in memory."""
 _LEAST_CHANCE = 0.01
 """The floor on a chance of being uncensored, so that no subject stands for over a hundred."""
 
 
-class Outcomes(NamedTuple):
+class LandmarkOutcomes(NamedTuple):
     """Subjects at risk at a landmark, sorted by time, with events before censorings at one time."""
 
     risk: Float[np.ndarray, " subjects"]
     time: Float[np.ndarray, " subjects"]
+    """The time of the event or of censoring. It is infinite for those event-free at the horizon."""
     case: Bool[np.ndarray, " subjects"]
-    """The event came by the horizon, or at it."""
+    """Whether the event came by the horizon, or at it."""
     control: Bool[np.ndarray, " subjects"]
-    """Known not to have had it by then: they are event-free, or another cause came first."""
+    """Whether it is known not to have come by then: none came, or another cause came first."""
     weight: Float[np.ndarray, " subjects"]
+    """The sampling weight."""
     unit: Int[np.ndarray, " subjects"]
     """What a resample draws, numbered from 0: the cluster, or else the subject."""
     row: Int[np.ndarray, " subjects"]
-    """Their position in the table."""
+    """The subject's position in the table before sorting."""
     has_clusters: bool
-    hazard: Float[np.ndarray, " subjects"] | None = None
-    """Their relative hazard of censoring, unless it is taken as the same for all."""
+    censoring_hazard: Float[np.ndarray, " subjects"] | None = None
+    """The relative hazard of censoring, or None if it is taken to be the same for all."""
 
     @classmethod
-    def of(cls, table: pd.DataFrame, horizon: float, slack: float) -> "Outcomes":
+    def of(cls, table: pd.DataFrame, horizon: float, slack: float) -> "LandmarkOutcomes":
         """Classify and sort `Accuracy.risks`. Times within `slack` of the horizon are at it."""
         risk, time, event = (table[name].to_numpy() for name in ("risk", "event_time", "event"))
         other = table["other_cause"].to_numpy() if "other_cause" in table else False
@@ -54,19 +61,17 @@ class Outcomes(NamedTuple):
         fields = risk[row], time[row], case[row], control[row], weight[row]
         return cls(*fields, unit, row, "cluster" in table)
 
-    def censored_by(self, hazard: np.ndarray | None) -> "Outcomes":
-        """With these relative hazards of censoring, which are in the order of the table."""
-        return self._replace(hazard=None if hazard is None else hazard[self.row])
+    def censored_by(self, hazard: np.ndarray | None) -> "LandmarkOutcomes":
+        """The subjects with these relative hazards of censoring, given in the table's order."""
+        return self._replace(censoring_hazard=None if hazard is None else hazard[self.row])
 
-    def among(self, chosen: Bool[np.ndarray, " subjects"]) -> "Outcomes":
-        """Some of the subjects."""
-        fields: list[Any] = [
-            field[chosen] if isinstance(field, np.ndarray) else field for field in self
-        ]
-        return Outcomes(*fields)
+    def among(self, chosen: Bool[np.ndarray, " subjects"]) -> "LandmarkOutcomes":
+        """The subjects whom a mask picks, still in their order."""
+        fields: list[Any] = [x[chosen] if isinstance(x, np.ndarray) else x for x in self]
+        return LandmarkOutcomes(*fields)
 
     def for_percentiles(self, resampled: Float[np.ndarray, "samples scores"]) -> np.ndarray:
-        """Resampled scores, widened if the resamples were of clusters."""
+        """Widen scores from resamples of clusters to Student's tails. Too few clusters give NaN."""
         if not self.has_clusters:
             return resampled
         sizes = np.bincount(self.unit, self.weight)
@@ -76,28 +81,34 @@ class Outcomes(NamedTuple):
 
     @property
     def censored(self) -> Bool[np.ndarray, " subjects"]:
-        """Lost before the horizon."""
+        """Whether each subject was lost before the horizon, so that their outcome is unknown."""
         return ~self.case & ~self.control
 
     @property
     def other_cause(self) -> Bool[np.ndarray, " subjects"]:
-        """The controls who had another event by the horizon."""
+        """Whether each subject is a control who had another cause by the horizon."""
         return self.control & np.isfinite(self.time)
 
     def weights(self, counts: Float[np.ndarray, "samples subjects"]) -> np.ndarray:
-        """Each subject's share, by the inverse of their chance of being uncensored.
+        """The inverse-probability-of-censoring weights of each sample, which add up to one.
 
-        A censored subject hands their share to all who come later. A sample in which nobody
-        comes later says nothing about the horizon, and its shares are NaN.
+        A sample holds each subject `counts` times. With w for the count times the sampling weight,
+        subject i gets a share proportional to wᵢ / Gᵢ, or none if censored. Their chance of staying
+        uncensored is that of Kalbfleisch and Prentice,
 
-        With the weights w and the relative hazards r, the chance for subject i is that of
-        Kalbfleisch and Prentice, Π (1 − wⱼrⱼ / Σ wr)^(rᵢ / rⱼ) over those censored before i, where
-        the sum is over all who are still followed. If every r is 1, it is Kaplan and Meier's.
+            Gᵢ = Π (1 − wⱼrⱼ / Σ wr)^(rᵢ / rⱼ),
+
+        where r is the relative hazard of censoring, j runs over those censored before i, and the
+        sum is over all who are still followed at j. If every r is 1, G is Kaplan and Meier's.
+
+        In effect a censored subject hands their share to all who come later. A sample in which
+        nobody comes later says nothing about the horizon, and its shares are NaN.
         """
-        counts, hazard = counts * self.weight, 1.0 if self.hazard is None else self.hazard
+        counts = counts * self.weight
+        hazard = 1.0 if self.censoring_hazard is None else self.censoring_hazard
         remaining = (counts * hazard)[:, ::-1].cumsum(axis=1)[:, ::-1]
         stays = 1 - counts * hazard * self.censored / remaining.clip(1e-300)
-        if self.hazard is None:
+        if self.censoring_hazard is None:
             uncensored = stays.cumprod(axis=1).clip(1e-300)
         else:
             log_baseline = (np.log(stays.clip(1e-300)) / hazard).cumsum(axis=1)
@@ -107,30 +118,44 @@ class Outcomes(NamedTuple):
         return shares / shares.sum(axis=1, keepdims=True)
 
 
-def scores(outcomes: Outcomes, counts: np.ndarray) -> Float[np.ndarray, "samples metrics"]:
+def scores(outcomes: LandmarkOutcomes, counts: np.ndarray) -> Float[np.ndarray, "samples metrics"]:
     """The `METRICS` of samples that hold each subject `counts` times.
 
+    Let vᵢ be a subject's share from `LandmarkOutcomes.weights`, pᵢ their predicted risk, and yᵢ
+    be 1 for a case and 0 otherwise. Let R = Σ vy be the observed risk. Then
+
+        AUC = Σ vᵢvⱼ (1[pᵢ > pⱼ] + ½·1[pᵢ = pⱼ]) / (R (1 − R)), over cases i and controls j,
+        Brier = Σ vᵢ (yᵢ − pᵢ)²,
+        null Brier = R (1 − R).
+
     The AUC is the cumulative/dynamic one of Uno et al. (2007), and the Brier score that of Graf
-    et al. (1999). The null model gives everyone the Kaplan–Meier risk or, with competing causes,
-    Aalen and Johansen's. Those with another cause are controls, as in Blanche et al. (2013).
+    et al. (1999). The null model predicts R for everyone. If censoring is taken as independent,
+    that is the Kaplan–Meier risk or, with competing causes, Aalen and Johansen's. Those with
+    another cause are controls, as in Blanche et al. (2013).
     """
     weights, order = outcomes.weights(counts), np.argsort(outcomes.risk, stable=True)
-    tied = np.flatnonzero(np.diff(outcomes.risk[order], prepend=-np.inf))
+    first_of_ties = np.flatnonzero(np.diff(outcomes.risk[order], prepend=-np.inf))
     cases, controls = (
-        np.add.reduceat((weights * kind)[:, order], tied, axis=1)
+        np.add.reduceat((weights * kind)[:, order], first_of_ties, axis=1)
         for kind in (outcomes.case, outcomes.control)
     )
-    rate, rest = cases.sum(axis=1), controls.sum(axis=1)
-    ranked_right = (cases * (controls.cumsum(axis=1) - controls / 2)).sum(axis=1)
-    auc = ranked_right / np.where(rate * rest > 0, rate * rest, np.nan)
+    case_share, control_share = cases.sum(axis=1), controls.sum(axis=1)
+    concordant = (cases * (controls.cumsum(axis=1) - controls / 2)).sum(axis=1)
+    pairs = case_share * control_share
+    auc = concordant / np.where(pairs > 0, pairs, np.nan)
     brier = (weights * (outcomes.case - outcomes.risk) ** 2).sum(axis=1)
-    return np.column_stack([auc, brier, rate * rest])
+    return np.column_stack([auc, brier, pairs])
+
+
+def sample_scores(outcomes: LandmarkOutcomes) -> Float[np.ndarray, " metrics"]:
+    """The `scores` of the sample as it is, with each subject once."""
+    return scores(outcomes, np.ones((1, len(outcomes.risk))))[0]
 
 
 def resampled_scores(
-    models: Sequence[Outcomes], count: int, rng: np.random.Generator
+    models: Sequence[LandmarkOutcomes], count: int, rng: np.random.Generator
 ) -> Float[np.ndarray, "models samples metrics"]:
-    """`scores` of bootstrap samples, the same for each model.
+    """The `scores` of `count` bootstrap samples, which are the same samples for every model.
 
     The predictions, and any relative hazards of censoring, stay as they are. The `unit` of a
     subject is that of the first model.
@@ -151,14 +176,19 @@ def risk_groups(risk: np.ndarray, groups: int) -> np.ndarray:
     return np.unique(below * groups // len(risk), return_inverse=True)[1]
 
 
-def calibration(outcomes: Outcomes, groups: int, level: float) -> pd.DataFrame:
-    """Each risk group's mean prediction beside its Kaplan–Meier or Aalen–Johansen risk."""
+def calibration(outcomes: LandmarkOutcomes, groups: int, level: float) -> pd.DataFrame:
+    """Each risk group's mean prediction beside its observed risk, with Wilson's interval.
+
+    The observed risk is Kaplan and Meier's, or Aalen and Johansen's. Wilson's interval takes the
+    size of an uncensored sample that would have the same variance. With clusters or dependent
+    censoring, `_jackknifed` gives the risk and its variance, and the critical value is Student's.
+    """
     number, rows = risk_groups(outcomes.risk, groups), []
     for group in range(number.max() + 1):
         members = outcomes.among(number == group)
         observed, size = _observed(members)
         critical = NormalDist().inv_cdf((1 + level) / 2)
-        if np.isfinite(observed) and (members.has_clusters or members.hazard is not None):
+        if np.isfinite(observed) and (members.has_clusters or members.censoring_hazard is not None):
             from scipy.special import stdtrit
 
             observed, variance, freedom = _jackknifed(members)
@@ -171,21 +201,21 @@ def calibration(outcomes: Outcomes, groups: int, level: float) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=names)
 
 
-def _jackknifed(outcomes: Outcomes) -> tuple[float, float, float]:
+def _jackknifed(outcomes: LandmarkOutcomes) -> tuple[float, float, float]:
     """The observed risk, with its variance and degrees of freedom from leaving out each unit.
 
-    They take the place of Greenwood's in Wilson's interval, as Korn and Graubard (1998) propose.
+    That variance replaces Greenwood's in Wilson's interval, as Korn and Graubard (1998) propose.
     With one cluster there are no degrees of freedom, and they are NaN.
     """
-    observed, variance, freedom = jackknife(
-        lambda kept: np.minimum(outcomes.weights(kept) @ outcomes.case, 1),
-        outcomes.unit,
-        outcomes.weight,
-    )
+
+    def risk(kept: np.ndarray) -> np.ndarray:
+        return np.minimum(outcomes.weights(kept) @ outcomes.case, 1)
+
+    observed, variance, freedom = jackknife(risk, outcomes.unit, outcomes.weight)
     return float(observed), float(variance), freedom
 
 
-def _observed(outcomes: Outcomes) -> tuple[float, float]:
+def _observed(outcomes: LandmarkOutcomes) -> tuple[float, float]:
     """The observed risk, and the size of an uncensored sample with the same variance."""
     other, weight = outcomes.other_cause, outcomes.weight
     (free,), (variance,), _ = kaplan_meier(
@@ -201,8 +231,14 @@ def _observed(outcomes: Outcomes) -> tuple[float, float]:
 
 
 def _wilson(share: float, size: float, critical: float) -> tuple[float, float]:
-    """Wilson's interval, which keeps its width when a group has no event."""
-    pull = critical**2 / size
-    reach = np.sqrt(pull * share * (1 - share) + pull**2 / 4)
-    low, high = np.clip((share + pull / 2 + np.array([-reach, reach])) / (1 + pull), 0, 1)
+    """Wilson's interval for a proportion, which keeps its width when a group has no event.
+
+    With p the `share` and c = `critical`² / `size`, it is (p + c/2 ± √(c p (1 − p) + c²/4)) / (1 +
+    c).
+    """
+    ratio = critical**2 / size
+    half_width = np.sqrt(ratio * share * (1 - share) + ratio**2 / 4)
+    low, high = np.clip(
+        (share + ratio / 2 + np.array([-half_width, half_width])) / (1 + ratio), 0, 1
+    )
     return low, high

@@ -20,21 +20,21 @@ from jc_jax.prediction.dynamic.patients import range_notes
 from jc_jax.prediction.scoring.censoring import covariate_table
 
 Pairs = list[tuple[float, float]]
+"""Each landmark with its horizon."""
 
 
 def validate(
     forecaster: Forecaster, visits: Any, subjects: Any, pairs: Pairs, cause: Any, scoring: Scoring
 ) -> Accuracy:
-    """Do the work of `Fit.accuracy`, and leave its warnings with the forecaster."""
+    """Predict and score for `Fit.accuracy`. The warnings are left in `forecaster.caveats`."""
     design, grid = forecaster.design, forecaster.grid
     position = scored_cause(design.model, cause)
     check_within(design.model, pairs, design.coding.grid)
     records = Records(visits, subjects, design.model.id)
     study = read_study(design.model, records, design.coding)
     seen = Known.cut(study.histories, grid, max(start for start, _ in pairs)).histories
-    forecaster.caveats |= dict.fromkeys(
-        range_notes(design, seen, study.covariate_periods), DataWarning
-    )
+    out_of_range = range_notes(design, seen, study.covariate_periods)
+    forecaster.caveats |= dict.fromkeys(out_of_range, DataWarning)
     covariates = covariate_table(records, study, scoring.covariates)
     risks = predicted_risks(forecaster, study, records, pairs, position).join(covariates, on="id")
     check_risks(risks, pairs)
@@ -56,7 +56,7 @@ def scored_cause(model: Description, cause: Any) -> int | None:
 
 
 def outcome_notes(study: Study, cause: Any) -> Iterator[str]:
-    """What was scored, where that is not plain."""
+    """Notes on what was scored, if causes compete or some events are interval-censored."""
     if study.cause is not None:
         yield f"The risks are the cumulative incidence of {quote(cause)}."
     if windows := study.usage.interval_censored:
@@ -86,23 +86,23 @@ def predicted_risks(
     cause: int | None,
     among: np.ndarray | bool = True,
 ) -> pd.DataFrame:
-    """Predict as `Fit.predict_risk` does for those at risk, of the subjects that a mask picks."""
+    """The table `Accuracy.risks`, from the predictions that `Fit.predict_risk` would make.
+
+    At each landmark it holds the subjects who are followed past it, of those whom `among` picks.
+    """
     design, slack, tables = forecaster.design, tolerance(forecaster.grid), []
     ids, event = pd.Index(study.histories.ids), study.of_cause(cause).event
+    other_cause = None if study.cause is None else study.event & ~event
     outcomes = {"id": study.histories.ids, "risk": np.nan, "event_time": study.event_time}
-    outcomes |= {
-        "event": event,
-        "other_cause": None if study.cause is None else study.event & ~event,
-    }
-    outcomes |= {"weight": study.weight, "cluster": study.cluster}
-    everyone = pd.DataFrame(
-        {name: values for name, values in outcomes.items() if values is not None}
-    )
+    optional = {"other_cause": other_cause, "weight": study.weight, "cluster": study.cluster}
+    present = {name: values for name, values in optional.items() if values is not None}
+    everyone = pd.DataFrame({**outcomes, "event": event, **present})
     for landmark, horizon in pairs:
         forecaster.check_times(np.array([horizon]))
         followed = (study.entry <= landmark + slack) & (study.event_time > landmark + slack) & among
         table, position = everyone[:0], ids.get_indexer(records.ids)
         if followed.any():
+            # The position −1, of a subject whom the study left out, picks the appended False.
             given = records.tables_of(np.append(followed, False)[position])
             known = Known.read(design, *given, landmark)
             stratum = design.hazard.stratum_of(known.histories)
