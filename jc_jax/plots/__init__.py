@@ -4,18 +4,16 @@ Series differ in shape or dashes as well as in colour, so they can be told apart
 matplotlib is imported when the first plot is drawn.
 """
 
-from jc_jax.plots.checks import random_effects_qq as random_effects_qq
-from jc_jax.plots.checks import residuals as residuals
-from jc_jax.plots.checks_accuracy import accuracy as accuracy
-from jc_jax.plots.checks_accuracy import calibration as calibration
 from jc_jax.plots.estimates import correlations as correlations
 from jc_jax.plots.estimates import distribution as distribution
-from jc_jax.plots.events import cox_snell as cox_snell
-from jc_jax.plots.events import expected_events as expected_events
-from jc_jax.plots.events import martingale as martingale
+from jc_jax.plots.event_checks import cox_snell as cox_snell
+from jc_jax.plots.event_checks import expected_events as expected_events
+from jc_jax.plots.event_checks import martingale as martingale
+from jc_jax.plots.forest_plot import forest as forest
 from jc_jax.plots.hazards import association as association
 from jc_jax.plots.hazards import baseline as baseline
-from jc_jax.plots.intervals import forest as forest
+from jc_jax.plots.marker_checks import random_effects_qq as random_effects_qq
+from jc_jax.plots.marker_checks import residuals as residuals
 from jc_jax.plots.markers import mean_paths as mean_paths
 from jc_jax.plots.markers import trajectories as trajectories
 from jc_jax.plots.patients import patient as patient
@@ -24,3 +22,5 @@ from jc_jax.plots.penalty import penalty_path as penalty_path
 from jc_jax.plots.replicates import simulated as simulated
 from jc_jax.plots.risks import patient_risks as patient_risks
 from jc_jax.plots.risks import population_risk as population_risk
+from jc_jax.plots.scores import accuracy as accuracy
+from jc_jax.plots.scores import calibration as calibration

@@ -1,13 +1,13 @@
 """Plots of what a fit estimated: one row's distribution, and the random effects' correlations."""
 
-from typing import TYPE_CHECKING
+import math
 
 import numpy as np
 
 from jc_jax.errors import DataError
 from jc_jax.guards.text import listing, quote
 from jc_jax.model.options import check_choice
-from jc_jax.plots.style import COLOURS, label, lines, make_room, new_axes
+from jc_jax.plots.style import COLOURS, Axes, label, lines, make_room, new_axes
 from jc_jax.results.printing.digits import percent
 from jc_jax.results.printing.glossary import heading
 from jc_jax.results.printing.ranking import strongest_markers
@@ -15,15 +15,13 @@ from jc_jax.results.printing.tables import contrast
 from jc_jax.results.result import Result
 from jc_jax.runtime.arviz_import import using_arviz
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
 _FEWEST_FOR_A_DENSITY = 10
 _FENCE = 6.0
-"""Interquartile ranges past the quartiles, beyond which draws would squeeze the rest flat."""
+"""Draws over so many interquartile ranges past a quartile would squeeze the rest flat."""
 _MOST_WITH_NUMBERS = 12
 _MOST_WITH_NAMES = 60
 STRONGEST = 15
+"""The number of markers whose correlations are drawn, of a panel too large to show whole."""
 
 
 def distribution(
@@ -59,7 +57,7 @@ def distribution(
     """
     rows = fit._rows
     check_choice(parameter, "parameter", dict.fromkeys(rows.parameter))
-    terms = {rows.labels[row].key: row for row in np.flatnonzero(rows.parameter == parameter)}
+    terms = {row.key: j for j, row in enumerate(rows.labels) if row.parameter == parameter}
     term = next(iter(terms)) if term is None else term
     if not isinstance(term, str) or term not in terms:
         raise DataError(f"No {parameter} has the term {quote(term)}. Use {listing(terms, 10)}.")
@@ -97,11 +95,8 @@ def distribution(
     }
     if shown := ", ".join(f"{count:,} {what}" for what, count in hidden.items() if count):
         ax.set_title(label(f"Not drawn, of {len(rows.sample):,}: {shown}", 50), fontsize="medium")
-    ax.set_xlabel(
-        label(f"{heading(parameter)}: {rows.prefix(int(row))}{contrast(rows, int(row))}", 48)
-    )
-    ax.set(ylabel=f"{rows.source.capitalize()} density")
-    ax.set_ylim(0, 1.3 * density.max())
+    ax.set_xlabel(label(f"{heading(parameter)}: {rows.prefix(row)}{contrast(rows, row)}", 48))
+    ax.set(ylabel=f"{rows.source.capitalize()} density", ylim=(0, 1.3 * density.max()))
     ax.legend(frameon=False, loc="upper right", fontsize="small")
     return ax
 
@@ -142,7 +137,8 @@ def correlations(fit: Result, *, ax: "Axes | None" = None) -> "Axes":
     matrix = np.full((size, size), np.nan)
     matrix[y, x] = values
 
-    ticks = np.arange(0, size, -(-size // _MOST_WITH_NAMES))
+    # The figure's side, in inches, leaves room for each cell and for the longest name.
+    ticks = np.arange(0, size, math.ceil(size / _MOST_WITH_NAMES))
     font, line = ("small", 0.15) if size <= 30 else ("xx-small", 0.11)
     names = [label(name, 26 if size <= _MOST_WITH_NUMBERS else 60) for name in names]
     longest = max(len(part) for name in names for part in name.split("\n"))
@@ -169,11 +165,11 @@ def correlations(fit: Result, *, ax: "Axes | None" = None) -> "Axes":
 
 
 def _correlations(fit: Result) -> tuple[list[str], np.ndarray]:
-    """The effects' names, and the upper triangle."""
+    """The names of the random effects to draw, and the upper triangle of their correlations."""
     rows = fit._rows
     if rows.record.design.table.has_all_pairs:
         return list(rows.names.effects.values()), rows.estimate[rows.parameter == "correlation"]
-    table = fit.covariance([one.expression for one in strongest_markers(rows, STRONGEST)])
+    table = fit.covariance([marker.expression for marker in strongest_markers(rows, STRONGEST)])
     sd = np.sqrt(np.diag(table))
     matrix = table.to_numpy() / np.outer(sd, sd).clip(1e-300)
     return [rows.names.effects[name] for name in table], matrix[np.triu_indices(len(sd), 1)]

@@ -1,6 +1,6 @@
 """Plots that set the fitted hazard against the events."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -12,19 +12,27 @@ from jc_jax.guards.text import listing, quote
 from jc_jax.methods.base import generator
 from jc_jax.model.options import whole_number
 from jc_jax.numerics.uncertainty import wald_spread
-from jc_jax.plots.checks import check_fit, titled
-from jc_jax.plots.style import COLOURS, GREY, label, new_axes, series
+from jc_jax.plots.arguments import check_fit
+from jc_jax.plots.style import (
+    COLOURS,
+    GREY,
+    Axes,
+    dots,
+    label,
+    name_axes,
+    new_axes,
+    series,
+)
+from jc_jax.prediction.scoring.jackknife import jackknife
+from jc_jax.prediction.scoring.scores import risk_groups
 from jc_jax.results.printing.digits import percent
 from jc_jax.results.result import Result
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
 _BINS = 8
 _FEWEST_AT_RISK = 5
-"""With fewer, the curve of the residuals is mostly noise."""
+"""The curve of the residuals ends where only so many are left, since the rest is mostly noise."""
 _LOWEST = -3.0
-"""Martingale residuals have a long lower tail, which would squeeze the means flat."""
+"""The floor of the axis. Martingale residuals have a long lower tail that would hide the means."""
 
 
 def expected_events(
@@ -65,7 +73,7 @@ def expected_events(
     x = interval + 0.8 * (table["group"] - (size + 1) / 2) / groups
     low, high = table["expected_low"], table["expected_high"]
 
-    ax = new_axes(ax, (7.4, 4.2))
+    ax = new_axes(ax)
     band = f"{percent(fit.level)} range"
     ax.bar(x, high - low, 0.6 / groups, low, color=GREY, alpha=0.25, label=band)
     ax.use_sticky_edges = False
@@ -75,7 +83,9 @@ def expected_events(
     crowded = len(names) * max(map(len, names)) > 60
     ax.set_xticks(range(0, len(names), step), names[::step], rotation=90 * crowded)
     ax.yaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
-    return titled(ax, "Interval, and within it risk group from low to high", _of("Events", cause))
+    return name_axes(
+        ax, "Interval, and within it risk group from low to high", _with_cause("Events", cause)
+    )
 
 
 def cox_snell(
@@ -105,34 +115,31 @@ def cox_snell(
     >>> jc.plots.cox_snell(model.fit(jc.datasets.pbc())).get_xlabel()
     'Cox–Snell residual'
     """
-    from jc_jax.prediction.scoring.jackknife import jackknife
-
     rng = generator(whole_number(seed, "seed", 0, 2**63 - 1), "residuals")
-    study, found = _residuals(fit, visits, subjects, cause)
-    drawn, weight = found.drawn(rng), study.weights
+    study, residuals = _event_residuals(fit, visits, subjects, cause)
+    drawn, weight = residuals.drawn(rng), study.weights
     known = np.isfinite(drawn)
-    drawn, event, weight = drawn[known], found.event[known], weight[known]
+    drawn, event, weight = drawn[known], residuals.event[known], weight[known]
     at = np.linspace(0, np.sort(drawn)[-_FEWEST_AT_RISK:][0], 400)
+    # The weights are scaled to Kish's effective sample size, which Greenwood's variance needs.
     curve = kaplan_meier(drawn, event, at, weight=weight * weight.sum() / (weight**2).sum())
     variance, freedom = curve.variance, None
-    if study.cluster is not None:
-        _, variance, freedom = jackknife(
-            lambda samples: np.array(
-                [kaplan_meier(drawn, event, at, weight=weight * kept).survival for kept in samples]
-            ),
-            study.cluster[known],
-            weight,
-        )
-    _, low, high = wald_spread(curve.survival, np.sqrt(variance), [""], fit.level, freedom)
 
-    ax = new_axes(ax, (7.4, 4.2))
+    def curves(samples: np.ndarray) -> np.ndarray:
+        weights = weight * samples
+        return np.array([kaplan_meier(drawn, event, at, weight=w).survival for w in weights])
+
+    if study.cluster is not None:
+        _, variance, freedom = jackknife(curves, study.cluster[known], weight)
+    limits = wald_spread(curve.survival, np.sqrt(variance), [""], fit.level, freedom)
+    low, high = limits.low.clip(0), limits.high.clip(max=1)
+
+    ax = new_axes(ax)
     band = f"{percent(fit.level)} interval"
-    ax.fill_between(
-        at, low.clip(0), high.clip(max=1), step="post", fc=COLOURS[0], alpha=0.2, label=band
-    )
+    ax.fill_between(at, low, high, step="post", fc=COLOURS[0], alpha=0.2, label=band)
     ax.step(at, curve.survival, where="post", color=COLOURS[0], label="Kaplan–Meier")
     ax.plot(at, np.exp(-at), "--", color="black", label="if the model is right")
-    return titled(ax, _of("Cox–Snell residual", cause), "Share above")
+    return name_axes(ax, _with_cause("Cox–Snell residual", cause), "Share above")
 
 
 def martingale(
@@ -146,7 +153,7 @@ def martingale(
 ) -> "Axes":
     """Draw the martingale residuals against what was known at entry, with their means in bins.
 
-    A bend in the means asks for a transform of that marker or covariate.
+    Means that follow a curve call for a transform of that marker or covariate.
 
     Parameters
     ----------
@@ -165,22 +172,20 @@ def martingale(
     >>> jc.plots.martingale(model.fit(jc.datasets.pbc())).get_xlabel()
     'log(bili) at entry'
     """
-    from jc_jax.prediction.scoring.scores import risk_groups
-
-    study, found = _residuals(fit, visits, subjects, cause)
-    if (against := against or usual_against(fit, study)) is None:
+    study, residuals = _event_residuals(fit, visits, subjects, cause)
+    if (against := against or default_against(fit, study)) is None:
         raise DataError(
             "Most subjects have no value of any marker at entry, and no covariate is a number. "
             "Name a term with against=, or check the fit with plots.cox_snell."
         )
     name, x = _at_entry(fit, study, against)
-    known = np.isfinite(x + found.martingale)
+    known = np.isfinite(x + residuals.martingale)
     if not known.any():
         raise DataError(f"No subject has a value of {name}. Choose another, with against=.")
-    x, y, weight = x[known], found.martingale[known], study.weights[known]
+    x, y, weight = x[known], residuals.martingale[known], study.weights[known]
     group = risk_groups(x, _BINS)
     total = np.bincount(group, weight)
-    centre, mean = (np.bincount(group, weight * own) / total for own in (x, y))
+    centre, mean = (np.bincount(group, weight * values) / total for values in (x, y))
     variance, freedom = np.bincount(group, (weight * (y - mean[group])) ** 2) / total**2, None
     if study.cluster is not None:
         cluster, bins = study.cluster[known], group == np.arange(len(total))[:, None]
@@ -188,47 +193,42 @@ def martingale(
             [_jackknife_of_a_mean(y[inside], cluster[inside], weight[inside]) for inside in bins]
         )
 
-    ax = new_axes(ax, (7.4, 4.2))
-    look: dict[str, Any] = {
-        "color": GREY,
-        "alpha": 0.4,
-        "markersize": 3,
-        "rasterized": len(x) > 2000,
-    }
+    ax = new_axes(ax)
+    look = dots(len(x))
     ax.plot(x[y >= _LOWEST], y[y >= _LOWEST], ".", label="subject", **look)
     if (below := y < _LOWEST).any():
         ax.plot(x[below], np.full(below.sum(), _LOWEST), "v", label="further below", **look)
     ax.axhline(0, color="black", linewidth=0.8)
-    ax.vlines(
-        centre, *wald_spread(mean, np.sqrt(variance), [""], fit.level, freedom)[1:], COLOURS[0]
-    )
+    limits = wald_spread(mean, np.sqrt(variance), [""], fit.level, freedom)
+    ax.vlines(centre, limits.low, limits.high, COLOURS[0])
     ax.plot(centre, mean, label=f"mean, {percent(fit.level)} interval", **series(0))
-    lacking = f" ({(~known).sum():,} subjects have none)" * (not known.all())
-    return titled(ax, label(name + lacking, 55), _of("Martingale residual", cause))
+    lacking = f" ({(~known).sum():,} subjects have none)" if not known.all() else ""
+    return name_axes(ax, label(name + lacking, 55), _with_cause("Martingale residual", cause))
 
 
 def _jackknife_of_a_mean(
     values: np.ndarray, cluster: np.ndarray, weight: np.ndarray
 ) -> tuple[float, float]:
     """The variance of a weighted mean over clusters, and its degrees of freedom."""
-    from jc_jax.prediction.scoring.jackknife import jackknife
-
     _, variance, freedom = jackknife(
         lambda kept: kept @ (weight * values) / (kept @ weight), cluster, weight
     )
     return float(variance), freedom
 
 
-def _residuals(fit: Result, visits: Any, subjects: Any, cause: str | None) -> tuple[Study, Any]:
+def _event_residuals(
+    fit: Result, visits: Any, subjects: Any, cause: str | None
+) -> tuple[Study, Any]:
+    """The study and its `EventResiduals`. Any warnings of the prediction are raised here."""
     from jc_jax.prediction.residuals.event_residuals import EventResiduals
 
     forecaster, study = check_fit(fit)._forecaster(), fit._outcomes(visits, subjects)
-    found = EventResiduals(forecaster, study, fit._cause(cause))
+    residuals = EventResiduals(forecaster, study, fit._cause(cause))
     forecaster.warn()
-    return study, found
+    return study, residuals
 
 
-def usual_against(fit: Result, study: Study) -> str | None:
+def default_against(fit: Result, study: Study) -> str | None:
     """The term against which `martingale` draws by default, or None if there is no good one."""
     for marker in fit.model.markers:
         if np.isfinite(_at_entry(fit, study, marker.expression)[1]).mean() >= 0.5:
@@ -240,7 +240,7 @@ def usual_against(fit: Result, study: Study) -> str | None:
 def _at_entry(fit: Result, study: Study, against: str) -> tuple[str, np.ndarray]:
     """The name of a marker or a covariate, and each subject's value of it at entry.
 
-    A later value would betray who survived, and so bend the means under a true model.
+    A later value would betray who survived, and so curve the means even under a true model.
     """
     histories, markers = study.histories, fit.model.markers
     slack = 1e-9 * np.ptp(study.coding.grid)
@@ -255,5 +255,6 @@ def _at_entry(fit: Result, study: Study, against: str) -> tuple[str, np.ndarray]
     return against, histories.covariates[terms.index(against)]
 
 
-def _of(name: str, cause: str | None) -> str:
+def _with_cause(name: str, cause: str | None) -> str:
+    """An axis's name, followed by the cause if one was chosen."""
     return name if cause is None else label(f"{name}: {cause}", 30)

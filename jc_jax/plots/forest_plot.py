@@ -1,7 +1,7 @@
 """The forest plot of one fit or several."""
 
 from collections.abc import Collection, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,24 +9,13 @@ from jc_jax.design.hazard.matrices import Feature
 from jc_jax.errors import DataError
 from jc_jax.guards.text import quote
 from jc_jax.model.options import check_choice, whole_number
-from jc_jax.plots.style import GREY, label, lines, make_room, new_axes, series
+from jc_jax.plots.style import GREY, Axes, label, lines, make_room, new_axes, series
 from jc_jax.results.estimates import units
-from jc_jax.results.estimates.rows import EFFECTS, Rows
-from jc_jax.results.printing import ranking
-from jc_jax.results.printing.digits import (
-    MISSING,
-    decimals,
-    interval,
-    number,
-    percent,
-    ratio_and_limits,
-)
+from jc_jax.results.estimates.rows import EFFECTS, FitRows
+from jc_jax.results.printing import digits, ranking
 from jc_jax.results.printing.glossary import heading
 from jc_jax.results.printing.tables import contrast, places
 from jc_jax.results.result import Result
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _MOST_ROWS, _STRONGEST = 500, 30
 _FULL_LIKELIHOODS = ("exact", "bayes")
@@ -36,20 +25,24 @@ _LINE = 0.18
 """Inches for a line of text."""
 
 
-class _Points(NamedTuple):
+class _Series(NamedTuple):
+    """The rows that one fit has in a forest plot."""
+
     names: list[str]
     values: np.ndarray
-    """The estimates, the lower limits and the upper limits."""
+    """The estimates, the lower limits and the upper limits, as an array [3, rows]."""
     scale: str
     numbers: list[str]
     """Each estimate with its interval, as text."""
     absent: list[str]
     """What stands in place of each estimate that cannot be drawn."""
 
-    def only(self, wanted: list[str]) -> "_Points":
+    def only(self, wanted: list[str]) -> "_Series":
+        """The series with only the rows whose names are `wanted`."""
         kept = [k for k, name in enumerate(self.names) if name in wanted]
-        names, numbers, absent = ([own[k] for k in kept] for own in (self.names, *self[3:]))
-        return _Points(names, self.values[:, kept], self.scale, numbers, absent)
+        texts = self.names, self.numbers, self.absent
+        names, numbers, absent = ([column[k] for k in kept] for column in texts)
+        return _Series(names, self.values[:, kept], self.scale, numbers, absent)
 
 
 def forest(
@@ -102,10 +95,10 @@ def forest(
             "Ratios exist for associations and hazard covariates, with link='logit' or 'cloglog'."
         )
     sds = _shared_sds(named) if per_sd else {}
-    points = {
-        name: _points(fit._rows, parameter, sds.get(name), ratio) for name, fit in named.items()
+    by_fit = {
+        name: _series_of(fit._rows, parameter, sds.get(name), ratio) for name, fit in named.items()
     }
-    names = list(dict.fromkeys(name for one in points.values() for name in one.names))
+    names = list(dict.fromkeys(name for points in by_fit.values() for name in points.names))
     top = None if top is None else whole_number(top, "top", 1, _MOST_ROWS)
     if top and parameter != "association":
         raise DataError(f"top is for the associations, not for {quote(parameter)}.")
@@ -113,56 +106,65 @@ def forest(
     if parameter == "association" and (top or total > ranking.ALL_SHOWN[False]):
         first = next(iter(named))
         order = ranking.strongest_first(named[first]._rows)[: top or _STRONGEST]
-        names = [points[first].names[j] for j in order]
-        points = {name: one.only(names) for name, one in points.items()}
+        names = [by_fit[first].names[j] for j in order]
+        by_fit = {name: points.only(names) for name, points in by_fit.items()}
     if len(names) > _MOST_ROWS:
         raise DataError(f"{len(names):,} rows are too many to draw. Pick them from fit.tidy().")
 
     ticks = [label(name, 36) for name in names]
-    row_height = _LINE * max(*map(lines, ticks), len(points)) + 0.14
+    row_height = _LINE * max(*map(lines, ticks), len(by_fit)) + 0.14
     widest = max(len(part) for tick in ticks for part in tick.split("\n"))
-    widest += max(len(text) for one in points.values() for text in one.numbers)
+    widest += max(len(text) for points in by_fit.values() for text in points.numbers)
     size = 4.2 + 0.08 * widest, min(1.0 + len(names) * row_height, 200)
     ax = new_axes(ax, size)
     has_null = parameter not in ("baseline", "intercept")
-    ends = _ends(np.concatenate([one.values.ravel() for one in points.values()]), has_null)
+    ends = _axis_limits(
+        np.concatenate([points.values.ravel() for points in by_fit.values()]), has_null
+    )
     show = np.exp if ratio else np.asarray
     ax.set(xscale="log" if ratio else "linear", xlim=show(ends), ylim=(len(names) - 0.5, -0.5))
     if ratio:
         _plain_log_ticks(ax, ends)
     if has_null:
         ax.axvline(float(ratio), color=GREY, linewidth=0.8, zorder=0)
-    scales = {one.scale for one in points.values()}
+    scales = {points.scale for points in by_fit.values()}
     numbers: dict[float, str] = {}
-    for k, (name, one) in enumerate(points.items()):
-        y = np.array([names.index(term) for term in one.names], dtype=float)
-        y += 0.84 * ((k + 0.5) / len(points) - 0.5)
-        legend = label(f"{name}" + f" ({one.scale})" * (len(scales) > 1), 40)
-        _draw(ax, one, y, ends, show, {**series(k), "label": legend})
-        numbers |= dict(zip(y.tolist(), one.numbers, strict=True))
+    for k, (name, points) in enumerate(by_fit.items()):
+        y = np.array([names.index(term) for term in points.names], dtype=float)
+        y += 0.84 * ((k + 0.5) / len(by_fit) - 0.5)
+        legend = label(f"{name}" + (f" ({points.scale})" if len(scales) > 1 else ""), 40)
+        _draw(ax, points, y, ends, show, series(k, label=legend, linestyle="none"))
+        numbers |= dict(zip(y.tolist(), points.numbers, strict=True))
     ax.set_yticks(range(len(names)), ticks)
     ax.tick_params(axis="y", length=0)
     beside = ax.secondary_yaxis("right")
     beside.set_ticks(list(numbers), list(numbers.values()), fontsize="small")
     beside.tick_params(length=0, pad=8)
     beside.spines[:].set_visible(False)
-    make_room(ax, size[0], size[1] + (_tell_apart(ax, len(names)) if len(points) > 1 else 0.0))
+    make_room(ax, size[0], size[1] + (_shade_and_name(ax, len(names)) if len(by_fit) > 1 else 0.0))
 
-    title = heading(parameter) + (_per_sd_of(named.values()) if per_sd else "")
-    if len(scales) == 1 and (scale := scales.pop()):
-        title += f" ({scale})"
-    spread = [fit._rows for fit in named.values() if fit._rows.source != "none"]
-    levels, kinds = {percent(rows.level): 0 for rows in spread}, {rows.limits: 0 for rows in spread}
-    title += f", {' and '.join(levels)} {' or '.join(kinds)}" * bool(levels)
-    if any(fit.method.is_penalised for fit in named.values()):
-        title += "\nPenalised estimates" + "; a range is no confidence interval" * (
-            "range" in kinds
-        )
+    title = _axis_title(named.values(), parameter, per_sd, scales)
     ax.set_xlabel(title + f"\nThe {len(names)} strongest of {total:,}" * (len(names) < total))
     return ax
 
 
-def _tell_apart(ax: "Axes", rows: int) -> float:
+def _axis_title(fits: Collection[Result], parameter: str, per_sd: bool, scales: set[str]) -> str:
+    """Say what is drawn, on which scale, and what kind of limits it has."""
+    title = heading(parameter) + (_per_sd_of(fits) if per_sd else "")
+    if len(scales) == 1 and (scale := min(scales)):
+        title += f" ({scale})"
+    with_limits = [fit._rows for fit in fits if fit._rows.source != "none"]
+    levels = dict.fromkeys(digits.percent(rows.level) for rows in with_limits)
+    kinds = dict.fromkeys(rows.limits for rows in with_limits)
+    if with_limits:
+        title += f", {' and '.join(levels)} {' or '.join(kinds)}"
+    if any(fit.method.is_penalised for fit in fits):
+        caution = "; a range is no confidence interval" if "range" in kinds else ""
+        title += f"\nPenalised estimates{caution}"
+    return title
+
+
+def _shade_and_name(ax: "Axes", rows: int) -> float:
     """Shade every other row and name the fits. Give the inches that the names take."""
     for row in range(1, rows, 2):
         ax.axhspan(row - 0.5, row + 0.5, color="#f2f2f2", zorder=-1)
@@ -175,8 +177,9 @@ def _tell_apart(ax: "Axes", rows: int) -> float:
 def _shared_sds(fits: Mapping[Any, Result]) -> dict[Any, np.ndarray]:
     """The SD of each association of each fit, with one SD for each term of the same data.
 
-    With an SD of its own, a method whose coefficient is diluted by measurement error would have an
-    SD that is inflated by it, and the plot would hide the dilution. A penalty keeps its own scale.
+    Measurement error dilutes a coefficient and inflates the SD of the measurements. If each fit
+    used its separate SD, the two would cancel and the plot would hide the dilution. So the SD comes
+    from a full likelihood if there is one. A penalised fit keeps the SDs that scaled its penalty.
     """
 
     def preference(name: Any) -> tuple[bool, bool]:
@@ -184,19 +187,22 @@ def _shared_sds(fits: Mapping[Any, Result]) -> dict[Any, np.ndarray]:
         return not method.models_markers, method.name not in _FULL_LIKELIHOODS
 
     known: dict[tuple[Any, ...], float] = {}
-    found = {}
+    by_fit = {}
     for name in sorted(fits, key=preference):
-        record, sds = fits[name]._record, ranking.sds(fits[name]._rows)
+        record, sds = fits[name]._record, ranking.association_sds(fits[name]._rows)
         if not record.method.is_penalised:
             for j, feature in enumerate(record.design.hazard.features):
                 term = record.fingerprint, feature.label, units.unit(record.design, feature)
                 sds[j] = known.setdefault(term, sds[j])
-        found[name] = sds
-    return found
+        by_fit[name] = sds
+    return by_fit
 
 
 def _per_sd_of(fits: Collection[Result]) -> str:
-    plain = all(_is_plain(one) for fit in fits for one in fit._record.design.hazard.features)
+    """The words "per SD of ..." that hold for every association of these fits."""
+    plain = all(
+        _is_plain(feature) for fit in fits for feature in fit._record.design.hazard.features
+    )
     plain &= not any(fit.method.is_penalised for fit in fits)
     if plain and all(fit.method.models_markers for fit in fits):
         return " per SD of the true value"
@@ -204,10 +210,12 @@ def _per_sd_of(fits: Collection[Result]) -> str:
 
 
 def _is_plain(feature: Feature) -> bool:
+    """Whether an association multiplies just the value of a single marker."""
     return feature.association.form == "value" and len(feature.markers) == 1 and not feature.column
 
 
 def _named(fits: Any) -> dict[Any, Result]:
+    """The fits by name. Those of a list are named by method, and numbered if methods repeat."""
     given = [fits] if isinstance(fits, Result) else fits
     listed = list(given.values()) if isinstance(given, Mapping) else given
     if not (isinstance(listed, Sequence) and listed and all(isinstance(f, Result) for f in listed)):
@@ -220,7 +228,7 @@ def _named(fits: Any) -> dict[Any, Result]:
     return dict(zip(names, listed, strict=True))
 
 
-def _points(rows: Rows, parameter: str, scales: np.ndarray | None, ratio: bool) -> _Points:
+def _series_of(rows: FitRows, parameter: str, scales: np.ndarray | None, ratio: bool) -> _Series:
     """The rows of one parameter, each per its SD in `scales` if those are given."""
     design, chosen = rows.record.design, np.flatnonzero(rows.parameter == parameter)
     values = np.array([rows.estimate, rows.spread.low, rows.spread.high])[:, chosen]
@@ -230,34 +238,32 @@ def _points(rows: Rows, parameter: str, scales: np.ndarray | None, ratio: bool) 
     numbers, absent = [], []
     for row, sd, (estimate, low, high) in zip(chosen.tolist(), sds, values.T, strict=True):
         if ratio:
-            point, limits = ratio_and_limits(estimate, low, high)
+            point, limits = digits.ratio_and_limits(estimate, low, high)
         else:
-            digits = (
-                decimals(estimate, rows.spread.std_error[row] * sd) if per_sd else places(rows, row)
-            )
-            point, limits = number(estimate, digits), interval(low, high, digits)
-        text = point + f" ({limits})" * (limits != MISSING) + f"; SD {number(sd)}" * per_sd
-        numbers.append(text * bool(np.isfinite(estimate)))
+            std_error = rows.spread.std_error[row] * sd
+            shown = digits.decimals(estimate, std_error) if per_sd else places(rows, row)
+            point, limits = digits.number(estimate, shown), digits.interval(low, high, shown)
+        text = point if limits == digits.MISSING else f"{point} ({limits})"
+        if per_sd:
+            text += f"; SD {digits.number(sd)}"
+        numbers.append(text if np.isfinite(estimate) else "")
         absent.append(_why_absent(rows.estimate[row], sd))
     if ratio and rows.ratio:
         values = np.where(np.abs(values) > _FARTHEST, np.copysign(np.inf, values), values)
         scale = rows.ratio.replace("_", " ")
-    return _Points(
-        [rows.prefix(row) + contrast(rows, row) for row in chosen.tolist()],
-        values,
-        scale,
-        numbers,
-        absent,
-    )
+    names = [rows.prefix(row) + contrast(rows, row) for row in chosen.tolist()]
+    return _Series(names, values, scale, numbers, absent)
 
 
 def _why_absent(estimate: float, sd: float) -> str:
+    """The reason to print in place of an estimate, in case it cannot be drawn."""
     if not np.isfinite(estimate):
         return "not determined" if np.isnan(estimate) else f"diverged to {estimate:+}"
     return "no SD between subjects" if np.isnan(sd) else "off the scale"
 
 
-def _ends(values: np.ndarray, with_zero: bool) -> np.ndarray:
+def _axis_limits(values: np.ndarray, with_zero: bool) -> np.ndarray:
+    """The ends of an axis that holds all finite values, with room for any arrows."""
     finite = values[np.isfinite(values)]
     if with_zero or not finite.size:
         finite = np.append(finite, 0.0)
@@ -266,7 +272,7 @@ def _ends(values: np.ndarray, with_zero: bool) -> np.ndarray:
 
 
 def _plain_log_ticks(ax: "Axes", ends: np.ndarray) -> None:
-    """Round numbers, of which one is always 1."""
+    """Put the ticks of a log axis at round ratios, of which one is always 1."""
     from matplotlib import ticker
 
     low, high = ends / np.log(10)
@@ -283,19 +289,20 @@ def _plain_log_ticks(ax: "Axes", ends: np.ndarray) -> None:
 
 
 def _draw(
-    ax: "Axes", points: _Points, y: np.ndarray, ends: np.ndarray, show: Any, look: dict[str, Any]
+    ax: "Axes", points: _Series, y: np.ndarray, ends: np.ndarray, show: Any, look: dict[str, Any]
 ) -> None:
+    """Draw one fit's rows at the heights `y`. `show` maps a value to its place on the axis."""
     values, colour = points.values, look["color"]
     estimate = values[0]
-    sound = np.isfinite(estimate)
+    drawn = np.isfinite(estimate)
     inside = ends + np.array([0.015, -0.015]) * np.ptp(ends)
-    low, high = show(np.clip(values[1:, sound], *inside))
-    ax.hlines(y[sound], low, high, color=colour, linewidth=1.6)
+    low, high = show(np.clip(values[1:, drawn], *inside))
+    ax.hlines(y[drawn], low, high, color=colour, linewidth=1.6)
     for limits, end, arrow in zip(values[1:], inside, "<>", strict=True):
-        if (reach := sound & np.isinf(limits)).any():
+        if (reach := drawn & np.isinf(limits)).any():
             ax.plot(show(np.full(reach.sum(), end)), y[reach], arrow, color=colour)
-    ax.plot(show(estimate[sound]), y[sound], **{**look, "linestyle": "none"})
-    for k in np.flatnonzero(~sound):
+    ax.plot(show(estimate[drawn]), y[drawn], **look)
+    for k in np.flatnonzero(~drawn):
         text, height = points.absent[k], y[k]
         x, side = (inside[1], "right") if estimate[k] > 0 else (inside[0], "left")
         ax.text(show(x), height, text, color=colour, ha=side, va="center", style="italic")

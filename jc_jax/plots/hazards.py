@@ -1,27 +1,31 @@
 """Plots of the parts of a hazard that change with time: the baseline, and an association."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
+from jc_jax.design import Design
 from jc_jax.design.hazard.matrices import HazardDesign
 from jc_jax.errors import DataError
 from jc_jax.guards.text import listing, quote
 from jc_jax.methods.record import Record
 from jc_jax.numerics.uncertainty import percentile_spread
-from jc_jax.plots.checks import check_fit, titled
-from jc_jax.plots.style import GREY, label, new_axes, series, time_label
+from jc_jax.plots.arguments import check_fit
+from jc_jax.plots.style import (
+    GREY,
+    Axes,
+    label,
+    name_axes,
+    new_axes,
+    series,
+    time_label,
+)
 from jc_jax.prediction.times import event_deciles
 from jc_jax.results.printing.digits import percent
 from jc_jax.results.printing.sampling import strata_levels
 from jc_jax.results.result import Result
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
 _MOST_CURVES = 8
 _LEVELS = ("value", "average")
-"""The forms that see the level of a constant path. The others are zero for it."""
+"""The forms of association that equal the level of a constant path. The others are zero for it."""
 
 
 def baseline(fit: Result, *, cause: str | None = None, ax: "Axes | None" = None) -> "Axes":
@@ -48,47 +52,29 @@ def baseline(fit: Result, *, cause: str | None = None, ax: "Axes | None" = None)
     'Hazard at the means'
     """
     design, chosen = check_fit(fit)._record.design, fit._cause(cause)
-    time, levels, curves = _times(design.hazard), strata_levels(design), {}
-    to_standard, shifts = np.linalg.inv(design.scaling.user_columns), _shifts_to_means(fit._record)
-    for c, (hazard, place) in enumerate(
-        zip(design.hazard.causes, design.hazard.places, strict=True)
-    ):
-        for s, level in enumerate(levels or [""] if chosen in (None, c) else []):
-            columns = design.scaling.user_columns[:, 0].copy()
-            columns[len(columns) - len(levels[1:]) :] = np.arange(1, len(levels)) == s
-            at_means = hazard.level @ to_standard @ columns
-            if hazard.basis is None:
-                weights = at_means[:, hazard.interval_of(time)]
-            else:
-                weights = at_means @ hazard.basis.at(time[:, None], np.array([s]))[..., 0].T
-            weights = hazard.to_standard.transposed(weights)
-            for j, feature in enumerate(hazard.features):
-                if feature.association.form in _LEVELS:
-                    shift = shifts[list(feature.markers)].mean() * columns[feature.column]
-                    weights[j] += shift * hazard.acts(feature, time)
-            if design.coding.strata:
-                start, end = design.coding.strata[c][s].follow_up
-                weights[:, (time < start) | (time > end)] = np.nan
-            name = ", ".join(
-                filter(None, [hazard.cause, level and f"{fit.model.strata} = {level}"])
-            )
-            curves[name or "estimate"] = _band(fit, place, weights, hazard.offset)
+    model, time, curves = design.model, _times(design.hazard), {}
+    shifts = _shifts_to_means(fit._record)
+    for c, hazard in enumerate(design.hazard.causes):
+        for s, level in enumerate(strata_levels(design) or [""] if chosen in (None, c) else []):
+            weights = _weights_at_means(design, c, s, time, shifts)
+            name = ", ".join(filter(None, [hazard.cause, level and f"{model.strata} = {level}"]))
+            curves[name or "estimate"] = _band(fit, design.hazard.places[c], weights, hazard.offset)
     if len(curves) > _MOST_CURVES:
         raise DataError(f"{len(curves)} baselines are too many to draw. See them in fit.tidy().")
-    on_grid, link = design.hazard.basis is None, design.hazard.link
     with np.errstate(over="ignore"):
-        shown = {
-            name: link.hazard(eta)
-            if on_grid and not fit.model.competes
-            else np.exp(eta) / (1 if on_grid else design.hazard.span)
-            for name, eta in curves.items()
-        }
-    ax = _draw(fit, ax, time, shown)
+        if model.is_continuous:
+            # On the standard scale, the unit of time is the whole span of follow-up.
+            scale = "Hazard"
+            curves = {name: np.exp(eta) / design.hazard.span for name, eta in curves.items()}
+        elif model.competes:
+            scale = "Rate or odds in an interval,"
+            curves = {name: np.exp(eta) for name, eta in curves.items()}
+        else:
+            scale = "Chance in an interval,"
+            curves = {name: design.hazard.link.hazard(eta) for name, eta in curves.items()}
+    ax = _draw(fit, ax, time, curves)
     _log_axis(ax)
-    scale = "Hazard"
-    if on_grid:
-        scale = "Rate or odds in an interval," if fit.model.competes else "Chance in an interval,"
-    return titled(ax, time_label(fit.model), label(f"{scale} at the means", 28))
+    return name_axes(ax, time_label(model), label(f"{scale} at the means", 28))
 
 
 def association(
@@ -114,7 +100,7 @@ def association(
     'log(bili) (log hazard)'
     """
     whole, chosen = check_fit(fit)._record.design.hazard, fit._cause(cause)
-    terms = list(dict.fromkeys(one.whole for one in whole.features if one.whole))
+    terms = list(dict.fromkeys(feature.whole for feature in whole.features if feature.whole))
     if not terms:
         raise DataError(
             "No association of this fit changes with time. Fit one with "
@@ -124,14 +110,43 @@ def association(
         raise DataError(f"{quote(term)} does not change with time. Use {listing(terms, 10)}.")
     time, curves = _times(whole), {}
     for c, (hazard, place) in enumerate(zip(whole.causes, whole.places, strict=True)):
-        own = [j for j, one in enumerate(hazard.features) if one.whole == term]
-        if own and chosen in (None, c):
-            weights = np.array([hazard.acts(hazard.features[j], time) for j in own])
-            curves[hazard.cause or "estimate"] = _band(fit, place[own], weights, 0.0)
+        rows = [j for j, feature in enumerate(hazard.features) if feature.whole == term]
+        if rows and chosen in (None, c):
+            weights = np.array([hazard.acts(hazard.features[j], time) for j in rows])
+            curves[hazard.cause or "estimate"] = _band(fit, place[rows], weights, 0.0)
     ax = _draw(fit, ax, time, curves)
     ax.axhline(0, color=GREY, linewidth=0.8)
     name = fit._rows.names.of(whole.labels[0]._replace(term=term, form=""))
-    return titled(ax, time_label(fit.model), label(f"{name} ({whole.link.scale})", 28))
+    return name_axes(ax, time_label(fit.model), label(f"{name} ({whole.link.scale})", 28))
+
+
+def _weights_at_means(
+    design: Design, cause: int, stratum: int, time: np.ndarray, shifts: np.ndarray
+) -> np.ndarray:
+    """The weights w(t) [coefficients, times] for which the predictor is (β − offset)·w(t).
+
+    β holds one cause's coefficients on the user's scale. The subject is in the `stratum`, has the
+    mean covariates, and has constant markers that lie `shifts` from the centres of their standard
+    scales. The weights are NaN outside the stratum's follow-up.
+    """
+    hazard, levels = design.hazard.causes[cause], strata_levels(design)
+    columns = design.scaling.user_columns[:, 0].copy()
+    # The indicators of the strata are the last columns.
+    columns[len(columns) - len(levels[1:]) :] = np.arange(1, len(levels)) == stratum
+    at_means = hazard.level @ np.linalg.inv(design.scaling.user_columns) @ columns
+    if hazard.basis is None:
+        weights = at_means[:, hazard.interval_of(time)]
+    else:
+        weights = at_means @ hazard.basis.at(time[:, None], np.array([stratum]))[..., 0].T
+    weights = hazard.to_standard.transposed(weights)
+    for j, feature in enumerate(hazard.features):
+        if feature.association.form in _LEVELS:
+            shift = shifts[list(feature.markers)].mean() * columns[feature.column]
+            weights[j] += shift * hazard.acts(feature, time)
+    if design.coding.strata:
+        start, end = design.coding.strata[cause][stratum].follow_up
+        weights[:, (time < start) | (time > end)] = np.nan
+    return weights
 
 
 def _shifts_to_means(record: Record) -> np.ndarray:
@@ -158,14 +173,14 @@ def _shifts_to_means(record: Record) -> np.ndarray:
 
 
 def _times(hazard: HazardDesign) -> np.ndarray:
-    """Inside follow-up, since Weibull's hazard may be infinite at its start."""
+    """The times to draw. They lie inside follow-up, as Weibull's hazard may be infinite at 0."""
     return hazard.grid[0] + hazard.span * (np.arange(600) + 0.5) / 600
 
 
 def _band(
     fit: Result, rows: np.ndarray, weights: np.ndarray, offset: np.ndarray | float
 ) -> np.ndarray:
-    """The estimate and the limits of (coefficients − offset)·weights."""
+    """The estimate and percentile limits [3, times] of (β − offset)·weights, for some `rows`."""
     record = fit._record
     draws = np.empty((0, len(rows))) if record.draws is None else record.draws.hazard[:, rows]
     _, *limits = percentile_spread((draws - offset) @ weights, fit.level)
@@ -175,10 +190,10 @@ def _band(
 def _draw(
     fit: Result, ax: "Axes | None", time: np.ndarray, curves: dict[str, np.ndarray]
 ) -> "Axes":
-    ax = new_axes(ax, (7.4, 4.2))
+    """Draw each named curve from `_band` as a line within its band."""
+    ax = new_axes(ax)
     for number, (name, (estimate, low, high)) in enumerate(curves.items()):
-        look = series(number)
-        look["marker"] = ""
+        look = series(number, marker="")
         ax.plot(time, estimate, label=label(name), **look)
         ax.fill_between(time, low, high, fc=look["color"], alpha=0.18)
     if fit._record.draws is not None:
@@ -187,7 +202,7 @@ def _draw(
 
 
 def _log_axis(ax: "Axes") -> None:
-    """With plain numbers, and no room for a limit that is next to zero or to infinity."""
+    """Make the y axis logarithmic with plain numbers, and cut off limits near 0 or infinity."""
     from matplotlib import ticker
 
     values = np.concatenate([line.get_ydata() for line in ax.lines])

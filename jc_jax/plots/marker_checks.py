@@ -1,25 +1,29 @@
 """Plots that set the fitted model of the markers against data."""
 
 from statistics import NormalDist
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from jc_jax.design.markers.covariance import entries
-from jc_jax.errors import DataError
-from jc_jax.guards.text import quote
 from jc_jax.methods.base import generator
 from jc_jax.model.options import check_choice, whole_number
-from jc_jax.plots.markers import finish, marker_position
-from jc_jax.plots.style import GREY, label, legend_beside, new_axes, series
+from jc_jax.plots.arguments import check_fit, marker_position
+from jc_jax.plots.style import (
+    GREY,
+    MANY_POINTS,
+    Axes,
+    dots,
+    label,
+    name_axes,
+    name_marker_axes,
+    new_axes,
+    series,
+)
+from jc_jax.prediction.scoring.scores import risk_groups
 from jc_jax.results.result import Result
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
 _BINS = 8
-_MOST_POINTS = 2000
-"""More points than this are drawn as an image, which keeps a vector file small."""
 
 
 def residuals(
@@ -33,7 +37,8 @@ def residuals(
 ) -> "Axes":
     """Draw a marker's standardised residuals, with their means in bins of equal size.
 
-    A bend over time asks for a curved trend, and a fan over the fitted values for a transform.
+    Means that curve over time call for a curved trend. A spread that grows with the fitted values
+    calls for a transform of the marker.
 
     Parameters
     ----------
@@ -55,24 +60,22 @@ def residuals(
     >>> jc.plots.residuals(fit, against="fitted").get_xlabel()
     'Fitted x1'
     """
-    from jc_jax.prediction.scoring.scores import risk_groups
-
     check_choice(against, "against", ("time", "fitted"))
     position = marker_position(check_fit(fit).model, marker)
     chosen, table = fit.model.markers[position], fit.residuals(visits, subjects)
-    own = table[table["marker"] == chosen.expression]
-    means = own.groupby(risk_groups(own[against].to_numpy(), _BINS))[
-        [against, "standardised"]
-    ].mean()
+    table = table[table["marker"] == chosen.expression]
+    bins = risk_groups(table[against].to_numpy(), _BINS)
+    means = table.groupby(bins)[[against, "standardised"]].mean()
 
-    ax = new_axes(ax, (7.4, 4.2))
-    look: dict[str, Any] = {"color": GREY, "alpha": 0.4, "rasterized": len(own) > _MOST_POINTS}
-    ax.plot(own[against], own["standardised"], ".", label="measurement", markersize=3, **look)
+    ax = new_axes(ax)
+    ax.plot(table[against], table["standardised"], ".", label="measurement", **dots(len(table)))
     ax.axhline(0, color="black", linewidth=0.8)
     ax.plot(means[against], means["standardised"], label="mean", **series(0))
-    is_plain = chosen.family == "normal" and not ("limit" in own and own["limit"].any())
+    is_plain = chosen.family == "normal" and not ("limit" in table and table["limit"].any())
     kind = "Standardised" if is_plain else "Quantile"
-    finish(ax, fit.model, position).set_ylabel(label(f"{kind} residual of {chosen.name}", 28))
+    name_marker_axes(ax, fit.model, position).set_ylabel(
+        label(f"{kind} residual of {chosen.name}", 28)
+    )
     if against == "fitted":
         ax.set_xlabel(label(f"Fitted {chosen.name}", 55))
     return ax
@@ -117,31 +120,19 @@ def random_effects_qq(
     table = fit.random_effects(visits, subjects)
     sigma = fit._record.estimate.parameters.sigma
     places = fit._record.design.paths.places(sigma)
-    prior = np.resize(entries(sigma, places, places), len(table))
+    variance = np.resize(entries(sigma, places, places), len(table))
     drawn = rng.normal(table["estimate"], table["std_error"])
-    table = table.assign(standardised=drawn / np.sqrt(np.where(prior > 0, prior, np.nan))).dropna()
+    table = table.assign(
+        standardised=drawn / np.sqrt(np.where(variance > 0, variance, np.nan))
+    ).dropna()
     if marker is not None:
         table = table[table["marker"] == marker]
 
     ax, names = new_axes(ax, (7.0, 4.6)), fit._rows.names.effects
     ax.axline((0, 0), slope=1, color=GREY, linewidth=0.8)
-    for number, ((name, term), own) in enumerate(table.groupby(["marker", "term"], sort=False)):
-        normal = [NormalDist().inv_cdf((rank + 0.5) / len(own)) for rank in range(len(own))]
-        look = series(number)
-        look |= {"linestyle": "", "markersize": 3.5, "fillstyle": "none"}
-        look |= {"label": label(names[f"{name}: {term}"]), "rasterized": len(own) > _MOST_POINTS}
-        ax.plot(normal, np.sort(own["standardised"]), **look)
-    return titled(ax, "Normal quantile", "Standardised random effect")
-
-
-def check_fit(fit: Any) -> Result:
-    """Refuse a first argument that is not a fit."""
-    if not isinstance(fit, Result):
-        raise DataError(f"The first argument must be a Fit, not {quote(type(fit).__name__)}.")
-    return fit
-
-
-def titled(ax: "Axes", x: str, y: str) -> "Axes":
-    """Name the axes, and set the legend beside them."""
-    ax.set(xlabel=x, ylabel=y)
-    return legend_beside(ax)
+    for number, (key, effects) in enumerate(table.groupby(["marker", "term"], sort=False)):
+        count, name = len(effects), label(names[": ".join(key)])
+        normal = [NormalDist().inv_cdf((rank + 0.5) / count) for rank in range(count)]
+        look = series(number, linestyle="", markersize=3.5, fillstyle="none", label=name)
+        ax.plot(normal, np.sort(effects["standardised"]), rasterized=count > MANY_POINTS, **look)
+    return name_axes(ax, "Normal quantile", "Standardised random effect")

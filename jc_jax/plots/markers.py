@@ -1,8 +1,7 @@
 """Plots of the measurements themselves, which can be drawn before any fit."""
 
-from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,19 +12,13 @@ from jc_jax.data.prepare.readings import level_scores
 from jc_jax.data.study import Coding, Measurements, Study
 from jc_jax.data.tables.columns import level_numbers
 from jc_jax.data.tables.records import Records
-from jc_jax.errors import DataError
-from jc_jax.guards.text import listing, quote
 from jc_jax.model.description import Description
-from jc_jax.model.options import as_tuple
-from jc_jax.plots.style import GREY, label, legend_beside, new_axes, series, time_label
+from jc_jax.plots.arguments import marker_position, subject_positions
+from jc_jax.plots.style import GREY, Axes, label, name_marker_axes, new_axes, series
 from jc_jax.prediction.times import period_edges, visit_marks
 from jc_jax.results.result import Result
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
 _SHOWN_BY_DEFAULT = 4
-_MOST_SUBJECTS = 20
 _FEWEST_IN_A_MEAN = 3
 _MOST_GROUPS = 6
 _MOST_TICKS = 10
@@ -75,31 +68,24 @@ def trajectories(
     histories = read_study(model, Records(visits, subjects, model.id), whole).histories
     measured = histories.measurements[position]
     best = np.argsort(-np.bincount(measured.subject), stable=True)[:_SHOWN_BY_DEFAULT].tolist()
-    chosen = best if ids is None else chosen_subjects(histories.ids, ids)
+    chosen = best if ids is None else subject_positions(histories.ids, ids)
 
-    ax = new_axes(ax, (7.4, 4.2))
+    ax = new_axes(ax)
     for number, subject in enumerate(chosen):
-        own, look = measured.subject == subject, series(number)
-        time, value = measured.time[own], measured.value[own]
+        of_subject, colour = measured.subject == subject, series(number)["color"]
+        time, value = measured.time[of_subject], measured.value[of_subject]
         name = label(f"subject {histories.ids[subject]}")
-        draw_values(
-            ax,
-            measured.take(own),
-            marker=look["marker"],
-            color=look["color"],
-            markersize=4,
-            label=name,
-        )
+        draw_values(ax, measured.take(of_subject), **series(number, markersize=4, label=name))
         for used, dashes in ((time <= grid[-1] + tolerance(grid), "-"), (np.isfinite(time), "--")):
             if len(np.unique(time[used])) > 1:
                 line = np.polynomial.Polynomial.fit(time[used], value[used], 1)
-                ax.plot(*line.linspace(2), dashes, color=look["color"], linewidth=1.2)
+                ax.plot(*line.linspace(2), dashes, color=colour, linewidth=1.2)
     if not model.is_continuous:
         ax.plot([], [], "-", color=GREY, label="fitted to the grid's span")
         ax.plot([], [], "--", color=GREY, label="fitted to all follow-up")
         ax.axvline(grid[-1], color=GREY, linestyle=":", label="end of the grid")
     name_levels(ax, study.coding, model, position)
-    return finish(ax, model, position)
+    return name_marker_axes(ax, model, position)
 
 
 def mean_paths(
@@ -142,53 +128,32 @@ def mean_paths(
         position, study = marker_position(model, marker), prepare(model, visits, subjects)
     measured, grid = study.histories.measurements[position], visit_marks(model, study)
 
-    ax = new_axes(ax, (7.4, 4.2))
+    ax = new_axes(ax)
     for number, (name, members) in enumerate(_groups(model, study).items()):
         if members.any():
             path, count = _mean_path(measured, members, grid)
             few = (count < min(_FEWEST_IN_A_MEAN, count.max(initial=0))) & (model.is_continuous)
-            look: dict[str, Any] = series(number) | {"markersize": 5}
+            look = series(number, markersize=5)
             ax.plot(*path[:, ~few], label=label(f"{name}, n = {members.sum():,}", 40), **look)
             if few.any():
                 look.update(linestyle="none", alpha=0.3)
                 ax.plot(*path[:, few], **look)
     name_levels(ax, study.coding, model, position)
-    return finish(ax, model, position)
-
-
-def marker_position(model: Description, marker: str | None) -> int:
-    """The place of a marker in the model. None stands for the first."""
-    if not isinstance(model, Description):
-        raise DataError(f"The first argument must be a JointModel or a Fit, not {quote(model)}.")
-    names = [one.expression for one in model.markers]
-    if marker is not None and marker not in names:
-        raise DataError(f"The model has no marker {quote(marker)}. It has {listing(names, 10)}.")
-    return 0 if marker is None else names.index(marker)
-
-
-def chosen_subjects(every: np.ndarray, ids: Any) -> Sequence[int]:
-    """The places of `ids` among `every` id."""
-    # A file's identifiers are text, and the user may well type them as numbers.
-    known = {key: i for keys in (map(str, every), every.tolist()) for i, key in enumerate(keys)}
-    wanted = as_tuple(ids, "ids", _MOST_SUBJECTS)
-    found = [
-        known.get(one if np.isscalar(one) else None, known.get(str(one), -1)) for one in wanted
-    ]
-    if absent := [one for one, subject in zip(wanted, found, strict=True) if subject < 0]:
-        raise DataError(f"No subject has the id {listing(absent)}. Some are {listing(every, 3)}.")
-    return found
+    return name_marker_axes(ax, model, position)
 
 
 def _groups(model: Description, study: Study) -> dict[str, np.ndarray]:
+    """A named mask of subjects for each curve of `mean_paths`, by how their follow-up ended."""
     grid, failed = period_edges(model, study).tolist(), study.failed
     if model.is_continuous:
         failed = risk_sets(grid, study.event_time, study.event, "partial").failed
     groups: dict[str, Any] = {}
-    for c, name in enumerate(model.causes if model.competes else ()):
-        groups[name] = study.of_cause(c).failed.any(axis=0)
-    for part in np.array_split(range(len(failed)), min(len(failed), _MOST_GROUPS)) * (not groups):
-        (span,) = interval_names([grid[part[0]], grid[part[-1] + 1]])
-        groups[f"event in {span}"] = failed[part].any(axis=0)
+    if model.competes:
+        groups = {name: study.of_cause(c).failed.any(axis=0) for c, name in enumerate(model.causes)}
+    else:
+        for part in np.array_split(range(len(failed)), min(len(failed), _MOST_GROUPS)):
+            (span,) = interval_names([grid[part[0]], grid[part[-1] + 1]])
+            groups[f"event in {span}"] = failed[part].any(axis=0)
     if model.is_continuous:
         return groups | {"censored": ~study.event}
     no_event = ~study.failed.any(axis=0)
@@ -200,24 +165,28 @@ def _groups(model: Description, study: Study) -> dict[str, np.ndarray]:
 def _mean_path(
     measured: Measurements, members: np.ndarray, grid: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The mean time and value around each grid time that has any, and the subjects in each."""
-    own = members[measured.subject]
-    nearest = np.searchsorted((grid[:-1] + grid[1:]) / 2, measured.time[own])
-    cell = measured.subject[own] * len(grid) + nearest
+    """The mean time and value [2, points] around each grid time, and the subjects in each mean.
+
+    The measurements that a subject has near one grid time share a weight of one.
+    """
+    of_members = members[measured.subject]
+    nearest = np.searchsorted((grid[:-1] + grid[1:]) / 2, measured.time[of_members])
+    cell = measured.subject[of_members] * len(grid) + nearest
     weight = 1 / np.bincount(cell)[cell]
     total = np.bincount(nearest, weight)
-    sums = [np.bincount(nearest, weight * x[own]) for x in (measured.time, measured.value)]
+    sums = [np.bincount(nearest, weight * x[of_members]) for x in (measured.time, measured.value)]
     return np.array(sums)[:, total > 0] / total[total > 0], total[total > 0].round()
 
 
 def draw_values(ax: "Axes", measured: Measurements, **look: Any) -> None:
     """Draw measurements. One beyond a limit is a caret at that limit, which points beyond it."""
     side = np.zeros(len(measured.time)) if measured.side is None else measured.side
-    ax.plot(measured.time[side == 0], measured.value[side == 0], linestyle="none", **look)
+    look["linestyle"] = "none"
+    ax.plot(measured.time[side == 0], measured.value[side == 0], **look)
     for sign, caret in ((-1, "v"), (1, "^")):
         if (beyond := side == sign).any():
             look.update(marker=caret, fillstyle="none", label=None, markersize=7)
-            ax.plot(measured.time[beyond], measured.value[beyond], linestyle="none", **look)
+            ax.plot(measured.time[beyond], measured.value[beyond], **look)
 
 
 def name_levels(ax: "Axes", coding: Coding, model: Description, position: int) -> None:
@@ -226,9 +195,3 @@ def name_levels(ax: "Axes", coding: Coding, model: Description, position: int) -
     if levels and len(levels) <= _MOST_TICKS and np.isnan(level_numbers(pd.Index(levels))).any():
         scores = level_scores(model.markers[position], levels)
         ax.set_yticks(scores, [label(level, 14) for level in levels])
-
-
-def finish(ax: "Axes", model: Description, position: int) -> "Axes":
-    """Name the axes of a marker over time, and set the legend beside them."""
-    ax.set(xlabel=time_label(model), ylabel=label(model.markers[position].name, 28))
-    return legend_beside(ax)

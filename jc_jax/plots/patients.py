@@ -1,7 +1,7 @@
 """One patient's markers beside their survival curve, as visits accrue."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,17 +14,23 @@ from jc_jax.errors import DataError
 from jc_jax.guards.limits import MAX_MARKERS
 from jc_jax.guards.text import counted
 from jc_jax.model.options import as_tuple
-from jc_jax.plots.checks import check_fit
-from jc_jax.plots.markers import chosen_subjects, draw_values, marker_position, name_levels
-from jc_jax.plots.style import label, lines, new_axes, series, time_label
+from jc_jax.plots.arguments import check_fit, marker_position, subject_positions
+from jc_jax.plots.markers import draw_values, name_levels
+from jc_jax.plots.style import (
+    Axes,
+    label,
+    lines,
+    new_axes,
+    series,
+    time_label,
+)
 from jc_jax.prediction.dynamic.landmark import Known, time_list
 from jc_jax.prediction.times import default_times
 from jc_jax.results.result import Result
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-_LANDMARKS, _MOST_LANDMARKS, _MARKERS = 3, 7, 4
+_DEFAULT_LANDMARKS = 3
+_MOST_LANDMARKS = 7
+_DEFAULT_MARKERS = 4
 
 
 def patient(
@@ -71,12 +77,12 @@ def patient(
     from jc_jax.prediction.dynamic.effects import path_table
     from jc_jax.prediction.dynamic.survival import survival_table
 
-    check_fit(fit)
-    forecaster, model = fit._forecaster(), fit.model
-    names = [own.expression for own in model.markers[:_MARKERS]] if marker is None else marker
+    forecaster, model = check_fit(fit)._forecaster(), fit.model
+    names = [m.expression for m in model.markers[:_DEFAULT_MARKERS]] if marker is None else marker
     shown = [marker_position(model, name) for name in as_tuple(names, "marker", MAX_MARKERS)]
-    grid, times = forecaster.grid, shown_times(forecaster.design)
-    history, known = at_landmarks(forecaster.design, visits, subjects, id, landmark)
+    grid, design = forecaster.grid, forecaster.design
+    times = np.unique([*default_times(design), grid[-1]]) if model.is_continuous else None
+    history, known = at_landmarks(design, visits, subjects, id, landmark)
     landmarks = [float(then.landmarks[0]) for then in known]
     curves = [survival_table(forecaster, then, times) for then in known]
 
@@ -88,16 +94,18 @@ def patient(
     ax = new_axes(ax, (width, max(4.4, 1.0 + 1.55 * len(shown))))
     panels, right = _panels(ax, len(shown))
     for number, (time, then, curve) in enumerate(zip(landmarks, known, curves, strict=True)):
-        _survival(right, time, curve, number, (number - (len(known) - 1) / 2) * np.ptp(grid) / 90)
+        _draw_survival(
+            right, time, curve, number, (number - (len(known) - 1) / 2) * np.ptp(grid) / 90
+        )
         if fit.method.models_markers:
             paths = path_table(forecaster, then, np.linspace(first, grid[-1], 101))
             for panel, p in zip(panels, shown, strict=True):
-                own = paths[paths["marker"] == model.markers[p].expression]
-                _path(panel, time, own, number, last=number == len(known) - 1)
+                path = paths[paths["marker"] == model.markers[p].expression]
+                _draw_path(panel, time, path, number, last=number == len(known) - 1)
     for panel, p, title in zip(panels, shown, titles, strict=True):
         measured = history.measurements[p]
         draw_values(panel, measured, marker="x", color="black", markersize=6, zorder=3)
-        name_levels(panel, forecaster.design.coding, model, p)
+        name_levels(panel, design.coding, model, p)
         panel.set_ylabel(title)
     for panel in (*panels[-1:], right):
         panel.set_xlabel(time_label(model))
@@ -107,12 +115,6 @@ def patient(
     ax.set_title(label(f"Subject {history.ids[0]}", 70))
     forecaster.warn()
     return ax
-
-
-def shown_times(design: Design) -> np.ndarray | None:
-    """In continuous time, round times and the end of follow-up. None stands for a grid's."""
-    times, end = default_times(design), design.coding.grid[-1]
-    return None if design.model.grid else np.unique([*times, end])
 
 
 def at_landmarks(
@@ -127,17 +129,19 @@ def at_landmarks(
 
 
 def as_known_at(landmark: float, end: float) -> str:
-    """The name of a landmark, to about three digits of the time axis."""
+    """The legend of a landmark, rounded to about three digits of the time axis's `end`."""
     return f"as known at {round(landmark, max(0, 2 - int(np.floor(np.log10(abs(end) or 1))))):g}"
 
 
 def _the_patient(ids: np.ndarray, id: Any) -> np.ndarray:
+    """A mask that picks the patient among `ids`. With a single subject, `id` may be None."""
     if id is None and len(ids) > 1:
         raise DataError(f"The tables hold {counted(len(ids), 'subjects')}. Choose one with id=.")
-    return np.arange(len(ids)) == (0 if id is None else chosen_subjects(ids, [id])[0])
+    return np.arange(len(ids)) == (0 if id is None else subject_positions(ids, [id])[0])
 
 
 def _landmarks(history: Histories, grid: np.ndarray, given: Any) -> np.ndarray:
+    """The `given` landmarks, or else the first, middle and last visit before the grid's end."""
     if given is not None:
         times = np.unique(time_list(given, "landmark"))
         if len(times) > _MOST_LANDMARKS:
@@ -147,10 +151,11 @@ def _landmarks(history: Histories, grid: np.ndarray, given: Any) -> np.ndarray:
     times = np.unique(np.maximum(times[times < grid[-1] - tolerance(grid)], grid[0]))
     if not len(times):
         return grid[:1]
-    return np.unique(times[np.linspace(0, len(times) - 1, _LANDMARKS).round().astype(int)])
+    return np.unique(times[np.linspace(0, len(times) - 1, _DEFAULT_LANDMARKS).round().astype(int)])
 
 
 def _panels(ax: "Axes", markers: int) -> tuple[list["Axes"], "Axes"]:
+    """Fill `ax` with a column of panels for the markers, and one on the right for survival."""
     ax.set_axis_off()
     right = ax.inset_axes((0.57, 0.0, 0.43, 1.0))
     panels = []
@@ -163,14 +168,18 @@ def _panels(ax: "Axes", markers: int) -> tuple[list["Axes"], "Axes"]:
     return panels, right
 
 
-def _survival(ax: "Axes", landmark: float, curve: pd.DataFrame, number: int, nudge: float) -> None:
+def _draw_survival(
+    ax: "Axes", landmark: float, curve: pd.DataFrame, number: int, nudge: float
+) -> None:
+    """Draw survival from a landmark. Its intervals move right by `nudge`, so as not to overlap."""
     look, name = series(number), as_known_at(landmark, curve["time"].iloc[-1])
     ax.plot([landmark, *curve["time"]], [1, *curve["survival"]], label=name, markersize=4, **look)
     limits = curve["conf_low"], curve["conf_high"]
     ax.vlines(curve["time"] + nudge, *limits, color=look["color"], linewidth=1)
 
 
-def _path(ax: "Axes", landmark: float, path: pd.DataFrame, number: int, last: bool) -> None:
+def _draw_path(ax: "Axes", landmark: float, path: pd.DataFrame, number: int, last: bool) -> None:
+    """Draw a marker's predicted path from a landmark on, with its band if that is the `last`."""
     look = series(number)
     times = np.r_[landmark, path["time"][path["time"] > landmark]]
     values = np.interp(times, path["time"], path["estimate"])

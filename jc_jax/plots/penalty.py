@@ -1,21 +1,25 @@
 """Plots of a penalised fit: the path of its associations, and how its strength was chosen."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from jc_jax.errors import DataError
-from jc_jax.plots.checks import check_fit
-from jc_jax.plots.style import COLOURS, GREY, label, legend_beside, new_axes, series
+from jc_jax.plots.arguments import check_fit
+from jc_jax.plots.style import (
+    GREY,
+    Axes,
+    label,
+    legend_beside,
+    new_axes,
+    series,
+)
 from jc_jax.results.printing.penalty import path_of
 from jc_jax.results.printing.ranking import strongest_first
 from jc_jax.results.result import Result
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
 _NAMED = 7
-"""As many as there are colours."""
+"""The number of associations that get a name and a colour. There are as many colours."""
 
 
 def penalty_path(fit: Result, *, ax: "Axes | None" = None) -> "Axes":
@@ -56,7 +60,7 @@ def penalty_path(fit: Result, *, ax: "Axes | None" = None) -> "Axes":
         ax.plot([], [], label=f"{rest.shape[1]:,} more", **look)
     ax.axhline(0, color=GREY, linewidth=0.8, zorder=0)
     ax.set_ylabel(f"Association per SD ({rows.record.design.hazard.link.scale})")
-    return legend_beside(_along_strengths(ax, fit))
+    return _strength_axis(ax, fit)
 
 
 def penalty_choice(fit: Result, *, ax: "Axes | None" = None) -> "Axes":
@@ -72,25 +76,22 @@ def penalty_choice(fit: Result, *, ax: "Axes | None" = None) -> "Axes":
     if np.isnan(path.deviance).all():
         raise DataError("This penalty's strength was fixed. Leave it out, to have it chosen.")
     ax = new_axes(ax, (7.5, 3.6))
-    ax.errorbar(*path[:3], color=COLOURS[0], marker="o", markersize=4, label="deviance ± 1 SE")
+    look = series(0, markersize=4, label="deviance ± 1 SE")
+    ax.errorbar(path.strength, path.deviance, path.std_error, **look)
     ax.set_ylabel("Held-out deviance, over its least")
-    return legend_beside(_along_strengths(ax, fit))
+    return _strength_axis(ax, fit)
 
 
-def _along_strengths(ax: "Axes", fit: Result) -> "Axes":
+def _strength_axis(ax: "Axes", fit: Result) -> "Axes":
+    """Put the strengths on a falling log axis, mark the fitted one, and add the legend."""
     details, strengths = fit._record.estimate.details, path_of(fit._rows).strength
     name = f"strength {details['penalty_strength']:.3g}"
     ax.axvline(details["penalty_strength"], color="black", linestyle=":", linewidth=1, label=name)
-    ax.set(xscale="log", xlim=(strengths[0] * 1.2, strengths[-1] / 1.2))
-    ax.set_xlabel(f"Strength of the {details['penalty']} penalty")
+    left, right = strengths[0] * 1.2, strengths[-1] / 1.2
+    ax.set(xscale="log", xlim=(left, right), xlabel=f"Strength of the {details['penalty']} penalty")
     if strengths[0] < 30 * strengths[-1]:
-        ax.set_xticks(
-            [
-                t
-                for t in np.outer(10.0 ** np.arange(-2, 10), [1, 2, 5]).ravel()
-                if strengths[-1] / 1.2 <= t <= strengths[0] * 1.2
-            ]
-        )
+        ticks = np.outer(10.0 ** np.arange(-2, 10), [1, 2, 5]).ravel()
+        ax.set_xticks(ticks[(right <= ticks) & (ticks <= left)])
     ax.xaxis.set_major_formatter("{x:,g}")
     ax.xaxis.set_minor_formatter("")
-    return ax
+    return legend_beside(ax)

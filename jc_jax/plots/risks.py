@@ -1,20 +1,27 @@
 """Cumulative incidence: one patient's as visits accrue, and a population's by a covariate."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jc_jax.errors import DataError, DataWarning
 from jc_jax.model.options import check_choice
-from jc_jax.plots.checks import check_fit, titled
+from jc_jax.plots.arguments import check_fit
 from jc_jax.plots.patients import as_known_at, at_landmarks
-from jc_jax.plots.style import COLOURS, GREY, label, legend_beside, new_axes, series, time_label
+from jc_jax.plots.style import (
+    COLOURS,
+    GREY,
+    Axes,
+    label,
+    legend_beside,
+    name_axes,
+    new_axes,
+    series,
+    time_label,
+)
 from jc_jax.results.result import Result
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _HATCHES = ("", "//", "..", "\\\\", "xx")
 _STEPS = 23
@@ -50,10 +57,8 @@ def patient_risks(
     from jc_jax.prediction.dynamic.patients import landmark_notes
 
     forecaster, model = check_fit(fit)._forecaster(), fit.model
-    grid, (history, known) = (
-        forecaster.grid,
-        at_landmarks(forecaster.design, visits, subjects, id, landmark),
-    )
+    grid = forecaster.grid
+    history, known = at_landmarks(forecaster.design, visits, subjects, id, landmark)
     names, first = [label(name or "event", 20) for name in model.causes], known[0].landmarks[0]
     if known[-1].landmarks[0] >= grid[-1]:
         raise DataError(f"Every landmark must come before {grid[-1]:g}, where the fit ends.")
@@ -61,19 +66,22 @@ def patient_risks(
     ax.set_axis_off()
     for number, then in enumerate(known):
         start = float(then.landmarks[0])
-        times = grid[grid > start] if model.grid else np.linspace(start, grid[-1], _STEPS + 1)[1:]
+        times = np.linspace(start, grid[-1], _STEPS + 1) if model.is_continuous else grid
+        times = times[times > start]
         forecaster.caveats |= dict.fromkeys(landmark_notes(forecaster.design, then), DataWarning)
         risks = 1 - forecaster.survival(then, times, model.competes).reshape(-1, len(times))
         width = 1 / (len(known) - 0.08)
         panel = ax.inset_axes((number * width, 0, 0.92 * width, 0.92))
+        # With competing causes, the first row is the risk of any of them.
         stacked = np.c_[np.zeros(len(names)), risks[model.competes :]]
         colours = [COLOURS[c % len(COLOURS)] for c in range(len(names))]
-        layers = panel.stackplot(
-            np.r_[start, times], stacked, labels=names, colors=colours, alpha=0.75
-        )
+        x = np.r_[start, times]
+        layers = panel.stackplot(x, stacked, labels=names, colors=colours, alpha=0.75)
         for c, layer in enumerate(layers):
             layer.set(hatch=_HATCHES[c % len(_HATCHES)], edgecolor="white", linewidth=0)
-        seen = np.unique(np.concatenate([own.time for own in then.histories.measurements]))
+        seen = np.unique(
+            np.concatenate([measured.time for measured in then.histories.measurements])
+        )
         panel.plot(seen, np.full(len(seen), 0.02), "|", color="black", label="visit", clip_on=False)
         panel.axvline(start, color=GREY, linestyle=":", linewidth=1)
         left = min(first if model.entry else grid[0], seen.min(initial=first))
@@ -114,16 +122,15 @@ def population_risk(
     if not isinstance(table, pd.DataFrame) or not {"quantity", "level", "cause"} <= set(table):
         raise DataError("table must come from fit.population_risk.")
     check_choice(quantity, "quantity", table["quantity"].unique().tolist())
-    rows, ax = table[table["quantity"] == quantity], new_axes(ax, (7.4, 4.2))
+    rows, ax = table[table["quantity"] == quantity], new_axes(ax)
     for number, (key, curve) in enumerate(rows.groupby(["cause", "level"], sort=False)):
         look, name = series(number), ", ".join(filter(None, map(str, key)))
         if "note" in curve and isinstance(note := curve["note"].iloc[0], str) and note:
             name += f" ({note})"
         ax.plot(curve["time"], curve["estimate"], label=label(name), markersize=4, **look)
         if "conf_low" in curve:
-            ax.fill_between(
-                curve["time"], curve["conf_low"], curve["conf_high"], fc=look["color"], alpha=0.15
-            )
+            limits = curve["conf_low"], curve["conf_high"]
+            ax.fill_between(curve["time"], *limits, fc=look["color"], alpha=0.15)
     ax.axhline(0, color=GREY, linewidth=0.8)
     name = "Mean cumulative incidence" if quantity == "risk" else f"Difference in risk, {quantity}"
-    return titled(ax, "Time", name)
+    return name_axes(ax, "Time", name)

@@ -1,19 +1,15 @@
 """Plots of the accuracy of predictions, for one model or several."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jc_jax.errors import DataError
 from jc_jax.model.options import check_choice
-from jc_jax.plots.checks import titled
-from jc_jax.plots.style import GREY, label, new_axes, series
+from jc_jax.plots.style import GREY, Axes, label, name_axes, new_axes, series
 from jc_jax.prediction.accuracy import Accuracy
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _TITLES = {"auc": "AUC (higher is better)", "brier": "Brier score (lower is better)"}
 
@@ -41,18 +37,17 @@ def accuracy(
     tables = {name: result.scores for name, result in _named(results).items()}
     spans = pd.Index(np.concatenate([_spans(table) for table in tables.values()])).unique()
 
-    ax = new_axes(ax, (7.4, 4.2))
+    ax = new_axes(ax)
     for number, (name, table) in enumerate(tables.items()):
-        own, look = table[table["metric"] == metric], series(number)
-        look["linestyle"] = ""
-        x = spans.get_indexer(_spans(own)) + 0.6 * (number - (len(tables) - 1) / 2) / len(tables)
-        ax.vlines(x, own["conf_low"], own["conf_high"], color=look["color"])
-        ax.plot(x, own["estimate"], label=label(name) or "model", **look)
+        rows, look = table[table["metric"] == metric], series(number, linestyle="")
+        x = spans.get_indexer(_spans(rows)) + 0.6 * (number - (len(tables) - 1) / 2) / len(tables)
+        ax.vlines(x, rows["conf_low"], rows["conf_high"], color=look["color"])
+        ax.plot(x, rows["estimate"], label=label(name) or "model", **look)
     null = pd.concat(tables.values()).query("metric == 'brier_null'")
     x, y = spans.get_indexer(_spans(null)), null["estimate"] if metric == "brier" else 0.5
     ax.hlines(np.broadcast_to(y, len(x)), x - 0.4, x + 0.4, GREY, ":", label="no model")
     ax.set_xticks(range(len(spans)), spans, rotation=90 * (len(spans) > 6))
-    return titled(ax, "From landmark to horizon", _TITLES[metric])
+    return name_axes(ax, "From landmark to horizon", _TITLES[metric])
 
 
 def calibration(results: Accuracy | Mapping[str, Accuracy], *, ax: "Axes | None" = None) -> "Axes":
@@ -73,20 +68,23 @@ def calibration(results: Accuracy | Mapping[str, Accuracy], *, ax: "Axes | None"
     'Predicted risk'
     """
     curves = [
-        (", ".join(filter(None, [name, span])), own)
+        (", ".join(filter(None, [name, span])), groups)
         for name, result in _named(results).items()
-        for span, own in result.calibration.groupby(_spans(result.calibration), sort=False)
+        for span, groups in result.calibration.groupby(_spans(result.calibration), sort=False)
     ]
     ax = new_axes(ax, (6.4, 4.6))
     ax.axline((0, 0), slope=1, color=GREY, linewidth=0.8, label="perfect")
-    for number, (name, own) in enumerate(curves):
+    for number, (name, groups) in enumerate(curves):
         look = series(number)
-        ax.vlines(own["predicted"], own["conf_low"], own["conf_high"], look["color"], lw=0.8)
-        ax.plot(own["predicted"], own["observed"], label=label(name), markersize=5, **look)
-    return titled(ax, "Predicted risk", "Observed risk")
+        ax.vlines(
+            groups["predicted"], groups["conf_low"], groups["conf_high"], look["color"], lw=0.8
+        )
+        ax.plot(groups["predicted"], groups["observed"], label=label(name), markersize=5, **look)
+    return name_axes(ax, "Predicted risk", "Observed risk")
 
 
 def _named(results: Any) -> dict[str, Accuracy]:
+    """The results by name. A single result gets an empty name."""
     named = results if isinstance(results, Mapping) else {"": results}
     if not named or not all(isinstance(result, Accuracy) for result in named.values()):
         raise DataError(
@@ -97,5 +95,6 @@ def _named(results: Any) -> dict[str, Accuracy]:
 
 
 def _spans(table: pd.DataFrame) -> np.ndarray:
+    """Each row's landmark and horizon as text, such as "1 to 5"."""
     pairs = zip(table["landmark"], table["horizon"], strict=True)
     return np.array([f"{landmark:g} to {horizon:g}" for landmark, horizon in pairs])

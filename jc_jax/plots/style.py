@@ -10,6 +10,9 @@ from jc_jax.model.description import Description
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+else:
+    # The annotations of all plots use this name. matplotlib is slow to import, so that waits.
+    Axes = Any
 
 # From Okabe and Ito's palette for colour-blind readers, dark and light in turn.
 COLOURS = ("#0072B2", "#E69F00", "#000000", "#56B4E9", "#D55E00", "#009E73", "#CC79A7")
@@ -17,17 +20,19 @@ GREY = "#777777"
 _MARKERS = ("o", "s", "^", "D", "v", "P", "X", "*")
 _DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
 _LONGEST = 240
-"""Characters. No real name is cut, yet a page of text cannot take a plot's place."""
+"""The most characters in a label. No real name is cut, yet a page of text cannot fill a plot."""
 _BREAKS = re.compile(r"( +|(?<=[^_ ]_))")
-"""A column's name often has underscores where its words end."""
+"""Where a label may wrap: at spaces, and at the underscores between the words of a column."""
+MANY_POINTS = 2000
+"""More points than this are drawn as an image, which keeps a vector file small."""
 _MOST_LEGEND_LINES = 30
 OURS = "jc-jax"
 """The `gid` of a figure that this package made, and may therefore enlarge."""
 
 
-def new_axes(ax: "Axes | None", size: tuple[float, float] = (6.4, 4.2)) -> "Axes":
+def new_axes(ax: "Axes | None", size: tuple[float, float] = (7.4, 4.2)) -> "Axes":
     """The user's axes as they are, or new ones of `size` inches."""
-    from matplotlib.axes import Axes
+    import matplotlib.axes
 
     if ax is None:
         import matplotlib.pyplot as plt
@@ -35,13 +40,13 @@ def new_axes(ax: "Axes | None", size: tuple[float, float] = (6.4, 4.2)) -> "Axes
         ax = plt.subplots(figsize=size, layout="constrained")[1]
         ax.figure.set_gid(OURS)
         ax.spines[["top", "right"]].set_visible(False)
-    if not isinstance(ax, Axes):
+    if not isinstance(ax, matplotlib.axes.Axes):
         raise DataError(f"ax must be one matplotlib Axes, not {quote(ax)}.")
     return ax
 
 
 def make_room(ax: "Axes", width: float = 0.0, height: float = 0.0) -> None:
-    """Enlarge a figure of ours until each of its panels has this many inches."""
+    """Enlarge a figure that this package made, until each of its panels has this many inches."""
     from matplotlib.figure import Figure
 
     figure, place = ax.figure, ax.get_subplotspec()
@@ -63,15 +68,31 @@ def legend_beside(ax: "Axes") -> "Axes":
     return ax
 
 
+def name_axes(ax: "Axes", x: str, y: str) -> "Axes":
+    """Name both axes, and set the legend beside them."""
+    ax.set(xlabel=x, ylabel=y)
+    return legend_beside(ax)
+
+
+def name_marker_axes(ax: "Axes", model: Description, position: int) -> "Axes":
+    """Name the axes of a plot of one marker over time, and set the legend beside them."""
+    return name_axes(ax, time_label(model), label(model.markers[position].name, 28))
+
+
 def lines(*texts: str) -> int:
     """How many lines these labels take together."""
     return sum(text.count("\n") + 1 for text in texts)
 
 
-def series(number: int) -> dict[str, Any]:
-    """The ``color``, ``marker`` and ``linestyle`` of the series with this number, from 0."""
+def series(number: int, **changes: Any) -> dict[str, Any]:
+    """The ``color``, ``marker`` and ``linestyle`` of a numbered series, with any `changes`."""
     looks = {"color": COLOURS, "marker": _MARKERS, "linestyle": _DASHES}
-    return {name: choices[number % len(choices)] for name, choices in looks.items()}
+    return {name: choices[number % len(choices)] for name, choices in looks.items()} | changes
+
+
+def dots(count: int) -> dict[str, Any]:
+    """The look of a faint cloud of `count` points."""
+    return {"color": GREY, "alpha": 0.4, "markersize": 3, "rasterized": count > MANY_POINTS}
 
 
 def label(text: object, width: int = 30) -> str:

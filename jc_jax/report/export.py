@@ -13,12 +13,12 @@ from jc_jax.results.spreadsheet import safe_csv
 
 
 def write_report(fit: Result, path: Path) -> None:
-    """Do the work of `Fit.report`."""
+    """Write the page of `Fit.report`."""
     _write(path, page(fit, figures.pictures(fit)).encode())
 
 
 def export(fit: Result, folder: Path) -> list[Path]:
-    """Do the work of `Fit.export`. The fit goes first, since all else can be made from it."""
+    """Write the folder of `Fit.export`. The fit goes first, since all else can be made from it."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
         fit.save(folder / EXPORTED_NAME)
@@ -45,6 +45,7 @@ def export(fit: Result, folder: Path) -> list[Path]:
 
 
 def _write(path: Path, content: bytes) -> Path:
+    """Write a file whole or not at all, and return its path."""
     with written_whole(path) as file:
         file.write(content)
     return path

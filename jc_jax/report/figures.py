@@ -2,7 +2,7 @@
 
 import io
 import warnings
-from collections.abc import Callable, Iterator, Sized
+from collections.abc import Callable, Iterator, Sequence, Sized
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,7 +13,7 @@ from jc_jax import plots
 from jc_jax.data.study import Study
 from jc_jax.errors import ConvergenceWarning, DataError, DataWarning
 from jc_jax.plots.estimates import STRONGEST
-from jc_jax.plots.events import usual_against
+from jc_jax.plots.event_checks import default_against
 from jc_jax.plots.style import OURS
 from jc_jax.prediction.dynamic.sharing import sharing
 from jc_jax.results.estimates import units
@@ -26,6 +26,7 @@ NAMES = (
     *("baseline", "associations-over-time", "expected-events", "event-residuals"),
     *("simulated", "residuals", "random-effects"),
 )
+"""The name of every figure that an export may hold."""
 _MOST_PANELS = 6
 _CAVEATS = (DataWarning, ConvergenceWarning)
 
@@ -39,30 +40,33 @@ class Picture(NamedTuple):
     """None if it could not be drawn, and then the caption says why."""
 
 
-class _Plan(NamedTuple):
+class _FigurePlan(NamedTuple):
+    """A figure that is yet to be drawn. Each panel is a function that draws on a given `ax`."""
+
     name: str
     caption: str
-    panels: list[Callable[..., Any]]
+    panels: Sequence[Callable[..., Any]]
     size: tuple[float, float]
-    """Of one panel, in inches. A plot with many or long names enlarges it."""
+    """The size of one panel, in inches. A plot with many or long names enlarges it."""
     columns: int = 1
 
 
 def pictures(fit: Result) -> list[Picture]:
-    """Every plot that suits the fit."""
-    plans = [*_of_estimates(fit), *(() if fit._study is None else _of_data(fit, fit._study))]
+    """Draw every figure that suits the fit. Those of the data need a fit that holds its study."""
+    plans = [*_estimate_plans(fit), *(() if fit._study is None else _data_plans(fit, fit._study))]
     with sharing():
         return [_draw(plan, fit.convergence_warnings) for plan in plans]
 
 
-def _of_estimates(fit: Result) -> Iterator[_Plan]:
+def _estimate_plans(fit: Result) -> Iterator[_FigurePlan]:
+    """Plan the figures that need only the estimates, and so suit a loaded fit too."""
     rows = fit._rows
     order = strongest_first(rows)
     terms = [rows.labels[j].key for j in (order if len(order) > _MOST_PANELS else sorted(order))]
     design, size = rows.record.design, (7.5, 1.4)
     forest = partial(plots.forest, fit, ratio=bool(rows.ratio))
     per_unit = dict.fromkeys(units.unit(design, feature) for feature in design.hazard.features)
-    yield _Plan("forest", f"The associations, {'; or '.join(per_unit)}.", [forest], size)
+    yield _FigurePlan("forest", f"The associations, {'; or '.join(per_unit)}.", [forest], size)
     start = "the start of follow-up" if fit.usage.median_entry is None else "the median entry"
     spread = (
         f"of the true values between subjects: for a level at {start}, and for a slope throughout"
@@ -72,87 +76,87 @@ def _of_estimates(fit: Result) -> Iterator[_Plan]:
     caption = f"The associations, per standard deviation (SD) {spread}. It follows each interval."
     if (path := rows.record.estimate.path) is not None:
         caption = "The associations, per standard deviation (SD) of the true path, as penalised."
-    yield _Plan("forest-per-sd", caption, [partial(forest, per_sd=True)], size)
+    yield _FigurePlan("forest-per-sd", caption, [partial(forest, per_sd=True)], size)
     if path is not None:
         caption = "The associations as the penalty weakens, with the markers' model held as fitted."
-        yield _Plan("penalty-path", caption, [partial(plots.penalty_path, fit)], (7.5, 4.2))
+        yield _FigurePlan("penalty-path", caption, [partial(plots.penalty_path, fit)], (7.5, 4.2))
     if path is not None and np.isfinite(path.deviance).all():
         caption = "The cross-validation by which the penalty's strength was chosen."
-        yield _Plan("penalty-choice", caption, [partial(plots.penalty_choice, fit)], (7.5, 3.4))
-    if design.hazard.basis is not None:
+        yield _FigurePlan(
+            "penalty-choice", caption, [partial(plots.penalty_choice, fit)], (7.5, 3.4)
+        )
+    if design.model.is_continuous:
         caption = (
             "The baseline hazard, for a subject whose markers and covariates stay at their means."
         )
-        yield _Plan("baseline", caption, [partial(plots.baseline, fit)], (7.5, 3.6))
-    if changing := list(dict.fromkeys(one.whole for one in design.hazard.features if one.whole)):
-        panels = _each(changing, lambda term: partial(plots.association, fit, term))
-        yield _Plan(
-            "associations-over-time", "The associations that change with time.", panels, (7.5, 3.2)
-        )
+        yield _FigurePlan("baseline", caption, [partial(plots.baseline, fit)], (7.5, 3.6))
+    if changing := list(
+        dict.fromkeys(feature.whole for feature in design.hazard.features if feature.whole)
+    ):
+        caption = "The associations that change with time."
+        panels = [partial(plots.association, fit, term) for term in changing[:_MOST_PANELS]]
+        yield _FigurePlan("associations-over-time", caption, panels, (7.5, 3.2))
     if len(rows.sample):
-        caption = f"The {rows.source} distribution of {_some(terms, 'association')}."
-        panels = _each(terms, lambda term: partial(plots.distribution, fit, term))
-        yield _Plan("distributions", caption, panels, (4.8, 3.0), 2)
+        caption = f"The {rows.source} distribution of {_which(terms, 'association')}."
+        panels = [partial(plots.distribution, fit, term) for term in terms[:_MOST_PANELS]]
+        yield _FigurePlan("distributions", caption, panels, (4.8, 3.0), 2)
     if "correlation" in rows.parameter or not design.table.has_all_pairs:
-        of = f" of the {STRONGEST} strongest markers" * (not design.table.has_all_pairs)
+        of = f" of the {STRONGEST} strongest markers" if not design.table.has_all_pairs else ""
         caption = f"The correlations of the random effects{of}."
-        yield _Plan("correlations", caption, [partial(plots.correlations, fit)], (4.0, 3.0))
+        yield _FigurePlan("correlations", caption, [partial(plots.correlations, fit)], (4.0, 3.0))
 
 
-def _of_data(fit: Result, study: Study) -> Iterator[_Plan]:
+def _data_plans(fit: Result, study: Study) -> Iterator[_FigurePlan]:
+    """Plan the figures that set the fit against its study."""
     markers = [marker.expression for marker in strongest_markers(fit._rows, _MOST_PANELS)]
-    some, size = _some(fit.model.markers, "marker"), (7.5, 2.9)
+    some, size = _which(fit.model.markers, "marker"), (7.5, 2.9)
 
-    def by_marker(plot: Callable[..., Any]) -> list[Callable[..., Any]]:
-        return _each(markers, lambda marker: partial(plot, fit, marker=marker))
+    def by_marker(plot: Callable[..., Any]) -> list[partial[Any]]:
+        return [partial(plot, fit, marker=marker) for marker in markers]
 
-    def by_cause(plot: Callable[..., Any]) -> list[Callable[..., Any]]:
+    def by_cause(plot: Callable[..., Any]) -> list[partial[Any]]:
         causes = list(fit.model.causes) if fit.model.competes else [None]
         return [partial(plot, fit, cause=cause) for cause in causes]
 
     by = "cause" if fit.model.competes else "interval"
     caption = f"The mean measured value of {some}, by the {by} of the event."
-    yield _Plan("mean-paths", caption, by_marker(plots.mean_paths), size)
+    yield _FigurePlan("mean-paths", caption, by_marker(plots.mean_paths), size)
     caption = "Observed and expected events. A point far outside its range suggests a poor fit."
-    yield _Plan("expected-events", caption, by_cause(plots.expected_events), (7.5, 3.6))
+    yield _FigurePlan("expected-events", caption, by_cause(plots.expected_events), (7.5, 3.6))
     if fit.model.is_continuous:
         caption = "Residuals of the event. The Cox–Snell curve should follow the dashed one."
         residuals = by_cause(plots.cox_snell)
-        if usual_against(fit, study) is not None:
+        if default_against(fit, study) is not None:
             caption += " The martingale means should stay near zero."
             residuals += by_cause(plots.martingale)
-        yield _Plan("event-residuals", caption, residuals, size)
+        yield _FigurePlan("event-residuals", caption, residuals, size)
     if not fit.method.models_markers:
         return
-    count = int(
-        np.clip(10**6 // (fit.usage.visits * max(len(fit.model.markers) // 10, 1)), 40, 100)
-    )
+    # A large study gets fewer replicates, to bound the time that they take.
+    cost = fit.usage.visits * max(len(fit.model.markers) // 10, 1)
+    count = int(np.clip(10**6 // cost, 40, 100))
     simulated = partial(plots.simulated, replicates=count, seed=fit.seed)
     curve = "Aalen–Johansen curves" if fit.model.competes else "Kaplan–Meier curve"
     caption = f"The {curve} and {some}, beside {count} studies simulated from the fit."
-    yield _Plan("simulated", caption, [*by_cause(simulated), *by_marker(simulated)], size)
+    yield _FigurePlan("simulated", caption, [*by_cause(simulated), *by_marker(simulated)], size)
     caption = f"The residuals of {some}. Their mean should stay near zero."
-    yield _Plan("residuals", caption, by_marker(plots.residuals), size)
+    yield _FigurePlan("residuals", caption, by_marker(plots.residuals), size)
     together = len(fit.model.markers) <= _MOST_PANELS
-    panels: list[Callable[..., Any]] = (
-        [partial(plots.random_effects_qq, fit)] if together else by_marker(plots.random_effects_qq)
-    )
+    qq = plots.random_effects_qq
+    panels = [partial(qq, fit)] if together else by_marker(qq)
     caption = f"The random effects of {some}. Normal ones lie near the line."
-    yield _Plan("random-effects", caption, panels, (7.5, 4.2) if together else size)
+    yield _FigurePlan("random-effects", caption, panels, (7.5, 4.2) if together else size)
 
 
-def _each(names: list[str], panel: Callable[[str], Callable[..., Any]]) -> list[Callable[..., Any]]:
-    return [panel(name) for name in names[:_MOST_PANELS]]
-
-
-def _some(names: Sized, noun: str) -> str:
+def _which(names: Sized, noun: str) -> str:
+    """Say which of some markers or associations have a panel: each, or only the strongest."""
     if len(names) <= _MOST_PANELS:
         return f"each {noun}"
     return f"the {_MOST_PANELS} strongest of the {len(names):,} {noun}s"
 
 
-def _draw(plan: _Plan, known: tuple[str, ...]) -> Picture:
-    """A plot's own caveats go under it, where the report's reader will see them."""
+def _draw(plan: _FigurePlan, known: tuple[str, ...]) -> Picture:
+    """Draw a figure, and add its warnings to its caption unless they are already `known`."""
     with warnings.catch_warnings(record=True) as caught:
         for category in _CAVEATS:
             warnings.simplefilter("always", category)
@@ -170,8 +174,8 @@ def _draw(plan: _Plan, known: tuple[str, ...]) -> Picture:
     return Picture(plan.name, " ".join([plan.caption, *new]), png)
 
 
-def _render(plan: _Plan) -> tuple[bytes | None, list[str]]:
-    """Draw the panels that can be drawn, and give the reason for the first that cannot."""
+def _render(plan: _FigurePlan) -> tuple[bytes | None, list[str]]:
+    """Make a PNG of the panels that can be drawn. Also say why the first of the rest cannot."""
     columns = min(plan.columns, len(plan.panels))
     rows = -(-len(plan.panels) // columns)
     figure = Figure((plan.size[0] * columns, plan.size[1] * rows), layout="constrained")

@@ -12,7 +12,7 @@ from jc_jax.report.statement import state_model
 from jc_jax.results.printing import display
 from jc_jax.results.printing.blocks import Block, Grid, Paragraph, as_html, escape
 from jc_jax.results.printing.notes import describe_intervals, describe_tests, note_section
-from jc_jax.results.printing.ranking import ALL_SHOWN, LEADING, strongest_markers
+from jc_jax.results.printing.ranking import leading_markers
 from jc_jax.results.result import Result
 
 _NO_DATA = "This fit was loaded without its data, so the plots of the data are left out."
@@ -43,16 +43,15 @@ pre { background: #f2f2f2; padding: 0.8rem; white-space: pre-wrap; }
 
 
 def page(fit: Result, pictures: Sequence[Picture]) -> str:
-    """Lay out the report."""
+    """Lay out the report of a fit and its finished figures as one HTML document."""
     record, title = fit._record, display.title(fit._record)
     warnings = display.warning_section(fit._warnings())
     answer = [picture for picture in pictures if picture.name == "forest"]
+    data = display.data_section(record), display.interval_section(record)
     parts = {
         "Result": _result(fit, answer, len(warnings)),
         "Warnings": as_html([warnings or [Paragraph("None.")]]),
-        "Data": as_html(
-            [display.data_section(record), display.interval_section(record), _markers(fit)]
-        ),
+        "Data": as_html([*data, _marker_table(fit)]),
         "Estimates": as_html(display.parameter_sections(fit._rows, brief=False)),
         "Plots": "\n".join(_figure(picture) for picture in pictures if picture not in answer)
         + as_html([[Paragraph(_NO_DATA)]] * (fit._study is None)),
@@ -94,16 +93,18 @@ def _result(fit: Result, forest: Sequence[Picture], warnings: int) -> str:
     )
     tables = as_html([[size], *display.effect_sections(fit._rows, brief=False)])
     notes = as_html([note_section(fit._rows, full=True)])
-    return "\n".join([*[caution] * bool(warnings), tables, *map(_figure, forest), notes])
+    return "\n".join([*([caution] if warnings else []), tables, *map(_figure, forest), notes])
 
 
 def _model_in_full(fit: Result) -> str:
+    """A folded section with the whole description of the model, as JSON."""
     lines = json.dumps(fit.model.to_dict(), indent=2, ensure_ascii=False).split("\n")
     model = "\n".join(map(escape, lines))
     return f"\n<details><summary>The model in full</summary><pre>{model}</pre></details>"
 
 
 def _figure(picture: Picture) -> str:
+    """A figure with its image embedded. One that could not be drawn has only its caption."""
     caption = f"<figcaption>{escape(picture.caption)}</figcaption>"
     if picture.png is None:
         return f"<figure>{caption}</figure>"
@@ -112,41 +113,34 @@ def _figure(picture: Picture) -> str:
     return f'<figure><img src="{source}" alt="{alt}">{caption}</figure>'
 
 
-def _markers(fit: Result) -> list[Block]:
-    every, shown = fit.model.markers, list(fit.model.markers)
-    if len(every) > ALL_SHOWN[False]:
-        shown = strongest_markers(fit._rows, LEADING[False])
-    counts = dict(zip((marker.expression for marker in every), fit.usage.measurements, strict=True))
+def _marker_table(fit: Result) -> list[Block]:
+    """A line on each marker's measurements and model. Of very many, only the strongest get one."""
+    markers, is_modelled = fit.model.markers, fit.method.models_markers
+    shown = leading_markers(fit._rows, brief=False) or markers
+    counts = dict(zip((m.expression for m in markers), fit.usage.measurements, strict=True))
+    has_families = is_modelled and any(marker.family != "normal" for marker in markers)
     body = [
         [
             marker.name,
-            marker.expression * (marker.label is not None),
-            marker.family
-            * (any(m.family != "normal" for m in fit.model.markers) and fit.method.models_markers),
+            "" if marker.label is None else marker.expression,
+            marker.family if has_families else "",
             f"{counts[marker.expression]:,}",
             ", ".join(dict.fromkeys(association.label for association in marker.associations)),
-            ", ".join(marker.path.terms[t] for t in marker.random_terms)
-            * fit.method.models_markers,
+            ", ".join(marker.path.terms[t] for t in marker.random_terms) if is_modelled else "",
         ]
         for marker in shown
     ]
-    header = [
-        "Marker",
-        "expression",
-        "family",
-        "measurements",
-        "enters the hazard by",
-        "random terms",
-    ]
+    header = ["expression", "family", "measurements", "enters the hazard by", "random terms"]
+    table = Grid(["Marker", *header], body, "<<<><<").without_empty_columns(always=1)
     rest = (
-        f"The {len(shown)} strongest of {len(every):,} markers, which have from "
+        f"The {len(shown)} strongest of {len(markers):,} markers, which have from "
         f"{min(counts.values()):,} to {max(counts.values()):,} measurements each."
     )
-    table = Grid(header, body, "<<<><<").without_empty_columns(always=1)
-    return [table, *[Paragraph(rest)] * (len(shown) < len(every))]
+    return [table, Paragraph(rest)] if len(shown) < len(markers) else [table]
 
 
 def _methods(fit: Result) -> list[Block]:
+    """The section on methods: the model, the estimator, the software and the references."""
     versions = fit.versions
     citations, references = cite(fit._record)
     sentences = [

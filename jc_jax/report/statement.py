@@ -11,7 +11,7 @@ from jc_jax.model.curves import Piecewise
 from jc_jax.model.description import Description
 from jc_jax.model.marker import Marker
 from jc_jax.model.trend import BrokenLine, NaturalSpline, Polynomial, Trend
-from jc_jax.results.estimates.baselines import baseline_kind, baseline_places, stratified_sentence
+from jc_jax.results.estimates.baselines import baseline_kind, baseline_places, uses_midpoints
 from jc_jax.results.estimates.units import quantity
 from jc_jax.results.printing.sampling import population, strata_levels
 
@@ -24,7 +24,10 @@ _DEGREES = {1: "linear", 2: "quadratic", 3: "cubic"}
 
 
 def state_model(record: Record) -> str:
-    """The data, the markers' model, the hazard and its baseline. Nothing is left to a default."""
+    """A paragraph on the data, the markers' model, the hazard and its baseline.
+
+    It states every choice, including those that the user left at their defaults.
+    """
     design, usage = record.design, record.usage
     sentences = [
         f"{_subject(design.model)} related to "
@@ -37,29 +40,32 @@ def state_model(record: Record) -> str:
     for hazard in design.hazard.causes:
         sentences += _hazard(design, hazard, record.method.models_markers)
         sentences += _baseline(design, hazard) if design.model.competes else ()
-    sentences += _on_the_grid(design) if design.model.grid else _in_continuous_time(design)
+    sentences += _in_continuous_time(design) if design.model.is_continuous else _on_the_grid(design)
     sentences += () if design.model.competes else _baseline(design, design.hazard)
     sentences += _sampling(record)
     return " ".join(sentences)
 
 
 def _subject(model: Description) -> str:
+    """The opening of the paragraph, which defines the event or the competing events."""
     if not model.competes:
         return f"The hazard of the event ({next(iter(model.causes.values())).expression}) was"
-    each = [f"{name} ({cause.expression})" for name, cause in model.causes.items()]
-    return f"The cause-specific hazards of the competing events {_all(each)} were"
+    causes = [f"{name} ({cause.expression})" for name, cause in model.causes.items()]
+    return f"The cause-specific hazards of the competing events {_all(causes)} were"
 
 
 def _all(items: Sequence[str]) -> str:
+    """Join all the items as "a, b and c"."""
     return listing(items, len(items), str)
 
 
 def _introduced(marker: Marker) -> str:
+    """A marker's name, with its expression in brackets if the name is a label."""
     return marker.name if marker.label is None else f"{marker.label} [{marker.expression}]"
 
 
 def _alike(design: Design, describe: Callable[[Marker], str]) -> Iterator[tuple[str, str]]:
-    """Each distinct description, after the markers to which it applies."""
+    """Group the markers by their description, and yield words for each group with that text."""
     groups: dict[str, list[str]] = {}
     for marker in design.model.markers:
         groups.setdefault(describe(marker), []).append(marker.name)
@@ -71,22 +77,16 @@ def _alike(design: Design, describe: Callable[[Marker], str]) -> Iterator[tuple[
 
 
 def _covariates(design: Design, expressions: Sequence[str]) -> str:
+    """List some covariates, each factor with its reference level."""
     coding = design.coding
-    every = (
-        *(c for own in coding.markers for c in own.covariates),
-        *coding.covariates,
-        *coding.time_varying,
-    )
-    levels = {covariate.expression: covariate.levels for covariate in every}
-    return _all(
-        [
-            f"{name} (reference level {own[0]})" if (own := levels[name]) else name
-            for name in expressions
-        ]
-    )
+    of_visits = (covariate for marker in coding.markers for covariate in marker.covariates)
+    covariates = (*of_visits, *coding.covariates, *coding.time_varying)
+    references = {c.expression: f" (reference level {c.levels[0]})" for c in covariates if c.levels}
+    return _all([name + references.get(name, "") for name in expressions])
 
 
 def _trend(trend: Trend, span: tuple[float, float]) -> str:
+    """A trend in words that can follow "The true path was"."""
     if isinstance(trend, Polynomial):
         degree = _DEGREES.get(trend.degree, f"a polynomial of degree {trend.degree}")
         return f"{degree} in time"
@@ -101,6 +101,8 @@ def _trend(trend: Trend, span: tuple[float, float]) -> str:
 
 
 def _paths(design: Design) -> Iterator[str]:
+    """The sentences on the markers' true paths, their random effects and their errors."""
+
     def describe(marker: Marker) -> str:
         terms = [marker.path.terms[t] for t in marker.random_terms]
         random = _all([*terms[:2], *(f"{term} term" for term in terms[2:])])
@@ -120,11 +122,8 @@ def _paths(design: Design) -> Iterator[str]:
             f"jointly normal, and correlated between markers through {factors} common "
             f"factor{'s' * (factors != 1)}"
         )
-    errors = (
-        "normal and correlated within a visit"
-        if design.model.correlated
-        else "independent and normal"
-    )
+    correlated = design.model.correlated
+    errors = "normal and correlated within a visit" if correlated else "independent and normal"
     if all(marker.family == "normal" for marker in design.model.markers):
         yield (
             f"The random effects were {effects}, and measurement errors were {errors}, with one "
@@ -134,11 +133,12 @@ def _paths(design: Design) -> Iterator[str]:
     yield f"The random effects were {effects}."
     for markers, description in _alike(design, lambda marker: marker.distribution.words):
         yield f"Given the true path, a measurement of {markers} was {description}."
-    if design.model.correlated:
+    if correlated:
         yield "The errors of the normal markers at one visit were correlated."
 
 
 def _measurements(record: Record) -> Iterator[str]:
+    """The sentences on the markers' levels, visit covariates and limits of detection."""
     design = record.design
     for p, marker in enumerate(design.model.markers):
         if (levels := design.coding.of_marker(p).levels) and levels != ("0", "1"):
@@ -146,14 +146,17 @@ def _measurements(record: Record) -> Iterator[str]:
         if marker.visit_covariates and design.models_markers:
             shifts = _covariates(design, marker.visit_covariates)
             yield f"The measurements of {marker.name}, but not its true path, depended on {shifts}."
-    for marker, own in zip(design.model.markers, record.usage.beyond_limits, strict=False):
+    for marker, counts in zip(design.model.markers, record.usage.beyond_limits, strict=False):
         how = "censored at" if design.models_markers else "set to"
-        for count, side in zip(own, ("lower", "upper"), strict=True):
+        for count, side in zip(counts, ("lower", "upper"), strict=True):
             if count:
                 yield f"Of the values of {marker.name}, {count:,} were {how} their {side} limit."
 
 
 def _hazard(design: Design, hazard: HazardDesign, true_paths: bool) -> Iterator[str]:
+    """The sentences on how the markers and covariates enter the hazard of one cause."""
+    used = [design.model.markers[p] for feature in hazard.features for p in feature.markers]
+
     def entry(association: Association) -> str:
         value = "the true value of {}" if true_paths else "the last measured value of {}"
         text = value if association.form == "value" else quantity(association.form, "{}")
@@ -168,13 +171,12 @@ def _hazard(design: Design, hazard: HazardDesign, true_paths: bool) -> Iterator[
             options.append(f"with a coefficient that changed {kind}{_at(curve.knots)}")
         if association.shared:
             options.append(f"averaged over the markers of '{association.shared}'")
-        return text + f" ({', '.join(options)})" * bool(options)
+        return text + (f" ({', '.join(options)})" if options else "")
 
     def describe(marker: Marker) -> str:
-        used = any(
-            design.model.markers[p] == marker for one in hazard.features for p in one.markers
-        )
-        return _all([entry(association) for association in marker.associations]) * used
+        if marker not in used:
+            return ""
+        return _all([entry(association) for association in marker.associations])
 
     model, of = design.model.of_cause(hazard.cause), f" of {hazard.cause}" * design.model.competes
     for markers, description in _alike(design, describe):
@@ -191,11 +193,12 @@ def _hazard(design: Design, hazard: HazardDesign, true_paths: bool) -> Iterator[
 
 
 def _on_the_grid(design: Design) -> Iterator[str]:
+    """The sentences on a grid's intervals, its link, and censoring inside an interval."""
     model, hazard, grid = design.model, design.hazard, design.coding.grid
     unit = f" {model.unit}" if model.unit else f" (in units of {model.time})"
     bounds = _all([f"{time:g}" for time in grid])
     yield f"Follow-up was divided into intervals at {bounds}{unit}, and censored at {grid[-1]:g}."
-    if (hazard.times != hazard.grid[:-1]).any():
+    if uses_midpoints(hazard):
         yield "Hazards were proportional in continuous time, with an unspecified baseline."
         return
     link = hazard.link.words
@@ -213,35 +216,30 @@ def _on_the_grid(design: Design) -> Iterator[str]:
 
 
 def _in_continuous_time(design: Design) -> Iterator[str]:
+    """The sentence on the span and the unit of continuous time."""
     model, (start, end) = design.model, design.coding.grid
     unit = model.unit or f"in units of {model.time}"
     yield f"Time was continuous, from {start:g} to {end:g} ({unit}), with a log-linear hazard."
 
 
 def _at(knots: Sequence[float]) -> str:
-    return f" at {_all([f'{knot:.4g}' for knot in knots])}" * bool(knots)
+    """The words " at 1, 2 and 3" for some knots, or nothing if there are none."""
+    return f" at {_all([f'{knot:.4g}' for knot in knots])}" if knots else ""
 
 
 def _baseline(design: Design, hazard: HazardDesign) -> Iterator[str]:
-    places, grid = baseline_places(hazard), design.coding.grid
-    if hazard.basis is not None and not design.models_markers:
+    """The sentence on the baseline of one cause, unless `_on_the_grid` says all there is."""
+    places = baseline_places(hazard)
+    by_stratum = any(names != hazard.baseline_names[0] for names in hazard.baseline_names)
+    if design.model.is_continuous and not design.models_markers:
         yield "The baseline hazard was left unspecified."
-    elif by_stratum := stratified_sentence(hazard):
-        yield by_stratum
-    elif hazard.basis is not None:
-        knots = [place.removeprefix("at ") for place in places]
-        yield (
-            {
-                "spline": f"The log baseline hazard was a natural cubic spline with knots at "
-                f"{_all(knots)}, and constant outside them.",
-                "weibull": "The baseline hazard was Weibull's.",
-                "pieces": f"The baseline hazard was constant on each of {_all(places)}.",
-                "constant": "The baseline hazard was constant.",
-            }[baseline_kind(hazard)]
-        )
-    elif (hazard.times != hazard.grid[:-1]).any():
+    elif design.model.is_continuous:
+        yield _stratified_baseline(hazard) if by_stratum else _continuous_baseline(hazard)
+    elif by_stratum:
+        yield "Each stratum had baselines for the intervals in which it was followed."
+    elif uses_midpoints(hazard):
         return
-    elif len(places) == len(grid) - 1:
+    elif len(places) == len(design.coding.grid) - 1:
         yield "Each interval had its own baseline."
     elif len(places) == 1:
         yield "All intervals shared one baseline."
@@ -249,23 +247,48 @@ def _baseline(design: Design, hazard: HazardDesign) -> Iterator[str]:
         yield f"There was one baseline for each of: {'; '.join(places)}."
 
 
+def _continuous_baseline(hazard: HazardDesign) -> str:
+    """The sentence on a baseline in continuous time whose knots are the same in all strata."""
+    places = _all([place.removeprefix("at ") for place in baseline_places(hazard)])
+    return {
+        "spline": f"The log baseline hazard was a natural cubic spline with knots at {places}, "
+        "and constant outside them.",
+        "weibull": "The baseline hazard was Weibull's.",
+        "pieces": f"The baseline hazard was constant on each of {places}.",
+        "constant": "The baseline hazard was constant.",
+    }[baseline_kind(hazard)]
+
+
+def _stratified_baseline(hazard: HazardDesign) -> str:
+    """The sentence on a baseline in continuous time whose knots differ between strata."""
+    fewest, most = (extreme(map(len, hazard.baseline_names)) for extreme in (min, max))
+    count = f"{most}" if fewest == most else f"{fewest} to {most}"
+    return {
+        "spline": "In each stratum the log baseline hazard was a natural cubic spline with "
+        f"{count} knots that followed the stratum's event times, and constant outside them.",
+        "pieces": f"In each stratum the baseline hazard was constant on {count} pieces of the "
+        "stratum's follow-up.",
+    }.get(baseline_kind(hazard), "The baseline hazard was constant.")
+
+
 def _sampling(record: Record) -> Iterator[str]:
+    """The sentences on strata, entry, interval censoring, weights and clusters."""
     design, model, usage = record.design, record.design.model, record.usage
     if levels := strata_levels(design):
         yield f"Each of the {len(levels):,} levels of {model.strata} had a baseline of its own."
     if model.entry:
-        rounded = ", rounded up to the grid" * (not model.is_continuous)
-        among = (
-            f"; the random effects were normal among {population(design)}" * design.models_markers
-        )
-        yield f"Subjects were at risk from their entry ({model.entry}{rounded}){among}."
+        rounded = "" if model.is_continuous else ", rounded up to the grid"
+        sentence = f"Subjects were at risk from their entry ({model.entry}{rounded})"
+        if design.models_markers:
+            sentence += f"; the random effects were normal among {population(design)}"
+        yield f"{sentence}."
     if usage.interval_censored:
         yield (
             f"Of the events, {usage.interval_censored:,} were interval-censored, between "
             f"{model.event_after} and {model.event_time}."
         )
     if model.at_event == "dropped":
-        window = " or inside its window" * bool(model.event_after)
+        window = " or inside its window" if model.event_after else ""
         yield f"Measurements taken at the event{window} were left out."
     if model.weights:
         yield f"Subjects were weighted by {model.weights}."

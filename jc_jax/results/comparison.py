@@ -5,25 +5,25 @@ from dataclasses import dataclass
 
 from jc_jax.errors import ConvergenceWarning, DataError, warn
 from jc_jax.guards.text import listing, printable, quote
+from jc_jax.results.estimates.criteria import sampling_features
 from jc_jax.results.nesting import obstacles
-from jc_jax.results.printing.sampling import dependence
 from jc_jax.results.result import Result
 from jc_jax.results.storage.provenance import RESPONSE, WHOLE
 
 _SLACK = 0.01
-"""By how much the optimiser and the quadrature may leave the statistic below zero."""
+"""How far below zero the errors of the optimiser and the quadrature may leave the statistic."""
 
 
 @dataclass(frozen=True, repr=False)
 class LikelihoodRatioTest:
-    """What `likelihood_ratio_test` returns."""
+    """The result of `likelihood_ratio_test`."""
 
     statistic: float
-    """Twice the gain in log-likelihood."""
+    """Twice the gain in log-likelihood from the smaller model to the larger."""
     df: int
-    """The number of parameters gained."""
+    """The number of free parameters that the larger model adds."""
     p_value: float
-    """From the chi-squared distribution."""
+    """The upper tail of the chi-squared distribution with `df` degrees of freedom."""
     boundary: bool
     """Whether the smaller model sets variances to zero, which makes the p-value too large."""
 
@@ -67,41 +67,47 @@ def likelihood_ratio_test(first: Result, second: Result, /) -> LikelihoodRatioTe
     """
     from scipy.special import chdtrc
 
-    (few, low, small), (many, high, large) = sorted(
-        map(_maximum, (first, second)), key=lambda m: m[0]
+    (small_size, small_maximum, small), (large_size, large_maximum, large) = sorted(
+        map(_size_and_maximum, (first, second)), key=lambda entry: entry[0]
     )
-    _check_comparable(small, large)
+    _check_same_kind(small, large)
+    _check_same_data(small, large)
     designs = small._record.design, large._record.design
-    if found := list(dict.fromkeys(obstacles(*designs, small.method.models_markers))):
+    if lacking := list(dict.fromkeys(obstacles(*designs, small.method.models_markers))):
         raise DataError(
-            f"The models are not nested: the larger lacks {listing(found, 4, str)}. Write the "
+            f"The models are not nested: the larger lacks {listing(lacking, 4, str)}. Write the "
             "terms that they share in the same way, or compare the fits by their aic."
         )
-    if few == many:
+    if small_size == large_size:
         raise DataError("The two fits are of the same model. Drop a term from one of them.")
 
-    statistic = 2 * (high - low)
+    statistic = 2 * (large_maximum - small_maximum)
     if statistic < -_SLACK:
         p_value = math.nan
-        _warn("The larger model has the lower likelihood, so its fit missed the maximum")
+        _warn_untrustworthy(
+            "The larger model has the lower likelihood, so its fit missed the maximum"
+        )
     else:
         statistic = max(statistic, 0.0)
-        p_value = float(chdtrc(many - few, statistic))
+        p_value = float(chdtrc(large_size - small_size, statistic))
         if not (small.diagnostics.converged and large.diagnostics.converged):
-            _warn("One of the fits did not reach a finite maximum")
+            _warn_untrustworthy("One of the fits did not reach a finite maximum")
     effects = {len(design.paths.random_labels) for design in designs}
-    families = {
-        frozenset((m.expression, m.family) for m in fit.model.markers) for fit in (small, large)
-    }
+    markers = small.model.markers, large.model.markers
+    families = {frozenset((m.expression, m.family) for m in of_fit) for of_fit in markers}
     factors = {fit.model.factors for fit in (small, large)}
     boundary = small.method.models_markers and max(len(effects), len(families), len(factors)) > 1
-    return LikelihoodRatioTest(statistic, many - few, p_value, boundary)
+    return LikelihoodRatioTest(statistic, large_size - small_size, p_value, boundary)
 
 
-def _maximum(fit: Result) -> tuple[int, float, Result]:
+def _size_and_maximum(fit: Result) -> tuple[int, float, Result]:
+    """A fit's number of free parameters, its maximised log-likelihood, and the fit itself.
+
+    A fit is refused if twice a difference of its log-likelihoods would not be chi-squared.
+    """
     if not isinstance(fit, Result):
         raise DataError(f"A likelihood-ratio test takes two fits, not {quote(fit)}.")
-    if reason := dependence(fit.model):
+    if reason := sampling_features(fit.model):
         raise DataError(
             f"With {reason}, twice the gain in log-likelihood is not chi-squared. Use the Wald "
             "tests in the table, whose standard errors are robust."
@@ -120,45 +126,41 @@ def _maximum(fit: Result) -> tuple[int, float, Result]:
     return size, fit.log_likelihood, fit
 
 
-def _check_comparable(small: Result, large: Result) -> None:
-    both = small, large
-    if (
-        not small.method.models_markers
-        and not small.grid
-        and small.model.strata != large.model.strata
-    ):
+def _check_same_kind(small: Result, large: Result) -> None:
+    """Refuse two fits whose likelihoods are of different kinds, whatever terms they have."""
+    is_partial = small.model.is_continuous and not small.method.models_markers
+    if is_partial and small.model.strata != large.model.strata:
         raise DataError("Partial likelihoods with other strata cannot be compared. Use the same.")
-    for what, one, other in (
+    truncations = (fit.model.truncation * fit.method.models_markers for fit in (small, large))
+    for what, of_small, of_large in (
         ("methods", small.method.name, large.method.name),
         ("links", small.model.link, large.model.link),
         ("grids", small.grid, large.grid),
-        (
-            "kinds of truncation",
-            *(fit.model.truncation * fit.method.models_markers for fit in both),
-        ),
+        ("kinds of truncation", *truncations),
         ("numbers of causes", len(small.model.causes), len(large.model.causes)),
         ("rules for censored_inside", small.model.censored_inside, large.model.censored_inside),
     ):
-        if one != other:
+        if of_small != of_large:
             raise DataError(
-                f"The fits have different {what}, {quote(one)} and {quote(other)}, so neither is "
-                "a special case of the other. Use the same in both."
+                f"The fits have different {what}, {quote(of_small)} and {quote(of_large)}, so "
+                "neither is a special case of the other. Use the same in both."
             )
-    mine, theirs = ({marker.expression for marker in fit.model.markers} for fit in (small, large))
-    if small.method.models_markers and mine != theirs:
+
+
+def _check_same_data(small: Result, large: Result) -> None:
+    """Refuse two fits whose likelihoods are densities of different observations."""
+    in_small, in_large = ({m.expression for m in fit.model.markers} for fit in (small, large))
+    if small.method.models_markers and (in_one := sorted(in_small ^ in_large)):
         raise DataError(
-            f"The fits are of different data: only one has {listing(sorted(mine ^ theirs))}, and "
+            f"The fits are of different data: only one has {listing(in_one)}, and "
             "a joint likelihood includes the markers' values. To judge a marker, use the "
             "interval of its association."
         )
-    own, others = small._provenance.digests, large._provenance.digests
-    shared = sorted(own.keys() & others.keys() - {WHOLE})
-    if differ := [name for name in shared if own[name] != others[name]]:
-        what = (
-            "subjects, events or measurements"
-            if RESPONSE in differ
-            else listing(differ, 3, printable)
-        )
+    digests = small._provenance.digests, large._provenance.digests
+    shared = sorted(digests[0].keys() & digests[1].keys() - {WHOLE})
+    if differ := [name for name in shared if digests[0][name] != digests[1][name]]:
+        columns = listing(differ, 3, printable)
+        what = "subjects, events or measurements" if RESPONSE in differ else columns
         raise DataError(
             f"The fits are of different data: they differ in the {what}. "
             "Fit both to the same tables."
@@ -176,6 +178,6 @@ def _check_comparable(small: Result, large: Result) -> None:
         )
 
 
-def _warn(reason: str) -> None:
+def _warn_untrustworthy(reason: str) -> None:
     message = f"{reason}, and the test cannot be trusted. See the fits' diagnostics."
     warn(message, ConvergenceWarning)

@@ -11,7 +11,7 @@ import pandas as pd
 from jc_jax.guards.text import counted, listing
 from jc_jax.numerics.status import Status
 from jc_jax.results.concerns import concerns
-from jc_jax.results.estimates.rows import EFFECTS, ReplicateCounts, Rows
+from jc_jax.results.estimates.rows import EFFECTS, FitRows, ReplicateCounts
 from jc_jax.results.printing.blocks import Block, Grid, Paragraph, Printable
 from jc_jax.results.printing.digits import MISSING, number, p_value
 from jc_jax.results.printing.display import warning_section
@@ -23,7 +23,7 @@ _ASSUMPTIONS = ["assumption", "marker", "finding", "p_value", "verdict", "option
 
 
 class Diagnostics(Printable):
-    """What `Fit.diagnostics` holds. Print it for an overview.
+    """The diagnostics of a fit, as `Fit.diagnostics` gives them. Print them for an overview.
 
     Examples
     --------
@@ -36,30 +36,31 @@ class Diagnostics(Printable):
     (True, 0)
     """
 
-    def __init__(self, rows: Rows, far_measurements: pd.DataFrame | None = None) -> None:
+    def __init__(self, rows: FitRows, far_measurements: pd.DataFrame | None = None) -> None:
         self._rows, self._estimate, self._far = rows, rows.record.estimate, far_measurements
 
     @property
     def converged(self) -> bool:
         """Whether every optimisation behind the estimates converged, and they are all finite."""
-        ended = all(one.status == Status.CONVERGED for one in self._estimate.optimisations)
-        return ended and bool(np.isfinite(self._rows.estimate).all())
+        all_converged = all(run.status == Status.CONVERGED for run in self._estimate.optimisations)
+        return all_converged and bool(np.isfinite(self._rows.estimate).all())
 
     @property
     def optimisations(self) -> pd.DataFrame:
-        """The ``step``, ``part``, ``status`` and ``evaluations`` of each behind the estimates."""
-        rows = [
-            (*one[:2], one.status.label, one.evaluations) for one in self._estimate.optimisations
+        """Each optimisation's ``step``, ``part``, ``status`` and number of ``evaluations``."""
+        runs = [
+            (run.step, run.part, run.status.label, run.evaluations)
+            for run in self._estimate.optimisations
         ]
-        return pd.DataFrame(rows, columns=["step", "part", "status", "evaluations"])
+        return pd.DataFrame(runs, columns=["step", "part", "status", "evaluations"])
 
     @property
     def estimates(self) -> pd.DataFrame:
         """For each row of `tidy`, its Monte Carlo error and its diverged and missing replicates."""
-        rows, noise = self._rows, self._rows.monte_carlo_error
+        rows, error = self._rows, self._rows.monte_carlo_error
         table = rows.frame(rows.level).loc[:, "parameter":"std_error"]
         return table.assign(
-            monte_carlo_error=np.nan if noise is None else noise,
+            monte_carlo_error=np.nan if error is None else error,
             diverged=rows.diverged,
             no_value=rows.unknown,
             note=rows.notes,
@@ -80,7 +81,7 @@ class Diagnostics(Printable):
 
     @property
     def details(self) -> dict[str, Any]:
-        """The method's own findings, such as the strata that calibration shared."""
+        """The findings that are particular to the method, such as the strata that it pooled."""
         return copy.deepcopy(self._estimate.details)
 
     @property
@@ -104,6 +105,7 @@ class Diagnostics(Printable):
         return pd.DataFrame(self._estimate.details.get("assumptions", []), columns=_ASSUMPTIONS)
 
     def _assumption_section(self) -> list[Block]:
+        """The table of assumptions. Of very many it keeps the failures and smallest p-values."""
         table = self.assumptions
         if table.empty:
             return []
@@ -113,24 +115,20 @@ class Diagnostics(Printable):
             shown = rank.groupby(table["assumption"]).rank(method="first") <= _MOST_CHECKS // 6
             rest = [Paragraph(f"The clearest of {len(table):,}. diagnostics.assumptions has all.")]
             table = table[shown]
-        names = {
-            marker.expression: marker.name for marker in self._rows.record.design.model.markers
-        }
-        body = []
-        for assumption, own in table.groupby("assumption", sort=False):
+        names, body = self._rows.names.markers, []
+        for assumption, checks in table.groupby("assumption", sort=False):
             body += [[heading(assumption)]] + [
                 [str(names.get(marker, marker)), finding, p_value(p), verdict, option]
-                for _, marker, finding, p, verdict, option in own.itertuples(index=False)
+                for _, marker, finding, p, verdict, option in checks.itertuples(index=False)
             ]
         header = ["Assumptions", "finding", "p-value", "verdict", "mended by"]
         return [Grid(header, body, "<<.<<").without_empty_columns(), *rest]
 
     def _far_section(self) -> list[Block]:
+        """The table of `far_measurements`, if there are any."""
         if self._far is None or self._far.empty:
             return []
-        names = {
-            marker.expression: marker.name for marker in self._rows.record.design.model.markers
-        }
+        names = self._rows.names.markers
         body = [
             [str(row), str(subject), names[marker], *map(number, figures)]
             for row, subject, marker, *figures in self._far.itertuples(index=False)
@@ -147,31 +145,33 @@ class Diagnostics(Printable):
         ]
 
     def _findings(self) -> list[list[Block]]:
+        """The sections that a report shows. None of them names a subject."""
+        details = {name: x for name, x in self._estimate.details.items() if name != "assumptions"}
         return [
             self._optimisation_section(),
             self._replicate_section(),
             self._row_section(),
             self._assumption_section(),
-            *_detail_sections(
-                {k: v for k, v in self._estimate.details.items() if k != "assumptions"}
-            ),
+            *_detail_sections(details),
         ]
 
     def _optimisation_section(self) -> list[Block]:
+        """A line for each step of the method, which counts how its optimisations ended."""
         body = []
-        for step, own in self.optimisations.groupby("step", sort=False):
+        for step, runs in self.optimisations.groupby("step", sort=False):
             ends = [
                 f"{len(group):,} {status}"
-                + f" ({listing(parts, 3, str)})" * (status != "converged" and any(parts))
-                for status, group in own.groupby("status", sort=False)
+                + (f" ({listing(parts, 3, str)})" if status != "converged" and any(parts) else "")
+                for status, group in runs.groupby("status", sort=False)
                 for parts in [list(group.part)]
             ]
             name = f"step {step}" if str(step)[:1].isdigit() else str(step)
-            body.append([name, f"{own.evaluations.max():,}", ", ".join(ends)])
+            body.append([name, f"{runs.evaluations.max():,}", ", ".join(ends)])
         header = ["Maximisation", "likelihood evaluations (max.)", "outcome"]
-        return [Grid(header, body, "<><")] * bool(body)
+        return [Grid(header, body, "<><")] if body else []
 
     def _replicate_section(self) -> list[Block]:
+        """How the bootstrap replicates ended, and the range of each figure that they recorded."""
         counts, replicates = self.replicate_counts, self._rows.record.replicates
         if replicates is None:
             return []
@@ -185,10 +185,11 @@ class Diagnostics(Printable):
                 figures = [f"{x:.3g}" for x in np.quantile(known, [0, 0.5, 1])]
                 body.append([words(name), *figures, f"{np.count_nonzero(known):,}"])
         header = ["Per bootstrap replicate", "min.", "median", "max.", "replicates above 0"]
-        return [overview, *[Grid(header, body, "<>>>>")] * bool(body)]
+        return [overview, *([Grid(header, body, "<>>>>")] if body else [])]
 
     def _row_section(self) -> list[Block]:
-        rows, noise = self._rows, self._rows.monte_carlo_error
+        """The hazard's rows that have a note or a Monte Carlo error, and a tally of other notes."""
+        rows, error = self._rows, self._rows.monte_carlo_error
         noted = np.array([bool(note) for note in rows.notes])
         effects = np.isin(rows.parameter, EFFECTS)
         # The table of estimates has a note on each row of the markers, where it is often the same.
@@ -201,10 +202,10 @@ class Diagnostics(Printable):
         for (kind, note), count in counts.items():
             kinds.setdefault(note, []).append(f"{kind} ({count:,})")
         summary: list[Block] = [
-            Paragraph(f"Estimates marked '{note}': {', '.join(own)}.")
-            for note, own in kinds.items()
+            Paragraph(f"Estimates marked '{note}': {', '.join(tally)}.")
+            for note, tally in kinds.items()
         ]
-        chosen = np.flatnonzero((noted & ~of_markers) | (effects & (noise is not None)))
+        chosen = np.flatnonzero((noted & ~of_markers) | (effects & (error is not None)))
         body = []
         for row in chosen.tolist():
             share = rows.monte_carlo_share[row]
@@ -212,7 +213,7 @@ class Diagnostics(Printable):
                 [
                     f"{words(rows.labels[row].parameter)} {rows.prefix(row)}{rows.name(row)}",
                     number(rows.estimate[row]),
-                    MISSING if noise is None else number(noise[row]),
+                    MISSING if error is None else number(error[row]),
                     f"{share:.0%}" if np.isfinite(share) else MISSING,
                     rows.notes[row],
                 ]
@@ -223,6 +224,7 @@ class Diagnostics(Printable):
 
 
 def _detail_sections(details: dict[str, Any]) -> Iterator[list[Block]]:
+    """Lay out a method's `details`: a list of dictionaries as a table, and all else as a line."""
     tables = {
         name: value
         for name, value in details.items()
@@ -230,7 +232,8 @@ def _detail_sections(details: dict[str, Any]) -> Iterator[list[Block]]:
     }
     yield [
         Paragraph(
-            f"{heading(name)}: {_shown(value)}" + (f" ({GLOSSES[name]})" if name in GLOSSES else "")
+            f"{heading(name)}: {_detail_text(value)}"
+            + (f" ({GLOSSES[name]})" if name in GLOSSES else "")
         )
         for name, value in details.items()
         if name not in tables
@@ -238,27 +241,31 @@ def _detail_sections(details: dict[str, Any]) -> Iterator[list[Block]]:
     for name, table in tables.items():
         keys = list(dict.fromkeys(key for row in table for key in row))
         if len(keys) < 2:
-            yield [Paragraph(f"{heading(name)}: {_shown(table)}")]
+            yield [Paragraph(f"{heading(name)}: {_detail_text(table)}")]
             continue
-        body = [[_shown(row.get(key)) for key in keys] for row in table]
+        body = [[_detail_text(row.get(key)) for key in keys] for row in table]
         sides = "".join(">" if isinstance(table[0].get(key), int | float) else "<" for key in keys)
         grid = Grid([words(key) for key in keys], body, sides)
         yield [Paragraph(heading(name)), *_shortened(grid)]
 
 
 def _shortened(grid: Grid) -> list[Block]:
+    """A table cut to `_MOST_LINES` rows, followed by a count of the rows that were cut."""
     if len(grid.rows) <= _MOST_LINES:
         return [grid]
     rest = Paragraph(f"... and {len(grid.rows) - _MOST_LINES:,} more.")
     return [grid._replace(rows=grid.rows[:_MOST_LINES]), rest]
 
 
-def _shown(value: Any, depth: int = 0) -> str:
+def _detail_text(value: Any, depth: int = 0) -> str:
+    """Write any JSON value as a phrase. Long lists and deep nesting are cut short."""
     if isinstance(value, dict | list | tuple):
         if depth > 3:
             return "..."
         items = value.items() if isinstance(value, dict) else [(None, item) for item in value]
-        parts = [f"{words(key)}: " * (key is not None) + _shown(x, depth + 1) for key, x in items]
+        parts = [
+            f"{words(key)}: " * (key is not None) + _detail_text(x, depth + 1) for key, x in items
+        ]
         rest = [f"and {len(parts) - _MOST_LINES:,} more"] * (len(parts) > _MOST_LINES)
         text = ("; " if isinstance(value, dict) else ", ").join(
             parts[:_MOST_LINES] + rest

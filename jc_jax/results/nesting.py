@@ -11,51 +11,58 @@ from jc_jax.guards.text import quote
 from jc_jax.model.marker import Marker
 
 
-def obstacles(small: Design, large: Design, markers: bool) -> Iterator[str]:
-    """Name each part of `small` that `large` cannot mimic. Both have one grid, link and event."""
+def obstacles(small: Design, large: Design, models_markers: bool) -> Iterator[str]:
+    """Name each part of the `small` model that the `large` one cannot reproduce.
+
+    The models are nested if there is none. Both must have the same grid, link and causes. The
+    markers' model is compared only if the method `models_markers`.
+    """
     if small.model.strata and small.model.strata != large.model.strata:
         yield f"the strata {quote(small.model.strata)}"
-    for ours, theirs in zip(small.hazard.causes, large.hazard.causes, strict=True):
-        of = f" for {quote(ours.cause)}" * small.model.competes
-        yield from (part + of for part in _hazard_obstacles(small, large, ours, theirs))
-    if markers:
+    for small_hazard, large_hazard in zip(small.hazard.causes, large.hazard.causes, strict=True):
+        of = f" for {quote(small_hazard.cause)}" if small.model.competes else ""
+        yield from (
+            part + of for part in _hazard_obstacles(small, large, small_hazard, large_hazard)
+        )
+    if models_markers:
         if small.model.correlated and not large.model.correlated:
             yield "its correlated errors"
         if large.model.factors and int(small.model.factors or 10**9) > int(large.model.factors):
             yield "its factors" if small.model.factors else "its unstructured covariance"
-        others = {marker.expression: marker for marker in large.model.markers}
+        large_markers = {marker.expression: marker for marker in large.model.markers}
         for marker in small.model.markers:
-            yield from _marker_obstacles(marker, others[marker.expression], small.paths.span)
+            yield from _marker_obstacles(marker, large_markers[marker.expression], small.paths.span)
 
 
 def _hazard_obstacles(
-    small: Design, large: Design, ours: HazardDesign, theirs: HazardDesign
+    small: Design, large: Design, small_hazard: HazardDesign, large_hazard: HazardDesign
 ) -> Iterator[str]:
-    mine, other = small.model.of_cause(ours.cause), large.model.of_cause(theirs.cause)
-    time = ours.times if ours.basis is None else np.union1d(ours.times, theirs.times)
-    if ours.basis is not None:
-        knots = [knot for each in (*ours.stratum_knots, *theirs.stratum_knots) for knot in each]
-        time = np.union1d(time, knots)
-    time = time[time <= ours.grid[-1]]
+    """The `obstacles` in one cause's baseline, covariates and associations.
+
+    Functions of time are compared by their values at the times and knots of both designs.
+    """
+    is_continuous, time = small.model.is_continuous, small_hazard.times
+    if is_continuous:
+        knots = (*small_hazard.stratum_knots, *large_hazard.stratum_knots)
+        time = np.unique(np.concatenate([time, large_hazard.times, *knots]))
+    time = time[time <= small_hazard.grid[-1]]
     # A partial likelihood has no baseline.
-    is_cox = ours.basis is not None and not small.models_markers
-    if not is_cox and not _spans_baselines(theirs, ours, time):
-        yield "its grouping of the baselines" if ours.basis is None else "its baseline"
+    is_cox = is_continuous and not small.models_markers
+    if not is_cox and not _spans_baselines(large_hazard, small_hazard, time):
+        yield "its baseline" if is_continuous else "its grouping of the baselines"
+    large_model = large.model.of_cause(large_hazard.cause)
     for kind in ("covariates", "time_varying"):
-        for name in getattr(mine, kind):
-            is_absorbed = kind == "covariates" and name == other.strata
-            if name not in getattr(other, kind) and not is_absorbed:
+        for name in getattr(small.model.of_cause(small_hazard.cause), kind):
+            is_absorbed = kind == "covariates" and name == large_model.strata
+            if name not in getattr(large_model, kind) and not is_absorbed:
                 yield f"the covariate {quote(name)}"
-    offered = [_parts(large, theirs, feature, time) for feature in theirs.features]
-    for feature in ours.features:
-        needed = _parts(small, ours, feature, time)
-        keys = list(dict.fromkeys(key for parts in (needed, *offered) for key in parts))
-        columns = np.array(
-            [
-                np.concatenate([parts.get(key, 0 * time) for key in keys])
-                for parts in (needed, *offered)
-            ]
-        ).T
+    offered = [_regressor(large, large_hazard, feature, time) for feature in large_hazard.features]
+    for feature in small_hazard.features:
+        regressors = [_regressor(small, small_hazard, feature, time), *offered]
+        keys = list(dict.fromkeys(key for parts in regressors for key in parts))
+        columns = np.column_stack(
+            [np.concatenate([parts.get(key, 0 * time) for key in keys]) for parts in regressors]
+        )
         if not offered or not _spans(columns[:, 1:], columns[:, :1]):
             yield f"the association {quote(feature.label.term)}"
 
@@ -63,16 +70,20 @@ def _hazard_obstacles(
 def _spans_baselines(large: HazardDesign, small: HazardDesign, time: np.ndarray) -> bool:
     """Whether each stratum of the larger model can have any baseline that the smaller gives it."""
     offered, needed = large.baselines_at(time), small.baselines_at(time)
-    # Strata that the larger model lacks are an obstacle of their own.
+    # Strata that the larger model lacks are reported by `obstacles`.
     if len(needed) != len(offered):
         needed = needed[:1] * len(offered)
     return all(map(_spans, offered, needed))
 
 
-def _parts(
+def _regressor(
     design: Design, hazard: HazardDesign, feature: Feature, time: np.ndarray
 ) -> dict[tuple[object, ...], np.ndarray]:
-    """What a coefficient multiplies, marker by marker, with its weight at each time."""
+    """What an association's coefficient multiplies, as a weight at each time for each marker.
+
+    A key names the marker, the form, the lag and any covariate of an interaction, so that equal
+    keys mean the same quantity in both models.
+    """
     association = feature.association
     column = ["", *(term for c in design.coding.covariates for term in c.terms)][feature.column]
     return {
@@ -83,6 +94,7 @@ def _parts(
 
 
 def _marker_obstacles(small: Marker, large: Marker, span: tuple[float, float]) -> Iterator[str]:
+    """The `obstacles` in one marker's trend, random terms, family and covariates."""
     name = quote(small.expression)
     start = min(marker.path.extent(*span)[0] for marker in (small, large))
     time = np.linspace(start, span[1], 401)
@@ -100,5 +112,6 @@ def _marker_obstacles(small: Marker, large: Marker, span: tuple[float, float]) -
 
 
 def _spans(basis: np.ndarray, functions: np.ndarray) -> bool:
+    """Whether each column of `functions` is a linear combination of the columns of `basis`."""
     basis, functions = (a / np.linalg.norm(a, axis=0).clip(1e-300) for a in (basis, functions))
     return bool(np.abs(functions - basis @ np.linalg.lstsq(basis, functions)[0]).max() < 1e-7)

@@ -1,4 +1,4 @@
-"""The result of a fit."""
+"""A fitted model with its tables, diagnostics, predictions and saved file."""
 
 import os
 from functools import cached_property
@@ -22,7 +22,7 @@ from jc_jax.results.diagnostics import Diagnostics
 from jc_jax.results.estimates import criteria, inference_data
 from jc_jax.results.estimates.causes import compare_causes
 from jc_jax.results.estimates.covariance import covariance_table
-from jc_jax.results.estimates.rows import Rows
+from jc_jax.results.estimates.rows import FitRows
 from jc_jax.results.printing import display, penalty
 from jc_jax.results.printing.blocks import Block, Paragraph, Printable, Printout
 from jc_jax.results.printing.notes import note_section
@@ -33,7 +33,12 @@ _THE_REST = "The other estimates are in fit.full() and fit.tidy(). (As a flag: -
 
 
 class Result(Checking, Printable):
-    """All of `Fit` but its plots and files of plots, which are drawn from this."""
+    """The base class of `Fit`, which adds only the plots and the report that are drawn from it.
+
+    The `record` holds the estimates and nothing about a single subject. The `study`, the text of
+    the `data_warnings` and the `far_measurements` may identify subjects, so a loaded fit lacks
+    them.
+    """
 
     def __init__(
         self,
@@ -50,8 +55,8 @@ class Result(Checking, Printable):
         return Provenance.of(self._record, self._study_for(), self._warning_count)
 
     @cached_property
-    def _rows(self) -> Rows:
-        return Rows(self._record)
+    def _rows(self) -> FitRows:
+        return FitRows(self._record)
 
     @property
     def model(self) -> "jc_jax.JointModel":
@@ -85,7 +90,7 @@ class Result(Checking, Printable):
 
     @property
     def log_likelihood(self) -> float | None:
-        """With all constants, on the user's scale; None for a method that has none."""
+        """The log-likelihood, with all constants and on the user's scale, if the method has one."""
         return self._record.estimate.log_likelihood
 
     @property
@@ -110,7 +115,7 @@ class Result(Checking, Printable):
 
     @property
     def diagnostics(self) -> Diagnostics:
-        """The status of every optimisation and replicate, and the method's own findings."""
+        """The status of every optimisation and replicate, and the method's findings."""
         return Diagnostics(self._rows, self._far_measurements)
 
     @property
@@ -121,7 +126,7 @@ class Result(Checking, Printable):
 
     @property
     def strength(self) -> float | None:
-        """That of the penalty, if there is one."""
+        """The strength of the penalty, or None for a fit with no penalty."""
         return self._record.estimate.details.get("penalty_strength")
 
     @property
@@ -162,6 +167,15 @@ class Result(Checking, Printable):
             ``conf_high``; then, where they apply, odds or hazard ratios, ``p_value``,
             ``df``, ``selection_frequency``, ``monte_carlo_error``, ``form``, ``reference`` and
             ``note``. An estimate that diverged, and a limit that is unbounded, are infinite.
+
+        Examples
+        --------
+        >>> import jc_jax as jc
+        >>> model = jc.JointModel(
+        ...     "log(bili)", id="id", time="day", event_time="futime", event="status == 2"
+        ... )
+        >>> model.fit(jc.datasets.pbc()).tidy(level=0.9).iloc[0, :2].tolist()
+        ['association', 'log(bili)']
         """
         return self._rows.frame(self.level if level is None else check_level(level))
 
@@ -189,7 +203,9 @@ class Result(Checking, Printable):
         return penalty.selection(self._rows)
 
     def penalty_path(self) -> pd.DataFrame:
-        """Give the associations under each strength of the penalty, with the markers' model held.
+        """Give the associations under each strength of the penalty.
+
+        The markers' model is held at its fitted values along the whole path.
 
         Returns
         -------
@@ -273,6 +289,7 @@ class Result(Checking, Printable):
         saving.save(as_path(path), self._record, self._provenance)
 
     def _study_if_any(self, visits: Any, subjects: Any) -> Study | None:
+        """The fitted study as `_study_for` gives it, or None for a loaded fit given no tables."""
         given = visits is not None or subjects is not None
         return self._study_for(visits, subjects) if given else self._study
 
@@ -305,7 +322,7 @@ class Result(Checking, Printable):
         return [*self._tables(full=False), display.warning_section(self._warnings())]
 
     def _tables(self, *, full: bool) -> list[list[Block]]:
-        """All that is printed ahead of the warnings."""
+        """The sections that are printed ahead of the warnings. `full` adds every other estimate."""
         record, rows = self._record, self._rows
         answer: list[list[Block]] = [
             [Paragraph(display.title(record), "title")],

@@ -43,6 +43,7 @@ def safe_csv(table: pd.DataFrame) -> str:
 
 
 def _cell(value: Any) -> str:
+    """Write one cell, with an apostrophe ahead of any text that would start a formula."""
     text = printable(value)
     if isinstance(value, int | float) or _NUMBER.fullmatch(text):
         return text

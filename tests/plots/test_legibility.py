@@ -10,7 +10,7 @@ from scipy import stats
 
 import jc_jax as jc
 from jc_jax.data.prepare.pipeline import prepare
-from jc_jax.plots.kaplan_meier import draw_kaplan_meier
+from jc_jax.plots.replicates import draw_kaplan_meier
 from tests.results.made_up import made_up, pbc_model
 
 LABELS = {

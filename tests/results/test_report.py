@@ -12,7 +12,7 @@ import pytest
 from matplotlib.image import imread
 
 import jc_jax as jc
-from jc_jax.plots.events import usual_against
+from jc_jax.plots.event_checks import default_against
 from jc_jax.report import figures
 from jc_jax.report.figures import NAMES
 from tests.results.made_up import HOSTILE, HOSTILE_LEVEL, hostile_study, made_up, pbc_model
@@ -131,7 +131,7 @@ def test_a_panel_that_cannot_be_drawn_leaves_no_blank_in_its_picture():
     def refuses(ax):
         raise jc.DataError("There is nothing to draw.")
 
-    plan = figures._Plan("name", "Caption.", [draws], (3, 2))
+    plan = figures._FigurePlan("name", "Caption.", [draws], (3, 2))
     alone, beside = (
         figures._draw(plan._replace(panels=panels), ()) for panels in ([draws], [refuses, draws])
     )
@@ -155,8 +155,8 @@ def test_a_report_draws_martingale_residuals_only_against_what_is_known_at_entry
     visits.loc[(visits.day == 0) & (visits.id > 3), late] = float("nan")
     model = pbc_model(grid=None, covariates=covariates)
     fit = made_up(model, visits, method=jc.Exact(), replicates=0, std_error=0.1)
-    assert usual_against(fit, fit._study) == expected
-    plans = {plan.name: plan for plan in figures._of_data(fit, fit._study)}
+    assert default_against(fit, fit._study) == expected
+    plans = {plan.name: plan for plan in figures._data_plans(fit, fit._study)}
     assert len(plans["event-residuals"].panels) == (1 if expected is None else 2)
 
 

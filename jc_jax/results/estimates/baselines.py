@@ -1,10 +1,17 @@
-"""What the rows of the baseline hold."""
+"""The form of a fitted baseline hazard, and the words that describe its rows."""
 
 from typing import Literal
 
+from jc_jax.design import Design
 from jc_jax.design.hazard.matrices import HazardDesign
 
 Kind = Literal["spline", "weibull", "pieces", "constant"]
+_CONTENTS = {
+    "spline": "log hazard at the knots of a spline",
+    "weibull": "Weibull's log hazard at time 1, and its shape",
+    "pieces": "log hazard on each piece",
+    "constant": "constant log hazard",
+}
 
 
 def baseline_places(hazard: HazardDesign) -> list[str]:
@@ -14,7 +21,10 @@ def baseline_places(hazard: HazardDesign) -> list[str]:
 
 
 def baseline_kind(hazard: HazardDesign) -> Kind:
-    """The form that was fitted in continuous time, which a method may have replaced."""
+    """The form of a baseline in continuous time, as it was fitted.
+
+    It is read from the design, since a method may replace the form that the model asked for.
+    """
     if hazard.is_singular:
         return "weibull"
     if all(len(names) == 1 for cause in hazard.causes for names in cause.baseline_names):
@@ -23,32 +33,16 @@ def baseline_kind(hazard: HazardDesign) -> Kind:
     return "spline" if is_spline else "pieces"
 
 
-def stratified_sentence(hazard: HazardDesign) -> str | None:
-    """For the methods paragraph: one cause's baselines, if their knots differ between strata."""
-    first, *others = hazard.baseline_names
-    if all(names == first for names in others):
-        return None
-    if hazard.basis is None:
-        return "Each stratum had baselines for the intervals in which it was followed."
-    fewest, most = (extreme(map(len, hazard.baseline_names)) for extreme in (min, max))
-    count = f"{most}" if fewest == most else f"{fewest} to {most}"
-    return {
-        "spline": "In each stratum the log baseline hazard was a natural cubic spline with "
-        f"{count} knots that followed the stratum's event times, and constant outside them.",
-        "pieces": f"In each stratum the baseline hazard was constant on {count} pieces of the "
-        "stratum's follow-up.",
-    }.get(baseline_kind(hazard), "The baseline hazard was constant.")
+def uses_midpoints(hazard: HazardDesign) -> bool:
+    """Whether a hazard on a grid reads the markers inside each interval, and not at its start.
+
+    Such a grid stands in for proportional hazards in continuous time.
+    """
+    return bool((hazard.times != hazard.grid[:-1]).any())
 
 
-def baseline_heading(hazard: HazardDesign) -> str:
-    """The line above those rows, which hold where every marker and covariate is zero."""
-    if hazard.basis is None:
-        cumulative = bool((hazard.times != hazard.grid[:-1]).any())
-        return "Baselines" + ": log cumulative hazard over the interval" * cumulative
-    held = {
-        "spline": "log hazard at the knots of a spline",
-        "weibull": "Weibull's log hazard at time 1, and its shape",
-        "pieces": "log hazard on each piece",
-        "constant": "constant log hazard",
-    }
-    return f"Baseline, with markers and covariates at 0: {held[baseline_kind(hazard)]}"
+def baseline_heading(design: Design, hazard: HazardDesign) -> str:
+    """The heading above one cause's baselines, which apply with all markers and covariates at 0."""
+    if design.model.is_continuous:
+        return f"Baseline, with markers and covariates at 0: {_CONTENTS[baseline_kind(hazard)]}"
+    return "Baselines" + ": log cumulative hazard over the interval" * uses_midpoints(hazard)

@@ -8,14 +8,20 @@ import pandas as pd
 from jc_jax.errors import DataError
 from jc_jax.numerics.uncertainty import percentile_p, percentile_spread, wald_spread
 from jc_jax.results.estimates.p_values import wald_p
-from jc_jax.results.estimates.rows import EFFECTS, Rows
+from jc_jax.results.estimates.rows import EFFECTS, FitRows
 
 
-def compare_causes(rows: Rows) -> pd.DataFrame:
-    """A row for each term and each pair of the causes that have it."""
+def compare_causes(rows: FitRows) -> pd.DataFrame:
+    """The table of `Fit.compare_causes`: a row for each term and each pair of causes that have it.
+
+    For the coefficients βa and βb of two causes, the difference is βa − βb. Its Wald variance is
+    Var βa + Var βb − 2 Cov(βa, βb). With replicates or draws, its limits are percentiles of their
+    differences.
+    """
     labels, covariance = rows.labels, rows.record.estimate.hazard_covariance
     effects = np.flatnonzero(np.isin(rows.parameter, EFFECTS)).tolist()
-    pairs = [(a, b) for a, b in combinations(effects, 2) if labels[a][:3] == labels[b][:3]]
+    terms = [label._replace(cause="") for label in labels]
+    pairs = [(a, b) for a, b in combinations(effects, 2) if terms[a] == terms[b]]
     if not pairs:
         raise DataError(
             "No two causes have a term in common. Fit competing causes, as in event={'relapse': "
@@ -23,10 +29,8 @@ def compare_causes(rows: Rows) -> pd.DataFrame:
         )
     a, b = (np.array(side) for side in zip(*pairs, strict=True))
     with np.errstate(invalid="ignore"):
-        difference, sample = (
-            rows.estimate[a] - rows.estimate[b],
-            rows.sample[:, a] - rows.sample[:, b],
-        )
+        difference = rows.estimate[a] - rows.estimate[b]
+        sample = rows.sample[:, a] - rows.sample[:, b]
     # A difference is given the degrees of freedom of whichever of its two rows has fewer.
     weaker = a if rows.freedom is None else np.where(rows.freedom[a] <= rows.freedom[b], a, b)
     wider = rows.for_percentiles(sample, weaker)
@@ -40,11 +44,11 @@ def compare_causes(rows: Rows) -> pd.DataFrame:
         p_value = percentile_p(wider)
     unsound = np.isnan(rows.spread.std_error[a] + rows.spread.std_error[b])
     table = pd.DataFrame(
-        [(*labels[j][:2], labels[j].cause, labels[k].cause) for j, k in pairs],
+        [(labels[j].parameter, labels[j].term, labels[j].cause, labels[k].cause) for j, k in pairs],
         columns=["parameter", "term", "cause", "other"],
     )
-    found = np.where(unsound, np.nan, [*spread, p_value])
+    figures = np.where(unsound, np.nan, [*spread, p_value])
     names = "std_error", "conf_low", "conf_high", "p_value"
-    table = table.assign(difference=difference, **dict(zip(names, found, strict=True)))
+    table = table.assign(difference=difference, **dict(zip(names, figures, strict=True)))
     of_rows = rows.record.estimate.freedom
     return table if of_rows is None else table.assign(df=of_rows[weaker])

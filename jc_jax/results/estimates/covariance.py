@@ -13,11 +13,11 @@ from jc_jax.methods.record import Record
 from jc_jax.model.options import as_tuple
 
 _MOST_EFFECTS = 4000
-"""Their matrix takes 128 MB."""
+"""The most random effects in one table. Their covariance matrix takes 128 MB."""
 
 
 def covariance_table(record: Record, markers: Any) -> pd.DataFrame:
-    """See `Fit.covariance`."""
+    """The table of `Fit.covariance`: the block of Σ for the random effects of some markers."""
     paths, sigma = record.design.paths, record.estimate.parameters.sigma
     if sigma is None:
         raise DataError(

@@ -1,7 +1,6 @@
-"""A fit in ArviZ's terms. ArviZ 0.23 and 1.x differ, and both take plain xarray datasets."""
+"""A fit's draws as ArviZ objects. ArviZ 0.23 and 1.x differ, but both take xarray datasets."""
 
 import warnings
-from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,7 +10,7 @@ import jc_jax
 from jc_jax.data.study import Study
 from jc_jax.errors import DataError
 from jc_jax.methods.base import Method
-from jc_jax.results.estimates.rows import Rows
+from jc_jax.results.estimates.rows import FitRows
 from jc_jax.runtime.arviz_import import using_arviz
 
 if TYPE_CHECKING:
@@ -21,14 +20,16 @@ _CHAIN_DIAGNOSTICS = ("mcse_mean", "mcse_sd", "ess_bulk", "ess_tail", "r_hat")
 _SAMPLE = ("chain", "draw")
 
 
-def has_subject_likelihood(rows: Rows) -> bool:
+def has_subject_likelihood(rows: FitRows) -> bool:
     """Whether the draws are a posterior, by a method that has a likelihood for each subject."""
-    own = type(rows.record.method).subject_log_likelihood is not Method.subject_log_likelihood
-    return own and rows.source == "posterior"
+    is_overridden = (
+        type(rows.record.method).subject_log_likelihood is not Method.subject_log_likelihood
+    )
+    return is_overridden and rows.source == "posterior"
 
 
-def to_arviz(rows: Rows, study: Study | None) -> Any:
-    """The groups of ArviZ. With a study, they include each subject's log-likelihood."""
+def to_arviz(rows: FitRows, study: Study | None) -> Any:
+    """The object of `Fit.to_arviz`. With a `study`, it includes each subject's log-likelihood."""
     import xarray
 
     record, values = rows.record, _chains(rows)
@@ -52,20 +53,26 @@ def to_arviz(rows: Rows, study: Study | None) -> Any:
         stats = record.estimate.sample_stats
         groups["sample_stats"] = _dataset({name: (_SAMPLE, a.copy()) for name, a in stats.items()})
     if study is not None and record.estimate.draws is not None:
-        each = record.method.subject_log_likelihood(record.design, study, record.estimate.draws)
+        by_subject = record.method.subject_log_likelihood(
+            record.design, study, record.estimate.draws
+        )
         # A study's order depends on the model, and az.compare pairs subjects by position.
         ids = study.histories.ids.astype(str)
         order = np.argsort(ids, stable=True)
-        joint = {"joint": ((*_SAMPLE, "subject"), each[..., order])}
+        joint = {"joint": ((*_SAMPLE, "subject"), by_subject[..., order])}
         groups["log_likelihood"] = _dataset(joint, {"subject": ids[order]})
     with using_arviz() as arviz:
-        if _is_old(arviz):
+        if arviz.__version__.startswith("0."):
             return arviz.InferenceData(**groups)
     return xarray.DataTree.from_dict(groups)
 
 
-def summary(rows: Rows) -> pd.DataFrame:
-    """ArviZ's statistics beside the fit's own, which are right also for draws of ±∞."""
+def summary(rows: FitRows) -> pd.DataFrame:
+    """The table of `Fit.summary`.
+
+    The mean and any diagnostics of chains are ArviZ's. The SD and the limits are the fit's, because
+    those stay right when some draws are ±∞.
+    """
     tail = 50 * (1 - rows.level)
     columns = {
         "estimate": rows.estimate,
@@ -85,28 +92,28 @@ def summary(rows: Rows) -> pd.DataFrame:
     return pd.DataFrame(columns, index=index, copy=True)
 
 
-def _statistics(rows: Rows) -> dict[str, np.ndarray]:
+def _statistics(rows: FitRows) -> dict[str, np.ndarray]:
+    """ArviZ's mean of each row and, for Markov chains, its diagnostics of convergence."""
     chains = _from_chains(rows)
     data = _dataset({"value": ((*_SAMPLE, "row"), _chains(rows))})
     kind = "all" if chains else "stats"
     # Infinite, missing and constant draws give NaN, as they should, with a warning a row.
     with using_arviz() as arviz, warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        found = arviz.summary(data, kind=kind, fmt="xarray", round_to="none", skipna=not chains)
-    by_name = found["value"].transpose(..., "row").to_pandas()
+        statistics = arviz.summary(
+            data, kind=kind, fmt="xarray", round_to="none", skipna=not chains
+        )
+    by_name = statistics["value"].transpose(..., "row").to_pandas()
     names = ("mean", *(_CHAIN_DIAGNOSTICS if chains else ()))
     return {name: by_name.loc[name].to_numpy() for name in names}
 
 
-def _is_old(arviz: ModuleType) -> bool:
-    return arviz.__version__.startswith("0.")
-
-
-def _from_chains(rows: Rows) -> bool:
+def _from_chains(rows: FitRows) -> bool:
+    """Whether the draws come from Markov chains, for which R-hat has a meaning."""
     return rows.source == "posterior" and bool(rows.record.estimate.sample_stats)
 
 
-def _chains(rows: Rows) -> np.ndarray:
-    """[chains, draws, rows]. Bootstrap replicates are one chain."""
+def _chains(rows: FitRows) -> np.ndarray:
+    """The draws as an array [chains, draws, rows]. Bootstrap replicates count as one chain."""
     draws = rows.record.estimate.draws
     if rows.source == "bootstrap" or draws is None:
         return rows.sample[None]
@@ -114,6 +121,7 @@ def _chains(rows: Rows) -> np.ndarray:
 
 
 def _dataset(variables: dict[str, Any], coords: dict[str, Any] | None = None) -> "xarray.Dataset":
+    """An xarray dataset whose chains and draws are numbered from 0, as ArviZ expects."""
     import xarray
 
     data = xarray.Dataset(variables, coords)

@@ -8,13 +8,15 @@ from jc_jax.model.marker import Marker
 
 _OF_NO_MARKER = ("baseline", "hazard_covariate")
 _AFTER_A_MARKER = (": ", " × ", " in (", " at ")
+"""What can follow a marker's expression in a term."""
 
 
 class Names:
-    """The names in printed tables and plots. The tidy table keeps the terms."""
+    """The names of rows in printed tables and plots. The tidy table keeps the raw terms."""
 
     def __init__(self, markers: Sequence[Marker]) -> None:
-        self._markers = {marker.expression: marker.name for marker in markers}
+        self.markers = {marker.expression: marker.name for marker in markers}
+        """The name of each marker, by its expression."""
         self.effects = {
             f"{marker.expression}: {term}": f"{marker.name}: {term}"
             for marker in markers
@@ -28,50 +30,55 @@ class Names:
         if parameter in _OF_NO_MARKER:
             return term
         if parameter in ("correlation", "error_correlation"):
-            return self._pair(term, self.effects if parameter == "correlation" else self._markers)
+            return self._pair(term, self.effects if parameter == "correlation" else self.markers)
         if form not in ("", "value") and f": {form}" not in term:
             term = f"{term}: {form}"
-        # The longest, since one column's name may begin with another's.
+        # Find the longest expression that starts the term, since one may begin with another.
         for end in range(len(term), 0, -1):
             start, rest = term[:end], term[end:]
-            if start in self._markers and (not rest or rest.startswith(_AFTER_A_MARKER)):
-                return self._markers[start] + rest
+            if start in self.markers and (not rest or rest.startswith(_AFTER_A_MARKER)):
+                return self.markers[start] + rest
         return term
 
     def _pair(self, term: str, names: dict[str, str]) -> str:
+        """Rename both sides of a term "a ~ b". Each cut is tried, since a name may hold " ~ "."""
         parts = term.split(" ~ ")
         for cut in range(1, len(parts)):
             pair = " ~ ".join(parts[:cut]), " ~ ".join(parts[cut:])
-            if all(one in names for one in pair):
-                return " ~ ".join(names[one] for one in pair)
+            if all(side in names for side in pair):
+                return " ~ ".join(names[side] for side in pair)
         return term
 
 
 def references(labels: Sequence[Label], markers: Sequence[Marker], coding: Coding) -> list[str]:
-    """For each row, the level with which its own is compared; empty where it has no factor."""
-    first = _first_levels((*coding.covariates, *coding.time_varying))
-    known = {("hazard_covariate", term): level for term, level in first.items()}
+    """The reference level with which each row is compared, or "" for a row of no factor."""
+    reference_levels = _first_levels((*coding.covariates, *coding.time_varying))
+    known = {("hazard_covariate", term): level for term, level in reference_levels.items()}
     for marker in markers:
-        for term, level in first.items():
-            own = f"{marker.expression}: {term}"
-            known["marker_covariate", own] = level
-            known |= {("trend_covariate", f"{own} × {t}"): level for t in marker.path.terms}
+        for term, level in reference_levels.items():
+            prefixed = f"{marker.expression}: {term}"
+            known["marker_covariate", prefixed] = level
+            known |= {("trend_covariate", f"{prefixed} × {t}"): level for t in marker.path.terms}
 
-    for marker, own_coding in zip(markers, coding.markers, strict=False):
-        for term, level in _first_levels(own_coding.covariates).items():
+    for marker, marker_coding in zip(markers, coding.markers, strict=False):
+        for term, level in _first_levels(marker_coding.covariates).items():
             known["visit_covariate", f"{marker.expression}: {term}"] = level
 
     def of(label: Label) -> str:
         if label.parameter != "association":
-            return known.get(label[:2], "")
-        return next((level for term, level in first.items() if f" × {term}" in label.term), "")
+            return known.get((label.parameter, label.term), "")
+        return next(
+            (level for term, level in reference_levels.items() if f" × {term}" in label.term), ""
+        )
 
     return [of(label) for label in labels]
 
 
 def _first_levels(covariates: Sequence[Covariate]) -> dict[str, str]:
-    """The reference level behind each term of a factor."""
-    return {term: own.levels[0] for own in covariates if own.levels for term in own.terms}
+    """The reference level of each term that is an indicator of a factor's level."""
+    return {
+        term: factor.levels[0] for factor in covariates if factor.levels for term in factor.terms
+    }
 
 
 def factor_references(coding: Coding) -> list[str]:
@@ -82,4 +89,4 @@ def factor_references(coding: Coding) -> list[str]:
         for covariate in (*coding.covariates, *coding.time_varying, *of_visits)
         if covariate.levels
     }
-    return [f"Reference level{'s' * (len(levels) > 1)}: {'; '.join(levels)}."] * bool(levels)
+    return [f"Reference level{'s' * (len(levels) > 1)}: {'; '.join(levels)}."] if levels else []

@@ -11,11 +11,12 @@ _TESTED = (
     *("association", "hazard_covariate", "intercept", "slope", "curve"),
     *("marker_covariate", "trend_covariate", "visit_covariate", *CORRELATIONS),
 )
-"""Zero is the edge of a variance's range, and no special value of a baseline."""
+"""The parameters that are tested. Variances are not, since zero is the edge of their range, and
+baselines are not, since zero is no special value for them."""
 
 
 def has_test(parameter: np.ndarray, notes: Sequence[str]) -> np.ndarray:
-    """Which rows a test of zero suits. On a boundary the estimate is far from normal."""
+    """Whether each row gets a test of zero. One on a boundary does not, as it is not normal."""
     return np.isin(parameter, _TESTED) & np.array(["boundary" not in note for note in notes])
 
 
@@ -25,7 +26,11 @@ def wald_p(
     parameter: np.ndarray,
     freedom: np.ndarray | None = None,
 ) -> np.ndarray:
-    """2Φ(−|z|), or Student's. Here z is on Fisher's scale for a correlation, as its interval is."""
+    """The two-sided p-value 2F(−|z|), where z is the estimate over its standard error.
+
+    F is the normal distribution function or, with degrees of `freedom`, Student's. A correlation r
+    is tested on Fisher's scale, as its interval is formed: z = artanh(r)·(1 − r²) / std_error.
+    """
     with np.errstate(all="ignore"):
         fisher = np.arctanh(estimate) * (1 - estimate**2)
         z = np.where(np.isin(parameter, CORRELATIONS), fisher, estimate) / std_error

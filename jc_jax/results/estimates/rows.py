@@ -23,6 +23,7 @@ from jc_jax.results.estimates.p_values import has_test, wald_p
 from jc_jax.results.printing.digits import LARGEST_LOG
 
 Source = Literal["bootstrap", "wald", "posterior", "none"]
+"""Where a fit's standard errors and intervals come from."""
 
 EFFECTS = ("association", "hazard_covariate")
 """The parameters whose exponential is a ratio, if the link has one."""
@@ -35,13 +36,17 @@ class ReplicateCounts:
     requested: int
     converged: int
     diverged: int
-    """They stay in the percentiles, as ±∞ in the rows that ran away."""
+    """Replicates with no finite maximum. They count in the percentiles, as ±∞ in some rows."""
     failed: int
-    """They are left out."""
+    """Replicates whose optimisation failed. They are left out of the percentiles."""
 
 
-class Rows:
-    """A record laid out along its table."""
+class FitRows:
+    """The estimates of a fit with their uncertainty, as arrays along the rows of the tidy table.
+
+    The rows are those of `Design.table`. The associations come first, so that association j of the
+    hazard is row j.
+    """
 
     def __init__(self, record: Record) -> None:
         self.record, self.level = record, record.level
@@ -50,7 +55,7 @@ class Rows:
         self.estimate = record.design.table.values(record.estimate.parameters)
         flags = record.estimate.flags
         self.withheld = np.array([flags.get(row) == NO_INTERVAL for row in range(len(self.labels))])
-        """The rows whose draws, by the method's own word, do not measure their uncertainty."""
+        """The rows for which the method says that its draws do not measure the uncertainty."""
         self.freedom = record.estimate.freedom
         """Each row's degrees of freedom, if the fit has weights or clusters."""
         if self.freedom is None and (shared := record.estimate.details.get("degrees_of_freedom")):
@@ -58,17 +63,18 @@ class Rows:
         self.limits = "range" if record.method.is_penalised else "interval"
         """What a reader should call each row's two limits."""
         self.ratio = record.design.hazard.link.ratio
+        """The name of the ratio that exp(coefficient) is, if the link has one."""
         self.names = Names(record.design.model.markers)
         self.source: Source = "none"
         self.replicates = None
         if record.replicates is not None:
             self.source, status = "bootstrap", record.replicates.status
-            kinds = (
-                status == Status.CONVERGED,
-                status == Status.DIVERGED,
-                status > Status.DIVERGED,
+            self.replicates = ReplicateCounts(
+                requested=len(status),
+                converged=int(np.sum(status == Status.CONVERGED)),
+                diverged=int(np.sum(status == Status.DIVERGED)),
+                failed=int(np.sum(status > Status.DIVERGED)),
             )
-            self.replicates = ReplicateCounts(len(status), *(int(kind.sum()) for kind in kinds))
         elif record.estimate.std_error is not None:
             self.source = "wald"
         elif record.estimate.draws is not None:
@@ -76,14 +82,14 @@ class Rows:
 
     @cached_property
     def sample(self) -> np.ndarray:
-        """[draws, rows]: the replicates or posterior draws that set the intervals, if any do."""
+        """The replicates or draws [draws, rows] that set the intervals. Wald's have none."""
         draws = None if self.source == "wald" else self.record.sample
         if draws is None:
             return np.empty((0, len(self.labels)))
         return self.record.design.table.values(draws)
 
     def for_percentiles(self, sample: np.ndarray, rows: np.ndarray | slice) -> np.ndarray:
-        """A sample like that of some rows, widened if it comes from resamples of clusters."""
+        """Widen a `sample` of some `rows` to Student's tails, if it resampled clusters."""
         freedom, clusters = self.record.estimate.freedom, self.record.usage.clusters
         if freedom is None or clusters is None:
             return sample
@@ -95,44 +101,45 @@ class Rows:
 
     @cached_property
     def diverged(self) -> np.ndarray:
-        """For each row, how much of the sample is ±∞."""
+        """For each row, the number of values in `sample` that are ±∞."""
         return np.isinf(self.sample).sum(axis=0)
 
     @cached_property
     def unknown(self) -> np.ndarray:
-        """For each row, how much of the sample has no value."""
+        """For each row, the number of values in `sample` that are missing."""
         return np.isnan(self.sample).sum(axis=0)
 
     @cached_property
     def too_few(self) -> np.ndarray:
-        """The rows that lost over half the sample. What is left is a selected lot."""
+        """Whether each row lost over half its sample. The rest are too selected for an interval."""
         requested = self.replicates.requested if self.replicates else len(self.sample)
         return 2 * (len(self.sample) - self.unknown) < requested
 
     @cached_property
     def unconverged(self) -> list[Optimisation]:
-        """The optimisations that went wrong in a way that no infinite estimate shows."""
-        shown = Status.CONVERGED if np.isfinite(self.estimate).all() else Status.DIVERGED
-        return [one for one in self.record.estimate.optimisations if one.status > shown]
+        """The optimisations that did not converge, apart from those that an infinity explains."""
+        worst_explained = Status.CONVERGED if np.isfinite(self.estimate).all() else Status.DIVERGED
+        return [run for run in self.record.estimate.optimisations if run.status > worst_explained]
 
     @cached_property
     def monte_carlo_error(self) -> np.ndarray | None:
-        """The method's own, for the estimates that are finite."""
+        """Each finite estimate's Monte Carlo error, or None if the method reports none."""
         error = self.record.estimate.monte_carlo_error
         return None if error is None else np.where(np.isfinite(self.estimate), error, np.nan)
 
     @cached_property
     def monte_carlo_share(self) -> np.ndarray:
-        """The Monte Carlo error over the standard error; NaN without both."""
+        """The Monte Carlo error as a share of the standard error, or NaN if either is lacking."""
         error = np.nan if self.monte_carlo_error is None else self.monte_carlo_error
         return error / np.where(self.spread.std_error > 0, self.spread.std_error, np.nan)
 
     @cached_property
     def spread(self) -> Spread:
-        """The uncertainty at the fit's own level."""
+        """Each row's standard error and limits, at the level that was given to the fit."""
         return self._spread_at(self.level)
 
     def _spread_at(self, level: float) -> Spread:
+        """Each row's standard error and Wald or percentile limits, with the coverage `level`."""
         wald = self.record.estimate.std_error
         if self.source == "wald" and wald is not None:
             spread = wald_spread(self.estimate, wald, self.parameter.tolist(), level, self.freedom)
@@ -144,16 +151,16 @@ class Rows:
 
     @cached_property
     def p_value(self) -> np.ndarray:
-        """Of a test of zero that agrees with the interval; NaN where there is no test."""
+        """Each row's p-value for a test of zero that agrees with its interval, or else NaN."""
         if self.source == "wald":
-            found = wald_p(self.estimate, self.spread.std_error, self.parameter, self.freedom)
+            p_values = wald_p(self.estimate, self.spread.std_error, self.parameter, self.freedom)
         elif self.source == "bootstrap" and not self.record.method.is_penalised:
-            found = percentile_p(self._percentile_sample)
+            p_values = percentile_p(self._percentile_sample)
         else:
             return np.full(len(self.labels), np.nan)
         bounded = np.isfinite(self.spread.low) | np.isfinite(self.spread.high)
-        sound = has_test(self.parameter, self.notes) & np.isfinite(self.estimate) & bounded
-        return np.where(sound, found, np.nan)
+        is_tested = has_test(self.parameter, self.notes) & np.isfinite(self.estimate) & bounded
+        return np.where(is_tested, p_values, np.nan)
 
     @cached_property
     def p_floor(self) -> np.ndarray:
@@ -168,16 +175,18 @@ class Rows:
 
     @cached_property
     def notes(self) -> list[str]:
-        """For each row, why it should not be taken at face value; mostly empty."""
+        """For each row, any reason not to take it at face value. Most rows have ""."""
         if not self.record.method.is_penalised:
             return self.caveats
         words = "penalised" + ": the range is no confidence interval" * (self.source == "bootstrap")
         marked = zip(np.isin(self.parameter, EFFECTS), self.caveats, strict=True)
-        return ["; ".join(filter(None, [words * bool(own), rest])) for own, rest in marked]
+        return [
+            "; ".join(filter(None, [words * bool(is_effect), rest])) for is_effect, rest in marked
+        ]
 
     @cached_property
     def caveats(self) -> list[str]:
-        """The `notes`, but for what a penalty does to every effect."""
+        """The `notes`, without the one that a penalty puts on every effect."""
         return ["; ".join(self._caveats(row)) for row in range(len(self.labels))]
 
     def _caveats(self, row: int) -> list[str]:
@@ -209,20 +218,21 @@ class Rows:
         return self.names.of(self.labels[row])
 
     def prefix(self, row: int) -> str:
-        """What goes before the name where rows of several causes stand together."""
-        return f"{self.labels[row].cause}: " * bool(self.labels[row].cause)
+        """The row's cause and a colon, for lists in which rows of several causes stand together."""
+        return f"{self.labels[row].cause}: " if self.labels[row].cause else ""
 
     def ratios(self, spread: Spread) -> dict[str, np.ndarray]:
         """The columns of odds or hazard ratios and their limits, if the link has any."""
         if not self.ratio:
             return {}
-        logs = np.where(np.isin(self.parameter, EFFECTS), [self.estimate, *spread[1:]], np.nan)
+        logs = np.array([self.estimate, spread.low, spread.high])
+        logs = np.where(np.isin(self.parameter, EFFECTS), logs, np.nan)
         names = (self.ratio, f"{self.ratio}_low", f"{self.ratio}_high")
         with np.errstate(over="ignore"):
             return dict(zip(names, np.exp(logs), strict=True))
 
     def frame(self, level: float) -> pd.DataFrame:
-        """The tidy table."""
+        """The table of `Fit.tidy`. An optional column appears only if it applies to the fit."""
         spread = self.spread if level == self.level else self._spread_at(level)
         causes = [label.cause for label in self.labels]
         columns = {

@@ -25,7 +25,7 @@ def quantity(form: str, of: str) -> str:
 
 
 def unit(design: Design, feature: Feature) -> str:
-    """Such as "per unit of the slope of the marker (marker units per day)"."""
+    """The unit of an association in words, such as "per unit of the marker's log odds"."""
     form = feature.association.form
     what = "the markers' mean" if feature.association.shared else "the marker"
     if scale := _link_scale(design, feature):
@@ -40,18 +40,20 @@ def unit(design: Design, feature: Feature) -> str:
 
 
 def _link_scale(design: Design, feature: Feature) -> str:
-    """Such as "log odds". It is empty for a path in the marker's own unit."""
+    """The scale of the true path, such as "log odds", or "" if that is the measured scale."""
     marker = design.model.markers[feature.markers[0]]
     return marker.distribution.scale * (design.models_markers and len(feature.markers) == 1)
 
 
 def time_unit(model: Description) -> str:
-    """Such as "day", or else the expression that sets the unit."""
+    """The unit of time in words: "day", say, or else a phrase that quotes its expression."""
     return model.unit.removesuffix("s") if model.unit else f"unit of '{model.time}'"
 
 
 def _is_number(design: Design, column: int) -> bool:
-    return [one.levels is None for one in design.coding.covariates for _ in one.terms][column - 1]
+    """Whether a column of the covariates is numeric. They count from 1, after the constant."""
+    by_term = [covariate for covariate in design.coding.covariates for _ in covariate.terms]
+    return by_term[column - 1].levels is None
 
 
 def standard_deviations(record: Record) -> np.ndarray:
@@ -63,7 +65,7 @@ def standard_deviations(record: Record) -> np.ndarray:
     interaction with a number is multiplied by that number's SD.
     """
     design, covariance = record.design, record.estimate.parameters.sigma
-    found = []
+    sds = []
     for feature in design.hazard.features:
         if covariance is None:
             sd = design.paths.marker_scale[list(feature.markers)].mean()
@@ -71,12 +73,16 @@ def standard_deviations(record: Record) -> np.ndarray:
             sd = _between_subjects(record, feature, covariance)
         if feature.column and _is_number(design, feature.column):
             sd *= design.scaling.covariates[feature.column - 1][1]
-        found.append(sd if sd > 0 else np.nan)
-    return np.array(found)
+        sds.append(sd if sd > 0 else np.nan)
+    return np.array(sds)
 
 
 def _between_subjects(record: Record, feature: Feature, covariance: Covariance) -> float:
-    """√(mean of ℓ(t)'Σℓ(t)) for the association's loading ℓ, over its `_reference_times`."""
+    """The SD between subjects of what an association multiplies: √(mean of ℓ(t)′Σℓ(t)).
+
+    Σ is the covariance of the random effects, and ℓ(t) holds the weight of each effect in that
+    quantity at time t. The mean is over the `_reference_times`.
+    """
     paths, times = record.design.paths, _reference_times(record, feature)
     blocks = [
         feature.association.loading(marker.path, times, paths.span)[:, marker.random_terms]

@@ -32,15 +32,15 @@ class Grid(NamedTuple):
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
     sides: str
-    """For each column "<", ">", or "." to line up decimal points."""
+    """A character for each column's alignment: "<" left, ">" right, or "." on the decimal point."""
 
     def without_empty_columns(self, always: int = 2) -> "Grid":
-        """Keep the first columns `always`, and those that say something."""
+        """Drop the columns that hold nothing but blanks, apart from the first `always` columns."""
         full = [row for row in self.rows if len(row) > 1]
-        said = [
+        has_content = [
             any(cell not in ("", MISSING) for cell in cells) for cells in zip(*full, strict=True)
         ]
-        kept = [i for i in range(len(self.header)) if i < always or said[i]]
+        kept = [i for i in range(len(self.header)) if i < always or has_content[i]]
         return Grid(
             [self.header[i] for i in kept],
             [[row[i] for i in kept] if len(row) > 1 else row for row in self.rows],
@@ -56,12 +56,12 @@ class Printable(ABC):
 
     @abstractmethod
     def _sections(self) -> list[list[Block]]:
-        """What to show."""
+        """The content, as sections of blocks. Empty sections are skipped."""
 
     def __repr__(self) -> str:
         sections, repeats = _split_repeats(self._sections(), by_this_cell=True)
         count = f"The fit raised {counted(len(repeats), 'warnings')}, shown in this cell's output."
-        return as_text([*sections, [Paragraph(count)] * bool(repeats)])
+        return as_text([*sections, [Paragraph(count)] if repeats else []])
 
     def _repr_html_(self) -> str:
         sections, repeats = _split_repeats(self._sections(), by_this_cell=False)
@@ -107,6 +107,7 @@ def as_text(sections: Iterable[Sequence[Block]]) -> str:
 
 
 def _text(block: Block) -> str:
+    """Set one block for a terminal. Rows are indented if the table has headings among them."""
     if isinstance(block, Paragraph):
         return textwrap.fill(
             printable(block.text),
@@ -129,9 +130,10 @@ def _text(block: Block) -> str:
 
 
 def _column(title: str, cells: list[str], side: str) -> list[str]:
+    """Pad a column's title and cells to one width, with the alignment `side` of `Grid.sides`."""
     if side == ".":
-        parts = [len(cell) - len(_WHOLE_PART.sub("", cell, count=1)) for cell in cells]
-        tails = [len(cell) - whole for cell, whole in zip(cells, parts, strict=True)]
+        whole_widths = [len(cell) - len(_WHOLE_PART.sub("", cell, count=1)) for cell in cells]
+        tails = [len(cell) - whole for cell, whole in zip(cells, whole_widths, strict=True)]
         longest = max(tails, default=0)
         cells = [cell + " " * (longest - tail) for cell, tail in zip(cells, tails, strict=True)]
     width = max(map(cell_len, [title, *cells]))
@@ -150,6 +152,7 @@ def as_html(sections: Iterable[Sequence[Block]]) -> str:
 
 
 def _html(block: Block) -> str:
+    """Set one block as an HTML paragraph or table, with all its text escaped."""
     if isinstance(block, Paragraph):
         text = escape(block.text)
         return (

@@ -5,11 +5,14 @@ from collections.abc import Callable
 
 MISSING = "-"
 LARGEST_LOG = 700.0
-"""Beyond it, a ratio is too large or too small for a floating-point number."""
+"""The size of a logarithm beyond which its exponential nears the limits of floating point."""
 
 
 def decimals(estimate: float, std_error: float = math.nan) -> int:
-    """Enough places for three digits of the estimate and two of its standard error; or < 0."""
+    """The decimal places that show three digits of an estimate and two of its standard error.
+
+    The number is negative if those digits all lie left of the units.
+    """
     sizes = [abs(x) for x in (estimate, std_error) if math.isfinite(x) and x != 0]
     if not sizes:
         return 2

@@ -10,7 +10,7 @@ from jc_jax.guards.text import counted, listing, quote
 from jc_jax.methods.record import Record
 from jc_jax.results.estimates import units
 from jc_jax.results.estimates.baselines import baseline_heading
-from jc_jax.results.estimates.rows import Rows
+from jc_jax.results.estimates.rows import FitRows
 from jc_jax.results.printing import penalty, ranking
 from jc_jax.results.printing.blocks import WARNING_PREFIX, Block, Grid, Paragraph
 from jc_jax.results.printing.digits import number, p_value, percent, ratio_and_limits
@@ -26,7 +26,7 @@ _OF_CAUSES = (
 
 
 def title(record: Record) -> str:
-    """The method, in a line."""
+    """The first line of a printed fit, which counts the markers and names the method."""
     markers = counted(len(record.design.model.markers), "markers")
     return f"Joint model of {markers}: {record.method.describe()}"
 
@@ -56,26 +56,28 @@ def describe_event(record: Record) -> str:
     """What counts as the event, and which column gives its time."""
     model = record.design.model
     unit = f", in {model.unit}" if model.unit else ""
-    window = f", or between {quote(model.event_after)} and then" * bool(model.event_after)
+    window = f", or between {quote(model.event_after)} and then" if model.event_after else ""
     return f"{_events(record)}, at time {model.event_time}{unit}{window}."
 
 
 def _events(record: Record) -> str:
+    """Define the event, or each competing cause with its number of events."""
     causes = record.design.model.causes
     if len(causes) == 1:
         ((name, cause),) = causes.items()
         return f"Event: {name} ({cause.expression})" if name else f"Event: {cause.expression}"
-    each = [
+    descriptions = [
         f"{name} ({cause.expression}; {counted(sum(events), 'events')})"
         for (name, cause), events in zip(causes.items(), record.usage.cause_events, strict=True)
     ]
-    return f"Competing causes: {listing(each, len(each), str)}"
+    return f"Competing causes: {listing(descriptions, len(descriptions), str)}"
 
 
-def effect_sections(rows: Rows, *, brief: bool) -> list[list[Block]]:
-    """The answer: for each cause, one table of the effects of its markers and covariates.
+def effect_sections(rows: FitRows, *, brief: bool) -> list[list[Block]]:
+    """For each cause, the table of the effects of its markers and covariates.
 
-    They are ratios wherever the link has any. `brief` shows fewer of very many associations.
+    The effects are odds or hazard ratios if the link has any and there is no penalty. With `brief`,
+    fewer of very many associations are shown.
     """
     design, is_penalised = rows.record.design, rows.record.method.is_penalised
     as_ratios = bool(rows.ratio) and not is_penalised
@@ -96,7 +98,7 @@ def effect_sections(rows: Rows, *, brief: bool) -> list[list[Block]]:
     return sections
 
 
-def parameter_sections(rows: Rows, *, brief: bool) -> list[list[Block]]:
+def parameter_sections(rows: FitRows, *, brief: bool) -> list[list[Block]]:
     """The estimates that `effect_sections` leaves out: log ratios, baselines and the markers."""
     design = rows.record.design
     were_ratios = rows.ratio and not rows.record.method.is_penalised
@@ -104,22 +106,23 @@ def parameter_sections(rows: Rows, *, brief: bool) -> list[list[Block]]:
     for hazard, place in zip(design.hazard.causes, design.hazard.places, strict=True):
         entries = [
             *(_effects(rows, place.tolist(), brief)[0] if were_ratios else ()),
-            *grouped(rows, {"baseline": baseline_heading(hazard)}, set(place.tolist())),
+            *grouped(rows, {"baseline": baseline_heading(design, hazard)}, set(place.tolist())),
             *grouped(rows, {"event_parameter": "Other"}),
         ]
         if entries:
             sections.append([_coefficients(rows, hazard, entries)])
     if design.models_markers:
         markers = design.model.markers
-        is_long = len(markers) > ranking.ALL_SHOWN[brief]
-        chosen = ranking.strongest_markers(rows, ranking.LEADING[brief]) if is_long else None
+        chosen = ranking.leading_markers(rows, brief=brief)
         sections += marker_sections(
             rows, markers, brief=brief, shown=chosen, has_all_pairs=design.table.has_all_pairs
         )
     return sections
 
 
-def _effects(rows: Rows, of_hazard: list[int], brief: bool) -> tuple[list[str | int], list[Block]]:
+def _effects(
+    rows: FitRows, of_hazard: list[int], brief: bool
+) -> tuple[list[str | int], list[Block]]:
     """The headings and rows of one hazard's effects, and a summary of any that are not shown."""
     shown, summary_of_the_rest = ranking.leading(rows, of_hazard, brief)
     covariates = grouped(rows, {"hazard_covariate": "Covariates"}, set(of_hazard))
@@ -130,16 +133,16 @@ def _of_cause(hazard: HazardDesign) -> str:
     return f" of {hazard.cause}" if hazard.cause else ""
 
 
-def _coefficients(rows: Rows, hazard: HazardDesign, entries: list[str | int]) -> Grid:
+def _coefficients(rows: FitRows, hazard: HazardDesign, entries: list[str | int]) -> Grid:
     """A table of some of a hazard's rows, on the scale of its link."""
     heading = f"Hazard{_of_cause(hazard)} ({hazard.link.scale})"
     if rows.record.method.is_penalised:
         return penalty.penalised_table(rows, heading, entries)
-    return estimate_table(rows, heading, entries, with_noise=True)
+    return estimate_table(rows, heading, entries, with_monte_carlo=True)
 
 
-def _associations(rows: Rows, among: list[int]) -> Iterator[str | int]:
-    """The associations, under a heading for each unit."""
+def _associations(rows: FitRows, among: list[int]) -> Iterator[str | int]:
+    """Yield a heading for each unit of the associations `among`, and then its rows' numbers."""
     design = rows.record.design
     groups: dict[str, list[int]] = {}
     for row in among:
@@ -150,11 +153,12 @@ def _associations(rows: Rows, among: list[int]) -> Iterator[str | int]:
 
 
 def warning_section(warnings: Iterable[str]) -> list[Block]:
-    """One paragraph a warning."""
+    """A paragraph for each warning, marked so that a report can highlight it."""
     return [Paragraph(WARNING_PREFIX + warning, "warning") for warning in warnings]
 
 
-def _ratios(rows: Rows, ratio: str, of: str, entries: list[str | int]) -> Grid:
+def _ratios(rows: FitRows, ratio: str, of_cause: str, entries: list[str | int]) -> Grid:
+    """A table of odds or hazard ratios. Associations with a slope are repeated per SD."""
     logs = np.transpose([rows.estimate, rows.spread.low, rows.spread.high])
 
     def cells(row: int, sd: float | None = None) -> list[str]:
@@ -173,11 +177,17 @@ def _ratios(rows: Rows, ratio: str, of: str, entries: list[str | int]) -> Grid:
     body = [[entry] if isinstance(entry, str) else cells(entry) for entry in entries]
     # One unit of a slope may be far more than any subject has, above all with time in days.
     features = rows.record.design.hazard.features
-    rates = [j for j, one in enumerate(features) if one.association.form in units.RATES]
+    rates = [j for j, feature in enumerate(features) if feature.association.form in units.RATES]
     if rates := [j for j in rates if j in entries]:
         sds = units.standard_deviations(rows.record)
         if per_sd := [cells(row, sds[row]) for row in rates if np.isfinite(sds[row])]:
             body += [["Associations with a slope, per SD between subjects"], *per_sd]
     name = ratio.replace("_", " ")
-    header = [f"{name.capitalize()}s{of}", name, f"{percent(rows.level)} interval", "p-value", ""]
+    header = [
+        f"{name.capitalize()}s{of_cause}",
+        name,
+        f"{percent(rows.level)} interval",
+        "p-value",
+        "",
+    ]
     return Grid(header, body, "<.>.<").without_empty_columns()

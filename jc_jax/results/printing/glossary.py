@@ -1,4 +1,4 @@
-"""The words in which the diagnostics show the keys that programs read."""
+"""The phrases by which printed diagnostics show the keys of `details` and of the tidy table."""
 
 _ACRONYMS = {"ess": "ESS", "sd": "SD"}
 _HEADINGS = {
@@ -52,12 +52,12 @@ GLOSSES = {
 
 
 def words(key: object) -> str:
-    """A key as a phrase. One that has no entry is spelled out."""
+    """The phrase for a key. A key with no entry has its underscores turned into spaces."""
     plain = str(key).replace("r_hat", "R-hat").split("_")
     return _HEADINGS.get(str(key), " ".join(_ACRONYMS.get(word, word) for word in plain))
 
 
 def heading(key: object) -> str:
-    """The same, to begin a line."""
+    """The phrase for a key, with a capital letter to begin a line."""
     phrase = words(key)
     return phrase[:1].upper() + phrase[1:]

@@ -9,7 +9,7 @@ from jc_jax.model.marker import Marker
 from jc_jax.results.estimates.names import Names
 from jc_jax.results.printing.blocks import Block, Grid, Paragraph
 from jc_jax.results.printing.digits import number
-from jc_jax.results.printing.tables import Estimates, estimate_table, grouped, places
+from jc_jax.results.printing.tables import PrintableRows, estimate_table, grouped, places
 
 _HEADINGS = {
     "intercept": "Mean at time 0",
@@ -28,7 +28,7 @@ _HEADINGS = {
     "size": "Size of the negative binomial",
     "error_correlation": "Correlation of the errors at a visit",
 }
-_ONE_A_MARKER = {
+_BRIEF_COLUMNS = {
     "intercept": "mean at 0",
     "slope": "mean slope",
     "var_intercept": "var. intercept",
@@ -39,21 +39,24 @@ _CORRELATIONS = "Correlations of the random effects"
 _BY_REQUEST = "fit.covariance() gives the covariance of the random effects of any markers."
 _MOST_MARKERS_IN_FULL = 6
 _WIDEST_MATRIX = {True: 10, False: 14}
-"""In random effects: what a terminal holds, and what a page does."""
+"""The most random effects in a matrix of correlations, by `brief`: in a terminal, and on a page."""
 _LONGEST_LIST = {True: 10, False: 200}
+"""The most correlations in a list, by `brief`."""
 
 
 def marker_sections(
-    rows: Estimates,
+    rows: PrintableRows,
     markers: Sequence[Marker],
     *,
     brief: bool,
     shown: Sequence[Marker] | None = None,
     has_all_pairs: bool = True,
 ) -> list[list[Block]]:
-    """The markers' rows, then the correlations. `brief` condenses a model of many markers.
+    """The tables of the markers' parameters and of the correlations of their random effects.
 
-    Of very many, only some are `shown`.
+    With `brief`, a model of many markers gets one line for each. If `shown` is given, only those
+    markers get a line. Without `has_all_pairs`, the rows lack the correlations between markers, and
+    a pointer to `Fit.covariance` takes the place of their table.
     """
     correlations: list[Block] = [Paragraph(_BY_REQUEST)]
     if has_all_pairs:
@@ -69,50 +72,52 @@ def marker_sections(
     return [[estimate_table(rows, "Markers", grouped(rows, _HEADINGS))], correlations]
 
 
-def _markers_briefly(rows: Estimates, markers: Sequence[Marker]) -> list[Block]:
-    position = {label[:2]: row for row, label in enumerate(rows.labels)}
+def _markers_briefly(rows: PrintableRows, markers: Sequence[Marker]) -> list[Block]:
+    """A table with a line of point estimates for each marker, and a note on what it omits."""
+    position = {(label.parameter, label.term): row for row, label in enumerate(rows.labels)}
     body = []
     for marker in markers:
-        own = [position.get((parameter, marker.expression)) for parameter in _ONE_A_MARKER]
-        notes = dict.fromkeys(rows.notes[row] for row in own if row is not None and rows.notes[row])
+        shown = [position.get((parameter, marker.expression)) for parameter in _BRIEF_COLUMNS]
+        notes = dict.fromkeys(
+            rows.notes[row] for row in shown if row is not None and rows.notes[row]
+        )
         values = [
-            "" if row is None else number(rows.estimate[row], places(rows, row)) for row in own
+            "" if row is None else number(rows.estimate[row], places(rows, row)) for row in shown
         ]
         body.append([marker.name, *values, "; ".join(notes)])
-    others = np.isin(
-        rows.parameter, [kind for kind in _HEADINGS if kind not in _ONE_A_MARKER]
-    ).sum()
-    more = f", and {counted(int(others), 'more rows')} on the markers" if others else ""
+    others = sum(kind in _HEADINGS and kind not in _BRIEF_COLUMNS for kind in rows.parameter)
+    more = f", and {counted(others, 'more rows')} on the markers" if others else ""
     return [
-        Grid(["Markers", *_ONE_A_MARKER.values(), ""], body, "<.....<").without_empty_columns(),
+        Grid(["Markers", *_BRIEF_COLUMNS.values(), ""], body, "<.....<").without_empty_columns(),
         Paragraph(f"The tidy table has these estimates in full{more}."),
     ]
 
 
-def _correlations(rows: Estimates, effects: list[str], brief: bool) -> list[Block]:
-    every, most = np.flatnonzero(rows.parameter == "correlation"), _LONGEST_LIST[brief]
-    if not every.size:
+def _correlations(rows: PrintableRows, effects: list[str], brief: bool) -> list[Block]:
+    """The correlations as a matrix if that fits, and otherwise as a list of the strongest."""
+    pairs, most = np.flatnonzero(rows.parameter == "correlation"), _LONGEST_LIST[brief]
+    if not pairs.size:
         return []
     if 2 < len(effects) <= _WIDEST_MATRIX[brief]:
-        return _matrix(rows, every, effects)
-    shown = np.sort(every[np.argsort(-np.abs(rows.estimate[every]), stable=True)[:most]])
+        return _matrix(rows, pairs, effects)
+    shown = np.sort(pairs[np.argsort(-np.abs(rows.estimate[pairs]), stable=True)[:most]])
     table = estimate_table(rows, _CORRELATIONS, shown.tolist())
-    if len(every) <= most:
+    if len(pairs) <= most:
         return [table]
-    return [table, Paragraph(f"The {most} strongest of {len(every):,}. The tidy table has all.")]
+    return [table, Paragraph(f"The {most} strongest of {len(pairs):,}. The tidy table has all.")]
 
 
-def _matrix(rows: Estimates, every: np.ndarray, effects: list[str]) -> list[Block]:
-    """The lower triangle. A dagger marks a note, as a star would read as significance."""
+def _matrix(rows: PrintableRows, pairs: np.ndarray, effects: list[str]) -> list[Block]:
+    """The lower triangle of the correlations. A note gets a dagger, as a star suggests a test."""
     size = len(effects)
-    notes = [rows.notes[row] for row in every]
+    notes = [rows.notes[row] for row in pairs]
     partly = not all(notes)
     cells = [[""] * (size - 1) for _ in effects]
-    for row, note, first, second in zip(every, notes, *np.triu_indices(size, 1), strict=True):
+    for row, note, first, second in zip(pairs, notes, *np.triu_indices(size, 1), strict=True):
         cells[second][first] = number(rows.estimate[row], 2) + "†" * (partly and bool(note))
     body = [[f"({k + 1}) {effect}", *cells[k]] for k, effect in enumerate(effects)]
     header = [_CORRELATIONS, *(f"({k})" for k in range(1, size))]
-    below = "The tidy table has their intervals." * bool(np.isfinite(rows.spread.low[every]).any())
+    below = "The tidy table has their intervals." * bool(np.isfinite(rows.spread.low[pairs]).any())
     if noted := "; ".join(dict.fromkeys(filter(None, notes))):
         below = f"{'†' if partly else 'Note on all:'} {noted}. {below}".strip()
-    return [Grid(header, body, "<" + "." * (size - 1)), *[Paragraph(below)] * bool(below)]
+    return [Grid(header, body, "<" + "." * (size - 1)), *([Paragraph(below)] if below else [])]

@@ -10,17 +10,17 @@ import pandas as pd
 from jc_jax.data.tables.columns import level_numbers
 from jc_jax.guards.text import counted, listing
 from jc_jax.methods.record import Record
-from jc_jax.results.estimates.criteria import aic, bic
+from jc_jax.results.estimates.criteria import aic, bic, sampling_features
 from jc_jax.results.estimates.names import factor_references
-from jc_jax.results.estimates.rows import Rows
+from jc_jax.results.estimates.rows import FitRows
 from jc_jax.results.printing import penalty
 from jc_jax.results.printing.blocks import Block, Paragraph
 from jc_jax.results.printing.digits import percent
-from jc_jax.results.printing.sampling import dependence, describe_robust_errors
+from jc_jax.results.printing.sampling import describe_robust_errors
 
 
-def note_section(rows: Rows, *, full: bool) -> list[Block]:
-    """How to read the tables. Without `full`, only what bears on `effect_sections`."""
+def note_section(rows: FitRows, *, full: bool) -> list[Block]:
+    """The notes on how to read the tables. Without `full`, they cover only the table of effects."""
     design = rows.record.design
     # Strata have no reference level.
     factors = design.coding.covariates[: len(design.model.constant_covariates)]
@@ -37,16 +37,13 @@ def note_section(rows: Rows, *, full: bool) -> list[Block]:
 
 
 def _family_notes(record: Record) -> Iterator[str]:
-    """What the markers' rows are in, where that is not their own unit."""
+    """Say what scale a marker's rows are on, where that is not the scale of its measurements."""
     design = record.design
     groups: dict[str, list[str]] = {}
     for p, marker in enumerate(design.model.markers):
         levels = design.coding.of_marker(p).levels
-        if (
-            not design.models_markers
-            and levels
-            and not np.isfinite(level_numbers(pd.Index(levels))).all()
-        ):
+        has_named_levels = levels and not np.isfinite(level_numbers(pd.Index(levels))).all()
+        if levels and has_named_levels and not design.models_markers:
             yield f"{marker.name} counts 0, 1, ... for {listing(levels, len(levels), str)}."
         elif design.models_markers and (scale := marker.distribution.scale):
             of = f" of a level above {levels[0]}" if levels and levels != ("0", "1") else ""
@@ -58,12 +55,14 @@ def _family_notes(record: Record) -> Iterator[str]:
 
 
 def _factor_notes(record: Record) -> Iterator[str]:
+    """Say how many common factors the random effects have, and whether BIC chose that number."""
     if record.design.models_markers and (count := record.design.model.factors):
         how = ", the number with the least BIC" * ("factors_tried" in record.estimate.details)
         yield f"The random effects share {counted(int(count), 'common factors')}{how}."
 
 
-def _interval_notes(rows: Rows, full: bool) -> Iterator[str]:
+def _interval_notes(rows: FitRows, full: bool) -> Iterator[str]:
+    """Say how the intervals, tests and any Monte Carlo errors were formed."""
     yield " ".join([describe_intervals(rows, full=full), *describe_tests(rows)])
     yield from describe_few_replicates(rows)
     if (rows.diverged[np.isfinite(rows.estimate)] > 0).any():
@@ -72,18 +71,18 @@ def _interval_notes(rows: Rows, full: bool) -> Iterator[str]:
             "half the range of the central 68%."
         )
     # A table of ratios has no column for the Monte Carlo error.
-    noise = rows.monte_carlo_error if full or not rows.ratio else None
-    if noise is not None and np.isfinite(noise).any():
+    error = rows.monte_carlo_error if full or not rows.ratio else None
+    if error is not None and np.isfinite(error).any():
         yield "The MC (Monte Carlo) error is the SD of the estimate from one seed to another."
 
 
-def describe_intervals(rows: Rows, *, full: bool = True) -> str:
+def describe_intervals(rows: FitRows, *, full: bool = True) -> str:
     """How the intervals were formed. Without `full`, it speaks only of the hazard's rows."""
     if rows.record.method.is_penalised:
-        return _of_a_penalty(rows)
+        return _describe_ranges(rows)
     robust = describe_robust_errors(rows.record)
     if counts := rows.replicates:
-        whole = " of whole clusters" * bool(rows.record.design.model.cluster)
+        whole = " of whole clusters" if rows.record.design.model.cluster else ""
         return (
             f"Intervals are percentiles of {counted(counts.requested, 'bootstrap replicates')}"
             f"{whole} (seed {rows.record.seed}), of which {counts.diverged:,} diverged and "
@@ -98,7 +97,8 @@ def describe_intervals(rows: Rows, *, full: bool = True) -> str:
     return "There are no standard errors or intervals, because the bootstrap was skipped."
 
 
-def _of_a_penalty(rows: Rows) -> str:
+def _describe_ranges(rows: FitRows) -> str:
+    """Explain why a penalised fit has no intervals, and what any bootstrap ranges mean."""
     if not (counts := rows.replicates):
         return (
             "Penalised estimates are shrunk toward zero, so they have no standard errors, "
@@ -113,7 +113,7 @@ def _of_a_penalty(rows: Rows) -> str:
     )
 
 
-def describe_tests(rows: Rows) -> list[str]:
+def describe_tests(rows: FitRows) -> list[str]:
     """How the p-values were formed, if there are any."""
     if np.isnan(rows.p_value).all():
         return []
@@ -125,7 +125,7 @@ def describe_tests(rows: Rows) -> list[str]:
     ]
 
 
-def describe_few_replicates(rows: Rows) -> list[str]:
+def describe_few_replicates(rows: FitRows) -> list[str]:
     """A caution, if too few replicates lie beyond each limit to place it well."""
     tail = (1 - rows.level) / 2
     if not rows.replicates or round(len(rows.sample) * tail, 9) >= 2.5:
@@ -137,11 +137,12 @@ def describe_few_replicates(rows: Rows) -> list[str]:
 
 
 def _likelihood_notes(record: Record) -> Iterator[str]:
+    """Give the log-likelihood with AIC and BIC, or with the reason why there are none."""
     if (value := record.estimate.log_likelihood) is None:
         return
-    if cause := dependence(record.design.model):
+    if features := sampling_features(record.design.model):
         yield (
-            f"Log pseudo-likelihood {value:.2f}. With {cause} it is not the likelihood of the "
+            f"Log pseudo-likelihood {value:.2f}. With {features} it is not the likelihood of the "
             "sample, so there is no AIC, BIC or likelihood-ratio test."
         )
     else:

@@ -8,17 +8,18 @@ import pandas as pd
 from jc_jax.errors import DataError
 from jc_jax.guards.text import counted
 from jc_jax.methods.base import PenaltyPath
-from jc_jax.results.estimates.rows import Rows
+from jc_jax.results.estimates.rows import FitRows
 from jc_jax.results.printing.blocks import Grid
 from jc_jax.results.printing.digits import interval, number, percent, ratio_and_limits
-from jc_jax.results.printing.ranking import sds, strongest_first
+from jc_jax.results.printing.ranking import association_sds, strongest_first
 from jc_jax.results.printing.tables import contrast
 
 
-def penalised_table(rows: Rows, heading: str, entries: Sequence[str | int]) -> Grid:
+def penalised_table(rows: FitRows, heading: str, entries: Sequence[str | int]) -> Grid:
     """A hazard's rows under a penalty. They have no standard error and no test."""
-    path, (_, low, high) = rows.record.estimate.path, rows.spread
-    scale = sds(rows)
+    path = rows.record.estimate.path
+    _, low, high = rows.spread
+    scale = association_sds(rows)
 
     def cells(row: int) -> list[str]:
         per_sd = rows.estimate[row] * scale[row] if row < len(scale) else np.nan
@@ -35,37 +36,24 @@ def penalised_table(rows: Rows, heading: str, entries: Sequence[str | int]) -> G
         ]
 
     ratio = f"{(rows.ratio or '').replace('_', ' ')} per SD"
-    header = [
-        heading,
-        "penalised estimate",
-        f"{percent(rows.level)} range",
-        "per SD",
-        ratio,
-        "selected in",
-        "",
-    ]
+    limits = f"{percent(rows.level)} range"
+    header = [heading, "penalised estimate", limits, "per SD", ratio, "selected in", ""]
     body = [[entry] if isinstance(entry, str) else cells(entry) for entry in entries]
     return Grid(header, body, "<.>..><").without_empty_columns()
 
 
-def describe_penalty(rows: Rows) -> list[str]:
-    """The strength, and what the columns of `penalised_table` mean."""
+def describe_penalty(rows: FitRows) -> list[str]:
+    """The notes that give the penalty's strength and explain the columns of `penalised_table`."""
     record, path = rows.record, rows.record.estimate.path
     if path is None:
         return []
-    penalty, strength = (
-        record.method.to_dict()["penalty"],
-        record.estimate.details["penalty_strength"],
-    )
-    how = (
-        "as given"
-        if penalty["strength"]
-        else f"chosen by cross-validation in {penalty['folds']} folds"
-    )
+    penalty = record.method.to_dict()["penalty"]
+    strength = record.estimate.details["penalty_strength"]
+    chosen = f"chosen by cross-validation in {penalty['folds']} folds"
+    how = "as given" if penalty["strength"] else chosen
     kept = np.count_nonzero(rows.estimate[: len(path.sd)])
-    keeps = f" It keeps {kept:,} of {counted(len(path.sd), 'associations')}." * (
-        penalty["mixture"] > 0
-    )
+    can_select = penalty["mixture"] > 0
+    keeps = f" It keeps {kept:,} of {counted(len(path.sd), 'associations')}." if can_select else ""
     lines = [
         f"The penalty has the strength {strength:.4g}, {how}.{keeps} An SD is that of the true "
         "path between subjects."
@@ -79,35 +67,38 @@ def describe_penalty(rows: Rows) -> list[str]:
     return lines
 
 
-def path_of(rows: Rows) -> PenaltyPath:
-    """The path of a fit that has one."""
+def path_of(rows: FitRows) -> PenaltyPath:
+    """The fit's estimates along the strengths of its penalty. A fit with no penalty is refused."""
     if (path := rows.record.estimate.path) is None:
         raise DataError("This fit has no penalty. Fit with method=jc.Exact(penalty='lasso').")
     return path
 
 
-def _names(rows: Rows, chosen: np.ndarray) -> dict[str, list[str]]:
+def _term_columns(rows: FitRows, chosen: np.ndarray) -> dict[str, list[str]]:
+    """The column ``term`` for some rows, and the column ``cause`` if the causes have names."""
     labels = [rows.labels[j] for j in chosen]
     causes = [label.cause for label in labels]
     return {"term": [label.term for label in labels], **({"cause": causes} if any(causes) else {})}
 
 
-def selection(rows: Rows) -> pd.DataFrame:
-    """See `Fit.selection`."""
+def selection(rows: FitRows) -> pd.DataFrame:
+    """The table of `Fit.selection`: the associations of a penalised fit, the strongest first."""
     path, order = path_of(rows), strongest_first(rows)
     estimate = rows.estimate[order]
     columns = {"estimate": estimate, "per_sd": estimate * path.sd[order], "selected": estimate != 0}
-    return pd.DataFrame({**_names(rows, order), **columns, "frequency": path.frequency[order]})
+    return pd.DataFrame(
+        {**_term_columns(rows, order), **columns, "frequency": path.frequency[order]}
+    )
 
 
-def path_table(rows: Rows) -> pd.DataFrame:
-    """See `Fit.penalty_path`."""
+def path_table(rows: FitRows) -> pd.DataFrame:
+    """The table of `Fit.penalty_path`: a row for each strength and association."""
     path = path_of(rows)
     step, association = np.indices(path.estimate.shape).reshape(2, -1)
     return pd.DataFrame(
         {
             "strength": path.strength[step],
-            **_names(rows, association),
+            **_term_columns(rows, association),
             "estimate": path.estimate.ravel(),
             "per_sd": (path.estimate * path.sd).ravel(),
             "deviance": path.deviance[step],

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 from jc_jax.design import Design
 from jc_jax.methods.record import Record
-from jc_jax.model.description import Description
 
 
 def strata_levels(design: Design) -> tuple[str, ...]:
@@ -12,13 +11,8 @@ def strata_levels(design: Design) -> tuple[str, ...]:
     return (design.coding.covariates[-1].levels or ()) if design.model.strata else ()
 
 
-def dependence(model: Description) -> str:
-    """What keeps the likelihood from being that of independent subjects; mostly nothing."""
-    return " and ".join(["weights"] * bool(model.weights) + ["clusters"] * bool(model.cluster))
-
-
 def population(design: Design) -> str:
-    """Those among whom the random effects are normal, under delayed entry."""
+    """Name the population in which the random effects are normal, under delayed entry."""
     if not design.model.is_marginal:
         return "the entrants, whenever they enter"
     start = "the earliest entry" if design.model.is_continuous else "the start of the grid"
@@ -26,10 +20,10 @@ def population(design: Design) -> str:
 
 
 def sampling_lines(record: Record) -> Iterator[str]:
-    """A line for each of these options that the model has."""
+    """A line on each of delayed entry, strata, weights and clusters, if the model has it."""
     design, model = record.design, record.design.model
     if model.entry:
-        rounded = ", put at the next grid time" * (not model.is_continuous)
+        rounded = "" if model.is_continuous else ", put at the next grid time"
         line = f"Delayed entry: at {model.entry}{rounded}."
         if design.models_markers:
             line += (
@@ -48,7 +42,11 @@ def sampling_lines(record: Record) -> Iterator[str]:
 
 
 def describe_robust_errors(record: Record) -> str:
-    """How the intervals allow for weights or clusters, to follow a sentence on their kind."""
+    """A sentence, with a leading space, on how the intervals allow for weights or clusters.
+
+    It is empty if they make no allowance. A fit with one number of degrees of freedom in its
+    `details`, and none for each row, has a plain sandwich.
+    """
     usage, estimate = record.usage, record.estimate
     among = f"{usage.clusters:,} clusters" if usage.clusters else f"{usage.subjects:,} subjects"
     if estimate.freedom is not None:

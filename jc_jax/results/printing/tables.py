@@ -12,8 +12,8 @@ from jc_jax.results.printing.blocks import Grid
 from jc_jax.results.printing.digits import decimals, interval, number, p_value, percent
 
 
-class Estimates(Protocol):
-    """What a table needs of `Rows`. A mixed model fitted alone has as much."""
+class PrintableRows(Protocol):
+    """The attributes of `FitRows` that a printed table reads. A `MixedFit` has them too."""
 
     labels: list[Label]
     parameter: np.ndarray
@@ -22,6 +22,7 @@ class Estimates(Protocol):
     source: Source
     limits: str
 
+    # These are read-only here, so that a cached property satisfies them.
     @property
     def spread(self) -> Spread: ...
 
@@ -45,9 +46,9 @@ class Estimates(Protocol):
 
 
 def grouped(
-    rows: Estimates, headings: dict[str, str], among: Container[int] | None = None
+    rows: PrintableRows, headings: dict[str, str], among: Container[int] | None = None
 ) -> Iterator[str | int]:
-    """The heading of each parameter that has rows, and then those rows."""
+    """Yield the heading of each parameter that has rows `among` some, and then their numbers."""
     for parameter, heading in headings.items():
         chosen = np.flatnonzero(rows.parameter == parameter).tolist()
         if chosen := [row for row in chosen if among is None or row in among]:
@@ -55,25 +56,32 @@ def grouped(
             yield from chosen
 
 
-def contrast(rows: Estimates, row: int) -> str:
+def contrast(rows: PrintableRows, row: int) -> str:
     """A row's name, with the level that it is compared with, as in "sex[m] vs f"."""
-    return rows.name(row) + f" vs {rows.references[row]}" * bool(rows.references[row])
+    return rows.name(row) + (f" vs {rows.references[row]}" if rows.references[row] else "")
 
 
-def places(rows: Estimates, row: int) -> int:
-    """The decimals that a row's uncertainty supports."""
-    std_error, noise = rows.spread.std_error[row], rows.monte_carlo_error
-    if np.isfinite(std_error) or noise is None or not noise[row] > abs(rows.estimate[row]) / 10:
+def places(rows: PrintableRows, row: int) -> int:
+    """The decimal places that a row's standard error supports.
+
+    With no standard error, a Monte Carlo error above a tenth of the estimate sets them.
+    """
+    std_error, monte_carlo = rows.spread.std_error[row], rows.monte_carlo_error
+    if (
+        np.isfinite(std_error)
+        or monte_carlo is None
+        or not monte_carlo[row] > abs(rows.estimate[row]) / 10
+    ):
         return decimals(rows.estimate[row], std_error)
-    return decimals(10 * noise[row])
+    return decimals(10 * monte_carlo[row])
 
 
 def estimate_table(
-    rows: Estimates, heading: str, entries: Iterable[str | int], with_noise: bool = False
+    rows: PrintableRows, heading: str, entries: Iterable[str | int], with_monte_carlo: bool = False
 ) -> Grid:
-    """A line for each entry: a heading as it is, or the row of that number."""
+    """A table of estimates with their uncertainty. An entry is a heading, or a row's number."""
     std_error, low, high = rows.spread
-    noise = rows.monte_carlo_error if with_noise else None
+    monte_carlo = rows.monte_carlo_error if with_monte_carlo else None
 
     def cells(row: int) -> list[str]:
         digits = places(rows, row)
@@ -83,7 +91,7 @@ def estimate_table(
             number(std_error[row], digits),
             interval(low[row], high[row], digits),
             p_value(rows.p_value[row], rows.p_floor[row]),
-            "" if noise is None else number(noise[row], digits),
+            "" if monte_carlo is None else number(monte_carlo[row], digits),
             rows.notes[row],
         ]
 

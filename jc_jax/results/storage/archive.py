@@ -16,7 +16,8 @@ from jc_jax.guards.limits import MAX_FILE_BYTES
 from jc_jax.guards.text import printable, quote
 
 FORMAT_VERSION = 3
-"""The newest. A file has the oldest version that holds it: see docs/reference/saved-fits.md."""
+"""The newest version of the format. A fit is written in the oldest version that can hold it: see
+docs/reference/saved-fits.md."""
 _FORMAT = "jc-jax fit"
 _DOCUMENT = "fit.json"
 _MAX_DOCUMENT_BYTES = 2**26
@@ -26,7 +27,7 @@ _MAX_MEMBERS = 1000
 def write(
     path: Path, version: int, document: dict[str, Any], arrays: dict[str, np.ndarray]
 ) -> None:
-    """Write the file. The same content gives the same bytes."""
+    """Write a document and arrays as one file. The same content always gives the same bytes."""
     header = {"format": _FORMAT, "format_version": version}
     text = json.dumps(header | document, indent=1, default=lambda value: value.tolist())
     with written_whole(path) as file, zipfile.ZipFile(file, "w") as archive:
@@ -38,7 +39,10 @@ def write(
 
 @contextmanager
 def opened(path: Path) -> Iterator[tuple[dict[str, Any], dict[str, np.ndarray]]]:
-    """Read the file. Any error in reading or in using its content becomes a `DataError`."""
+    """Yield a file's document and arrays.
+
+    Any error in reading them, or in the body of the `with` statement, becomes a `DataError`.
+    """
     name = quote(str(path))
     try:
         if path.exists() and not path.is_file():
@@ -70,10 +74,11 @@ def opened(path: Path) -> Iterator[tuple[dict[str, Any], dict[str, np.ndarray]]]
 
 
 class Refusal(Exception):
-    """Why a file that may be whole is not read."""
+    """The reason why a file that may be undamaged is not read. It follows the file's name."""
 
 
 def _check_members(members: list[zipfile.ZipInfo], file_size: int) -> None:
+    """Refuse a zip archive that is not a saved fit, or that would unpack to too many bytes."""
     # zipfile bounds what one read unpacks for these two methods alone.
     known = all(m.compress_type in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for m in members)
     if not known or len(members) > _MAX_MEMBERS or _DOCUMENT not in [m.filename for m in members]:
@@ -86,6 +91,7 @@ def _check_members(members: list[zipfile.ZipInfo], file_size: int) -> None:
 
 
 def _read_document(archive: zipfile.ZipFile) -> dict[str, Any]:
+    """Read the JSON document, and refuse one of another format or of a newer version."""
     with archive.open(_DOCUMENT) as member:
         text = member.read(_MAX_DOCUMENT_BYTES + 1)
     if len(text) > _MAX_DOCUMENT_BYTES:
@@ -104,7 +110,7 @@ def _read_document(archive: zipfile.ZipFile) -> dict[str, Any]:
 
 
 def _read_array(member: IO[bytes], info: zipfile.ZipInfo) -> np.ndarray:
-    """Unlike `np.load`, this believes no shape that the member's size does not bear out."""
+    """Read a plain array. Unlike `np.load`, check its shape against the member's size first."""
     if np.lib.format.read_magic(member) != (1, 0):
         raise ValueError(f"{quote(info.filename)} has an unknown header")
     shape, fortran, dtype = np.lib.format.read_array_header_1_0(member)

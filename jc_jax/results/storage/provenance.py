@@ -14,21 +14,22 @@ from jc_jax.data.study import Measurements, Study
 from jc_jax.methods.record import Record
 
 RESPONSE = "response"
-"""The key of the digest of what the likelihood is a density of."""
+"""The key of the digest of the observations of which the likelihood is a density."""
 WHOLE = "whole"
+"""The key of the digest of the response and all explanatory columns together."""
 _LIBRARIES = ("jax", "jaxlib", "numpy", "numpyro", "optax", "pandas", "scipy")
 
 
 @dataclass(frozen=True)
 class Provenance:
-    """It is saved with the fit, and holds nothing about a single subject."""
+    """The software and data behind a fit. It is saved, and holds nothing about a single subject."""
 
     versions: dict[str, str]
     digests: dict[str, str]
-    """Of the response, of the response with each column that explains it, and of the whole.
-    Unlike `Study.fingerprint` they serve nested models, and ignore the last bits of a number."""
+    """Hashes of the response, of the response with each explanatory column, and of the whole.
+    Unlike `Study.fingerprint`, they compare nested models and ignore the last bits of a number."""
     data_warnings: int = 0
-    """Their number alone, since their text may name subjects."""
+    """The number of warnings about the data. Their text may name subjects, so it is not kept."""
 
     @classmethod
     def of(cls, record: Record, study: Study, data_warnings: int) -> "Provenance":
@@ -39,7 +40,10 @@ class Provenance:
 
 
 def digests(record: Record, study: Study) -> dict[str, str]:
-    """`Provenance.digests` of a study that was read with the record's model."""
+    """Compute the `Provenance.digests` of a study that was read with the record's model.
+
+    Each subject gets a 64-bit hash of their values, and a digest is SHA-256 of those hashes.
+    """
     histories, coding, count = study.histories, study.coding, len(study.event)
     names = [marker.expression for marker in record.design.model.markers]
     markers = {
@@ -47,7 +51,9 @@ def digests(record: Record, study: Study) -> dict[str, str]:
         for name, measured in zip(names, histories.measurements, strict=True)
     }
     added = histories.entry, study.event_after, study.weight, study.cause
-    response = _mix(study.event_time, study.event, *(own for own in added if own is not None))
+    response = _mix(
+        study.event_time, study.event, *(column for column in added if column is not None)
+    )
     columns = {}
     if record.method.models_markers:
         response = _mix(response, *(markers[name] for name in sorted(markers)))
@@ -74,6 +80,7 @@ def digests(record: Record, study: Study) -> dict[str, str]:
 
 
 def _by_subject(measured: Measurements, count: int) -> np.ndarray:
+    """Hash each subject's measurements. The hashes are summed, so their order does not matter."""
     hashes = np.zeros(count, dtype=np.uint64)
     sides = [] if measured.side is None else [measured.side]
     np.add.at(hashes, measured.subject, _mix(measured.time, measured.value, *sides))
@@ -81,6 +88,7 @@ def _by_subject(measured: Measurements, count: int) -> np.ndarray:
 
 
 def _mix(*columns: np.ndarray) -> np.ndarray:
+    """Hash several columns of equal length into one, row by row."""
     return _mix_each(columns, len(columns[0]))
 
 
@@ -97,4 +105,5 @@ def _mix_each(columns: Iterable[np.ndarray], length: int) -> np.ndarray:
 
 
 def _leading_bits(values: np.ndarray) -> np.ndarray:
+    """Round each float to its leading 44 bits, as an integer. Adding 0.0 turns −0.0 into 0.0."""
     return ((values + 0.0).view(np.uint64) + np.uint64(1 << 19)) >> np.uint64(20)

@@ -1,4 +1,4 @@
-"""A record as a document and arrays, and back again with every part checked."""
+"""Saving a record as a document and arrays, and loading it again with every part checked."""
 
 import math
 import os
@@ -29,14 +29,15 @@ from jc_jax.numerics.status import Status
 from jc_jax.results.storage import archive
 from jc_jax.results.storage.provenance import RESPONSE, WHOLE, Provenance
 
-_ERRORS = ("std_error", "monte_carlo_error", "hazard_covariance", "freedom")
+_UNCERTAINTY_FIELDS = ("std_error", "monte_carlo_error", "hazard_covariance", "freedom")
 _THIRD_VERSION_OPTIONS = {"at_event", "boundary", "early_slopes"}
 """The keys of a model or a method that version 2 lacks. They are written only when they are set."""
 _LEFT_OUT_IF_EMPTY = {"coding": ("strata",), "usage": ("remarks", "first_visit", "median_entry")}
+"""The keys that are omitted when empty, so that a fit which needs none keeps its older form."""
 
 
 @dataclass(frozen=True)
-class _Findings:
+class _EstimateFields:
     """The fields of `Estimate` that are not arrays."""
 
     optimisations: tuple[Optimisation, ...]
@@ -49,7 +50,7 @@ class _Findings:
 
 
 @dataclass(frozen=True)
-class _Document:
+class _SavedDocument:
     """The schema of the JSON. A field that is added needs a default, for the sake of old files."""
 
     provenance: Provenance
@@ -62,7 +63,7 @@ class _Document:
     scaling: Scaling
     usage: Usage
     fingerprint: str
-    estimate: _Findings
+    estimate: _EstimateFields
     arrays: tuple[str, ...]
 
 
@@ -74,7 +75,8 @@ def save(path: Path, record: Record, provenance: Provenance) -> None:
             f"Only fits by {', '.join(METHODS)} can be saved: no other could be loaded."
         )
     groups: dict[str, dict[str, Any]] = {
-        "estimate": estimate.parameters._asdict() | {n: getattr(estimate, n) for n in _ERRORS},
+        "estimate": estimate.parameters._asdict()
+        | {n: getattr(estimate, n) for n in _UNCERTAINTY_FIELDS},
         "draws": {} if estimate.draws is None else estimate.draws._asdict(),
         "sample_stats": estimate.sample_stats,
         "path": {} if estimate.path is None else estimate.path._asdict(),
@@ -89,7 +91,7 @@ def save(path: Path, record: Record, provenance: Provenance) -> None:
         if array is not None
     }
     version, model = versioned(design.model, "penalty" in method.to_dict())
-    document = _Document(
+    document = _SavedDocument(
         provenance,
         model,
         method.name,
@@ -100,7 +102,7 @@ def save(path: Path, record: Record, provenance: Provenance) -> None:
         design.scaling,
         record.usage,
         record.fingerprint,
-        _Findings(*(getattr(estimate, field.name) for field in fields(_Findings))),
+        _EstimateFields(*(getattr(estimate, field.name) for field in fields(_EstimateFields))),
         tuple(arrays),
     )
     plain = msgspec.to_builtins(document, str_keys=True, enc_hook=lambda value: value.tolist())
@@ -135,11 +137,11 @@ def _keys(plain: Any) -> Iterator[str]:
 
 
 def load(path: Path, kind: type[Description]) -> tuple[Record, Provenance]:
-    """Undo `save`, given its file or the folder of an export. The model is of this `kind`."""
+    """Read a saved fit, from its file or an export's folder. The model gets the class `kind`."""
     if os.path.isdir(path):
         path /= EXPORTED_NAME
     with archive.opened(path) as (plain, arrays):
-        document = msgspec.convert(plain, _Document, str_keys=True)
+        document = msgspec.convert(plain, _SavedDocument, str_keys=True)
         _require(sorted(arrays) == sorted(document.arrays), "some of its arrays are missing")
         _require(
             {RESPONSE, WHOLE} <= set(document.provenance.digests), "it has no digest of the data"
@@ -151,7 +153,7 @@ def load(path: Path, kind: type[Description]) -> tuple[Record, Provenance]:
             design = method.design(model, document.coding, document.scaling)
         except TooLarge as error:
             raise archive.Refusal(f"cannot be opened here. {error}") from None
-        stored = _Arrays(arrays, design, method.models_markers)
+        stored = _StoredArrays(arrays, design, method.models_markers)
         record = Record(
             design,
             method,
@@ -166,19 +168,20 @@ def load(path: Path, kind: type[Description]) -> tuple[Record, Provenance]:
 
 
 def _require(holds: Any, fault: str) -> None:
+    """Raise a `fault`, which `archive.opened` reports as damage, unless the condition `holds`."""
     if not holds:
         raise ValueError(fault)
 
 
-def _check_layout(model: Description, document: _Document) -> None:
-    """Refuse parts that disagree with the model."""
+def _check_layout(model: Description, document: _SavedDocument) -> None:
+    """Refuse a document whose grid, coding, scaling or counts disagree with its model."""
     coding, scaling, usage = document.coding, document.scaling, document.usage
     intervals, causes = len(coding.grid) - 1, len(model.causes) * model.competes
     rises = all(-math.inf < a < b < math.inf for a, b in pairwise(coding.grid))
     agrees = model.grid == coding.grid or not isinstance(model.grid, tuple)
     if model.is_continuous:
         inner = coding.knots, coding.deciles, *coding.cause_knots, *coding.cause_deciles
-        cuts = (coding.grid[:1] + own + coding.grid[1:] for own in inner)
+        cuts = (coding.grid[:1] + knots + coding.grid[1:] for knots in inner)
         sizes = {len(coding.cause_knots), len(coding.cause_deciles)}
         _require(sizes == {causes} and all(coding.cause_knots), "its knots are not its causes'")
         agrees = intervals == 1 and bool(coding.knots) and all(c == (*sorted(c),) for c in cuts)
@@ -204,6 +207,7 @@ def _check_layout(model: Description, document: _Document) -> None:
 
 
 def _check_strata(model: Description, coding: Coding) -> None:
+    """Refuse strata that are not the model's, or whose times are out of order."""
     if not coding.strata:
         return
     levels = len(coding.covariates[-1].levels or ()) if model.strata else 0
@@ -218,27 +222,28 @@ def _check_strata(model: Description, coding: Coding) -> None:
         _require(stratum.knots != (), "a stratum has no knots")
 
 
-def _check_markers(model: Description, document: _Document) -> None:
+def _check_markers(model: Description, document: _SavedDocument) -> None:
+    """Refuse markers whose levels, visit covariates or scaling are not the model's."""
     coding, count = document.coding, len(model.markers)
     sizes = {len(coding.markers), len(document.usage.beyond_limits)}
     _require(sizes <= {0, count}, "its markers are not the model's")
     for p, (marker, (mean, _)) in enumerate(
         zip(model.markers, document.scaling.markers, strict=False)
     ):
-        own, family = coding.of_marker(p), marker.distribution
-        levels = len(own.levels or ())
+        marker_coding, family = coding.of_marker(p), marker.distribution
+        levels = len(marker_coding.levels or ())
         allowed = range(2, 3 if marker.family == "binary" else MAX_GRADES + 1)
         _require(
             levels in allowed if family.has_levels else not levels, "its levels are not the model's"
         )
-        names = tuple(covariate.expression for covariate in own.covariates)
+        names = tuple(covariate.expression for covariate in marker_coding.covariates)
         _require(names == marker.visit_covariates, "its visit covariates are not the model's")
         _require(np.isfinite(family.standard(mean, 1.0)).all(), "its scaling is not finite")
-    columns = sum(len(own.terms) for own in coding.markers)
+    columns = sum(len(marker_coding.terms) for marker_coding in coding.markers)
     _require(columns == len(document.scaling.visit_covariates), "its scaling is not the model's")
 
 
-class _Arrays:
+class _StoredArrays:
     """The stored arrays, each handed out only if it has the shape that the design calls for."""
 
     def __init__(self, arrays: dict[str, np.ndarray], design: Design, markers: bool) -> None:
@@ -259,12 +264,13 @@ class _Arrays:
         if design.measurement.labels:
             self._shapes["term"] = (len(design.measurement.labels),)
 
-    def estimate(self, findings: _Findings) -> Estimate:
+    def estimate(self, findings: _EstimateFields) -> Estimate:
+        """Rebuild the estimate from its arrays and from the `findings` in the document."""
         _require(set(findings.flags) <= set(range(self._rows)), "it flags rows that it lacks")
         shapes = (self._rows,), (self._rows,), self._shapes["hazard"] * 2, (self._rows,)
         optional: dict[str, Any] = {
             name: self._take(f"estimate/{name}", shape)
-            for name, shape in zip(_ERRORS, shapes, strict=True)
+            for name, shape in zip(_UNCERTAINTY_FIELDS, shapes, strict=True)
             if f"estimate/{name}" in self._arrays
         }
         if "freedom" in optional:
@@ -282,6 +288,7 @@ class _Arrays:
         return Estimate(self._parameters("estimate", ()), **vars(findings), **optional)
 
     def replicates(self) -> Replicates | None:
+        """Rebuild the bootstrap replicates, if the file has any."""
         if not any(name.startswith("replicates/") for name in self._arrays):
             return None
         status = self._arrays["replicates/status"]
@@ -291,6 +298,7 @@ class _Arrays:
         return Replicates(self._parameters("replicates", status.shape), status, details)
 
     def _parameters(self, group: str, leading: tuple[int, ...]) -> UserParameters:
+        """The parameters stored under `group`, with `leading` axes such as those of the draws."""
         arrays = {
             name: self._take(f"{group}/{name}", leading + shape).astype(float, copy=False)
             for name, shape in self._shapes.items()
@@ -298,10 +306,14 @@ class _Arrays:
         return UserParameters(**arrays)
 
     def _group(self, group: str, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
+        """All arrays stored under `group`, by name. Each must have the same `shape`."""
         names = [name for name in self._arrays if name.startswith(f"{group}/")]
         return {name.removeprefix(f"{group}/"): self._take(name, shape) for name in names}
 
     def _take(self, name: str, shape: tuple[int, ...]) -> np.ndarray:
-        found = self._arrays[name].shape
-        _require(found == shape, f"{name} has the shape {found}, and the model needs {shape}")
+        stored_shape = self._arrays[name].shape
+        _require(
+            stored_shape == shape,
+            f"{name} has the shape {stored_shape}, and the model needs {shape}",
+        )
         return self._arrays[name]
