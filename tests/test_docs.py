@@ -85,6 +85,10 @@ def test_a_missing_file_or_heading_is_a_broken_link(tmp_path):
     assert broken_links(page) == ["page.md#d", "e.png"]
 
 
+def test_the_manual_is_short_enough_to_read():
+    assert sum(len(p.read_text("utf-8").split()) for p in [ROOT / "README.md", *MANUAL]) < 35_000
+
+
 def test_the_api_page_lists_exactly_the_public_names():
     listed = re.findall(r"^\| `(\w+)` \|", prose(DOCS / "reference/api.md"), re.MULTILINE)
     assert sorted(listed) == sorted(jc.__all__)
@@ -102,7 +106,7 @@ def test_every_symbol_of_the_equations_has_its_name_in_the_code():
     names = [row.split("`")[1] for row in rows]
     assert len(names) > 30
     assert [name for name in names if not exists(name)] == []
-    assert not exists("design.parameters.Mixed.absent")
+    assert not exists("design.parameters.MixedParameters.absent")
 
 
 def test_exact_takes_as_many_markers_as_the_manual_says():
@@ -110,7 +114,7 @@ def test_exact_takes_as_many_markers_as_the_manual_says():
         # Per marker: an association, an intercept, a slope and a residual SD.
         return 4 * markers + markers * (2 * markers + 1) + intervals
 
-    (most,) = re.findall(r"which is (\d+) markers", prose(DOCS / "reference/exact.md"))
+    (most,) = re.findall(r"which is (\d+)\s+markers", prose(DOCS / "reference/exact.md"))
     assert parameters(int(most)) <= MAX_PARAMETERS < parameters(int(most) + 1)
 
 
