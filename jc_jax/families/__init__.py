@@ -18,3 +18,9 @@ FAMILIES: dict[str, Family] = {
 """Each family, by the name that `Marker` takes."""
 LIMITS = {name: family.limit for name, family in FAMILIES.items() if family.limit}
 """For each family that turns into a simpler one as its parameter grows, the simpler one's name."""
+
+
+def parameter_headings() -> dict[str, str]:
+    """The printed heading of each family's parameter, by its name. All of them are positive."""
+    families = FAMILIES.values()
+    return {family.parameter: family.parameter_words for family in families if family.parameter}

@@ -12,7 +12,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jc_jax.errors import DataError
-from jc_jax.families import FAMILIES
+from jc_jax.families import FAMILIES, parameter_headings
 from jc_jax.guards.limits import MAX_MARKERS
 from jc_jax.model.description import Description
 from jc_jax.model.marker import Marker
@@ -197,8 +197,7 @@ def simulate(
     >>> list(rising)[:5]
     ['id', 'time', 'event_time', 'event', 'entry']
     """
-    known = {family.parameter for family in FAMILIES.values()}
-    if unknown := [name for name in family_parameters if name not in known]:
+    if unknown := [name for name in family_parameters if name not in parameter_headings()]:
         raise TypeError(f"simulate() got an unexpected keyword argument {unknown[0]!r}")
     family_parameters |= {"residual_df": residual_df, "size": size, "threshold": threshold}
     subjects = whole_number(subjects, "subjects", 1, 10**9)
