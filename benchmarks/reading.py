@@ -1,4 +1,4 @@
-"""Reading and checking a CSV of a million visits, beside ``pandas.read_csv`` alone."""
+"""The time to read and check a CSV of a million visits, beside ``pandas.read_csv`` alone."""
 
 import tempfile
 import time
@@ -26,7 +26,7 @@ MODEL = jc.JointModel(
 
 
 def study(visits: int) -> pd.DataFrame:
-    """Irregular visits with missing values, rounded as a laboratory would round them."""
+    """Simulate irregular visits with missing values, rounded as a laboratory would round them."""
     table = jc.simulate(
         visits // 2,
         covariates={"age": "normal", "arm": ["active", "placebo"]},
@@ -37,6 +37,7 @@ def study(visits: int) -> pd.DataFrame:
 
 
 def _seconds(work: Callable[[], object]) -> float:
+    """Return the processor time that a call takes."""
     # Processor time counts every thread, and other programs on the machine change it little.
     start = time.process_time()
     work()
@@ -44,6 +45,7 @@ def _seconds(work: Callable[[], object]) -> float:
 
 
 def _compare(path: Path, repeats: int) -> dict[str, float]:
+    """Time pandas and jc-jax on one file in turn, and return the best of each and their ratio."""
     rounds = [
         (
             _seconds(lambda: pd.read_csv(path)),
@@ -56,7 +58,7 @@ def _compare(path: Path, repeats: int) -> dict[str, float]:
 
 
 def measure(visits: int = 1_000_000, repeats: int = 3) -> dict[str, dict[str, float]]:
-    """The best processor times of `repeats` rounds, and their ratio, for each kind of file."""
+    """Return for each kind of file the best processor times of `repeats` rounds, and the ratio."""
     table = study(visits)
     files = {
         "sorted": table,

@@ -1,4 +1,4 @@
-"""Example data."""
+"""The example data that come with the package."""
 
 from importlib.resources import files
 

@@ -1,4 +1,4 @@
-"""The steps that every format shares: names, identifiers, and empty rows and columns."""
+"""The steps that the readers of all formats share: names, identifiers, and empty rows."""
 
 from collections.abc import Callable, Sequence
 from decimal import Decimal
@@ -9,24 +9,21 @@ import pandas as pd
 from pandas.arrays import ArrowExtensionArray
 
 from jc_jax.data.read.numbers import TextColumn, stored_text
-from jc_jax.data.read.options import Options
+from jc_jax.data.read.options import ReadOptions
 from jc_jax.data.tables.columns import label, widen
-from jc_jax.data.tables.table import Table, no_such_column
+from jc_jax.data.tables.table import Table
 from jc_jax.errors import DataError
 from jc_jax.guards.text import quote
 
 
-def place_of(name: str | None, names: Sequence[str], option: str = "id") -> int | None:
-    """Find a column that an option names."""
+def column_position(name: str | None, names: Sequence[str], option: str = "id") -> int | None:
+    """Return the position among `names` of the column that an option names, if it names one."""
     if name is None:
         return None
-    trimmed = [tidy_name(each) for each in names]
-    # Repeated names are judged later, when their values are known.
-    header = Table(pd.DataFrame(columns=list(dict.fromkeys(filter(None, trimmed)))), "the file")
-    place = header.find(name)
-    if place is None:
-        raise no_such_column(name, option, [header])
-    return trimmed.index(str(header.headers[place]))
+    tidied = list(map(tidy_name, names))
+    # Repeated names are judged by `finish`, when their values are known.
+    header = Table(pd.DataFrame(columns=list(dict.fromkeys(filter(None, tidied)))), "the file")
+    return tidied.index(str(header.headers[header.require(name, option)]))
 
 
 def tidy_name(name: object) -> str:
@@ -35,7 +32,7 @@ def tidy_name(name: object) -> str:
 
 
 def identifiers(column: pd.Series) -> pd.Series:
-    """Return a column of stored identifiers as text."""
+    """Return a column of stored identifiers, such as integers, as text."""
     if column.dtype == np.int64 and isinstance(pd.Series(dtype=str).array, ArrowExtensionArray):
         # Arrow writes a million integers several times faster than Python does.
         return column.astype("int64[pyarrow]").astype("large_string[pyarrow]").astype(str)
@@ -51,36 +48,43 @@ def identifiers(column: pd.Series) -> pd.Series:
     return TextColumn(column.name, column.index, codes, cells).text()
 
 
-def from_stored(columns: Sequence[tuple[str, pd.Series]], options: Options) -> pd.DataFrame:
-    """Make a table of columns whose types the file records."""
+def from_stored(columns: Sequence[tuple[str, pd.Series]], options: ReadOptions) -> pd.DataFrame:
+    """Make a table of named columns from a file that records their types.
+
+    Identifiers become text, dates become pandas' dates, and 32-bit floats are widened. Decimals
+    become floats, or text if they have more than 15 whole digits. Text follows `stored_text`.
+    """
     names = [name for name, _ in columns]
-    id_place = place_of(options.id, names)
-    plain: dict[int, pd.Series] = {}
+    id_position = column_position(options.id, names)
+    converted: dict[int, pd.Series] = {}
     text: dict[int, TextColumn] = {}
-    for place, (name, column) in enumerate(columns):
+    for position, (name, column) in enumerate(columns):
         column = column.rename(name)
         kind = pd.api.types.infer_dtype(column)
-        if kind == "string" and place != id_place:
-            text[place] = TextColumn.of(column.set_axis(pd.RangeIndex(1, len(column) + 1)))
+        if kind == "string" and position != id_position:
+            text[position] = TextColumn.of(column.set_axis(pd.RangeIndex(1, len(column) + 1)))
         elif kind == "string":
             column = TextColumn.of(column).text()
-        elif kind == "categorical" and options.decimal and place != id_place:
+        elif kind == "categorical" and options.decimal and position != id_position:
             column = _with_decimal_points(column, options.decimal)
         elif column.dtype == np.float32:
             column = widen(column)
         elif kind in ("date", "datetime"):
             column = pd.to_datetime(column)
-        elif kind == "decimal" and place != id_place:
+        elif kind == "decimal" and position != id_position:
             short = column.dropna().map(Decimal.adjusted).max() < 15
             column = column.astype(float) if short else column.map(str, na_action="ignore")
-        plain[place] = identifiers(column) if place == id_place else column
-    for place, column in stored_text(text, options.decimal).items():
-        plain[place] = column.set_axis(plain[place].index)
-    return pd.DataFrame(plain).set_axis(names, axis="columns")
+        converted[position] = identifiers(column) if position == id_position else column
+    for position, column in stored_text(text, options.decimal).items():
+        converted[position] = column.set_axis(converted[position].index)
+    return pd.DataFrame(converted).set_axis(names, axis="columns")
 
 
 def _with_decimal_points(column: pd.Series, decimal: str) -> pd.Series:
-    """Rewrite the numbers among a factor's levels. Older R made a factor of any text."""
+    """Give a decimal point to the numbers among a factor's levels.
+
+    Before version 4, R made a factor of any column of text, so "8,5" is often a level.
+    """
     levels = pd.Series(column.cat.categories)
     if pd.api.types.infer_dtype(levels) != "string":
         return column
@@ -89,27 +93,30 @@ def _with_decimal_points(column: pd.Series, decimal: str) -> pd.Series:
     return pd.Series(pd.Categorical.from_codes(codes, distinct, column.cat.ordered), column.index)
 
 
-def finish(table: pd.DataFrame, options: Options) -> pd.DataFrame:
-    """Give each column a name of its own, and drop the rows and nameless columns that are empty."""
+def finish(table: pd.DataFrame, options: ReadOptions) -> pd.DataFrame:
+    """Give each column a distinct name, and drop empty rows and empty columns that have no name.
+
+    A column that repeats another's name and values is dropped too, unless `rename_repeats` is set.
+    """
     names = [tidy_name(name) for name in table.columns]
     columns: dict[str, pd.Series] = {}
-    for place, name in enumerate(names):
-        column = table.iloc[:, place]
+    for position, name in enumerate(names):
+        column = table.iloc[:, position]
         if not name and column.isna().all():
             continue
-        name = name or f"column {place + 1}"
+        name = name or f"column {position + 1}"
         if name in columns:
             if options.rename_repeats:
                 renamed = (f"{name}.{number}" for number in count(1))
                 name = next(new for new in renamed if new not in columns and new not in names)
             elif not column.equals(columns[name]):
                 raise DataError(
-                    f"Column {place + 1} repeats the name {quote(name)} with other values. Rename "
-                    f"it, or pass rename_repeats=True to read it as {quote(name + '.1')}."
+                    f"Column {position + 1} repeats the name {quote(name)} with other values. "
+                    f"Rename it, or pass rename_repeats=True to read it as {quote(name + '.1')}."
                 )
         columns.setdefault(name, column)
     table = pd.DataFrame(columns, copy=False)
-    # One full column rules out empty rows, which spares a large table the search.
+    # One complete column rules out empty rows, and spares a large table the search.
     if all(column.hasnans for column in columns.values()):
         table = table.dropna(how="all")
     if table.empty:

@@ -1,4 +1,4 @@
-"""Where the table stands among the lines of a text file or the rows of a sheet."""
+"""Where the header and the data stand among the lines of a text file or the rows of a sheet."""
 
 import re
 from collections.abc import Mapping, Sequence, Set
@@ -9,58 +9,68 @@ from jc_jax.data.tables.numerals import is_numeral
 from jc_jax.errors import DataError
 from jc_jax.guards.text import quote
 
-Rows = Mapping[int, Sequence[str]]
+CellsByLine = Mapping[int, Sequence[str]]
 """Trimmed cells by the number of their line, without the lines that are blank or skipped."""
 
-FOOT = 5
+FOOT_LINES = 5
 """How many of the last rows are searched for totals."""
 
-_SEARCHED = 200
+_SEARCHED_LINES = 200
 _MOST_NOTES = 50
-_VALUE = re.compile(r"[-+−<>≤≥=., ]*[0-9][^A-Za-z]*$|[0-9]{4}-")
+_LIKE_A_VALUE = re.compile(r"[-+−<>≤≥=., ]*[0-9][^A-Za-z]*$|[0-9]{4}-")
 _SUMMARY = re.compile(r"((grand |sub)?totals?|sum|mean|average|median):?", re.IGNORECASE)
 
 
-def find_header(rows: Rows, header: int | None) -> int:
-    """Return the number of the line that names the columns."""
+def find_header(rows: CellsByLine, header: int | None) -> int:
+    """Return the number of the line that names the columns: `header`, if the user gave it.
+
+    The first candidate is the first line with more than half as many cells filled as the fullest. A
+    fuller line of words directly below it takes its place, and so does a header below notes.
+    """
     if not rows:
         raise DataError("The file is empty.")
     if header is not None:
         if header not in rows:
             raise DataError(f"header={header} names a line that is empty or past the end.")
         return header
-    top = dict(islice(rows.items(), _SEARCHED))
+    top = dict(islice(rows.items(), _SEARCHED_LINES))
     filled = {line: sum(map(bool, cells)) for line, cells in top.items()}
     widest = max(filled.values())
-    found = next(line for line in top if filled[line] > widest / 2)
+    candidate = next(line for line in top if filled[line] > widest / 2)
     # A title or a row of group names is followed by a fuller row of words.
-    for line, below in pairwise(line for line in top if line >= found):
+    for line, below in pairwise(line for line in top if line >= candidate):
         if filled[below] <= filled[line] or any(map(is_numeral, top[below])):
             break
-        found = below
-    found = _below_notes(top, filled, found) or found
-    if sum(map(is_numeral, top[found])) >= filled[found] / 2:
+        candidate = below
+    candidate = _below_notes(top, filled, candidate) or candidate
+    if sum(map(is_numeral, top[candidate])) >= filled[candidate] / 2:
         raise DataError(
-            f"Line {found} should name the columns, but half or more of its cells are numbers. "
-            f"Add a line of names, or say which line has them, as in header={found}."
+            f"Line {candidate} should name the columns, but half or more of its cells are numbers. "
+            f"Add a line of names, or say which line has them, as in header={candidate}."
         )
-    return found
+    return candidate
 
 
-def _below_notes(top: Rows, filled: Mapping[int, int], first: int) -> int | None:
-    """Find the header under several notes of more than one cell each, such as "Site", "Mayo"."""
+def _below_notes(top: CellsByLine, filled: Mapping[int, int], first: int) -> int | None:
+    """Find a header that stands under several notes of more than one cell, such as "Site, Mayo".
+
+    Such a header is a line of distinct words, as full as any line below it, and followed by columns
+    of numbers that the lines above it do not have. `first` is the candidate so far, and `filled`
+    counts each line's cells. None means that the candidate stands.
+    """
     lines = [line for line in top if line >= first]
-    for place in range(2, min(len(lines) - 1, _MOST_NOTES)):
-        line, above, below = lines[place], lines[:place], lines[place + 1 :]
+    for position in range(2, min(len(lines) - 1, _MOST_NOTES)):
+        line, above, below = lines[position], lines[:position], lines[position + 1 :]
         if not _could_be_names(top[line], [top[other] for other in above + below]):
             continue
         numeric = _numeric_columns([top[other] for other in below[:5]])
         if not numeric or filled[line] < max(filled[other] for other in below):
             continue
         # Lines that have numbers where the table has them are data, and so is all below them.
-        alike = sum(_numeric_columns([top[other]]) >= numeric for other in above)
-        by_chance = len(numeric) == 1 and filled[first] != filled[line]
-        if alike > (len(above) / 2 if by_chance else 0):
+        lines_like_data = sum(_numeric_columns([top[other]]) >= numeric for other in above)
+        # With one column of numbers, a note such as "Year, 2020" may look like data by chance.
+        may_be_chance = len(numeric) == 1 and filled[first] != filled[line]
+        if lines_like_data > (len(above) / 2 if may_be_chance else 0):
             return None
         if filled[line] > max(filled[other] for other in above) or line - 1 not in top:
             return line
@@ -74,23 +84,25 @@ def _below_notes(top: Rows, filled: Mapping[int, int], first: int) -> int | None
 def _could_be_names(cells: Sequence[str], others: Sequence[Sequence[str]]) -> bool:
     """Whether the cells are distinct words, of which none recurs in its column as values do."""
     names = [cell for cell in cells if cell]
-    if len(set(names) - MISSING) < len(names) or any(map(_VALUE.match, names)):
+    if len(set(names) - MISSING) < len(names) or any(map(_LIKE_A_VALUE.match, names)):
         return False
-    return not any(a and a == b for other in others for a, b in zip(cells, other, strict=False))
+    pairs = (pair for other in others for pair in zip(cells, other, strict=False))
+    return not any(name and name == cell for name, cell in pairs)
 
 
 def _numeric_columns(rows: Sequence[Sequence[str]]) -> set[int]:
-    """The places that hold numbers, and nothing else but missing values."""
+    """Return the positions of the columns that hold numbers, and otherwise only missing values."""
     columns = (
         [cell for cell in cells if cell not in MISSING] for cells in zip(*rows, strict=False)
     )
     return {k for k, cells in enumerate(columns) if cells and all(map(is_numeral, cells))}
 
 
-def find_body(rows: Rows, header: int, codes: Set[str]) -> Rows:
+def find_body(rows: CellsByLine, header: int, codes: Set[str]) -> CellsByLine:
     """Return the lines of data, without the copies of the header that joined files have.
 
-    `codes` are the user's spellings of a missing value.
+    A line of units under the header is refused, and so is a line of totals at the foot. `codes` are
+    the user's spellings of a missing value.
     """
     names = rows[header]
     body = {line: cells for line, cells in rows.items() if line > header and cells != names}
@@ -103,26 +115,28 @@ def find_body(rows: Rows, header: int, codes: Set[str]) -> Rows:
 
 def is_summary(cells: Sequence[str]) -> bool:
     """Whether a row begins with a word such as Total."""
-    return _SUMMARY.fullmatch(_opening(cells)) is not None
+    return _SUMMARY.fullmatch(_first_filled(cells)) is not None
 
 
-def _opening(cells: Sequence[str]) -> str:
+def _first_filled(cells: Sequence[str]) -> str:
+    """Return the first cell of a row that is not empty."""
     return next(filter(None, cells), "")
 
 
-def _refuse_summary(body: Rows) -> None:
-    """A row of totals or means would pass for one more subject."""
-    for line in islice(reversed(list(body)), FOOT):
-        word = _opening(body[line])
+def _refuse_summary(body: CellsByLine) -> None:
+    """Refuse a row of totals or means at the foot, which would pass for one more subject."""
+    for line in islice(reversed(list(body)), FOOT_LINES):
+        word = _first_filled(body[line])
         # A word that opens other rows too is a value, such as an "average" grade.
-        if is_summary(body[line]) and sum(_opening(cells) == word for cells in body.values()) == 1:
+        if is_summary(body[line]) and list(map(_first_filled, body.values())).count(word) == 1:
             raise DataError(
                 f"Line {line} begins with {quote(word)}, so it seems to sum up the rows above. "
                 f"Leave it out with skip=[{line}]."
             )
 
 
-def _refuse_second_header(top: Rows, missing: Set[str]) -> None:
+def _refuse_second_header(top: CellsByLine, missing: Set[str]) -> None:
+    """Refuse a first line of data that has words above numbers, as a line of units does."""
     (line, first), *others = top.items()
     if not others or any(map(is_numeral, first)):
         return

@@ -1,4 +1,4 @@
-"""The user's own codes for a missing value, such as 999."""
+"""The codes by which a file marks a missing value, such as 999, as the user lists them."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jc_jax.data.read.numbers import TextColumn
-from jc_jax.data.tables.columns import label, level_numbers
+from jc_jax.data.tables.columns import label, level_numbers, read_numbers
 from jc_jax.data.tables.dates import level_days
 from jc_jax.data.tables.table import Table, no_such_column
 from jc_jax.errors import DataError
@@ -18,16 +18,20 @@ from jc_jax.guards.text import quote
 
 @dataclass(frozen=True)
 class MissingCodes:
-    """Codes as text: those of every column but the id, and those of named columns."""
+    """The user's codes for a missing value, written as text.
+
+    Those in `everywhere` hold for every column but the identifiers, and those in `by_column` for
+    the column that they are listed under.
+    """
 
     everywhere: tuple[str, ...] = ()
     by_column: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     shared: bool = False
-    """The codes serve several files, so one of them may lack a named column."""
+    """Whether the codes serve several files, so that one file may lack a named column."""
 
     @classmethod
     def of(cls, given: Any) -> "MissingCodes":
-        """Check the argument `missing`."""
+        """Check the argument `missing` of `read_table`, and convert it."""
         if isinstance(given, cls):
             return given
         if isinstance(given, Mapping):
@@ -36,30 +40,32 @@ class MissingCodes:
 
     @property
     def words(self) -> set[str]:
-        """Every code, whatever its column."""
+        """All the codes, whichever columns they hold for."""
         return set(self.everywhere).union(*self.by_column.values())
 
     def blank(self, frame: pd.DataFrame, id: str | None, decimal: str | None) -> pd.DataFrame:
-        """Make the cells that hold a code missing."""
+        """Return the table with a missing value in each cell that holds one of its codes."""
         if not (self.everywhere or self.by_column):
             return frame
-        table, frame = Table(frame, "the file"), frame.copy(deep=False)
+        table = Table(frame, "the file")
+        frame = frame.copy(deep=False)
         codes = dict.fromkeys(range(frame.shape[1]), self.everywhere)
-        if id is not None and (place := table.find(id)) is not None:
-            codes[place] = ()  # There may well be a patient 999.
+        if id is not None and (position := table.find(id)) is not None:
+            codes[position] = ()  # There may well be a patient 999.
         for name, of_column in self.by_column.items():
-            if (place := table.find(name)) is not None:
-                codes[place] += of_column
+            if (position := table.find(name)) is not None:
+                codes[position] += of_column
             elif not self.shared:
                 raise no_such_column(name, "missing", [table])
         spellings = {typed: _spellings(typed, decimal) for typed in set(codes.values()) if typed}
-        for place, typed in codes.items():
+        for position, typed in codes.items():
             if typed:
-                frame.isetitem(place, _blanked(table.series(place), spellings[typed]))
+                frame.isetitem(position, _blanked(table.series(position), spellings[typed]))
         return frame
 
 
 def _checked(given: Any) -> tuple[str, ...]:
+    """Return one code, or a list of them, as text. Only numbers and text can be codes."""
     several = isinstance(given, Iterable) and not isinstance(given, str | bytes | Mapping)
     codes = list(given) if several else [given]
     for code in codes:
@@ -72,20 +78,20 @@ def _checked(given: Any) -> tuple[str, ...]:
 
 
 def _spellings(codes: tuple[str, ...], decimal: str | None) -> pd.Index:
-    """The codes as they were typed, and as they stand in the table once -99,9 has become -99.9."""
+    """Return the codes both as typed and as reading rewrites them: -99,9 becomes -99.9."""
     typed = TextColumn.of(pd.Series(codes, dtype=object))
     unsettled = None if decimal else typed.numerals.ambiguous(".") | typed.numerals.ambiguous(",")
     return pd.Index([*codes, *typed.rewritten(decimal or ",", unsettled).dropna()], dtype=object)
 
 
 def _blanked(column: pd.Series, codes: pd.Index) -> pd.Series:
+    """Return a column without its coded cells. Numbers and dates match however they are written."""
     numbers = level_numbers(codes)
     numbers = numbers[~np.isnan(numbers)]
     if column.dtype.kind in "iuf":
         return column.mask(column.isin(numbers))
     if column.dtype.kind == "M":
-        stamps = column.dt.tz_localize(None).to_numpy()
-        days = (stamps - np.datetime64(0, "s")) / np.timedelta64(1, "D")
+        days = read_numbers(column).values
         return column.mask(np.isin(days, level_days(codes, "missing", "ymd")))
     if column.dtype.kind in "bm":
         return column

@@ -1,7 +1,9 @@
-"""A file's columns of text, with the decimal mark of their numbers settled.
+"""The decimal mark of the numbers that a file holds as text.
 
-Every number and limit leaves here with a decimal point and no grouping, whatever else its column
-holds. A column of nothing but numbers becomes numeric.
+"8,5" can only have a decimal comma, and so proves that mark. "1.200" has a reading for either mark.
+Such a cell is settled by the user's `decimal`, or by what other cells prove, and is otherwise
+refused. A settled number or limit is rewritten with a decimal point and no grouping, whatever else
+its column holds. A column of nothing but numbers becomes numeric.
 """
 
 import re
@@ -12,32 +14,33 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from jc_jax.data.tables.columns import MISSING, plain_spaces
+from jc_jax.data.tables.columns import MISSING, TRUE_FALSE, plain_spaces
 from jc_jax.data.tables.numerals import OTHER_MARK, Numerals
 from jc_jax.errors import DataError, DataWarning, warn
 from jc_jax.guards.text import quote
 
 LONG_INTEGER = 10**15
-"""From here on a float may drop digits, and a whole number is a code more often than a count."""
+"""From this size on, a float may drop digits, and a whole number is more often a code."""
 
 _CODE = "(?:0[0-9]+|[-+−]?[0-9]{16,})"
 _WHOLE = re.compile("[-+]?[0-9]{1,18}")
-TRUTH = {"true": True, "false": False}
 
 
 @dataclass(frozen=True)
 class TextColumn:
-    """A column held as its distinct cells, so that each is looked at once."""
+    """A column of text, held as its distinct cells so that each is parsed only once."""
 
     name: Hashable
     lines: pd.Index
+    """For each row, the number by which messages name it."""
     codes: np.ndarray
-    """For each row its place in `cells`, or -1 where it is missing."""
+    """For each row, the position of its cell in `cells`, or −1 where it is missing."""
     cells: pd.Series
+    """The distinct cells, trimmed, without those that spell a missing value."""
 
     @classmethod
     def of(cls, column: pd.Series) -> "TextColumn":
-        """Trim the cells of a column whose index counts lines, and find the missing ones."""
+        """Trim the cells of a column whose index holds line numbers, and find the missing ones."""
         codes, distinct = pd.factorize(column)
         cells = plain_spaces(pd.Series(distinct).astype(str)).str.strip()
         present = ~cells.isin(MISSING).to_numpy()
@@ -47,7 +50,7 @@ class TextColumn:
 
     @cached_property
     def numerals(self) -> Numerals:
-        """The distinct cells, parsed."""
+        """The distinct cells, parsed as numbers and limits."""
         return Numerals(self.cells)
 
     @cached_property
@@ -62,22 +65,26 @@ class TextColumn:
         return 2 * int(numbers.sum()) >= len(numbers)
 
     def text(self) -> pd.Series:
-        """The column as it was written."""
+        """Return the column as it was written, apart from its padding."""
         return self._spread(self.cells)
 
     def rewritten(self, mark: str, unsettled: np.ndarray | None = None) -> pd.Series:
-        """The column as text with decimal points. The `unsettled` cells stay as they were."""
+        """Return the column as text, with the decimal `mark` of its numbers turned into a point.
+
+        `unsettled` picks any of the distinct cells that are to stay as they were written.
+        """
         cells = self.numerals.standard(mark)
         if unsettled is not None:
             cells = np.where(unsettled, self.cells, cells)
         return self._spread(pd.Series(cells, dtype=str))
 
     def typed(self, mark: str) -> pd.Series:
-        """The column as numbers or truth values if every cell is one, and otherwise as text."""
+        """Return the column as numbers or truth values if every cell is one, and else as text."""
         if self.cells.empty:
             return pd.Series(np.nan, index=self.lines)
-        if len(self.cells) < 7 and all(cell.lower() in TRUTH for cell in self.cells):
-            truth = self.cells.str.lower().map(TRUTH)
+        # True and false have three usual spellings each, as in TRUE, True and true.
+        if len(self.cells) < 7 and all(cell.lower() in TRUE_FALSE for cell in self.cells):
+            truth = self.cells.str.lower().map(TRUE_FALSE)
             return self._spread(truth.astype(bool if self.codes.min() >= 0 else "boolean"))
         if self.has_words or self.numerals.side.any() or not self.numerals.fits[mark].all():
             return self.rewritten(mark)
@@ -86,14 +93,15 @@ class TextColumn:
         return self._spread(pd.Series(digits.astype(np.int64 if whole else float)))
 
     def refuse(self, ambiguous: np.ndarray, unit: str = "line") -> None:
-        """Refuse the column if any of its cells is `ambiguous`."""
+        """Raise an error if the mask `ambiguous` picks any of the distinct cells."""
         if ambiguous.any():
             raise DataError(self.two_readings(ambiguous, unit))
 
     def two_readings(self, ambiguous: np.ndarray, unit: str) -> str:
-        """Name the first of the `ambiguous` cells, with both of its readings."""
+        """Describe the first `ambiguous` cell and its two readings. `unit` is "line" or "row"."""
         code = int(np.argmax(ambiguous))
-        cell, line = self.cells[code], self.lines[np.argmax(self.codes == code)]
+        cell = self.cells[code]
+        line = self.lines[np.argmax(self.codes == code)]
         sign = "." if "." in cell else ","
         return (
             f"{quote(cell)} ({unit} {line}, column {quote(self.name)}) can be read in two ways. "
@@ -102,39 +110,41 @@ class TextColumn:
         )
 
     def _spread(self, values: pd.Series) -> pd.Series:
+        """Give each row the value of its cell, from one value for each distinct cell."""
         array = values.to_numpy() if isinstance(values.dtype, np.dtype) else values.array
         spread = pd.api.extensions.take(array, self.codes, allow_fill=True)
         return pd.Series(spread, index=self.lines, copy=False)
 
 
 def file_marks(columns: Collection[TextColumn], *, commas: bool) -> set[str]:
-    """The decimal marks that a file uses, as far as these columns show.
+    """Return the decimal marks that a file uses, as far as these columns show.
 
-    A stray 3.1 among words says too little about the other columns, and is not counted. If
-    `commas` separate the cells, the mark is a point unless some cell shows otherwise.
+    A stray 3.1 among words says too little about the other columns, and is not counted. If `commas`
+    separate the cells, the mark is a point unless some cell shows otherwise.
     """
     marks = proven_marks(column for column in columns if column.mostly_numbers)
     return {"."} if commas and not marks and "," not in proven_marks(columns) else marks
 
 
 def proven_marks(columns: Iterable[TextColumn]) -> set[str]:
-    """The decimal marks that some cell of these columns cannot be read without."""
+    """Return the decimal marks without which some cell of these columns cannot be read."""
     return set().union(*(column.numerals.proven for column in columns))
 
 
 def type_columns(
     columns: dict[int, TextColumn], decimal: str | None, *, commas: bool, seen: str | None = None
 ) -> dict[int, pd.Series]:
-    """Read the text columns of one file, which lend each other evidence of the decimal mark.
+    """Give a type to each column of a text file or a sheet. The keys are the columns' positions.
 
-    `commas` says that commas separate the file's cells, and `seen` is the mark of any columns
-    that were read apart from these.
+    Without the user's `decimal`, a column has the mark that its cells prove, or else the mark of
+    the file's other columns. `commas` says that commas separate the file's cells, and `seen` is the
+    mark of any columns that were read apart from these.
     """
     if decimal is not None:
-        return {place: column.typed(decimal) for place, column in columns.items()}
+        return {position: column.typed(decimal) for position, column in columns.items()}
     marks = file_marks(columns.values(), commas=commas) | set(seen or "")
     typed = {}
-    for place, column in columns.items():
+    for position, column in columns.items():
         likely = column.numerals.proven or marks
         # Among decimal points, a quoted "1,2" is as likely a list of ticked boxes.
         if commas and "." in marks:
@@ -146,7 +156,10 @@ def type_columns(
         # A model refuses <10,000 where it needs a number, so a category of that name may stay.
         may_be_category = not column.mostly_numbers and (commas or column.has_words)
         column.refuse(unsettled & column.numerals.has(".") if may_be_category else unsettled)
-        typed[place] = column.rewritten(mark, unsettled) if unsettled.any() else column.typed(mark)
+        if unsettled.any():
+            typed[position] = column.rewritten(mark, unsettled)
+        else:
+            typed[position] = column.typed(mark)
     return typed
 
 
@@ -158,7 +171,7 @@ def stored_text(columns: dict[int, TextColumn], decimal: str | None) -> dict[int
     form, as sample numbers may, the readings differ only in their unit, and a warning is enough.
     """
     if decimal is not None:
-        return {place: column.rewritten(decimal) for place, column in columns.items()}
+        return {position: column.rewritten(decimal) for position, column in columns.items()}
     marks = file_marks(columns.values(), commas=False)
     for column in columns.values():
         if (column.numerals.proven or marks) == {"."}:
@@ -168,17 +181,17 @@ def stored_text(columns: dict[int, TextColumn], decimal: str | None) -> dict[int
             column.refuse(ambiguous, "row")
         elif ambiguous.any():
             warn(f"{column.two_readings(ambiguous, 'row')} It is kept as written.", DataWarning)
-    return {place: column.text() for place, column in columns.items()}
+    return {position: column.text() for position, column in columns.items()}
 
 
 def _unsettled(column: TextColumn, mark: str | None, columns: Iterable[TextColumn]) -> np.ndarray:
-    """The cells that still have two readings, given the decimal mark if it is known."""
+    """Return which distinct cells still have two readings, given the decimal mark if known."""
     if mark is None:
         return column.numerals.ambiguous(".") | column.numerals.ambiguous(",")
     # A lone 1,234 among decimal points may be a slip for 1.234, so thousands need proof too, such
     # as 1,234.5 or 1,234,567.
     grouped = column.numerals.ambiguous(OTHER_MARK[mark])
-    # A limit is no slip, so it is enough that its own column shows the decimal mark.
+    # A limit is no slip, so it is enough that its column shows the decimal mark.
     if mark in column.numerals.proven:
         grouped &= column.numerals.side == 0
     proofs = (

@@ -1,4 +1,4 @@
-"""What the user said about a file."""
+"""The options that the user gave for reading a file."""
 
 import codecs
 from collections.abc import Sequence
@@ -11,8 +11,8 @@ from jc_jax.guards.text import listing, quote
 
 
 @dataclass(frozen=True)
-class Options:
-    """The checked arguments of `read_table`, which describes them."""
+class ReadOptions:
+    """The checked arguments of `read_table`, whose docstring describes them."""
 
     id: str | None
     encoding: str | None
@@ -52,7 +52,11 @@ class Options:
 
 
 def choose(names: Sequence[str], wanted: str | None, *, kind: str, option: str) -> str:
-    """Return the one sheet, object or member to read; several need the user's word."""
+    """Return the name of the sheet, data frame or archived file to read.
+
+    Where there are several `names`, the user must have said which is `wanted`. `kind` is what the
+    messages call such a thing, and `option` is the argument that chooses it.
+    """
     if not names:
         raise DataError(f"The file holds no {kind} with data.")
     if wanted is None:

@@ -18,29 +18,32 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jc_jax.data.read.columns import identifiers, place_of
-from jc_jax.data.read.layout import FOOT, Rows, is_summary
+from jc_jax.data.read.columns import column_position, identifiers
+from jc_jax.data.read.layout import FOOT_LINES, CellsByLine, is_summary
 from jc_jax.data.read.numbers import (
     LONG_INTEGER,
-    TRUTH,
     TextColumn,
     file_marks,
     proven_marks,
     type_columns,
 )
-from jc_jax.data.read.options import Options
-from jc_jax.data.tables.columns import MISSING
+from jc_jax.data.read.options import ReadOptions
+from jc_jax.data.tables.columns import MISSING, TRUE_FALSE
 from jc_jax.data.tables.numerals import is_numeral
 from jc_jax.errors import DataError
 
-_ROUNDS_CORRECTLY = tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1)
-_BLOCK = 2**17  # Small enough for the temporary arrays to stay in the processor's cache.
+_PANDAS_ROUNDS_CORRECTLY = tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1)
+_BLOCK_BYTES = 2**17  # Small enough for the temporary arrays to stay in the processor's cache.
 
 
 def read_quickly(
-    data: bytes, separator: str, header: int, names: Sequence[str], sample: Rows, options: Options
+    data: bytes, separator: str, names: Sequence[str], sample: CellsByLine, options: ReadOptions
 ) -> pd.DataFrame | None:
-    """Read the lines below line `header`, of which `sample` holds the first."""
+    """Read the data of a text file with pandas, or return None if the file is irregular.
+
+    `names` are the cells of the header. `sample` holds the first lines of data, already read line
+    by line, from which the decimal mark and the columns of text are foreseen.
+    """
     if (
         separator not in ",;\t|"
         or max(options.skip, default=0) >= min(sample)
@@ -52,33 +55,35 @@ def read_quickly(
         stream.readline()
     start = stream.tell()
 
-    id_place = place_of(options.id, names)
-    first = pd.DataFrame(list(sample.values()), dtype=object)
-    heads = {place: TextColumn.of(first[place]) for place in first}
-    values = [head for place, head in heads.items() if place != id_place]
-    marks = set(options.decimal or file_marks(values, commas=separator == ","))
+    id_position = column_position(options.id, names)
+    positions = list(range(len(names)))
+    sample_cells = pd.DataFrame(list(sample.values()), dtype=object)
+    sampled = [TextColumn.of(sample_cells[position]) for position in positions]
+    measured = [column for column in sampled if column.name != id_position]
+    marks = set(options.decimal or file_marks(measured, commas=separator == ","))
     mark = marks.pop() if len(marks) == 1 and marks != {separator} else None
-    as_text = {
-        place: "category" if len(head.cells) < 20 and _are_words(head.cells) else "object"
-        for place, head in heads.items()
-        if head.has_words
+    text_dtypes = {
+        position: "category" if len(column.cells) < 20 and _are_words(column.cells) else "object"
+        for position, column in enumerate(sampled)
+        if column.has_words
     }
     # Text is read fastest when pandas finds it by itself, which is checked below.
-    if id_place in as_text:
-        as_text[id_place] = "found"
-    settings: dict[str, Any] = {"sep": separator, "names": list(heads), "decimal": mark or "."}
+    if id_position in text_dtypes:
+        text_dtypes[id_position] = "inferred"
+    settings: dict[str, Any] = {"sep": separator, "names": positions, "decimal": mark or "."}
     settings["skipinitialspace"] = data.find(b" ", start) >= 0
-    if not _ROUNDS_CORRECTLY and _has_long_numbers(data, start, mark or "."):
+    if not _PANDAS_ROUNDS_CORRECTLY and _has_long_numbers(data, start, mark or "."):
         settings["float_precision"] = "round_trip"
 
     def parse(text: dict[int, str], only: list[int] | None = None) -> pd.DataFrame:
+        """Parse all columns or `only` some, with `text` giving the types of those of text."""
         stream.seek(start)
-        missing = {place: [] if place in text else list(MISSING) for place in heads}
+        missing = {position: [] if position in text else list(MISSING) for position in positions}
         with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
             return pd.read_csv(
                 stream,
                 header=None,
-                dtype={place: dtype for place, dtype in text.items() if dtype != "found"},
+                dtype={position: dtype for position, dtype in text.items() if dtype != "inferred"},
                 usecols=only,
                 na_values=missing,
                 keep_default_na=False,
@@ -86,103 +91,117 @@ def read_quickly(
             )
 
     try:
-        table = parse(as_text)
+        table = parse(text_dtypes)
     except (ValueError, TypeError, OverflowError):
         return None
     # Categories are the fastest way to read text, but pandas may make numbers of them.
-    for place, dtype in as_text.items():
-        if dtype == "category" and not _are_words(table[place].cat.categories):
+    for position, dtype in text_dtypes.items():
+        if dtype == "category" and not _are_words(table[position].cat.categories):
             return None
-        if dtype == "found" and pd.api.types.infer_dtype(table[place]) != "string":
-            table[place] = parse({place: "object"}, [place])[place]
-    signed_id = id_place is not None and data.find(b"+", start) >= 0
-    again = [
-        place
-        for place in table
-        if place not in as_text
+        if dtype == "inferred" and pd.api.types.infer_dtype(table[position]) != "string":
+            table[position] = parse({position: "object"}, [position])[position]
+    # pandas reads the identifier +7 as 7, so with any plus sign the identifiers are read as text.
+    signed_id = id_position is not None and data.find(b"+", start) >= 0
+    misread = [
+        position
+        for position in table
+        if position not in text_dtypes
         and (
-            not _is_sound(table[place], floats=mark is not None and place != id_place)
-            or (place == id_place and signed_id)
+            not _are_numbers(table[position], floats=mark is not None and position != id_position)
+            or (position == id_position and signed_id)
         )
     ]
-    if again:
-        table[again] = parse(dict.fromkeys(again, "object"), again)
-    text_places = [*as_text, *again]
+    if misread:
+        table[misread] = parse(dict.fromkeys(misread, "object"), misread)
+    text_positions = [*text_dtypes, *misread]
 
-    if not _adds_up(data, start, separator, table, text_places):
+    if not _bytes_add_up(data, start, separator, table, text_positions):
         return None
 
     # A repeated header makes every column text.
-    if len(text_places) == len(names) and table[0].astype(str).str.strip().eq(names[0]).any():
+    if len(text_positions) == len(names) and table[0].astype(str).str.strip().eq(names[0]).any():
         return None
-    columns = {place: TextColumn.of(table[place]) for place in text_places if place != id_place}
-    if id_place in text_places:
-        cells = table[id_place].astype(str).str.strip()
-        table[id_place] = cells.mask(cells.isin(MISSING))
-    elif id_place is not None:
-        table[id_place] = identifiers(table[id_place])
+    columns = {k: TextColumn.of(table[k]) for k in text_positions if k != id_position}
+    if id_position in text_positions:
+        cells = table[id_position].astype(str).str.strip()
+        table[id_position] = cells.mask(cells.isin(MISSING))
+    elif id_position is not None:
+        table[id_position] = identifiers(table[id_position])
+    # The sample's decimal mark was used for the whole file, so no later cell may contradict it.
     if mark and not options.decimal and proven_marks(columns.values()) - {mark}:
         return None
-    foot = data[-(2**16) :].decode(errors="ignore").rstrip(f"\r\n {separator}").split("\n")[-FOOT:]
+    tail = data[-(2**16) :].decode(errors="ignore").rstrip(f"\r\n {separator}")
+    foot = tail.split("\n")[-FOOT_LINES:]
     if any(is_summary([cell.strip('" \r') for cell in line.split(separator)]) for line in foot):
         return None
     try:
         typed = type_columns(columns, options.decimal, commas=separator == ",", seen=mark)
     except DataError:
-        # Only the other reader knows the line to name.
+        # Only the line-by-line reader knows which line to name in the message.
         return None
-    for place, column in typed.items():
-        table[place] = column
+    for position, column in typed.items():
+        table[position] = column
     table.columns = list(names)
     return table
 
 
 def _are_words(cells: Iterable[object]) -> bool:
+    """Whether every cell is text that pandas would read as neither a number nor a truth value."""
     return all(
-        isinstance(cell, str) and not is_numeral(cell) and cell.lower() not in TRUTH
+        isinstance(cell, str) and not is_numeral(cell) and cell.lower() not in TRUE_FALSE
         for cell in cells
     )
 
 
-def _is_sound(column: pd.Series, *, floats: bool) -> bool:
-    """Whether pandas read numbers, and none so large that it may be a code."""
+def _are_numbers(column: pd.Series, *, floats: bool) -> bool:
+    """Whether pandas read a column as numbers, none of which is so long that it may be a code.
+
+    Floats are accepted only if `floats` is true. They depend on the decimal mark, and an identifier
+    such as 1.10 would lose its last digit.
+    """
     if column.dtype.kind not in ("if" if floats else "i"):
         return False
     values = column.to_numpy()
     return not (np.fmax.reduce(values) >= LONG_INTEGER or np.fmin.reduce(values) <= -LONG_INTEGER)
 
 
-def _adds_up(
-    data: bytes, start: int, separator: str, table: pd.DataFrame, text_places: list[int]
+def _bytes_add_up(
+    data: bytes, start: int, separator: str, table: pd.DataFrame, text_positions: list[int]
 ) -> bool:
-    """Whether each line was full, and every leading zero of the file is in a column of text."""
-    separators, zeros = _tally(data, start - 1, separator)
+    """Whether pandas padded no short line and dropped no leading zero.
+
+    The data must hold exactly the separators that full lines need, plus those inside cells of text.
+    Every number with a leading zero must be in a column that was kept as text.
+    """
+    separators, zeros = _count_separators_and_zeros(data, start - 1, separator)
     separators -= len(table) * (table.shape[1] - 1)
     quoted = data.find(b'"', start) >= 0
-    for place in text_places:
-        column = table[place]
+    for position in text_positions:
+        column = table[position]
         # A quoted separator could make up for the one that a short line lacks.
         if zeros or (quoted and separator in "".join(column.unique())):
             joined = "\n".join(["", *column.to_numpy(object), ""]).encode()
             if joined.count(b"\n") != len(table) + 1:
                 return False
-            in_text = _tally(joined, 0, separator)
-            separators, zeros = separators - in_text[0], zeros - in_text[1]
+            separators_in_text, zeros_in_text = _count_separators_and_zeros(joined, 0, separator)
+            separators -= separators_in_text
+            zeros -= zeros_in_text
     return separators == zeros == 0
 
 
 def _blocks(data: bytes, start: int, overlap: int) -> Iterator[np.ndarray]:
+    """Yield the bytes from `start` on in blocks, each reaching `overlap` bytes into the next."""
     array = np.frombuffer(data, np.uint8)
-    for at in range(start, len(array), _BLOCK):
-        yield array[at : at + _BLOCK + overlap]
+    for at in range(start, len(array), _BLOCK_BYTES):
+        yield array[at : at + _BLOCK_BYTES + overlap]
 
 
-def _tally(data: bytes, start: int, separator: str) -> tuple[int, int]:
+def _count_separators_and_zeros(data: bytes, start: int, separator: str) -> tuple[int, int]:
     """Count the separators, and the whole numbers that begin with a needless zero."""
     separators = zeros = 0
     for block in _blocks(data, start, overlap=2):
         is_separator = block == ord(separator)
-        separators += int(np.count_nonzero(is_separator[:_BLOCK]))
+        separators += int(np.count_nonzero(is_separator[:_BLOCK_BYTES]))
         # Line ends, tabs, spaces and quotation marks all come before "#".
         opens = is_separator[:-2] | (block[:-2] < ord("#"))
         padded = (block[1:-1] == ord("0")) & (block[2:] - ord("0") < 10)
@@ -191,7 +210,10 @@ def _tally(data: bytes, start: int, separator: str) -> tuple[int, int]:
 
 
 def _has_long_numbers(data: bytes, start: int, mark: str) -> bool:
-    """Before 3.1, pandas' fast conversion is exact only up to 15 digits and with no exponent."""
+    """Whether some number has more than 15 digits or an exponent.
+
+    Before version 3.1, pandas' fast conversion may round such a number wrongly.
+    """
     for block in _blocks(data, start, overlap=16):
         run = (block - ord("0") < 10) | (block == ord(mark))
         if (run[:-1] & (block[1:] | 32 == ord("e"))).any():

@@ -1,7 +1,8 @@
-"""R's .rds and .rda files.
+"""The reader of R's .rds and .rda files.
 
-rdata parses them. Columns are converted here, because its own conversion gives dates as bare
-numbers, reads 64-bit integers as floats, and fails on a workspace that also holds a model.
+The library rdata parses them. The columns are converted here, because rdata's conversion gives
+dates as bare numbers, reads 64-bit integers as floats, and fails on a workspace that also holds a
+model.
 """
 
 import codecs
@@ -14,18 +15,18 @@ import pandas as pd
 
 from jc_jax.data.read import r_dates
 from jc_jax.data.read.columns import from_stored
-from jc_jax.data.read.options import Options, choose
+from jc_jax.data.read.options import ReadOptions, choose
 from jc_jax.data.tables.columns import quiet_nans
 from jc_jax.errors import DataError, DataWarning, warn
 from jc_jax.guards.text import quote
 
 
-def read(data: bytes, options: Options) -> pd.DataFrame:
+def read(data: bytes, options: ReadOptions) -> pd.DataFrame:
     """Read one data frame: the file's only object, or one in a workspace or a list."""
     from jc_jax.data.read.r_stream import parse
 
     parsed, encoding = parse(data)
-    root = _Node(parsed, options.encoding or _codec(encoding))
+    root = _RValue(parsed, options.encoding or _codec(encoding))
     if "data.frame" not in root.classes:
         root = _choose_frame(dict(_frames(root)), options.sheet)
     columns = [column for name, node in root.items() for column in _columns(name, node)]
@@ -38,7 +39,7 @@ def read(data: bytes, options: Options) -> pd.DataFrame:
 
 
 def _codec(native: str | None) -> str:
-    """The encoding of unmarked text, from that of the R session that saved the file.
+    """Return the encoding of unmarked text, given that of the R session that saved the file.
 
     A session in the C locale names ASCII, and stores whatever bytes it was given. R reads them back
     as UTF-8.
@@ -50,36 +51,40 @@ def _codec(native: str | None) -> str:
     return "utf-8" if codec == "ascii" else codec
 
 
-class _Node:
-    """One parsed R object."""
+class _RValue:
+    """An R object as rdata parsed it, with the encoding of any text in it that has no mark."""
 
     def __init__(self, parsed: Any, encoding: str) -> None:
         self.parsed = parsed.referenced_object or parsed
         self.encoding = encoding
         self.type = self.parsed.info.type.name
 
-    def child(self, parsed: Any) -> "_Node":
-        return _Node(parsed, self.encoding)
+    def child(self, parsed: Any) -> "_RValue":
+        """Wrap a parsed part of this object."""
+        return _RValue(parsed, self.encoding)
 
     @property
-    def attributes(self) -> dict[str, "_Node"]:
+    def attributes(self) -> dict[str, "_RValue"]:
+        """The object's attributes, by name."""
         return self.child(self.parsed.attributes).pairs() if self.parsed.attributes else {}
 
     @property
     def classes(self) -> list[str]:
+        """The object's classes, as R's ``oldClass`` gives them."""
         return self.strings("class")
 
-    def pairs(self) -> dict[str, "_Node"]:
-        """The entries of a pairlist, which is how R stores attributes and workspaces."""
-        entries, link = {}, self
+    def pairs(self) -> dict[str, "_RValue"]:
+        """Return the entries of a pairlist, which is how R stores attributes and workspaces."""
+        entries = {}
+        link = self
         while link.type == "LIST":
             head, rest = link.parsed.value
             entries[self._decode(self.child(link.parsed.tag).parsed.value)] = self.child(head)
             link = self.child(rest)
         return entries
 
-    def items(self) -> list[tuple[str, "_Node"]]:
-        """The entries of a list, repeated names included. One with no name has an empty one."""
+    def items(self) -> list[tuple[str, "_RValue"]]:
+        """Return the named entries of a list. Names may repeat, and are empty where R has none."""
         if self.type != "VEC":
             return []
         names = self.strings("names") or [""] * len(self.parsed.value)
@@ -87,11 +92,12 @@ class _Node:
         return [(name or "", self.child(entry)) for name, entry in entries]
 
     def strings(self, attribute: str) -> list[str]:
+        """Return an attribute that is a character vector, or else an empty list."""
         node = self.attributes.get(attribute)
         return node.values().tolist() if node and node.type == "STR" else []
 
     def values(self) -> pd.Series:
-        """An atomic vector, without regard to its class."""
+        """Return the values of an atomic vector, without regard to its class."""
         value = self.parsed.value
         if self.type == "STR":
             return pd.Series([self._decode(string) for string in value], dtype=object)
@@ -102,6 +108,7 @@ class _Node:
         return column.astype("boolean" if self.type == "LGL" else float).mask(value.mask)
 
     def _decode(self, string: Any) -> Any:
+        """Decode one of R's strings by its mark, if it has one. NA gives None."""
         from rdata.parser import CharFlags
 
         if string.value is None:
@@ -111,21 +118,24 @@ class _Node:
         return string.value.decode("utf-8" if string.info.gp & CharFlags.UTF8 else self.encoding)
 
 
-def _frames(node: _Node) -> Iterator[tuple[tuple[str, ...], _Node]]:
-    """The data frames in a workspace or a list, each with the names that lead to it."""
+def _frames(node: _RValue) -> Iterator[tuple[tuple[str, ...], _RValue]]:
+    """Yield the data frames in a workspace or a list, each with the names that lead to it."""
     entries = list(node.pairs().items()) or node.items()
     uses = Counter(name for name, _ in entries)
     for number, (name, entry) in enumerate(entries, 1):
         name = name if name and uses[name] == 1 else f"{name}{number}"
         if "data.frame" in entry.classes:
             yield (name,), entry
-        # A fitted model is a list too, but the frames in it are its own business.
+        # A fitted model is a list too, but the frames inside it are not the user's tables.
         elif entry.type == "VEC" and (not entry.classes or "list" in entry.classes):
             yield from (((name, *path), frame) for path, frame in _frames(entry))
 
 
-def _choose_frame(frames: dict[tuple[str, ...], _Node], wanted: str | None) -> _Node:
-    """Pick by the whole name, such as study$labs, or by its last part if no other ends so."""
+def _choose_frame(frames: dict[tuple[str, ...], _RValue], wanted: str | None) -> _RValue:
+    """Pick a data frame by its whole name, such as study$labs, or by a unique last part.
+
+    If none is `wanted`, a lone frame at the top level is taken, whatever the lists beside it hold.
+    """
     named = {"$".join(path): frame for path, frame in frames.items()}
     likely: list[tuple[str, ...]]
     if wanted is None:
@@ -137,7 +147,8 @@ def _choose_frame(frames: dict[tuple[str, ...], _Node], wanted: str | None) -> _
     return named[choose(list(named), wanted, kind="data frame", option="sheet")]
 
 
-def _columns(name: str, node: _Node) -> Iterator[tuple[str, pd.Series]]:
+def _columns(name: str, node: _RValue) -> Iterator[tuple[str, pd.Series]]:
+    """Yield the named columns that one column of a data frame gives: one, several or none."""
     if node.type not in ("LGL", "INT", "REAL", "STR"):
         warn(
             f"Column {quote(name)} is not a plain vector and was left out. To use it, convert it "
@@ -145,22 +156,23 @@ def _columns(name: str, node: _Node) -> Iterator[tuple[str, pd.Series]]:
             DataWarning,
         )
         return
-    values = _classed(node, name)
+    values = _by_class(node, name)
     shape = node.attributes.get("dim")
     width = 1 if shape is None else int(shape.values()[1:].prod())
     if width == 1:
         yield name, values
         return
-    # A matrix, such as a Surv object, becomes a column for each of its own, as write.csv does.
+    # A matrix, such as a Surv object, becomes several columns, as in write.csv.
     dimnames = node.attributes.get("dimnames")
     labels = dimnames.child(dimnames.parsed.value[1]) if dimnames else None
     suffixes = labels.values() if labels and labels.type == "STR" else range(1, width + 1)
     height = len(values) // width
-    for place, suffix in enumerate(suffixes):
-        yield f"{name}.{suffix}", values[place * height :][:height].reset_index(drop=True)
+    for position, suffix in enumerate(suffixes):
+        yield f"{name}.{suffix}", values[position * height :][:height].reset_index(drop=True)
 
 
-def _classed(node: _Node, name: str) -> pd.Series:
+def _by_class(node: _RValue, name: str) -> pd.Series:
+    """Convert an atomic vector by its R class: a factor, a date, a 64-bit integer or labelled."""
     values, classes, attributes = node.values(), node.classes, node.attributes
     if "factor" in classes:
         levels = pd.Series(node.strings("levels"), dtype=object)

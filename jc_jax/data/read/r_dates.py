@@ -18,21 +18,24 @@ _WEST, _EAST = -8 * 3600, 11 * 3600  # From California to eastern Australia.
 
 
 def dates(seconds: pd.Series, name: str) -> pd.Series:
-    """Read seconds since 1970. R's min() of no dates is infinite, and that becomes missing."""
+    """Convert seconds since 1970 to dates. `name` is the column's, for the warning.
+
+    R's ``min()`` of no dates is infinite, and such a date becomes missing.
+    """
     values = seconds.to_numpy(float)
-    if (endless := (values < _FIRST) | (values >= _LAST)).any():
+    if (invalid := (values < _FIRST) | (values >= _LAST)).any():
         warn(
             f"Column {quote(name)} has a date that is infinite, or outside the years 1 to 9999, "
-            f"in {counted(int(endless.sum()), 'rows')}, starting at row {endless.argmax() + 1}. "
+            f"in {counted(int(invalid.sum()), 'rows')}, starting at row {invalid.argmax() + 1}. "
             "It was read as missing.",
             DataWarning,
         )
-    microseconds = np.round(np.where(endless, np.nan, values) * 1e6)
+    microseconds = np.round(np.where(invalid, np.nan, values) * 1e6)
     return pd.Series(microseconds.astype("timedelta64[us]") + np.datetime64(0, "us"))
 
 
 def clock_times(seconds: pd.Series, name: str, zone: str) -> pd.Series:
-    """Read instants as the clock showed them in the column's zone, or else in UTC."""
+    """Convert seconds since 1970 to what the clock showed in the column's zone, or else in UTC."""
     instants = dates(seconds, name)
     if (rules := _find_zone(zone)) is not None:
         return instants.dt.tz_localize("UTC").dt.tz_convert(rules).dt.tz_localize(None)
@@ -49,6 +52,7 @@ def clock_times(seconds: pd.Series, name: str, zone: str) -> pd.Series:
 
 
 def _find_zone(zone: str) -> datetime.tzinfo | None:
+    """Look up a time zone by its name, or read a fixed offset such as GMT+1. None if unknown."""
     try:
         return ZoneInfo(zone)
     except (KeyError, ValueError, OSError):
@@ -61,9 +65,9 @@ def _find_zone(zone: str) -> datetime.tzinfo | None:
 
 
 def _may_change_day(instants: pd.Series) -> pd.Series:
-    """Which instants fall on another day in a populous zone, or in this machine's."""
-    of_day = (instants - instants.dt.normalize()).dt.total_seconds()
+    """Return which instants in UTC fall on another day in a populous zone, or in this machine's."""
+    seconds_of_day = (instants - instants.dt.normalize()).dt.total_seconds()
     offsets = [_WEST, _EAST, -time.timezone, -time.altzone]
-    moved = (of_day + min(offsets) < 0) | (of_day + max(offsets) >= DAY)
+    moved = (seconds_of_day + min(offsets) < 0) | (seconds_of_day + max(offsets) >= DAY)
     # Nothing but midnights shows that the dates were made in UTC.
-    return moved & (of_day > 0).any()
+    return moved & (seconds_of_day > 0).any()

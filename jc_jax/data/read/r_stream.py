@@ -17,18 +17,19 @@ from jc_jax.errors import DataError
 from jc_jax.guards.text import quote
 
 _BYTECODE = {kind.value for kind in BYTECODE_SPECIAL_SET}
+# These are R's numbers for the types of object.
 _PAIRLIST, _WEAK_REFERENCE, _RAW, _PACKAGE, _BASE_NAMESPACE, _UNBOUND = 2, 23, 24, 248, 250, 252
 
 
 def parse(data: bytes) -> tuple[RObject, str | None]:
-    """Return the object of an unpacked file, and the encoding that the file names."""
+    """Return the R object in an unpacked file, and the encoding that the file names."""
     workspace = data.startswith(b"RD")
     stream = data[len(b"RDX3\n") :] if workspace else data
-    parser = _Parser(stream[2:]) if stream.startswith(b"X\n") else None
+    parser = _WorkspaceParser(stream[2:]) if stream.startswith(b"X\n") else None
     try:
         if parser is None:
             extension = ".rda" if workspace else ".rds"
-            parsed = parse_other_format(data, altrep_constructor_dict=_COMPACT, extension=extension)
+            parsed = parse_other_format(data, altrep_constructor_dict=_ALTREP, extension=extension)
         else:
             parsed = parser.parse_all()
             parser.check_complete()
@@ -45,70 +46,78 @@ def parse(data: bytes) -> tuple[RObject, str | None]:
     return parsed.object, parsed.extra.encoding
 
 
-class _Parser(ParserXDR):
-    """Also reads the kinds of object that a workspace with a fitted model has."""
+class _WorkspaceParser(ParserXDR):
+    """rdata's parser, extended to the objects that a workspace with a fitted model holds.
+
+    Raw vectors are read as integers. Weak references, packages, the base namespace and unbound
+    values are passed over as NULL. A stream that ends too soon raises `EOFError`.
+    """
 
     def __init__(self, data: bytes) -> None:
-        super().__init__(memoryview(data), expand_altrep=True, altrep_constructor_dict=_COMPACT)
+        super().__init__(memoryview(data), expand_altrep=True, altrep_constructor_dict=_ALTREP)
         self.data = data
 
     def parse_R_object(
         self, reference_list: Any = None, bytecode_rep_list: Any = None, info_int: int | None = None
     ) -> RObject:
-        seen = [] if reference_list is None else reference_list
+        """Parse the next object. The lists hold what later objects may refer back to."""
+        references = [] if reference_list is None else reference_list
         if info_int in _BYTECODE:
-            return super().parse_R_object(seen, bytecode_rep_list, info_int)
+            return super().parse_R_object(references, bytecode_rep_list, info_int)
         kind = self._next_kind()
         if kind == _PAIRLIST:
-            return self._pairlist(seen)
+            return self._pairlist(references)
         if kind not in (_RAW, _WEAK_REFERENCE, _PACKAGE, _BASE_NAMESPACE, _UNBOUND):
-            # A function inside byte code counts its own repeats, so the outer list stops here.
-            return super().parse_R_object(seen)
-        flags, found = self.parse_int(), _object(RObjectType.NIL, None)
+            # A function inside byte code counts its repeats afresh, so the outer list stops here.
+            return super().parse_R_object(references)
+        flags = self.parse_int()
+        parsed = _object(RObjectType.NIL, None)
         if kind == _RAW:
-            found = _object(RObjectType.INT, self._parse_array(np.uint8))
+            parsed = _object(RObjectType.INT, self._parse_array(np.uint8))
         elif kind == _PACKAGE:
             self.parse_int()
-            self._parse_vector_value(seen)
+            self._parse_vector_value(references)
         if kind in (_PACKAGE, _WEAK_REFERENCE):
-            seen.append(found)
+            references.append(parsed)
         if kind in (_RAW, _WEAK_REFERENCE) and parse_r_object_info(flags).attributes:
-            found.attributes = self.parse_R_object(seen)
-        return found
+            parsed.attributes = self.parse_R_object(references)
+        return parsed
 
     def _parse_array_values(self, dtype: Any, length: int) -> np.ndarray:
+        """Parse a vector, unless its declared length runs past the end of the file."""
         if self.file.tell() + length * np.dtype(dtype).itemsize > len(self.data):
             raise EOFError
         return super()._parse_array_values(dtype, length)
 
     def _next_kind(self) -> int:
-        """The type of the next object, which is the last of its four bytes of flags."""
+        """Peek at the type of the next object, which is the last of its four bytes of flags."""
         if (at := self.file.tell() + 3) >= len(self.data):
             raise EOFError
         return self.data[at]
 
-    def _pairlist(self, seen: list[RObject]) -> RObject:
-        """Read link by link: recursion would overflow on a workspace of many objects."""
+    def _pairlist(self, references: list[RObject]) -> RObject:
+        """Parse a pairlist in a loop, since recursion overflows on a workspace of many objects."""
         links = []
         while self._next_kind() == _PAIRLIST:
             info = parse_r_object_info(self.parse_int())
-            attributes = self.parse_R_object(seen) if info.attributes else None
-            tag = self.parse_R_object(seen) if info.tag else None
-            links.append((info, attributes, tag, self.parse_R_object(seen)))
-        rest = self.parse_R_object(seen)
+            attributes = self.parse_R_object(references) if info.attributes else None
+            tag = self.parse_R_object(references) if info.tag else None
+            links.append((info, attributes, tag, self.parse_R_object(references)))
+        rest = self.parse_R_object(references)
         for info, attributes, tag, head in reversed(links):
             rest = RObject(info, (head, rest), attributes, tag)
         return rest
 
 
 def _object(kind: RObjectType, value: Any, flags: int = 0) -> RObject:
+    """Make an R object that has no attributes."""
     return RObject(RObjectInfo(kind, False, False, False, flags, 0), value, None)
 
 
 def _deferred_text(state: RObject) -> tuple[RObjectInfo, Any]:
-    """The result of as.character(numbers), which R stores as the numbers."""
-    numbers, penalty = state.value[0].value, int(state.value[1].value[0])
-    cells = [_as_character(number, penalty) for number in np.ma.getdata(numbers).tolist()]
+    """Expand the result of ``as.character(numbers)``, which R stores as the numbers."""
+    numbers, (penalty,) = (part.value for part in state.value)
+    cells = [_as_character(number, int(penalty)) for number in np.ma.getdata(numbers).tolist()]
     if numbers.dtype.kind == "f":
         # NA is the NaN whose low word is 1954. Any other is the text "NaN".
         absent = np.isnan(numbers) & (numbers.view(np.int64) & 0xFFFFFFFF == 1954)
@@ -122,7 +131,10 @@ def _deferred_text(state: RObject) -> tuple[RObjectInfo, Any]:
 
 
 def _as_character(number: float, penalty: int) -> str:
-    """Write 15 digits at most, with an exponent where that saves more than `penalty` characters."""
+    """Write a number as R does, with 15 digits at most.
+
+    It has an exponent if that saves more than `penalty` characters, which is R's option ``scipen``.
+    """
     if isinstance(number, int):
         return str(number)
     if not np.isfinite(number):
@@ -135,16 +147,18 @@ def _as_character(number: float, penalty: int) -> str:
 
 
 def _integer_sequence(state: RObject) -> tuple[RObjectInfo, Any]:
+    """Expand a sequence such as ``1:n``, which R stores as its length, start and step."""
     length, start, step = map(int, state.value)
     check_size(8 * length)
     return _object(RObjectType.INT, None).info, (start + step * np.arange(length)).astype(np.int32)
 
 
 def _unwrapped(state: RObject) -> tuple[RObjectInfo, Any]:
+    """Take a list out of the wrapper that R may put around it to hold its attributes."""
     return replace(state.value[0].info, attributes=False), state.value[0].value
 
 
-_COMPACT = {
+_ALTREP = {
     **DEFAULT_ALTREP_MAP,
     b"deferred_string": _deferred_text,
     b"compact_intseq": _integer_sequence,

@@ -1,4 +1,4 @@
-"""`read_table`: one entrance for every format, and one kind of error."""
+"""`read_table`, which reads a file of any format and reports every failure as a `DataError`."""
 
 import gzip
 import lzma
@@ -16,12 +16,12 @@ import pandas as pd
 from jc_jax.data.read import delimited, parquet, r, readstat, workbook
 from jc_jax.data.read.columns import finish
 from jc_jax.data.read.missing import MissingCodes
-from jc_jax.data.read.options import Options
+from jc_jax.data.read.options import ReadOptions
 from jc_jax.data.read.source import load
 from jc_jax.errors import DataError
 from jc_jax.guards.text import quote
 
-Reader = Callable[[bytes, Options], pd.DataFrame]
+Reader = Callable[[bytes, ReadOptions], pd.DataFrame]
 Codes = float | str | Iterable[float | str]
 
 # Formats are told by their first bytes, since many an ".xls" is text and many a ".dat" is not.
@@ -36,12 +36,7 @@ _FORMATS: dict[bytes, Reader] = {
     rb"(?s).{456,470}SPSSPORT": partial(readstat.read, extension="por"),
 }
 _UNPACKING_ERRORS = (EOFError, gzip.BadGzipFile, lzma.LZMAError, zipfile.BadZipFile, zlib.error)
-_EXTRAS = {
-    "pyarrow": "pyarrow",
-    "pyreadstat": "pyreadstat",
-    "python_calamine": "python-calamine",
-    "rdata": "rdata",
-}
+_OPTIONAL_PACKAGES = ("pyarrow", "pyreadstat", "python-calamine", "rdata")
 
 
 def read_table(
@@ -75,7 +70,7 @@ def read_table(
         The column of identifiers, which then stays text as written, so that ``1.10`` and ``1.1``
         are two subjects. Leading zeros and long integers are kept in any column.
     encoding
-        The encoding of a file that does not mark its own, such as ``"cp1252"``.
+        The encoding of the file's text, such as ``"cp1252"``. A byte-order mark overrules it.
     separator
         The character between the cells of a text file. ``" "`` means any run of spaces.
     decimal
@@ -125,7 +120,7 @@ def read_table(
     """
     if not isinstance(path, str | os.PathLike):
         raise DataError(f"read_table takes the path of a file, not a {type(path).__name__}.")
-    options = Options(
+    options = ReadOptions(
         id=id,
         encoding=encoding,
         separator="\t" if separator in ("\\t", "tab") else separator,
@@ -133,22 +128,23 @@ def read_table(
         sheet=sheet,
         member=member,
         header=header,
-        skip=frozenset(_several(skip)),
+        skip=frozenset(_as_tuple(skip)),
         pad=pad,
         rename_repeats=rename_repeats,
-        labels=_several(labels),
+        labels=_as_tuple(labels),
         missing=MissingCodes.of(missing),
     )
     try:
         data = load(Path(path).expanduser(), member)
-        reader = next(
-            (reader for start, reader in _FORMATS.items() if re.match(start, data)), delimited.read
-        )
+        matching = (reader for start, reader in _FORMATS.items() if re.match(start, data))
+        reader = next(matching, delimited.read)
+        # Only the readers of `readstat`, which are partial functions, know of value labels.
         if options.labels and not isinstance(reader, partial):
             raise DataError("labels is for Stata and SPSS files, and this is neither.")
         return options.missing.blank(finish(reader(data, options), options), id, decimal)
     except BaseException as error:
-        # A panic in calamine's Rust is no Exception, and a warning is one if the user said so.
+        # A panic in calamine's Rust code is not an Exception, but must be reported as one. A
+        # warning that the user has turned into an error must reach them unchanged.
         ordinary = isinstance(error, Exception) and not isinstance(error, Warning)
         if not ordinary and type(error).__name__ != "PanicException":
             raise
@@ -156,14 +152,17 @@ def read_table(
         raise DataError(f"Cannot read {quote(Path(path).name)}. {_explain(error)}") from cause
 
 
-def _several(value: Any) -> tuple[Any, ...]:
+def _as_tuple(value: Any) -> tuple[Any, ...]:
+    """Return a collection as a tuple, and a single value or a string as a tuple of one."""
     return tuple(value) if isinstance(value, Iterable) and not isinstance(value, str) else (value,)
 
 
 def _explain(error: BaseException) -> str:
+    """Say why a file could not be read, and what to do, whichever library raised the error."""
     if isinstance(error, DataError):
         return str(error)
-    if isinstance(error, ImportError) and (package := _EXTRAS.get(str(error.name).split(".")[0])):
+    package = str(getattr(error, "name", "")).split(".")[0].replace("_", "-")
+    if isinstance(error, ImportError) and package in _OPTIONAL_PACKAGES:
         return (
             f'This format needs the "files" extra. Run pip install ".[files]" in a clone of '
             f"jc-jax, or pip install {package}."
@@ -179,10 +178,10 @@ def _explain(error: BaseException) -> str:
         )
     if isinstance(error, UnicodeError) or "encoding" in str(error):
         return 'Its text is not in the expected encoding. Name one, as in encoding="cp1252".'
-    said = f"{type(error).__name__}: {quote(str(error))}"
+    detail = f"{type(error).__name__}: {quote(str(error))}"
     if isinstance(error, _UNPACKING_ERRORS):
-        return f"It cannot be unpacked, so it is damaged or cut short ({said}). Copy it again."
+        return f"It cannot be unpacked, so it is damaged or cut short ({detail}). Copy it again."
     return (
-        f"The library for its format failed ({said}). If the program that wrote the file opens "
+        f"The library for its format failed ({detail}). If the program that wrote the file opens "
         "it, export the table from there as CSV. If not, copy the file again."
     )

@@ -1,4 +1,4 @@
-"""A column of any storage type, reduced to numbers or to labels."""
+"""A column of any storage type, reduced to one of two forms: `Numbers` or `Labels`."""
 
 import datetime
 from dataclasses import dataclass, replace
@@ -17,8 +17,11 @@ MISSING = frozenset(
 )
 """Spellings of "no value". "None" and "Na" are not among them: they name treatments and tests."""
 
+TRUE_FALSE = {"true": True, "false": False}
+
 _ODD_SPACES = "[\u00a0\u2000-\u200a\u202f\u205f\u3000]"
 _INVISIBLE = "[\u00ad\u200b\u200e\u200f\u2060\ufeff]"
+_DAY = np.timedelta64(1, "D")
 
 Cells = TypeVar("Cells", pd.Series, pd.Index)
 Kind = Literal["number", "truth", "date", "duration"]
@@ -26,45 +29,61 @@ Kind = Literal["number", "truth", "date", "duration"]
 
 @dataclass(frozen=True)
 class Numbers:
-    """Values with NaN for missing. Dates are days since 1970, and durations are days."""
+    """A column of numbers, with NaN where a value is missing.
+
+    `kind` says what they stand for. Truth values are 0 and 1, dates are days since 1970, and
+    durations are days.
+    """
 
     values: Float[np.ndarray, " rows"]
     kind: Kind = "number"
     side: Float[np.ndarray, " rows"] | None = None
-    """−1 or 1 where the value is a limit, and the truth lies below or above it; else 0."""
+    """−1 or 1 where the value is a limit of detection and the truth lies below or above it, and 0
+    where it was measured. None means that every value was measured."""
 
     @property
     def missing(self) -> np.ndarray:
+        """Which rows have no value."""
         return np.isnan(self.values)
 
     def take(self, rows: np.ndarray) -> "Numbers":
+        """Return the rows that some positions, or a mask, pick."""
         return Numbers(self.values[rows], self.kind, None if self.side is None else self.side[rows])
 
 
 @dataclass(frozen=True)
 class Labels:
-    """Text, as positions in `levels` with −1 for missing. It may yet prove to be numbers."""
+    """A column of text, held as positions in its distinct `levels`, with −1 where it is missing.
+
+    The text may spell numbers or dates. It is read as those when an expression needs them.
+    """
 
     codes: Int[np.ndarray, " rows"]
     levels: pd.Index
     categorical: bool = False
-    """The user declared it a category, and `levels` stand in the order they chose."""
+    """Whether the column is a declared category, so that the order of `levels` is to be kept."""
     ordered: bool = False
-    """They declared too that the levels rise in that order."""
+    """Whether the user declared that the levels rise in that order, as grades do."""
 
     @property
     def missing(self) -> np.ndarray:
+        """Which rows have no value."""
         return self.codes < 0
 
     def take(self, rows: np.ndarray) -> "Labels":
+        """Return the rows that some positions, or a mask, pick. All the levels are kept."""
         return replace(self, codes=self.codes[rows])
 
     def spread(self, of_levels: np.ndarray, missing: float = np.nan) -> np.ndarray:
-        """Give each row the value of its level."""
+        """Give each row the entry of `of_levels` for its level, or `missing` if it has none."""
         return np.append(of_levels, missing)[self.codes]
 
+    def same_as(self, other: "Labels") -> np.ndarray:
+        """Return which rows have the same text in both columns, of the rows where both have any."""
+        return self.codes == other.spread(self.levels.get_indexer(other.levels), -1)
+
     def used(self) -> "Labels":
-        """Drop the levels that no row has."""
+        """Return the column without the levels that no row has."""
         seen = np.bincount(self.codes + 1, minlength=len(self.levels) + 1)[1:] > 0
         if seen.all():
             return self
@@ -98,9 +117,10 @@ def level_numbers(levels: pd.Index) -> np.ndarray:
 
 
 def level_limits(levels: pd.Index) -> tuple[np.ndarray, np.ndarray]:
-    """Read each level as a number or a limit, such as "<0.5", and give its `Numbers.side` too.
+    """Read each level as a number or a limit, such as "<0.5". Return the values and their sides.
 
-    A limit may have a decimal comma. A level that could have either decimal mark gives NaN.
+    The sides are those of `Numbers.side`. A limit may have a decimal comma. A level that is no
+    number, or that could have either decimal mark, gives NaN.
     """
     numerals = Numerals(levels)
     values = numerals.values(".")
@@ -110,7 +130,7 @@ def level_limits(levels: pd.Index) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _has_two_readings(numerals: Numerals) -> np.ndarray:
-    """Which cells of a table's column are ambiguous, where no file can show the decimal mark.
+    """Return which cells are ambiguous, in a table where no file can show the decimal mark.
 
     A point is taken to mark decimals, with two exceptions: beside cells that show only decimal
     commas, and in a round limit such as >1.500 when no measured value has a point.
@@ -125,7 +145,7 @@ def _has_two_readings(numerals: Numerals) -> np.ndarray:
 
 
 def to_labels(column: Column) -> Labels:
-    """Treat each distinct number as a label."""
+    """Return a column as labels. Each distinct number becomes a level, in rising order."""
     if isinstance(column, Labels):
         return column
     codes, distinct = pd.factorize(column.values, sort=True)
@@ -134,10 +154,14 @@ def to_labels(column: Column) -> Labels:
 
 
 def tidy_labels(codes: np.ndarray, distinct: pd.Index, categorical: bool = False) -> Labels:
-    """Write distinct values as unpadded text, and merge those that then coincide."""
+    """Make labels of a column that is given as `codes` into its `distinct` values.
+
+    The values are written as trimmed text. Those that then coincide become one level, and those
+    that spell a missing value become missing.
+    """
     is_text = len(distinct) > 0 and pd.api.types.infer_dtype(distinct) == "string"
-    written = distinct if is_text else pd.Index([label(x) for x in distinct], dtype=object)
-    text = written if _is_bare(written) else one_spelling(written)
+    written = distinct if is_text else pd.Index(list(map(label, distinct)), dtype=object)
+    text = written if _needs_no_tidying(written) else one_spelling(written)
     blank = text.isin(MISSING)
     if is_text and not blank.any() and (text is written or text.equals(written)):
         return Labels(codes, text, categorical)
@@ -145,37 +169,43 @@ def tidy_labels(codes: np.ndarray, distinct: pd.Index, categorical: bool = False
     return Labels(np.append(merged, -1)[codes], levels, categorical)
 
 
-def _holds_objects(values: pd.Series | pd.Index) -> bool:
-    return values.dtype == object or getattr(values.dtype, "storage", None) == "python"
+def _needs_no_tidying(text: pd.Index) -> bool:
+    """Whether one quick pass shows that no label has a space, an accent or a control character.
 
-
-def _is_bare(text: pd.Index) -> bool:
-    """Whether Python strings have no space or accent, which one pass over them all can show."""
-    if not _holds_objects(text):
+    That pass pays only for Python's strings, so text that Arrow stores always gives False.
+    """
+    if text.dtype != object and getattr(text.dtype, "storage", None) != "python":
         return False
     joined = "".join(np.asarray(text).tolist())
     return joined.isascii() and joined.isprintable() and " " not in joined
 
 
 def _is_ascii(text: pd.Series | pd.Index) -> bool:
+    """Whether all of the text is ASCII."""
     # pandas has had str.isascii since 3.0.
     return text.str.isascii().all() if hasattr(text.str, "isascii") else "".join(text).isascii()
 
 
 def plain_spaces(text: Cells) -> Cells:
-    """Make no-break spaces and their kin ordinary, and drop the characters that do not show."""
+    """Turn no-break and other special spaces into ordinary ones, and drop invisible characters."""
     if _is_ascii(text):
         return text
     return text.str.replace(_ODD_SPACES, " ", regex=True).str.replace(_INVISIBLE, "", regex=True)
 
 
 def one_spelling(text: pd.Index) -> pd.Index:
-    """Spell alike what looks alike. macOS writes an accent as a character of its own."""
+    """Trim text, and give one spelling to labels that look alike.
+
+    For example, macOS writes an accent as a separate character, and Windows as part of its letter.
+    """
     return (text if _is_ascii(text) else plain_spaces(text).str.normalize("NFC")).str.strip()
 
 
 def factorize(series: pd.Series) -> tuple[np.ndarray, pd.Index]:
-    """Number the distinct values in order of first appearance, whatever the cells hold."""
+    """Number a column's distinct values as they first appear. Return the codes and the values.
+
+    Unlike pandas' function, this takes any cells, and never returns a categorical index.
+    """
     try:
         codes, distinct = series.factorize()
     except (TypeError, NotImplementedError):  # cells that are lists or the like
@@ -186,59 +216,62 @@ def factorize(series: pd.Series) -> tuple[np.ndarray, pd.Index]:
 
 
 def read_column(series: pd.Series) -> Column:
-    """Reduce a column of any NumPy, nullable, categorical or Arrow type."""
+    """Reduce a column of any NumPy, nullable, categorical or Arrow type to numbers or labels."""
     if isinstance(series.dtype, pd.SparseDtype):
         series = series.sparse.to_dense()
     if isinstance(series.dtype, pd.CategoricalDtype):
-        codes, categories = series.cat.codes.to_numpy(dtype=np.intp), series.cat.categories
+        codes = series.cat.codes.to_numpy(dtype=np.intp)
+        categories = series.cat.categories
         if categories.dtype.kind in "bMm" or categories.inferred_type == "boolean":
-            return _spread_numbers(codes, categories)
+            numbers = read_numbers(pd.Series(categories).infer_objects())
+            return replace(numbers, values=np.append(numbers.values, np.nan)[codes])
         labels = tidy_labels(codes, categories, categorical=True)
         return replace(labels, ordered=bool(series.cat.ordered))
     if series.dtype.kind in "biufMm":
-        return _read_numbers(series)
+        return read_numbers(series)
     if series.dtype == object:
         content = pd.api.types.infer_dtype(series)
         if content in ("floating", "integer", "mixed-integer-float", "boolean", "empty"):
             values = series.where(series.notna(), np.nan).to_numpy(dtype=float)
             return Numbers(values, "truth" if content == "boolean" else "number")
         if content == "timedelta":
-            return _read_numbers(pd.to_timedelta(series))
+            return read_numbers(pd.to_timedelta(series))
     return tidy_labels(*factorize(series))
 
 
-def _spread_numbers(codes: np.ndarray, categories: pd.Index) -> Numbers:
-    numbers = _read_numbers(pd.Series(categories).infer_objects())
-    return replace(numbers, values=np.append(numbers.values, np.nan)[codes])
-
-
-def _read_numbers(series: pd.Series) -> Numbers:
+def read_numbers(series: pd.Series) -> Numbers:
+    """Convert a column that is stored as numbers, truth values, dates or durations."""
     kind = series.dtype.kind
     if kind == "m":
-        return Numbers(_days(series.astype("timedelta64[us]").to_numpy()), "duration")
+        return Numbers(series.astype("timedelta64[us]").to_numpy() / _DAY, "duration")
     if kind == "M":
-        # The clock on the wall: a change to summer time must not move a visit off its day.
+        # Local clock times are used, so that summer time does not move a visit off its day.
         stamps = pd.DatetimeIndex(series).tz_localize(None).to_numpy()
-        return Numbers(_days(stamps - np.datetime64(0, "s")), "date")
-    if kind == "f" and series.dtype.itemsize == 4:
+        return Numbers((stamps - np.datetime64(0, "s")) / _DAY, "date")
+    if is_float32(series):
         series = widen(series)
     values = series.to_numpy(dtype=float, na_value=np.nan)
     return Numbers(quiet_nans(values), "truth" if kind == "b" else "number")
 
 
 def quiet_nans(values: np.ndarray) -> np.ndarray:
-    """Replace R's NA, a signalling NaN, which NumPy's fmin and fmax do not skip."""
+    """Replace R's NA by an ordinary NaN. It is a signalling NaN, which `np.fmin` does not skip."""
     missing = np.isnan(values)
     return np.where(missing, np.nan, values) if missing.any() else values
 
 
+def is_float32(column: pd.Series) -> bool:
+    """Whether a column holds 32-bit floats, in NumPy's, pandas' or Arrow's storage."""
+    return column.dtype.kind == "f" and column.dtype.itemsize == 4
+
+
 def widen(column: pd.Series) -> pd.Series:
-    """Turn a 32-bit 1.1 into 1.1, where a cast gives 1.100000023841858 and breaks ties."""
+    """Convert 32-bit floats to 64 bits by way of their shortest decimal spelling.
+
+    A 32-bit 1.1 so becomes 1.1. A cast would give 1.100000023841858, which does not tie with a
+    1.1 from another column.
+    """
     distinct, codes = np.unique(column.to_numpy(np.float32, na_value=np.nan), return_inverse=True)
     # Past 2**24 the shortest spelling would round off whole numbers, such as identifiers.
     wide = np.where(np.abs(distinct) < 2**24, distinct.astype(str).astype(float), distinct)
     return pd.Series(wide[codes], index=column.index, name=column.name)
-
-
-def _days(durations: np.ndarray) -> np.ndarray:
-    return durations / np.timedelta64(1, "D")

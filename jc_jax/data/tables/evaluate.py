@@ -1,21 +1,27 @@
-"""The value of a checked expression on a table's columns."""
+"""The value of one of the model's expressions, such as log(bili), on a table's columns.
 
-import re
+`jc_jax.model.expression` parses the text into a tree, and this module evaluates the tree with
+NumPy. A missing value gives a missing result, unless the other operand of "and" or "or" settles it.
+Whatever else would not give a finite number raises an error that names the rows.
+"""
+
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import reduce
+from operator import eq, ge, gt, le, lt, ne
 from typing import NoReturn
 
 import numpy as np
 import pandas as pd
 
+from jc_jax.data.tables.advice import comparisons, serial_advice, text_advice, undefined_result
 from jc_jax.data.tables.censored import side_of
 from jc_jax.data.tables.columns import (
+    TRUE_FALSE,
     Column,
     Kind,
     Labels,
     Numbers,
-    label,
     level_limits,
     level_numbers,
     plain_spaces,
@@ -31,32 +37,15 @@ from jc_jax.data.tables.dates import (
 from jc_jax.data.tables.numerals import Numerals, rewritten_from
 from jc_jax.errors import DataError
 from jc_jax.guards.text import listing, quote
-from jc_jax.model.expression import COMPARISONS, Name, Node, Number, Operation, Text, names
+from jc_jax.model.expression import Name, Node, Number, Operation, Text, names
 
+_FUNCTIONS = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "floor")
 _ARITHMETIC: dict[str, np.ufunc] = {
-    "+": np.add,
-    "-": np.subtract,
-    "*": np.multiply,
-    "/": np.divide,
-    "**": np.power,
-    "log": np.log,
-    "log2": np.log2,
-    "log10": np.log10,
-    "log1p": np.log1p,
-    "exp": np.exp,
-    "sqrt": np.sqrt,
-    "abs": np.abs,
-    "floor": np.floor,
-    "min": np.minimum,
-    "max": np.maximum,
+    **{"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "**": np.power},
+    **{"min": np.minimum, "max": np.maximum},
+    **{name: getattr(np, name) for name in _FUNCTIONS},
 }
-_COMPARE = dict(
-    zip(
-        COMPARISONS,
-        (np.equal, np.not_equal, np.less, np.less_equal, np.greater, np.greater_equal),
-        strict=True,
-    )
-)
+_COMPARE = {"==": eq, "!=": ne, "<": lt, "<=": le, ">": gt, ">=": ge}
 _DATE_RULES: dict[tuple[str, bool, bool], Kind] = {
     ("-", True, True): "duration",
     ("-", True, False): "date",
@@ -65,21 +54,23 @@ _DATE_RULES: dict[tuple[str, bool, bool], Kind] = {
     ("min", True, True): "date",
     ("max", True, True): "date",
 }
-"""What an operator gives, by whether each operand is a date. All else on dates is refused."""
-_TRUE_FALSE = {"true": 1.0, "false": 0.0}
+"""The kind of a result, by the operator and by whether its first and last operands are dates.
+
+Any other operation on a date is refused.
+"""
 TRUTHS = {
     **dict.fromkeys(["true", "t", "yes", "y", "1", "1.0"], 1.0),
     **dict.fromkeys(["false", "f", "no", "n", "0", "0.0"], 0.0),
 }
-_BEYOND_A_LIMIT = re.compile(
-    r"[<>≤≥].*|(a|b|l|u|bl|al)?lo?[dq]|[ab][dq]l|tnd|(below|above|under|over) .*|.*detect.*",
-    re.IGNORECASE,
-)
-"""How laboratories write a result with no number, as in <LOD, BLQ or "not detected"."""
+"""The spellings of yes and no, in lower case."""
 
 
 def sorted_levels(column: Labels) -> Labels:
-    """Put the levels in use in the user's order, or else by number, or else by alphabet."""
+    """Drop a column's unused levels, and put the others in order.
+
+    A declared category keeps its order. Other levels are sorted as numbers if all of them are
+    numbers, and otherwise by alphabet.
+    """
     column = column.used()
     if column.categorical:
         return column
@@ -87,40 +78,54 @@ def sorted_levels(column: Labels) -> Labels:
     numbers = level_numbers(column.levels)
     if not np.isnan(numbers).any():
         order = order[np.argsort(numbers[order], kind="stable")]
+    return _reordered(column, order)
+
+
+def _reordered(column: Labels, order: np.ndarray) -> Labels:
+    """Return the column as a category whose levels stand in this order."""
     return Labels(column.spread(np.argsort(order), -1), column.levels[order], categorical=True)
 
 
 @dataclass(frozen=True)
 class Expression:
-    """An expression with the columns that it reads, all with the same rows."""
+    """A parsed expression together with the columns that it reads, ready to be evaluated.
+
+    `value`, `numbers` and `truths` evaluate it. The private methods each evaluate one node of its
+    tree.
+    """
 
     title: str
-    """Its role and text, as messages begin: "The marker 'log(bili)'"."""
+    """The expression's role and text, with which messages begin: "The marker 'log(bili)'"."""
     node: Node
+    """The root of the parsed expression."""
     columns: Mapping[str, Column]
+    """The columns that the expression reads, by name. All have the same rows."""
     place: Callable[[np.ndarray], str]
-    """Names the rows or subjects that a mask picks."""
+    """A function that names, for a message, the rows or subjects that a mask picks."""
     absent: list[str] = field(default_factory=list)
-    """Filled with the text that the expression looked for and no row has."""
+    """The labels that the expression looked for and no row has. Evaluating it fills this list."""
     takes_limits: bool = False
     """Whether a cell such as "<0.5" is a number with a `side`."""
     is_flag: bool = False
     """Whether an empty cell is a no, in a column that never spells out a no."""
 
     def with_limits(self) -> "Expression":
-        """The same, for a marker."""
+        """Return this expression as a marker's, whose cells may be limits such as "<0.5"."""
         return replace(self, takes_limits=True)
 
     def as_flag(self) -> "Expression":
-        """This expression as a marker's `below` or `above`. Laboratories mark only the limits."""
+        """Return this expression as a marker's `below` or `above`.
+
+        Laboratories often mark only the results that are limits, and leave the other cells empty.
+        """
         return replace(self, takes_limits=True, is_flag=True)
 
     def value(self) -> Column:
-        """The result, with any text still text."""
+        """Evaluate the expression, and leave a result that is text as text."""
         return self._value(self.node)
 
     def numbers(self, dates: bool = False) -> Numbers:
-        """The result as finite numbers."""
+        """Evaluate the expression as finite numbers or NaN. Dates are refused unless `dates`."""
         result = self._numbers(self.node)
         if result.kind == "date" and not dates:
             raise DataError(
@@ -130,33 +135,36 @@ class Expression:
         return result
 
     def truths(self) -> np.ndarray:
-        """The result as 0, 1 or NaN."""
+        """Evaluate the expression as 1 for yes, 0 for no, and NaN for missing."""
         return self._truths(self.node)
 
-    def _size(self) -> int:
+    def _row_count(self) -> int:
+        """Return the number of rows, which all the columns share."""
         column = next(iter(self.columns.values()))
         return len(column.codes if isinstance(column, Labels) else column.values)
 
-    def _about(self, node: Node) -> str:
+    def _describe(self, node: Node) -> str:
+        """Begin a message about a node: the title, and the columns that the node reads."""
         if node is self.node and isinstance(node, Name):
             return self.title
         read = names(node)
         return f"{self.title}: " + (f"the column {listing(read)}" if read else "a constant")
 
     def _value(self, node: Node) -> Column:
+        """Evaluate a node of any kind."""
         match node:
             case Name(name):
                 return self.columns[name]
             case Number(value):
-                return Numbers(np.broadcast_to(value, self._size()))
+                return Numbers(np.broadcast_to(value, self._row_count()))
             case Text(value):
                 level = plain_spaces(pd.Index([value], dtype=object))
-                return Labels(np.zeros(self._size(), np.intp), level)
+                return Labels(np.zeros(self._row_count(), np.intp), level)
             case Operation("and" | "or" | "not"):
                 return self._logic(node)
             case Operation("in", (left, *choices)):
-                found = (self._equals(left, choice) for choice in choices)
-                return Numbers(reduce(_either, found), "truth")
+                matches = (self._equals(left, choice) for choice in choices)
+                return Numbers(reduce(_either, matches), "truth")
             case Operation("==", (left, right)):
                 return Numbers(self._equals(left, right), "truth")
             case Operation(operator, (left, right)) if operator in _COMPARE:
@@ -168,25 +176,28 @@ class Expression:
         return self._arithmetic(node)
 
     def _numbers(self, node: Node) -> Numbers:
-        return self._finite(self._value(node), node)
+        """Evaluate a node as finite numbers or NaN."""
+        return self._as_finite_numbers(self._value(node), node)
 
-    def _finite(self, column: Column, node: Node) -> Numbers:
+    def _as_finite_numbers(self, column: Column, node: Node) -> Numbers:
+        """Read the value of a node as numbers, and refuse any that is infinite."""
         if isinstance(column, Labels):
             column = self._from_text(column.used(), node)
         if (infinite := np.isinf(column.values)).any():
             raise DataError(
-                f"{self._about(node)} is infinite for {self.place(infinite)}. "
+                f"{self._describe(node)} is infinite for {self.place(infinite)}. "
                 "Correct those values, or leave them empty."
             )
         return column
 
     def _from_text(self, column: Labels, node: Node) -> Numbers:
+        """Read text as numbers and limits, or as truth values or dates if it has no number."""
         numbers, side = level_limits(column.levels)
         if not self.takes_limits:
             numbers[side != 0] = np.nan
         unread = np.isnan(numbers)
         if unread.size and unread.all():
-            if column.levels.str.lower().isin(_TRUE_FALSE).all():
+            if column.levels.str.lower().isin(TRUE_FALSE).all():
                 return Numbers(column.spread(column.levels.str.lower() == "true"), "truth")
             if any(map(looks_like_date, column.levels[:20])):
                 return self._from_dates(column, node, None)
@@ -195,41 +206,13 @@ class Expression:
             if looks_like_serials(numbers) and all(map(looks_like_date, text[:20])):
                 remedy = f"The column mixes dates and numbers. {SERIAL_ADVICE}"
             else:
-                remedy = self._advice_on_text(text, has_numbers=not unread.all())
+                remedy = text_advice(text, not unread.all(), self.takes_limits)
             self._refuse(column, unread, node, "a number", remedy)
         return Numbers(column.spread(numbers), side=column.spread(side, 0) if side.any() else None)
 
-    def _advice_on_text(self, text: pd.Index, has_numbers: bool) -> str:
-        """Say what to do about the cells of a column that could not be read as numbers."""
-        numerals = Numerals(text)
-        is_limit = any(map(_BEYOND_A_LIMIT.fullmatch, text))
-        if is_limit and not self.takes_limits:
-            return "Only a marker may lie beyond a detection limit. Give numbers."
-        if numerals.ambiguous(".").any():
-            return (
-                "Its point may mark decimals or group thousands. Write 1.5 or 1500 for 1.500, or "
-                'read the file with decimal="." or decimal=",".'
-            )
-        if numerals.readable.any():
-            return (
-                "Write numbers with a decimal point and no commas, or read the file with its "
-                'decimal mark: decimal="," or decimal=".".'
-            )
-        if not self.takes_limits:
-            return "Correct those values, or leave them empty."
-        if is_limit and (has_numbers or len(text) == 1):
-            return "Write the limit as a number, as in <0.5: an empty cell would bias the fit."
-        if has_numbers:
-            return (
-                "Correct those values, or leave them empty. If one lies beyond a detection limit, "
-                "write the limit as a number, as in <0.5."
-            )
-        if len(text) <= 2:
-            return "For a yes or a no, give the marker family='binary'."
-        return "For grades, give the marker family='ordinal', and its levels from the lowest."
-
     def _from_dates(self, column: Labels, node: Node, order: str | None) -> Numbers:
-        days = level_days(column.levels, self._about(node).replace("The", "the", 1), order)
+        """Read text as dates. `order` is one of `ORDERS`, or None if the dates must show it."""
+        days = level_days(column.levels, self._describe(node).replace("The", "the", 1), order)
         if np.isnan(days).any():
             remedy = "Write dates as year-month-day, as in 2020-03-14, with no time zone."
             if looks_like_serials(level_numbers(column.levels)):
@@ -238,16 +221,17 @@ class Expression:
         return Numbers(column.spread(days), "date")
 
     def _refuse(
-        self, column: Labels, bad: np.ndarray, node: Node, wanted: str, remedy: str
+        self, column: Labels, unread: np.ndarray, node: Node, wanted: str, remedy: str
     ) -> NoReturn:
+        """Raise the error for the `unread` levels of a column, which are not what was `wanted`."""
         raise DataError(
-            f"{self._about(node)} holds text that is not {wanted} "
-            f"({listing(column.levels[bad], 3)}) for {self.place(column.spread(bad, False))}. "
-            + remedy
+            f"{self._describe(node)} holds text that is not {wanted} "
+            f"({listing(column.levels[unread], 3)}) for "
+            f"{self.place(column.spread(unread, False))}. {remedy}"
         )
 
     def _empty_as_no(self, truths: np.ndarray, node: Node) -> np.ndarray:
-        """Fill in the answers that a flag's column leaves open only because its cell is empty."""
+        """Count a flag's empty cells as a no, unless its column spells out a no somewhere."""
         if not (self.is_flag and isinstance(node, Name)):
             return truths
         column = to_labels(self.columns[node.name]).used()
@@ -256,9 +240,11 @@ class Expression:
         return np.where(column.missing, 0.0, truths)
 
     def _truths(self, node: Node) -> np.ndarray:
+        """Evaluate a node as 0, 1 or NaN, with a flag's empty cells filled in."""
         return self._empty_as_no(self._written_truths(node), node)
 
     def _written_truths(self, node: Node) -> np.ndarray:
+        """Evaluate a node as 0, 1 or NaN, and refuse any value that is not in `TRUTHS`."""
         column = self._value(node)
         if isinstance(column, Numbers):
             if (column.missing | (column.values == 0) | (column.values == 1)).all():
@@ -268,54 +254,73 @@ class Expression:
         truths = np.array([TRUTHS.get(level.lower(), np.nan) for level in column.levels])
         if np.isnan(truths).any():
             raise DataError(
-                f"{self._about(node)} must be 0/1, true/false or yes/no, but it has the values "
+                f"{self._describe(node)} must be 0/1, true/false or yes/no, but it has the values "
                 f"{listing(sorted_levels(column).levels, 6)}. Say which of them count, as in "
                 f"{comparisons(node, sorted_levels(column).levels)}."
             )
         return column.spread(truths)
 
     def _logic(self, node: Operation) -> Numbers:
+        """Evaluate "not", "or" or "and"."""
         truths = [self._truths(operand) for operand in node.operands]
         if node.operator == "not":
             return Numbers(1 - truths[0], "truth")
         if node.operator == "or":
             return Numbers(_either(*truths), "truth")
+        # By De Morgan's law, "a and b" is "not (not a or not b)".
         return Numbers(1 - _either(1 - truths[0], 1 - truths[1]), "truth")
 
     def _equals(self, left: Node, right: Node) -> np.ndarray:
+        """Evaluate "==", for which a flag's empty cell differs from any constant."""
         same = self._compare("==", left, right)
-        if names(left) and names(right):  # in crp == lod, an empty lod is unknown
+        if names(left) and names(right):  # In crp == lod, an empty lod leaves the answer unknown.
             return same
         return self._empty_as_no(same, left if names(left) else right)
 
     def _compare(self, operator: str, left: Node, right: Node) -> np.ndarray:
+        """Evaluate a comparison as 0, 1 or NaN. Words are compared as text, for equality only."""
         first, second = self._value(left), self._value(right)
         if operator in ("==", "!=") and (_is_words(first) or _is_words(second)):
             if isinstance(left, Text):
-                first, second, left, right = second, first, right, left
+                first, second = second, first
+                left, right = right, left
             if isinstance(first, Labels) and (isinstance(second, Labels) or not names(right)):
                 same = self._same_text(first.used(), to_labels(second).used(), right)
                 return same if operator == "==" else 1 - same
-            if first.missing.all():  # an empty column has no type
-                return np.full(self._size(), np.nan)
-        a, b = self._finite(first, left), self._finite(second, right)
-        missing = a.missing | b.missing
-        if (a.kind == "date") != (b.kind == "date") and not missing.all():
-            remedy = _serial_advice([a, b]) or "Put a date in quotes: '2020-03-14'."
+            if first.missing.all():  # An empty column is neither text nor numbers.
+                return np.full(self._row_count(), np.nan)
+        return self._compare_numbers(
+            operator, self._as_finite_numbers(first, left), self._as_finite_numbers(second, right)
+        )
+
+    def _compare_numbers(self, operator: str, left: Numbers, right: Numbers) -> np.ndarray:
+        """Compare numbers or dates.
+
+        A limit such as "<0.5" is refused where the answer depends on how far beyond it the truth
+        lies.
+        """
+        missing = left.missing | right.missing
+        if (left.kind == "date") != (right.kind == "date") and not missing.all():
+            remedy = serial_advice([left, right]) or "Put a date in quotes: '2020-03-14'."
             raise DataError(f"{self.title} compares a date with a number. {remedy}")
         compare = _COMPARE[operator]
-        if a.side is None and b.side is None:
-            return np.where(missing, np.nan, compare(a.values, b.values))
-        # The answer must be the same just beyond each limit and far beyond it.
-        answers = [np.sign(x - y) for x in _reach(a) for y in _reach(b)]
-        if (open := ~missing & np.any(answers != answers[0], axis=0)).any():
+        if left.side is None and right.side is None:
+            return np.where(missing, np.nan, compare(left.values, right.values))
+        signs = [np.sign(x - y) for x in _extremes(left) for y in _extremes(right)]
+        if (undecided := ~missing & np.any(signs != signs[0], axis=0)).any():
             raise DataError(
-                f"{self.title} cannot be decided for {self.place(open)}, whose value is known only "
-                "to lie beyond a limit. Compare with a number inside the range that is measured."
+                f"{self.title} cannot be decided for {self.place(undecided)}, whose value is known "
+                "only to lie beyond a limit. Compare with a number inside the range that is "
+                "measured."
             )
-        return np.where(missing, np.nan, compare(answers[0], 0))
+        return np.where(missing, np.nan, compare(signs[0], 0))
 
     def _same_text(self, first: Labels, second: Labels, right: Node) -> np.ndarray:
+        """Compare two columns as text. `right` is the node that gave the `second`.
+
+        A constant is refused if the table also spells it in another case, and is added to `absent`
+        if no row has it.
+        """
         if not names(right) and len(second.levels):
             second = replace(second, levels=_as_spelled(second.levels[:1], first.levels))
             wanted = second.levels[0]
@@ -326,13 +331,14 @@ class Expression:
                     f"{listing(others)}. Use one spelling in both."
                 )
             if isinstance(right, Number):
-                self._finite(first, self.node)  # "unknown" is not known to differ from 1
+                # This refuses words: in x == 1, the text "unknown" must not count as a no.
+                self._as_finite_numbers(first, self.node)
             if not len(near):
                 self.absent.append(wanted)
-        same = first.codes == second.spread(first.levels.get_indexer(second.levels), -1)
-        return np.where(first.missing | second.missing, np.nan, same)
+        return np.where(first.missing | second.missing, np.nan, first.same_as(second))
 
     def _factor(self, operand: Node, reference: Node | None = None) -> Labels:
+        """Evaluate ``factor(x, reference)``, a category with the reference as its first level."""
         column = sorted_levels(to_labels(self._value(operand)))
         if reference is None:
             return column
@@ -340,9 +346,10 @@ class Expression:
         if not wanted.isin(column.levels).all():
             self.absent.append(wanted[0])
         order = np.argsort(~column.levels.isin(wanted), kind="stable")
-        return Labels(column.spread(np.argsort(order), -1), column.levels[order], categorical=True)
+        return _reordered(column, order)
 
     def _date(self, operand: Node, order: Node) -> Numbers:
+        """Evaluate ``date(x, order)``."""
         if not isinstance(order, Text) or order.value not in ORDERS:
             raise DataError(f"{self.title}: the order of a date is one of {listing(ORDERS)}.")
         column = self._value(operand)
@@ -351,17 +358,18 @@ class Expression:
         return self._from_dates(to_labels(column).used(), operand, order.value)
 
     def _arithmetic(self, node: Operation) -> Numbers:
+        """Evaluate an arithmetic operator or a function, and carry any limits through it."""
         operands = [self._numbers(operand) for operand in node.operands]
         with np.errstate(all="ignore"):
             values = _ARITHMETIC[node.operator](*(operand.values for operand in operands))
-        if node.operator == "**":  # NumPy takes NaN ** 0 and 1 ** NaN for 1
+        if node.operator == "**":  # NumPy gives 1 for NaN ** 0 and for 1 ** NaN.
             values[operands[0].missing | operands[1].missing] = np.nan
-        if (bad := ~np.isfinite(values)).any():
+        if (undefined := ~np.isfinite(values)).any():
             for operand in operands:
-                bad &= ~operand.missing
-        if bad.any():
-            cause, remedy = _undefined(node.operator)
-            raise DataError(f"{self._about(node)} {cause} for {self.place(bad)}. {remedy}")
+                undefined &= ~operand.missing
+        if undefined.any():
+            cause, remedy = undefined_result(node.operator)
+            raise DataError(f"{self._describe(node)} {cause} for {self.place(undefined)}. {remedy}")
         side = side_of(node.operator, operands)
         if side is not None and (lost := np.isnan(side) & ~np.isnan(values)).any():
             raise DataError(
@@ -369,9 +377,10 @@ class Expression:
                 f"{self.place(lost)}. Use a transform that does, such as log, or compute the "
                 "marker as a column and say with below or above which rows are limits."
             )
-        return Numbers(values, self._kind(node.operator, operands), side)
+        return Numbers(values, self._result_kind(node.operator, operands), side)
 
-    def _kind(self, operator: str, operands: list[Numbers]) -> Kind:
+    def _result_kind(self, operator: str, operands: list[Numbers]) -> Kind:
+        """Return whether an operation gives a number, a duration or a date."""
         kinds = [operand.kind for operand in operands]
         if "date" not in kinds:
             keeps_unit = operator in ("+", "-", "min", "max", "abs", "floor")
@@ -381,67 +390,37 @@ class Expression:
             return _DATE_RULES[rule]
         if any(operand.missing.all() for operand in operands):
             return "number"
-        remedy = _serial_advice(operands) or (
+        remedy = serial_advice(operands) or (
             "Subtract another date first, which gives days, or give the model an origin and a unit."
         )
         raise DataError(f"{self.title} applies {operator} to a date. {remedy}")
 
 
 def _as_spelled(wanted: pd.Index, levels: pd.Index) -> pd.Index:
-    """The level that a constant means. Reading a file rewrites a level such as <0,5 as <0.5."""
+    """Return the level that a constant means. Reading a file rewrites a level <0,5 as <0.5."""
     if wanted.isin(levels).all() or not Numerals(wanted).readable.any():
         return wanted
     same = rewritten_from(levels, wanted)[:, 0]
     return levels[same] if same.sum() == 1 else wanted
 
 
-def _reach(numbers: Numbers) -> list[np.ndarray]:
-    """The nearest and a farthest value that each may be."""
+def _extremes(numbers: Numbers) -> list[np.ndarray]:
+    """Return the extremes that each true value may have: just beyond its limit, and far beyond."""
     if numbers.side is None:
         return [numbers.values]
     far = numbers.values + 1e300 * numbers.side
     return [np.nextafter(numbers.values, far), far]
 
 
-def _serial_advice(operands: list[Numbers]) -> str:
-    numbers = (operand.values for operand in operands if operand.kind == "number")
-    return SERIAL_ADVICE if any(map(looks_like_serials, numbers)) else ""
-
-
 def _either(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Three-valued "or": one true operand settles it, and otherwise missing stays missing."""
+    """Return the three-valued "or": one true operand settles it, and else missing stays missing."""
     return np.where((first == 1) | (second == 1), 1.0, first + second)
 
 
 def _is_words(column: Column) -> bool:
-    """Whether a column holds any text that is not a number, a truth or a date."""
+    """Whether a column holds any text that is not a number, a truth value or a date."""
     if isinstance(column, Numbers):
         return False
     levels = column.used().levels
     words = levels[np.isnan(level_numbers(levels))]
-    return any(word.lower() not in _TRUE_FALSE and not looks_like_date(word) for word in words)
-
-
-def _undefined(operator: str) -> tuple[str, str]:
-    if operator.startswith("log"):
-        return (
-            f"gives {operator} a zero or negative value",
-            "Correct those values, leave them empty, or add a constant, as in log(x + 1).",
-        )
-    causes = {"/": "gives a division by zero", "sqrt": "gives sqrt a negative value"}
-    cause = causes.get(operator, f"makes {operator} undefined or too large")
-    return cause, "Correct those values, or leave them empty."
-
-
-def comparisons(node: Node, levels: pd.Index) -> str:
-    """The expressions that could turn these codes into a yes and a no, with none preferred."""
-    name = node.name if isinstance(node, Name) else "x"
-    name = name if name.isidentifier() else f"`{name}`"
-    numbers = level_numbers(levels)
-    if np.isnan(numbers).any():
-        choices = [f"{name} == {quote(level)}" for level in levels[::-1][:4]]
-    elif len(levels) <= 2:
-        choices = [f"{name} == {label(number)}" for number in np.unique(numbers)[::-1]]
-    else:
-        choices = [f"{name} > {label(numbers.min())}", f"{name} == {label(numbers.max())}"]
-    return " or ".join(map(quote, choices))
+    return any(word.lower() not in TRUE_FALSE and not looks_like_date(word) for word in words)

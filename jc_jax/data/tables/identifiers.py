@@ -1,4 +1,9 @@
-"""Which subject each row belongs to."""
+"""Which subject each row belongs to, within one table and between tables.
+
+Within a table, text is compared as text, so 007 and 7 are two subjects. Between tables, one program
+may have stored as a number what another kept as text. So 007 meets 7 there, provided that one table
+has only plain numbers and none has both spellings.
+"""
 
 import re
 from collections.abc import Sequence
@@ -10,33 +15,35 @@ import pandas as pd
 from jaxtyping import Int
 
 from jc_jax.data.tables.columns import factorize, label, read_column, tidy_labels
-from jc_jax.data.tables.table import Table, no_such_column
+from jc_jax.data.tables.table import Table
 from jc_jax.errors import DataError
 from jc_jax.guards.text import listing, quote
 
-_PLAIN = "0|[1-9][0-9]*"
-_WHOLE = r"^\+?0*([0-9]+)(?:\.0*)?$"
+_PLAIN_INTEGER = "0|[1-9][0-9]*"
+_PADDED_INTEGER = r"^\+?0*([0-9]+)(?:\.0*)?$"
 _EXPONENT = re.compile(r"[0-9]+(\.[0-9]*)?[eE]\+?[0-9]{1,2}")
 
 
-class Identified(NamedTuple):
-    """The rows of a table that are not empty, and their subjects in order of first appearance."""
+class RowSubjects(NamedTuple):
+    """The subject of each row of a table. Subjects are numbered as they first appear."""
 
     rows: Int[np.ndarray, " rows"]
+    """The positions in the table of the rows that are not empty."""
     subject: Int[np.ndarray, " rows"]
+    """For each of those rows, the number of its subject."""
     ids: pd.Index
-    """As the user gave them."""
+    """Each subject's identifier, as the user gave it."""
     keys: pd.Index
-    """As they are compared: numbers, or unpadded text."""
+    """Each subject's identifier in the form that is compared: a number, or trimmed text."""
 
 
-def identify(table: Table, column: str) -> Identified:
-    """Number a table's subjects. Text stays text, so 007 and 7 are two."""
-    position = table.find(column)
-    if position is None:
-        raise no_such_column(column, "The id", [table])
-    series = table.series(position)
-    numbered = _number_digits(series)
+def identify(table: Table, column: str) -> RowSubjects:
+    """Number the subjects of a table by its `column` of identifiers.
+
+    A row with no identifier is left out if it is empty, and is otherwise refused.
+    """
+    series = table.series(table.require(column, "The id"))
+    numbered = _factorize_digits(series)
     codes, ids = numbered or factorize(series)
     keys = ids
     if ids.dtype.kind == "f" and len(ids):
@@ -50,20 +57,25 @@ def identify(table: Table, column: str) -> Identified:
         if (ids.to_numpy(dtype=float) % 1 == 0).all():
             keys = ids = ids.astype(np.int64)
     elif ids.dtype.kind not in "iu" and not numbered:
+        # Identifiers that differ only in their padding are one subject.
         tidy = tidy_labels(np.arange(len(ids)), ids)
         if len(tidy.levels) < len(ids):
             merged, first = np.unique(tidy.codes, return_index=True)
-            codes, ids = np.append(tidy.codes, -1)[codes], ids[first[merged >= 0]]
+            codes = np.append(tidy.codes, -1)[codes]
+            ids = ids[first[merged >= 0]]
         keys = tidy.levels
     rows = np.arange(len(codes))
     if (nameless := codes < 0).any():
-        _check_empty(table, rows[nameless], column)
+        _require_empty(table, rows[nameless], column)
         rows, codes = rows[~nameless], codes[~nameless]
-    return Identified(rows, codes, ids, keys)
+    return RowSubjects(rows, codes, ids, keys)
 
 
-def _number_digits(series: pd.Series) -> tuple[np.ndarray, pd.Index] | None:
-    """Number text that spells plain whole numbers, which hash several times faster than text."""
+def _factorize_digits(series: pd.Series) -> tuple[np.ndarray, pd.Index] | None:
+    """Factorize text that spells plain whole numbers, or return None for any other column.
+
+    This is only for speed: integers hash several times faster than text.
+    """
     if getattr(series.dtype, "storage", None) != "pyarrow" or series.dtype != "string":
         return None
     if series.hasnans or not series.str.isdecimal().all() or series.str.startswith("0").any():
@@ -77,7 +89,8 @@ def _number_digits(series: pd.Series) -> tuple[np.ndarray, pd.Index] | None:
     return codes, pd.Index(series.array.take(row))
 
 
-def _check_empty(table: Table, rows: np.ndarray, column: str) -> None:
+def _require_empty(table: Table, rows: np.ndarray, column: str) -> None:
+    """Refuse any of these rows, which have no identifier, that holds a value."""
     part = table.frame.iloc[rows]
     filled = np.zeros(len(rows), dtype=bool)
     for _, series in part.items():
@@ -89,43 +102,49 @@ def _check_empty(table: Table, rows: np.ndarray, column: str) -> None:
         )
 
 
-def match(visits: Identified, subjects: Identified, column: str) -> np.ndarray:
-    """Find each subject of the visits among the rows of the subjects."""
+def match(visits: RowSubjects, subjects: RowSubjects, column: str) -> np.ndarray:
+    """Return the position of each subject of the visits in the table of subjects.
+
+    Each must stand there exactly once. `column` names the identifiers in messages.
+    """
     repeated = np.bincount(subjects.subject, minlength=len(subjects.ids)) > 1
     if repeated.any():
         raise DataError(
             f"subjects has more than one row for the {quote(column)} "
             f"{listing(subjects.ids[repeated])}. Keep one row for each subject."
         )
-    found = locate(visits.keys, subjects.keys, column)
-    if (found < 0).any():
+    position = locate(visits.keys, subjects.keys, column)
+    if (position < 0).any():
         raise DataError(
             f"visits has subjects that subjects lacks: {quote(column)} "
-            f"{listing(visits.ids[found < 0])}. Add them to subjects or drop their visits, and "
+            f"{listing(visits.ids[position < 0])}. Add them to subjects or drop their visits, and "
             "check that both tables write identifiers alike"
             + (f" (subjects has {listing(subjects.ids[:2])})." if len(subjects.ids) else ".")
         )
-    return found
+    return position
 
 
-def locate(ours: pd.Index, theirs: pd.Index, column: str) -> np.ndarray:
-    """The place of each of our identifiers among theirs, or −1."""
-    if _are_numbers(ours) == _are_numbers(theirs):
-        found = theirs.get_indexer(ours)
-        if _are_numbers(ours) or (found >= 0).all():
-            return found
-    ours, theirs = _comparable([ours, theirs], column)
-    return theirs.get_indexer(ours)
+def locate(wanted: pd.Index, known: pd.Index, column: str) -> np.ndarray:
+    """Return the position of each `wanted` identifier among the `known` ones, or −1."""
+    if _are_numbers(wanted) == _are_numbers(known):
+        position = known.get_indexer(wanted)
+        if _are_numbers(wanted) or (position >= 0).all():
+            return position
+    wanted, known = _comparable([wanted, known], column)
+    return known.get_indexer(wanted)
 
 
-def pool(tables: Sequence[Identified], column: str) -> tuple[np.ndarray, pd.Index]:
-    """Number the subjects of several tables together: each row's, and their identifiers."""
+def pool(tables: Sequence[RowSubjects], column: str) -> tuple[np.ndarray, pd.Index]:
+    """Number the subjects of several tables together.
+
+    Return the subject of each row, with the tables put end to end, and each subject's identifier.
+    """
     tables = [table for table in tables if len(table.ids)] or tables[:1]
     keys = [table.keys for table in tables]
-    if not all(_are_numbers(each) and each.dtype == keys[0].dtype for each in keys):
+    if not all(_are_numbers(index) and index.dtype == keys[0].dtype for index in keys):
         keys = _comparable(keys, column)
     codes, distinct = keys[0].append(keys[1:]).factorize()
-    if not _are_numbers(distinct) and not any(_as_numbers(each).has_duplicates for each in keys):
+    if not _are_numbers(distinct) and not any(_as_numbers(index).has_duplicates for index in keys):
         alike = _as_numbers(distinct).duplicated(keep=False)
         if alike.any():
             raise DataError(
@@ -134,50 +153,60 @@ def pool(tables: Sequence[Identified], column: str) -> tuple[np.ndarray, pd.Inde
             )
     given = [table.ids for table in tables]
     if any(ids.dtype != given[0].dtype for ids in given):
-        given = [ids.astype(object) if _is_spelled(ids) else _text(ids) for ids in given]
+        given = [ids.astype(object) if _is_spelled(ids) else _as_text(ids) for ids in given]
     # A subject's identifier comes from the first table that spells it out, as 007 does.
-    last = np.concatenate([np.full(len(ids), not _is_spelled(ids)) for ids in given])
-    order = np.lexsort((last, codes))
+    is_plain = np.concatenate([np.full(len(ids), not _is_spelled(ids)) for ids in given])
+    order = np.lexsort((is_plain, codes))
     ids = given[0].append(given[1:])[order[np.unique(codes[order], return_index=True)[1]]]
-    own = np.split(codes, np.cumsum([len(each) for each in keys])[:-1])
-    return np.concatenate([x[table.subject] for x, table in zip(own, tables, strict=True)]), ids
+    starts = np.cumsum([0, *map(len, keys)])
+    subjects = [codes[starts[k] + table.subject] for k, table in enumerate(tables)]
+    return np.concatenate(subjects), ids
 
 
 def as_typed(listed: pd.Index, visited: pd.Index, position: np.ndarray) -> pd.Index:
-    """The identifiers of the subjects, with the visits' spelling where a 007 has become a 7."""
+    """Return the `listed` identifiers, spelled as in the visits where a 007 has become a 7.
+
+    `visited` are the identifiers of the visits, and `position` is the place of each in `listed`.
+    """
     if _is_spelled(listed) or not _is_spelled(visited):
         return listed
-    ids = _text(listed).to_numpy(copy=True)
+    ids = _as_text(listed).to_numpy(copy=True)
     ids[position] = visited.to_numpy(dtype=object)
     return pd.Index(ids)
 
 
 def _are_numbers(ids: pd.Index) -> bool:
+    """Whether identifiers are stored as numbers."""
     return ids.dtype.kind in "iuf"
 
 
-def _text(ids: pd.Index) -> pd.Index:
-    return pd.Index([label(each) for each in ids], dtype=object)
+def _as_text(ids: pd.Index) -> pd.Index:
+    """Write identifiers as text, with 7.0 as "7"."""
+    return pd.Index(list(map(label, ids)), dtype=object)
 
 
 def _is_spelled(ids: pd.Index) -> bool:
-    """Whether some identifier is text that no whole number would be written as."""
+    """Whether some identifier is text that differs from a plain whole number, as 007 does."""
     # The first few mostly settle it, which spares a large study the search.
     return ids.inferred_type == "string" and not all(
-        part.str.strip().str.fullmatch(_PLAIN).all() for part in (ids[:100], ids)
+        part.str.strip().str.fullmatch(_PLAIN_INTEGER).all() for part in (ids[:100], ids)
     )
 
 
 def _comparable(keys: Sequence[pd.Index], column: str) -> list[pd.Index]:
-    """Each table's identifiers as text, written as numbers if some table stored them so."""
-    texts = [tidy_labels(np.arange(len(each)), each).levels.astype(object) for each in keys]
-    stored = any(map(_are_numbers, keys))
+    """Return each table's identifiers as text that can be compared between the tables.
+
+    If some table has only numbers, all are written as numbers, so that 007 meets 7. That is not
+    done where it would merge two subjects of one table.
+    """
+    texts = [tidy_labels(np.arange(len(index)), index).levels.astype(object) for index in keys]
+    stored_as_numbers = any(map(_are_numbers, keys))
     # A file's numbers come as text when the reader is told which column is the id.
-    if not stored and all(map(_is_spelled, texts)):
+    if not stored_as_numbers and all(map(_is_spelled, texts)):
         return texts
     numbers = [_as_numbers(text) for text in texts]
     for text, plain in zip(texts, numbers, strict=True):
-        if plain.has_duplicates and not stored:
+        if plain.has_duplicates and not stored_as_numbers:
             return texts
         if plain.has_duplicates:
             raise DataError(
@@ -192,4 +221,4 @@ def _as_numbers(text: pd.Index) -> pd.Index:
     """Write identifiers as they would be after being stored as numbers, without rounding them."""
     if text.str.contains("[0-9.][eE]").any():  # R writes 100000 as 1e+05.
         text = pd.Index([f"{Decimal(x):f}" if _EXPONENT.fullmatch(x) else x for x in text])
-    return text.astype(object).str.replace(_WHOLE, r"\1", regex=True)
+    return text.astype(object).str.replace(_PADDED_INTEGER, r"\1", regex=True)

@@ -18,6 +18,7 @@ OTHER_MARK = {".": ",", ",": "."}
 LIMIT_SIGN = "(?:[<>]=?|[≤≥]) *"
 """What stands before a limit of detection."""
 
+# These group thousands under either decimal mark.
 _SPACERS = " '’\u00a0\u202f\u2009"
 _SIGN = "[-+−]?"
 _BEFORE_A_LIMIT = "<>=≤≥ "
@@ -31,7 +32,7 @@ _FEW_CELLS = 100
 
 
 def _pattern(mark: str) -> str:
-    """The pattern of a numeral with this decimal mark, in syntax that Arrow also takes."""
+    """Return the pattern of a numeral with this decimal mark, in syntax that Arrow also takes."""
     groups = f"(?:[{OTHER_MARK[mark]}][0-9]{{3}})+|(?:[{_SPACERS}][0-9]{{3}})+"
     decimals = f"(?:[{mark}][0-9]*)?"
     grouped = f"[1-9][0-9]{{0,2}}(?:{groups}){decimals}"
@@ -50,7 +51,7 @@ def is_numeral(cell: str) -> bool:
 
 
 def _matching(cells: pd.Series, pattern: str) -> np.ndarray:
-    """Which cells match a pattern as a whole."""
+    """Return which cells match a pattern from their first character to their last."""
     if len(cells) > _FEW_CELLS:
         return cells.str.fullmatch(pattern).to_numpy(bool)
     return np.array([re.fullmatch(pattern, cell) is not None for cell in cells.tolist()], bool)
@@ -68,7 +69,10 @@ def _standard(numeral: str, mark: str) -> str:
 
 
 class Numerals:
-    """Trimmed cells of text, of which any may be a numeral. Each array has an entry for a cell."""
+    """Trimmed cells of text, any of which may be a numeral.
+
+    Every array that a method or property returns has one entry for each cell.
+    """
 
     def __init__(self, cells: pd.Series | pd.Index) -> None:
         self.cells = pd.Series(cells.array, dtype=str)
@@ -94,20 +98,20 @@ class Numerals:
         return {mark for mark in OTHER_MARK if self.needs(mark).any()}
 
     def needs(self, mark: str) -> np.ndarray:
-        """Which cells are numerals with this decimal mark only, as 8,5 is with the comma."""
+        """Return which cells are numerals with this decimal mark only, as 8,5 is with the comma."""
         return self.fits[mark] & ~self.fits[OTHER_MARK[mark]]
 
     def has(self, character: str) -> np.ndarray:
-        """Which cells contain a character."""
+        """Return which cells contain a character."""
         return _matching(self.cells, f".*[{character}].*")
 
     def ambiguous(self, character: str) -> np.ndarray:
-        """In which cells a point, or a comma, may either mark decimals or group thousands."""
+        """Return the cells in which a point, or a comma, may mark decimals or group thousands."""
         both = self.fits["."] & self.fits[","]
         return both & self.has(character) if both.any() else both
 
     def standard(self, mark: str) -> np.ndarray:
-        """Give the numerals of this mark a decimal point and no grouping, and keep other cells."""
+        """Return the cells, with each numeral of this mark given a point and no grouping."""
         cells = self.cells.to_numpy(object).copy()
         # Most numbers are standard already, and are spared the loop.
         plain = "[-+0-9.eE]*" if mark == "." else "[-+0-9eE]*"
@@ -116,21 +120,24 @@ class Numerals:
         return cells
 
     def values(self, mark: str) -> np.ndarray:
-        """The number or the limit in each cell, with NaN where it is no numeral with this mark."""
+        """Return each cell's number or limit, with NaN where it is no numeral with this mark."""
         values = np.full(len(self.cells), np.nan)
         if self.fits[mark].any():
-            digits, limits = self.standard(mark), self.side != 0
+            digits = self.standard(mark)
+            limits = self.side != 0
             digits[limits] = [cell.lstrip(_BEFORE_A_LIMIT) for cell in digits[limits]]
             # This goes through Python's float(), which rounds correctly; pd.to_numeric does not.
             values[self.fits[mark]] = digits[self.fits[mark]].astype(float)
         return values
 
 
-def rewritten_from(found: pd.Index, typed: pd.Index) -> np.ndarray:
-    """For each pair of labels, whether reading a file turns the `typed` one into the one `found`.
+def rewritten_from(levels: pd.Index, typed: pd.Index) -> np.ndarray:
+    """Return a matrix that says whether reading a file turns each `typed` label into each level.
 
-    A user, or a stored fit, may name the level <0,5, which stands in the table as <0.5.
+    It has a row for each of `levels`. A user, or a stored fit, may name the level <0,5, which
+    stands in the table as <0.5.
     """
-    numerals, labels = Numerals(typed), found.to_numpy(object)[:, None]
+    numerals = Numerals(typed)
+    labels = levels.to_numpy(object)[:, None]
     point, comma = (labels == numerals.standard(mark) for mark in OTHER_MARK)
     return point | comma

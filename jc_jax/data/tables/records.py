@@ -1,4 +1,4 @@
-"""The visits and subjects joined, so that an expression can be read by visit or by subject."""
+"""The tables of visits and subjects, joined so that an expression can be read from either."""
 
 import copy
 from dataclasses import replace
@@ -22,7 +22,7 @@ from jc_jax.errors import DataError
 from jc_jax.guards.text import counted, listing, quote
 from jc_jax.model.expression import Name, Node, names, parse
 
-_ONE_VALUE = {
+_ADVICE_IF_NOT_CONSTANT = {
     "covariate": " A covariate of the hazard that changes belongs in time_varying.",
     "event": " If only the last visit marks the event, copy it to the subject's other rows.",
     "cluster": " A subject cannot be in two clusters.",
@@ -31,23 +31,30 @@ _ONE_VALUE = {
 
 
 class Records:
-    """The rows of `visits` in use, each with its subject, and all the subjects.
+    """A study's tables, from which expressions are read with a value a visit or a value a subject.
 
-    Subjects are numbered as they first appear in `subjects`, or in `visits` if it stands alone.
-    `visits` may be a list of tables.
+    `visits` is a table or a list of tables, `subjects` is a table or None, and `id` names their
+    column of identifiers. Subjects are numbered as they first appear in `subjects`, or in `visits`
+    if it stands alone. A column is converted when an expression first needs it.
     """
 
     def __init__(self, visits: Any, subjects: Any, id: str) -> None:
         self.visits = visits_table(visits, id)
         self.subjects = None if subjects is None else Table(subjects, "subjects")
         self.tables = [table for table in (self.visits, self.subjects) if table is not None]
-        found = identify(self.visits, id)
-        self.rows, self.subject, self.ids = found.rows, found.subject, found.ids
+        visited = identify(self.visits, id)
+        self.rows = visited.rows
+        """The positions in the table of the visits that are in use."""
+        self.subject = visited.subject
+        """For each visit in use, the number of its subject."""
+        self.ids = visited.ids
+        """Each subject's identifier."""
         if self.subjects is not None:
             listed = identify(self.subjects, id)
-            position = match(found, listed, id)
-            self.subject, self._subject_rows = position[found.subject], listed.rows
-            self.ids = as_typed(listed.ids, found.ids, position)
+            position = match(visited, listed, id)
+            self.subject = position[visited.subject]
+            self.ids = as_typed(listed.ids, visited.ids, position)
+            self._subject_rows = listed.rows
         if not len(self.ids):
             raise DataError(f"{self.tables[-1].name} has no rows. Check how it was read.")
         self.notes: list[str] = []
@@ -57,16 +64,18 @@ class Records:
         self._read: dict[tuple[str, int], Column] = {}
         """Each column that was needed, whole, by its table's name and its position."""
         self._by_visit: set[int] = set()
+        """The positions of the columns of `visits` that have been read with a value a visit."""
         self._zones: dict[str, str] = {}
+        """The time zone of any column read so far, with that column's name."""
 
     def only(self, keep: np.ndarray) -> "Records":
-        """The same subjects, with the visits that a mask picks."""
+        """Return the same subjects with only the visits that a mask picks. Notes stay shared."""
         part = copy.copy(self)
         part.rows, part.subject = self.rows[keep], self.subject[keep]
         return part
 
     def tables_of(self, kept: np.ndarray) -> tuple[Any, Any]:
-        """The rows of both tables for the subjects that a mask picks."""
+        """Return the rows of the visits and of the subjects for the subjects that a mask picks."""
         visits = self.visits.frame.iloc[self.rows[kept[self.subject]]]
         if self.subjects is None:
             return visits, None
@@ -86,7 +95,7 @@ class Records:
         return f"{counted(int(mask.sum()), 'rows')} ({listing(np.flatnonzero(mask), 5, show)})"
 
     def columns_read(self) -> list[tuple[Table, int, Column]]:
-        """Each column that an expression has needed so far, with its table and position."""
+        """List each column that an expression has needed so far, with its table and position."""
         return [
             (table, position, self._read[name, position])
             for table in self.tables
@@ -99,28 +108,32 @@ class Records:
         return any(table.find(name) is not None for table in self.tables)
 
     def names_in(self, text: str) -> list[str]:
-        """The columns that an expression asks for, whether or not the tables have them."""
+        """List the columns that an expression asks for, whether or not the tables have them."""
         try:
             return [text] if self.has(text) else names(parse(text))
         except DataError:
             return [text]
 
     def has_columns(self, text: str) -> bool:
-        """Whether the tables have all that an expression asks for."""
+        """Whether the tables have every column that an expression asks for."""
         return all(map(self.has, self.names_in(text)))
 
     def by_visit(self, text: str, role: str) -> Expression:
-        """An expression with a value for each visit. It may use columns of `subjects` too."""
+        """Return an expression with a value for each visit. It may use columns of `subjects` too.
+
+        `role` is what messages call the expression, such as "marker" or "time".
+        """
         title, node = self._parse(text, role)
         columns = {}
+        positions = []
         for name in names(node):
-            in_visits, in_subjects = self._locate(name)
+            in_visits, _ = self._locate(name)
             if in_visits is None:
-                columns[name] = self._listed(in_subjects).take(self.subject)
+                columns[name] = self._subject_column(name).take(self.subject)
             else:
-                columns[name] = self._visited(in_visits)
-                self._by_visit.add(in_visits)
-        positions = [at for name in columns if (at := self._locate(name)[0]) is not None]
+                columns[name] = self._visit_column(in_visits)
+                positions.append(in_visits)
+        self._by_visit.update(positions)
         if not positions:
             raise DataError(
                 f"{title} must come from visits, but only subjects has {listing(columns)}."
@@ -132,12 +145,19 @@ class Records:
         return Expression(title, node, columns, self.name_rows)
 
     def by_subject(self, text: str, role: str) -> Expression:
-        """An expression with a value for each subject, who may have it on any of their rows."""
+        """Return an expression with a value for each subject, which any of their rows may hold.
+
+        `role` is what messages call the expression, such as "covariate" or "event".
+        """
         title, node = self._parse(text, role)
-        columns = {name: self._constant(name, title, role) for name in names(node)}
+        columns = {name: self._constant_column(name, title, role) for name in names(node)}
         return Expression(title, node, columns, self.name_subjects)
 
     def _parse(self, text: str, role: str) -> tuple[str, Node]:
+        """Return an expression's title and its tree, and check that its columns exist.
+
+        Text that is the name of a column means that column, even if it looks like arithmetic.
+        """
         title = f"The {role} {quote(text)}"
         if self.has(text):
             return title, Name(text)
@@ -153,15 +173,19 @@ class Records:
         return title, node
 
     def _locate(self, name: str) -> tuple[int | None, int | None]:
-        """A column's position in each table. An exact name in either beats a near one."""
+        """Return a column's positions in `visits` and in `subjects`, with None where it is not.
+
+        An exact name in either table beats one that differs in case or padding.
+        """
         if self.subjects is None:
             return self.visits.find(name), None
         exact = self.visits.find(name, exactly=True), self.subjects.find(name, exactly=True)
-        return (
-            exact if exact != (None, None) else (self.visits.find(name), self.subjects.find(name))
-        )
+        if exact != (None, None):
+            return exact
+        return self.visits.find(name), self.subjects.find(name)
 
-    def _whole(self, table: Table, position: int) -> Column:
+    def _whole_column(self, table: Table, position: int) -> Column:
+        """Convert all the rows of a column, once. Dates in a second time zone are refused."""
         if (table.name, position) not in self._read:
             series = table.series(position)
             if zone := getattr(getattr(series.dtype, "pyarrow_dtype", series.dtype), "tz", None):
@@ -174,34 +198,40 @@ class Records:
             self._read[table.name, position] = read_column(series)
         return self._read[table.name, position]
 
-    def _visited(self, position: int) -> Column:
-        column = self._whole(self.visits, position)
+    def _visit_column(self, position: int) -> Column:
+        """Read a column of the table of visits, with a value for each visit in use."""
+        column = self._whole_column(self.visits, position)
         return column if len(self.rows) == len(self.visits.frame) else column.take(self.rows)
 
-    def _listed(self, position: int | None) -> Column:
-        assert self.subjects is not None
-        assert position is not None
-        return self._whole(self.subjects, position).take(self._subject_rows)
+    def _subject_column(self, name: str) -> Column:
+        """Read a column that the table of subjects has, with a value for each subject."""
+        subjects = self.tables[-1]
+        return self._whole_column(subjects, subjects.require(name, name)).take(self._subject_rows)
 
-    def _constant(self, name: str, title: str, role: str) -> Column:
+    def _constant_column(self, name: str, title: str, role: str) -> Column:
+        """Read a column with a value for each subject, from whichever table has it.
+
+        A subject's visits must agree with each other, and with the table of subjects if it has the
+        column too.
+        """
         in_visits, in_subjects = self._locate(name)
         # "time" may mean the visit's in one table and the event's in the other.
         if in_visits is None or (in_subjects is not None and in_visits in self._by_visit):
-            return self._listed(in_subjects)
-        by_visit = self._visited(in_visits)
-        column, differs = _collapse(by_visit, self.subject, len(self.ids))
+            return self._subject_column(name)
+        by_visit = self._visit_column(in_visits)
+        column, differs = _one_per_subject(by_visit, self.subject, len(self.ids))
         if differs.any():
-            remedy = "Give each subject one value." + _ONE_VALUE.get(role, "")
+            remedy = "Give each subject one value." + _ADVICE_IF_NOT_CONSTANT.get(role, "")
             if in_subjects is not None:
                 remedy = "Drop that column from visits to use the one in subjects."
             raise DataError(
                 f"{title} must be constant for a subject, but the column {quote(name)} differs "
                 f"between the visits of {self.name_subjects(differs)}. The first has "
-                f"{_distinct(by_visit.take(self.subject == differs.argmax()))}. {remedy}"
+                f"{_list_values(by_visit.take(self.subject == differs.argmax()))}. {remedy}"
             )
         if in_subjects is None:
             return column
-        listed = self._listed(in_subjects)
+        listed = self._subject_column(name)
         if (differs := _disagree(column, listed)).any():
             raise DataError(
                 f"{title}: visits and subjects disagree on the column {quote(name)} for "
@@ -210,43 +240,45 @@ class Records:
         return listed
 
 
-def _distinct(column: Column) -> str:
+def _list_values(column: Column) -> str:
+    """List the first few distinct values of a column, for a message."""
     if isinstance(column, Numbers) and column.kind == "date":
         seconds = np.unique(column.values[~column.missing] * 86400).round()
         return listing(seconds.astype(np.int64).astype("datetime64[s]"), 3)
     return listing(to_labels(column).used().levels, 3)
 
 
-def _collapse(column: Column, subject: np.ndarray, count: int) -> tuple[Column, np.ndarray]:
-    """Each subject's one value, and the subjects who have several."""
-    if isinstance(column, Labels):
-        values, one = column.codes, np.full(count, -1)
-    else:
-        values, one = column.values, np.full(count, np.nan)
+def _one_per_subject(column: Column, subject: np.ndarray, count: int) -> tuple[Column, np.ndarray]:
+    """Reduce a column of visits to a value for each of `count` subjects.
+
+    Missing values are passed over. The second result marks the subjects whose visits disagree.
+    """
+    values = column.codes if isinstance(column, Labels) else column.values
     if (missing := column.missing).any():
         values, subject = values[~missing], subject[~missing]
-    one[subject] = values
-    differs = np.zeros(count, dtype=bool)
-    differs[subject[one[subject] != values]] = True
-    if isinstance(column, Numbers):
-        return replace(column, values=one), differs
-    if differs.any():  # "400" and "400.0" are one value
-        numbers = level_numbers(column.levels)[values]
-        same = numbers == level_numbers(column.levels)[one[subject]]
-        differs[:] = False
-        differs[subject[(one[subject] != values) & ~same]] = True
-    return replace(column, codes=one), differs
+    of_subject = np.full(count, -1 if isinstance(column, Labels) else np.nan)
+    of_subject[subject] = values
+    row_differs = of_subject[subject] != values
+    if isinstance(column, Labels) and row_differs.any():  # "400" and "400.0" are one value.
+        numbers = level_numbers(column.levels)
+        row_differs &= numbers[values] != numbers[of_subject[subject]]
+    differs = np.bincount(subject[row_differs], minlength=count) > 0
+    if isinstance(column, Labels):
+        return replace(column, codes=of_subject), differs
+    return replace(column, values=of_subject), differs
 
 
 def _disagree(first: Column, second: Column) -> np.ndarray:
-    """Where two copies of a column both have a value, and not the same one."""
+    """Return the rows in which two copies of a column both have a value, and not the same one.
+
+    They are compared as numbers or dates if both can be read so, and otherwise as text.
+    """
     both = ~first.missing & ~second.missing
     try:
-        a, b = (
+        first_values, second_values = (
             Expression("", Name("x"), {"x": column}, lambda _: "").numbers(dates=True).values
             for column in (first, second)
         )
     except DataError:
-        one, other = to_labels(first), to_labels(second)
-        return both & (one.codes != other.spread(one.levels.get_indexer(other.levels), -1))
-    return both & ~np.isclose(a, b, rtol=1e-12, atol=0)
+        return both & ~to_labels(first).same_as(to_labels(second))
+    return both & ~np.isclose(first_values, second_values, rtol=1e-12, atol=0)

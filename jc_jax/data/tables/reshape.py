@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jc_jax.data.tables.columns import factorize, label, tidy_labels
-from jc_jax.data.tables.table import Table, no_such_column
+from jc_jax.data.tables.table import Table
 from jc_jax.errors import DataError, DataWarning, warn
 from jc_jax.guards.text import listing, quote
 
@@ -55,8 +55,9 @@ def from_long(
     0   1    0   1.1  52.0
     1   1   30   1.4   NaN
     """
-    table = _frame(table)
-    id, time, name, value = roles = [_find(table, each) for each in (id, time, name, value)]
+    table = _plain_frame(table)
+    roles = [_column_name(table, given) for given in (id, time, name, value)]
+    id, time, name, value = roles
     if len(set(roles)) < len(roles):
         raise DataError("id, time, name and value must be four different columns.")
     tests = _labels(table[name])
@@ -68,30 +69,31 @@ def from_long(
             "or remove those rows."
         )
     _check_units(table, tests, unit, roles)
-    _warn_of_doubles(table, tests, id)
+    _warn_of_duplicates(table, tests, id)
 
+    # The n-th result of each test at a visit goes to that visit's n-th row of the new table.
     visit = table.groupby([id, time], sort=False, dropna=False, observed=True).ngroup()
     repeat = visit.groupby([visit, tests.fillna("")]).cumcount()
-    row = visit.groupby([visit, repeat]).ngroup()
-    firsts = row.drop_duplicates().sort_values().index
+    new_row = visit.groupby([visit, repeat]).ngroup()
+    first_rows = new_row.drop_duplicates().sort_values().index
     rows_of_test = tests.groupby(tests, sort=False).groups
 
     def spread(column: str, suffix: str) -> list[tuple[str, pd.Series]]:
-        cells = table[column]
-        return [
-            (f"{test}{suffix}", cells[at].set_axis(row[at])) for test, at in rows_of_test.items()
-        ]
+        """Split a column into one for each test, named by the test and the suffix."""
+        cells = table[column].set_axis(new_row)
+        return [(f"{test}{suffix}", cells.iloc[rows]) for test, rows in rows_of_test.items()]
 
-    shared = [(key, table[key][firsts].reset_index(drop=True)) for key in (id, time)]
+    shared = [(key, table[key][first_rows].reset_index(drop=True)) for key in (id, time)]
     by_test = spread(value, "")
     taken = {*table.columns, *rows_of_test}
     for column in table.columns.drop(roles):
         cells = table[column].where(_present(table[column]))
         if cells.groupby(visit).nunique().max() <= 1:
-            filled = cells.groupby(visit).first().take(visit[firsts])
+            filled = cells.groupby(visit).first().take(visit[first_rows])
             shared.append((column, filled.reset_index(drop=True)))
             if _may_flag_results(cells[tests.notna()], visit[tests.notna()]):
-                by_test += [part for part in spread(column, f"_{column}") if part[0] not in taken]
+                flags = spread(column, f"_{column}")
+                by_test += [(header, flag) for header, flag in flags if header not in taken]
             continue
         if cells[tests.isna()].notna().any():
             raise DataError(
@@ -99,7 +101,7 @@ def from_long(
                 "no test. Make it agree within each visit, or drop the column."
             )
         by_test += spread(column, f"_{column}")
-    return _assemble(shared + by_test, pd.RangeIndex(len(firsts)))
+    return _assemble(shared + by_test, pd.RangeIndex(len(first_rows)))
 
 
 def from_wide(
@@ -135,8 +137,8 @@ def from_wide(
     Returns
     -------
     pandas.DataFrame
-        One row for each visit that has a value, or a time of its own, and one row for a subject
-        who has no such visit. All other columns are repeated on each of a subject's rows.
+        One row for each visit that has a value or a recorded time, and one row for a subject who
+        has no such visit. All other columns are repeated on each of a subject's rows.
 
     Examples
     --------
@@ -148,49 +150,55 @@ def from_wide(
     1   1    6.0   1.4
     2   2    0.0   0.7
     """
-    table = _frame(table)
-    id = _find(table, id)
-    twice = table[id].duplicated() & table[id].notna()
-    if twice.any():
+    table = _plain_frame(table)
+    id = _column_name(table, id)
+    repeats = table[id].duplicated() & table[id].notna()
+    if repeats.any():
         raise DataError(
             f"A wide table has one row a subject, but {quote(id)} repeats "
-            f"{listing(table[id][twice].unique())}. Merge or remove those rows."
+            f"{listing(table[id][repeats].unique())}. Merge or remove those rows."
         )
     stems = list(dict.fromkeys([markers] if isinstance(markers, str) else markers))
     if not stems or not isinstance(times, str | Mapping):
         raise DataError('Give markers, such as ["bili"], and times: "suffix", a stem or a mapping.')
-    clock = times if isinstance(times, str) and times != "suffix" else None
-    fixed = {id, *(_find(table, each) for each in ([keep] if isinstance(keep, str) else keep))}
-    families = _families(table.columns.drop(list(fixed)), [*stems, clock] if clock else stems)
-    when = _visit_times(table, families, times, clock)
+    time_stem = times if isinstance(times, str) and times != "suffix" else None
+    kept = [_column_name(table, name) for name in ([keep] if isinstance(keep, str) else keep)]
+    candidates = table.columns.drop([id, *kept])
+    by_stem = _columns_by_stem(candidates, [*stems, time_stem] if time_stem else stems)
+    visit_times = _visit_times(table, by_stem, times, time_stem)
 
-    # Row k of the full table is visit k % len(when) of subject k // len(when).
-    full = pd.RangeIndex(len(table) * len(when))
+    # The full table has a row for every subject and visit. With v visits, its row k is visit
+    # k % v of subject k // v.
+    full = pd.RangeIndex(len(table) * len(visit_times))
 
     def stack(columns: Mapping[str, pd.Series]) -> pd.Series:
+        """Put the values of a stem's columns, given by suffix, at their rows of the full table."""
         parts = [
-            columns[suffix].set_axis(full[place :: len(when)]).loc[_present]
-            for place, suffix in enumerate(when)
+            columns[suffix].set_axis(full[place :: len(visit_times)]).loc[_present]
+            for place, suffix in enumerate(visit_times)
             if suffix in columns
         ]
         return pd.concat([part for part in parts if len(part)] or parts[:1])
 
-    stacked_times = stack(when)
-    values = [(stem, stack({s: table[c] for s, c in families[stem].items()})) for stem in stems]
-    used = np.zeros((len(table), len(when)), dtype=bool)
-    for cells in [cells for _, cells in values] + ([stacked_times] if clock else []):
+    stacked_times = stack(visit_times)
+    values = [
+        (stem, stack({suffix: table[column] for suffix, column in by_stem[stem].items()}))
+        for stem in stems
+    ]
+    used = np.zeros((len(table), len(visit_times)), dtype=bool)
+    for cells in [cells for _, cells in values] + ([stacked_times] if time_stem else []):
         used.flat[cells.index.to_numpy()] = True
-    used[~used.any(axis=1), 0] = True
+    used[~used.any(axis=1), 0] = True  # A subject with no visit keeps one row.
     rows = pd.Index(np.flatnonzero(used))
 
-    repeated = [column for family in families.values() for column in family.values()]
-    subjects = table.drop(columns=repeated).take(rows // len(when)).set_axis(rows)
-    columns = [(id, subjects.pop(id)), (time or clock or "time", stacked_times)]
+    repeated = [column for by_suffix in by_stem.values() for column in by_suffix.values()]
+    subjects = table.drop(columns=repeated).take(rows // len(visit_times)).set_axis(rows)
+    columns = [(id, subjects.pop(id)), (time or time_stem or "time", stacked_times)]
     return _assemble([*columns, *subjects.items(), *values], rows)
 
 
-def _frame(given: Any) -> pd.DataFrame:
-    """Any table as a DataFrame with rows counted from 0, and its named index among the columns."""
+def _plain_frame(given: Any) -> pd.DataFrame:
+    """Return any table as a DataFrame whose rows count from 0, with its named index as columns."""
     table = Table(given, "table")
     names = pd.Index(table.headers)
     if names.has_duplicates:
@@ -203,21 +211,19 @@ def _frame(given: Any) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def _find(frame: pd.DataFrame, name: str) -> str:
-    table = Table(frame, "table")
-    place = table.find(name)
-    if place is None:
-        raise no_such_column(name, "Reshaping", [table])
-    return frame.columns[place]
+def _column_name(frame: pd.DataFrame, name: str) -> str:
+    """Return a column's name as the table spells it, which may differ in case or padding."""
+    return frame.columns[Table(frame, "table").require(name, "Reshaping")]
 
 
 def _labels(column: pd.Series) -> pd.Series:
-    """The cells as trimmed text, or missing if they spell that."""
+    """Return the cells as trimmed text, with NaN for those that spell a missing value."""
     labels = tidy_labels(*factorize(column))
     return pd.Series(labels.spread(labels.levels.to_numpy(object)), column.index, dtype=object)
 
 
 def _present(column: pd.Series) -> pd.Series:
+    """Return which cells hold a value, where text such as "NA" holds none."""
     return column.notna() if column.dtype.kind in "biufMm" else _labels(column).notna()
 
 
@@ -233,6 +239,7 @@ def _may_flag_results(cells: pd.Series, visit: pd.Series) -> bool:
 
 
 def _assemble(columns: list[tuple[str, pd.Series]], rows: pd.Index) -> pd.DataFrame:
+    """Make the new table from named columns, each of which may have only some of the `rows`."""
     names = pd.Index([name for name, _ in columns])
     if names.has_duplicates:
         raise DataError(
@@ -244,8 +251,13 @@ def _assemble(columns: list[tuple[str, pd.Series]], rows: pd.Index) -> pd.DataFr
 
 
 def _check_units(table: pd.DataFrame, tests: pd.Series, unit: str | None, roles: list[str]) -> None:
+    """Refuse a test that has two units in the column `unit`.
+
+    Without that column, only warn, of any column whose name suggests units. `roles` are the columns
+    of the identifier, the time, the test and the result.
+    """
     likely = [column for column in table.columns.drop(roles) if _UNIT_NAME.fullmatch(str(column))]
-    for column in likely if unit is None else [_find(table, unit)]:
+    for column in likely if unit is None else [_column_name(table, unit)]:
         pairs = pd.DataFrame({"test": tests, "unit": _labels(table[column])}).dropna()
         # mg/dL and mg/dl are one unit, though mU and MU are not.
         pairs["unit"] = pairs["unit"].str.replace("L", "l")
@@ -263,7 +275,8 @@ def _check_units(table: pd.DataFrame, tests: pd.Series, unit: str | None, roles:
         warn(message, DataWarning)
 
 
-def _warn_of_doubles(table: pd.DataFrame, tests: pd.Series, id: str) -> None:
+def _warn_of_duplicates(table: pd.DataFrame, tests: pd.Series, id: str) -> None:
+    """Warn of test names that differ only in case, and of rows that are exact copies."""
     names = pd.Series(tests.dropna().unique(), dtype=object)
     alike = names[names.str.casefold().duplicated(keep=False)]
     if len(alike):
@@ -272,7 +285,7 @@ def _warn_of_doubles(table: pd.DataFrame, tests: pd.Series, id: str) -> None:
             "are one test, spell them alike.",
             DataWarning,
         )
-    # Once other tests stand beside the first copy, the two no longer look alike.
+    # Copies must be found before reshaping, which puts other tests beside the first of them.
     copies = table.duplicated() & tests.notna()
     if copies.any():
         warn(
@@ -283,15 +296,15 @@ def _warn_of_doubles(table: pd.DataFrame, tests: pd.Series, id: str) -> None:
         )
 
 
-def _suffix(text: object) -> str:
-    """One spelling for a suffix, so that bili_01 meets day_1."""
+def _plain_suffix(text: object) -> str:
+    """Give a suffix one spelling, so that bili_01 meets day_1."""
     text = str(text).strip().casefold()
     return label(float(text)) if _NUMBER.fullmatch(text) else text
 
 
-def _families(names: pd.Index, stems: list[str]) -> dict[str, dict[str, str]]:
-    """For each stem, its columns by their suffix."""
-    families: dict[str, dict[str, str]] = {stem: {} for stem in stems}
+def _columns_by_stem(names: pd.Index, stems: list[str]) -> dict[str, dict[str, str]]:
+    """Return for each stem the names of its columns, by their suffix."""
+    by_stem: dict[str, dict[str, str]] = {stem: {} for stem in stems}
     # The longest goes first, so that bili_direct_0 is not bili at "direct_0".
     patterns = {
         stem: re.compile(
@@ -302,50 +315,52 @@ def _families(names: pd.Index, stems: list[str]) -> dict[str, dict[str, str]]:
     for name in names:
         for stem, pattern in patterns.items():
             if match := pattern.fullmatch(str(name).strip()):
-                other = families[stem].setdefault(_suffix(match[1]), name)
+                other = by_stem[stem].setdefault(_plain_suffix(match[1]), name)
                 if other != name:
                     raise DataError(
                         f"{quote(other)} and {quote(name)} are both {quote(stem)} at one visit. "
                         "Rename one, or list it in keep."
                     )
                 break
-    for stem, family in families.items():
-        if not family:
+    for stem, by_suffix in by_stem.items():
+        if not by_suffix:
             raise DataError(
                 f"No column is {quote(stem)} with a suffix, such as {quote(stem + '_1')}. "
                 f"The columns are {listing(names, 30)}."
             )
-    return families
+    return by_stem
 
 
 def _visit_times(
     table: pd.DataFrame,
-    families: dict[str, dict[str, str]],
+    by_stem: dict[str, dict[str, str]],
     times: str | Mapping[Any, float],
-    clock: str | None,
+    time_stem: str | None,
 ) -> dict[str, pd.Series]:
-    """For each suffix, in the order of the visits, every subject's time."""
-    columns = {suffix: name for family in families.values() for suffix, name in family.items()}
-    if clock is not None:
-        when = {suffix: table[name] for suffix, name in families[clock].items()}
-        remedy = f"Add a column of {quote(clock)} with the same suffix"
+    """Return for each suffix, in the order of the visits, every subject's time.
+
+    The times are the columns of `time_stem` if there is one, and otherwise come from `times`.
+    """
+    columns = {suffix: name for by_suffix in by_stem.values() for suffix, name in by_suffix.items()}
+    if time_stem is not None:
+        visit_times = {suffix: table[name] for suffix, name in by_stem[time_stem].items()}
+        remedy = f"Add a column of {quote(time_stem)} with the same suffix"
     else:
-        given = (
-            times if isinstance(times, Mapping) else {s: s for s in columns if _NUMBER.fullmatch(s)}
-        )
+        numeric = {suffix: suffix for suffix in columns if _NUMBER.fullmatch(suffix)}
+        given = times if isinstance(times, Mapping) else numeric
         numbers = pd.to_numeric(pd.Series(list(given.values()), dtype=object), errors="coerce")
-        numbers = numbers.astype(float).set_axis([_suffix(suffix) for suffix in given])
+        numbers = numbers.astype(float).set_axis([_plain_suffix(suffix) for suffix in given])
         if not np.isfinite(numbers).all() or numbers.index.has_duplicates:
             raise DataError("times must give one finite number for each suffix.")
-        when = {
+        visit_times = {
             suffix: pd.Series(number, index=table.index)
             for suffix, number in numbers.sort_values().items()
             if suffix in columns
         }
         remedy = 'Give the time of every suffix, as in times={"base": 0, "m6": 0.5}'
-    if untimed := [name for suffix, name in columns.items() if suffix not in when]:
+    if untimed := [name for suffix, name in columns.items() if suffix not in visit_times]:
         raise DataError(
             f"There is no time for {listing(untimed)}. {remedy}; or list in keep any column that "
             "is not a visit."
         )
-    return when
+    return visit_times
