@@ -37,9 +37,9 @@ def test_the_command_writes_its_report_and_a_warm_cache_adds_no_message(tmp_path
     command += ["--id", "id", "--time", "day", "--event-time", "futime", "--event", "status > 0"]
     command += ["--grid", "0,365,730,1095", "--method", "exact", "--format", "json"]
     command += ["--cache-dir", tmp_path / "cache"]
-    own = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
+    environment = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
     cold, warm = (
-        subprocess.run(command + more, env=own, capture_output=True, text=True, check=False)
+        subprocess.run(command + more, env=environment, capture_output=True, text=True, check=False)
         for more in (["--out", tmp_path / "out"], [])
     )
     assert (cold.returncode, warm.returncode) == (0, 0), cold.stderr + warm.stderr

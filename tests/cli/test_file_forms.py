@@ -64,16 +64,24 @@ FORMS = {
 }
 
 
+@pytest.fixture(scope="module")
+def fitted_once():
+    return {}
+
+
 @pytest.fixture
-def expected(command, pbc_file):
-    return command("fit", pbc_file, *MODEL, *CSV).table
+def expected(command, pbc_file, fitted_once):
+    """The table of the plain file. `command` lasts for one test, so the first test fits it."""
+    if not fitted_once:
+        fitted_once["table"] = command("fit", pbc_file, *MODEL, *CSV).table
+    return fitted_once["table"]
 
 
 @pytest.mark.parametrize("name", FORMS)
 def test_each_form_of_file_gives_the_same_table(command, expected, tmp_path, name):
     FORMS[name](tmp_path / name)
-    found = command("fit", tmp_path / name, *MODEL, *CSV).table
-    pd.testing.assert_frame_equal(found, expected, check_exact=True)
+    table = command("fit", tmp_path / name, *MODEL, *CSV).table
+    pd.testing.assert_frame_equal(table, expected, check_exact=True)
 
 
 def test_two_sheets_give_the_same_table(command, expected, tmp_path):
@@ -103,8 +111,8 @@ def test_one_row_a_measurement_gives_the_same_table(command, expected, tmp_path)
     pd.testing.assert_frame_equal(command("fit", *flags, *MODEL).table, expected)
     computed = [word if word != "day" else "day + 0" for word in MODEL]
     assert "--time-column" in command("fit", *flags, *computed).err
-    found = command("fit", *flags, *computed, "--time-column", "day").table
-    pd.testing.assert_frame_equal(found, expected)
+    table = command("fit", *flags, *computed, "--time-column", "day").table
+    pd.testing.assert_frame_equal(table, expected)
 
 
 def test_one_row_a_subject_gives_the_same_table(command, expected, tmp_path):
@@ -113,8 +121,8 @@ def test_one_row_a_subject_gives_the_same_table(command, expected, tmp_path):
     )
     wide.set_axis([f"{stem}_{visit}" for stem, visit in wide], axis=1).to_csv(tmp_path / "a.csv")
     stems = ["--wide", "bili", "--wide", "chol", "--wide-times", "day"]
-    found = command("fit", tmp_path / "a.csv", *stems, *MODEL, *CSV).table
-    pd.testing.assert_frame_equal(found, expected)
+    table = command("fit", tmp_path / "a.csv", *stems, *MODEL, *CSV).table
+    pd.testing.assert_frame_equal(table, expected)
 
 
 @pytest.fixture
@@ -147,8 +155,8 @@ def test_a_sheet_for_each_marker_gives_the_same_table(command, expected, tmp_pat
 def test_codes_for_a_missing_value_give_the_same_table(command, expected, tmp_path):
     PBC.fillna({"chol": -99}).to_csv(path := tmp_path / "a.csv", index=False)
     for code in ("-99", "chol=-99"):
-        found = command("fit", path, "--missing", code, *MODEL, *CSV).table
-        pd.testing.assert_frame_equal(found, expected)
+        table = command("fit", path, "--missing", code, *MODEL, *CSV).table
+        pd.testing.assert_frame_equal(table, expected)
     assert "'chl', which no file has" in command("check", path, "--missing", "chl=-99").err
     assert "Repeat --missing" in command("check", path, "--missing", "999,-99").err
 
@@ -157,7 +165,7 @@ def test_identifiers_come_out_as_typed(command, tmp_path):
     typed = {1: "007", 2: "1e3", 3: "12345678901234567890", 4: "12345678901234567891", 5: "1.10"}
     table = PBC.assign(id=[typed.get(id, id) for id in PBC.id], day=PBC.day.mask(PBC.index == 1))
     table.to_csv(path := tmp_path / "a.csv", index=False)
-    ran = command("fit", path, *FLAGS, "--method", "naive", "--out", tmp_path)
+    ran = command("fit", path, *FLAGS, "--method", "naive", "--bootstrap", 0, "--out", tmp_path)
     assert "subject '007'" in " ".join(ran.out.split())
     lines = command("predict", tmp_path, path, "--landmark", 1, "--format=csv").out.splitlines()
     assert {line.split(",")[0] for line in lines} >= {*typed.values(), "7"}

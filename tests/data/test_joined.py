@@ -24,8 +24,8 @@ def labs(pbc):
     ]
 
 
-def assert_same(found, expected):
-    assert (found.fingerprint, found.usage) == (expected.fingerprint, expected.usage)
+def assert_same(joined, expected):
+    assert (joined.fingerprint, joined.usage) == (expected.fingerprint, expected.usage)
 
 
 def test_a_table_for_each_marker(study, clean, labs, people):
@@ -44,9 +44,9 @@ def test_a_table_for_each_centre(study, clean, pbc):
 def test_tables_may_store_a_column_in_different_ways(study, clean, labs, people):
     labs[0] = labs[0].assign(id=labs[0].id.map("{:04}".format), day=labs[0].day.astype(str))
     labs[1] = labs[1].astype({"id": float, "day": "float32"}).rename(columns={"id": "ID"})
-    found = study(labs, people)
-    assert_same(found, clean)
-    assert found.histories.ids.tolist() == [f"{id:04}" for id in clean.histories.ids]
+    joined = study(labs, people)
+    assert_same(joined, clean)
+    assert joined.histories.ids.tolist() == [f"{id:04}" for id in clean.histories.ids]
 
 
 def test_stored_dates_meet_written_ones():

@@ -82,8 +82,8 @@ def test_an_ambiguous_limit_needs_the_decimal_mark(
     with pytest.raises(jc.DataError, match='decimal="'):
         marker(through(layout, table))
     for decimal, limit in ((".", with_point), (",", with_comma)):
-        found = marker(through(layout, table, decimal=decimal))
-        assert found == [(850, 0), (limit, side), (990, 0)]
+        result = marker(through(layout, table, decimal=decimal))
+        assert result == [(850, 0), (limit, side), (990, 0)]
 
 
 @pytest.mark.parametrize("layout", [",", "xlsx"])
@@ -183,13 +183,13 @@ def test_any_locale_and_layout_gives_the_values_back_or_a_refusal(through, monke
         for decimal in marks + [mark] * (layout != "memory"):
             case = layout, decimal, cells, others
             try:
-                found = through(layout, table, decimal=decimal, header=1)
-                found = marker(by_visit(found) if is_long else found)
+                result = through(layout, table, decimal=decimal, header=1)
+                result = marker(by_visit(result) if is_long else result)
             except jc.DataError as error:
-                found = str(error)
-            if isinstance(found, str):
-                assert (decimal, "decimal=" in found) == (None, True), (case, found)
+                result = str(error)
+            if isinstance(result, str):
+                assert (decimal, "decimal=" in result) == (None, True), (case, result)
             else:
-                assert found == expected, case
+                assert result == expected, case
                 read_unaided += decimal is None
     assert read_unaided > 50

@@ -65,24 +65,24 @@ def test_a_space_that_only_looks_ordinary_makes_no_level(study, arms, odd, dtype
     spoilt = arms.assign(arm=arms.arm.mask((arms.trt == 1) & (arms.id < 50), odd).astype(dtype))
     for covariate in ("arm", "arm == 'high\u00a0dose'"):
         expected = study(arms, covariates=covariate)
-        found = study(spoilt, covariates=covariate)
-        assert (found.fingerprint, found.coding) == (expected.fingerprint, expected.coding)
-        assert found.histories.covariates.std() > 0
+        result = study(spoilt, covariates=covariate)
+        assert (result.fingerprint, result.coding) == (expected.fingerprint, expected.coding)
+        assert result.histories.covariates.std() > 0
 
 
 def test_a_stored_level_with_a_no_break_space_is_still_found(model, study, arms):
     expected = study(arms, covariates="arm")
     coding = Coding(expected.coding.grid, (Covariate("arm", ("high\u00a0dose", "no dose")),), ())
-    found = prepare(model(covariates="arm"), arms, coding=coding)
-    np.testing.assert_array_equal(found.histories.covariates, expected.histories.covariates)
+    result = prepare(model(covariates="arm"), arms, coding=coding)
+    np.testing.assert_array_equal(result.histories.covariates, expected.histories.covariates)
 
 
 def test_a_stored_level_with_a_decimal_comma_is_still_found(model, study, pbc):
     table = pbc.assign(band=np.where(pbc.trt == 1, "<0.5", "high"))
     expected = study(table, covariates="band")
     coding = Coding(expected.coding.grid, (Covariate("band", ("<0,5", "high")),), ())
-    found = prepare(model(covariates="band"), table, coding=coding)
-    np.testing.assert_array_equal(found.histories.covariates, expected.histories.covariates)
+    result = prepare(model(covariates="band"), table, coding=coding)
+    np.testing.assert_array_equal(result.histories.covariates, expected.histories.covariates)
 
 
 DATED = {"time": "seen", "event_time": "left", "origin": "entered", "unit": "years"}
