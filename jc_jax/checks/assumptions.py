@@ -93,9 +93,7 @@ def _one_warning(faults: list[Finding]) -> str:
         return worst.warning
 
     def show(finding: Finding) -> str:
-        return quote(finding.marker) + (
-            "" if finding.option == worst.option else f" ({finding.option})"
-        )
+        return quote(finding.marker) + f" ({finding.option})" * (finding.option != worst.option)
 
     where = ": see fit.diagnostics.assumptions" if len(others) > 3 else ""
     return f"{worst.warning} This check also fails for {listing(others, 3, show)}{where}."

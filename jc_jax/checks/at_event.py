@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from jc_jax.checks.findings import flagged, sandwich_p_value
-from jc_jax.checks.influence import MATTERS, AssociationChange, change_without
+from jc_jax.checks.influence import MATTERS, Sensitivity, change_without
 from jc_jax.checks.residuals import WithinResiduals, discrete_true_values, within_residuals
 from jc_jax.checks.sample import evenly, is_finite, sample_in_one_block
 from jc_jax.data.intervals import is_at_event, tolerance
@@ -136,10 +136,8 @@ def _tests(design: Design, whole: Study, estimate: Estimate) -> Iterator[_JumpTe
     markers = np.flatnonzero(counts.max(axis=0) >= _FEWEST_VALUES).tolist()
     if not markers:
         return
-    at, study = (
-        design.to_standard(estimate.parameters),
-        whole.take(_subjects_to_test(design, whole)),
-    )
+    at = design.to_standard(estimate.parameters)
+    study = whole.take(_subjects_to_test(design, whole))
     histories = matched(design, study.histories, at)
     true = discrete_true_values(design, histories, at, markers)
     for p in markers:
@@ -155,9 +153,7 @@ def _subjects_to_test(design: Design, study: Study) -> np.ndarray:
     return np.union1d(usual, cases[evenly(len(cases), len(usual) // 2 + 1)])
 
 
-def _jump_p_value(
-    residuals: WithinResiduals, is_tested: Bool[np.ndarray, " values"]
-) -> float | None:
+def _jump_p_value(residuals: WithinResiduals, is_tested: np.ndarray) -> float | None:
     """Test for a jump δ in the tested values, by a score test with a sandwich variance.
 
     The model is r = δd + βc + ε, where r is the residual, d marks the tested values, and c is the
@@ -182,7 +178,7 @@ def _detail_row(design: Design, test: _JumpTest) -> dict[str, object]:
 
 
 def _warning(
-    record: Record, suspects: list[_JumpTest], change: AssociationChange | None, moved: list[int]
+    record: Record, suspects: list[_JumpTest], change: Sensitivity | None, moved: list[int]
 ) -> str:
     """Word the warning. `change` is None if the model cannot be fitted without the values."""
     model = record.design.model
@@ -193,10 +189,9 @@ def _warning(
         f"taken {f'within {lead:g} of' if lead else 'at'} the event"
         f"{' or inside its window' * bool(model.event_after)}"
     )
+    finding = f"{values} are off their subjects' paths, as if the event had changed them."
     if suspects[0].p_value is None:
         finding = f"{values} sway the fit, and the event itself may have changed them."
-    else:
-        finding = f"{values} are off their subjects' paths, as if the event had changed them."
     if change is None:
         option = "" if lead else ", as at_event='dropped' would"
         return (

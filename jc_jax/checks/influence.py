@@ -43,7 +43,7 @@ _MOST_SUSPECTS, _MOST_ALONE = 100, 2
 
 
 @dataclass(frozen=True)
-class AssociationChange:
+class Sensitivity:
     """The associations as `fitted` with some measurements, and as `refitted` without them."""
 
     method: Method
@@ -86,7 +86,7 @@ class AssociationChange:
 
 
 @dataclass(frozen=True)
-class OutlierInfluence(AssociationChange):
+class Influence(Sensitivity):
     """The change in the associations when some far measurements are left out."""
 
     outliers: list[Outlier]
@@ -197,9 +197,7 @@ def _joint_threshold(count: int) -> float:
     return min(MATTERS * count**0.5, _ALWAYS_MATTERS)
 
 
-def change_without(
-    record: Record, estimator: Estimator, kept: Histories
-) -> AssociationChange | None:
+def change_without(record: Record, estimator: Estimator, kept: Histories) -> Sensitivity | None:
     """Fit again to the measurements that are `kept`. The result is None if they do not suffice."""
     try:
         return _refit(record, estimator, kept, None)[0]
@@ -209,7 +207,7 @@ def change_without(
 
 def _refit(
     record: Record, estimator: Estimator, kept: Histories, near: UserParameters | None
-) -> tuple[AssociationChange, _Refit]:
+) -> tuple[Sensitivity, _Refit]:
     """Refit to the `kept` measurements, and give the change with the refit itself.
 
     `near` is the first fit's parameters, if the two fits should be close. They are then a good
@@ -222,14 +220,11 @@ def _refit(
     clean = _Refit(quick, estimator, kept, near)
     if near is not None and clean.estimate.std_error is None:
         clean.estimate = replace(clean.estimate, std_error=record.estimate.std_error)
-    return AssociationChange(
-        quick, fitted, clean.values, _bootstrap_widened(clean.std_error, record)
-    ), clean
+    std_error = _bootstrap_widened(clean.std_error, record)
+    return Sensitivity(quick, fitted, clean.values, std_error), clean
 
 
-def influence(
-    record: Record, estimator: Estimator, outliers: list[Outlier]
-) -> OutlierInfluence | None:
+def influence(record: Record, estimator: Estimator, outliers: list[Outlier]) -> Influence | None:
     """Find the fewest outliers that account for a shift, or else give the influence of all.
 
     It takes at most four refits. All outliers are left out together first, since gross values hide
@@ -243,7 +238,7 @@ def influence(
         change, clean = _refit(record, estimator, without(histories, outliers), near)
     except DataError:
         return None
-    best = of_all = OutlierInfluence(**vars(change), outliers=outliers)
+    best = of_all = Influence(**vars(change), outliers=outliers)
     if change.method.is_penalised or (model.factors and len(model.markers) >= MANY):
         return of_all  # each further fit would take as long as the first
     for some in _suspects(clean, estimator.study, outliers):

@@ -134,10 +134,9 @@ def _screen(marker: Measurements, basis: np.ndarray, limit: float) -> list[_FarV
     series = _Values(marker.subject, basis, (marker.value - centre) / spread)
     usable = np.abs(series.value) < _GROSS
     far = _peel_off(series, _fit(series.take(np.flatnonzero(usable))), limit)
-    if far:
-        usable[[value.row for value in far]] = False
-        if usable.any():
-            far = _peel_off(series, _fit(series.take(np.flatnonzero(usable))), limit)
+    usable[[value.row for value in far]] = False
+    if far and usable.any():
+        far = _peel_off(series, _fit(series.take(np.flatnonzero(usable))), limit)
     return [_FarValue(row, float(centre + spread * expected), z) for row, expected, z in far]
 
 

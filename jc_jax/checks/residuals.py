@@ -87,10 +87,8 @@ def within_residuals(
     vectors = [*basis, value, power]
     orthogonalise(vectors, len(basis), series.subject, series.subject.max(initial=0) + 1)
     *terms, residual, curve = vectors
-    norms = [np.bincount(series.subject, term**2)[series.subject] for term in terms]
-    free = np.ones(len(value)) - sum(
-        term**2 / np.where(n > 1e-18, n, np.inf) for term, n in zip(terms, norms, strict=True)
-    )
+    norms = np.array([np.bincount(series.subject, term**2)[series.subject] for term in terms])
+    free = 1 - (np.square(terms) / np.where(norms > 1e-18, norms, np.inf)).sum(axis=0)
     kept &= free > 1e-6
     return WithinResiduals(series.take(kept), residual[kept], weight[kept], free[kept], curve[kept])
 
@@ -223,9 +221,8 @@ def curvature(
         # The largest 2% of the subjects' curves are clipped, so that a slip does not pass for one.
         excess = np.minimum(explained, np.quantile(explained, 0.98)).sum() - noise * curved.sum()
         z = np.log(max(1 + excess / (noise * curved.sum() + 1e-300), 1e-9))
-        p_value = min(
-            2 * min(p_value, one_sided(z / np.sqrt(2 / curved.sum() + 2 / degrees_left))), 1
-        )
+        p_of_spread = one_sided(z / np.sqrt(2 / curved.sum() + 2 / degrees_left))
+        p_value = min(2 * min(p_value, p_of_spread), 1)
         squares = max(squares, excess)
     terms = p * design.paths.width + np.arange(design.paths.width)
     block = entries(at.markers.covariance, terms[:, None], terms)

@@ -52,7 +52,7 @@ _OF_EARLY_SLOPES = (
 )
 _OTHERWISE = (
     "Unless censoring follows the markers, the model does not fit: see fit.expected_events(), and "
-    "try {baseline}, another trend or a transformed marker."
+    "try a baseline {baseline}, another trend or a transformed marker."
 )
 _OF_TRUNCATION = (
     "Marginal truncation takes late entrants for the survivors of one cohort, and where they are "
@@ -104,15 +104,9 @@ def _compare_cause(
     slack = tolerance(study.coding.grid)
     # Scaled to Kish's effective number of subjects, weights give about the right variance.
     weight = study.weights * study.weights.sum() / (study.weights**2).sum()
-    curve = kaplan_meier(
-        study.event_time,
-        study.event,
-        predicted.times,
-        weight=weight,
-        entry=study.histories.entry,
-        slack=slack,
-        cause=study.of_cause(cause).event if name else None,
-    )
+    of_cause = study.of_cause(cause).event if name else None
+    options = {"weight": weight, "entry": study.histories.entry, "cause": of_cause}
+    curve = kaplan_meier(study.event_time, study.event, predicted.times, slack=slack, **options)
     observed, variance = 1 - curve.survival, curve.variance
     table = estimate.details.get("risk_from_the_start", []) + [
         ({"cause": name} if name else {})
@@ -137,13 +131,12 @@ def _compare_cause(
     if has_coarse_times(design.model, study) or has_immortal_time(design.model, study):
         return estimate
     k = np.flatnonzero(apart)[-1]
-    finding = about(
-        name,
-        f"The fit predicts a mean risk of {predicted.mean[k]:.3f} by time "
-        f"{predicted.times[k]:g}, but {estimator} gives {observed[k]:.3f} (standard error "
-        f"{np.sqrt(variance[k]):.3f}). "
-        + _advice(design, method, study, predicted.times[k], gap[k]),
+    time, standard_error = predicted.times[k], np.sqrt(variance[k])
+    finding = (
+        f"The fit predicts a mean risk of {predicted.mean[k]:.3f} by time {time:g}, but "
+        f"{estimator} gives {observed[k]:.3f} (standard error {standard_error:.3f}). "
     )
+    finding = about(name, finding + _advice(design, method, study, time, gap[k]))
     if not method.models_markers:
         # Sound data give this gap whenever a marker drifts, and `predict` always warns of that.
         return replace(estimate, notes=(*estimate.notes, finding))
@@ -163,9 +156,7 @@ def _advice(design: Design, method: Method, study: Study, time: float, gap: floa
         return _OF_EARLY_SLOPES
     if method.name not in _ADVICE and model.is_marginal and _risk_before_entry(study) > _LEAST_GAP:
         return _OF_TRUNCATION
-    baseline = (
-        "a baseline with more knots" if model.is_continuous else "a baseline for each interval"
-    )
+    baseline = "with more knots" if model.is_continuous else "for each interval"
     return _ADVICE.get(method.name, _OTHERWISE.format(baseline=baseline))
 
 

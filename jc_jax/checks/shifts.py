@@ -226,12 +226,11 @@ def _hazard_move(scored: Scored, change: PathChange, subjects: int) -> _Move:
     return _Move(before, before + moved, np.abs(moved) / np.sqrt(variance.clip(1e-300)))
 
 
-def _remaining_covariance(
-    sigma: Covariance, explained: Float[np.ndarray, "terms subjects"]
-) -> Covariance:
+def _remaining_covariance(sigma: Covariance, explained: np.ndarray) -> Covariance:
     """Subtract from Σ the covariance of the paths that the covariates explain.
 
-    A factored Σ is rescaled marker by marker, so that it keeps its pattern.
+    `explained` holds that part of each subject's coefficients, with subjects on the last axis. A
+    factored Σ is rescaled marker by marker, so that it keeps its pattern.
     """
     explained = explained - explained.mean(axis=1, keepdims=True)
     explained = explained / np.sqrt(explained.shape[1])
@@ -283,9 +282,8 @@ def _warning(scored: Scored, named: dict[_Shift, list[int]], subjects: int) -> s
         given = getattr(design.model.markers[markers[0]], _OPTIONS[order])
         wanted = list(dict.fromkeys([*given, *(text for text in texts if (text, order) in shifts)]))
         options.append(f"{_OPTIONS[order]}={wanted if len(wanted) > 1 else wanted[0]!r}")
-    subject, pronoun = ("covariate {} shifts", "it")
-    if len(texts) > 1:
-        subject, pronoun = "covariates {} shift", "them"
+    subject = "covariates {} shift" if len(texts) > 1 else "covariate {} shifts"
+    pronoun = "them" if len(texts) > 1 else "it"
     harm = f"The predicted paths are off by {_size(scored.sample, change, markers[0]):.2f} SD"
     if subjects:
         move = _hazard_move(scored, change, subjects)

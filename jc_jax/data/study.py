@@ -6,7 +6,7 @@ the `Usage`, which counts what was used and left out. `data.prepare.pipeline` bu
 """
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -382,10 +382,8 @@ class Study:
 
     def take(self, subjects: Int[np.ndarray, " chosen"]) -> "Study":
         """Select the subjects at some positions. `usage` and `fingerprint` are left as they are."""
-        names = ["event_time", "event", "exposure", "failed"]
-        names += ["event_after", "weight", "cluster", "cause"]
-        arrays = {name: getattr(self, name) for name in names if getattr(self, name) is not None}
-        taken = {name: array.take(subjects, axis=-1) for name, array in arrays.items()}
+        arrays = (f.name for f in fields(self) if isinstance(getattr(self, f.name), np.ndarray))
+        taken = {name: getattr(self, name).take(subjects, axis=-1) for name in arrays}
         return replace(self, histories=self.histories.take(subjects), **taken)
 
     @property

@@ -26,6 +26,8 @@ from jc_jax.guards.text import listing, quote
 Known = Sequence[Covariate] | None
 """The coding of the covariates in an earlier fit, or None to choose it from these data."""
 
+_Coded = tuple[Covariate, np.ndarray]
+
 
 def constant_covariates(
     records: Records, texts: Sequence[str], known: Known, kept: np.ndarray
@@ -103,10 +105,8 @@ def changing_covariates(
     The results are the coding, `Histories.time_varying` and `Histories.changes`.
     """
     begin, end = during
-    expressions = [records.by_visit(text, "time-varying covariate") for text in texts]
-    ordered = [
-        _recorded_rows(records, expression, time, np.inf, slack) for expression in expressions
-    ]
+    varying = [_TimeVarying(records, text) for text in texts]
+    ordered = [covariate.in_order(time, np.inf, slack) for covariate in varying]
     # The complex number subject + i·time sorts by subject and then by time.
     moments = [np.zeros(0, dtype=complex)]
     for rows, values in ordered:
@@ -119,20 +119,17 @@ def changing_covariates(
     subject = np.r_[np.arange(count), changes.real.astype(int)]
     since = np.r_[np.nan_to_num(begin), changes.imag]
     covariates, columns = [], [np.empty((0, len(subject)))]
-    for text, expression, (rows, _) in zip(texts, expressions, ordered, strict=True):
+    for recorded, (rows, _) in zip(varying, ordered, strict=True):
         keys = records.subject[rows] + 1j * time[rows]
         place = np.searchsorted(keys, subject + 1j * (since + slack), "right") - 1
-        source = np.where(
-            np.append(keys.real, -1)[place] == subject, np.append(rows, -1)[place], -1
-        )
+        is_same_subject = np.append(keys.real, -1)[place] == subject
+        source = np.where(is_same_subject, np.append(rows, -1)[place], -1)
         if (lacking := needed & (source[:count] < 0)).any():
             raise DataError(
-                f"{expression.title} has no value at or before the start of follow-up for "
+                f"{recorded.expression.title} has no value at or before the start of follow-up for "
                 f"{records.name_subjects(lacking)}. Add a row with its value then."
             )
-        covariate, coded = _code_at_rows(
-            records, expression, text, known, source, source[needed[subject]]
-        )
+        covariate, coded = recorded.code(known, source, source[needed[subject]])
         covariates.append(covariate)
         columns.append(coded)
     first, later = np.split(np.concatenate(columns), [count], axis=1)
@@ -154,15 +151,15 @@ def varying_covariates(
     """
     covariates, columns = [], [np.empty((0, *needed.shape))]
     for text in texts:
-        expression = records.by_visit(text, "time-varying covariate")
-        source = _last_rows(records, expression, time, grid)
+        recorded = _TimeVarying(records, text)
+        source = recorded.last_rows(time, grid)
         if (lacking := needed & (source < 0)).any():
             raise DataError(
-                f"{expression.title} has no value at or before time "
+                f"{recorded.expression.title} has no value at or before time "
                 f"{grid[int(lacking.any(axis=1).argmax())]:g}, where an interval starts, for "
                 f"{records.name_subjects(lacking.any(axis=0))}. Add a row with its value then."
             )
-        covariate, coded = _code_at_rows(records, expression, text, known, source, source[needed])
+        covariate, coded = recorded.code(known, source, source[needed])
         covariates.append(covariate)
         columns.append(coded)
     return tuple(covariates), np.concatenate(columns)
@@ -172,73 +169,59 @@ def recorded_values(
     records: Records, covariate: Covariate, time: np.ndarray, slack: float
 ) -> tuple[np.ndarray, Float[np.ndarray, "columns visits"]]:
     """Mark the visits that record a time-varying covariate, and give its columns at each visit."""
-    text, every = covariate.expression, np.arange(len(time))
-    expression = records.by_visit(text, "time-varying covariate")
-    rows, _ = _recorded_rows(records, expression, time, np.inf, slack)
-    return np.isin(every, rows), _code_at_rows(records, expression, text, [covariate], every, rows)[
-        1
-    ]
+    recorded, every = _TimeVarying(records, covariate.expression), np.arange(len(time))
+    rows, _ = recorded.in_order(time, np.inf, slack)
+    return np.isin(every, rows), recorded.code([covariate], every, rows)[1]
 
 
-def _code_at_rows(
-    records: Records,
-    expression: Expression,
-    text: str,
-    known: Known,
-    source: np.ndarray,
-    needed: np.ndarray,
-) -> tuple[Covariate, np.ndarray]:
-    """Code a covariate by the rows that are `needed`, and take its columns at the `source` rows.
+class _TimeVarying:
+    """One time-varying covariate on the rows of the visits. A row of −1 stands for no row."""
 
-    A source of −1 stands for no row, and gives zeros.
-    """
-    used = np.zeros(len(records.rows), dtype=bool)
-    used[needed] = True
-    covariate, values = _code(expression, text, known, used, records.notes)
-    return covariate, _indicators(covariate, np.nan_to_num(np.append(values, 0)[source]))
+    def __init__(self, records: Records, text: str) -> None:
+        self.records, self.text = records, text
+        self.expression = records.by_visit(text, "time-varying covariate")
 
+    def in_order(self, time: np.ndarray, end: float, slack: float) -> tuple[np.ndarray, np.ndarray]:
+        """The rows with a value by the time `end`, sorted by subject and time, and the values.
 
-def _last_rows(
-    records: Records, expression: Expression, time: np.ndarray, grid: Sequence[float]
-) -> np.ndarray:
-    """For each interval and subject, the last row with a value by the interval's start, or −1."""
-    slack = tolerance(grid)
-    rows, _ = _recorded_rows(records, expression, time, grid[-2], slack)
-    latest = np.full((len(grid) - 1, len(records.ids)), -1)
-    interval = np.searchsorted(np.asarray(grid[:-1]) + slack, time[rows])
-    np.maximum.at(latest, (interval, records.subject[rows]), np.arange(len(rows)))
-    return np.append(rows, -1)[np.maximum.accumulate(latest, axis=0)]
+        A value with no time is refused, and so are two different values of a subject at one time.
+        """
+        records, title, column = self.records, self.expression.title, self.expression.value()
+        if (undated := ~column.missing & np.isnan(time)).any():
+            raise DataError(
+                f"{title} has a value but no time for {records.name_rows(undated)}. "
+                "Give those rows a time, or drop them."
+            )
+        rows = np.flatnonzero(~column.missing & (time <= end + slack))
+        rows = rows[by_subject_and_time(records.subject[rows], time[rows])]
+        subject, when = records.subject[rows], time[rows]
+        values = (column.codes if isinstance(column, Labels) else column.values)[rows]
+        clash = (np.diff(subject) == 0) & (np.diff(when) <= slack) & (values[1:] != values[:-1])
+        if clash.any():
+            named = records.name_rows(np.isin(np.arange(len(time)), rows[1:][clash]))
+            raise DataError(f"{title} has two values at one time for {named}. Keep one.")
+        return rows, values
 
+    def last_rows(self, time: np.ndarray, grid: Sequence[float]) -> np.ndarray:
+        """For each interval and subject, the last row with a value by the interval's start."""
+        slack = tolerance(grid)
+        rows, _ = self.in_order(time, grid[-2], slack)
+        latest = np.full((len(grid) - 1, len(self.records.ids)), -1)
+        interval = np.searchsorted(np.asarray(grid[:-1]) + slack, time[rows])
+        np.maximum.at(latest, (interval, self.records.subject[rows]), np.arange(len(rows)))
+        return np.append(rows, -1)[np.maximum.accumulate(latest, axis=0)]
 
-def _recorded_rows(
-    records: Records, expression: Expression, time: np.ndarray, last: float, slack: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """The rows that record a value by the `last` time, sorted by subject and time, and the values.
-
-    A value with no time is refused, and so are two different values of a subject at one time.
-    """
-    column = expression.value()
-    if (undated := ~column.missing & np.isnan(time)).any():
-        raise DataError(
-            f"{expression.title} has a value but no time for {records.name_rows(undated)}. "
-            "Give those rows a time, or drop them."
-        )
-    rows = np.flatnonzero(~column.missing & (time <= last + slack))
-    rows = rows[by_subject_and_time(records.subject[rows], time[rows])]
-    subject, when = records.subject[rows], time[rows]
-    values = (column.codes if isinstance(column, Labels) else column.values)[rows]
-    clash = (np.diff(subject) == 0) & (np.diff(when) <= slack) & (values[1:] != values[:-1])
-    if clash.any():
-        raise DataError(
-            f"{expression.title} has two values at one time for "
-            f"{records.name_rows(np.isin(np.arange(len(time)), rows[1:][clash]))}. Keep one."
-        )
-    return rows, values
+    def code(self, known: Known, rows: np.ndarray, needed: np.ndarray) -> _Coded:
+        """Code the covariate by the rows that are `needed`, and give its columns at `rows`."""
+        used = np.zeros(len(self.records.rows), dtype=bool)
+        used[needed] = True
+        covariate, values = _code(self.expression, self.text, known, used, self.records.notes)
+        return covariate, _indicators(covariate, np.nan_to_num(np.append(values, 0)[rows]))
 
 
 def _code(
     expression: Expression, text: str, known: Known, used: np.ndarray, notes: list[str]
-) -> tuple[Covariate, np.ndarray]:
+) -> _Coded:
     """Find a covariate's coding, and for each row its number or the position of its level.
 
     The coding is the `known` one, or else is chosen from the rows that are `used`.

@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jc_jax.data.intervals import tolerance
+from jc_jax.data.intervals import interval_names, tolerance
 from jc_jax.data.study import Coding, Stratum, Study
 from jc_jax.errors import DataError
 from jc_jax.guards.text import listing, quote
@@ -67,16 +67,10 @@ class _EventTimes:
         among = np.ones(len(study.event), dtype=bool) if among is None else among
         stratum = np.zeros(len(among), dtype=int) if stratum is None else stratum
         after = study.event_time if study.event_after is None else study.event_after
-        cases, weights = study.event & among, study.weights
-        return cls(
-            after[cases],
-            study.event_time[cases],
-            weights[cases],
-            weights[among].min(),
-            stratum[cases],
-            stratum.max() + 1,
-            tolerance(study.coding.grid),
-        )
+        cases, slack = study.event & among, tolerance(study.coding.grid)
+        time, weight = study.event_time[cases], study.weights[cases]
+        lightest = study.weights[among].min()
+        return cls(after[cases], time, weight, lightest, stratum[cases], stratum.max() + 1, slack)
 
     def quantiles(self, parts: int) -> Times:
         """The distinct weighted quantiles of the event times at 0, 1 / parts, …, 1.
@@ -171,11 +165,8 @@ def _stratum_knots(
         if not (reached := _pieces_reached(common, events.between(common)[0], (start, end))).all():
             knots = (start, *np.compress(reached, common[1:])[:-1].tolist(), end)
     deciles = events.cox_cuts(int(np.clip(len(events.time) // _EVENTS_PER_PIECE, 1, 10)))
-    return Stratum(
-        (start, end),
-        None if knots == common else knots,
-        None if deciles == coding.deciles else deciles,
-    )
+    differing = None if knots == common else knots, None if deciles == coding.deciles else deciles
+    return Stratum((start, end), *differing)
 
 
 def _spline_points(common: Times, events: _EventTimes) -> Times:
@@ -249,10 +240,8 @@ def check_baselines(model: Description, study: Study) -> None:
     for s, stratum in enumerate(coding.strata[0] if coding.strata else ()):
         if stratum.knots is not None:
             lacking[s] &= _pieces_reached(edges, events.between(edges)[s], stratum.follow_up)
-    if cells := [
-        f"({edges[k]:g}, {edges[k + 1]:g}]" + (f" of stratum {quote(levels[s])}" if levels else "")
-        for s, k in np.argwhere(lacking)
-    ]:
+    names, within = interval_names(edges), [f" of stratum {quote(level)}" for level in levels]
+    if cells := [names[k] + (within[s] if levels else "") for s, k in np.argwhere(lacking)]:
         raise DataError(
             f"There is no event in {listing(cells, show=str)}, so the baseline hazard there cannot "
             f"be estimated. {remedy}"

@@ -34,6 +34,15 @@ class FollowUp(NamedTuple):
     cluster: Int[np.ndarray, " subjects"] | None
     cause: Int[np.ndarray, " subjects"] | None
 
+    def entry_or(self, start: float) -> Float[np.ndarray, " subjects"]:
+        """Each subject's time of entry, which is `start` for all unless entry is delayed."""
+        return np.full(len(self.event), start) if self.entry is None else self.entry
+
+    @property
+    def has_weight(self) -> Bool[np.ndarray, " subjects"]:
+        """Whether each subject counts, as all do but those with a weight of zero."""
+        return np.ones(len(self.event), dtype=bool) if self.weight is None else self.weight > 0
+
 
 def read_follow_up(model: Description, records: Records, clock: Clock, fitting: bool) -> FollowUp:
     """Read and check each subject's outcome. Events are required only when `fitting`."""

@@ -91,8 +91,7 @@ def unchecked_study(
     constant, columns = read_constant(model, records, coding, kept)
     known, changes = coding.time_varying if coding else None, None
     if model.is_continuous:
-        begin = np.where(kept, grid[0] if outcomes.entry is None else outcomes.entry, np.nan)
-        during = begin, outcomes.event_time
+        during = np.where(kept, outcomes.entry_or(grid[0]), np.nan), outcomes.event_time
         varying, values, changes = changing_covariates(
             records, model.time_varying, known, visits.time, during, tolerance(grid)
         )
@@ -111,22 +110,12 @@ def unchecked_study(
     ids, series = np.asarray(records.ids[kept]), _measurements(model, visits, kept, coding)
     if changes is not None:  # only subjects who are kept have any
         changes = replace(changes, subject=(kept.cumsum() - 1)[changes.subject])
-    histories = Histories(ids, series, columns, of_kept(values), changes, outcomes.entry)
-    study = Study(
-        coding or Coding(grid, constant, varying, markers=visits.codings),
-        histories,
-        outcomes.event_time,
-        outcomes.event,
-        risk.exposure,
-        risk.failed,
-        count_usage(model, visits, histories, outcomes, risk, grid, omitted),
-        fingerprint="",
-        event_after=outcomes.event_after,
-        weight=outcomes.weight,
-        cluster=outcomes.cluster,
-        cause=outcomes.cause,
-    )
-    return study, visits
+    fields = outcomes._asdict()
+    histories = Histories(ids, series, columns, of_kept(values), changes, fields.pop("entry"))
+    coding = coding or Coding(grid, constant, varying, markers=visits.codings)
+    usage = count_usage(model, visits, histories, outcomes, risk, grid, omitted)
+    fields |= {"exposure": risk.exposure, "failed": risk.failed}
+    return Study(coding, histories, usage=usage, fingerprint="", **fields), visits
 
 
 def _measurements(
@@ -169,9 +158,8 @@ def prepare_histories(
     last = np.inf if model.is_continuous else grid[-1]
     early = ~(time > np.minimum(landmarks, last)[records.subject] + slack)
     by_landmark = records.only(early)
-    series = _measurements(
-        model, Visits(by_landmark, model.markers, time[early], True), None, coding
-    )
+    rows = Visits(by_landmark, model.markers, time[early], is_new=True)
+    series = _measurements(model, rows, None, coding)
 
     # A constant covariate is a fact from entry, so later rows serve for a subject with no other.
     seen = np.bincount(by_landmark.subject, minlength=len(records.ids)) > 0

@@ -5,15 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jc_jax.data.intervals import (
-    Risk,
-    is_at_event,
-    next_grid_time,
-    place_grid,
-    risk_sets,
-    time_at_risk,
-    tolerance,
-)
+from jc_jax.data import intervals
+from jc_jax.data.intervals import Risk, is_at_event, next_grid_time, tolerance
 from jc_jax.data.prepare.outcomes import FollowUp, read_follow_up
 from jc_jax.data.prepare.times import Clock
 from jc_jax.data.prepare.visits import Visits
@@ -36,7 +29,7 @@ def intervals_before_entry(model: Description, visits: Any, subjects: Any) -> in
     clock = Clock(records, model.origin, model.unit)
     clock.visit_times(model.time)  # This settles which table a name in both of them belongs to.
     outcomes, risk = exposure_of(model, model.grid, read_follow_up(model, records, clock, False))
-    at_risk = risk.exposure * (1 if outcomes.weight is None else outcomes.weight) > 0
+    at_risk = (risk.exposure > 0) & outcomes.has_weight
     return int(at_risk.any(axis=1).argmax())
 
 
@@ -47,10 +40,8 @@ def settle_grid(model: Description, visits: Visits, outcomes: FollowUp) -> tuple
     from the earliest entry to the end of the longest follow-up.
     """
     grid, event_times = model.grid, outcomes.event_time[outcomes.event]
-    entry = np.zeros_like(outcomes.event_time) if outcomes.entry is None else outcomes.entry
-    followed = (outcomes.event_time > entry) & (
-        True if outcomes.weight is None else outcomes.weight > 0
-    )
+    entry = outcomes.entry_or(0.0)
+    followed = (outcomes.event_time > entry) & outcomes.has_weight
     if (grid is None or outcomes.entry is not None) and not (followed & outcomes.event).any():
         start = f"the entry {quote(model.entry)}" if model.entry else "time zero"
         raise DataError(
@@ -62,10 +53,11 @@ def settle_grid(model: Description, visits: Visits, outcomes: FollowUp) -> tuple
     if grid is None:
         grid = (float(entry[followed].min()), float(outcomes.event_time[followed].max()))
     elif isinstance(grid, int) and outcomes.entry is None:
-        grid = place_grid(grid, event_times, float(visits.time[visits.used].min(initial=np.inf)))
+        first = float(visits.time[visits.used].min(initial=np.inf))
+        grid = intervals.place_grid(grid, event_times, first)
     elif isinstance(grid, int):
         first = float(entry[followed].min())
-        grid = place_grid(grid, event_times[event_times > first], first)
+        grid = intervals.place_grid(grid, event_times[event_times > first], first)
     for marker, values in zip(model.markers, visits.values, strict=True):
         # A knot may lie at or before the start, if the marker has earlier visits.
         first_visit = visits.time[visits.used & ~np.isnan(values)].min(initial=grid[0])
@@ -84,13 +76,13 @@ def exposure_of(
     event_time, event, entry = outcomes.event_time, outcomes.event, outcomes.entry
     if not model.is_continuous:
         entry = None if entry is None else next_grid_time(grid, entry)
-        risk = risk_sets(grid, event_time, event, model.censored_inside, entry)
+        risk = intervals.risk_sets(grid, event_time, event, model.censored_inside, entry)
         return outcomes._replace(entry=entry), risk
     if outcomes.event_after is not None:
         # Entry shows that a subject was event-free then.
-        after = np.maximum(outcomes.event_after, grid[0] if entry is None else entry)
+        after = np.maximum(outcomes.event_after, outcomes.entry_or(grid[0]))
         outcomes = outcomes._replace(event_after=np.minimum(after, event_time))
-    return outcomes, time_at_risk(grid, event_time, event, entry)
+    return outcomes, intervals.time_at_risk(grid, event_time, event, entry)
 
 
 def _choose_subjects(
@@ -101,10 +93,9 @@ def _choose_subjects(
     A subject is left out, with their visits, if follow-up ends before it starts or their weight is
     zero. Entry must be as the table gives it, and not yet rounded to the grid.
     """
-    event_time, entry, weight = outcomes.event_time, outcomes.entry, outcomes.weight
-    records = visits.records
+    records, event_time, entry = visits.records, outcomes.event_time, outcomes.entry
     slack, times = tolerance(grid), f"the event_time {quote(model.event_time)}"
-    ended = suspect = event_time <= (grid[0] if entry is None else entry) + slack
+    ended = suspect = event_time <= outcomes.entry_or(grid[0]) + slack
     if entry is not None:
         reason = "follow-up that ends at or before entry"
         if not model.is_continuous:
@@ -124,7 +115,7 @@ def _choose_subjects(
         raise DataError(f"Every subject is left out, {words}.")
     if suspect.any():
         records.notes.append(f"Left out {records.name_subjects(suspect)} {words}.")
-    weightless = ~ended & (False if weight is None else weight == 0)
+    weightless = ~ended & ~outcomes.has_weight
     visits.leave_out((ended | weightless)[records.subject], "of subjects left out")
     counts = {reason: ended, "a weight of zero": weightless}
     omitted = [Omission("subjects", why, int(mask.sum())) for why, mask in counts.items()]
@@ -163,10 +154,8 @@ def _account_for_ends(
 ) -> None:
     """Count the visits before entry and those at the event, and drop the latter if asked to."""
     records, slack, subject = visits.records, tolerance(grid), visits.records.subject
-    entry = np.full(len(outcomes.event), grid[0]) if outcomes.entry is None else outcomes.entry
-    after = (
-        None if outcomes.event_after is None else np.maximum(outcomes.event_after, entry)[subject]
-    )
+    entry, after = outcomes.entry_or(grid[0]), outcomes.event_after
+    after = None if after is None else np.maximum(after, entry)[subject]
     at_event = is_at_event(visits.time, outcomes.event_time[subject], after, slack)
     at_event &= outcomes.event[subject]
     when = "at the event" + " or inside its window" * bool(model.event_after)
@@ -196,12 +185,11 @@ def count_usage(
         Omission("events", "past the end of the grid, where follow-up stops", int(later.sum())),
         Omission("person-periods", CENSORED_INSIDE, dropped),
     )
-    windows = (
-        0 if outcomes.event_after is None else (outcomes.event_after < outcomes.event_time).sum()
-    )
+    after = outcomes.event_time if outcomes.event_after is None else outcomes.event_after
     sides = [np.zeros(0) if x.side is None else x.side for x in histories.measurements]
     beyond = [(int((side < 0).sum()), int((side > 0).sum())) for side in sides]
     first = min(series.time.min(initial=np.inf) for series in histories.measurements)
+    person_time = float(risk.exposure.sum() * (grid[1] - grid[0]))
     return Usage(
         subjects=len(histories.ids),
         visits=int(visits.used.sum()),
@@ -212,10 +200,8 @@ def count_usage(
         interval_events=tuple(risk.failed.sum(axis=1).tolist()),
         censored_inside=tuple(risk.censored_inside.sum(axis=1).tolist()),
         left_out=tuple(omission for omission in omissions if omission.count),
-        person_time=float(risk.exposure.sum() * (grid[1] - grid[0]))
-        if model.is_continuous
-        else None,
-        interval_censored=int(windows),
+        person_time=person_time if model.is_continuous else None,
+        interval_censored=int((after < outcomes.event_time).sum()),
         clusters=None if outcomes.cluster is None else len(np.unique(outcomes.cluster)),
         cause_events=tuple(
             tuple((risk.failed & (outcomes.cause == c)).sum(axis=1).tolist())

@@ -72,9 +72,8 @@ def derived_marker_notes(
 def has_derived_marker(markers: Sequence[Marker], histories: Histories) -> bool:
     """Whether a marker is a change from baseline, or another marker on a second scale."""
     series = histories.measurements
-    return any(start is not None for start in map(common_start, markers, series)) or any(
-        are_one_measurement(*pair) for pair in combinations(series, 2)
-    )
+    is_change = any(start is not None for start in map(common_start, markers, series))
+    return is_change or any(are_one_measurement(*pair) for pair in combinations(series, 2))
 
 
 def common_start(marker: Marker, series: Measurements) -> float | None:

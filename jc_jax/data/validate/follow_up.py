@@ -156,8 +156,8 @@ def grid_notes(model: Description, study: Study) -> list[str]:
     rates = [
         marker.expression
         for marker in model.markers
-        if any(form.form in ("slope", "random_slope") for form in marker.associations)
-        and any(form.form in ("value", "average") for form in marker.associations)
+        if (forms := {form.form for form in marker.associations}) & {"slope", "random_slope"}
+        and forms & {"value", "average"}
     ]
     if rates and inside.sum() > study.failed.sum() / 2:
         notes.append(
@@ -217,9 +217,7 @@ def _naming_intervals(study: Study, findings: dict[str, np.ndarray]) -> list[str
     """Fill each message's "{}" with the intervals that its mask picks, if it picks any."""
     names = np.array(interval_names(study.coding.grid))
     return [
-        message.format(
-            f"the interval{'s' if mask.sum() > 1 else ''} {listing(names[mask], 8, str)}"
-        )
+        message.format(f"the interval{'s' * int(mask.sum() > 1)} {listing(names[mask], 8, str)}")
         for message, mask in findings.items()
         if mask.any()
     ]

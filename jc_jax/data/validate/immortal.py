@@ -42,9 +42,8 @@ class _Gap(NamedTuple):
 
 def immortal_time_notes(model: Description, visits: Visits, study: Study) -> list[str]:
     """Give at most one warning: of late first visits, or else of a late first event."""
-    if note := _late_first_visits(model, visits, study):
-        return [note]
-    return list(_late_first_event(model, study))[:1]
+    note = _late_first_visits(model, visits, study)
+    return [note] if note else list(_late_first_event(model, study))[:1]
 
 
 def has_immortal_time(model: Description, study: Study) -> bool:

@@ -56,11 +56,8 @@ def _outlying_codes(values: np.ndarray) -> list[float]:
     rest = values[np.isfinite(values) & ~np.isin(values, _CODES)]
     if not rest.size or (low := rest.min()) == (high := rest.max()):
         return []
-    return [
-        code
-        for code in codes
-        if max(low - code, code - high) > 2 * (high - low) or (code < -9 and low > 0)
-    ]
+    far = 2 * (high - low)
+    return [code for code in codes if max(low - code, code - high) > far or (code < -9 and low > 0)]
 
 
 def two_value_notes(markers: Sequence[Marker], histories: Histories) -> list[str]:
@@ -145,10 +142,8 @@ def outcome_notes(model: Description, records: Records, study: Study) -> list[st
         text = covariate.expression
         _, values = select_constant(study, [text])
         for role, source, target in (*targets, ("event_time", model.event_time, study.event_time)):
-            is_outcome = any(_is_copy(column, target) for column in values) or (
-                role == "event" and levels_fix_the_event(covariate, values, target)
-            )
-            if is_outcome:
+            is_copy = any(_is_copy(column, target) for column in values)
+            if is_copy or (role == "event" and levels_fix_the_event(covariate, values, target)):
                 faults.setdefault(text, f"repeats the {role} {quote(source)}, the outcome")
     return [
         f"The covariate {quote(text)} {fault}. It is not known when follow-up starts, so it "
