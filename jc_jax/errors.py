@@ -11,14 +11,14 @@ _notebook_cells: dict[str, int] = {}
 
 
 class DataError(ValueError):
-    """Something the user can mend: a table, a model, a saved fit or a checkpoint."""
+    """A fault that the user can mend, in a table, a model, a saved fit or a checkpoint."""
 
 
 class DataWarning(UserWarning):
     """The data could be used, but part of them was left out or looks suspect."""
 
     _can_wait = False
-    """Whether a result's table is about to show it, so that the command need not."""
+    """Whether a result's table is about to show this warning, so that the command need not."""
 
 
 class ConvergenceWarning(UserWarning):
@@ -26,7 +26,7 @@ class ConvergenceWarning(UserWarning):
 
 
 def warn(message: str | Warning, category: type[Warning] = UserWarning) -> None:
-    """Raise a warning at the user's own line, however deep in the package it arose."""
+    """Raise a warning that points to the user's line, however deep in the package it arose."""
     frame, level = inspect.currentframe(), 1
     while frame and str(frame.f_globals.get("__name__")).partition(".")[0] == "jc_jax":
         frame, level = frame.f_back, level + 1
@@ -34,10 +34,11 @@ def warn(message: str | Warning, category: type[Warning] = UserWarning) -> None:
 
 
 def warn_of_result(message: str, category: type[Warning], *, is_urgent: bool = False) -> None:
-    """Raise a warning that a result also prints, in such a way that a reader meets it once.
+    """Raise a warning that a result also prints under its table, so that a reader meets it once.
 
-    The command leaves it to the table, unless it `is_urgent`: worth hearing before a long wait.
-    A notebook shows it at once, and the table then points to it.
+    The command line leaves such a warning to the table, unless it `is_urgent`, which means that it
+    is worth hearing before a long wait. A notebook shows it at once, and the table then only points
+    to it: see `was_shown_in_notebook`.
     """
     warning = category(message)
     if isinstance(warning, DataWarning):
@@ -61,13 +62,13 @@ def warn_of_result(message: str, category: type[Warning], *, is_urgent: bool = F
 
 
 def was_shown_in_notebook(message: str, *, by_this_cell: bool) -> bool:
-    """Whether the running notebook has shown a warning that `warn_of_result` raised."""
+    """Say whether this notebook, or its running cell, has shown a warning of `warn_of_result`."""
     if by_this_cell:
         return message in _notebook_cells and _notebook_cells[message] == _running_cell()
     return message in _notebook_cells
 
 
 def _running_cell() -> int | None:
-    """The number of the cell that IPython is running, or None outside it."""
+    """Give the number of the cell that IPython is running, or None outside IPython."""
     shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
     return None if shell is None else int(shell.execution_count)

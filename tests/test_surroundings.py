@@ -95,15 +95,16 @@ def test_the_settings_of_jax_change_no_result():
 
 @pytest.mark.slow
 def test_a_warm_cache_gives_the_same_results_in_silence_and_gains_no_file(tmp_path):
-    def run():
+    def run(also=""):
         found, said = numbers_elsewhere(
             ["calibration", "exact", "bayes"],
-            f"jc.use_compilation_cache({str(tmp_path)!r})",
+            f"jc.use_compilation_cache({str(tmp_path)!r}); {also}",
             JAX_COMPILATION_CACHE_DIR=None,
         )
         return found, said, {path.name: path.stat().st_ino for path in tmp_path.iterdir()}
 
-    (cold, _, written), (warm, said, kept) = run(), run()
+    cold, _, written = run()
+    warm, said, kept = run("import jc_jax.runtime.cache as c; c.noting = None  # forbids compiling")
     np.testing.assert_array_equal(warm, cold)
     assert said == ""
     assert kept == written != {}

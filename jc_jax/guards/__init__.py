@@ -1,1 +1,1 @@
-"""What keeps bad input from doing harm: limits of size, safe text, and whole files."""
+"""What keeps bad input from doing harm: limits, checked numbers, safe text, and whole files."""

@@ -1,4 +1,4 @@
-"""Files that appear whole or not at all."""
+"""Checking paths, and writing files so that they appear whole or not at all."""
 
 import os
 import shutil
@@ -12,7 +12,7 @@ from jc_jax.errors import DataError
 from jc_jax.guards.text import printable, quote
 
 EXPORTED_NAME = "fit.jcfit"
-"""Of the saved fit in the folder of an export."""
+"""The name of the saved fit in the folder that `Fit.export` writes."""
 
 
 def as_path(given: object) -> Path:
@@ -23,12 +23,16 @@ def as_path(given: object) -> Path:
 
 
 def cause(error: Exception) -> str:
-    """What the system said, without the path."""
+    """Give the system's reason for an error, such as "Permission denied", without the path."""
     return printable(getattr(error, "strerror", None) or error)
 
 
 def check_replaceable(path: Path) -> None:
-    """Refuse a read-only file: a rename asks only the folder's leave, and would replace it."""
+    """Refuse a path that holds a read-only file, a folder or a device.
+
+    `written_whole` ends with a rename, which needs permission only for the folder. Without this
+    check it would replace a file that the user has protected.
+    """
     if not os.path.exists(path):
         return
     if not path.is_file():
@@ -53,7 +57,11 @@ def flush_folder(folder: Path) -> None:
 
 @contextmanager
 def written_whole(path: Path) -> Iterator[BinaryIO]:
-    """Open a file that takes the place of `path` once it is complete and on the disk."""
+    """Open a temporary file, which takes the place of `path` once it is complete and on the disk.
+
+    If anything fails, an earlier file at `path` is left unchanged. A symbolic link is followed, and
+    the new file keeps the permissions of the old.
+    """
     check_replaceable(path)
     try:
         target = Path(os.path.realpath(path))

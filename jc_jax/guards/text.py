@@ -5,6 +5,7 @@ from itertools import islice
 from typing import Any
 
 _LONGEST = 120
+"""The most characters of a value that a message shows."""
 
 
 def printable(text: object) -> str:
@@ -25,7 +26,7 @@ def quote(value: object) -> str:
 
 
 def listing(items: Collection[Any], most: int = 5, show: Callable[[Any], str] = quote) -> str:
-    """Name the first few items and count the rest."""
+    """Name the first `most` items and count the rest, as in "'a', 'b' and 3 more"."""
     shown = [show(item) for item in islice(items, most)]
     if len(items) > most:
         shown.append(f"{len(items) - most:,} more")
@@ -33,5 +34,5 @@ def listing(items: Collection[Any], most: int = 5, show: Callable[[Any], str] = 
 
 
 def counted(count: int, plural: str) -> str:
-    """Give "1 visit" or "1,303 visits"."""
+    """Put a count before a regular plural, as in "1 visit" or "1,303 visits"."""
     return f"{count:,} {plural.removesuffix('s') if count == 1 else plural}"

@@ -1,4 +1,4 @@
-"""Arrays that may be NumPy's or JAX's, for code that must not import JAX."""
+"""Helpers for code that takes either NumPy's arrays or JAX's, and must not import JAX itself."""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
@@ -19,25 +19,25 @@ __all__ = [
 ]
 
 UNROLLED = 6
-"""Up to this length a sum written out term by term is quicker than a reduction."""
+"""Up to this length, a sum that is written out term by term is quicker than XLA's reduction."""
 _FEWEST_STORED = 64
-"""With fewer numbers there is nothing to gain, and JAX 0.10 fails on a barrier in a tiny loop."""
+"""A smaller array gains nothing from `stored`, and JAX 0.10 fails on a barrier in a tiny loop."""
 
 if TYPE_CHECKING:
     Array = Any
 else:
 
     class Array:
-        """Either kind of array, in an annotation that names its axes."""
+        """A NumPy array or a JAX array, in an annotation that names its axes."""
 
 
 def namespace(array: Array) -> Any:
-    """`numpy` or `jax.numpy`, whichever this array belongs to."""
+    """Return the module that this array belongs to: `numpy` or `jax.numpy`."""
     return array.__array_namespace__()
 
 
 def map_arrays(function: Callable[[Array], Array], tree: Any) -> Any:
-    """Apply a function to each array within tuples and named tuples. None stays None."""
+    """Apply a function to each array within nested tuples and named tuples. None stays None."""
     if not isinstance(tree, tuple):
         return None if tree is None else function(tree)
     parts = [map_arrays(function, part) for part in tree]
@@ -45,34 +45,41 @@ def map_arrays(function: Callable[[Array], Array], tree: Any) -> Any:
 
 
 def leaves(tree: Any) -> list[Array]:
-    """The arrays within tuples and named tuples."""
+    """List the arrays within nested tuples and named tuples, leaving out any None."""
     if not isinstance(tree, tuple):
         return [] if tree is None else [tree]
     return [leaf for part in tree for leaf in leaves(part)]
 
 
 def contract(a: Array, b: Array, axis: int, most: int = UNROLLED) -> Array:
-    """Sum a·b over an axis of at `most` some entries in a form that XLA fuses into one vectorised
-    loop, and over a longer one plainly."""
+    """Compute ``(a * b).sum(axis)``, term by term if the axis has no more than `most` entries.
+
+    XLA fuses the written-out sum with its neighbours into one vectorised loop, which it does not
+    do for a reduction over a short axis. Once it does, the plain sum can replace this function.
+    """
     size = max(a.shape[axis], b.shape[axis])
     if size > most or not size:
         return (a * b).sum(axis)
-    parts = [x * y for x, y in zip(_slices(a, axis), _slices(b, axis), strict=True)]
-    return sum(parts[1:], parts[0])
+    products = [x * y for x, y in zip(_slices(a, axis), _slices(b, axis), strict=True)]
+    return sum(products[1:], products[0])
 
 
 def triangle_places(size: int) -> np.ndarray:
-    """Where each entry of a symmetric matrix stands in its upper triangle."""
-    place, (first, second) = np.zeros((size, size), dtype=int), np.triu_indices(size)
-    place[first, second] = place[second, first] = np.arange(len(first))
-    return place
+    """For each entry of a symmetric matrix, give its index in the flattened upper triangle."""
+    index = np.zeros((size, size), dtype=int)
+    rows, columns = np.triu_indices(size)
+    index[rows, columns] = index[columns, rows] = np.arange(len(rows))
+    return index
 
 
 def stored(array: Array) -> Array:
-    """The same numbers, which XLA is to work out once, into an array of their own.
+    """Return the same numbers, but make XLA compute them once and keep them in memory.
 
-    Left alone it may repeat their arithmetic in every use. And JAX 0.10 runs a loop that writes
-    over its input one number at a time, five times as slowly: the further axis rules that out.
+    Otherwise XLA may repeat their arithmetic inside every operation that reads them. The barrier
+    can go when XLA no longer duplicates costly arithmetic as it fuses operations.
+
+    JAX 0.10 runs a loop that overwrites its input one number at a time, five times as slowly. The
+    extra axis prevents the overwriting, and can go when JAX 0.10 is no longer supported.
     """
     if isinstance(array, np.ndarray) or array.size < _FEWEST_STORED:
         return array
@@ -82,6 +89,7 @@ def stored(array: Array) -> Array:
 
 
 def _slices(array: Array, axis: int) -> tuple[Array, ...]:
+    """Split an array into its entries along an axis."""
     if isinstance(array, np.ndarray):
         return tuple(np.moveaxis(array, axis, 0))
     from jax.lax import index_in_dim

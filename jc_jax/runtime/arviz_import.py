@@ -1,4 +1,8 @@
-"""Using ArviZ, which is not safe in threads, and whose version 0.23 writes to the user's home."""
+"""Importing and using ArviZ, which is not safe in threads.
+
+Version 0.23 also announces 1.x once a day, and writes the date of that notice in the user's home
+folder. The workarounds for the notice can go when ArviZ 1.0 is the oldest version supported.
+"""
 
 import functools
 import tempfile
@@ -27,7 +31,7 @@ def using_arviz() -> Iterator[ModuleType]:
 
 @functools.cache
 def import_arviz() -> ModuleType:
-    """ArviZ, without the daily notice by which 0.23 announces 1.x, and with no need of a home."""
+    """Import ArviZ without its daily notice, even if the home folder cannot be written."""
     with _lock, warnings.catch_warnings():
         warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
         try:
@@ -38,7 +42,7 @@ def import_arviz() -> ModuleType:
 
 
 def _import_without_home() -> ModuleType:
-    """Let ArviZ put the date of its notice in a temporary folder. It has no setting for that."""
+    """Import ArviZ so that it writes to a temporary folder. It has no setting for that."""
     from unittest.mock import patch
 
     try:

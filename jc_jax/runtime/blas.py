@@ -21,8 +21,8 @@ _limiting = threading.Lock()
 def one_blas_thread() -> Iterator[None]:
     """Limit BLAS to one thread, and give it the user's number back afterwards.
 
-    The limit belongs to the whole process. A fit that starts while another holds it changes
-    nothing: it would take one thread for the user's number, and restore that if it ended last.
+    The limit belongs to the whole process, so a fit that starts while another has set it changes
+    nothing. Otherwise it would mistake 1 for the user's number, and restore that if it ended last.
     """
     with _importing:
         libraries = _libraries()
@@ -38,7 +38,7 @@ def one_blas_thread() -> Iterator[None]:
 
 @functools.cache
 def _libraries() -> ThreadpoolController:
-    """Find NumPy's BLAS and SciPy's, which is a separate one that only an import loads.
+    """Find the BLAS libraries to limit: NumPy's, and the separate one that SciPy loads.
 
     `scipy.optimize` brings the other parts of SciPy that a fit uses. They import one another, so
     workers that each began with a different one could meet a module that is half loaded.

@@ -1,11 +1,18 @@
 """Compiled kernels kept on disk, so that a new process neither traces nor compiles them.
 
-JAX's own cache would skip only the compilation, and is a global setting.
+JAX's persistent cache is a global setting, which a library should not change, and it skips only the
+compilation. A new process that fits three markers by calibration, with 20 replicates, takes 8.8 s
+of CPU time with no cache, 2.1 s with JAX's, and 1.2 s with this one. This module can go when JAX
+can find a function's code without tracing it, in a cache that a library can choose for itself.
+
+A kernel is never traced to check that its file is current. So the file's name is a digest of all
+that the machine code depends on, and a kernel for which that cannot be known is not kept.
 """
 
 import contextlib
 import functools
 import hashlib
+import io
 import os
 import pickle
 import platform
@@ -14,7 +21,8 @@ import sys
 import threading
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, Literal
+from types import FunctionType
+from typing import Any, Literal, NamedTuple
 
 import jc_jax
 from jc_jax.errors import DataWarning, warn
@@ -24,17 +32,27 @@ from jc_jax.runtime.progress import noting
 
 _MOST_FILES = 200
 _LIBRARIES = ("jax", "jaxlib", "numpy", "numpyro", "optax", "scipy")
-"""Those whose code is traced into a kernel, or computes its constants."""
+"""The libraries whose code is traced into a kernel, or computes its constants."""
+_KNOWN_PACKAGES = {"jc_jax", "builtins", "collections", "copyreg", "functools", *_LIBRARIES}
+"""The packages whose code a file's name accounts for, by their sources or by a version."""
 _NO_BEARING = re.compile("cache|_log_|logging|traceback|default_device")
-"""JAX's settings that leave the code as it is. The device has its own place in the key."""
+"""Matches the settings of JAX that do not change the code. The device is keyed separately."""
 _OFF = ("off", "0", "false", "no")
-"""Values of JC_JAX_CACHE that name no folder."""
+"""The values of JC_JAX_CACHE that turn the cache off."""
 
 Choice = Path | Literal[False] | None
-"""A folder that was named, no cache, or the user's cache folder."""
+"""A folder that the user named, False for no cache, or None for the user's cache folder."""
 
-_chosen: tuple[Choice, Path | None] | None = None
-"""The choice and the folder in use, if any. None until a choice is made or first needed."""
+
+class _CacheLocation(NamedTuple):
+    """What the user chose, and the folder that is used as a result, if any."""
+
+    choice: Choice
+    folder: Path | None
+
+
+_chosen: _CacheLocation | None = None
+"""This is None until the user makes a choice or the cache is first needed."""
 _lock = threading.RLock()
 
 
@@ -61,44 +79,44 @@ def use_compilation_cache(folder: str | os.PathLike[str] | Literal[False] | None
     ...     jc.use_compilation_cache(False)
     """
     global _chosen
-    named = _named(folder)
     with _lock:
-        _chosen = False, None
-        if named is None:
-            _chosen = None, _users_folder()
-        elif named is not False:
-            try:
-                _chosen = named, _private(named)
-            except OSError as error:
-                warn(
-                    f"The compilation cache {quote(str(named))} is not used: "
-                    f"{cause(error)}. Name a folder of your own, with mode 700.",
-                    DataWarning,
-                )
+        _chosen = _locate(folder)
 
 
 def choice() -> Choice:
-    """What another process must pass to `use_compilation_cache` to do as this one does."""
-    return _settled()[0]
+    """Give what another process must pass to `use_compilation_cache` to do as this one does."""
+    return _location().choice
 
 
-def _settled() -> tuple[Choice, Path | None]:
+def _location() -> _CacheLocation:
+    """Give the cache's location, which is the default one if the user has not chosen."""
+    global _chosen
     with _lock:
-        if _chosen is None:
-            use_compilation_cache()
-        assert _chosen is not None
+        _chosen = _chosen or _locate(None)
         return _chosen
 
 
-def _named(folder: str | os.PathLike[str] | Literal[False] | None) -> Choice:
+def _locate(folder: str | os.PathLike[str] | Literal[False] | None) -> _CacheLocation:
+    """Interpret the argument of `use_compilation_cache`, and make the folder if it is missing."""
     variable = os.environ.get("JC_JAX_CACHE", "")
     if folder is False or (not folder and variable.strip().lower() in _OFF):
-        return False
-    return as_path(folder or variable).absolute() if folder or variable else None
+        return _CacheLocation(False, None)
+    if not (folder or variable):
+        return _CacheLocation(None, _users_folder())
+    named = as_path(folder or variable).absolute()
+    try:
+        return _CacheLocation(named, _private(named))
+    except OSError as error:
+        warn(
+            f"The compilation cache {quote(str(named))} is not used: "
+            f"{cause(error)}. Name a folder of your own, with mode 700.",
+            DataWarning,
+        )
+        return _CacheLocation(False, None)
 
 
 def _users_folder() -> Path | None:
-    """None if there is no home, or it cannot be written: nobody asked, so nobody is warned."""
+    """Give the default folder, or None if it is unusable. Nobody asked, so nobody is warned."""
     import platformdirs
 
     with contextlib.suppress(OSError, RuntimeError, KeyError):
@@ -109,6 +127,7 @@ def _users_folder() -> Path | None:
 
 
 def _private(path: Path) -> Path:
+    """Make the folder, and refuse it if another user could put code in it for us to run."""
     path.mkdir(mode=0o700, parents=True, exist_ok=True)
     status = path.stat()
     if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022):
@@ -116,52 +135,79 @@ def _private(path: Path) -> Path:
     return path
 
 
-def compiled(identity: str, device: Any, build: Callable[[], Any]) -> Any:
-    """The executable that `build` gives, from the cache if it is there. Any thread may call."""
-    folder = _settled()[1]
+def compiled(identity: str, device: Any, build: Callable[[], Any], static: Any) -> Any:
+    """Load an executable from the cache, or else `build` it and store it. Any thread may call.
+
+    `identity` names the function, its shapes and its static arguments. `static` holds the objects
+    that are fixed into the code, which are searched for classes of the user's.
+    """
+    folder = _location().folder
     # A file that is absent, damaged or unusable costs only the time to compile.
     with contextlib.suppress(Exception):
-        if folder and (path := _path(folder, identity, device)):
-            return _read(path, device)
+        if folder and _can_be_keyed(identity, static):
+            return _read(folder / _file_name(identity, device), device)
     with noting("compiling"):
         executable = build()
     with contextlib.suppress(Exception):
-        # The key is taken again, since tracing may have imported a library.
-        if folder and (path := _path(folder, identity, device)):
-            _write(path, executable)
+        # The name is worked out again, since tracing may have imported a library.
+        if folder and _can_be_keyed(identity, static):
+            _write(folder / _file_name(identity, device), executable)
     return executable
 
 
-def _path(folder: Path, identity: str, device: Any) -> Path | None:
-    """The kernel's file. None if its key would not describe the code."""
+def _can_be_keyed(identity: str, static: Any) -> bool:
+    """Say whether `_file_name` accounts for all the code of this kernel.
+
+    It does not if an object is known only by its address, which another may have in the next
+    process. Nor does it for a user's class, such as a link, which they may edit between two runs.
+    """
+    return " at 0x" not in identity and _packages_of(static) <= _KNOWN_PACKAGES and _is_current()
+
+
+def _packages_of(value: Any) -> set[str]:
+    """Name the packages of all classes and functions within a value, which pickling visits."""
+    packages = set()
+
+    class Visitor(pickle.Pickler):
+        def persistent_id(self, part: Any) -> str | None:
+            if not isinstance(part, type | FunctionType):
+                return None
+            packages.add(part.__module__.partition(".")[0])
+            return part.__qualname__
+
+    Visitor(io.BytesIO()).dump(value)
+    return packages
+
+
+def _file_name(identity: str, device: Any) -> str:
+    """Name a kernel's file by a digest of all that its machine code depends on."""
     import jax
 
-    # An object that is known by its address may be another in the next process.
-    if " at 0x" in identity or _has_foreign_code(identity) or _sources_changed():
-        return None
     with _lock:
         settings = jax.config.values
-        about = (
+        key = (
             identity,
             (device.id, device.device_kind, device.client.platform_version),
             [(name, settings[name]) for name in _setting_names()],
             [_version(library) for library in _LIBRARIES],
             _installation(),
         )
-    return folder / f"{hashlib.sha256(repr(about).encode()).hexdigest()}.kernel"
+    return f"{hashlib.sha256(repr(key).encode()).hexdigest()}.kernel"
 
 
 def _read(path: Path, device: Any) -> Any:
+    """Load a kernel's file, which holds a SHA-256 checksum and then a pickle."""
     from jax.experimental import serialize_executable
 
     content = path.read_bytes()
-    if hashlib.sha256(content[32:]).digest() != content[:32]:
+    checksum, pickled = content[:32], content[32:]
+    if hashlib.sha256(pickled).digest() != checksum:
         raise ValueError("The file is damaged.")
-    if b"lapack_" in content:
+    if b"lapack_" in pickled:
         _link_lapack()
-    code, takes, gives = pickle.loads(content[32:])
+    code, argument_tree, result_tree = pickle.loads(pickled)
     loaded = serialize_executable.deserialize_and_load(
-        code, takes, gives, backend=device.client, execution_devices=[device]
+        code, argument_tree, result_tree, backend=device.client, execution_devices=[device]
     )
     with contextlib.suppress(OSError):  # a read-only cache still serves
         os.utime(path)
@@ -169,10 +215,12 @@ def _read(path: Path, device: Any) -> Any:
 
 
 def _write(path: Path, executable: Any) -> None:
+    """Store a kernel, and delete the least recently used files beyond `_MOST_FILES`."""
     import jax
     from jax.experimental import serialize_executable
 
-    # What came out of JAX's own cache would be written without its machine code.
+    # An executable that came out of JAX's persistent cache would be written without its machine
+    # code. This test can go when JAX serialises such an executable whole.
     if jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
         return
     content = pickle.dumps(serialize_executable.serialize(executable))
@@ -185,7 +233,11 @@ def _write(path: Path, executable: Any) -> None:
 
 @functools.cache
 def _link_lapack() -> None:
-    """JAX finds LAPACK's routines when it lowers a call to one, which a cached kernel skips."""
+    """Make JAX link LAPACK's routines, without which a loaded kernel that calls one would crash.
+
+    JAX links them when it lowers such a call, a step that a cached kernel skips. This can go when
+    JAX links them on loading too.
+    """
     import jax
     import numpy as np
 
@@ -194,23 +246,14 @@ def _link_lapack() -> None:
 
 @functools.cache
 def _setting_names() -> list[str]:
-    """Fixed at first use: tracing may import modules that add some, and a warm run does not."""
+    """List the settings of JAX that may change the code.
+
+    The list is fixed at first use. Tracing may import modules that add settings, and a process that
+    finds its kernels cached does not, so a later list would differ between the two.
+    """
     import jax
 
     return sorted(name for name in jax.config.values if not _NO_BEARING.search(name))
-
-
-def _has_foreign_code(identity: str) -> bool:
-    """Whether the kernel names a user's own link, family or term, which they may yet edit."""
-    from jc_jax.families.base import Family
-    from jc_jax.links.base import Link
-    from jc_jax.terms.base import Term
-
-    kinds: list[type] = [Family, Link, Term]
-    for kind in kinds:
-        kinds += kind.__subclasses__()
-    foreign = (kind for kind in kinds if kind.__module__.partition(".")[0] != "jc_jax")
-    return any(kind.__name__ in identity for kind in foreign)
 
 
 @functools.cache
@@ -218,15 +261,17 @@ def _sources() -> list[Path]:
     return sorted(Path(__file__).parents[1].rglob("*.py"))
 
 
-def _sources_changed() -> bool:
-    """After an upgrade beneath a running notebook, old code would be filed as the new."""
-    statuses = map(os.stat, _sources())
-    return any(status.st_ctime > jc_jax._IMPORTED for status in statuses)
+def _is_current() -> bool:
+    """Say whether the package's files are those that this process imported.
+
+    After an upgrade beneath a running notebook they are not, and old code would be filed as new.
+    """
+    return all(source.stat().st_ctime <= jc_jax._IMPORTED for source in _sources())
 
 
 @functools.cache
 def _installation() -> tuple[Any, ...]:
-    """The code and the machine on which a compiled kernel depends."""
+    """Describe this package's sources, Python and the processor, on which machine code depends."""
     processor = platform.node()
     with contextlib.suppress(OSError, StopIteration), open("/proc/cpuinfo") as lines:
         processor = next(line for line in lines if line.startswith(("flags", "Features")))
@@ -238,14 +283,12 @@ def _installation() -> tuple[Any, ...]:
 
 
 def _version(library: str) -> str | None:
-    """Give the version that runs in this process, whatever has been installed since.
+    """Give the version of a library that runs in this process, whatever has been installed since.
 
-    A library that is not loaded stays so, since NumPyro's import would cost a warm run a second.
+    A library that is not yet loaded is not imported, since NumPyro alone would take a second.
     """
-    return getattr(sys.modules.get(library), "__version__", None) or _installed(library)
-
-
-def _installed(library: str) -> str | None:
+    if loaded := getattr(sys.modules.get(library), "__version__", None):
+        return loaded
     from importlib import metadata
 
     try:

@@ -1,8 +1,13 @@
-"""The compiled kernels that this process holds.
+"""The compiled kernels that this process keeps in memory.
 
-XLA maps each piece of a kernel into memory by itself, up to a thousand for one model. Linux
-allows a process about 65,000 such regions, and XLA crashes when they run out. So the kernels that
-have gone unused for longest give way, and are compiled again if they are needed.
+Keeping them is why a second fit is quick: an exact fit of two markers to the PBC data takes 2.9 s
+of CPU time at first, and 0.15 s the next time.
+
+`jax.jit` and `functools.lru_cache` would keep them too, but limit only their number. XLA maps each
+piece of a kernel into memory separately, which takes 290 regions for that fit and up to a thousand
+for others. Linux allows a process about 65,000 regions, and XLA crashes when they run out. So here
+the kernels that have gone unused for longest give way, and are loaded or compiled again if needed.
+The counting of regions can go when XLA maps a kernel as a whole.
 """
 
 import threading
@@ -12,14 +17,15 @@ from pathlib import Path
 from typing import Any
 
 _SHARE = 0.5
-"""Of the regions that the system allows. The rest is for whatever else the program does."""
+"""The share of the allowed regions at which kernels give way. The rest is for the user's work."""
 
 _held: OrderedDict[Hashable, Any] = OrderedDict()
+"""The executables, from the least recently used."""
 _lock = threading.Lock()
 
 
-def held(key: Hashable, build: Callable[[], Any]) -> Any:
-    """The executable that `build` gave for this key, or a new one."""
+def kept_in_memory(key: Hashable, build: Callable[[], Any]) -> Any:
+    """Give the executable that is kept under this key, or else `build` it and keep it."""
     with _lock:
         if key in _held:
             _held.move_to_end(key)
@@ -34,6 +40,7 @@ def held(key: Hashable, build: Callable[[], Any]) -> Any:
 
 
 def _regions() -> int:
+    """Count the regions of memory that this process has mapped. Outside Linux, give 0."""
     try:
         return Path("/proc/self/maps").read_bytes().count(b"\n")
     except OSError:
@@ -41,6 +48,7 @@ def _regions() -> int:
 
 
 def _most_regions() -> int:
+    """Give the system's limit on mapped regions, or Linux's default if it cannot be read."""
     try:
         return int(Path("/proc/sys/vm/max_map_count").read_bytes())
     except OSError:

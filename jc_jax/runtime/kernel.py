@@ -1,16 +1,18 @@
-"""Running one compiled function over many independent problems.
+"""Running one compiled function over a batch of independent problems.
 
-A problem is a lane. Lanes are vmapped `width` at a time, and a loop inside the compiled code
-takes one such group after another. The loop's length is an argument, as is the number of blocks
-of subjects, so neither the number of problems nor that of subjects causes a new compilation.
+A `Kernel` wraps a function of one problem, such as a bootstrap replicate. The problems of a batch
+are cut into groups of `width`. Each group is one `jax.vmap`, and a loop inside the compiled code
+takes one group after another.
+
+XLA compiles anew for every shape of array, so shapes are kept fixed: the batch is padded to a set
+number of groups, and the subjects are padded to a `capacity` and cut into blocks. How many groups
+and blocks are really in use is an ordinary argument, which can change without a new compilation.
 """
 
 import functools
 import math
-import os
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -19,57 +21,41 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jc_jax.errors import DataError
 from jc_jax.runtime import cache, executables
 from jc_jax.runtime.resources import Resources
+from jc_jax.runtime.settings import compiler_options, jax_settings
 
-_BLOCK = 128
-"""Subjects whose small algebra stays in a CPU's first caches."""
+_CPU_BLOCK = 128
+"""The small matrices of this many subjects fit in a CPU's fastest caches."""
 _LEAST_CAPACITY = 512
+"""Every smaller study is padded to this many subjects, so all such studies share their code."""
 _CALL_BYTES = 2**22
-"""On a CPU, arguments of about this size make the cost of a call negligible."""
-_WIDE = 512
-"""Lanes on an accelerator. Whole replicates are heavier, and `runtime.width` takes fewer."""
-TASKS_A_DEVICE = 2
+"""On a CPU, arguments of about this size make the fixed cost of a call negligible."""
+_ACCELERATOR_WIDTH = 512
+"""The default width on an accelerator. Whole replicates are heavier: see `runtime.width`."""
+_TASKS_PER_ACCELERATOR = 2
 """An accelerator computes one task while the host prepares the next. More only take memory."""
 SCRATCH = 16
-"""A generous ratio of a lane's working memory to its arguments."""
-_CPU_OPTIONS: dict[str, Any] = {
-    # The steps of a kernel are far too small to share among threads. Lanes are shared instead.
-    "xla_cpu_enable_concurrency_optimized_scheduler": False,
-    "xla_cpu_experimental_ynn_fusion_type": "",
-    "xla_cpu_multi_thread_eigen": False,
-    # JAX 0.10 would drop each `optimization_barrier` before it fuses.
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
-    "xla_cpu_prefer_vector_width": 512,
-    # The older emitters compile in half the time.
-    "xla_cpu_use_fusion_emitters": False,
-}
-_PASSING_SETTINGS = {
-    # Keys cross a kernel's boundary as pairs of integers, and a seed must give one stream.
-    "legacy_prng_key": "allow",
-    "threefry_partitionable": True,
-    "debug_key_reuse": False,
-}
-"""Settings that serve JAX's own migrations. A version that lacks one has no choice to undo."""
+"""A generous ratio of a problem's working memory to the size of its arguments."""
 
 _capacities: set[int] = set()
-_lock = threading.Lock()
-_process: int | None = None
-"""The id of the process in which JAX first ran for a fit. A forked child inherits it."""
+"""The capacities that this process has handed out, for which code may be compiled already."""
+_capacities_lock = threading.Lock()
 
 
 def device() -> Any:
-    """The device on which this thread's kernels run: `jax.default_device`, or the first."""
+    """Give the device on which this thread's kernels run: `jax.default_device`, or the first."""
     chosen = jax.default_device.value
-    if chosen is None or isinstance(chosen, str):
-        return jax.local_devices(backend=chosen)[0]
-    return chosen
+    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
+
+
+def _on_cpu() -> bool:
+    return device().platform == "cpu"
 
 
 def on_device(tree: Any) -> Any:
-    """Arrays that several calls will read, sent to the device once. A CPU reads them in place."""
-    if device().platform == "cpu":
+    """Send arrays that several calls will read to the device once. A CPU reads them in place."""
+    if _on_cpu():
         return tree
     with jax_settings():
         return jax.tree.map(lambda a: jax.device_put(a, device()) if a.ndim else a, tree)
@@ -77,64 +63,79 @@ def on_device(tree: Any) -> Any:
 
 def at_once(workers: int) -> int:
     """Say how many of the host's workers may use this thread's device at the same time."""
-    return workers if device().platform == "cpu" else min(workers, TASKS_A_DEVICE)
+    return workers if _on_cpu() else min(workers, _TASKS_PER_ACCELERATOR)
 
 
-def room_for(resources: Resources, bytes_each: float, most: int) -> int:
-    """`Resources.how_many` on this thread's device. An accelerator's task has all of `memory`."""
-    on_cpu = device().platform == "cpu"
-    return (resources if on_cpu else replace(resources, workers=1)).how_many(bytes_each, most)
+def room_for(resources: Resources, item_bytes: float, most: int) -> int:
+    """Say how many items, from 1 to `most`, one task may hold on this thread's device.
+
+    On a CPU the workers divide the memory. A task on an accelerator has all of it.
+    """
+    return (resources if _on_cpu() else replace(resources, workers=1)).how_many(item_bytes, most)
 
 
 def padded_to(count: int, most: int) -> int:
     """Give the length to which `count` items are padded, where a call takes up to `most`.
 
-    A CPU keeps to one length, which is compiled once. An accelerator's is so long that a few
-    items would be nearly all padding, so it also takes 1, 8, 64 and so on.
+    A CPU always uses `most`, so that it compiles once. On an accelerator `most` is so large that a
+    few items would be nearly all padding, so the powers of 8 below it are used too.
     """
-    if device().platform == "cpu":
-        return most
-    return min(most, 8 ** math.ceil((count - 1).bit_length() / 3))
+    return most if _on_cpu() else min(most, 8 ** math.ceil((count - 1).bit_length() / 3))
 
 
-def width_of(resources: Resources, lane_bytes: float) -> int:
-    """The lanes that advance together: those asked for or else the device's, as memory allows."""
-    usual, room = 1 if device().platform == "cpu" else _WIDE, room_for(resources, lane_bytes, 2**16)
-    return min(resources.vmap_width or usual, 1 << room.bit_length() - 1)
+def width_of(resources: Resources, problem_bytes: float) -> int:
+    """Say how many problems advance together in a vmap, given the working memory of each.
+
+    That is the user's `vmap_width` or else the device's default, but no more than the largest power
+    of two that fits in memory. A vmap waits for its slowest problem, so a CPU's default is 1.
+    """
+    wanted = resources.vmap_width or (1 if _on_cpu() else _ACCELERATOR_WIDTH)
+    return min(wanted, 1 << room_for(resources, problem_bytes, 2**16).bit_length() - 1)
 
 
-def capacity(subjects: int, least: int = _LEAST_CAPACITY) -> int:
-    """The padded number of subjects: one already in use if that will do, else with room to grow."""
-    if subjects <= least:
-        return least
-    with _lock:
+def capacity(subjects: int) -> int:
+    """Give the number of subjects to which a study is padded, which is a power of two.
+
+    A capacity that is already in use serves if it is at most four times too large. A new one leaves
+    a quarter to spare, so that similar studies share it.
+    """
+    if subjects <= _LEAST_CAPACITY:
+        return _LEAST_CAPACITY
+    with _capacities_lock:
         usable = [size for size in _capacities if subjects <= size <= 4 * subjects]
-        if not usable:
-            usable = [1 << int(np.ceil(np.log2(1.25 * subjects)))]
-            _capacities.update(usable)
-    return min(usable)
+        chosen = min(usable, default=1 << int(np.ceil(np.log2(1.25 * subjects))))
+        _capacities.add(chosen)
+    return chosen
 
 
-def block_size(padded: int, most: int = 2**30, on_cpu: int = _BLOCK) -> int:
-    """Subjects in a block: few on a CPU, and on an accelerator all, up to a power of two."""
-    return on_cpu if device().platform == "cpu" else min(padded, most)
+def block_size(padded: int, most: int = 2**30, on_cpu: int = _CPU_BLOCK) -> int:
+    """Give the number of subjects in a block: `on_cpu`, or on an accelerator all, up to `most`."""
+    return on_cpu if _on_cpu() else min(padded, most)
 
 
 def in_blocks(array: np.ndarray, padded: int, size: int, lead: int = 1) -> np.ndarray:
-    """Pad the last axis with zeros and cut it into blocks, whose axis follows the `lead` first."""
+    """Pad the last axis, of subjects, with zeros to length `padded`, and cut it into blocks.
+
+    The new axis of blocks comes after the first `lead` axes, and the last axis has length `size`.
+    """
     *shape, subjects = array.shape
     blocks = aligned_zeros((*shape[:lead], padded // size, *shape[lead:], size))
-    view, (whole, rest) = np.moveaxis(blocks, lead, -2), divmod(subjects, size)
-    view[..., :whole, :] = array[..., : whole * size].reshape(*shape, whole, size)
+    view = np.moveaxis(blocks, lead, -2)
+    full, rest = divmod(subjects, size)
+    view[..., :full, :] = array[..., : full * size].reshape(*shape, full, size)
     if rest:
-        view[..., whole, :rest] = array[..., whole * size :]
+        view[..., full, :rest] = array[..., full * size :]
     return blocks
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: Any = float) -> np.ndarray:
-    """XLA reads an array that starts on a multiple of 64 bytes in place, and copies any other."""
-    room = np.zeros(math.prod(shape) + 16, dtype)
-    return room[-room.ctypes.data % 64 // room.itemsize :][: len(room) - 16].reshape(shape)
+    """Make an array of zeros whose address is a multiple of 64 bytes.
+
+    XLA reads such an array in place, and copies any other at every call. `np.zeros` can replace
+    this when NumPy aligns its arrays so, or XLA no longer needs it.
+    """
+    buffer = np.zeros(math.prod(shape) + 16, dtype)
+    return buffer[-buffer.ctypes.data % 64 // buffer.itemsize :][: len(buffer) - 16].reshape(shape)
 
 
 def sum_blocks(function: Callable[[Any], Any], rows: Any, blocks: Any, zero: Any) -> Any:
@@ -147,87 +148,57 @@ def sum_blocks(function: Callable[[Any], Any], rows: Any, blocks: Any, zero: Any
 
 
 def block_of(tree: Any, i: Any) -> Any:
-    """Entry `i` along the first axis of every array."""
+    """Take entry `i` along the first axis of every array in a tree, inside compiled code."""
     take = functools.partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
     return jax.tree.map(lambda leaf: take(leaf, i), tree)
 
 
-@contextmanager
-def jax_settings() -> Iterator[None]:
-    """Set JAX as the numerics need it, in this thread alone, whatever the user has chosen.
-
-    Every `Kernel` runs inside this context. So must any other use of JAX.
-    """
-    _refuse_a_fork()
-    with (
-        jax.enable_x64(True),
-        jax.default_matmul_precision(None),
-        jax.numpy_rank_promotion("allow"),
-        jax.numpy_dtype_promotion("standard"),
-        jax.transfer_guard("allow"),
-        jax.disable_jit(False),
-        # A search may step on a NaN or an infinity, and reports it in its status.
-        jax.debug_nans(False),
-        jax.debug_infs(False),
-        jax.default_prng_impl("threefry2x32"),
-        ExitStack() as passing,
-    ):
-        for name, value in _PASSING_SETTINGS.items():
-            if hasattr(jax, name):
-                passing.enter_context(getattr(jax, name)(value))
-        yield
-
-
-def _refuse_a_fork() -> None:
-    """A forked child has JAX's state without its threads, and would wait for them for ever."""
-    global _process
-    _process = _process or os.getpid()
-    if _process != os.getpid():
-        raise DataError(
-            "This process was forked from one that had already fitted or predicted, and JAX "
-            "cannot run in it. Start processes with 'spawn', as in "
-            "multiprocessing.get_context('spawn').Pool(), or pass a pool as executor=."
-        )
-
-
 class Kernel:
-    """A function of one problem, compiled to take NumPy arrays with a first axis of lanes.
+    """A function of one problem, compiled to solve a batch of them.
 
-    It is called as ``kernel(problems, resources, shared=(), **static)`` and runs
-    ``function(problem, *shared, **static)`` for each lane. `shared` has no axis of lanes, and may
-    come from `on_device`. A kernel that is mostly called for one lane is best compiled for a
-    `single` group of them.
+    ``kernel(problems, resources, shared=(), **static)`` runs ``function(problem, *shared,
+    **static)`` for each problem. `problems` is a tree of NumPy arrays whose first axis runs over
+    the batch, and so is the result. `shared` is the same for all problems, and may come from
+    `on_device`. The `static` arguments must be hashable, and each new value compiles anew.
+
+    A kernel starts no threads: it runs in its caller's, and several threads may call it at once.
+
+    Parameters
+    ----------
+    function : callable
+        The function of one problem, written in JAX.
+    single : bool
+        Whether a call takes just one group. That suits a kernel that is mostly given one problem.
     """
 
     def __init__(self, function: Callable[..., Any], single: bool = False) -> None:
         self.function, self._single = function, single
-        self._lock = threading.Lock()
+        self._compiling = threading.Lock()
 
     def __call__(
         self, problems: Any, resources: Resources, shared: tuple = (), **static: Any
     ) -> Any:
         leaves, tree = jax.tree.flatten(problems)
-        leaves, shared = [np.asarray(leaf) for leaf in leaves], jax.tree.map(_as_array, shared)
+        leaves = [np.asarray(leaf) for leaf in leaves]
+        shared = jax.tree.map(_as_array, shared)
         total = len(leaves[0])
         groups, width = _layout(total, sum(leaf[0].nbytes for leaf in leaves), resources)
-        groups, parts = 1 if self._single else groups, []
+        groups = 1 if self._single else groups
         if total > groups * width:
             shared = on_device(shared)
+        parts = []
         with jax_settings():
             for first in range(0, total, groups * width):
                 used = min(total - first, groups * width)
-                lanes = [_fill(leaf[first : first + used], groups, width) for leaf in leaves]
-                arguments = (
-                    np.int64(-(-used // width)),
-                    jax.tree.unflatten(tree, lanes),
-                    shared,
-                )
+                grouped = [_grouped(leaf[first : first + used], groups, width) for leaf in leaves]
+                groups_used = np.int64(math.ceil(used / width))
+                arguments = groups_used, jax.tree.unflatten(tree, grouped), shared
                 result = self._executable(arguments, static, self.batched)(*arguments)
-                parts.append(jax.tree.map(functools.partial(_first, used=used), result))
+                parts.append(jax.tree.map(functools.partial(_ungrouped, used=used), result))
         return parts[0] if len(parts) == 1 else jax.tree.map(lambda *p: np.concatenate(p), *parts)
 
     def alone(self, *example: Any, **static: Any) -> Callable[..., Any]:
-        """The function of (problem, *shared) in these shapes, with no axis of lanes.
+        """Compile the function of (problem, *shared) for one problem, shaped like the `example`.
 
         A call costs least this way. It takes arrays from `on_device`, and its results stay there.
         """
@@ -236,102 +207,87 @@ class Kernel:
         return jax_settings()(lambda *arguments: executable(*arguments))
 
     def plain(self, **static: Any) -> Any:
-        """The jitted function of (problem, *shared)."""
+        """Give the jitted function of (problem, *shared), with no batch axis."""
         return jax.jit(functools.partial(self.function, **static))
 
     def batched(self, **static: Any) -> Any:
-        """The jitted function of (groups in use, problems [groups, width, ...], shared)."""
+        """Give the jitted function of (groups in use, problems [groups, width, ...], shared)."""
 
-        def run(count: Any, problems: Any, shared: tuple) -> Any:
+        def run(groups_used: Any, problems: Any, shared: tuple) -> Any:
             groups, width = jax.tree.leaves(problems)[0].shape[:2]
+
+            def solve_problem(problem: Any) -> Any:
+                return self.function(problem, *shared, **static)
 
             @jax.jit
             def solve(group: Any) -> Any:
-                def one(problem: Any) -> Any:
-                    return self.function(problem, *shared, **static)
-
                 if width > 1:
-                    return jax.vmap(one)(group)
-                # A vmap of one lane would still mask every step of every loop.
-                return jax.tree.map(lambda a: a[None], one(jax.tree.map(lambda a: a[0], group)))
+                    return jax.vmap(solve_problem)(group)
+                # A vmap over one problem would still mask every step of every loop. This branch
+                # can go when JAX drops such a vmap by itself.
+                return _with_first_axis(solve_problem(jax.tree.map(lambda a: a[0], group)))
 
             def store(i: Any, results: Any) -> Any:
-                return jax.tree.map(
-                    lambda whole, new: lax.dynamic_update_index_in_dim(whole, new, i, 0),
-                    results,
-                    solve(block_of(problems, i)),
-                )
+                update = functools.partial(lax.dynamic_update_index_in_dim, index=i, axis=0)
+                return jax.tree.map(update, results, solve(block_of(problems, i)))
 
             if groups == 1:
-                return jax.tree.map(lambda a: a[None], solve(block_of(problems, 0)))
-            shapes = solve.eval_shape(block_of(problems, count))
+                return _with_first_axis(solve(block_of(problems, 0)))
+            shapes = solve.eval_shape(block_of(problems, groups_used))
             empty = jax.tree.map(lambda s: jnp.zeros((groups, *s.shape), s.dtype), shapes)
-            return lax.fori_loop(0, count, store, empty)
+            return lax.fori_loop(0, groups_used, store, empty)
 
         return jax.jit(run)
 
     def _executable(self, arguments: tuple, static: dict[str, Any], jit: Callable) -> Any:
+        """Find the machine code for these shapes in memory, or on disk, or else compile it."""
         leaves, tree = jax.tree.flatten(arguments)
-        shapes = [(a.shape, a.dtype) for a in leaves]
+        shapes = [(leaf.shape, leaf.dtype) for leaf in leaves]
         key = (jit.__name__, tree, *shapes, *sorted(static.items()), device())
 
-        def build() -> Any:
+        def load_or_compile() -> Any:
             return cache.compiled(
                 f"{self.function.__module__}.{self.function.__qualname__}{key}",
                 device(),
-                lambda: jit(**static).lower(*arguments).compile(_options()),
+                lambda: jit(**static).lower(*arguments).compile(compiler_options(device())),
+                (tree, static),
             )
 
-        with self._lock:
-            return executables.held((self, key), build)
-
-
-def has_older_emitters() -> bool:
-    """Whether code is being compiled for a CPU, by the XLA of JAX 0.10."""
-    return "xla_cpu_use_fusion_emitters" in _options()
-
-
-def _options() -> dict[str, Any]:
-    return _cpu_options(device()) if device().platform == "cpu" else {}
-
-
-@functools.cache
-def _cpu_options(cpu: Any) -> dict[str, Any]:
-    """Those of `_CPU_OPTIONS` that this version of XLA knows."""
-    options, probe = dict(_CPU_OPTIONS), jax.jit(lambda x: x).lower(0.0)
-    while options:
-        try:
-            probe.compile(options)
-            break
-        except jax.errors.JaxRuntimeError as error:
-            options.pop(next((name for name in options if name in str(error)), min(options)))
-    return options
+        with self._compiling:
+            return executables.kept_in_memory((self, key), load_or_compile)
 
 
 def _as_array(value: Any) -> Any:
     """Make a NumPy array of anything but an array that is on an accelerator already."""
-    is_sent = isinstance(value, jax.Array) and device().platform != "cpu"
-    return value if is_sent else np.asarray(value)
+    return value if isinstance(value, jax.Array) and not _on_cpu() else np.asarray(value)
 
 
-def _layout(lanes: int, lane_bytes: int, resources: Resources) -> tuple[int, int]:
-    """The groups in a call and the lanes in a group."""
-    width = width_of(resources, SCRATCH * lane_bytes)
-    if device().platform == "cpu":
-        return max(1, min(32, _CALL_BYTES // lane_bytes) // width), width
-    return 1, width if resources.vmap_width else padded_to(lanes, width)
+def _with_first_axis(tree: Any) -> Any:
+    return jax.tree.map(lambda array: array[None], tree)
 
 
-def _fill(lanes: np.ndarray, groups: int, width: int) -> np.ndarray:
-    """Complete the last group with copies. Groups after it are never read."""
-    if len(lanes) < groups * width:
-        filled = np.zeros((groups * width, *lanes.shape[1:]), lanes.dtype)
-        filled[: len(lanes)] = lanes
-        filled[len(lanes) : -(-len(lanes) // width) * width] = lanes[-1]
-        lanes = filled
-    return lanes.reshape(groups, width, *lanes.shape[1:])
+def _layout(problems: int, problem_bytes: int, resources: Resources) -> tuple[int, int]:
+    """Choose the number of groups in a call, and the number of problems in a group."""
+    width = width_of(resources, SCRATCH * problem_bytes)
+    if _on_cpu():
+        return max(1, min(32, _CALL_BYTES // problem_bytes) // width), width
+    return 1, width if resources.vmap_width else padded_to(problems, width)
 
 
-def _first(result: Any, used: int) -> np.ndarray:
+def _grouped(batch: np.ndarray, groups: int, width: int) -> np.ndarray:
+    """Pad the batch axis, and reshape it to [groups, width].
+
+    Copies of the last problem complete its group. The groups after it are zeros, and never read.
+    """
+    if len(batch) < groups * width:
+        filled = np.zeros((groups * width, *batch.shape[1:]), batch.dtype)
+        filled[: len(batch)] = batch
+        filled[len(batch) : math.ceil(len(batch) / width) * width] = batch[-1]
+        batch = filled
+    return batch.reshape(groups, width, *batch.shape[1:])
+
+
+def _ungrouped(result: Any, used: int) -> np.ndarray:
+    """Undo `_grouped` for a result, of which the first `used` problems are real."""
     groups, width, *shape = result.shape
     return np.asarray(result).reshape(groups * width, *shape)[:used]

@@ -8,14 +8,15 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from typing import TextIO
 
 _PATIENCE_SECONDS = 2.0
 """Work that ends sooner shows no status line."""
 _REDRAW_SECONDS = 0.2
+"""The time between two drawings in a terminal or a notebook."""
 _LOG_SECONDS = 10.0
-"""Between two drawings in a file, which keeps them all."""
+"""The time between two drawings in a file, which keeps every one of them."""
 
 
 def stage(text: str) -> None:
@@ -39,14 +40,8 @@ def noting(text: str) -> Iterator[None]:
 def status_line(first_stage: str, shown: bool) -> Iterator[None]:
     """Show the stage and the time so far, if the block lasts. Nested blocks share one line."""
     stage(first_stage)
-    if not shown or sys.stderr is None:
+    with _status.shown() if shown and sys.stderr is not None else nullcontext():
         yield
-        return
-    _status.open()
-    try:
-        yield
-    finally:
-        _status.close()
 
 
 @contextmanager
@@ -58,39 +53,43 @@ def progress_bar(
         yield lambda _: None
         return
     with _status.hidden():
-        bar = _Bar(title, done, total)
+        bar = _ProgressBar(title, done, total)
         try:
             yield bar.advance
         finally:
             bar.draw(end="\n")
 
 
-class _Status:
-    """The status line. A thread of its own draws it, since the fit's may be in compiled code."""
+class _StatusLine:
+    """The status line. A separate thread draws it, since the fit's may be in compiled code."""
 
     def __init__(self) -> None:
         self.stage = ""
         self.notes: list[str] = []
         self.lock = threading.Lock()
-        self._users = self._bars = self._width = 0
+        self._open_blocks = self._bars = self._drawn_width = 0
 
-    def open(self) -> None:
+    @contextmanager
+    def shown(self) -> Iterator[None]:
+        """Keep the line up from when the first such block opens until the last one closes."""
         with self.lock:
-            self._users += 1
-            if self._users == 1:
+            self._open_blocks += 1
+            if self._open_blocks == 1:
                 self._stream, self._ended = sys.stderr, threading.Event()
                 arguments = time.monotonic(), self._ended
-                threading.Thread(target=self._tick, args=arguments, daemon=True).start()
-
-    def close(self) -> None:
-        with self.lock:
-            self._users -= 1
-            if not self._users:
-                self._ended.set()
-                self._draw("")
+                threading.Thread(target=self._keep_drawing, args=arguments, daemon=True).start()
+        try:
+            yield
+        finally:
+            with self.lock:
+                self._open_blocks -= 1
+                if not self._open_blocks:
+                    self._ended.set()
+                    self._draw("")
 
     @contextmanager
     def hidden(self) -> Iterator[None]:
+        """Clear the line for the length of the block, to make way for a bar."""
         with self.lock:
             self._bars += 1
             self._draw("")
@@ -100,7 +99,8 @@ class _Status:
             with self.lock:
                 self._bars -= 1
 
-    def _tick(self, start: float, ended: threading.Event) -> None:
+    def _keep_drawing(self, start: float, ended: threading.Event) -> None:
+        """Draw the stage, its notes and the seconds since `start`, until `ended` is set."""
         pause, last = _PATIENCE_SECONDS, ""
         while not ended.wait(pause):
             pause = _pause(self._stream)
@@ -112,16 +112,16 @@ class _Status:
                     last = text
 
     def _draw(self, text: str) -> None:
-        """Leave the cursor at the start, so that a warning writes over the line."""
-        if text or self._width:
+        """Replace the line, and leave the cursor at its start so that a warning writes over it."""
+        if text or self._drawn_width:
             # A line that wrapped could not be drawn over.
-            line = text.ljust(self._width)[: _columns(self._stream) - 1]
-            self._width = len(text)
+            line = text.ljust(self._drawn_width)[: _columns(self._stream) - 1]
+            self._drawn_width = len(text)
             _write(self._stream, f"\r{line}\r")
 
 
-class _Bar:
-    """One line, redrawn after a carriage return.
+class _ProgressBar:
+    """A progress bar on one line, which is redrawn after a carriage return.
 
     Terminals and notebooks both understand that. rich's live display would need ipywidgets in a
     notebook, and would leave the cursor hidden after a kill.
@@ -145,18 +145,20 @@ class _Bar:
         self.draw()
 
     def advance(self, count: int) -> None:
+        """Count more finished items, and redraw unless the last drawing is recent."""
         self._progress.advance(self._task, count)
-        if time.monotonic() - self._drawn > self._pause:
+        if time.monotonic() - self._drawn_at > self._pause:
             self.draw()
 
     def draw(self, end: str = "") -> None:
-        self._drawn = time.monotonic()
+        self._drawn_at = time.monotonic()
         with self._console.capture() as line:
             self._console.print(self._progress.get_renderable())
         _write(self._stream, "\r" + line.get().rstrip("\n") + end)
 
 
 def _pause(stream: TextIO) -> float:
+    """Give the seconds between two drawings on this stream."""
     with suppress(ValueError, AttributeError):
         if "ipykernel" in sys.modules or stream.isatty():
             return _REDRAW_SECONDS
@@ -164,16 +166,17 @@ def _pause(stream: TextIO) -> float:
 
 
 def _columns(stream: TextIO) -> int:
+    """Give the width of the terminal, or 80 if the stream is not one."""
     with suppress(OSError, ValueError, AttributeError):
         return os.get_terminal_size(stream.fileno()).columns or 80
     return 80
 
 
 def _write(stream: TextIO, text: str) -> None:
-    # A terminal that was closed must not end the fit.
+    """Write at once, and ignore a failure: a terminal that was closed must not end the fit."""
     with suppress(OSError, ValueError):
         stream.write(text)
         stream.flush()
 
 
-_status = _Status()
+_status = _StatusLine()

@@ -1,4 +1,4 @@
-"""How many replicates advance together in a vmap."""
+"""How many whole bootstrap replicates advance together in a vmap."""
 
 from dataclasses import replace
 
@@ -6,15 +6,18 @@ from jc_jax.runtime.kernel import width_of
 from jc_jax.runtime.resources import Resources
 
 _ACCELERATOR_WIDTH = 64
-"""With ten imputations each, these replicates are 640 fits at a time."""
+"""With ten imputations each, so many replicates are 640 fits at a time."""
 
 
-def width(resources: Resources, bytes_each: float) -> int:
-    """The user's width or else the device's, as far as the memory allows."""
-    lanes = width_of(resources, bytes_each)
-    return lanes if resources.vmap_width else min(lanes, _ACCELERATOR_WIDTH)
+def width(resources: Resources, replicate_bytes: float) -> int:
+    """Give `kernel.width_of` for replicates, whose default on an accelerator is narrower."""
+    widest = width_of(resources, replicate_bytes)
+    return widest if resources.vmap_width else min(widest, _ACCELERATOR_WIDTH)
 
 
-def at_width(resources: Resources, bytes_each: float) -> Resources:
-    """For a kernel whose lanes take far more memory than their arguments show."""
-    return replace(resources, vmap_width=width(resources, bytes_each))
+def at_width(resources: Resources, replicate_bytes: float) -> Resources:
+    """Fix the `width` in the resources, for a kernel that works in far more memory than it takes.
+
+    Left to itself, a kernel judges its working memory by the size of its arguments.
+    """
+    return replace(resources, vmap_width=width(resources, replicate_bytes))

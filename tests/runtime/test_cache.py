@@ -272,6 +272,27 @@ def test_a_users_own_link_is_never_kept_since_they_may_edit_it(folder):
     assert [traced(link=LINKS["logit"]) for _ in range(2)] == [True, False]
 
 
+@dataclass(frozen=True)
+class Unnamed:
+    """A user's class of a kind that the package does not know, whose repr hides it."""
+
+    def __repr__(self):
+        return "0"
+
+
+def test_any_class_of_a_users_is_found_however_deep_in_a_static_argument(folder):
+    assert [traced(pieces=(1, frozenset([Unnamed()]))) for _ in range(2)] == [True, True]
+    assert [traced(pieces=(1, frozenset([0]))) for _ in range(2)] == [True, False]
+
+
+def test_a_users_class_is_found_in_the_structure_of_the_arguments_too(folder):
+    jax.tree_util.register_static(Unnamed)
+    Kernel(lambda matrix, _: matrix)(MATRIX, Resources(), (Unnamed(),))
+    assert not list(folder.iterdir())
+    Kernel(lambda matrix, _: matrix)(MATRIX, Resources(), (None,))
+    assert list(folder.iterdir())
+
+
 def test_an_argument_known_only_by_its_address_is_never_kept(folder):
     assert [traced(function=factor) for _ in range(2)] == [True, True]
 

@@ -25,18 +25,18 @@ def counting_kernel():
     return kernel.Kernel(function), traces
 
 
-def problems(lanes):
+def problems(count):
     return {
-        "x": 1 + 1e-12 * np.arange(3 * lanes).reshape(lanes, 3),
-        "n": np.arange(lanes),
+        "x": 1 + 1e-12 * np.arange(3 * count).reshape(count, 3),
+        "n": np.arange(count),
     }
 
 
 @pytest.mark.parametrize("width", [None, 3, 64])
-def test_any_number_of_lanes_gives_each_its_own_result_from_one_trace(width):
+def test_any_number_of_problems_gives_each_its_result_from_one_trace(width):
     run, traces = counting_kernel()
-    for lanes in (1, 2, 31, 33, 130):
-        given = problems(lanes)
+    for count in (1, 2, 31, 33, 130):
+        given = problems(count)
         found = run(given, Resources(vmap_width=width), (0.5,), power=2)
         assert isinstance(found["sum"], np.ndarray)
         assert_allclose(found["sum"], (given["x"] ** 2).sum(axis=1) + 0.5, rtol=1e-15)
@@ -99,23 +99,23 @@ def accelerator(monkeypatch):
     card, cpu = mock.Mock(platform="gpu"), jax.devices()[0]
     put, compiled = jax.device_put, cache.compiled
     monkeypatch.setattr(kernel, "device", lambda: card)
-    monkeypatch.setattr(cache, "compiled", lambda name, _, build: compiled(name, cpu, build))
+    monkeypatch.setattr(cache, "compiled", lambda name, _, *rest: compiled(name, cpu, *rest))
     monkeypatch.setattr(jax, "default_device", nullcontext)
     monkeypatch.setattr(jax, "device_put", mock.Mock(side_effect=lambda array, _: put(array)))
     return jax.device_put
 
 
-def test_an_accelerator_pads_a_few_lanes_to_a_few(accelerator, monkeypatch):
-    run, widths, fill = counting_kernel()[0], {}, kernel._fill
-    for lanes in (1, 2, 9, 64, 65, 700):
-        monkeypatch.setattr(kernel, "_fill", spy := mock.Mock(side_effect=fill))
-        found = run(problems(lanes), Resources(), (0.0,), power=1)
-        assert_array_equal(found["twice"], 2 * np.arange(lanes))
-        widths[lanes] = spy.call_args.args[2]
+def test_an_accelerator_pads_a_few_problems_to_a_few(accelerator, monkeypatch):
+    run, widths, fill = counting_kernel()[0], {}, kernel._grouped
+    for count in (1, 2, 9, 64, 65, 700):
+        monkeypatch.setattr(kernel, "_grouped", spy := mock.Mock(side_effect=fill))
+        found = run(problems(count), Resources(), (0.0,), power=1)
+        assert_array_equal(found["twice"], 2 * np.arange(count))
+        widths[count] = spy.call_args.args[2]
     assert widths == {1: 1, 2: 8, 9: 64, 64: 64, 65: 512, 700: 512}
 
 
-def test_what_the_lanes_share_goes_to_an_accelerator_once(accelerator):
+def test_what_the_problems_share_goes_to_an_accelerator_once(accelerator):
     run = kernel.Kernel(lambda x, study: x * study.sum())
     found = run(np.arange(10.0), Resources(vmap_width=2), (np.ones(1000),))
     assert_array_equal(found, 1000 * np.arange(10))
