@@ -53,8 +53,9 @@ class Fit(Result):
         Parameters
         ----------
         path : str or path
+            The file to write. An earlier file there is replaced.
         visits, subjects : DataFrame, optional
-            The fitted tables. A loaded fit needs them for the plots of the data.
+            The tables that were fitted. A loaded fit needs them for the plots of the data.
         """
         from jc_jax.report.export import write_report
 
@@ -68,9 +69,9 @@ class Fit(Result):
         Parameters
         ----------
         folder : str or path
-            It is made if need be. An earlier export in it is replaced.
+            The folder is made if need be. An earlier export in it is replaced.
         visits, subjects : DataFrame, optional
-            As for `report`.
+            The tables that were fitted. A loaded fit needs them for the plots of the data.
 
         Returns
         -------
@@ -82,6 +83,7 @@ class Fit(Result):
         return export(self._with_data(visits, subjects), as_path(folder))
 
     def _with_data(self, visits: Any, subjects: Any) -> "Fit":
+        """Copy the fit, with the study that these tables give or else the one that it holds."""
         fit = copy.copy(self)
         fit._study = self._study_if_any(visits, subjects)
         return fit

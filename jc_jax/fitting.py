@@ -18,19 +18,21 @@ from jc_jax.data.study import Study
 from jc_jax.data.tables.records import Records
 from jc_jax.data.validate.richness import excesses
 from jc_jax.data.validate.strata import small_strata_notes
+from jc_jax.design import Design
 from jc_jax.design.identifiability.rank import undetermined
 from jc_jax.design.markers.panel import SetAside, settle, settle_panels
 from jc_jax.design.scaling import Scaling
 from jc_jax.errors import ConvergenceWarning, DataError, DataWarning, warn_of_result
 from jc_jax.fit import Fit
+from jc_jax.guards.numbers import whole_number
 from jc_jax.methods import as_method
-from jc_jax.methods.base import Method
+from jc_jax.methods.base import Method, Replicates
 from jc_jax.methods.exact.search.factor_start import choose_factors
 from jc_jax.methods.extremes import flag_extremes
 from jc_jax.methods.record import Record
 from jc_jax.methods.subsets import draw_counts
 from jc_jax.model.description import Description
-from jc_jax.model.options import check_level, whole_number
+from jc_jax.model.options import check_level
 from jc_jax.resampling import Bootstrap
 from jc_jax.resampling.chains import keep_chains
 from jc_jax.resampling.folder import manifest_of
@@ -40,19 +42,20 @@ from jc_jax.runtime.progress import stage, status_line
 from jc_jax.runtime.resources import Resources
 
 MAX_REPLICATES = 10**6
+MAX_SEED = 2**63 - 1
 
 
 def fit(model: Description, visits: Any, subjects: Any, **options: Any) -> Fit:
     """Do the work of `JointModel.fit`, and raise the fit's warnings."""
-    said: list[str] = []
+    announced: list[str] = []
 
     def announce(message: str) -> None:
-        said.append(message)
+        announced.append(message)
         warn_of_result(message, DataWarning, is_urgent=True)
 
     result = fit_quietly(model, visits, subjects, announce=announce, **options)
     for message in result.data_warnings:
-        if message not in said:
+        if message not in announced:
             warn_of_result(message, DataWarning)
     for message in result.convergence_warnings:
         warn_of_result(message, ConvergenceWarning)
@@ -73,32 +76,38 @@ def fit_quietly(
     announce: Callable[[str], None] = lambda message: None,
     **settings: Any,
 ) -> Fit:
-    """Fit, and leave the warnings in the result. Python's warning filters are not thread-safe.
+    """Fit as `JointModel.fit` does, but leave the warnings in the result instead of raising them.
 
-    Those that are worth hearing before the wait also go to `announce`.
+    A batch fits in threads, where Python's warning filters are not safe to use. The warnings that
+    are worth hearing before a long wait also go to `announce`.
+
+    The steps are to read the data into a `Study`, build the model's `Design`, get the point
+    estimate from the method's `Estimator`, check it, and run the bootstrap. Each check adds its
+    flags and warnings to the estimate. Far measurements are looked at last, because their influence
+    is judged against standard errors that may come from the bootstrap.
     """
     resources = Resources.of(**settings)
     with status_line("reading the data", resources.progress):
         model, aside = _settled(model, visits, subjects, checkpoint)
         method = as_method(method, model)
-        seed, level = whole_number(seed, "seed", 0, 2**63 - 1), check_level(level)
+        seed, level = whole_number(seed, "seed", 0, MAX_SEED), check_level(level)
         count = method.default_bootstrap if bootstrap is None else bootstrap
         count = whole_number(count, "bootstrap", 0, MAX_REPLICATES)
-        model, kept_rule = as_checkpointed(model, checkpoint if count else None)
+        model, rule_notes = as_checkpointed(model, checkpoint if count else None)
         method.check(model, count)
 
         records = Records(visits, subjects, model.id)
         study = aside.counted_in(read_study(model, records))
-        stored = checkpoint if count or method.has_chains else None
-        study, kept_knots = knots_as_checkpointed(model, method, study, stored)
-        early = [*aside.notes, *too_rich(model, method, study)]
-        for message in early:
+        used_checkpoint = checkpoint if count or method.has_chains else None
+        study, knot_notes = knots_as_checkpointed(model, method, study, used_checkpoint)
+        early_notes = [*aside.notes, *too_rich(model, method, study)]
+        for message in early_notes:
             announce(message)
-        findings: dict[str, Any] = {"set_aside": aside.table} if aside.reasons else {}
+        details: dict[str, Any] = {"set_aside": aside.table} if aside.reasons else {}
         with one_blas_thread():
             if model.factors == "auto" and method.models_markers:
                 stage("choosing the factors")
-                factors, findings["factors_tried"] = choose_factors(model, study, resources)
+                factors, details["factors_tried"] = choose_factors(model, study, resources)
                 model = replace(model, factors=factors)
             stage("fitting")
             design = method.design(model, study.coding, Scaling.of(study.histories))
@@ -117,43 +126,44 @@ def fit_quietly(
             )
             estimate, warned_at_event = check_values_at_event(record, estimator)
             # Values that the event has changed would also pass for curvature and for heavy tails.
-            honest = without_values_at_event(study) if warned_at_event else study
-            estimate = check_assumptions(design, honest, estimate)
+            unaffected = without_values_at_event(study) if warned_at_event else study
+            estimate = check_assumptions(design, unaffected, estimate)
             estimate = check_reliability(design, study, estimate) if method.shrinks else estimate
-            estimate = replace(estimate, details=estimate.details | findings)
+            estimate = replace(estimate, details=estimate.details | details)
             replicates = resampling.run()
+
         stage("checking the measurements")
-        # Only a marker's covariate can be missing from a resample.
-        if (
-            replicates
-            and replicates.parameters.fixed is not None
-            and design.paths.path_columns.any()
-        ):
-            counts = (
-                draw_counts(seed, number + 1, len(study.event), study.cluster)
-                for number in range(count)
-            )
-            replicates.parameters.fixed[undetermined(design, study.histories, counts)] = np.nan
+        if replicates:
+            _blank_undetermined(replicates, design, study, seed)
         record = replace(record, estimate=estimate, replicates=replicates)
         with one_blas_thread():
             estimate, far, warnings = check_measurements(
                 record, estimator, records, warned_at_event
             )
-        notes = (
-            *kept_rule,
-            *kept_knots,
-            *early,
-            *unrepeated(records.notes, model, study, diverged_parameters(design, estimate)),
-            *estimator.data_warnings,
-            *warnings,
-        )
-        return Fit(replace(record, estimate=estimate), study, notes, far)
+        data_notes = unrepeated(records.notes, model, study, diverged_parameters(design, estimate))
+        notes = *rule_notes, *knot_notes, *early_notes, *data_notes, *estimator.data_warnings
+        return Fit(replace(record, estimate=estimate), study, (*notes, *warnings), far)
+
+
+def _blank_undetermined(replicates: Replicates, design: Design, study: Study, seed: int) -> None:
+    """Set to NaN, in place, the markers' fixed effects of which a resample says nothing.
+
+    That happens only to a marker's covariate, as when a resample lacks one of its levels.
+    """
+    fixed = replicates.parameters.fixed
+    if fixed is not None and design.paths.path_columns.any():
+        numbers = range(1, len(fixed) + 1)
+        counts = (draw_counts(seed, number, len(study.event), study.cluster) for number in numbers)
+        fixed[undetermined(design, study.histories, counts)] = np.nan
 
 
 def _settled(
     model: Description, visits: Any, subjects: Any, checkpoint: Any
 ) -> tuple[Description, SetAside]:
-    """Settle the model, but keep the whole grid if a checkpoint was begun with it."""
+    """Turn the model's panels into markers, and drop any intervals before the first entry.
+
+    A checkpoint that was begun with the whole grid keeps the whole grid.
+    """
     settled, aside = settle(model, visits, subjects)
     if aside.intervals and checkpoint is not None:
         match manifest_of(checkpoint):
@@ -163,9 +173,12 @@ def _settled(
 
 
 def too_rich(model: Description, method: Method, study: Study) -> list[str]:
-    """Warnings that the model asks too much of its data. A hopeless search is refused."""
-    found = excesses(model, study.usage, method.models_markers, method.shrinks)
-    if method.name == "exact" and any(excess.is_hopeless for excess in found):
-        raise DataError(" ".join(excess.message for excess in found))
-    strata = small_strata_notes(model, study, method.models_markers)
-    return [*(excess.message for excess in found), *strata]
+    """Give warnings that the model asks too much of its data.
+
+    If the maximum likelihood estimate is hopeless, refuse the model instead.
+    """
+    problems = excesses(model, study.usage, method.models_markers, method.shrinks)
+    messages = [problem.message for problem in problems]
+    if method.name == "exact" and any(problem.is_hopeless for problem in problems):
+        raise DataError(" ".join(messages))
+    return [*messages, *small_strata_notes(model, study, method.models_markers)]

@@ -1,4 +1,4 @@
-"""A saved fit, opened."""
+"""Opening a saved fit."""
 
 import os
 
@@ -10,6 +10,16 @@ from jc_jax.results.storage import saving
 
 def load(path: str | os.PathLike[str]) -> Fit:
     """Read a fit from its file, or from the folder of an export. Nothing in the file can run code.
+
+    Parameters
+    ----------
+    path : str or path
+        A file that `Fit.save` wrote, or a folder that `Fit.export` wrote.
+
+    Returns
+    -------
+    Fit
+        It holds no data about a single subject, so a method that needs the data takes them again.
 
     Raises
     ------

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,11 +14,12 @@ from jc_jax.data.tables.records import Records
 from jc_jax.design.markers.panel import settle
 from jc_jax.errors import ConvergenceWarning, DataError, DataWarning, warn
 from jc_jax.fitting import fit_quietly, too_rich
+from jc_jax.guards.numbers import whole_number
 from jc_jax.joint_model import JointModel
 from jc_jax.methods import as_method
 from jc_jax.methods.base import Method
 from jc_jax.methods.subsets import deal
-from jc_jax.model.options import covariate_list, whole_number
+from jc_jax.model.options import covariate_list
 from jc_jax.prediction.accuracy import Accuracy, Scoring, check_risks
 from jc_jax.prediction.dynamic.forecast import Forecaster
 from jc_jax.prediction.dynamic.landmark import time_pairs
@@ -59,13 +61,13 @@ def cross_validate(
     Parameters
     ----------
     model : JointModel
-        A grid given as a number is placed once, from all the data, and so is a panel settled.
+        A grid that is given as a number, and a panel's markers, are chosen once, from all the data.
     visits, subjects, method, progress
         As for `JointModel.fit`.
     landmark, horizon, cause, censoring, censoring_covariates, groups, bootstrap, level
         As for `Fit.accuracy`. The bootstrap is of the scores: no fit is repeated.
     folds : int
-        The number of fits.
+        The number of folds, and so of fits.
     seed : int
         The same seed gives the same folds, whatever the method.
 
@@ -92,7 +94,8 @@ def cross_validate(
     pairs = time_pairs(landmark, horizon)
     with status_line("reading the data", Resources.of(progress=progress).progress):
         model, aside = settle(model, visits, subjects)
-        method, scored = as_method(method, model), scored_cause(model, cause)
+        method = as_method(method, model)
+        scored = scored_cause(model, cause)
         method.check(model, 0)
         records = Records(visits, subjects, model.id)
         study = read_study(model, records)
@@ -102,25 +105,20 @@ def cross_validate(
         check_within(model, pairs, grid)
         covariates = covariate_table(records, study, scoring.covariates)
         settled = replace(model, grid=None if model.is_continuous else grid)
-        fold = deal(
-            study, whole_number(folds, "folds", 2, study.usage.clusters or len(ids)), int(seed)
-        )
+        folds = whole_number(folds, "folds", 2, study.usage.clusters or len(ids))
+        fold = deal(study, folds, int(seed))
+        # A subject of the tables whom the study leaves out has index −1, and so gets fold 0.
         fold_of = np.append(fold, 0)[ids.get_indexer(records.ids)]
 
         # Each fold's bars would stay on the screen. The status line names the fold instead.
-        options: dict[str, Any] = {
-            "method": method,
-            "bootstrap": 0,
-            "seed": seed,
-            "progress": False,
-        }
+        refit = partial(fit_quietly, settled, method=method, bootstrap=0, seed=seed, progress=False)
         parts = []
         caveats: dict[str, type[Warning]] = {}
         for number in range(1, folds + 1):
             training = records.tables_of((fold_of != number) & (fold_of > 0))
             try:
                 with noting(f"fold {number} of {folds}"):
-                    fit = fit_quietly(settled, *training, **options)
+                    fit = refit(*training)
                     stage("predicting")
                     forecaster = Forecaster(fit._record)
                     held_out = predicted_risks(

@@ -22,19 +22,19 @@ class Tables(NamedTuple):
 
 
 class Failure(NamedTuple):
-    """Why there is no data set, or no fit."""
+    """The reason why a data set, or a fit, could not be made."""
 
     reason: str
 
     @classmethod
     def of(cls, error: Exception) -> "Failure":
-        """Give a `DataError`'s own words, and the kind of any other error too."""
+        """Describe an error by its message, after its type unless it is a `DataError`."""
         kind = "" if isinstance(error, DataError) else f"{type(error).__name__}: "
         return cls(printable(f"{kind}{error}"))
 
 
 def named_models(given: Any) -> dict[Hashable, JointModel]:
-    """One model, a list or a dict, as a dict."""
+    """Turn one model, or a list or a dict of them, into a dict by name."""
     models = dict(_named([given] if isinstance(given, JointModel) else given, "models"))
     for name, model in models.items():
         if not isinstance(model, JointModel):
@@ -46,11 +46,14 @@ def named_models(given: Any) -> dict[Hashable, JointModel]:
 
 
 def named_methods(given: Any, model: JointModel) -> dict[Hashable, Method]:
-    """A model's methods by their keys, their own names or, where those repeat, their options."""
+    """Turn the `method` argument into a dict of the methods for one model.
+
+    A dict keeps its keys. Any other method goes by its name or, if two share that, its description.
+    """
     if isinstance(given, Mapping):
         return {name: as_method(method, model) for name, method in _named(given, "method")}
-    several = isinstance(given, Iterable) and not isinstance(given, str)
-    methods = [as_method(one, model) for _, one in _named(given if several else [given], "method")]
+    listed = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    methods = [as_method(method, model) for _, method in _named(listed, "method")]
     kinds = [method.name for method in methods]
     names = [m.name if kinds.count(m.name) == 1 else m.describe() for m in methods]
     if len(set(names)) < len(names):
@@ -59,7 +62,10 @@ def named_methods(given: Any, model: JointModel) -> dict[Hashable, Method]:
 
 
 class DataSets:
-    """Iterates over (name, source), reading an iterator no further than it is asked to."""
+    """The data sets of a batch, as pairs of a name and a source that `load` can take.
+
+    An iterator is read no further than is asked for. `count` is None if it has no length.
+    """
 
     def __init__(self, given: Any) -> None:
         if isinstance(given, tuple) and len(given) == 2 and _is_pair(*given):
@@ -70,7 +76,7 @@ class DataSets:
         if _is_table(given) or callable(given):
             given = [given]
         self.count = len(given) if isinstance(given, Sized) else None
-        named = _named(_drawn(given) if isinstance(given, Iterator) else given, "visits")
+        named = _named(_copied(given) if isinstance(given, Iterator) else given, "visits")
         self._named = list(named) if self.count == 1 else named
 
     def __iter__(self) -> Iterator[tuple[Hashable, Any]]:
@@ -78,12 +84,15 @@ class DataSets:
 
     @property
     def only(self) -> Any:
-        """The source, where there is just one."""
+        """The source of the first data set, for a batch that has just one."""
         return next(iter(self))[1]
 
 
-def _drawn(sources: Iterator[Any]) -> Iterator[Any]:
-    """An iterator's data sets, safe from its refilling a table while that waits for a worker."""
+def _copied(sources: Iterator[Any]) -> Iterator[Any]:
+    """Copy each data set of an iterator, which might refill a table that is waiting for a worker.
+
+    An error in the iterator becomes a last `Failure`, so that the finished fits are not lost.
+    """
     try:
         for source in sources:
             yield tuple(map(_copy, source)) if isinstance(source, tuple) else _copy(source)
@@ -93,21 +102,16 @@ def _drawn(sources: Iterator[Any]) -> Iterator[Any]:
 
 def _copy(table: Any) -> Any:
     if isinstance(table, list):
-        return [_copy(each) for each in table]
+        return [_copy(part) for part in table]
     if isinstance(table, pd.DataFrame):
         return table.copy()
     return table.clone() if hasattr(table, "clone") else table  # Polars; Arrow is immutable
 
 
-def is_lazy(source: Any) -> bool:
-    """Whether a data set has yet to be made."""
-    return callable(source)
-
-
 def load(source: Any) -> Tables | Failure:
-    """Make a data set. What has been loaded already stays as it is."""
+    """Make a data set from its source, which is called if it is a function. It never raises."""
     try:
-        source = source() if is_lazy(source) else source
+        source = source() if callable(source) else source
     except Exception as error:
         return Failure.of(error)
     if isinstance(source, Tables | Failure):
@@ -116,14 +120,17 @@ def load(source: Any) -> Tables | Failure:
 
 
 def _is_table(given: Any) -> bool:
+    """Recognise a table of pandas, Arrow or Polars, without importing the library."""
     return any(hasattr(given, name) for name in ("iloc", "to_pandas", "collect_schema"))
 
 
 def _is_pair(visits: Any, subjects: Any) -> bool:
+    """Say whether these could be the visits and the subjects of one data set."""
     return (_is_table(visits) or isinstance(visits, list)) and _is_table(subjects)
 
 
 def _named(given: Any, option: str) -> Iterator[tuple[Hashable, Any]]:
+    """Pair the items of an argument with their names: a dict's keys, or else numbers from 0."""
     if isinstance(given, str | bytes | os.PathLike | Set) or not isinstance(given, Iterable):
         hint = " Read a file with jc.read_table." if option == "visits" else ""
         raise DataError(f"{option} must be one item, a list or a dict, not {quote(given)}.{hint}")
@@ -134,6 +141,7 @@ def _named(given: Any, option: str) -> Iterator[tuple[Hashable, Any]]:
 
 
 def _not_empty(items: Iterable[Any], option: str) -> Iterator[Any]:
+    """Pass the items on, and raise an error at their end if there were none."""
     item = None
     for item in items:
         yield item

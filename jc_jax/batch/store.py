@@ -2,16 +2,17 @@
 
 import json
 import shutil
+from pathlib import Path
 from typing import Any
 
-from jc_jax.batch.work import Entry, Result, result_file
+from jc_jax.batch.work import FitSummary, PlannedFit, summary_file
 from jc_jax.guards.text import listing, quote
 from jc_jax.resampling.folder import Folder, digest
 from jc_jax.resampling.identity import difference
 
 
 class FitStore:
-    """Fits by their names. A failure is not kept, so a second run tries it again."""
+    """The finished fits of a batch, by name. A failure is not kept, so a second run tries again."""
 
     def __init__(self, path: Any, seed: int, level: float, bootstrap: int | None) -> None:
         job = {"seed": seed, "level": level, "bootstrap": bootstrap}
@@ -24,34 +25,38 @@ class FitStore:
         ]:
             raise self._folder.refusal(f"was made with {listing(other, show=str)}")
 
-    def recall(self, entry: Entry, local: bool) -> Entry:
-        """Add what is stored of a fit and, if its worker can see this disk, a folder to work in."""
-        folder = self._folder.path / _stem(entry)
+    def recall(self, plan: PlannedFit, is_local: bool) -> PlannedFit:
+        """Add to a plan its stored summary, if a sound one exists.
+
+        A worker that `is_local` can see this disk, so it also gets a folder for a checkpoint.
+        """
+        folder = self._subfolder(plan)
         try:
-            content = json.loads(result_file(folder).read_bytes())
-            whole = content["digest"] == digest([self._folder.job, content["result"]])
-            stored = Result(**content["result"]) if whole else None
+            content = json.loads(summary_file(folder).read_bytes())
+            is_sound = content["digest"] == digest([self._folder.job, content["result"]])
+            stored = FitSummary(**content["result"]) if is_sound else None
         except (OSError, ValueError, KeyError, TypeError, RecursionError):
             stored = None
-        return entry._replace(stored=stored, checkpoint=folder if local else None)
+        return plan._replace(stored=stored, checkpoint=folder if is_local else None)
 
-    def keep(self, entry: Entry, result: Result) -> None:
-        """Write a new result, or check that a recalled one answers the fit that was asked for."""
-        if result.identity is None:
+    def keep(self, plan: PlannedFit, summary: FitSummary) -> None:
+        """Write a new summary, or check that a recalled one is of the fit that was asked for."""
+        if summary.identity is None:
             return
-        if entry.stored is None:
-            kept = result._replace(data_warnings=())._asdict()
+        if plan.stored is None:
+            # Warnings about the data may name subjects, so they are never written.
+            kept = summary._replace(data_warnings=())._asdict()
             content = {"digest": digest([self._folder.job, kept]), "result": kept}
-            content["names"] = [str(name) for name in entry.names]
-            name = result_file(self._folder.path / _stem(entry)).name
+            content["names"] = [str(name) for name in plan.names]
+            name = summary_file(self._subfolder(plan)).name
             self._folder.write(name, json.dumps(content).encode())
         elif other := difference(
-            self._folder.version, entry.stored.identity or {}, result.identity
+            self._folder.version, plan.stored.identity or {}, summary.identity
         ):
-            raise self._folder.refusal(f"has a fit for {entry.title} that was made with {other}")
-        if entry.checkpoint is not None:
-            shutil.rmtree(entry.checkpoint, ignore_errors=True)
+            raise self._folder.refusal(f"has a fit for {plan.title} that was made with {other}")
+        if plan.checkpoint is not None:
+            shutil.rmtree(plan.checkpoint, ignore_errors=True)
 
-
-def _stem(entry: Entry) -> str:
-    return "fit-" + digest([str(name) for name in entry.names])[:32]
+    def _subfolder(self, plan: PlannedFit) -> Path:
+        """Give the folder for one fit's replicates or chains, named by a digest of its names."""
+        return self._folder.path / f"fit-{digest([str(name) for name in plan.names])[:32]}"

@@ -1,4 +1,9 @@
-"""The bootstrap, for any method: which subjects are drawn, in what chunks, and where."""
+"""The bootstrap, for any method: its replicates are cut into chunks, fitted, and checkpointed.
+
+`chunks` sizes the tasks, `executors` opens a pool of workers (`pools`, `remote`), and `spread`
+keeps that pool busy. A checkpoint is a `folder` that knows the `identity` of its fit, and holds
+replicates (`store`) or a sampler's `chains`.
+"""
 
 import os
 from collections.abc import Sequence
@@ -11,17 +16,17 @@ from jc_jax.errors import warn
 from jc_jax.methods.base import Estimator, Method, Replicates
 from jc_jax.methods.subsets import ResamplingEstimator, draw_counts
 from jc_jax.resampling.chunks import Chunk, Chunker, assemble
-from jc_jax.resampling.pools import check_executor, open_pool
+from jc_jax.resampling.executors import check_executor, open_pool
 from jc_jax.resampling.spread import spread
 from jc_jax.resampling.store import ReplicateStore
 from jc_jax.runtime.progress import progress_bar
 
 
 class Bootstrap:
-    """The replicates of one fit.
+    """The `count` bootstrap replicates of one fit, numbered from 1.
 
-    Making it checks the executor and the checkpoint, so that a mistake costs no fitting. `run`
-    follows `estimator.point()`.
+    Making it checks the executor and the checkpoint, so that a mistake in either is reported before
+    any fitting. Call `run` after `estimator.point()`, from which the replicates may start.
     """
 
     def __init__(
@@ -45,22 +50,23 @@ class Bootstrap:
             )
 
     def run(self) -> Replicates | None:
-        """Fit the replicates that the checkpoint lacks, and give all of them in order."""
+        """Fit the replicates that the checkpoint lacks, and give all in order, or None for none."""
         if not self._count:
             return None
         stored = {number for chunk in self._chunks for number in chunk.numbers}
-        if missing := [r for r in range(1, self._count + 1) if r not in stored]:
+        if missing := [number for number in range(1, self._count + 1) if number not in stored]:
             self._fit(missing)
         return assemble(self._chunks, self._count)
 
-    def _fit(self, numbers: list[int]) -> None:
+    def _fit(self, missing: list[int]) -> None:
+        """Fit the replicates with these numbers, and checkpoint each chunk as it ends."""
         estimator, resources = self._estimator, self._estimator.resources
-        done = self._count - len(numbers)
+        done = self._count - len(missing)
         with (
             open_pool(partial(_refit, estimator), resources.workers, self._executor) as pool,
             progress_bar("Bootstrap", done, self._count, resources.progress) as advance,
         ):
-            chunker = Chunker(numbers, estimator, pool.slots)
+            chunker = Chunker(missing, estimator, pool.slots)
 
             def keep(numbers: Sequence[int], replicates: Replicates, seconds: float) -> None:
                 self._chunks.append(Chunk(numbers, replicates))
@@ -73,10 +79,9 @@ class Bootstrap:
 
 
 def _refit(estimator: Estimator, numbers: Sequence[int]) -> Replicates:
+    """Draw and fit the resamples with these numbers. This is the task that a worker runs."""
     if isinstance(estimator, ResamplingEstimator):
         return estimator.replicates(numbers)
     seed, study = estimator.seed, estimator.study
-    counts = np.stack(
-        [draw_counts(seed, number, len(study.event), study.cluster) for number in numbers]
-    )
-    return estimator.replicates(numbers, counts)
+    counts = [draw_counts(seed, number, len(study.event), study.cluster) for number in numbers]
+    return estimator.replicates(numbers, np.stack(counts))

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from jc_jax.errors import DataError
-from jc_jax.guards.text import listing, quote
+from jc_jax.guards.text import listing
 from jc_jax.methods.base import ChainStore, Estimator, Method, Segment
 from jc_jax.resampling.folder import Folder, digest
 from jc_jax.resampling.identity import difference, identity_of
@@ -13,16 +13,18 @@ from jc_jax.resampling.spread import enclosing_stops
 
 def keep_chains(path: Any, method: Method, estimator: Estimator) -> None:
     """Give a sampler its checkpoint. That of another model, method, seed or data is refused."""
-    # No transition depends on how many follow it.
+    # No transition depends on how many follow it, so a later run may ask for more draws.
     options = {name: value for name, value in method.to_dict().items() if name != "draws"}
     job = identity_of(method.from_dict(options), estimator)
     folder = Folder(path, "sampler", job | {"options": options})
     if other := difference(folder.version, folder.job, job):
         raise folder.refusal(f"was made with {other}")
-    estimator.chain_store = lambda rule: _Files(folder, rule, estimator)
+    estimator.chain_store = lambda rule: _ChainFiles(folder, rule, estimator)
 
 
-class _Files(ChainStore):
+class _ChainFiles(ChainStore):
+    """The files of the chains that were run under one quadrature rule."""
+
     def __init__(self, folder: Folder, rule: str, estimator: Estimator) -> None:
         self._folder, self._stem, self._estimator = folder, f"rule-{rule}-chain", estimator
         self._digest = digest([folder.job, rule])
@@ -38,14 +40,11 @@ class _Files(ChainStore):
     def read(self) -> Iterator[Segment]:
         damaged = []
         for path in sorted(self._folder.path.glob(f"{self._stem}-*.npz")):
-            if (found := self._folder.read_arrays(path.name, "job", "chain", "first")) is None:
+            if arrays := self._folder.read_arrays(path.name, self._digest, "chain", "first"):
+                yield Segment(int(arrays.pop("chain")), int(arrays.pop("first")), arrays)
+            else:
                 damaged.append(path.name)
                 self._folder.set_aside(path.name)
-                continue
-            (job, chain, first), arrays = found
-            if str(job) != self._digest:
-                raise self.refusal(f"holds {quote(path.name)}, which is from another fit")
-            yield Segment(int(chain), int(first), arrays)
         if damaged:
             self._estimator.data_warnings += (
                 f"The checkpoint had damage in {listing(damaged)}. That part of the sampling was "
@@ -55,5 +54,4 @@ class _Files(ChainStore):
     def write(self, segment: Segment) -> None:
         chain, first, arrays = segment
         name = f"{self._stem}-{chain}-{first:07}-{first + len(arrays['y']) - 1:07}.npz"
-        header = {"job": self._digest, "chain": chain, "first": first}
-        self._folder.write_arrays(name, header, arrays)
+        self._folder.write_arrays(name, self._digest, arrays, chain=chain, first=first)

@@ -10,15 +10,16 @@ from jc_jax.methods.base import Estimator, Replicates
 from jc_jax.runtime.kernel import room_for
 from jc_jax.runtime.width import width
 
-_MOST = 25
+_MOST_REPLICATES = 25
+"""The most replicates in a chunk, unless a vmap is wider."""
 _LONGEST_SECONDS = 1.0
-"""What Ctrl-C waits for, and a kill loses."""
+"""A chunk should last no longer, since Ctrl-C waits for it and a kill loses it."""
 _SHORTEST_SECONDS = 0.05
-"""Below this, handing a chunk out costs more than a better balance gains."""
+"""Handing out a shorter chunk than this costs more than a better balance gains."""
 
 
 class Chunk(NamedTuple):
-    """Some replicates, with their numbers."""
+    """The results of some replicates, with the replicates' numbers."""
 
     numbers: Sequence[int]
     replicates: Replicates
@@ -28,13 +29,13 @@ class Chunker:
     """Hands out replicate numbers in chunks that fit the memory and last about a second at most.
 
     The first chunks are small, since nothing is known of the speed, and so are the last, so that
-    the workers finish together.
+    the workers finish together. `slots` says how many chunks the pool takes at a time.
     """
 
     def __init__(self, numbers: list[int], estimator: Estimator, slots: Callable[[], int]) -> None:
-        resources, each = estimator.resources, estimator.replicate_bytes
-        self._least = width(resources, each)
-        self._most = room_for(resources, each, max(self._least, _MOST))
+        resources, replicate_bytes = estimator.resources, estimator.replicate_bytes
+        self._least = width(resources, replicate_bytes)
+        self._most = room_for(resources, replicate_bytes, max(self._least, _MOST_REPLICATES))
         self._numbers, self._slots = numbers, slots
         self._per_second = 0.0
 
@@ -44,21 +45,21 @@ class Chunker:
 
     def __iter__(self) -> Iterator[list[int]]:
         first = 0
-        while left := len(self._numbers) - first:
-            share = max(left / self._slots(), self._per_second * _SHORTEST_SECONDS)
+        while remaining := len(self._numbers) - first:
+            share = max(remaining / self._slots(), self._per_second * _SHORTEST_SECONDS)
             size = int(min(share, self._per_second * _LONGEST_SECONDS, self._most))
-            size = min(max(size, self._least), left)
+            size = min(max(size, self._least), remaining)
             yield self._numbers[first : first + size]
             first += size
 
 
 def assemble(chunks: Sequence[Chunk], count: int) -> Replicates:
-    """Replicates 1 to `count` in order. Chunks may overlap, and go past `count`."""
+    """Join chunks into replicates 1 to `count`, in order. They may overlap, and go past `count`."""
     numbers = np.concatenate([chunk.numbers for chunk in chunks])
-    rows = np.unique(numbers, return_index=True)[1][:count]
+    order = np.unique(numbers, return_index=True)[1][:count]
 
     def join(arrays: Sequence[Any]) -> Any:
-        return None if arrays[0] is None else np.concatenate(arrays)[rows]
+        return None if arrays[0] is None else np.concatenate(arrays)[order]
 
     parameters, status, details = zip(*(chunk.replicates for chunk in chunks), strict=True)
     return Replicates(

@@ -5,8 +5,8 @@ import io
 import json
 import os
 import zipfile
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,34 +18,44 @@ from jc_jax.guards.limits import MAX_MODEL_FILE_BYTES
 from jc_jax.guards.text import printable, quote
 
 FORMAT = 2
-"""It rises when the files change, and when a seed no longer gives the same resamples. The models
-in it are written as in the saved fit of the same version."""
+"""The version of a checkpoint's format. It rises when the files change, or the resamples that a
+seed gives. A checkpoint writes its model as the saved fit of the same version does."""
 _MANIFEST = "checkpoint.json"
 
 
 def digest(value: Any) -> str:
-    """A fingerprint of JSON values."""
+    """Give a fingerprint of JSON values, which ignores the order of keys."""
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
 
 
 def manifest_of(path: Any) -> dict[str, Any]:
-    """The manifest of a checkpoint, or an empty one. `Folder` explains anything that is amiss."""
+    """Read a checkpoint's manifest, or give an empty one. `Folder` will explain what is amiss."""
     try:
-        with (as_path(path) / _MANIFEST).open("rb") as file:
-            return dict(json.loads(file.read(4 * MAX_MODEL_FILE_BYTES)))
-    except (OSError, ValueError, TypeError, RecursionError):
+        return _read_manifest(as_path(path))
+    except (OSError, ValueError):
         return {}
 
 
+def _read_manifest(folder: Path) -> dict[str, Any]:
+    """Read the manifest in a folder. It is empty if the file is damaged."""
+    with (folder / _MANIFEST).open("rb") as file:
+        try:
+            return dict(json.loads(file.read(4 * MAX_MODEL_FILE_BYTES)))
+        except (ValueError, TypeError, RecursionError):
+            return {}
+
+
 class Folder:
-    """Opens the checkpoint at `path`, or starts one there for this `kind` and `job`.
+    """The checkpoint at `path`. If there is none, one is started for this `kind` and `job`.
+
+    The kind is "bootstrap", "sampler" or "batch", and a checkpoint of another kind is refused.
 
     Attributes
     ----------
     version : int
-        Its format.
+        The format in which the checkpoint was started.
     job : dict
-        What the checkpoint was started for. The caller compares it with its own.
+        What the checkpoint was started for. The caller compares it with the job in hand.
     """
 
     def __init__(self, path: Any, kind: str, job: dict[str, Any]) -> None:
@@ -53,7 +63,7 @@ class Folder:
             raise DataError(f"checkpoint must be the path of a folder, not {quote(path)}.")
         self.path = as_path(path)
         self._name = f"The checkpoint {quote(os.fspath(path))}"
-        with self._access():
+        try:
             if self.path.is_file():
                 raise self.refusal("is a file, not a folder")
             self.path.mkdir(parents=True, exist_ok=True)
@@ -62,65 +72,6 @@ class Folder:
                 self.write(_MANIFEST, json.dumps(manifest | {"job": job}, indent=1).encode())
                 flush_folder(self.path.parent)
             self.version, self.job = self._read_job(kind)
-
-    def refusal(self, reason: str) -> DataError:
-        """The error for a checkpoint that this run cannot use."""
-        return DataError(f"{self._name} {reason}. Name another folder, or delete it to start anew.")
-
-    def write(self, name: str, content: bytes) -> None:
-        """Make a file appear whole or not at all."""
-        with written_whole(self.path / name) as file:
-            file.write(content)
-
-    def write_arrays(self, name: str, header: dict[str, Any], arrays: dict[str, Any]) -> None:
-        """Write NumPy's archive, with the names of `arrays`, by which a lost one is noticed."""
-        members: dict[str, Any] = header | {"names": list(arrays)} | arrays
-        np.savez(content := io.BytesIO(), **members)
-        self.write(name, content.getvalue())
-
-    def read_arrays(self, name: str, *header: str) -> tuple[list[Any], dict[str, Any]] | None:
-        """Undo `write_arrays`, given the header's keys. None if the file is damaged."""
-        try:
-            with zipfile.ZipFile(self.path / name) as archive:
-                # Reading each member to its end checks its CRC.
-                arrays = {
-                    member.removesuffix(".npy"): np.load(io.BytesIO(archive.read(member)))
-                    for member in archive.namelist()
-                }
-            values = [arrays.pop(key) for key in header]
-            whole = sorted(arrays.pop("names").tolist()) == sorted(arrays)
-        except Exception:  # zipfile and NumPy raise a dozen kinds on damaged bytes
-            return None
-        return (values, arrays) if whole else None
-
-    def set_aside(self, name: str) -> None:
-        """Rename a damaged file, so that later runs pass it by."""
-        with suppress(OSError):
-            (self.path / name).replace(self.path / f"{name}.damaged")
-
-    def _read_job(self, kind: str) -> tuple[int, dict[str, Any]]:
-        with (self.path / _MANIFEST).open("rb") as file:
-            text = file.read(4 * MAX_MODEL_FILE_BYTES)
-        try:
-            manifest = json.loads(text)
-        except (ValueError, RecursionError):
-            manifest = None
-        match manifest:
-            case {"format": int(found)} if found > FORMAT:
-                raise DataError(
-                    f"{self._name} has format {quote(found)}, from a newer jc-jax, and this one "
-                    f"reads format {FORMAT}. Upgrade jc-jax, or name another folder."
-                )
-            case {"format": 1 | 2 as version, "kind": str(found_kind), "job": dict(job)}:
-                if found_kind != kind:
-                    raise self.refusal(f"is that of a {printable(found_kind[:40])}, not a {kind}")
-                return version, job
-        raise self.refusal(f"has a {_MANIFEST} that is damaged, or was not written by jc-jax")
-
-    @contextmanager
-    def _access(self) -> Iterator[None]:
-        try:
-            yield
         except DataError:
             raise
         except (OSError, ValueError) as error:
@@ -128,3 +79,61 @@ class Folder:
                 f"{self._name} cannot be used: {cause(error)}. Check its path, its permissions "
                 "and the free space. What it holds already is kept."
             ) from None
+
+    def refusal(self, reason: str) -> DataError:
+        """Make the error for a checkpoint that this run cannot use. `reason` follows its name."""
+        return DataError(f"{self._name} {reason}. Name another folder, or delete it to start anew.")
+
+    def write(self, name: str, content: bytes) -> None:
+        """Make a file appear whole or not at all."""
+        with written_whole(self.path / name) as file:
+            file.write(content)
+
+    def write_arrays(self, name: str, job: str, arrays: dict[str, Any], **header: Any) -> None:
+        """Write arrays and a header as an npz file, marked with the digest of their `job`.
+
+        The file also lists the names of `arrays`, so that the loss of one is noticed.
+        """
+        members: dict[str, Any] = {"job": job, **header, "names": list(arrays), **arrays}
+        np.savez(content := io.BytesIO(), **members)
+        self.write(name, content.getvalue())
+
+    def read_arrays(self, name: str, job: str, *header: str) -> dict[str, Any] | None:
+        """Read the arrays and the `header` that `write_arrays` wrote, into one dict.
+
+        A damaged file gives None. A sound file of another `job` is refused.
+        """
+        try:
+            with zipfile.ZipFile(self.path / name) as archive:
+                # Reading each member to its end checks its CRC.
+                arrays = {
+                    member.removesuffix(".npy"): np.load(io.BytesIO(archive.read(member)))
+                    for member in archive.namelist()
+                }
+            stored_job, names = arrays.pop("job"), arrays.pop("names").tolist()
+            if sorted([*header, *names]) != sorted(arrays):
+                return None
+        except Exception:  # zipfile and NumPy raise a dozen kinds on damaged bytes
+            return None
+        if str(stored_job) != job:
+            raise self.refusal(f"holds {quote(name)}, which is from another fit")
+        return arrays
+
+    def set_aside(self, name: str) -> None:
+        """Rename a damaged file, so that later runs pass it by."""
+        with suppress(OSError):
+            (self.path / name).replace(self.path / f"{name}.damaged")
+
+    def _read_job(self, kind: str) -> tuple[int, dict[str, Any]]:
+        """Give the manifest's format and job, or refuse a manifest that this run cannot use."""
+        match _read_manifest(self.path):
+            case {"format": int(version)} if version > FORMAT:
+                raise DataError(
+                    f"{self._name} has format {quote(version)}, from a newer jc-jax, and this one "
+                    f"reads format {FORMAT}. Upgrade jc-jax, or name another folder."
+                )
+            case {"format": 1 | 2 as version, "kind": str(old_kind), "job": dict(job)}:
+                if old_kind != kind:
+                    raise self.refusal(f"is that of a {printable(old_kind[:40])}, not a {kind}")
+                return version, job
+        raise self.refusal(f"has a {_MANIFEST} that is damaged, or was not written by jc-jax")

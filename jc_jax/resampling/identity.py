@@ -1,4 +1,8 @@
-"""All that decides a fit's numbers, as a checkpoint records it."""
+"""The identity of a fit: all that decides its numbers, as a checkpoint records it.
+
+A checkpoint resumes only the same fit. If an earlier release began it under a default that has
+since changed, the run keeps that default, so that old and new replicates estimate the same thing.
+"""
 
 from dataclasses import replace
 from typing import Any, TypeVar
@@ -18,13 +22,13 @@ _STRATUM_KNOTS = "stratum_knots"
 
 
 def identity(model: Description, method: Method, seed: int, fingerprint: str) -> dict[str, Any]:
-    """Describe a fit in JSON values."""
+    """Describe a fit in JSON values: its model, its method, its seed and its data's fingerprint."""
     described = {"model": model.to_dict(), "method": method.name, "options": method.to_dict()}
     return described | {"seed": seed, "data": fingerprint}
 
 
 def identity_of(method: Method, estimator: Estimator) -> dict[str, Any]:
-    """The `identity` of a fit whose replicates or draws are kept."""
+    """Give the `identity` of a fit whose replicates or draws are kept."""
     design = estimator.design
     job = identity(design.model, method, estimator.seed, estimator.study.fingerprint)
     return job | ({_STRATUM_KNOTS: True} if design.hazard.has_stratum_knots else {})
@@ -33,9 +37,10 @@ def identity_of(method: Method, estimator: Estimator) -> dict[str, Any]:
 def knots_as_checkpointed(
     model: Description, method: Method, study: Study, checkpoint: Any
 ) -> tuple[Study, tuple[str, ...]]:
-    """The study with common knots if its checkpoint was begun with those, and a warning if so."""
-    coding, cox = study.coding, model.is_continuous and not method.models_markers
-    if checkpoint is None or not coding.has_stratum_knots(cox):
+    """Give all strata the same knots if the checkpoint was begun so, and then a warning too."""
+    coding = study.coding
+    is_cox = model.is_continuous and not method.models_markers
+    if checkpoint is None or not coding.has_stratum_knots(is_cox):
         return study, ()
     job = manifest_of(checkpoint).get("job")
     if not isinstance(job, dict) or _STRATUM_KNOTS in job:
@@ -52,9 +57,12 @@ def knots_as_checkpointed(
 
 
 def as_checkpointed(model: Model, checkpoint: Any) -> tuple[Model, tuple[str, ...]]:
-    """The model under its checkpoint's rule for censoring, and a warning if that changes it."""
-    settled = model.is_continuous or model.censored_inside == "dropped"
-    if checkpoint is None or settled or manifest_of(checkpoint).get("format") != 1:
+    """Put the model under its checkpoint's rule for censoring, with a warning if that differs.
+
+    Checkpoints of format 1 drop the interval in which a subject is censored.
+    """
+    is_unaffected = model.is_continuous or model.censored_inside == "dropped"
+    if checkpoint is None or is_unaffected or manifest_of(checkpoint).get("format") != 1:
         return model, ()
     return replace(model, censored_inside="dropped"), (
         "The checkpoint is from a release that left out an interval for a subject censored inside "
@@ -64,29 +72,33 @@ def as_checkpointed(model: Model, checkpoint: Any) -> tuple[Model, tuple[str, ..
 
 
 def difference(version: int, old: dict[str, Any], new: dict[str, Any]) -> str:
-    """Complete "It was made with ...", or give "" if both describe the same fit."""
+    """Say how an `old` identity, stored in format `version`, differs from a `new` one.
+
+    The words complete "It was made with ...". They are empty if both describe the same fit.
+    """
     try:
-        # Rebuilt, so that an option which a later version adds takes its default.
+        # Both are rebuilt, so that an option which a later release added takes its default.
         model = Description.from_dict(migrated(version, old["model"])).to_dict()
         options = method_class(old["method"]).from_dict(old["options"]).to_dict()
         seed, data = old["seed"], old["data"]
     except (KeyError, TypeError, ValueError, AttributeError):
         return "a model or method that this version cannot read"
-    found = []
+    reasons = []
     if changed := _changed(model, new["model"]):
-        found.append(f"another model (it differs in {changed})")
+        reasons.append(f"another model (it differs in {changed})")
     elif data != new["data"]:  # another model reads other numbers from the same table
-        found.append("other data")
+        reasons.append("other data")
     if old["method"] != new["method"]:
-        found.append(f"another method ({quote(old['method'])}, not {quote(new['method'])})")
+        reasons.append(f"another method ({quote(old['method'])}, not {quote(new['method'])})")
     elif changed := _changed(options, new["options"]):
-        found.append(f"other options of the method (they differ in {changed})")
+        reasons.append(f"other options of the method (they differ in {changed})")
     if seed != new["seed"]:
-        found.append(f"another seed ({quote(seed)}, not {new['seed']})")
-    return listing(found, show=str)
+        reasons.append(f"another seed ({quote(seed)}, not {new['seed']})")
+    return listing(reasons, show=str)
 
 
 def _changed(old: dict[str, Any], new: dict[str, Any]) -> str:
+    """Name the keys whose values differ between two dicts of JSON values."""
     return listing(
         [name for name in new | old if digest(old.get(name)) != digest(new.get(name))], show=str
     )

@@ -8,7 +8,7 @@ from unittest import mock
 import jax
 import pytest
 
-from jc_jax.resampling.pools import open_pool
+from jc_jax.resampling.executors import open_pool
 from jc_jax.resampling.spread import spread
 from jc_jax.runtime import kernel
 

@@ -10,6 +10,7 @@ import pytest
 import jc_jax as jc
 from jc_jax import cli, resampling
 from jc_jax.resampling import remote
+from jc_jax.resampling.executors import open_pool
 from jc_jax.runtime import cache
 from tests.resampling.toy import MODEL, Job, assert_same, run, stored_numbers
 from tests.test_surroundings import elsewhere
@@ -60,8 +61,8 @@ def surroundings(_):
 
 
 def in_a_worker(executor):
-    with remote.open_remote(surroundings, executor) as pool:
-        return pool.outcome(pool.submit(None, again=True))[0]
+    with open_pool(surroundings, 1, executor) as pool:
+        return pool.outcome(pool.submit(None, again=True)).result
 
 
 @pytest.mark.parametrize(
