@@ -1,4 +1,4 @@
-"""The estimators. A new one is a `Method` in a file or folder of its own, and a line here."""
+"""The methods of estimation. To add one, write a `Method` in a new module and list it here."""
 
 from importlib import import_module
 
@@ -18,7 +18,7 @@ METHODS = {
 
 
 def method_class(name: object) -> type[Method]:
-    """Look a method up by its name."""
+    """Import the class of a method's options, given the method's name."""
     if not isinstance(name, str) or name not in METHODS:
         raise DataError(
             f"Unknown method {quote(name)}. Use one of {', '.join(METHODS)}, or a method's "
@@ -28,7 +28,10 @@ def method_class(name: object) -> type[Method]:
 
 
 def as_method(given: object, model: Description | None = None) -> Method:
-    """Turn a name into that method's default options, and None into the model's default method."""
+    """Turn the user's `method` argument into a `Method`. A name stands for its default options.
+
+    None stands for the model's default: calibration if that can fit the model, and otherwise exact.
+    """
     if given is None and model is not None:
         try:
             (method := as_method("calibration")).check(model, 0)

@@ -1,4 +1,8 @@
-"""What every method is: frozen options, which make an estimator, which gives estimates."""
+"""The interface that every method of estimation implements.
+
+A `Method` holds the user's options. Given a study it makes an `Estimator`, whose `point` gives an
+`Estimate` for the data as they are, and whose `replicates` gives `Replicates` for resamples.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
@@ -22,19 +26,19 @@ from jc_jax.numerics.status import Status
 from jc_jax.runtime.resources import Resources
 
 NO_INTERVAL = "no interval"
-"""The flag of a row whose draws do not measure its uncertainty."""
+"""The flag of a row of the table whose draws do not measure its uncertainty."""
 
 
 class Optimisation(NamedTuple):
     """How one optimisation behind the point estimate ended."""
 
     step: str
-    """Such as "markers given the event time"."""
+    """The step of the method, such as "markers given the event time"."""
     part: str
-    """Such as the pair of markers or the imputation; it may be empty."""
+    """Which fit within the step, such as a pair of markers or an imputation. It may be empty."""
     status: Status
     evaluations: int
-    """Of the likelihood; 0 for a maximum in closed form."""
+    """How often the likelihood was evaluated. It is 0 for a maximum in closed form."""
 
 
 class PenaltyPath(NamedTuple):
@@ -42,13 +46,14 @@ class PenaltyPath(NamedTuple):
 
     strength: Float[np.ndarray, " strengths"]
     deviance: Float[np.ndarray, " strengths"]
-    """In cross-validation, less the least. Like its `std_error`, it is NaN for a fixed strength."""
+    """The cross-validated deviance minus its minimum. It is NaN if the user fixed the strength."""
     std_error: Float[np.ndarray, " strengths"]
+    """The standard error of `deviance`, which is NaN where that is."""
     estimate: Float[np.ndarray, "strengths associations"]
     sd: Float[np.ndarray, " associations"]
-    """Of what each multiplies. The penalty is on the estimate times this."""
+    """The SD of what each association multiplies. The penalty is on the estimate times this."""
     frequency: Float[np.ndarray, " associations"]
-    """The share of the resamples that select each; NaN if there are none."""
+    """The share of the resamples that select each association. It is NaN with no resamples."""
 
 
 @dataclass(frozen=True)
@@ -58,40 +63,41 @@ class Estimate:
     parameters: UserParameters
     optimisations: tuple[Optimisation, ...] = ()
     log_likelihood: float | None = None
-    """With all constants, on the user's scale."""
+    """The log-likelihood with all its constants, on the user's scale."""
     free_parameters: int | None = None
     std_error: Float[np.ndarray, " rows"] | None = None
-    """From the Hessian, along `Design.table`; NaN where there is none. Wald intervals are formed
-    on the log scale for variances and residual SDs, and on Fisher's for correlations."""
+    """The standard error from the Hessian for each row of `Design.table`, or NaN where there is
+    none. Wald intervals are formed on the log scale for variances and residual SDs, and on the
+    scale of Fisher's z for correlations."""
     monte_carlo_error: Float[np.ndarray, " rows"] | None = None
     draws: UserParameters | None = None
-    """With leading axes [chains, draws]: from the posterior or, when there is a `std_error`,
-    from the normal approximation at the maximum."""
+    """Draws of the parameters, with leading axes [chains, draws]. They come from the posterior or,
+    when there is a `std_error`, from the normal approximation at the maximum."""
     sample_stats: dict[str, np.ndarray] = field(default_factory=dict)
-    """Each [chains, draws], under ArviZ's names."""
+    """The sampler's statistics under ArviZ's names, each of shape [chains, draws]."""
     flags: dict[int, str] = field(default_factory=dict)
     """A few words for each row that should not be taken at face value, such as "boundary"."""
     details: dict[str, Any] = field(default_factory=dict)
-    """The method's own diagnostics, as JSON values under snake_case names."""
+    """Diagnostics that are specific to the method, as JSON values under snake_case names."""
     notes: tuple[str, ...] = ()
     """Sentences that a reader of the table should know, and that call for no action."""
     warnings: tuple[str, ...] = ()
-    """Each becomes a `ConvergenceWarning`, and names a cause and a remedy."""
+    """Messages that name a cause and a remedy. Each becomes a `ConvergenceWarning`."""
     hazard_covariance: Float[np.ndarray, "coefficients coefficients"] | None = None
-    """Behind `std_error`, on the user's scale. It is kept for comparing competing causes."""
+    """The covariance of the hazard's coefficients on the user's scale, for comparing causes."""
     path: PenaltyPath | None = None
     freedom: Float[np.ndarray, " rows"] | None = None
     """With clusters, the degrees of freedom of each row's interval and test."""
 
 
 class Replicates(NamedTuple):
-    """Bootstrap estimates, each field with a first axis of replicates."""
+    """The estimates from bootstrap resamples. Every array has a first axis of replicates."""
 
     parameters: UserParameters
     status: Int[np.ndarray, " replicates"]
-    """The worst `Status` in each. Those worse than DIVERGED are left out, with a count."""
+    """The worst `Status` in each replicate. One worse than DIVERGED is left out, and counted."""
     details: dict[str, np.ndarray]
-    """One number a replicate, such as how many strata were shared."""
+    """Diagnostics with one number for each replicate, such as how many strata were shared."""
 
 
 class Segment(NamedTuple):
@@ -99,8 +105,9 @@ class Segment(NamedTuple):
 
     chain: int
     first: int
+    """The number of the first transition in the segment."""
     arrays: dict[str, np.ndarray]
-    """Each has a first axis of transitions."""
+    """What the sampler records. Every array has a first axis of transitions."""
 
 
 class ChainStore(ABC):
@@ -113,7 +120,7 @@ class ChainStore(ABC):
 
     @abstractmethod
     def read(self) -> Iterator[Segment]:
-        """Every segment that is whole. They may overlap, and leave gaps."""
+        """Read every segment that is whole. The segments may overlap, and may leave gaps."""
 
     @abstractmethod
     def write(self, segment: Segment) -> None:
@@ -121,43 +128,51 @@ class ChainStore(ABC):
 
     @abstractmethod
     def refusal(self, reason: str) -> DataError:
-        """The error for a checkpoint that this run cannot use."""
+        """Make the error for a checkpoint that this run cannot use. `reason` follows its name."""
 
 
 class Estimator(ABC):
-    """A method bound to a study. It can be pickled, and several threads may call `replicates`."""
+    """A method bound to a study, ready to fit it.
+
+    An estimator must be picklable, and must let several threads call `replicates` at once. Making
+    one refuses a model of the markers that the data cannot identify. A method that `shrinks` the
+    associations does not need the data to determine those.
+    """
 
     def __init__(
         self, design: Design, study: Study, seed: int, resources: Resources, shrinks: bool = False
     ) -> None:
-        """A method that `shrinks` the associations does not need the data to determine them."""
         self.design, self.study, self.seed, self.resources = design, study, seed, resources
         self.observed = observe(design, study)
         self.cohort = self.observed.cohort
         if design.models_markers:
             check_identifiable(design, study, self.observed, shrinks)
         self.usage = study.usage
-        """What the method uses of the study. One that leaves more out counts it here."""
+        """The counts of what is used of the study. A method that leaves more out updates them."""
         self.data_warnings: tuple[str, ...] = ()
-        """Each becomes a `DataWarning`. They may name subjects, and are not saved."""
+        """Messages that each become a `DataWarning`. They may name subjects, and are not saved."""
         self.chain_store: Callable[[str], ChainStore] | None = None
-        """If the method `has_chains` and a checkpoint: the store for a named quadrature rule."""
+        """For a sampler with a checkpoint, this gives the store for a named quadrature rule."""
 
     @abstractmethod
     def point(self) -> Estimate:
         """Fit the data as they are. It is called first, and may keep a start for the replicates."""
 
     def point_near(self, parameters: UserParameters) -> Estimate:
-        """`point`, for a check that knows a fit to nearly these data and needs no more than the
-        associations, to a few hundredths of a standard error.
+        """Fit the data as `point` does, given the `parameters` of a fit to nearly the same data.
+
+        A check calls this to see how far some change moves the associations. It needs only those,
+        to a few hundredths of a standard error, so a method may override this with a quicker fit.
         """
         return self.point()
 
     def shifts_with(
         self, histories: Histories
     ) -> Float[np.ndarray, "associations subjects"] | None:
-        """After `point`: how far each subject would move each association with these other
-        measurements, in standard errors and to first order. None if only a refit can tell.
+        """Say how far each subject would move each association if measured as in `histories`.
+
+        The shifts are in standard errors, and to first order. Call this after `point`. It gives
+        None if only a refit can tell.
         """
         return None
 
@@ -165,12 +180,15 @@ class Estimator(ABC):
     def replicates(
         self, numbers: Sequence[int], counts: Int[np.ndarray, "replicates subjects"]
     ) -> Replicates:
-        """Fit resamples, numbered from 1. A result depends on no other resample in the call."""
+        """Fit the resamples with these numbers, in which each subject appears `counts` times.
+
+        The numbers start from 1. A result must not depend on the other resamples in the call.
+        """
 
     @property
     @abstractmethod
     def replicate_bytes(self) -> float:
-        """About the working memory that each resample in a call adds."""
+        """The approximate working memory that each resample adds to a call of `replicates`."""
 
 
 @dataclass(frozen=True)
@@ -179,12 +197,13 @@ class Method(ABC):
 
     name: ClassVar[str]
     models_markers: ClassVar[bool] = True
+    """Whether the markers' true paths are modelled. If not, measured values are covariates."""
     has_chains: ClassVar[bool] = False
     """Whether a checkpoint keeps a sampler's chains, in the place of bootstrap replicates."""
 
     @property
     def default_bootstrap(self) -> int:
-        """The replicates that ``bootstrap=None`` stands for."""
+        """The number of replicates that ``bootstrap=None`` stands for."""
         return 500
 
     @property
@@ -199,11 +218,11 @@ class Method(ABC):
 
     @abstractmethod
     def describe(self) -> str:
-        """The method and its options in a few words, for a table's title."""
+        """Name the method and its options in a few words, for a table's title."""
 
     @abstractmethod
     def explain(self) -> str:
-        """A few sentences on the estimator, for the methods section of a paper."""
+        """Explain the estimator in a few sentences, for the methods section of a paper."""
 
     @abstractmethod
     def estimator(self, design: Design, study: Study, seed: int, resources: Resources) -> Estimator:
@@ -213,27 +232,31 @@ class Method(ABC):
         """Refuse a model that the method cannot fit, saying why and what to use."""
 
     def design(self, model: Description, coding: Coding, scaling: Scaling) -> Design:
-        """The matrices that this method's estimates go with."""
+        """Build the model's matrices, to which this method's estimates refer."""
         return Design.build(model, coding, scaling, markers=self.models_markers)
 
     def subject_log_likelihood(
         self, design: Design, study: Study, draws: UserParameters
     ) -> np.ndarray:
-        """Each subject's joint log-likelihood [chains, draws, subjects], on the user's scale."""
+        """Give the joint log-likelihood [chains, draws, subjects], on the user's scale."""
         raise DataError(f"{self.name} has no likelihood for each subject. Use method='bayes'.")
 
     def to_dict(self) -> dict[str, Any]:
-        """The options as JSON values."""
+        """Give the options as JSON values."""
         return asdict(self)
 
     @classmethod
     def from_dict(cls, options: dict[str, Any]) -> Self:
-        """Undo `to_dict`."""
+        """Rebuild the options from the result of `to_dict`."""
         return cls(**options)
 
 
 def refuse_beyond_the_paper(model: Description, method: str) -> None:
-    """Refuse what a two-stage estimator on a grid cannot take."""
+    """Refuse a model that the two-stage methods, calibration and naive, cannot fit.
+
+    They take the model of the paper: one event on a grid of times, and normal markers with
+    independent errors.
+    """
     if model.is_continuous:
         raise DataError(
             f"{method} needs a grid, as in grid=[0, 1, 2, 4]. For continuous time use "
@@ -250,7 +273,11 @@ def refuse_beyond_the_paper(model: Description, method: str) -> None:
 
 
 def refuse_unknown_past(model: Description) -> None:
-    """Refuse a likelihood that would need covariates from before they were recorded."""
+    """Refuse a likelihood that would need covariates from before they were recorded.
+
+    With delayed entry, the marginal likelihood divides by the probability of surviving to entry,
+    which depends on any time-varying covariate before that time.
+    """
     if model.is_marginal and model.time_varying:
         raise DataError(
             f"truncation='marginal' needs the hazard before entry, when "
@@ -260,6 +287,10 @@ def refuse_unknown_past(model: Description) -> None:
 
 
 def generator(seed: int, purpose: str, number: int = 0) -> np.random.Generator:
-    """Random numbers that depend on these three alone. Replicate 0 is the data as they are."""
+    """Make a stream of random numbers that depends on these three arguments alone.
+
+    `purpose` names a use, such as "resample". `number` is that of a replicate, and 0 stands for the
+    data as they are. So a replicate's draws do not depend on where or in what order it is fitted.
+    """
     key = (int.from_bytes(purpose.encode()), int(number))
     return np.random.Generator(np.random.SFC64(np.random.SeedSequence(seed, spawn_key=key)))

@@ -14,45 +14,53 @@ from jc_jax.guards.text import listing
 from jc_jax.methods.base import Estimate
 
 _STEP = np.array([0.05, 0.95])
-"""No sound association takes the hazard from the one to the other in one SD."""
+"""No sound association takes the hazard from the first of these to the second in one SD."""
 
 
 def flag_extremes(design: Design, estimate: Estimate, histories: Histories) -> Estimate:
-    """Mark each association for which one SD between subjects is a step larger than that."""
+    """Flag each finite association α that nearly separates the events, and warn of them.
+
+    That is when |α|·SD > g(0.95) − g(0.05), where g is the link and the SD is that between
+    subjects of what α multiplies. The warning is left out if another already names the cause.
+    """
     hazard, standard = design.hazard, design.to_standard(estimate.parameters)
-    rows, spread = hazard.associations, np.ones(len(hazard.features))
+    associations = hazard.associations
+    sd = np.ones(len(hazard.features))
     if standard.markers is not None:
-        spread = between_subjects(design, standard.markers.covariance)
-    large = np.abs(standard.hazard[rows]) * spread > np.ptp(hazard.link.quantile(_STEP))
-    found = np.flatnonzero(large & (estimate.parameters.limit[rows] == 0)).tolist()
-    if not found:
+        sd = between_subjects(design, standard.markers.covariance)
+    is_large = np.abs(standard.hazard[associations]) * sd > np.ptp(hazard.link.quantile(_STEP))
+    extreme = np.flatnonzero(is_large & (estimate.parameters.limit[associations] == 0)).tolist()
+    if not extreme:
         return estimate
     warning = (
-        f"The association of {listing([hazard.labels[j].key for j in found])} is so large that "
-        "one SD takes the hazard from under 5% to over 95%. The events are nearly separated, or "
-        "similar markers cancel each other, so its size is not to be trusted. Check that no marker "
-        "records the event itself, and fit fewer markers."
+        f"The association of {listing([hazard.labels[j].key for j in extreme])} is so large "
+        "that one SD takes the hazard from under 5% to over 95%. The events are nearly separated, "
+        "or similar markers cancel each other, so its size is not to be trusted. Check that no "
+        "marker records the event itself, and fit fewer markers."
     )
-    flags = dict(estimate.flags)
-    flags |= {j: "; ".join(filter(None, ["near separation", flags.get(j)])) for j in found}
+    flags = estimate.flags | {
+        j: "; ".join(filter(None, ["near separation", estimate.flags.get(j)])) for j in extreme
+    }
     series = histories.measurements
-    large_markers = {p for j in found for p in hazard.features[j].markers}
-    pairs = product(large_markers, range(len(series)))
-    if any("size not bounded" in flag for flag in estimate.flags.values()) or any(
-        p != q and are_one_measurement(series[p], series[q]) for p, q in pairs
-    ):
-        return replace(estimate, flags=flags)  # Another warning has named the cause.
-    return replace(estimate, flags=flags, warnings=(*estimate.warnings, warning))
+    markers = {p for j in extreme for p in hazard.features[j].markers}
+    is_explained = any("size not bounded" in flag for flag in estimate.flags.values()) or any(
+        p != q and are_one_measurement(series[p], series[q])
+        for p, q in product(markers, range(len(series)))
+    )
+    warnings = estimate.warnings if is_explained else (*estimate.warnings, warning)
+    return replace(estimate, flags=flags, warnings=warnings)
 
 
 def between_subjects(design: Design, sigma: Covariance) -> np.ndarray:
-    """The SD of what each standard association multiplies."""
+    """Give the SD between subjects of what each association multiplies, on the standard scale.
+
+    `sigma` is the covariance of the random effects.
+    """
     return np.sqrt(np.concatenate([_variances(cause, sigma) for cause in design.hazard.causes]))
 
 
 def _variances(hazard: HazardDesign, sigma: Covariance) -> np.ndarray:
-    """The variances for one cause, each a mean over time."""
-    rows = hazard.level.shape[1]
-    return variances(sigma, hazard.loading, np.eye(rows) / rows, len(hazard.labels))[
-        hazard.associations
-    ]
+    """Give the variance of what each of one cause's associations multiplies, averaged over time."""
+    times = hazard.level.shape[1]
+    by_coefficient = variances(sigma, hazard.loading, np.eye(times) / times, len(hazard.labels))
+    return by_coefficient[hazard.associations]

@@ -11,7 +11,7 @@ the subjects are taken as independent, since the scores at the estimate then hav
     Cov(sₖ, sₗ) = δₖₗ Hₖ − HₖHₗ.
 
 Dividing by the bias and using Satterthwaite's degrees of freedom is the adjustment of Hansen
-(2025). It holds its level when subjects are correlated, too: see docs/evidence/coverage.md.
+(2025). In the simulations of the manual it holds its level when subjects are correlated, too.
 """
 
 from collections.abc import Iterable
@@ -24,15 +24,19 @@ from jc_jax.data.study import Study
 from jc_jax.data.validate.clusters import effective_number
 
 _MOST_NUMBERS = 2**23
-"""In the matrices Hₖ together. Clusters beyond that, the smallest, count as having no leverage."""
+"""The most entries of all matrices Hₖ together. The largest clusters get one, as far as this
+allows. The rest are pooled, and count as having no leverage."""
 _NEGLIGIBLE = 1e-9
-"""A share of the information that is rounding."""
+"""A share of the information below this is taken for rounding error."""
 _ALL = 1 - 1e-6
 """A leverage at which one cluster holds all of the information about some direction."""
 
 
 class Regressors(NamedTuple):
-    """Some subjects or spells, each of which adds Σ information·xx' over its rows."""
+    """The regressors x of some units, which are subjects or spells.
+
+    Each unit adds Σ information·xx', summed over its rows, to the information of its cluster.
+    """
 
     cluster: Int[np.ndarray, " units"]
     x: Float[np.ndarray, "units rows coefficients"]
@@ -40,17 +44,35 @@ class Regressors(NamedTuple):
 
 
 class Adjustment(NamedTuple):
-    """What the jackknife's variance of each of some contrasts needs."""
+    """For each of some contrasts, the corrections to the jackknife's variance."""
 
     bias: Float[np.ndarray, " contrasts"]
-    """Its expectation over the true variance."""
+    """The expectation of the jackknife's variance, divided by the true variance."""
     freedom: Float[np.ndarray, " contrasts"]
+    """Satterthwaite's degrees of freedom."""
     unshared: Float[np.ndarray, " contrasts"]
     """The share of the variance that lies in directions of which only one cluster says anything."""
 
 
 class Leverage:
-    """The information in each cluster about one block of coefficients."""
+    """The information that each cluster holds about one block of coefficients.
+
+    The work is done in whitened coordinates, in which the whole information is the identity. The
+    eigenvalues of Hₖ there are cluster k's leverages, between 0 and 1. A direction with leverage 1
+    is unshared: only that cluster says anything of it, so no jackknife can measure its error.
+
+    Parameters
+    ----------
+    sizes : array
+        The size of each cluster. The clusters are numbered from 0.
+    coefficients : int
+        The number of coefficients.
+    parts : iterable of Regressors
+        The units, from which the information is summed.
+    terms : array, optional
+        Each column is a direction that one cluster alone may determine, such as the baseline of a
+        stratum that is one cluster. It is then found to be unshared even if that Hₖ is not kept.
+    """
 
     def __init__(
         self,
@@ -59,61 +81,72 @@ class Leverage:
         parts: Iterable[Regressors],
         terms: Float[np.ndarray, "coefficients terms"] | None = None,
     ) -> None:
-        """The clusters are numbered from 0, and have these `sizes`.
-
-        Each column of `terms` is a direction that one cluster alone may determine, as it does the
-        baseline of its own stratum. That is then found even if the cluster's Hₖ is not kept.
-        """
         self._most_freedom = max(len(sizes) - 1, 1)
-        most = max(_MOST_NUMBERS // coefficients**2, 1)
-        self._largest = np.argsort(-sizes, stable=True)[:most]
-        place = np.full(len(sizes), len(self._largest))
-        place[self._largest] = np.arange(len(self._largest))
+        most_kept = max(_MOST_NUMBERS // coefficients**2, 1)
+        self._largest = np.argsort(-sizes, stable=True)[:most_kept]
+        # Each of the largest clusters has a slot for its information. The rest share the last.
+        slot = np.full(len(sizes), len(self._largest))
+        slot[self._largest] = np.arange(len(self._largest))
         information = np.zeros((len(self._largest) + 1, coefficients, coefficients))
-        if terms is None or len(sizes) <= most:
+        if terms is None or len(sizes) <= most_kept:
             terms = np.zeros((coefficients, 0))
         on_terms = np.zeros((len(sizes), terms.shape[1]))
         for part in parts:
-            _accumulate(information, place[part.cluster], part)
-            each = np.einsum("ur,urt->ut", part.information, (part.x @ terms) ** 2)
-            np.add.at(on_terms, part.cluster, each)
-        whole = information.sum(axis=0)
-        self._to_coefficients = _whitening(whole)
-        self._from_coefficients = whole @ self._to_coefficients.T
+            _accumulate(information, slot[part.cluster], part)
+            by_unit = np.einsum("ur,urt->ut", part.information, (part.x @ terms) ** 2)
+            np.add.at(on_terms, part.cluster, by_unit)
+
+        total = information.sum(axis=0)
+        self._to_coefficients = _whitening(total)
+        self._from_coefficients = total @ self._to_coefficients.T
         shares = self._to_coefficients @ information @ self._to_coefficients.T
-        self._shares, self._share_of_rest = shares[:-1], shares[-1]
+        self._shares = shares[:-1]
+        """The whitened Hₖ of each of the largest clusters."""
         leverages, vectors = np.linalg.eigh(self._shares)
         is_shared = leverages < _ALL
         factors = is_shared / (1 - leverages.clip(max=_ALL))
         self._inverses = (vectors * factors[:, None]) @ vectors.mT
+        """(I − Hₖ)⁻¹ for each of them, with zero in the unshared directions."""
+
         lone = vectors.mT[~is_shared]
         is_alone = on_terms > _ALL * on_terms.sum(axis=0)
         is_alone[self._largest] = False
         lone_of_rest = np.linalg.qr(self._from_coefficients.T @ terms[:, is_alone.any(axis=0)]).Q
         unshared_of_rest = lone_of_rest @ lone_of_rest.T
         self._unshared = lone.T @ lone + unshared_of_rest
+        """The projection onto the unshared directions."""
         self._expected = (self._inverses @ self._shares).sum(axis=0)
-        self._expected += self._share_of_rest - unshared_of_rest
+        """The expectation of the jackknife's covariance, Σₖ (I − Hₖ)⁻¹Hₖ."""
+        self._expected += shares[-1] - unshared_of_rest
 
     @classmethod
     def of_a_mean(cls, sizes: np.ndarray) -> Self:
-        """For an estimate to which each cluster contributes in proportion to its size."""
-        every = Regressors(np.arange(len(sizes)), np.ones((len(sizes), 1, 1)), sizes[:, None])
-        return cls(sizes, 1, [every])
+        """Give the leverage for an estimate to which clusters contribute by their sizes."""
+        clusters = Regressors(np.arange(len(sizes)), np.ones((len(sizes), 1, 1)), sizes[:, None])
+        return cls(sizes, 1, [clusters])
 
     def jackknife(self, influence: Float[np.ndarray, "clusters coefficients"]) -> np.ndarray:
-        """From each cluster's influence H⁻¹sₖ, how far the estimate moves when it is left out."""
-        scores, moves = influence[self._largest] @ self._from_coefficients, influence.copy()
+        """Give how far the estimate moves when each cluster is left out, (I − Hₖ)⁻¹sₖ.
+
+        A cluster's `influence` is its score times the inverse of the whole information. Both that
+        and the result are on the scale of the coefficients.
+        """
+        scores = influence[self._largest] @ self._from_coefficients
         corrected = (self._inverses @ scores[..., None])[..., 0]
+        moves = influence.copy()
         moves[self._largest] += (corrected - scores) @ self._to_coefficients
         return moves
 
     def unshared(self, moves: Float[np.ndarray, "moves coefficients"]) -> np.ndarray:
-        """The part of each move that only one cluster determines, which no jackknife can see."""
+        """Give the part of each move of the coefficients that lies in the unshared directions."""
         return moves @ self._from_coefficients @ self._unshared @ self._to_coefficients
 
     def adjustment(self, contrasts: Float[np.ndarray, "contrasts coefficients"]) -> Adjustment:
-        """For each contrast by itself."""
+        """Give the bias and the degrees of freedom of the jackknife, for each contrast alone.
+
+        For a whitened contrast c of unit length, the bias is c'Ec / (1 − c'Uc). E is the expected
+        covariance of the jackknife, and U the projection onto the unshared directions.
+        """
         whitened = contrasts @ self._to_coefficients.T
         whitened /= np.linalg.norm(whitened, axis=1, keepdims=True).clip(1e-300)
         unshared = np.vecdot(whitened @ self._unshared, whitened)
@@ -124,13 +157,17 @@ class Leverage:
         return Adjustment(bias, np.array(freedom), unshared)
 
     def joint_freedom(self, contrasts: Float[np.ndarray, "contrasts coefficients"]) -> float:
-        """The degrees of freedom of a Wishart distribution like that of their covariance."""
+        """Give the degrees of freedom for a joint test of several contrasts.
+
+        They are those of the Wishart distribution that has the mean and the total variance of the
+        contrasts' estimated covariance.
+        """
         whitened = contrasts @ self._to_coefficients.T
         root = np.linalg.cholesky(whitened @ (self._expected + self._unshared) @ whitened.T)
         return self._freedom(np.linalg.solve(root, whitened))
 
     def _freedom(self, contrasts: np.ndarray) -> float:
-        """ν = q(q + 1) / Σ Var(Vₛₜ), for q contrasts whose estimated covariance V has the mean I.
+        """Give ν = q(q + 1) / Σ Var(Vₛₜ), for q contrasts cₛ whose covariance V has the mean I.
 
         This is Satterthwaite's ν if q is 1, and else that of Pustejovsky and Tipton (2018). With
         aₖₛ = (I − Hₖ)⁻¹cₛ and bₖₛ = Hₖaₖₛ, the moves of contrasts s and t by clusters k and l
@@ -148,18 +185,21 @@ class Leverage:
 
 
 def adjustment_of_a_mean(sizes: np.ndarray) -> tuple[float, float]:
-    """The bias of the jackknife and the degrees of freedom, for a mean over clusters' subjects."""
+    """Give the jackknife's bias and degrees of freedom for a mean, with clusters of these sizes."""
     bias, freedom, _ = Leverage.of_a_mean(sizes).adjustment(np.ones((1, 1)))
     return bias.item(), freedom.item()
 
 
 def typical_freedom(of_hazard: np.ndarray) -> int:
-    """The median over the hazard's rows, which serves for what mixes them, as a prediction does."""
+    """Give the median of the degrees of freedom of the hazard's coefficients, as a whole number.
+
+    It serves for a quantity that mixes the coefficients, such as a prediction.
+    """
     return max(round(float(np.median(of_hazard))), 1)
 
 
 def cluster_details(study: Study, of_hazard: np.ndarray) -> dict[str, Any]:
-    """For `Estimate.details`, given the degrees of freedom of the hazard's rows."""
+    """Describe a clustered study for `Estimate.details`, given the hazard's degrees of freedom."""
     assert study.cluster is not None
     return {
         "effective_clusters": effective_number(study.cluster, study.weight),
@@ -167,19 +207,20 @@ def cluster_details(study: Study, of_hazard: np.ndarray) -> dict[str, Any]:
     }
 
 
-def _accumulate(totals: np.ndarray, place: np.ndarray, part: Regressors) -> None:
-    order = np.argsort(place, stable=True)
-    places, firsts = np.unique(place[order], return_index=True)
-    for where, members in zip(places, np.split(order, firsts)[1:], strict=True):
+def _accumulate(totals: np.ndarray, slot: np.ndarray, part: Regressors) -> None:
+    """Add each unit's Σ information·xx' to the matrix in its `slot` of `totals`."""
+    order = np.argsort(slot, stable=True)
+    slots, firsts = np.unique(slot[order], return_index=True)
+    for index, members in zip(slots, np.split(order, firsts)[1:], strict=True):
         x = part.x[members].reshape(-1, part.x.shape[-1])
-        totals[where] += (x.T * part.information[members].ravel()) @ x
+        totals[index] += (x.T * part.information[members].ravel()) @ x
 
 
 def _whitening(information: np.ndarray) -> np.ndarray:
-    """W with W·information·W' = I. It leaves out the directions that are not determined."""
+    """Give W with W·information·W' = I. It has no row for a direction that is not determined."""
     diagonal = np.diag(information)
     is_known = diagonal > _NEGLIGIBLE**1.5 * diagonal.max()
     scale = is_known / np.sqrt(diagonal.clip(1e-300))
-    roots, vectors = np.linalg.eigh(information * scale * scale[:, None])
-    kept = roots > _NEGLIGIBLE
-    return vectors.T[kept] * scale / np.sqrt(roots[kept])[:, None]
+    eigenvalues, vectors = np.linalg.eigh(information * scale * scale[:, None])
+    kept = eigenvalues > _NEGLIGIBLE
+    return vectors.T[kept] * scale / np.sqrt(eigenvalues[kept])[:, None]

@@ -12,12 +12,12 @@ from jc_jax.methods.leverage import typical_freedom
 from jc_jax.numerics.status import Status
 
 _FARTHEST = 10.0
-"""The largest factor of a draw. With two degrees of freedom, one in a hundred would exceed it."""
+"""The cap on √(ν / χ²) in `Record.draws`. With ν = 2, one draw in a hundred would exceed it."""
 
 
 @dataclass(frozen=True)
 class Record:
-    """The inputs and outputs of one call of `fit`."""
+    """The inputs and outputs of one call of `fit`. The data appear only as a `fingerprint`."""
 
     design: Design
     method: Method
@@ -30,7 +30,7 @@ class Record:
 
     @property
     def sample(self) -> UserParameters | None:
-        """The replicates that did not fail or, with no bootstrap, the estimate's own draws."""
+        """The replicates that did not fail or, with no bootstrap, the estimate's pooled draws."""
         if self.replicates is not None:
             kept = self.replicates.status <= Status.DIVERGED
             return self.replicates.parameters.map(lambda values: values[kept])
@@ -40,11 +40,15 @@ class Record:
 
     @property
     def draws(self) -> UserParameters | None:
-        """Estimates on one leading axis, whose spread is the uncertainty of a prediction.
+        """Draws of the parameters on one leading axis, from which predictions get their intervals.
 
-        They are the `sample`. With clusters its spread is itself uncertain, so the hazard and the
-        mean paths of each draw are moved from the estimate by a factor √(ν / χ²), which turns a
-        normal distribution into Student's with ν degrees of freedom.
+        Without clusters they are the `sample`. With clusters its spread is itself uncertain, so the
+        hazard's coefficients and the markers' fixed effects of each draw θ become
+
+            θ̂ + √(ν / χ²) · (θ − θ̂),
+
+        where θ̂ is the estimate and ν its degrees of freedom. Each draw takes another of evenly
+        spaced quantiles of χ² on ν degrees of freedom. This turns a normal into Student's t.
         """
         sample, centre = self.sample, self.estimate.parameters
         if sample is None or self.estimate.freedom is None:
@@ -53,8 +57,8 @@ class Record:
 
         count, coefficients = sample.hazard.shape
         freedom = typical_freedom(self.estimate.freedom[:coefficients])
-        shares = (generator(self.seed, "student").permutation(count)[:, None] + 0.5) / count
-        factor = np.sqrt(freedom / chdtri(freedom, shares)).clip(max=_FARTHEST)
+        tail_areas = (generator(self.seed, "student").permutation(count)[:, None] + 0.5) / count
+        factor = np.sqrt(freedom / chdtri(freedom, tail_areas)).clip(max=_FARTHEST)
         sample = sample._replace(hazard=centre.hazard + factor * (sample.hazard - centre.hazard))
         if sample.fixed is None or centre.fixed is None:
             return sample

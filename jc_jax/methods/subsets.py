@@ -1,4 +1,4 @@
-"""Which subjects a resample draws, and which a fold holds."""
+"""Which subjects a bootstrap resample draws, and which a fold of cross-validation holds."""
 
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -12,7 +12,11 @@ from jc_jax.methods.base import Estimator, Replicates, generator
 def draw_counts(
     seed: int, number: int, subjects: int, cluster: np.ndarray | None = None
 ) -> np.ndarray:
-    """How often each subject appears in a replicate. With clusters, it is those that are drawn."""
+    """Count how often each subject appears in the resample with this number.
+
+    As many subjects are drawn, with replacement, as there are. Given each subject's `cluster`,
+    whole clusters are drawn instead.
+    """
     unit = np.arange(subjects) if cluster is None else cluster
     units = int(unit.max()) + 1
     drawn = generator(seed, "resample", number).integers(units, size=units)
@@ -20,23 +24,25 @@ def draw_counts(
 
 
 def resampler_state(seed: int, number: int) -> np.ndarray:
-    """That from which `numerics.draws.resample` gives the same counts in compiled code."""
+    """Give the state of the generator behind `draw_counts`, so compiled code can repeat them."""
     return generator(seed, "resample", number).bit_generator.state["state"]["state"]
 
 
 class ResamplingEstimator(Estimator):
-    """One whose compiled code draws the resamples too. It takes no clusters."""
+    """An estimator whose compiled code also draws the resamples. It takes no clusters."""
 
     @abstractmethod
     def replicates(self, numbers: Sequence[int], counts: np.ndarray | None = None) -> Replicates:
-        """Without `counts`, those are the replicates' `draw_counts`."""
+        """Fit the resamples. If `counts` is None, draw the same ones as `draw_counts` would."""
 
 
 def deal(study: Study, folds: int, seed: int) -> np.ndarray:
-    """Each subject's fold, from 1: shuffled, then dealt in turn by the event's cause and interval.
+    """Give each subject's fold, numbered from 1, so that the folds have similar outcomes.
 
-    Clusters are dealt whole, by their number of events.
+    The subjects are shuffled, sorted by the cause and the interval of their event, and dealt to the
+    folds in turn like cards. Clusters are dealt whole, sorted by their number of events.
     """
+    # The interval of each subject's event, from 1. It is 0 for a subject with no event.
     stratum = np.arange(1, len(study.failed) + 1) @ study.failed
     if study.cluster is not None:
         stratum = np.bincount(study.cluster, stratum > 0)
