@@ -35,8 +35,7 @@ class Panel(Marker):
     least_subjects : int
         A marker that fewer subjects have is set aside.
     **options
-        Options of `Marker` that every marker of the panel gets, such as
-        ``random="intercept"``.
+        Options of `Marker` that every marker of the panel gets, such as ``random="intercept"``.
 
     Examples
     --------

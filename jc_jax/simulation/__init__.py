@@ -276,8 +276,9 @@ def simulate(
     exit_time, has_event = exits.time[:, None], exits.cause[:, None] > 0
     seen = np.where(has_event, time < exit_time, time <= exit_time) & has_entered[:, None]
     subject, _ = seen.nonzero()
+    visit_time = time[seen]
     true_values = [
-        np.einsum("vt,vt->v", marker.path.basis(time[seen], span), path[subject])
+        np.einsum("vt,vt->v", marker.path.basis(visit_time, span), path[subject])
         for marker, path in zip(markers, coefficients, strict=True)
     ]
     options = MeasurementOptions(

@@ -4,7 +4,7 @@ import shutil
 
 import pytest
 
-from tests.cli.examples import CSV, FLAGS, TOML
+from tests.cli.examples import CSV, FLAGS, QUICK, TOML
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -31,7 +31,7 @@ def test_a_batch_expands_its_files_and_folders(command, home):
 
 
 def test_a_fit_and_its_model_are_found_again(command, home):
-    assert command("fit", "~/a.c?v", *FLAGS, "--method", "naive", "--out=~/out").status == 0
+    assert command("fit", "~/a.c?v", *FLAGS, *QUICK, "--out=~/out").status == 0
     (home / "model.toml").write_text(TOML)
     assert command("check", "~/b*", "--model=~/*.toml").status == 0
     assert len(command("predict", "~/ou*", "~/a.*", "--landmark", 1, "--format=csv").table)

@@ -91,7 +91,7 @@ def test_a_method_says_what_to_use_instead(options, method, message):
 
 def test_the_default_method_is_calibration_wherever_that_can_be():
     options = [{"grid": 4}, {}, {"grid": 4, "link": "logit"}, {"grid": 4, "entry": "age"}]
-    names = [as_method(None, model(**own)).name for own in options]
+    names = [as_method(None, model(**given)).name for given in options]
     assert names == ["calibration", "exact", "exact", "exact"]
 
 
@@ -134,7 +134,7 @@ def test_marginal_truncation_that_runs_off_points_to_the_conditional_kind():
     by_age, pbc = model("log(bili)", entry="age", **AGE), jc.datasets.pbc()
     with pytest.warns(jc.ConvergenceWarning) as caught:
         fit = by_age.fit(pbc)
-    assert any("truncation='conditional'" in str(one.message) for one in caught)
+    assert any("truncation='conditional'" in str(warning.message) for warning in caught)
     assert not fit.diagnostics.converged
     with pytest.raises(jc.DataError, match="truncation='conditional'"):
         by_age.fit(pbc, method="bayes")
