@@ -111,6 +111,7 @@ def forest(
     if len(names) > _MOST_ROWS:
         raise DataError(f"{len(names):,} rows are too many to draw. Pick them from fit.tidy().")
 
+    # The figure's size, in inches, leaves room for the names and for the numbers beside them.
     ticks = [label(name, 36) for name in names]
     row_height = _LINE * max(*map(lines, ticks), len(by_fit)) + 0.14
     widest = max(len(part) for tick in ticks for part in tick.split("\n"))
@@ -118,9 +119,8 @@ def forest(
     size = 4.2 + 0.08 * widest, min(1.0 + len(names) * row_height, 200)
     ax = new_axes(ax, size)
     has_null = parameter not in ("baseline", "intercept")
-    ends = _axis_limits(
-        np.concatenate([points.values.ravel() for points in by_fit.values()]), has_null
-    )
+    values = np.concatenate([points.values.ravel() for points in by_fit.values()])
+    ends = _axis_limits(values, has_null)
     show = np.exp if ratio else np.asarray
     ax.set(xscale="log" if ratio else "linear", xlim=show(ends), ylim=(len(names) - 0.5, -0.5))
     if ratio:
@@ -132,7 +132,7 @@ def forest(
     for k, (name, points) in enumerate(by_fit.items()):
         y = np.array([names.index(term) for term in points.names], dtype=float)
         y += 0.84 * ((k + 0.5) / len(by_fit) - 0.5)
-        legend = label(f"{name}" + (f" ({points.scale})" if len(scales) > 1 else ""), 40)
+        legend = label(f"{name} ({points.scale})" if len(scales) > 1 else f"{name}", 40)
         _draw(ax, points, y, ends, show, series(k, label=legend, linestyle="none"))
         numbers |= dict(zip(y.tolist(), points.numbers, strict=True))
     ax.set_yticks(range(len(names)), ticks)
@@ -144,7 +144,9 @@ def forest(
     make_room(ax, size[0], size[1] + (_shade_and_name(ax, len(names)) if len(by_fit) > 1 else 0.0))
 
     title = _axis_title(named.values(), parameter, per_sd, scales)
-    ax.set_xlabel(title + f"\nThe {len(names)} strongest of {total:,}" * (len(names) < total))
+    if len(names) < total:
+        title += f"\nThe {len(names)} strongest of {total:,}"
+    ax.set_xlabel(title)
     return ax
 
 

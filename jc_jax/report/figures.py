@@ -101,8 +101,8 @@ def _estimate_plans(fit: Result) -> Iterator[_FigurePlan]:
         panels = [partial(plots.distribution, fit, term) for term in terms[:_MOST_PANELS]]
         yield _FigurePlan("distributions", caption, panels, (4.8, 3.0), 2)
     if "correlation" in rows.parameter or not design.table.has_all_pairs:
-        of = f" of the {STRONGEST} strongest markers" if not design.table.has_all_pairs else ""
-        caption = f"The correlations of the random effects{of}."
+        whose = "" if design.table.has_all_pairs else f" of the {STRONGEST} strongest markers"
+        caption = f"The correlations of the random effects{whose}."
         yield _FigurePlan("correlations", caption, [partial(plots.correlations, fit)], (4.0, 3.0))
 
 

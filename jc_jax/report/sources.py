@@ -101,6 +101,7 @@ def _citation(reference: str) -> str:
 
 
 def _has_joint_likelihood(record: Record) -> bool:
+    """Whether the method uses the joint likelihood of the markers and the event."""
     return record.method.name in ("exact", "bayes")
 
 

@@ -178,12 +178,13 @@ def _hazard(design: Design, hazard: HazardDesign, true_paths: bool) -> Iterator[
             return ""
         return _all([entry(association) for association in marker.associations])
 
-    model, of = design.model.of_cause(hazard.cause), f" of {hazard.cause}" * design.model.competes
+    model = design.model.of_cause(hazard.cause)
+    subject = f"The hazard of {hazard.cause}" if design.model.competes else "The hazard"
     for markers, description in _alike(design, describe):
         if description:
-            yield f"The hazard{of} depended on {markers} through {description}."
+            yield f"{subject} depended on {markers} through {description}."
         else:
-            yield f"The hazard{of} did not depend on {markers.replace('each ', 'any ', 1)}."
+            yield f"{subject} did not depend on {markers.replace('each ', 'any ', 1)}."
     if model.covariates:
         yield f"It was adjusted for {_covariates(design, model.covariates)}."
     if model.time_varying:

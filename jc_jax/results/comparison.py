@@ -179,5 +179,6 @@ def _check_same_data(small: Result, large: Result) -> None:
 
 
 def _warn_untrustworthy(reason: str) -> None:
+    """Warn that the test cannot be trusted, for a `reason` that begins the sentence."""
     message = f"{reason}, and the test cannot be trusted. See the fits' diagnostics."
     warn(message, ConvergenceWarning)

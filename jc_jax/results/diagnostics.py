@@ -159,12 +159,11 @@ class Diagnostics(Printable):
         """A line for each step of the method, which counts how its optimisations ended."""
         body = []
         for step, runs in self.optimisations.groupby("step", sort=False):
-            ends = [
-                f"{len(group):,} {status}"
-                + (f" ({listing(parts, 3, str)})" if status != "converged" and any(parts) else "")
-                for status, group in runs.groupby("status", sort=False)
-                for parts in [list(group.part)]
-            ]
+            ends = []
+            for status, parts in runs.groupby("status", sort=False)["part"]:
+                ends.append(f"{len(parts):,} {status}")
+                if status != "converged" and any(parts):
+                    ends[-1] += f" ({listing(parts, 3, str)})"
             name = f"step {step}" if str(step)[:1].isdigit() else str(step)
             body.append([name, f"{runs.evaluations.max():,}", ", ".join(ends)])
         header = ["Maximisation", "likelihood evaluations (max.)", "outcome"]
@@ -209,15 +208,10 @@ class Diagnostics(Printable):
         body = []
         for row in chosen.tolist():
             share = rows.monte_carlo_share[row]
-            body.append(
-                [
-                    f"{words(rows.labels[row].parameter)} {rows.prefix(row)}{rows.name(row)}",
-                    number(rows.estimate[row]),
-                    MISSING if error is None else number(error[row]),
-                    f"{share:.0%}" if np.isfinite(share) else MISSING,
-                    rows.notes[row],
-                ]
-            )
+            name = f"{words(rows.labels[row].parameter)} {rows.prefix(row)}{rows.name(row)}"
+            error_text = MISSING if error is None else number(error[row])
+            share_text = f"{share:.0%}" if np.isfinite(share) else MISSING
+            body.append([name, number(rows.estimate[row]), error_text, share_text, rows.notes[row]])
         header = ["Estimates", "estimate", "Monte Carlo error", "share of std. error", ""]
         table = _shortened(Grid(header, body, "<..><").without_empty_columns()) if body else []
         return [*table, *summary]
@@ -267,9 +261,8 @@ def _detail_text(value: Any, depth: int = 0) -> str:
             f"{words(key)}: " * (key is not None) + _detail_text(x, depth + 1) for key, x in items
         ]
         rest = [f"and {len(parts) - _MOST_LINES:,} more"] * (len(parts) > _MOST_LINES)
-        text = ("; " if isinstance(value, dict) else ", ").join(
-            parts[:_MOST_LINES] + rest
-        ) or "none"
+        separator = "; " if isinstance(value, dict) else ", "
+        text = separator.join(parts[:_MOST_LINES] + rest) or "none"
         return f"[{text}]" if depth else text
     if isinstance(value, bool):
         return "yes" if value else "no"

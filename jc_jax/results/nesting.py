@@ -20,9 +20,9 @@ def obstacles(small: Design, large: Design, models_markers: bool) -> Iterator[st
     if small.model.strata and small.model.strata != large.model.strata:
         yield f"the strata {quote(small.model.strata)}"
     for small_hazard, large_hazard in zip(small.hazard.causes, large.hazard.causes, strict=True):
-        of = f" for {quote(small_hazard.cause)}" if small.model.competes else ""
+        for_cause = f" for {quote(small_hazard.cause)}" if small.model.competes else ""
         yield from (
-            part + of for part in _hazard_obstacles(small, large, small_hazard, large_hazard)
+            part + for_cause for part in _hazard_obstacles(small, large, small_hazard, large_hazard)
         )
     if models_markers:
         if small.model.correlated and not large.model.correlated:

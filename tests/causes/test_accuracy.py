@@ -25,8 +25,8 @@ def test_scores_and_their_errors_match(case):
 
 @pytest.mark.parametrize("case", CASES)
 def test_aalen_johansens_variance_matches(case):
-    own = case["landmark"] < MONTHS
-    time, code = MONTHS[own].to_numpy(), FIRST.status[own].to_numpy()
+    chosen = case["landmark"] < MONTHS
+    time, code = MONTHS[chosen].to_numpy(), FIRST.status[chosen].to_numpy()
     curve = kaplan_meier(time, code > 0, np.array([case["horizon"]]), cause=code == case["cause"])
     assert np.sqrt(curve.variance[0]) == pytest.approx(case["risk_std_error"], rel=1e-6)
 

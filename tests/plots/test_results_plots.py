@@ -133,9 +133,9 @@ def test_each_correlation_stands_under_its_own_names(fit, ax):
 def test_trajectories_have_least_squares_lines_for_the_grid_and_for_all_follow_up(ax):
     visits = jc.datasets.pbc()
     jc.plots.trajectories(pbc_model(), visits.astype({"id": str}), marker="albumin", ids=[2], ax=ax)
-    own = visits[visits.id == 2]
-    assert list(line(ax, "subject 2").get_ydata()) == list(own.albumin)
-    for drawn, rows in zip(ax.lines[1:3], [own[own.day <= 1461], own], strict=True):
+    subject = visits[visits.id == 2]
+    assert list(line(ax, "subject 2").get_ydata()) == list(subject.albumin)
+    for drawn, rows in zip(ax.lines[1:3], [subject[subject.day <= 1461], subject], strict=True):
         x, y = drawn.get_data()
         np.testing.assert_allclose(y, np.polyval(np.polyfit(rows.day / 365.25, rows.albumin, 1), x))
 

@@ -48,9 +48,9 @@ def test_calibration_is_kaplan_meier_in_each_group_also_with_tied_times():
     time = np.ceil(2 * time) / 2
     accuracy = jc.score_risks(risk, time, event, landmark=0, horizon=3, groups=3)
     order, edges = np.argsort(risk), accuracy.calibration.at_risk.cumsum()[:-1]
-    for row, own in zip(accuracy.calibration.itertuples(), np.split(order, edges), strict=True):
-        curve = KaplanMeierFitter().fit(time[own], event[own])
-        assert row.predicted == pytest.approx(risk[own].mean())
+    for row, members in zip(accuracy.calibration.itertuples(), np.split(order, edges), strict=True):
+        curve = KaplanMeierFitter().fit(time[members], event[members])
+        assert row.predicted == pytest.approx(risk[members].mean())
         assert row.observed == pytest.approx(1 - curve.predict(3))
         limits = curve.confidence_interval_cumulative_density_.loc[3]
         assert_allclose([row.conf_low, row.conf_high], sorted(limits), atol=0.02)
@@ -111,10 +111,10 @@ def test_bad_risks_are_refused(change, message):
 def test_a_fit_scores_what_it_predicts(fit, table):
     accuracy = fit.accuracy(table, landmark=1.4, horizon=[1.7, 2, 3, 3.5, 4])
     curves = fit.predict(table[table.event_time > 1.4], landmark=1.4)
-    for id, own in accuracy.risks.groupby("id"):
+    for id, members in accuracy.risks.groupby("id"):
         curve = curves[curves.id == id]
-        expected = np.interp(own.horizon, [1.4, *curve.time], [1, *curve.survival])
-        assert_allclose(1 - own.risk, expected)
+        expected = np.interp(members.horizon, [1.4, *curve.time], [1, *curve.survival])
+        assert_allclose(1 - members.risk, expected)
     assert accuracy.risks.id.nunique() == curves.id.nunique()
     assert "fitted data" in repr(accuracy)
 
@@ -148,8 +148,8 @@ def test_each_fold_is_predicted_by_a_fit_that_has_not_seen_it(complete):
     held_out = complete.id.isin(everyone.risks.query("fold == 2").id)
     fit = model_of().fit(complete[~held_out], method="observed", bootstrap=0)
     expected = fit.predict(complete[held_out], landmark=1).query("time == 4").set_index("id")
-    own = risks.query("fold == 2")
-    assert_allclose(own.risk, 1 - expected.survival[own.id])
+    members = risks.query("fold == 2")
+    assert_allclose(members.risk, 1 - expected.survival[members.id])
 
 
 def test_folds_ignore_row_order_and_how_the_tables_are_split(complete):

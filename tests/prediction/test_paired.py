@@ -35,8 +35,8 @@ def test_subjects_are_paired_by_id_and_must_be_the_same():
     risks, time, event = study(0)
     table = pd.DataFrame({"risk": risks[0], "time": time, "event": event})
     one, shuffled, fewer, other = (
-        jc.score_risks(own.risk, own.time, own.event, **TIMES, bootstrap=0)
-        for own in (table, table[::-1], table[1:], table.assign(event=~event))
+        jc.score_risks(variant.risk, variant.time, variant.event, **TIMES, bootstrap=0)
+        for variant in (table, table[::-1], table[1:], table.assign(event=~event))
     )
     assert_allclose(jc.compare_accuracy(one, shuffled)[["difference", "std_error"]], 0, atol=1e-12)
     with pytest.raises(jc.DataError, match="Only one of the two has 1 subject"):

@@ -46,8 +46,8 @@ def _family_notes(record: Record) -> Iterator[str]:
         if levels and has_named_levels and not design.models_markers:
             yield f"{marker.name} counts 0, 1, ... for {listing(levels, len(levels), str)}."
         elif design.models_markers and (scale := marker.distribution.scale):
-            of = f" of a level above {levels[0]}" if levels and levels != ("0", "1") else ""
-            groups.setdefault(scale + of, []).append(marker.name)
+            above = f" of a level above {levels[0]}" if levels and levels != ("0", "1") else ""
+            groups.setdefault(scale + above, []).append(marker.name)
     for scale, names in groups.items():
         yield f"The true path of {listing(names, 8, str)} is the {scale}."
     if record.usage.beyond_limits and not design.models_markers:
