@@ -11,11 +11,11 @@ from jc_jax.guards.text import quote
 from jc_jax.model.marker import Marker
 
 
-def obstacles(small: Design, large: Design, models_markers: bool) -> Iterator[str]:
+def obstacles(small: Design, large: Design, markers: bool) -> Iterator[str]:
     """Name each part of the `small` model that the `large` one cannot reproduce.
 
-    The models are nested if there is none. Both must have the same grid, link and causes. The
-    markers' model is compared only if the method `models_markers`.
+    The models are nested if there is none. Both must have the same grid, link and causes. With
+    `markers`, their models of the markers are compared as well as their hazards.
     """
     if small.model.strata and small.model.strata != large.model.strata:
         yield f"the strata {quote(small.model.strata)}"
@@ -24,7 +24,7 @@ def obstacles(small: Design, large: Design, models_markers: bool) -> Iterator[st
         yield from (
             part + for_cause for part in _hazard_obstacles(small, large, small_hazard, large_hazard)
         )
-    if models_markers:
+    if markers:
         if small.model.correlated and not large.model.correlated:
             yield "its correlated errors"
         if large.model.factors and int(small.model.factors or 10**9) > int(large.model.factors):
