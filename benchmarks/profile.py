@@ -30,10 +30,10 @@ def measure(replicates: int = 25) -> dict:
 
     with one_blas_thread():
         estimator.point()
-        lanes, whole = estimator.lanes(numbers, resamples()), estimator.inputs
+        batch, whole = estimator.batch(numbers, resamples()), estimator.inputs
         first = whole._replace(imputations=np.int64(0))
         neither = first._replace(pairs=np.zeros(2, dtype=int))
-        works = [partial(estimator.run, lanes, own) for own in (neither, first, whole)]
+        works = [partial(estimator.run, batch, own) for own in (neither, first, whole)]
         works.append(lambda: estimator.replicates(numbers, resamples()))
         # By turns, so that a slow spell of the machine meets them all.
         so_far = np.min([[seconds(work) for work in works] for _ in range(30)], axis=0)

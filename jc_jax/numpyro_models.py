@@ -59,23 +59,23 @@ def bivariate_mixed_model(
     if not seen.any(axis=(0, 1)).all() or not np.nanstd(values, axis=(0, 1)).all():
         raise DataError("Each marker in values needs two different values, or more.")
     centre, spread = np.nanmean(values, axis=(0, 1)), np.nanstd(values, axis=(0, 1))
-    pace = np.nanstd(time) or 1.0
-    reach = np.outer(spread, [np.hypot(1, np.nanmean(time) / pace), 1 / pace])
+    time_sd = np.nanstd(time) or 1.0
+    prior_scale = np.outer(spread, [np.hypot(1, np.nanmean(time) / time_sd), 1 / time_sd])
     site = _draw(
         priors,
-        intercept=distributions.Normal(centre, 5 * reach[:, 0]),
-        slope=distributions.Normal(0, 5 * reach[:, 1]),
-        random_sd=distributions.Exponential(1 / reach.ravel()),
+        intercept=distributions.Normal(centre, 5 * prior_scale[:, 0]),
+        slope=distributions.Normal(0, 5 * prior_scale[:, 1]),
+        random_sd=distributions.Exponential(1 / prior_scale.ravel()),
         correlation_factor=distributions.LKJCholesky(2 * markers, 2.0),
         residual_sd=distributions.Exponential(1 / spread),
     )
     factor = site["random_sd"][:, None] * site["correlation_factor"]
     covariance = jnp.asarray(numpyro.deterministic("covariance", factor @ factor.T))
     mean = jnp.stack([site["intercept"], site["slope"]], axis=1).reshape(-1, 1)
-    found = gaussian.marginal(
+    likelihood = gaussian.marginal(
         _summaries(time, values), mean, covariance[:, :, None], site["residual_sd"] ** 2
     )
-    numpyro.factor("markers", found.log_density)
+    numpyro.factor("markers", likelihood.log_density)
 
 
 def calibrated_probit(
@@ -143,7 +143,10 @@ def calibrated_probit(
 
 
 def _draw(priors: Mapping[str, Any] | None, **defaults: Any) -> dict[str, Any]:
-    """Sample each site. A prior for one number serves for each of a site's values."""
+    """Sample each site from the user's prior, or else from its default.
+
+    A prior for a single number serves for each of a site's values.
+    """
     priors = priors or {}
     if unknown := [name for name in priors if name not in defaults]:
         raise DataError(f"priors has {listing(unknown)}, which this model does not sample.")
@@ -159,7 +162,10 @@ def _draw(priors: Mapping[str, Any] | None, **defaults: Any) -> dict[str, Any]:
 
 
 def _array(given: Any, name: str, shape: tuple[Any, ...], missing: bool = False) -> np.ndarray:
-    """Check an array, and repeat it along a first axis that it lacks. None is any length."""
+    """Check a user's array, and repeat it along the first axis of `shape` if it lacks that axis.
+
+    A `shape` that holds None fixes only the number of axes. NaN is allowed only if `missing`.
+    """
     try:
         array = np.asarray(given, dtype=float)
     except (TypeError, ValueError):

@@ -32,8 +32,8 @@ def test_the_mixed_model_is_the_dense_normal_of_the_values_that_are_there():
     site = {"intercept": np.array([0.3, -1]), "slope": np.array([0.1, 0.2]), "random_sd": sd}
     site |= {"correlation_factor": np.linalg.cholesky(correlation), "residual_sd": np.r_[0.5, 0.8]}
     found = factor_of(bivariate_mixed_model, "markers", site, time, values)
-    for own, series, value in zip(time, values.mT.reshape(12, 8), found, strict=True):
-        basis, seen = np.kron(np.eye(2), np.vander(own, 2, increasing=True)), ~np.isnan(series)
+    for times, series, value in zip(time, values.mT.reshape(12, 8), found, strict=True):
+        basis, seen = np.kron(np.eye(2), np.vander(times, 2, increasing=True)), ~np.isnan(series)
         covariance = basis @ (correlation * np.outer(sd, sd)) @ basis.T
         covariance += np.diag(np.repeat([0.25, 0.64], 4))
         dense = stats.multivariate_normal(

@@ -1,7 +1,8 @@
-"""Hazard coefficients that have no finite maximum, or about which a sample says nothing.
+"""Finding the hazard coefficients that have no finite maximum, or that a sample cannot determine.
 
-An optimiser meets its tolerance on separated data too, so these are found from the information.
-Every array may have leading axes, and be NumPy's or JAX's.
+When the data are separated, the likelihood keeps rising along some direction, but so slowly that an
+optimiser meets its tolerance all the same. Such directions are therefore found afterwards, from the
+information matrix. Every array may have leading axes, and may be NumPy's or JAX's.
 """
 
 from typing import Any, Protocol
@@ -13,32 +14,40 @@ from jc_jax.runtime.arrays import Array, Float, namespace
 FAR = 40.0
 """The finite stand-in for an infinite baseline: no link tells its hazard from 0 or 1."""
 _UNSEEN = 1e-11
+"""An eigenvalue of the design's cross-product below this share of its trace counts as zero."""
 _CERTAIN = 1e-7
-"""The mean information of person-periods along a direction in which they are fitted perfectly.
-One event among a million person-periods still has a hundred times as much."""
+"""Person-periods are fitted perfectly along a direction if their mean information is below this.
+One event among a million person-periods still gives a hundred times as much.
+"""
 
 
 class Baselines(Protocol):
-    """A `HazardDesign`, or its arrays."""
+    """Anything that says which coefficients are baselines, such as a `HazardDesign`."""
 
     @property
     def baseline(self) -> Any:
-        """See `HazardDesign`."""
+        """Booleans [coefficients, intervals]: whether a coefficient is an interval's baseline."""
 
 
 def pin_baselines(
     hazard: Baselines, at_risk: Float[Array, "... intervals"], events: Float[Array, "... intervals"]
 ) -> tuple[Array, Array]:
-    """`Standard.pinned`, and whether each interval is left to inform the other coefficients."""
+    """Find the baselines whose maximum is infinite, given the counts in each interval.
+
+    The first result, `pinned`, has an entry for each coefficient. It is −1 for a baseline whose
+    intervals have no event, +1 if everyone at risk in them fails, NaN if nobody is at risk, and 0
+    for any other coefficient. The second result says whether each interval still informs the other
+    coefficients, which it does unless its baseline is pinned.
+    """
     xp, covers = namespace(at_risk), hazard.baseline
-    size, failed = ((own[..., None, :] * covers).sum(axis=-1) for own in (at_risk, events))
+    size, failed = ((counts[..., None, :] * covers).sum(axis=-1) for counts in (at_risk, events))
     pinned = xp.where(size == 0, np.nan, xp.where(failed == 0, -1.0, 1.0 * (failed == size)))
     pinned = xp.where(covers.any(axis=1), pinned, 0.0)
     return pinned, ~((pinned != 0)[..., None] & covers).any(axis=-2)
 
 
 def with_finite_limits(theta: Array, pinned: Array) -> Array:
-    """Put pinned baselines far out. One with nobody at risk gets a hazard of zero."""
+    """Set the pinned baselines to ±`FAR`. One with nobody at risk gets a hazard of zero."""
     xp = namespace(theta)
     return xp.where(pinned == 0, theta, FAR * xp.where(pinned > 0, 1.0, -1.0))
 
@@ -49,9 +58,15 @@ def directions(
     gram: Float[Array, "... coefficients coefficients"],
     pinned: Float[Array, "... coefficients"],
 ) -> tuple[Array, Array]:
-    """`Standard.diverging` and `Standard.unknown`, where an optimiser stopped.
+    """Find the directions in which the coefficients θ diverge, and in which they are unknown.
 
-    `gram` is the design's cross-product with the same weights as the `information`.
+    `theta` is where an optimiser stopped. `gram` is the cross-product X'WX of the design, where W
+    holds the same weights of person-periods as the `information`. Pinned baselines are left out.
+
+    The first result is the direction of divergence. It is the part of θ along which the information
+    has vanished although the design varies, so that the events there are fitted perfectly. The
+    second is a vector in the null space of the design, which is not zero in any coefficient that
+    the sample cannot determine. Both are zero for a sound maximum.
     """
     from jax import lax
 
@@ -67,12 +82,13 @@ def directions(
         return xp.zeros(theta.shape), xp.zeros(theta.shape)
 
     def search() -> tuple[Array, Array]:
-        roots, vectors = eigh(gram)
-        seen = roots > floor[..., 0]
+        eigenvalues, vectors = eigh(gram)
+        seen = eigenvalues > floor[..., 0]
+        # Unequal weights keep the null vectors from cancelling in any coefficient.
         unknown = _apply(vectors, ~seen * np.sqrt(np.arange(2, len(identity) + 2)))
-        root = vectors * (seen / xp.sqrt(xp.where(seen, roots, 1.0)))[..., None, :]
-        ratios, turned = eigh(root.mT @ information @ root + ~seen[..., None] * identity)
-        flat = (root @ turned) * (ratios < _CERTAIN)[..., None, :]
+        whitener = vectors * (seen / xp.sqrt(xp.where(seen, eigenvalues, 1.0)))[..., None, :]
+        ratios, rotation = eigh(whitener.mT @ information @ whitener + ~seen[..., None] * identity)
+        flat = (whitener @ rotation) * (ratios < _CERTAIN)[..., None, :]
         return _apply(flat, _apply(flat.mT, _apply(gram, xp.nan_to_num(theta)))), unknown
 
     # Nearly every sample is sound, which one factorisation shows.
@@ -83,4 +99,5 @@ def directions(
 
 
 def _apply(matrix: Array, vector: Array) -> Array:
+    """Multiply each matrix of a stack by its vector."""
     return (matrix @ vector[..., None])[..., 0]

@@ -1,4 +1,8 @@
-"""The multivariate mixed model of the markers alone, with no event."""
+"""The multivariate mixed model of the markers alone, with no event.
+
+`fitting` runs a fit from start to end. `pairs` fits and averages the pairs of markers, `influence`
+and `sandwich` give the standard errors, and `caveats` flags those that cannot be trusted.
+"""
 
 import datetime
 from collections.abc import Sequence

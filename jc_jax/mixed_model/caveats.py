@@ -1,6 +1,7 @@
 """The rows that should not be taken at face value, and those that get no interval."""
 
 from collections.abc import Iterable
+from itertools import repeat
 
 import numpy as np
 
@@ -9,31 +10,35 @@ from jc_jax.design.parameters import MixedParameters
 from jc_jax.design.table import ParameterTable
 from jc_jax.guards.text import listing, quote
 from jc_jax.methods.two_stage.pairwise.fitter import pair_names
-from jc_jax.mixed_model.influence import Subjects
-from jc_jax.mixed_model.pairs import Pair, average
+from jc_jax.mixed_model.influence import MarkerData
+from jc_jax.mixed_model.pairs import PairFit, average
 from jc_jax.mixed_model.rows import along_table
 from jc_jax.mixed_model.support import effective_subjects
 from jc_jax.numerics.status import Status
 
 _FEW, _TOO_FEW = 20, 5
-"""Subjects with which the 95% interval of a plain mean covers 93% and 85% of the time."""
+"""With this many subjects, the 95% interval of a plain mean covers 93% and 85% of the time."""
 _FOR_A_VARIANCE = 3
 """A square is skewed, so its mean needs about this many times the subjects for that coverage."""
 _MOVED = 0.5
-"""A projection that matters, in standard errors."""
+"""A projection is reported if it moves an estimate by more than this many standard errors."""
 
 
-class Caveats:
-    """The notes and warnings of one fit.
+class MixedCaveats:
+    """The notes and warnings of one fit, which are worked out when it is made.
 
     Attributes
     ----------
     withheld : bool array [rows]
-        The rows for which a standard error has no meaning.
+        The rows of the table for which a standard error has no meaning.
+    notes : list of str
+        A few words for each row, which are empty for a sound one.
+    warnings : list of str
+        Each names a cause and a remedy.
     """
 
     def __init__(
-        self, paths: PathDesign, table: ParameterTable, pairs: list[Pair], everyone: Subjects
+        self, paths: PathDesign, table: ParameterTable, pairs: list[PairFit], everyone: MarkerData
     ) -> None:
         self._paths, self._table, self._pairs = paths, table, pairs
         self.withheld = np.zeros(len(table.labels), dtype=bool)
@@ -46,7 +51,7 @@ class Caveats:
         self._few_subjects(everyone)
 
     def projection(self, change: np.ndarray, std_error: np.ndarray) -> None:
-        """Name the rows that making the covariance semidefinite moved far."""
+        """Flag the rows that moved far, by `change`, when the covariance was made semidefinite."""
         if (rows := (np.abs(change) > _MOVED * std_error) & ~self.withheld).any():
             self._flag(rows, "projected")
             self.warnings.append(
@@ -56,9 +61,10 @@ class Caveats:
             )
 
     def _unconverged(self) -> None:
+        """Withhold the intervals of all that depends on a pair whose fit did not converge."""
         failed = [pair.status != Status.CONVERGED for pair in self._pairs]
         if any(failed):
-            rows = self._share(self._marks(p, f, f, f) for p, f in self._with(failed)) > 0
+            rows = self._share(map(self._marks, self._pairs, failed, failed, failed)) > 0
             self._flag(rows, "not converged", withhold=rows)
             self.warnings.append(
                 f"The fit of {self._pair_names(failed)} did not converge, so the estimates marked "
@@ -67,6 +73,7 @@ class Caveats:
             )
 
     def _flat(self) -> None:
+        """Withhold the intervals of parameters in which a pair's likelihood is flat."""
         marks = (
             MixedParameters(
                 *(flat & (pair.status == Status.CONVERGED) for flat in pair.sensitivity.flat)
@@ -83,13 +90,14 @@ class Caveats:
             )
 
     def _singular(self) -> None:
+        """Flag the variances and correlations of pairs whose covariance is singular."""
         singular = [
             pair.sensitivity.rank < self._paths.random[pair.members].sum()
             and pair.status == Status.CONVERGED
             for pair in self._pairs
         ]
         if any(singular):
-            marks = [self._marks(pair, False, mark, mark) for pair, mark in self._with(singular)]
+            marks = list(map(self._marks, self._pairs, repeat(False), singular, singular))
             # An average over mostly regular pairs is still nearly normal.
             withheld = self._share(marks) > 0.5
             self._flag((self._share(marks, spread=False) > 0) | withheld, "boundary", withheld)
@@ -101,11 +109,12 @@ class Caveats:
             )
 
     def _noiseless(self) -> None:
+        """Withhold the intervals of the variances of a marker whose noise is estimated as zero."""
         marks = []
         for pair in self._pairs:
-            own = pair.sensitivity.noiseless & (pair.status == Status.CONVERGED)
-            terms = np.repeat(own, self._paths.width)
-            marks.append(self._marks(pair, False, terms[:, None] & terms, own))
+            noiseless = pair.sensitivity.noiseless & (pair.status == Status.CONVERGED)
+            terms = np.repeat(noiseless, self._paths.width)
+            marks.append(self._marks(pair, False, terms[:, None] & terms, noiseless))
         if (rows := self._share(marks) > 0).any():
             self._flag(rows, "no measurement error", withhold=rows)
             kinds = np.array([label.parameter for label in self._table.labels])
@@ -115,7 +124,8 @@ class Caveats:
                 "values a subject to tell noise from random effects: try random='intercept'."
             )
 
-    def _few_subjects(self, everyone: Subjects) -> None:
+    def _few_subjects(self, everyone: MarkerData) -> None:
+        """Flag the rows that few subjects inform, since a sandwich is too narrow for them."""
         count = everyone.data.count
         repeated = (count > 1).sum(axis=1)
         both = np.minimum.outer(repeated, repeated)
@@ -133,11 +143,9 @@ class Caveats:
                 "covariate, put knots where there are visits, or read those intervals as rough."
             )
 
-    def _with(self, marks: list[bool]) -> Iterable[tuple[Pair, bool]]:
-        return zip(self._pairs, marks, strict=True)
-
     @staticmethod
-    def _marks(pair: Pair, *marks: np.ndarray | bool) -> MixedParameters:
+    def _marks(pair: PairFit, *marks: np.ndarray | bool) -> MixedParameters:
+        """Broadcast marks on a pair's fixed effects, covariance and noise to their shapes."""
         return MixedParameters(
             *(np.broadcast_to(m, a.shape) for m, a in zip(marks, pair.model, strict=True))
         )
@@ -158,7 +166,10 @@ class Caveats:
         return self._by_marker(fixed, blocks, noise)
 
     def _by_marker(self, fixed: np.ndarray, blocks: np.ndarray, noise: np.ndarray) -> np.ndarray:
-        """Lay out a number for each fixed effect, each two markers' covariances, and each noise."""
+        """Lay out along the table a number for each fixed effect, pair of markers and noise.
+
+        `blocks[p, q]` goes to every variance or correlation that involves the markers p and q.
+        """
         owner = np.nonzero(self._paths.random)[0]
         square = blocks[np.ix_(owner, owner)]
         rows = along_table(self._table, fixed, square, noise)
@@ -167,6 +178,7 @@ class Caveats:
         return rows
 
     def _flag(self, rows: np.ndarray, words: str, withhold: np.ndarray | bool = False) -> None:
+        """Add words to the notes of some rows, and mark those in `withhold` as withheld."""
         self.withheld |= withhold
         for row in np.flatnonzero(rows):
             self.notes[row] = f"{self.notes[row]}; {words}" if self.notes[row] else words

@@ -19,11 +19,11 @@ from jc_jax.errors import ConvergenceWarning, DataWarning, warn_of_result
 from jc_jax.methods.two_stage.pairwise import fitter
 from jc_jax.methods.two_stage.pairwise.projection import project_between_markers, size_of_change
 from jc_jax.mixed_model import INSTEAD, MixedModel
-from jc_jax.mixed_model.caveats import Caveats
-from jc_jax.mixed_model.influence import Subjects
+from jc_jax.mixed_model.caveats import MixedCaveats
+from jc_jax.mixed_model.influence import MarkerData
 from jc_jax.mixed_model.pairs import average, fit_pair, pair_table
-from jc_jax.mixed_model.result import Estimates, MixedFit, MixedUsage
-from jc_jax.mixed_model.rows import Rows, along_table
+from jc_jax.mixed_model.result import MixedEstimates, MixedFit, MixedUsage
+from jc_jax.mixed_model.rows import MixedTable, along_table
 from jc_jax.mixed_model.sandwich import sandwich
 from jc_jax.model.options import check_level
 from jc_jax.runtime.blas import one_blas_thread
@@ -48,7 +48,8 @@ def fit(model: MixedModel, visits: Any, subjects: Any, level: float, **settings:
     return result
 
 
-def _read(model: MixedModel, records: Records) -> tuple[Coding, PathDesign, Subjects, MixedUsage]:
+def _read(model: MixedModel, records: Records) -> tuple[Coding, PathDesign, MarkerData, MixedUsage]:
+    """Read and check the tables, and reduce each subject's measurements to their summaries."""
     # An association's interaction would ask the tables for a covariate that nothing uses.
     markers = tuple(replace(marker, association="value") for marker in model.markers)
     coding, histories, visits = read_markers(markers, model.time, records, model.origin, model.unit)
@@ -56,19 +57,15 @@ def _read(model: MixedModel, records: Records) -> tuple[Coding, PathDesign, Subj
     scaling = Scaling.of(histories)
     paths, columns = PathDesign(markers, coding, scaling), scaling.columns(histories)
     check_means(paths, histories, columns)
-    everyone = Subjects(summarise(histories, paths), columns)
-    return (
-        coding,
-        paths,
-        everyone,
-        _usage(histories, visits, int(everyone.data.count.any(axis=0).sum())),
-    )
+    everyone = MarkerData(summarise(histories, paths), columns)
+    measured = int(everyone.data.count.any(axis=0).sum())
+    return coding, paths, everyone, _usage(histories, visits, measured)
 
 
 def _usage(histories: Histories, visits: Visits, measured: int) -> MixedUsage:
-    unmeasured = Omission(
-        "subjects", "no usable value of any marker", len(histories.ids) - measured
-    )
+    """Count what the fit uses, given the number of subjects who have any measurement."""
+    reason = "no usable value of any marker"
+    unmeasured = Omission("subjects", reason, len(histories.ids) - measured)
     return MixedUsage(
         subjects=measured,
         visits=int(visits.used.sum()),
@@ -78,8 +75,9 @@ def _usage(histories: Histories, visits: Visits, measured: int) -> MixedUsage:
 
 
 def _estimate(
-    coding: Coding, paths: PathDesign, everyone: Subjects, level: float, resources: Resources
-) -> Estimates:
+    coding: Coding, paths: PathDesign, everyone: MarkerData, level: float, resources: Resources
+) -> MixedEstimates:
+    """Fit and average the pairs, mend the covariance, and find standard errors and caveats."""
     stage("fitting the pairs")
     pairs = in_threads(
         lambda members: fit_pair(paths, everyone, members, resources),
@@ -87,25 +85,26 @@ def _estimate(
         resources.workers,
     )
     averaged = average(paths, pairs, (pair.model for pair in pairs))
-    model = averaged._replace(
-        covariance=project_between_markers(averaged.covariance, len(paths.markers))
-    )
+    mended = project_between_markers(averaged.covariance, len(paths.markers))
+    model = averaged._replace(covariance=mended)
 
     stage("standard errors")
-    table, user, unmended = ParameterTable([], paths), paths.to_user(model), paths.to_user(averaged)
-    estimate = along_table(table, *user)
+    table = ParameterTable([], paths)
+    fixed, covariance, residual_sd = paths.to_user(model)
+    _, unmended, _ = paths.to_user(averaged)
+    estimate = along_table(table, fixed, covariance, residual_sd)
     variance, fixed_covariance = sandwich(paths, table, model, pairs, everyone, resources)
     std_error = np.sqrt(variance)
-    caveats = Caveats(paths, table, pairs, everyone)
-    caveats.projection(estimate - along_table(table, *unmended), std_error)
+    caveats = MixedCaveats(paths, table, pairs, everyone)
+    caveats.projection(estimate - along_table(table, fixed, unmended, residual_sd), std_error)
     std_error[caveats.withheld] = np.nan
-    rows = Rows(table.labels, estimate, std_error, caveats.notes, level, coding)
-    return Estimates(
+    rows = MixedTable(table.labels, estimate, std_error, caveats.notes, level, coding)
+    return MixedEstimates(
         rows,
         fixed_covariance,
         paths.random_labels,
-        user[1],
+        covariance,
         pair_table(paths, pairs, everyone),
-        size_of_change(unmended[1], user[1]),
+        size_of_change(unmended, covariance),
         tuple(caveats.warnings),
     )

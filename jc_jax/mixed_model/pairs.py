@@ -1,4 +1,4 @@
-"""Each pair's own maximum, and the average over pairs of estimates and of subjects' influence."""
+"""The fit of each pair of markers, and averages over the pairs of estimates and of influence."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -11,49 +11,54 @@ from jc_jax.design.markers.summaries import Summaries
 from jc_jax.design.parameters import MixedParameters
 from jc_jax.methods.two_stage.pairwise import fitter
 from jc_jax.methods.two_stage.pairwise.visits import VisitsModel
-from jc_jax.mixed_model.influence import Sensitivity, Subjects, influence, sensitivity
+from jc_jax.mixed_model.influence import MarkerData, Sensitivity, influence, sensitivity
 from jc_jax.numerics.status import Status
 from jc_jax.runtime.resources import Resources
 
 
-class Pair(NamedTuple):
+class PairFit(NamedTuple):
     """The fit of two markers, or of the only one, on the standard scale."""
 
     members: np.ndarray
+    """The positions of the pair's markers among all of them."""
     model: MixedParameters
     status: Status
     evaluations: int
     subjects: int
-    """Those who have a value of each member."""
+    """The number of subjects who have a value of both markers."""
     sensitivity: Sensitivity
 
 
 def fit_pair(
-    paths: PathDesign, everyone: Subjects, members: np.ndarray, resources: Resources
-) -> Pair:
+    paths: PathDesign, everyone: MarkerData, members: np.ndarray, resources: Resources
+) -> PairFit:
     """Maximise one pair's likelihood, and measure its curvature there."""
-    own = _select(everyone, members, slice(None))
+    selected = _select(everyone, members, slice(None))
     random, mean_maps = paths.random[members], paths.mean_maps[members]
-    counts = np.ones((1, own.columns.shape[1]), dtype=int)
-    found, progress = VisitsModel(*own, mean_maps, random).fit(counts, resources)
-    model = MixedParameters(
-        found.fixed_effects[0], found.covariance[0, 0], found.residual_variance[0]
-    )
-    local = sensitivity(model, own, mean_maps, random, resources)
-    return Pair(
+    counts = np.ones((1, selected.columns.shape[1]), dtype=int)
+    fitted, termination = VisitsModel(*selected, mean_maps, random).fit(counts, resources)
+    fixed_effects, covariance, residual_variance = (array[0] for array in fitted)
+    model = MixedParameters(fixed_effects, covariance[0], residual_variance)
+    local = sensitivity(model, selected, mean_maps, random, resources)
+    return PairFit(
         members,
         model,
-        Status(progress.status.item()) if np.isfinite(local.log_likelihood) else Status.NOT_FINITE,
-        progress.evaluations.item(),
-        int(own.data.count.all(axis=0).sum()),
+        Status(termination.status.item())
+        if np.isfinite(local.log_likelihood)
+        else Status.NOT_FINITE,
+        termination.evaluations.item(),
+        int(selected.data.count.all(axis=0).sum()),
         local,
     )
 
 
 def average(
-    paths: PathDesign, pairs: list[Pair], values: Iterable[MixedParameters], *last: int
+    paths: PathDesign, pairs: list[PairFit], values: Iterable[MixedParameters], *last: int
 ) -> MixedParameters:
-    """Average over the pairs a value of their parameters, which may have a `last` axis."""
+    """Average over the pairs some quantity that has a value for each of a pair's parameters.
+
+    It may be an estimate, a mark, or an influence with a `last` axis of subjects.
+    """
     markers = len(paths.markers)
     shapes = (paths.terms, paths.columns), (paths.terms, paths.terms), (markers,)
     whole = MixedParameters(*(np.zeros((*shape, *last)) for shape in shapes))
@@ -62,30 +67,30 @@ def average(
         whole.fixed_effects[terms] += value.fixed_effects
         whole.covariance[terms[:, None], terms] += value.covariance
         whole.residual_variance[pair.members] += value.residual_variance
-    # A marker's own parameters are in P − 1 pairs, and the covariances of two markers in one.
-    own, times = np.kron(np.eye(markers), np.ones((paths.width,) * 2)) > 0, max(markers - 1, 1)
-    whole.covariance[own] /= times
-    return MixedParameters(
-        whole.fixed_effects / times, whole.covariance, whole.residual_variance / times
-    )
+    # The parameters of one marker are in P − 1 pairs, and the covariances of two markers in one.
+    within, times = np.kron(np.eye(markers), np.ones((paths.width,) * 2)) > 0, max(markers - 1, 1)
+    whole.covariance[within] /= times
+    whole.fixed_effects[:] /= times
+    whole.residual_variance[:] /= times
+    return whole
 
 
 def average_influence(
-    paths: PathDesign, pairs: list[Pair], everyone: Subjects, part: slice, resources: Resources
+    paths: PathDesign, pairs: list[PairFit], everyone: MarkerData, part: slice, resources: Resources
 ) -> MixedParameters:
-    """How far each of some subjects, on the last axis, moves the averaged estimate."""
+    """How far each subject in `part`, on the last axis, moves the averaged estimate."""
 
-    def moves(pair: Pair) -> MixedParameters:
-        own = _select(everyone, pair.members, part)
-        return influence(pair.model, own, pair.sensitivity.response, resources)
+    def moves(pair: PairFit) -> MixedParameters:
+        selected = _select(everyone, pair.members, part)
+        return influence(pair.model, selected, pair.sensitivity.response, resources)
 
     # The rows of any other pair get no standard error, and its NaN would spread to the rest.
     sound = [pair for pair in pairs if pair.status == Status.CONVERGED]
     return average(paths, sound, map(moves, sound), everyone.columns[:, part].shape[1])
 
 
-def pair_table(paths: PathDesign, pairs: list[Pair], everyone: Subjects) -> pd.DataFrame:
-    """See `MixedFit.pairs`."""
+def pair_table(paths: PathDesign, pairs: list[PairFit], everyone: MarkerData) -> pd.DataFrame:
+    """The table that `MixedFit.pairs` gives, with log-likelihoods on the user's scale."""
     jacobian = everyone.data.count.sum(axis=1) * np.log(paths.marker_scale)
     return pd.DataFrame(
         {
@@ -101,6 +106,7 @@ def pair_table(paths: PathDesign, pairs: list[Pair], everyone: Subjects) -> pd.D
     )
 
 
-def _select(everyone: Subjects, members: np.ndarray, part: slice) -> Subjects:
+def _select(everyone: MarkerData, members: np.ndarray, part: slice) -> MarkerData:
+    """The data of the markers `members`, for the subjects in `part`."""
     data = Summaries(*(array[members, ..., part] for array in everyone.data))
-    return Subjects(data, everyone.columns[:, part])
+    return MarkerData(data, everyone.columns[:, part])

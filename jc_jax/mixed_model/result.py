@@ -10,7 +10,7 @@ import pandas as pd
 from jc_jax.data.study import Omission
 from jc_jax.guards.text import counted, listing
 from jc_jax.mixed_model import MixedModel
-from jc_jax.mixed_model.rows import Rows
+from jc_jax.mixed_model.rows import MixedTable
 from jc_jax.model.options import check_level
 from jc_jax.results.estimates.names import factor_references
 from jc_jax.results.printing import display
@@ -25,20 +25,24 @@ class MixedUsage:
     subjects: int
     visits: int
     measurements: tuple[int, ...]
-    """For each marker."""
+    """The number of values used of each marker."""
     left_out: tuple[Omission, ...]
 
 
-class Estimates(NamedTuple):
+class MixedEstimates(NamedTuple):
     """All that was estimated, on the user's scale."""
 
-    rows: Rows
+    rows: MixedTable
     fixed_covariance: np.ndarray
     random_labels: list[tuple[str, str]]
     random_covariance: np.ndarray
     pairs: pd.DataFrame
     projection: dict[str, float]
     warnings: tuple[str, ...]
+
+
+Estimates = MixedEstimates
+"""The name by which earlier releases pickled that class."""
 
 
 class MixedFit(Printable):
@@ -62,7 +66,7 @@ class MixedFit(Printable):
         model: MixedModel,
         usage: MixedUsage,
         data_warnings: tuple[str, ...],
-        estimates: Estimates,
+        estimates: MixedEstimates,
     ) -> None:
         self._model, self._usage = model, usage
         rows = replace(estimates.rows, markers=model.markers)
@@ -85,7 +89,7 @@ class MixedFit(Printable):
 
     @property
     def log_likelihood(self) -> float | None:
-        """With all constants, on the user's scale; None for more than two markers."""
+        """The log-likelihood with all constants, on the user's scale; None beyond two markers."""
         pairs = self._estimates.pairs
         return float(pairs.log_likelihood.item()) if len(pairs) == 1 else None
 
@@ -136,10 +140,18 @@ class MixedFit(Printable):
         return self._estimates.warnings
 
     def tidy(self, *, level: float | None = None) -> pd.DataFrame:
-        """Give the markers' rows of `Fit.tidy`, with intervals at the fit's or another `level`.
+        """Give the estimates as a table, with the markers' rows of `Fit.tidy`.
 
-        ``p_value`` is from a Wald test. A ``note`` column follows
-        if any row should not be taken at face value.
+        Parameters
+        ----------
+        level : float, optional
+            The coverage of the intervals. The default is that of the fit.
+
+        Returns
+        -------
+        DataFrame
+            Its ``p_value`` is from a Wald test. A ``note`` column follows if any row should not be
+            taken at face value.
         """
         level = self.level if level is None else check_level(level)
         return replace(self._estimates.rows, level=level).frame()
@@ -156,6 +168,7 @@ class MixedFit(Printable):
         ]
 
     def _data_lines(self) -> Iterator[str]:
+        """The printed lines that say which data were used and left out."""
         model, usage = self.model, self.usage
         yield f"Time: {model.time}{f', in {model.unit}' if model.unit else ''}."
         yield f"Used {counted(usage.subjects, 'subjects')} and {counted(usage.visits, 'visits')}."
@@ -170,6 +183,7 @@ class MixedFit(Printable):
             yield f"Values missing at the visits used: {listing(gaps, 6, str)}."
 
     def _notes(self) -> Iterator[str]:
+        """The printed lines below the tables, on the intervals and on how the fit went."""
         yield from factor_references(self._estimates.rows.coding)
         yield (
             "Standard errors are from the sandwich. Intervals are Wald intervals, on the log "

@@ -19,7 +19,10 @@ from jc_jax.results.estimates.rows import Source
 def along_table(
     table: ParameterTable, fixed: np.ndarray, covariance: np.ndarray, residual_sd: np.ndarray
 ) -> np.ndarray:
-    """Lay out the markers' parameters, with any leading axes. The fixed effects come first."""
+    """Lay out the markers' parameters as the table's rows, keeping any leading axes.
+
+    The fixed effects come first. Complex numbers pass through, which the delta method relies on.
+    """
     no_hazard = fixed[..., :0]
     with np.errstate(invalid="ignore", divide="ignore"):
         return table.smooth(
@@ -28,8 +31,8 @@ def along_table(
 
 
 @dataclass
-class Rows:
-    """What the tidy table and the printed tables show."""
+class MixedTable:
+    """The estimates, intervals and tests that the tidy table and the printed tables show."""
 
     labels: list[Label]
     estimate: np.ndarray
@@ -47,17 +50,17 @@ class Rows:
         self.parameter = np.array(kinds)
         self.spread = wald_spread(self.estimate, self.std_error, kinds, self.level)
         tested = has_test(self.parameter, self.notes)
-        found = wald_p(self.estimate, self.std_error, self.parameter)
-        self.p_value, self.p_floor = np.where(tested, found, np.nan), np.zeros(len(kinds))
+        p_value = wald_p(self.estimate, self.std_error, self.parameter)
+        self.p_value, self.p_floor = np.where(tested, p_value, np.nan), np.zeros(len(kinds))
         self.references = references(self.labels, self.markers, self.coding)
         self._names = Names(self.markers)
 
     def name(self, row: int) -> str:
-        """What a reader calls the row."""
+        """The name under which a row is printed."""
         return self._names.of(self.labels[row])
 
     def frame(self) -> pd.DataFrame:
-        """The tidy table."""
+        """Build the tidy table."""
         table = pd.DataFrame([label[:2] for label in self.labels], columns=["parameter", "term"])
         std_error, low, high = self.spread
         table = table.assign(
@@ -70,3 +73,7 @@ class Rows:
         if any(self.references):
             table = table.assign(reference=self.references)
         return table.assign(note=self.notes) if any(self.notes) else table
+
+
+Rows = MixedTable
+"""The name by which earlier releases pickled that class."""

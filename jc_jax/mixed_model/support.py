@@ -8,16 +8,20 @@ import numpy as np
 from jaxtyping import Float
 
 from jc_jax.design.markers.paths import PathDesign
-from jc_jax.mixed_model.influence import Subjects
+from jc_jax.mixed_model.influence import MarkerData
 
 _AT_ONCE = 4096
 
 
-def effective_subjects(paths: PathDesign, everyone: Subjects) -> Float[np.ndarray, " fixed"]:
-    """Kish's effective number, from the subjects' shares in each least-squares variance."""
+def effective_subjects(paths: PathDesign, everyone: MarkerData) -> Float[np.ndarray, " fixed"]:
+    """The effective number of subjects behind each fixed effect.
+
+    It is Kish's (Σᵢ sᵢ)² / Σᵢ sᵢ², where sᵢ is subject i's share in the variance of the effect's
+    ordinary least-squares estimate.
+    """
     firsts = range(0, everyone.columns.shape[1], _AT_ONCE)
     parts = [slice(first, first + _AT_ONCE) for first in firsts]
-    found = []
+    numbers = []
     maps = np.split(paths.fixed_map, len(paths.markers), axis=1)
     for root, mean_map, to_user in zip(everyone.data.root, paths.mean_maps, maps, strict=True):
         free = mean_map[:, mean_map.any(axis=0)]
@@ -32,11 +36,11 @@ def effective_subjects(paths: PathDesign, everyone: Subjects) -> Float[np.ndarra
             share = ((_design(root, everyone.columns, part) @ weights) ** 2).sum(axis=0)
             total += share.sum(axis=0)
             squares += (share**2).sum(axis=0)
-        found.append(total**2 / squares)
-    return np.concatenate(found)
+        numbers.append(total**2 / squares)
+    return np.concatenate(numbers)
 
 
 def _design(root: np.ndarray, columns: np.ndarray, part: slice) -> np.ndarray:
-    """[width, subjects, width × columns]: rows with the cross-product of the subject's visits."""
+    """Rows [width, subjects, width × columns] with the cross-product of each subject's design."""
     rows = np.einsum("abi,ci->aibc", root[..., part], columns[:, part])
     return rows.reshape(*rows.shape[:2], -1)

@@ -1,1 +1,4 @@
-"""Likelihoods and their optimiser: arrays in, arrays and a status out. Never pandas."""
+"""General numerical tools: an optimiser, functions of symmetric matrices, and intervals.
+
+They take and return arrays, and never pandas objects.
+"""

@@ -1,5 +1,8 @@
 """Functions of symmetric matrices through their eigenvalues, for NumPy's arrays or JAX's."""
 
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,11 +12,11 @@ from jax.custom_batching import sequential_vmap
 from jc_jax.runtime.arrays import Array, Float, namespace
 
 _NULL = 1e-11
-"""An eigenvalue below this share of the largest is rounding."""
+"""An eigenvalue below this share of the largest is taken for zero."""
 
 
 def eigh(matrix: Float[Array, "... size size"]) -> tuple[Array, Array]:
-    """The eigenvalues, from the least, and the eigenvectors as columns."""
+    """The eigenvalues in ascending order, and the eigenvectors as columns."""
     if isinstance(matrix, np.ndarray):
         return np.linalg.eigh(matrix)
     if matrix.shape[-1] == 1:
@@ -28,24 +31,36 @@ def _all_at_once(matrix: Array) -> tuple[Array, Array]:
 
 @jax.jit
 def _compiled_eigh(matrix: Array) -> tuple[Array, Array]:
-    """A CPU takes one matrix at a time, for the reason given in `optimise.inverse_factor`."""
-    singly = jnp.vectorize(sequential_vmap(_all_at_once), signature="(n,n)->(n),(n,n)")
-    return lax.platform_dependent(matrix, cpu=singly, default=_all_at_once)
+    return singly_on_cpu(_all_at_once, matrix, "(n,n)->(n),(n,n)")
+
+
+def singly_on_cpu(function: Callable[[Any], Any], matrices: Array, signature: str) -> Any:
+    """Apply a function that calls LAPACK to a stack of matrices: on a CPU, to one at a time.
+
+    Given several matrices, JAX's LAPACK waits for other threads of XLA's pool. If each of those is
+    running a kernel that does the same, they all wait for ever. The `signature` gives the
+    function's shapes, as for `numpy.vectorize`.
+    """
+    singly = jnp.vectorize(sequential_vmap(function), signature=signature)
+    return lax.platform_dependent(matrices, cpu=singly, default=function)
 
 
 def compose(values: Float[Array, "... size"], vectors: Float[Array, "... size size"]) -> Array:
-    """V diag(λ) V'"""
+    """The matrix V diag(λ) V' that has the eigenvalues λ and the eigenvectors V."""
     return (vectors * values[..., None, :]) @ vectors.mT
 
 
 def square_root(matrix: Float[Array, "... size size"]) -> Array:
-    """The symmetric root, which changes continuously. Negative eigenvalues count as zero."""
+    """The symmetric square root of a matrix, with any negative eigenvalues counted as zero.
+
+    Unlike a Cholesky factor, it exists for a singular matrix and changes continuously there.
+    """
     values, vectors = eigh(matrix)
     return compose(namespace(matrix).sqrt(values.clip(0)), vectors)
 
 
 def inverse(matrix: Float[Array, "... size size"]) -> Array:
-    """The inverse of a matrix that has one."""
+    """The inverse of a symmetric matrix that is not singular."""
     values, vectors = eigh(matrix)
     return compose(1 / values, vectors)
 

@@ -11,12 +11,14 @@ _POSITIVE = (
     *("var_intercept", "var_slope", "var_curve", "residual_sd"),
     *("residual_scale", "residual_df", "size", "threshold"),
 )
+"""The kinds of parameter whose intervals are formed on the log scale."""
 CORRELATIONS = ("correlation", "error_correlation")
+"""The kinds of parameter whose intervals are formed on Fisher's scale."""
 _ONE_SD = NormalDist().cdf(-1.0)
 
 
 class Spread(NamedTuple):
-    """The uncertainty of each row. NaN stands where there is none to give."""
+    """The standard error and the interval of each row of a table, or NaN where it has none."""
 
     std_error: Float[np.ndarray, " rows"]
     low: Float[np.ndarray, " rows"]
@@ -24,7 +26,11 @@ class Spread(NamedTuple):
 
 
 def quantile(ordered: Float[np.ndarray, "draws rows"], share: float) -> Float[np.ndarray, " rows"]:
-    """NumPy's default quantile of sorted columns, in which ±∞ counts and NaN does not."""
+    """The quantile of each sorted column, interpolated as NumPy does by default.
+
+    Infinite values count as draws, and NaN does not. A quantile that would interpolate toward an
+    infinite value is infinite too.
+    """
     last = np.maximum((~np.isnan(ordered)).sum(axis=0) - 1, 0)
     # Rounded, or (1 - 0.95) / 2 would give a neighbouring ∞ a weight of 1e-17.
     position = np.round(last * share, 9)
@@ -40,9 +46,11 @@ def quantile(ordered: Float[np.ndarray, "draws rows"], share: float) -> Float[np
 def percentile_spread(
     values: Float[np.ndarray, "draws rows"], level: float, wider: np.ndarray | None = None
 ) -> Spread:
-    """Equal-tailed limits, and the SD or, in a column that holds ±∞, half the central 68%.
+    """Equal-tailed percentile limits and a standard error, from a sample of estimates.
 
-    If the values have been `widened`, the limits come from that `wider` sample.
+    The standard error is the SD of the column. If the column holds ±∞, it is half the width of the
+    central 68% instead. If `wider` is given, it is the result of `widened` for these values, and
+    the limits are its percentiles.
     """
     if len(values) < 2:
         return Spread(*np.full((3, values.shape[1]), np.nan))
@@ -60,7 +68,11 @@ def percentile_spread(
 
 
 def _limits(ordered: np.ndarray, tail: float) -> tuple[np.ndarray, np.ndarray]:
-    """A limit that reaches either infinity is unbounded: (-∞, -∞) would claim certainty."""
+    """The quantiles at `tail` and 1 − `tail` of each sorted column.
+
+    A limit that reaches either infinity is given as unbounded, since an interval such as (−∞, −∞)
+    would claim certainty.
+    """
     low, high = quantile(ordered, tail), quantile(ordered, 1 - tail)
     return np.where(np.isinf(low), -np.inf, low), np.where(np.isinf(high), np.inf, high)
 
@@ -72,9 +84,11 @@ def wald_spread(
     level: float,
     freedom: float | np.ndarray | None = None,
 ) -> Spread:
-    """Normal limits: on the log scale for variances and SDs, on Fisher's for correlations.
+    """Wald limits, estimate ± z·(standard error), on a scale that suits each kind of parameter.
 
-    With degrees of `freedom` they are Student's.
+    `parameters` names the kind of each row. Variances and other positive parameters use the log
+    scale, and correlations use Fisher's, with standard errors carried there by the delta method. If
+    degrees of `freedom` are given, Student's quantile replaces the normal one, z.
     """
     critical: float | np.ndarray = NormalDist().inv_cdf((1 + level) / 2)
     if freedom is not None:
@@ -128,18 +142,21 @@ def widened(
 
 
 def percentile_p(values: Float[np.ndarray, "draws rows"]) -> Float[np.ndarray, " rows"]:
-    """The α at which a limit of the 1 − α percentile interval is zero, or else the floor."""
+    """The two-sided p-value for zero that agrees with the percentile interval.
+
+    It is the α at which a limit of the 1 − α interval is zero, but at least `percentile_floor`.
+    """
     tail = np.minimum(_share_below_zero(values), _share_below_zero(-values))
     return np.clip(2 * tail, percentile_floor(values), 1.0)
 
 
 def percentile_floor(values: Float[np.ndarray, "draws rows"]) -> Float[np.ndarray, " rows"]:
-    """2 / (B + 1): B replicates on one side of zero can show no more than this."""
+    """The smallest p-value that B replicates can show, which is 2 / (B + 1)."""
     return 2 / ((~np.isnan(values)).sum(axis=0) + 1)
 
 
 def _share_below_zero(values: np.ndarray) -> np.ndarray:
-    """The share at which `quantile` passes zero."""
+    """The share at which the interpolated `quantile` of each column passes zero."""
     under, over = values <= 0, values > 0
     below = values.max(axis=0, where=under, initial=-np.inf)
     above = values.min(axis=0, where=over, initial=np.inf)

@@ -93,8 +93,8 @@ def maximum(blocks, group=None, parts=(None,)):
             deviance += np.linalg.slogdet(variance)[1].sum() + np.vdot(residual, solved)
             slope = inverse - solved[:, None] * solved[..., None]
             by_factor += 2 * np.tensordot(member, part.z.mT @ slope @ part.z, (0, 0)) @ factor
-            own = (np.diagonal(slope, axis1=1, axis2=2) * part.seen).sum(axis=0)
-            by_noise += 2 * np.bincount(part.marker, own, len(blocks)) * sd**2
+            diagonal_sums = (np.diagonal(slope, axis1=1, axis2=2) * part.seen).sum(axis=0)
+            by_noise += 2 * np.bincount(part.marker, diagonal_sums, len(blocks)) * sd**2
         gradient = np.r_[by_noise, (by_factor * scale)[lower]]
         return deviance / subjects, gradient / subjects, Model(fixed, covariance, sd)
 
@@ -111,13 +111,13 @@ def pairwise(blocks, group=None):
     of_random = np.repeat(markers, [block.random.shape[-1] for block in blocks])
     found = []
     for pair in combinations(markers, min(2, len(blocks))):
-        own = maximum([blocks[p] for p in pair], group)
-        shapes = of_fixed.shape, (len(own.covariance), *2 * of_random.shape), markers.shape
+        fitted = maximum([blocks[p] for p in pair], group)
+        shapes = of_fixed.shape, (len(fitted.covariance), *2 * of_random.shape), markers.shape
         whole = Model(*(np.full(shape, np.nan) for shape in shapes))
         random = np.isin(of_random, pair)
-        whole.fixed[np.isin(of_fixed, pair)] = own.fixed
-        whole.covariance[:, *np.ix_(random, random)] = own.covariance
-        whole.residual_sd[list(pair)] = own.residual_sd**2
+        whole.fixed[np.isin(of_fixed, pair)] = fitted.fixed
+        whole.covariance[:, *np.ix_(random, random)] = fitted.covariance
+        whole.residual_sd[list(pair)] = fitted.residual_sd**2
         found.append(whole)
     fixed, covariance, variance = (np.nanmean(field, axis=0) for field in zip(*found, strict=True))
     return Model(fixed, covariance, np.sqrt(variance))

@@ -15,6 +15,7 @@ from tests.methods.studies import (
     bootstrap_counts,
     estimates,
     pbc_model,
+    pbc_shaped_model,
     quiet_fit,
     simulated_model,
 )
@@ -56,19 +57,19 @@ def test_a_replicate_is_the_mean_of_its_imputations_and_one_that_diverges_marks_
     estimator.point()
     numbers, single = range(1, 41), estimator.inputs._replace(imputations=np.int64(1))
     counts = bootstrap_counts(estimator, numbers)
-    lanes, found = estimator.lanes(numbers, counts), estimator.replicates(numbers, counts)
+    batch, found = estimator.batch(numbers, counts), estimator.replicates(numbers, counts)
     each = [
-        estimator.run(lanes._replace(first_imputation=np.full(40, m)), single)[1] for m in range(10)
+        estimator.run(batch._replace(first_imputation=np.full(40, m)), single)[1] for m in range(10)
     ]
-    diverged = sum(one.hazard.status == Status.DIVERGED for one in each)
+    diverged = sum(result.hazard.status == Status.DIVERGED for result in each)
     assert 1 in diverged
     assert_array_equal(found.details["diverged_imputations"], diverged)
     assert_array_equal(found.status == Status.DIVERGED, diverged > 0)
-    own = [estimator.design.to_user(one.estimate) for one in each]
+    singly = [estimator.design.to_user(result.estimate) for result in each]
     for name in ("hazard", "fixed", "covariance"):
-        mean = np.mean([getattr(one, name) for one in own], axis=0)
+        mean = np.mean([getattr(result, name) for result in singly], axis=0)
         assert_allclose(getattr(found.parameters, name), mean, rtol=1e-9)
-    limits = np.sum([one.limit for one in own], axis=0)
+    limits = np.sum([result.limit for result in singly], axis=0)
     assert_array_equal(found.parameters.limit[diverged == 1, :3], limits[diverged == 1, :3])
 
 
@@ -182,7 +183,7 @@ def test_a_bad_option_is_named(options):
 
 @pytest.mark.slow
 def test_the_sampled_probit_is_near_the_maximum_and_predicts_after_loading(tmp_path):
-    visits, model = jc.simulate(400, grid=GRID), simulated_model()
+    visits, model = jc.simulate(400, grid=GRID), pbc_shaped_model()
     sampled, maximised = (
         quiet_fit(model, visits, method=jc.Calibration(3, second_stage=stage))
         for stage in ("sampled_probit", "probit")

@@ -3,15 +3,15 @@ from dataclasses import replace
 import pytest
 
 import jc_jax as jc
-from tests.methods.studies import COX, GRID, covariate_model, quiet_fit
-
-pytestmark = pytest.mark.filterwarnings("ignore::jc_jax.ConvergenceWarning")
-COLUMNS = {name: name for name in ("id", "time", "event_time", "event")}
-
-
-def fitted(visits, markers="x1", **options):
-    model = jc.JointModel(markers, grid=range(5), **COLUMNS)
-    return model.fit(visits, method=jc.Calibration(**options), bootstrap=0)
+from tests.methods.studies import (
+    COX,
+    GRID,
+    POOLED,
+    covariate_model,
+    pbc_shaped_model,
+    quiet_fit,
+    simulated_model,
+)
 
 
 def assert_shrunk_if_warned(fit, true, warned):
@@ -22,8 +22,8 @@ def assert_shrunk_if_warned(fit, true, warned):
 
 @pytest.mark.parametrize(("true", "warned"), [(0.4, False), (1.5, True), (2.0, True)])
 def test_strong_associations_shrink_and_are_warned_of(true, warned):
-    fit = fitted(jc.simulate(4000, 1, association=true, intercept=0))
-    assert_shrunk_if_warned(fit, true, warned)
+    visits = jc.simulate(4000, 1, association=true, intercept=0)
+    assert_shrunk_if_warned(quiet_fit(simulated_model("x1", grid=range(5)), visits), true, warned)
 
 
 @pytest.mark.usefixtures("one_cox_shape")
@@ -35,9 +35,10 @@ def test_strong_associations_shrink_in_coxs_model_too(true, warned):
     assert_shrunk_if_warned(fit, true, warned)
 
 
-@pytest.mark.slow
 def test_a_small_stratum_is_not_sent_to_pooling_and_pooling_states_its_bias():
-    visits, markers = jc.simulate(100), ["x1", "x2", "x3"]
-    (small,) = (w for w in fitted(visits, markers).convergence_warnings if "small strata" in w)
+    visits = jc.simulate(100, grid=GRID, covariates={"z": "binary"})
+    warnings = quiet_fit(pbc_shaped_model(), visits).convergence_warnings
+    (small,) = (warning for warning in warnings if "small strata" in warning)
     assert "pooled" not in small
-    assert "biases the associations" in " ".join(str(fitted(visits, covariance="pooled")).split())
+    pooled = quiet_fit(covariate_model(), visits, method=POOLED)
+    assert "biases the associations" in " ".join(str(pooled).split())

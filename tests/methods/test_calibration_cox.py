@@ -42,7 +42,7 @@ def test_the_stage_equals_lifelines_on_the_empirical_bayes_paths(step):
     found, _ = analyse(estimator, values)
 
     line = dense.powers(np.tile(GRID, (len(people), 1)), 2)
-    blocks = [dense.Block(own, line, line) for own in values]
+    blocks = [dense.Block(series, line, line) for series in values]
     lines = found.fixed + dense.laird_ware(blocks, dense.Model.of(found))[0]
     end, failed = people.event_time.to_numpy(), people.event.to_numpy() > 0
     times = np.unique(end[failed & (end <= 4)])

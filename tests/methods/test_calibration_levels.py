@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jc_jax as jc
-from jc_jax.methods.calibration.effects import Effects, error_term_count
+from jc_jax.methods.calibration.effects import EmpiricalBayes, error_term_count
 from jc_jax.runtime.kernel import Kernel, jax_settings
 from tests.methods.studies import GRID, bind, simulated_model
 
@@ -25,7 +25,7 @@ def study(subjects, levels, **options):
 def test_the_terms_add_up_to_each_subjects_error_and_the_first_is_constant(used, random, count):
     rng = np.random.default_rng(0)
     root = rng.normal(size=(used, random, 50))
-    effects = Effects(None, np.einsum("ark,bqk->abrq", root, root))
+    effects = EmpiricalBayes(None, np.einsum("ark,bqk->abrq", root, root))
     columns = rng.normal(size=(used, 7))
     columns[0] = 1
     with jax_settings():

@@ -9,7 +9,7 @@ from scipy import stats
 import jc_jax as jc
 from jc_jax.methods.calibration import draws, program, series
 from jc_jax.methods.calibration.effects import empirical_bayes
-from jc_jax.methods.calibration.marginal import Moments
+from jc_jax.methods.calibration.marginal import SeriesMoments
 from jc_jax.methods.calibration.strata import UNKNOWN
 from jc_jax.methods.two_stage.pairwise.projection import project
 from jc_jax.numerics.status import Status
@@ -45,11 +45,11 @@ COMPILED_ANYWAY = [
 
 
 def step_1(estimator, counts=None):
-    lanes = estimator.lanes([0], everyone(estimator) if counts is None else counts)
+    batch = estimator.batch([0], everyone(estimator) if counts is None else counts)
     if (estimator.design.model, estimator.options) in COMPILED_ANYWAY:
-        return only(estimator.run(lanes, estimator.inputs._replace(imputations=np.int64(0)))[0])
+        return only(estimator.run(batch, estimator.inputs._replace(imputations=np.int64(0)))[0])
     found, _ = compiled(
-        program.fit_conditional, lanes.counts, estimator.inputs, plan=estimator.plan
+        program.fit_conditional, batch.counts, estimator.inputs, plan=estimator.plan
     )
     return only(found)
 
@@ -86,7 +86,7 @@ def residual_sd(estimator, first):
 def assert_step_1_is_dense(estimator, visits, names, design, tolerance):
     """`design(time, stratum, leader, people)` gives the fixed effects of any marker."""
     first = step_1(estimator)
-    assert not first.progress.status.any()
+    assert not first.termination.status.any()
     known = strata_of(estimator) != UNKNOWN
     stratum, people = strata_of(estimator)[known], people_of(visits, estimator)[known]
     leaders, leader = np.unique(first.sharing.leader[stratum], return_inverse=True)
@@ -165,8 +165,8 @@ def test_step_1_with_weights_equals_repeated_rows():
     copied = bind(pbc_model(), repeated(pbc, estimator.study.histories.ids, counts[0]))
     found, expected = (
         (mean_series(one, first, np.arange(312) % 6), covariances(one, first), first.survival)
-        for one, own in [(estimator, counts), (copied, everyone(copied))]
-        for first in [step_1(one, own)]
+        for one, weights in [(estimator, counts), (copied, everyone(copied))]
+        for first in [step_1(one, weights)]
     )
     for ours, theirs in zip(found, expected, strict=True):
         assert_allclose(ours, theirs, atol=1e-4)
@@ -177,7 +177,7 @@ def step_2(key, first, inputs):
     resample, pick = program.Resample.of(counts, inputs), inputs.schedule.pick
     path, covariance, variance = first.model
     covariance = project(pick @ covariance @ pick.T).covariance
-    source = series.Source.of(inputs.schedule, path, covariance, variance)
+    source = series.SeriesDistribution.of(inputs.schedule, path, covariance, variance)
     so_far = series.survival_so_far(resample.survived, first.survival)
     return program.draw(draws.bits(key, 0), inputs, first, source, resample, so_far)
 
@@ -202,17 +202,17 @@ def test_what_step_2_draws_is_distributed_as_the_reductions_of_whole_series():
 
     root = estimator.inputs.schedule.root
     for s in range(6):
-        own, other = (
+        reduced, other = (
             one.projection[..., np.flatnonzero(stratum == s)].swapaxes(0, 1).reshape(6, -1)
             for one in (drawn, expected)
         )
         for direction in rng.normal(size=(3, 6)):
-            assert stats.ks_2samp(direction @ own, direction @ other).pvalue > 1e-4
+            assert stats.ks_2samp(direction @ reduced, direction @ other).pvalue > 1e-4
         factor = root[:, random] @ roots[s]
         white = np.linalg.inv(np.linalg.cholesky(factor @ factor.T + np.diag(noise.repeat(2))))
-        scores = white @ (own - root @ first.model.fixed_effects[:, s, None])
-        assert_allclose(scores.mean(axis=1), 0, atol=4.5 / np.sqrt(own.shape[1]))
-        assert_allclose(np.cov(scores), np.eye(6), atol=6 / np.sqrt(own.shape[1]))
+        scores = white @ (reduced - root @ first.model.fixed_effects[:, s, None])
+        assert_allclose(scores.mean(axis=1), 0, atol=4.5 / np.sqrt(reduced.shape[1]))
+        assert_allclose(np.cov(scores), np.eye(6), atol=6 / np.sqrt(reduced.shape[1]))
 
     # No two of an imputation's numbers, of one subject or of two, go together by chance alone.
     apart = np.hstack([drawn.projection[:, 0, :312], drawn.leftover])
@@ -231,17 +231,19 @@ def test_those_censored_early_follow_the_life_table_of_their_resample():
     rows = dense.person_periods(people_of(visits, estimator), GRID)
     weight = counts[0, rows.subject] * rows.exposure
     hazard = np.bincount(rows.interval, weight * rows.failed) / np.bincount(rows.interval, weight)
-    stratum, survived = (np.tile(own[:300], (1, 2000)) for own in (strata.stratum, strata.survived))
+    stratum, survived = (
+        np.tile(values[:300], (1, 2000)) for values in (strata.stratum, strata.survived)
+    )
     arguments = places.padded(counts[0]), strata, stratum[0], survived[0]
     drawn = compiled(drawn_strata, np.zeros(1, np.uint64), *arguments)
     assert (drawn == stratum)[stratum != UNKNOWN].all()
     for done in range(5):
         chosen = (stratum == UNKNOWN) & (survived.astype(int) == done)
-        own, ahead = drawn[chosen], np.r_[np.zeros(done), hazard[done:], 1]
+        values, ahead = drawn[chosen], np.r_[np.zeros(done), hazard[done:], 1]
         ahead[done] = np.mean(1 - (1 - hazard[done]) ** (1 + done - survived[chosen]))
         expected = ahead * np.cumprod(np.r_[1, 1 - ahead[:-1]])
-        assert_allclose(np.bincount(own, minlength=6) / len(own), expected, atol=0.01)
-        assert own.min() == done
+        assert_allclose(np.bincount(values, minlength=6) / len(values), expected, atol=0.01)
+        assert values.min() == done
 
 
 def step_4(estimator, values, imputations):
@@ -288,8 +290,10 @@ def line_blocks(values, random, extra=None):
     """Lines on the grid. `extra` maps a marker to a further column of its fixed design."""
     line = dense.powers(np.tile(TIMES, (values.shape[1], 1)), 2)
     return [
-        dense.Block(own, np.dstack([line, *(extra or {}).get(p, [])]), line[..., : random[p]])
-        for p, own in enumerate(values)
+        dense.Block(
+            marker_values, np.dstack([line, *(extra or {}).get(p, [])]), line[..., : random[p]]
+        )
+        for p, marker_values in enumerate(values)
     ]
 
 
@@ -309,8 +313,10 @@ def test_step_3_at_a_singular_covariance_equals_a_dense_fit():
 
 
 def step_3(drawn, columns, inputs, combine):
-    found, progress = getattr(inputs.marginal, combine)(inputs.schedule, Moments.of(drawn, columns))
-    return found, progress
+    found, termination = getattr(inputs.marginal, combine)(
+        inputs.schedule, SeriesMoments.of(drawn, columns)
+    )
+    return found, termination
 
 
 @pytest.mark.parametrize(
@@ -332,11 +338,11 @@ def test_step_3_for_three_markers_on_the_boundary_equals_a_dense_fit(constrained
     centred = TIMES - TIMES.mean()
     values[0] -= 0.4 * np.outer(values[0] @ centred, centred) / (centred @ centred)
     drawn = inputs.schedule.reduce(standardised(estimator, values))
-    found, progress = only(
+    found, termination = only(
         compiled(step_3, drawn, estimator.cohort.columns, inputs, combine=combine)
     )
-    assert progress.evaluations.any()
-    assert not progress.status.any()
+    assert termination.evaluations.any()
+    assert not termination.status.any()
     blocks = line_blocks(values, [2, 2, 1], {0: [age * TIMES**0] * constrained})
     expected = (
         dense.pairwise(blocks)
@@ -344,8 +350,8 @@ def test_step_3_for_three_markers_on_the_boundary_equals_a_dense_fit(constrained
         else dense.maximum(blocks, parts=[(0, 1), (0, 2), (1, 2)])
     )
     ours = estimator.design.paths.to_user(found._replace(covariance=found.covariance[0]))
-    for own, theirs in zip(ours, expected, strict=True):
-        assert_allclose(own, np.squeeze(theirs), atol=3e-5)
+    for field, theirs in zip(ours, expected, strict=True):
+        assert_allclose(field, np.squeeze(theirs), atol=3e-5)
 
 
 @pytest.mark.parametrize("closed_form", [True, False])

@@ -78,6 +78,8 @@ def test_weights_equal_repeated_rows(visits):
     estimator.point()
     counts = resampled(estimator, 2)
     found = table_of(estimator, estimator.replicates([1, 2], counts))
-    for own, weights in zip(found.to_numpy(), counts, strict=True):
+    for replicate, weights in zip(found.to_numpy(), counts, strict=True):
         copies = repeated(visits, estimator.study.histories.ids, weights)
-        assert_allclose(own, quiet_fit(MODEL, copies, method="naive").tidy().estimate, atol=1e-4)
+        assert_allclose(
+            replicate, quiet_fit(MODEL, copies, method="naive").tidy().estimate, atol=1e-4
+        )

@@ -148,10 +148,10 @@ def test_weights_equal_repeated_rows(visits):
     estimator.point()
     counts = resampled(estimator, 2)
     found = table_of(estimator, estimator.replicates([1, 2], counts))
-    for own, weights in zip(found.to_numpy(), counts, strict=True):
+    for replicate, weights in zip(found.to_numpy(), counts, strict=True):
         copies = repeated(visits, estimator.study.histories.ids, weights)
         expected = quiet_fit(simulated_model(), copies, method="observed")
-        assert_allclose(own, expected.tidy().estimate, atol=2e-5)
+        assert_allclose(replicate, expected.tidy().estimate, atol=2e-5)
 
 
 def test_a_marker_in_huge_units_far_from_zero_gives_the_same_fit(visits):

@@ -8,7 +8,7 @@ from jc_jax.design.markers.summaries import summarise
 from jc_jax.design.parameters import MixedParameters
 from jc_jax.likelihood.gaussian import marginal as gaussian
 from jc_jax.methods.two_stage.pairwise import fitter
-from jc_jax.methods.two_stage.pairwise.pooling import Pool
+from jc_jax.methods.two_stage.pairwise.pooling import SubjectPool
 from jc_jax.methods.two_stage.pairwise.projection import project
 from jc_jax.methods.two_stage.pairwise.visits import VisitsModel, task_of
 from jc_jax.runtime import places
@@ -65,8 +65,8 @@ def test_the_maximum_equals_that_of_nlme(name):
     expected = reference("nlme")["marginal"][name]
     estimator = bind(pbc_model(NLME[name]), jc.datasets.pbc(), "naive")
     model, paths = visits_model(estimator), estimator.design.paths
-    fitted, progress = model.fit(everyone(estimator), Resources())
-    assert not progress.status.any()
+    fitted, termination = model.fit(everyone(estimator), Resources())
+    assert not termination.status.any()
     fixed, covariance, residual_sd = paths.to_user(only(fitted))
     order = sorted(expected["fixed"], key=lambda key: expected["markers"].index(key.split(":")[0]))
     assert_allclose(fixed, [expected["fixed"][key] for key in order], rtol=1e-4)
@@ -119,21 +119,21 @@ def test_pooled_rows_have_the_likelihood_of_the_subjects_that_they_replace():
     estimator = bind(simulated_model(markers), visits, "naive")
     model, rng = visits_model(estimator), np.random.default_rng(0)
     stratum, included = np.arange(500) % 2, np.arange(500) % 7 > 0
-    pool = Pool.of(model.data, model.columns, stratum, included)
+    pool = SubjectPool.of(model.data, model.columns, stratum, included)
     counts = resampled(estimator, 3)
     counts[0] = 1
     counts[2, stratum == 1] = 0
     root = rng.normal(size=(4, 4))
     anywhere = MixedParameters(rng.normal(size=(4, 2)), root @ root.T, np.array([0.3, 0.7]))
     each = log_densities(model.data, model.columns, anywhere) * included
-    sample = compiled(lambda own, pool: pool.sample(own, 2, 2), places.padded(counts), pool)
+    sample = compiled(lambda weights, pool: pool.sample(weights, 2, 2), places.padded(counts), pool)
     assert (sample.used < 0.7 * included.sum()).all()
     assert not sample.weight[np.arange(512) >= sample.used[:, None]].any()
-    for r, own in enumerate(counts):
+    for r, weights in enumerate(counts):
         rows = jax.tree.map(lambda array, r=r: array[r], sample)
         pooled = log_densities(rows.data, rows.columns, anywhere) * rows.weight
         found = np.bincount(rows.stratum, pooled, 2)
-        assert_allclose(found, np.bincount(stratum, own * each), rtol=1e-10, atol=1e-10)
+        assert_allclose(found, np.bincount(stratum, weights * each), rtol=1e-10, atol=1e-10)
 
 
 def test_a_sound_covariance_is_not_moved_by_the_projection():

@@ -132,11 +132,11 @@ def test_a_chunk_is_one_program_that_lowers_for_cuda_and_never_calls_the_host(me
 
     monkeypatch.setattr(kernel.Kernel, "_executable", lowered)
     assert len(Bootstrap(METHODS[method], estimator, 8).run().status) == 8
-    ((exported, lanes, plan),) = calls
-    assert lanes.key.shape[1] == 8
+    ((exported, batch, plan),) = calls
+    assert batch.key.shape[1] == 8
     assert plan.width == METHODS[method].imputations
-    assert (lanes.counts[0].sum(axis=-1) == 312).all()
-    assert all(result.size <= lanes.key.size * 6**3 for result in exported.out_avals)
+    assert (batch.counts[0].sum(axis=-1) == 312).all()
+    assert all(result.size <= batch.key.size * 6**3 for result in exported.out_avals)
     outside = set(re.findall(r"custom_call @(\w+)", exported.mlir_module()))
     assert all(name.startswith("cu") for name in outside)
     assert not re.search("callback|infeed|outfeed|stablehlo.(send|recv)", exported.mlir_module())

@@ -62,9 +62,9 @@ def test_an_indefinite_average_is_mended_and_the_change_is_reported(seven, pbc, 
     mended = seven.random_covariance
     total, count = mended * 0, mended * 0
     for names in seven.pairs.markers:
-        own = fit(names.split(" and "), pbc).random_covariance
-        total.loc[own.index, own.index] += own
-        count.loc[own.index, own.index] += 1
+        of_pair = fit(names.split(" and "), pbc).random_covariance
+        total.loc[of_pair.index, of_pair.index] += of_pair
+        count.loc[of_pair.index, of_pair.index] += 1
     raw = total / count
     scale = np.sqrt(np.outer(np.diag(raw), np.diag(raw)))
 

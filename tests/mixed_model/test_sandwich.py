@@ -16,7 +16,7 @@ from jc_jax.design.markers.paths import PathDesign
 from jc_jax.design.markers.summaries import summarise
 from jc_jax.design.scaling import Scaling
 from jc_jax.methods.two_stage.pairwise.visits import VisitsModel
-from jc_jax.mixed_model.influence import Subjects, influence
+from jc_jax.mixed_model.influence import MarkerData, influence
 from jc_jax.mixed_model.pairs import fit_pair
 from jc_jax.runtime.resources import Resources
 
@@ -126,7 +126,7 @@ def test_influence_is_the_response_to_a_subjects_weight(slope_variance, rank, st
     coding, histories, _ = read_markers(markers, "time", Records(visits, None, "id"))
     scaling = Scaling.of(histories)
     paths = PathDesign(markers, coding, scaling)
-    everyone = Subjects(summarise(histories, paths), scaling.columns(histories))
+    everyone = MarkerData(summarise(histories, paths), scaling.columns(histories))
     pair = fit_pair(paths, everyone, np.arange(2), resources)
     assert pair.sensitivity.rank == rank
 

@@ -1,4 +1,16 @@
-"""Regression calibration: the estimator of Albert and Shih (2010), section 2.2."""
+"""Regression calibration: the estimator of Albert and Shih (2010), section 2.2.
+
+"The paper" in this folder is theirs, and so are the numbers of equations. It has six steps:
+
+1. Fit a mixed model of the markers given the event time (`conditional`, `strata`).
+2. Draw a complete series of every marker for every subject from that model (`series`).
+3. Fit the marginal mixed model to the drawn series (`marginal`).
+4. Compute each series' empirical Bayes effects, and their error (`effects`).
+5. Maximise a probit hazard that allows for that error (`probit`, or else `cox` or `sampled`).
+6. Repeat steps 2 to 5, each pass being called an imputation, and average (`outcome`).
+
+`program` joins the steps into one compiled program, and `estimator` runs it.
+"""
 
 import math
 from dataclasses import KW_ONLY, dataclass
@@ -17,7 +29,8 @@ from jc_jax.runtime.resources import Resources
 
 MAX_IMPUTATIONS = 100_000
 MAX_PSEUDO_LIKELIHOOD_TERMS = 40
-"""Its one maximum has a number of parameters that grows as the square of this."""
+"""The most path terms, over all markers. The pseudo-likelihood's parameters grow as their square.
+"""
 
 
 @dataclass(frozen=True)
@@ -118,7 +131,10 @@ class Calibration(Method):
         )
 
     def to_dict(self) -> dict[str, Any]:
-        """The default `early_slopes` is left out, as in the files of releases that lack it."""
+        """The options as JSON values.
+
+        The default of `early_slopes` is left out, so that releases without it can read the file.
+        """
         options = super().to_dict()
         if self.early_slopes == "fitted":
             del options["early_slopes"]
@@ -126,8 +142,7 @@ class Calibration(Method):
 
     def check(self, model: Description, bootstrap: int) -> None:
         refuse_beyond_the_paper(model, "Calibration")
-        assert model.grid is not None
-        start, *_, end = (0.0, math.inf) if isinstance(model.grid, int) else model.grid
+        start, *_, end = model.grid if isinstance(model.grid, tuple) else (0.0, math.inf)
         if early := [m.expression for m in model.markers if m.path.extent(start, end)[0] < start]:
             raise DataError(
                 f"Calibration draws series at the grid's times, which cannot show how "

@@ -9,23 +9,28 @@ from jaxtyping import Bool, Float, Int
 
 from jc_jax.design.markers.paths import PathDesign
 from jc_jax.methods.calibration import Calibration
-from jc_jax.methods.calibration.strata import Sharing
-from jc_jax.methods.two_stage.mixed import Rows
-from jc_jax.methods.two_stage.pairwise.fitter import Grouped, Task, cold_start
-from jc_jax.methods.two_stage.pairwise.pooling import Sample
+from jc_jax.methods.calibration.strata import StratumSharing
+from jc_jax.methods.two_stage.mixed import GroupedModel, MixedRows
+from jc_jax.methods.two_stage.pairwise.fitter import PairwiseTask, cold_start
+from jc_jax.methods.two_stage.pairwise.pooling import PooledSample
 
 
 class ConditionalModel(NamedTuple):
-    """The columns of step 1: one for each stratum, then the covariates, once or by stratum."""
+    """The design of step 1's mixed model.
+
+    Its columns are an indicator of each stratum and then the covariates, which appear either once
+    or once for each stratum. Each column can shift each term of each marker's path.
+    """
 
     allowed: Bool[Any, "markers width columns"]
+    """Whether each column has a coefficient in each term of each marker."""
     random: Bool[Any, "markers width"]
-    start: Grouped
-    """It has a covariance for every stratum, or a single one if they are pooled."""
+    start: GroupedModel
+    """Where the fit begins. It has a covariance for each stratum, or one if they are pooled."""
 
     @classmethod
     def of(cls, options: Calibration, paths: PathDesign, strata: int) -> "ConditionalModel":
-        """With a start that knows nothing of the data."""
+        """Lay out the design for this many `strata`, with a `cold_start`."""
         copies = [strata] + [strata if options.covariates_by_stratum else 1] * (paths.columns - 1)
         source = np.repeat(np.arange(paths.columns), copies)
         # Even without `covariate_slopes`, a marker keeps the trend covariates that it asks for.
@@ -42,9 +47,9 @@ class ConditionalModel(NamedTuple):
         return len(self.start.covariance)
 
     def expand(
-        self, columns: Float[Array, "own rows"], stratum: Int[Array, " rows"], strata: int
+        self, columns: Float[Array, "given rows"], stratum: Int[Array, " rows"], strata: int
     ) -> Float[Array, "columns rows"]:
-        """Turn subjects' own columns into those of step 1."""
+        """Turn the subjects' columns, a constant and then covariates, into those of step 1."""
         member = stratum == np.arange(strata)[:, None]
         if self._by_stratum(len(columns), strata):
             return (columns[:, None] * member).reshape(-1, len(stratum))
@@ -54,21 +59,26 @@ class ConditionalModel(NamedTuple):
         """How many of the columns, from the first on, belong to one stratum each."""
         return strata * (subject_columns if self._by_stratum(subject_columns, strata) else 1)
 
-    def _by_stratum(self, own: int, strata: int) -> bool:
-        return bool(self.allowed.shape[2] == own * strata)
+    def _by_stratum(self, subject_columns: int, strata: int) -> bool:
+        """Whether the covariates appear once for each stratum."""
+        return bool(self.allowed.shape[2] == subject_columns * strata)
 
-    def task(self, sample: Sample, sharing: Sharing) -> Task:
-        """The fit to a sample."""
+    def task(self, sample: PooledSample, sharing: StratumSharing) -> PairwiseTask:
+        """Set up the fit to a sample whose strata share parameters as `sharing` says."""
         strata = len(sharing.leader)
         group = sharing.leader[sample.stratum] * (self.groups > 1)
         member = (group == np.arange(self.groups)[:, None]).astype(float)
         columns = self.expand(sample.columns, sample.stratum, strata)
         mean_map = self._mean_map(sharing, self._by_stratum(len(sample.columns), strata))
-        rows = Rows(sample.data, columns, member, sample.weight)
-        return Task(rows, sample.used, mean_map, self.random, self.start)
+        rows = MixedRows(sample.data, columns, member, sample.weight)
+        return PairwiseTask(rows, sample.used, mean_map, self.random, self.start)
 
-    def _mean_map(self, sharing: Sharing, by_stratum: bool) -> Array:
-        """Tie each coefficient to that of the stratum whose parameters it uses."""
+    def _mean_map(self, sharing: StratumSharing, by_stratum: bool) -> Array:
+        """The map from free means to fixed effects, which ties together the strata that share.
+
+        Each coefficient takes the free mean of its owner. That is the same coefficient in the
+        stratum that leads the group or, for an intercept, in the stratum that lends it.
+        """
         (markers, width, columns), strata = self.allowed.shape, len(sharing.leader)
         column, term = np.arange(columns), np.arange(width)[:, None]
         stratum = column % strata

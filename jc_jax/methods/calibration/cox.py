@@ -18,32 +18,33 @@ from jc_jax.numerics.status import Status
 from jc_jax.runtime import places
 
 _SPARE_SDS = 8
-"""Room for a resample's events, beyond those of the data. A resample with more is a failure."""
+"""A resample has room for this many SDs more events than the data. One with yet more fails."""
 _EVENT_SLOTS = 64
+"""That room is rounded up to a multiple of this, so that similar studies share one program."""
 
 
-class Times(NamedTuple):
-    """When each subject's follow-up ends, within the grid."""
+class EventTimes(NamedTuple):
+    """The exact time at which each subject's follow-up ends, cut off at the end of the grid."""
 
     rank: Float[Any, " padded"]
+    """The rank of that time among the distinct ones, from 1."""
     exposure: Float[Any, "intervals padded"]
-    """The share of each interval that comes before it."""
+    """The share of each interval for which the subject is followed."""
     failures: Int[Any, " slots"]
-    """The subjects who have an event, in order of time, and then a place that nobody takes."""
+    """The subjects who have an event, in order of time. Spare slots name a subject who is absent.
+    """
     at_events: Regression
-    """At the time of each of those."""
+    """The hazard's design at the time of each of those events."""
     kept: Int[Any, " kept"]
-    """The coefficients that are no baselines."""
+    """The positions of the coefficients other than the baselines, which Cox's model leaves out."""
 
     @classmethod
-    def of(cls, design: Design, study: Study) -> "Times":
-        """Lay out the events."""
+    def of(cls, design: Design, study: Study) -> "EventTimes":
+        """Lay out a study's events, with room for the greater number that a resample may have."""
         grid = design.hazard.grid
         end, who = study.event_time.clip(grid[0], grid[-1]), np.flatnonzero(study.failed.any(0))
-        rank, exposure = (
-            _ranks(end, tolerance(grid)),
-            (end - grid[:-1, None]) / np.diff(grid)[:, None],
-        )
+        rank = _ranks(end, tolerance(grid))
+        exposure = (end - grid[:-1, None]) / np.diff(grid)[:, None]
         who = who[np.argsort(rank[who], stable=True)]
         most = len(who) + _SPARE_SDS * (1 + np.sqrt(len(who) * (1 - len(who) / len(end))))
         spare = 0, _EVENT_SLOTS * int(np.ceil(most / _EVENT_SLOTS)) - len(who)
@@ -60,22 +61,27 @@ class Times(NamedTuple):
 
 def maximise(
     regression: Regression,
-    times: Times,
+    times: EventTimes,
     counts: Int[Array, " padded"],
     failed: Float[Array, "intervals padded"],
     path: Float[Array, "terms columns"],
     regressors: Float[Array, "regressors padded"],
     block: int,
 ) -> HazardFit:
-    """Fit a resample, whose subjects stand in their `places.occupants`."""
+    """Fit Cox's model to a resample, and then estimate a flat baseline in each interval.
+
+    `counts` has an entry for each subject of the study. `failed` and `regressors` have one for each
+    copy of a subject, in the order of `places.occupants`.
+    """
     subject, subjects = places.occupants(counts), counts.sum()
     taken = jnp.arange(len(counts)) < subjects
     events, complete = _events(times, counts, path, regressors)
+    # A block's risks are an array [events, subjects], which must stay small.
     while block * len(times.failures) > 2**24 and block > 128:
         block //= 2
-    rows = cox.Rows(regressors, times.rank[subject] * taken, failed.sum(axis=0))
+    rows = cox.CoxRows(regressors, times.rank[subject] * taken, failed.sum(axis=0))
     rows = jax.tree.map(lambda array: places.in_blocks(array, block), rows)
-    fitted = cox.maximise(cox.Problem(rows, (subjects + block - 1) // block, events))
+    fitted = cox.maximise(cox.CoxProblem(rows, (subjects + block - 1) // block, events))
     fitted = fitted._replace(status=jnp.where(complete, fitted.status, int(Status.NOT_FINITE)))
     fit = second_stage.judge(fitted, jnp.zeros(len(times.kept)))
 
@@ -86,6 +92,7 @@ def maximise(
         return jnp.tensordot(coefficients, matrix, 1) @ regressors
 
     def widen(coefficients: Array, baselines: Array) -> Array:
+        """Put Cox's coefficients and each interval's baseline into one vector of the hazard's."""
         return jnp.where(baseline, baselines, 0.0).sum(axis=1).at[times.kept].set(coefficients)
 
     def with_baselines(direction: Any) -> Array:
@@ -107,7 +114,7 @@ def maximise(
 
 
 def _ranks(times: np.ndarray, slack: float) -> np.ndarray:
-    """Number the distinct times from 1, so that a change of unit breaks no tie."""
+    """Number the distinct times from 1. Times within `slack` tie, so rounding breaks no tie."""
     order = np.argsort(times)
     rank = np.empty(len(times))
     rank[order] = np.cumsum(np.r_[True, np.diff(times[order]) > slack])
@@ -115,16 +122,19 @@ def _ranks(times: np.ndarray, slack: float) -> np.ndarray:
 
 
 def _events(
-    times: Times, counts: Array, path: Array, regressors: Array
-) -> tuple[cox.Events, Bool[Array, ""]]:
-    """One for each copy of a subject who fails, and whether all of them found a slot."""
+    times: EventTimes, counts: Array, path: Array, regressors: Array
+) -> tuple[cox.CoxEvents, Bool[Array, ""]]:
+    """List a resample's events, one for each copy of a subject who fails.
+
+    The second result says whether all of them found a slot.
+    """
     copies = counts.at[times.failures].get(mode="fill", fill_value=0)
     which, slot = places.occupants(copies), jnp.arange(len(copies))
     who, real = times.failures[which].clip(max=len(counts) - 1), slot < copies.sum()
     place = (jnp.cumsum(counts) - counts)[who] + slot - (jnp.cumsum(copies) - copies)[which]
     rank = jnp.where(real, times.rank[who], np.inf)
     first, last = (jnp.searchsorted(rank, rank, side) for side in ("left", "right"))
-    events = cox.Events(
+    events = cox.CoxEvents(
         times.at_events.matrix(path)[times.kept][:, which] * real[:, None],
         regressors[:, place * real].T * real[:, None],
         jnp.where(real, rank, 0.0),

@@ -22,20 +22,20 @@ from jc_jax.data.intervals import tolerance
 from jc_jax.design.markers.paths import PathDesign
 
 
-class Limited(NamedTuple):
-    """The model that series are drawn from."""
+class LimitedModel(NamedTuple):
+    """Step 1's model after the limit, from which the series are drawn."""
 
     path: Float[Array, "terms columns"]
     covariance: Float[Array, "strata terms terms"]
     factor: Float[Array, "markers strata"]
-    """The c of each marker and stratum."""
+    """The factor c by which the changes of each marker are shrunk in each stratum."""
 
 
 class SlopeLimit(NamedTuple):
     """The parts of the bound that depend on the grid and the trends alone."""
 
     to_change: Float[Any, "markers width width"]
-    """It maps the coefficients of a path to those of its change since the start."""
+    """The map from the coefficients of a path to those of its change since the grid's start."""
     gram: Float[Any, "markers width width"]
     """For the coefficients d of a path, d'·gram·d is its sum of squared changes over the grid."""
     in_first_half: Bool[Any, " strata"]
@@ -43,9 +43,10 @@ class SlopeLimit(NamedTuple):
 
     @classmethod
     def of(cls, paths: PathDesign, grid: np.ndarray) -> "SlopeLimit":
-        """The first standard term of a path is constant, so it alone takes up the level."""
+        """Work out the maps for a model's paths on a grid."""
         basis = np.array([paths.basis(p, grid) for p in range(len(paths.markers))])
         to_change = np.tile(np.eye(paths.width), (len(basis), 1, 1))
+        # The first standard term of a path is constant, so it alone takes up the level.
         to_change[:, 0] -= basis[:, 0] / basis[:, 0, :1]
         changes = basis @ to_change
         return cls(to_change, changes.mT @ changes, grid < grid[[0, -1]].mean() - tolerance(grid))
@@ -57,10 +58,11 @@ class SlopeLimit(NamedTuple):
         by_stratum: int,
         leader: Int[Array, " strata"],
         survival: Float[Array, " strata"],
-    ) -> Limited:
+    ) -> LimitedModel:
         """Limit step 1's model, whose first `by_stratum` columns differ between the strata.
 
-        The later strata count by their shares of the life table `survival`.
+        The later strata are weighted by their probabilities in the life table `survival`. `leader`
+        is that of `StratumSharing`.
         """
         (markers, width, _), strata = self.gram.shape, len(leader)
         is_early = jnp.asarray(self.in_first_half)[leader] & (leader != leader[-1])
@@ -81,7 +83,7 @@ class SlopeLimit(NamedTuple):
         means -= jnp.einsum("spab,pbcs->pacs", removed, apart)
         kept = jnp.eye(width) - removed
         blocks = jnp.einsum("spab,spbqc,sqdc->spaqd", kept, blocks, kept)
-        return Limited(
+        return LimitedModel(
             path.at[:, :by_stratum].set(means.reshape(len(path), -1)),
             blocks.reshape(strata, len(path), len(path)),
             factor,

@@ -11,13 +11,16 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jc_jax.design.parameters import MixedParameters
-from jc_jax.methods.calibration.series import Schedule
+from jc_jax.methods.calibration.series import GridSchedule
 from jc_jax.numerics import spectral
 from jc_jax.runtime import places
 
 
-class Effects(NamedTuple):
-    """γ̂, and Var(γ̂ − γ), which for a subject with columns d is Σₐᵦ error[a, b] dₐ dᵦ."""
+class EmpiricalBayes(NamedTuple):
+    """The subjects' estimated random effects γ̂, and the covariance of their errors.
+
+    For a subject whose columns are d, Var(γ̂ − γ) is the sum over a and b of error[a, b]·d[a]·d[b].
+    """
 
     estimate: Float[Array, "random subjects"]
     error: Float[Array, "columns columns random random"]
@@ -25,10 +28,10 @@ class Effects(NamedTuple):
     def error_terms(
         self, columns: Float[Array, "columns subjects"]
     ) -> tuple[Float[Array, "terms random random"], Float[Array, "terms subjects"]]:
-        """Var(γ̂ − γ) as Σₜ Mₜ wₜ, in as few terms as `error_term_count`. The first w is 1.
+        """Write each subject's Var(γ̂ − γ) as Σₜ Mₜ wₜ, with matrices M that all subjects share.
 
-        There is a term for each pair of columns or, where those are more, for each entry of the
-        subject's own matrix.
+        The results are the M and each subject's weights w, of which the first is 1. There is a term
+        for each pair of columns or, if that takes fewer, for each distinct entry of Var(γ̂ − γ).
         """
         used, _, random, _ = self.error.shape
         if used == 1:
@@ -46,25 +49,30 @@ class Effects(NamedTuple):
 
 
 def pair_count(size: int) -> int:
-    """The distinct entries of a symmetric matrix."""
+    """The number of distinct entries in a symmetric matrix of this size."""
     return size * (size + 1) // 2
 
 
 def error_term_count(columns: int, random: int) -> int:
-    """The length of `Effects.error_terms`."""
+    """The number of terms that `EmpiricalBayes.error_terms` gives."""
     return min(pair_count(columns), 1 + pair_count(random))
 
 
 def empirical_bayes(
-    schedule: Schedule,
+    schedule: GridSchedule,
     fixed: Float[Array, "terms*columns fixed"],
     model: MixedParameters,
     projection: Float[Array, "terms subjects"],
     columns: Float[Array, "columns subjects"],
-) -> Effects:
-    """Laird and Ware's formulae, for the fixed design X and Q = (Σᵢ X'V⁻¹X)⁻¹:
+) -> EmpiricalBayes:
+    """Estimate the random effects and their error, by the formulae of Laird and Ware (1982).
 
-    γ̂ = ΣZ'V⁻¹(x − Xβ),    Var(γ̂ − γ) = Σ − ΣZ'(V⁻¹ − V⁻¹XQX'V⁻¹)ZΣ.
+    A series x has the fixed design X, the random design Z and the covariance V = ZΣZ' + σ²I. With
+    the fixed effects β and their covariance Q = (Σᵢ X'V⁻¹X)⁻¹,
+
+        γ̂ = ΣZ'V⁻¹(x − Xβ),    Var(γ̂ − γ) = Σ − ΣZ'(V⁻¹ − V⁻¹XQX'V⁻¹)ZΣ.
+
+    `projection` is that of `ReducedSeries`, and `fixed` is `MarginalModel.fixed`.
     """
     root, used, random = schedule.root, len(columns), len(schedule.pick)
     total = root @ model.covariance @ root.T + schedule.noise(model.residual_variance)
@@ -80,4 +88,4 @@ def empirical_bayes(
     error = reach @ spectral.pseudo_inverse(information) @ reach.T
     error = error.reshape(random, used, random, used).transpose(1, 3, 0, 2)
     constant = np.pad([[1.0]], (0, used - 1))[:, :, None, None]
-    return Effects(estimate, error + constant * ((schedule.pick - shrink) @ covariance.T))
+    return EmpiricalBayes(estimate, error + constant * ((schedule.pick - shrink) @ covariance.T))

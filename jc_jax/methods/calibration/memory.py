@@ -1,4 +1,4 @@
-"""The arrays of calibration that grow with the square of the covariates, or faster."""
+"""The memory that calibration needs, part of which grows with the square of the covariates."""
 
 import math
 
@@ -9,13 +9,13 @@ from jc_jax.methods.calibration.effects import error_term_count, pair_count
 from jc_jax.runtime.resources import Resources
 
 _ALWAYS_TRIED = 2 * 10**9
-"""Bytes that any machine can spare. A smaller `memory` makes smaller chunks, not a refusal."""
+"""Any machine can spare these bytes. A smaller `memory` makes smaller chunks, not a refusal."""
 _COPIES = 5
-"""Of an argument of the hazard: in pieces, stacked, centred or padded, and on the device."""
+"""The copies made of each argument of the hazard's fit, as it is stacked, padded and sent."""
 
 
 def error_bytes(design: Design, subjects: int, cox: bool) -> float:
-    """What one imputation takes for the error of the effects, in steps 4 and 5."""
+    """About the bytes that one imputation takes for the error of the effects, in steps 4 and 5."""
     paths, hazard = design.paths, design.hazard
     used = len(paths.path_columns)
     numbers = 4 * (used * paths.terms) ** 2
@@ -27,7 +27,7 @@ def error_bytes(design: Design, subjects: int, cox: bool) -> float:
 
 
 def plain_bytes(design: Design, subjects: int, cox: bool) -> float:
-    """What one imputation takes besides."""
+    """About the bytes that one imputation takes for everything else."""
     paths = design.paths
     rows = 6 * paths.terms + 8 * len(design.hazard.grid) + 4 * paths.columns
     if cox:
@@ -36,7 +36,11 @@ def plain_bytes(design: Design, subjects: int, cox: bool) -> float:
 
 
 def check_memory(design: Design, needed: float, besides: float, resources: Resources) -> None:
-    """Refuse `error_bytes` that pass the memory, unless the fit needs yet more `besides`."""
+    """Refuse a model whose `error_bytes`, here `needed`, are more than the memory allows.
+
+    A model is let through if its `plain_bytes`, here `besides`, are greater still, since the error
+    is then not what makes it large.
+    """
     if needed <= max(resources.memory, _ALWAYS_TRIED, besides):
         return
     markers, crossed = design.paths.markers, [f.association for f in design.hazard.features]

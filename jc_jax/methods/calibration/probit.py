@@ -1,9 +1,10 @@
 """Step 5: the probit hazard with calibration error (equations 8 and 9).
 
-The likelihood can keep rising as the coefficients α grow without bound, since the calibrated
-predictor α'x / √(1 + α'Ωα) then stays finite. In θ = α / √(1 + α'Ω̄α), with Ω̄ a mean of the Ω,
-the predictor is θ'x / √(1 + θ'(Ω − Ω̄)θ). That is close to a plain probit, so it is quick to
-maximise, and α has a finite maximum exactly when θ'Ω̄θ < 1 there.
+Let x be what the coefficients α multiply in a person-period, and Ω the covariance of its error. The
+likelihood can keep rising as α grows without bound, since the calibrated predictor α'x / √(1 +
+α'Ωα) then stays finite. So it is maximised in θ = α / √(1 + α'Ω̄α), where Ω̄ is the mean of Ω over
+the events. The predictor is then θ'x / √(1 + θ'(Ω − Ω̄)θ). That is close to a plain probit, so it
+is quick to maximise, and α has a finite maximum exactly when θ'Ω̄θ < 1 there.
 """
 
 import jax
@@ -14,7 +15,7 @@ from jaxtyping import Float
 
 from jc_jax.likelihood import divergence
 from jc_jax.links import LINKS
-from jc_jax.methods.calibration.effects import Effects
+from jc_jax.methods.calibration.effects import EmpiricalBayes
 from jc_jax.methods.two_stage import hazard, second_stage
 from jc_jax.methods.two_stage.hazard import Rows, Terms
 from jc_jax.methods.two_stage.second_stage import HazardFit, Regression
@@ -22,23 +23,27 @@ from jc_jax.numerics.status import Status
 from jc_jax.runtime import places
 
 _EDGE = 1e-8
-"""1 − θ'Ω̄θ below this cannot be told from zero. It also places the finite stand-in for α."""
+"""A 1 − θ'Ω̄θ below this counts as zero. It also sets the finite stand-in for an infinite α."""
 
 
 def calibrated(
     regression: Regression,
     path: Float[Array, "terms columns"],
-    effects: Effects,
+    effects: EmpiricalBayes,
     columns: Float[Array, "columns subjects"],
     at_risk: Float[Array, "intervals subjects"],
     failed: Float[Array, "intervals subjects"],
 ) -> tuple[Rows, Terms]:
-    """The arguments of the hazard's likelihood. The first product is the constant 1."""
+    """Lay out the arguments of the hazard's likelihood, given the effects and their error.
+
+    Ω is linear in each subject's `products`, of which the first is the constant 1.
+    """
     (size, intervals, _), subjects = regression.level.shape, columns.shape[1]
     matrices, products = effects.error_terms(columns[regression.path_columns])
     half = jnp.einsum("jkr,trs->kjts", regression.loading, matrices)
     error = jnp.einsum("kjts,lks->jlkt", half, regression.loading)
     if len(regression.multipliers) > 1:
+        # With interactions, an entry of Ω is also multiplied by its two coefficients' multipliers.
         multipliers = regression.multipliers @ columns
         m, n = np.triu_indices(len(multipliers))
         uses = regression.uses[m].T[:, None] * regression.uses[n].T
@@ -53,7 +58,7 @@ def calibrated(
 def maximise(
     regression: Regression, rows: Rows, terms: Terms, start: Array, subjects: Array, block: int
 ) -> tuple[HazardFit, Array]:
-    """The maximum in α, and `second_stage.starts` in θ."""
+    """Maximise the likelihood, and give the fit in α with a start for later fits in θ."""
     events = rows.weight * rows.failed
     pinned, informative = divergence.pin_baselines(
         regression, rows.weight.sum(axis=1), events.sum(axis=1)
@@ -62,7 +67,7 @@ def maximise(
     mean = jnp.tensordot(terms.error, weights, 2)
     constant = np.arange(len(rows.products)) == 0
     rows = rows._replace(weight=rows.weight * informative[:, None])
-    problem = hazard.Problem(
+    problem = hazard.HazardProblem(
         jax.tree.map(lambda array: places.in_blocks(array, block), rows),
         (subjects + block - 1) // block,
         terms._replace(error=terms.error - mean[:, :, None, None] * constant),

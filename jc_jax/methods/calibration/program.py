@@ -1,8 +1,8 @@
-"""One replicate as one compiled program: the resample, and then the paper's six steps.
+"""One replicate of calibration, all of the paper's six steps, as one compiled program.
 
-A `Kernel` vmaps it over replicates, and it vmaps its own imputations. Which pairs step 1 fits,
-and which imputations follow, are arguments. So the same program gives the point estimate too,
-in parts that threads can share.
+A `Kernel` maps the program over replicates, and the program maps over its imputations. Which pairs
+step 1 fits, and which imputations follow, are arguments. So the same program gives the point
+estimate too, in parts that threads can share.
 """
 
 from typing import Any, NamedTuple
@@ -16,61 +16,67 @@ from jc_jax.methods.calibration import cox, draws, probit, series
 from jc_jax.methods.calibration.conditional import ConditionalModel
 from jc_jax.methods.calibration.early_slopes import SlopeLimit
 from jc_jax.methods.calibration.effects import empirical_bayes
-from jc_jax.methods.calibration.marginal import MarginalModel, Moments
+from jc_jax.methods.calibration.marginal import MarginalModel, SeriesMoments
 from jc_jax.methods.calibration.outcome import FirstStep, Imputed
-from jc_jax.methods.calibration.strata import Strata
+from jc_jax.methods.calibration.strata import EventStrata
 from jc_jax.methods.two_stage import second_stage
+from jc_jax.methods.two_stage.mixed import MixedMaximum, Termination
 from jc_jax.methods.two_stage.pairwise import fitter
-from jc_jax.methods.two_stage.pairwise.fitter import Grouped, Progress
-from jc_jax.methods.two_stage.pairwise.pooling import Pool
+from jc_jax.methods.two_stage.pairwise.pooling import SubjectPool
 from jc_jax.methods.two_stage.pairwise.projection import project, projected
 from jc_jax.numerics.status import Status
 from jc_jax.runtime import kernel, places
 
 
-class Plan(NamedTuple):
-    """What the compiled code depends on, besides the shapes of the `Inputs`."""
+class ProgramPlan(NamedTuple):
+    """The options on which the compiled code depends, besides the shapes of its inputs."""
 
     combine: str
     second_stage: str
     block: int
-    """Subjects in a block."""
+    """The number of subjects in a block."""
     width: int
-    """Imputations that are vmapped together."""
+    """The number of imputations that are vmapped together."""
 
 
-class Inputs(NamedTuple):
-    """What all replicates share."""
+class ProgramInputs(NamedTuple):
+    """The arguments that all replicates share. Arrays over subjects are padded with zeros."""
 
     subjects: Int[Any, ""]
     columns: Float[Any, "columns padded"]
-    strata: Strata
-    pool: Pool
+    strata: EventStrata
+    pool: SubjectPool
     conditional: ConditionalModel
     slope_limit: SlopeLimit | None
-    schedule: series.Schedule
+    schedule: series.GridSchedule
     marginal: MarginalModel
     regression: second_stage.Regression
-    times: cox.Times | None
+    times: cox.EventTimes | None
+    """The exact event times, if the second stage is Cox's model."""
     hazard_start: Float[Any, " coefficients"]
     pairs: Int[Any, " 2"]
-    """Step 1 fits the first of these up to the second. If that is none, its start stands."""
+    """Step 1 fits the pairs from the first number up to the second. If that is no pair, its start
+    is taken as its result.
+    """
     imputations: Int[Any, ""]
+    """The number of imputations to average."""
 
 
-class Lane(NamedTuple):
-    """What sets one replicate apart."""
+class ReplicateInputs(NamedTuple):
+    """The arguments that set one replicate apart from the others."""
 
     counts: Int[Any, " padded"]
-    """How often each subject appears."""
+    """How often the resample draws each subject."""
     key: UInt64[Any, ""]
+    """The key of the replicate's random numbers, from which each imputation takes a stream."""
     first_imputation: Int[Any, ""]
 
 
 class Resample(NamedTuple):
-    """Each copy of a subject in a place of its own, so that it draws its own series."""
+    """A resample with a place for each copy of a subject, so that each draws a separate series."""
 
     counts: Int[Array, " padded"]
+    """How often each subject of the study is drawn. The other arrays are by place."""
     stratum: Int[Array, " padded"]
     survived: Float[Array, " padded"]
     columns: Float[Array, "columns padded"]
@@ -78,37 +84,40 @@ class Resample(NamedTuple):
     failed: Float[Array, "intervals padded"]
 
     @classmethod
-    def of(cls, counts: Array, inputs: Inputs) -> "Resample":
-        """The places that are left over hold zeros."""
+    def of(cls, counts: Array, inputs: ProgramInputs) -> "Resample":
+        """Copy the subjects into their places. The places that are left over hold zeros."""
         who, taken = places.occupants(counts), jnp.arange(len(counts)) < counts.sum()
         strata = inputs.strata
         arrays = strata.stratum, strata.survived, inputs.columns, strata.exposure, strata.failed
         return cls(counts, *(array[..., who] * taken for array in arrays))
 
 
-def replicate(lane: Lane, inputs: Inputs, plan: Plan) -> tuple[FirstStep, Imputed]:
-    """Step 1, and the average over the imputations of steps 2 to 5."""
-    counts = lane.counts
-    first, source = fit_conditional(counts, inputs, plan)
-    resample = Resample.of(counts, inputs)
+def replicate(
+    given: ReplicateInputs, inputs: ProgramInputs, plan: ProgramPlan
+) -> tuple[FirstStep, Imputed]:
+    """Run step 1 on a resample, and average steps 2 to 5 over its imputations."""
+    first, source = fit_conditional(given.counts, inputs, plan)
+    resample = Resample.of(given.counts, inputs)
     so_far = series.survival_so_far(resample.survived, first.survival)
 
     @jax.jit
     def impute(m: Array) -> Imputed:
-        key = draws.bits(lane.key, lane.first_imputation + m)
+        key = draws.bits(given.key, given.first_imputation + m)
         return analyse(draw(key, inputs, first, source, resample, so_far), resample, inputs, plan)
 
     def add(m: Array, total: Imputed, new: Imputed) -> Imputed:
+        """Add imputation m to the total. The first one replaces the zeros that stand there."""
         return jax.tree.map(lambda a, b: jnp.where(m == 0, a, b), new, total.plus(new))
 
     def add_group(group: Array, total: Imputed) -> Imputed:
+        """Add a group of `plan.width` imputations, leaving out any beyond the last."""
         if plan.width == 1:
             return add(group, total, impute(group))
         done = group * plan.width
-        each = jax.vmap(impute)(done + jnp.arange(plan.width))
+        results = jax.vmap(impute)(done + jnp.arange(plan.width))
         used = jnp.minimum(plan.width, inputs.imputations - done)
         return lax.fori_loop(
-            0, used, lambda j, t: add(done + j, t, kernel.block_of(each, j)), total
+            0, used, lambda j, t: add(done + j, t, kernel.block_of(results, j)), total
         )
 
     groups = (inputs.imputations + plan.width - 1) // plan.width
@@ -120,19 +129,21 @@ def replicate(lane: Lane, inputs: Inputs, plan: Plan) -> tuple[FirstStep, Impute
 replicates = kernel.Kernel(replicate)
 
 
-def fit_conditional(counts: Array, inputs: Inputs, plan: Plan) -> tuple[FirstStep, series.Source]:
-    """Step 1."""
+def fit_conditional(
+    counts: Array, inputs: ProgramInputs, plan: ProgramPlan
+) -> tuple[FirstStep, series.SeriesDistribution]:
+    """Step 1: fit the markers given the event time, and derive the distribution to draw from."""
     conditional, sharing = inputs.conditional, inputs.strata.share(counts)
 
-    def fit() -> tuple[Grouped, Progress]:
+    def fit() -> MixedMaximum:
         task = conditional.task(inputs.pool.sample(counts, *conditional.random.shape), sharing)
         if plan.combine == "average":
             return fitter.average_pairs(task, plan.block, *inputs.pairs)
         return fitter.maximise_sum(task, plan.block)
 
     none = jnp.zeros(optimisations(len(conditional.random), plan.combine), int)
-    model, progress = lax.cond(
-        inputs.pairs[0] < inputs.pairs[1], fit, lambda: (conditional.start, Progress(none, none))
+    model, termination = lax.cond(
+        inputs.pairs[0] < inputs.pairs[1], fit, lambda: (conditional.start, Termination(none, none))
     )
     if conditional.groups > 1:  # A stratum that leads no group has no covariance of its own.
         model = model._replace(covariance=model.covariance[sharing.leader])
@@ -142,7 +153,7 @@ def fit_conditional(counts: Array, inputs: Inputs, plan: Plan) -> tuple[FirstSte
         model,
         sharing,
         inputs.strata.life_table(counts),
-        progress,
+        termination,
         mended.smallest_eigenvalue.min(),
         mended.largest_change.max(),
     )
@@ -153,7 +164,9 @@ def fit_conditional(counts: Array, inputs: Inputs, plan: Plan) -> tuple[FirstSte
             path, pick.T @ covariance @ pick, by_stratum, sharing.leader, first.survival
         )
         first, covariance = first._replace(slope_factor=factor), pick @ whole @ pick.T
-    return first, series.Source.of(inputs.schedule, path, covariance, model.residual_variance)
+    return first, series.SeriesDistribution.of(
+        inputs.schedule, path, covariance, model.residual_variance
+    )
 
 
 def optimisations(markers: int, combine: str) -> int:
@@ -163,13 +176,16 @@ def optimisations(markers: int, combine: str) -> int:
 
 def draw(
     key: Array,
-    inputs: Inputs,
+    inputs: ProgramInputs,
     first: FirstStep,
-    source: series.Source,
+    source: series.SeriesDistribution,
     resample: Resample,
     so_far: Array,
-) -> series.Reduced:
-    """Step 2."""
+) -> series.ReducedSeries:
+    """Step 2: draw a stratum for each subject who lacks one, and then everyone's series.
+
+    `so_far` is each subject's `series.survival_so_far`.
+    """
     conditional, subjects = inputs.conditional, resample.counts.sum()
     stratum = series.draw_strata(draws.bits(key, 0), resample.stratum, so_far, first.survival)
     columns = conditional.expand(resample.columns, stratum, inputs.strata.number)
@@ -177,12 +193,14 @@ def draw(
     return series.draw_series(draws.bits(key, 1), inputs.schedule, source, columns, group, subjects)
 
 
-def analyse(drawn: series.Reduced, resample: Resample, inputs: Inputs, plan: Plan) -> Imputed:
-    """Steps 3 to 5."""
+def analyse(
+    drawn: series.ReducedSeries, resample: Resample, inputs: ProgramInputs, plan: ProgramPlan
+) -> Imputed:
+    """Steps 3 to 5: fit the marginal model to drawn series, and then the hazard."""
     schedule, marginal, regression = inputs.schedule, inputs.marginal, inputs.regression
     columns = resample.columns[regression.path_columns]
     combine = marginal.average_pairs if plan.combine == "average" else marginal.maximise_sum
-    averaged, progress = combine(schedule, Moments.of(drawn, columns))
+    averaged, termination = combine(schedule, SeriesMoments.of(drawn, columns))
     model, projection = projected(averaged, schedule.pick)
     effects = empirical_bayes(schedule, marginal.fixed, model, drawn.projection, columns)
     path = model.fixed_effects @ jnp.eye(len(resample.columns))[regression.path_columns]
@@ -205,8 +223,8 @@ def analyse(drawn: series.Reduced, resample: Resample, inputs: Inputs, plan: Pla
     diverging /= jnp.linalg.norm(diverging).clip(1e-300)
     return Imputed(
         fit.estimate._replace(markers=model._replace(fixed_effects=path), diverging=diverging),
-        progress,
-        Progress(fit.status, fit.evaluations),
+        termination,
+        Termination(fit.status, fit.evaluations),
         (fit.status == int(Status.DIVERGED)).astype(int),
         projection.smallest_eigenvalue,
         projection.largest_change,
@@ -215,7 +233,10 @@ def analyse(drawn: series.Reduced, resample: Resample, inputs: Inputs, plan: Pla
     )
 
 
-def analyse_everyone(drawn: series.Reduced, inputs: Inputs, plan: Plan) -> Imputed:
+def analyse_everyone(
+    drawn: series.ReducedSeries, inputs: ProgramInputs, plan: ProgramPlan
+) -> Imputed:
+    """Steps 3 to 5 for the data as they are, on series that the caller supplies."""
     counts = (jnp.arange(inputs.columns.shape[1]) < inputs.subjects).astype(int)
     return analyse(drawn, Resample.of(counts, inputs), inputs, plan)
 

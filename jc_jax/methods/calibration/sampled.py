@@ -14,12 +14,12 @@ from jc_jax.methods.bayes.probit import Sampled, sample
 from jc_jax.methods.calibration.estimator import CalibrationEstimator
 from jc_jax.methods.calibration.outcome import FirstStep, Imputed, point_estimate
 from jc_jax.methods.two_stage.hazard import Rows
-from jc_jax.methods.two_stage.pairwise.fitter import Grouped, Progress
+from jc_jax.methods.two_stage.mixed import MixedMaximum
 from jc_jax.numerics.status import Status
 
 
 class SampledEstimator(CalibrationEstimator):
-    """The estimate is the mean of all imputations' draws."""
+    """Calibration with a sampled second stage. Its estimate is the mean of all the draws."""
 
     def point(self) -> Estimate:
         design, labels = self.design, self.design.hazard.labels
@@ -29,25 +29,27 @@ class SampledEstimator(CalibrationEstimator):
             *(self._sample(fitted, range(total)[m : m + step]) for m in range(0, total, step)),
             strict=True,
         )
-        each, found = (jax.tree.map(lambda *a: np.concatenate(a), *part) for part in parts)
-        unbounded = (design.to_user(each.estimate).limit != 0).any(axis=0)
-        mean, status = found.draws.mean(axis=1), each.hazard.status
+        imputed, sampled = (jax.tree.map(lambda *a: np.concatenate(a), *part) for part in parts)
+        unbounded = (design.to_user(imputed.estimate).limit != 0).any(axis=0)
+        mean, status = sampled.draws.mean(axis=1), imputed.hazard.status
         none = np.zeros(mean.shape)
-        each = each._replace(
-            estimate=StandardParameters(mean, each.estimate.markers, None, none, none, none),
-            hazard=each.hazard._replace(
+        imputed = imputed._replace(
+            estimate=StandardParameters(mean, imputed.estimate.markers, None, none, none, none),
+            hazard=imputed.hazard._replace(
                 status=np.where(status == Status.DIVERGED, Status.CONVERGED, status)
             ),
         )
-        estimate = point_estimate(self.options, design, self.strata, firsts[0], each)
+        estimate = point_estimate(self.options, design, self.strata, firsts[0], imputed)
 
-        markers = design.to_user(each.estimate).map(lambda values: values[:, None])
-        draws = markers.map(lambda values: np.repeat(values, found.draws.shape[1], axis=1))
-        draws = draws._replace(hazard=design.to_user(StandardParameters(found.draws)).hazard)
+        markers = design.to_user(imputed.estimate).map(lambda values: values[:, None])
+        draws = markers.map(lambda values: np.repeat(values, sampled.draws.shape[1], axis=1))
+        draws = draws._replace(hazard=design.to_user(StandardParameters(sampled.draws)).hazard)
         # The largest of so many R-hats would pass the limit by chance alone.
-        pooled = health.Health(found.r_hat.mean(0), found.ess_bulk.sum(0), found.ess_tail.sum(0))
+        pooled = health.Health(
+            sampled.r_hat.mean(0), sampled.ess_bulk.sum(0), sampled.ess_tail.sum(0)
+        )
         names, warnings = [label.term for label in labels], []
-        divergent = int(found.stats["diverging"].sum())
+        divergent = int(sampled.stats["diverging"].sum())
         if divergent or pooled.unmixed.any() or pooled.scarce.any():
             warnings.append(
                 f"The sampler had {counted(divergent, 'divergent transitions')}, an R-hat of up to "
@@ -85,12 +87,12 @@ class SampledEstimator(CalibrationEstimator):
         raise NotImplementedError("`Calibration.check` refuses a bootstrap of the sampled probit.")
 
     def _sample(
-        self, fitted: tuple[Grouped, Progress], imputations: range
+        self, fitted: MixedMaximum, imputations: range
     ) -> tuple[FirstStep, Imputed, Sampled]:
-        """Some imputations' maxima, and the draws that start from them."""
-        first, each = self.impute(fitted, imputations)
-        assert each.likelihood is not None
-        rows, terms = each.likelihood
+        """Maximise step 5 for some imputations, and sample each one from its maximum."""
+        first, imputed = self.impute(fitted, imputations)
+        assert imputed.likelihood is not None
+        rows, terms = imputed.likelihood
         rows = Rows(*(array[..., : self.inputs.subjects] for array in rows))
-        arguments = self.design, rows, terms, each.start, self.seed, self.resources
-        return first, each._replace(likelihood=None), sample(*arguments, imputations[0])
+        arguments = self.design, rows, terms, imputed.start, self.seed, self.resources
+        return first, imputed._replace(likelihood=None), sample(*arguments, imputations[0])

@@ -22,38 +22,43 @@ from jc_jax.runtime import places
 
 UNKNOWN = -1
 FEWEST = 5
-"""Subjects with enough visits to show their own path, for a group to stand alone."""
+"""A group of strata stands alone only if this many subjects show each marker's path. A subject does
+so with as many distinct visit times as the marker has random terms, and at least two.
+"""
 _LEAST_SPREAD = 0.01
-"""The least eigenvalue of those subjects' mean B'B. Below it, their visits cover so little of
-the grid that the noise in a path would be magnified more than tenfold at its ends."""
+"""The least eigenvalue of those subjects' mean B'B, for the basis B at their visits. Below it, the
+visits cover so little of the grid that a path's noise would grow more than tenfold at its ends.
+"""
 
 
-class Sharing(NamedTuple):
+class StratumSharing(NamedTuple):
     """The stratum whose parameters each stratum uses, in one sample."""
 
     leader: Int[Any, " strata"]
-    """For slopes and the covariance: the first stratum of its group."""
+    """The first stratum of each stratum's group, whose slopes and covariance the group uses."""
     intercept: Int[Any, "markers strata"]
+    """The stratum whose intercept is used: itself, unless it has no value of the marker."""
     size: Float[Any, " strata"]
+    """The number of the sample's subjects who are known to be in each stratum."""
 
 
-class Strata(NamedTuple):
+class EventStrata(NamedTuple):
     """What is known of each subject's event time. The padding is never counted."""
 
     stratum: Int[Any, " padded"]
-    """`UNKNOWN` for one who was censored before the grid's end."""
+    """Each subject's stratum, which is `UNKNOWN` for one censored before the grid's end."""
     survived: Float[Any, " padded"]
     """The intervals that each subject is known to have survived, the last perhaps in part."""
     exposure: Float[Any, "intervals padded"]
     failed: Float[Any, "intervals padded"]
     evidence: Float[Any, "fields padded"]
-    """For each marker: whether it was measured, whether it shows a path, and if so B'B."""
+    """For each marker: whether the subject has a value, whether they show a path, and if so B'B."""
     absent: Float[Any, "markers width width"]
-    """The identity in the terms that a marker lacks."""
+    """The identity in the terms that a marker lacks, which fills the zeros that B'B has there."""
 
     @classmethod
-    def of(cls, study: Study, data: Summaries, paths: PathDesign) -> "Strata":
-        """Refuse a marker of which too little is seen in those whose stratum is known."""
+    def of(cls, study: Study, data: Summaries, paths: PathDesign) -> "EventStrata":
+        """Assign the strata, and refuse a marker of which step 1 would see too little."""
         survived = np.where(study.failed, 0.0, study.exposure).sum(axis=0)
         known = study.failed.any(axis=0) | (survived == len(study.at_risk))
         _check_measured(data, paths, known)
@@ -77,26 +82,29 @@ class Strata(NamedTuple):
         return len(self.exposure) + 1
 
     def life_table(self, counts: Int[Array, " padded"]) -> Float[Array, " times"]:
-        """The share of a resample that is free of the event at each grid time.
+        """The probability of no event by each of the grid's times, in a resample.
 
-        The hazard that maximises Π [h^y (1 − h)^(1 − y)]^w is the events over the exposure Σw.
+        An interval's hazard h is its events over its exposure. That maximises Π [h^y (1 − h)^(1 −
+        y)]^w, where y marks an event and w is a subject's exposure.
         """
         hazard = (self.failed @ counts) / (self.exposure @ counts).clip(1)
         return jnp.where(np.tri(self.number, len(hazard), -1, dtype=bool), 1 - hazard, 1.0).prod(1)
 
-    def share(self, counts: Int[Array, " padded"]) -> Sharing:
-        """Join strata that are too small to have slopes and a covariance of their own.
+    def share(self, counts: Int[Array, " padded"]) -> StratumSharing:
+        """Join the strata that are too small to have separate slopes and a separate covariance.
 
         From the first interval on, each event stratum joins the next until the group has enough
         subjects, and the first always does. What is left at the end joins the group before.
-        Survivors stand alone if they and the events can, and otherwise join the last group.
+        Survivors stand alone if both they and the events can, and otherwise join the last group.
         """
         index, last = np.arange(self.number), self.number - 1
         member = (self.stratum == index[:, None]) * counts.astype(float)
-        evidence = lax.map(lambda own: self.evidence @ own, member)
+        evidence = lax.map(lambda weight: self.evidence @ weight, member)
 
-        def gather(so_far: Array, own: tuple[Any, Array]) -> tuple[Array, Array]:
-            s, gathered = own[0], own[1] + so_far * (own[0] < last)
+        def gather(so_far: Array, stratum: tuple[Any, Array]) -> tuple[Array, Array]:
+            """Add stratum s to the open group, and say whether that closes the group."""
+            s, gathered = stratum
+            gathered += so_far * (s < last)
             closes = self._enough(gathered) & (s > 0)
             return gathered * ~closes, closes
 
@@ -105,9 +113,12 @@ class Strata(NamedTuple):
         left = first[last]
         leader = jnp.where(index < left, first, jnp.where(index < left, first, 0).max())
         leader = jnp.where((index == last) & (left > 0) & closes[last], last, leader)
-        return Sharing(leader, _nearest(evidence[:, : len(self.absent)].T > 0), member.sum(axis=1))
+        return StratumSharing(
+            leader, _nearest(evidence[:, : len(self.absent)].T > 0), member.sum(axis=1)
+        )
 
     def _enough(self, evidence: Array) -> Bool[Array, ""]:
+        """Whether a group with this sum of `evidence` can stand alone."""
         _, shown, gram = jnp.split(evidence, [len(self.absent), 2 * len(self.absent)])
         mean = gram.reshape(self.absent.shape) / shown.clip(1)[:, None, None]
         spread = spectral.eigh(mean + self.absent)[0][:, 0]
@@ -115,6 +126,7 @@ class Strata(NamedTuple):
 
 
 def _check_measured(data: Summaries, paths: PathDesign, known: np.ndarray) -> None:
+    """Refuse a marker with repeated values in fewer than two subjects of known stratum."""
     for marker, count in zip(paths.markers, data.count, strict=True):
         if (count[known] > 1).sum() < 2:
             raise DataError(
@@ -124,7 +136,7 @@ def _check_measured(data: Summaries, paths: PathDesign, known: np.ndarray) -> No
             )
 
 
-def check_covariates(design: Design, study: Study, strata: Strata) -> None:
+def check_covariates(design: Design, study: Study, strata: EventStrata) -> None:
     """Refuse a marker's covariate that varies only among those whom step 1 leaves out."""
     known = strata.stratum[: len(study.event)] != UNKNOWN
     (lost,) = undetermined(design, study.histories, [known])
@@ -138,7 +150,7 @@ def check_covariates(design: Design, study: Study, strata: Strata) -> None:
 
 
 def _nearest(measured: Bool[Array, "... strata"]) -> Array:
-    """Each stratum if it has a measurement, or else the nearest that has; the later on a tie."""
+    """For each stratum, the nearest that has a measurement: itself, or the later on a tie."""
     index = np.arange(measured.shape[-1])
     distance = np.abs(index[:, None] + 0.25 - index)
     return jnp.where(measured[..., None, :], distance, np.inf).argmin(axis=-1)

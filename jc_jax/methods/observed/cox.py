@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -26,53 +27,49 @@ from jc_jax.methods.leverage import Regressors
 from jc_jax.methods.observed import partial_likelihood
 from jc_jax.methods.observed.clusters import with_freedom
 from jc_jax.methods.two_stage import second_stage
-from jc_jax.methods.two_stage.hazard import Fitted
 from jc_jax.model.curves import Spline
 from jc_jax.numerics.status import Status
 from jc_jax.runtime.resources import Resources
 
 _AT_ONCE = 1024
-"""Subjects whose spells are laid out together, padded to the one who has most."""
+"""The number of subjects whose spells are laid out together, padded to the one who has most."""
 _MOST_PAIRS = 10**7
-"""Of a subject and an event time, where each event time starts a spell."""
+"""The most subjects times event times, when every event time must start a new spell."""
 
 
-class _Spells(NamedTuple):
-    """Follow-up, cut wherever a regressor changes."""
+class _FollowUp(NamedTuple):
+    """Follow-up cut into spells (start, stop], over each of which the regressors x are constant."""
 
     subject: Int[np.ndarray, " spells"]
     cause: Int[np.ndarray, " spells"]
-    """Whose hazard it counts for. To each cause, the others are censoring."""
+    """The cause for whose hazard the spell counts. To each cause, the others are censoring."""
     start: Float[np.ndarray, " spells"]
     stop: Float[np.ndarray, " spells"]
     x: Float[np.ndarray, "coefficients spells"]
     failed: Bool[np.ndarray, " spells"]
     absent: Bool[np.ndarray, "associations spells"]
+    """Whether an association has no value to carry forward into the spell."""
 
 
 class CoxEstimator(Estimator):
-    """Time at risk counts only once every marker in the hazard has been measured."""
+    """The `observed` method in continuous time, bound to one study.
+
+    Time at risk counts only once every marker in the hazard has been measured.
+    """
 
     def __init__(self, design: Design, study: Study, seed: int, resources: Resources) -> None:
         super().__init__(design, study, seed, resources)
         hazard, slack = design.hazard, tolerance(study.coding.grid)
-        every = _Spells(
-            *(np.concatenate(part, -1) for part in zip(*_cut(design, study), strict=True))
-        )
-        used = every.absent.sum(axis=0) == 0
-        self._account_for_gaps(every, used)
-        self._spells = spells = _Spells(*(field[..., used] for field in every))
+        all_spells = jax.tree.map(lambda *parts: np.concatenate(parts, -1), *_cut(design, study))
+        used = all_spells.absent.sum(axis=0) == 0
+        self._account_for_gaps(all_spells, used)
+        self._spells = spells = _FollowUp(*(field[..., used] for field in all_spells))
         self._effects = hazard.baseline.sum(axis=1) == 0
-        check_rank(
-            design,
-            spells.x @ spells.x.T,
-            study.at_risk,
-            "in the values carried forward. Drop one of them.",
-        )
-        # Each stratum of each cause gets a stretch of one axis to itself.
-        stratum = (
-            stratum_of(design.model, study)[spells.subject] * len(hazard.causes) + spells.cause
-        )
+        remedy = "in the values carried forward. Drop one of them."
+        check_rank(design, spells.x @ spells.x.T, study.at_risk, remedy)
+        # Each stratum of each cause gets its stretch of one time axis, so no risk set spans two.
+        stratum = stratum_of(design.model, study)[spells.subject]
+        stratum = stratum * len(hazard.causes) + spells.cause
         start, stop = (time + 2 * hazard.span * stratum for time in (spells.start, spells.stop))
         times = np.sort(stop[spells.failed])
         times = times[np.diff(times, prepend=-np.inf) > slack]
@@ -82,11 +79,12 @@ class CoxEstimator(Estimator):
         )
         self._start = np.zeros(self._effects.sum())
 
-    def _account_for_gaps(self, spells: _Spells, used: np.ndarray) -> None:
+    def _account_for_gaps(self, spells: _FollowUp, used: np.ndarray) -> None:
+        """Count the time at risk that has no value to carry forward, and warn of it."""
         if used.all():
             return
         study, features, failed = self.study, self.design.hazard.features, spells.failed
-        terms = [f.label.key for f, own in zip(features, spells.absent, strict=True) if own.any()]
+        terms = [f.label.key for f, gaps in zip(features, spells.absent, strict=True) if gaps.any()]
         if not (events := int((failed & used).sum())):
             raise DataError(
                 f"No event follows a measured value of {listing(terms)}, so method='observed' has "
@@ -132,32 +130,35 @@ class CoxEstimator(Estimator):
                 "not part of it, and serves predictions alone.",
             ),
         )
-        if self.study.cluster is None:
-            return estimate
-        # A spell's information is its expected number of events, up to a common factor.
-        who, x, eta = self._spells.subject, self._spells.x, fit.estimate.hazard @ self._spells.x
+        rows = partial(self._spell_rows, fit.estimate.hazard)
+        return with_freedom(estimate, self.design, self.study, rows)
+
+    def _spell_rows(self, theta: np.ndarray, cluster: np.ndarray) -> Iterator[Regressors]:
+        """The spells' regressors and information, from which the clusters' leverage follows.
+
+        Up to a common factor, a spell's information is its expected number of events.
+        """
+        who, x, eta = self._spells.subject, self._spells.x, theta @ self._spells.x
         exposure = self.study.weights[who] * (self._spells.stop - self._spells.start)
-        expected = exposure * np.exp(eta - eta.max())
-        spells = Regressors(self.study.cluster[who], x.T[:, None], expected[:, None])
-        return with_freedom(estimate, self.design, self.study, [spells])
+        yield Regressors(cluster[who], x.T[:, None], (exposure * np.exp(eta - eta.max()))[:, None])
 
     def replicates(self, numbers: Sequence[int], counts: np.ndarray) -> Replicates:
-        fits = jax.tree.map(lambda *each: np.stack(each), *map(self._fit, counts))
+        fits = jax.tree.map(lambda *arrays: np.stack(arrays), *map(self._fit, counts))
         return Replicates(self.design.to_user(fits.estimate), fits.status, {})
 
     def _fit(self, counts: np.ndarray) -> second_stage.HazardFit:
-        """Given θ, a piece of the baseline is its events over Σ w·(time at risk)·exp η."""
+        """Fit Cox's model to one resample, and then a piecewise constant baseline for predictions.
+
+        Given the predictors η, the hazard of a piece is its events over Σ w·(time at risk)·exp η.
+        """
         spells, effects = self._spells, self._effects
         copies, weight = counts[spells.subject], self.study.weights[spells.subject]
         fitted = partial_likelihood.maximise(self._partial, copies, weight, self._start)
-        fit = second_stage.judge(Fitted(*fitted), np.zeros(effects.sum()))
+        fit = second_stage.judge(fitted, np.zeros(effects.sum()))
         theta, diverging, unknown, pinned = np.zeros((4, len(effects)))
-        found = fit.estimate
-        theta[effects], diverging[effects], unknown[effects] = (
-            found.hazard,
-            found.diverging,
-            found.unknown,
-        )
+        cox = fit.estimate
+        theta[effects] = cox.hazard
+        diverging[effects], unknown[effects] = cox.diverging, cox.unknown
         pieces, eta = spells.x[~effects] > 0.5, theta @ spells.x
         length = (spells.stop - spells.start) / self.design.hazard.span
         events = pieces @ (copies * weight * spells.failed)
@@ -166,12 +167,15 @@ class CoxEstimator(Estimator):
             theta[~effects] = np.log(events / exposure) - eta.max()
         pinned[~effects] = np.select([exposure == 0, events == 0], [np.nan, -1.0], 0.0)
         theta = divergence.with_finite_limits(theta, pinned)
-        estimate = found._replace(hazard=theta, diverging=diverging, unknown=unknown, pinned=pinned)
+        estimate = cox._replace(hazard=theta, diverging=diverging, unknown=unknown, pinned=pinned)
         return fit._replace(estimate=estimate)
 
 
-def _cut(design: Design, study: Study) -> Iterator[_Spells]:
-    """The regressors of a spell are those at its end, where its event is."""
+def _cut(design: Design, study: Study) -> Iterator[_FollowUp]:
+    """Cut follow-up into spells, for a batch of subjects and one cause at a time.
+
+    The regressors of a spell are those at its end, where any event is.
+    """
     forms = [feature.association for feature in design.hazard.features]
     events: Sequence[float] = ()
     if any(isinstance(form.over_time, Spline) for form in forms):
@@ -189,28 +193,29 @@ def _cut(design: Design, study: Study) -> Iterator[_Spells]:
         histories, visits = part.histories, _visit_times(part)
         marks = [*events, *(row + lag for lag in {form.lag for form in forms} for row in visits)]
         edges = stretches(design.hazard, histories, part.entry, part.event_time, marks)
-        each = regressors(design.hazard, Cohort.of(design, histories, edges[1:]))
-        x = np.moveaxis(np.concatenate([own for _, own in each]), 0, -1)
+        blocks = regressors(design.hazard, Cohort.of(design, histories, edges[1:]))
+        x = np.moveaxis(np.concatenate([values for _, values in blocks]), 0, -1)
         absent = np.isnan(carried_features(design, histories, edges[1:]))
         who, row = (np.diff(edges, axis=0) > 0).T.nonzero()
         is_last = np.diff(who, append=len(part.event)) > 0
         for c in range(len(design.hazard.causes)):
-            own = c * (len(edges) - 1) + row
-            yield _Spells(
+            cause_row = c * (len(edges) - 1) + row
+            yield _FollowUp(
                 chosen[who],
                 np.full(len(who), c),
                 edges[row, who],
                 edges[row + 1, who],
-                x[own, :, who].T,
+                x[cause_row, :, who].T,
                 is_last & part.of_cause(c).event[who],
-                absent[:, own, who],
+                absent[:, cause_row, who],
             )
 
 
 def _visit_times(study: Study) -> Float[np.ndarray, "visits subjects"]:
     """Each subject's distinct times of measurement, padded with ∞."""
     series = study.histories.measurements
-    visits = np.unique(np.concatenate([own.subject + 1j * own.time for own in series]))
+    # Complex numbers sort by their real part and then their imaginary one: by subject, then time.
+    visits = np.unique(np.concatenate([marker.subject + 1j * marker.time for marker in series]))
     who = visits.real.astype(int)
     order = np.arange(len(who)) - np.searchsorted(who, who)
     times = np.full((order.max(initial=0) + 1, len(study.event)), np.inf)

@@ -1,7 +1,8 @@
-"""The hazard on carried-forward values, with a resample's counts as weights."""
+"""The hazard on a grid, fitted to each marker's last measured value."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -22,7 +23,10 @@ from jc_jax.runtime.resources import Resources
 
 
 class ObservedEstimator(Estimator):
-    """A person-period counts only once every marker in its hazard has been measured."""
+    """The `observed` method on a grid, bound to one study. A resample's counts serve as weights.
+
+    A person-period counts only once every marker in its hazard has been measured.
+    """
 
     def __init__(self, design: Design, study: Study, seed: int, resources: Resources) -> None:
         second_stage.check_term(design)
@@ -33,8 +37,8 @@ class ObservedEstimator(Estimator):
         self._used = study.at_risk & ~np.isnan(features).any(axis=0)
         # Each cause gets its own copy of what varies, with zeros in the rows of the others.
         pick, causes = Predictor.of(hazard, models_markers=False).varying, len(hazard.causes)
-        own = np.eye(causes).repeat(len(self._used), axis=1)[:, None, :, None]
-        self._varying = pick.reshape(len(pick), -1), np.concatenate(own * self.cohort.varying)
+        in_cause = np.eye(causes).repeat(len(self._used), axis=1)[:, None, :, None]
+        self._varying = pick.reshape(len(pick), -1), np.concatenate(in_cause * self.cohort.varying)
         self._start: np.ndarray | None = None
         self._account_for_gaps(np.isnan(features) & study.at_risk)
         gram, used = np.zeros((len(hazard.labels),) * 2), np.tile(self._used, (causes, 1))
@@ -43,12 +47,16 @@ class ObservedEstimator(Estimator):
         check_rank(design, gram, self._used, "in the values carried forward. Drop one of them.")
 
     def _account_for_gaps(self, absent: np.ndarray) -> None:
+        """Count the person-periods that have no value to carry forward, and warn of them.
+
+        `absent` [associations, intervals, subjects] marks the values that are lacking.
+        """
         study, used = self.study, self._used
         lost = study.at_risk & ~used
         if not lost.any():
             return
         features = self.design.hazard.features
-        terms = [f.label.key for f, own in zip(features, absent, strict=True) if own.any()]
+        terms = [f.label.key for f, gaps in zip(features, absent, strict=True) if gaps.any()]
         events = study.failed & used
         if not events.any():
             raise DataError(
@@ -78,9 +86,8 @@ class ObservedEstimator(Estimator):
 
     @property
     def replicate_bytes(self) -> float:
-        return 8.0 * (
-            self.cohort.varying.nbytes + self.cohort.columns.nbytes + 16 * self._used.size
-        )
+        cohort = self.cohort
+        return 8.0 * (cohort.varying.nbytes + cohort.columns.nbytes + 16 * self._used.size)
 
     def point(self) -> Estimate:
         fit = self._fit(np.ones((1, self._used.shape[1])))
@@ -95,13 +102,14 @@ class ObservedEstimator(Estimator):
                 "log-likelihood is that of the events alone.",
             ),
         )
-        if self.study.cluster is None:
-            return estimate
-        rows = self._person_periods(fit.estimate.hazard[0], self.study.cluster)
+        rows = partial(self._person_periods, fit.estimate.hazard[0])
         return with_freedom(estimate, self.design, self.study, rows)
 
     def _person_periods(self, theta: np.ndarray, cluster: np.ndarray) -> Iterator[Regressors]:
-        """The information of each is about h(1 − h), for its hazard h, whatever the link."""
+        """The person-periods' regressors and information, from which clusters' leverage follows.
+
+        Whatever the link, the information of one with the hazard h is taken as h(1 − h).
+        """
         hazard = self.design.hazard
         counted_as = np.tile(self._used * self.study.exposure, (len(hazard.causes), 1))
         for who, x in regressors(hazard, self.cohort):
@@ -114,6 +122,7 @@ class ObservedEstimator(Estimator):
         return Replicates(self.design.to_user(fit.estimate), fit.status, {})
 
     def _fit(self, counts: np.ndarray) -> second_stage.HazardFit:
+        """Fit the hazard to each sample, given its counts [samples, subjects]."""
         causes = len(self.design.hazard.causes)
         exposure, failed = self.study.by_cause(causes)
         return second_stage.fit_plain(

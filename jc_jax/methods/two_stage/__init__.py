@@ -1,1 +1,1 @@
-"""What the two-stage methods share: the mixed model fitted alone, then a hazard on its paths."""
+"""What the two-stage methods share: a mixed model of the markers, then a hazard on its paths."""

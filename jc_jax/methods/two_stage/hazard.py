@@ -4,7 +4,9 @@ These are equations 8 and 9 of Albert and Shih (2010). In interval k the predict
 
     Σⱼ θⱼ (design[j, k]·regressors + Σₗ pick[j, l] varying[l, k]) / √(1 + θ'Ωθ),
 
-where Ω = error[:, :, k]·products is the covariance of the errors in what θ multiplies.
+where θ holds the coefficients, and Ω = error[:, :, k]·products is the covariance of the errors in
+what they multiply. The arrays are those of `Rows` and `Terms`. With no `products`, Ω is zero and
+this is a plain binary regression on person-periods.
 """
 
 from functools import partial
@@ -15,43 +17,46 @@ import jax.numpy as jnp
 from jax import Array
 
 from jc_jax.links import Link, competing
-from jc_jax.numerics.optimise import Point, inverse_factor, minimise
+from jc_jax.methods.two_stage.maximum import HazardMaximum
+from jc_jax.numerics.optimise import Iterate, inverse_factor, minimise
 from jc_jax.runtime.arrays import stored, triangle_places
 from jc_jax.runtime.kernel import Kernel, sum_blocks
 from jc_jax.runtime.places import across
 
 _RIDGE = 1e-13
+"""This relative ridge keeps the preconditioner finite where the information is singular."""
 _FEW_REGRESSORS = 16
+"""Up to this many regressors, the information is formed from their second moments."""
 
 
 class Rows(NamedTuple):
-    """Subjects on the last axis. A kernel takes them cut into blocks."""
+    """The data that differ between subjects, who lie on the last axis."""
 
     regressors: Any
-    """[regressors, subjects]"""
+    """[regressors, subjects]: values that are the same in every interval."""
     varying: Any
-    """[varying, intervals, subjects]"""
+    """[varying, intervals, subjects]: values that change from one interval to the next."""
     products: Any
-    """[products, subjects]"""
+    """[products, subjects]: the values in which a subject's Ω is linear."""
     weight: Any
-    """[intervals, subjects]: zero for a subject who is not at risk."""
+    """[intervals, subjects]: the weight of each person-period, which is 0 if it is not at risk."""
     failed: Any
-    """[intervals, subjects]"""
+    """[intervals, subjects]: 1 in the interval of the subject's event."""
 
 
 class Terms(NamedTuple):
-    """What the subjects share."""
+    """The arrays that all subjects share, which turn their `Rows` into a predictor."""
 
     design: Any
-    """[coefficients, intervals, regressors]"""
+    """[coefficients, intervals, regressors]: what each coefficient takes of the regressors."""
     pick: Any
-    """[coefficients, varying]"""
+    """[coefficients, varying]: what each coefficient takes of the varying values."""
     error: Any
-    """[coefficients, coefficients, intervals, products]"""
+    """[coefficients, coefficients, intervals, products]: what each product adds to Ω."""
 
 
-class Problem(NamedTuple):
-    """One fit."""
+class HazardProblem(NamedTuple):
+    """The data of one fit. The rows are cut into blocks, of which the first `blocks` are in use."""
 
     rows: Rows
     blocks: Any
@@ -59,26 +64,12 @@ class Problem(NamedTuple):
     start: Any
 
 
-class Fitted(NamedTuple):
-    """The maximum, with the information there and the plain cross-product of the design."""
-
-    coefficients: Any
-    log_likelihood: Any
-    information: Any
-    gram: Any
-    status: Any
-    evaluations: Any
-
-
 def _combine(theta: Array, terms: Terms) -> tuple[Array, Array, Array]:
-    """Everything in the predictor that does not depend on the subject."""
+    """Contract θ with the `Terms`, to give the weight of each of a subject's values."""
     squares = (theta[:, None] * theta).ravel()
     error = terms.error.reshape(len(squares), *terms.error.shape[2:])
-    return (
-        jnp.tensordot(theta, terms.design, 1),
-        theta @ terms.pick,
-        jnp.tensordot(squares, error, 1),
-    )
+    design = jnp.tensordot(theta, terms.design, 1)
+    return design, theta @ terms.pick, jnp.tensordot(squares, error, 1)
 
 
 def _predictor(combined: tuple[Array, Array, Array], rows: Rows) -> tuple[Array, Array]:
@@ -98,28 +89,36 @@ def _log_probability(link: Link, eta: Array, failed: Array) -> Array:
 
 @_log_probability.defjvp
 def _by_score(link: Link, primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple:
-    """The link's own score is finite in the tails, where its branches' derivatives are not."""
+    """Differentiate a log-probability by the link's formula for its score.
+
+    That formula is finite in the tails, where automatic derivatives of the link's branches are not.
+    """
     result = link.outcome(*primals)
     return result.log_probability, result.score * tangents[0]
 
 
 def log_likelihood(theta: Array, rows: Rows, terms: Terms, link: Link) -> Array:
-    """The log-likelihood of subjects who are not cut into blocks."""
+    """The log-likelihood at θ, in a form that JAX can differentiate. The rows are not in blocks."""
     eta, _ = _predictor(_combine(theta, terms), rows)
     return jnp.vdot(rows.weight, _log_probability(link, eta, rows.failed))
 
 
 def _objective(
-    theta: Array, problem: Problem, link: Link, causes: int = 1
+    theta: Array, problem: HazardProblem, link: Link, causes: int = 1
 ) -> tuple[Array, Array, tuple]:
+    """The negative log-likelihood and its gradient, summed over the blocks of subjects.
+
+    Each block gives its derivatives in the results of `_combine`, and the chain rule to θ is
+    applied once, to their sum.
+    """
     combined, pull_back = jax.vjp(lambda theta: _combine(theta, problem.terms), theta)
 
     def block(rows: Rows) -> tuple[Array, tuple[Array, ...]]:
         eta, shrink = _predictor(combined, rows)
-        found = competing.outcome(link, causes, eta, rows.failed, rows.weight)
-        slope = rows.weight * found.score * shrink
+        outcome = competing.outcome(link, causes, eta, rows.failed, rows.weight)
+        slope = rows.weight * outcome.score * shrink
         # Fused into the running sum, which is updated in place, it would not be vectorised.
-        return stored(rows.weight * found.log_probability), (
+        return stored(rows.weight * outcome.log_probability), (
             across(slope, rows.regressors),
             jnp.tensordot(rows.varying, slope, 2),
             across(-0.5 * slope * eta * shrink, rows.products),
@@ -130,15 +129,19 @@ def _objective(
     return -value.sum(), -pull_back(gradient)[0], ()
 
 
-def _curvature(theta: Array, problem: Problem, link: Link, causes: int) -> Array:
-    """The information, leaving out how θ moves the shrinkage, and the design's cross-product."""
+def _curvature(theta: Array, problem: HazardProblem, link: Link, causes: int) -> Array:
+    """Stack the information and the design's cross-product, as [2, coefficients, coefficients].
+
+    Both are sums of w·xx' over the person-periods, where x is what θ multiplies. The information
+    leaves out how θ changes the shrinkage of the predictor.
+    """
     terms, (size, intervals, regressors) = problem.terms, problem.terms.design.shape
     combined = _combine(theta, terms)
 
     def weights(rows: Rows) -> Array:
         eta, shrink = _predictor(combined, rows)
-        found = competing.outcome(link, causes, eta, rows.failed, rows.weight)
-        information = rows.weight * found.information * shrink**2
+        outcome = competing.outcome(link, causes, eta, rows.failed, rows.weight)
+        information = rows.weight * outcome.information * shrink**2
         return jnp.stack([information, rows.weight])
 
     def of_design(rows: Rows) -> Array:
@@ -162,15 +165,15 @@ def _curvature(theta: Array, problem: Problem, link: Link, causes: int) -> Array
     return half.reshape(2, size, -1) @ terms.design.reshape(size, -1).T
 
 
-def maximise(problem: Problem, link: Link, causes: int = 1) -> Fitted:
-    """Maximise one sample's likelihood."""
+def maximise(problem: HazardProblem, link: Link, causes: int = 1) -> HazardMaximum:
+    """Maximise one sample's likelihood. With several `causes`, each has a block of intervals."""
     size = len(problem.start)
 
-    def precondition(point: Point) -> tuple[Array, Array]:
-        both = _curvature(point.x, problem, link, causes)
-        return inverse_factor(both[0] + _RIDGE * jnp.eye(size) * (1 + both[1])), both
+    def precondition(point: Iterate) -> tuple[Array, Array]:
+        information, gram = both = _curvature(point.x, problem, link, causes)
+        return inverse_factor(information + _RIDGE * jnp.eye(size) * (1 + gram)), both
 
-    point, both, status, evaluations = minimise(
+    point, (information, gram), status, evaluations = minimise(
         lambda theta: _objective(theta, problem, link, causes),
         precondition,
         problem.start,
@@ -178,7 +181,8 @@ def maximise(problem: Problem, link: Link, causes: int = 1) -> Fitted:
         round_length=4,
         rounds=100,
     )
-    return Fitted(point.x, -point.value, both[0], both[1], status, evaluations)
+    return HazardMaximum(point.x, -point.value, information, gram, status, evaluations)
 
 
 solve = Kernel(maximise)
+"""`maximise`, compiled for a batch of problems."""

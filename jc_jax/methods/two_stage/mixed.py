@@ -1,87 +1,107 @@
-"""Maximum likelihood for the mixed model of one marker or of a pair (equation 6).
+"""Maximum likelihood for the linear mixed model of one marker or of a pair (equation 6).
 
-The same code fits the model given the event time, with a covariance for each group of strata,
-and the marginal model, with one group.
+A subject's measurements scatter with variance σ² about a path for each marker. The coefficients of
+those paths, called terms, are normal with mean `path @ columns` and covariance Σ. Here `columns`
+holds the subject's covariates, and `path` is the matrix of fixed effects. Subjects fall into groups
+that each have a Σ: groups of strata in the model given the event time, and a single group in the
+marginal model.
 
-Each covariance is L·L' for a full square L. That reaches singular covariances, which small strata
+Each Σ is L·L' for a full square factor L. That reaches singular covariances, which small strata
 have, and avoids the curved valleys that a triangular L meets when an early variance is near zero.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float, Int
 
 from jc_jax.design.markers.summaries import Summaries
 from jc_jax.likelihood.gaussian.marginal import marginal
-from jc_jax.numerics.optimise import Point, inverse_factor, minimise
+from jc_jax.numerics.optimise import Iterate, inverse_factor, minimise
 from jc_jax.numerics.status import Status
 from jc_jax.runtime.arrays import stored
 from jc_jax.runtime.kernel import sum_blocks
 from jc_jax.runtime.loops import short_loop
 
 _RIDGE = 1e-6
+"""This ridge keeps the preconditioner finite for parameters that the data do not move."""
 _LEAST_LOG_VARIANCE = -28.0
+"""A log σ² below this, on the standard scale, means that the noise has vanished."""
 
 
-class Rows(NamedTuple):
-    """Subjects on the last axis. A kernel takes them cut into blocks."""
+class MixedRows(NamedTuple):
+    """The data that differ between subjects, who lie on the last axis."""
 
     data: Summaries
     columns: Any
-    """[columns, subjects]: the mean coefficients are `path @ columns`."""
+    """[columns, subjects]: the covariates on which the mean of the terms depends."""
     group: Any
-    """[groups, subjects]: 1 in the row of the subject's covariance."""
+    """[groups, subjects]: 1 in the row of the subject's group."""
     weight: Any
 
 
-class Problem(NamedTuple):
-    """One fit."""
+class MixedProblem(NamedTuple):
+    """The data of one fit. The rows are cut into blocks, of which the first `blocks` are in use."""
 
-    rows: Rows
+    rows: MixedRows
     blocks: Any
     mean_map: Any
-    """[markers, width × columns, same]: turns free parameters into each marker's `path`."""
+    """[markers, size, size]: it turns a marker's free means into its `size` entries of `path`."""
     free: Any
-    """[groups, terms, terms]: the entries of each factor that may move."""
+    """[groups, terms, terms]: 1 for the entries of each factor L that may differ from zero."""
     moments: Any
     """[groups, columns, columns]: the weighted sums of columns·columns'."""
     size: Any
     """[groups]: the sums of the weights."""
     start: Any
+    """The parameters from which to begin, as `pack` lays them out."""
 
 
-class Fitted(NamedTuple):
-    """The maximum."""
+class GroupedModel(NamedTuple):
+    """The parameters of a mixed model that has a covariance for each group of subjects."""
 
-    path: Any
-    covariance: Any
-    residual_variance: Any
-    log_likelihood: Any
-    status: Any
-    evaluations: Any
+    fixed_effects: Float[Any, "... terms columns"]
+    covariance: Float[Any, "... groups terms terms"]
+    residual_variance: Float[Any, "... markers"]
 
 
-class Sums(NamedTuple):
-    """The log-likelihood's derivatives in the natural parameters, and its information."""
+class Termination(NamedTuple):
+    """How one or more optimisations ended. A pair of markers that needed none has zeros."""
+
+    status: Int[Any, "..."]
+    evaluations: Int[Any, "..."]
+
+
+MixedMaximum = tuple[GroupedModel, Termination]
+"""A fitted mixed model, and how the optimisations behind it ended."""
+
+
+class MixedSums(NamedTuple):
+    """The log-likelihood and the parts of its derivatives, as weighted sums over the subjects."""
 
     value: Array
     path: Array
+    """The derivative in the fixed effects."""
     noise: Array
+    """The derivative in each log σ²."""
     noise_information: Array
     outer: Array
+    """[terms², groups]: the sum of ss', where s is a subject's score in the mean of their terms."""
     precision: Array
+    """[terms², groups]: the sum of the subjects' information about that mean."""
 
 
 def pack(mean: Array, factor: Array, residual_variance: Array) -> Array:
-    """Lay out the free means, the factors [groups, terms, terms] and the variances."""
+    """Join the free means, the factors L and the log σ² into the optimiser's vector."""
     return jnp.concatenate([mean, factor.ravel(), jnp.log(residual_variance)])
 
 
-def unpack(x: Array, problem: Problem) -> tuple[Array, Array, Array]:
-    """The mean paths, the factors and the log residual variances."""
+def unpack(x: Array, problem: MixedProblem) -> tuple[Array, Array, Array]:
+    """Split the optimiser's vector into the fixed effects, the factors L and the log σ²."""
     markers, free, _ = problem.mean_map.shape
     mean, factor, noise = jnp.split(x, [markers * free, len(x) - markers])
     path = (problem.mean_map * mean.reshape(markers, 1, free)).sum(axis=2)
@@ -90,15 +110,17 @@ def unpack(x: Array, problem: Problem) -> tuple[Array, Array, Array]:
 
 
 def _times(a: Array, b: Array) -> Array:
+    """The product of stacks of small matrices, written out so that XLA can fuse it."""
     return (a[..., None] * b[..., None, :, :]).sum(axis=-2)
 
 
-def _block_sums(rows: Rows, path: Array, covariance: Array, variance: Array) -> Sums:
+def _block_sums(rows: MixedRows, path: Array, covariance: Array, variance: Array) -> MixedSums:
+    """The sums over one block of subjects."""
     groups, terms, _ = covariance.shape
-    own = (covariance.reshape(groups, -1).T @ rows.group).reshape(terms, terms, -1)
-    fit = marginal(rows.data, path @ rows.columns, own, variance)
+    by_subject = (covariance.reshape(groups, -1).T @ rows.group).reshape(terms, terms, -1)
+    fit = marginal(rows.data, path @ rows.columns, by_subject, variance)
     member, score = (rows.group * rows.weight).T, stored(fit.score)
-    return Sums(
+    return MixedSums(
         fit.log_density @ rows.weight,
         (score * rows.weight) @ rows.columns.T,
         fit.noise_score @ rows.weight,
@@ -108,39 +130,50 @@ def _block_sums(rows: Rows, path: Array, covariance: Array, variance: Array) -> 
     )
 
 
-def sums(rows: Rows, blocks: Any, path: Array, covariance: Array, variance: Array) -> Sums:
-    """Add up over the blocks of subjects."""
+def sums(
+    rows: MixedRows, blocks: Any, path: Array, covariance: Array, variance: Array
+) -> MixedSums:
+    """The sums over all subjects, whose rows are cut into blocks."""
     (groups, terms, _), markers = covariance.shape, len(variance)
     shapes = (), path.shape, markers, markers, (terms**2, groups), (terms**2, groups)
-    zero = Sums(*map(jnp.zeros, shapes))
-    return sum_blocks(lambda own: _block_sums(own, path, covariance, variance), rows, blocks, zero)
+    of_block = partial(_block_sums, path=path, covariance=covariance, variance=variance)
+    return sum_blocks(of_block, rows, blocks, MixedSums(*map(jnp.zeros, shapes)))
 
 
-class Curvature(NamedTuple):
-    """What the preconditioner needs of the sums. The likelihood is a sum of `parts`."""
+class MixedCurvature(NamedTuple):
+    """The sums from which the preconditioner is built."""
 
     precision: Array
-    """[parts, groups, terms, terms]"""
+    """[parts, groups, terms, terms]: `MixedSums.precision` for each part of a pseudo-likelihood."""
     excess: Array
     """[groups, terms, terms]: twice the objective's derivative in each covariance."""
     noise: Array
+    """The information about each log σ²."""
 
 
-Derivatives = tuple[Array, Array, Array, Curvature]
-"""The log-likelihood, its derivatives in the path and the log variances, and the rest."""
+class MixedDerivatives(NamedTuple):
+    """The log-likelihood, its derivatives in the fixed effects and log σ², and its curvature."""
+
+    value: Array
+    path: Array
+    noise: Array
+    curvature: MixedCurvature
 
 
-def _whole(problem: Problem, path: Array, covariance: Array, variance: Array) -> Derivatives:
-    found = sums(problem.rows, problem.blocks, path, covariance, variance)
-    precision, outer = (a.T.reshape(covariance.shape) for a in (found.precision, found.outer))
-    curvature = Curvature(precision[None], precision - outer, found.noise_information)
-    return found.value, found.path, found.noise, curvature
+def _whole(
+    problem: MixedProblem, path: Array, covariance: Array, variance: Array
+) -> MixedDerivatives:
+    """The derivatives of the ordinary likelihood, which takes the problem's markers jointly."""
+    total = sums(problem.rows, problem.blocks, path, covariance, variance)
+    precision, outer = (a.T.reshape(covariance.shape) for a in (total.precision, total.outer))
+    curvature = MixedCurvature(precision[None], precision - outer, total.noise_information)
+    return MixedDerivatives(total.value, total.path, total.noise, curvature)
 
 
 def objective(
-    x: Array, problem: Problem, derivatives: Callable[..., Derivatives] = _whole
-) -> tuple[Array, Array, Curvature]:
-    """The negative log-likelihood, its gradient, and what its curvature needs."""
+    x: Array, problem: MixedProblem, derivatives: Callable[..., MixedDerivatives] = _whole
+) -> tuple[Array, Array, MixedCurvature]:
+    """The negative log-likelihood, its gradient in the packed parameters x, and its curvature."""
     (path, factor, noise), pull_back = jax.vjp(lambda x: unpack(x, problem), x)
     covariance = _times(factor, factor.mT)
     value, by_path, by_noise, curvature = derivatives(problem, path, covariance, jnp.exp(noise))
@@ -149,17 +182,22 @@ def objective(
 
 
 def _absolute(matrix: Array) -> Array:
-    """Symmetric matrices with their eigenvalues made positive, by Newton and Schulz's iteration.
+    """Replace the eigenvalues of symmetric matrices by their absolute values.
 
-    Eigenvalues under a hundredth of the largest come out too small, which does no harm here.
+    The matrix is multiplied by its sign, from Newton and Schulz's iteration. Eigenvalues under a
+    hundredth of the largest come out too small, which does a preconditioner no harm.
     """
     sign = matrix * lax.rsqrt((matrix**2).sum(axis=(1, 2), keepdims=True) + 1e-300)
     sign = short_loop(0, 12, lambda _, s: 1.5 * s - 0.5 * _times(_times(s, s), s), sign)
     return _times(sign, matrix)
 
 
-def _precondition(point: Point, problem: Problem) -> tuple[Array, Array, Array]:
-    """By the information that holds if the subjects of a group share their visit times."""
+def _precondition(point: Iterate, problem: MixedProblem) -> tuple[Array, Array, Array]:
+    """The preconditioner's blocks: for the free means, for each factor L, and for each log σ².
+
+    They invert the expected information that would hold if the subjects of each group shared their
+    visit times.
+    """
     groups, terms, _ = problem.free.shape
     markers, free, _ = problem.mean_map.shape
     total, excess, noise = point.extra
@@ -191,25 +229,27 @@ def _precondition(point: Point, problem: Problem) -> tuple[Array, Array, Array]:
 
 
 def maximise(
-    problem: Problem, derivatives: Callable[..., Derivatives] = _whole, parts: int = 1
-) -> Fitted:
-    """Maximise the likelihood whose `derivatives` are given: by default, the whole one."""
+    problem: MixedProblem, derivatives: Callable[..., MixedDerivatives] = _whole, parts: int = 1
+) -> MixedMaximum:
+    """Maximise the likelihood whose `derivatives` are given, which is a sum of `parts`.
+
+    By default it is the ordinary likelihood. `composite.maximise` passes the pseudo-likelihood.
+    """
     square, (markers, free, _) = problem.free.shape, problem.mean_map.shape
     blocks = (markers * free,) * 2, (square[0], *(square[1] ** 2,) * 2), (markers, 1, 1)
     point, _, status, evaluations = minimise(
         lambda x: objective(x, problem, derivatives),
         lambda point: (_precondition(point, problem), ()),
         problem.start,
-        extra=Curvature(*map(jnp.zeros, ((parts, *square), square, markers))),
+        extra=MixedCurvature(*map(jnp.zeros, ((parts, *square), square, markers))),
         preconditioner=tuple(map(jnp.zeros, blocks)),
         round_length=8,
         rounds=150,
     )
     path, factor, noise = unpack(point.x, problem)
-    # A maximum may have no noise. But if the likelihood still bends there, it is unbounded, and
-    # only rounding has stopped the search.
+    # A true maximum may have σ² = 0. But if log σ² still has information there, the likelihood is
+    # unbounded, and only rounding has stopped the search.
     unbounded = (noise < _LEAST_LOG_VARIANCE) & (point.extra.noise > 0.25)
     status = jnp.where(unbounded.any(), int(Status.NOT_FINITE), status)
-    return Fitted(
-        path, _times(factor, factor.mT), jnp.exp(noise), -point.value, status, evaluations
-    )
+    model = GroupedModel(path, _times(factor, factor.mT), jnp.exp(noise))
+    return model, Termination(status, evaluations)

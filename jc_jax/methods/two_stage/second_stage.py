@@ -1,4 +1,4 @@
-"""Fitting the discrete hazard to values that stand in for the true paths, for many samples."""
+"""The second stage: fitting the discrete hazard to values that stand in for the true paths."""
 
 from typing import NamedTuple
 
@@ -9,6 +9,7 @@ from jc_jax.design.parameters import StandardParameters
 from jc_jax.errors import DataError
 from jc_jax.likelihood import divergence
 from jc_jax.methods.two_stage import hazard
+from jc_jax.methods.two_stage.maximum import HazardMaximum
 from jc_jax.numerics.status import Status
 from jc_jax.runtime import kernel
 from jc_jax.runtime.arrays import Array, Float, namespace
@@ -16,7 +17,7 @@ from jc_jax.runtime.resources import Resources
 
 
 class HazardFit(NamedTuple):
-    """Outside a kernel, each field has a first axis of samples."""
+    """A fitted hazard. Outside compiled code, each field may have a first axis of samples."""
 
     estimate: StandardParameters
     log_likelihood: Array
@@ -25,7 +26,7 @@ class HazardFit(NamedTuple):
 
 
 def check_term(design: Design) -> None:
-    """Refuse a term that a second stage would leave out without a word."""
+    """Refuse a model of the event with more to it than a link, which this stage would ignore."""
     if not design.link_alone:
         raise DataError(
             "This method fits only a hazard for each interval, and the model of the event is "
@@ -43,12 +44,14 @@ def fit_plain(
     start: np.ndarray | None,
     resources: Resources,
 ) -> HazardFit:
-    """Fit each sample to values that are taken as exact. `varying` is a `pick` and its rows.
+    """Fit the hazard to each sample, taking the markers' values as free of error.
 
-    Only `weight` needs the axis of samples.
+    The arrays are those of `hazard.Rows` and `hazard.Terms`: `matrix` is the design, and `varying`
+    holds `pick` and the varying values. Only `weight` needs the axis of samples. With no `start`,
+    each fit begins at a constant hazard.
     """
 
-    def each(array: np.ndarray, axes: int) -> np.ndarray:
+    def per_sample(array: np.ndarray, axes: int) -> np.ndarray:
         return np.broadcast_to(array, (samples, *array.shape[-axes:]))
 
     (samples, intervals, subjects), (pick, values) = weight.shape, varying
@@ -59,38 +62,34 @@ def fit_plain(
     if start is None:
         start = design.flat_hazard(events.sum(axis=-1) / at_risk.sum(axis=-1).clip(1))
     no_products = np.zeros((samples, 0, subjects))
-    rows = hazard.Rows(each(regressors, 2), each(values, 3), no_products, weight, each(failed, 2))
+    regressors, values = per_sample(regressors, 2), per_sample(values, 3)
+    rows = regressors, values, no_products, weight, per_sample(failed, 2)
     no_error = np.zeros((samples, len(pick), len(pick), intervals, 0))
     padded = kernel.capacity(subjects)
     size = kernel.block_size(padded)
-    problem = hazard.Problem(
+    problem = hazard.HazardProblem(
         hazard.Rows(*(kernel.in_blocks(array, padded, size) for array in rows)),
         np.full(samples, -(-subjects // size)),
-        hazard.Terms(each(matrix, 3), each(pick, 2), no_error),
+        hazard.Terms(per_sample(matrix, 3), per_sample(pick, 2), no_error),
         np.broadcast_to(start, pinned.shape),
     )
-    fitted = hazard.solve(
-        problem, resources, link=design.hazard.link, causes=len(design.hazard.causes)
-    )
-    return judge(fitted, pinned)
+    link, causes = design.hazard.link, len(design.hazard.causes)
+    return judge(hazard.solve(problem, resources, link=link, causes=causes), pinned)
 
 
-def judge(fitted: hazard.Fitted, pinned: Array) -> HazardFit:
-    """Tell a sound maximum from a point on the way to infinity."""
+def judge(fitted: HazardMaximum, pinned: Array) -> HazardFit:
+    """Check whether an optimiser stopped at a sound maximum or on its way to infinity.
+
+    `pinned` is from `divergence.pin_baselines`. The result records any direction of divergence, and
+    then has the status DIVERGED.
+    """
     theta = fitted.coefficients
     diverging, unknown = divergence.directions(theta, fitted.information, fitted.gram, pinned)
-    escaped = diverging.any(axis=-1) & (fitted.status != int(Status.NOT_FINITE))
-    return HazardFit(
-        StandardParameters(
-            divergence.with_finite_limits(theta, pinned),
-            diverging=diverging,
-            unknown=unknown,
-            pinned=pinned,
-        ),
-        fitted.log_likelihood,
-        namespace(theta).where(escaped, int(Status.DIVERGED), fitted.status),
-        fitted.evaluations,
-    )
+    diverged = diverging.any(axis=-1) & (fitted.status != int(Status.NOT_FINITE))
+    theta = divergence.with_finite_limits(theta, pinned)
+    estimate = StandardParameters(theta, diverging=diverging, unknown=unknown, pinned=pinned)
+    status = namespace(theta).where(diverged, int(Status.DIVERGED), fitted.status)
+    return HazardFit(estimate, fitted.log_likelihood, status, fitted.evaluations)
 
 
 def starts(fit: HazardFit) -> Array:
@@ -100,13 +99,22 @@ def starts(fit: HazardFit) -> Array:
 
 
 def warm_start(candidates: np.ndarray) -> np.ndarray | None:
-    """Where resamples start: at the mean of the usable `starts`, if there are any."""
+    """The start for fits to resamples: the mean of those `starts` that have no NaN, or None."""
     usable = candidates[np.isfinite(candidates).all(axis=1)]
     return usable.mean(axis=0) if len(usable) else None
 
 
 class Regression(NamedTuple):
-    """The arrays of a `HazardDesign`, for a hazard on estimated random effects."""
+    """The hazard's design as dense arrays, for a regression on estimated random effects.
+
+    For a subject with covariates d and random effects γ, coefficient j multiplies
+
+        level[j]·d + mⱼ (mean_loading[j]·path·d + loading[j]·γ),
+
+    where `path` holds the markers' fixed effects. The multiplier mⱼ is 1 or, for an interaction, a
+    linear function of d. All this is linear in a few `regressors`, with the weights that `matrix`
+    gives, so a fit need not form a row for every person-period.
+    """
 
     level: Float[Array, "coefficients times columns"]
     mean_loading: Float[Array, "coefficients times terms"]
@@ -115,11 +123,12 @@ class Regression(NamedTuple):
     uses: Float[Array, "multipliers coefficients"]
     """1 in the row of each coefficient's multiplier."""
     path_columns: Array
+    """The positions of the columns on which some marker's mean depends."""
     baseline: Array
 
     @classmethod
     def of(cls, design: Design, time: np.ndarray | None = None) -> "Regression":
-        """In each interval, or at the given times."""
+        """The design in each of the grid's intervals or, if `time` is given, at those times."""
         hazard, paths = design.hazard, design.paths
         level, mean_loading, loading = hazard.level, hazard.mean_loading, hazard.loading
         if time is not None:
@@ -140,16 +149,16 @@ class Regression(NamedTuple):
         columns: Float[Array, "... columns subjects"],
         effects: Float[Array, "... random subjects"],
     ) -> Float[Array, "... regressors subjects"]:
-        """The subjects' columns, then their random effects times each multiplier."""
-        multipliers = [(own @ columns)[..., None, :] for own in self.multipliers[1:]]
-        products = [own * effects for own in multipliers]
-        moved = [own * columns[..., self.path_columns, :] for own in multipliers]
+        """Stack each subject's regressors: d, γ, and their products with the interactions' m."""
+        multipliers = [(row @ columns)[..., None, :] for row in self.multipliers[1:]]
+        products = [multiplier * effects for multiplier in multipliers]
+        moved = [multiplier * columns[..., self.path_columns, :] for multiplier in multipliers]
         return namespace(effects).concatenate([columns, effects, *products, *moved], axis=-2)
 
     def matrix(
         self, path: Float[Array, "... terms columns"]
     ) -> Float[Array, "... coefficients times regressors"]:
-        """The weight of each of the `regressors`."""
+        """The weight that each coefficient gives each of the `regressors`, at each time."""
         xp, lead = namespace(path), path.shape[:-2]
         mean = self.mean_loading.reshape(-1, path.shape[-2]) @ path
         mean = mean.reshape(*lead, *self.level.shape)

@@ -1,4 +1,6 @@
-"""The multivariate mixed model, fitted a pair of markers at a time (Fieuws and Verbeke).
+"""The multivariate mixed model, fitted one pair of markers at a time (Fieuws and Verbeke, 2006).
 
-A fit is to one sample, the data or a resample, and is traced into a kernel.
+`fitter` fits the pairs and averages them, `pooling` reduces a resample to few rows, and
+`projection` mends an average that is not a valid covariance. `visits` puts the first two together
+for the measurements as they were observed.
 """

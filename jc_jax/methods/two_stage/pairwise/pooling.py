@@ -1,11 +1,13 @@
-"""Resamples as few weighted rows.
+"""Reducing a resample to a few weighted rows that have the same Gaussian likelihood.
 
-The Gaussian likelihood sees subjects who share a stratum and visit times only through their
-second moments. So any number of them can be replaced by a few rows with the same moments.
+Call a set of subjects who share a stratum and visit times a cell. The likelihood sees a cell only
+through the second moments of its subjects' covariates and measurements. So a cell of any size can
+be replaced by a few rows with the same moments.
 """
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -16,11 +18,11 @@ from jc_jax.numerics import spectral
 from jc_jax.runtime import kernel, places
 
 _RUN = 128
-"""The members of a cell whose moments are added at a time."""
+"""The number of a cell's members whose moments are added up at a time."""
 
 
-class Sample(NamedTuple):
-    """Rows on the last axis. None after the first `used` has a weight."""
+class PooledSample(NamedTuple):
+    """A resample as weighted rows, on the last axis. Only the first `used` have a weight."""
 
     data: Summaries
     columns: Float[Array, "columns rows"]
@@ -30,22 +32,29 @@ class Sample(NamedTuple):
 
 
 def rows_like(moments: Float[Array, "size size"], total: Float[Array, ""]) -> tuple[Array, Array]:
-    """As many rows as `moments` has, and their weights, which add to `total`."""
+    """Make rows whose weighted sum of outer products is `moments`, and give their weights.
+
+    There are as many rows as the matrix has, and their equal weights add up to `total`.
+    """
     size = len(moments)
     return spectral.square_root(moments * size / total.clip(1)), jnp.full(size, total / size)
 
 
-class Pool(NamedTuple):
-    """The subjects of a study who take part in a mixed model, in cells where they can be."""
+class SubjectPool(NamedTuple):
+    """The subjects who take part in a mixed model, sorted into cells where enough are alike."""
 
     table: Float[Any, "padded fields"]
-    """Each subject's stratum, counts, roots and leftovers, then their columns and projections."""
+    """A row for each subject: stratum, counts, roots, leftovers, columns and projections. All but
+    the stratum and the columns are fields of `Summaries`.
+    """
     alone: Float[Any, " padded"]
-    """1 for those who take part and are in no cell."""
+    """1 for a subject who takes part and is in no cell."""
     members: Int[Any, " padded+run"]
-    """The subjects of one cell after another."""
+    """The subjects of the first cell, then those of the second, and so on."""
     edges: Int[Any, " padded"]
+    """Cell c consists of members[edges[c] : edges[c + 1]]."""
     cells: Int[Any, ""]
+    """The number of cells."""
 
     @classmethod
     def of(
@@ -54,8 +63,8 @@ class Pool(NamedTuple):
         columns: Float[np.ndarray, "columns subjects"],
         stratum: Int[np.ndarray, " subjects"],
         included: Bool[np.ndarray, " subjects"],
-    ) -> "Pool":
-        """Find the cells. The shapes do not depend on them."""
+    ) -> "SubjectPool":
+        """Find the cells among the `included` subjects. No array's shape depends on the cells."""
         subjects, padded = len(stratum), places.capacity(len(stratum))
         pattern = np.vstack([stratum, data.count, data.root.reshape(-1, subjects)])
         values = np.vstack([columns, data.projection.reshape(-1, subjects)])
@@ -69,8 +78,8 @@ class Pool(NamedTuple):
         members = np.pad(members, (0, padded + _RUN - len(members)))
         return cls(table, places.padded(alone), members, edges, np.int64(len(cells)))
 
-    def sample(self, counts: Int[Array, " padded"], markers: int, width: int) -> Sample:
-        """The rows of a resample: those of the cells, then the others who were drawn."""
+    def sample(self, counts: Int[Array, " padded"], markers: int, width: int) -> PooledSample:
+        """The rows of a resample: first those of the cells, then the other subjects drawn."""
         padded, fields = self.table.shape
         ends = np.cumsum([1, markers, markers * width**2, markers]).tolist()
         size = fields - ends[-1]
@@ -80,30 +89,35 @@ class Pool(NamedTuple):
         rows = self.table[who], jnp.where(place < used, counts[who], 0.0)
 
         def put(cell: Array, rows: tuple[Array, Array]) -> tuple[Array, Array]:
-            table, weight = self._pooled(cell, counts, *ends[2:])
+            pooled = self._pooled(cell, counts, *ends[2:])
             update = lax.dynamic_update_slice_in_dim
-            return update(rows[0], table, cell * size, 0), update(rows[1], weight, cell * size, 0)
+            return jax.tree.map(lambda old, new: update(old, new, cell * size, 0), rows, pooled)
 
         table, weight = lax.fori_loop(0, self.cells, put, rows) if 2 * size <= padded else rows
         stratum, count, root, leftover, columns, projection = jnp.split(
             table.T, [*ends, fields - markers * width]
         )
-        root, projection = (
-            root.reshape(markers, width, width, -1),
-            projection.reshape(markers, width, -1),
-        )
+        root = root.reshape(markers, width, width, -1)
+        projection = projection.reshape(markers, width, -1)
         data = Summaries(root, projection, leftover, count)  # type: ignore[arg-type]
-        return Sample(data, columns, stratum[0].astype(int), weight, used)
+        return PooledSample(data, columns, stratum[0].astype(int), weight, used)
 
     def _pooled(self, cell: Array, counts: Array, alike: int, values: int) -> tuple[Array, Array]:
-        """The fields before `alike` are those of any member, and the leftovers are their mean."""
+        """The rows of `table` that stand for one cell of a resample, and their weights.
+
+        The fields before the position `alike` are the same for every member. Those from there to
+        `values` are the leftovers, of which the mean is taken. The rest keep their second moments.
+        """
         first, last = self.edges[cell], self.edges[cell + 1]
 
         def add(run: Array, moments: Array) -> Array:
             start = first + run * _RUN
             who = lax.dynamic_slice_in_dim(self.members, start, _RUN)
-            weight, own = counts[who] * (start + jnp.arange(_RUN) < last), self.table[who, alike:]
-            return moments + (own.T * weight) @ own[:, values - alike :]
+            weight, fields = (
+                counts[who] * (start + jnp.arange(_RUN) < last),
+                self.table[who, alike:],
+            )
+            return moments + (fields.T * weight) @ fields[:, values - alike :]
 
         zero = jnp.zeros((self.table.shape[1] - alike, self.table.shape[1] - values))
         moments = lax.fori_loop(0, (last - first + _RUN - 1) // _RUN, add, zero)
@@ -115,7 +129,10 @@ class Pool(NamedTuple):
 
 
 def _cells(pattern: np.ndarray, subjects: np.ndarray, least: int) -> list[np.ndarray]:
-    """Sets of at least `least` subjects whose columns of `pattern` are the same."""
+    """Find the sets of at least `least` subjects whose columns of `pattern` are the same.
+
+    Subjects are sorted by a random linear digest of their column, and then compared exactly.
+    """
     digest = np.zeros(len(subjects))
     for row, factor in zip(pattern, np.random.default_rng(0).random(len(pattern)), strict=True):
         digest += factor * row[subjects]

@@ -11,7 +11,7 @@ import numpy as np
 
 from jc_jax.design.markers.paths import block_diagonal
 from jc_jax.design.parameters import MixedParameters
-from jc_jax.methods.two_stage.pairwise.fitter import Grouped
+from jc_jax.methods.two_stage.mixed import GroupedModel
 from jc_jax.numerics import spectral
 from jc_jax.runtime.arrays import Array, Float, namespace
 
@@ -19,36 +19,38 @@ _LEAST_VARIANCE = 1e-14
 """It stands in for a variance of zero, which cannot be standardised."""
 
 
-class Projection(NamedTuple):
-    """The nearby covariance that is positive semidefinite."""
+class CovarianceProjection(NamedTuple):
+    """A positive semidefinite covariance near a given matrix, and the size of the change."""
 
     covariance: Array
     root: Array
-    """root·root' is the covariance, and root changes continuously with it."""
+    """A factor with root·root' equal to the covariance, which changes continuously with it."""
     smallest_eigenvalue: np.ndarray
-    """Of the correlation matrix before: a negative one called for the projection."""
+    """The smallest eigenvalue of the given correlation matrix. If negative, it needed mending."""
     largest_change: np.ndarray
-    """In any correlation."""
+    """The largest change in any correlation."""
 
 
-def project(covariance: Float[Array, "... random random"]) -> Projection:
+def project(covariance: Float[Array, "... random random"]) -> CovarianceProjection:
     """Set the negative eigenvalues of the correlation matrix to zero, and keep the variances."""
     xp, identity = namespace(covariance), np.eye(covariance.shape[-1])
     sd = xp.sqrt((covariance * identity).sum(axis=-1, keepdims=True).clip(0))
     scale = sd * sd.mT
     correlation = xp.where(identity > 0, 1.0, covariance / xp.where(scale > 0, scale, np.inf))
-    roots, vectors = spectral.eigh(correlation)
-    root = spectral.compose(xp.sqrt(roots.clip(0)), vectors)
+    eigenvalues, vectors = spectral.eigh(correlation)
+    root = spectral.compose(xp.sqrt(eigenvalues.clip(0)), vectors)
     root = root / xp.sqrt((root**2).sum(axis=-1, keepdims=True))
     mended = root @ root.mT
     change = abs(mended - correlation).max(axis=(-2, -1))
-    return Projection(mended * scale, root * sd, roots[..., 0], change * (roots[..., 0] < -1e-9))
+    return CovarianceProjection(
+        mended * scale, root * sd, eigenvalues[..., 0], change * (eigenvalues[..., 0] < -1e-9)
+    )
 
 
 def projected(
-    model: Grouped, pick: Float[Array, "random terms"]
-) -> tuple[MixedParameters, Projection]:
-    """A model that has one group, with its covariance made semidefinite.
+    model: GroupedModel, pick: Float[Array, "random terms"]
+) -> tuple[MixedParameters, CovarianceProjection]:
+    """Turn a model that has one group into plain parameters, with a semidefinite covariance.
 
     `pick` has the rows of the identity that belong to the random terms.
     """
@@ -58,7 +60,7 @@ def projected(
 
 
 def describe(smallest_eigenvalue: np.ndarray, largest_change: np.ndarray) -> dict[str, float]:
-    """The size of the largest of some projections, for `Estimate.details`."""
+    """Summarise some projections by the worst of them, as an entry of `Estimate.details`."""
     return {
         "smallest_eigenvalue": float(np.min(smallest_eigenvalue)),
         "largest_change_in_a_correlation": float(np.max(largest_change)),
@@ -66,14 +68,14 @@ def describe(smallest_eigenvalue: np.ndarray, largest_change: np.ndarray) -> dic
 
 
 def project_between_markers(covariance: np.ndarray, markers: int) -> np.ndarray:
-    """Project with each marker's effects standardised, then restore its own covariance.
+    """Make a covariance semidefinite while keeping each marker's diagonal block as it is.
 
-    Those blocks are the best known, being averages over P − 1 pairs. Keeping them also makes the
-    result the same for any unit or origin of time.
+    Those blocks are the best known, since for P markers they are averages over P − 1 pairs. Keeping
+    them also makes the result the same for any unit or origin of time.
     """
     width = len(covariance) // markers
-    own = np.einsum("papb->pab", covariance.reshape(markers, width, markers, width))
-    variances, axes = np.linalg.eigh(own)
+    blocks = np.einsum("papb->pab", covariance.reshape(markers, width, markers, width))
+    variances, axes = np.linalg.eigh(blocks)
     sd = np.sqrt(variances.clip(_LEAST_VARIANCE))[:, None]
     standardiser = block_diagonal(list((axes / sd).mT))
     projection = project(standardiser @ covariance @ standardiser.T)
@@ -86,7 +88,7 @@ def project_between_markers(covariance: np.ndarray, markers: int) -> np.ndarray:
 
 
 def size_of_change(before: np.ndarray, after: np.ndarray) -> dict[str, float]:
-    """Describe the projection of a covariance on the user's scale, whose correlations they see."""
+    """Describe a projection by the correlations that users see, given both on the user's scale."""
     sd = np.sqrt(np.diag(after).clip(0))
     scale = np.outer(sd, sd)
     change = np.divide(after - before, scale, out=np.zeros(scale.shape), where=scale > 0)
