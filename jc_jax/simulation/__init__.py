@@ -19,7 +19,7 @@ from jc_jax.model.marker import Marker
 from jc_jax.model.options import check_choice, check_distinct, whole_number
 from jc_jax.simulation import arguments, events, paths
 from jc_jax.simulation.arguments import Streams, check_declared, finite, named, numbers, of_cause
-from jc_jax.simulation.hazards import Cohort, TrueHazard
+from jc_jax.simulation.hazards import DrawnCohort, TrueHazard
 from jc_jax.simulation.measurements import MeasurementOptions, measure
 from jc_jax.simulation.subjects import draw_covariates, draw_entry, draw_time_varying, visit_times
 
@@ -242,7 +242,7 @@ def simulate(
     cluster = np.arange(subjects) % groups
     (frailty_sd,) = numbers(frailty_sd, "frailty_sd", 1, least=0)
     log_frailty = frailty_sd * streams.frailty.standard_normal(groups)[cluster]
-    cohort = Cohort(coefficients, effects, columns, varying, time, log_frailty)
+    cohort = DrawnCohort(coefficients, effects, columns, varying, time, log_frailty)
 
     # Their events.
     given = {"baseline": baseline, "association": association, "hazard_covariate": hazard_covariate}

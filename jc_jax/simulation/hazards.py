@@ -17,7 +17,7 @@ from jc_jax.simulation.subjects import Columns
 Times = Float[np.ndarray, "#subjects times"]
 
 
-class Cohort(NamedTuple):
+class DrawnCohort(NamedTuple):
     """Everything that is drawn of the subjects before their events."""
 
     paths: Sequence[Float[np.ndarray, "subjects terms"]]
@@ -48,7 +48,7 @@ class TrueHazard:
     def __init__(
         self,
         markers: Sequence[Marker],
-        cohort: Cohort,
+        cohort: DrawnCohort,
         span: Span,
         intervals: int | None,
         baseline: Any,
