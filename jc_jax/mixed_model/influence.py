@@ -41,7 +41,7 @@ class MarkerData(NamedTuple):
     columns: Float[np.ndarray, "columns subjects"]
 
 
-class Sensitivity(NamedTuple):
+class PairSensitivity(NamedTuple):
     """How a maximum responds to its data, and in which respects it is not a regular one."""
 
     log_likelihood: float
@@ -165,7 +165,7 @@ def sensitivity(
     mean_maps: Float[np.ndarray, "markers size size"],
     random: Bool[np.ndarray, "markers width"],
     resources: Resources,
-) -> Sensitivity:
+) -> PairSensitivity:
     """Invert the information at a maximum, in the directions in which the model can move."""
     size = sum(field.size for field in model)
     value, gradient, information = 0.0, np.zeros(size), np.zeros((size, size))
@@ -190,7 +190,7 @@ def sensitivity(
     directions, sound = free @ vectors, eigenvalues > _FLAT
     flat = (directions[:, ~sound] ** 2).sum(axis=1) > _INVOLVED * (directions**2).sum(axis=1)
     response = directions[:, sound] / eigenvalues[sound] @ directions[:, sound].T
-    return Sensitivity(float(value), response, rank, noiseless, _split(flat, model))
+    return PairSensitivity(float(value), response, rank, noiseless, _split(flat, model))
 
 
 def influence(

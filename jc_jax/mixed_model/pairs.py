@@ -11,7 +11,7 @@ from jc_jax.design.markers.summaries import Summaries
 from jc_jax.design.parameters import MixedParameters
 from jc_jax.methods.two_stage.pairwise import fitter
 from jc_jax.methods.two_stage.pairwise.visits import VisitsModel
-from jc_jax.mixed_model.influence import MarkerData, Sensitivity, influence, sensitivity
+from jc_jax.mixed_model.influence import MarkerData, PairSensitivity, influence, sensitivity
 from jc_jax.numerics.status import Status
 from jc_jax.runtime.resources import Resources
 
@@ -26,7 +26,7 @@ class PairFit(NamedTuple):
     evaluations: int
     subjects: int
     """The number of subjects who have a value of both markers."""
-    sensitivity: Sensitivity
+    sensitivity: PairSensitivity
 
 
 def fit_pair(

@@ -1,6 +1,5 @@
 """`early_slopes="limited"`: the bound itself, and what it does to PBC's predicted risks."""
 
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -8,10 +7,13 @@ from numpy.testing import assert_allclose
 import jc_jax as jc
 from jc_jax.cli.fit_flags import MethodFlags
 from jc_jax.methods.calibration.early_slopes import SlopeLimit
-from jc_jax.runtime.kernel import jax_settings
-from tests.methods.studies import GRID, bind, estimates, pbc_model, quiet_fit
+from tests.methods.studies import GRID, bind, compiled, estimates, only, pbc_model, quiet_fit
 
 LIMITED = jc.Calibration(early_slopes="limited")
+
+
+def limit_slopes(path, covariance, leader, survival, limit):
+    return limit.apply(path, covariance, 6, leader, survival)
 
 
 @pytest.mark.parametrize("trend", ["linear", jc.BrokenLine([2])])
@@ -25,9 +27,8 @@ def test_early_strata_keep_their_level_and_change_no_more_than_later_ones(trend)
     root = rng.normal(size=(6, paths.terms, paths.terms)) * size[:, None, None] * present
     path[:, 2] = path[:, 3:] @ [0.125, 0.125, 0.75]
     leader, survival = np.array([0, 0, 2, 3, 4, 5]), np.array([1, 0.95, 0.9, 0.8, 0.7, 0.6])
-    with jax_settings():
-        limit = SlopeLimit.of(paths, grid)
-        limited = limit.apply(jnp.asarray(path), root @ root.mT, 6, leader, survival)
+    arguments = root @ root.mT, leader, survival, SlopeLimit.of(paths, grid)
+    limited = only(compiled(limit_slopes, path[None], *arguments))
 
     def drawn(path, covariance):
         """[strata, draws, markers, times]"""

@@ -30,7 +30,8 @@ def test_a_marker_of_pure_noise_is_refused_by_name(method, seed):
 def test_one_gross_value_does_not_make_a_marker_pass_for_noise():
     pbc = jc.datasets.pbc()
     pbc.loc[5, "albumin"] = 5000
-    assert fit_quietly(pbc_model(["albumin"]), pbc, method="naive", bootstrap=0).usage.events == 86
+    others = [jc.Marker(name, random="intercept") for name in ("log(bili)", "log(protime)")]
+    assert fit_quietly(pbc_model(["albumin", *others]), pbc, bootstrap=0).usage.events == 86
 
 
 def test_noise_that_a_covariate_shifts_is_fitted():

@@ -51,13 +51,10 @@ def only(fitted):
 
 
 def log_densities(data, columns, model):
-    with jax.enable_x64(True):
-        arguments = (
-            model.fixed_effects @ columns,
-            model.covariance[..., None],
-            model.residual_variance,
-        )
-        return np.asarray(jax.jit(gaussian.marginal)(data, *arguments).log_density)
+    mean, covariance = model.fixed_effects @ columns, model.covariance[..., None]
+    batch = jax.tree.map(lambda array: array[None], data)
+    found = compiled(gaussian.marginal, batch, mean, covariance, model.residual_variance)
+    return found.log_density[0]
 
 
 @pytest.mark.parametrize("name", NLME)

@@ -23,8 +23,9 @@ from jc_jax.runtime.resources import Resources
 MARKERS = [
     jc.Marker("x1", covariates="age", trend_covariates="arm"),
     jc.Marker("x2", random="intercept", covariates="arm"),
-    jc.Marker("x3"),
+    jc.Marker("x3", covariates="age"),
 ]
+"""Every pair has both covariates, so that all three share their compiled code."""
 
 
 def slopes(function, x, step):
