@@ -14,6 +14,7 @@ from jc_jax.guards.text import quote
 
 ASSUMPTION = "enough factors"
 CLEAR = 0.001
+"""The level of the score test of the covariances that the factors leave."""
 _MATTERS = 0.15
 """A correlation of this size, left between the scores of two markers, matters."""
 
@@ -53,6 +54,6 @@ def missing_factors(scored: Scored, among: list[int], has_intervals: bool) -> It
         bool(correlation >= _MATTERS),
         "more factors",
         f"The model has too few factors: with factors={design.model.factors}, a correlation of "
-        f"{correlation:.2f} is correlation between {quote(first)} and {quote(second)}. {harm}. Use "
+        f"{correlation:.2f} is left between {quote(first)} and {quote(second)}. {harm}. Use "
         "factors='auto' or more factors than it chooses, or leave factors out.",
     )
