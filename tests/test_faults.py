@@ -13,21 +13,14 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import jc_jax as jc
+from tests.methods.studies import GRID, covariate_model
 
-STUDY = {"subjects": 200, "markers": 2, "association": [0.4, -0.3], "baseline": -1.2}
+STUDY = {"subjects": 200, "markers": 2, "grid": GRID, "association": [0.4, -0.3], "baseline": -1.2}
 TABLE = jc.simulate(**STUDY, covariates={"site": ["north", "south"]})
 SUBJECTS = TABLE.drop_duplicates("id")[["id", "event_time", "event", "site"]]
 SURVIVORS = SUBJECTS.id[SUBJECTS.event == 0].to_numpy()
 CASES = SUBJECTS.id[SUBJECTS.event == 1].to_numpy()
-MODEL = jc.JointModel(
-    ["x1", "x2"],
-    id="id",
-    time="time",
-    event_time="event_time",
-    event="event",
-    grid=[0, 1, 2, 3, 4],
-    covariates="site",
-)
+MODEL = covariate_model("site")
 METHODS = {
     "observed": lambda: {"method": "observed", "bootstrap": 20},
     "naive": lambda: {"method": "naive", "bootstrap": 20},
@@ -106,7 +99,7 @@ def lasting_warnings(fit):
 def test_new_units_give_the_same_fit_on_the_new_scale(fit, clean, method):
     table = TABLE.assign(x1=TABLE.x1 * 1000, x2=TABLE.x2 + 10_000)
     table[["time", "event_time"]] *= 365.25
-    result, doubts, _ = fit(table, grid=np.arange(5) * 365.25)
+    result, doubts, _ = fit(table, grid=np.array(GRID) * 365.25)
     assert not doubts
     assert lasting_warnings(result) == lasting_warnings(clean)
     size = np.array([1000, 1])
@@ -147,7 +140,7 @@ def test_a_subject_without_a_marker_is_used_or_else_counted_and_named(fit, clean
     lacks_one, lacks_all = SURVIVORS[:2]
     table = TABLE.assign(x1=TABLE.x1.mask(TABLE.id == lacks_one))
     result, doubts, _ = fit(table[table.id != lacks_all], SUBJECTS)
-    lost = 8 if method == "observed" else 0
+    lost = 2 * (len(GRID) - 1) if method == "observed" else 0
     assert result.usage.person_periods == clean.usage.person_periods - lost
     assert left_out(result, "person-periods") == lost
     named = set(map(int, re.findall(r"\d+", doubts)))

@@ -26,7 +26,7 @@ from jc_jax.methods.base import Estimate, Estimator
 from jc_jax.methods.record import Record
 
 _CLEAR = 0.001
-"""The level of the test, shared among the markers and the causes."""
+"""The level of the test, which the markers and the causes share."""
 _FEWEST_VALUES = 5
 """Fewer values at the event than this are left to the check of far measurements."""
 _LEAST_INFORMATION = 5.0

@@ -20,7 +20,7 @@ from jc_jax.model.description import Description
 
 def diverged_parameters(design: Design, estimate: Estimate) -> set[str]:
     """Name the kinds of the hazard's parameters, such as "baseline", of which one has diverged."""
-    # A search that was stopped has a warning of its own, which need not name what diverged.
+    # A search that was stopped has a separate warning, which need not name what diverged.
     if "search_stopped_by" in estimate.details:
         return set()
     diverged = np.nan_to_num(estimate.parameters.limit) != 0

@@ -25,7 +25,7 @@ from jc_jax.model.description import Description
 
 _FLAG = "moved by far measurements"
 _MANY = 10
-"""More far values than this are likelier to be the marker's own tail than slips."""
+"""More far values than this are likelier to be the tail of the marker's distribution than slips."""
 
 
 class FarMeasurements(NamedTuple):

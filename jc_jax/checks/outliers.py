@@ -23,10 +23,12 @@ from jc_jax.design.markers.paths import PathDesign
 _GROSS = 8.0
 """A value this many robust SDs from the marker's median is kept out of the working model's fit."""
 _MOST_SUBJECTS = 1000
+"""The working model is fitted to at most this many subjects."""
 _EM_STEPS = 10
 """The number of EM steps. σ starts high and falls, so stopping early errs toward finding
 nothing."""
 _MOST_PER_SUBJECT = 20
+"""At most this many of one subject's values are found to be far."""
 
 
 class Outlier(NamedTuple):

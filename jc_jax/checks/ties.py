@@ -18,6 +18,7 @@ _CARRIED = 0.2
 _FEWEST_DISTINCT = 8
 """A marker with fewer values is a grade, whose ties are natural."""
 _FEWEST_CHANGES = 20
+"""A category looks carried forward if it changes this many times, all in one direction."""
 _CHANCE = 1.5
 """Rounding may make so many times the ties that the neighbouring values suggest."""
 

@@ -3,24 +3,24 @@ import warnings
 import pytest
 
 import jc_jax as jc
+from tests.methods.studies import pbc_model
 
 
 @pytest.fixture(scope="session")
 def fit_pbc():
-    """Fit PBC, or a changed copy of it, and leave the warnings in the result."""
+    """Fit PBC, or a changed copy of it, and leave the warnings in the result.
+
+    For `naive` and `observed`, a single marker is joined by two others. The model then has the
+    shape of `pbc_model()`, whose programs the tests of the methods compile anyway.
+    """
 
     def fit(markers, method, visits=None):
-        model = jc.JointModel(
-            markers,
-            id="id",
-            time="day / 365.25",
-            event_time="futime / 365.25",
-            event="status > 0",
-            grid=[0, 0.5, 1, 2, 3, 4],
-        )
+        if isinstance(markers, str) and method in ("naive", "observed"):
+            others = [jc.Marker(f"log({name})", random="intercept") for name in ("bili", "ast")]
+            markers = [markers, *others]
         with warnings.catch_warnings(action="ignore"):
             visits = jc.datasets.pbc() if visits is None else visits
-            return model.fit(visits, method=method, bootstrap=0)
+            return pbc_model(markers).fit(visits, method=method, bootstrap=0)
 
     return fit
 

@@ -14,7 +14,7 @@ from jc_jax.data.prepare.pipeline import prepare
 
 pytestmark = pytest.mark.filterwarnings("ignore::jc_jax.ConvergenceWarning")
 MODEL = jc.JointModel(
-    "x", id="id", time="t", event_time="end", event="event", grid=range(7), link="cloglog"
+    "x", id="id", time="t", event_time="end", event="event", grid=range(5), link="cloglog"
 )
 
 
@@ -22,7 +22,7 @@ def study(jump, association=0.0, curvature=0.0, size=1000):
     """Yearly visits and one at the event, where the marker lies `jump` above its path."""
     rng = np.random.default_rng(1)
     level, slope = rng.normal(size=size), rng.normal(0.2, 0.25, size)
-    years = np.arange(6)
+    years = np.arange(4)
     rate = np.exp(-2.5 + association * (level[:, None] + slope[:, None] * years))
     waits = rng.exponential(1 / rate)
     onset = np.where(waits < 1, years + waits, np.inf).min(axis=1)
@@ -31,7 +31,7 @@ def study(jump, association=0.0, curvature=0.0, size=1000):
     who, time = np.r_[who, cases], np.r_[year, onset[cases]]
     true = level[who] + slope[who] * time + curvature * time**2
     value = true + jump * (time == onset[who]) + rng.normal(0, 0.5, len(who))
-    outcome = {"end": onset.clip(max=6)[who], "event": np.isfinite(onset)[who]}
+    outcome = {"end": onset.clip(max=4)[who], "event": np.isfinite(onset)[who]}
     return pd.DataFrame({"id": who, "t": time, "x": value, **outcome})
 
 

@@ -7,6 +7,7 @@ from scipy import stats
 
 import jc_jax as jc
 from jc_jax.checks import influence, outliers
+from tests.methods.studies import GRID, covariate_model, quiet_fit
 
 README = [
     "log(bili)",
@@ -122,9 +123,11 @@ def test_the_distance_is_that_from_the_normal_law_given_the_other_values():
 
 
 @pytest.mark.slow
-def test_a_sampled_fit_is_checked_by_the_maximum_of_its_likelihood(fit_drawn):
-    visits = jc.simulate(markers=1)
+def test_a_sampled_fit_is_checked_by_the_maximum_of_its_likelihood():
+    # The model and the sampler are those of tests/test_faults.py, so they are compiled once.
+    visits = jc.simulate(200, 2, grid=GRID, covariates={"z": "binary"})
     visits.loc[100, "x1"] = 60
-    (warning,) = fit_drawn(visits, jc.Bayes(chains=1, warmup=50, draws=50)).data_warnings
+    method = jc.Bayes(chains=1, warmup=150, draws=150)
+    (warning,) = quiet_fit(covariate_model(), visits, method=method).data_warnings
     assert named_rows(warning) == {100}
     assert "by exact likelihood" in warning

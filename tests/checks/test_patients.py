@@ -3,6 +3,8 @@ import pandas as pd
 import pytest
 
 import jc_jax as jc
+from tests.methods.studies import simulated_model
+from tests.results.made_up import made_up
 
 pytestmark = pytest.mark.filterwarnings("error::jc_jax.DataWarning")
 
@@ -46,10 +48,11 @@ def test_a_batch_in_another_unit_is_found_on_the_log_scale(fit_pbc):
         fit.predict(visits.assign(bili=17.1 * visits.bili), landmark=1)
 
 
-def test_a_far_covariate_is_named_and_a_rare_finding_is_not(fit_drawn):
+def test_a_far_covariate_is_named_and_a_rare_finding_is_not():
     drawn = {"age": "normal", "rare": lambda rng, n: 1.0 * (np.arange(n) < 10)}
     visits = jc.simulate(2000, 1, covariates=drawn, time_varying={"dose": "switch"})
-    fit = fit_drawn(visits, "naive", covariates=["age", "rare"], time_varying="dose")
+    model = simulated_model("x1", grid=range(5), covariates=["age", "rare"], time_varying="dose")
+    fit = made_up(model, visits, method=jc.Naive())
     patient = {"id": [1], "time": [0], "x1": [1.0], "age": [0.5], "rare": [1], "dose": [1]}
     fit.predict(patient, landmark=0)
     for name in ("age", "rare", "dose"):

@@ -8,8 +8,9 @@ import pandas as pd
 
 from jc_jax.data.prepare.covariates import absent_text, level_positions
 from jc_jax.data.study import Histories, scores_of
+from jc_jax.data.tables.advice import comparisons
 from jc_jax.data.tables.columns import Labels, label, level_numbers, one_spelling, to_labels
-from jc_jax.data.tables.evaluate import TRUTHS, Expression, comparisons, sorted_levels
+from jc_jax.data.tables.evaluate import TRUTHS, Expression, sorted_levels
 from jc_jax.data.tables.numerals import LIMIT_SIGN
 from jc_jax.data.tables.records import Records
 from jc_jax.errors import DataError

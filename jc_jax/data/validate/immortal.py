@@ -29,6 +29,8 @@ _MATTERS, _LARGE = 0.03, 0.5
 """Two bounds on the events that are lacking, as a share of those seen. From the first they matter,
 and from the second they matter even if a steeply rising hazard could explain them."""
 _NEARLY_ALL, _FEWEST_LACKING = 0.9, 3
+"""Late first visits are warned of only if this share of the subjects have one, and if at least so
+many events are lacking."""
 _NEGLIGIBLE_EVENTS = 2
 """A first piece of the baseline with no more events than this has a risk of about zero."""
 

@@ -16,6 +16,7 @@ _COARSE = 0.05
 """Times are coarse if two events tie with at least this chance, as they do with 20 equally likely
 times. The fitted risk then lags by 2.5% of all the risk, on average."""
 _FEWEST_TIED = 15
+"""Times count as coarse only if at least this many events are tied."""
 
 
 def _distinct_times(study: Study) -> tuple[np.ndarray, np.ndarray]:
