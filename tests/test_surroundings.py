@@ -3,12 +3,9 @@
 import builtins
 import json
 import os
-import subprocess
-import sys
 import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -18,6 +15,7 @@ from jc_jax.methods.bayes.health import diagnose
 from jc_jax.methods.bayes.sampler import Sampler
 from jc_jax.runtime.arviz_import import import_arviz
 from tests.methods.studies import pbc_model, quiet_fit
+from tests.runtime.processes import elsewhere
 
 STRICT = {
     "JAX_NUMPY_RANK_PROMOTION": "raise",
@@ -56,21 +54,6 @@ def numbers(*methods):
     return found
 
 
-def elsewhere(code, **variables):
-    """The result of another process. A variable that is None is unset."""
-    environment = {name: v for name, v in (os.environ | variables).items() if v is not None}
-    done = subprocess.run(
-        [sys.executable, "-c", code],
-        cwd=Path(__file__).parents[1],
-        env=environment,
-        capture_output=True,
-        text=True,
-        check=False,
-    )
-    assert done.returncode == 0, done.stderr
-    return done
-
-
 def numbers_elsewhere(methods, before="", **variables):
     code = (
         f"from tests.test_surroundings import *; {before}\nprint(json.dumps(numbers(*{methods})))"
@@ -88,8 +71,8 @@ def homeless(tmp_path):
 
 
 @pytest.mark.slow
-def test_the_settings_of_jax_change_no_result():
-    found, _ = numbers_elsewhere(list(METHODS), **STRICT)
+def test_neither_the_settings_of_jax_nor_the_lack_of_a_home_folder_changes_a_result(homeless):
+    found, _ = numbers_elsewhere(list(METHODS), **STRICT, **homeless)
     np.testing.assert_allclose(found, numbers(*METHODS), rtol=1e-9)
 
 
@@ -119,12 +102,6 @@ def test_chains_are_diagnosed_without_a_home_folder(homeless):
     r_hat, cache = elsewhere(code, **homeless).stdout.splitlines()
     assert float(r_hat) == pytest.approx(1, abs=0.01)
     assert cache.startswith(homeless["HOME"])
-
-
-@pytest.mark.slow
-def test_a_sampled_fit_is_returned_without_a_home_folder(homeless):
-    found, _ = numbers_elsewhere(["bayes"], **homeless)
-    np.testing.assert_allclose(found, numbers("bayes"), rtol=1e-9)
 
 
 def test_with_nowhere_to_write_the_remedy_comes_before_any_draw(monkeypatch):
@@ -163,10 +140,10 @@ def test_threads_that_diagnose_chains_leave_the_warning_filters_as_they_were(mon
 def test_a_child_forked_after_a_fit_is_told_to_spawn():
     code = """
 import multiprocessing, jc_jax as jc
-from tests.methods.studies import pbc_model, quiet_fit
+from tests.resampling.toy import MODEL
 
 def fit():
-    quiet_fit(pbc_model(["log(bili)"]), jc.datasets.pbc(), method="observed", bootstrap=0)
+    MODEL.fit(jc.datasets.pbc(), method="observed", bootstrap=0)
 
 fit()
 with multiprocessing.get_context("fork").Pool(1) as pool:

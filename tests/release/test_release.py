@@ -1,4 +1,4 @@
-"""What users of the first release hold keeps working. See make.py."""
+"""What users of earlier releases hold keeps working. See make.py and make_options.py."""
 
 import pickle
 import runpy
@@ -80,7 +80,7 @@ def test_a_checkpoint_whose_strata_shared_their_knots_goes_on_with_those_knots(t
 
 
 @pytest.mark.slow
-def test_the_releases_guide_runs_unchanged(tmp_path, monkeypatch):
+def test_the_first_releases_guide_runs_unchanged(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = runpy.run_path(str(STORED / "guide.txt"))
     # That guide's markers lack the hazard's covariates, which is the one fault to be warned of.
@@ -99,4 +99,22 @@ def test_the_releases_guide_runs_unchanged(tmp_path, monkeypatch):
         "0.73 (0.64 to 0.83)",
         "1.21 (0.93 to 1.58)",
         "1.83 (0.90 to 3.74)",
+    ]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::jc_jax.DataWarning", "error::jc_jax.ConvergenceWarning")
+def test_the_second_releases_guide_runs_unchanged(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = runpy.run_path(str(STORED / "second-guide.txt"))
+    assert set(names["others"]["status"]) == {"ok"}
+    assert "1,945 visits and 169 events" in str(names["fit"])
+    assert_frame_equal(names["again"].tidy(), names["fit"].tidy())
+    assert (tmp_path / "figure.pdf").exists()
+    # This is the table that the guide printed.
+    assert pd.read_csv("table.csv").to_numpy().tolist() == [
+        ["Bilirubin, per doubling", "2.00 (1.71 to 2.35)"],
+        ["Albumin, per g/l", "0.78 (0.73 to 0.84)"],
+        ["Age, per 10 years", "1.22 (1.01 to 1.47)"],
+        ["Male sex", "1.40 (0.86 to 2.30)"],
     ]

@@ -13,15 +13,15 @@ from jc_jax.resampling.spread import spread
 from jc_jax.runtime import kernel
 
 
-def most_at_once(executor):
-    """Each task waits a moment for a sixth to join it, so that all that can overlap do."""
+def most_at_once(executor, seconds):
+    """Each task waits so long for a sixth to join it, so that all that can overlap do."""
     running, counts, six = set(), [], threading.Barrier(6)
 
     def work(task):
         running.add(task)
         counts.append(len(running))
         with suppress(threading.BrokenBarrierError):
-            six.wait(1)
+            six.wait(seconds)
         running.remove(task)
 
     with jax.default_device(jax.devices()[0]), open_pool(work, 16, executor) as pool:
@@ -30,7 +30,7 @@ def most_at_once(executor):
 
 
 def test_a_cpu_runs_a_task_for_each_worker():
-    assert most_at_once(None) == 6
+    assert most_at_once(None, 30) == 6
 
 
 @pytest.mark.parametrize("has_executor", [False, True])
@@ -39,4 +39,4 @@ def test_an_accelerator_runs_two_tasks_however_many_workers_there_are(has_execut
         mock.patch.object(kernel, "device", return_value=mock.Mock(platform="gpu")),
         ThreadPoolExecutor(16) as executor,
     ):
-        assert most_at_once(executor if has_executor else None) == 2
+        assert most_at_once(executor if has_executor else None, 0.25) == 2

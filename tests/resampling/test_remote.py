@@ -13,7 +13,7 @@ from jc_jax.resampling import remote
 from jc_jax.resampling.executors import open_pool
 from jc_jax.runtime import cache
 from tests.resampling.toy import MODEL, Job, assert_same, run, stored_numbers
-from tests.test_surroundings import elsewhere
+from tests.runtime.processes import elsewhere
 
 
 class Recorder(Executor):

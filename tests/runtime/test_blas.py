@@ -8,7 +8,7 @@ import scipy.linalg  # noqa: F401
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from jc_jax.runtime.blas import one_blas_thread
-from tests.test_surroundings import elsewhere
+from tests.runtime.processes import elsewhere
 
 
 def threads():

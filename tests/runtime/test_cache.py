@@ -1,17 +1,13 @@
-import json
 import os
-import subprocess
 import sys
 import time
 from collections import OrderedDict
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from importlib import metadata
-from pathlib import Path
 from unittest.mock import Mock
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import platformdirs
 import pytest
@@ -23,41 +19,17 @@ from jc_jax.links import LINKS
 from jc_jax.runtime import cache, executables
 from jc_jax.runtime.kernel import Kernel
 from jc_jax.runtime.resources import Resources
-from tests.test_surroundings import elsewhere
-
-MATRIX = np.array([[[4.0, 2.0], [2.0, 10.0]]])
-ELSEWHERE = (
-    "import json, sys, jc_jax as jc; from tests.runtime.test_cache import traced;"
-    "jc.use_compilation_cache(sys.argv[1]); print(json.dumps(traced()))"
-)
-TRACES = []
-
-
-def factor(matrix, power, **_):
-    TRACES.append(power)
-    return jnp.linalg.cholesky(matrix) ** power
-
-
-def traced(power=1, **static):
-    """Run a new kernel, as a new process would, and say whether it had to be traced."""
-    TRACES.clear()
-    found = Kernel(factor)(MATRIX, Resources(), power=power, **static)
-    assert_allclose(found, np.linalg.cholesky(MATRIX) ** power)
-    return bool(TRACES)
+from tests.runtime.processes import elsewhere
+from tests.runtime.tracing import MATRIX, factor, traced
 
 
 def traced_elsewhere(folder, **variables):
-    inherited = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
-    done = subprocess.run(
-        [sys.executable, "-c", ELSEWHERE, str(folder)],
-        cwd=Path(__file__).parents[2],
-        env=inherited | variables,
-        capture_output=True,
-        text=True,
-        check=False,
+    code = (
+        "import jc_jax as jc; from tests.runtime.tracing import traced;"
+        f"jc.use_compilation_cache({str(folder)!r}); print(int(traced()))"
     )
-    assert done.returncode == 0, done.stderr
-    return json.loads(done.stdout)
+    unset = dict.fromkeys(name for name in os.environ if name.startswith("JAX_"))
+    return bool(int(elsewhere(code, **unset | variables).stdout))
 
 
 @pytest.fixture

@@ -1,10 +1,19 @@
-"""A first import leaves the garbage collector as it found it."""
+"""What importing the runtime loads, and how a first import treats the garbage collector."""
 
 import gc
 
 import pytest
 
 from jc_jax.runtime.imports import collector_at_rest
+from tests.runtime.processes import elsewhere
+
+
+def test_arrays_and_resources_load_neither_jax_nor_a_layer_above_the_guards():
+    code = "import sys, jc_jax.runtime.arrays, jc_jax.runtime.resources; print(*sys.modules)"
+    modules = elsewhere(code).stdout.split()
+    assert "jax" not in modules
+    layers = {name.split(".")[1] for name in modules if name.startswith("jc_jax.")}
+    assert layers == {"runtime", "guards", "errors"}
 
 
 def test_the_collector_rests_for_a_first_import_alone():

@@ -139,7 +139,12 @@ def test_a_closed_terminal_does_not_end_the_work(terminal):
 @pytest.mark.parametrize(
     ("module", "step", "call", "expected"),
     [
-        (fitting, "check_risk", lambda v: MODEL.fit(v, method="observed"), "Checking the fit: "),
+        (
+            fitting,
+            "check_risk",
+            lambda v: MODEL.fit(v, method="observed", bootstrap=2),
+            "Checking the fit: ",
+        ),
         (
             fitting,
             "check_risk",
