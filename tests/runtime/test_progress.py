@@ -146,19 +146,13 @@ def test_a_closed_terminal_does_not_end_the_work(terminal):
             "Checking the fit: ",
         ),
         (
-            fitting,
-            "check_risk",
-            lambda v: jc.cross_validate(MODEL, v, landmark=1, horizon=3, method="naive", folds=2),
-            "Checking the fit (fold 1 of 2): ",
-        ),
-        (
             mixed_fitting,
             "sandwich",
             lambda v: jc.MixedModel("x1", **COLUMNS).fit(v),
             "Standard errors: ",
         ),
     ],
-    ids=["JointModel", "cross_validate", "MixedModel"],
+    ids=["JointModel", "MixedModel"],
 )
 def test_a_slow_fit_shows_its_stage_in_a_terminal(
     terminal, monkeypatch, module, step, call, expected
@@ -166,5 +160,21 @@ def test_a_slow_fit_shows_its_stage_in_a_terminal(
     seen, real = terminal(), getattr(module, step)
     monkeypatch.setattr(module, step, lambda *given: seen.wait_for(expected) or real(*given))
     call(jc.simulate(200, markers=1))
+    assert expected in seen.getvalue()
+    assert seen.screen()[-1] == ""
+
+
+def test_cross_validation_shows_its_fold_beside_the_stage(terminal, monkeypatch):
+    seen, expected = terminal(), "Checking the fit (fold 1 of 2): "
+
+    def stop_once_shown(*_):
+        """The other fold and the predictions would only compile."""
+        seen.wait_for(expected)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(fitting, "check_risk", stop_once_shown)
+    visits = jc.simulate(200, markers=1)
+    with pytest.raises(KeyboardInterrupt):
+        jc.cross_validate(MODEL, visits, landmark=1, horizon=3, method="observed", folds=2)
     assert expected in seen.getvalue()
     assert seen.screen()[-1] == ""
