@@ -1,114 +1,156 @@
-"""The free parameters as one vector."""
+"""The parameters as one vector x of free numbers, which is what an optimiser moves.
 
+The vector is made of blocks. Each block is named after a field of `StandardParameters` or of
+`MixedParameters`, and has a constraint that turns its entries of x into that field's value. A new
+block needs such a field, and one line in `_constraints`.
+"""
+
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Int
 
 from jc_jax.design import Design
-from jc_jax.design.markers.covariance import Factored, root_of
-from jc_jax.design.markers.paths import PathDesign, block_diagonal
+from jc_jax.design.markers.covariance import Factored
 from jc_jax.design.parameters import MixedParameters, StandardParameters
-from jc_jax.likelihood.maximum import LEAST_VARIANCE, AnyLayout, FactorLayout, Layout
+from jc_jax.likelihood import constraints
+from jc_jax.likelihood.constraints import Constraint
+from jc_jax.runtime.arrays import Array, Float, map_arrays
 
-RIDGE = 1e-13
-"""Just above rounding: it keeps an inverse finite, and changes no direction that is determined."""
-_SMALLEST_PIVOT = 1e-24
-"""A variance whose root is rounding, and must not be divided by."""
+
+class FreeBlock(NamedTuple):
+    """One block of the free vector."""
+
+    places: Any
+    """Where each entry stands in the vector, or −1 for an entry that is zero. It is an array in
+    the shape that the constraint takes, or a tuple of such arrays."""
+    constraint: Any
+    """A `Constraint`."""
+
+    def entries(self, x: Float[Array, "... free"]) -> Any:
+        """Read the block's entries from a vector."""
+        return map_arrays(partial(taken, x), self.places)
+
+    def value(self, x: Float[Array, "... free"]) -> Any:
+        """The value that the block has at a vector."""
+        return self.constraint.value(self.entries(x))
+
+
+class Layout(NamedTuple):
+    """How to read a free vector. It starts with the hazard's coefficients θ."""
+
+    blocks: dict[str, FreeBlock]
+
+    def parameters(self, x: Float[Array, "... free"]) -> StandardParameters:
+        """The parameters that a vector stands for. Any leading axes are kept."""
+        values = {name: block.value(x) for name, block in self.blocks.items()}
+        markers = MixedParameters(*map(values.pop, MixedParameters._fields))
+        return StandardParameters(markers=markers, **values)
+
+    def replacing(self, **blocks: FreeBlock) -> "Layout":
+        """The same layout, with other blocks under some of its names."""
+        return Layout(self.blocks | blocks)
+
+    @property
+    def hazard(self) -> Int[np.ndarray, " coefficients"]:
+        """The places of θ."""
+        return self.blocks["hazard"].places
+
+    @property
+    def factor(self) -> Int[np.ndarray, "terms random"]:
+        """The places of the Cholesky factor of Σ, if the layout `has_whole_covariance`."""
+        return self.blocks["covariance"].places
+
+    @property
+    def has_whole_covariance(self) -> bool:
+        """Whether Σ is a free matrix. Otherwise it has common factors, or is plugged in."""
+        return isinstance(self.blocks["covariance"].constraint, constraints.CholeskyFactor)
+
+    @property
+    def has_factors(self) -> bool:
+        """Whether Σ = ΛΛ' + D, with free Λ and D."""
+        return isinstance(self.blocks["covariance"].constraint, constraints.CommonFactors)
 
 
 class Position(NamedTuple):
-    """A vector of parameters, and how to read it."""
+    """A free vector, with the layout that says how to read it."""
 
-    x: np.ndarray
-    layout: AnyLayout
+    x: Float[np.ndarray, " free"]
+    layout: Layout
 
     @property
     def parameters(self) -> StandardParameters:
-        """The parameters on the standard scale."""
+        """All parameters, on the standard scale."""
         return self.layout.parameters(self.x)
 
     @property
     def markers(self) -> MixedParameters:
-        """Those of the mixed model."""
-        markers = self.parameters.markers
-        assert markers is not None
-        return markers
+        """The parameters of the markers' mixed model."""
+        return markers_of(self.parameters)
 
 
-def mean_map(paths: PathDesign) -> np.ndarray:
-    """Orthonormal columns that span the mean paths of all markers."""
-    return block_diagonal([own[:, own.any(axis=0)] for own in paths.mean_maps])
+def taken(x: Array, places: Array) -> Array:
+    """Take some entries from the last axis of x. The place −1 gives zero."""
+    return x[..., places] * (places >= 0)
+
+
+def markers_of(at: StandardParameters) -> MixedParameters:
+    """The markers' parameters, which every method that has a joint likelihood estimates."""
+    assert at.markers is not None
+    return at.markers
 
 
 def locate(design: Design, at: StandardParameters, like: Position | None = None) -> Position:
-    """The vector for these parameters.
+    """Find the free vector of some parameters.
 
-    The Cholesky factor takes the largest variance left at each step. Its zeros then come last,
-    where they leave the other entries determined. With `like`, it keeps that position's order.
+    The layout depends on the parameters, since the Cholesky factor of Σ is pivoted. Give a
+    position as `like` for a vector that can be read by that position's layout.
     """
-    assert at.markers is not None
-    assert at.term_parameters is not None
-    if isinstance(at.markers.covariance, Factored):
-        return _locate_factors(design.paths, at, at.markers.covariance)
-    paths, left = design.paths, at.markers.covariance.copy()
-    order = like.layout.factor if like and isinstance(like.layout, Layout) else None
-    means, waiting = mean_map(paths), paths.random.ravel().copy()
-    factor = np.zeros((paths.terms, waiting.sum()))
-    free = np.zeros(factor.shape, dtype=bool)
-    for column in range(factor.shape[1]):
-        priority = np.diag(left) if order is None else (order < 0).sum(axis=1)
-        pivot = np.where(waiting, priority, -np.inf).argmax()
-        free[:, column] = waiting
-        if left[pivot, pivot] > _SMALLEST_PIVOT:
-            # What rounding leaves of a singular matrix need not respect Cauchy and Schwarz.
-            bound = np.sqrt(np.abs(np.diag(left)))
-            factor[:, column] = np.clip(waiting * left[pivot] / bound[pivot], -bound, bound)
-            left -= np.outer(factor[:, column], factor[:, column])
-        waiting[pivot] = False
-    noise = np.sqrt(np.maximum(at.markers.residual_variance - LEAST_VARIANCE, 0.0))
-    parts = [
-        at.hazard,
-        at.markers.fixed_effects.ravel() @ means,
-        factor[free],
-        noise[paths.noisy],
-        at.term_parameters,
-    ]
-    x = np.concatenate(parts)
-    hazard, mean, free_entries, sds, own = np.split(
-        np.arange(len(x)), np.cumsum([len(part) for part in parts[:-1]])
-    )
-    entries, places = np.full(factor.shape, -1), np.full(len(noise), -1)
-    entries[free], places[paths.noisy] = free_entries, sds
-    return Position(x, Layout(hazard, mean, entries, places, own, means))
+    chosen = _constraints(design, at)
+    if like is not None and like.layout.has_whole_covariance:
+        # The earlier a term's pivot, the more zeros its row has.
+        chosen["covariance"] = constraints.CholeskyFactor((like.layout.factor < 0).sum(axis=1))
+    return _position(design, at, chosen)
 
 
-def _locate_factors(paths: PathDesign, at: StandardParameters, sigma: Factored) -> Position:
-    assert at.markers is not None
-    used = np.asarray(paths.mean_maps.any(axis=1))
-    used = used[:, : used.sum(axis=1).max()]
-    maps, random = paths.mean_maps[:, :, : used.shape[1]], paths.random
-    noise = np.sqrt(np.maximum(at.markers.residual_variance - LEAST_VARIANCE, 0.0))
-    parts: list[tuple[Any, Any]] = [
-        (at.hazard, True),
-        ((at.markers.fixed_effects.reshape(len(maps), 1, -1) @ maps)[:, 0], used),
-        (sigma.loadings, random.reshape(-1, 1)),
-        (root_of(sigma.blocks), np.triu(random[:, :, None] & random[:, None])),
-        (noise, np.isin(np.arange(len(noise)), paths.noisy)),
-        (at.term_parameters, True),
-    ]
-    x, places = np.zeros(0), []
-    for values, mask in parts:
-        free = np.broadcast_to(mask, values.shape)
-        places.append(np.where(free, len(x) + free.cumsum().reshape(free.shape) - 1, -1))
-        x = np.r_[x, values[free]]
-    hazard, means, loadings, roots, sds, own = places
-    return Position(
-        x, FactorLayout(hazard, means, loadings, np.maximum(roots, roots.mT), sds, own, maps)
-    )
+def locate_hazard(design: Design, at: StandardParameters) -> Position:
+    """Find the free vector of θ alone, for `Likelihood.given_markers`. The rest is plugged in.
+
+    That likelihood holds each subject's random effects given their markers, so it reads neither Σ
+    nor the residual variances.
+    """
+    given = _values(at) | {"covariance": None, "residual_variance": np.ones(1)}
+    chosen = {name: constraints.PluggedIn(given[name]) for name in _constraints(design, at)}
+    return _position(design, at, {**chosen, "hazard": constraints.Unconstrained()})
 
 
-def inverse_root(information: np.ndarray) -> np.ndarray:
-    """W with W·information·W' = I, which stays finite where the information vanishes."""
-    scale = 1 / np.sqrt(np.diagonal(information, axis1=-2, axis2=-1) + RIDGE)[..., None, :]
-    roots, vectors = np.linalg.eigh(information * scale * scale.mT)
-    return vectors.mT * scale / np.sqrt(np.maximum(roots, RIDGE))[..., None]
+def _constraints(design: Design, at: StandardParameters) -> dict[str, Constraint]:
+    """The constraint of each block, in the order of the vector."""
+    has_factors = isinstance(markers_of(at).covariance, Factored)
+    means = constraints.MeanPathsByMarker if has_factors else constraints.MeanPaths
+    return {
+        "hazard": constraints.Unconstrained(),
+        "fixed_effects": means.of(design.paths),
+        "covariance": constraints.CommonFactors() if has_factors else constraints.CholeskyFactor(),
+        "residual_variance": constraints.ResidualVariances.of(design.paths),
+        "term_parameters": constraints.Unconstrained(),
+    }
+
+
+def _values(at: StandardParameters) -> dict[str, Any]:
+    return at._asdict() | markers_of(at)._asdict()
+
+
+def _position(design: Design, at: StandardParameters, chosen: dict[str, Constraint]) -> Position:
+    """Lay the blocks' free numbers end to end."""
+    values, x, blocks = _values(at), np.zeros(0), {}
+    for name, constraint in chosen.items():
+        numbers, places = constraint.pack(values[name], design.paths)
+        blocks[name] = FreeBlock(map_arrays(partial(_after, len(x)), places), constraint)
+        x = np.r_[x, numbers]
+    return Position(x, Layout(blocks))
+
+
+def _after(count: int, places: np.ndarray) -> np.ndarray:
+    return np.where(places >= 0, places + count, -1)

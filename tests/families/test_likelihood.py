@@ -17,8 +17,9 @@ from jc_jax.design.scaling import Scaling
 from jc_jax.fitting import fit_quietly
 from jc_jax.likelihood.coordinates import locate
 from jc_jax.likelihood.study.likelihood import Likelihood
-from jc_jax.methods.exact.search import curvature
+from jc_jax.methods.exact.search.objective import Objective
 from jc_jax.methods.exact.search.pilot import matching
+from jc_jax.methods.exact.search.preconditioner import precondition
 from jc_jax.runtime.resources import Resources
 from tests.families.dense import Dense, model_of, rows_of
 from tests.methods.studies import reference
@@ -115,7 +116,7 @@ def test_with_no_association_the_likelihood_is_that_of_a_mixed_model_in_r(family
     of_markers = state.evaluation.log_likelihood + likelihood.change_of_scale.sum()
     of_markers -= study.event.sum() * (log_rate - 1)
     assert of_markers == pytest.approx(expected["log_likelihood"], abs=0.002)
-    scores = curvature.precondition(likelihood, position, state.evaluation) @ state.gradient
+    scores = precondition(Objective(likelihood), position, state.evaluation) @ state.gradient
     assert np.abs(scores[len(at.hazard) :]).max() < 0.01
 
 
@@ -191,7 +192,7 @@ def test_subjects_take_only_the_dimensions_of_the_markers_that_they_have_censore
         x_low=visits.x_low & visits.x.notna(), y_low=visits.y_low & visits.y.notna()
     )
     censored = measured.groupby("id")[["x_low", "y_low"]].any().sum(axis=1)
-    assert likelihood.needs.tolist() == (1 + censored[study.histories.ids]).tolist()
+    assert likelihood.arrangement.needs.tolist() == (1 + censored[study.histories.ids]).tolist()
     sizes = likelihood.in_blocks(likelihood.plain_nodes(2))[0].data.spans[:4, 1]
     assert sizes[0] > 20 * sizes[-1]
 

@@ -5,8 +5,9 @@ from scipy import special
 
 from jc_jax.design.hazard.loading import Loading, reduce_rank
 from jc_jax.likelihood.gaussian.marginal import cholesky as root
-from jc_jax.likelihood.quadrature import rules as quadrature
-from jc_jax.likelihood.quadrature.rules import Placement
+from jc_jax.likelihood.quadrature.integration import integrate
+from jc_jax.likelihood.quadrature.placement import Placement
+from jc_jax.likelihood.quadrature.tables import SMOOTH
 from jc_jax.links import LINKS
 from jc_jax.runtime.arrays import leaves
 
@@ -16,7 +17,7 @@ def one_event(predictor, rule, placement):
     def at_point(point):
         return LINKS["probit"].outcome((predictor[0] * point).sum(axis=0), 1.0)[0], None
 
-    return quadrature.integrate(at_point, lambda z, _: z[:, None] * z, rule, placement)
+    return integrate(at_point, lambda z, _: z[:, None] * z, rule, placement)
 
 
 @pytest.fixture(autouse=True)
@@ -27,8 +28,8 @@ def _double_precision():
 
 @pytest.mark.parametrize("rank", [1, 2, 5, 6, 20])
 def test_every_rule_has_the_first_three_moments_of_a_normal(rank):
-    for refinement, size in enumerate(quadrature.rule_sizes(rank)):
-        nodes, log_weight, _ = quadrature.rule(rank, refinement)
+    for refinement, size in enumerate(SMOOTH.uniform_sizes(rank)):
+        nodes, log_weight, _ = SMOOTH.uniform(rank, refinement)
         weight = np.exp(log_weight)
         assert nodes.shape == (size, rank)
         assert weight.sum() == pytest.approx(1)
@@ -41,7 +42,7 @@ def test_adapted_nodes_give_the_closed_form_of_one_probit_even_in_its_tail(rank,
     predictor = np.random.default_rng(0).normal(0, rank**-0.5, (1, 1 + rank, 9))
     predictor[0, 0] = np.linspace(-8, 3, 9)
     placement = Placement.plain(rank, 9)
-    rule = quadrature.rule(rank, 3 if rank > 2 else 6)
+    rule = SMOOTH.uniform(rank, 3 if rank > 2 else 6)
     for _ in range(4):
         log_value, moments = one_event(predictor, rule, placement)
         placement = placement.adapted(np.asarray(moments))

@@ -11,7 +11,7 @@ from scipy import stats
 
 import jc_jax as jc
 from jc_jax.design.markers.covariance import Factored
-from jc_jax.methods.bayes.factors import Factors
+from jc_jax.methods.bayes.factors import FactorPrior
 from jc_jax.runtime.kernel import jax_settings
 from tests.many.studies import fitted, model, quietly
 
@@ -75,7 +75,9 @@ def test_the_posterior_is_that_of_an_independent_sampler():
 def test_the_triangular_prior_gives_each_row_the_law_of_normal_loadings():
     """By importance sampling: every row's sum of squares is χ²(k)/k, anchor or not."""
     paths, rng = fitted()._record.design.paths, np.random.default_rng(0)
-    prior = Factors.near(paths, Factored(rng.normal(size=(8, 3)), np.zeros((4, 2, 2))), np.ones(8))
+    prior = FactorPrior.near(
+        paths, Factored(rng.normal(size=(8, 3)), np.zeros((4, 2, 2))), np.ones(8)
+    )
     is_diagonal = prior.power > 0
     free = (
         rng.normal(size=(40_000, len(prior.power)))

@@ -1,8 +1,11 @@
-"""The joint likelihood of a study: its evaluation, and one run of the optimiser."""
+"""The joint log-likelihood of a study, as a function of the free vector and a quadrature.
 
-import copy
+It is the weighted sum Σᵢ wᵢ log Lᵢ of the subjects' likelihoods, which `likelihood.joint` defines.
+Under marginal truncation each Lᵢ is divided by a truncation normaliser, the chance of reaching
+entry. The normalisers are evaluated as further subjects, who have negative weights.
+"""
+
 from collections.abc import Callable, Iterator
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,363 +14,273 @@ from jaxtyping import Float
 
 from jc_jax.data.study import Study
 from jc_jax.design import Design
-from jc_jax.design.hazard.dimensions import for_fitting
 from jc_jax.design.hazard.lengths import rejoined
-from jc_jax.design.hazard.predictor import Cohort, Predictor
 from jc_jax.design.hazard.timeline import Group, ObservedRows
 from jc_jax.design.markers.effects import Effects, effects_given
 from jc_jax.design.markers.summaries import Summaries, shifted
-from jc_jax.design.markers.values import trimmed
 from jc_jax.design.parameters import StandardParameters
 from jc_jax.errors import DataError
-from jc_jax.likelihood import divergence, joint, maximum
-from jc_jax.likelihood.coordinates import Position
-from jc_jax.likelihood.quadrature.nodes import Nodes, NormalNodes
-from jc_jax.likelihood.quadrature.wide_nodes import WideNodes
-from jc_jax.likelihood.study.blocks import Blocked, Blocks, InBlocks
-from jc_jax.likelihood.study.groups import Summed, nodes_of_group, of_group
-from jc_jax.likelihood.study.lockstep import Lockstep
-from jc_jax.likelihood.study.padding import Padding
-from jc_jax.likelihood.study.parts import LARGE_PAGE, Paged, Part
-from jc_jax.methods.exact.penalised.shrinkage import Shrinkage
-from jc_jax.methods.exact.search.optimiser import climb
-from jc_jax.numerics.optimise import TOLERANCE
-from jc_jax.numerics.status import Status
-from jc_jax.runtime.progress import stage
+from jc_jax.likelihood import divergence, joint
+from jc_jax.likelihood.coordinates import Layout, Position, markers_of
+from jc_jax.likelihood.hessian import STEP
+from jc_jax.likelihood.quadrature.adaptive import Quadrature
+from jc_jax.likelihood.study.groups import (
+    Arrangement,
+    StudyResults,
+    count_rows,
+    quadrature_of_group,
+)
+from jc_jax.likelihood.study.parts import LARGE_PAGE, StudyPart
 from jc_jax.runtime.resources import Resources
 from jc_jax.runtime.threads import in_threads
 
-MAX_RANK = 20
-"""Beyond it the largest quasi-Monte Carlo rule no longer meets its tolerance."""
 MAX_PARAMETERS = 3000
-"""The Hessian is dense, and takes an evaluation for each."""
-STEP = 1e-5
-"""In standard errors. It balances a forward difference's bias against rounding."""
-_LARGE_TOLERANCE = 1e-4
-"""The distance to the maximum, in standard errors, at which a large model has converged."""
-_CHUNK = 2**17
-"""Pairs of a subject and a marker that NumPy takes at once."""
+"""The limit without factors. The Hessian is dense, and takes an evaluation for each parameter."""
+_CHUNK = 2**19
+"""About the numbers that NumPy takes at once, over all the subjects of a chunk."""
+
+Vectors = Float[np.ndarray, "points free"]
 
 
-class State(NamedTuple):
-    """The likelihood at one point. Its arrays of subjects are not in blocks."""
+class EvaluatedPoint(NamedTuple):
+    """The log-likelihood at one position, by one quadrature."""
 
     position: Position
-    nodes: Nodes
-    gradient: np.ndarray
+    quadrature: Quadrature
+    gradient: Float[np.ndarray, " free"]
     evaluation: joint.Evaluation
-    status: int
-    evaluations: int
 
     @property
-    def adapted(self) -> Nodes:
-        """The same rule, moved to where this evaluation found each subject's weight."""
-        subjects = self.evaluation.subjects
-        return self.nodes.adapted(subjects.moments, subjects.bend)
+    def log_likelihood(self) -> float:
+        """The weighted sum over the subjects, on the standard scale."""
+        return float(self.evaluation.log_likelihood)
+
+    @property
+    def adapted(self) -> Quadrature:
+        """The same rule, with its nodes moved to where this point has each subject's mass."""
+        return self.quadrature.adapted(*placing(self.evaluation))
+
+
+def placing(evaluation: joint.Evaluation) -> tuple[Any, Any]:
+    """The moments and the curvature of each subject, which `Quadrature.adapted` follows."""
+    return evaluation.subjects.moments, evaluation.subjects.bend
 
 
 class Likelihood:
-    """The joint likelihood of one study, with a weight for each subject.
+    """The joint likelihood of one study, with a weight for each subject. It never changes.
+
+    Parameters
+    ----------
+    observed : ObservedRows or Arrangement
+        The study's rows, which may be arranged for the kernel already.
+    counts : array [subjects], optional
+        How often a sample has each subject. If they are given, an interval in which the sample has
+        no event, only events or nobody is left out, since an infinite baseline explains it.
+    is_one_of_many : bool
+        Whether other likelihoods keep the threads busy, so that this one should use a single one.
 
     Attributes
     ----------
-    subjects : int
-        The real ones. Any divisors of `ObservedRows` follow them, up to `size`.
-    groups : list of Group
-        The subjects with their rows. `paged` has each group as the kernel takes it.
-    cohort : Cohort
-        What is known of everyone apart from those rows.
+    subjects, size : int
+        The number of real subjects, and that with any truncation normalisers, which follow them.
     weight : array [size]
-        With a mean of one for the whole study, so that tolerances keep their meaning. A divisor's
-        is minus that of its subjects.
-    needs : int array [size] or None
-        If some measurements are in the integral, the dimensions that each subject needs.
-    shrinkage : Shrinkage or None
-        The penalty under which it is maximised. A `State` holds the likelihood without it.
-    is_one_of_many : bool
-        Whether others are maximised beside it, so that it has no use for threads of its own.
-    lockstep : Lockstep or None
-        Where its evaluations join those of others.
+        The counts times the sampling weights. The latter are scaled to a mean of one, so that
+        tolerances keep their meaning. A normaliser has minus the total weight of its subjects.
+    pinned : array [coefficients]
+        The limits of the baselines that were left out. See `StandardParameters.pinned`.
     """
 
     def __init__(
-        self, design: Design, study: Study, observed: ObservedRows, resources: Resources
+        self,
+        design: Design,
+        study: Study,
+        observed: ObservedRows | Arrangement,
+        resources: Resources,
+        counts: np.ndarray | None = None,
+        is_one_of_many: bool = False,
     ) -> None:
-        self.design, self.resources = design, resources
-        self.study, self.predictor = study, Predictor.of(design.hazard)
-        self.groups = [_trimmed(group) for group in observed.groups]
-        self.normaliser, self.cohort = observed.normaliser, observed.cohort
-        self.rank, self.measuring = self.predictor.rank, self.cohort.measuring(design)
-        self._dimensions, self.needs = None, None
-        if self.cohort.values:
-            self.predictor, self._dimensions, self.needs = for_fitting(design, self.cohort)
-            self.rank = len(self._dimensions.effects)
-        _check_size(design, self.rank)
-        self.summaries, self.columns = self.cohort.data, self.cohort.columns
-        self.subjects, self.size = len(study.event), self.columns.shape[1]
-        self.weight = self._signed(np.ones(self.subjects))
+        if isinstance(observed, ObservedRows):
+            observed = Arrangement.of(design, observed)
+            _check_size(design)
+        self.design, self.study = design, study
+        self.resources, self.is_one_of_many = resources, is_one_of_many
+        self.cohort, self.normaliser = observed.cohort, observed.observed.normaliser
+        self.subjects, self.size = len(study.event), self.cohort.columns.shape[1]
+        self.weight = self._weight(np.ones(self.subjects) if counts is None else counts)
         self.pinned = np.zeros(len(design.hazard.labels))
-        self.shrinkage: Shrinkage | None = None
-        self.is_one_of_many = False
-        self.lockstep: Lockstep | None = None
-        self.paged = [self._paged(group, self._padding(group)) for group in self.groups]
-        for g, (who, cohort, _) in enumerate(self.groups):
-            basis = self.paged[g].study.cohort.basis
-            if len(who) > LARGE_PAGE and basis is not None and self.needs is None:
-                in_blocks = cohort._replace(basis=InBlocks(basis, len(who)))
-                self.groups[g] = self.groups[g]._replace(cohort=in_blocks)
-        self.cohort = self.observed.cohort
+        if counts is not None:
+            tallies = study.by_cause(len(design.hazard.causes)) @ self.weight[: self.subjects]
+            self.pinned, informative = divergence.pin_baselines(design.hazard, *tallies)
+            observed = observed.keeping(informative)
+        self.arrangement, self.groups = observed, observed.observed.groups
+        self.paged, self.measuring = observed.paged, observed.measuring
 
-    def _padding(self, group: Group) -> Padding:
-        model = self.design.model
-        in_time = len(group.subjects) <= LARGE_PAGE and self.rank <= 2 and not model.competes
-        return Padding() if model.factors else Padding.of(group.cohort, self.predictor, in_time)
-
-    def _paged(self, group: Group, padding: Padding) -> Paged:
-        needs, dimensions = of_group((self.needs, self._dimensions), group.subjects)
-        blocks = Blocks.of(len(group.subjects), _rows(group), needs)
-        arrays = padding.cohort(group.cohort), padding.outcomes(group.outcomes), dimensions
-        cohort, outcomes, dimensions = blocks.cut(arrays)
-        study = Blocked(blocks, cohort, outcomes, dimensions, padding.predictor(self.predictor))
-        return Paged(study, padding, self.static)
-
-    @property
-    def static(self) -> dict[str, Any]:
-        """The kernel's static arguments."""
-        return {"term": self.design.term, "measuring": self.measuring}
-
-    @property
-    def observed(self) -> ObservedRows:
-        """The subjects and their outcomes."""
-        return ObservedRows(tuple(self.groups), self.normaliser)
-
-    def weighted(self, counts: np.ndarray) -> "Likelihood":
-        """A resample's likelihood, without the intervals that an infinite baseline explains."""
-        other, study = copy.copy(self), self.study
-        other.weight = self._signed(counts)
-        hazard, own = self.design.hazard, other.weight[: self.subjects]
-        other.pinned, informative = divergence.pin_baselines(
-            hazard, *study.by_cause(len(hazard.causes)) @ own
+    def weighted(
+        self, counts: np.ndarray | None = None, is_one_of_many: bool = False
+    ) -> "Likelihood":
+        """The likelihood of a sample with these `counts`, or else with every subject once."""
+        counts = np.ones(self.subjects) if counts is None else counts
+        return Likelihood(
+            self.design, self.study, self.arrangement, self.resources, counts, is_one_of_many
         )
-        if informative.all():
-            return other
-        other.groups, other.paged = [], []
-        for group, paged in zip(self.groups, self.paged, strict=True):
-            kept = informative.repeat(len(group.outcomes.exposure) // len(informative))[:, None]
-            outcomes = jax.tree.map(partial(np.multiply, kept), group.outcomes)
-            blocked = paged.study.blocks.cut(paged.padding.outcomes(outcomes))
-            other.groups.append(group._replace(outcomes=outcomes))
-            other.paged.append(paged._replace(study=paged.study._replace(outcomes=blocked)))
-        return other
 
-    def penalised(self, shrinkage: Shrinkage | None) -> "Likelihood":
-        """The same, to be maximised under another penalty."""
-        other = copy.copy(self)
-        other.shrinkage = shrinkage
-        return other
+    def given_markers(self, at: StandardParameters) -> "Likelihood":
+        """The likelihood of the events given the markers, whose parameters are plugged in.
 
-    def holding(self, at: StandardParameters) -> "Likelihood":
-        """That of the events given the markers, whose model is held at `at`. See `PlugInLayout`.
-
-        A value with no closed form counts by its working value, and errors as independent.
+        It is a function of θ alone, at positions from `locate_hazard`. A measurement that has no
+        closed form counts by its working value, and the markers' errors count as independent.
         """
-        other, effects = copy.copy(self), self.effects(at)
-        other.predictor = Predictor.of(self.design.hazard)
-        other.rank, other.measuring = other.predictor.rank, None
-        other.needs = other._dimensions = None
-        other.groups, other.paged = [], []
-        for who, cohort, outcomes in self.groups:
-            unmeasured = Cohort(cohort.columns, cohort.varying, None, cohort.basis)
-            held = unmeasured._replace(effects=of_group(effects, who))
-            other.paged.append(other._paged(Group(who, held, outcomes), Padding()))
-            other.groups.append(Group(who, unmeasured, outcomes))  # the blocks hold the effects
-        other.cohort = other.observed.cohort
-        return other
-
-    def in_chunks(
-        self, at: StandardParameters
-    ) -> Iterator[tuple[Summaries, np.ndarray, np.ndarray]]:
-        """Some subjects at a time, for NumPy: their summaries, columns and `real_weight`."""
-        size = max(4 * _CHUNK // self.design.numbers_of_a_subject, 16)
-        for own in (slice(first, first + size) for first in range(0, self.size, size)):
-            part = self.cohort._replace(basis=None).take(own)
-            data = shifted(part.data, part.shifts, self.measuring, at.term_parameters)
-            yield data, part.columns, self.real_weight[own]
-
-    def effects(self, at: StandardParameters) -> Effects:
-        """Each subject's random effects given their markers."""
-        assert at.markers is not None
-        parts = [effects_given(at.markers, *part[:2]) for part in self.in_chunks(at)]
-        return jax.tree.map(lambda *arrays: np.concatenate(arrays, axis=-1), *parts)
+        arrangement = self.arrangement.given_effects(self.design, self.effects(at))
+        return Likelihood(self.design, self.study, arrangement, self.resources)
 
     @property
-    def is_large(self) -> bool:
-        """Whether it has factors or a penalty, and so too many parameters for dense algebra."""
-        return self.shrinkage is not None or self.design.model.factors is not None
-
-    def _signed(self, counts: np.ndarray) -> np.ndarray:
-        weight = counts * self.study.weights / self.study.weights.mean()
-        if self.normaliser is None:
-            return weight
-        return np.r_[weight, -np.bincount(self.normaliser, weight, self.size)[self.subjects :]]
+    def integrates_measurements(self) -> bool:
+        """Whether some measurements are in the integral, being censored or not normal."""
+        return self.arrangement.needs is not None
 
     @property
     def real_weight(self) -> np.ndarray:
-        """`weight` without the divisors', for approximations that must stay positive."""
+        """`weight` with zeros for the normalisers, for approximations that must stay positive."""
         return self.weight.clip(0)
 
     @property
     def change_of_scale(self) -> Float[np.ndarray, " subjects"]:
-        """What each subject's log-likelihood gains on the way to the user's units."""
-        gain = -np.log(self.design.paths.marker_scale) @ self.summaries.count
-        if self.design.hazard.basis is not None:
+        """The log-Jacobian that takes each subject's log-likelihood to the user's units."""
+        gain = -np.log(self.design.paths.marker_scale) @ self.cohort.data.count
+        if self.design.model.is_continuous:
             for who, _, outcomes in self.groups:
                 gain[who] -= np.log(self.design.hazard.span) * outcomes.failed.sum(axis=0)
         return gain[: self.subjects]
 
     @property
-    def working_bytes(self) -> float:
-        """About the memory of one evaluation."""
-        numbers = self.design.paths.terms + 2 * (1 + self.rank) ** 2
-        return 32.0 * sum(
-            (numbers + len(outcomes.exposure)) * max(len(who), min(paged.study.blocks.padded, 512))
-            for (who, _, outcomes), paged in zip(self.groups, self.paged, strict=True)
-        )
+    def static(self) -> dict[str, Any]:
+        """The static arguments of `joint.evaluate`."""
+        return {"term": self.design.term, "measuring": self.measuring}
 
-    def plain_nodes(self, refinement: int = 0) -> Nodes:
-        """Nodes that have not yet followed any subject."""
-        if self.needs is not None:
-            return WideNodes.plain(self.needs, refinement)
-        return NormalNodes.plain(self.design, self.rank, self.size, refinement)
+    def plain_nodes(self, refinement: int = 0) -> Quadrature:
+        """A quadrature that suits this integral, whose nodes have not yet followed any subject."""
+        rank, needs = self.arrangement.rank, self.arrangement.needs
+        if needs is not None:
+            return Quadrature.skewed(needs, refinement)
+        graded = joint.is_graded(self.design.term, rank)
+        return Quadrature.smooth(rank, self.size, refinement, graded)
 
-    def in_blocks(self, nodes: Nodes) -> tuple[Part, ...]:
-        """Each group as `joint.evaluate` takes it, with no `Padding`."""
-        parts = []
-        for (who, *rows), paged in zip(self.groups, self.paged, strict=True):
-            placed, blocks = nodes_of_group(nodes, who), paged.study.blocks
-            cohort, outcomes, *rest = blocks.cut((*rows, self.weight[who], placed.placement))
-            study = paged.study._replace(cohort=cohort, outcomes=outcomes, predictor=self.predictor)
-            parts.append(Part(study.data(placed), *rest))
-        return tuple(parts)
+    def at(self, position: Position, quadrature: Quadrature) -> EvaluatedPoint:
+        """Evaluate the log-likelihood and its gradient."""
+        results = self.evaluator(position, quadrature)(position.x)
+        return EvaluatedPoint(position, quadrature, results.gradient, results.evaluation())
 
-    def from_blocks(self, *groups: np.ndarray) -> np.ndarray:
-        """One array of all subjects, from the blocks that each group has of it."""
-        each = zip(self.paged, groups, strict=True)
-        joined = [paged.study.blocks.joined(blocks) for paged, blocks in each]
-        return rejoined(joined, [group.subjects for group in self.groups])
-
-    def at(self, position: Position, nodes: Nodes) -> State:
-        """Evaluate the likelihood."""
-        return self.maximise(position, nodes, None, 0)
-
-    def maximise(
-        self, position: Position, nodes: Nodes, preconditioner: Any, steps: int, near: float = 0.0
-    ) -> State:
-        """Run the optimiser for about `steps` evaluations, along the rows of `preconditioner`.
-
-        A large model may stop when it is `near` its maximum, in standard errors.
-        """
-        at, status, evaluations = self._evaluator(position, nodes), Status.STALLED, 1
-        if steps:
-            tolerance = max(near, _LARGE_TOLERANCE) if self.is_large else TOLERANCE
-            ended, status, evaluations = climb(
-                at, position.x, preconditioner, self.shrinkage, steps, tolerance
+    def evaluator(
+        self, position: Position, quadrature: Quadrature, in_one_thread: bool = False
+    ) -> Callable[[np.ndarray], StudyResults]:
+        """Prepare to evaluate many vectors with this position's layout, by one quadrature."""
+        is_shared = not (in_one_thread or self.is_one_of_many)
+        evaluators = [
+            paged.evaluator(
+                position,
+                quadrature_of_group(quadrature, group.subjects),
+                self.weight[group.subjects],
+                self.static,
+                self.resources.workers if is_shared else 1,
+                self._nanoseconds(group, position.layout, quadrature) if is_shared else 0.0,
             )
-        else:
-            ended = at(position.x)
-        found = ended.gradient, ended.evaluation(), status, evaluations
-        return State(position._replace(x=ended.x), nodes, *found)
+            for group, paged in zip(self.groups, self.paged, strict=True)
+        ]
+        positions = [group.subjects for group in self.groups]
+        return lambda x: StudyResults(x, [evaluate(x) for evaluate in evaluators], positions)
 
     def at_each(
         self,
-        points: np.ndarray,
-        layout: maximum.AnyLayout,
-        nodes: Nodes,
-        keep: Callable[[Summed], Any],
+        points: Vectors,
+        layout: Layout,
+        quadrature: Quadrature,
+        keep: Callable[[StudyResults], Any],
     ) -> np.ndarray:
-        """What `keep` takes from the evaluation at each row of `points`."""
+        """Evaluate each row of `points`, and stack what `keep` takes from the results."""
         # Threads take whole points, unless each would then hold the results of many subjects.
         by_point = self.size <= LARGE_PAGE
-        at = self._evaluator(Position(points[0], layout), nodes, by_point)
+        evaluate = self.evaluator(Position(points[0], layout), quadrature, by_point)
         workers = self.resources.workers if by_point and not self.is_one_of_many else 1
-        return np.array(in_threads(lambda x: keep(at(x)), points, workers))
+        return np.array(in_threads(lambda x: keep(evaluate(x)), points, workers))
 
-    def gradients(
-        self, points: Float[np.ndarray, "points free"], layout: maximum.AnyLayout, nodes: Nodes
-    ) -> Float[np.ndarray, "points free"]:
-        """Of the log-likelihood at each point."""
-        return self.at_each(points, layout, nodes, lambda found: found.gradient)
+    def gradients(self, points: Vectors, layout: Layout, quadrature: Quadrature) -> Vectors:
+        """The gradient of the log-likelihood at each point."""
+        return self.at_each(points, layout, quadrature, lambda results: results.gradient)
 
     def by_subject(
-        self, points: Float[np.ndarray, "points free"], layout: maximum.AnyLayout, nodes: Nodes
+        self, points: Vectors, layout: Layout, quadrature: Quadrature
     ) -> Float[np.ndarray, "points subjects"]:
-        """Each subject's log-likelihood at each point."""
+        """Each subject's log-likelihood at each point, without their weight."""
         return self.at_each(
-            points, layout, nodes, lambda found: self.of_subjects(found.by_subject())
+            points, layout, quadrature, lambda results: self.normalised(results.by_subject())
         )
 
-    def of_subjects(
+    def normalised(
         self, values: Float[np.ndarray, "... size"]
     ) -> Float[np.ndarray, "... subjects"]:
-        """The real subjects' log-likelihoods, each less that of any divisor."""
+        """Take the real subjects' log-likelihoods, each less that of any truncation normaliser."""
         normalisers = 0 if self.normaliser is None else values[..., self.normaliser]
         return values[..., : self.subjects] - normalisers
 
-    def slopes(
-        self, position: Position, nodes: Nodes, directions: Float[np.ndarray, "directions free"]
-    ) -> Float[np.ndarray, "directions subjects"]:
+    def scores(
+        self, position: Position, quadrature: Quadrature, directions: Vectors
+    ) -> Float[np.ndarray, "points subjects"]:
         """Each subject's score along directions about a standard error long, by differences."""
         points = position.x + STEP * np.vstack([np.zeros_like(position.x), directions])
-        values = self.by_subject(points, position.layout, nodes)
+        values = self.by_subject(points, position.layout, quadrature)
         return (values[1:] - values[0]) / STEP
 
-    def report(self, doing: str) -> None:
-        """Name the stage in the status line, unless this is one of many."""
-        if not self.is_one_of_many:
-            stage(doing)
+    def effects(self, at: StandardParameters) -> Effects:
+        """The normal distribution of each subject's random effects, given their markers."""
+        chunks = self.in_chunks(at)
+        parts = [effects_given(markers_of(at), data, columns) for data, columns, _ in chunks]
+        return jax.tree.map(lambda *arrays: np.concatenate(arrays, axis=-1), *parts)
 
-    def _evaluator(
-        self, position: Position, nodes: Nodes, in_one_thread: bool = False
-    ) -> Callable[[np.ndarray], Summed]:
-        is_alone, evaluators = in_one_thread or self.is_one_of_many, []
-        for group, paged in zip(self.groups, self.paged, strict=True):
-            weight, placed = self.weight[group.subjects], nodes_of_group(nodes, group.subjects)
-            evaluator = partial(paged.evaluator, position, placed, weight)
-            evaluators.append(
-                evaluator(1, lockstep=self.lockstep)
-                if is_alone
-                else evaluator(self.resources.workers, self._nanoseconds(group, position, nodes))
-            )
-        positions = [group.subjects for group in self.groups]
-        return lambda x: Summed([at(x) for at in evaluators], positions)
+    def in_chunks(
+        self, at: StandardParameters
+    ) -> Iterator[tuple[Summaries, np.ndarray, np.ndarray]]:
+        """Yield the markers' summaries, the columns and `real_weight`, some subjects at a time."""
+        size = max(_CHUNK // self.design.numbers_of_a_subject, 16)
+        for chunk in (slice(first, first + size) for first in range(0, self.size, size)):
+            part = self.cohort._replace(basis=None).take(chunk)
+            data = shifted(part.data, part.shifts, self.measuring, at.term_parameters)
+            yield data, part.columns, self.real_weight[chunk]
 
-    def _nanoseconds(self, group: Group, position: Position, nodes: Nodes) -> float:
-        """Roughly what a CPU takes for one subject of a group."""
-        terms, is_whole = self.design.paths.terms, isinstance(position.layout, maximum.Layout)
-        each = (1.5 if self.design.term.is_poisson else 4) * _rows(group) * (nodes.size + 10)
-        return each + terms * (terms**2 if is_whole else 20)
+    def in_blocks(self, quadrature: Quadrature) -> tuple[StudyPart, ...]:
+        """Each group as `joint.evaluate` takes it, for compiled code that calls that itself.
+
+        The groups are whole, and have no `Padding`.
+        """
+        parts, predictor = [], self.arrangement.predictor
+        for (who, cohort, outcomes), paged in zip(self.groups, self.paged, strict=True):
+            placed = quadrature_of_group(quadrature, who)
+            arrays = cohort, outcomes, self.weight[who], placed.placement
+            cohort, outcomes, weight, placement = paged.study.blocks.cut(arrays)
+            unpadded = paged.study._replace(cohort=cohort, outcomes=outcomes, predictor=predictor)
+            parts.append(StudyPart(unpadded.data(placed), weight, placement))
+        return tuple(parts)
+
+    def from_blocks(self, *by_group: np.ndarray) -> np.ndarray:
+        """Join one array of all subjects, from the blocks that each group has of it."""
+        pairs = zip(self.paged, by_group, strict=True)
+        joined = [paged.study.blocks.joined(blocks) for paged, blocks in pairs]
+        return rejoined(joined, [group.subjects for group in self.groups])
+
+    def _weight(self, counts: np.ndarray) -> np.ndarray:
+        weight = counts * self.study.weights / self.study.weights.mean()
+        if self.normaliser is None:
+            return weight
+        return np.r_[weight, -np.bincount(self.normaliser, weight, self.size)[self.subjects :]]
+
+    def _nanoseconds(self, group: Group, layout: Layout, quadrature: Quadrature) -> float:
+        """Roughly the time that a CPU takes for one subject of a group."""
+        per_row = (1.5 if self.design.term.is_poisson else 4) * (quadrature.size + 10)
+        terms = self.design.paths.terms
+        conditioning = terms * (terms**2 if layout.has_whole_covariance else 20)
+        return per_row * count_rows(group) + conditioning
 
 
-def _rows(group: Group) -> int:
-    """Count the rows of the hazard and of the values in the integral."""
-    of_values = sum(len(values.seen) for _, values in group.cohort.integrated)
-    return len(group.outcomes.exposure) + of_values
-
-
-def _trimmed(group: Group) -> Group:
-    values = tuple(marker and trimmed(marker) for marker in group.cohort.values)
-    return group._replace(cohort=group.cohort._replace(values=values))
-
-
-def _check_size(design: Design, rank: int) -> None:
-    if rank > MAX_RANK:
-        raise DataError(
-            f"This model's likelihood is an integral in {rank} dimensions, and the limit is "
-            f"{MAX_RANK}. Use fewer coefficients that change with time, fewer random terms in "
-            "curved trends, or a coarser grid. Each random term of a marker that is not normal, or "
-            "is censored, is a dimension too: try random='intercept' for those. For normal markers "
-            "on a grid there is method='calibration'."
-        )
+def _check_size(design: Design) -> None:
     if not design.model.factors and (size := len(design.table.labels)) > MAX_PARAMETERS:
         raise DataError(
             f"This model has {size:,} parameters, and the joint likelihood takes at most "

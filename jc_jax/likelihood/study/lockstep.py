@@ -14,9 +14,9 @@ import jax
 import numpy as np
 
 from jc_jax.likelihood import joint
-from jc_jax.likelihood.maximum import Problem
 from jc_jax.runtime import kernel
 
+Problem = Any
 Lanes = Callable[[Problem, joint.Data], Any]
 """The kernel, for problems with a first axis of lanes."""
 

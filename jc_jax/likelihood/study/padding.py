@@ -11,27 +11,29 @@ import jax
 import numpy as np
 
 from jc_jax.design.hazard.predictor import Cohort, Predictor
+from jc_jax.likelihood.constraints import MeanPaths
+from jc_jax.likelihood.coordinates import FreeBlock, Layout
 from jc_jax.likelihood.joint import Evaluation
-from jc_jax.likelihood.maximum import AnyLayout, Layout
 from jc_jax.terms.base import Outcomes
 
 _COLUMNS, _COEFFICIENTS, _MEANS, _FREE, _FUNCTIONS, _ROWS = 8, 32, 16, 64, 4, 16
-"""Each size becomes a multiple of these."""
+"""Each of those sizes is rounded up to a multiple of its number here."""
 
 
 class Padding(NamedTuple):
-    """How many of each are spare. The default has none."""
+    """The spare columns, coefficients, functions of time and rows. The default has none."""
 
     columns: int = 0
     coefficients: int = 0
     functions: int = 0
     rows: int = 0
-    """They come first, since a term reads the event in the last."""
+    """Spare rows come first, since the event is read in the last row."""
     pads_parameters: bool = False
+    """Whether the free vector and its layout are padded. That needs Σ as a whole matrix."""
 
     @classmethod
     def of(cls, cohort: Cohort, predictor: Predictor, in_time: bool) -> "Padding":
-        """With spare functions of time and rows too if `in_time`, which needs a single cause."""
+        """Round the sizes up. `in_time` adds functions and rows, and needs a single cause."""
         spare = cls(-len(cohort.columns) % _COLUMNS, -len(predictor.level) % _COEFFICIENTS)
         if in_time and cohort.basis is not None:
             rows, functions = cohort.basis.shape[:2]
@@ -39,59 +41,59 @@ class Padding(NamedTuple):
         return spare._replace(pads_parameters=True)
 
     def cohort(self, cohort: Cohort) -> Cohort:
-        """Of arrays that are not in blocks."""
+        """Pad a cohort, before it is cut into blocks."""
         basis = None if cohort.basis is None else _pad(cohort.basis, -self.rows, self.functions)
         columns, varying = _pad(cohort.columns, self.columns), _pad(cohort.varying, 0, -self.rows)
         return cohort._replace(columns=columns, varying=varying, basis=basis)
 
     def outcomes(self, outcomes: Outcomes) -> Outcomes:
-        """Zeros say nothing."""
+        """Pad the outcomes. A row with no exposure and no event adds nothing to the likelihood."""
         return jax.tree.map(lambda rows: _pad(rows, -self.rows), outcomes)
 
-    def predictor(self, own: Predictor) -> Predictor:
-        """A spare coefficient multiplies nothing."""
-        columns, coefficients, functions = self[:3]
-        return own._replace(
-            level=_pad(own.level, coefficients, functions, columns),
-            varying=_pad(own.varying, coefficients),
-            mean_loading=own.mean_loading.with_values(_pad(own.mean_loading.values, 0, functions)),
-            left=_pad(own.left, coefficients, functions),
-            multipliers=_pad(own.multipliers, 0, columns),
-            member=_pad(own.member, 0, coefficients),
+    def predictor(self, predictor: Predictor) -> Predictor:
+        """Pad the predictor, so that a spare coefficient multiplies nothing."""
+        columns, coefficients, functions = self.columns, self.coefficients, self.functions
+        loading = predictor.mean_loading
+        return predictor._replace(
+            level=_pad(predictor.level, coefficients, functions, columns),
+            varying=_pad(predictor.varying, coefficients),
+            mean_loading=loading.with_values(_pad(loading.values, 0, functions)),
+            left=_pad(predictor.left, coefficients, functions),
+            multipliers=_pad(predictor.multipliers, 0, columns),
+            member=_pad(predictor.member, 0, coefficients),
         )
 
-    def layout(self, layout: AnyLayout) -> AnyLayout:
-        """A spare coefficient or mean reads the first parameter, and passes back no gradient."""
+    def layout(self, layout: Layout) -> Layout:
+        """Pad the layout. A spare coefficient or mean reads x[0], and passes back no gradient."""
         if not self.pads_parameters:
             return layout
-        assert isinstance(layout, Layout)
-        means = -len(layout.means) % _MEANS
-        by_term = layout.mean_map.reshape(len(layout.factor), -1, len(layout.means))
-        return layout._replace(
-            hazard=_pad(layout.hazard, self.coefficients),
-            means=_pad(layout.means, means),
-            mean_map=np.concatenate(_pad(by_term, 0, self.columns, means)),
+        hazard, means = layout.blocks["hazard"], layout.blocks["fixed_effects"]
+        spare = -len(means.places) % _MEANS
+        basis = _pad(means.constraint.basis, 0, self.columns, spare)
+        return layout.replacing(
+            hazard=hazard._replace(places=_pad(hazard.places, self.coefficients)),
+            fixed_effects=FreeBlock(_pad(means.places, spare), MeanPaths(basis)),
         )
 
     def vector(self, x: np.ndarray) -> np.ndarray:
-        """The free parameters."""
+        """Pad the free vector."""
         return _pad(x, -len(x) % _FREE * self.pads_parameters)
 
-    def removed(self, found: Evaluation) -> Evaluation:
-        """The evaluation of the model itself."""
-        theta, path = found.gradient.hazard, found.marker_gradient.fixed_effects
-        markers = found.marker_gradient._replace(
-            fixed_effects=path[:, : path.shape[1] - self.columns]
-        )
+    def removed(self, padded: Evaluation) -> Evaluation:
+        """Strip the spare entries from an evaluation."""
+        theta, fixed = padded.gradient.hazard, padded.marker_gradient.fixed_effects
         theta = theta[: len(theta) - self.coefficients]
-        return found._replace(
-            gradient=found.gradient._replace(hazard=theta, markers=markers),
-            subjects=found.subjects._replace(information=found.subjects.information[self.rows :]),
+        fixed = fixed[:, : fixed.shape[1] - self.columns]
+        markers = padded.marker_gradient._replace(fixed_effects=fixed)
+        information = padded.subjects.information[self.rows :]
+        return padded._replace(
+            gradient=padded.gradient._replace(hazard=theta, markers=markers),
+            subjects=padded.subjects._replace(information=information),
         )
 
 
 def _pad(array: Any, *spare: int) -> np.ndarray:
-    """Zeros along the first axes: after the entries or, for a negative number, before them."""
+    """Add zeros along the first axes: after the entries or, for a negative count, before them."""
     if not any(spare):
         return array
     shape, place = list(array.shape), []

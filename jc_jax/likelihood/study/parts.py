@@ -1,10 +1,10 @@
-"""One evaluation of the likelihood, as calls of its kernel on parts of the subjects.
+"""One evaluation of a group's likelihood, as calls of the compiled kernel on parts of its subjects.
 
 A call takes one page of subjects, whose size is fixed, so a study of any size finds its code
-compiled. Threads share the pages, and the blocks within a page where those are dear.
+compiled. Threads share the pages, and also the blocks within a page if those take long.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -13,58 +13,70 @@ import jax
 import numpy as np
 
 from jc_jax.likelihood import joint
-from jc_jax.likelihood.coordinates import Position
-from jc_jax.likelihood.maximum import Problem, evaluate
-from jc_jax.likelihood.quadrature.nodes import Nodes
-from jc_jax.likelihood.quadrature.rules import Placement
-from jc_jax.likelihood.study.blocks import Blocked
-from jc_jax.likelihood.study.lockstep import Lockstep
+from jc_jax.likelihood.coordinates import Layout, Position
+from jc_jax.likelihood.quadrature.adaptive import Quadrature
+from jc_jax.likelihood.quadrature.placement import Placement
+from jc_jax.likelihood.study.blocks import BlockedGroup
 from jc_jax.likelihood.study.padding import Padding
 from jc_jax.runtime import kernel
+from jc_jax.runtime.arrays import Array, Float
 from jc_jax.runtime.threads import in_threads
 
 _SMALL_PAGE, LARGE_PAGE = 2**9, 2**12
-"""Subjects. The larger is for a study that fills it."""
+"""The subjects on a page. The large page is for a group that fills it."""
 _ENOUGH_PARTS = 8
 _SHORTEST = 250_000
-"""In nanoseconds, a call that is worth handing to another thread."""
+"""The nanoseconds that a call must take, to be worth handing to another thread."""
 
 
-class Part(NamedTuple):
-    """Some blocks of one page."""
+class StudyPart(NamedTuple):
+    """Some blocks of subjects, as the arguments of `joint.evaluate` that follow the parameters."""
 
     data: joint.Data
-    weight: np.ndarray
+    weight: Float[Array, "blocks size"]
     placement: Placement
 
 
-def pages(whole: Part) -> list[Part]:
-    """The pages that hold subjects, as views."""
+def _gradient_and_evaluation(
+    x: Float[Array, " free"], layout: Layout, part: StudyPart, **static: Any
+) -> tuple[Float[Array, " free"], joint.Evaluation]:
+    """Evaluate the likelihood at a free vector, and carry its gradient back to that vector."""
+    at, pull_back = jax.vjp(layout.parameters, x)
+    evaluation = joint.evaluate(at, *part, **static)
+    return pull_back(evaluation.gradient)[0], evaluation
+
+
+KERNEL = kernel.Kernel(_gradient_and_evaluation)
+
+
+def pages(whole: StudyPart) -> list[StudyPart]:
+    """Split a group into pages, which are views of its arrays. Empty pages are left out."""
     data, size = whole.data, whole.weight.shape[1]
-    each = max((LARGE_PAGE if data.blocks * size > LARGE_PAGE else _SMALL_PAGE) // size, 1)
-    arrays = data.cohort, data.outcomes, data.dimensions, data.spans, *whole[1:]
-    leaves, tree = jax.tree.flatten(arrays)
+    per_page = max((LARGE_PAGE if data.blocks * size > LARGE_PAGE else _SMALL_PAGE) // size, 1)
+    in_blocks = {
+        name: getattr(data, name) for name in ("cohort", "outcomes", "dimensions", "spans")
+    }
+    leaves, tree = jax.tree.flatten((in_blocks, whole.weight, whole.placement))
 
-    def page(first: int) -> Part:
-        cohort, outcomes, dimensions, spans, *rest = jax.tree.unflatten(
-            tree, [leaf[first : first + each] for leaf in leaves]
-        )
-        own = data._replace(cohort=cohort, outcomes=outcomes, dimensions=dimensions, spans=spans)
-        return Part(own._replace(blocks=np.minimum(data.blocks - first, each)), *rest)
+    def page(first: int) -> StudyPart:
+        sliced = [leaf[first : first + per_page] for leaf in leaves]
+        fields, weight, placement = jax.tree.unflatten(tree, sliced)
+        blocks = np.minimum(data.blocks - first, per_page)
+        return StudyPart(data._replace(blocks=blocks, **fields), weight, placement)
 
-    return [page(first) for first in range(0, data.blocks, each)]
+    return [page(first) for first in range(0, data.blocks, per_page)]
 
 
-def cut(parts: list[Part], nanoseconds: float) -> list[Part]:
-    """More parts, if there are few and each subject takes so long.
+def cut(parts: list[StudyPart], nanoseconds: float) -> list[StudyPart]:
+    """Cut pages into runs of blocks, if they are few and each subject takes many `nanoseconds`.
 
     The cuts do not follow the number of threads, or the last digits of a result would.
     """
     pieces = []
     for part in parts:
         blocks = part.data.blocks
-        worth = nanoseconds * blocks * part.weight.shape[1] / _SHORTEST
-        most = int(max(min(worth, blocks, _ENOUGH_PARTS / len(parts)), 1))
+        worthwhile = nanoseconds * blocks * part.weight.shape[1] / _SHORTEST
+        most = int(max(min(worthwhile, blocks, _ENOUGH_PARTS / len(parts)), 1))
         count = 1 << most.bit_length() - 1
         ends = np.arange(count + 1) * blocks // count
         pieces += [
@@ -74,72 +86,78 @@ def cut(parts: list[Part], nanoseconds: float) -> list[Part]:
     return pieces
 
 
-class Paged(NamedTuple):
-    """A study as the kernel takes it."""
+class PagedGroup(NamedTuple):
+    """One group of subjects, padded and in blocks, ready for the kernel."""
 
-    study: Blocked
+    study: BlockedGroup
     padding: Padding
-    static: dict[str, Any]
-    """The kernel's static arguments."""
 
     def evaluator(
         self,
         position: Position,
-        nodes: Nodes,
+        quadrature: Quadrature,
         weight: np.ndarray,
+        static: dict[str, Any],
         workers: int,
-        nanoseconds: float = 0.0,
-        lockstep: Lockstep | None = None,
-    ) -> Callable[[np.ndarray], "Evaluated"]:
-        """The likelihood at points like this one. A subject's `nanoseconds` decide any `cut`."""
-        study, layout = self.study, self.padding.layout(position.layout)
-        parts = pages(Part(study.data(nodes), *study.blocks.cut((weight, nodes.placement))))
-        if lockstep is None:
-            parts = cut(kernel.on_device(parts), nanoseconds)
-            example = Problem(self.padding.vector(position.x), layout, *parts[0][1:])
-            alone = evaluate.alone(example, parts[0].data, **self.static)
+        nanoseconds: float,
+    ) -> Callable[[np.ndarray], "GroupResults"]:
+        """Prepare the function that evaluates the group at any vector with this position's layout.
 
-        def run(x: np.ndarray, place: int) -> Any:
-            data, problem = parts[place].data, Problem(x, layout, *parts[place][1:])
-            if lockstep is not None:
-                # Replicates have the same subjects, and mostly the same outcomes too.
-                key = nodes.refinement, nodes.lags, id(study.outcomes), place
-                return lockstep.call(key, problem, data, study.outcomes)
-            found = alone(problem, data)
-            np.asarray(found[0])  # a thread waits for its own call, or it would take every part
-            return found
+        `static` holds the kernel's static arguments, and `nanoseconds` decides any `cut`.
+        """
+        layout = self.padding.layout(position.layout)
+        weight, placement = self.study.blocks.cut((weight, quadrature.placement))
+        whole = StudyPart(self.study.data(quadrature), weight, placement)
+        parts = cut(kernel.on_device(pages(whole)), nanoseconds)
+        compiled = KERNEL.alone(self.padding.vector(position.x), layout, parts[0], **static)
 
-        def at(x: np.ndarray) -> Evaluated:
-            results = in_threads(partial(run, self.padding.vector(x)), range(len(parts)), workers)
-            return Evaluated(x, self, parts, results)
+        def run(x: np.ndarray, part: StudyPart) -> tuple[Array, joint.Evaluation]:
+            gradient, evaluation = compiled(x, layout, part)
+            # Reading the gradient waits for the call. Otherwise one thread would take every part.
+            return np.asarray(gradient), evaluation
 
-        return at
+        def evaluate(x: np.ndarray) -> GroupResults:
+            results = in_threads(partial(run, self.padding.vector(x)), parts, workers)
+            gradients, evaluations = zip(*results, strict=True)
+            return GroupResults(self, parts, total(*gradients)[: len(x)], evaluations)
+
+        return evaluate
 
 
-class Evaluated:
-    """The likelihood at `x`. Of most points an optimiser needs only the value and the gradient."""
+class GroupResults(NamedTuple):
+    """The kernel's results for each part of a group. They are joined only on request."""
 
-    def __init__(self, x: np.ndarray, paged: Paged, parts: list[Part], results: list[Any]) -> None:
-        self.x, self._paged = x, paged
-        self._used = [slice(part.data.first, part.data.blocks) for part in parts]
-        gradients, self._evaluations = zip(*results, strict=True)
-        self.gradient = _total(*gradients)[: len(x)]
-        self.log_likelihood = float(_total(*(own.log_likelihood for own in self._evaluations)))
+    group: PagedGroup
+    parts: Sequence[StudyPart]
+    gradient: Float[np.ndarray, " free"]
+    evaluations: Sequence[joint.Evaluation]
+
+    def log_likelihood(self) -> float:
+        """The group's weighted log-likelihood."""
+        return float(total(*(part.log_likelihood for part in self.evaluations)))
 
     def by_subject(self) -> np.ndarray:
         """Each subject's log-likelihood."""
-        return self._joined(*(own.subjects.log_likelihood for own in self._evaluations))
+        return self._joined(*(part.subjects.log_likelihood for part in self.evaluations))
 
     def evaluation(self) -> joint.Evaluation:
-        """All that was found. Its arrays of subjects are not in blocks."""
-        subjects = jax.tree.map(self._joined, *(own.subjects for own in self._evaluations))
-        totals = jax.tree.map(_total, *(own._replace(subjects=None) for own in self._evaluations))
-        return self._paged.padding.removed(totals._replace(subjects=subjects))
+        """The whole evaluation, with no padding, and with its subjects out of their blocks."""
+        subjects = jax.tree.map(self._joined, *(part.subjects for part in self.evaluations))
+        return self.group.padding.removed(totals(self.evaluations)._replace(subjects=subjects))
 
-    def _joined(self, *arrays: Any) -> np.ndarray:
-        runs = (np.asarray(array)[used] for array, used in zip(arrays, self._used, strict=True))
-        return self._paged.study.blocks.joined(*runs)
+    def _joined(self, *arrays: Array) -> np.ndarray:
+        runs = (
+            np.asarray(array)[part.data.first : part.data.blocks]
+            for array, part in zip(arrays, self.parts, strict=True)
+        )
+        return self.group.study.blocks.joined(*runs)
 
 
-def _total(*arrays: Any) -> np.ndarray:
+def total(*arrays: Array) -> np.ndarray:
+    """Add up arrays in NumPy, in their order."""
     return reduce(np.add, map(np.asarray, arrays))
+
+
+def totals(evaluations: Sequence[Any]) -> joint.Evaluation:
+    """Add up the evaluations of different subjects, in every field but `subjects`."""
+    return jax.tree.map(total, *(part._replace(subjects=None) for part in evaluations))

@@ -39,11 +39,13 @@ class Bayes(Method):
         it. ``"correlation"`` takes an LKJ distribution, and ``"association"`` may take a
         `Horseshoe`. A dict such as ``{"family": "Normal", "loc": 0, "scale": 1}`` will also do.
     chains : int
-        They run in parallel, on the fit's `workers`, or `vmap_width` of them in one program.
+        The number of chains. They run in parallel on the fit's `workers`, or `vmap_width` of them
+        in one program.
     warmup, draws : int
-        For each chain.
+        The transitions of each chain that tune the sampler, and those that are kept.
     target_accept : float, optional
-        Raise it if there are divergent transitions. The default is 0.9, or 0.95 for a horseshoe.
+        The acceptance rate that the step size is tuned to. Raise it if there are divergent
+        transitions. The default is 0.9, or 0.95 for a horseshoe.
     max_nodes : int
         The most quadrature nodes a subject. A fit that needs more says so.
 
@@ -87,13 +89,13 @@ class Bayes(Method):
         return "Bayesian" + ", with a horseshoe prior" * self.shrinks
 
     def explain(self) -> str:
-        own = [f"{key} ({prior.to_dict()['family']})" for key, prior in self.priors]
+        given = [f"{key} ({prior.to_dict()['family']})" for key, prior in self.priors]
         return (
             "The posterior of the joint model was sampled by the No-U-Turn sampler of NumPyro, "
             f"in {counted(self.chains, 'chains')} of {self.draws:,} draws after {self.warmup:,} "
             "of warm-up. The random effects were integrated out, in closed form and by quadrature. "
             "Priors were weakly informative on the standardised scale"
-            + (f", except those of {listing(own, 20, str)}." if own else ".")
+            + (f", except those of {listing(given, 20, str)}." if given else ".")
         )
 
     def check(self, model: Description, bootstrap: int) -> None:
@@ -130,7 +132,7 @@ class Bayes(Method):
     def subject_log_likelihood(
         self, design: Design, study: Study, draws: UserParameters
     ) -> np.ndarray:
-        from jc_jax.methods.exact.inference.pointwise import subject_log_likelihood
+        from jc_jax.likelihood.pointwise import subject_log_likelihood
 
         return subject_log_likelihood(design, study, draws)
 

@@ -1,4 +1,4 @@
-"""Giving each parameter of a design its prior: the user's on their scale, or else the default."""
+"""The prior of each parameter of a design: the user's on their scale, or else the default."""
 
 import numpy as np
 
@@ -10,18 +10,28 @@ from jc_jax.design.table import variance_label
 from jc_jax.errors import DataError
 from jc_jax.guards.limits import MANY
 from jc_jax.guards.text import listing, quote
-from jc_jax.likelihood.coordinates import Position, mean_map
-from jc_jax.methods.bayes.density import Cells, Coefficients, Covariance, Model, Shrinkage
-from jc_jax.methods.bayes.factors import Factors
+from jc_jax.likelihood.constraints import MeanPaths, ResidualVariances, numbered
+from jc_jax.likelihood.coordinates import FreeBlock, Position
+from jc_jax.methods.bayes.density import (
+    CorrelationPrior,
+    HorseshoePrior,
+    JointPrior,
+    LinearCells,
+    PriorCells,
+)
+from jc_jax.methods.bayes.factors import FactorPrior
 from jc_jax.methods.bayes.priors import Horseshoe, Prior, Priors, parameter_of
 
 EFFECT_SCALE, LEVEL_SCALE = 2.5, 5.0
-"""The default normal priors' SDs: of associations and covariates; of baselines and mean paths."""
+"""The SDs of the default normal priors, on the standard scale. The first is for associations and
+covariates, and the second for baselines and mean paths."""
 _AMONG_MANY = 0.5
 """The SD of the normal prior whose fit guides the sampler of a horseshoe. Under a wider one many
 markers all but separate the events, far from where the horseshoe has its weight."""
 _SD = Prior("Exponential", (1.0,), 0.0)
+"""The default prior of the SD of a random effect, and of a residual SD."""
 _CONCENTRATION = 2.0
+"""The concentration of the default LKJ prior."""
 _OF_MEASUREMENTS = {
     "visit_covariate": Prior("Normal", (0.0, EFFECT_SCALE)),
     "residual_df": Prior("Gamma", (2.0, 0.1), 0.0),
@@ -43,13 +53,13 @@ class Assignment:
 
     Attributes
     ----------
-    model : Model
+    prior : JointPrior
     families : tuple of str
-        The family of each of the model's groups of cells.
+        The family of each of the prior's groups of cells.
     """
 
     def __init__(self, design: Design, priors: Priors, information: float) -> None:
-        """`information` is about what the events hold on one standard association."""
+        """`information` is about the events' information on one standard association."""
         self._design, self._given = design, dict(priors)
         self._check_keys()
         hazard, paths = design.hazard, design.paths
@@ -60,7 +70,7 @@ class Assignment:
         linear = [*hazard.labels, *paths.fixed_labels, *design.table.own]
         labels = [*linear, *variances, *noise]
         chosen = [self._prior_of(label) for label in labels]
-        own = np.array([isinstance(prior, Prior) for prior in chosen])
+        is_users = np.array([isinstance(prior, Prior) for prior in chosen])
         self._count = count = len(linear)
         resolved = [
             prior or self._default(label) for prior, label in zip(chosen, labels, strict=True)
@@ -69,9 +79,9 @@ class Assignment:
             [(getattr(p, "low", -np.inf), getattr(p, "high", np.inf)) for p in resolved]
         ).T
         self._bounded = (np.isfinite(low) | np.isfinite(high))[:count]
-        coefficients, units = self._coefficients(own[:count])
-        covariance, spreads = self._covariance(own[count : count + len(variances)])
-        of_noise = np.where(own[count + len(variances) :], paths.marker_scale[paths.noisy], 1)
+        linear_cells, units = self._linear_cells(is_users[:count])
+        covariance, spreads = self._covariance(is_users[count : count + len(variances)])
+        of_noise = np.where(is_users[count + len(variances) :], paths.marker_scale[paths.noisy], 1)
         unit = np.concatenate([units, spreads, of_noise])
         members: dict[str, list] = {}
         for position, prior in enumerate(resolved):
@@ -80,54 +90,47 @@ class Assignment:
         self.families = tuple(sorted(members))
         tables = [np.array(members[family]).T for family in self.families]
         groups = tuple((table[0].astype(int), tuple(table[1:])) for table in tables)
-        cells = Cells(low, high, unit, groups)
-        noisy, path = (
-            np.eye(len(paths.markers))[paths.noisy],
-            np.zeros((paths.terms, paths.columns)),
-        )
-        self.model = Model(
-            cells, coefficients, covariance, self._shrinkage(information), noisy, path
+        cells = PriorCells(low, high, unit, groups)
+        variance = ResidualVariances.of(paths)
+        of_sds = FreeBlock(numbered(variance.has_sd, len(variances)), variance)
+        self.prior = JointPrior(
+            cells, linear_cells, covariance, of_sds, self._horseshoe(information)
         )
 
     def anchor(self, guess: MixedParameters, measured: np.ndarray) -> None:
-        """With factors, settle Λ's rotation. `measured` counts each marker's values."""
+        """With factors, choose Λ's anchor rows. `measured` counts each marker's values."""
         if isinstance(sigma := guess.covariance, Factored):
             apart = np.diagonal(sigma.blocks, axis1=1, axis2=2) + guess.residual_variance[:, None]
             weight = np.sqrt(measured[:, None] / apart).ravel()
-            self.model = self.model._replace(
-                covariance=Factors.near(self._design.paths, sigma, weight)
+            self.prior = self.prior._replace(
+                covariance=FactorPrior.near(self._design.paths, sigma, weight)
             )
 
     def start(self, guess: Position) -> np.ndarray:
-        """Coordinates near a guess that has no correlations, and within the priors' limits."""
-        (low, high, unit, _), linear, covariance, shrinkage, noisy, _ = self.model
+        """Find a y near a guess, within the priors' limits. A whole Σ loses its correlations."""
+        (low, high, unit, _), linear, covariance, _, horseshoe = self.prior
         at, count, (theta, _, psi, *_) = guess.markers, self._count, guess.parameters
         plain = self._power == 1
         assert psi is not None
         psi = np.where(plain, psi, np.abs(psi).clip(_LEAST_ROOT) ** (1 / self._power))
-        standard = np.r_[theta, at.fixed_effects.ravel() @ linear.mean_map, psi]
-        if isinstance(covariance, Factors):
-            spreads, free = covariance.start(at.covariance)
-        else:
-            back = np.linalg.pinv(covariance.basis)
-            spreads = np.diag(back @ at.covariance @ back.T) ** (0.5 / covariance.power)
-            free = np.zeros(len(spreads) * (len(spreads) - 1) // 2)
-        value = np.concatenate(
-            [
-                np.where(self._bounded, linear.to_prior @ standard + linear.offset, standard),
-                np.concatenate([spreads, np.sqrt(noisy @ at.residual_variance)]) * unit[count:],
-            ]
+        standard = np.r_[theta, at.fixed_effects.ravel() @ linear.means.matrix, psi]
+        spreads, free = covariance.start(at.covariance)
+        residual_sds = np.sqrt(at.residual_variance[self._design.paths.noisy])
+        linear_values = np.where(
+            self._bounded, linear.to_prior @ standard + linear.offset, standard
         )
+        value = np.r_[linear_values, np.r_[spreads, residual_sds] * unit[count:]]
         margin = np.minimum(0.1 * unit, (high - low) / 10)
         value = np.select([value <= low, value >= high], [low + margin, high - margin], value)
         value[:count] = value[:count].clip((low + margin)[:count], (high - margin)[:count])
+        # This inverts `PriorCells.constrain`.
         gaps = np.where(np.isfinite([low, high]), [value - low, high - value], unit)
         y = np.where(np.isfinite(low) | np.isfinite(high), np.log(gaps[0] / gaps[1]), value)
         y = np.where(np.isfinite(high) & ~np.isfinite(low), -y, y)
-        scales = 0 if shrinkage is None else len(shrinkage.estimate) + 2
-        return np.concatenate([y, free, np.zeros(scales)])
+        return np.concatenate([y, free, np.zeros(horseshoe.scales if horseshoe else 0)])
 
     def _prior_of(self, label: Label) -> Prior | Horseshoe | None:
+        """The user's prior for a row, under the most specific key that names it."""
         return next((self._given[key] for key in _keys(label) if key in self._given), None)
 
     def _default(self, label: Label) -> Prior:
@@ -142,52 +145,59 @@ class Assignment:
         return Prior("Normal", (0.0, EFFECT_SCALE if effect else LEVEL_SCALE))
 
     def _check_keys(self) -> None:
+        """Refuse a prior whose key names no row of this model."""
         labels = self._design.table.labels
         for key in self._given:
             rows = [_keys(label) for label in labels if label.parameter == parameter_of(key)]
-            if not any(key in own for own in rows):
-                valid = [own[0] for own in rows] or list(
-                    dict.fromkeys(label.parameter for label in labels)
-                )
+            if not any(key in keys for keys in rows):
+                parameters = dict.fromkeys(label.parameter for label in labels)
+                valid = [keys[0] for keys in rows] or list(parameters)
                 raise DataError(
                     f"priors has the key {quote(key)}, but the model has no such row. It has "
                     f"{listing(valid, 12)}."
                 )
 
-    def _coefficients(self, own: np.ndarray) -> tuple[Coefficients, np.ndarray]:
+    def _linear_cells(self, is_users: np.ndarray) -> tuple[LinearCells, np.ndarray]:
+        """The maps of the cells of θ, the fixed effects and ψ, and the cells' units.
+
+        A cell is on the user's scale if it is bounded, and a prior is if it `is_users`.
+        """
         hazard, paths = self._design.hazard, self._design.paths
-        means, identity = mean_map(paths), np.eye(self._count)
-        psi = np.arange(self._count - len(self._design.table.own), self._count)
+        means, identity = MeanPaths.of(paths), np.eye(self._count)
         units = self._design.measurement.unit
-        to_user = block_diagonal([hazard.to_user.matrix, paths.fixed_map @ means, np.diag(units)])
-        offset = np.concatenate([hazard.offset, paths.fixed_offset, np.zeros(len(psi))])
+        of_means = paths.fixed_map @ means.matrix
+        to_user = block_diagonal([hazard.to_user.matrix, of_means, np.diag(units)])
+        offset = np.concatenate([hazard.offset, paths.fixed_offset, np.zeros(len(units))])
         unit = np.where(self._bounded, np.abs(np.diag(to_user)), 1.0)
         to_cells = np.where(self._bounded[:, None], to_user, identity)
         to_standard = np.linalg.inv(to_cells / unit[:, None]) / unit
-        to_prior = np.where(own[:, None], to_user, identity)
-        return Coefficients(
-            to_standard, offset * self._bounded, to_prior, offset * own, means, psi, self._power
-        ), unit
+        to_prior = np.where(is_users[:, None], to_user, identity)
+        shift, offset = offset * self._bounded, offset * is_users
+        return LinearCells(to_standard, shift, to_prior, offset, means, self._power), unit
 
-    def _covariance(self, own: np.ndarray) -> tuple[Covariance, np.ndarray]:
-        """A user's prior on any part of Σ puts all of it in the user's terms."""
+    def _covariance(self, is_users: np.ndarray) -> tuple[CorrelationPrior, np.ndarray]:
+        """The prior of a whole Σ, and the units of its cells.
+
+        A user's prior on any part of Σ puts all of it in the terms of the user's random effects.
+        """
         paths, lkj = self._design.paths, self._given.get("correlation")
         random = paths.random.ravel()
         basis, concentration = np.eye(paths.terms)[:, random], _CONCENTRATION
         scale = np.linalg.norm(paths.random_map, axis=1)
         if isinstance(lkj, Prior):
             dimension, concentration = lkj.arguments
-            if dimension != len(own):
+            if dimension != len(is_users):
                 raise DataError(
-                    f"The LKJ prior has dimension {dimension:g}, but the model has {len(own)} "
-                    f"random effects. Use LKJ({len(own)}, {concentration:g})."
+                    f"The LKJ prior has dimension {dimension:g}, but the model has {len(is_users)} "
+                    f"random effects. Use LKJ({len(is_users)}, {concentration:g})."
                 )
-        if own.any() or lkj is not None:
+        if is_users.any() or lkj is not None:
             basis = basis @ np.linalg.inv(paths.random_map[:, random] / scale[:, None])
-        covariance = Covariance(basis, np.where(own, 0.5, 1.0), concentration)
-        return covariance, np.where(own, scale**2, 1)
+        covariance = CorrelationPrior(basis, np.where(is_users, 0.5, 1.0), concentration)
+        return covariance, np.where(is_users, scale**2, 1)
 
-    def _shrinkage(self, information: float) -> Shrinkage | None:
+    def _horseshoe(self, information: float) -> HorseshoePrior | None:
+        """Any horseshoe, with a global scale that suits the expected number of signals."""
         prior, size = self._given.get("association"), len(self._design.hazard.features)
         if not isinstance(prior, Horseshoe):
             return None
@@ -199,9 +209,9 @@ class Assignment:
         # Equation 3.12 of Piironen and Vehtari.
         scale = prior.expected / (size - prior.expected) / np.sqrt(information)
         zeros, plain = np.zeros(size), _AMONG_MANY if size >= MANY else EFFECT_SCALE
-        return Shrinkage(scale, prior.slab_scale, prior.slab_df, zeros, zeros, plain)
+        return HorseshoePrior(scale, prior.slab_scale, prior.slab_df, zeros, zeros, plain)
 
 
 def _keys(label: Label) -> tuple[str, ...]:
-    """What names a row: by itself, for every cause, and with all of its kind."""
+    """The keys that name a row: by itself, for every cause, and with all of its kind."""
     return f"{label.parameter}[{label.key}]", f"{label.parameter}[{label.term}]", label.parameter

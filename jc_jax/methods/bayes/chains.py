@@ -14,7 +14,7 @@ from jc_jax.runtime.threads import in_threads
 
 _FIRST_STEP = 0.5
 _CALL_SECONDS = 0.5
-"""An interrupt is noticed only between two calls."""
+"""The time that one compiled call aims to take, since an interrupt is noticed only between two."""
 
 
 class Schedule(NamedTuple):
@@ -26,9 +26,10 @@ class Schedule(NamedTuple):
     target_accept: float
 
 
-class Run:
-    """Fills in a `History`. What it finds there, it would have computed, so a resumed run is the
-    same as a whole one.
+class ChainRun:
+    """Fills in a `History` of the chains.
+
+    Whatever it finds there it would have computed, so a resumed run is the same as a whole one.
 
     Parameters
     ----------
@@ -40,7 +41,7 @@ class Run:
 
     def __init__(
         self,
-        advance: Callable[[nuts.Leg, nuts.Tuning], tuple[nuts.State, nuts.Statistics]],
+        advance: Callable[[nuts.Leg, nuts.Tuning], tuple[nuts.ChainState, nuts.Statistics]],
         history: History,
         keys: np.ndarray,
         width: int,
@@ -51,8 +52,10 @@ class Run:
         self._groups = [range(len(keys))[i : i + width] for i in range(0, len(keys), width)]
         self._workers, self._count, self._counting = workers, count, threading.Lock()
 
-    def complete(self, start: nuts.State, preconditioner: np.ndarray, schedule: Schedule) -> None:
-        """The chains wait for each other after each window, and pool what they have seen."""
+    def complete(
+        self, start: nuts.ChainState, preconditioner: np.ndarray, schedule: Schedule
+    ) -> None:
+        """Run the warm-up and the draws. After each window the chains pool what they have seen."""
         states, step_size = self._history.states, np.full(schedule.chains, _FIRST_STEP)
         for window in warmup.windows(schedule.warmup):
             tuning = nuts.Tuning(preconditioner, np.float64(schedule.target_accept), np.True_)
@@ -66,8 +69,8 @@ class Run:
         self._through(draws, start, warmup.turning(step_size), tuning._replace(adapts=np.False_))
 
     def _through(
-        self, window: range, start: nuts.State, step_size: np.ndarray, tuning: nuts.Tuning
-    ) -> nuts.State:
+        self, window: range, start: nuts.ChainState, step_size: np.ndarray, tuning: nuts.Tuning
+    ) -> nuts.ChainState:
         """Take every chain from `start` to the window's end."""
         start, stop = start._replace(averaging=nuts.averaging_from(step_size)), threading.Event()
 
@@ -85,10 +88,11 @@ class Run:
         self,
         chains: Sequence[int],
         window: range,
-        start: nuts.State,
+        start: nuts.ChainState,
         tuning: nuts.Tuning,
         stop: threading.Event,
     ) -> None:
+        """Make the transitions that some chains lack in a window, a few at each call."""
         history, most = self._history, 1
 
         def leg(chain: int, numbers: range) -> nuts.Leg:
@@ -105,8 +109,8 @@ class Run:
             rows = self._advance(legs, tuning)
             pace = legs.count.max() / max(time.monotonic() - began, 1e-6)
             most = int(np.clip(pace * _CALL_SECONDS, 1, min(8 * most, nuts.MOST_TRANSITIONS)))
-            for lane, (chain, numbers) in enumerate(gaps.items()):
-                history.add(chain, numbers, _rows(rows, lane))
+            for element, (chain, numbers) in enumerate(gaps.items()):
+                history.add(chain, numbers, _rows(rows, element))
             with self._counting:
                 self._count(int(legs.count.sum()))
 

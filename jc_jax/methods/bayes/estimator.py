@@ -8,65 +8,64 @@ import numpy as np
 
 from jc_jax.data.study import Study
 from jc_jax.design import Design
-from jc_jax.design.hazard.timeline import ORDERS, observe
+from jc_jax.design.hazard.timeline import observe
 from jc_jax.design.parameters import StandardParameters
 from jc_jax.errors import DataError
 from jc_jax.guards.text import listing
 from jc_jax.likelihood import divergence
 from jc_jax.likelihood.coordinates import Position
-from jc_jax.likelihood.quadrature import rules as quadrature
-from jc_jax.likelihood.quadrature.nodes import Nodes
+from jc_jax.likelihood.quadrature.adaptive import Quadrature
+from jc_jax.likelihood.quadrature.rules import MAX_NODES
+from jc_jax.likelihood.quadrature.time_rule import TimeRule
 from jc_jax.likelihood.study.likelihood import MAX_PARAMETERS, Likelihood
 from jc_jax.methods.base import Estimate, Estimator, Optimisation, Replicates, generator
 from jc_jax.methods.bayes import Bayes, health
 from jc_jax.methods.bayes.assign import EFFECT_SCALE, Assignment
 from jc_jax.methods.bayes.chains import Schedule
-from jc_jax.methods.bayes.density import PARAMETERS, TARGET, Model, Posterior
+from jc_jax.methods.bayes.density import PARAMETERS, TARGET, JointPrior, PosteriorData
 from jc_jax.methods.bayes.factors import posterior_mean
 from jc_jax.methods.bayes.nuts import MAX_TREE_DEPTH
 from jc_jax.methods.bayes.sampler import Chains, Mode, Sampler
-from jc_jax.methods.exact import Exact
-from jc_jax.methods.exact.penalised.shrinkage import Shrinkage
 from jc_jax.methods.exact.search import factor_start
+from jc_jax.methods.exact.search.objective import NO_PENALTY, ElasticNet, Objective
 from jc_jax.methods.exact.search.pilot import pilot
-from jc_jax.methods.exact.search.time_rule import finer_order, time_findings
-from jc_jax.methods.exact.search.wide_search import search
+from jc_jax.methods.exact.search.rounds import Search
 from jc_jax.numerics.status import Status
 from jc_jax.runtime.resources import Resources
 from jc_jax.runtime.threads import in_threads
 
 _TOLERANCE = 0.05
-"""The SD over the posterior of a rule's error in the log-likelihood. It bounds the error of any
-posterior mean, in posterior SDs."""
+"""The most that the SD, over the posterior, of a rule's error in the log-likelihood may be. That SD
+bounds the error of any posterior mean, in posterior SDs."""
 _TRIED = 32
+"""The points at which rules are compared before sampling. Twice as many draws check the choice."""
 _SWAY = 0.25
-"""The default prior's share of the information, or its pull in posterior SDs, that matters."""
+"""The default prior matters if it has this share of the information, or pulls by so many SDs."""
 
 
 class BayesEstimator(Estimator):
-    """See `Bayes`."""
+    """Draws from the posterior.
+
+    The nodes of the quadrature are placed at the posterior mode, and stay there, so that the chains
+    have one density. The rule is chosen on points drawn around the mode, and is checked on the real
+    draws. If it fails there, the chains are run again with a finer one.
+    """
 
     def __init__(
         self, options: Bayes, design: Design, study: Study, seed: int, resources: Resources
     ) -> None:
         super().__init__(design, study, seed, resources, options.shrinks)
         _check_size(design)
-        self._options, self._likelihood = (
-            options,
-            Likelihood(design, study, self.observed, resources),
-        )
-        self._prior = Assignment(design, options.priors, _information(design, study))
-        static = {"term": design.term, "measuring": self._likelihood.measuring}
-        self._sampler = Sampler(TARGET, resources, **static, families=self._prior.families)
-        self._nodes = self._likelihood.plain_nodes()
-        self._nodes = self._rule(min(1, self._top))
+        self._options = options
+        self._likelihood = likelihood = Likelihood(design, study, self.observed, resources)
+        self._assignment = Assignment(design, options.priors, _information(design, study))
+        families = self._assignment.families
+        self._sampler = Sampler(TARGET, resources, **likelihood.static, families=families)
+        self._quadrature = self._affordable(likelihood.plain_nodes(), 1)
 
-    @property
-    def _top(self) -> int:
-        return self._nodes.top(self._options.max_nodes)
-
-    def _rule(self, refinement: int) -> Nodes:
-        return self._nodes._replace(refinement=refinement)
+    def _affordable(self, quadrature: Quadrature, refinement: int) -> Quadrature:
+        """Take this refinement, or else the highest that `max_nodes` allows."""
+        return quadrature.at_refinement(min(refinement, quadrature.finest(self._options.max_nodes)))
 
     @property
     def replicate_bytes(self) -> float:
@@ -76,110 +75,113 @@ class BayesEstimator(Estimator):
         raise DataError("method='bayes' has no bootstrap.")
 
     def point(self) -> Estimate:
-        options, random = self._options, generator(self.seed, "bayes")
-        mode, findings = self._mode_finely()
-        accept = options.target_accept or (0.9 if mode.data.model.shrinkage is None else 0.95)
+        options, (mode, time_rule) = self._options, self._mode_and_time_rule()
+        accept = options.target_accept or (0.95 if options.shrinks else 0.9)
         schedule = Schedule(options.chains, options.warmup, options.draws, accept)
-        nodes = self._fine_enough(mode, mode.draw(random, _TRIED), self._rule(0))
-        while True:
-            chains = self._sample(mode, nodes, schedule)
-            every = chains.y.reshape(-1, chains.y.shape[-1])
-            tried = every[:: max(len(every) // (2 * _TRIED), 1)]
-            error = self._error(mode, tried, nodes)
-            if error <= _TOLERANCE or (finer := self._finer(mode, tried, nodes)) is None:
-                found = self._estimate(mode, chains, nodes, error)
-                details, warnings = found.details | findings[0], (*found.warnings, *findings[1])
-                return replace(found, details=details, warnings=warnings)
-            nodes = self._fine_enough(mode, tried, finer)
-
-    def _sample(self, mode: Mode, nodes: Nodes, schedule: Schedule) -> Chains:
-        """The chains depend on the rule, but not on those that were tried before it."""
-        rule = "_".join(map(str, nodes.levels if nodes.lags else [nodes.refinement]))
-        store = None if self.chain_store is None else self.chain_store(rule)
-        random = generator(self.seed, "chains")
-        return self._sampler.sample(self._with_rule(mode, nodes), schedule, random, store)
-
-    def _parameters(self, model: Model, y: np.ndarray) -> StandardParameters:
-        """Those at each point, with the same leading axes."""
-        flat = PARAMETERS(
-            y.reshape(-1, y.shape[-1]),
-            replace(self.resources, vmap_width=1),
-            (model,),
-            families=self._prior.families,
+        points = mode.draw(generator(self.seed, "bayes"), _TRIED)
+        next_rule: Quadrature | None = self._quadrature.at_refinement(0)
+        while next_rule:
+            quadrature = self._fine_enough(mode, points, next_rule)
+            chains = self._sample(mode, quadrature, schedule)
+            draws = chains.y.reshape(-1, chains.y.shape[-1])
+            points = draws[:: max(len(draws) // (2 * _TRIED), 1)]
+            error = self._error(mode, points, quadrature)
+            next_rule = None if error <= _TOLERANCE else self._finer(mode, points, quadrature)
+        estimate = self._estimate(mode, chains, quadrature, error)
+        details, warnings = time_rule.findings(self.design)
+        return replace(
+            estimate, details=estimate.details | details, warnings=(*estimate.warnings, *warnings)
         )
+
+    def _sample(self, mode: Mode, quadrature: Quadrature, schedule: Schedule) -> Chains:
+        """Run the chains. They depend on the rule, but not on those that were tried before it."""
+        name = "_".join(map(str, quadrature.levels or [quadrature.refinement]))
+        store = None if self.chain_store is None else self.chain_store(name)
+        rng = generator(self.seed, "chains")
+        return self._sampler.sample(self._with_rule(mode, quadrature), schedule, rng, store)
+
+    def _parameters(self, prior: JointPrior, y: np.ndarray) -> StandardParameters:
+        """The parameters at each point of y, with the same leading axes."""
+        points, resources = y.reshape(-1, y.shape[-1]), replace(self.resources, vmap_width=1)
+        flat = PARAMETERS(points, resources, (prior,), families=self._assignment.families)
         return jax.tree.map(lambda rows: rows.reshape(y.shape[:-1] + rows.shape[1:]), flat)
 
-    def _mode_finely(self) -> tuple[Mode, tuple[dict[str, float], list[str]]]:
-        """Find the mode again if the rule over time is too coarse, and report on that rule."""
+    def _mode_and_time_rule(self) -> tuple[Mode, TimeRule]:
+        """Find the posterior mode, and find it again if the rule over time proves too coarse."""
         design, mode = self.design, self._mode()
-        study = self._likelihood.study
-        if design.hazard.basis is None:
-            return mode, ({}, [])
-        at = self._parameters(mode.data.model, mode.point.y)
-        order, error = finer_order(design, study, at, ORDERS[0])
-        if order != ORDERS[0]:
-            self._likelihood = Likelihood(
-                design, study, observe(design, study, order), self.resources
-            )
+        study, at = self._likelihood.study, self._parameters(mode.data.prior, mode.point.y)
+        time_rule = TimeRule.sufficient(design, study, at)
+        if time_rule.order != TimeRule().order:
+            observed = observe(design, study, time_rule.order)
+            self._likelihood = Likelihood(design, study, observed, self.resources)
             mode = self._mode()
-        return mode, time_findings(design, order, error)
+        return mode, time_rule
 
     def _mode(self) -> Mode:
+        """Find the mode. A horseshoe's coordinates first need a fit under a plain normal prior."""
         guess = self._guess()
-        self._prior.anchor(guess.markers, np.array(self.study.usage.measurements))
-        model = self._prior.model
-        mode = self._maximise(model, self._prior.start(guess))
-        if model.shrinkage is None:
+        self._assignment.anchor(guess.markers, np.array(self.study.usage.measurements))
+        prior = self._assignment.prior
+        mode = self._maximise(prior, self._assignment.start(guess))
+        if not (horseshoe := prior.horseshoe):
             return mode
-        # That was the fit without shrinkage, in units of the plain prior's SD.
-        size, y = len(model.shrinkage.estimate), mode.point.y.copy()
-        plain = model.shrinkage.plain_scale
+        # The associations of that fit are in units of the plain prior's SD. Dividing that prior out
+        # of their normal posteriors leaves the approximation of their likelihoods.
+        size, y, plain = len(horseshoe.estimate), mode.point.y.copy(), horseshoe.plain_scale
         variance = (mode.preconditioner[:, :size] ** 2).sum(axis=0).clip(max=0.99)
-        shrinkage = model.shrinkage._replace(
+        horseshoe = horseshoe._replace(
             estimate=plain * y[:size] / (1 - variance),
             precision=(1 / variance - 1) / plain**2,
             plain_scale=0.0,
         )
         y[:size] = 0.0
-        mode = self._maximise(model._replace(shrinkage=shrinkage), y)
+        mode = self._maximise(prior._replace(horseshoe=horseshoe), y)
         # The scales are far from normal, so their curvature at one point would mislead.
-        rest, preconditioner = len(y) - size - 2, np.eye(len(y))
+        rest, preconditioner = len(y) - horseshoe.scales, np.eye(len(y))
         preconditioner[:rest, :rest] = np.linalg.qr(mode.preconditioner[:, :rest], mode="r")
         return mode._replace(preconditioner=preconditioner)
 
     def _guess(self) -> Position:
-        """Where to start. The maximum likelihood first settles any graded rule, and the rule for
-        a chance of reaching entry, whose error a search would climb.
+        """Choose where the search for the mode starts.
+
+        That search keeps its rule. So the search for the maximum likelihood goes first, if there is
+        a graded rule to settle, or measurements in the integral, or truncation normalisers, whose
+        error an optimiser would exploit.
         """
         likelihood, guess = self._likelihood, factor_start.start(self._likelihood)
-        if likelihood.normaliser is None and not self._nodes.lags and likelihood.needs is None:
+        is_hard = self._quadrature.is_graded or likelihood.integrates_measurements
+        if likelihood.normaliser is None and not is_hard:
             return guess
         likelihood, guess = pilot(likelihood, guess)
         self._likelihood = likelihood
-        options = Exact(tolerance=_TOLERANCE, max_nodes=max(self._options.max_nodes, 512))
-        if self._options.shrinks or likelihood.is_large:  # there may be no maximum without a prior
-            ones = np.ones(len(self.design.hazard.features))
-            sd = getattr(self._prior.model.shrinkage, "plain_scale", EFFECT_SCALE)
-            likelihood = likelihood.penalised(Shrinkage(ones, 0.0, sd**-2))
-        found = search(likelihood, options).roughly(guess, likelihood.plain_nodes())
-        if found.run_off:
-            raise DataError(found.run_off.complaint)
-        if found.status != Status.CONVERGED:
+        penalty, horseshoe = NO_PENALTY, self._assignment.prior.horseshoe
+        if horseshoe or self.design.model.factors:  # There may be no maximum without a prior.
+            sd = horseshoe.plain_scale if horseshoe else EFFECT_SCALE
+            penalty = ElasticNet(np.ones(len(self.design.hazard.features)), 0.0, sd**-2)
+        search = Search(
+            Objective(likelihood, penalty), _TOLERANCE, max(self._options.max_nodes, 512)
+        )
+        maximum = search.run_rounds(guess, likelihood.plain_nodes())
+        if maximum.run_off:
+            raise DataError(maximum.run_off.complaint)
+        if maximum.status != Status.CONVERGED:
             return guess
-        self._nodes = found.state.nodes
-        self._nodes = self._rule(min(max(self._nodes.refinement, 1), self._top))
-        return found.state.position
+        quadrature = maximum.point.quadrature
+        self._quadrature = self._affordable(quadrature, max(quadrature.refinement, 1))
+        return maximum.point.position
 
-    def _maximise(self, model: Model, start: np.ndarray) -> Mode:
+    def _maximise(self, prior: JointPrior, start: np.ndarray) -> Mode:
+        """Maximise the posterior density, while the nodes follow the subjects."""
         likelihood = self._likelihood
 
-        def posterior(found: list[tuple[np.ndarray, np.ndarray | None]] | None = None) -> Posterior:
-            if found is not None:
-                self._nodes = self._nodes.adapted(*jax.tree.map(likelihood.from_blocks, *found))
-            return Posterior(model, likelihood.in_blocks(self._nodes))
+        def with_moved_nodes(by_group: list[tuple]) -> PosteriorData:
+            moments, curvature = jax.tree.map(likelihood.from_blocks, *by_group)
+            self._quadrature = self._quadrature.adapted(moments, curvature)
+            return PosteriorData(prior, likelihood.in_blocks(self._quadrature))
 
-        self._compile(start, first := posterior())
-        mode = self._sampler.mode(start, likelihood.subjects**-0.5, first, posterior)
+        data = PosteriorData(prior, likelihood.in_blocks(self._quadrature))
+        self._compile(start, data)
+        mode = self._sampler.mode(start, likelihood.subjects**-0.5, data, with_moved_nodes)
         if mode.point.status == Status.NOT_FINITE:
             raise DataError(
                 "The posterior density cannot be computed at the starting values. Check that each "
@@ -187,63 +189,68 @@ class BayesEstimator(Estimator):
             )
         return mode
 
-    def _compile(self, y: np.ndarray, data: Posterior) -> None:
-        """The search and the chains each compile the likelihood. Two cores do so side by side."""
+    def _compile(self, y: np.ndarray, data: PosteriorData) -> None:
+        """Compile the search and the chains side by side, since each holds the whole likelihood."""
         steps = [
             lambda: self._sampler.compile_chains(len(y), data, self._options.chains),
             lambda: self._sampler.at(y[None], data),
-            lambda: self._parameters(data.model, y),
+            lambda: self._parameters(data.prior, y),
         ]
         if self.resources.workers > 1:
             in_threads(lambda step: step(), steps, self.resources.workers)
 
-    def _with_rule(self, mode: Mode, nodes: Nodes) -> Mode:
-        """Another rule, at the same placement."""
-        each = zip(mode.data.groups, self._likelihood.in_blocks(nodes), strict=True)
-        groups = tuple(group._replace(data=other.data) for group, other in each)
+    def _with_rule(self, mode: Mode, quadrature: Quadrature) -> Mode:
+        """Give the mode's data another rule, and keep their placement."""
+        pairs = zip(mode.data.groups, self._likelihood.in_blocks(quadrature), strict=True)
+        groups = tuple(group._replace(data=other.data) for group, other in pairs)
         return mode._replace(data=mode.data._replace(groups=groups))
 
     def _changes(
-        self, mode: Mode, points: np.ndarray, nodes: Nodes, others: Sequence[Nodes]
+        self, mode: Mode, points: np.ndarray, quadrature: Quadrature, others: Sequence[Quadrature]
     ) -> np.ndarray:
-        """How much each of some other rules reshapes the density."""
-        own, *theirs = (
+        """For each of some other rules, the SD over the points of its change to the log-density."""
+        present, *changed = (
             self._sampler.at(points, self._with_rule(mode, rule).data).log_density
-            for rule in (nodes, *others)
+            for rule in (quadrature, *others)
         )
-        return np.array([np.std((own - other)[np.isfinite(own)]) for other in theirs])
+        return np.array([np.std((present - other)[np.isfinite(present)]) for other in changed])
 
-    def _error(self, mode: Mode, points: np.ndarray, nodes: Nodes) -> float:
-        """By the next rule or, if there is none, the one before."""
-        step = 1 if nodes.refinement < nodes.top(quadrature.MAX_NODES) else -1
-        other = nodes._replace(refinement=nodes.refinement + step)
-        return float(self._changes(mode, points, nodes, [other])[0])
+    def _error(self, mode: Mode, points: np.ndarray, quadrature: Quadrature) -> float:
+        """Estimate a rule's error by the next rule or, if there is none, by the one before."""
+        step = 1 if quadrature.refinement < quadrature.finest(MAX_NODES) else -1
+        neighbour = quadrature.at_refinement(quadrature.refinement + step)
+        return float(self._changes(mode, points, quadrature, [neighbour])[0])
 
-    def _finer(self, mode: Mode, points: np.ndarray, nodes: Nodes) -> Nodes | None:
-        """A graded rule gains nodes only in the dimension where they change most."""
-        most = self._options.max_nodes
-        if not nodes.lags:
-            has_next = nodes.refinement < nodes.top(most)
-            return nodes._replace(refinement=nodes.refinement + 1) if has_next else None
-        others = [own for j in range(len(nodes.lags)) if (own := nodes.moved([j], 1, most))]
-        return others[self._changes(mode, points, nodes, others).argmax()] if others else None
+    def _finer(self, mode: Mode, points: np.ndarray, quadrature: Quadrature) -> Quadrature | None:
+        """The next rule, if any is allowed. A graded one gains nodes where they change most."""
+        max_nodes = self._options.max_nodes
+        if not quadrature.is_graded:
+            has_next = quadrature.refinement < quadrature.finest(max_nodes)
+            return quadrature.at_refinement(quadrature.refinement + 1) if has_next else None
+        by_dimension = (quadrature.regraded([j], 1, max_nodes) for j in range(quadrature.rank))
+        if not (others := [finer for finer in by_dimension if finer]):
+            return None
+        return others[self._changes(mode, points, quadrature, others).argmax()]
 
-    def _fine_enough(self, mode: Mode, points: np.ndarray, nodes: Nodes) -> Nodes:
-        """With a margin, which makes it rare that real draws fail a rule that these passed."""
-        while self._error(mode, points, nodes) > 0.7 * _TOLERANCE:
-            if (finer := self._finer(mode, points, nodes)) is None:
+    def _fine_enough(self, mode: Mode, points: np.ndarray, quadrature: Quadrature) -> Quadrature:
+        """Refine a rule until it passes with a margin, so that real draws will rarely fail it."""
+        while self._error(mode, points, quadrature) > 0.7 * _TOLERANCE:
+            if (finer := self._finer(mode, points, quadrature)) is None:
                 break
-            nodes = finer
-        return nodes
+            quadrature = finer
+        return quadrature
 
-    def _estimate(self, mode: Mode, chains: Chains, nodes: Nodes, error: float) -> Estimate:
-        design, standard = self.design, self._parameters(mode.data.model, chains.y)
+    def _estimate(
+        self, mode: Mode, chains: Chains, quadrature: Quadrature, error: float
+    ) -> Estimate:
+        """Summarise the chains, with their diagnostics and any warnings."""
+        design, standard = self.design, self._parameters(mode.data.prior, chains.y)
         draws = design.to_user(standard)
         names = [f"{label.parameter}[{label.key}]" for label in design.table.labels]
         values = design.table.values(draws)
-        found = health.diagnose(values)
-        warnings = list(health.complaints(found, names, chains.stats["diverging"]))
-        flags = dict.fromkeys(np.flatnonzero(found.unmixed).tolist(), "chains disagree")
+        mixing = health.diagnose(values)
+        warnings = list(health.complaints(mixing, names, chains.stats["diverging"]))
+        flags = dict.fromkeys(np.flatnonzero(mixing.unmixed).tolist(), "chains disagree")
         if weak := self._left_to_the_prior(standard.hazard):
             flags |= dict.fromkeys(weak, "depends on the prior")
             warnings.append(
@@ -254,7 +261,7 @@ class BayesEstimator(Estimator):
             )
         if not error <= _TOLERANCE:
             warnings.append(
-                f"The quadrature did not settle within {nodes.size:,} nodes: a "
+                f"The quadrature did not settle within {quadrature.size:,} nodes: a "
                 f"finer rule may move the estimates by up to {error:.2g} posterior SDs. Raise "
                 "max_nodes."
             )
@@ -267,13 +274,13 @@ class BayesEstimator(Estimator):
             sample_stats=chains.stats,
             flags=flags,
             details={
-                "largest_r_hat": float(np.nan_to_num(found.r_hat, nan=np.inf).clip(max=99).max()),
-                "smallest_ess_bulk": float(np.nan_to_num(found.ess_bulk).min()),
-                "smallest_ess_tail": float(np.nan_to_num(found.ess_tail).min()),
+                "largest_r_hat": float(np.nan_to_num(mixing.r_hat, nan=np.inf).clip(max=99).max()),
+                "smallest_ess_bulk": float(np.nan_to_num(mixing.ess_bulk).min()),
+                "smallest_ess_tail": float(np.nan_to_num(mixing.ess_tail).min()),
                 "divergences": int(chains.stats["diverging"].sum()),
                 "at_max_tree_depth": int((chains.stats["tree_depth"] >= MAX_TREE_DEPTH).sum()),
-                "quadrature_dimensions": self._likelihood.rank,
-                "quadrature_nodes": nodes.size,
+                "quadrature_dimensions": quadrature.rank,
+                "quadrature_nodes": quadrature.size,
                 "quadrature_error": error,
             },
             notes=(
@@ -283,6 +290,11 @@ class BayesEstimator(Estimator):
         )
 
     def _left_to_the_prior(self, theta: np.ndarray) -> list[int]:
+        """List the hazard's coefficients that the data hardly bound, from their draws.
+
+        For a prior with the SD s, a posterior with the SD σ and the mean μ owes the share σ²/s² of
+        its precision to that prior, and is pulled by about |μ|σ/s² of its SDs.
+        """
         hazard, study = self.design.hazard, self.study
         counts = (study.by_cause(len(hazard.causes)) > 0).sum(axis=-1)
         pinned, _ = divergence.pin_baselines(hazard, *counts)
@@ -292,7 +304,7 @@ class BayesEstimator(Estimator):
 
 
 def _check_size(design: Design) -> None:
-    """The sampler is preconditioned by the whole Hessian."""
+    """Refuse a model too large for the whole Hessian, by which the sampler is preconditioned."""
     paths = design.paths
     size = len(design.hazard.labels) + len(paths.fixed_labels) + len(paths.noisy)
     size += len(paths.random_labels) * (int(design.model.factors or 0) + 2)
@@ -305,12 +317,12 @@ def _check_size(design: Design) -> None:
 
 
 def _information(design: Design, study: Study) -> float:
-    """That of a standardised covariate with no effect, if every hazard were the mean one, h.
+    """The Fisher information about the effect of a standardised covariate, if that effect is zero.
 
-    In n person-periods it is n / [h(1 − h) g'(h)²], for the link g. In continuous time it is
-    the number of events.
+    In n person-periods with the mean hazard h it is n / [h(1 − h) g'(h)²], for the link g. In
+    continuous time it is the number of events.
     """
-    if design.hazard.basis is not None:
+    if design.model.is_continuous:
         return float(study.event.sum())
     periods = max(float(study.exposure.sum()), 1)
     rate = float(np.clip(study.failed.sum() / periods, 1e-6, 0.9))

@@ -3,8 +3,8 @@
 Each loading is N(0, 1/k) on the standard scale. A sampler would wander around Λ's rotations, so
 Λ is made triangular in k anchor rows. The diagonal entry x of column j, from 0, then has its
 density multiplied by x^(k − 1 − j), which leaves the prior of ΛΛ' as it was, whichever rows are
-the anchors. A block of D has its SDs among the cells, and its correlations
-come from standard normal numbers, as in `design.measurement.error_correlation`.
+the anchors. A block of D has its SDs among the cells of `density`. Its correlation matrix is LL',
+where L is a unit triangle of standard normal numbers whose rows are scaled to unit length.
 """
 
 from typing import NamedTuple
@@ -16,26 +16,28 @@ from jaxtyping import Int
 from jc_jax.design.markers.covariance import Factored, own_blocks
 from jc_jax.design.markers.paths import PathDesign
 from jc_jax.design.parameters import UserParameters
-from jc_jax.likelihood.maximum import taken
+from jc_jax.likelihood.constraints import numbered
+from jc_jax.likelihood.coordinates import taken
 from jc_jax.runtime.arrays import Array, Float
 
 _LEAST_SD = 0.03
 """A start lies this far from a boundary, which the prior never reaches."""
 
 
-class Factors(NamedTuple):
-    """Where the parts of Σ stand among its SDs and its free numbers. −1 is a zero."""
+class FactorPrior(NamedTuple):
+    """Where the parts of Σ stand among its SDs and its free numbers. The place −1 is a zero."""
 
     sds: Int[Array, "markers width"]
     correlations: Int[Array, "markers width width"]
     loadings: Int[Array, "terms factors"]
     power: Float[Array, " free"]
-    """k − j for a diagonal loading, whose free number is its logarithm; else 0."""
+    """It is k − j for a diagonal loading, whose free number is its logarithm, and else 0."""
     precision: Float[Array, " free"]
+    """The precision of each number's normal prior."""
 
     @classmethod
-    def near(cls, paths: PathDesign, guess: Factored, weight: np.ndarray) -> "Factors":
-        """The anchors are the terms that show the guess's factors best, given their `weight`."""
+    def near(cls, paths: PathDesign, guess: Factored, weight: np.ndarray) -> "FactorPrior":
+        """Anchor Λ in the terms that show the factors of a guess best, given their `weight`."""
         from scipy.linalg import qr
 
         random, count = paths.random, guess.loadings.shape[1]
@@ -44,13 +46,13 @@ class Factors(NamedTuple):
         free = np.repeat(random.reshape(-1, 1), count, axis=1)
         free[anchors] = np.tri(count, dtype=bool)
         pairs = np.tril(random[:, :, None] & random[:, None], -1)
-        loadings, power = _numbered(free, pairs.sum()), np.zeros(pairs.sum() + free.sum())
+        loadings, power = numbered(free, pairs.sum()), np.zeros(pairs.sum() + free.sum())
         power[loadings[anchors, range(count)]] = count - np.arange(count)
         precision = np.where(np.arange(len(power)) < pairs.sum(), 1.0, count)
-        return cls(_numbered(random), _numbered(pairs), loadings, power, precision)
+        return cls(numbered(random), numbered(pairs), loadings, power, precision)
 
     def unfold(self, sds: Array, free: Array) -> tuple[Factored, Array]:
-        """Σ, and the log-density of the free numbers."""
+        """Make Σ, and give the log-density of the free numbers."""
         value = jnp.where(self.power > 0, jnp.exp(jnp.where(self.power > 0, free, 0.0)), free)
         rows = jnp.eye(self.sds.shape[1]) + taken(value, self.correlations)
         root = rows / jnp.sqrt((rows**2).sum(axis=2, keepdims=True))
@@ -60,13 +62,11 @@ class Factors(NamedTuple):
         return sigma, self.power @ free - 0.5 * self.precision @ value**2
 
     def start(self, guess: Factored) -> tuple[np.ndarray, np.ndarray]:
-        """The SDs and the free numbers near a guess."""
+        """Find SDs and free numbers near a guess at Σ, whose Λ is rotated to suit the anchors."""
         factor = np.linalg.cholesky(guess.blocks + _LEAST_SD**2 * np.eye(self.sds.shape[1]))
         rows = factor / np.diagonal(factor, axis1=1, axis2=2)[:, :, None]
         diagonal = [np.flatnonzero(self.power == j)[0] for j in range(len(self.loadings.T), 0, -1)]
-        anchors = [
-            np.flatnonzero(own == j)[0] for own, j in zip(self.loadings.T, diagonal, strict=True)
-        ]
+        anchors = [np.argwhere(self.loadings == place)[0, 0] for place in diagonal]
         turn, triangle = np.linalg.qr(guess.loadings[anchors].T)
         turned = guess.loadings @ (turn * np.where(np.diag(triangle) < 0, -1, 1))
         free = np.r_[rows[self.correlations >= 0].clip(-1.5, 1.5), turned[self.loadings >= 0]]
@@ -74,14 +74,10 @@ class Factors(NamedTuple):
         return np.linalg.norm(factor, axis=2)[self.sds >= 0], free
 
 
-def _numbered(mask: np.ndarray, first: int = 0) -> np.ndarray:
-    return np.where(mask, first + mask.cumsum().reshape(mask.shape) - 1, -1)
-
-
 def posterior_mean(paths: PathDesign, draws: UserParameters) -> UserParameters:
-    """With factors, Λ is the mean of the draws once each is turned to face the others.
+    """Average the draws. With factors, each draw of Λ is first rotated to face the others.
 
-    D then takes up the rest, so that each marker's own covariance is its posterior mean.
+    D then takes up the rest, so that the covariance within each marker is its posterior mean.
     """
     mean = draws.map(lambda array: array.mean(axis=(0, 1)))
     if not isinstance(sigma := draws.map(np.concatenate).sigma, Factored):

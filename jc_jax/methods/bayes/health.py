@@ -10,11 +10,11 @@ from jc_jax.guards.text import counted, listing
 from jc_jax.runtime.arviz_import import using_arviz
 
 MAX_R_HAT, LEAST_ESS = 1.01, 400
-"""The limits of Vehtari and others (2021)."""
+"""The limits for R-hat and for the effective sample size, from Vehtari and others (2021)."""
 
 
 class Health(NamedTuple):
-    """One number for each quantity."""
+    """The diagnostics of some chains. Each has one number for each quantity that was drawn."""
 
     r_hat: np.ndarray
     ess_bulk: np.ndarray
@@ -32,7 +32,7 @@ class Health(NamedTuple):
 
 
 def diagnose(values: Float[np.ndarray, "chains draws quantities"]) -> Health:
-    """Rank-normalised split R-hat and effective sizes. A lone chain is cut in two."""
+    """Compute the rank-normalised split R-hat and effective sizes. A lone chain is cut in two."""
     import xarray
 
     if len(values) == 1:
@@ -40,8 +40,8 @@ def diagnose(values: Float[np.ndarray, "chains draws quantities"]) -> Health:
     data = xarray.Dataset({"x": (("chain", "draw", "quantity"), values)})
     with using_arviz() as arviz, np.errstate(invalid="ignore", divide="ignore"):
         tail = arviz.ess(data, method="tail", prob=(0.05, 0.95))
-        found = arviz.rhat(data), arviz.ess(data, method="bulk"), tail
-    return Health(*(each["x"].to_numpy() for each in found))
+        results = arviz.rhat(data), arviz.ess(data, method="bulk"), tail
+    return Health(*(result["x"].to_numpy() for result in results))
 
 
 def complaints(health: Health, names: Sequence[str], diverging: np.ndarray) -> Iterator[str]:

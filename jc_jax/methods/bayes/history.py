@@ -11,13 +11,14 @@ from jc_jax.methods.base import ChainStore, Segment
 from jc_jax.methods.bayes import nuts
 
 _SAVE_SECONDS = 5.0
-"""About the most work that a kill costs a chain."""
+"""The time between two saves of a chain, which is about the most work that a kill costs it."""
 _SAME_DENSITY = 0.01
-"""In the log-density. Rounding on another machine, and the mode that follows it, move it less."""
+"""The most that a saved draw's log-density may have changed. Rounding on another machine, and the
+mode that follows from it, change it by less."""
 
 
 class History:
-    """Rows [chains, transitions], warm-up included. A chain is written by one thread at a time."""
+    """Arrays [chains, transitions], warm-up included. One thread at a time writes to a chain."""
 
     def __init__(self, chains: int, length: int, parameters: int, store: ChainStore | None) -> None:
         self.states, self.statistics = nuts.empty((chains, length), parameters)
@@ -27,7 +28,7 @@ class History:
         self._saved = self.known.copy()
 
     def recall(self, log_density: Callable[[np.ndarray], Float[np.ndarray, " points"]]) -> None:
-        """Take what the checkpoint has, provided that it is of this density."""
+        """Read the checkpoint, and refuse it unless its last draws have this log-density."""
         if self._store is None:
             return
         for chain, first, arrays in self._store.read():
@@ -46,12 +47,14 @@ class History:
                 )
 
     def gap(self, chain: int, window: range) -> range:
-        """The first transitions in a row that the chain lacks in this window. There may be none."""
+        """The first run of transitions that a chain lacks in this window. It may be empty."""
         known = np.append(self.known[chain, window.start : window.stop], True)
         first = int(known.argmin())
         return window[first : first + int(known[first:].argmax())]
 
-    def add(self, chain: int, numbers: range, rows: tuple[nuts.State, nuts.Statistics]) -> None:
+    def add(
+        self, chain: int, numbers: range, rows: tuple[nuts.ChainState, nuts.Statistics]
+    ) -> None:
         """Record transitions from the first of `rows`, and save them if that is due.
 
         Whoever catches an interrupt from here must `save`.

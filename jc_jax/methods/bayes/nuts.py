@@ -17,21 +17,23 @@ from jc_jax.runtime.arrays import Array, Float
 
 MAX_TREE_DEPTH = 10
 LONGEST_STEP = 1.2
-"""Three such steps make a U-turn in a normal density, and longer ones would save none."""
+"""The longest step size. Three such steps make a U-turn in a normal density, and longer ones
+would save none."""
 MOST_TRANSITIONS = 100
-"""In one call."""
+"""The most transitions that one compiled call makes."""
 _DAMPING = 0.2
 """Dual averaging's γ. The usual 0.05 suits a first step size that may be wrong many times over."""
 
 
-class State(NamedTuple):
+class ChainState(NamedTuple):
     """Where a chain stands."""
 
     y: Float[Array, "... parameters"]
     log_density: Float[Array, "..."]
     gradient: Float[Array, "... parameters"]
     averaging: Float[Array, "... 5"]
-    """The log step size, its average, the mean shortfall of acceptance, their count, the first."""
+    """The state of dual averaging: the log step size, its average, the mean shortfall of the
+    acceptance rate, the number of transitions so far, and the first log step size."""
 
 
 class Statistics(NamedTuple):
@@ -45,9 +47,9 @@ class Statistics(NamedTuple):
 
 
 class Leg(NamedTuple):
-    """`count` transitions of one chain, which are numbered from `first`."""
+    """A request for `count` transitions of one chain, which are numbered from `first`."""
 
-    state: State
+    state: ChainState
     key: UInt32[Array, " 2"]
     first: Int[Array, ""]
     count: Int[Array, ""]
@@ -57,18 +59,18 @@ class Tuning(NamedTuple):
     """What all chains share in one window of the warm-up, or after it."""
 
     preconditioner: Float[Array, "parameters parameters"]
-    """P, for which P'P is about the posterior's covariance."""
+    """The matrix P for which P'P is about the posterior's covariance."""
     target_accept: Float[Array, ""]
     adapts: Bool[Array, ""]
 
 
 def averaging_from(step_size: Float[np.ndarray, " chains"]) -> Float[np.ndarray, "chains 5"]:
-    """`State.averaging` before its first transition."""
+    """Start `ChainState.averaging` from a step size."""
     return np.log(step_size)[:, None] * np.array([1.0, 1, 0, 0, 1])
 
 
 def averaged_step(averaging: Float[np.ndarray, "chains 5"]) -> Float[np.ndarray, " chains"]:
-    """The step size that `State.averaging` has settled on."""
+    """The step size that `ChainState.averaging` has settled on."""
     return np.exp(averaging[:, 1].clip(max=np.log(LONGEST_STEP)))
 
 
@@ -78,7 +80,7 @@ def leapfrog(
     step_size: Array,
     point: tuple[Array, Array, Array, Array],
 ) -> tuple[Array, Array, Array, Array]:
-    """One step from (y, the momentum r, the potential energy, the gradient g of the log-density).
+    """Step from (y, the momentum r, the potential energy, the gradient g of the log-density).
 
         r ← r + tan(ε/2)·P·g,    y ← y + sin(ε)·P'·r,    r ← r + tan(ε/2)·P·g.
 
@@ -96,14 +98,14 @@ def leapfrog(
 
 def advance(
     log_density: Callable[..., Any], leg: Leg, data: Any, tuning: Tuning, **static: Any
-) -> tuple[State, Statistics]:
-    """A row for each of `MOST_TRANSITIONS`, of which the first `leg.count` are filled."""
+) -> tuple[ChainState, Statistics]:
+    """Make a leg's transitions. They fill the first of the results' `MOST_TRANSITIONS` rows."""
     from numpyro.infer import hmc_util
 
     value_and_gradient = jax.value_and_grad(lambda y: log_density(y, data, **static)[0])
     _, average = hmc_util.dual_averaging(gamma=_DAMPING)
 
-    def transition(state: State, key: Array) -> tuple[State, Statistics]:
+    def transition(state: ChainState, key: Array) -> tuple[ChainState, Statistics]:
         of_momentum, of_tree = jax.random.split(key)
         momentum = jax.random.normal(of_momentum, state.y.shape)
         step_size = jnp.minimum(jnp.exp(state.averaging[0]), LONGEST_STEP)
@@ -119,12 +121,12 @@ def advance(
         accepted = tree.sum_accept_probs / tree.num_proposals
         averaging = jnp.stack(average(tuning.target_accept - accepted, tuple(state.averaging)))
         averaging = jnp.where(tuning.adapts, averaging, state.averaging)
-        state = State(tree.z_proposal, -tree.z_proposal_pe, tree.z_proposal_grad, averaging)
+        state = ChainState(tree.z_proposal, -tree.z_proposal_pe, tree.z_proposal_grad, averaging)
         return state, Statistics(
             tree.z_proposal_energy, tree.diverging, tree.num_proposals, accepted, step_size
         )
 
-    def record(i: Array, carry: tuple[State, Any]) -> tuple[State, Any]:
+    def record(i: Array, carry: tuple[ChainState, Any]) -> tuple[ChainState, Any]:
         row = transition(carry[0], jax.random.fold_in(leg.key, leg.first + i))
         return row[0], jax.tree.map(lambda rows, new: rows.at[i].set(new), carry[1], row)
 
@@ -132,7 +134,9 @@ def advance(
     return lax.fori_loop(0, leg.count, record, (leg.state, rows))[1]
 
 
-def empty(shape: tuple[int, ...], parameters: int) -> tuple[State, Statistics]:
-    """Room for transitions, with these leading axes."""
-    state = State(*(np.zeros(shape + own) for own in [(parameters,), (), (parameters,), (5,)]))
+def empty(shape: tuple[int, ...], parameters: int) -> tuple[ChainState, Statistics]:
+    """Make arrays of zeros for states and statistics, with these leading axes."""
+    state = ChainState(
+        *(np.zeros(shape + axes) for axes in [(parameters,), (), (parameters,), (5,)])
+    )
     return state, Statistics(*(np.zeros(shape, kind) for kind in (float, bool, int, float, float)))

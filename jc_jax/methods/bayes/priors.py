@@ -89,7 +89,7 @@ class Horseshoe:
 
 @dataclass(frozen=True)
 class Prior:
-    """One of `FAMILIES`, kept between two limits."""
+    """A distribution from `FAMILIES`, with its arguments, truncated to two limits."""
 
     family: str
     arguments: tuple[float, ...]
@@ -113,7 +113,7 @@ def parameter_of(key: str) -> str:
 
 
 def freeze(given: Any) -> Priors:
-    """Check a mapping from the rows of the table to priors."""
+    """Check a mapping from rows of the table to priors, and make it a sorted tuple of pairs."""
     if isinstance(given, tuple) and all(isinstance(p, tuple) and len(p) == 2 for p in given):
         given = dict(given)
     if not isinstance(given, Mapping) or not all(isinstance(key, str) for key in given):
@@ -129,6 +129,7 @@ def freeze(given: Any) -> Priors:
 
 
 def _read(key: str, given: Any) -> Prior | Horseshoe:
+    """Make a prior from a NumPyro distribution or from a dict, and check its arguments."""
     if isinstance(given, Prior | Horseshoe):
         return given
     values = dict(given) if isinstance(given, Mapping) else _from_numpyro(given)
@@ -164,6 +165,7 @@ def _from_numpyro(given: Any) -> dict[str, Any]:
 
 
 def _number(given: Any, name: str, owner: str) -> float:
+    """Check one argument of a prior. All but a location and the limits must be positive."""
     if getattr(given, "size", None) == 1:
         given = given.item()
     least = -1e100 if name in _SIGNED_ARGUMENTS else 1e-100
@@ -178,6 +180,7 @@ def _number(given: Any, name: str, owner: str) -> float:
 
 
 def _checked(key: str, prior: Prior | Horseshoe) -> Prior | Horseshoe:
+    """Refuse a key that takes no prior, and a prior that does not suit its key."""
     parameter, known = parameter_of(key), (*_SIGNED, *_OF_MARKERS, *_POSITIVE, "correlation")
     if parameter in ("threshold", "error_correlation"):
         raise DataError(

@@ -1,4 +1,4 @@
-"""Sampling the calibrated probit (equations 8 and 9), for each imputation."""
+"""Draws from the posterior of calibration's probit model, for each imputation of the markers."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -24,12 +24,12 @@ _SCHEDULE = Schedule(chains=2, warmup=200, draws=500, target_accept=0.95)
 
 
 class Sampled(NamedTuple):
-    """Each field has a first axis of imputations. An imputation's two chains stand end to end."""
+    """The draws and diagnostics of each imputation, whose two chains stand end to end."""
 
     draws: Float[np.ndarray, "imputations draws coefficients"]
-    """On the standard scale."""
+    """The hazard's coefficients, on the standard scale."""
     stats: dict[str, np.ndarray]
-    """Each [imputations, draws], under ArviZ's names."""
+    """The sampler's statistics [imputations, draws], under ArviZ's names."""
     r_hat: Float[np.ndarray, "imputations coefficients"]
     ess_bulk: Float[np.ndarray, "imputations coefficients"]
     ess_tail: Float[np.ndarray, "imputations coefficients"]
@@ -63,18 +63,16 @@ def sample(
     imputations, _, subjects = rows.weight.shape
     scale = np.where(design.hazard.baseline.any(axis=1), LEVEL_SCALE, EFFECT_SCALE)
     starts = np.broadcast_to(np.nan_to_num(start), (imputations, len(scale))).clip(-scale, scale)
-    sampler, spare = (
-        Sampler(TARGET, replace(resources, workers=1, progress=False)),
-        kernel.capacity(subjects) - subjects,
-    )
+    sampler = Sampler(TARGET, replace(resources, workers=1, progress=False))
+    spare = kernel.capacity(subjects) - subjects
 
-    def one(m: int) -> Chains:
-        own = [np.pad(a[m].astype(float), [(0, 0)] * (a.ndim - 2) + [(0, spare)]) for a in rows]
-        data = hazard.Rows(*own), jax.tree.map(lambda a: a[m], terms), scale
+    def sample_imputation(m: int) -> Chains:
+        padded = [np.pad(a[m].astype(float), [(0, 0)] * (a.ndim - 2) + [(0, spare)]) for a in rows]
+        data = hazard.Rows(*padded), jax.tree.map(lambda a: a[m], terms), scale
         mode = sampler.mode(starts[m], subjects**-0.5, data)
         return sampler.sample(mode, _SCHEDULE, generator(seed, "sampled probit", first + m))
 
-    each = in_threads(one, range(imputations), resources.workers)
-    found = np.array([health.diagnose(chains.y) for chains in each])
-    joined = jax.tree.map(lambda *a: np.stack([np.concatenate(own) for own in a]), *each)
-    return Sampled(joined.y, joined.stats, *found.swapaxes(0, 1))
+    runs = in_threads(sample_imputation, range(imputations), resources.workers)
+    diagnostics = np.array([health.diagnose(chains.y) for chains in runs])
+    joined = jax.tree.map(lambda *arrays: np.stack(list(map(np.concatenate, arrays))), *runs)
+    return Sampled(joined.y, joined.stats, *diagnostics.swapaxes(0, 1))

@@ -7,6 +7,7 @@ Its trees are built here instead, with the data as arguments.
 import functools
 from collections.abc import Callable
 from dataclasses import replace
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -14,11 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jc_jax.likelihood.hessian import differentiate
 from jc_jax.methods.base import ChainStore
 from jc_jax.methods.bayes import nuts
-from jc_jax.methods.bayes.chains import Run, Schedule
+from jc_jax.methods.bayes.chains import ChainRun, Schedule
 from jc_jax.methods.bayes.history import History
-from jc_jax.methods.exact.search.curvature import differentiate
 from jc_jax.numerics.optimise import minimise
 from jc_jax.numerics.status import Status
 from jc_jax.runtime.arviz_import import import_arviz
@@ -28,16 +29,19 @@ from jc_jax.runtime.resources import Resources
 from jc_jax.runtime.threads import in_threads
 
 _ROUNDS, _STEPS = 12, 60
-_LANES = 8
+"""The most rounds of the search for the mode, and the optimiser's steps in each."""
+_AT_ONCE = 8
+"""The points that a thread evaluates in one call."""
 
 
-class Point(NamedTuple):
-    """The log-density at `y`."""
+class DensityPoint(NamedTuple):
+    """The log-density at `y`, with the status and evaluations of the search that ended there."""
 
     y: Any
     log_density: Any
     gradient: Any
     extra: Any
+    """What the density returns beside its value."""
     status: Any
     evaluations: Any
 
@@ -45,22 +49,19 @@ class Point(NamedTuple):
 class Mode(NamedTuple):
     """A maximum. The cross-product of `preconditioner` is the covariance of a normal fit to it."""
 
-    point: Point
+    point: DensityPoint
     preconditioner: np.ndarray
     data: Any
 
     def draw(self, generator: np.random.Generator, count: int, widen: float = 1.0) -> np.ndarray:
-        """Points from that normal, pulled in where a flat direction would throw them far."""
-        moves = (
-            widen
-            * generator.standard_normal((count, len(self.preconditioner)))
-            @ self.preconditioner
-        )
+        """Draw points from that normal. One that a flat direction throws far is pulled back in."""
+        z = generator.standard_normal((count, len(self.preconditioner)))
+        moves = widen * z @ self.preconditioner
         return self.point.y + moves / np.maximum(np.abs(moves).max(axis=1, keepdims=True) / 3, 1)
 
 
 class Chains(NamedTuple):
-    """Everything has leading axes [chains, draws]."""
+    """The draws and the sampler's statistics. Every array has the leading axes [chains, draws]."""
 
     y: np.ndarray
     stats: dict[str, np.ndarray]
@@ -74,6 +75,7 @@ class Target:
 
     def __init__(self, log_density: Callable[..., Any]) -> None:
         def bound(function: Callable[..., Any]) -> Callable[..., Any]:
+            # The cache of compiled code tells kernels apart by their qualified names.
             partial = functools.partial(function, log_density)
             functools.update_wrapper(partial, log_density).__qualname__ += function.__name__
             return partial
@@ -87,7 +89,8 @@ def _ascend(
     data: Any,
     preconditioner: Array,
     **static: Any,
-) -> Point:
+) -> DensityPoint:
+    """Maximise from a start for some steps. With none it only evaluates, by the same code."""
     start, steps = problem
 
     @jax.jit
@@ -103,7 +106,7 @@ def _ascend(
         round_length=steps.clip(1),
         rounds=1 + (steps > 0),
     )
-    return Point(point.x, -point.value, -point.gradient, point.extra, status, evaluations)
+    return DensityPoint(point.x, -point.value, -point.gradient, point.extra, status, evaluations)
 
 
 class Sampler:
@@ -113,32 +116,36 @@ class Sampler:
         self._target, self._static = target, static
         self._resources, self._asked_width = replace(resources, vmap_width=1), resources.vmap_width
 
-    def at(self, points: np.ndarray, data: Any) -> Point:
+    def at(self, points: np.ndarray, data: Any) -> DensityPoint:
         """Evaluate each row of `points`, without the extras."""
         identity = np.eye(points.shape[1])
 
-        def batch(first: int) -> Point:
-            return self._ascend(points[first : first + _LANES], data, identity, 0)._replace(
-                extra=()
-            )
+        def batch(first: int) -> DensityPoint:
+            evaluated = self._ascend(points[first : first + _AT_ONCE], data, identity, 0)
+            return evaluated._replace(extra=())
 
-        parts = in_threads(batch, range(0, len(points), _LANES), self._resources.workers)
+        parts = in_threads(batch, range(0, len(points), _AT_ONCE), self._resources.workers)
         return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
 
     def mode(
         self, start: np.ndarray, scale: float, data: Any, renew: Callable[[Any], Any] | None = None
     ) -> Mode:
-        """Maximise. `scale` is a guess at a posterior SD, and `renew` makes data from the extra."""
+        """Find the mode, in rounds between which the Hessian is measured and the data renewed.
+
+        `scale` is a guess at a posterior SD, and `renew` makes new data from the density's extra.
+        """
+
+        def gradients(points: np.ndarray) -> np.ndarray:
+            return self.at(points, data).gradient
+
         y, preconditioner, evaluations = start, scale * np.eye(len(start)), 0
         for done in range(_ROUNDS):
-            point = jax.tree.map(
-                lambda a: a[0], self._ascend(y[None], data, preconditioner, _STEPS)
-            )
+            point = jax.tree.map(itemgetter(0), self._ascend(y[None], data, preconditioner, _STEPS))
             y, evaluations = point.y, evaluations + int(point.evaluations)
             if point.status == Status.NOT_FINITE:
                 break
-            found = functools.partial(lambda moved, own: self.at(moved, own).gradient, own=data)
-            preconditioner = differentiate(found, y, point.gradient, preconditioner).preconditioner
+            hessian = differentiate(gradients, y, point.gradient, preconditioner)
+            preconditioner = hessian.preconditioner
             data = data if renew is None else renew(point.extra)
             if done and point.status == Status.CONVERGED:
                 break
@@ -151,7 +158,7 @@ class Sampler:
         generator: np.random.Generator,
         store: ChainStore | None = None,
     ) -> Chains:
-        """Run the chains from points spread more widely than the posterior."""
+        """ChainRun the chains from points spread more widely than the posterior."""
         import_arviz()  # The diagnostics need it, and a failure now loses no draws.
         starts = mode.draw(generator, schedule.chains, widen=1.5)
         starts[~np.isfinite(self.at(starts, mode.data).gradient).all(axis=1)] = mode.point.y
@@ -166,7 +173,7 @@ class Sampler:
         advance = functools.partial(self._advance, mode.data, width)
         done, total = int(history.known.sum()), history.known.size
         with progress_bar("Sampling", done, total, self._resources.progress) as count:
-            run = Run(advance, history, keys, width, workers, count)
+            run = ChainRun(advance, history, keys, width, workers, count)
             run.complete(start, mode.preconditioner, schedule)
         states, statistics = jax.tree.map(
             lambda rows: rows[:, schedule.warmup :].copy(), (history.states, history.statistics)
@@ -176,7 +183,7 @@ class Sampler:
         return Chains(states.y, stats)
 
     def compile_chains(self, size: int, data: Any, chains: int) -> None:
-        """Make no transition, for `size` parameters and data of the shape that `sample` gets."""
+        """Compile the transitions for `size` parameters and data of this shape, and make none."""
         width, _ = self._layout(chains, data)
         none, keys = np.zeros(width, int), np.zeros((width, 2), np.uint32)
         legs = nuts.Leg(nuts.empty((width,), size)[0], keys, none, none)
@@ -184,20 +191,23 @@ class Sampler:
 
     def _advance(
         self, data: Any, width: int, legs: nuts.Leg, tuning: nuts.Tuning
-    ) -> tuple[nuts.State, nuts.Statistics]:
+    ) -> tuple[nuts.ChainState, nuts.Statistics]:
         resources = replace(self._resources, workers=1, vmap_width=width)
         return self._target.advance(legs, resources, (data, tuning), **self._static)
 
     def _layout(self, chains: int, data: Any) -> tuple[int, int]:
-        """The chains in one vmap, and the threads. On a CPU a vmap waits for its deepest tree."""
+        """Choose how many chains share a vmap, and how many threads there are.
+
+        A vmap waits for its deepest tree, so on a CPU threads are the better way to share the work.
+        """
         workers = min(self._resources.workers, chains) if device().platform == "cpu" else 1
         resources = replace(self._resources, workers=workers, vmap_width=self._asked_width)
-        each = SCRATCH * sum(np.asarray(leaf).nbytes for leaf in jax.tree.leaves(data))
-        return min(width_of(resources, each), chains), workers
+        chain_bytes = SCRATCH * sum(np.asarray(leaf).nbytes for leaf in jax.tree.leaves(data))
+        return min(width_of(resources, chain_bytes), chains), workers
 
     def _ascend(
         self, points: np.ndarray, data: Any, preconditioner: np.ndarray, steps: int
-    ) -> Point:
+    ) -> DensityPoint:
         problems = points, np.full(len(points), steps)
         return self._target.ascend(
             problems, self._resources, (data, preconditioner), **self._static

@@ -4,10 +4,11 @@ import numpy as np
 from jaxtyping import Float
 
 _ENDS = (0.15, 0.35, 0.8, 1.0)
-"""Of the windows, as shares of the warm-up. The last tunes only the step size."""
+"""The ends of the windows, as shares of the warm-up. The last window tunes only the step size."""
 _TINY = 1e-3
-"""Beside a sum of squares in posterior SDs. Chains that have not moved then change nothing."""
+"""It is added to each sum of squares, in posterior SDs, so that stuck chains change nothing."""
 _SURE_TURN, _LONGEST_TURN = 1.05 * np.pi, 1.5 * np.pi
+"""A tree that turns by the first angle surely shows a U-turn. None should pass the second."""
 
 
 def windows(warmup: int) -> list[range]:
@@ -21,7 +22,7 @@ def refined(
     y: Float[np.ndarray, "chains draws parameters"],
     gradient: Float[np.ndarray, "chains draws parameters"],
 ) -> Float[np.ndarray, "parameters parameters"]:
-    """The preconditioner under which the draws and their gradients have one covariance.
+    """Find the preconditioner under which the draws and their gradients have one covariance.
 
     With C and G those two covariances within chains, P'P solves P'P·G·P'P = C. A normal density
     has G = C⁻¹ in any sample that spans it, so this is far less noisy than C alone. The diagonal
@@ -40,7 +41,7 @@ def refined(
 
 
 def turning(step_size: Float[np.ndarray, " chains"]) -> Float[np.ndarray, " chains"]:
-    """A step size no longer than this one, at which a tree ends well short of a full circle.
+    """Shorten a step size if need be, so that a tree ends well short of a full circle.
 
     In a normal density, a tree of n = 2ᵏ − 1 steps shows a U-turn if sin(nε) < 0. One that ends
     just before π would double to beyond 2π, and go on doubling. The shorter step takes as many

@@ -79,8 +79,9 @@ class Exact(Method):
         return f"exact likelihood, with a{'n' * (kind[0] == 'e')} {kind} penalty"
 
     def to_dict(self) -> dict[str, Any]:
-        """With no penalty, as a release that has none reads it."""
-        return {name: own for name, own in super().to_dict().items() if own or name != "penalty"}
+        """The options as JSON values. No penalty is left out, so that older releases read them."""
+        options = super().to_dict()
+        return {name: value for name, value in options.items() if value or name != "penalty"}
 
     def explain(self) -> str:
         return (
@@ -103,6 +104,6 @@ class Exact(Method):
     def subject_log_likelihood(
         self, design: Design, study: Study, draws: UserParameters
     ) -> np.ndarray:
-        from jc_jax.methods.exact.inference.pointwise import subject_log_likelihood
+        from jc_jax.likelihood.pointwise import subject_log_likelihood
 
         return subject_log_likelihood(design, study, draws)

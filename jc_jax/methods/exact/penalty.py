@@ -25,9 +25,10 @@ class Penalty:
     strength : float, optional
         The default is chosen by cross-validation. Zero gives the fit with no penalty.
     folds : int
-        Of that cross-validation.
+        The folds of that cross-validation.
     resamples : int
-        Over which it is counted how often each association is selected. The ridge has none.
+        The resamples over which it is counted how often each association is selected. The ridge
+        selects nothing, and takes none.
 
     Examples
     --------
@@ -63,7 +64,7 @@ class Penalty:
 
     @property
     def kind(self) -> str:
-        """Its usual name."""
+        """The penalty's usual name: ridge, lasso or elastic net."""
         return {mixture: name for name, mixture in _NAMED.items()}.get(self.mixture, "elastic net")
 
     def explain(self) -> str:
@@ -83,7 +84,7 @@ class Penalty:
 
 
 def as_penalty(given: Any) -> Penalty | None:
-    """Read a name, or the values of a saved fit or a flag."""
+    """Make a `Penalty` from its name, or from the values that a saved fit or a flag holds."""
     if given is None or isinstance(given, Penalty):
         return given
     if isinstance(given, str) and given in _NAMED:

@@ -63,7 +63,7 @@ def unfolding(assignment, model):
 def test_a_users_priors_are_the_density_of_the_tables_rows(likelihood):
     design = likelihood.design
     assignment = Assignment(design, jc.Bayes(priors=PRIORS).priors, 10.0)
-    run = unfolding(assignment, assignment.model)
+    run = unfolding(assignment, assignment.prior)
 
     def table(y):
         return design.table.values(design.to_user(run(y)[0]))
@@ -92,7 +92,7 @@ def test_the_horseshoe_is_that_of_piironen_and_vehtari_whatever_its_centring(lik
         "precision": np.array([30, 4.0]),
         "plain_scale": 0.0,
     }
-    model = assignment.model._replace(shrinkage=assignment.model.shrinkage._replace(**centring))
+    model = assignment.prior._replace(horseshoe=assignment.prior.horseshoe._replace(**centring))
     run, start = unfolding(assignment, model), assignment.start(first_guess(likelihood))
     tau_0, differences = 0.5 / 1.5 / 4, []
 

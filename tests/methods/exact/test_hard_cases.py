@@ -9,9 +9,9 @@ import pytest
 from scipy import special
 
 import jc_jax as jc
-from jc_jax.likelihood import maximum
 from jc_jax.likelihood.coordinates import locate
-from jc_jax.likelihood.quadrature import rules as quadrature
+from jc_jax.likelihood.quadrature.tables import SMOOTH, RuleTable
+from jc_jax.likelihood.study.parts import KERNEL
 from jc_jax.methods.exact.search.rounds import Search
 from jc_jax.methods.subsets import draw_counts
 from jc_jax.runtime import executables
@@ -76,11 +76,11 @@ def test_a_study_of_another_size_compiles_nothing(fit):
     assert (
         other.diagnostics.details["quadrature_nodes"] > fit.diagnostics.details["quadrature_nodes"]
     )
-    assert not [key for key in set(executables._held) - compiled if key[0] is maximum.evaluate]
+    assert not [key for key in set(executables._held) - compiled if key[0] is KERNEL]
 
 
 def test_each_subjects_likelihood_takes_no_finer_rule_than_it_needs(fit):
-    with mock.patch.object(quadrature, "rule", wraps=quadrature.rule) as rule:
+    with mock.patch.object(RuleTable, "uniform", wraps=SMOOTH.uniform) as rule:
         each_subject(fit)
     assert max(call.args[1] for call in rule.call_args_list) <= 3
 
@@ -167,12 +167,12 @@ def test_a_search_that_starts_on_a_boundary_leaves_it(field):
     fit = exact(visits.sample(frac=1, random_state=0).groupby("id").head(2))
     assert fit.convergence_warnings == ()
     estimator = estimator_of(fit)
-    best = estimator._maximise(likelihood := estimator._whole)
-    at = best.state.position.markers
+    best = estimator._maximise(objective := estimator._objective())
+    at = best.point.position.markers
     zeroed = {"covariance": at.covariance * [[1, 0], [0, 0]], "residual_variance": np.zeros(1)}
-    moved = best.state.position.parameters._replace(markers=at._replace(**{field: zeroed[field]}))
+    moved = best.point.position.parameters._replace(markers=at._replace(**{field: zeroed[field]}))
     start = locate(estimator.design, moved)
-    again = Search(likelihood, jc.Exact()).run(start, likelihood.plain_nodes())
+    again = Search(objective, None, 2**15).run(start, objective.likelihood.plain_nodes())
     assert again.check.log_likelihood == pytest.approx(best.check.log_likelihood, abs=2e-3)
 
 

@@ -65,11 +65,15 @@ def test_other_covariates_knots_and_subjects_compile_nothing():
 def test_padding_changes_no_part_of_an_evaluation(change):
     model, visits = replace(MODEL, **change), jc.datasets.pbc()
     padded = likelihood_of(model, visits)
-    assert all(padded.paged[0].padding[:2])
-    assert any(padded.paged[0].padding[2:4])
+    padding = padded.paged[0].padding
+    assert padding.columns
+    assert padding.coefficients
+    assert padding.functions or padding.rows
     with mock.patch.object(Padding, "of", return_value=Padding()):
         plain = likelihood_of(model, visits)
-    ours, theirs = (jax.tree.leaves(evaluated(own)[2:4]) for own in (padded, plain))
+    ours, theirs = (
+        jax.tree.leaves((at.gradient, at.evaluation)) for at in map(evaluated, (padded, plain))
+    )
     for one, other in zip(ours, theirs, strict=True):
         assert_allclose(one, other, rtol=1e-9, atol=1e-9, strict=True)
 
@@ -108,8 +112,11 @@ def test_other_measurements_on_the_same_rows_are_laid_out_as_from_the_start(chan
     series = study.histories.measurements[0]
     fewer = series.take(np.arange(len(series.value)) % 7 > 0)
     study = replace(study, histories=replace(study.histories, measurements=(fewer,)))
-    ours, theirs = remeasured(design, study, likelihood.observed), observe(design, study)
+    ours, theirs = (
+        remeasured(design, study, likelihood.arrangement.observed),
+        observe(design, study),
+    )
     assert (ours.normaliser is not None) == bool(change)
-    assert ours.cohort.data.count.sum() < likelihood.summaries.count.sum()
+    assert ours.cohort.data.count.sum() < likelihood.cohort.data.count.sum()
     for one, other in zip(jax.tree.leaves(ours), jax.tree.leaves(theirs), strict=True):
         assert_array_equal(one, other)

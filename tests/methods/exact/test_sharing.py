@@ -1,4 +1,4 @@
-"""However an evaluation is shared out, among pages, threads or lanes, the fit is the same."""
+"""However an evaluation is shared out, among pages or threads, the fit is the same."""
 
 import threading
 from unittest import mock
@@ -10,14 +10,13 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jc_jax as jc
 from jc_jax.fitting import fit_quietly
-from jc_jax.likelihood import joint, maximum
+from jc_jax.likelihood import joint
 from jc_jax.likelihood.study import parts
-from jc_jax.likelihood.study.lockstep import Lockstep
 from jc_jax.methods.exact.search.guess import first_guess
 from jc_jax.runtime import kernel
 from jc_jax.runtime.resources import Resources
 from jc_jax.runtime.threads import in_threads
-from tests.methods.exact.shared import COLUMNS, cuda_platforms, kernel_calls
+from tests.methods.exact.shared import COLUMNS
 from tests.methods.studies import GRID
 
 MODEL = jc.JointModel("x", grid=GRID, **COLUMNS)
@@ -66,56 +65,28 @@ def test_pages_add_up_to_one_call_for_all_subjects():
         assert_allclose(ours, theirs, rtol=1e-10, atol=1e-10)
 
 
-def test_vmapped_replicates_are_those_fitted_one_by_one_and_lower_for_cuda():
+def test_a_vmap_width_changes_no_replicate():
     visits = simulated(150)
     # With one event in the first interval, some resamples have none, and other outcomes.
     early = visits.id[(visits.event > 0) & (visits.event_time <= GRID[1])].unique()
     visits = visits[~visits.id.isin(early[1:])]
-    alone = exact(visits, bootstrap=7, workers=1)._record.replicates
-    with kernel_calls() as calls:
-        together = exact(visits, bootstrap=7, workers=1, vmap_width=4)._record.replicates
-    assert 0 < alone.parameters.limit.any(axis=1).sum() < 7
-    assert_array_equal(together.status, alone.status)
-    for ours, theirs in zip(*map(jax.tree.leaves, (together, alone)), strict=True):
-        assert_allclose(ours, theirs, rtol=1e-4, atol=1e-5)
-    assert len(calls[maximum.evaluate][0].x) == 4
-    assert cuda_platforms(maximum.evaluate, *calls[maximum.evaluate]) == ("cuda",)
+    narrow, wide = (
+        exact(visits, bootstrap=7, workers=1, vmap_width=width)._record.replicates
+        for width in (1, 4)
+    )
+    assert 0 < narrow.parameters.limit.any(axis=1).sum() < 7
+    for ours, theirs in zip(*map(jax.tree.leaves, (wide, narrow)), strict=True):
+        assert_array_equal(ours, theirs)
 
 
-def test_only_problems_with_the_same_data_share_a_call():
-    sizes = []
-
-    def lanes(problems, data):
-        sizes.append(len(problems))
-        return problems * data
-
-    def search(steps):
-        return [lockstep.call(k % 2, np.array(steps), 10 ** (k % 2)) for k in range(steps, 4)]
-
-    lockstep = Lockstep(lanes)
-    assert lockstep.run(search, [0, 1, 2, 4]) == [[0, 0, 0, 0], [10, 1, 10], [2, 20], []]
-    assert sizes == [2, 3, 2, 2]
-
-
-@pytest.mark.parametrize("where", ["the kernel", "a search"])
-def test_an_error_in_lockstep_is_raised_and_leaves_no_thread_waiting(where):
-    ended = threading.Semaphore(0)
-
-    def lanes(problems, data):
-        if where == "the kernel":
-            raise ZeroDivisionError
-        return problems
-
-    def search(number):
-        try:
-            return 1 // int(lockstep.call(0, np.array(number), None))
-        finally:
-            ended.release()
-
-    lockstep = Lockstep(lanes)
-    with pytest.raises(ZeroDivisionError):
-        lockstep.run(search, [0, 1, 2])
-    assert all(ended.acquire(timeout=30) for _ in range(3))
+def test_the_kernel_lowers_for_cuda():
+    likelihood = likelihood_of(exact(simulated(150)))
+    (part,) = likelihood.in_blocks(likelihood.plain_nodes())
+    leaves, tree = jax.tree.flatten((*first_guess(likelihood), part))
+    evaluate = parts.KERNEL.plain(**likelihood.static)
+    flat = jax.jit(lambda *arrays: jax.tree.leaves(evaluate(*tree.unflatten(arrays))))
+    with kernel.jax_settings():
+        assert jax.export.export(flat, platforms=["cuda"])(*leaves).platforms == ("cuda",)
 
 
 def test_threads_keep_the_order_and_may_be_nested():

@@ -11,13 +11,15 @@ from jc_jax.guards.limits import MANY
 from jc_jax.guards.text import listing, quote
 from jc_jax.likelihood.study.likelihood import Likelihood
 from jc_jax.methods.exact.inference.subspace import SETTLED
-from jc_jax.methods.exact.search.rounds import Maximum
+from jc_jax.methods.exact.search.verdict import Maximum
 from jc_jax.numerics.status import Status
 
 _ZERO = 1e-7
-"""A variance that counts as none, as a share of its own and its marker's residual variance."""
+"""A variance counts as zero below this share of itself plus its marker's residual variance."""
 _NO_NOISE = 1e-10
+"""A residual variance counts as zero below this, on the standard scale."""
 _UNBOUNDED = 1e8
+"""A size or a number of degrees of freedom counts as infinite above this."""
 _HALF_CHI_SQUARED = 1.92
 """The loss of log-likelihood at the limits of a 95% interval."""
 
@@ -33,7 +35,7 @@ class Caveats:
 
     def __init__(self, likelihood: Likelihood, maximum: Maximum, estimates: np.ndarray) -> None:
         self._design, self._maximum = likelihood.design, maximum
-        self._at, self._markers = maximum.state.position.parameters, maximum.state.position.markers
+        self._at, self._markers = maximum.point.position.parameters, maximum.point.position.markers
         self._histories = likelihood.study.histories
         self._kind = np.array([label.parameter for label in self._design.table.labels])
         self._finite = np.isfinite(estimates)
@@ -42,16 +44,16 @@ class Caveats:
         self.warnings: list[str] = []
         self.notes: list[str] = []
         self.details: dict[str, Any] = {}
-        if maximum.state.status != Status.CONVERGED:
+        if not maximum.converged:
             self._unfinished()
             return
-        self._quadrature(likelihood.rank)
+        self._quadrature()
         self._upper_bound()
         self._covariance()
         self._noise()
         self._families(estimates)
 
-    def flat(self, rows: np.ndarray) -> None:
+    def add_flat(self, rows: np.ndarray) -> None:
         """Name the rows along which the Hessian is not negative, unless a boundary explains it."""
         if (rows := rows & self._finite & ~self.no_error).any():
             self._flag(rows, "not identified")
@@ -61,12 +63,12 @@ class Caveats:
                 "its noise from its random effects. Simplify the model, as by random='intercept'."
             )
 
-    def hazard_alone(self, directions: int, change: float) -> None:
-        """The Hessian was measured only as far as the hazard needs it."""
+    def add_partial_hessian(self, directions: int, change: float) -> None:
+        """Report that the Hessian was measured only in the directions that the hazard needs."""
         self.no_error[len(self._at.hazard) :] = True
         self.details |= {"hessian_directions": directions, "hessian_error": change}
         self.notes.append(
-            f"With {len(self._maximum.state.position.x):,} parameters, only the hazard's have "
+            f"With {len(self._maximum.point.position.x):,} parameters, only the hazard's have "
             "standard errors. They allow for the error of all the others. For the markers' own, "
             "use the bootstrap."
         )
@@ -76,7 +78,7 @@ class Caveats:
                 "be too small. Use the bootstrap, or a penalty."
             )
 
-    def changes(self, tests: list[dict[str, Any]]) -> None:
+    def add_changes(self, tests: list[dict[str, Any]]) -> None:
         """Report the tests of proportional hazards."""
         self.details |= {"change_over_time": tests} if tests else {}
         for test in tests:
@@ -99,6 +101,7 @@ class Caveats:
         return listing(labels, 5, lambda label: f"the {label.parameter} of {quote(label.key)}")
 
     def _unfinished(self) -> None:
+        """Say why a search was given up, if that is known."""
         diverged = self._maximum.status == Status.DIVERGED
         if diverged:  # The table marks every row of a search that stalled by itself.
             self._flag(self._finite, "not converged")
@@ -119,13 +122,16 @@ class Caveats:
 
     @property
     def _for_many(self) -> str:
+        """Further advice for a model with many markers, and else nothing."""
         advice = " For many markers, use Exact(penalty='ridge') or 'lasso'"
         advice += ", and give the model factors='auto'." if not self._design.model.factors else "."
         return advice * (len(self._design.model.markers) >= MANY)
 
-    def _quadrature(self, rank: int) -> None:
-        check, rule = self._maximum.check, self._maximum.state.nodes
-        nodes, product = rule.size, "graded " * bool(rule.lags) + "Gauss-Hermite"
+    def _quadrature(self) -> None:
+        """Describe the quadrature rule, and warn if it did not meet its tolerance."""
+        check, rule = self._maximum.check, self._maximum.point.quadrature
+        nodes, rank = rule.size, rule.rank
+        product = "graded " * rule.is_graded + "Gauss-Hermite"
         product += " and trapezoidal" * bool(self._maximum.rough)
         self.details |= {
             "quadrature_rule": "quasi-Monte Carlo" if rule.is_sampled else product,
@@ -150,6 +156,7 @@ class Caveats:
             )
 
     def _upper_bound(self) -> None:
+        """Warn if an infinite θ lies within the 95% limits of the likelihood ratio."""
         loss = self._maximum.loss_at_infinity
         if loss < _HALF_CHI_SQUARED and self._maximum.status == Status.CONVERGED:
             self._flag(np.arange(len(self._kind)) < len(self._at.hazard), "size not bounded")
@@ -159,8 +166,8 @@ class Caveats:
                 "upper limit, whatever their intervals say. Use method='bayes', or bootstrap=500."
             )
 
-    def _each_marker(self, sigma: Factored) -> None:
-        """A singular block of D is usual. One of Σ itself is a boundary of its rows."""
+    def _factored_covariance(self, sigma: Factored) -> None:
+        """Flag each marker whose block of Σ = ΛΛ' + D is singular. A singular D is no fault."""
         paths, noise = self._design.paths, self._markers.residual_variance
         blocks = own_blocks(sigma, paths.width) + ~paths.random[:, None] * np.eye(paths.width)
         is_singular = np.linalg.eigvalsh(blocks)[:, 0] < 100 * _ZERO * (blocks[:, 0, 0] + noise)
@@ -182,9 +189,10 @@ class Caveats:
         )
 
     def _covariance(self) -> None:
+        """Flag the variances and correlations if Σ is singular."""
         paths = self._design.paths
         if isinstance(self._markers.covariance, Factored):
-            self._each_marker(self._markers.covariance)
+            self._factored_covariance(self._markers.covariance)
             return
         random = np.flatnonzero(paths.random)
         covariance = self._markers.covariance[np.ix_(random, random)]
@@ -195,17 +203,14 @@ class Caveats:
         self.details |= {"random_effects": len(random), "covariance_rank": rank}
         if rank == len(random):
             return
-        variances, correlations = (
-            np.char.startswith(self._kind, "var_"),
-            self._kind == "correlation",
-        )
-        self._flag(variances | correlations, "boundary")
+        correlations = self._kind == "correlation"
+        self._flag(np.char.startswith(self._kind, "var_") | correlations, "boundary")
         # A row that stands on its own limit has a derivative of zero, and so a false certainty.
         ordinary = self._design.to_user(self._at)
-        assert ordinary.covariance is not None
+        covariance = np.asarray(ordinary.covariance)
         unit = paths.random_map[:, random] * scale
-        none = np.diag(ordinary.covariance) < _ZERO * np.vecdot(unit, unit)
-        marked = ordinary._replace(covariance=np.where(np.diag(none), np.nan, ordinary.covariance))
+        is_zero = np.diag(covariance) < _ZERO * np.vecdot(unit, unit)
+        marked = ordinary._replace(covariance=np.where(np.diag(is_zero), np.nan, covariance))
         values = self._design.table.values(marked)
         self.no_error |= np.isnan(values) | (correlations & (np.abs(values) > 1 - _ZERO))
         finding = (
@@ -221,7 +226,7 @@ class Caveats:
             )
 
     def _families(self, estimates: np.ndarray) -> None:
-        """A size or degrees of freedom with no upper bound is the simpler family, and no fault."""
+        """Note a size or degrees of freedom with no upper bound, which gives a simpler family."""
         for family, simpler in LIMITS.items():
             parameter = FAMILIES[family].parameter
             if (rows := (self._kind == parameter) & (estimates > _UNBOUNDED)).any():
@@ -233,6 +238,7 @@ class Caveats:
                 )
 
     def _noise(self) -> None:
+        """Warn of each residual SD that is zero."""
         rows = np.isin(self._kind, ("residual_sd", "residual_scale"))
         rows[rows] = self._markers.residual_variance[self._design.paths.noisy] < _NO_NOISE
         if rows.any():

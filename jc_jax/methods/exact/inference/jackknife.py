@@ -12,10 +12,10 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jc_jax.guards.text import listing
-from jc_jax.likelihood.maximum import FactorLayout, Layout
-from jc_jax.likelihood.study.likelihood import Likelihood, State
+from jc_jax.likelihood.hessian import Hessian
+from jc_jax.likelihood.study.likelihood import EvaluatedPoint, Likelihood
 from jc_jax.methods.exact.inference.sandwich import weighted_scores
-from jc_jax.methods.exact.search.curvature import Hessian, hazard_rows
+from jc_jax.methods.exact.search.preconditioner import hazard_rows
 from jc_jax.methods.leverage import Adjustment, Leverage, Regressors
 
 ONE_CLUSTER = "rests on one cluster"
@@ -24,7 +24,7 @@ _NOTABLE = 0.05
 """The share of a row's variance that must come from one cluster alone, for that flag."""
 
 
-class _Block(NamedTuple):
+class _LinearBlock(NamedTuple):
     """Some free parameters, and the rows of the table that are linear in them."""
 
     places: Int[np.ndarray, " coefficients"]
@@ -39,37 +39,38 @@ class Jackknife:
     Attributes
     ----------
     adjustment : Adjustment
-        For each row of the table.
+        The jackknife's bias and degrees of freedom, for each row of the table.
     of_hazard : Leverage
-        On θ.
+        The clusters' leverage on θ.
     """
 
-    def __init__(self, likelihood: Likelihood, state: State, measured: Hessian) -> None:
+    def __init__(
+        self, likelihood: Likelihood, point: EvaluatedPoint, hessian: Hessian, cluster: np.ndarray
+    ) -> None:
         study, design = likelihood.study, likelihood.design
-        assert study.cluster is not None
-        cluster = np.unique(study.cluster, return_inverse=True)[1]
+        cluster = np.unique(cluster, return_inverse=True)[1]
         sizes, self._labels = np.bincount(cluster, study.weights), design.table.labels
-        scores = weighted_scores(likelihood, state, measured)
+        scores = weighted_scores(likelihood, point, hessian)
         self._scores = np.array([np.bincount(cluster, row) for row in scores]).T
         count = len(design.hazard.labels)
-        regressors = _hazard_regressors(likelihood, state, cluster)
+        regressors = _hazard_regressors(likelihood, point, cluster)
         self.of_hazard = Leverage(sizes, count, regressors, design.hazard.to_standard.matrix)
-        places, contrasts = state.position.layout.hazard, design.hazard.to_user.matrix
-        self._blocks = [_Block(places, self.of_hazard, np.arange(count), contrasts)]
-        self._blocks += _mean_paths(likelihood, state, cluster, sizes)
+        places, contrasts = point.position.layout.hazard, design.hazard.to_user.matrix
+        self._blocks = [_LinearBlock(places, self.of_hazard, np.arange(count), contrasts)]
+        self._blocks += _mean_paths(likelihood, point, cluster, sizes)
 
         by_size = Leverage.of_a_mean(sizes)
         of_a_mean = by_size.adjustment(np.ones((1, 1)))
         self._factors = by_size.jackknife(np.ones((len(sizes), 1)))
         adjustments = np.repeat(of_a_mean, len(self._labels), axis=1)
-        self._typical_bias = np.repeat(of_a_mean.bias, len(state.position.x))
+        self._typical_bias = np.repeat(of_a_mean.bias, len(point.position.x))
         for block in self._blocks:
-            adjustments[:, block.rows] = found = block.leverage.adjustment(block.contrasts)
-            self._typical_bias[block.places] = np.median(found.bias)
+            adjustments[:, block.rows] = adjustment = block.leverage.adjustment(block.contrasts)
+            self._typical_bias[block.places] = np.median(adjustment.bias)
         self.adjustment = Adjustment(*adjustments)
 
     def moves(self, root: Float[np.ndarray, "sound free"]) -> tuple[np.ndarray, np.ndarray]:
-        """Two matrices whose cross-products add up to the covariance, given a `root` of H⁻¹.
+        """Give two matrices whose cross-products add up to the covariance, from a `root` of H⁻¹.
 
         The first is the jackknife's, with its bias. The second is the model's own, in directions
         that a single cluster determines, such as the baseline of a stratum that is one cluster.
@@ -84,12 +85,12 @@ class Jackknife:
         return left_out, unshared[unshared.any(axis=1)]
 
     def for_draws(self, root: Float[np.ndarray, "sound free"]) -> np.ndarray:
-        """`moves` as one matrix, without the bias that is typical of each block."""
+        """Stack the `moves` in one matrix, without the bias that is typical of each block."""
         left_out, unshared = self.moves(root)
         return np.vstack([left_out / np.sqrt(self._typical_bias), unshared])
 
     def lone_rows(self) -> tuple[list[int], tuple[str, ...]]:
-        """The effects that rest on one cluster, and a warning if there are any."""
+        """List the rows whose effects rest on one cluster, and a warning if there are any."""
         rows = np.flatnonzero(self.adjustment.unshared > _NOTABLE).tolist()
         rows = [row for row in rows if self._labels[row].parameter != "baseline"]
         if not rows:
@@ -103,24 +104,23 @@ class Jackknife:
 
 
 def _hazard_regressors(
-    likelihood: Likelihood, state: State, cluster: np.ndarray
+    likelihood: Likelihood, point: EvaluatedPoint, cluster: np.ndarray
 ) -> Iterator[Regressors]:
-    """Any divisors, which follow the subjects, have no weight here."""
+    """Yield the hazard's regressors, some subjects at a time. Normalisers have no weight here."""
     cluster, weight = np.pad(cluster, (0, likelihood.size - len(cluster))), likelihood.real_weight
-    for who, x, information, _ in hazard_rows(likelihood, state.position, state.evaluation):
+    for who, x, information, _ in hazard_rows(likelihood, point.position, point.evaluation):
         yield Regressors(cluster[who], x, (information.clip(0) * weight[who]).T)
 
 
 def _mean_paths(
-    likelihood: Likelihood, state: State, cluster: np.ndarray, sizes: np.ndarray
-) -> Iterator[_Block]:
-    """A block for each marker, as if every subject's path were measured equally well."""
-    paths, layout = likelihood.design.paths, state.position.layout
-    assert isinstance(layout, Layout | FactorLayout)
+    likelihood: Likelihood, point: EvaluatedPoint, cluster: np.ndarray, sizes: np.ndarray
+) -> Iterator[_LinearBlock]:
+    """Yield a block for each marker's means, as if every path were measured equally well."""
+    paths, places = likelihood.design.paths, point.position.layout.blocks["fixed_effects"].places
     row_of = {label: row for row, label in enumerate(likelihood.design.table.labels)}
     rows = np.array([row_of[label] for label in paths.fixed_labels])
-    places, (to_user, _, is_used) = layout.means[layout.means >= 0], paths.fixed_stacks
-    columns = likelihood.columns[:, : likelihood.subjects].T
+    places, (to_user, _, is_used) = places[places >= 0], paths.fixed_stacks
+    columns = likelihood.cohort.columns[:, : likelihood.subjects].T
     information = np.repeat(likelihood.study.weights[:, None], paths.width, axis=1)
     leverages: dict[bytes, Leverage] = {}
     first = 0
@@ -129,5 +129,7 @@ def _mean_paths(
         if (key := means.tobytes()) not in leverages:
             x = np.tensordot(columns, means.reshape(paths.width, -1, count), (1, 1))
             leverages[key] = Leverage(sizes, count, [Regressors(cluster, x, information)])
-        yield _Block(places[chosen], leverages[key], rows[chosen], to_user[marker, :count] @ means)
+        yield _LinearBlock(
+            places[chosen], leverages[key], rows[chosen], to_user[marker, :count] @ means
+        )
         first += count

@@ -6,33 +6,37 @@ import numpy as np
 from jaxtyping import Float
 
 from jc_jax.design.scaling import locate
-from jc_jax.likelihood.study.likelihood import Likelihood, State
-from jc_jax.methods.exact.search.curvature import FLAT, Hessian
+from jc_jax.likelihood.hessian import FLAT, Hessian
+from jc_jax.likelihood.study.likelihood import EvaluatedPoint, Likelihood
 
 
 class Sandwich(NamedTuple):
-    """H⁻¹BH⁻¹ = A'·root·root'·A, where the rows of A have A'A = H⁻¹."""
+    """The sandwich covariance H⁻¹BH⁻¹, for the Hessian H and the covariance B of the total score.
+
+    It is A'·root·root'·A, where A holds the rows of the Hessian's preconditioner that are not flat,
+    so that A'A = H⁻¹.
+    """
 
     root: Float[np.ndarray, "sound sound"]
     degrees_of_freedom: int
-    """Of the t distribution for intervals and tests."""
+    """The degrees of freedom of the t distribution for intervals and tests."""
 
 
 def weighted_scores(
-    likelihood: Likelihood, state: State, measured: Hessian
+    likelihood: Likelihood, point: EvaluatedPoint, hessian: Hessian
 ) -> Float[np.ndarray, "sound subjects"]:
-    """Each subject's score times their weight, along the rows of A."""
-    directions = measured.preconditioner[measured.curvatures > FLAT]
-    scores = likelihood.slopes(state.position, state.nodes, directions)
+    """Each subject's score times their weight, along each row of the `Sandwich`'s A."""
+    directions = hessian.preconditioner[hessian.curvatures > FLAT]
+    scores = likelihood.scores(point.position, point.quadrature, directions)
     return scores * likelihood.weight[: likelihood.subjects]
 
 
-def sandwich(likelihood: Likelihood, state: State, measured: Hessian) -> Sandwich:
-    """B = n / (n − 1 − q) · Σ sᵢsᵢ', for the weighted score sᵢ of each of n subjects.
+def sandwich(likelihood: Likelihood, point: EvaluatedPoint, hessian: Hessian) -> Sandwich:
+    """Estimate B = n / (n − 1 − q) · Σ sᵢsᵢ', from the weighted score sᵢ of each of n subjects.
 
     q counts the hazard's constant covariates, each of which takes a degree of freedom.
     """
-    design, scores = likelihood.design, weighted_scores(likelihood, state, measured)
+    design, scores = likelihood.design, weighted_scores(likelihood, point, hessian)
     covariates = list(locate(design.coding.covariates, design.model.hazard_covariates, 0))
     freedom = max(likelihood.subjects - 1 - len(covariates), 1)
     roots, vectors = np.linalg.eigh(scores @ scores.T * likelihood.subjects / freedom)

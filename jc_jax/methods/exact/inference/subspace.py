@@ -6,47 +6,53 @@ span the Hessian is measured in full, and its inverse rises toward the true vari
 block Lanczos method. A block costs one evaluation for each coefficient.
 """
 
-from typing import Any
-
 import numpy as np
 
-from jc_jax.likelihood.study.likelihood import STEP, Likelihood, State
-from jc_jax.methods.exact.search.curvature import FLAT, Hessian
+from jc_jax.likelihood.hessian import FLAT, STEP, Hessian, Preconditioner
+from jc_jax.likelihood.study.likelihood import EvaluatedPoint
+from jc_jax.methods.exact.search.objective import Objective
 
 _MOST_BLOCKS = 8
 SETTLED = 0.002
 """The share by which the last block may still raise a standard error."""
 _NEW = 1e-3
-"""What is left of a direction outside the span, below which it is the differences' own error."""
+"""If less than this of a direction lies outside the span, it is the differences' own error."""
 
 
-def measure_hazard(likelihood: Likelihood, state: State, rows: Any) -> tuple[Hessian, float]:
-    """The Hessian in such a span, in the coordinates of `rows`; and that share."""
-    (x, layout), count = state.position, len(state.position.layout.hazard)
-    basis, products = np.eye(count, rows.shape[0]), np.zeros((0, rows.shape[0]))
-    of_theta, before = rows[:count, :count].toarray(), np.zeros(count)
+def measure_for_hazard(
+    objective: Objective, point: EvaluatedPoint, preconditioner: Preconditioner
+) -> tuple[Hessian, float]:
+    """Measure the Hessian in such a span, and the share by which its last block raised an SE.
+
+    `basis` holds orthonormal rows that span it, and `products` those rows times the Hessian. Both
+    are in the coordinates of the preconditioner's rows, of which the first move θ alone.
+    """
+    (x, layout), size = point.position, preconditioner.shape[0]
+    count = len(layout.hazard)
+    basis, products = np.eye(count, size), np.zeros((0, size))
+    of_theta, errors_before = preconditioner[:count, :count].toarray(), np.zeros(count)
     for block in range(1, _MOST_BLOCKS + 1):
-        likelihood.report(f"measuring the curvature, block {block}")
-        moved = x + STEP * (basis[len(products) :] @ rows)
-        gradients = likelihood.gradients(moved, layout, state.nodes)
-        new = np.nan_to_num((state.gradient - gradients) @ rows.T / STEP)
+        objective.report(f"measuring the curvature, block {block}")
+        moved = x + STEP * (basis[len(products) :] @ preconditioner)
+        gradients = objective.likelihood.gradients(moved, layout, point.quadrature)
+        new = np.nan_to_num((point.gradient - gradients) @ preconditioner.T / STEP)
         products = np.vstack([products, new])
         hessian = products @ basis.T
         curvatures, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
         root = vectors[:, curvatures > FLAT] / np.sqrt(curvatures[curvatures > FLAT])
         errors = np.linalg.norm(root[:count].T @ of_theta, axis=0)
-        change, before = float((1 - before / errors.clip(1e-300)).max()), errors
+        change = float((1 - errors_before / errors.clip(1e-300)).max())
         if change < SETTLED or block == _MOST_BLOCKS:
             break
         _, sizes, further = np.linalg.svd(new - new @ basis.T @ basis, full_matrices=False)
         if not (sizes > _NEW).any():
             change = 0.0
             break
-        basis = np.vstack([basis, further[sizes > _NEW]])
+        basis, errors_before = np.vstack([basis, further[sizes > _NEW]]), errors
 
-    def rest(rng: np.random.Generator, draws: int) -> np.ndarray:
-        """By the approximate information, less the part that the span accounts for."""
-        z = rng.standard_normal((draws, rows.shape[0]))
-        return (z - z @ products.T @ root @ root.T @ basis) @ rows
+    def draw_rest(rng: np.random.Generator, draws: int) -> np.ndarray:
+        """Draw moves by the approximate information, less the part that the span accounts for."""
+        z = rng.standard_normal((draws, size))
+        return (z - z @ products.T @ root @ root.T @ basis) @ preconditioner
 
-    return Hessian(vectors.T @ basis @ rows, curvatures, rest), change
+    return Hessian(vectors.T @ basis @ preconditioner, curvatures, draw_rest), change

@@ -7,30 +7,30 @@ import numpy as np
 
 from jc_jax.design import Design
 from jc_jax.likelihood.coordinates import Position
-from jc_jax.likelihood.maximum import FactorLayout
+from jc_jax.likelihood.hessian import FLAT, Hessian
 from jc_jax.methods.exact.inference.jackknife import Jackknife
 from jc_jax.methods.exact.inference.sandwich import Sandwich
-from jc_jax.methods.exact.search.curvature import FLAT, Hessian
 
 _DRAWS = 500
-"""As many as the limits of a prediction use."""
+"""The draws from the normal approximation. The limits of a prediction use this many."""
 _STEP = 1e-4
-"""In standard errors, for central differences of the table's rows."""
+"""The step of the central differences of the table's rows, in standard errors."""
 _INVOLVED = 0.01
 """The share of a row's movement along flat directions that leaves it with no standard error."""
 _TRADED = 0.04
 """A curvature below which a draw moves Λ and D by no more than five of their usual errors."""
 _CHUNK = 256
-"""Directions at a time, which bounds the memory for their covariance matrices."""
+"""The directions that are taken at a time, which bounds the memory for their matrices Σ."""
 
 
 class Wald(NamedTuple):
-    """Standard errors along the table, and vectors drawn around the maximum."""
+    """The standard error of each row of the table, and free vectors drawn around the maximum."""
 
     std_error: np.ndarray
     flat: np.ndarray
     """The rows that can move with no loss of likelihood."""
     draws: np.ndarray
+    """They come in antithetic pairs, so their mean is the maximum."""
     hazard_root: np.ndarray
     """Its cross-product is the covariance of the hazard's coefficients, on the user's scale."""
 
@@ -38,7 +38,7 @@ class Wald(NamedTuple):
 def approximate(
     design: Design,
     position: Position,
-    measured: Hessian,
+    hessian: Hessian,
     generator: np.random.Generator,
     robust: Sandwich | Jackknife | None = None,
 ) -> Wald:
@@ -47,36 +47,35 @@ def approximate(
     A row f of the table has the variance Σⱼ (∂f/∂vⱼ)² / λⱼ. A sandwich mixes those terms, and a
     jackknife puts its own moves in their place.
     """
-    slopes = _slopes(design, position, measured.directions)
-    squares, sound = slopes**2, measured.curvatures > FLAT
+    slopes = _slopes(design, position, hessian.directions)
+    squares, sound = slopes**2, hessian.curvatures > FLAT
     flat = squares[~sound].sum(axis=0) > _INVOLVED**2 * squares.sum(axis=0)
-    spread, moves = (
-        slopes[sound] / np.sqrt(measured.curvatures[sound, None]),
-        measured.preconditioner[sound],
-    )
-    if isinstance(layout := position.layout, FactorLayout):
+    # The cross-product of `spread` is the table's covariance, and that of `moves` the vector's.
+    spread = slopes[sound] / np.sqrt(hessian.curvatures[sound, None])
+    moves, layout = hessian.preconditioner[sound], position.layout
+    if layout.has_factors:
         # Λ and D can all but trade places, along a curve that a long straight move would leave.
-        places = np.r_[layout.loadings.ravel(), layout.roots.ravel()]
-        shortening = np.sqrt(measured.curvatures[sound, None] / _TRADED).clip(max=1)
+        places = np.concatenate(layout.blocks["covariance"].places, axis=None)
+        shortening = np.sqrt(hessian.curvatures[sound, None] / _TRADED).clip(max=1)
         moves[:, places[places >= 0]] *= shortening
     if isinstance(robust, Sandwich):
         spread, moves = robust.root.T @ spread, robust.root.T @ moves
     elif robust is not None:
-        left_out, unshared = robust.moves(measured.preconditioner[sound])
+        left_out, unshared = robust.moves(hessian.preconditioner[sound])
         spread = _slopes(design, position, np.vstack([left_out, unshared]))
         spread[: len(left_out)] /= np.sqrt(robust.adjustment.bias)
         moves = robust.for_draws(moves)
-    std_error, half = (
-        np.linalg.norm(spread, axis=0),
-        generator.standard_normal((_DRAWS // 2, len(moves))) @ moves,
-    )
-    if measured.rest is not None:
-        half += measured.rest(generator, len(half))
+    std_error = np.linalg.norm(spread, axis=0)
+    half = generator.standard_normal((_DRAWS // 2, len(moves))) @ moves
+    if hessian.draw_rest is not None:
+        half += hessian.draw_rest(generator, len(half))
     draws, hazard_root = position.x + np.vstack([half, -half]), spread[:, : len(layout.hazard)]
     return Wald(np.where(flat, np.nan, std_error), flat, draws, hazard_root)
 
 
 def _slopes(design: Design, position: Position, directions: np.ndarray) -> np.ndarray:
+    """The derivative of each row of the table along each direction, by central differences."""
+
     def rows(x: np.ndarray) -> np.ndarray:
         return design.table.smooth(design.to_user(position.layout.parameters(x)), np)
 
@@ -111,10 +110,8 @@ def changes_over_time(
         freedom = np.inf if jackknife is None else jackknife.of_hazard.joint_freedom(contrasts)
         if freedom < count:
             continue
-        spread, difference = (
-            np.diff(normal.hazard_root[:, rows]),
-            contrasts @ position.parameters.hazard,
-        )
+        spread = np.diff(normal.hazard_root[:, rows])
+        difference = contrasts @ position.parameters.hazard
         statistic = float(difference @ np.linalg.solve(spread.T @ spread, difference))
         term = hazard.labels[first]._replace(term=hazard.features[first].whole).key
         test: dict[str, Any] = {"term": term, "chi_square": statistic, "df": count}

@@ -1,4 +1,4 @@
-"""Where a search starts."""
+"""The first guess at the parameters, from which a search starts if nothing better is known."""
 
 import numpy as np
 
@@ -11,30 +11,34 @@ from jc_jax.likelihood.study.likelihood import Likelihood
 
 
 def first_guess(likelihood: Likelihood) -> Position:
-    """Moments for the markers, and no association."""
-    design, events, exposure = likelihood.design, 0.0, 0.0
+    """Guess by the moments of the markers, and by a constant hazard with no association."""
+    design, cohort = likelihood.design, likelihood.cohort
+    events = exposure = 0.0
     for who, _, seen in likelihood.groups:
+        # An event that is known only to lie in a window has rows that count without exposure.
         has_event = np.any([seen.failed, seen.counted > seen.exposure], axis=(0, 1))
         events += has_event @ likelihood.real_weight[who]
         exposure += seen.counted.sum(axis=0) @ likelihood.weight[who]
-    rate = np.asarray(events / max(exposure, 1e-3))
-    markers = markers_start(
-        design.paths, likelihood.summaries, likelihood.columns, design.model.factors
-    )
-    own = design.measurement.start(likelihood.study.histories)
-    return locate(design, StandardParameters(design.flat_hazard(rate), markers, own))
+    theta = design.flat_hazard(np.asarray(events / max(exposure, 1e-3)))
+    markers = _markers_guess(design.paths, cohort.data, cohort.columns, design.model.factors)
+    psi = design.measurement.start(likelihood.study.histories)
+    return locate(design, StandardParameters(theta, markers, psi))
 
 
-def markers_start(
-    paths: PathDesign, data: Summaries, columns: np.ndarray, factors: int | str | None = None
+def _markers_guess(
+    paths: PathDesign, data: Summaries, columns: np.ndarray, factors: int | str | None
 ) -> MixedParameters:
-    """Least-squares paths, with the variance about them shared between subjects and noise."""
-    path = np.zeros((len(paths.markers), paths.width, paths.columns))
-    variance, noise = np.zeros(paths.random.shape), np.zeros(len(path))
-    for p in range(len(path)):
-        root, projection, leftover, count = own = Summaries(*(field[p] for field in data))
-        path[p] = least_squares_path(paths, p, own, columns)
-        fitted = np.einsum("abi,bi->ai", root, path[p] @ columns)
+    """Fit each mean path by least squares, and split the variance about it.
+
+    The residual variance is that about each subject's own path, if enough values are to spare. The
+    rest goes to the random intercept, and a tenth as much to each other random term.
+    """
+    means = np.zeros((len(paths.markers), paths.width, paths.columns))
+    variance, noise = np.zeros(paths.random.shape), np.zeros(len(means))
+    for p in range(len(means)):
+        root, projection, leftover, count = summaries = Summaries(*(field[p] for field in data))
+        means[p] = least_squares_path(paths, p, summaries, columns)
+        fitted = np.einsum("abi,bi->ai", root, means[p] @ columns)
         squares = ((projection - fitted) ** 2).sum() + leftover.sum()
         total = max(squares / count.sum(), 1e-10)
         spare = count.sum() - np.count_nonzero(np.diagonal(root))
@@ -44,6 +48,6 @@ def markers_start(
         if p not in paths.noisy:
             noise[p], variance[p] = 1.0, shares
     if factors is None:
-        return MixedParameters(path.reshape(paths.terms, -1), np.diag(variance.ravel()), noise)
+        return MixedParameters(means.reshape(paths.terms, -1), np.diag(variance.ravel()), noise)
     sigma = Factored(np.zeros((paths.terms, int(factors))), variance[:, None] * np.eye(paths.width))
-    return MixedParameters(path.reshape(paths.terms, -1), sigma, noise)
+    return MixedParameters(means.reshape(paths.terms, -1), sigma, noise)

@@ -1,119 +1,147 @@
-"""The optimiser of the joint likelihood: SciPy's L-BFGS-B, around the compiled evaluation.
+"""One run of the optimiser, with the nodes held in place: SciPy's L-BFGS-B.
 
-Outside the compiled code it costs no compilation, and the cores can share each evaluation. The
-lasso needs its bounds: with θ = θ⁺ − θ⁻ and both parts positive, |θ| is θ⁺ + θ⁻, and zero is
-reached exactly.
+It runs outside the compiled code, so it costs no compilation, and the cores can share each
+evaluation. The lasso needs its bounds: with θ = θ⁺ − θ⁻ and both parts non-negative, |θ| is
+θ⁺ + θ⁻, and zero is reached exactly.
 """
 
-from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from jc_jax.likelihood.study.groups import Summed
-from jc_jax.methods.exact.penalised.shrinkage import Shrinkage
+from jc_jax.likelihood.coordinates import Position
+from jc_jax.likelihood.hessian import Preconditioner
+from jc_jax.likelihood.quadrature.adaptive import Quadrature
+from jc_jax.likelihood.study.groups import StudyResults
+from jc_jax.likelihood.study.likelihood import EvaluatedPoint
+from jc_jax.methods.exact.search.objective import Objective
+from jc_jax.numerics.optimise import TOLERANCE
 from jc_jax.numerics.status import Status
 
+_LARGE_TOLERANCE = 1e-4
+"""The distance to the maximum, in standard errors, at which a large model has converged."""
 _ROUNDING = 1e-12
 """A gain of less than this share of the log-likelihood cannot be told from rounding."""
 _MEMORY = 20
+"""The past steps from which L-BFGS builds its curvature."""
 
 
-class _Point(NamedTuple):
-    found: Summed
+class Ascent(NamedTuple):
+    """The best point that a run of the optimiser found. Its log-likelihood has no penalty."""
+
+    point: EvaluatedPoint
+    status: Status
+    evaluations: int
+
+    @property
+    def converged(self) -> bool:
+        """Whether the point is within the tolerance of the maximum."""
+        return self.status == Status.CONVERGED
+
+
+class _Loss(NamedTuple):
+    """The penalty less the log-likelihood, at one point."""
+
+    results: StudyResults
     value: float
-    """Of the penalty less the log-likelihood."""
     slope: np.ndarray
-    """Of its smooth part, along the rows."""
+    """The derivative of its smooth part along each row of the preconditioner."""
     distance: float
+    """About the distance to the minimum, in standard errors."""
 
 
-class _Step(NamedTuple):
-    """A point as the optimiser is told of it."""
+class _Trial(NamedTuple):
+    """A point as L-BFGS-B sees it: its variables v, and the rescaled loss with its gradient."""
 
-    point: _Point
+    loss: _Loss
     v: np.ndarray
     value: float
-    slope: np.ndarray
+    gradient: np.ndarray
 
 
-def climb(
-    at: Callable[[np.ndarray], Summed],
-    start: np.ndarray,
-    rows: Any,
-    shrinkage: Shrinkage | None,
+def maximise(
+    objective: Objective,
+    start: Position,
+    quadrature: Quadrature,
+    preconditioner: Preconditioner,
     steps: int,
-    tolerance: float,
-) -> tuple[Summed, Status, int]:
-    """Maximise in at most `steps` evaluations, along `rows` that are about a standard error long.
+    near: float = 0.0,
+) -> Ascent:
+    """Maximise in at most `steps` evaluations. A large model may stop `near` its maximum, in SEs.
 
-    The rows are a matrix, which may be sparse. With a penalty the first ones are diagonal, and
-    move an association each. The `tolerance` is a distance to the maximum, in standard errors. The
-    result has the best point, and the number of evaluations.
+    The optimiser's variables v are moves along the rows of the preconditioner. With a lasso, each
+    of the first rows must move one association alone. Then v holds the associations' positive
+    parts, the moves along the other rows, and the associations' negative parts.
     """
     from scipy.optimize import Bounds, minimize
 
-    lasso = shrinkage.lasso if shrinkage and shrinkage.mixture else np.zeros(0)
-    count, size = len(lasso), rows.shape[0]
-    unit, origin = rows.diagonal()[:count], np.r_[np.zeros(count), start[count:]]
-    weight = lasso * unit
+    evaluate, penalty = objective.likelihood.evaluator(start, quadrature), objective.penalty
+    tolerance = max(near, _LARGE_TOLERANCE) if objective.is_large else TOLERANCE
+    lasso = penalty.lasso if penalty.mixture else np.zeros(0)
+    count, size = len(lasso), preconditioner.shape[0]
+    unit = preconditioner.diagonal()[:count]
+    origin, weight = np.r_[np.zeros(count), start.x[count:]], lasso * unit
 
-    def point(x: np.ndarray) -> _Point:
-        found, (penalty, pull) = at(x), shrinkage.smooth(x) if shrinkage else (0.0, 0.0)
-        slope, sign = rows @ (pull - found.gradient), np.sign(x[:count])
+    def loss_at(x: np.ndarray) -> _Loss:
+        results, (smooth, pull) = evaluate(x), penalty.smooth(x)
+        slope, sign = preconditioner @ (pull - results.gradient), np.sign(x[:count])
         # At zero the lasso takes up as much of the slope as it can.
-        own = slope[:count] + np.where(sign, sign * weight, -slope[:count].clip(-weight, weight))
-        value = penalty + lasso @ np.abs(x[:count]) - found.log_likelihood
-        return _Point(found, float(value), slope, float(np.linalg.norm(np.r_[own, slope[count:]])))
+        of_lasso = np.where(sign, sign * weight, -slope[:count].clip(-weight, weight))
+        distance = np.linalg.norm(np.r_[slope[:count] + of_lasso, slope[count:]])
+        value = smooth + lasso @ np.abs(x[:count]) - results.log_likelihood
+        return _Loss(results, float(value), slope, float(distance))
 
-    first, evaluations = point(start), 1
+    def ascent(loss: _Loss, status: Status) -> Ascent:
+        results, position = loss.results, start._replace(x=loss.results.x)
+        point = EvaluatedPoint(position, quadrature, results.gradient, results.evaluation())
+        return Ascent(point, status, evaluations)
+
+    first, evaluations = loss_at(start.x), 1
     if not np.isfinite(first.value + first.distance):
-        return first.found, Status.NOT_FINITE, evaluations
-    # L-BFGS-B's first step is one long. In these units that is Newton's step.
+        return ascent(first, Status.NOT_FINITE)
+    # L-BFGS-B's first step has unit length. With v in these units, that is Newton's step.
     length = max(first.distance, tolerance)
-    signed, rounding = start[:count] / unit / length, _ROUNDING * abs(first.value)
+    first_value, rounding = first.value, _ROUNDING * abs(first.value)
+
+    def trial_of(loss: _Loss, v: np.ndarray) -> _Trial:
+        # Where both parts of an association are positive, θ⁺ + θ⁻ exceeds |θ|.
+        excess = 2 * length * weight @ np.minimum(v[:count], v[size:])
+        gradient = np.r_[
+            loss.slope[:count] + weight, loss.slope[count:], weight - loss.slope[:count]
+        ]
+        value = (loss.value + excess - first_value) / length**2
+        return _Trial(loss, v.copy(), value, gradient / length)
+
+    signed = start.x[:count] / unit / length
     begin = np.r_[signed.clip(0), np.zeros(size - count), (-signed).clip(0)]
+    best = trial_of(first, begin)
+    del first  # A large study's evaluation takes much memory.
 
-    def told(here: _Point, v: np.ndarray) -> _Step:
-        both = 2 * length * weight @ np.minimum(v[:count], v[size:])
-        slopes = here.slope[:count] + weight, here.slope[count:], weight - here.slope[:count]
-        return _Step(
-            here,
-            v.copy(),
-            (here.value + both - level) / length**2,
-            np.concatenate(slopes) / length,
-        )
-
-    level = first.value
-    best = told(first, begin)
-    del first  # a large study's evaluation takes much memory
-
-    def objective(v: np.ndarray) -> tuple[float, np.ndarray]:
+    def value_and_gradient(v: np.ndarray) -> tuple[float, np.ndarray]:
         nonlocal best, evaluations
-        step = best
+        trial = best
         if not np.array_equal(v, best.v):
             move = np.concatenate([v[:count] - v[size:], v[count:size]]) * length
-            step, evaluations = told(point(origin + move @ rows), v), evaluations + 1
-        is_finite = np.isfinite(step.value + step.point.distance)
-        is_level = abs(step.value - best.value) * length**2 <= rounding
-        if is_level:  # The slopes still show the gain, by the trapezoid rule.
-            step = step._replace(value=best.value + (step.slope + best.slope) @ (v - best.v) / 2)
-        has_arrived = is_level and step.point.distance <= tolerance
-        if is_finite and (
-            step.point.value < best.point.value - rounding
-            or step.value <= best.value
-            or has_arrived
-        ):
-            best = step
-        if best.point.distance <= tolerance or evaluations >= steps:
+            trial = trial_of(loss_at(origin + move @ preconditioner), v)
+            evaluations += 1
+        is_finite = np.isfinite(trial.value + trial.loss.distance)
+        is_level = abs(trial.value - best.value) * length**2 <= rounding
+        if is_level:  # The gradients still show the gain, by the trapezoidal rule.
+            change = (trial.gradient + best.gradient) @ (v - best.v) / 2
+            trial = trial._replace(value=best.value + change)
+        is_lower = trial.loss.value < best.loss.value - rounding or trial.value <= best.value
+        if is_finite and (is_lower or (is_level and trial.loss.distance <= tolerance)):
+            best = trial
+        if best.loss.distance <= tolerance or evaluations >= steps:
             raise StopIteration
-        return (step.value, step.slope) if is_finite else (1e3, np.zeros(len(v)))
+        # A high value sends the line search back from a point that cannot be computed.
+        return (trial.value, trial.gradient) if is_finite else (1e3, np.zeros(len(v)))
 
     low = np.r_[np.zeros(count), np.full(size - count, -np.inf), np.zeros(count)]
+    bounds = Bounds(low, np.inf) if count else None
     options = {"maxcor": _MEMORY, "ftol": 0, "gtol": 0, "maxiter": steps, "maxfun": steps}
     with suppress(StopIteration):
-        bounds = Bounds(low, np.inf) if count else None
-        minimize(objective, begin, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
-    status = Status.CONVERGED if best.point.distance <= tolerance else Status.STALLED
-    return best.point.found, status, evaluations
+        minimize(value_and_gradient, begin, (), "L-BFGS-B", True, bounds=bounds, options=options)
+    converged = best.loss.distance <= tolerance
+    return ascent(best.loss, Status.CONVERGED if converged else Status.STALLED)

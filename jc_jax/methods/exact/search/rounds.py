@@ -1,284 +1,206 @@
-"""The way to the maximum: rounds of the optimiser, between which nodes and rules are renewed."""
+"""The search for the maximum, in rounds.
 
-from typing import Any, NamedTuple
+The likelihood is known only through a quadrature, whose nodes should follow the parameters. An
+optimiser needs a function that stays the same. So the search alternates. Each round moves the
+nodes to where each subject's integrand has its mass, runs the optimiser for a few steps, and then
+checks the rule against a finer one. It ends when the point, the nodes and the rule all stay as they
+are, or when it is clear that there is no maximum.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from jc_jax.design.markers.covariance import between
-from jc_jax.likelihood import divergence
 from jc_jax.likelihood.coordinates import Position, locate
-from jc_jax.likelihood.quadrature.nodes import Nodes
-from jc_jax.likelihood.study.likelihood import Likelihood, State
-from jc_jax.methods.exact import Exact
-from jc_jax.methods.exact.search import curvature
-from jc_jax.methods.exact.search.rule_check import Check, Checker
+from jc_jax.likelihood.hessian import FLAT, Hessian, Preconditioner
+from jc_jax.likelihood.quadrature.adaptive import Quadrature
+from jc_jax.likelihood.study.likelihood import EvaluatedPoint
+from jc_jax.methods.exact.search import verdict
+from jc_jax.methods.exact.search.ledger import Ledger
+from jc_jax.methods.exact.search.objective import Objective
+from jc_jax.methods.exact.search.optimiser import Ascent
+from jc_jax.methods.exact.search.preconditioner import can_measure_hessian, precondition
+from jc_jax.methods.exact.search.rule_check import RuleCheck, RuleChecker
 from jc_jax.methods.exact.search.saddle import off_saddle
+from jc_jax.methods.exact.search.spikes import refuse_spikes
+from jc_jax.methods.exact.search.tolerances import NEAR, Tolerances
 from jc_jax.methods.exact.search.trail import Trail
-from jc_jax.methods.exact.search.truncation import Reach, reach
+from jc_jax.methods.exact.search.verdict import Maximum
 from jc_jax.numerics.status import Status
 
 _ROUNDS = 60
-"""Several times what the hardest sound fit in the tests needs."""
+"""This is several times as many as the hardest sound fit in the tests needs."""
 _STEPS, _LARGE_STEPS = 15, 40
-"""Evaluations in a round, after which the nodes and the preconditioner have grown stale. A large
-model's preconditioner is dearer, and leaves the optimiser more to learn."""
-_SETTLED = 0.01
-"""A round that gains less than this has left the nodes where they belong."""
-_NEAR = 0.02
-"""Standard errors by which a rule may miss the maximum, and still give its Hessian to within 1%."""
+"""The evaluations in a round, after which the nodes and the preconditioner have grown stale. A
+large model's preconditioner costs more, and leaves the optimiser more to learn."""
 _FINE_RULE = 3
-"""From this rule on, rounds are dear enough to ask after each whether there is a maximum."""
-_STRONG = 2.0
-"""The predictor's SD between subjects above which the events may be separated."""
-_SHARPEST = 10.0
-"""Its SD given the markers at which the link's own randomness no longer counts."""
-_TAIL_RULE = 5
-"""From this rule on, a small chance of reaching entry is the fit's doing and not the rule's."""
-_RAY_NODES = 3200
-"""The size of the rule with which a hazard that is nearly a step is judged."""
-_NO_LOSS = 0.25
-"""About the error of that many nodes on an integrand with sharp edges."""
-_BUDGET = 200_000
-"""Nodes per subject, over all evaluations, for a search that may have no maximum to find. It is
-about five seconds for 300 subjects. One that has all but settled gets five times as many."""
-_MOST_KEPT = 2**18
-"""With more subjects, an evaluation that may be wanted again takes too much memory to keep."""
-_SAMPLED_TOLERANCE, _PRODUCT_TOLERANCE = 0.05, 1e-3
-"""The defaults of `Exact.tolerance`. Quasi-Monte Carlo converges too slowly for the finer one."""
+"""From this refinement on, a round is costly enough to ask each time whether there is a maximum."""
+_CLOSE = 1e-3
+"""The standard errors from a fine rule's maximum at which a large model's last steps stop."""
+_TRIES = 3
+"""The most times that the last steps are taken, each with a new Hessian."""
 
 
-class Maximum(NamedTuple):
-    """Where the search ended."""
+class SearchState(NamedTuple):
+    """Where a search stands between two rounds."""
 
-    state: State
-    check: Check
-    diverging: np.ndarray
-    unknown: np.ndarray
-    status: Status
-    evaluations: int
-    loss_at_infinity: float = np.inf
-    unsettled: tuple[int, ...] = ()
-    """The associations that were still on their way when the search was given up."""
-    measured: curvature.Hessian | None = None
-    """The Hessian, if it was taken close enough to the maximum to serve there."""
-    run_off: Reach | None = None
-    """Why the search was given up, if marginal truncation led it astray."""
-    rough: Nodes | None = None
-    """A coarser rule that finds nearly the same maximum, if the search used one."""
+    point: EvaluatedPoint
+    check: RuleCheck
+    """The last round's check of its quadrature rule."""
+    trail: Trail
+    may_cut_short: bool
+    """Whether `Search._cut_short` has yet to be tried."""
+    rounds: int = 0
+    measured_at: int = 0
+    """The count of evaluations when a round last measured the Hessian."""
 
 
 class Search:
-    """One maximisation of one likelihood."""
+    """One maximisation of an objective. `tolerance` and `max_nodes` are the options of `Exact`."""
 
-    _settled = _SETTLED
+    def __init__(self, objective: Objective, tolerance: float | None, max_nodes: int) -> None:
+        self.objective, self.likelihood = objective, objective.likelihood
+        self.tolerances = Tolerances.of(self.likelihood, tolerance, max_nodes)
+        self.ledger = Ledger(objective)
 
-    def __init__(self, likelihood: Likelihood, options: Exact, needs_hessian: bool = False) -> None:
-        self.likelihood, sampled = likelihood, likelihood.plain_nodes().is_sampled
-        self._has_costly_nodes = needs_hessian and likelihood.design.term.has_many_rows
-        self._has_costly_nodes &= not likelihood.is_large
-        usual = _SAMPLED_TOLERANCE if sampled else _PRODUCT_TOLERANCE
-        self._check = Checker(likelihood, self._with, options.tolerance or usual, options.max_nodes)
-        self._tried: list[State] = []
-        self.evaluations = self._measured_at = self._work = self._rounds = 0
-        self._misleading = max(1.0, likelihood.subjects / 1000)
+    def run(self, start: Position, quadrature: Quadrature, needs_hessian: bool = False) -> Maximum:
+        """Find the maximum, by a rule that meets the tolerance.
 
-    def run(self, start: Position, nodes: Nodes) -> Maximum:
-        """Find the maximum, by a rule that meets the tolerance."""
-        return self.roughly(start, nodes)
-
-    def roughly(self, start: Position, nodes: Nodes) -> Maximum:
-        """Maximise until the point, the nodes and the rule all stay as they are."""
-        state = self._count(self.likelihood.at(start, nodes))
-        check, nothing = Check(np.nan, np.nan, np.nan, np.nan), np.zeros(len(start.layout.hazard))
-        trail = Trail(self.likelihood.design.hazard.associations)
-        for _ in range(_ROUNDS):
-            if not np.isfinite(state.gradient).all():
-                return Maximum(state, check, nothing, nothing, Status.NOT_FINITE, self.evaluations)
-            origin, before = state.position, state.evaluation.log_likelihood
-            state, preconditioner = self._round(state)
-            check = self._check(state, preconditioner)
-            gain = abs(state.evaluation.log_likelihood - before)
-            converged = state.status == Status.CONVERGED
-            is_fine = state.nodes.refinement >= _FINE_RULE or check.finer is None
-            if astray := self._run_off(state, check):
-                state = state._replace(status=Status.STALLED)
-                ended = Maximum(state, check, nothing, nothing, Status.STALLED, self.evaluations)
-                return ended._replace(run_off=astray)
-            near = converged and check.shift < _NEAR
-            if (
-                self._has_costly_nodes
-                and near
-                and not check.holds
-                and (done := self._finish(state, check, preconditioner))
-            ):
-                return done
-            if (
-                check.finer
-                and check.error > self._misleading
-                and check.finer.size > state.nodes.size
-            ):
-                # The optimiser has climbed the rule's error, and may have run far along it.
-                finer = check.finer._replace(placement=state.nodes.placement)
-                state = self._count(self.likelihood.at(origin, finer))
-            elif check.finer and not check.holds:
-                state = self._with(state, check.finer)
-            elif converged and (freed := off_saddle(self.likelihood, state)) is not None:
-                state = self._count(self.likelihood.at(freed, state.adapted))
-            elif converged and gain < self._settled:
-                return self._judge(state, check, Status.CONVERGED)
-            if self.likelihood.shrinkage is not None:  # there is always a maximum
-                continue
-            trail.add(state.position.parameters.hazard, float(state.evaluation.log_likelihood))
-            if is_fine and self._loss_at_infinity(state) < _NO_LOSS:
-                break
-            if not converged and (trail.ridge().any() or self._is_spent(state, trail, gain)):
-                break
-        ended = self._judge(state._replace(status=Status.STALLED), check, Status.STALLED)
-        if self.likelihood.shrinkage is not None:
-            return ended
-        if (ridge := trail.ridge()).any():
-            unsettled = tuple(np.flatnonzero(ridge).tolist())
-            ended = ended._replace(diverging=ridge, status=Status.DIVERGED, unsettled=unsettled)
-        elif ended.status == Status.STALLED:
-            ended = ended._replace(unsettled=trail.unsettled())
-        # Far from a maximum, a singular Σ would pass for a direction that the data do not see.
-        return ended._replace(unknown=nothing) if ended.unsettled else ended
-
-    def _finish(self, state: State, check: Check, preconditioner: np.ndarray) -> Maximum | None:
-        """From near the maximum, go to the rule that holds and end by Newton's steps.
-
-        The Hessian by the present rule is good to about the same share as its shift, so it serves
-        for the standard errors too. The result is None if the search is not over after all.
+        If the caller `needs_hessian` anyway, the search may measure it early, and use it to finish.
         """
-        likelihood, self._has_costly_nodes = self.likelihood, False
-        measured = curvature.measure(likelihood, state, preconditioner)
-        self._count(state, len(preconditioner))
-        if (measured.curvatures < curvature.FLAT).any() or off_saddle(
-            self.likelihood, state
-        ) is not None:
-            return None
-        first = state.position.x
-        for _ in range(_ROUNDS):
-            if check.holds or check.finer is None:
-                break
-            state = self._with(state, check.finer)
-            check = self._check(state, measured.preconditioner, earlier=check)
-        before = state.evaluation.log_likelihood
-        state = self._count(
-            likelihood.maximise(state.position, state.nodes, measured.preconditioner, _STEPS)
-        )
-        moved = np.linalg.norm(np.linalg.solve(measured.preconditioner.T, state.position.x - first))
-        if state.status != Status.CONVERGED or not moved < 2 * _NEAR:
-            return None
-        gained = float(state.evaluation.log_likelihood - before)
-        check = check._replace(log_likelihood=check.log_likelihood + gained)
-        return self._judge(state, check, Status.CONVERGED)._replace(measured=measured)
+        if self.likelihood.integrates_measurements:
+            rough = self.run_rounds(start, quadrature)
+            return self._sharpen(rough) if rough.converged else rough
+        has_costly_nodes = self.likelihood.design.term.has_many_rows and not self.objective.is_large
+        return self.run_rounds(start, quadrature, needs_hessian and has_costly_nodes)
 
-    def _run_off(self, state: State, check: Check) -> Reach | None:
-        """The chance of reaching entry, if it is too small by a rule that can be believed."""
-        is_fine = state.nodes.refinement >= _TAIL_RULE or check.finer is None
-        if not (check.holds or (is_fine and check.error < self.likelihood.subjects / 10)):
-            return None
-        found = reach(self.likelihood, state)
-        return found if found and found.has_run_off else None
-
-    def _is_spent(self, state: State, trail: Trail, gain: float) -> bool:
-        """Whether a search that may have no maximum has had its share of the work."""
-        steep = trail.is_implausible or self._variances(state)[0] > _STRONG**2
-        return trail.is_long and steep and self._work > _BUDGET * (5 if gain < _SETTLED else 1)
-
-    def _count(self, state: State, evaluations: int | None = None) -> State:
-        evaluations = evaluations or state.evaluations
-        self.evaluations += evaluations
-        # The markers' density costs about as much as this many nodes.
-        design = self.likelihood.design
-        gaussian = (
-            design.paths.terms * (1 if design.model.factors else design.paths.terms**2) // 120
-        )
-        self._work += evaluations * (state.nodes.size + gaussian)
+    def run_rounds(
+        self, start: Position, quadrature: Quadrature, may_cut_short: bool = False
+    ) -> Maximum:
+        """Take rounds until one ends the search. The rule then meets `Tolerances.in_rounds`."""
+        point = self.ledger.at(start, quadrature)
+        state: SearchState | Maximum = SearchState(point, RuleCheck(), Trail(), may_cut_short)
+        while isinstance(state, SearchState):
+            state = self.step(state)
         return state
 
-    def _round(self, state: State) -> tuple[State, Any]:
-        likelihood, nodes, self._tried = self.likelihood, state.adapted, []
-        self._rounds += 1
-        likelihood.report(f"maximising, round {self._rounds}")
-        position = locate(likelihood.design, state.position.parameters)
-        preconditioner = curvature.precondition(likelihood, position, state.evaluation)
-        # The real Hessian is worth its price once the approximation has cost more.
-        is_slow = self.evaluations - self._measured_at > 4 * _STEPS + len(position.x)
-        if is_slow and curvature.can_measure(likelihood, position):
-            preconditioner = curvature.measure(
-                likelihood, likelihood.at(position, nodes), preconditioner
-            ).preconditioner
-            self._count(state, 1 + len(preconditioner))
-            self._measured_at = self.evaluations
-        steps = _LARGE_STEPS if likelihood.is_large else _STEPS
-        state = self._count(likelihood.maximise(position, nodes, preconditioner, steps))
-        return state, preconditioner
+    def step(self, state: SearchState) -> SearchState | Maximum:
+        """Take one round, and give the state for the next or else the end of the search."""
+        ledger, tolerances, start = self.ledger, self.tolerances, state.point
+        if not np.isfinite(start.gradient).all():
+            return verdict.abandoned(ledger, start, state.check, Status.NOT_FINITE)
 
-    def _with(self, state: State, nodes: Nodes) -> State:
-        """The same point by another rule, which a check may just have tried."""
-        self._tried = [own for own in self._tried if own.position is state.position]
-        for own in (state, *self._tried):
-            if own.nodes.placement is nodes.placement and own.nodes[::2] == nodes[::2]:
-                return own
-        found = self.likelihood.at(state.position, nodes)._replace(position=state.position)
-        if self.likelihood.size <= _MOST_KEPT:
-            self._tried.append(found)
-        return self._count(found)
+        # Maximise by the present rule, and check that rule.
+        state, preconditioner, converged = self._ascend(state)
+        point = state.point
+        check = RuleChecker(ledger, tolerances.in_rounds, preconditioner).check(point, converged)
+        gain = abs(point.log_likelihood - start.log_likelihood)
+        is_fine = point.quadrature.refinement >= _FINE_RULE or check.finer is None
+        if run_off := verdict.run_off(self.likelihood, point, check):
+            return verdict.abandoned(ledger, point, check, Status.STALLED)._replace(run_off=run_off)
+        if state.may_cut_short and converged and check.shift < NEAR and not check.holds:
+            state = state._replace(may_cut_short=False)
+            if maximum := self._cut_short(point, check, preconditioner):
+                return maximum
 
-    def _variances(self, state: State) -> tuple[float, float]:
-        """The predictor's variance between subjects, and what is left of it given the markers."""
-        likelihood, theta = self.likelihood, state.position.parameters.hazard
-        hazard, weight = likelihood.design.hazard, likelihood.real_weight
-        sizes = np.sqrt((hazard.modifier @ likelihood.columns) ** 2 @ weight / weight.sum())
-        exposure = np.ones(hazard.level.shape[1])
-        if hazard.basis is None:
-            exposure = np.sum(
-                [seen.exposure @ weight[who] for who, _, seen in likelihood.groups], 0
-            )
-        loading = hazard.loading.weighted(theta * sizes)
-        loading *= np.sqrt(exposure / exposure.sum())[:, None]
-        sigma = state.position.markers.covariance
-        total = np.trace(between(sigma, loading))
-        if state.evaluation.precision is None:
-            left = likelihood.effects(state.position.parameters).of(loading[..., None])[1]
-            return total, np.trace(left) @ weight / weight.sum()
-        cross = loading @ sigma
-        return total, total - np.vdot(cross @ state.evaluation.precision, cross) / weight.sum()
+        # Choose where the next round starts, and by which rule.
+        finer = check.finer
+        is_misled = check.error > tolerances.misleading_error
+        if finer and is_misled and finer.size > point.quadrature.size:
+            # The optimiser has maximised the rule's error, and may have run far. Undo the round.
+            point = ledger.at(start.position, finer._replace(placement=point.quadrature.placement))
+        elif finer and not check.holds:
+            point = ledger.again(point, finer)
+        elif converged and (beside := off_saddle(self.objective, point)):
+            point = ledger.at(beside, point.adapted)
+        elif converged and gain < tolerances.settled_gain:
+            return verdict.judge(ledger, point, check, Status.CONVERGED)
 
-    def _loss_at_infinity(self, state: State) -> float:
-        """The log-likelihood lost if the true paths decide the events outright, as θ grows.
-
-        Measurement error keeps the information from vanishing on the way there, so this kind of
-        separation has to be looked for.
-        """
-        likelihood, (x, layout) = self.likelihood, state.position
-        # An exact time has a density, which no threshold on the paths can match.
-        if likelihood.design.hazard.basis is not None or likelihood.shrinkage is not None:
-            return np.inf
-        total, unseen = self._variances(state)
-        if not total > _STRONG**2:
-            return np.inf
-        furthest = _SHARPEST / np.sqrt(max(unseen, 1e-6 * total))
-        ray = np.tile(x, (4, 1))
-        ray[:, layout.hazard] *= np.geomspace(min(furthest / 4, 1), furthest, len(ray))[:, None]
-        nodes = state.adapted._replace(refinement=state.nodes.top(_RAY_NODES))
-        values = likelihood.at_each(ray, layout, nodes, lambda end: end.log_likelihood)
-        self.evaluations += len(ray)
-        return float(values.max() - values[-1])
-
-    def _judge(self, state: State, check: Check, status: Status) -> Maximum:
-        likelihood, theta = self.likelihood, state.position.parameters.hazard
-        self._tried = []
-        first = 0 if likelihood.shrinkage is None else len(likelihood.shrinkage.scale)
-        information, gram = curvature.hazard_information(
-            likelihood, state.position, state.evaluation, first
+        # Give up if there seems to be no maximum. Under a penalty there always is one.
+        trail = state.trail.after(self.likelihood.design, point)
+        is_hopeless = not self.objective.is_penalised and (
+            (is_fine and verdict.is_separated(ledger, point))
+            or (not converged and verdict.is_endless(ledger, point, trail, gain))
         )
-        found = divergence.directions(theta[first:], information, gram, likelihood.pinned[first:])
-        diverging, unknown = (np.pad(own, (first, 0)) for own in found)
-        loss = self._loss_at_infinity(state)
-        if loss < _NO_LOSS:
-            diverging = np.where(likelihood.pinned == 0, theta, 0.0)
-        status = Status.DIVERGED if diverging.any() else status
-        return Maximum(state, check, diverging, unknown, status, self.evaluations, loss)
+        if is_hopeless or state.rounds == _ROUNDS:
+            return verdict.given_up(ledger, point, check, trail)
+        return state._replace(point=point, check=check, trail=trail)
+
+    def _ascend(self, state: SearchState) -> tuple[SearchState, Preconditioner, bool]:
+        """Move the nodes, renew the preconditioner, and run the optimiser.
+
+        The result has the new state, that preconditioner, and whether the optimiser converged.
+        """
+        ledger, objective, quadrature = self.ledger, self.objective, state.point.adapted
+        ledger.forget()
+        objective.report(f"maximising, round {state.rounds + 1}")
+        position = locate(self.likelihood.design, state.point.position.parameters)
+        preconditioner = precondition(objective, position, state.point.evaluation)
+        # The real Hessian is worth its price once the approximation has cost more.
+        is_slow = ledger.evaluations - state.measured_at > 4 * _STEPS + len(position.x)
+        if is_slow and can_measure_hessian(objective, position):
+            hessian = ledger.hessian(ledger.at(position, quadrature), preconditioner)
+            preconditioner = hessian.preconditioner
+            state = state._replace(measured_at=ledger.evaluations)
+        steps = _LARGE_STEPS if objective.is_large else _STEPS
+        ascent = ledger.maximise(position, quadrature, preconditioner, steps)
+        refuse_spikes(self.likelihood, ascent.point.position.parameters)
+        distance = float(np.linalg.norm(preconditioner @ ascent.point.gradient))
+        has_arrived = not objective.is_penalised and distance < self.tolerances.arrival_distance
+        state = state._replace(point=ascent.point, rounds=state.rounds + 1)
+        return state, preconditioner, ascent.converged or has_arrived
+
+    def _cut_short(
+        self, point: EvaluatedPoint, check: RuleCheck, preconditioner: Preconditioner
+    ) -> Maximum | None:
+        """End by Newton's steps, from the maximum of a rule that is nearly fine enough.
+
+        The Hessian by that rule is good to about the same share as its shift, so it serves for the
+        standard errors too. The result is None if the rounds must go on after all.
+        """
+        hessian = self.ledger.hessian(point, preconditioner)
+        if (hessian.curvatures < FLAT).any() or off_saddle(self.objective, point):
+            return None
+        ascent, check = self._last_steps(point, check, hessian.preconditioner, _STEPS)
+        if not (ascent.converged and self._still_serves(hessian, point, ascent.point)):
+            return None
+        maximum = verdict.judge(self.ledger, ascent.point, check, Status.CONVERGED)
+        return maximum._replace(hessian=hessian)
+
+    def _sharpen(self, rough: Maximum) -> Maximum:
+        """Go from a rough rule's maximum to a fine rule's. The rough rule gives the Hessian."""
+        ledger, point, converged = self.ledger, rough.point, True
+        coarse, hessian = point.quadrature, None
+        approximate = precondition(self.objective, point.position, point.evaluation)
+        for _ in range(_TRIES):
+            preconditioner, steps = approximate, 4 * _STEPS
+            if can_measure_hessian(self.objective, point.position):
+                placed = coarse._replace(placement=point.quadrature.placement)
+                hessian = ledger.hessian(ledger.again(point, placed), approximate)
+                preconditioner, steps = hessian.preconditioner, _STEPS
+            checker = RuleChecker(ledger, self.tolerances.at_the_end, preconditioner)
+            check = checker.check(point, converged)
+            ascent, check = self._last_steps(point, check, preconditioner, steps)
+            start, point, converged = point, ascent.point, ascent.converged
+            if converged and (hessian is None or self._still_serves(hessian, start, point)):
+                break
+        maximum = verdict.judge(ledger, point, check, ascent.status)
+        return maximum._replace(hessian=hessian, rough=coarse)
+
+    def _last_steps(
+        self, point: EvaluatedPoint, check: RuleCheck, preconditioner: Preconditioner, steps: int
+    ) -> tuple[Ascent, RuleCheck]:
+        """Refine the rule where the point stands until it holds, and then maximise by it."""
+        ledger = self.ledger
+        checker = RuleChecker(ledger, self.tolerances.at_the_end, preconditioner)
+        while not check.holds and check.finer and check.finer is not point.quadrature:
+            point = ledger.again(point, check.finer)
+            check = checker.check(point, earlier=check)
+        ascent = ledger.maximise(point.position, point.quadrature, preconditioner, steps, _CLOSE)
+        gain = ascent.point.log_likelihood - point.log_likelihood
+        return ascent, check._replace(log_likelihood=check.log_likelihood + gain)
+
+    def _still_serves(self, hessian: Hessian, start: EvaluatedPoint, end: EvaluatedPoint) -> bool:
+        """Whether a Hessian that was measured at `start` is good enough at `end`."""
+        move = np.linalg.solve(hessian.preconditioner.T, end.position.x - start.position.x)
+        return bool(np.linalg.norm(move) < self.tolerances.stale_distance)

@@ -1,36 +1,50 @@
-"""The check of a quadrature rule against a finer one, and the choice of the next rule."""
+"""The check of a quadrature rule against its neighbour in the table, and the choice of the next.
 
-from collections.abc import Callable, Mapping
-from functools import partial
+Two things are compared at the same position: the log-likelihood, and its gradient. The change in
+the gradient, times the preconditioner, is how far the maximum would move in standard errors.
+"""
+
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
-from jc_jax.likelihood.quadrature.nodes import Nodes
-from jc_jax.likelihood.study.likelihood import Likelihood, State
-from jc_jax.numerics.status import Status
+from jc_jax.likelihood.hessian import Preconditioner
+from jc_jax.likelihood.quadrature.adaptive import Quadrature
+from jc_jax.likelihood.study.likelihood import EvaluatedPoint
+from jc_jax.methods.exact.search.ledger import Ledger
 
 _LEFT = 0.25
 """The share of a graded rule's error that may be left to the dimensions which are not refined."""
 
 
-class Check(NamedTuple):
-    """What the neighbouring rule makes of the same point."""
+class RuleTolerance(NamedTuple):
+    """How small a rule's error must be, and how many nodes may be spent on that."""
 
-    log_likelihood: float
-    """By the finer of the two."""
-    change: float
-    shift: float
+    error: float
+    max_nodes: int
+    leeway: float = 1.0
+    """The change in the log-likelihood is divided by this before it is held to the `error`."""
+
+
+class RuleCheck(NamedTuple):
+    """What the neighbouring rule makes of the same position. The default is no check yet."""
+
+    log_likelihood: float = np.nan
+    """The value by the finer of the two rules."""
+    change: float = np.nan
+    """The size of the change in the log-likelihood."""
+    shift: float = np.nan
     """How far the maximum would move, in standard errors."""
-    tolerance: float
-    finer: Nodes | None = None
-    """The rule to go on with, unless this is the finest."""
-    parts: Mapping[tuple[int, int, int], np.ndarray] = {}
-    """For a graded rule, what changed when a dimension went from one level to another."""
+    tolerance: float = np.nan
+    finer: Quadrature | None = None
+    """The quadrature to go on with, or None if no finer one is allowed."""
+    differences: Mapping[tuple[int, int, int], np.ndarray] = {}
+    """For a graded rule, what changed for each (dimension, old level, new level)."""
 
     @property
     def error(self) -> float:
-        """The larger of the two differences."""
+        """The larger of the change and the shift."""
         return max(self.change, self.shift)
 
     @property
@@ -39,86 +53,85 @@ class Check(NamedTuple):
         return self.error <= self.tolerance
 
 
-class Checker(NamedTuple):
-    """Checks the rules of one search. `at` evaluates the likelihood there."""
+class RuleChecker(NamedTuple):
+    """Checks rules against one tolerance, near a point for which the preconditioner holds."""
 
-    likelihood: Likelihood
-    at: Callable[[State, Nodes], State]
-    tolerance: float
-    most: int
-    leeway: float = 1.0
-    """The log-likelihood may change by so many times the tolerance, and its change is so scaled."""
+    ledger: Ledger
+    tolerance: RuleTolerance
+    preconditioner: Preconditioner
 
-    def __call__(
-        self, state: State, preconditioner: np.ndarray, earlier: Check | None = None
-    ) -> Check:
-        """Compare with the next rule or, if there is none, with the one before.
+    def check(
+        self, point: EvaluatedPoint, converged: bool = True, earlier: RuleCheck | None = None
+    ) -> RuleCheck:
+        """Compare the point's rule with the next or, if there is none, with the one before.
 
-        An `earlier` check is of a coarser rule at the same maximum, whose nodes need not move.
+        `converged` says whether the optimiser has reached this rule's maximum. An `earlier` check
+        is of a coarser rule at the same position, so a graded rule's nodes need not move again.
         """
-        nodes, here = state.adapted, float(state.evaluation.log_likelihood)
-        self.likelihood.report(f"checking the quadrature rule of {nodes.size:,} nodes")
-        if nodes.lags:
-            return self._by_dimension(state, preconditioner, earlier)
-        has_next = nodes.refinement < max(nodes.top(self.most), 1)
-        other = self.at(
-            state, nodes._replace(refinement=nodes.refinement + (1 if has_next else -1))
-        )
-        sizes = self._sizes(self._difference(state, other), preconditioner)
+        adapted, tolerance = point.adapted, self.tolerance
+        self.ledger.objective.report(f"checking the quadrature rule of {adapted.size:,} nodes")
+        if adapted.is_graded and earlier:
+            return self._by_dimension(point, point.quadrature, adapted.rank, earlier)
+        if adapted.is_graded:
+            # Until the optimiser has arrived, the dimensions that are least curved can wait.
+            dimensions = adapted.rank if converged else min(adapted.rank, 2)
+            return self._by_dimension(point, adapted, dimensions, RuleCheck())
+        has_next = adapted.refinement < max(adapted.finest(tolerance.max_nodes), 1)
+        neighbour = adapted.at_refinement(adapted.refinement + (1 if has_next else -1))
+        other = self.ledger.again(point, neighbour)
+        change, shift = self._change_and_shift(self._difference(point, other))
         if not has_next:
-            return Check(here, *sizes, self.tolerance)
-        return Check(float(other.evaluation.log_likelihood), *sizes, self.tolerance, other.nodes)
+            return RuleCheck(point.log_likelihood, change, shift, tolerance.error)
+        return RuleCheck(other.log_likelihood, change, shift, tolerance.error, other.quadrature)
 
     def _by_dimension(
-        self, state: State, preconditioner: np.ndarray, earlier: Check | None
-    ) -> Check:
-        """The errors of a product rule's dimensions add up, so each is refined by itself.
+        self, point: EvaluatedPoint, quadrature: Quadrature, dimensions: int, earlier: RuleCheck
+    ) -> RuleCheck:
+        """Check a graded rule by refining each of its first `dimensions` by itself.
 
-        That costs a sum of small rules in place of a large one, and shows where to spend nodes.
-        By the same token, a dimension that has kept its level since an earlier check keeps its
-        error too.
+        The errors of a product rule's dimensions add up. So this costs a sum of small rules in
+        place of a large one, and shows where to spend nodes. For the same reason, a dimension that
+        has kept its level since the earlier check keeps its error too.
         """
-        nodes, known = (state.nodes, dict(earlier.parts)) if earlier else (state.adapted, {})
-        # Until the optimiser has arrived, the dimensions that bend least can wait.
-        tried = range(
-            nodes.rank if state.status == Status.CONVERGED or earlier else min(nodes.rank, 2)
-        )
-        finer_in = [nodes.moved([j], 1, self.most) for j in tried]
-        others = [own or nodes.moved([j], -1, self.most) or nodes for j, own in enumerate(finer_in)]
-        steps = [(j, nodes.levels[j], other.levels[j]) for j, other in enumerate(others)]
-        base = self.at(state, nodes)
-        for step, other in zip(steps, others, strict=True):
-            if step not in known:
-                known[step] = self._difference(base, self.at(state, other))
-        parts, sizes = [known[step] for step in steps], partial(self._sizes, rows=preconditioner)
-        change, shift = sizes(self._difference(state, base) + np.sum(parts, axis=0))
-        errors = np.array([max(sizes(part)) for part in parts])
-        # No dimension's error may hide behind another's.
-        change = max(change, *(sizes(part)[0] for part in parts))
-        best = (
-            base.evaluation.log_likelihood
-            + np.array(parts)[[bool(own) for own in finer_in], :2].sum()
-        )
+        max_nodes, known = self.tolerance.max_nodes, dict(earlier.differences)
+        base = self.ledger.again(point, quadrature)
+        differences, best = [], base.log_likelihood
+        for j in range(dimensions):
+            finer = quadrature.regraded([j], 1, max_nodes)
+            neighbour = finer or quadrature.regraded([j], -1, max_nodes) or quadrature
+            key = j, quadrature.levels[j], neighbour.levels[j]
+            if key not in known:
+                known[key] = self._difference(base, self.ledger.again(point, neighbour))
+            differences.append(known[key])
+            best += known[key][:2].sum() if finer else 0.0
+        total = self._difference(point, base) + np.sum(differences, axis=0)
+        change, shift = self._change_and_shift(total)
+        sizes = [self._change_and_shift(difference) for difference in differences]
+        change = max(change, *(size for size, _ in sizes))  # No dimension may hide behind another.
+        finer = self._next_graded(quadrature, errors=np.array([max(pair) for pair in sizes]))
+        return RuleCheck(float(best), change, shift, self.tolerance.error, finer, known)
 
+    def _next_graded(self, quadrature: Quadrature, errors: np.ndarray) -> Quadrature | None:
+        """Refine the dimensions that have most of the error, or as many of the worst as fit."""
         order = np.argsort(errors)
-        left = errors[order].cumsum() <= max(_LEFT * errors.sum(), self.tolerance / 2)
-        wanted, finer = order[~left].tolist(), None
-        while finer is None and wanted:
-            finer, wanted = nodes.moved(wanted, 1, self.most), wanted[1:]
-        # With small errors in every dimension, it is only the placement that was stale.
-        finer = nodes if left.all() else finer
-        return Check(float(best), change, shift, self.tolerance, finer, known)
+        can_stay = errors[order].cumsum() <= max(_LEFT * errors.sum(), self.tolerance.error / 2)
+        if can_stay.all():  # It was only the placement that was stale.
+            return quadrature
+        wanted = order[~can_stay].tolist()
+        for first in range(len(wanted)):
+            if finer := quadrature.regraded(wanted[first:], 1, self.tolerance.max_nodes):
+                return finer
+        return None
 
-    def _difference(self, one: State, other: State) -> np.ndarray:
-        """In the subjects' log-likelihood, in the divisors', and in the gradient."""
-        moved = other.evaluation.subjects.log_likelihood - one.evaluation.subjects.log_likelihood
-        parts = np.split(moved * self.likelihood.weight, [self.likelihood.subjects])
-        return np.r_[parts[0].sum(), parts[1].sum(), other.gradient - one.gradient]
+    def _difference(self, old: EvaluatedPoint, new: EvaluatedPoint) -> np.ndarray:
+        """The changes in the subjects' log-likelihood, in the normalisers', and in the gradient."""
+        likelihood = self.ledger.likelihood
+        changes = new.evaluation.subjects.log_likelihood - old.evaluation.subjects.log_likelihood
+        subjects, normalisers = np.split(changes * likelihood.weight, [likelihood.subjects])
+        return np.r_[subjects.sum(), normalisers.sum(), new.gradient - old.gradient]
 
-    def _sizes(self, difference: np.ndarray, rows: np.ndarray) -> tuple[float, float]:
-        """The change in the log-likelihood, and its maximum's shift by a preconditioner's `rows`.
-
-        The divisors are judged by themselves, so that their error hides behind no other.
-        """
-        change = np.abs(difference[:2]).sum() / self.leeway
-        return float(change), float(np.linalg.norm(rows @ difference[2:]))
+    def _change_and_shift(self, difference: np.ndarray) -> tuple[float, float]:
+        """Size up a `_difference`. The normalisers' error may not cancel that of the subjects."""
+        of_values, of_gradient = np.split(difference, [2])
+        change = np.abs(of_values).sum() / self.tolerance.leeway
+        return float(change), float(np.linalg.norm(self.preconditioner @ of_gradient))

@@ -1,7 +1,7 @@
 """Student's t has no maximum where many values lie exactly on their subjects' paths.
 
 As σ falls to 0, a subject with k equal values and d random effects gains the factor σ^−(k − d), and
-each of their other values loses σ^ν. So the likelihood is unbounded wherever ν is less than the
+repeats of their other values loses σ^ν. So the likelihood is unbounded wherever ν is less than the
 ratio of the two counts. A search that comes near that never turns back.
 """
 
@@ -16,11 +16,11 @@ from jc_jax.guards.text import quote
 from jc_jax.likelihood.study.likelihood import Likelihood
 
 _NEAR = 2.0
-"""Times that ratio."""
+"""A search is stopped once ν falls below this multiple of that ratio."""
 
 
 def refuse_spikes(likelihood: Likelihood, at: StandardParameters) -> None:
-    """Stop a search that is heading for σ = 0."""
+    """Refuse the data if a search is heading for σ = 0 in a marker with Student's t errors."""
     design = likelihood.design
     for p, marker in enumerate(design.model.markers):
         if marker.family != "student":
@@ -36,8 +36,8 @@ def refuse_spikes(likelihood: Likelihood, at: StandardParameters) -> None:
 
 
 def _counts(series: Measurements, effects: int) -> tuple[int, int]:
-    """The sums of k − d, and of the numbers of other values."""
+    """Add up k − d over the subjects, and the numbers of their other values."""
     table = pd.DataFrame({"subject": series.subject, "value": series.value})
-    each = table.value_counts().groupby("subject")
-    on_path = np.maximum(each.max(), effects)
-    return int((on_path - effects).sum()), int((each.sum() - on_path).clip(0).sum())
+    repeats = table.value_counts().groupby("subject")
+    on_path = np.maximum(repeats.max(), effects)
+    return int((on_path - effects).sum()), int((repeats.sum() - on_path).clip(0).sum())

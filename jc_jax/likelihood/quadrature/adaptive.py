@@ -1,0 +1,163 @@
+"""The quadrature of a study: one rule from a table, placed for each subject."""
+
+from collections.abc import Collection
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Int
+
+from jc_jax.likelihood.quadrature.placement import Curvature, Moments, Placement
+from jc_jax.likelihood.quadrature.rules import MAX_NODES, Rule
+from jc_jax.likelihood.quadrature.tables import SKEWED, SMOOTH, RuleTable
+from jc_jax.runtime.kernel import aligned_zeros
+
+_ROOM = 2 * MAX_NODES
+"""The rows that hold the rules of all ranks, end to end."""
+_FEW_DIMENSIONS = 6
+"""In more dimensions, an optimiser finds the gaps between the points of the coarsest sample."""
+
+
+class Quadrature(NamedTuple):
+    """A rule of the `table`, and where each subject has its nodes.
+
+    A rule is uniform or graded. A graded rule spends its nodes on the dimensions in which the
+    integrand is most curved, which the placement puts first.
+    """
+
+    table: RuleTable
+    placement: Placement
+    refinement: int
+    """The rule's position in the table. The next is finer in every dimension."""
+    lags: tuple[int, ...] = ()
+    """For a graded rule, by how many levels each dimension is coarser than `refinement`."""
+    needs: Int[np.ndarray, " subjects"] | None = None
+    """With measurements in the integral, how many of its dimensions each subject needs."""
+
+    @classmethod
+    def smooth(cls, rank: int, subjects: int, refinement: int, graded: bool) -> "Quadrature":
+        """Start the quadrature of the events alone. Its nodes have not yet followed anyone."""
+        placement = Placement.plain(rank, subjects)
+        if graded:
+            return cls(SMOOTH, placement, max(refinement, 1), (0, *[2] * (rank - 1)))
+        return cls(SMOOTH, placement, refinement)
+
+    @classmethod
+    def skewed(cls, needs: Int[np.ndarray, " subjects"], refinement: int) -> "Quadrature":
+        """Start the quadrature of an integral that holds measurements too."""
+        rank = int(needs.max())
+        placement = Placement.plain(rank, len(needs))
+        if rank > SKEWED.max_product_rank:
+            return cls(SKEWED, placement, max(refinement, int(rank > _FEW_DIMENSIONS)), (), needs)
+        return cls(SKEWED, placement, refinement + 2, (0, 1, 2, 2)[:rank], needs)
+
+    @property
+    def rank(self) -> int:
+        """The dimension of the integral."""
+        return len(self.placement.shift)
+
+    @property
+    def is_graded(self) -> bool:
+        """Whether each dimension has a level of its own."""
+        return bool(self.lags)
+
+    @property
+    def is_sampled(self) -> bool:
+        """Whether the rule is quasi-Monte Carlo, and not a product rule."""
+        return not self.is_graded and self.rank > self.table.max_product_rank
+
+    @property
+    def levels(self) -> tuple[int, ...]:
+        """The level of each dimension of a graded rule."""
+        return tuple(max(self.refinement - lag, self.table.lowest_level) for lag in self.lags)
+
+    @property
+    def rule(self) -> Rule:
+        """The nodes and weights, before they are placed."""
+        return self._rule_for(self.rank)
+
+    @property
+    def size(self) -> int:
+        """The number of nodes, for a subject who needs every dimension."""
+        return int(self.rule.size)
+
+    def is_same(self, other: "Quadrature") -> bool:
+        """Whether another quadrature has the same rule, and the very same placement."""
+        is_same_rule = (self.refinement, self.lags) == (other.refinement, other.lags)
+        return is_same_rule and self.placement is other.placement
+
+    def at_refinement(self, refinement: int) -> "Quadrature":
+        """Take another rule of the table, with the same lags and placement."""
+        return self._replace(refinement=refinement)
+
+    def finest(self, max_nodes: int) -> int:
+        """The highest refinement that has at most `max_nodes` nodes, or else 0."""
+        if not self.is_graded:
+            return max(sum(n <= max_nodes for n in self.table.uniform_sizes(self.rank)) - 1, 0)
+        refinement = 0
+        while self._fits(self.at_refinement(refinement + 1).levels, max_nodes):
+            refinement += 1
+        return refinement
+
+    def regraded(
+        self, dimensions: Collection[int], step: int, max_nodes: int
+    ) -> "Quadrature | None":
+        """Move some dimensions of a graded rule by `step` levels.
+
+        The result is None if the table has no such rule of at most `max_nodes` nodes.
+        """
+        levels = tuple(level + step * (j in dimensions) for j, level in enumerate(self.levels))
+        if min(levels) < self.table.lowest_level or not self._fits(levels, max_nodes):
+            return None
+        highest = max(levels)
+        return self._replace(refinement=highest, lags=tuple(highest - level for level in levels))
+
+    def adapted(self, moments: Moments, curvature: Curvature) -> "Quadrature":
+        """Move the nodes to where an evaluation found each subject's mass. The rule is kept.
+
+        A uniform rule for the events alone does not read the `curvature`.
+        """
+        if self.needs is not None:
+            ordered = self.placement.adapted_within(self.needs, moments, curvature)
+            placement = (ordered.offset if self.is_graded else ordered.rotated)(self.needs)
+        elif self.is_graded:
+            placement = Placement.along(np.nan_to_num(moments), np.nan_to_num(curvature))
+        else:
+            placement = self.placement.adapted(moments)
+        return self._replace(placement=placement)
+
+    def rules_of_blocks(
+        self, needs: Int[np.ndarray, " blocks"]
+    ) -> tuple[Rule, Int[np.ndarray, "blocks 2"]]:
+        """Give each block of subjects a rule in only as many dimensions as it `needs`.
+
+        The result holds those rules end to end, and for each block the offset and the count of
+        its nodes. A block whose rule finds no room takes that of the next higher rank.
+        """
+        nodes, log_weight = aligned_zeros((_ROOM, self.rank)), aligned_zeros((_ROOM,))
+        spans, used, last = np.zeros((len(needs), 2), dtype=np.int64), 0, None
+        for rank in filter(lambda rank: rank in needs, range(self.rank, 0, -1)):
+            rule = self._rule_for(rank)
+            if rule is not last and used + rule.size <= _ROOM:
+                rows = slice(used, used + int(rule.size))
+                nodes[rows, : rule.nodes.shape[1]], log_weight[rows] = rule.nodes, rule.log_weight
+                spans[needs <= rank] = used, rule.size
+                used, last = rows.stop, rule
+        return Rule(nodes, log_weight, np.int64(used)), spans
+
+    def _rule_for(self, rank: int) -> Rule:
+        """The rule for a subject who needs only the first `rank` dimensions."""
+        table = self.table
+        if self.is_graded:
+            rule = table.graded(self.levels[:rank])
+        else:
+            rule = table.uniform(self.rank, self.refinement)
+        if rule is None:
+            raise ValueError(f"The table has no rule at the refinement {self.refinement}.")
+        if self.is_sampled and rank < table.max_product_rank:
+            product = table.graded((self.refinement + 1,) * rank)
+            return product if product and product.size < rule.size else rule
+        return rule
+
+    def _fits(self, levels: tuple[int, ...], max_nodes: int) -> bool:
+        rule = self.table.graded(levels)
+        return rule is not None and rule.size <= max_nodes

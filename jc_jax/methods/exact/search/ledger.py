@@ -1,0 +1,74 @@
+"""The evaluations of one search: how many there were, and what they cost."""
+
+from jc_jax.likelihood.coordinates import Position
+from jc_jax.likelihood.hessian import Hessian, Preconditioner
+from jc_jax.likelihood.quadrature.adaptive import Quadrature
+from jc_jax.likelihood.study.likelihood import EvaluatedPoint
+from jc_jax.methods.exact.search.objective import Objective
+from jc_jax.methods.exact.search.optimiser import Ascent, maximise
+from jc_jax.methods.exact.search.preconditioner import measure_hessian
+
+_MOST_KEPT = 2**18
+"""With more subjects, an evaluation that may be wanted again takes too much memory to keep."""
+
+
+class Ledger:
+    """Evaluates an objective for a search, and keeps count. Nothing else in a search is mutable.
+
+    Attributes
+    ----------
+    evaluations : int
+        The evaluations of the likelihood and its gradient so far.
+    work : int
+        The nodes of one subject, summed over the evaluations.
+    """
+
+    def __init__(self, objective: Objective) -> None:
+        self.objective, self.likelihood = objective, objective.likelihood
+        self.evaluations = self.work = 0
+        self._tried: list[EvaluatedPoint] = []
+        design = self.likelihood.design
+        # The markers' normal density costs about as much as this many nodes.
+        self._overhead = design.paths.terms ** (1 if design.model.factors else 3) // 120
+
+    def at(self, position: Position, quadrature: Quadrature) -> EvaluatedPoint:
+        """Evaluate the likelihood."""
+        self._count(1, quadrature)
+        return self.likelihood.at(position, quadrature)
+
+    def again(self, point: EvaluatedPoint, quadrature: Quadrature) -> EvaluatedPoint:
+        """Evaluate the same position by another quadrature, unless that has just been done."""
+        self._tried = [tried for tried in self._tried if tried.position is point.position]
+        for tried in (point, *self._tried):
+            if tried.quadrature.is_same(quadrature):
+                return tried
+        other = self.at(point.position, quadrature)
+        if self.likelihood.size <= _MOST_KEPT:
+            self._tried.append(other)
+        return other
+
+    def forget(self) -> None:
+        """Free the evaluations that `again` has kept."""
+        self._tried = []
+
+    def maximise(
+        self,
+        start: Position,
+        quadrature: Quadrature,
+        preconditioner: Preconditioner,
+        steps: int,
+        near: float = 0.0,
+    ) -> Ascent:
+        """Run `optimiser.maximise`."""
+        ascent = maximise(self.objective, start, quadrature, preconditioner, steps, near)
+        self._count(ascent.evaluations, quadrature)
+        return ascent
+
+    def hessian(self, point: EvaluatedPoint, preconditioner: Preconditioner) -> Hessian:
+        """Run `measure_hessian`."""
+        self._count(len(point.position.x), point.quadrature)
+        return measure_hessian(self.objective, point, preconditioner)
+
+    def _count(self, evaluations: int, quadrature: Quadrature) -> None:
+        self.evaluations += evaluations
+        self.work += evaluations * (quadrature.size + self._overhead)
