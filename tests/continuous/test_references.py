@@ -8,14 +8,8 @@ from jc_jax.fitting import fit_quietly
 from tests.continuous.brute_force import values
 from tests.methods.studies import reference
 
-QUICK = ("piecewise", "late_entry", "below_limit")
-NAMES = [
-    pytest.param(name, marks=() if name in QUICK else pytest.mark.slow)
-    for name in reference("continuous")
-]
 
-
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", reference("continuous"))
 def test_the_maximum_and_its_standard_errors_match(name, tmp_path):
     expected = reference("continuous")[name]
     fit = fit_quietly(jc.JointModel.from_dict(expected["model"]), jc.datasets.pbc())

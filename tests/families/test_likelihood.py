@@ -83,10 +83,19 @@ def test_quantile_residuals_are_standard_normal(case):
     residuals = case[0].residuals()
     assert stats.kstest(residuals.standardised, "norm").pvalue > 0.01
     assert abs(residuals.standardised.std() - 1) < 0.08
-    assert abs(residuals.residual.mean()) < 0.1 * residuals.observed.std() or "limit" in residuals
 
 
-@pytest.mark.slow
+def test_raw_residuals_centre_on_zero_but_for_values_beyond_a_limit(case):
+    """A censored value is reported as its limit, which lies on the near side of the true one."""
+    fit, _, dense = case
+    residuals = fit.residuals()
+    by_side = dict(list(residuals.groupby(residuals.get("limit", pd.Series("", residuals.index)))))
+    measured = by_side.pop("")
+    assert abs(measured.residual.mean()) < 0.1 * measured.observed.std()
+    signs = {side: np.sign(rows.residual.mean()) for side, rows in by_side.items()}
+    assert signs == ({"below": 1, "above": -1} if dense.marker.below else {})
+
+
 @pytest.mark.parametrize(
     ("family", "column"),
     [("binary", "hepato"), ("poisson", "floor(platelet / 50)"), ("ordinal", "stage")],

@@ -14,7 +14,7 @@ from jc_jax.design.hazard.predictor import Predictor
 from jc_jax.design.hazard.timeline import observe
 from jc_jax.design.scaling import Scaling
 from jc_jax.likelihood.study.likelihood import Likelihood
-from jc_jax.methods.exact.search import curvature
+from jc_jax.methods.exact.search import preconditioner
 from jc_jax.methods.exact.search.guess import first_guess
 from jc_jax.methods.subsets import draw_counts
 from jc_jax.runtime.resources import Resources
@@ -151,8 +151,8 @@ def test_so_do_the_population_and_simulated_studies():
 
 @pytest.mark.parametrize("options", [{}, pytest.param({"cluster": "id"}, marks=pytest.mark.slow)])
 def test_standard_errors_without_the_whole_hessian_are_those_with_it(monkeypatch, options):
-    whole = quietly(model(factors=1, **options), draw()).tidy()
-    monkeypatch.setattr(curvature, "MOST_MEASURED", 0)
+    whole = (quietly(model(factors=1, **options), draw()) if options else fitted()).tidy()
+    monkeypatch.setattr(preconditioner, "MOST_MEASURED", 0)
     fit = quietly(model(factors=1, **options), draw())
     table, hazard = fit.tidy(), whole.parameter.isin(["association", "baseline"])
     np.testing.assert_allclose(table.std_error[hazard], whole.std_error[hazard], rtol=5e-3)
