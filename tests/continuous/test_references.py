@@ -29,6 +29,7 @@ def test_the_maximum_and_its_standard_errors_match(name, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.reference
 @pytest.mark.parametrize("name", ["weibull", "late_entry", "competing_one_marker", "count"])
 def test_the_posterior_lies_about_the_maximum(name):
     expected = reference("continuous")[name]

@@ -85,15 +85,18 @@ def test_quantile_residuals_are_standard_normal(case):
     assert abs(residuals.standardised.std() - 1) < 0.08
 
 
-def test_raw_residuals_centre_on_zero_but_for_values_beyond_a_limit(case):
-    """A censored value is reported as its limit, which lies on the near side of the true one."""
+def test_raw_residuals_centre_on_zero(case):
+    """A censored value is reported as its limit, so it counts by its mean beyond that limit."""
     fit, _, dense = case
     residuals = fit.residuals()
-    by_side = dict(list(residuals.groupby(residuals.get("limit", pd.Series("", residuals.index)))))
-    measured = by_side.pop("")
-    assert abs(measured.residual.mean()) < 0.1 * measured.observed.std()
-    signs = {side: np.sign(rows.residual.mean()) for side, rows in by_side.items()}
-    assert signs == ({"below": 1, "above": -1} if dense.marker.below else {})
+    completed = residuals.residual.copy()
+    if dense.marker.below:
+        sd = dense.rows["residual_sd"].item()
+        for side, sign in (("below", -1), ("above", 1)):
+            z = sign * residuals.residual[residuals.limit == side] / sd
+            assert len(z) > 10
+            completed[z.index] = sign * sd * stats.norm.pdf(z) / stats.norm.sf(z)
+    assert abs(completed.mean()) < 0.1 * residuals.observed.std()
 
 
 @pytest.mark.parametrize(

@@ -11,6 +11,7 @@ from tests.methods.studies import GRID, PBC_MARKERS, reference
 pytestmark = pytest.mark.slow
 
 
+@pytest.mark.reference
 def test_pbc_mixes_well_agrees_with_the_maximum_and_ignores_its_units():
     def fitted(markers, unit, method):
         columns = {"id": "id", "time": f"day / {unit}", "event_time": f"futime / {unit}"}
