@@ -88,10 +88,10 @@ def incidence(fit, subject, arm, end):
 
 def test_each_subjects_likelihood_equals_brute_force(fit, table):
     found = each_subject(fit)
-    for name, own in list(table.groupby("id"))[:25]:
+    for name, patient in list(table.groupby("id"))[:25]:
         subject, (end, cause, arm) = (
-            Subject(fit, own.time, own.x1),
-            own[["event_time", "event", "arm"]].iloc[0],
+            Subject(fit, patient.time, patient.x1),
+            patient[["event_time", "event", "arm"]].iloc[0],
         )
         if fit.grid:
             chances, free = interval_chances(fit, subject, arm)
@@ -133,7 +133,9 @@ def test_risks_equal_brute_force_never_fall_and_add_up_with_survival(fit):
 
 def test_swapping_the_causes_changes_no_estimate(fit, table):
     swapped = fit_quietly(replace(fit.model, event=dict(reversed(CAUSES.items()))), table)
-    ours, theirs = (own.tidy().set_index(["parameter", "term", "cause"]) for own in (fit, swapped))
+    ours, theirs = (
+        either.tidy().set_index(["parameter", "term", "cause"]) for either in (fit, swapped)
+    )
     assert list(theirs.index[:2].get_level_values("cause")) == ["common", "rare"]
     assert (
         np.abs(ours.estimate - theirs.estimate.reindex(ours.index)) < 2e-3 * ours.std_error
@@ -157,16 +159,16 @@ def test_a_populations_risk_is_the_mean_for_subjects_who_have_no_measurement(fit
     expected = np.array(
         [incidence(fit, prior, arm, 3)[0] @ np.exp(prior.log_weight) for arm in (0, 1)]
     ).T
-    by = {name: own.estimate.to_numpy() for name, own in found.groupby("quantity")}
+    by = {name: rows.estimate.to_numpy() for name, rows in found.groupby("quantity")}
     assert_allclose(by["risk"], expected.ravel(), atol=2e-4)
     assert_allclose(by["direct"], np.diff(expected)[:, 0], atol=2e-4)
     assert_allclose(by["indirect"], 0, atol=1e-12)
-    own = fit.predict_risk(
+    unmeasured = fit.predict_risk(
         {"id": [1], "time": [0], "x1": [np.nan], "arm": [0]}, landmark=0, times=3
     )
     limits = ["conf_low", "conf_high"]
     assert_allclose(
-        found.query("quantity == 'risk' and level == 0")[limits], own[limits], atol=3e-3
+        found.query("quantity == 'risk' and level == 0")[limits], unmeasured[limits], atol=3e-3
     )
 
 
@@ -279,13 +281,13 @@ def test_a_large_trial_recovers_its_truth_its_deciles_and_its_effects_on_the_ris
         assert (np.abs(groups.observed - groups.predicted) < 3 * error).all()
 
     def risks(in_hazard, in_path):
-        own = {
+        scenario = {
             "covariates": {"arm": lambda rng, n: np.full(n, in_hazard)},
             "censoring": 0,
             "slope": [-0.3 * in_path, 0],
         }
         drawn = jc.simulate(
-            60_000, 2, **truth | own | {"trend_covariate": 0}, visits=[0], follow_up=3
+            60_000, 2, **truth | scenario | {"trend_covariate": 0}, visits=[0], follow_up=3
         )
         return np.bincount(drawn.event)[1:] / len(drawn)
 

@@ -45,9 +45,9 @@ def rich(pbc):
     return fitted(pbc, [marker], baseline=jc.Spline([3]), **options)
 
 
-def rich_hazard(fit, own):
+def rich_hazard(fit, patient):
     """Its log hazard for a subject's visits, and the times at which that is not smooth."""
-    ends, first = fit._record.design.coding.knots, own.iloc[0]
+    ends, first = fit._record.design.coding.knots, patient.iloc[0]
     knots, (early, late), (age, edema) = (
         [ends[0], 3, ends[-1]],
         *(values(fit, name) for name in ("association", "hazard_covariate")),
@@ -55,12 +55,12 @@ def rich_hazard(fit, own):
     baseline = spline(knots, values(fit, "baseline").reshape(2, 3)[first.trt])
 
     def log_hazard(t, true):
-        state = own.edema.to_numpy()[np.searchsorted(own.time, t) - 1]
+        state = patient.edema.to_numpy()[np.searchsorted(patient.time, t) - 1]
         return (
             baseline(t) + age * first.age + edema * state + np.where(t <= 2.5, early, late) * true
         )
 
-    return log_hazard, [*knots, 2.5, *own.time]
+    return log_hazard, [*knots, 2.5, *patient.time]
 
 
 def test_each_subjects_likelihood_equals_brute_force(pbc, rich):
@@ -68,9 +68,9 @@ def test_each_subjects_likelihood_equals_brute_force(pbc, rich):
     assert sum(found.values()) == pytest.approx(rich.log_likelihood, abs=0.01)
     assert "10" not in found  # whose event comes before entry
     for id in {*range(1, 21)} - {10}:
-        own = pbc[pbc.id == id]
-        row, subject = own.iloc[0], Subject(rich, own.time, own.x.to_numpy())
-        hazard, jumps = rich_hazard(rich, own)
+        patient = pbc[pbc.id == id]
+        row, subject = patient.iloc[0], Subject(rich, patient.time, patient.x.to_numpy())
+        hazard, jumps = rich_hazard(rich, patient)
         after = max(row.after, row.entry) if row.event and row.id % 2 == 0 else row.event_time
         factor = -subject.cumulative(hazard, row.entry, after, jumps)
         if after < row.event_time:
@@ -85,13 +85,13 @@ def test_predictions_equal_brute_force_also_with_a_planned_covariate(pbc, rich):
     patients = pbc[pbc.id.isin([2, 3, 4])]
     table = rich.predict(patients, landmark=1.5, times=times, time_varying=plan)
     assert ((table.conf_low < table.survival) & (table.survival < table.conf_high)).all()
-    for id, own in patients.query("time <= 1.5").groupby("id"):
-        subject = Subject(rich, own.time, own.x.to_numpy())
+    for id, patient in patients.query("time <= 1.5").groupby("id"):
+        subject = Subject(rich, patient.time, patient.x.to_numpy())
         hazard, jumps = rich_hazard(
-            rich, pd.concat([own, plan[plan.id == id]]).astype({"trt": "Int64"})
+            rich, pd.concat([patient, plan[plan.id == id]]).astype({"trt": "Int64"})
         )
         log_alive = [
-            subject.log_mean(-subject.cumulative(hazard, own.entry.iloc[0], t, jumps))
+            subject.log_mean(-subject.cumulative(hazard, patient.entry.iloc[0], t, jumps))
             for t in (1.5, *times)
         ]
         assert_allclose(
@@ -139,7 +139,8 @@ def test_with_no_association_it_is_a_mixed_model_plus_a_weibull_regression(pbc, 
         record.design, marginal._study_for(), at.map(lambda a: a[None, None])
     ).sum()
     markers = sum(
-        Subject(marginal, own.time, own.x.to_numpy()).log_mean(0) for _, own in kept.groupby("id")
+        Subject(marginal, patient.time, patient.x.to_numpy()).log_mean(0)
+        for _, patient in kept.groupby("id")
     )
     assert total == pytest.approx(markers + weibull.log_likelihood_, abs=0.01)
 
@@ -148,13 +149,16 @@ def test_marginal_truncation_divides_by_the_chance_of_reaching_entry(pbc, margin
     (alpha,), (level, shape), (age,) = (
         values(marginal, name) for name in ("association", "baseline", "hazard_covariate")
     )
-    own, jumps = pbc[pbc.id == 3], np.geomspace(1e-9, 1, 6)
-    row = own.iloc[0]
+    patient, jumps = pbc[pbc.id == 3], np.geomspace(1e-9, 1, 6)
+    row = patient.iloc[0]
 
     def hazard(t, true):
         return level + (shape - 1) * np.log(t) + age * row.age + alpha * true
 
-    seen, unseen = Subject(marginal, own.time, own.x.to_numpy()), Subject(marginal, [], np.zeros(0))
+    seen, unseen = (
+        Subject(marginal, patient.time, patient.x.to_numpy()),
+        Subject(marginal, [], np.zeros(0)),
+    )
     end = np.array([row.event_time])
     above = hazard(end, seen.true(end))[:, 0] - seen.cumulative(hazard, 0, row.event_time, jumps)
     below = unseen.log_mean(-unseen.cumulative(hazard, 0, row.entry, jumps))
@@ -209,8 +213,8 @@ def test_the_sandwich_agrees_with_a_bootstrap_of_the_clusters(pbc):
         jc.Marker("x", random="intercept"), baseline="constant", cluster="centre", **COLUMNS
     )
     sandwich, resampled, naive = (
-        fit_quietly(own, twins, bootstrap=count).tidy().std_error
-        for own, count in [(model, 0), (model, 300), (replace(model, cluster=None), 0)]
+        fit_quietly(described, twins, bootstrap=count).tidy().std_error
+        for described, count in [(model, 0), (model, 300), (replace(model, cluster=None), 0)]
     )
     assert_allclose(sandwich, resampled, rtol=0.2)
     # A copy of each subject inside their cluster adds no information.
@@ -227,9 +231,12 @@ def test_on_a_grid_a_subject_enters_at_the_next_grid_time(pbc, truncation):
     (alpha,), found = values(fit, "association"), each_subject(fit)
     assert fit.usage.at_risk[0] == (late.drop_duplicates("id").entry == 0).sum()
     for id in (3, 4, 5, 7):
-        own = late[(late.id == id) & (late.time <= 4)]
-        row, enters = own.iloc[0], int(np.ceil(own.entry.iloc[0]))
-        seen, unseen = Subject(fit, own.time, own.x.to_numpy()), Subject(fit, [], np.zeros(0))
+        patient = late[(late.id == id) & (late.time <= 4)]
+        row, enters = patient.iloc[0], int(np.ceil(patient.entry.iloc[0]))
+        seen, unseen = (
+            Subject(fit, patient.time, patient.x.to_numpy()),
+            Subject(fit, [], np.zeros(0)),
+        )
         level = values(fit, "baseline").reshape(2, 4)[row.trt]
         rate, prior = (np.exp(level + alpha * s.true(np.arange(4))) for s in (seen, unseen))
         stayed = np.clip(row.event_time - np.arange(4), 0, 1)

@@ -13,7 +13,7 @@ from tests.methods.studies import reference
 def test_the_maximum_and_its_standard_errors_match(name, tmp_path):
     expected = reference("continuous")[name]
     fit = fit_quietly(jc.JointModel.from_dict(expected["model"]), jc.datasets.pbc())
-    events = [sum(own) for own in fit.usage.cause_events] or [fit.usage.events]
+    events = [sum(counts) for counts in fit.usage.cause_events] or [fit.usage.events]
     assert (fit.usage.subjects, events) == (expected["subjects"], expected["events"])
     assert fit.log_likelihood == pytest.approx(expected["log_likelihood"], abs=0.01)
     rows, error = fit.tidy().query("parameter == 'association'"), expected["association_std_error"]

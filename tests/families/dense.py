@@ -18,7 +18,7 @@ def model_of(markers, **options):
 
 
 def rows_of(fit):
-    return {name: own.estimate.to_numpy() for name, own in fit.tidy().groupby("parameter")}
+    return {name: rows.estimate.to_numpy() for name, rows in fit.tidy().groupby("parameter")}
 
 
 class Dense:
@@ -73,8 +73,8 @@ class Dense:
 
     def log_likelihood(self, visits):
         return sum(
-            logsumexp(self.log_joint(own, own.event_time.iloc[0], own.event.iloc[0]))
-            for _, own in visits.groupby("id")
+            logsumexp(self.log_joint(patient, patient.event_time.iloc[0], patient.event.iloc[0]))
+            for _, patient in visits.groupby("id")
         )
 
     def weights(self, visits, landmark):

@@ -55,7 +55,7 @@ def test_the_log_likelihood_equals_a_dense_integral_and_is_at_its_maximum(case):
     ends = []
     for sign in (1, -1):
         moved = (table.estimate + sign * step).groupby(table.parameter)
-        rows = dense.rows | {name: own.to_numpy() for name, own in moved}
+        rows = dense.rows | {name: values.to_numpy() for name, values in moved}
         ends.append(Dense(dense.marker, rows, dense.nodes).log_likelihood(visits))
     assert abs(ends[0] - ends[1]) / 0.01 < 0.03
 
@@ -64,12 +64,14 @@ def test_the_log_likelihood_equals_a_dense_integral_and_is_at_its_maximum(case):
 def test_predictions_and_paths_equal_the_dense_ones(case):
     fit, visits, dense = case
     some = visits[visits.id <= 12]
-    patients = [own for _, own in some.groupby("id")]
+    patients = [patient for _, patient in some.groupby("id")]
     found = fit.predict(some, landmark=2, times=3.5)
-    assert_allclose(found.survival, [dense.survival(own, 2, 3.5) for own in patients], atol=2e-3)
+    assert_allclose(
+        found.survival, [dense.survival(patient, 2, 3.5) for patient in patients], atol=2e-3
+    )
     assert ((found.conf_low < found.survival) & (found.survival < found.conf_high)).all()
     link = fit.predict_paths(some, landmark=2, times=[3], scale="link")
-    weights = np.array([dense.weights(own, 2) for own in patients])
+    weights = np.array([dense.weights(patient, 2) for patient in patients])
     assert_allclose(link.estimate, weights @ dense.true(3), atol=0.02)
     columns, cuts = ["estimate", "conf_low", "conf_high"], np.r_[0, dense.rows.get("threshold", [])]
     x = link[columns].to_numpy()
@@ -104,7 +106,7 @@ def test_raw_residuals_centre_on_zero(case):
     [("binary", "hepato"), ("poisson", "floor(platelet / 50)"), ("ordinal", "stage")],
 )
 def test_with_no_association_the_likelihood_is_that_of_a_mixed_model_in_r(family, column):
-    expected = {name: np.array(own) for name, own in reference("glmm")[family].items()}
+    expected = {name: np.array(values) for name, values in reference("glmm")[family].items()}
     marker = jc.Marker(column, family=family, random="intercept")
     columns = {"id": "id", "time": "day / 365.25", "event_time": "futime / 365.25"}
     model = jc.JointModel(marker, **columns, event="status == 2", baseline="constant")
@@ -143,12 +145,12 @@ def _several(fit, visits, z, log_weight):
     omega = np.outer(sd, sd) * (rho + (1 - rho) * np.eye(len(sd)))
     rate, rise = rows["baseline"] + level @ rows["association"], rows["association"] @ rows["slope"]
     total = 0.0
-    for _, own in visits.groupby("id"):
-        end, event = own.event_time.iloc[0], own.event.iloc[0]
+    for _, patient in visits.groupby("id"):
+        end, event = patient.event_time.iloc[0], patient.event.iloc[0]
         value = (
             log_weight + event * (rate + rise * end) - np.exp(rate) * np.expm1(rise * end) / rise
         )
-        for visit in own.to_dict("records"):
+        for visit in patient.to_dict("records"):
             x = level + rows["slope"] * visit["time"]
             x[:, 0] += rows.get("visit_covariate", [0])[0] * visit.get("batch", 0)
             y = np.array([visit[marker.expression] for marker in markers])

@@ -37,8 +37,8 @@ def test_the_likelihood_is_the_dense_integral_in_the_users_units():
         return [path(studies.GRID[k]) for path in paths]
 
     each = [
-        brute_force.log_likelihood(fit, own, [brute_force.line] * 3, predictor)
-        for _, own in visits.groupby("id")
+        brute_force.log_likelihood(fit, patient, [brute_force.line] * 3, predictor)
+        for _, patient in visits.groupby("id")
     ]
     assert fit.log_likelihood == pytest.approx(sum(each), abs=2e-3)
 
@@ -80,7 +80,7 @@ def _with_causes_and_entry():
 
 
 def _with_weights():
-    visits = draw(2, 400, clusters=40).assign(w=lambda own: 1 + own.id % 3)
+    visits = draw(2, 400, clusters=40).assign(w=lambda rows: 1 + rows.id % 3)
     return model(2, weights="w", cluster="cluster"), visits
 
 
@@ -116,8 +116,8 @@ def test_the_gradient_is_that_of_differences():
     position = position._replace(x=position.x + rng.normal(0, 0.1, len(position.x)))
     nodes, step = likelihood.plain_nodes(1), 1e-5 * np.eye(len(position.x))
     ahead, behind = (
-        likelihood.at_each(own, position.layout, nodes, lambda end: end.log_likelihood)
-        for own in (position.x + step, position.x - step)
+        likelihood.at_each(points, position.layout, nodes, lambda end: end.log_likelihood)
+        for points in (position.x + step, position.x - step)
     )
     found = likelihood.at(position, nodes).gradient
     np.testing.assert_allclose(found, (ahead - behind) / 2e-5, rtol=1e-5, atol=1e-4)
@@ -127,9 +127,9 @@ def test_all_that_follows_a_fit_equals_that_with_the_covariance_written_out():
     fit, visits = fitted(), draw().query("id <= 6")
     dense, visits = written_out(fit), visits.assign(x2=np.nan)
     for call, column in (
-        (lambda own: own.predict(visits, landmark=1), "survival"),
-        (lambda own: own.predict_paths(visits, landmark=1), "estimate"),
-        (lambda own: own.random_effects(visits, landmark=1), "std_error"),
+        (lambda either: either.predict(visits, landmark=1), "survival"),
+        (lambda either: either.predict_paths(visits, landmark=1), "estimate"),
+        (lambda either: either.random_effects(visits, landmark=1), "std_error"),
     ):
         np.testing.assert_allclose(call(fit)[column], call(dense)[column], atol=1e-6)
     np.testing.assert_allclose(fit.tidy().estimate, dense.tidy().estimate, atol=1e-12)
@@ -140,7 +140,7 @@ def test_so_do_the_population_and_simulated_studies():
     fit = fitted()
     dense = written_out(fit)
     ours, theirs = (
-        own.population_risk(draw().groupby("id").head(1)).estimate for own in (fit, dense)
+        either.population_risk(draw().groupby("id").head(1)).estimate for either in (fit, dense)
     )
     np.testing.assert_allclose(ours, theirs, atol=1e-3)
     first = pd.concat([fit.simulate(seed=seed).query("time == 0") for seed in range(20)])

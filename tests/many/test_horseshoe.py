@@ -87,7 +87,9 @@ def test_the_triangular_prior_gives_each_row_the_law_of_normal_loadings():
     log_proposal = (free - np.exp(free) / 0.7)[:, is_diagonal].sum(axis=1)
     log_proposal -= 0.5 * (prior.precision * free**2)[:, ~is_diagonal].sum(axis=1)
     with jax_settings():
-        sigma, log_prior = jax.jit(jax.vmap(lambda own: prior.unfold(jnp.ones(8), own)))(free)
+        sigma, log_prior = jax.jit(jax.vmap(lambda numbers: prior.unfold(jnp.ones(8), numbers)))(
+            free
+        )
         squares, weight = (
             np.sum(np.square(sigma.loadings), axis=2),
             np.exp(np.asarray(log_prior) - log_proposal),

@@ -68,11 +68,13 @@ def test_a_screen_is_ranked_and_adjusted_and_shares_its_warnings():
     with pytest.warns(jc.DataWarning, match="Of every fit.*no time") as caught:
         table = jc.fit_many(models, visits, method="exact")
     assert len(caught) == 1
-    own = table.query("parameter == 'association'").sort_values("p_value")
-    assert own.model.iloc[0] == "x3"
-    assert own["rank"].tolist() == [1, 2, 3, 4, 5, 6]
-    stepped = np.minimum.accumulate((own.p_value * 6 / stats.rankdata(own.p_value))[::-1])[::-1]
-    np.testing.assert_allclose(own.p_adjusted, stepped)
+    ranked = table.query("parameter == 'association'").sort_values("p_value")
+    assert ranked.model.iloc[0] == "x3"
+    assert ranked["rank"].tolist() == [1, 2, 3, 4, 5, 6]
+    stepped = np.minimum.accumulate((ranked.p_value * 6 / stats.rankdata(ranked.p_value))[::-1])[
+        ::-1
+    ]
+    np.testing.assert_allclose(ranked.p_adjusted, stepped)
     assert table.query("parameter != 'association'").p_adjusted.isna().all()
     assert (table.status == "ok").all()
     assert table.shared_warnings.str.contains("no time").all()

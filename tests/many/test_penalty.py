@@ -78,7 +78,7 @@ def test_the_lasso_finds_the_real_markers_in_every_resample():
     assert (table.frequency[["x3", "x4"]] < 1).all()
     assert (
         path.groupby("strength")
-        .per_sd.agg(lambda own: own.abs().sum())
+        .per_sd.agg(lambda sizes: sizes.abs().sum())
         .round(2)
         .is_monotonic_decreasing
     )
@@ -166,7 +166,8 @@ def test_causes_and_entry_select_for_each_cause():
     drawn = {"grid": None, "causes": list(causes), "entry": 1.0, "baseline": -2.5}
     visits = draw(6, 1000, association=truth, **drawn)
     whole = model(6, grid=None, event=causes, entry="entry", baseline="constant", factors=1)
-    table = quietly(whole, visits, method=jc.Exact(penalty=LASSO)).selection()
+    method = jc.Exact(penalty=jc.Penalty(folds=2, resamples=20))
+    table = quietly(whole, visits, method=method).selection()
     assert set(zip(table.cause[:2], table.term[:2], strict=True)) == {
         ("first", "x1"),
         ("second", "x3"),

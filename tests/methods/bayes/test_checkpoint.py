@@ -55,9 +55,9 @@ class Work:
     def __init__(self, monkeypatch):
         self.done, self.limit, add = 0, np.inf, history.History.add
 
-        def counted(own, chain, numbers, rows):
+        def counted(record, chain, numbers, rows):
             self.done += len(numbers)
-            add(own, chain, numbers, rows)
+            add(record, chain, numbers, rows)
             if self.done >= self.limit:
                 self.limit = np.inf
                 self.interrupt()

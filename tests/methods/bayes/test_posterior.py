@@ -113,8 +113,10 @@ def test_arviz_gets_the_statistics_and_each_subjects_likelihood(visits, fit):
     loo = import_arviz().loo(data)
     assert 4 < (loo.p_loo if hasattr(loo, "p_loo") else loo.p) < 11
     assert fit.summary().r_hat.max() == pytest.approx(fit.diagnostics.details["largest_r_hat"])
-    own = visits[visits.id == 7]
-    at_mean = brute_force.log_likelihood(fit, own, [brute_force.line], lambda x, g, v, k: [x[0](k)])
+    patient = visits[visits.id == 7]
+    at_mean = brute_force.log_likelihood(
+        fit, patient, [brute_force.line], lambda x, g, v, k: [x[0](k)]
+    )
     assert float(data.log_likelihood["joint"].sel(subject="7").mean()) == pytest.approx(
         at_mean, abs=0.15
     )

@@ -19,7 +19,7 @@ from jc_jax.methods.exact.search.guess import first_guess
 from jc_jax.runtime.resources import Resources
 from tests.methods.exact.shared import COLUMNS
 
-OWN = {
+WITH_SCIPY = {
     "association": (dist.HalfNormal(0.5), stats.halfnorm(0, 0.5)),
     "association[b]": (dist.TruncatedNormal(0.1, 2, high=0), stats.norm(0.1, 2)),
     "baseline": (dist.StudentT(4, -2, 3), stats.t(4, -2, 3)),
@@ -31,7 +31,7 @@ OWN = {
     "var_slope": (dist.Gamma(2, 0.5), stats.gamma(2, scale=2)),
     "residual_sd": (dist.Exponential(0.2), stats.expon(scale=5)),
 }
-PRIORS = {key: ours for key, (ours, _) in OWN.items()} | {"correlation": dist.LKJ(3, 1.5)}
+PRIORS = {key: ours for key, (ours, _) in WITH_SCIPY.items()} | {"correlation": dist.LKJ(3, 1.5)}
 
 
 @pytest.fixture(scope="module")
@@ -74,7 +74,9 @@ def test_a_users_priors_are_the_density_of_the_tables_rows(likelihood):
             if parameter == "correlation":
                 correlations.append(value)
             else:
-                total += OWN.get(f"{parameter}[{term}]", OWN[parameter])[1].logpdf(value)
+                total += WITH_SCIPY.get(f"{parameter}[{term}]", WITH_SCIPY[parameter])[1].logpdf(
+                    value
+                )
         r, s, t = correlations
         return total + 0.5 * np.log(1 + 2 * r * s * t - r * r - s * s - t * t)
 

@@ -33,11 +33,15 @@ def log_likelihood(fit, subject, bases, predictor, shift=lambda row, t: 0.0, ord
     baselines multiply in interval k.
     """
     table, markers, grid = fit.tidy(), fit.model.markers, fit.grid
-    own = {name: rows.estimate.to_numpy() for name, rows in table.groupby("parameter")}
-    curves, row = iter(own.get("curve", ())), subject.iloc[0]
-    extra = np.r_[own.get("marker_covariate", []), own.get("trend_covariate", [])]
+    estimates = {name: rows.estimate.to_numpy() for name, rows in table.groupby("parameter")}
+    curves, row = iter(estimates.get("curve", ())), subject.iloc[0]
+    extra = np.r_[estimates.get("marker_covariate", []), estimates.get("trend_covariate", [])]
     means = [
-        np.r_[own["intercept"][p], own["slope"][p], [next(curves) for _ in marker.path.terms[2:]]]
+        np.r_[
+            estimates["intercept"][p],
+            estimates["slope"][p],
+            [next(curves) for _ in marker.path.terms[2:]],
+        ]
         for p, marker in enumerate(markers)
     ]
     sizes = [len(marker.random_terms) for marker in markers]
@@ -53,7 +57,7 @@ def log_likelihood(fit, subject, bases, predictor, shift=lambda row, t: 0.0, ord
         time = seen.time.to_numpy()
         loadings.append(bases[p](time)[:, : sizes[p]])
         residuals += list(seen[marker.expression] - mean_path(p, time))
-        noise += [own["residual_sd"][p]] * len(time)
+        noise += [estimates["residual_sd"][p]] * len(time)
     loading, residuals, noise = linalg.block_diag(*loadings), np.array(residuals), np.array(noise)
 
     # Any placement of the nodes is valid. This one, in units of Σ's root, needs few of them.
@@ -74,12 +78,14 @@ def log_likelihood(fit, subject, bases, predictor, shift=lambda row, t: 0.0, ord
         lambda t, p=p: mean_path(p, np.array(t)) + effects[p] @ bases[p](np.array(t))[: sizes[p]]
         for p in range(len(markers))
     ]
-    coefficients = np.r_[own["association"], own.get("hazard_covariate", [])]
+    coefficients = np.r_[estimates["association"], estimates.get("hazard_covariate", [])]
     for k, (start, end) in enumerate(itertools.pairwise(grid)):
         failed = bool(row.event) and start < row.event_time <= end
         if exposure := 1 if failed else np.clip((row.event_time - start) / (end - start), 0, 1):
             terms = predictor(paths, effects, subject[subject.time <= start].iloc[-1], k)
-            eta = own["baseline"][k] + sum(c * x for c, x in zip(coefficients, terms, strict=True))
+            eta = estimates["baseline"][k] + sum(
+                c * x for c, x in zip(coefficients, terms, strict=True)
+            )
             hazard = HAZARDS[fit.model.link](eta)
             total += exposure * np.log(np.maximum(hazard if failed else 1 - hazard, 1e-300))
     return special.logsumexp(total)

@@ -45,8 +45,8 @@ def kernel_calls():
 
 
 def cuda_platforms(kernel, problems, shared, static):
-    lanes = jax.tree.map(lambda array: np.asarray(array)[None, :1], problems)
-    leaves, tree = jax.tree.flatten((np.int64(1), lanes, jax.tree.map(np.asarray, shared)))
+    batch = jax.tree.map(lambda array: np.asarray(array)[None, :1], problems)
+    leaves, tree = jax.tree.flatten((np.int64(1), batch, jax.tree.map(np.asarray, shared)))
     flat = jax.jit(lambda *a: jax.tree.leaves(kernel.batched(**static)(*tree.unflatten(a))))
     with jax.enable_x64(True):
         return jax.export.export(flat, platforms=["cuda"])(*leaves).platforms

@@ -162,14 +162,16 @@ def test_the_likelihood_equals_the_integral_over_all_random_effects(fitted):
     case, visits, fit = fitted
     ours = each_subject(fit)
     sampled = fit.diagnostics.details["quadrature_rule"] == "quasi-Monte Carlo"
-    subjects = [own for _, own in visits.groupby("id")][:16]
-    assert {bool(own.event.iloc[0]) for own in subjects} == {True, False}
-    for own in subjects:
+    subjects = [patient for _, patient in visits.groupby("id")][:16]
+    assert {bool(patient.event.iloc[0]) for patient in subjects} == {True, False}
+    for patient in subjects:
         # With 6 nodes per dimension, the brute force itself is off by up to 2e-5.
         expected = brute_force.log_likelihood(
-            fit, own, case.bases, case.predictor, lambda row, t: [row.z + 0 * t, row.z * t], 7
+            fit, patient, case.bases, case.predictor, lambda row, t: [row.z + 0 * t, row.z * t], 7
         )
-        assert ours[str(own.id.iloc[0])] == pytest.approx(expected, abs=3e-3 if sampled else 2e-5)
+        assert ours[str(patient.id.iloc[0])] == pytest.approx(
+            expected, abs=3e-3 if sampled else 2e-5
+        )
     assert sum(ours.values()) == pytest.approx(fit.log_likelihood, abs=0.3 if sampled else 2e-3)
 
 

@@ -46,9 +46,9 @@ def fit(visits):
 def assert_equals_brute_force(fit, visits, order):
     ours, grid = each_subject(fit), fit.grid
     total = 0.0
-    for name, own in list(visits.groupby("id"))[:40]:
+    for name, patient in list(visits.groupby("id"))[:40]:
         expected = brute_force.log_likelihood(
-            fit, own, [brute_force.line], lambda x, g, v, k: [x[0](grid[k])], order=order
+            fit, patient, [brute_force.line], lambda x, g, v, k: [x[0](grid[k])], order=order
         )
         total += abs(ours[str(name)] - expected)
     assert total < 2e-3
@@ -179,7 +179,7 @@ def test_a_search_that_starts_on_a_boundary_leaves_it(field):
 def test_a_resample_equals_a_study_with_repeated_subjects(visits, fit):
     counts, ids = draw_counts(0, 1, 300), fit._study_for().histories.ids
     copies = [visits[visits.id == int(name)] for name in np.repeat(ids, counts)]
-    expected = exact(pd.concat([own.assign(id=i) for i, own in enumerate(copies)])).tidy()
+    expected = exact(pd.concat([patient.assign(id=i) for i, patient in enumerate(copies)])).tidy()
     estimator = estimator_of(fit)
     estimator.point()
     found = pickle.loads(pickle.dumps(estimator)).replicates([1], counts[None])

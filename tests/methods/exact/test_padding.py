@@ -97,7 +97,7 @@ def test_many_copies_of_a_study_have_so_many_times_its_information():
     visits = jc.datasets.pbc()
     copies = pd.concat([visits.assign(id=visits.id + 1000 * k) for k in range(20)])
     model = replace(MODEL, baseline="weibull")
-    one, many = (model.fit(own) for own in (visits, copies))
+    one, many = (model.fit(table) for table in (visits, copies))
     assert many.log_likelihood == pytest.approx(20 * one.log_likelihood, abs=0.02)
     assert_allclose(many.tidy().estimate, one.tidy().estimate, rtol=1e-3)
     assert_allclose(many.tidy().std_error * 20**0.5, one.tidy().std_error, rtol=5e-3)
