@@ -136,9 +136,11 @@ def calibrated_probit(
     theta = jnp.concatenate([alpha, _draw(later, baseline=level)["baseline"]])
 
     ones, identity = np.ones((1, subjects)), np.eye(markers + intervals)
-    rows = hazard.Rows(ones, np.nan_to_num(values).T, ones, at_risk.T, failed.T)
+    rows = hazard.PersonPeriods(ones, np.nan_to_num(values).T, ones, at_risk.T, failed.T)
     padded = np.pad(np.moveaxis(error, 0, 2), [(0, intervals), (0, intervals), (0, 0)])
-    terms = hazard.Terms(identity[:, markers:, None], identity[:, :markers], padded[..., None])
+    terms = hazard.SharedDesign(
+        identity[:, markers:, None], identity[:, :markers], padded[..., None]
+    )
     numpyro.factor("events", hazard.log_likelihood(theta, rows, terms, LINKS["probit"]))
 
 

@@ -18,9 +18,9 @@ from jc_jax.guards.numbers import whole_number
 from jc_jax.joint_model import JointModel
 from jc_jax.methods import as_method
 from jc_jax.methods.base import Method
-from jc_jax.methods.subsets import deal
+from jc_jax.methods.subsets import deal_into_folds
 from jc_jax.model.options import covariate_list
-from jc_jax.prediction.accuracy import Accuracy, Scoring, check_risks
+from jc_jax.prediction.accuracy import Accuracy, ScoringOptions, check_risks
 from jc_jax.prediction.dynamic.forecast import Forecaster
 from jc_jax.prediction.dynamic.landmark import time_pairs
 from jc_jax.prediction.scoring.censoring import covariate_table
@@ -90,7 +90,7 @@ def cross_validate(
     if not isinstance(model, JointModel):
         raise DataError("cross_validate takes a JointModel first. For a fit, pass fit.model.")
     names = covariate_list(censoring_covariates, "censoring_covariates")
-    scoring = Scoring(groups, bootstrap, seed, level, censoring, names)
+    scoring = ScoringOptions(groups, bootstrap, seed, level, censoring, names)
     pairs = time_pairs(landmark, horizon)
     with status_line("reading the data", Resources.of(progress=progress).progress):
         model, aside = settle(model, visits, subjects)
@@ -106,7 +106,7 @@ def cross_validate(
         covariates = covariate_table(records, study, scoring.covariates)
         settled = replace(model, grid=None if model.is_continuous else grid)
         folds = whole_number(folds, "folds", 2, study.usage.clusters or len(ids))
-        fold = deal(study, folds, int(seed))
+        fold = deal_into_folds(study, folds, int(seed))
         # A subject of the tables whom the study leaves out has index −1, and so gets fold 0.
         fold_of = np.append(fold, 0)[ids.get_indexer(records.ids)]
 

@@ -127,7 +127,7 @@ def _findings(
             continue
         within = residuals.within_residuals(design, at, series, p, true.get(p))
         yield from residuals.curvature(design, at, p, within)
-        if marker.family == "normal":
+        if marker.distribution.is_normal:
             errors[p] = within
             yield from residuals.heavy_tails(design, p, within)
         elif marker.family == "poisson":

@@ -14,7 +14,7 @@ from jc_jax.data.validate.follow_up import baseline_notes
 from jc_jax.data.validate.separation import empty_level_notes
 from jc_jax.design import Design
 from jc_jax.methods.base import Estimate
-from jc_jax.model.causes import about
+from jc_jax.model.causes import about_cause
 from jc_jax.model.description import Description
 
 
@@ -44,4 +44,4 @@ def _foretold(model: Description, study: Study, diverged: set[str]) -> Iterator[
             notes += baseline_notes(of_cause, part)
         if "hazard_covariate" in diverged:
             notes += empty_level_notes(of_cause, part)
-        yield from (about(name * model.competes, note) for note in notes)
+        yield from (about_cause(name * model.competes, note) for note in notes)

@@ -12,7 +12,7 @@ from jc_jax.checks.findings import flagged
 from jc_jax.checks.influence import are_harmless, influence
 from jc_jax.checks.outliers import Outlier, find_outliers
 from jc_jax.data.prepare.times import Clock
-from jc_jax.data.prepare.visits import Visits
+from jc_jax.data.prepare.visits import VisitRows
 from jc_jax.data.study import Study
 from jc_jax.data.tables.joined import JoinedTable
 from jc_jax.data.tables.records import Records
@@ -101,7 +101,7 @@ class _OutlierRows:
             return
         ids = study.histories.ids
         times = Clock(records, model.origin, model.unit).visit_times(model.time)
-        values = Visits(records, model.markers, times).values
+        values = VisitRows(records, model.markers, times).values
         subject = pd.Index(ids).get_indexer(records.ids)[records.subject]
         rows_of, taken = pd.Series(subject).groupby(subject).indices, set()
         for outlier in outliers:

@@ -99,7 +99,7 @@ def find_outliers(paths: PathDesign, histories: Histories) -> list[Outlier]:
     outliers = [
         Outlier(p, *far)
         for p, series in enumerate(histories.measurements)
-        if paths.markers[p].family == "normal"
+        if paths.markers[p].distribution.is_normal
         for far in _screen_marker(series, paths.basis(p, series.time)[:, paths.present[p]].T, limit)
     ]
     return sorted(outliers, key=lambda outlier: -outlier.distance)

@@ -12,7 +12,7 @@ from jc_jax.checks.sample import is_finite, sample_in_one_block
 from jc_jax.data.study import Study
 from jc_jax.design import Design
 from jc_jax.design.markers.alone import alone, joined
-from jc_jax.design.markers.covariance import own_blocks
+from jc_jax.design.markers.covariance import marker_blocks
 from jc_jax.design.markers.summaries import Summaries, summarise
 from jc_jax.design.markers.working import matched
 from jc_jax.design.parameters import MixedParameters
@@ -35,7 +35,7 @@ def reliabilities(markers: MixedParameters, data: Summaries) -> np.ndarray:
 
         tr(G Σ Ā Σ) / tr(G Σ).
     """
-    sigma, nothing = own_blocks(markers.covariance, data.root.shape[1]), 0 * data.projection
+    sigma, nothing = marker_blocks(markers.covariance, data.root.shape[1]), 0 * data.projection
     precision = joined(alone(data, nothing, sigma, markers.residual_variance).precision)
     gram = np.einsum("pcai,pcbi->pab", data.root, data.root)
     seen = sigma @ precision.mean(axis=-1).transpose(2, 0, 1) @ sigma

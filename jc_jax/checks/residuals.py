@@ -16,7 +16,7 @@ from jc_jax.data.validate.derived import are_one_measurement
 from jc_jax.design import Design
 from jc_jax.design.markers.covariance import entries
 from jc_jax.design.markers.summaries import orthogonalise
-from jc_jax.design.markers.working import Measured, Visits, true_values
+from jc_jax.design.markers.working import FittedMeasurement, TrueValues, true_values
 from jc_jax.design.parameters import StandardParameters
 from jc_jax.guards.text import quote
 from jc_jax.model.trend import Polynomial
@@ -61,21 +61,21 @@ class WithinResiduals(NamedTuple):
 
 def discrete_true_values(
     design: Design, histories: Histories, at: StandardParameters, among: Iterable[int]
-) -> dict[int, Visits]:
+) -> dict[int, TrueValues]:
     """The true values at the visits of each discrete marker `among` some, by its position."""
-    discrete = [p for p in among if design.model.markers[p].distribution.is_discrete]
+    discrete = [p for p in among if not design.model.markers[p].distribution.has_noise]
     values = true_values(design, histories, at, discrete) if discrete else []
     return dict(zip(discrete, values, strict=True))
 
 
 def within_residuals(
-    design: Design, at: StandardParameters, series: Measurements, p: int, true: Visits | None
+    design: Design, at: StandardParameters, series: Measurements, p: int, true: TrueValues | None
 ) -> WithinResiduals:
     """Compute marker p's residuals about each subject's least-squares path.
 
     A discrete marker needs its `true` values, since its score takes the place of each measurement.
     """
-    paths, family = design.paths, Measured(design, at, p)
+    paths, family = design.paths, FittedMeasurement(design, at, p)
     value, weight = series.value - family.shift(series), np.ones(len(series.value))
     if true is not None and (working := series.working) is not None:
         value, weight = working.weight * (working.value - true.mean), working.weight
@@ -121,7 +121,9 @@ def heavy_tails(design: Design, p: int, errors: WithinResiduals) -> Iterator[Fin
     )
 
 
-def overdispersion(design: Design, p: int, series: Measurements, true: Visits) -> Iterator[Finding]:
+def overdispersion(
+    design: Design, p: int, series: Measurements, true: TrueValues
+) -> Iterator[Finding]:
     """Test whether Poisson counts vary too much about their paths.
 
     Given all the values, let a count y have the mean μ and its true value x the variance v. Then (y
@@ -204,7 +206,7 @@ def curvature(
     the root mean square of the missed curves over the SD of the true values.
     """
     assert at.markers is not None
-    marker, family = design.model.markers[p], Measured(design, at, p)
+    marker, family = design.model.markers[p], FittedMeasurement(design, at, p)
     who, curve = errors.series.subject, errors.next_power
     score = np.bincount(who, curve * errors.residual)
     information = np.bincount(who, curve * (errors.weight * curve))
@@ -215,7 +217,7 @@ def curvature(
     p_value = sandwich_p_value(score)
     squares = (score.sum() / information.sum()) ** 2 * length.sum()
     degrees_left = errors.residual_share.sum() - curved.sum()
-    if not marker.distribution.is_discrete and degrees_left >= _FEWEST:
+    if marker.distribution.has_noise and degrees_left >= _FEWEST:
         explained = score**2 / information
         noise = (errors.residual @ errors.residual - explained.sum()) / degrees_left
         # The largest 2% of the subjects' curves are clipped, so that a slip does not pass for one.

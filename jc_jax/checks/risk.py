@@ -18,13 +18,13 @@ from jc_jax.data.study import Study
 from jc_jax.data.validate.immortal import has_immortal_time
 from jc_jax.data.validate.tied_events import has_coarse_times
 from jc_jax.design import Design
-from jc_jax.design.hazard.predictor import Cohort
+from jc_jax.design.cohort import Cohort
 from jc_jax.design.hazard.timeline import hazard_start
 from jc_jax.design.markers.working import matched
 from jc_jax.design.parameters import StandardParameters
 from jc_jax.links import competing
 from jc_jax.methods.base import Estimate, Method, generator
-from jc_jax.model.causes import about
+from jc_jax.model.causes import about_cause
 from jc_jax.numerics.status import Status
 from jc_jax.prediction.dynamic.landmark import Known
 
@@ -136,7 +136,7 @@ def _compare_cause(
         f"The fit predicts a mean risk of {predicted.mean[k]:.3f} by time {time:g}, but "
         f"{estimator} gives {observed[k]:.3f} (standard error {standard_error:.3f}). "
     )
-    finding = about(name, finding + _advice(design, method, study, time, gap[k]))
+    finding = about_cause(name, finding + _advice(design, method, study, time, gap[k]))
     if not method.models_markers:
         # Sound data give this gap whenever a marker drifts, and `predict` always warns of that.
         return replace(estimate, notes=(*estimate.notes, finding))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cached_property
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -9,17 +10,17 @@ from jaxtyping import Float
 
 from jc_jax.data.study import Study
 from jc_jax.design import Design
-from jc_jax.design.hazard.predictor import Cohort, Linear, Predictor
+from jc_jax.design.cohort import Cohort
+from jc_jax.design.hazard.predictor import LinearRows
 from jc_jax.design.hazard.regressors import cross_product, regressors
 from jc_jax.design.hazard.timeline import hazard_start, observe_from
 from jc_jax.design.markers.covariance import root_of
-from jc_jax.design.markers.effects import effects_given
-from jc_jax.design.markers.summaries import shifted
+from jc_jax.design.markers.effects import Effects
+from jc_jax.design.markers.evidence import Evidence
 from jc_jax.design.parameters import StandardParameters, UserParameters
-from jc_jax.links import competing
 from jc_jax.runtime.arrays import contract, leaves, map_arrays
-from jc_jax.terms.base import Outcomes
-from jc_jax.terms.continuous import ContinuousHazard
+from jc_jax.terms.base import MarkerPath
+from jc_jax.terms.event import Outcomes
 
 _MOST_SUBJECTS = 4000
 """Their mean risk is within about 0.003 of that of a whole study."""
@@ -28,65 +29,98 @@ _NUMBERS = 2**21
 """In the subjects' matrices that are held at once. A sample fills at most 16 such blocks."""
 _PAIRS = 16
 """Pairs of draws of the random effects, which are weighted by what was seen of the event."""
-_MOST_EXPECTED = 10.0
-"""Events in one row. More only shows that the markers alone misjudge a survivor's path."""
-_UNROUNDED = np.array([1e-9, 1 - 1e-9])
-"""Between these hazards, h(1 − h) keeps enough digits to be divided by."""
 
 
 class Sample:
-    """Some subjects under a fitted model, on the standard scale of `HazardDesign`."""
+    """Some subjects under a fitted model, on the standard scale of `HazardDesign`.
+
+    It works in NumPy, so that the checks compile nothing. All that it knows of the event's
+    likelihood comes from the design's term. `Evidence` explains the symbols h and Λ.
+    """
 
     def __init__(self, design: Design, at: StandardParameters, cohort: Cohort) -> None:
-        self.design, self.at, self.cohort = design, at, cohort
-        self.theta, self._markers = at.hazard, at.markers
-        if self._markers is not None:
-            self._data = shifted(
-                cohort.data, cohort.shifts, cohort.measuring(design), at.term_parameters
-            )
-            self._effects = effects_given(self._markers, self._data, cohort.columns)
+        self.design, self.at, self.cohort, self.theta = design, at, cohort, at.hazard
+        self._event_parameters = design.term.values_of(at.psi[:, None])
 
     def path_scores(self, seen: Outcomes) -> Float[np.ndarray, "markers width subjects"]:
-        """The score for the mean paths, B'(x − E x*)/σ² given the outcomes too."""
-        assert self._markers is not None
-        mean, (centre, slopes), data = self._effects.mean, self.predictor(), self._data
+        """Return each subject's score for the coefficients of the mean paths: h − Λ E(γ | x, y).
+
+        The mean given the outcomes y comes from a few draws, weighted by the chance of y.
+        """
+        centre, slopes = self.predictor()
         half = np.random.default_rng(0).standard_normal((len(slopes), slopes.shape[2], _PAIRS))
         z = np.concatenate([half, -half], axis=-1)
         log_weight = self._log_probability(np.moveaxis(centre[..., None] + slopes @ z, 0, 1), seen)
         weight = np.exp(log_weight - log_weight.max(axis=1, keepdims=True))
-        shift = z @ (weight / weight.sum(axis=1, keepdims=True))[..., None]
+        mean_z = z @ (weight / weight.sum(axis=1, keepdims=True))[..., None]
         # With u = E(u | x) + Cz, the outcomes move γ by Var(γ | x) R'C'⁻¹ E(z | y).
-        pull = np.linalg.solve(self._root_of_u.mT, shift)[..., 0].T
-        moved = self._effects.times(contract(self._linear.right, pull[:, None], 0))
-        path = (self._markers.fixed_effects @ self.cohort.columns + mean + moved).reshape(
-            data.projection.shape
-        )
-        residual = data.projection - np.einsum("pabi,pbi->pai", data.root, path)
-        return np.einsum(
-            "pabi,pai->pbi", data.root, residual / self._markers.residual_variance[:, None, None]
-        )
+        pull = np.linalg.solve(self._root_of_u.mT, mean_z)[..., 0].T
+        moved = self._effects.times(contract(self._linear.combinations, pull[:, None], 0))
+        explained = self._evidence.times((self._effects.mean + moved).T[..., None])[..., 0].T
+        return self._evidence.score - explained.reshape(self._evidence.score.shape)
 
     def path_information(
         self, markers: list[int], changes: Float[np.ndarray, "chosen width subjects"]
     ) -> Float[np.ndarray, "chosen chosen"]:
-        """The measurements' information on some changes, each in the mean path of one marker.
+        """Return the measurements' information on some changes, each in one marker's mean path.
 
-        A subject's precision is P = W − W Var(γ | x) W, for W = B'B/σ². A marker may be repeated.
+        For two changes a and b it is Σ a'Pb over the subjects, where P = Λ − Λ Var(γ | x) Λ. A
+        marker may be repeated.
         """
-        pull = np.einsum("pabi,pbi->pai", self._information[markers], changes)
+        evidence, width = self._evidence, self.design.paths.width
+        pull = np.einsum("pabi,pbi->pai", evidence.blocks[markers], changes)
+        gain = np.einsum("pai,paki->pki", pull, self._roots[markers])
+        # The markers whose errors are correlated have their part of Λ apart from the blocks.
+        marker, term = np.divmod(evidence.joined_terms, width)
+        joined = changes[:, term] * np.equal.outer(markers, marker)[..., None]
+        joined_pull = np.einsum("tsi,psi->pti", evidence.joint, joined)
+        gain += np.einsum("pti,tki->pki", joined_pull, self._effects.root[evidence.joined_terms])
         if (blocks := self._effects.blocks) is not None:
             changes = changes - np.einsum("pabi,pbi->pai", blocks[markers], pull)
-        within = pull.reshape(len(pull), -1) @ changes.reshape(len(pull), -1).T
-        gain = np.einsum("pai,paki->pki", pull, self._roots[markers]).reshape(len(pull), -1)
-        return within * np.equal.outer(markers, markers) - gain @ gain.T
+        within = _inner(pull, changes) * np.equal.outer(markers, markers)
+        return within + _inner(joined_pull, joined) - _inner(gain, gain)
 
     def precision_between(
         self, markers: list[int], weight: np.ndarray
     ) -> Float[np.ndarray, "chosen*width chosen*width"]:
-        """The weighted sum of the subjects' P. Only its entries between two markers are right."""
-        gain = np.einsum("pabi,pbki->paki", self._information[markers], self._roots[markers])
+        """Return the weighted sum of the subjects' P, for a model with common factors.
+
+        Only its entries between two different markers are right.
+        """
+        gain = np.einsum("pabi,pbki->paki", self._evidence.blocks[markers], self._roots[markers])
         gain = (gain * np.sqrt(weight)).reshape(-1, gain[0, 0].size)
         return -gain @ gain.T
+
+    def rows(self, seen: Outcomes) -> Iterator[tuple[slice, np.ndarray, np.ndarray, np.ndarray]]:
+        """Yield some subjects at a time: their regressors, and each row's score and information.
+
+        The regressors r are taken at the mean of the random effects, so that η is about θ·r.
+        """
+        paths = (
+            (self.at.mixed.fixed_effects, self._effects.mean) if self.design.models_markers else ()
+        )
+        for who, r in regressors(self.design.hazard, self.cohort, *paths):
+            eta = (r @ self.theta).T + self._added_part[:, who]
+            part = map_arrays(itemgetter((..., who)), seen)
+            yield who, r, *self.design.term.working_residuals(eta, self._parameters_for(eta), part)
+
+    def predictor(self) -> tuple[np.ndarray, np.ndarray]:
+        """Write η as mean + root·z, and return [subjects, rows] and [subjects, rows, rank]."""
+        linear = self._linear
+        if not self.design.models_markers:
+            return linear.offset.T, np.zeros((*linear.offset.T.shape, 0))
+        mean = linear.given(self._effects.mean) + self._added_part
+        return mean.T, np.moveaxis(linear.slopes, -1, 0) @ self._root_of_u
+
+    @cached_property
+    def _effects(self) -> Effects:
+        return self.cohort.random_effects(self.at, self.design.measurement.errors)
+
+    @cached_property
+    def _evidence(self) -> Evidence:
+        return self.cohort.evidence(
+            self.at.mixed, self.at.psi[:, None], self.design.measurement.errors
+        )
 
     @property
     def _roots(self) -> Float[np.ndarray, "markers width any subjects"]:
@@ -94,68 +128,51 @@ class Sample:
         return root.reshape(*self.design.paths.random.shape, *root.shape[1:])
 
     @cached_property
-    def _information(self) -> Float[np.ndarray, "markers width width subjects"]:
-        """B'B/σ²"""
-        assert self._markers is not None
-        root = self._data.root / np.sqrt(self._markers.residual_variance)[:, None, None, None]
-        return np.einsum("pcai,pcbi->pabi", root, root)
+    def _added_part(self) -> Float[np.ndarray, "#rows subjects"]:
+        """What the event's term adds to the linear predictor, at the mean of the random effects."""
+        term, zero = self.design.term, np.zeros((1, self.cohort.columns.shape[1]))
+        if not term.effects:
+            return zero
+        paths = self.cohort.mean_paths(self.at.mixed.fixed_effects)
+        paths = paths + self._effects.mean.reshape(paths.shape)
+        blocks = [
+            paths[block.marker, : block.size]
+            if isinstance(block, MarkerPath)
+            else zero.repeat(block.size, 0)
+            for block in term.effects
+        ]
+        rows = [zero.repeat(self.cohort.varying.shape[1], axis=0), *blocks]
+        return np.asarray(term.eta(rows, self._parameters_for(zero), self.cohort.path_bases))
 
     def _log_probability(
         self, eta: Float[np.ndarray, "rows subjects draws"], seen: Outcomes
     ) -> Float[np.ndarray, "subjects draws"]:
-        hazard, seen = self.design.hazard, map_arrays(lambda rows: rows[..., None] * 1.0, seen)
-        if hazard.basis is not None:
-            return ContinuousHazard().log_probability(eta, eta[:0], seen)
-        causes, shape = len(hazard.causes), (len(hazard.causes), -1, *eta.shape[1:])
-        total, log_share = competing.pooled(eta.reshape(len(eta), -1), causes)
-        chance = hazard.link.hazard(total.reshape(shape[1:])).clip(*_UNROUNDED)
-        failed, exposure = (rows.reshape(*shape[:3], 1) for rows in (seen.failed, seen.exposure))
-        event = (failed * (np.log(chance) + log_share.reshape(shape))).sum(axis=0)
-        return (event + (exposure[0] - failed.sum(axis=0)) * np.log1p(-chance)).sum(axis=0)
+        """Evaluate the event's term, to which each draw is one more subject."""
+        flat = eta.reshape(len(eta), -1)
+        seen = map_arrays(lambda rows: np.repeat(rows * 1.0, eta.shape[2], axis=1), seen)
+        value = self.design.term.log_probability(flat, self._parameters_for(flat), seen)
+        return np.reshape(value, eta.shape[1:])
 
-    def rows(self, seen: Outcomes) -> Iterator[tuple[slice, np.ndarray, np.ndarray, np.ndarray]]:
-        """For some subjects, their mean regressors r, and the score and information of η = θ·r.
-
-        On a grid they are w(y − h)h′ / [h(1 − h)] and wh′² / [h(1 − h)], for the exposure w and
-        the hazard h. In continuous time they are y − w·exp η and w·exp η, with an event spread
-        evenly over its window.
-        """
-        hazard, step = self.design.hazard, 1e-4
-        random = () if self._markers is None else (self._markers.fixed_effects, self._effects.mean)
-        events = seen.failed
-        if seen.window is not None:
-            events = events + seen.window / seen.window.sum(axis=0).clip(1e-300)
-        counted = seen.counted
-        for who, r in regressors(hazard, self.cohort, *random):
-            eta, w, y = (r @ self.theta).T, counted[:, who], events[:, who]
-            if hazard.basis is not None:
-                expected = np.minimum(w * np.exp(eta.clip(max=50)), _MOST_EXPECTED)
-                yield who, r, y - expected, expected
-                continue
-            eta = eta.clip(*hazard.link.quantile(_UNROUNDED))
-            below, above = hazard.link.hazard(eta - step), hazard.link.hazard(eta + step)
-            h, slope = (above + below) / 2, (above - below) / (2 * step)
-            yield who, r, w * (y - h) * slope / (h * (1 - h)), w * slope**2 / (h * (1 - h))
-
-    def predictor(self) -> tuple[np.ndarray, np.ndarray]:
-        """η = mean + root z, as [subjects, rows] and [subjects, rows, rank]."""
-        linear = self._linear
-        if self._markers is None:
-            return linear.offset.T, np.zeros((*linear.offset.T.shape, 0))
-        return linear.given(self._effects.mean).T, np.moveaxis(linear.left, -1, 0) @ self._root_of_u
+    def _parameters_for(self, eta: np.ndarray) -> Float[np.ndarray, "parameters subjects"]:
+        return self._event_parameters.repeat(eta.shape[1], axis=1)
 
     @cached_property
     def _root_of_u(self) -> Float[np.ndarray, "subjects rank rank"]:
-        covariance = self._effects.of(self._linear.right)[1].T
+        """C, a root of Var(u | x), which a small ridge keeps invertible."""
+        covariance = self._effects.of(self._linear.combinations)[1].T
         ridge = 1e-12 * (1 + np.trace(covariance, axis1=1, axis2=2))[:, None, None]
         return root_of(covariance) + np.sqrt(np.abs(ridge)) * np.eye(covariance.shape[1])
 
     @cached_property
-    def _linear(self) -> Linear:
-        markers = self._markers
-        predictor = Predictor.of(self.design.hazard, markers is not None)
+    def _linear(self) -> LinearRows:
+        predictor, markers = self.design.predictor, self.at.markers
         shared = predictor.at(self.theta, markers and markers.fixed_effects)
         return shared.of(self.cohort, predictor.multipliers)
+
+
+def _inner(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Return the inner product of each of the `first` arrays with each of the `second`."""
+    return np.tensordot(first, second, ((1, 2), (1, 2)))
 
 
 class Scored(NamedTuple):

@@ -15,7 +15,7 @@ from jc_jax.checks.sample import Sample, Scored
 from jc_jax.data.validate.derived import holds_a_baseline
 from jc_jax.design import Design
 from jc_jax.design.hazard.regressors import cross_product
-from jc_jax.design.markers.covariance import Covariance, Factored, own_blocks, root_of
+from jc_jax.design.markers.covariance import Covariance, Factored, marker_blocks, root_of
 from jc_jax.design.scaling import locate
 from jc_jax.guards.text import listing, quote
 
@@ -187,7 +187,7 @@ def _size(sample: Sample, change: PathChange, p: int) -> float:
     assert sample.at.markers is not None
     width = sample.design.paths.width
     moved = change[p * width : (p + 1) * width] @ sample.cohort.columns
-    between = max(np.trace(own_blocks(sample.at.markers.covariance, width)[p]), 1e-12)
+    between = max(np.trace(marker_blocks(sample.at.markers.covariance, width)[p]), 1e-12)
     return float(np.sqrt(moved.var(axis=1).sum() / between))
 
 
@@ -237,7 +237,7 @@ def _remaining_covariance(sigma: Covariance, explained: np.ndarray) -> Covarianc
     if not isinstance(sigma, Factored):
         return sigma - explained @ explained.T
     by_marker = explained.reshape(*sigma.blocks.shape[:2], -1)
-    blocks = own_blocks(sigma, sigma.blocks.shape[1])
+    blocks = marker_blocks(sigma, sigma.blocks.shape[1])
     remaining = root_of(blocks - by_marker @ by_marker.mT)
     return sigma.changed(remaining @ np.linalg.pinv(root_of(blocks), rtol=1e-6, hermitian=True))
 

@@ -15,7 +15,7 @@ from jc_jax.cli.paths import with_paths
 from jc_jax.guards.files import written_whole
 from jc_jax.guards.text import counted
 from jc_jax.methods import as_method
-from jc_jax.results.printing.blocks import Block, Grid, Paragraph, as_text
+from jc_jax.results.printing.blocks import Block, Paragraph, TextTable, as_text
 from jc_jax.results.printing.digits import MISSING, interval, number, percent
 from jc_jax.results.printing.notes import describe_few_replicates
 
@@ -151,7 +151,7 @@ def _side_by_side(fits: _DemoFits) -> list[Block]:
         body.append([f"mean risk by year {_years(fits.exact)}", *means])
         notes.append(f"Kaplan–Meier gives a risk of {known[-1]['kaplan_meier']:.2f}.")
     header = [f"Probit ({percent(fits.exact.level)} interval)", *_NAMES]
-    return [Grid(header, body, "<<<<"), Paragraph(" ".join(notes))]
+    return [TextTable(header, body, "<<<<"), Paragraph(" ".join(notes))]
 
 
 def _reasons(fits: _DemoFits) -> list[Block]:

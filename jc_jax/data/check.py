@@ -195,7 +195,7 @@ def _role_table(model: Description, study: Study) -> list[str]:
         text = f"{counted(len(series.value), 'values')}, {_range(series.value)}"
         lacking = f"; none for {counted(without, 'subjects')}" if without else ""
         coding = study.coding.of_marker(p)
-        family = f"{marker.family}: " * (marker.family != "normal")
+        family = f"{marker.family}: " * (not marker.distribution.is_normal)
         if coding.levels is not None:
             sizes = [(series.value == score).sum() for score in level_scores(marker, coding.levels)]
             text = " < ".join(map("{} ({:,})".format, coding.levels, sizes))

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 
-class Curve(NamedTuple):
+class SurvivalCurve(NamedTuple):
     """A product-limit estimate at chosen times, which counts the events at those very times."""
 
     survival: Float[np.ndarray, " times"]
@@ -27,7 +27,7 @@ def kaplan_meier(
     entry: Float[np.ndarray, " subjects"] | None = None,
     slack: float = 0.0,
     cause: Bool[np.ndarray, " subjects"] | None = None,
-) -> Curve:
+) -> SurvivalCurve:
     """Estimate survival, or one minus the cumulative incidence of a cause, `at` some times.
 
     Let d be the weight of the events at an event time u, and n the weight of the subjects who are
@@ -71,11 +71,13 @@ def kaplan_meier(
         return np.r_[0, terms.cumsum()][passed]
 
     if cause is None:
-        return Curve(survival[passed], survival[passed] ** 2 * cumulative(greenwood), followed)
+        return SurvivalCurve(
+            survival[passed], survival[passed] ** 2 * cumulative(greenwood), followed
+        )
     e = np.bincount(tie, (weight * cause)[event], len(event_times))
     step = survival[:-1] * e / n
     # The square g² = (F(t) − F(u))² is expanded, so that every sum over u is a running sum.
     f_u, f_t = step.cumsum(), cumulative(step)
     variance = f_t**2 * cumulative(greenwood) - 2 * f_t * cumulative(f_u * greenwood + step / n)
     variance += cumulative(f_u**2 * greenwood + step * (survival[:-1] * (1 - e / n) + 2 * f_u) / n)
-    return Curve(1 - f_t, variance.clip(0), followed)
+    return SurvivalCurve(1 - f_t, variance.clip(0), followed)

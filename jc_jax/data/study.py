@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
 from jc_jax.data.changes import Changes
+from jc_jax.data.episodes import CENSORED, Episodes
 from jc_jax.runtime.arrays import map_arrays
 
 CENSORED_INSIDE = "censored inside the interval"
@@ -358,6 +359,16 @@ class Study:
             return self
         event, coding = self.cause == cause, self.coding.of_cause(cause)
         return replace(self, coding=coding, event=event, failed=self.failed & event, cause=None)
+
+    def episodes(self, transitions: int, begin: Float[np.ndarray, " subjects"]) -> Episodes:
+        """Stack the time during which each subject is at risk of each cause, from `begin` on.
+
+        The likelihood knows the events through these alone. `begin` may come before entry, since a
+        subject who entered is known to have been event-free until then.
+        """
+        outcome = np.where(self.is_case, 0 if self.cause is None else self.cause, CENSORED)
+        stop = np.maximum(self.event_time, self.entry)
+        return Episodes.until_first_event(transitions, begin, stop, outcome, self.event_after)
 
     def by_cause(self, causes: int) -> Float[np.ndarray, "2 causes*intervals subjects"]:
         """Stack `exposure` and `failed`, each with the intervals of one cause after another."""

@@ -4,13 +4,18 @@ Every method works on the standard scale, so no fit depends on the user's units.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from jaxtyping import Float
 
 from jc_jax.data.study import Coding
-from jc_jax.design.hazard.causes import CompetingHazards
+from jc_jax.design.blocks import ParameterBlocks
+from jc_jax.design.hazard.cause import CauseDesign
+from jc_jax.design.hazard.competing import CompetingHazards
 from jc_jax.design.hazard.matrices import HazardDesign
+from jc_jax.design.hazard.predictor import Predictor
+from jc_jax.design.hazard.time_scale import ContinuousTime, GridTime, TimeScale
 from jc_jax.design.markers.covariance import Factored
 from jc_jax.design.markers.measurement import MeasurementDesign
 from jc_jax.design.markers.paths import PathDesign
@@ -18,10 +23,12 @@ from jc_jax.design.parameters import StandardParameters, UserParameters
 from jc_jax.design.scaling import Scaling
 from jc_jax.design.size import check_size
 from jc_jax.design.table import ParameterTable
+from jc_jax.errors import DataError
 from jc_jax.model.description import Description
 from jc_jax.model.trend import NaturalSpline
-from jc_jax.terms import Term, term_of
+from jc_jax.terms import event_term
 from jc_jax.terms.continuous import ContinuousHazard
+from jc_jax.terms.event import EventTerm
 from jc_jax.terms.grid import GridHazard
 
 _NEGLIGIBLE = 1e-4
@@ -37,7 +44,8 @@ class Design:
     scaling: Scaling
     paths: PathDesign
     hazard: HazardDesign
-    term: Term
+    term: EventTerm
+    psi: ParameterBlocks
     measurement: MeasurementDesign
     table: ParameterTable
     models_markers: bool
@@ -56,7 +64,7 @@ class Design:
         """Lay out the matrices of `model`.
 
         Without `markers` the table has the hazard's rows alone. For the other options, see
-        `HazardDesign`.
+        `CauseDesign`.
         """
         check_size(model, coding, markers)
         if any(isinstance(marker.trend, NaturalSpline) for marker in model.markers):
@@ -64,21 +72,58 @@ class Design:
             model = replace(model, markers=tuple(one.as_fitted(*span) for one in model.markers))
         paths = PathDesign(model.markers, coding, scaling, markers)
         causes = [
-            HazardDesign(model, coding, scaling, paths, at_midpoints, cox, cause)
+            CauseDesign(model, coding, scaling, paths, at_midpoints, cox, cause)
             for cause in range(len(model.causes))
         ]
         hazard = CompetingHazards(causes) if model.competes else causes[0]
-        term = term_of(model, "cloglog" if at_midpoints else model.link)
-        measurement = MeasurementDesign(model, coding, paths, term)
+        term = event_term(model, "cloglog" if at_midpoints else model.link)
+        psi = ParameterBlocks(term.parameters)
+        measurement = MeasurementDesign(model, coding, paths, psi)
         table = ParameterTable(
-            hazard.labels, paths if markers else None, measurement.labels, bool(model.factors)
+            hazard.labels, paths if markers else None, psi.labels, bool(model.factors)
         )
-        return cls(model, coding, scaling, paths, hazard, term, measurement, table, markers)
+        return cls(model, coding, scaling, paths, hazard, term, psi, measurement, table, markers)
+
+    @cached_property
+    def time_scale(self) -> TimeScale:
+        """The grid or continuous time, which lays out the hazard's rows."""
+        if self.hazard.basis is None:
+            return GridTime(self.hazard, self.model.censored_inside)
+        return ContinuousTime(self.hazard, self.hazard.basis)
+
+    @cached_property
+    def predictor(self) -> Predictor:
+        """The hazard's design in the factored form that is evaluated."""
+        return Predictor.of(self.hazard, self.models_markers)
+
+    @property
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        """The shape of each array that an estimate's `UserParameters` has."""
+        hazard, paths = (len(self.hazard.labels),), self.paths
+        shapes: dict[str, tuple[int, ...]] = {"hazard": hazard, "limit": hazard}
+        if self.models_markers:
+            shapes |= {"fixed": (len(paths.fixed_labels),), "residual_sd": (len(paths.noisy),)}
+            if self.model.factors:
+                shapes["loadings"] = paths.terms, int(self.model.factors)
+                shapes["blocks"] = *paths.random.shape, paths.width
+            else:
+                shapes["covariance"] = (len(paths.random_labels),) * 2
+        if self.psi.labels:
+            shapes["term"] = (len(self.psi.labels),)
+        return shapes
 
     @property
     def link_alone(self) -> bool:
         """Whether the hazard that the link gives is all that there is to the term."""
         return type(self.term) in (GridHazard, ContinuousHazard)
+
+    def require_linear_hazard(self, work: str, remedy: str) -> None:
+        """Refuse some `work` that takes the linear predictor for the whole of η, if it is not."""
+        if self.term.effects:
+            raise DataError(
+                f"{work} needs a hazard that is linear in the markers' random effects, and the "
+                f"term {type(self.term).__name__} adds to it. {remedy}"
+            )
 
     @property
     def numbers_of_a_subject(self) -> int:
@@ -98,12 +143,11 @@ class Design:
             limit = np.where(standard.pinned == 0, limit, standard.pinned)
         if standard.markers is None:
             return UserParameters(hazard, limit)
-        psi = standard.term_parameters if self.measurement.labels else None
-        own = None if psi is None else self.measurement.to_user(psi)
+        psi = self.psi.to_user(standard.psi) if self.psi.labels else None
         fixed, covariance, residual_sd = self.paths.to_user(standard.markers)
         if isinstance(covariance, Factored):
-            return UserParameters(hazard, limit, fixed, None, residual_sd, own, *covariance)
-        return UserParameters(hazard, limit, fixed, covariance, residual_sd, own)
+            return UserParameters(hazard, limit, fixed, None, residual_sd, psi, *covariance)
+        return UserParameters(hazard, limit, fixed, covariance, residual_sd, psi)
 
     def to_standard(self, parameters: UserParameters) -> StandardParameters:
         """Undo `to_user`, keeping the finite stand-ins of coefficients that diverged.
@@ -111,15 +155,14 @@ class Design:
         A fixed effect that some replicates do not determine takes its mean over the others.
         """
         hazard = self.hazard.to_standard(parameters.hazard - self.hazard.offset)
-        own = parameters.term
-        own = hazard[..., :0] if own is None else self.measurement.to_standard(own)
+        psi = hazard[..., :0] if parameters.term is None else self.psi.to_standard(parameters.term)
         if parameters.fixed is None:
-            return StandardParameters(hazard, term_parameters=own)
+            return StandardParameters(hazard, term_parameters=psi)
         fixed, known = np.nan_to_num(parameters.fixed), ~np.isnan(parameters.fixed)
         leading = tuple(range(fixed.ndim - 1))
         fixed = np.where(known, fixed, fixed.sum(leading) / np.maximum(known.sum(leading), 1))
         markers = self.paths.to_standard(fixed, parameters.sigma, parameters.residual_sd)
-        return StandardParameters(hazard, markers, own)
+        return StandardParameters(hazard, markers, psi)
 
     def flat_hazard(self, rate: Float[np.ndarray, "..."]) -> Float[np.ndarray, "... coefficients"]:
         """Where a search starts: no association, and the overall event rate at every time."""

@@ -37,6 +37,17 @@ class StandardParameters(NamedTuple):
     pinned: Float[np.ndarray, "... coefficients"] | None = None
     """The `limit` of each baseline whose intervals have no event, only events or nobody; else 0."""
 
+    @property
+    def mixed(self) -> MixedParameters:
+        """`markers`, for code that needs a model of them."""
+        assert self.markers is not None
+        return self.markers
+
+    @property
+    def psi(self) -> Float[Array, "... parameters"]:
+        """`term_parameters`, which is empty for a method that has none."""
+        return self.hazard[..., :0] if self.term_parameters is None else self.term_parameters
+
 
 class UserParameters(NamedTuple):
     """A whole estimate on the user's scale. A method with no marker model leaves three out."""

@@ -25,10 +25,10 @@ class ParameterTable:
         self,
         hazard_labels: list[Label],
         paths: PathDesign | None,
-        own: Sequence[Label] = (),
+        psi_labels: Sequence[Label] = (),
         has_factors: bool = False,
     ) -> None:
-        self.labels, self.own, self._paths = list(hazard_labels), list(own), paths
+        self.labels, self._paths = list(hazard_labels), paths
         self.has_all_pairs = not (paths and has_factors and paths.random.sum() > MOST_CORRELATED)
         if paths is None:
             return
@@ -46,7 +46,7 @@ class ParameterTable:
             for a, b in zip(*self._pairs, strict=True)
         ]
         self.labels += paths.noise_labels
-        self.labels += own
+        self.labels += psi_labels
 
     def values(self, parameters: UserParameters) -> np.ndarray:
         """[..., rows], with ±∞ for a coefficient that diverged and NaN for one that is unknown."""

@@ -69,6 +69,8 @@ class Family(ABC):
     """The heading of that parameter in a printed table."""
     default_parameter: ClassVar[float] = 1.0
     """The value that `jc.simulate` gives to that parameter if the user gives none."""
+    prior: ClassVar[tuple[str, tuple[float, ...]]] = "LogNormal", (2.0, 2.0)
+    """The default prior of that parameter: one of NumPyro's distributions, and its arguments."""
     power: ClassVar[float] = 1.0
     """A search works on the parameter raised to this power. A negative power brings an infinite
     parameter to zero, which a search can reach."""

@@ -34,6 +34,7 @@ class Ordinal(Family):
     parameter = "threshold"
     parameter_words = "Thresholds, with the first at 0"
     default_parameter = 2.0  # the gap between thresholds
+    prior = "HalfNormal", (5.0,)  # of the gap from the threshold below
     power = 0.5
     max_levels = MAX_GRADES
 

@@ -22,6 +22,7 @@ class Student(Family):
     parameter = "residual_df"
     parameter_words = "Degrees of freedom of the error"
     default_parameter = 4.0
+    prior = "Gamma", (2.0, 0.1)
     power = -0.5
     limit = "normal"
     has_modes = True

@@ -22,7 +22,7 @@ def as_path(given: object) -> Path:
     return Path(os.path.expanduser(os.fsdecode(given)))
 
 
-def cause(error: Exception) -> str:
+def reason_of(error: Exception) -> str:
     """Give the system's reason for an error, such as "Permission denied", without the path."""
     return printable(getattr(error, "strerror", None) or error)
 
@@ -80,6 +80,6 @@ def written_whole(path: Path) -> Iterator[BinaryIO]:
                 partial.unlink()
     except (OSError, ValueError) as error:
         raise DataError(
-            f"Cannot write {quote(str(path))}: {cause(error)}. Check that its folder exists, may "
-            "be written and has space. Any earlier file there is unchanged."
+            f"Cannot write {quote(str(path))}: {reason_of(error)}. Check that its folder exists, "
+            "may be written and has space. Any earlier file there is unchanged."
         ) from error

@@ -24,7 +24,7 @@ Packed = tuple[Float[np.ndarray, " free"], Any]
 """A block's free numbers, and the place of each entry among them, which is −1 for a zero."""
 
 
-class Constraint(Protocol):
+class ArrayConstraint(Protocol):
     """What a block of parameters must provide."""
 
     def value(self, entries: Any) -> Any:
@@ -44,7 +44,7 @@ def _packed(entries: np.ndarray, is_free: np.ndarray | bool = True, first: int =
     return entries[is_free], numbered(is_free, first)
 
 
-class Unconstrained(NamedTuple):
+class AsGiven(NamedTuple):
     """The value is the free numbers themselves."""
 
     def value(self, entries: Array) -> Array:

@@ -15,7 +15,7 @@ from jc_jax.design import Design
 from jc_jax.design.markers.covariance import Factored
 from jc_jax.design.parameters import MixedParameters, StandardParameters
 from jc_jax.likelihood import constraints
-from jc_jax.likelihood.constraints import Constraint
+from jc_jax.likelihood.constraints import ArrayConstraint
 from jc_jax.runtime.arrays import Array, Float, map_arrays
 
 
@@ -26,7 +26,7 @@ class FreeBlock(NamedTuple):
     """Where each entry stands in the vector, or −1 for an entry that is zero. It is an array in
     the shape that the constraint takes, or a tuple of such arrays."""
     constraint: Any
-    """A `Constraint`."""
+    """A `ArrayConstraint`."""
 
     def entries(self, x: Float[Array, "... free"]) -> Any:
         """Read the block's entries from a vector."""
@@ -87,18 +87,12 @@ class Position(NamedTuple):
     @property
     def markers(self) -> MixedParameters:
         """The parameters of the markers' mixed model."""
-        return markers_of(self.parameters)
+        return self.parameters.mixed
 
 
 def taken(x: Array, places: Array) -> Array:
     """Take some entries from the last axis of x. The place −1 gives zero."""
     return x[..., places] * (places >= 0)
-
-
-def markers_of(at: StandardParameters) -> MixedParameters:
-    """The markers' parameters, which every method that has a joint likelihood estimates."""
-    assert at.markers is not None
-    return at.markers
 
 
 def locate(design: Design, at: StandardParameters, like: Position | None = None) -> Position:
@@ -122,27 +116,29 @@ def locate_hazard(design: Design, at: StandardParameters) -> Position:
     """
     given = _values(at) | {"covariance": None, "residual_variance": np.ones(1)}
     chosen = {name: constraints.PluggedIn(given[name]) for name in _constraints(design, at)}
-    return _position(design, at, {**chosen, "hazard": constraints.Unconstrained()})
+    return _position(design, at, {**chosen, "hazard": constraints.AsGiven()})
 
 
-def _constraints(design: Design, at: StandardParameters) -> dict[str, Constraint]:
+def _constraints(design: Design, at: StandardParameters) -> dict[str, ArrayConstraint]:
     """The constraint of each block, in the order of the vector."""
-    has_factors = isinstance(markers_of(at).covariance, Factored)
+    has_factors = isinstance(at.mixed.covariance, Factored)
     means = constraints.MeanPathsByMarker if has_factors else constraints.MeanPaths
     return {
-        "hazard": constraints.Unconstrained(),
+        "hazard": constraints.AsGiven(),
         "fixed_effects": means.of(design.paths),
         "covariance": constraints.CommonFactors() if has_factors else constraints.CholeskyFactor(),
         "residual_variance": constraints.ResidualVariances.of(design.paths),
-        "term_parameters": constraints.Unconstrained(),
+        "term_parameters": constraints.AsGiven(),
     }
 
 
 def _values(at: StandardParameters) -> dict[str, Any]:
-    return at._asdict() | markers_of(at)._asdict()
+    return at._asdict() | at.mixed._asdict()
 
 
-def _position(design: Design, at: StandardParameters, chosen: dict[str, Constraint]) -> Position:
+def _position(
+    design: Design, at: StandardParameters, chosen: dict[str, ArrayConstraint]
+) -> Position:
     """Lay the blocks' free numbers end to end."""
     values, x, blocks = _values(at), np.zeros(0), {}
     for name, constraint in chosen.items():

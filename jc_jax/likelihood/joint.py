@@ -1,15 +1,24 @@
-"""The exact joint likelihood, with its gradient. docs/reference/equations.md derives both.
+"""The exact joint likelihood of a study, with its gradient.
 
-A subject's likelihood is the Gaussian density of their markers x, times the expected probability
-of their outcomes y given those markers:
+A subject's likelihood is the density of their normal measurements x, times the mean of the product
+of all the terms given those measurements:
 
-    L = p(x) · G,    G = E[p(y | η) | x].
+    L = p(x) · G,        G = E[ Π terms(rows) | x ].
 
-Measurements that are not normal, or are censored, count among the outcomes.
+The terms are the probability of the event, and of the measurements that are not normal or are
+censored. `evaluate` takes the subjects a block at a time, through four steps:
+
+1. Lay out each row as a linear function of a few combinations u of the random effects.
+2. Condition on x, which gives log p(x) and the normal distribution of u in closed form.
+3. Write u in terms of a standard normal z, and integrate the terms over z by quadrature.
+4. Carry the gradient of log G back through those steps, to the parameters.
+
+Step 4 needs no derivative of the quadrature. If a row is c·(1, z), the gradient of log G in c is
+the mean of (∂ log terms / ∂ row)(1, z)' given all that was observed, which the same nodes give.
+docs/reference/equations.md derives all of it.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,42 +26,42 @@ import numpy as np
 from jax import lax
 from jaxtyping import Int
 
+from jc_jax.design.cohort import Cohort
 from jc_jax.design.hazard.dimensions import Dimensions
-from jc_jax.design.hazard.predictor import Cohort, Linear, Predictor, Shared
-from jc_jax.design.markers.covariance import Factored
+from jc_jax.design.hazard.predictor import LinearRows, Predictor, SharedPredictor
 from jc_jax.design.parameters import MixedParameters, StandardParameters
-from jc_jax.likelihood.gaussian.conditioning import Conditional, condition, standardise
-from jc_jax.likelihood.gaussian.factors import condition_on_factors
-from jc_jax.likelihood.gaussian.gradient import (
-    MOST_ROWS,
-    through_conditioning,
-    through_standardising,
-)
-from jc_jax.likelihood.gaussian.marginal import cholesky
-from jc_jax.likelihood.integrated import Integrated
-from jc_jax.likelihood.quadrature.rules import MAX_GRADED_RANK, Placement, Point, Rule, integrate
+from jc_jax.likelihood.gaussian.conditioning import condition, has_guides
+from jc_jax.likelihood.quadrature.integration import Point, integrate
+from jc_jax.likelihood.quadrature.placement import Placement
+from jc_jax.likelihood.quadrature.rules import MAX_GRADED_RANK, Rule
+from jc_jax.likelihood.rows import StandardRows, as_constant
 from jc_jax.runtime.arrays import Array, Float, contract, stored
 from jc_jax.runtime.kernel import block_of
-from jc_jax.terms.base import Outcomes, Term
-from jc_jax.terms.markers import Measuring
+from jc_jax.terms import Terms
+from jc_jax.terms.base import MOST_ROWS, BySubject, Coefficients, HazardRows, TermDerivatives
+from jc_jax.terms.event import EventData, EventTerm, Outcomes
 
-_AT_ONCE = 4
-"""Nodes that one step of the integral takes. More gain little, and waste more of the last step."""
+_NODES_AT_ONCE = 4
+"""The nodes that one step of the integral takes. More gain little, and waste more of the last
+step."""
 
 
 class Data(NamedTuple):
-    """All that the likelihood needs besides the parameters. Arrays of subjects are in blocks."""
+    """All that the likelihood needs besides the parameters.
+
+    Arrays of subjects are cut into blocks of equal size, and the blocks are their first axis.
+    """
 
     cohort: Cohort
     outcomes: Outcomes
     blocks: Int[Array, ""]
-    """The end of the blocks to be evaluated, of which the first is `first`."""
+    """The blocks from `first` up to this one are evaluated. Any others are padding."""
     predictor: Predictor
     rule: Rule
     dimensions: Dimensions | None = None
-    """If some measurements are in the integral."""
+    """What each subject's u holds, if some term reads random effects besides the hazard's rows."""
     spans: Int[Array, "blocks 2"] | None = None
-    """Then too, the first of each block's nodes in the `rule`, and their number."""
+    """For each block, the offset and the count of its nodes in `rule`, if blocks differ in them."""
     first: Int[Array, ""] = np.int64(0)
 
     @property
@@ -62,44 +71,47 @@ class Data(NamedTuple):
 
 
 class _Block(NamedTuple):
+    """One block of subjects: its part of `Data`, with the subjects' weights and nodes."""
+
     cohort: Cohort
     outcomes: Outcomes
-    weight: Float[Array, " subjects"]
+    weight: BySubject
     placement: Placement
     dimensions: Dimensions | None
     span: Int[Array, " 2"] | None
 
 
 class Subjects(NamedTuple):
-    """What an evaluation finds out about each subject."""
+    """What an evaluation finds out about each subject. Means are given all that was observed."""
 
     log_likelihood: Float[Array, "... subjects"]
     effects: Float[Array, "... terms subjects"] | None
-    """E(γ | x), given the markers alone, if Σ is a whole matrix."""
+    """E(γ | x), given the normal measurements alone, if Σ is a whole matrix."""
     information: Float[Array, "... rows subjects"]
-    """The mean of the term's information, given the markers and the outcomes."""
-    own_score: Float[Array, "... own subjects"]
+    """The mean of the event's information in each of the hazard's rows."""
+    psi_score: Float[Array, "... parameters subjects"]
+    """The gradient of the subject's log-likelihood in ψ."""
     moments: Float[Array, "... 1+rank 1+rank subjects"]
-    """The mean of (1, z)(1, z)', likewise."""
-    bend: Float[Array, "... rank rank subjects"] | None
-    """About the mean of −∂² log p(y | η)/∂z∂z', by which a graded rule is placed."""
+    """The mean of (1, z)(1, z)', which shows where the subject's nodes belong."""
+    curvature: Float[Array, "... rank rank subjects"] | None
+    """The sum of the terms' curvatures in z, if the rule's axes are to follow it."""
 
 
 class Evaluation(NamedTuple):
-    """The log-likelihood, its gradient, and what approximates its curvature."""
+    """The log-likelihood, its gradient, and what a search needs to approximate its Hessian."""
 
     log_likelihood: Float[Array, ""]
     gradient: StandardParameters
     precision: Float[Array, "terms terms"]
-    """The weighted sum of `Marginal.precision`. Like the next, it needs Σ as a whole matrix."""
+    """The weighted sum of `Marginal.precision`, or None unless Σ is a whole matrix."""
     noise_information: Float[Array, " markers"]
+    """The weighted sum of `Marginal.noise_information`, or None unless Σ is a whole matrix."""
     subjects: Subjects
 
     @property
     def marker_gradient(self) -> MixedParameters:
         """The gradient in the mixed model's parameters."""
-        assert self.gradient.markers is not None
-        return self.gradient.markers
+        return self.gradient.mixed
 
 
 def evaluate(
@@ -107,174 +119,200 @@ def evaluate(
     data: Data,
     weight: Float[Array, "blocks size"],
     placement: Placement,
-    term: Term,
-    measuring: Measuring | None = None,
+    terms: Terms,
 ) -> Evaluation:
-    """Add up the weighted subjects, block by block."""
-    assert at.markers is not None
-    shared, to_parameters = jax.vjp(data.predictor.at, at.hazard, at.markers.fixed_effects)
+    """Add up the weighted log-likelihoods of the subjects and their gradients, block by block."""
+    # All subjects share the sums over the hazard's coefficients θ, so those are formed once. The
+    # blocks give their gradient in these sums, and it is carried back to θ at the end.
+    shared, to_parameters = jax.vjp(data.predictor.at, at.hazard, at.mixed.fixed_effects)
+    blocks = _Block(data.cohort, data.outcomes, weight, placement, data.dimensions, data.spans)
 
-    def add(i: Array, total: Evaluation) -> Evaluation:
-        blocks = _Block(data.cohort, data.outcomes, weight, placement, data.dimensions, data.spans)
-        new = _block(at, shared, block_of(blocks, i), data, term, measuring)
+    def add_block(index: Array, total: Evaluation) -> Evaluation:
+        new = _evaluate_block(at, shared, block_of(blocks, index), data, terms)
         subjects = jax.tree.map(
-            lambda whole, part: lax.dynamic_update_index_in_dim(whole, part, i, 0),
+            lambda whole, part: lax.dynamic_update_index_in_dim(whole, part, index, 0),
             total.subjects,
             new.subjects,
         )
-        return Evaluation._make([*jax.tree.map(lax.add, total[:-1], new[:-1]), subjects])
+        (*old_sums, _), (*new_sums, _) = total, new
+        return Evaluation._make([*jax.tree.map(lax.add, old_sums, new_sums), subjects])
 
-    total = lax.fori_loop(
-        data.first, data.blocks, add, zeros(at._replace(hazard=shared), data, term)
+    start = _no_subjects(at._replace(hazard=shared), data, terms)
+    total = lax.fori_loop(data.first, data.blocks, add_block, start)
+    d_hazard, d_fixed_effects = to_parameters(total.gradient.hazard)
+    d_markers = total.marker_gradient
+    d_markers = d_markers._replace(fixed_effects=d_markers.fixed_effects + d_fixed_effects)
+    return total._replace(gradient=total.gradient._replace(hazard=d_hazard, markers=d_markers))
+
+
+def is_graded(event: EventTerm, rank: int) -> bool:
+    """Whether each dimension of the hazard's integral gets a fineness of its own.
+
+    Many rows add up to about one cumulative hazard, so the integrand curves in few directions.
+    """
+    return event.has_many_rows and 1 < rank <= MAX_GRADED_RANK
+
+
+def _needs_curvature(data: Data, terms: Terms) -> bool:
+    """Whether the rule's axes follow the directions in which each subject's integrand curves."""
+    return bool(terms.effects) or is_graded(terms.event, data.rank)
+
+
+def _no_subjects(at: StandardParameters, data: Data, terms: Terms) -> Evaluation:
+    """Return zeros in the shape of an evaluation, to which the blocks are added."""
+    zero = jax.tree.map(jnp.zeros_like, at)
+    blocks, rows, size = data.outcomes.exposure.shape
+    is_whole = has_guides(at.mixed, data.cohort)
+
+    def by_subject(*shape: int) -> Array:
+        return jnp.zeros((blocks, *shape, size))
+
+    subjects = Subjects(
+        log_likelihood=by_subject(),
+        effects=by_subject(len(zero.mixed.fixed_effects)) if is_whole else None,
+        information=by_subject(rows),
+        psi_score=by_subject(len(zero.psi)),
+        moments=by_subject(1 + data.rank, 1 + data.rank),
+        curvature=by_subject(data.rank, data.rank) if _needs_curvature(data, terms) else None,
     )
-    d_hazard, d_path = to_parameters(total.gradient.hazard)
-    markers = total.gradient.markers._replace(
-        fixed_effects=total.gradient.markers.fixed_effects + d_path
-    )
-    return total._replace(gradient=total.gradient._replace(hazard=d_hazard, markers=markers))
-
-
-def is_graded(term: Term, rank: int) -> bool:
-    """Many rows add up to about one cumulative hazard, so the integrand bends in few directions."""
-    return term.has_many_rows and 1 < rank <= MAX_GRADED_RANK
-
-
-def has_bend(data: Data, term: Term) -> bool:
-    """Whether the nodes follow the axes along which each subject's integrand bends."""
-    return data.dimensions is not None or is_graded(term, data.rank)
-
-
-def zeros(at: StandardParameters, data: Data, term: Term) -> Evaluation:
-    """The evaluation of no subject."""
-    zero, (blocks, rows, size) = jax.tree.map(jnp.zeros_like, at), data.outcomes.exposure.shape
-    shapes = (
-        (),
-        (len(zero.markers.fixed_effects),),
-        (rows,),
-        zero.term_parameters.shape,
-        (1 + data.rank,) * 2,
-    )
-    subjects = Subjects._make([*(jnp.zeros((blocks, *shape, size)) for shape in shapes), None])
-    if has_bend(data, term):
-        subjects = subjects._replace(bend=subjects.moments[:, 1:, 1:])
-    if not _is_whole(zero.markers, data.cohort):
-        return Evaluation(jnp.zeros(()), zero, None, None, subjects._replace(effects=None))
+    if not is_whole:
+        return Evaluation(jnp.zeros(()), zero, None, None, subjects)
     return Evaluation(
-        jnp.zeros(()), zero, zero.markers.covariance, zero.markers.residual_variance, subjects
+        jnp.zeros(()), zero, zero.mixed.covariance, zero.mixed.residual_variance, subjects
     )
 
 
-def _is_whole(model: MixedParameters, cohort: Cohort) -> bool:
-    return cohort.effects is None and not isinstance(model.covariance, Factored)
+def _evaluate_block(
+    at: StandardParameters, shared: SharedPredictor, block: _Block, data: Data, terms: Terms
+) -> Evaluation:
+    """Evaluate one block of subjects. Its gradient in `shared` stands in the place of that in θ.
+
+    A name that starts with d_ is the gradient of the weighted log-likelihood in what it names.
+    """
+    cohort, weight, markers = block.cohort, block.weight, at.mixed
+    psi = at.psi[:, None] * jnp.ones_like(weight)
+    variance = markers.residual_variance[:, None] * jnp.ones_like(weight)
+    term_data = [EventData(block.outcomes, cohort.path_bases), *cohort.measurement_data]
+
+    # Step 1. Here the hazard has a row for each function of time in its basis, and those are few.
+    def lay_out(shared: SharedPredictor, fixed_effects: Array) -> tuple[LinearRows, Array]:
+        linear = shared.by_function(cohort, data.predictor.multipliers)
+        if block.dimensions is not None:
+            linear = block.dimensions.rows(linear, cohort.mean_paths(fixed_effects), terms.effects)
+        return linear, shared.of_varying(cohort)
+
+    def prepare(psi: Array, variance: Array) -> tuple[BySubject, list]:
+        pairs = zip(terms, term_data, strict=True)
+        constants, settings = zip(*(t.prepare(d, psi, variance) for t, d in pairs), strict=True)
+        return sum(constants, jnp.zeros_like(weight)), list(settings)
+
+    (linear, varying), to_shared = jax.vjp(lay_out, shared, markers.fixed_effects)
+    (constant, settings), to_psi_and_variance = jax.vjp(prepare, psi, variance)
+
+    # Step 2.
+    given = condition(markers, cohort, linear.combinations, psi, terms.errors)
+
+    # Step 3. The hazard's functions of time are now evaluated at each subject's own times.
+    standard = StandardRows.of(linear, given, terms)
+    hazard, effects = jnp.split(standard.coefficients(), [shared.level.shape[1]])
+    if cohort.basis is not None:
+        hazard = contract(cohort.basis[:, :, None], hazard[None], 1, MOST_ROWS)
+    if cohort.varying.size:
+        hazard += as_constant(varying, data.rank)
+    log_integral, means, moments = _integrate_terms(
+        terms, term_data, settings, hazard, effects, data.rule, block
+    )
+
+    # Step 4, which undoes the others from the last.
+    hazard_score, effect_scores = _row_scores(terms, means)
+    d_varying = hazard_score[:, 0] * weight
+    if cohort.basis is not None:
+        hazard_score = contract(cohort.basis[:, :, None], hazard_score[:, None], 0, MOST_ROWS)
+    d_coefficients = stored(jnp.concatenate([hazard_score, *effect_scores]) * weight)
+    d_offset, d_slopes, d_mean, d_covariance = standard.gradient(d_coefficients)
+    d_markers, d_combinations, d_psi = given.gradient(weight, d_mean, d_covariance)
+    d_linear = jax.tree.map(_summed_like, linear, LinearRows(d_offset, d_slopes, d_combinations))
+    d_shared, d_fixed_effects = to_shared((d_linear, d_varying))
+    settings_scores = [mean.settings for mean in means]
+    psi_score, variance_score = to_psi_and_variance((jnp.ones_like(constant), settings_scores))
+    psi_score += d_psi / jnp.where(weight == 0, 1, weight)
+    d_markers = d_markers._replace(
+        fixed_effects=d_markers.fixed_effects + d_fixed_effects,
+        residual_variance=d_markers.residual_variance + variance_score @ weight,
+    )
+
+    curvature = None
+    if _needs_curvature(data, terms):
+        each_term: Any = zip(
+            terms, terms.read(hazard, effects), term_data, settings, means, strict=True
+        )
+        curvature = sum(term.curvature(*arguments) for term, *arguments in each_term)
+    log_likelihood = given.log_density + log_integral + constant
+    information = terms.event.mean_information(block.outcomes, means[0])
+    guides = given.guides(weight)
+    return Evaluation(
+        log_likelihood @ weight,
+        StandardParameters(d_shared, d_markers, psi_score @ weight),
+        guides.precision,
+        guides.noise_information,
+        Subjects(log_likelihood, guides.effects, information, psi_score, moments, curvature),
+    )
 
 
-def _conditioned(
-    model: MixedParameters, cohort: Cohort, right: Array, psi: Array, measuring: Measuring | None
-) -> tuple[tuple[Array, Array, Array], Callable[[tuple], tuple], Conditional | None]:
-    """log p(x), E(u | x) and Var(u | x), with the way back from their gradients."""
-    if _is_whole(model, cohort):
-        given = condition(model, cohort, right, psi, measuring)
+def _integrate_terms(
+    terms: Terms,
+    term_data: list,
+    settings: list,
+    hazard: Coefficients,
+    effects: Coefficients,
+    rule: Rule,
+    block: _Block,
+) -> tuple[BySubject, list[TermDerivatives], Array]:
+    """Return log G without the terms' constants, and two means given all that was observed.
 
-        def back(gradients: tuple) -> tuple:
-            weight, g, h = gradients
-            return through_conditioning(model, cohort, given, weight, g, h, psi, measuring)
+    The first is of each term's derivatives, with each score in a row multiplied by (1, z). The
+    second is of (1, z)(1, z)'.
+    """
 
-        return (given.markers.log_density, given.mean, given.covariance), back, given
+    def at_point(point: Point) -> tuple[BySubject, list[TermDerivatives]]:
+        rows = terms.read(contract(hazard, point[None], 1), contract(effects, point[None], 1))
+        each_term = zip(terms, rows, term_data, settings, strict=True)
+        results = [term.differentiate(*arguments) for term, *arguments in each_term]
+        return sum(value for value, _ in results), [derivatives for _, derivatives in results]
 
-    def moments(model: MixedParameters, right: Array, psi: Array) -> tuple[Array, ...]:
-        if cohort.effects is not None:
-            return jnp.zeros(cohort.columns.shape[1]), *cohort.effects.of(right)
-        return condition_on_factors(model, right, psi, cohort, measuring)[:3]
+    def statistics(point: Point, derivatives: list[TermDerivatives]) -> tuple[list, Array]:
+        def times_point(scores: Any) -> Any:
+            return jax.tree.map(lambda score: score[:, None] * point, scores)
 
-    return *jax.vjp(moments, model, right, psi), None
+        products = [of_term._replace(rows=times_point(of_term.rows)) for of_term in derivatives]
+        return products, point[:, None] * point
+
+    first, size = (0, rule.size) if block.span is None else block.span
+    log_integral, (means, moments) = integrate(
+        at_point,
+        statistics,
+        rule._replace(size=size),
+        block.placement,
+        at_once=_NODES_AT_ONCE,
+        first=first,
+    )
+    return log_integral, means, moments
 
 
-def _like(array: Float[Array, "... #subjects"], gradient: Float[Array, "... #subjects"]) -> Array:
-    """Add up the subjects' gradients if they share the array."""
+def _row_scores(
+    terms: Terms, means: list[TermDerivatives]
+) -> tuple[Coefficients, list[Coefficients]]:
+    """Return the gradient of log G in the coefficients of the hazard's rows, and of each block of
+    effects. A block that several terms read gets the sum of their scores."""
+    scores: dict[object, Array] = {}
+    for term, mean in zip(terms, means, strict=True):
+        for row_block, pieces in zip(term.reads, mean.rows, strict=True):
+            scores[row_block] = scores.get(row_block, 0) + jnp.concatenate(pieces)
+    return scores[HazardRows()], [scores[row_block] for row_block in terms.effects]
+
+
+def _summed_like(array: Float[Array, "... #subjects"], gradient: Array) -> Array:
+    """Add up the subjects' gradients in an array, if they all share that array."""
     if array.shape == gradient.shape:
         return gradient
     return (gradient @ jnp.ones(gradient.shape[-1]))[..., None]
-
-
-def _block(
-    at: StandardParameters,
-    shared: Shared,
-    block: _Block,
-    data: Data,
-    term: Term,
-    measuring: Measuring | None,
-) -> Evaluation:
-    """One block of subjects. The gradient in `shared` stands in the place of that in θ.
-
-    With η = c·(1, z), the gradient of log G in c is the mean of (∂ log p(y | η)/∂η)(1, z)' given
-    the outcomes. It is carried back to the functions of time, and from there to the mean and the
-    covariance of u. The paths of the markers in the integral are further rows of η.
-    """
-    assert at.markers is not None
-    assert at.term_parameters is not None
-    cohort, outcomes, weight, placement, dimensions, span = block
-    own = at.term_parameters[:, None] * jnp.ones_like(weight)
-    variance = at.markers.residual_variance[:, None] * jnp.ones_like(weight)
-    count = len(term.parameters)
-
-    def lay_out(shared: Shared, path: Array) -> tuple[Linear, Array]:
-        linear = shared.by_function(cohort, data.predictor.multipliers)
-        linear = linear if dimensions is None else dimensions.of(linear, path, cohort)
-        return linear, shared.of_varying(cohort)
-
-    (linear, varying), to_shared = jax.vjp(lay_out, shared, at.markers.fixed_effects)
-    (log_density, mean, covariance), back, whole = _conditioned(
-        at.markers, cohort, linear.right, own, measuring
-    )
-    mean, covariance = stored(mean), stored(covariance)
-    root, basis = stored(cholesky(covariance)), cohort.basis
-    of_hazard, of_paths = jnp.split(standardise(linear, mean, root), [shared.level.shape[1]])
-    if basis is not None:
-        of_hazard = contract(basis[:, :, None], of_hazard[None], 1, MOST_ROWS)
-    if cohort.varying.size:
-        of_hazard += varying[:, None] * (np.arange(1 + data.rank) == 0)[:, None]
-    markers = Integrated(cohort.values, measuring)
-    (constant, settings), to_own = jax.vjp(markers.prepare, own, variance)
-
-    def at_point(point: Point) -> tuple[Array, tuple]:
-        eta, paths = (contract(part, point[None], 1) for part in (of_hazard, of_paths))
-        here = term.derivatives(eta, own[:count], outcomes)
-        log_factor, d_paths, d_settings = markers.derivatives(paths, settings)
-        information = None if term.is_poisson else here.information
-        values = [here.score, *d_paths], here.own_score, d_settings, information
-        return here.log_probability + log_factor, values
-
-    def statistics(point: Point, values: tuple) -> tuple:
-        return [score[:, None] * point for score in values[0]], *values[1:], point[:, None] * point
-
-    rule, first = (data.rule, 0) if span is None else (data.rule._replace(size=span[1]), span[0])
-    log_g, means = integrate(at_point, statistics, rule, placement, at_once=_AT_ONCE, first=first)
-    scores, event_score, d_settings, information, moments = means
-    if information is None:
-        information = abs(outcomes.failed - scores[0][:, 0])
-    slopes, bend = of_hazard[:, 1:], None
-    if has_bend(data, term):
-        bend = contract((slopes * information[:, None])[:, :, None], slopes[:, None], 0, MOST_ROWS)
-        bend += markers.roughness(of_paths[:, 1:], settings)
-    d_hazard = scores[0]
-    if basis is not None:
-        d_hazard = contract(basis[:, :, None], d_hazard[:, None], 0, MOST_ROWS)
-    d_rows = stored(jnp.concatenate([d_hazard, *scores[1:]]) * weight)
-    d_offset, d_left, g, h = through_standardising(linear, mean, root, d_rows)
-    d_markers, d_right, d_own = back((weight, stored(g), stored(h)))
-    d_linear = Linear(d_offset, _like(linear.left, d_left), _like(linear.right, d_right))
-    d_shared, d_path = to_shared((d_linear, scores[0][:, 0] * weight))
-    own_score, noise_score = to_own((jnp.ones_like(constant), d_settings))
-    own_score = own_score.at[:count].add(event_score) + d_own / jnp.where(weight == 0, 1, weight)
-    d_markers = d_markers._replace(
-        fixed_effects=d_markers.fixed_effects + d_path,
-        residual_variance=d_markers.residual_variance + noise_score @ weight,
-    )
-    log_likelihood = log_density + log_g + constant
-    return Evaluation(
-        log_likelihood @ weight,
-        StandardParameters(d_shared, d_markers, own_score @ weight),
-        whole and whole.markers.precision @ weight,
-        whole and whole.markers.noise_information @ weight,
-        Subjects(log_likelihood, whole and whole.effects, information, own_score, moments, bend),
-    )

@@ -42,7 +42,7 @@ def subject_log_likelihood(design: Design, study: Study, draws: UserParameters) 
     tried = points[:: max(len(points) // _TRIED, 1)]
 
     with one_blas_thread():
-        quadrature = likelihood.plain_nodes(refinement=1)
+        quadrature = likelihood.plain_quadrature(refinement=1)
         if not likelihood.integrates_measurements:
             lags = (min(2 * k, _MOST_LAG) for k in range(len(quadrature.lags)))
             quadrature = quadrature._replace(lags=tuple(lags))

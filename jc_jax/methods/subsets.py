@@ -1,12 +1,9 @@
 """Which subjects a bootstrap resample draws, and which a fold of cross-validation holds."""
 
-from abc import abstractmethod
-from collections.abc import Sequence
-
 import numpy as np
 
 from jc_jax.data.study import Study
-from jc_jax.methods.base import Estimator, Replicates, generator
+from jc_jax.methods.base import generator
 
 
 def draw_counts(
@@ -23,20 +20,7 @@ def draw_counts(
     return np.bincount(drawn, minlength=units)[unit]
 
 
-def resampler_state(seed: int, number: int) -> np.ndarray:
-    """Give the state of the generator behind `draw_counts`, so compiled code can repeat them."""
-    return generator(seed, "resample", number).bit_generator.state["state"]["state"]
-
-
-class ResamplingEstimator(Estimator):
-    """An estimator whose compiled code also draws the resamples. It takes no clusters."""
-
-    @abstractmethod
-    def replicates(self, numbers: Sequence[int], counts: np.ndarray | None = None) -> Replicates:
-        """Fit the resamples. If `counts` is None, draw the same ones as `draw_counts` would."""
-
-
-def deal(study: Study, folds: int, seed: int) -> np.ndarray:
+def deal_into_folds(study: Study, folds: int, seed: int) -> np.ndarray:
     """Give each subject's fold, numbered from 1, so that the folds have similar outcomes.
 
     The subjects are shuffled, sorted by the cause and the interval of their event, and dealt to the

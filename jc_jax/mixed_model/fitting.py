@@ -7,7 +7,7 @@ import numpy as np
 
 from jc_jax.data.prepare.pipeline import read_markers
 from jc_jax.data.prepare.readings import refuse_censored
-from jc_jax.data.prepare.visits import Visits
+from jc_jax.data.prepare.visits import VisitRows
 from jc_jax.data.study import Coding, Histories, Omission
 from jc_jax.data.tables.records import Records
 from jc_jax.design.identifiability.rank import check_means
@@ -62,7 +62,7 @@ def _read(model: MixedModel, records: Records) -> tuple[Coding, PathDesign, Mark
     return coding, paths, everyone, _usage(histories, visits, measured)
 
 
-def _usage(histories: Histories, visits: Visits, measured: int) -> MixedUsage:
+def _usage(histories: Histories, visits: VisitRows, measured: int) -> MixedUsage:
     """Count what the fit uses, given the number of subjects who have any measurement."""
     reason = "no usable value of any marker"
     unmeasured = Omission("subjects", reason, len(histories.ids) - measured)

@@ -13,7 +13,7 @@ from jc_jax.model.marker import Marker
 from jc_jax.numerics.uncertainty import wald_spread
 from jc_jax.results.estimates.names import Names, references
 from jc_jax.results.estimates.p_values import has_test, wald_p
-from jc_jax.results.estimates.rows import Source
+from jc_jax.results.estimates.rows import IntervalSource
 
 
 def along_table(
@@ -41,7 +41,7 @@ class MixedTable:
     level: float
     coding: Coding
     markers: Sequence[Marker] = ()
-    source: Source = "wald"
+    source: IntervalSource = "wald"
     limits = "interval"
     monte_carlo_error: np.ndarray | None = None
 

@@ -13,9 +13,9 @@ import numpy as np
 
 from jc_jax.errors import DataError
 from jc_jax.guards.text import quote
-from jc_jax.model.curves import Curve, Span
+from jc_jax.model.curves import Span, TimeCurve
 from jc_jax.model.expression import check_text
-from jc_jax.model.options import ADDED, is_time
+from jc_jax.model.options import ADDED, is_number
 from jc_jax.model.trend import Trend
 
 
@@ -94,7 +94,7 @@ class Association:
     by_interval: bool = False
     interaction: str | None = None
     shared: str | None = None
-    over_time: Curve | None = field(default=None, metadata=ADDED)
+    over_time: TimeCurve | None = field(default=None, metadata=ADDED)
 
     def __post_init__(self) -> None:
         if not isinstance(self.form, str) or self.form not in FORMS:
@@ -102,13 +102,13 @@ class Association:
                 f"Unknown association {quote(self.form)}. Use one of {', '.join(FORMS)}; "
                 "a lagged value is Association('value', lag=1)."
             )
-        if not is_time(self.lag) or self.lag < 0:
+        if not is_number(self.lag) or self.lag < 0:
             raise DataError(f"lag must be a time of zero or more, not {quote(self.lag)}.")
         if self.lag and self.deviation_only:
             raise DataError(f"{self.form} does not change over time, so it takes no lag.")
         if not isinstance(self.by_interval, bool):
             raise DataError(f"by_interval must be true or false, not {quote(self.by_interval)}.")
-        if not isinstance(self.over_time, Curve | None):
+        if not isinstance(self.over_time, TimeCurve | None):
             raise DataError(
                 f"over_time must be Piecewise([2, 5]) or Spline([3]), not {quote(self.over_time)}."
             )

@@ -6,7 +6,7 @@ from dataclasses import KW_ONLY, dataclass
 from jc_jax.errors import DataError
 from jc_jax.guards.limits import MAX_CAUSES, MAX_INTERVALS, MAX_MARKERS
 from jc_jax.guards.text import listing, quote
-from jc_jax.model.curves import Curve
+from jc_jax.model.curves import TimeCurve
 from jc_jax.model.expression import check_text
 from jc_jax.model.options import as_tuple, check_distinct, covariate_list
 
@@ -50,7 +50,7 @@ class Cause:
     _: KW_ONLY
     markers: Sequence[str] | None = None
     covariates: Sequence[str] | None = None
-    baseline: str | Sequence[int | str] | Curve | None = None
+    baseline: str | Sequence[int | str] | TimeCurve | None = None
 
     def __post_init__(self) -> None:
         checked: dict[str, object] = {"expression": check_text(self.expression, "A cause")}
@@ -63,7 +63,7 @@ class Cause:
             check_distinct(names, "A cause's markers")
         if self.covariates is not None:
             checked["covariates"] = covariate_list(self.covariates, "A cause's covariates")
-        if not isinstance(self.baseline, str | Curve | None):
+        if not isinstance(self.baseline, str | TimeCurve | None):
             checked["baseline"] = as_tuple(self.baseline, "baseline", MAX_INTERVALS)
         vars(self).update(checked)
 
@@ -112,6 +112,6 @@ def _is_name(name: object) -> bool:
     return isinstance(name, str) and bool(name.strip()) and len(name) <= _LONGEST_NAME
 
 
-def about(cause: str, message: str) -> str:
+def about_cause(cause: str, message: str) -> str:
     """Begin a message with the cause that it concerns, unless that is the one unnamed event."""
     return f"For the cause {quote(cause)}: {message}" if cause else message

@@ -23,7 +23,7 @@ Span = tuple[float, float]
 
 
 @dataclass(frozen=True)
-class Curve(ABC):
+class TimeCurve(ABC):
     """A basis of functions of time. The user gives its inner knots, and the data its two ends."""
 
     knots: Sequence[float] = ()
@@ -51,7 +51,7 @@ class Curve(ABC):
 
 
 @dataclass(frozen=True)
-class Piecewise(Curve):
+class Piecewise(TimeCurve):
     """A step function of time, for a log baseline hazard or for an association that changes.
 
     It is constant on each piece (a, b] of follow-up.
@@ -80,7 +80,7 @@ class Piecewise(Curve):
 
 
 @dataclass(frozen=True)
-class Spline(Curve):
+class Spline(TimeCurve):
     """A natural cubic spline: a log baseline hazard, or an association that changes smoothly.
 
     It runs from the first event to the last, and is flat before and after them.
@@ -132,5 +132,5 @@ class Spline(Curve):
         return [name.rstrip("0").rstrip(".") if "." in name else name for name in names]
 
 
-CURVES: dict[str, type[Curve]] = {"piecewise": Piecewise, "spline": Spline}
+CURVES: dict[str, type[TimeCurve]] = {"piecewise": Piecewise, "spline": Spline}
 """Each kind of curve, by its name in a model file."""

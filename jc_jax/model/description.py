@@ -9,14 +9,15 @@ from typing import Any, Self
 
 from jc_jax.errors import DataError
 from jc_jax.guards.limits import MAX_FACTORS, MAX_INTERVALS
+from jc_jax.guards.numbers import whole_number
 from jc_jax.guards.text import listing, quote
 from jc_jax.links import LINKS
 from jc_jax.model import file, options
-from jc_jax.model.causes import Cause, Causes, about
-from jc_jax.model.curves import Curve
+from jc_jax.model.causes import Cause, Causes, about_cause
+from jc_jax.model.curves import TimeCurve
 from jc_jax.model.expression import check_text
 from jc_jax.model.marker import Marker, marker_list
-from jc_jax.model.options import ADDED, as_tuple, check_choice, covariate_list, is_time, is_whole
+from jc_jax.model.options import ADDED, as_tuple, check_choice, covariate_list, is_number, is_whole
 from jc_jax.model.panel import Panel
 
 
@@ -35,7 +36,7 @@ class Description:
     event: str | Causes
     grid: tuple[float, ...] | int | None = None
     covariates: tuple[str, ...] = ()
-    baseline: str | tuple[int | str, ...] | Curve = "interval"
+    baseline: str | tuple[int | str, ...] | TimeCurve = "interval"
     link: str | None = "probit"
     time_varying: tuple[str, ...] = ()
     origin: str | None = None
@@ -62,7 +63,7 @@ class Description:
         event: str | Mapping[str, str | Cause],
         grid: Sequence[float] | int | None = None,
         covariates: Sequence[str] = (),
-        baseline: str | Sequence[int | str] | Curve | None = None,
+        baseline: str | Sequence[int | str] | TimeCurve | None = None,
         link: str | None = None,
         time_varying: Sequence[str] = (),
         origin: str | datetime.date | None = None,
@@ -173,11 +174,11 @@ class Description:
             unknown = [text for text in cause.markers or () if text not in known]
             if unknown and not self.has_panel:
                 fault = f"the model has no marker {listing(unknown)}. It has {listing(known, 10)}."
-                raise DataError(about(name, fault))
+                raise DataError(about_cause(name, fault))
             try:
                 self.of_cause(name)
             except DataError as error:
-                raise DataError(about(name, str(error))) from None
+                raise DataError(about_cause(name, str(error))) from None
         if all(cause.markers == () for cause in self.causes.values()):
             raise DataError("No cause has a marker in its hazard. Give one of them at least one.")
 
@@ -398,7 +399,7 @@ def _factors(given: object) -> int | str | None:
     """Check the option `factors`: None, "auto" or a whole number."""
     if given is None or (isinstance(given, str) and given == "auto"):
         return given
-    return options.whole_number(given, "factors, unless it is 'auto',", 1, MAX_FACTORS)
+    return whole_number(given, "factors, unless it is 'auto',", 1, MAX_FACTORS)
 
 
 def _grid(given: object) -> tuple[float, ...] | int:
@@ -411,7 +412,7 @@ def _grid(given: object) -> tuple[float, ...] | int:
             )
         return int(given)
     points = as_tuple(given, "grid", MAX_INTERVALS + 1)
-    if len(points) < 2 or not all(map(is_time, points)):
+    if len(points) < 2 or not all(map(is_number, points)):
         raise DataError(
             "grid must be two or more finite times, as in [0, 1, 2], or a whole number of "
             f"intervals, not {quote(given)}."
@@ -428,9 +429,9 @@ def _grid(given: object) -> tuple[float, ...] | int:
     return grid
 
 
-def _continuous_baseline(given: object) -> str | Curve:
+def _continuous_baseline(given: object) -> str | TimeCurve:
     """Check the baseline of a model in continuous time. The default is a spline."""
-    if given is None or isinstance(given, Curve):
+    if given is None or isinstance(given, TimeCurve):
         return given or "spline"
     if not isinstance(given, str) or given not in ("spline", "weibull", "constant"):
         raise DataError(
@@ -444,7 +445,7 @@ def _grid_baseline(given: object) -> str | tuple[int | str, ...]:
     """Check the baseline of a model on a grid. The default is one for each interval."""
     if given is None:
         return "interval"
-    if isinstance(given, Curve) or (isinstance(given, str) and given in ("spline", "weibull")):
+    if isinstance(given, TimeCurve) or (isinstance(given, str) and given in ("spline", "weibull")):
         raise DataError(
             f"The baseline {quote(given)} needs continuous time. Leave grid out, or use "
             "'interval' or 'constant'."
@@ -453,7 +454,7 @@ def _grid_baseline(given: object) -> str | tuple[int | str, ...]:
         check_choice(given, "baseline", ("interval", "constant"))
         return given
     labels = as_tuple(given, "baseline", MAX_INTERVALS)
-    if not all(isinstance(label, str) or (is_time(label) and label % 1 == 0) for label in labels):
+    if not all(isinstance(label, str) or (is_number(label) and label % 1 == 0) for label in labels):
         raise DataError(
             "baseline must be 'interval', 'constant', or a whole number or a name for each "
             f"interval, as in [0, 0, 1, 2], not {quote(given)}."

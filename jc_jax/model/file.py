@@ -12,7 +12,7 @@ from jc_jax.guards.limits import MAX_ASSOCIATIONS, MAX_MARKERS, MAX_MODEL_FILE_B
 from jc_jax.guards.text import listing, printable, quote
 from jc_jax.model.association import Association
 from jc_jax.model.causes import Cause, Causes
-from jc_jax.model.curves import CURVES, Curve
+from jc_jax.model.curves import CURVES, TimeCurve
 from jc_jax.model.marker import Marker
 from jc_jax.model.options import ADDED, as_tuple, check_choice
 from jc_jax.model.panel import SHARED, Panel
@@ -39,7 +39,7 @@ def to_plain(value: Any) -> Any:
     if isinstance(value, Panel):
         del plain["expression"]
         return {"panel": plain.pop("columns"), **plain}
-    if isinstance(value, Trend | Curve):
+    if isinstance(value, Trend | TimeCurve):
         kinds = {kind: name for name, kind in (*TRENDS.items(), *CURVES.items())}
         if type(value) not in kinds:
             raise DataError(f"Only the trends {', '.join(TRENDS)} can be written to a file.")

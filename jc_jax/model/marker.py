@@ -10,7 +10,7 @@ from jc_jax.guards.text import listing, quote
 from jc_jax.model import options
 from jc_jax.model.association import Association
 from jc_jax.model.expression import check_text
-from jc_jax.model.options import ADDED, as_tuple, check_choice, check_distinct, is_time
+from jc_jax.model.options import ADDED, as_tuple, check_choice, check_distinct, is_number
 from jc_jax.model.trend import MAX_TERMS, NAMED_TRENDS, Trend
 
 _LONGEST_LABEL = 200
@@ -112,7 +112,7 @@ class Marker:
                 f"{quote(self.expression)} has levels, which need family='ordinal' or 'binary'."
             )
         levels = as_tuple(self.levels, "levels", self.distribution.max_levels)
-        if len(levels) < 2 or not all(isinstance(item, str) or is_time(item) for item in levels):
+        if len(levels) < 2 or not all(isinstance(item, str) or is_number(item) for item in levels):
             raise DataError(
                 f"The levels of {quote(self.expression)} must be two or more names or numbers, as "
                 f"in ['none', 'mild', 'severe'], not {quote(self.levels)}."

@@ -54,7 +54,7 @@ def covariate_list(given: object, option: str) -> tuple[str, ...]:
     return covariates
 
 
-def is_time(given: Any) -> bool:
+def is_number(given: Any) -> bool:
     """Whether this is a real number, not a bool, and small enough for its powers to be finite."""
     try:
         return isinstance(given, Real) and not isinstance(given, bool) and math.fabs(given) < 1e30
@@ -69,7 +69,7 @@ def is_whole(given: object) -> TypeGuard[int]:
 
 def are_increasing_times(times: Sequence[Any]) -> bool:
     """Whether these are all numbers, each larger than the one before."""
-    return all(map(is_time, times)) and all(float(a) < float(b) for a, b in pairwise(times))
+    return all(map(is_number, times)) and all(float(a) < float(b) for a, b in pairwise(times))
 
 
 def check_origin(origin: object, unit: object) -> str | None:
@@ -85,15 +85,6 @@ def check_origin(origin: object, unit: object) -> str | None:
 
 def check_level(level: Any) -> float:
     """Check the coverage of an interval, which must lie strictly between 0 and 1."""
-    if not is_time(level) or not 0 < level < 1:
+    if not is_number(level) or not 0 < level < 1:
         raise DataError(f"level must lie between 0 and 1, as 0.95 does, not {quote(level)}.")
     return float(level)
-
-
-def whole_number(given: Any, option: str, least: int, most: int) -> int:
-    """Check that an option is a whole number from `least` to `most`, and give it as an int."""
-    if not is_whole(given) or not least <= int(given) <= most:
-        raise DataError(
-            f"{option} must be a whole number from {least:,} to {most:,}, not {quote(given)}."
-        )
-    return int(given)

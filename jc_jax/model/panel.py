@@ -6,10 +6,11 @@ from typing import Any
 
 from jc_jax.errors import DataError
 from jc_jax.guards.limits import MAX_MARKERS
+from jc_jax.guards.numbers import whole_number
 from jc_jax.guards.text import listing, quote
 from jc_jax.model.expression import check_text
 from jc_jax.model.marker import Marker
-from jc_jax.model.options import as_tuple, whole_number
+from jc_jax.model.options import as_tuple
 
 _NOT_SHARED = ("expression", "label", "below", "above")
 SHARED = tuple(field.name for field in fields(Marker) if field.name not in _NOT_SHARED)

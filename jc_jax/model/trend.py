@@ -15,7 +15,7 @@ import numpy as np
 
 from jc_jax.errors import DataError
 from jc_jax.guards.text import quote
-from jc_jax.model.options import ADDED, are_increasing_times, as_tuple, is_time, is_whole
+from jc_jax.model.options import ADDED, are_increasing_times, as_tuple, is_number, is_whole
 
 MAX_TERMS = 12
 
@@ -206,7 +206,7 @@ class NaturalSpline(_Knotted):
         if self.boundary is None:
             return
         given = as_tuple(self.boundary, "boundary", MAX_TERMS)
-        is_pair = len(given) == 2 and all(map(is_time, given))
+        is_pair = len(given) == 2 and all(map(is_number, given))
         if not is_pair or not given[0] < self.knots[0] <= self.knots[-1] < given[1]:
             raise DataError(
                 f"The boundary of NaturalSpline must be two times with the knots "

@@ -7,10 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-_POSITIVE = (
-    *("var_intercept", "var_slope", "var_curve", "residual_sd"),
-    *("residual_scale", "residual_df", "size", "threshold"),
-)
+from jc_jax.families import parameter_headings
+
+_POSITIVE = ("var_intercept", "var_slope", "var_curve", "residual_sd", "residual_scale")
 """The kinds of parameter whose intervals are formed on the log scale."""
 CORRELATIONS = ("correlation", "error_correlation")
 """The kinds of parameter whose intervals are formed on Fisher's scale."""
@@ -99,7 +98,11 @@ def wald_spread(
     kind = np.array(parameters)
     with np.errstate(all="ignore"):
         limits = np.select(
-            [np.isinf(estimate), np.isin(kind, _POSITIVE), np.isin(kind, CORRELATIONS)],
+            [
+                np.isinf(estimate),
+                np.isin(kind, (*_POSITIVE, *parameter_headings())),
+                np.isin(kind, CORRELATIONS),
+            ],
             [
                 np.array([[-np.inf], [np.inf]]),
                 np.exp(np.log(estimate) + reach / estimate),
@@ -128,7 +131,7 @@ def widened(
     if len(values) < 2:
         return values
     ordered, kind = np.sort(values, axis=0), np.array(parameters)
-    scales = [np.isin(kind, _POSITIVE), np.isin(kind, CORRELATIONS)]
+    scales = [np.isin(kind, (*_POSITIVE, *parameter_headings())), np.isin(kind, CORRELATIONS)]
     count = np.maximum((~np.isnan(ordered)).sum(axis=0), 2)
     share = np.arange(len(ordered))[:, None] / (count - 1)
     tail = np.minimum(share, 1 - share).clip(1 / (count + 1), 0.49)

@@ -8,9 +8,9 @@ from jc_jax.data.kaplan_meier import kaplan_meier
 from jc_jax.data.study import Study
 from jc_jax.design.hazard.carried import last_values
 from jc_jax.errors import DataError
+from jc_jax.guards.numbers import whole_number
 from jc_jax.guards.text import listing, quote
 from jc_jax.methods.base import generator
-from jc_jax.model.options import whole_number
 from jc_jax.numerics.uncertainty import wald_spread
 from jc_jax.plots.arguments import check_fit
 from jc_jax.plots.style import (

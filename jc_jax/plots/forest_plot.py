@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jc_jax.design.hazard.matrices import Feature
+from jc_jax.design.hazard.features import Feature
 from jc_jax.errors import DataError
+from jc_jax.guards.numbers import whole_number
 from jc_jax.guards.text import quote
-from jc_jax.model.options import check_choice, whole_number
+from jc_jax.model.options import check_choice
 from jc_jax.plots.style import GREY, Axes, label, lines, make_room, new_axes, series
 from jc_jax.results.estimates import units
 from jc_jax.results.estimates.rows import EFFECTS, FitRows

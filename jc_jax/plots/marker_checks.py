@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from jc_jax.design.markers.covariance import entries
+from jc_jax.guards.numbers import whole_number
 from jc_jax.methods.base import generator
-from jc_jax.model.options import check_choice, whole_number
+from jc_jax.model.options import check_choice
 from jc_jax.plots.arguments import check_fit, marker_position
 from jc_jax.plots.style import (
     GREY,
@@ -71,7 +72,7 @@ def residuals(
     ax.plot(table[against], table["standardised"], ".", label="measurement", **dots(len(table)))
     ax.axhline(0, color="black", linewidth=0.8)
     ax.plot(means[against], means["standardised"], label="mean", **series(0))
-    is_plain = chosen.family == "normal" and not ("limit" in table and table["limit"].any())
+    is_plain = chosen.distribution.is_normal and not ("limit" in table and table["limit"].any())
     kind = "Standardised" if is_plain else "Quantile"
     name_marker_axes(ax, fit.model, position).set_ylabel(
         label(f"{kind} residual of {chosen.name}", 28)

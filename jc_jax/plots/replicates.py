@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from jc_jax.data.intervals import tolerance
-from jc_jax.data.kaplan_meier import Curve, kaplan_meier
+from jc_jax.data.kaplan_meier import SurvivalCurve, kaplan_meier
 from jc_jax.data.study import Study
 from jc_jax.design import Design
 from jc_jax.errors import DataError
 from jc_jax.guards.limits import MANY
-from jc_jax.model.options import whole_number
+from jc_jax.guards.numbers import whole_number
 from jc_jax.plots.arguments import check_fit, marker_position
 from jc_jax.plots.style import (
     COLOURS,
@@ -107,7 +107,7 @@ def _draw_events(
     return name_axes(ax, time_label(model), name)
 
 
-def _event_free_curve(study: Study, times: np.ndarray, cause: int | None = None) -> Curve:
+def _event_free_curve(study: Study, times: np.ndarray, cause: int | None = None) -> SurvivalCurve:
     """A study's Kaplan–Meier estimate or, for one of several causes, one minus Aalen–Johansen's."""
     of_cause = None if cause is None or study.cause is None else study.cause == cause
     time, event, slack = study.event_time, study.event, tolerance(study.coding.grid)

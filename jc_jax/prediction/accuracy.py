@@ -10,9 +10,10 @@ import pandas as pd
 
 from jc_jax.data.validate.clusters import FEW, effective_number
 from jc_jax.errors import DataError
+from jc_jax.guards.numbers import whole_number
 from jc_jax.guards.text import counted
 from jc_jax.methods.base import generator
-from jc_jax.model.options import check_choice, check_level, whole_number
+from jc_jax.model.options import check_choice, check_level
 from jc_jax.numerics.uncertainty import percentile_spread
 from jc_jax.prediction.scoring import scores
 from jc_jax.prediction.scoring.censoring import CENSORING, censoring_model
@@ -71,7 +72,7 @@ class Accuracy:
 
 
 @dataclass(frozen=True)
-class Scoring:
+class ScoringOptions:
     """The checked options of a scoring, which are settled before any long work."""
 
     groups: int

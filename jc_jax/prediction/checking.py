@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from jc_jax.model.options import covariate_list, whole_number
+from jc_jax.guards.numbers import whole_number
+from jc_jax.model.options import covariate_list
 from jc_jax.prediction.api import Predicting
 from jc_jax.prediction.dynamic.landmark import time_pairs
 
@@ -73,11 +74,11 @@ class Checking(Predicting):
         >>> bool(accuracy.scores.set_index("metric").estimate["auc"] > 0.6)
         True
         """
-        from jc_jax.prediction.accuracy import Scoring
+        from jc_jax.prediction.accuracy import ScoringOptions
         from jc_jax.prediction.scoring.validation import validate
 
         covariates = covariate_list(censoring_covariates, "censoring_covariates")
-        scoring = Scoring(groups, bootstrap, seed, self._record.level, censoring, covariates)
+        scoring = ScoringOptions(groups, bootstrap, seed, self._record.level, censoring, covariates)
         forecaster = self._forecaster()
         pairs = time_pairs(landmark, horizon)
         accuracy = validate(forecaster, visits, subjects, pairs, cause, scoring)

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from jc_jax.errors import DataError
-from jc_jax.guards.files import EXPORTED_NAME, cause, written_whole
+from jc_jax.guards.files import EXPORTED_NAME, reason_of, written_whole
 from jc_jax.guards.text import quote
 from jc_jax.report import figures
 from jc_jax.report.page import page
@@ -29,7 +29,7 @@ def export(fit: Result, folder: Path) -> list[Path]:
         raise
     except (OSError, ValueError) as error:
         raise DataError(
-            f"Cannot use the folder {quote(str(folder))}: {cause(error)}. Name another."
+            f"Cannot use the folder {quote(str(folder))}: {reason_of(error)}. Name another."
         ) from error
     table = safe_csv(fit.tidy())
     written = [

@@ -10,7 +10,7 @@ from jc_jax.report.figures import Picture
 from jc_jax.report.sources import cite
 from jc_jax.report.statement import state_model
 from jc_jax.results.printing import display
-from jc_jax.results.printing.blocks import Block, Grid, Paragraph, as_html, escape
+from jc_jax.results.printing.blocks import Block, Paragraph, TextTable, as_html, escape
 from jc_jax.results.printing.notes import describe_intervals, describe_tests, note_section
 from jc_jax.results.printing.ranking import leading_markers
 from jc_jax.results.result import Result
@@ -118,7 +118,7 @@ def _marker_table(fit: Result) -> list[Block]:
     markers, is_modelled = fit.model.markers, fit.method.models_markers
     shown = leading_markers(fit._rows, brief=False) or markers
     counts = dict(zip((m.expression for m in markers), fit.usage.measurements, strict=True))
-    has_families = is_modelled and any(marker.family != "normal" for marker in markers)
+    has_families = is_modelled and any(not marker.distribution.is_normal for marker in markers)
     body = [
         [
             marker.name,
@@ -131,7 +131,7 @@ def _marker_table(fit: Result) -> list[Block]:
         for marker in shown
     ]
     header = ["expression", "family", "measurements", "enters the hazard by", "random terms"]
-    table = Grid(["Marker", *header], body, "<<<><<").without_empty_columns(always=1)
+    table = TextTable(["Marker", *header], body, "<<<><<").without_empty_columns(always=1)
     rest = (
         f"The {len(shown)} strongest of {len(markers):,} markers, which have from "
         f"{min(counts.values()):,} to {max(counts.values()):,} measurements each."

@@ -114,7 +114,7 @@ def _of_the_model(record: Record) -> Iterator[tuple[str, str]]:
     if not _has_joint_likelihood(record):
         return
     yield "the joint likelihood", _WULFSOHN_TSIATIS
-    if any(marker.family not in ("normal", "student") for marker in model.markers):
+    if any(marker.distribution.scale for marker in model.markers):
         yield "markers that are not normal", _RIZOPOULOS_GHOSH
     if len(model.markers) > 1:
         yield "several markers", _LIN

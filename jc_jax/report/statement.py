@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 
 from jc_jax.design import Design
-from jc_jax.design.hazard.matrices import HazardDesign
+from jc_jax.design.hazard.cause import CauseDesign
 from jc_jax.guards.text import counted, listing
 from jc_jax.methods.record import Record
 from jc_jax.model.association import Association
@@ -41,7 +41,7 @@ def state_model(record: Record) -> str:
         sentences += _hazard(design, hazard, record.method.models_markers)
         sentences += _baseline(design, hazard) if design.model.competes else ()
     sentences += _in_continuous_time(design) if design.model.is_continuous else _on_the_grid(design)
-    sentences += () if design.model.competes else _baseline(design, design.hazard)
+    sentences += () if design.model.competes else _baseline(design, design.hazard.causes[0])
     sentences += _sampling(record)
     return " ".join(sentences)
 
@@ -124,7 +124,7 @@ def _paths(design: Design) -> Iterator[str]:
         )
     correlated = design.model.correlated
     errors = "normal and correlated within a visit" if correlated else "independent and normal"
-    if all(marker.family == "normal" for marker in design.model.markers):
+    if all(marker.distribution.is_normal for marker in design.model.markers):
         yield (
             f"The random effects were {effects}, and measurement errors were {errors}, with one "
             "variance per marker."
@@ -153,7 +153,7 @@ def _measurements(record: Record) -> Iterator[str]:
                 yield f"Of the values of {marker.name}, {count:,} were {how} their {side} limit."
 
 
-def _hazard(design: Design, hazard: HazardDesign, true_paths: bool) -> Iterator[str]:
+def _hazard(design: Design, hazard: CauseDesign, true_paths: bool) -> Iterator[str]:
     """The sentences on how the markers and covariates enter the hazard of one cause."""
     used = [design.model.markers[p] for feature in hazard.features for p in feature.markers]
 
@@ -228,7 +228,7 @@ def _at(knots: Sequence[float]) -> str:
     return f" at {_all([f'{knot:.4g}' for knot in knots])}" if knots else ""
 
 
-def _baseline(design: Design, hazard: HazardDesign) -> Iterator[str]:
+def _baseline(design: Design, hazard: CauseDesign) -> Iterator[str]:
     """The sentence on the baseline of one cause, unless `_on_the_grid` says all there is."""
     places = baseline_places(hazard)
     by_stratum = any(names != hazard.baseline_names[0] for names in hazard.baseline_names)
@@ -248,7 +248,7 @@ def _baseline(design: Design, hazard: HazardDesign) -> Iterator[str]:
         yield f"There was one baseline for each of: {'; '.join(places)}."
 
 
-def _continuous_baseline(hazard: HazardDesign) -> str:
+def _continuous_baseline(hazard: CauseDesign) -> str:
     """The sentence on a baseline in continuous time whose knots are the same in all strata."""
     places = _all([place.removeprefix("at ") for place in baseline_places(hazard)])
     return {
@@ -260,7 +260,7 @@ def _continuous_baseline(hazard: HazardDesign) -> str:
     }[baseline_kind(hazard)]
 
 
-def _stratified_baseline(hazard: HazardDesign) -> str:
+def _stratified_baseline(hazard: CauseDesign) -> str:
     """The sentence on a baseline in continuous time whose knots differ between strata."""
     fewest, most = (extreme(map(len, hazard.baseline_names)) for extreme in (min, max))
     count = f"{most}" if fewest == most else f"{fewest} to {most}"

@@ -14,7 +14,7 @@ import numpy as np
 
 from jc_jax.errors import warn
 from jc_jax.methods.base import Estimator, Method, Replicates
-from jc_jax.methods.subsets import ResamplingEstimator, draw_counts
+from jc_jax.methods.subsets import draw_counts
 from jc_jax.resampling.chunks import Chunk, Chunker, assemble
 from jc_jax.resampling.executors import check_executor, open_pool
 from jc_jax.resampling.spread import spread
@@ -80,8 +80,6 @@ class Bootstrap:
 
 def _refit(estimator: Estimator, numbers: Sequence[int]) -> Replicates:
     """Draw and fit the resamples with these numbers. This is the task that a worker runs."""
-    if isinstance(estimator, ResamplingEstimator):
-        return estimator.replicates(numbers)
     seed, study = estimator.seed, estimator.study
     counts = [draw_counts(seed, number, len(study.event), study.cluster) for number in numbers]
     return estimator.replicates(numbers, np.stack(counts))

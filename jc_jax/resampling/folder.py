@@ -13,7 +13,7 @@ import numpy as np
 
 import jc_jax
 from jc_jax.errors import DataError
-from jc_jax.guards.files import as_path, cause, flush_folder, written_whole
+from jc_jax.guards.files import as_path, flush_folder, reason_of, written_whole
 from jc_jax.guards.limits import MAX_MODEL_FILE_BYTES
 from jc_jax.guards.text import printable, quote
 
@@ -76,7 +76,7 @@ class Folder:
             raise
         except (OSError, ValueError) as error:
             raise DataError(
-                f"{self._name} cannot be used: {cause(error)}. Check its path, its permissions "
+                f"{self._name} cannot be used: {reason_of(error)}. Check its path, its permissions "
                 "and the free space. What it holds already is kept."
             ) from None
 

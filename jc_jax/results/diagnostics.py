@@ -12,7 +12,7 @@ from jc_jax.guards.text import counted, listing
 from jc_jax.numerics.status import Status
 from jc_jax.results.concerns import concerns
 from jc_jax.results.estimates.rows import EFFECTS, FitRows, ReplicateCounts
-from jc_jax.results.printing.blocks import Block, Grid, Paragraph, Printable
+from jc_jax.results.printing.blocks import Block, Paragraph, Printable, TextTable
 from jc_jax.results.printing.digits import MISSING, number, p_value
 from jc_jax.results.printing.display import warning_section
 from jc_jax.results.printing.glossary import GLOSSES, heading, words
@@ -122,7 +122,7 @@ class Diagnostics(Printable):
                 for _, marker, finding, p, verdict, option in checks.itertuples(index=False)
             ]
         header = ["Assumptions", "finding", "p-value", "verdict", "mended by"]
-        return [Grid(header, body, "<<.<<").without_empty_columns(), *rest]
+        return [TextTable(header, body, "<<.<<").without_empty_columns(), *rest]
 
     def _far_section(self) -> list[Block]:
         """The table of `far_measurements`, if there are any."""
@@ -134,7 +134,7 @@ class Diagnostics(Printable):
             for row, subject, marker, *figures in self._far.itertuples(index=False)
         ]
         header = ["Far measurements: row", *self._far.columns[1:-1], "SDs away"]
-        return _shortened(Grid(header, body, "<<<...."))
+        return _shortened(TextTable(header, body, "<<<...."))
 
     def _sections(self) -> list[list[Block]]:
         return [
@@ -167,7 +167,7 @@ class Diagnostics(Printable):
             name = f"step {step}" if str(step)[:1].isdigit() else str(step)
             body.append([name, f"{runs.evaluations.max():,}", ", ".join(ends)])
         header = ["Maximisation", "likelihood evaluations (max.)", "outcome"]
-        return [Grid(header, body, "<><")] if body else []
+        return [TextTable(header, body, "<><")] if body else []
 
     def _replicate_section(self) -> list[Block]:
         """How the bootstrap replicates ended, and the range of each figure that they recorded."""
@@ -184,7 +184,7 @@ class Diagnostics(Printable):
                 figures = [f"{x:.3g}" for x in np.quantile(known, [0, 0.5, 1])]
                 body.append([words(name), *figures, f"{np.count_nonzero(known):,}"])
         header = ["Per bootstrap replicate", "min.", "median", "max.", "replicates above 0"]
-        return [overview, *([Grid(header, body, "<>>>>")] if body else [])]
+        return [overview, *([TextTable(header, body, "<>>>>")] if body else [])]
 
     def _row_section(self) -> list[Block]:
         """The hazard's rows that have a note or a Monte Carlo error, and a tally of other notes."""
@@ -213,7 +213,7 @@ class Diagnostics(Printable):
             share_text = f"{share:.0%}" if np.isfinite(share) else MISSING
             body.append([name, number(rows.estimate[row]), error_text, share_text, rows.notes[row]])
         header = ["Estimates", "estimate", "Monte Carlo error", "share of std. error", ""]
-        table = _shortened(Grid(header, body, "<..><").without_empty_columns()) if body else []
+        table = _shortened(TextTable(header, body, "<..><").without_empty_columns()) if body else []
         return [*table, *summary]
 
 
@@ -239,11 +239,11 @@ def _detail_sections(details: dict[str, Any]) -> Iterator[list[Block]]:
             continue
         body = [[_detail_text(row.get(key)) for key in keys] for row in table]
         sides = "".join(">" if isinstance(table[0].get(key), int | float) else "<" for key in keys)
-        grid = Grid([words(key) for key in keys], body, sides)
+        grid = TextTable([words(key) for key in keys], body, sides)
         yield [Paragraph(heading(name)), *_shortened(grid)]
 
 
-def _shortened(grid: Grid) -> list[Block]:
+def _shortened(grid: TextTable) -> list[Block]:
     """A table cut to `_MOST_LINES` rows, followed by a count of the rows that were cut."""
     if len(grid.rows) <= _MOST_LINES:
         return [grid]

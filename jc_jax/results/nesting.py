@@ -5,7 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from jc_jax.design import Design
-from jc_jax.design.hazard.matrices import Feature, HazardDesign
+from jc_jax.design.hazard.cause import CauseDesign
+from jc_jax.design.hazard.features import Feature
 from jc_jax.families import LIMITS
 from jc_jax.guards.text import quote
 from jc_jax.model.marker import Marker
@@ -35,7 +36,7 @@ def obstacles(small: Design, large: Design, markers: bool) -> Iterator[str]:
 
 
 def _hazard_obstacles(
-    small: Design, large: Design, small_hazard: HazardDesign, large_hazard: HazardDesign
+    small: Design, large: Design, small_hazard: CauseDesign, large_hazard: CauseDesign
 ) -> Iterator[str]:
     """The `obstacles` in one cause's baseline, covariates and associations.
 
@@ -67,7 +68,7 @@ def _hazard_obstacles(
             yield f"the association {quote(feature.label.term)}"
 
 
-def _spans_baselines(large: HazardDesign, small: HazardDesign, time: np.ndarray) -> bool:
+def _spans_baselines(large: CauseDesign, small: CauseDesign, time: np.ndarray) -> bool:
     """Whether each stratum of the larger model can have any baseline that the smaller gives it."""
     offered, needed = large.baselines_at(time), small.baselines_at(time)
     # Strata that the larger model lacks are reported by `obstacles`.
@@ -77,7 +78,7 @@ def _spans_baselines(large: HazardDesign, small: HazardDesign, time: np.ndarray)
 
 
 def _regressor(
-    design: Design, hazard: HazardDesign, feature: Feature, time: np.ndarray
+    design: Design, hazard: CauseDesign, feature: Feature, time: np.ndarray
 ) -> dict[tuple[object, ...], np.ndarray]:
     """What an association's coefficient multiplies, as a weight at each time for each marker.
 

@@ -13,7 +13,7 @@ from contextlib import contextmanager
 from types import ModuleType
 
 from jc_jax.errors import DataError
-from jc_jax.guards.files import cause
+from jc_jax.guards.files import reason_of
 
 _lock = threading.RLock()
 
@@ -53,7 +53,7 @@ def _import_without_home() -> ModuleType:
             import arviz
     except OSError as error:
         raise DataError(
-            f"ArviZ cannot be imported: {cause(error)}. It needs a folder that it can write to. "
-            "Name one in the environment variable TMPDIR."
+            f"ArviZ cannot be imported: {reason_of(error)}. It needs a folder that it can write "
+            "to. Name one in the environment variable TMPDIR."
         ) from error
     return arviz

@@ -26,7 +26,7 @@ from typing import Any, Literal, NamedTuple
 
 import jc_jax
 from jc_jax.errors import DataWarning, warn
-from jc_jax.guards.files import as_path, cause, written_whole
+from jc_jax.guards.files import as_path, reason_of, written_whole
 from jc_jax.guards.text import quote
 from jc_jax.runtime.progress import noting
 
@@ -109,7 +109,7 @@ def _locate(folder: str | os.PathLike[str] | Literal[False] | None) -> _CacheLoc
     except OSError as error:
         warn(
             f"The compilation cache {quote(str(named))} is not used: "
-            f"{cause(error)}. Name a folder of your own, with mode 700.",
+            f"{reason_of(error)}. Name a folder of your own, with mode 700.",
             DataWarning,
         )
         return _CacheLocation(False, None)

@@ -45,7 +45,7 @@ def in_blocks(array: Array, size: int) -> Array:
     return jnp.moveaxis(array.reshape(*array.shape[:-1], array.shape[-1] // size, size), -2, 0)
 
 
-def across(a: Float[Array, "some subjects"], b: Float[Array, "others subjects"]) -> Array:
+def sum_of_products(a: Float[Array, "some subjects"], b: Float[Array, "others subjects"]) -> Array:
     """Compute ``a @ b.T``, a sum over subjects, one column at a time if the result is tiny.
 
     XLA's matrix product is slow for a tiny result. When it no longer is, it can replace this.
@@ -55,7 +55,9 @@ def across(a: Float[Array, "some subjects"], b: Float[Array, "others subjects"])
     return jnp.stack([a @ row for row in b], axis=1) if len(b) else jnp.zeros((len(a), 0))
 
 
-def times(matrix: Float[Array, "rows inner"], values: Float[Array, "inner subjects"]) -> Array:
+def small_product(
+    matrix: Float[Array, "rows inner"], values: Float[Array, "inner subjects"]
+) -> Array:
     """Compute ``matrix @ values``, term by term if the inner axis is short.
 
     XLA's matrix product is slow for a tiny matrix. When it no longer is, it can replace this.

@@ -14,9 +14,10 @@ from numpy.typing import ArrayLike
 from jc_jax.errors import DataError
 from jc_jax.families import FAMILIES, parameter_headings
 from jc_jax.guards.limits import MAX_MARKERS
+from jc_jax.guards.numbers import whole_number
 from jc_jax.model.description import Description
 from jc_jax.model.marker import Marker
-from jc_jax.model.options import check_choice, check_distinct, whole_number
+from jc_jax.model.options import check_choice, check_distinct
 from jc_jax.simulation import arguments, events, paths
 from jc_jax.simulation.arguments import Streams, check_declared, finite, named, numbers, of_cause
 from jc_jax.simulation.hazards import DrawnCohort, TrueHazard

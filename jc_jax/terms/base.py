@@ -1,113 +1,117 @@
-"""What a term is: the log-probability of a subject's outcomes, from rows of a linear predictor.
+"""The interface of a term: one factor of the integrand of the joint likelihood.
 
-A term knows nothing of markers, random effects or quadrature. Its arrays have subjects on the
-last axis, and it gives one value a subject. A term is a static argument of compiled code, so it is
-frozen and holds no data.
+Subject i's likelihood is the density of their normal measurements x, which has a closed form, times
+the mean of a product of terms over the random effects:
+
+    Lᵢ = p(x) · E[ Πₖ termₖ(rows) | x ].
+
+Each term reads some blocks of rows. A row is a linear function of the random effects, such as the
+hazard's linear predictor at one time, or a coefficient of a marker's true path. The term may be any
+differentiable function of its rows, and knows nothing of conditioning or of quadrature.
+
+Every array has subjects on its last axis, and a term gives one value for each subject. A term is a
+static argument of compiled code, so it is frozen and holds no data.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, NamedTuple
 
-import numpy as np
+from jc_jax.runtime.arrays import Array, Float
 
-from jc_jax.model.description import Description
-from jc_jax.runtime.arrays import Array, Float, namespace
-
+BySubject = Float[Array, " subjects"]
 Rows = Float[Array, "rows subjects"]
-Own = Float[Array, "own subjects"]
-"""The term's own parameters ψ, in the order of `Term.parameters`."""
+Coefficients = Float[Array, "rows 1+rank subjects"]
+"""Rows as linear functions of (1, z), for the standard normal z over which the integral runs."""
+Psi = Float[Array, "parameters subjects"]
+"""A copy of ψ for each subject, so that a derivative in it is the subject's score."""
+
+MOST_ROWS = 64
+"""A sum of up to this many rows is written out, since XLA would not vectorise a reduction."""
 
 
-class Outcomes(NamedTuple):
-    """What was seen of the event, in each row of the predictor. Zeros say nothing."""
-
-    exposure: Rows
-    failed: Rows
-    window: Rows | None = None
-    """The exposure during which an event is known to have come, if its time is not known."""
-
-    @property
-    def counted(self) -> Rows:
-        """All the exposure of each row."""
-        return self.exposure if self.window is None else self.exposure + self.window
+@dataclass(frozen=True)
+class HazardRows:
+    """The block that holds the hazard's linear predictor η, with a row for each time read."""
 
 
-class Parameter(NamedTuple):
-    """One of a term's own parameters. It is a real number, and a row of the tidy table."""
+@dataclass(frozen=True)
+class MarkerPath:
+    """The block that holds one marker's true path: its `size` coefficients on the standard terms.
+
+    Reading it makes each of that marker's random effects a dimension of the integral.
+    """
+
+    marker: int
+    size: int
+
+
+@dataclass(frozen=True)
+class Frailty:
+    """The block of standard normal random effects that no measurement bears on.
+
+    A term scales them by parameters of its own. Terms that give one `name` share the effects.
+    """
 
     name: str
-    start: float
-    prior_sd: float
-    """Of its normal prior, which is centred at the start."""
+    size: int = 1
 
 
-class Derivatives(NamedTuple):
-    """ℓ = log p(y | η, ψ) and its derivatives."""
+EffectBlock = MarkerPath | Frailty
+RowBlock = HazardRows | EffectBlock
 
-    log_probability: Float[Array, " subjects"]
-    score: Rows
-    """∂ℓ/∂η"""
-    information: Rows
-    """About −∂²ℓ/∂η², and not negative. It only steers searches."""
-    own_score: Own
-    """∂ℓ/∂ψ"""
+
+class TermDerivatives(NamedTuple):
+    """The derivatives of a term's logarithm at one point of the integral, or their means."""
+
+    rows: tuple[list[Array], ...]
+    """The score in each block that the term reads. A block may be given in several pieces, which
+    spares the loop over the nodes from joining them."""
+    settings: Any
+    """The score in each of the term's settings."""
+    information: Rows | None = None
+    """Minus the second derivative in each row, if the term's `curvature` needs its mean."""
 
 
 @dataclass(frozen=True)
 class Term(ABC):
-    """See the module. `exact`, `bayes`, prediction and `Fit.simulate` use nothing else of it."""
-
-    parameters: ClassVar[tuple[Parameter, ...]] = ()
-    is_poisson: ClassVar[bool] = False
-    """Whether the information is about |failed − score|, which spares the likelihood a sum."""
-
-    @classmethod
-    @abstractmethod
-    def of(cls, model: Description, link: str | None) -> Self | None:
-        """The term for a model that is fitted with this link, or None if it is not for that one."""
-
-    @abstractmethod
-    def log_probability(self, eta: Rows, own: Own, seen: Outcomes) -> Float[Array, " subjects"]:
-        """ℓ, which is zero for outcomes of zeros."""
-
-    @abstractmethod
-    def conditional_survival(
-        self, eta: Rows, own: Own, past: Outcomes | None
-    ) -> Float[Array, "times subjects"]:
-        """The chance of no event up to each time, given none by the time before. It is 1 for a time
-        in the `past`. Predictions multiply these chances, and simulations draw from them.
-        """
-
-    def shares(self, eta: Rows) -> Float[Array, "causes times subjects"]:
-        """Given an event between two of those times, the chance that it is of each cause."""
-        return namespace(eta).ones((1, 1, 1), dtype=eta.dtype)
-
-    @abstractmethod
-    def start(self, rate: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
-        """The constant η that gives this many events per unit of exposure."""
+    """A factor of the integrand, whose logarithm is a constant plus `log_factor`."""
 
     @property
-    def has_many_rows(self) -> bool:
-        """Whether a node is so dear that a graded rule pays."""
-        return False
+    @abstractmethod
+    def reads(self) -> tuple[RowBlock, ...]:
+        """The blocks of rows on which the term depends, in the order in which it is given them."""
 
-    @property
-    def pilot(self) -> "Term":
-        """A gentler term with nearly the same mode, if Newton's method would crawl on this one."""
-        return self
+    @abstractmethod
+    def prepare(
+        self, data: Any, psi: Psi, residual_variance: Float[Array, "markers subjects"]
+    ) -> tuple[BySubject | float, Any]:
+        """Work out once what is the same at every node: the constant, and the term's settings."""
 
-    def derivatives(self, eta: Rows, own: Own, seen: Outcomes) -> Derivatives:
-        """By automatic differentiation. The information is the sum of each row of −∂²ℓ/∂η∂η'."""
+    @abstractmethod
+    def log_factor(self, rows: Sequence[Rows], data: Any, settings: Any) -> BySubject:
+        """Return the part of the term's logarithm that depends on the random effects."""
+
+    def differentiate(
+        self, rows: Sequence[Rows], data: Any, settings: Any
+    ) -> tuple[BySubject, TermDerivatives]:
+        """Return `log_factor` with its derivatives. They are automatic, unless overridden."""
         import jax
 
-        def scores(eta: Rows) -> tuple[Rows, tuple[Array, Own]]:
-            value, pull_back = jax.vjp(partial(self.log_probability, seen=seen), eta, own)
-            score, own_score = pull_back(jax.numpy.ones_like(value))
-            return score, (value, own_score)
+        def log_factor(rows: Sequence[Rows], settings: Any) -> BySubject:
+            return self.log_factor(rows, data, settings)
 
-        score, bend, (value, own_score) = jax.jvp(
-            scores, (eta,), (jax.numpy.ones_like(eta),), has_aux=True
-        )
-        return Derivatives(value, score, abs(bend), own_score)
+        value, pull_back = jax.vjp(log_factor, rows, settings)
+        row_scores, settings_score = pull_back(jax.numpy.ones_like(value))
+        return value, TermDerivatives(tuple([score] for score in row_scores), settings_score)
+
+    def curvature(
+        self, coefficients: Sequence[Coefficients], data: Any, settings: Any, mean: TermDerivatives
+    ) -> Float[Array, "rank rank subjects"] | float:
+        """Return a matrix that is large along the directions of z in which the term is not flat.
+
+        The quadrature puts its finest axes there. It changes the work, and never the result. `mean`
+        has the derivatives' means given all that was observed, each score in a row times (1, z).
+        """
+        return 0.0

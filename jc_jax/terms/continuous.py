@@ -1,6 +1,7 @@
 """The proportional hazard in continuous time, h(t) = exp η(t), with a row for each time read."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import reduce
 from operator import add
 from typing import Self
@@ -10,39 +11,55 @@ from numpy.polynomial import legendre
 
 from jc_jax.model.description import Description
 from jc_jax.runtime.arrays import Array, Float, contract, namespace, stored
-from jc_jax.terms.base import Derivatives, Outcomes, Own, Rows, Term
+from jc_jax.terms.base import BySubject, Rows
+from jc_jax.terms.event import EventDerivatives, EventParameters, EventTerm, Outcomes
 
 ROWS_AHEAD = 4
-"""A prediction integrates the hazard over each stretch of time by this many rows."""
-_LARGEST = 60.0
-"""Of a log hazard. Nobody survives it, and it is finite in single precision."""
+"""A prediction integrates the hazard over each stretch of time by this many Gauss–Legendre rows."""
+LARGEST_LOG_HAZARD = 60.0
+"""A log hazard is cut off here. Nobody survives it, and it is finite in single precision."""
 _MOST_WRITTEN_OUT = 256
-"""Rows whose sum is written term by term, which XLA vectorises. Thousands overflow its stack."""
+"""A sum of up to this many rows is written out, which XLA vectorises. Thousands overflow its
+stack."""
+_MOST_EXPECTED = 10.0
+"""The checks cut a row's expected events off here. More only shows that the markers alone misjudge
+the path of a survivor."""
 
 
 def _partial_sums() -> list[list[float]]:
-    """Weights that turn the terms wₘhₘ of a rule into ∫ h from its first node to each other."""
+    """Return weights that turn a rule's summands wₘhₘ into ∫ h from its first node to the others.
+
+    They integrate the polynomial that passes through the hazard at the rule's nodes.
+    """
     nodes, weights = legendre.leggauss(ROWS_AHEAD)
-    through = np.linalg.inv(legendre.legvander(nodes, ROWS_AHEAD - 1))
-    return (
-        legendre.legval(nodes[1:], legendre.legint(through, lbnd=nodes[0])).T / weights
-    ).tolist()
+    interpolation = np.linalg.inv(legendre.legvander(nodes, ROWS_AHEAD - 1))
+    integrals = legendre.legval(nodes[1:], legendre.legint(interpolation, lbnd=nodes[0]))
+    return (integrals.T / weights).tolist()
 
 
-_SINCE_FIRST = _partial_sums()
+_SINCE_FIRST_NODE = _partial_sums()
+
+
+def _sum_of_rows(rows: Rows) -> BySubject:
+    return sum(list(rows)) if len(rows) <= _MOST_WRITTEN_OUT else rows.sum(axis=0)
 
 
 @dataclass(frozen=True)
-class ContinuousHazard(Term):
-    """With the cumulative hazard H(a, b) = Σₙ wₙ exp ηₙ over the quadrature rows n of (a, b],
+class ContinuousHazard(EventTerm):
+    """The likelihood of a counting process whose intensity is exp η(t).
 
-    ℓ = d·η(T) − H(entry, T)                       for an exact or a censored time T,
-    ℓ = −H(entry, L) + log[1 − exp(−H(L, R))]      for an event in the window (L, R].
+    The cumulative hazard over (a, b] is H(a, b) = Σₙ wₙ exp ηₙ, for the quadrature rows n of that
+    time, whose weights w are the exposures. A further row is read at each event, with d = 1. Then
 
-    With several causes, H adds up over all their rows, and η(T) is that of the cause that came.
+        ℓ = Σₙ dₙηₙ − H(entry, T)                      for follow-up that ends at a known time T,
+        ℓ = −H(entry, L) + log[1 − exp(−H(L, R))]      for an event within the window (L, R].
+
+    Each of several causes has rows of its own, in turn, and the sums run over all of them.
     """
 
     causes: int = 1
+    event_rows: int | None = None
+    """If it is known that all events lie in the last few rows of each cause, their number."""
     is_poisson = True
 
     @property
@@ -53,52 +70,82 @@ class ContinuousHazard(Term):
     def of(cls, model: Description, link: str | None) -> Self | None:
         return cls(len(model.causes)) if link is None else None
 
-    def log_probability(self, eta: Rows, own: Own, seen: Outcomes) -> Float[Array, " subjects"]:
+    def for_outcomes(self, outcomes: Sequence[Outcomes]) -> Self:
+        """Find the rows that hold events. Summing dη over those alone saves a seventh of a fit."""
+        has_event = (
+            seen.failed.any(axis=1).reshape(self.causes, -1).any(axis=0) for seen in outcomes
+        )
+        return replace(
+            self, event_rows=max(len(np.trim_zeros(rows, "f")) or 1 for rows in has_event)
+        )
+
+    def log_probability(self, eta: Rows, parameters: EventParameters, seen: Outcomes) -> BySubject:
         xp = namespace(eta)
-        eta = xp.minimum(eta, _LARGEST)
+        eta = xp.minimum(eta, LARGEST_LOG_HAZARD)
         hazard = xp.exp(eta)
         value = (seen.failed * eta - seen.exposure * hazard).sum(axis=0)
         if seen.window is None:
             return value
-        has_window, within = seen.window.sum(axis=0) > 0, contract(seen.window, hazard, 0)
+        has_window, in_window = seen.window.sum(axis=0) > 0, contract(seen.window, hazard, 0)
         # The floor only acts at nodes that have no weight in the integral.
-        chance = -xp.expm1(-xp.maximum(xp.where(has_window, within, 1.0), 1e-100))
+        chance = -xp.expm1(-xp.maximum(xp.where(has_window, in_window, 1.0), 1e-100))
         return value + xp.where(has_window, xp.log(chance), 0.0)
 
-    def derivatives(self, eta: Rows, own: Own, seen: Outcomes) -> Derivatives:
-        """With μ = w·exp η, the score is d − μ, and the event's row is each cause's last."""
+    def derivatives(
+        self, eta: Rows, parameters: EventParameters, seen: Outcomes
+    ) -> EventDerivatives:
+        """With the expected events μ = w·exp η, the score is d − μ and the information is μ."""
         from jc_jax.runtime import special
 
         if seen.window is not None:
-            return super().derivatives(eta, own, seen)
-        expected = stored(seen.exposure * special.exp(namespace(eta).minimum(eta, _LARGEST)))
-        last = slice(len(eta) // self.causes - 1, None, len(eta) // self.causes)
-        value = contract(seen.failed[last], eta[last], 0)
-        value -= sum(list(expected)) if len(expected) <= _MOST_WRITTEN_OUT else expected.sum(axis=0)
-        return Derivatives(value, seen.failed - expected, expected, own)
+            return super().derivatives(eta, parameters, seen)
+        xp = namespace(eta)
+        expected = stored(seen.exposure * special.exp(xp.minimum(eta, LARGEST_LOG_HAZARD)))
+        at_events = (seen.failed * eta).reshape(self.causes, -1, eta.shape[-1])
+        at_events = at_events[:, -self.event_rows :] if self.event_rows else at_events
+        value = _sum_of_rows(at_events.reshape(-1, eta.shape[-1])) - _sum_of_rows(expected)
+        return EventDerivatives(value, seen.failed - expected, expected, xp.zeros_like(parameters))
+
+    def working_residuals(
+        self, eta: Rows, parameters: EventParameters, seen: Outcomes
+    ) -> tuple[Rows, Rows]:
+        """Return d − μ and μ, with an event of unknown time spread evenly over its window."""
+        events = seen.failed
+        if seen.window is not None:
+            events = events + seen.window / seen.window.sum(axis=0).clip(1e-300)
+        hazard = np.exp(eta.clip(max=LARGEST_LOG_HAZARD))
+        expected = np.minimum(seen.counted * hazard, _MOST_EXPECTED)
+        return events - expected, expected
 
     def conditional_survival(
-        self, eta: Rows, own: Own, past: Outcomes | None
+        self, eta: Rows, parameters: EventParameters, past: Outcomes | None
     ) -> Float[Array, "times subjects"]:
-        """exp(−H) over each stretch. Here η has the log of each row's quadrature weight in it."""
+        """Return exp(−H) over each stretch. Here η includes the log of its row's weight w."""
         xp = namespace(eta)
-        hazard = xp.exp(xp.minimum(eta, _LARGEST))
+        hazard = xp.exp(xp.minimum(eta, LARGEST_LOG_HAZARD))
         if past is not None:
             hazard = xp.where(past.exposure > 0, 0.0, hazard)
         hazard = reduce(add, hazard.reshape(self.causes, -1, eta.shape[-1]))
         return xp.exp(-sum(hazard[row::ROWS_AHEAD] for row in range(ROWS_AHEAD)))
 
     def shares(self, eta: Rows) -> Float[Array, "causes times subjects"]:
-        """∫ h_c S over a stretch, as a share of its sum over the causes, so that risks add up."""
-        xp, causes = namespace(eta), self.causes
-        hazard = xp.exp(xp.clip(eta, -_LARGEST, _LARGEST)).reshape(causes, -1, eta.shape[-1])
-        nodes = [hazard[:, row::ROWS_AHEAD] for row in range(ROWS_AHEAD)]
-        totals = [sum(list(node)) for node in nodes]
-        # H from the first node to each other. It cannot fall, however steep the hazard is.
-        later = [sum(a * h for a, h in zip(row, totals, strict=True)) for row in _SINCE_FIRST]
-        risks = nodes[0] + sum(
-            node * xp.exp(-xp.maximum(since, 0))
-            for node, since in zip(nodes[1:], later, strict=True)
+        """Return each cause's ∫ h_c(t) S(t) dt over a stretch, as a share of their sum.
+
+        Taking shares makes the causes' risks add up exactly to one minus survival.
+        """
+        xp = namespace(eta)
+        hazard = xp.exp(xp.clip(eta, -LARGEST_LOG_HAZARD, LARGEST_LOG_HAZARD))
+        hazard = hazard.reshape(self.causes, -1, eta.shape[-1])
+        at_nodes = [hazard[:, row::ROWS_AHEAD] for row in range(ROWS_AHEAD)]
+        all_causes = [sum(list(node)) for node in at_nodes]
+        cumulative = [
+            sum(weight * total for weight, total in zip(weights, all_causes, strict=True))
+            for weights in _SINCE_FIRST_NODE
+        ]
+        # A cumulative hazard cannot fall, though its polynomial may where the hazard is very steep.
+        risks = at_nodes[0] + sum(
+            node * xp.exp(-xp.maximum(since_first, 0))
+            for node, since_first in zip(at_nodes[1:], cumulative, strict=True)
         )
         return risks / sum(list(risks))
 

@@ -1,4 +1,4 @@
-"""The discrete-time hazard: g(h_k) = η_k in interval k, with a row for each interval."""
+"""The hazard on a grid: g(hₖ) = ηₖ for a link g, with a row for each interval k."""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -8,14 +8,24 @@ import numpy as np
 from jc_jax.links import LINKS, Link, competing
 from jc_jax.model.description import Description
 from jc_jax.runtime.arrays import Array, Float, contract, namespace
-from jc_jax.terms.base import Derivatives, Outcomes, Own, Rows, Term
+from jc_jax.terms.base import BySubject, Rows
+from jc_jax.terms.event import EventDerivatives, EventParameters, EventTerm, Outcomes
+
+_UNROUNDED = np.array([1e-9, 1 - 1e-9])
+"""Between these hazards, h(1 − h) keeps enough digits to be divided by."""
+_STEP = 1e-4
+"""The step in η of the central difference that gives h′."""
 
 
 @dataclass(frozen=True)
-class GridHazard(Term):
-    """ℓ = Σₖ wₖ [yₖ log hₖ + (1 − yₖ) log(1 − hₖ)], for the exposure w and the event y.
+class GridHazard(EventTerm):
+    """The likelihood of person-periods, each of which is a binary outcome.
 
-    Several causes have a row each for an interval, which `links.competing` joins.
+    For the exposure wₖ of interval k, and dₖ = 1 if the event came in it,
+
+        ℓ = Σₖ wₖ [dₖ log hₖ + (1 − dₖ) log(1 − hₖ)].
+
+    Each of several causes has a row for every interval, and `links.competing` joins them.
     """
 
     link: Link
@@ -25,32 +35,51 @@ class GridHazard(Term):
     def of(cls, model: Description, link: str | None) -> Self | None:
         return None if link is None else cls(LINKS[link], len(model.causes))
 
-    def log_probability(self, eta: Rows, own: Own, seen: Outcomes) -> Float[Array, " subjects"]:
-        return self.derivatives(eta, own, seen).log_probability
+    def log_probability(self, eta: Rows, parameters: EventParameters, seen: Outcomes) -> BySubject:
+        if not isinstance(eta, np.ndarray):
+            return GridHazard.derivatives(self, eta, parameters, seen).log_probability
+        # A link's `outcome` needs JAX, so in NumPy the equation is taken from its hazard.
+        any_cause, log_share = competing.pooled(eta, self.causes)
+        hazard = self.link.hazard(any_cause).clip(*_UNROUNDED)
+        failed = seen.failed.reshape(log_share.shape)
+        survived = seen.exposure[: len(hazard)] - failed.sum(axis=0)
+        events = (failed * (np.log(hazard) + log_share)).sum(axis=0)
+        return (events + survived * np.log1p(-hazard)).sum(axis=0)
 
-    def derivatives(self, eta: Rows, own: Own, seen: Outcomes) -> Derivatives:
+    def derivatives(
+        self, eta: Rows, parameters: EventParameters, seen: Outcomes
+    ) -> EventDerivatives:
         weight = seen.exposure
         value, score, information = competing.outcome(
             self.link, self.causes, eta, seen.failed, weight
         )
-        return Derivatives(contract(value, weight, 0), score * weight, information * weight, own)
+        unmoved = namespace(eta).zeros_like(parameters)
+        return EventDerivatives(
+            contract(value, weight, 0), score * weight, information * weight, unmoved
+        )
+
+    def working_residuals(
+        self, eta: Rows, parameters: EventParameters, seen: Outcomes
+    ) -> tuple[Rows, Rows]:
+        """Return w(d − h)h′ / [h(1 − h)] and wh′² / [h(1 − h)], taking each cause by itself."""
+        eta = eta.clip(*self.link.quantile(_UNROUNDED))
+        below, above = self.link.hazard(eta - _STEP), self.link.hazard(eta + _STEP)
+        hazard, slope = (above + below) / 2, (above - below) / (2 * _STEP)
+        weight = seen.exposure * slope / (hazard * (1 - hazard))
+        return weight * (seen.failed - hazard), weight * slope
 
     def conditional_survival(
-        self, eta: Rows, own: Own, past: Outcomes | None
+        self, eta: Rows, parameters: EventParameters, past: Outcomes | None
     ) -> Float[Array, "times subjects"]:
-        """1 − hₖ"""
+        """Return 1 − hₖ, for the hazard hₖ of an event of any cause."""
         xp = namespace(eta)
         if self.causes > 1:
             eta = competing.pooled(eta, self.causes)[0]
         if eta.dtype == np.float32:
-            conditional_survival = self.link.quick_survival(eta)
+            survival = self.link.quick_survival(eta)
         else:
-            conditional_survival = xp.exp(self.link.outcome(eta, xp.zeros(())).log_probability)
-        return (
-            conditional_survival
-            if past is None
-            else xp.where(past.exposure[: len(eta)] > 0, 1.0, conditional_survival)
-        )
+            survival = xp.exp(self.link.outcome(eta, xp.zeros(())).log_probability)
+        return survival if past is None else xp.where(past.exposure[: len(eta)] > 0, 1.0, survival)
 
     def shares(self, eta: Rows) -> Float[Array, "causes times subjects"]:
         return namespace(eta).exp(competing.pooled(eta, self.causes)[1])
@@ -63,5 +92,5 @@ class GridHazard(Term):
         return self.causes > 1
 
     @property
-    def pilot(self) -> Term:
+    def pilot(self) -> EventTerm:
         return replace(self, link=LINKS["probit"]) if self.link.steep else self

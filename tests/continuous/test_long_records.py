@@ -112,7 +112,9 @@ def test_groups_add_up_to_the_likelihood_of_one_array(monkeypatch):
         assert len(likelihood.groups) == groups
         position = first_guess(likelihood)
         position.x[:] += 0.1 * np.random.default_rng(0).normal(size=len(position.x))
-        state = likelihood.at(position, likelihood.at(position, likelihood.plain_nodes(2)).adapted)
+        state = likelihood.at(
+            position, likelihood.at(position, likelihood.plain_quadrature(2)).adapted
+        )
         subjects = state.evaluation.subjects._replace(information=None)
         found.append(jax.tree.leaves((position.x, state.gradient, subjects)))
     for whole, summed in zip(*found, strict=True):

@@ -10,7 +10,7 @@ from scipy.special import expit
 from jc_jax.families import FAMILIES
 from jc_jax.families.functions import log_rising
 from jc_jax.runtime import special
-from jc_jax.runtime.kernel import jax_settings
+from jc_jax.runtime.settings import jax_settings
 
 SD, CUTS = 0.7, np.array([0.8, 2.5])
 PARAMETERS = {"student": [3.5], "negative_binomial": [1.7], "ordinal": CUTS}

@@ -125,7 +125,7 @@ def test_with_no_association_the_likelihood_is_that_of_a_mixed_model_in_r(family
         )
     )
     likelihood = matching(Likelihood(design, study, observe(design, study), Resources()), at)
-    position, nodes = locate(design, at), likelihood.plain_nodes(5)
+    position, nodes = locate(design, at), likelihood.plain_quadrature(5)
     state = likelihood.at(position, likelihood.at(position, nodes).adapted)
     of_markers = state.evaluation.log_likelihood + likelihood.change_of_scale.sum()
     of_markers -= study.event.sum() * (log_rate - 1)
@@ -207,7 +207,7 @@ def test_subjects_take_only_the_dimensions_of_the_markers_that_they_have_censore
     )
     censored = measured.groupby("id")[["x_low", "y_low"]].any().sum(axis=1)
     assert likelihood.arrangement.needs.tolist() == (1 + censored[study.histories.ids]).tolist()
-    sizes = likelihood.in_blocks(likelihood.plain_nodes(2))[0].data.spans[:4, 1]
+    sizes = likelihood.in_blocks(likelihood.plain_quadrature(2))[0].data.spans[:4, 1]
     assert sizes[0] > 20 * sizes[-1]
 
 

@@ -9,14 +9,12 @@ from scipy import stats
 
 import jc_jax as jc
 from jc_jax.families import FAMILIES
-from jc_jax.runtime.kernel import jax_settings
+from jc_jax.runtime.settings import jax_settings
 from tests.families.gamma import Gamma
 
 GRID = np.arange(5.0)
 TRUTH = {"association": 0.8, "baseline": -2.2, "intercept": 1.0, "slope": 0.1, "shape": 3.0}
 VARIANCE = 0.5
-
-lacking = pytest.mark.xfail(strict=True, reason="the design gives a σ to any continuous family")
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -113,13 +111,11 @@ def test_simulate_refuses_a_shape_that_is_not_positive(marker):
         jc.simulate(10, marker, shape=0)
 
 
-@lacking
 def test_a_measurement_outside_the_support_is_refused(model, visits):
     with pytest.raises(jc.DataError, match="above zero"):
         model.check(visits.assign(x=visits.x.mask(visits.index == 3, 0.0)))
 
 
-@lacking
 def test_the_fit_recovers_the_truth(fit):
     table, truth = by_parameter(fit), TRUTH | {"var_intercept": VARIANCE}
     assert set(table.index) == set(truth)
@@ -128,7 +124,6 @@ def test_the_fit_recovers_the_truth(fit):
     assert fit.convergence_warnings == fit.data_warnings == ()
 
 
-@lacking
 def test_the_fit_is_the_maximum_of_a_dense_integral(fit, visits):
     table, subjects = by_parameter(fit), visits.drop_duplicates("id")
     end, failed = np.ceil(subjects.event_time).astype(int), subjects[["event"]].to_numpy() > 0
@@ -144,14 +139,12 @@ def test_the_fit_is_the_maximum_of_a_dense_integral(fit, visits):
         assert abs(rise / 0.02) < 0.05  # the slope, per standard error
 
 
-@lacking
 def test_the_shape_is_printed_with_an_interval_on_the_log_scale(fit):
     shape = by_parameter(fit).loc["shape"]
     assert shape.conf_low * shape.conf_high == pytest.approx(shape.estimate**2)
     assert "Shape of the gamma distribution" in str(fit.full())
 
 
-@lacking
 def test_a_saved_fit_predicts_what_a_dense_integral_does(fit, visits, tmp_path):
     fit.save(tmp_path / "fit")
     loaded = jc.load(tmp_path / "fit")
@@ -163,7 +156,6 @@ def test_a_saved_fit_predicts_what_a_dense_integral_does(fit, visits, tmp_path):
     assert_allclose(predicted.survival, (curves[:, 1:] / curves[:, :1]).ravel(), atol=1e-3)
 
 
-@lacking
 def test_a_study_drawn_from_the_fit_gives_the_fit_back(fit, model):
     first, second = by_parameter(fit), by_parameter(model.fit(fit.simulate(), method="exact"))
     assert ((first.estimate - second.estimate).abs() < 3 * first.std_error).all()

@@ -21,9 +21,10 @@ from jc_jax.links import LINKS
 from jc_jax.methods.exact.search.guess import first_guess
 from jc_jax.model.association import FORMS
 from jc_jax.model.trend import TRENDS
-from jc_jax.runtime.kernel import jax_settings
 from jc_jax.runtime.resources import Resources
-from jc_jax.terms.base import Outcomes, Term
+from jc_jax.runtime.settings import jax_settings
+from jc_jax.terms.continuous import ContinuousHazard
+from jc_jax.terms.event import EventTerm, Outcomes
 from jc_jax.terms.grid import GridHazard
 from tests.methods.studies import simulated_model
 
@@ -131,9 +132,7 @@ def compiled(request):
     @jax.jit
     def differentiate(at, direction, data, weight, placement):
         def evaluate(at):
-            found = joint.evaluate(
-                at, data, weight, placement, likelihood.design.term, likelihood.measuring
-            )
+            found = joint.evaluate(at, data, weight, placement, likelihood.terms)
             return found.log_likelihood, found
 
         return jax.jvp(evaluate, (at,), (direction,), has_aux=True)[1:]
@@ -162,10 +161,12 @@ def test_the_gradient_equals_the_automatic_one(compiled, singular, adapted):
     at = layout.parameters(x)
     assert (np.linalg.matrix_rank(at.markers.covariance) == 1) == singular
     weight = rng.exponential(size=likelihood.subjects) * (rng.random(likelihood.subjects) > 0.2)
-    placement = likelihood.plain_nodes().placement
+    placement = likelihood.plain_quadrature().placement
 
     def along(direction):
-        (group,) = likelihood.in_blocks(likelihood.plain_nodes(1)._replace(placement=placement))
+        (group,) = likelihood.in_blocks(
+            likelihood.plain_quadrature(1)._replace(placement=placement)
+        )
         arguments = group._replace(weight=likelihood.paged[0].study.blocks.cut(weight))
         with jax_settings():
             return jax.tree.map(np.asarray, differentiate(at, direction, *arguments))
@@ -177,7 +178,8 @@ def test_the_gradient_equals_the_automatic_one(compiled, singular, adapted):
         slope, found = along(direction)
         ours = sum(jax.tree.leaves(jax.tree.map(np.vdot, found.gradient, direction)))
         assert ours == pytest.approx(slope, rel=1e-6 if singular else 1e-9), name
-        assert slope != 0 or not at.term_parameters.size
+        # A direction that is not empty moves the likelihood, so the comparison is not of zeros.
+        assert (slope != 0) == any(leaf.any() for leaf in jax.tree.leaves(direction)), name
 
 
 @pytest.mark.parametrize("link", LINKS)
@@ -187,7 +189,7 @@ def test_a_links_derivatives_equal_the_automatic_ones(link):
     seen = Outcomes(rng.random(eta.shape), 1.0 * (rng.random(eta.shape) < 0.5))
     with jax_settings():
         ours = jax.jit(term.derivatives)(eta, own, seen)
-        automatic = jax.jit(Term.derivatives, static_argnums=0)(term, eta, own, seen)
+        automatic = jax.jit(EventTerm.derivatives, static_argnums=0)(term, eta, own, seen)
     for found, expected in zip(ours, automatic, strict=True):
         assert_allclose(found, expected, rtol=1e-7, atol=1e-10)
 
@@ -200,8 +202,25 @@ def test_the_score_of_competing_causes_equals_the_automatic_one(link):
     seen = Outcomes(np.tile(rng.random((2, 50)), (2, 1)), 1.0 * failed)
     with jax_settings():
         ours = jax.jit(term.derivatives)(eta, own, seen)
-        automatic = jax.jit(Term.derivatives, static_argnums=0)(term, eta, own, seen)
+        automatic = jax.jit(EventTerm.derivatives, static_argnums=0)(term, eta, own, seen)
     assert_allclose(ours.score, automatic.score, rtol=1e-7, atol=1e-10)
+
+
+@pytest.mark.parametrize("causes", [1, 2])
+def test_a_continuous_hazard_counts_an_event_in_any_row(causes):
+    rng, term = np.random.default_rng(0), ContinuousHazard(causes)
+    eta, none = rng.normal(-1, 1, (6, 50)), np.zeros((0, 50))
+    seen = Outcomes(rng.random(eta.shape), 1.0 * (rng.random(eta.shape) < 0.4))
+    seen.failed[:: 6 // causes] = 0
+    expected, quicker = seen.exposure * np.exp(eta), term.for_outcomes([seen])
+    assert quicker.event_rows == 6 // causes - 1
+    for version in (term, quicker):
+        with jax_settings():
+            ours = jax.jit(version.derivatives)(eta, none, seen)
+        assert_allclose(
+            ours.log_probability, (seen.failed * eta - expected).sum(axis=0), rtol=1e-12
+        )
+        assert_allclose(ours.score, seen.failed - expected, rtol=1e-12)
 
 
 def test_the_cases_hold_every_trend_and_every_option_of_an_association():

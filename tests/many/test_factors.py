@@ -10,7 +10,6 @@ import pytest
 import jc_jax as jc
 from jc_jax.data.prepare.pipeline import prepare
 from jc_jax.design import Design
-from jc_jax.design.hazard.predictor import Predictor
 from jc_jax.design.hazard.timeline import observe
 from jc_jax.design.scaling import Scaling
 from jc_jax.likelihood.study.likelihood import Likelihood
@@ -114,7 +113,7 @@ def test_the_gradient_is_that_of_differences():
     likelihood = Likelihood(design, study, observe(design, study), Resources())
     position, rng = first_guess(likelihood), np.random.default_rng(0)
     position = position._replace(x=position.x + rng.normal(0, 0.1, len(position.x)))
-    nodes, step = likelihood.plain_nodes(1), 1e-5 * np.eye(len(position.x))
+    nodes, step = likelihood.plain_quadrature(1), 1e-5 * np.eye(len(position.x))
     ahead, behind = (
         likelihood.at_each(points, position.layout, nodes, lambda end: end.log_likelihood)
         for points in (position.x + step, position.x - step)
@@ -201,7 +200,7 @@ def test_the_design_grows_in_proportion_to_the_markers():
         coding = prepare(model(1, grid=None), draw(2)).coding
         tracemalloc.start()
         design = Design.build(whole, coding, Scaling(((0.0, 1.0),) * markers))
-        assert Predictor.of(design.hazard).rank == 2
+        assert design.predictor.rank == 2
         assert len(design.table.labels) < 8 * markers
         found = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()

@@ -12,7 +12,7 @@ from scipy import stats
 import jc_jax as jc
 from jc_jax.design.markers.covariance import Factored
 from jc_jax.methods.bayes.factors import FactorPrior
-from jc_jax.runtime.kernel import jax_settings
+from jc_jax.runtime.settings import jax_settings
 from tests.many.studies import fitted, model, quietly
 
 NAMES = [f"x{p + 1}" for p in range(5)]

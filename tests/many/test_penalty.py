@@ -24,7 +24,7 @@ def scores(fit):
     design, study = fit._record.design, fit._study
     likelihood = Likelihood(design, study, observe(design, study), Resources())
     position = locate(design, design.to_standard(fit._record.estimate.parameters))
-    gradient = likelihood.at(position, likelihood.plain_nodes(3)).gradient
+    gradient = likelihood.at(position, likelihood.plain_quadrature(3)).gradient
     path = fit._record.estimate.path
     size = len(path.sd)
     return gradient[:size] / design.hazard.to_user.diagonal / path.sd, np.abs(gradient[size:]).max()

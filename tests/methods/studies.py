@@ -39,8 +39,8 @@ from jc_jax.methods import as_method
 from jc_jax.methods.calibration import program
 from jc_jax.methods.subsets import draw_counts
 from jc_jax.runtime import places
-from jc_jax.runtime.kernel import jax_settings
 from jc_jax.runtime.resources import Resources
+from jc_jax.runtime.settings import jax_settings
 
 REFERENCE = Path(__file__).parents[1] / "reference"
 GRID = (0, 0.5, 1, 2, 3, 4)

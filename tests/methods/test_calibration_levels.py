@@ -8,7 +8,8 @@ from numpy.testing import assert_allclose
 
 import jc_jax as jc
 from jc_jax.methods.calibration.effects import EmpiricalBayes, error_term_count
-from jc_jax.runtime.kernel import Kernel, jax_settings
+from jc_jax.runtime.kernel import Kernel
+from jc_jax.runtime.settings import jax_settings
 from tests.methods.studies import GRID, bind, simulated_model
 
 

@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 from jc_jax.methods.calibration import draws
-from jc_jax.runtime.kernel import jax_settings
+from jc_jax.runtime.settings import jax_settings
 
 KEY = np.uint64(1234567)
 

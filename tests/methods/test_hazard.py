@@ -44,7 +44,7 @@ def test_far_in_the_tails_a_link_is_finite_and_points_back(link):
 @pytest.mark.parametrize("link", THRESHOLD)
 def test_the_likelihood_and_its_gradient_equal_a_sum_over_person_periods(link):
     rng = np.random.default_rng(0)
-    rows = hazard.Rows(
+    rows = hazard.PersonPeriods(
         rng.normal(size=(4, 20)),
         rng.normal(size=(2, 5, 20)),
         rng.random((2, 20)),
@@ -53,7 +53,7 @@ def test_the_likelihood_and_its_gradient_equal_a_sum_over_person_periods(link):
     )
     root = rng.normal(size=(5, 2, 3, 3))
     error = (root @ root.mT).transpose(2, 3, 0, 1)
-    terms = hazard.Terms(rng.normal(size=(3, 5, 4)), rng.normal(size=(3, 2)), error)
+    terms = hazard.SharedDesign(rng.normal(size=(3, 5, 4)), rng.normal(size=(3, 2)), error)
 
     def plain(theta):
         total = 0.0

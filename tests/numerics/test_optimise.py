@@ -8,8 +8,9 @@ from numpy.testing import assert_allclose
 
 from jc_jax.numerics.optimise import TOLERANCE, inverse_factor, minimise
 from jc_jax.numerics.status import Status
-from jc_jax.runtime.kernel import Kernel, jax_settings
+from jc_jax.runtime.kernel import Kernel
 from jc_jax.runtime.resources import Resources
+from jc_jax.runtime.settings import jax_settings
 
 VALLEY, BOWL, BARRIER, SLOPE, KINK = range(5)
 SCALES = np.array([1e-6, 1e6])

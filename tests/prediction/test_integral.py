@@ -5,7 +5,7 @@ from scipy import special, stats
 from jc_jax.links import LINKS
 from jc_jax.prediction.dynamic import integral
 from jc_jax.prediction.dynamic.rules import ESTIMATE, Fineness
-from jc_jax.terms.base import Outcomes
+from jc_jax.terms.event import Outcomes
 from jc_jax.terms.grid import GridHazard
 
 LOG_NO_EVENT = {

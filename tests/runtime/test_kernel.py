@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jc_jax.likelihood.study.lockstep import Lockstep
 from jc_jax.runtime import cache, executables, kernel
 from jc_jax.runtime.resources import Resources
 
@@ -122,15 +121,8 @@ def test_what_the_problems_share_goes_to_an_accelerator_once(accelerator):
     assert accelerator.call_count == 1
 
 
-def test_searches_in_lockstep_send_their_study_to_an_accelerator_once(accelerator):
-    run, study = kernel.Kernel(lambda x, study: x * study.sum()), np.ones(1000)
-    lockstep = Lockstep(lambda x, data: run(x, Resources(vmap_width=4), (data,)))
-
-    def search(start):
-        return [lockstep.call("key", np.array(start + step), study) for step in range(3)]
-
-    assert lockstep.run(search, [0.0, 5.0]) == [[0, 1000, 2000], [5000, 6000, 7000]]
-    assert accelerator.call_count == 1
+def test_an_array_on_an_accelerator_is_not_brought_back(accelerator):
+    study = np.ones(1000)
     assert kernel._as_array(sent := kernel.on_device(study)) is sent
 
 

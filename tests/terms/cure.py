@@ -8,8 +8,9 @@ import numpy as np
 
 from jc_jax.links import LINKS
 from jc_jax.links.base import Link, Outcome
-from jc_jax.terms.base import Parameter, Term
+from jc_jax.terms.event import EventTerm
 from jc_jax.terms.grid import GridHazard
+from jc_jax.terms.parameters import DefaultPrior, ParameterBlock
 
 
 @dataclass(frozen=True)
@@ -30,26 +31,32 @@ class LogLog(Link):
 
 
 @dataclass(frozen=True)
-class Cure(Term):
+class Cure(EventTerm):
     """A share expit(ψ) never has the event. The rest have the grid's hazard."""
 
     susceptible: GridHazard
-    parameters = (Parameter("log odds of cure", start=-1.0, prior_sd=2.0),)
+    parameters = (
+        ParameterBlock(
+            "event_parameter", ["log odds of cure"], DefaultPrior("Normal", (-1.0, 2.0)), start=-1.0
+        ),
+    )
 
     @classmethod
     def of(cls, model, link):
         return cls(GridHazard(LINKS[link])) if model.event == "relapse" else None
 
-    def log_probability(self, eta, own, seen):
-        rest = self.susceptible.log_probability(eta, own, seen)
+    def log_probability(self, eta, parameters, seen):
+        rest = self.susceptible.log_probability(eta, parameters, seen)
         never = (seen.failed * seen.exposure).sum(axis=0) == 0
-        return jnp.where(never, jnp.logaddexp(own[0], rest), rest) - jax.nn.softplus(own[0])
+        return jnp.where(never, jnp.logaddexp(parameters[0], rest), rest) - jax.nn.softplus(
+            parameters[0]
+        )
 
-    def conditional_survival(self, eta, own, past):
-        so_far = 0.0 if past is None else self.susceptible.log_probability(eta, own, past)
-        each = self.susceptible.conditional_survival(eta, own, past)
+    def conditional_survival(self, eta, parameters, past):
+        so_far = 0.0 if past is None else self.susceptible.log_probability(eta, parameters, past)
+        each = self.susceptible.conditional_survival(eta, parameters, past)
         each = jnp.concatenate([jnp.ones_like(each[:1]), each])
-        free = jnp.exp(own[0]) + jnp.exp(so_far).astype(eta.dtype) * each.cumprod(axis=0)
+        free = jnp.exp(parameters[0]) + jnp.exp(so_far).astype(eta.dtype) * each.cumprod(axis=0)
         return free[1:] / free[:-1]
 
     def start(self, rate):

@@ -36,7 +36,7 @@ link = "loglog"
 def registered():
     with pytest.MonkeyPatch.context() as patch:
         patch.setitem(sys.modules, "jc_jax.terms.cure", cure)
-        patch.setattr(terms, "TERMS", ["cure.Cure", *terms.TERMS])
+        patch.setattr(terms, "EVENT_TERMS", ["cure.Cure", *terms.EVENT_TERMS])
         patch.setitem(LINKS, "loglog", cure.LogLog())
         yield
 
@@ -77,13 +77,9 @@ def brute_force(at, visits):
     each = pd.DataFrame(stats.norm.logpdf(visits[["x1"]], mean, at.residual_sd))
     density = np.exp(each.groupby(visits.id.to_numpy()).sum().to_numpy())
     density *= stats.norm.pdf(effect, 0, sd) * (effect[1] - effect[0])
-    conditional_survival = stats.gumbel_r.sf(
-        at.baseline + at.association * (level + at.slope * GRID[:-1, None])
-    )
+    steps = stats.gumbel_r.sf(at.baseline + at.association * (level + at.slope * GRID[:-1, None]))
     share = special.expit(at.event_parameter)
-    return density, share + (1 - share) * np.vstack([0 * level + 1, conditional_survival]).cumprod(
-        axis=0
-    )
+    return density, share + (1 - share) * np.vstack([0 * level + 1, steps]).cumprod(axis=0)
 
 
 def test_the_own_parameter_is_at_an_independent_maximum_and_near_the_truth(fit, visits):

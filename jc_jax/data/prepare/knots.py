@@ -11,7 +11,7 @@ from jc_jax.data.intervals import interval_names, tolerance
 from jc_jax.data.study import Coding, Stratum, Study
 from jc_jax.errors import DataError
 from jc_jax.guards.text import listing, quote
-from jc_jax.model.curves import Curve, Piecewise, Span, Spline
+from jc_jax.model.curves import Piecewise, Span, Spline, TimeCurve
 from jc_jax.model.description import Description
 
 Times = tuple[float, ...]
@@ -225,7 +225,7 @@ def check_baselines(model: Description, study: Study) -> None:
         raise DataError("All events are at one time, so Weibull's shape is unbounded. Use a grid.")
     curves = [form.over_time for marker in model.markers for form in marker.associations]
     for curve in (model.baseline, *curves):
-        if isinstance(curve, Curve):
+        if isinstance(curve, TimeCurve):
             _check_inside(curve, study)
     if isinstance(model.baseline, Piecewise):
         edges = model.baseline.points((grid[0], grid[-1]))
@@ -248,7 +248,7 @@ def check_baselines(model: Description, study: Study) -> None:
         )
 
 
-def _check_inside(curve: Curve, study: Study) -> None:
+def _check_inside(curve: TimeCurve, study: Study) -> None:
     """Refuse knots outside the event times (for a spline) or outside follow-up (for steps)."""
     smooth, coding = isinstance(curve, Spline), study.coding
     first, last = (coding.knots[0], coding.knots[-1]) if smooth else coding.grid

@@ -13,7 +13,7 @@ from jc_jax.data.validate import suspects
 from jc_jax.data.validate.clusters import few_clusters_notes
 from jc_jax.errors import DataError
 from jc_jax.guards.text import counted, listing, quote
-from jc_jax.model.causes import about
+from jc_jax.model.causes import about_cause
 from jc_jax.model.description import Description
 from jc_jax.model.expression import Name
 
@@ -108,7 +108,7 @@ def _event(
     if is_open.any():  # The event may be read from the right end, as in 'right > 0'.
         expression, _ = without_infinity(expression, np.inf)
     event = np.where(is_open, 0.0, expression.truths())
-    _require(records, about(name, expression.title), event, f"with 0 or false {_UNSEEN}")
+    _require(records, about_cause(name, expression.title), event, f"with 0 or false {_UNSEEN}")
     if fitting:
         records.notes += [*absent_text(expression), *suspects.censoring_flag_notes(expression)]
         if not event.any():
@@ -116,7 +116,7 @@ def _event(
                 f"There are no events: {quote(text)} is false for every subject. Check how the "
                 "event is coded, and write the comparison that picks it, as in 'status == 2'."
             )
-            raise DataError(about(name, fault))
+            raise DataError(about_cause(name, fault))
         if event.all() and not isinstance(expression.node, Name):
             records.notes.append(
                 f"{expression.title} is true for every subject, so nobody is censored. If the "

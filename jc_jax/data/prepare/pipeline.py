@@ -24,7 +24,7 @@ from jc_jax.data.prepare.ordering import in_order, subject_order
 from jc_jax.data.prepare.outcomes import FollowUp, read_entry, read_follow_up
 from jc_jax.data.prepare.selection import count_usage, exposure_of, settle_grid, trim
 from jc_jax.data.prepare.times import Clock
-from jc_jax.data.prepare.visits import Visits
+from jc_jax.data.prepare.visits import VisitRows
 from jc_jax.data.study import Coding, Covariate, Histories, Measurements, Study
 from jc_jax.data.tables.records import Records
 from jc_jax.data.validate import causes, collinearity, follow_up, suspects
@@ -34,10 +34,10 @@ from jc_jax.data.validate.separation import separation_notes
 from jc_jax.data.validate.tied_events import tie_notes
 from jc_jax.errors import DataError, DataWarning, warn
 from jc_jax.guards.text import quote
-from jc_jax.model.causes import about
+from jc_jax.model.causes import about_cause
 from jc_jax.model.description import Description, refuse_correlated_limits
 from jc_jax.model.marker import Marker
-from jc_jax.model.options import is_time
+from jc_jax.model.options import is_number
 from jc_jax.model.panel import Panel
 
 
@@ -74,11 +74,11 @@ def checked_study(model: Description, records: Records, coding: Coding | None = 
 
 def unchecked_study(
     model: Description, records: Records, coding: Coding | None = None
-) -> tuple[Study, Visits]:
+) -> tuple[Study, VisitRows]:
     """Read the tables, without asking whether they can support a fit."""
     assert not model.has_panel
     clock = Clock(records, model.origin, model.unit)
-    visits = Visits(records, model.markers, clock.visit_times(model.time), coding is not None)
+    visits = VisitRows(records, model.markers, clock.visit_times(model.time), coding is not None)
     as_read = read_follow_up(model, records, clock, fitting=coding is None)
     clock.check_used()
     grid = coding.grid if coding else settle_grid(model, visits, as_read)
@@ -119,7 +119,7 @@ def unchecked_study(
 
 
 def _measurements(
-    model: Description, visits: Visits, kept: np.ndarray | None, coding: Coding | None
+    model: Description, visits: VisitRows, kept: np.ndarray | None, coding: Coding | None
 ) -> tuple[Measurements, ...]:
     """Give each marker's measurements, and refuse censored ones whose errors are correlated."""
     series = visits.series(kept, coding, paired=bool(model.correlated))
@@ -158,7 +158,7 @@ def prepare_histories(
     last = np.inf if model.is_continuous else grid[-1]
     early = ~(time > np.minimum(landmarks, last)[records.subject] + slack)
     by_landmark = records.only(early)
-    rows = Visits(by_landmark, model.markers, time[early], is_new=True)
+    rows = VisitRows(by_landmark, model.markers, time[early], is_new=True)
     series = _measurements(model, rows, None, coding)
 
     # A constant covariate is a fact from entry, so later rows serve for a subject with no other.
@@ -191,7 +191,7 @@ def read_markers(
     records: Records,
     origin: str | None = None,
     unit: str | None = None,
-) -> tuple[Coding, Histories, Visits]:
+) -> tuple[Coding, Histories, VisitRows]:
     """Read the tables for a mixed model with no event. The grid is the span of the times.
 
     Warnings are left in ``records.notes``.
@@ -199,7 +199,7 @@ def read_markers(
     if any(isinstance(marker, Panel) for marker in markers):
         raise DataError("A Panel needs a JointModel. Here, list the markers of fit.model.")
     clock = Clock(records, origin, unit)
-    rows = Visits(records, markers, clock.visit_times(time))
+    rows = VisitRows(records, markers, clock.visit_times(time))
     clock.check_used()
     times = rows.time[rows.used]
     if not times.size or times.min() == times.max():
@@ -227,7 +227,7 @@ def _warn(notes: list[str]) -> None:
         warn(note, DataWarning)
 
 
-def _validated(model: Description, visits: Visits, study: Study) -> Study:
+def _validated(model: Description, visits: VisitRows, study: Study) -> Study:
     """Place the knots, refuse what no method could fit, and note all that is suspect."""
     histories = study.histories
     codings, cause_notes = [], []
@@ -240,9 +240,9 @@ def _validated(model: Description, visits: Visits, study: Study) -> Study:
             cause_study = with_knots(cause_model, cause_study)
             notes += _check_hazard(cause_model, cause_study)
         except DataError as error:
-            raise DataError(about(label, str(error))) from None
+            raise DataError(about_cause(label, str(error))) from None
         codings.append(cause_study.coding)
-        cause_notes += [about(label, note) for note in notes]
+        cause_notes += [about_cause(label, note) for note in notes]
     coding = coding_of_causes(model, study, codings)
     study = replace(study, coding=coding)
     collinearity.check_marker_covariates(model.markers, coding.covariates, histories)
@@ -285,13 +285,13 @@ def _landmarks(
     """Give each subject's landmark: one checked time for all, or their last visit for "last"."""
     landmarks = np.full(len(records.ids), grid[0])
     if isinstance(landmark, str) and landmark == "last":
-        measured = Visits(records, model.markers, time, True).used
+        measured = VisitRows(records, model.markers, time, True).used
         np.maximum.at(landmarks, records.subject[measured], time[measured])
         return landmarks
     if not isinstance(landmark, Real) or isinstance(landmark, bool):
         raise DataError(f"landmark must be a time or 'last', not {quote(landmark)}.")
     if model.is_continuous:
-        if not (is_time(landmark) and float(landmark) >= grid[0] - tolerance(grid)):
+        if not (is_number(landmark) and float(landmark) >= grid[0] - tolerance(grid)):
             raise DataError(
                 f"The landmark {float(landmark):g} is not a time from {grid[0]:g} on, when the "
                 "fitted follow-up starts. Choose one on the scale of event_time."

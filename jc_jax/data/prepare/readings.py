@@ -87,7 +87,7 @@ def _simulated_marks(records: Records, marker: Marker) -> dict[str, str]:
         return {}
     marks = limit_marks(marker)
     is_marked = all(records.visits.find(name, exactly=True) is not None for name in marks.values())
-    return marks if is_marked and marker.family == "normal" else {}
+    return marks if is_marked and marker.distribution.is_normal else {}
 
 
 def _refuse_shared_flag(records: Records, marker: Expression, flag: Expression) -> None:
@@ -149,9 +149,15 @@ def check_reading(
         return Reading(expression, values), known
     if side is not None:
         refuse(np.isnan(side), "has a value, but below or above is missing", _SAY_WHICH)
-        if marker.family != "normal":
+        if not marker.distribution.is_normal:
             refuse(side != 0, "lies beyond a limit", _ONLY_NORMAL)
         side = side + 0.0 if side[used].any() else None
+    family = marker.distribution
+    refuse(
+        ~family.allows(values),
+        f"is not {family.support_words}",
+        "Correct those values, or leave them empty.",
+    )
     if marker.distribution.is_discrete:
         whole = values.round()
         wrong = (np.abs(values - whole) > _WHOLE * np.abs(whole)) | (whole < 0)
@@ -186,7 +192,7 @@ def refuse_censored(markers: Sequence[Marker], histories: Histories, who: str, r
 
 def level_scores(marker: Marker, levels: tuple[str, ...]) -> np.ndarray:
     """The number that stands for each level of a category: 0 and 1 for a binary marker."""
-    return np.arange(2.0) if marker.family == "binary" else scores_of(levels)
+    return np.arange(2.0) if marker.distribution.max_levels == 2 else scores_of(levels)
 
 
 def _category_levels(
@@ -204,9 +210,9 @@ def _category_levels(
     if marker.levels is not None:
         wanted = tuple(map(label, marker.levels))
         present = set(_match_levels(seen.levels, wanted)) - {-1}
-        keeps_all = marker.family == "binary" or not present
+        keeps_all = marker.distribution.max_levels == 2 or not present
         return tuple(level for k, level in enumerate(wanted) if keeps_all or k in present)
-    if marker.family == "binary":
+    if marker.distribution.max_levels == 2:
         return tuple(names) if labels.ordered and len(names) == 2 and not is_truth else ("0", "1")
     if not labels.ordered:
         if not np.isnan(numbers).any():
@@ -269,7 +275,7 @@ def _unknown_levels(
 ) -> tuple[str, str]:
     """Word the fault and the remedy for the `unknown` rows, whose label is none of the levels."""
     shown = listing(sorted_levels(labels.take(unknown)).levels, 4)
-    if marker.family == "binary" and levels == ("0", "1"):
+    if marker.distribution.max_levels == 2 and levels == ("0", "1"):
         choices = comparisons(expression.node, sorted_levels(labels.take(used)).levels)
         return f"is binary, but has {shown}", (
             f"Write 0/1, true/false or yes/no, or say which value is the yes, as in {choices}. "

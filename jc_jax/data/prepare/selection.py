@@ -9,7 +9,7 @@ from jc_jax.data import intervals
 from jc_jax.data.intervals import Risk, is_at_event, next_grid_time, tolerance
 from jc_jax.data.prepare.outcomes import FollowUp, read_follow_up
 from jc_jax.data.prepare.times import Clock
-from jc_jax.data.prepare.visits import Visits
+from jc_jax.data.prepare.visits import VisitRows
 from jc_jax.data.study import CENSORED_INSIDE, Histories, Omission, Usage
 from jc_jax.data.tables.records import Records
 from jc_jax.data.validate import follow_up
@@ -33,7 +33,7 @@ def intervals_before_entry(model: Description, visits: Any, subjects: Any) -> in
     return int(at_risk.any(axis=1).argmax())
 
 
-def settle_grid(model: Description, visits: Visits, outcomes: FollowUp) -> tuple[float, ...]:
+def settle_grid(model: Description, visits: VisitRows, outcomes: FollowUp) -> tuple[float, ...]:
     """Choose the grid, and check that each marker's knots lie within it.
 
     A number of intervals is placed by the event times. In continuous time the result is the span
@@ -86,7 +86,7 @@ def exposure_of(
 
 
 def _choose_subjects(
-    model: Description, visits: Visits, grid: Sequence[float], outcomes: FollowUp
+    model: Description, visits: VisitRows, grid: Sequence[float], outcomes: FollowUp
 ) -> tuple[np.ndarray, list[Omission]]:
     """Mark the subjects to keep, and count the others by the reason for leaving them out.
 
@@ -123,7 +123,7 @@ def _choose_subjects(
 
 
 def trim(
-    model: Description, visits: Visits, grid: Sequence[float], outcomes: FollowUp
+    model: Description, visits: VisitRows, grid: Sequence[float], outcomes: FollowUp
 ) -> tuple[np.ndarray, list[Omission]]:
     """Choose the subjects, and leave out the visits that the model does not use.
 
@@ -150,7 +150,7 @@ def trim(
 
 
 def _account_for_ends(
-    model: Description, visits: Visits, grid: Sequence[float], outcomes: FollowUp
+    model: Description, visits: VisitRows, grid: Sequence[float], outcomes: FollowUp
 ) -> None:
     """Count the visits before entry and those at the event, and drop the latter if asked to."""
     records, slack, subject = visits.records, tolerance(grid), visits.records.subject
@@ -169,7 +169,7 @@ def _account_for_ends(
 
 def count_usage(
     model: Description,
-    visits: Visits,
+    visits: VisitRows,
     histories: Histories,
     outcomes: FollowUp,
     risk: Risk,

@@ -17,7 +17,7 @@ from jc_jax.model.marker import Marker
 from jc_jax.runtime.arrays import map_arrays
 
 
-class Visits:
+class VisitRows:
     """Every row's time and marker values, with a mask of the rows that are still `used`.
 
     Rows with no time or no value are left out at once, and `leave_out` drops further ones. Then

@@ -113,7 +113,7 @@ def match(visits: RowSubjects, subjects: RowSubjects, column: str) -> np.ndarray
             f"subjects has more than one row for the {quote(column)} "
             f"{listing(subjects.ids[repeated])}. Keep one row for each subject."
         )
-    position = locate(visits.keys, subjects.keys, column)
+    position = locate_identifiers(visits.keys, subjects.keys, column)
     if (position < 0).any():
         raise DataError(
             f"visits has subjects that subjects lacks: {quote(column)} "
@@ -124,7 +124,7 @@ def match(visits: RowSubjects, subjects: RowSubjects, column: str) -> np.ndarray
     return position
 
 
-def locate(wanted: pd.Index, known: pd.Index, column: str) -> np.ndarray:
+def locate_identifiers(wanted: pd.Index, known: pd.Index, column: str) -> np.ndarray:
     """Return the position of each `wanted` identifier among the `known` ones, or −1."""
     if _are_numbers(wanted) == _are_numbers(known):
         position = known.get_indexer(wanted)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jc_jax.data.prepare.visits import Visits
+from jc_jax.data.prepare.visits import VisitRows
 from jc_jax.data.study import Coding, Covariate, Histories, Study
 from jc_jax.data.tables.dates import SERIAL_ADVICE, looks_like_serials
 from jc_jax.data.validate.derived import derived_marker_notes
@@ -31,7 +31,7 @@ def markers_have(names: Sequence[str]) -> str:
     return template.format(listing(names))
 
 
-def check_markers(markers: Sequence[Marker], visits: Visits, histories: Histories) -> None:
+def check_markers(markers: Sequence[Marker], visits: VisitRows, histories: Histories) -> None:
     """Refuse a marker that is empty or constant, and markers that determine one another."""
     try:
         _check_markers(markers, visits, histories)
@@ -40,7 +40,7 @@ def check_markers(markers: Sequence[Marker], visits: Visits, histories: Historie
         raise DataError(f"{error}{advice * (len(markers) >= MANY)}") from None
 
 
-def _check_markers(markers: Sequence[Marker], visits: Visits, histories: Histories) -> None:
+def _check_markers(markers: Sequence[Marker], visits: VisitRows, histories: Histories) -> None:
     measured_once = []
     for marker, series in zip(markers, histories.measurements, strict=True):
         title = f"The marker {quote(marker.expression)}"
@@ -79,7 +79,7 @@ def _check_markers(markers: Sequence[Marker], visits: Visits, histories: Histori
     visits.records.notes += derived_marker_notes(markers, visits, histories, warned_of)
 
 
-def _check_together(names: list[str], visits: Visits) -> set[tuple[int, int]]:
+def _check_together(names: list[str], visits: VisitRows) -> set[tuple[int, int]]:
     """Refuse collinear markers, and warn of pairs that are almost so. Return those pairs.
 
     Each pair is compared on the visits that have both, and all markers on the visits that have all.

@@ -11,7 +11,7 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
-from jc_jax.data.prepare.visits import Visits
+from jc_jax.data.prepare.visits import VisitRows
 from jc_jax.data.study import Histories, Measurements
 from jc_jax.data.validate.pairs import alike
 from jc_jax.guards.limits import MANY
@@ -35,7 +35,10 @@ from 100 subjects' values leave 0.02."""
 
 
 def derived_marker_notes(
-    markers: Sequence[Marker], visits: Visits, histories: Histories, warned_of: set[tuple[int, int]]
+    markers: Sequence[Marker],
+    visits: VisitRows,
+    histories: Histories,
+    warned_of: set[tuple[int, int]],
 ) -> list[str]:
     """Warn of changes from baseline, and of pairs of markers that are one measurement.
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jc_jax.data.intervals import elapsed, interval_names, tolerance
-from jc_jax.data.prepare.visits import Visits
+from jc_jax.data.prepare.visits import VisitRows
 from jc_jax.data.study import Study
 from jc_jax.data.tables.dates import SERIAL_ADVICE, looks_like_serials
 from jc_jax.errors import DataError
@@ -84,7 +84,11 @@ def unit_notes(model: Description, study: Study) -> list[str]:
 
 
 def late_visit_notes(
-    model: Description, visits: Visits, late: np.ndarray, event_time: np.ndarray, event: np.ndarray
+    model: Description,
+    visits: VisitRows,
+    late: np.ndarray,
+    event_time: np.ndarray,
+    event: np.ndarray,
 ) -> list[str]:
     """Warn of the `late` rows, which follow event or censoring, unless they do so by design.
 
@@ -127,7 +131,7 @@ def _are_stretched(last: np.ndarray, follow_up: np.ndarray, event: np.ndarray) -
     return bool(is_in_proportion.mean() > 0.7 and is_correlated)
 
 
-def entry_notes(model: Description, visits: Visits, study: Study) -> list[str]:
+def entry_notes(model: Description, visits: VisitRows, study: Study) -> list[str]:
     """Warn of delayed entry that the model lacks, which makes the wait count as time survived.
 
     This is common when time is age. The sign is that many first visits come after events that other

@@ -13,12 +13,12 @@ from jaxtyping import Bool, Float
 
 from jc_jax.data.intervals import tolerance
 from jc_jax.data.prepare.knots import stratum_names, stratum_of
-from jc_jax.data.prepare.visits import Visits
+from jc_jax.data.prepare.visits import VisitRows
 from jc_jax.data.study import Study
 from jc_jax.data.validate.tied_events import has_coarse_times
 from jc_jax.guards.text import listing, quote
-from jc_jax.model.causes import about
-from jc_jax.model.curves import Curve
+from jc_jax.model.causes import about_cause
+from jc_jax.model.curves import TimeCurve
 from jc_jax.model.description import Description
 
 _FIRST_EVENTS = 10
@@ -42,7 +42,7 @@ class _Gap(NamedTuple):
     lacking: float
 
 
-def immortal_time_notes(model: Description, visits: Visits, study: Study) -> list[str]:
+def immortal_time_notes(model: Description, visits: VisitRows, study: Study) -> list[str]:
     """Give at most one warning: of late first visits, or else of a late first event."""
     note = _late_first_visits(model, visits, study)
     return [note] if note else list(_late_first_event(model, study))[:1]
@@ -53,7 +53,7 @@ def has_immortal_time(model: Description, study: Study) -> bool:
     return any(_late_first_event(model, study))
 
 
-def _late_first_visits(model: Description, visits: Visits, study: Study) -> str | None:
+def _late_first_visits(model: Description, visits: VisitRows, study: Study) -> str | None:
     """Warn if nearly every first visit is late, and nobody has the event before theirs."""
     records, slack = visits.records, tolerance(study.coding.grid)
     first = visits.first_times()[records.ids.get_indexer(study.histories.ids)]
@@ -110,7 +110,7 @@ def _late_first_event(model: Description, study: Study) -> Iterator[str]:
         if gap := _gap(model, study, everyone, cases, piece_end, len(causes)):
             second = np.partition(study.event_time[cases], 1)[1]
             cut = f"baseline=Piecewise([{second:.6g}, ...])" if model.is_continuous else "the grid"
-            yield about(
+            yield about_cause(
                 name,
                 f"There is no event before time {gap.until:g}. {_harm(gap)} An entry would hold "
                 f"for every cause, so give this one's first events a piece of their own, by {cut}.",
@@ -143,7 +143,7 @@ def _first_piece_end(model: Description, study: Study) -> float:
     if not model.is_continuous:
         groups = np.array(model.baseline_groups(len(grid) - 1))
         return grid[np.flatnonzero(groups == groups[0])[-1] + 1]
-    knots = model.baseline.knots if isinstance(model.baseline, Curve) else ()
+    knots = model.baseline.knots if isinstance(model.baseline, TimeCurve) else ()
     return min(knots, default=np.inf)
 
 

@@ -6,7 +6,7 @@ from jc_jax.data.study import Usage
 from jc_jax.data.validate.causes import distinct_associations
 from jc_jax.guards.limits import MANY
 from jc_jax.guards.text import counted
-from jc_jax.model.causes import about
+from jc_jax.model.causes import about_cause
 from jc_jax.model.description import Description
 
 _EVENTS_EACH = 10
@@ -46,7 +46,7 @@ def excesses(
                 f"The model has {count:,} associations for {counted(events, 'events')}, and needs "
                 f"about {_EVENTS_EACH} events for each. Expect {harm}. {_SHRINK}"
             )
-            faults.append(Excess(about(name * model.competes, message), hopeless))
+            faults.append(Excess(about_cause(name * model.competes, message), hopeless))
     effects = sum(len(marker.random_terms) for marker in model.markers)
     size = effects * (effects + 1) // 2
     if models_markers and not model.factors and size > usage.subjects:

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jc_jax.data.study import Coding
-from jc_jax.model.curves import Curve, Piecewise, Span, Spline
+from jc_jax.model.curves import Piecewise, Span, Spline, TimeCurve
 from jc_jax.model.description import Description
 
 Functions = Callable[[Float[np.ndarray, " times"]], Float[np.ndarray, "times functions"]]
@@ -43,18 +43,18 @@ class Baseline(NamedTuple):
     """Where it is not smooth."""
 
 
-def ends_of(curve: Curve, coding: Coding) -> Span:
+def ends_of(curve: TimeCurve, coding: Coding) -> Span:
     """A spline runs from the first event to the last, and pieces cover all of follow-up."""
     times = coding.knots if isinstance(curve, Spline) else coding.grid
     return times[0], times[-1]
 
 
-def knots_of(curve: Curve, coding: Coding) -> tuple[float, ...]:
+def knots_of(curve: TimeCurve, coding: Coding) -> tuple[float, ...]:
     """Where a curve is not smooth."""
     return curve.points(ends_of(curve, coding))
 
 
-def continuous_baseline(given: str | Curve, coding: Coding) -> Baseline:
+def continuous_baseline(given: str | TimeCurve, coding: Coding) -> Baseline:
     """Weibull's hazard λρt^(ρ−1) has the logarithm log λρ + (ρ − 1) log t."""
     if given == "weibull":
 
@@ -66,7 +66,11 @@ def continuous_baseline(given: str | Curve, coding: Coding) -> Baseline:
         return Baseline(["at 1", "shape"], weibull, np.array([True, False]), cuts)
     smooth = given == "spline" and len(coding.knots) > 1
     curve = (
-        given if isinstance(given, Curve) else Spline(coding.knots[1:-1]) if smooth else Piecewise()
+        given
+        if isinstance(given, TimeCurve)
+        else Spline(coding.knots[1:-1])
+        if smooth
+        else Piecewise()
     )
     names, ends = curve.names(ends_of(curve, coding)), ends_of(curve, coding)
     everyone = np.ones(len(names), dtype=bool)

@@ -70,15 +70,15 @@ class Loading(NamedTuple):
         return whole.swapaxes(1, 2).reshape(count, rows, markers * width)
 
 
-class Reduced(NamedTuple):
-    """For any θ, Σⱼ θⱼ loadingⱼ = [(1, θ)·left] [kept + θ·right]."""
+class FactoredLoading(NamedTuple):
+    """For any θ, Σⱼ θⱼ loadingⱼ = [(1, θ)·slopes] [kept + θ·combinations]."""
 
-    left: Float[np.ndarray, "1+coefficients times rank"]
+    slopes: Float[np.ndarray, "1+coefficients times rank"]
     kept: Float[np.ndarray, "rank terms"]
-    right: Loading
+    combinations: Loading
 
 
-def reduce_rank(loading: Loading, by_time: Bool[np.ndarray, " coefficients"]) -> Reduced:
+def reduce_rank(loading: Loading, by_time: Bool[np.ndarray, " coefficients"]) -> FactoredLoading:
     """Factor a loading through as few dimensions as it can be.
 
     For straight paths every loading lies in the span of (1, t), so the rank is 2 for any number
@@ -109,7 +109,7 @@ def _span(rows: np.ndarray) -> np.ndarray:
     return basis * np.array([np.sign(row[np.abs(row) > _NULL][0]) for row in basis])[:, None]
 
 
-def _split(loading: Loading, kept: np.ndarray, count: int) -> Reduced:
+def _split(loading: Loading, kept: np.ndarray, count: int) -> FactoredLoading:
     slots, times, markers, width = loading.values.shape
     on_kept = loading.times(kept.T, count)
     blocks = kept.reshape(len(kept), markers, width)
@@ -121,4 +121,6 @@ def _split(loading: Loading, kept: np.ndarray, count: int) -> Reduced:
     left, right = np.zeros((1 + count, times, size)), np.zeros((slots, size, markers, width))
     left[0, :, :first], right[:, :first] = functions.T, np.einsum("ft,stpa->sfpa", functions, rest)
     left[1:, :, first:rank] = on_kept
-    return Reduced(left, np.pad(kept, [(first, size - rank), (0, 0)]), loading.with_values(right))
+    return FactoredLoading(
+        left, np.pad(kept, [(first, size - rank), (0, 0)]), loading.with_values(right)
+    )

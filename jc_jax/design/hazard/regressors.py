@@ -5,8 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Float
 
+from jc_jax.design.cohort import Cohort
 from jc_jax.design.hazard.matrices import HazardDesign
-from jc_jax.design.hazard.predictor import Cohort, varying_design
+from jc_jax.design.hazard.predictor import varying_design
 
 _NUMBERS = 2**18
 """Regressors at a time, which then stay in a processor's cache."""

@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 from jc_jax.data.study import Coding, Stratum
 from jc_jax.design.hazard.bases import Baseline, Functions, TimeBasis, continuous_baseline
 from jc_jax.design.scaling import Scaling
-from jc_jax.model.curves import Curve, Piecewise
+from jc_jax.model.curves import Piecewise, TimeCurve
 from jc_jax.model.description import Description
 
 
@@ -39,7 +39,9 @@ class Strata(NamedTuple):
         return cls(prefixes, indicators, np.linalg.solve(columns, examples.T).T)
 
 
-def stratum_baseline(given: str | Curve, coding: Coding, stratum: Stratum, cox: bool) -> Baseline:
+def stratum_baseline(
+    given: str | TimeCurve, coding: Coding, stratum: Stratum, cox: bool
+) -> Baseline:
     """One stratum's baseline in continuous time, where the model's is `given`."""
     if cox and stratum.deciles is not None:
         given, coding = Piecewise(stratum.deciles), replace(coding, grid=stratum.follow_up)

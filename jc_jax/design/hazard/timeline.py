@@ -1,14 +1,7 @@
-"""The rows of the predictor: when each subject's hazard is read, and with what weight.
+"""A study laid out for its likelihood: each subject's rows, with their cohort and their outcomes.
 
-A grid has a row for each interval. In continuous time a subject's follow-up is cut wherever the
-hazard is not smooth, and each stretch (a, b] gets the rows of a Gauss–Legendre rule, so that
-
-    ∫ h(t) dt ≈ Σₙ wₙ h(tₙ).
-
-One more row reads the hazard at the event. Competing causes have such rows each, in turn.
-
-Each change of a time-varying covariate cuts a stretch, so some subjects may need far more rows than
-the others. A study is therefore laid out in groups of subjects who need about equally many.
+Each change of a time-varying covariate adds rows, so some subjects may need far more than the
+others. A study is therefore laid out in groups of subjects who need about equally many.
 """
 
 from collections.abc import Iterator, Sequence
@@ -18,25 +11,15 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jc_jax.data.intervals import elapsed, tolerance
+from jc_jax.data.episodes import Episodes
 from jc_jax.data.study import Histories, Study
 from jc_jax.design import Design
+from jc_jax.design.cohort import Cohort
 from jc_jax.design.hazard.lengths import Positions, rejoined, similar_lengths
-from jc_jax.design.hazard.matrices import HazardDesign
-from jc_jax.design.hazard.predictor import Cohort
-from jc_jax.design.markers.values import integrated
-from jc_jax.design.markers.working import started
+from jc_jax.design.hazard.time_scale import ORDERS
+from jc_jax.design.markers.values import integrated, started
 from jc_jax.runtime.arrays import map_arrays
-from jc_jax.terms.base import Outcomes
-
-ORDERS = (4, 7, 12, 20)
-"""Rows per stretch, from the first that is tried to the last. Four are exact for a cubic log
-hazard to about five digits."""
-_POWER = 4
-"""With t = s⁴, Weibull's t^(ρ−1) dt is bounded in s for any shape ρ from ¼."""
-
-_ROUGH_CHANGES = (8, 32)
-"""A `rough` layout cuts at as many changes as nearly every subject has, within these limits."""
+from jc_jax.terms.event import Outcomes
 
 
 class Group(NamedTuple):
@@ -102,27 +85,13 @@ def rows_needed(
 
     They are the hazard's rows, and one for each value that the likelihood takes by itself.
     """
-    hazard, count = design.hazard, len(histories.ids)
-    rows = np.full(count, len(hazard.grid) - 1)
-    if hazard.basis is not None:
-        cuts = len(hazard.cuts(hazard.grid[-1]))
-        rows = ORDERS[0] * (cuts + count_changes(histories, end))
-    rows *= len(hazard.causes)
+    count = len(histories.ids)
+    rows = design.time_scale.count_rows(histories, end) * len(design.hazard.causes)
     for p, series in enumerate(histories.measurements if design.models_markers else ()):
         chosen = slice(None) if p in design.model.correlated else integrated(design, p, series)
         if chosen is not None:
             rows += np.bincount(series.subject[chosen], minlength=count)
     return rows
-
-
-def count_changes(
-    histories: Histories, end: Float[np.ndarray, " #subjects"] | float
-) -> Int[np.ndarray, " subjects"]:
-    """How often each subject's covariates cut their follow-up before `end`: never, on a grid."""
-    count = len(histories.ids)
-    if histories.changes is None:
-        return np.zeros(count, dtype=int)
-    return histories.changes.before(np.broadcast_to(end, count)).counts(count)
 
 
 def _parts(design: Design, study: Study, groups: Sequence[Positions]) -> Iterator[Study]:
@@ -136,11 +105,13 @@ def _parts(design: Design, study: Study, groups: Sequence[Positions]) -> Iterato
 
 def _without_rows(cohort: Cohort) -> Cohort:
     """Drop the arrays with rows. One row of values stays, to show whether a marker has any."""
-    values, together = map_arrays(
-        lambda array: array[:1] if array.ndim > 1 else array, (cohort.values, cohort.together)
+    values, correlated = map_arrays(
+        lambda array: array[:1] if array.ndim > 1 else array, (cohort.values, cohort.correlated)
     )
     varying = cohort.varying[:, :0]
-    return cohort._replace(varying=varying, basis=None, values=values, together=together)
+    return cohort._replace(
+        varying=varying, basis=None, path_bases=(), values=values, correlated=correlated
+    )
 
 
 def _with_normalisers(study: Study) -> tuple[Study, Int[np.ndarray, " subjects"]]:
@@ -176,15 +147,14 @@ def hazard_start(design: Design, histories: Histories) -> Float[np.ndarray, " su
 def observe_survival(
     design: Design, histories: Histories, until: Float[np.ndarray, " subjects"]
 ) -> tuple[Cohort, Outcomes]:
-    """The rows of subjects who are event-free at some times. A grid counts whole intervals."""
-    begin, grid = np.minimum(hazard_start(design, histories), until), design.hazard.grid
-    if design.hazard.basis is not None:
-        return _continuous(
-            design, histories, begin, until, np.full(len(until), -1), None, ORDERS[1]
-        )
-    finished = (elapsed(grid, until) == 1) & (elapsed(grid, begin) < 1)
-    finished = np.tile(finished, (len(design.hazard.causes), 1))
-    return Cohort.of(design, histories), Outcomes(finished * 1.0, np.zeros(finished.shape))
+    """Lay out subjects who are known to be event-free `until` some times, as at a landmark."""
+    begin, stop = (
+        np.minimum(hazard_start(design, histories), until),
+        design.time_scale.survived_to(until),
+    )
+    episodes = Episodes.until_first_event(len(design.hazard.causes), begin, stop)
+    time, outcomes = design.time_scale.timeline(histories, episodes, ORDERS[1])
+    return Cohort.of(design, histories, time), outcomes
 
 
 def observe_from(
@@ -194,87 +164,7 @@ def observe_from(
     order: int = ORDERS[0],
     rough: bool = False,
 ) -> tuple[Cohort, Outcomes]:
-    """The rows of each subject's survival from `begin`, and of their event.
-
-    A `rough` layout has a bounded size, and is good enough for a check. It cuts at only some
-    changes of a subject who has very many, so that its rows sample their covariates.
-    """
-    hazard, histories = design.hazard, study.histories
-    if hazard.basis is None:
-        exposure, failed = study.by_cause(len(hazard.causes))
-        if histories.entry is not None:
-            waited = elapsed(hazard.grid, histories.entry) - elapsed(hazard.grid, begin)
-            exposure += np.tile(waited, (len(hazard.causes), 1))
-        return Cohort.of(design, histories), Outcomes(exposure, failed)
-    cause = np.where(study.event, 0 if study.cause is None else study.cause, -1)
-    end, after = study.event_time, study.event_after
-    return _continuous(design, histories, begin, end, cause, after, order, rough)
-
-
-def _continuous(
-    design: Design,
-    histories: Histories,
-    begin: np.ndarray,
-    end: np.ndarray,
-    cause: np.ndarray,
-    after: np.ndarray | None,
-    order: int,
-    rough: bool = False,
-) -> tuple[Cohort, Outcomes]:
-    causes, marks = design.hazard.causes, [] if after is None else [after]
-    each = [
-        rows_between(hazard, stretches(hazard, histories, begin, end, marks, rough), order)
-        for hazard in causes
-    ]
-    shape = len(causes), 1 + max(len(times) for times, _ in each), len(end)
-    time, weight, failed = np.full(shape, design.hazard.grid[-1]), np.zeros(shape), np.zeros(shape)
-    for c, (times, weights) in enumerate(each):
-        time[c, : len(times)], weight[c, : len(times)] = times, weights
-        time[c, -1, cause == c] = end[cause == c]
-        failed[c, -1] = (cause == c) & (True if after is None else after == end)
-    exposure, events = np.concatenate(weight), np.concatenate(failed)
-    window = None if after is None else exposure * (np.concatenate(time) > after)
-    outcomes = Outcomes(exposure if window is None else exposure - window, events, window)
-    return Cohort.of(design, histories, time if len(causes) > 1 else time[0]), outcomes
-
-
-def stretches(
-    hazard: HazardDesign,
-    histories: Histories,
-    begin: Float[np.ndarray, " subjects"],
-    end: Float[np.ndarray, " subjects"],
-    marks: Sequence[np.ndarray | float] = (),
-    rough: bool = False,
-) -> Float[np.ndarray, "edges subjects"]:
-    """Cut (begin, end] at the hazard's knots, the covariates' changes and some other `marks`.
-
-    A subject who needs fewer stretches than another has empty ones at the end.
-    """
-    assert histories.changes is not None
-    changes = histories.changes.before(end)
-    if rough:
-        counts = changes.counts(len(end))
-        every = -(-counts // int(np.clip(np.quantile(counts, 0.99), *_ROUGH_CHANGES)))
-        changes = changes.take(changes.rank % every[changes.subject] == 0)
-    changed_at = np.full((changes.counts(len(end)).max(), len(end)), np.inf)
-    changed_at[changes.rank, changes.subject] = changes.time
-    cuts = np.broadcast_arrays(end, *hazard.subject_cuts(histories, end.max()), *changed_at, *marks)
-    points = np.sort(np.clip(cuts, begin, end), axis=0)
-    new = np.diff(points, axis=0, prepend=begin[None]) > tolerance(hazard.grid)
-    edges = np.sort(np.where(new, points, end), axis=0)[: max(new.sum(axis=0).max(), 1)]
-    return np.vstack([begin, edges])
-
-
-def rows_between(
-    hazard: HazardDesign, edges: Float[np.ndarray, "edges subjects"], order: int
-) -> tuple[Float[np.ndarray, "rows subjects"], Float[np.ndarray, "rows subjects"]]:
-    """The times and weights of each stretch in turn. A weight is a share of the whole span."""
-    nodes, weights = np.polynomial.legendre.leggauss(order)
-    power = _POWER if hazard.is_singular else 1
-    s = edges if power == 1 else edges.clip(0) ** (1 / power)
-    half = np.diff(s, axis=0)[:, None] / 2
-    s = s[:-1, None] + half * (1 + nodes[:, None])
-    weight = half * weights[:, None] * power * s ** (power - 1) / hazard.span
-    # A row of no weight may stand anywhere but at Weibull's singularity.
-    time = np.where(weight > 0, s**power, hazard.grid[-1])
-    return time.reshape(-1, edges.shape[1]), weight.reshape(-1, edges.shape[1])
+    """Lay out each subject's follow-up from `begin`. `TimeScale.timeline` explains the options."""
+    episodes = study.episodes(len(design.hazard.causes), begin)
+    time, outcomes = design.time_scale.timeline(study.histories, episodes, order, rough)
+    return Cohort.of(design, study.histories, time), outcomes

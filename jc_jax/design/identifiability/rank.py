@@ -8,7 +8,7 @@ from jaxtyping import Bool
 
 from jc_jax.data.study import Histories, Study
 from jc_jax.design import Design
-from jc_jax.design.hazard.predictor import Cohort
+from jc_jax.design.cohort import Cohort
 from jc_jax.design.hazard.regressors import cross_product, regressors
 from jc_jax.design.hazard.timeline import ObservedRows
 from jc_jax.design.identifiability.variation import check_variation
@@ -16,7 +16,7 @@ from jc_jax.design.markers.paths import PathDesign
 from jc_jax.design.markers.summaries import Summaries, summarise
 from jc_jax.errors import DataError
 from jc_jax.guards.text import listing, quote
-from jc_jax.terms.base import Outcomes
+from jc_jax.terms.event import Outcomes
 
 _NULL = 1e-11
 """An eigenvalue of the design's correlation matrix that counts as zero."""

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jc_jax.data.prepare.visits import Visits
+from jc_jax.data.prepare.visits import VisitRows
 from jc_jax.data.study import Measurements, Study
 from jc_jax.data.validate import collinearity, pairs
 from jc_jax.design.identifiability.rank import check_means, without_noise
@@ -40,7 +40,7 @@ class Candidates(NamedTuple):
     origin: dict[str, tuple[str, Panel]]
     """The column and the panel of each marker that may be set aside, by the marker's expression."""
     study: Study
-    visits: Visits
+    visits: VisitRows
 
     @property
     def series(self) -> list[Measurements]:

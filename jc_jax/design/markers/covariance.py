@@ -34,7 +34,7 @@ class Factored(NamedTuple):
 Covariance = Float[Array, "... terms terms"] | Factored
 
 
-def own_blocks(covariance: Covariance, width: int) -> Float[Array, "... markers width width"]:
+def marker_blocks(covariance: Covariance, width: int) -> Float[Array, "... markers width width"]:
     """The covariance within each marker."""
     if isinstance(covariance, Factored):
         return covariance.blocks + covariance.by_marker @ covariance.by_marker.mT

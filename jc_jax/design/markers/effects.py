@@ -1,4 +1,9 @@
-"""The random effects given a subject's measurements, in NumPy, for work that compiles nothing."""
+"""The random effects given a subject's normal measurements, in NumPy.
+
+The checks, the working values and a search's preconditioner use this, and not the compiled
+`likelihood.gaussian.conditioning`. Compiling that for them would take several times as long as a
+whole fit, and they need a root of Var(γ | x), which it never forms.
+"""
 
 from typing import NamedTuple
 
@@ -6,6 +11,7 @@ import numpy as np
 
 from jc_jax.design.markers.alone import Alone, alone, joined
 from jc_jax.design.markers.covariance import Factored, root_of
+from jc_jax.design.markers.evidence import Evidence
 from jc_jax.design.markers.summaries import Summaries
 from jc_jax.design.parameters import MixedParameters
 from jc_jax.runtime.arrays import Array, Float, namespace
@@ -86,32 +92,21 @@ def factors_given(
     return Common(each, score.swapaxes(0, 1), np.moveaxis(precision, 2, 0), mean[..., 0].T, root)
 
 
-def effects_given(
-    markers: MixedParameters, data: Summaries, columns: Float[np.ndarray, "columns subjects"]
-) -> Effects:
-    """With Σ = LL' and the precision P = B'B / σ² of a subject's measurements x,
+def effects_given_evidence(sigma: Float[np.ndarray, "terms terms"], evidence: Evidence) -> Effects:
+    """Condition on the measurements, for a whole covariance Σ = FF' that may be singular.
 
-        Var(γ | x) = L (I + L'PL)⁻¹ L',    E(γ | x) = Var(γ | x) B'(x − B path) / σ²,
+    With the score h and the precision Λ of the `evidence`,
 
-    which holds for a singular Σ too. `condition` would have to be compiled first, and
-    that takes several times as long as a whole fit. Errors are taken to be independent.
+        Var(γ | x) = F (I + F'ΛF)⁻¹ F',        E(γ | x) = Var(γ | x) h.
     """
-    if isinstance(markers.covariance, Factored):
-        return _with_factors(markers.covariance, factors_given(markers, data, columns))
-    path, (count, width) = markers.fixed_effects @ columns, data.projection.shape[:2]
-    noise_sd = np.sqrt(markers.residual_variance)[:, None, None, None]
-    basis = np.moveaxis(data.root / noise_sd, -1, 0)
-    residual = np.moveaxis(data.projection[:, :, None] / noise_sd, -1, 0)
-    residual = residual - basis @ path.T.reshape(-1, count, width, 1)
-    factor = root_of(markers.covariance)
-    seen = (basis @ factor.reshape(count, width, -1)).reshape(-1, *factor.shape)
-    inverse = np.linalg.inv(np.linalg.cholesky(np.eye(len(factor)) + seen.mT @ seen))
-    root = factor @ inverse.mT
-    mean = root @ (inverse @ (seen.mT @ residual.reshape(len(seen), -1, 1)))
+    factor = root_of(sigma)
+    information = np.eye(len(factor)) + factor.T @ evidence.times(factor[None])
+    root = factor @ np.linalg.inv(np.linalg.cholesky(information)).mT
+    mean = root @ (root.mT @ evidence.score.reshape(len(factor), -1).T[..., None])
     return Effects(mean[..., 0].T, np.moveaxis(root, 0, -1))
 
 
-def _with_factors(covariance: Factored, common: Common) -> Effects:
+def effects_given_factors(covariance: Factored, common: Common) -> Effects:
     """Given f, a marker's effects have the mean Db + (I − DA)Λf and the covariance (I − DA)D."""
     blocks, subjects = covariance.blocks, common.mean.shape[1]
     kept = np.eye(blocks.shape[1])[:, :, None] - np.einsum(

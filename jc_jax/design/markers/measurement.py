@@ -1,118 +1,93 @@
-"""The parameters of the measurements besides σ: where they stand in ψ, and the user's scale.
+"""How each marker is measured: its family's parameters, its visit covariates, and its errors."""
 
-ψ holds the event's own parameters, each marker's visit covariates, each family's own parameters,
-and the correlations of the errors.
-"""
-
+from functools import partial
 from itertools import combinations, pairwise
 
 import numpy as np
 
 from jc_jax.data.prepare.readings import level_scores
 from jc_jax.data.study import Coding, Histories, Measurements
+from jc_jax.design.blocks import ParameterBlocks
 from jc_jax.design.markers.paths import PathDesign
-from jc_jax.design.parameters import Label
 from jc_jax.model.description import Description
-from jc_jax.runtime.arrays import Array, Float, namespace
-from jc_jax.terms.base import Term
-from jc_jax.terms.markers import MarkerTerm, Measuring
+from jc_jax.terms import NormalErrors
+from jc_jax.terms.base import MarkerPath
+from jc_jax.terms.markers import MeasurementTerm
+from jc_jax.terms.parameters import EFFECT_SCALE, Correlations, DefaultPrior, ParameterBlock
 
 
 class MeasurementDesign:
-    """See the module.
+    """The measurements' blocks of parameters, which it appends to `psi`, and their terms.
 
     Attributes
     ----------
-    labels : list of Label
-        The rows of the tidy table, along ψ.
-    measuring : Measuring
-    unit : array [own]
-        The user's value of a coefficient that is one on the standard scale.
+    terms : tuple of MeasurementTerm
+        The term that each marker has if some of its measurements have no closed form. It is empty
+        for a method that has no model of the markers.
+    errors : NormalErrors
+        Where ψ enters the Gaussian part of the likelihood.
     """
 
-    def __init__(self, model: Description, coding: Coding, paths: PathDesign, term: Term) -> None:
-        self._coding, self._paths, self._event = coding, paths, term.parameters
-        self.labels = [Label("event_parameter", own.name) for own in term.parameters]
-        markers = list(enumerate(model.markers)) * paths.are_modelled
-        shifts = [
-            self._add(
-                "visit_covariate", [f"{m.expression}: {t}" for t in coding.of_marker(p).terms]
+    def __init__(
+        self, model: Description, coding: Coding, paths: PathDesign, psi: ParameterBlocks
+    ) -> None:
+        self._coding, self._paths = coding, paths
+        markers = range(len(model.markers)) if paths.are_modelled else ()
+        correlated = model.correlated if paths.are_modelled else ()
+        shift_places = [psi.add(self._visit_covariates(p)) for p in markers]
+        family_places = [psi.add(self._family_parameters(p)) for p in markers]
+        correlation_places = psi.add(self._correlations(correlated))
+        self.errors = NormalErrors(tuple(shift_places), correlated, correlation_places)
+        self.terms = tuple(
+            MeasurementTerm(
+                MarkerPath(p, int(paths.present[p].sum())),
+                model.markers[p].distribution,
+                family_places[p],
+                shift_places[p],
             )
-            for p, m in markers
-        ]
-        own = [self._add(m.distribution.parameter, self._own_terms(p)) for p, m in markers]
-        names = [model.markers[p].expression for p in model.correlated * paths.are_modelled]
-        self.measuring = Measuring(
-            tuple(MarkerTerm(m.distribution, own[p], shifts[p]) for p, m in markers),
-            model.correlated * paths.are_modelled,
-            self._add("error_correlation", list(map(" ~ ".join, combinations(names, 2)))),
+            for p in markers
         )
-        self.unit = np.ones(len(self.labels))
-        for p, place in enumerate(shifts):
-            self.unit[place] = paths.marker_scale[p] / paths.visit_scale[p]
-
-    def _add(self, parameter: str | None, terms: list[str]) -> range:
-        self.labels += [Label(str(parameter), term) for term in terms]
-        return range(len(self.labels) - len(terms), len(self.labels))
-
-    def _own_terms(self, p: int) -> list[str]:
-        marker, levels = self._paths.markers[p], self._coding.of_marker(p).levels
-        if levels is None:
-            return [marker.expression] * (marker.distribution.parameter is not None)
-        return [f"{marker.expression}: {low} | {high}" for low, high in pairwise(levels[1:])]
 
     def scores(self, p: int) -> np.ndarray:
-        """The number that stands for each of a marker's levels, if it has any."""
+        """Return the number that stands for each of marker p's levels, if it has any."""
         levels = self._coding.of_marker(p).levels
         return np.zeros(0) if levels is None else level_scores(self._paths.markers[p], levels)
 
     def outcomes(self, p: int, series: Measurements) -> np.ndarray:
-        """The measurements as their family takes them: a level by its position."""
+        """Return marker p's measurements as its family takes them: a level by its position."""
         scores = self.scores(p)
         return np.searchsorted(scores, series.value) * 1.0 if scores.size else series.value
 
-    def start(self, histories: Histories) -> Float[np.ndarray, " own"]:
-        """Where a search for ψ starts."""
-        psi = np.zeros(len(self.labels))
-        psi[: len(self._event)] = [parameter.start for parameter in self._event]
-        for p, term in enumerate(self.measuring.markers):
-            if term.own:
-                outcomes = self.outcomes(p, histories.measurements[p])
-                psi[term.own] = term.family.to_free(term.family.start(outcomes))
-        return psi
+    def _visit_covariates(self, p: int) -> ParameterBlock:
+        paths, columns = self._paths, self._coding.of_marker(p).terms
+        return ParameterBlock(
+            "visit_covariate",
+            [f"{paths.markers[p].expression}: {column}" for column in columns],
+            DefaultPrior("Normal", (0.0, EFFECT_SCALE)),
+            unit=paths.marker_scale[p] / paths.visit_scale[p],
+        )
 
-    def to_user(self, psi: Float[np.ndarray, "... own"]) -> Float[np.ndarray, "... own"]:
-        """The values of the rows."""
-        values, measuring = (psi * self.unit).T, self.measuring
-        for term in measuring.markers:
-            values[term.own] = term.family.from_free(values[term.own])
-        if size := len(measuring.correlated):
-            matrix = error_correlation(values[measuring.correlations], size)
-            values[measuring.correlations] = matrix[np.triu_indices(size, 1)]
-        return values.T
+    def _family_parameters(self, p: int) -> ParameterBlock:
+        """A family with levels has a threshold between each two, of which the first is zero."""
+        marker, levels = self._paths.markers[p], self._coding.of_marker(p).levels
+        family = marker.distribution
+        if levels is None:
+            labels = [marker.expression] if family.parameter else []
+        else:
+            labels = [f"{marker.expression}: {low} | {high}" for low, high in pairwise(levels[1:])]
+        prior, start = DefaultPrior(*family.prior, low=0.0), partial(self._family_start, p)
+        return ParameterBlock(family.parameter or "", labels, prior, family, start)
 
-    def to_standard(self, values: Float[np.ndarray, "... own"]) -> Float[np.ndarray, "... own"]:
-        """Undo `to_user`."""
-        psi, measuring = (values / self.unit).T, self.measuring
-        for term in measuring.markers:
-            psi[term.own] = term.family.to_free(psi[term.own])
-        if size := len(measuring.correlated):
-            first, second = np.triu_indices(size, 1)
-            matrix = np.tile(np.eye(size) * (1 + 1e-12), (*values.shape[:-1], 1, 1))
-            matrix[..., second, first] = np.nan_to_num(values[..., measuring.correlations])
-            factor = np.linalg.cholesky(matrix)
-            psi[measuring.correlations] = (
-                factor[..., second, first] / factor[..., second, second]
-            ).T
-        return psi.T
+    def _family_start(self, p: int, histories: Histories) -> np.ndarray:
+        family = self._paths.markers[p].distribution
+        return family.to_free(family.start(self.outcomes(p, histories.measurements[p])))
 
-
-def error_correlation(free: Float[Array, "pairs ..."], size: int) -> Float[Array, "size size ..."]:
-    """LL' scaled to a unit diagonal, for a unit lower triangular L of the free numbers."""
-    xp, place = namespace(free), np.zeros((size, size), dtype=int)
-    first, second = np.triu_indices(size, 1)
-    place[second, first] = 2 + np.arange(len(first))
-    one = xp.ones_like(free[:1])
-    rows = xp.concatenate([0 * one, one, free])[place + np.eye(size, dtype=int)]
-    rows = rows / xp.sqrt((rows**2).sum(axis=1, keepdims=True))
-    return (rows[:, None] * rows).sum(axis=2)
+    def _correlations(self, correlated: tuple[int, ...]) -> ParameterBlock:
+        """The prior is of the free numbers that stand behind the correlations."""
+        names = [self._paths.markers[p].expression for p in correlated]
+        return ParameterBlock(
+            "error_correlation",
+            [" ~ ".join(pair) for pair in combinations(names, 2)],
+            DefaultPrior("Normal", (0.0, 1.0)),
+            Correlations(len(names)),
+        )

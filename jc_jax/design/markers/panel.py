@@ -190,7 +190,7 @@ def _marker_or_reason(panel: Panel, name: str, records: Records) -> Marker | str
         return "with text, dates or other values that the family cannot take"
     if reading.side is not None:
         return "with values beyond a limit, each of which adds to the integral"
-    is_plain = not marker.distribution.is_discrete and records.has(name) and "`" not in name
+    is_plain = marker.distribution.has_noise and records.has(name) and "`" not in name
     if panel.log and is_plain and _wants_log(reading.values[~np.isnan(reading.values)]):
         return panel.marker(f"log({name if _is_name(name) else f'`{name}`'})")
     return marker

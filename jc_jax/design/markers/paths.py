@@ -61,7 +61,7 @@ class PathDesign:
         self.marker_centre, self.marker_scale = np.array(moments).T
         ends = np.cumsum([len(coding.of_marker(p).terms) for p in range(len(markers))])
         self.visit_scale = np.split(np.reshape(scaling.visit_covariates, (-1, 2))[:, 1], ends[:-1])
-        self.noisy = np.flatnonzero([not marker.distribution.is_discrete for marker in markers])
+        self.noisy = np.flatnonzero([marker.distribution.has_noise for marker in markers])
         self.noise_labels = [
             Label(noise, marker.expression)
             for marker in markers
@@ -167,6 +167,16 @@ class PathDesign:
     def basis(self, marker: int, time: np.ndarray) -> np.ndarray:
         """One marker's standard terms, with a row for each time."""
         return self.markers[marker].path.basis(time, self.span) @ self.rotations[marker]
+
+    def true_value_basis(
+        self, marker: int, time: Float[np.ndarray, "rows subjects"]
+    ) -> Float[np.ndarray, "rows 1+size subjects"]:
+        """Return what (1, the marker's standard coefficients) multiply to give its true value."""
+        basis = (
+            self.marker_scale[marker] * self.basis(marker, time.ravel())[:, self.present[marker]]
+        )
+        basis = np.c_[np.full(time.size, self.marker_centre[marker]), basis]
+        return basis.reshape(*time.shape, -1).swapaxes(1, 2)
 
     def to_user(self, mixed: MixedParameters) -> tuple[Any, Any, Any]:
         """The fixed effects, covariance and residual SDs. JAX arrays may pass through."""

@@ -7,7 +7,6 @@ import numpy as np
 from jc_jax.data.study import Histories, Measurements
 from jc_jax.design.markers.paths import PathDesign
 from jc_jax.runtime.arrays import Array, Float, contract
-from jc_jax.terms.markers import Measuring
 
 _NO_NEW_DIRECTION = 1e-9
 
@@ -95,14 +94,14 @@ def standard_covariates(
 
 
 def shifted(
-    data: Summaries, shift: Shift | None, measuring: Measuring | None, psi: Float[Array, "own ..."]
+    data: Summaries, shift: Shift, places: tuple[range, ...], psi: Float[Array, "parameters ..."]
 ) -> Summaries:
-    """The summaries of x − Wδ. The arrays may be NumPy's or JAX's."""
-    if shift is None:
-        return data
-    assert measuring is not None
+    """Return the summaries of x − Wδ, where each marker's δ stands at its `places` in ψ.
+
+    The arrays may be NumPy's or JAX's.
+    """
     most = shift.cross.shape[1]
-    place = np.array([[*own.shifts, *[0] * (most - len(own.shifts))] for own in measuring.markers])
+    place = np.array([[*of_marker, *[0] * (most - len(of_marker))] for of_marker in places])
     delta = psi.reshape(len(psi), -1)[place]
     change = contract(shift.gram, delta[:, None], 2) - 2 * shift.cross
     return data._replace(

@@ -1,33 +1,42 @@
 """The measurements that the likelihood takes one by one, as arrays with a row for each visit."""
 
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 
-from jc_jax.data.study import Histories, Measurements
+from jc_jax.data.study import Histories, Measurements, Working
 from jc_jax.design import Design
+from jc_jax.design.markers.evidence import CorrelatedVisits
 from jc_jax.design.markers.summaries import standard_covariates
-from jc_jax.runtime.arrays import Array, Float
 from jc_jax.terms.markers import Values
 
 _FEWEST_ROWS = 16
 """Rows double from here, so that new patients seldom need a new compilation."""
 
 
-class Together(NamedTuple):
-    """The markers whose errors are correlated, visit by visit, on the standard scale."""
-
-    seen: Float[Array, "visits markers subjects"]
-    value: Float[Array, "visits markers subjects"]
-    basis: Float[Array, "visits markers width subjects"]
-    covariates: tuple[Float[Array, "visits columns subjects"], ...]
-
-
 def integrated(design: Design, p: int, series: Measurements) -> np.ndarray | None:
     """Which of a marker's values have no closed form. It is None for a plain normal marker."""
-    if design.model.markers[p].family != "normal":
+    if not design.model.markers[p].distribution.is_normal:
         return np.ones(len(series.value), dtype=bool)
     return None if series.side is None else series.side != 0
+
+
+def started(design: Design, histories: Histories, psi: np.ndarray | None = None) -> Histories:
+    """Give rough working values to each marker that needs some and has none.
+
+    They suit the families' parameters in `psi`, or else those at which a search starts.
+    """
+    measurements = list(histories.measurements)
+    for p, term in enumerate(design.measurement.terms):
+        series, family = measurements[p], term.family
+        if series.working is None and integrated(design, p, series) is not None:
+            y = design.measurement.outcomes(p, series)
+            parameters = (
+                family.start(y) if psi is None else family.from_free(psi[term.family_places])
+            )
+            working = Working(*family.working(y, parameters, design.paths.marker_scale[p]))
+            measurements[p] = replace(series, working=working)
+    return replace(histories, measurements=tuple(measurements))
 
 
 def values_of(design: Design, histories: Histories, p: int) -> Values | None:
@@ -61,7 +70,7 @@ def visits_of(series: list[Measurements]) -> tuple[np.ndarray, list[np.ndarray]]
     return visits[:, 0].astype(int), np.split(visit.ravel(), np.cumsum([*map(len, keys)])[:-1])
 
 
-def together(design: Design, histories: Histories) -> Together | None:
+def correlated_visits(design: Design, histories: Histories) -> CorrelatedVisits | None:
     """None unless errors are correlated."""
     if not (markers := design.model.correlated):
         return None
@@ -73,7 +82,7 @@ def together(design: Design, histories: Histories) -> Together | None:
         basis, covariates = paths.basis(p, own.time).T, standard_covariates(paths, p, own)
         parts.append([place.spread(a, visit) for a in (1 + 0 * value, value, basis, covariates)])
     seen, value, basis, covariates = zip(*parts, strict=True)
-    return Together(np.stack(seen, 1), np.stack(value, 1), np.stack(basis, 1), covariates)
+    return CorrelatedVisits(np.stack(seen, 1), np.stack(value, 1), np.stack(basis, 1), covariates)
 
 
 def trimmed(values: Values) -> Values:

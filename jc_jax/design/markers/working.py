@@ -16,9 +16,9 @@ from jaxtyping import Float
 
 from jc_jax.data.study import Histories, Measurements, Working
 from jc_jax.design import Design
-from jc_jax.design.markers.effects import effects_given
-from jc_jax.design.markers.summaries import shifted, standard_covariates, summarise_shifted
-from jc_jax.design.markers.values import integrated
+from jc_jax.design.cohort import Cohort
+from jc_jax.design.markers.summaries import standard_covariates
+from jc_jax.design.markers.values import integrated, started
 from jc_jax.design.parameters import StandardParameters
 from jc_jax.runtime.arrays import leaves
 
@@ -36,23 +36,22 @@ _NUMBERS = 2**20
 """In the subjects' covariances that are held at once."""
 
 
-class Visits(NamedTuple):
+class TrueValues(NamedTuple):
     """One marker's true values at its visits, with their shifts, on the user's scale."""
 
     mean: Float[np.ndarray, " values"]
     sd: Float[np.ndarray, " values"]
 
 
-class Measured:
+class FittedMeasurement:
     """One marker's family, under one set of parameters."""
 
     def __init__(self, design: Design, at: StandardParameters, p: int) -> None:
-        assert at.markers is not None
-        assert at.term_parameters is not None
-        self._design, self._p, term = design, p, design.measurement.measuring.markers[p]
-        self.family, self.own = term.family, term.family.from_free(at.term_parameters[term.own])
-        self.sd = float(design.paths.marker_scale[p] * np.sqrt(at.markers.residual_variance[p]))
-        self._delta = at.term_parameters[term.shifts] * design.paths.marker_scale[p]
+        self._design, self._p, term = design, p, design.measurement.terms[p]
+        self.family = term.family
+        self.parameters = term.family.from_free(at.psi[term.family_places])
+        self.sd = float(design.paths.marker_scale[p] * np.sqrt(at.mixed.residual_variance[p]))
+        self._delta = at.psi[term.shift_places] * design.paths.marker_scale[p]
 
     def shift(self, series: Measurements) -> np.ndarray:
         """What the visit covariates add to each true value."""
@@ -69,16 +68,16 @@ class Measured:
         series: Measurements,
         path: Float[np.ndarray, "width subjects"],
         covariance: Float[np.ndarray, "width width subjects"],
-    ) -> Visits:
+    ) -> TrueValues:
         """From the moments of the subjects' standard coefficients."""
         paths, p = self._design.paths, self._p
         basis = paths.marker_scale[p] * paths.basis(p, series.time)
         variance = np.einsum("va,abv,vb->v", basis, covariance[..., series.subject], basis)
-        return Visits(self.given(series, path), np.sqrt(variance.clip(0)))
+        return TrueValues(self.given(series, path), np.sqrt(variance.clip(0)))
 
     def mean(self, x: np.ndarray) -> np.ndarray:
         """That of a measurement, given the true value."""
-        return self.family.mean(x, self.own, self._design.measurement.scores(self._p))
+        return self.family.mean(x, self.parameters, self._design.measurement.scores(self._p))
 
     def expected(self, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
         """That of a measurement whose true value is normal."""
@@ -89,7 +88,7 @@ class Measured:
             / weights.sum()
         )
 
-    def tilted(self, series: Measurements, now: Visits) -> tuple[np.ndarray, np.ndarray]:
+    def tilted(self, series: Measurements, now: TrueValues) -> tuple[np.ndarray, np.ndarray]:
         """Nodes z, for x = μ + sz, and their weights with p in the place of q: [nodes, values]."""
         assert series.working is not None
         z, width = np.broadcast_to(_NODES[:, None], (len(_NODES), len(now.sd))), np.ones(1)
@@ -103,12 +102,12 @@ class Measured:
             z = np.sort([*z, *there, *elsewhere], axis=0)
             width = np.gradient(z, axis=0)
         x = now.mean + now.sd * z
-        log_weight = self.family.log_density(x, *self.outcomes(series), self.own, self.sd)
+        log_weight = self.family.log_density(x, *self.outcomes(series), self.parameters, self.sd)
         log_weight += 0.5 * (weight * ((value - x) / self.sd) ** 2 - z**2)
         weights = width * np.exp(log_weight - log_weight.max(axis=0)) + 1e-300
         return z, weights / weights.sum(axis=0)
 
-    def improved(self, series: Measurements, now: Visits) -> Working:
+    def improved(self, series: Measurements, now: TrueValues) -> Working:
         """One step. Here q is taken in z, as exp(pull·z − ½ precision·z²)."""
         assert series.working is not None
         sd, (value, weight) = now.sd.clip(1e-6 * self.sd), series.working
@@ -117,7 +116,9 @@ class Measured:
         variance = ((z - move) ** 2 * weights).sum(axis=0).clip(0.25)
         old = weight * (sd / self.sd) ** 2
         pull, precision = old * (value - now.mean) / sd, old + _STEP * (1 / variance - 1)
-        settings = self.family.prepare(*self.outcomes(series), self.own, np.array(self.sd))[1]
+        settings = self.family.prepare(*self.outcomes(series), self.parameters, np.array(self.sd))[
+            1
+        ]
         reach = _REACH * np.maximum(1, 1 / (self.family.steepness(*settings) * sd))
         if self.family.has_modes:
             precision = np.minimum(precision, _SWAY * (1 - old))
@@ -131,18 +132,6 @@ class Measured:
         return self._design.measurement.outcomes(self._p, series), side
 
 
-def started(design: Design, histories: Histories, psi: np.ndarray | None = None) -> Histories:
-    """Give rough working values to each marker that needs some and has none."""
-    found = list(histories.measurements)
-    for p, term in enumerate(design.measurement.measuring.markers):
-        if found[p].working is None and integrated(design, p, found[p]) is not None:
-            y, family = design.measurement.outcomes(p, found[p]), term.family
-            own = family.start(y) if psi is None else family.from_free(psi[term.own])
-            working = Working(*family.working(y, own, design.paths.marker_scale[p]))
-            found[p] = replace(found[p], working=working)
-    return replace(histories, measurements=tuple(found))
-
-
 def matched(design: Design, histories: Histories, at: StandardParameters) -> Histories:
     """With working values for these parameters. A subject's depend on no other subject."""
     if not design.models_markers:
@@ -150,13 +139,7 @@ def matched(design: Design, histories: Histories, at: StandardParameters) -> His
     afresh = tuple(replace(series, working=None) for series in histories.measurements)
     histories = started(design, replace(histories, measurements=afresh), at.term_parameters)
     markers = [p for p, series in enumerate(histories.measurements) if series.working is not None]
-    assert at.markers is not None
-    if (
-        not markers
-        or not np.isfinite(
-            np.concatenate([*leaves(at.markers), at.term_parameters], axis=None)
-        ).all()
-    ):
+    if not markers or not np.isfinite(np.concatenate([*leaves(at.mixed), at.psi], axis=None)).all():
         return histories
     parts = [_propagated(design, part, at, markers) for part in _in_parts(design, histories)]
     found = list(histories.measurements)
@@ -168,20 +151,17 @@ def matched(design: Design, histories: Histories, at: StandardParameters) -> His
 
 def true_values(
     design: Design, histories: Histories, at: StandardParameters, p: list[int]
-) -> list[Visits]:
+) -> list[TrueValues]:
     """Those of some markers, given all measurements, or the working values in their place."""
-    assert at.markers is not None
-    columns, shape = design.scaling.columns(histories), (*design.paths.random.shape, -1)
-    data = shifted(
-        *summarise_shifted(histories, design.paths),
-        design.measurement.measuring,
-        at.term_parameters,
-    )
-    effects = effects_given(at.markers, data, columns)
-    path = (at.markers.fixed_effects @ columns + effects.mean).reshape(shape)
+    cohort = Cohort.of_gaussian_part(design, histories)
+    effects = cohort.random_effects(at, design.measurement.errors)
+    means = cohort.mean_paths(at.mixed.fixed_effects)
+    path = means + effects.mean.reshape(means.shape)
     within = effects.within(design.paths.width)
     return [
-        Measured(design, at, one).at_visits(histories.measurements[one], path[one], within[one])
+        FittedMeasurement(design, at, one).at_visits(
+            histories.measurements[one], path[one], within[one]
+        )
         for one in p
     ]
 
@@ -202,8 +182,10 @@ def _propagated(
         for p, now in zip(markers, true_values(design, histories, at, markers), strict=True):
             series, chosen = found[p], np.array(integrated(design, p, found[p]))
             working = np.array(series.working)
-            part = Visits(*(own[chosen] for own in now))
-            working[:, chosen] = Measured(design, at, p).improved(series.take(chosen), part)
+            part = TrueValues(*(own[chosen] for own in now))
+            working[:, chosen] = FittedMeasurement(design, at, p).improved(
+                series.take(chosen), part
+            )
             found[p] = replace(series, working=Working(*working))
         histories = replace(histories, measurements=tuple(found))
     return histories

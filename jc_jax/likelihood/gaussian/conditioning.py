@@ -1,77 +1,174 @@
-"""The random effects, and so the linear predictor, given a subject's measurements.
+"""Conditioning on the normal measurements x: the one step between the markers and the integral.
 
-With the score s and the precision P of `gaussian.Marginal`,
+The terms see the random effects γ only through a few combinations u = Rγ. Given x these are normal,
+and `condition` finds their mean and covariance, with log p(x). How it does so depends on the form
+of the covariance Σ of γ, and each form is a `Conditioned` here. Fitting and prediction both use it.
 
-    γ | x ~ N(Σs, Σ − ΣPΣ),    u = Rγ | x ~ N(RΣs, RΣU),    U = (I − PΣ)R'.
+Work that must compile nothing uses `design.markers.effects` instead.
 """
 
+from abc import ABC, abstractmethod
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array
-from jaxtyping import Float
 
-from jc_jax.design.hazard.predictor import Cohort, Linear
-from jc_jax.design.markers.summaries import shifted
+from jc_jax.design.cohort import Cohort
+from jc_jax.design.markers.covariance import Factored, marker_blocks
 from jc_jax.design.parameters import MixedParameters
-from jc_jax.likelihood.gaussian import correlated
-from jc_jax.likelihood.gaussian.marginal import Marginal, as_factored, marginal
-from jc_jax.runtime.arrays import contract
-from jc_jax.terms.markers import Measuring
+from jc_jax.likelihood.gaussian.factors import (
+    GivenFactors,
+    condition_on_factors,
+    effects_with_factors,
+)
+from jc_jax.likelihood.gaussian.gradient import Upstream, through_conditioning
+from jc_jax.likelihood.gaussian.whole import condition_on_whole
+from jc_jax.runtime.arrays import Array, Float
+from jc_jax.terms import NormalErrors
+from jc_jax.terms.base import BySubject, Psi
+
+Combinations = Float[Array, "rank terms #subjects"]
+"""R, in u = Rγ."""
 
 
-class Conditional(NamedTuple):
-    """See the module."""
+class MarkerEffects(NamedTuple):
+    """The moments of the random effects γ given the measurements, marker by marker."""
 
-    markers: Marginal
-    effects: Float[Array, "terms subjects"]
-    """E(γ | x) = Σs"""
-    explained: Float[Array, "terms rank subjects"]
-    """PΣR'"""
-    unexplained: Float[Array, "terms rank subjects"]
-    """U"""
-    cross: Float[Array, "terms rank subjects"]
-    """Cov(γ, u | x) = ΣU"""
+    mean: Float[Array, "... markers width subjects"]
+    covariance: Float[Array, "... markers width width subjects"]
+    """The covariance within each marker."""
+    cross: Float[Array, "... markers width rank subjects"]
+    """The covariance with the variables of the integral."""
+
+
+class Guides(NamedTuple):
+    """By-products from which a search builds its preconditioner, if Σ is a whole matrix."""
+
+    precision: Float[Array, "terms terms"] | None = None
+    """The weighted sum of the subjects' `Marginal.precision`."""
+    noise_information: Float[Array, " markers"] | None = None
+    """The weighted sum of their `Marginal.noise_information`."""
+    effects: Float[Array, "terms subjects"] | None = None
+    """E(γ | x)"""
+
+
+class Conditioned(ABC):
+    """The density of some subjects' normal measurements, and the distribution of u given them."""
+
+    log_density: BySubject
+    """log p(x)"""
     mean: Float[Array, "rank subjects"]
     """E(u | x)"""
     covariance: Float[Array, "rank rank subjects"]
     """Var(u | x)"""
 
+    @abstractmethod
+    def gradient(
+        self, weight: BySubject, d_mean: Array, d_covariance: Array
+    ) -> tuple[MixedParameters, Combinations, Psi]:
+        """Carry gradients in the three attributes back to the mixed model's parameters, R and ψ.
+
+        The gradient in `log_density` is the subjects' `weight`.
+        """
+
+    @abstractmethod
+    def effects(self) -> MarkerEffects:
+        """Return the moments of γ itself, whose `cross` is Cov(γ, u | x)."""
+
+    def guides(self, weight: BySubject) -> Guides:
+        """Return what this form can tell a search at no further cost."""
+        return Guides()
+
 
 def condition(
     model: MixedParameters,
     cohort: Cohort,
-    right: Float[Array, "rank terms #subjects"],
-    psi: Float[Array, "own subjects"] | None = None,
-    measuring: Measuring | None = None,
-) -> Conditional:
-    """Condition on the markers, in closed form."""
-    sigma, loading = model.covariance, right.swapaxes(0, 1)
-    means, variance = model.fixed_effects @ cohort.columns, model.residual_variance
-    if measuring and measuring.correlated:
-        given = correlated.quadratic(means, variance[:, None], psi, cohort, measuring)
-        markers = correlated.marginal(given, sigma, cohort.data.count)
-        sigma = as_factored(sigma)
-    else:
-        data = shifted(cohort.data, cohort.shifts, measuring, psi)
-        markers = marginal(data, means, sigma[:, :, None], variance)
-    effects = sigma @ markers.score
-    explained = contract(
-        markers.precision[:, :, None], jnp.tensordot(sigma, loading, 1)[:, None], 0
-    )
-    unexplained = loading - explained
-    cross = jnp.tensordot(sigma, unexplained, 1)
-    mean = contract(loading, effects[:, None], 0)
-    covariance = contract(loading[:, :, None], cross[:, None], 0)
-    return Conditional(markers, effects, explained, unexplained, cross, mean, covariance)
+    combinations: Combinations,
+    psi: Psi,
+    errors: NormalErrors,
+) -> Conditioned:
+    """Condition a block of subjects on their normal measurements, and on any working values."""
+    kind = _WholeCovariance if has_guides(model, cohort) else _Automatic
+    return kind(model, cohort, combinations, psi, errors)
 
 
-def standardise(
-    linear: Linear,
-    mean: Float[Array, "rank subjects"],
-    root: Float[Array, "rank rank subjects"],
-) -> Float[Array, "rows 1+rank subjects"]:
-    """η's coefficients on (1, z), where u = mean + root·z and z is standard normal."""
-    spread = contract(linear.left[:, :, None], jnp.concatenate([mean[:, None], root], 1)[None], 1)
-    return spread + linear.offset[:, None] * (np.arange(1 + len(mean)) == 0)[:, None]
+def has_guides(model: MixedParameters, cohort: Cohort) -> bool:
+    """Whether Σ is a whole matrix that is being estimated, so that conditioning gives `Guides`."""
+    return cohort.effects is None and not isinstance(model.covariance, Factored)
+
+
+class _WholeCovariance(Conditioned):
+    """The conditioning when Σ is unstructured. Its gradient is written out."""
+
+    def __init__(
+        self,
+        model: MixedParameters,
+        cohort: Cohort,
+        combinations: Combinations,
+        psi: Psi,
+        errors: NormalErrors,
+    ) -> None:
+        self._model, self._cohort, self._psi, self._errors = model, cohort, psi, errors
+        self._given = given = condition_on_whole(model, cohort, combinations, psi, errors)
+        self.log_density = given.markers.log_density
+        self.mean, self.covariance = given.mean, given.covariance
+
+    def gradient(self, weight: BySubject, d_mean: Array, d_covariance: Array) -> tuple:
+        upstream = Upstream(weight, d_mean, d_covariance)
+        return through_conditioning(
+            self._model, self._cohort, self._given, upstream, self._psi, self._errors
+        )
+
+    def effects(self) -> MarkerEffects:
+        """Return the moments, with Var(γ | x) = Σ − ΣPΣ for the precision P of the measurements."""
+        sigma, given = self._model.covariance, self._given
+        by_marker = sigma.reshape(len(self._model.residual_variance), -1, len(sigma))
+        shape = by_marker.shape[:2]
+        learnt = jnp.einsum("pas,sti,pbt->pabi", by_marker, given.markers.precision, by_marker)
+        return MarkerEffects(
+            given.effects.reshape(*shape, -1),
+            marker_blocks(sigma, shape[1])[..., None] - learnt,
+            given.cross.reshape(*shape, *given.cross.shape[1:]),
+        )
+
+    def guides(self, weight: BySubject) -> Guides:
+        markers = self._given.markers
+        totals = markers.precision @ weight, markers.noise_information @ weight
+        return Guides(*totals, self._given.effects)
+
+
+class _Automatic(Conditioned):
+    """The conditioning when Σ has common factors, or is plugged in. Its gradient is automatic.
+
+    A plug-in fit holds the markers' model fixed, so the cohort brings the distribution of γ given x
+    with it, and log p(x) is a constant that is left out.
+    """
+
+    def __init__(
+        self,
+        model: MixedParameters,
+        cohort: Cohort,
+        combinations: Combinations,
+        psi: Psi,
+        errors: NormalErrors,
+    ) -> None:
+        def moments(model: MixedParameters, combinations: Array, psi: Psi) -> tuple:
+            if cohort.effects is not None:
+                constant = jnp.zeros(cohort.columns.shape[1])
+                return (constant, *cohort.effects.of(combinations)), None
+            given = condition_on_factors(model, cohort, combinations, psi, errors)
+            return (given.log_density, given.mean, given.covariance), given
+
+        self._sigma, self._combinations = model.covariance, combinations
+        results: tuple
+        self._given: GivenFactors
+        results, self._pull_back, self._given = jax.vjp(
+            moments, model, combinations, psi, has_aux=True
+        )
+        self.log_density, self.mean, self.covariance = results
+
+    def gradient(self, weight: BySubject, d_mean: Array, d_covariance: Array) -> tuple:
+        return self._pull_back((weight, d_mean, d_covariance))
+
+    def effects(self) -> MarkerEffects:
+        return MarkerEffects(*effects_with_factors(self._sigma, self._combinations, self._given))

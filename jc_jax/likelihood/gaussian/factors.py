@@ -14,15 +14,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jc_jax.design.hazard.predictor import Cohort
+from jc_jax.design.cohort import Cohort
 from jc_jax.design.markers.alone import alone, of_entries, small
 from jc_jax.design.markers.covariance import Factored
-from jc_jax.design.markers.summaries import Summaries, shifted
+from jc_jax.design.markers.summaries import Summaries
 from jc_jax.design.parameters import MixedParameters
 from jc_jax.likelihood.gaussian.marginal import invert
 from jc_jax.runtime import special
 from jc_jax.runtime.arrays import Array, Float, contract, triangle_places
-from jc_jax.terms.markers import Measuring
+from jc_jax.terms import NormalErrors
 
 
 class GivenFactors(NamedTuple):
@@ -42,13 +42,13 @@ class GivenFactors(NamedTuple):
 
 def condition_on_factors(
     model: MixedParameters,
-    right: Float[Array, "rank terms #subjects"],
-    psi: Float[Array, "own subjects"],
     cohort: Cohort,
-    measuring: Measuring | None,
+    right: Float[Array, "rank terms #subjects"],
+    psi: Float[Array, "parameters subjects"],
+    errors: NormalErrors,
 ) -> GivenFactors:
-    """All subjects of a block at once."""
-    sigma, data = model.covariance, shifted(cohort.data, cohort.shifts, measuring, psi)
+    """Evaluate the module's equations for a block of subjects."""
+    sigma, data = model.covariance, cohort.shifted(psi, errors)
     assert isinstance(sigma, Factored)
     means, k = model.fixed_effects @ cohort.columns, sigma.loadings.shape[1]
     log_density, score, precision = _each(data, means, sigma.blocks, model.residual_variance)

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from jc_jax.design.markers.evidence import Evidence
 from jc_jax.design.markers.summaries import Summaries
 from jc_jax.runtime import special
 from jc_jax.runtime.arrays import UNROLLED, contract
@@ -177,4 +178,41 @@ def marginal(
         _sandwich(transposed, inverse),
         0.5 * (within - spare + (explained - share).sum(axis=1)),
         0.5 * (spare + (share**2).sum(axis=1)),
+    )
+
+
+def marginal_of_evidence(
+    evidence: Evidence,
+    covariance: Float[Array, "terms terms"],
+    count: Float[np.ndarray, "markers subjects"],
+) -> Marginal:
+    """Integrate the random effects out of measurements whose errors may be correlated.
+
+    The `evidence` has log p(x | γ) = k + h'γ − ½ γ'Λγ. With Σ = FF' and M = I + F'ΛF, the variance
+    of γ given x is C = FM⁻¹F'. The density, the score s and the precision P are then
+
+        log p(x) = k + ½ h'Ch − ½ log|M|,        s = h − ΛCh,        P = Λ − ΛCΛ.
+
+    `count` has each marker's number of values. The score in the residual variances is left at zero,
+    since the gradient finds it from the evidence.
+    """
+    precision = evidence.precision
+    score, identity = (
+        evidence.score.reshape(precision.shape[1:]),
+        np.eye(len(precision))[:, :, None],
+    )
+    factor = cholesky(covariance[:, :, None])[..., 0]
+    loaded = jnp.einsum("abi,bc->aci", precision, factor)
+    inverse, log_determinant = invert(identity + jnp.einsum("ba,bci->aci", factor, loaded))
+    whitened = factor.T @ score
+    solved = contract(inverse, whitened[None], 1)
+    gain = contract(loaded[:, :, None], inverse[None], 1)
+    # The trace of a marker's block of ΛC is the degrees of freedom that its random effects use up.
+    used = contract(gain, factor[:, :, None], 1).reshape(len(count), -1, count.shape[1]).sum(axis=1)
+    return Marginal(
+        evidence.constant + 0.5 * (contract(whitened, solved, 0) - log_determinant),
+        score - contract(loaded, solved[None], 1),
+        precision - contract(gain[:, None], loaded[None], 2),
+        jnp.zeros_like(count),
+        0.5 * (count - used),
     )

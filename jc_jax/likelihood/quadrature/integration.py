@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +11,8 @@ from jax import lax
 from jaxtyping import Int
 
 from jc_jax.likelihood.quadrature.placement import Placement
+from jc_jax.likelihood.quadrature.rules import Rule
 from jc_jax.runtime.arrays import Array, Float, contract, stored
-
-if TYPE_CHECKING:
-    from jc_jax.likelihood.quadrature.rules import Rule
 
 Values = TypeVar("Values")
 Statistics = TypeVar("Statistics")
@@ -42,7 +40,7 @@ class _RunningSums(NamedTuple):
 def integrate(
     at_point: Callable[[Point], tuple[Float[Array, " subjects"] | None, Values]],
     statistics: Callable[[Point, Values], Statistics],
-    rule: "Rule",
+    rule: Rule,
     placement: Placement | None = None,
     lagged: bool = False,
     at_once: int = 1,

@@ -13,8 +13,6 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from jc_jax.likelihood.quadrature.integration import Point, integrate  # noqa: F401
-from jc_jax.likelihood.quadrature.placement import Placement  # noqa: F401
 from jc_jax.runtime.arrays import Array, Float
 from jc_jax.runtime.kernel import aligned_zeros
 

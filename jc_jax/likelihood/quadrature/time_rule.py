@@ -7,11 +7,10 @@ import numpy as np
 from jc_jax.data.study import Study
 from jc_jax.design import Design
 from jc_jax.design.hazard.lengths import batches
-from jc_jax.design.hazard.predictor import Predictor
-from jc_jax.design.hazard.timeline import ORDERS, hazard_start, observe_from, rows_needed
+from jc_jax.design.hazard.time_scale import ORDERS
+from jc_jax.design.hazard.timeline import hazard_start, observe_from, rows_needed
 from jc_jax.design.markers.covariance import draw
 from jc_jax.design.parameters import StandardParameters
-from jc_jax.likelihood.coordinates import markers_of
 
 TOLERANCE = 1e-3
 """The error that a rule may have, in standard errors of a log baseline hazard."""
@@ -58,10 +57,10 @@ def _error(design: Design, study: Study, at: StandardParameters, order: int) -> 
     A relative error e in the cumulative hazards moves the log baseline by e, whose standard error
     is 1 / √events. It is averaged over subjects, with random effects drawn from their prior.
     """
-    markers, count = markers_of(at), min(len(study.event), _MOST_SUBJECTS)
+    markers, count = at.mixed, min(len(study.event), _MOST_SUBJECTS)
     sample = study.take(np.arange(count) * len(study.event) // count)
     effects = draw(markers.covariance, np.random.default_rng(0), count, portable=True)
-    predictor = Predictor.of(design.hazard)
+    predictor = design.predictor
     shared = predictor.at(at.hazard, markers.fixed_effects)
     coarse, fine = np.zeros((2, count))
     for who in batches(rows_needed(design, sample.histories, sample.event_time), count):

@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jc_jax.design.cohort import Cohort
 from jc_jax.design.hazard.dimensions import Dimensions
-from jc_jax.design.hazard.predictor import Cohort, Predictor
+from jc_jax.design.hazard.predictor import Predictor
 from jc_jax.likelihood import joint
 from jc_jax.likelihood.quadrature.adaptive import Quadrature
 from jc_jax.runtime import kernel
-from jc_jax.terms.base import Outcomes
+from jc_jax.terms.event import Outcomes
 
 _CPU_BLOCK = 64
 """The rows of this many subjects, at a few nodes, stay in a CPU's first caches."""

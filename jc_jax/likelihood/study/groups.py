@@ -1,5 +1,6 @@
 """The groups of a study, whose arrays differ in their numbers of rows, and the sum over them."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -8,9 +9,10 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from jc_jax.design import Design
+from jc_jax.design.cohort import Cohort
 from jc_jax.design.hazard.dimensions import Dimensions, for_fitting
 from jc_jax.design.hazard.lengths import Positions, rejoined
-from jc_jax.design.hazard.predictor import Cohort, Predictor
+from jc_jax.design.hazard.predictor import Predictor
 from jc_jax.design.hazard.timeline import Group, ObservedRows
 from jc_jax.design.markers.effects import Effects
 from jc_jax.design.markers.values import trimmed
@@ -20,7 +22,7 @@ from jc_jax.likelihood.quadrature.adaptive import Quadrature
 from jc_jax.likelihood.study.blocks import BlockedGroup, Blocks, InBlocks
 from jc_jax.likelihood.study.padding import Padding
 from jc_jax.likelihood.study.parts import LARGE_PAGE, GroupResults, PagedGroup, total, totals
-from jc_jax.terms.markers import Measuring
+from jc_jax.terms import Terms
 
 MAX_RANK = 20
 """In more dimensions, the largest quasi-Monte Carlo rule does not meet its tolerance."""
@@ -34,18 +36,20 @@ class Arrangement(NamedTuple):
     """What is known of all subjects, apart from their rows."""
     paged: tuple[PagedGroup, ...]
     predictor: Predictor
-    measuring: Measuring | None
+    terms: Terms
     rank: int
     """The dimension of the integral."""
     needs: Int[np.ndarray, " subjects"] | None = None
-    """If some measurements are in the integral, how many dimensions each subject needs."""
+    """If terms read more than the hazard's rows, how many dimensions each subject needs."""
 
     @classmethod
     def of(cls, design: Design, observed: ObservedRows) -> "Arrangement":
         """Pad each group, and cut it into blocks."""
-        cohort, predictor = observed.cohort, Predictor.of(design.hazard)
+        cohort, predictor = observed.cohort, design.predictor
         rank, dimensions, needs = predictor.rank, None, None
-        if cohort.values:
+        event = design.term.for_outcomes([group.outcomes for group in observed.groups])
+        terms = replace(cohort.terms(design), event=event)
+        if terms.effects:
             predictor, dimensions, needs = for_fitting(design, cohort)
             rank = len(dimensions.effects)
         _check_rank(rank)
@@ -61,19 +65,23 @@ class Arrangement(NamedTuple):
                 # The functions of time are the largest array, and are not kept twice.
                 group = group._replace(cohort=group.cohort._replace(basis=InBlocks(basis, count)))
             groups.append(group)
-        observed, measuring = observed._replace(groups=tuple(groups)), cohort.measuring(design)
-        return cls(observed, observed.cohort, tuple(paged), predictor, measuring, rank, needs)
+        observed = observed._replace(groups=tuple(groups))
+        return cls(observed, observed.cohort, tuple(paged), predictor, terms, rank, needs)
 
     def given_effects(self, design: Design, effects: Effects) -> "Arrangement":
         """Put the distribution of each subject's random effects in the place of their markers."""
-        predictor, groups, paged = Predictor.of(design.hazard), [], []
+        design.require_linear_hazard("A penalty", "Fit without one.")
+        predictor, groups, paged = design.predictor, [], []
         for who, cohort, outcomes in self.observed.groups:
             unmeasured = Cohort(cohort.columns, cohort.varying, None, cohort.basis)
             with_effects = unmeasured._replace(effects=of_group(effects, who))
             paged.append(_paged(Group(who, with_effects, outcomes), predictor, Padding()))
             groups.append(Group(who, unmeasured, outcomes))  # Only the blocks keep the effects.
         observed = self.observed._replace(groups=tuple(groups))
-        return Arrangement(observed, observed.cohort, tuple(paged), predictor, None, predictor.rank)
+        terms = Terms(self.terms.event)
+        return Arrangement(
+            observed, observed.cohort, tuple(paged), predictor, terms, predictor.rank
+        )
 
     def keeping(self, intervals: Bool[np.ndarray, " intervals"]) -> "Arrangement":
         """Erase the exposure and the events of all other intervals."""
@@ -134,7 +142,7 @@ def quadrature_of_group(quadrature: Quadrature, subjects: Positions) -> Quadratu
 
 def count_rows(group: Group) -> int:
     """Count a subject's rows: those of the hazard, and those of the values in the integral."""
-    of_values = sum(len(values.seen) for _, values in group.cohort.integrated)
+    of_values = sum(len(values.seen) for values in group.cohort.measurement_data)
     return len(group.outcomes.exposure) + of_values
 
 

@@ -16,12 +16,12 @@ from jc_jax.data.study import Study
 from jc_jax.design import Design
 from jc_jax.design.hazard.lengths import rejoined
 from jc_jax.design.hazard.timeline import Group, ObservedRows
-from jc_jax.design.markers.effects import Effects, effects_given
-from jc_jax.design.markers.summaries import Summaries, shifted
+from jc_jax.design.markers.effects import Effects
+from jc_jax.design.markers.summaries import Summaries
 from jc_jax.design.parameters import StandardParameters
 from jc_jax.errors import DataError
 from jc_jax.likelihood import divergence, joint
-from jc_jax.likelihood.coordinates import Layout, Position, markers_of
+from jc_jax.likelihood.coordinates import Layout, Position
 from jc_jax.likelihood.hessian import STEP
 from jc_jax.likelihood.quadrature.adaptive import Quadrature
 from jc_jax.likelihood.study.groups import (
@@ -63,7 +63,7 @@ class EvaluatedPoint(NamedTuple):
 
 def placing(evaluation: joint.Evaluation) -> tuple[Any, Any]:
     """The moments and the curvature of each subject, which `Quadrature.adapted` follows."""
-    return evaluation.subjects.moments, evaluation.subjects.bend
+    return evaluation.subjects.moments, evaluation.subjects.curvature
 
 
 class Likelihood:
@@ -113,7 +113,7 @@ class Likelihood:
             self.pinned, informative = divergence.pin_baselines(design.hazard, *tallies)
             observed = observed.keeping(informative)
         self.arrangement, self.groups = observed, observed.observed.groups
-        self.paged, self.measuring = observed.paged, observed.measuring
+        self.paged, self.terms = observed.paged, observed.terms
 
     def weighted(
         self, counts: np.ndarray | None = None, is_one_of_many: bool = False
@@ -128,14 +128,14 @@ class Likelihood:
         """The likelihood of the events given the markers, whose parameters are plugged in.
 
         It is a function of θ alone, at positions from `locate_hazard`. A measurement that has no
-        closed form counts by its working value, and the markers' errors count as independent.
+        closed form counts by its working value.
         """
         arrangement = self.arrangement.given_effects(self.design, self.effects(at))
         return Likelihood(self.design, self.study, arrangement, self.resources)
 
     @property
     def integrates_measurements(self) -> bool:
-        """Whether some measurements are in the integral, being censored or not normal."""
+        """Whether terms read random effects, as those of censored or not normal values do."""
         return self.arrangement.needs is not None
 
     @property
@@ -147,17 +147,16 @@ class Likelihood:
     def change_of_scale(self) -> Float[np.ndarray, " subjects"]:
         """The log-Jacobian that takes each subject's log-likelihood to the user's units."""
         gain = -np.log(self.design.paths.marker_scale) @ self.cohort.data.count
-        if self.design.model.is_continuous:
-            for who, _, outcomes in self.groups:
-                gain[who] -= np.log(self.design.hazard.span) * outcomes.failed.sum(axis=0)
+        for who, _, outcomes in self.groups:
+            gain[who] -= self.design.time_scale.log_unit * outcomes.failed.sum(axis=0)
         return gain[: self.subjects]
 
     @property
     def static(self) -> dict[str, Any]:
         """The static arguments of `joint.evaluate`."""
-        return {"term": self.design.term, "measuring": self.measuring}
+        return {"terms": self.terms}
 
-    def plain_nodes(self, refinement: int = 0) -> Quadrature:
+    def plain_quadrature(self, refinement: int = 0) -> Quadrature:
         """A quadrature that suits this integral, whose nodes have not yet followed any subject."""
         rank, needs = self.arrangement.rank, self.arrangement.needs
         if needs is not None:
@@ -232,19 +231,25 @@ class Likelihood:
 
     def effects(self, at: StandardParameters) -> Effects:
         """The normal distribution of each subject's random effects, given their markers."""
-        chunks = self.in_chunks(at)
-        parts = [effects_given(markers_of(at), data, columns) for data, columns, _ in chunks]
-        return jax.tree.map(lambda *arrays: np.concatenate(arrays, axis=-1), *parts)
+        by_group = []
+        for group in self.groups:
+            cohort = group.cohort._replace(basis=None)
+            chunks = map(cohort.take, self._chunks(len(group.subjects)))
+            parts = [chunk.random_effects(at, self.terms.errors) for chunk in chunks]
+            by_group.append(jax.tree.map(lambda *arrays: np.concatenate(arrays, axis=-1), *parts))
+        return rejoined(by_group, [group.subjects for group in self.groups])
 
     def in_chunks(
         self, at: StandardParameters
     ) -> Iterator[tuple[Summaries, np.ndarray, np.ndarray]]:
         """Yield the markers' summaries, the columns and `real_weight`, some subjects at a time."""
-        size = max(_CHUNK // self.design.numbers_of_a_subject, 16)
-        for chunk in (slice(first, first + size) for first in range(0, self.size, size)):
+        for chunk in self._chunks(self.size):
             part = self.cohort._replace(basis=None).take(chunk)
-            data = shifted(part.data, part.shifts, self.measuring, at.term_parameters)
-            yield data, part.columns, self.real_weight[chunk]
+            yield part.shifted(at.psi, self.terms.errors), part.columns, self.real_weight[chunk]
+
+    def _chunks(self, subjects: int) -> list[slice]:
+        size = max(_CHUNK // self.design.numbers_of_a_subject, 16)
+        return [slice(first, first + size) for first in range(0, subjects, size)]
 
     def in_blocks(self, quadrature: Quadrature) -> tuple[StudyPart, ...]:
         """Each group as `joint.evaluate` takes it, for compiled code that calls that itself.

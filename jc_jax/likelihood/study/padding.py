@@ -10,11 +10,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jc_jax.design.hazard.predictor import Cohort, Predictor
+from jc_jax.design.cohort import Cohort
+from jc_jax.design.hazard.predictor import Predictor
 from jc_jax.likelihood.constraints import MeanPaths
 from jc_jax.likelihood.coordinates import FreeBlock, Layout
 from jc_jax.likelihood.joint import Evaluation
-from jc_jax.terms.base import Outcomes
+from jc_jax.terms.event import Outcomes
 
 _COLUMNS, _COEFFICIENTS, _MEANS, _FREE, _FUNCTIONS, _ROWS = 8, 32, 16, 64, 4, 16
 """Each of those sizes is rounded up to a multiple of its number here."""
@@ -27,7 +28,7 @@ class Padding(NamedTuple):
     coefficients: int = 0
     functions: int = 0
     rows: int = 0
-    """Spare rows come first, since the event is read in the last row."""
+    """The spare rows come before the others."""
     pads_parameters: bool = False
     """Whether the free vector and its layout are padded. That needs Σ as a whole matrix."""
 
@@ -44,7 +45,8 @@ class Padding(NamedTuple):
         """Pad a cohort, before it is cut into blocks."""
         basis = None if cohort.basis is None else _pad(cohort.basis, -self.rows, self.functions)
         columns, varying = _pad(cohort.columns, self.columns), _pad(cohort.varying, 0, -self.rows)
-        return cohort._replace(columns=columns, varying=varying, basis=basis)
+        paths = tuple(_pad(path_basis, -self.rows) for path_basis in cohort.path_bases)
+        return cohort._replace(columns=columns, varying=varying, basis=basis, path_bases=paths)
 
     def outcomes(self, outcomes: Outcomes) -> Outcomes:
         """Pad the outcomes. A row with no exposure and no event adds nothing to the likelihood."""
@@ -58,7 +60,7 @@ class Padding(NamedTuple):
             level=_pad(predictor.level, coefficients, functions, columns),
             varying=_pad(predictor.varying, coefficients),
             mean_loading=loading.with_values(_pad(loading.values, 0, functions)),
-            left=_pad(predictor.left, coefficients, functions),
+            slopes=_pad(predictor.slopes, coefficients, functions),
             multipliers=_pad(predictor.multipliers, 0, columns),
             member=_pad(predictor.member, 0, coefficients),
         )

@@ -10,11 +10,11 @@ from jc_jax.data.study import Study
 from jc_jax.design import Design
 from jc_jax.design.parameters import UserParameters
 from jc_jax.errors import DataError
+from jc_jax.guards.numbers import whole_number
 from jc_jax.guards.text import counted, listing, quote
 from jc_jax.methods.base import Estimator, Method, refuse_unknown_past
 from jc_jax.methods.bayes.priors import Horseshoe, freeze
 from jc_jax.model.description import Description
-from jc_jax.model.options import whole_number
 from jc_jax.runtime.resources import Resources
 
 __all__ = ["Bayes", "Horseshoe"]

@@ -21,10 +21,10 @@ from jc_jax.methods.bayes.density import (
 )
 from jc_jax.methods.bayes.factors import FactorPrior
 from jc_jax.methods.bayes.priors import Horseshoe, Prior, Priors, parameter_of
+from jc_jax.terms.parameters import EFFECT_SCALE
 
-EFFECT_SCALE, LEVEL_SCALE = 2.5, 5.0
-"""The SDs of the default normal priors, on the standard scale. The first is for associations and
-covariates, and the second for baselines and mean paths."""
+LEVEL_SCALE = 5.0
+"""The SD of the default normal prior of a baseline or of a mean path, on the standard scale."""
 _AMONG_MANY = 0.5
 """The SD of the normal prior whose fit guides the sampler of a horseshoe. Under a wider one many
 markers all but separate the events, far from where the horseshoe has its weight."""
@@ -32,15 +32,6 @@ _SD = Prior("Exponential", (1.0,), 0.0)
 """The default prior of the SD of a random effect, and of a residual SD."""
 _CONCENTRATION = 2.0
 """The concentration of the default LKJ prior."""
-_OF_MEASUREMENTS = {
-    "visit_covariate": Prior("Normal", (0.0, EFFECT_SCALE)),
-    "residual_df": Prior("Gamma", (2.0, 0.1), 0.0),
-    "size": Prior("LogNormal", (2.0, 2.0), 0.0),
-    "threshold": Prior("HalfNormal", (LEVEL_SCALE,), 0.0),
-    "error_correlation": Prior("Normal", (0.0, 1.0)),
-}
-"""That of a threshold is of its gap from the one below, and that of a correlation is of the free
-number in `error_correlation`."""
 _LEAST_ROOT = 0.02
 """A start lies this far from a boundary of ψ, which its prior never reaches."""
 
@@ -64,10 +55,10 @@ class Assignment:
         self._check_keys()
         hazard, paths = design.hazard, design.paths
         variances = [variance_label(*effect) for effect in paths.random_labels]
-        noise, self._power = paths.noise_labels, np.ones(len(design.table.own))
-        for term in design.measurement.measuring.markers:
-            self._power[term.own] = term.family.power
-        linear = [*hazard.labels, *paths.fixed_labels, *design.table.own]
+        noise, blocks = paths.noise_labels, design.psi.block_of_each
+        self._power = np.array([block.constraint.power for block in blocks])
+        self._of_psi = dict(zip(design.psi.labels, blocks, strict=True))
+        linear = [*hazard.labels, *paths.fixed_labels, *design.psi.labels]
         labels = [*linear, *variances, *noise]
         chosen = [self._prior_of(label) for label in labels]
         is_users = np.array([isinstance(prior, Prior) for prior in chosen])
@@ -109,9 +100,8 @@ class Assignment:
     def start(self, guess: Position) -> np.ndarray:
         """Find a y near a guess, within the priors' limits. A whole Σ loses its correlations."""
         (low, high, unit, _), linear, covariance, _, horseshoe = self.prior
-        at, count, (theta, _, psi, *_) = guess.markers, self._count, guess.parameters
-        plain = self._power == 1
-        assert psi is not None
+        at, count, plain = guess.markers, self._count, self._power == 1
+        theta, psi = guess.parameters.hazard, guess.parameters.psi
         psi = np.where(plain, psi, np.abs(psi).clip(_LEAST_ROOT) ** (1 / self._power))
         standard = np.r_[theta, at.fixed_effects.ravel() @ linear.means.matrix, psi]
         spreads, free = covariance.start(at.covariance)
@@ -136,11 +126,8 @@ class Assignment:
     def _default(self, label: Label) -> Prior:
         if label.parameter.startswith("var_") or label in self._design.paths.noise_labels:
             return _SD
-        if label.parameter in _OF_MEASUREMENTS:
-            return _OF_MEASUREMENTS[label.parameter]
-        if label.parameter == "event_parameter":
-            parameter = self._design.term.parameters[self._design.table.own.index(label)]
-            return Prior("Normal", (parameter.start, parameter.prior_sd))
+        if label in self._of_psi:
+            return Prior(*self._of_psi[label].prior)
         effect = label.parameter in ("association", "hazard_covariate")
         return Prior("Normal", (0.0, EFFECT_SCALE if effect else LEVEL_SCALE))
 
@@ -164,7 +151,7 @@ class Assignment:
         """
         hazard, paths = self._design.hazard, self._design.paths
         means, identity = MeanPaths.of(paths), np.eye(self._count)
-        units = self._design.measurement.unit
+        units = self._design.psi.unit
         of_means = paths.fixed_map @ means.matrix
         to_user = block_diagonal([hazard.to_user.matrix, of_means, np.diag(units)])
         offset = np.concatenate([hazard.offset, paths.fixed_offset, np.zeros(len(units))])

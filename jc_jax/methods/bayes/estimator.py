@@ -61,7 +61,7 @@ class BayesEstimator(Estimator):
         self._assignment = Assignment(design, options.priors, _information(design, study))
         families = self._assignment.families
         self._sampler = Sampler(TARGET, resources, **likelihood.static, families=families)
-        self._quadrature = self._affordable(likelihood.plain_nodes(), 1)
+        self._quadrature = self._affordable(likelihood.plain_quadrature(), 1)
 
     def _affordable(self, quadrature: Quadrature, refinement: int) -> Quadrature:
         """Take this refinement, or else the highest that `max_nodes` allows."""
@@ -161,7 +161,7 @@ class BayesEstimator(Estimator):
         search = Search(
             Objective(likelihood, penalty), _TOLERANCE, max(self._options.max_nodes, 512)
         )
-        maximum = search.run_rounds(guess, likelihood.plain_nodes())
+        maximum = search.run_rounds(guess, likelihood.plain_quadrature())
         if maximum.run_off:
             raise DataError(maximum.run_off.complaint)
         if maximum.status != Status.CONVERGED:

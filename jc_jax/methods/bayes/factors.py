@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int
 
-from jc_jax.design.markers.covariance import Factored, own_blocks
+from jc_jax.design.markers.covariance import Factored, marker_blocks
 from jc_jax.design.markers.paths import PathDesign
 from jc_jax.design.parameters import UserParameters
 from jc_jax.likelihood.constraints import numbered
@@ -88,5 +88,5 @@ def posterior_mean(paths: PathDesign, draws: UserParameters) -> UserParameters:
         left, _, right = np.linalg.svd(standard.mT @ target)
         target = (standard @ (turns := left @ right)).mean(axis=0)
     common = Factored((sigma.loadings @ turns).mean(axis=0), 0 * sigma.blocks[0])
-    blocks = own_blocks(sigma, paths.width).mean(axis=0) - own_blocks(common, paths.width)
+    blocks = marker_blocks(sigma, paths.width).mean(axis=0) - marker_blocks(common, paths.width)
     return mean._replace(loadings=common.loadings, blocks=blocks)

@@ -9,6 +9,7 @@ from typing import Any, cast
 import numpy as np
 
 from jc_jax.errors import DataError
+from jc_jax.families import parameter_headings
 from jc_jax.guards.text import listing, quote
 
 FAMILIES = {
@@ -46,10 +47,19 @@ _SIGNED = (
     "curve",
 )
 _OF_MARKERS = ("marker_covariate", "trend_covariate", "visit_covariate")
-_POSITIVE = (
-    *("var_intercept", "var_slope", "var_curve", "residual_sd"),
-    *("residual_scale", "residual_df", "size"),
-)
+
+
+def _positive() -> list[str]:
+    """The positive parameters that take a prior. Thresholds do not, since they bound each other."""
+    of_families = [name for name in parameter_headings() if name != "threshold"]
+    return [
+        "var_intercept",
+        "var_slope",
+        "var_curve",
+        "residual_sd",
+        "residual_scale",
+        *of_families,
+    ]
 
 
 @dataclass(frozen=True)
@@ -181,7 +191,7 @@ def _number(given: Any, name: str, owner: str) -> float:
 
 def _checked(key: str, prior: Prior | Horseshoe) -> Prior | Horseshoe:
     """Refuse a key that takes no prior, and a prior that does not suit its key."""
-    parameter, known = parameter_of(key), (*_SIGNED, *_OF_MARKERS, *_POSITIVE, "correlation")
+    parameter, known = parameter_of(key), (*_SIGNED, *_OF_MARKERS, *_positive(), "correlation")
     if parameter in ("threshold", "error_correlation"):
         raise DataError(
             f"{quote(key)} takes no prior of your own: its rows bound each other, and the default "
@@ -202,7 +212,7 @@ def _checked(key: str, prior: Prior | Horseshoe) -> Prior | Horseshoe:
             "The correlations take one prior for all, as in {'correlation': LKJ(4, 2.0)} for four "
             f"random effects. {prior.family} cannot be the prior of {quote(key)}."
         )
-    elif parameter in _POSITIVE and prior.low < 0:
+    elif parameter in _positive() and prior.low < 0:
         raise DataError(
             f"{quote(key)} cannot be negative, but its prior can. Use HalfNormal, Exponential, "
             "Gamma, InverseGamma or LogNormal, or truncate the prior at zero."

@@ -23,7 +23,7 @@ from jc_jax.runtime.threads import in_threads
 _SCHEDULE = Schedule(chains=2, warmup=200, draws=500, target_accept=0.95)
 
 
-class Sampled(NamedTuple):
+class ProbitDraws(NamedTuple):
     """The draws and diagnostics of each imputation, whose two chains stand end to end."""
 
     draws: Float[np.ndarray, "imputations draws coefficients"]
@@ -36,7 +36,7 @@ class Sampled(NamedTuple):
 
 
 def _log_posterior(
-    theta: Array, data: tuple[hazard.Rows, hazard.Terms, Any]
+    theta: Array, data: tuple[hazard.PersonPeriods, hazard.SharedDesign, Any]
 ) -> tuple[Array, tuple]:
     rows, terms, scale = data
     log_prior = -0.5 * ((theta / scale) ** 2).sum()
@@ -48,13 +48,13 @@ TARGET = Target(_log_posterior)
 
 def sample(
     design: Design,
-    rows: hazard.Rows,
-    terms: hazard.Terms,
+    rows: hazard.PersonPeriods,
+    terms: hazard.SharedDesign,
     start: Float[np.ndarray, "#imputations coefficients"],
     seed: int,
     resources: Resources,
     first: int = 0,
-) -> Sampled:
+) -> ProbitDraws:
     """Draw from each imputation's posterior, under the default priors of `Bayes`.
 
     `rows` and `terms` have a first axis of imputations, which are numbered from `first`. An
@@ -68,11 +68,11 @@ def sample(
 
     def sample_imputation(m: int) -> Chains:
         padded = [np.pad(a[m].astype(float), [(0, 0)] * (a.ndim - 2) + [(0, spare)]) for a in rows]
-        data = hazard.Rows(*padded), jax.tree.map(lambda a: a[m], terms), scale
+        data = hazard.PersonPeriods(*padded), jax.tree.map(lambda a: a[m], terms), scale
         mode = sampler.mode(starts[m], subjects**-0.5, data)
         return sampler.sample(mode, _SCHEDULE, generator(seed, "sampled probit", first + m))
 
     runs = in_threads(sample_imputation, range(imputations), resources.workers)
     diagnostics = np.array([health.diagnose(chains.y) for chains in runs])
     joined = jax.tree.map(lambda *arrays: np.stack(list(map(np.concatenate, arrays))), *runs)
-    return Sampled(joined.y, joined.stats, *diagnostics.swapaxes(0, 1))
+    return ProbitDraws(joined.y, joined.stats, *diagnostics.swapaxes(0, 1))

@@ -21,10 +21,11 @@ from jc_jax.data.study import Coding, Study
 from jc_jax.design import Design
 from jc_jax.design.scaling import Scaling
 from jc_jax.errors import DataError
+from jc_jax.guards.numbers import whole_number
 from jc_jax.guards.text import listing, quote
 from jc_jax.methods.base import Estimator, Method, refuse_beyond_the_paper
 from jc_jax.model.description import Description
-from jc_jax.model.options import check_choice, whole_number
+from jc_jax.model.options import check_choice
 from jc_jax.runtime.resources import Resources
 
 MAX_IMPUTATIONS = 100_000

@@ -79,8 +79,8 @@ def empirical_bayes(
     weights = root.T @ spectral.inverse(total)
     covariance, precision = schedule.pick @ model.covariance, weights @ root
     shrink = covariance @ precision
-    estimate = places.times(covariance @ weights, projection)
-    estimate -= places.times(shrink @ model.fixed_effects, columns)
+    estimate = places.small_product(covariance @ weights, projection)
+    estimate -= places.small_product(shrink @ model.fixed_effects, columns)
 
     information = fixed.T @ jnp.kron(precision, columns @ columns.T) @ fixed
     reach = (shrink @ fixed.reshape(len(root), -1)).reshape(-1, fixed.shape[1])

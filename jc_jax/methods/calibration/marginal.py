@@ -56,7 +56,7 @@ class SeriesMoments(NamedTuple):
     def of(cls, reduced: ReducedSeries, columns: Float[Array, "columns padded"]) -> "SeriesMoments":
         """Compute the moments. The first column is 1 for a subject, and 0 in the padding."""
         values, used = jnp.concatenate([columns, reduced.projection]), len(columns)
-        sums = places.across(values, values)
+        sums = places.sum_of_products(values, values)
         means = sums / sums[0, 0]
         gram, cross = means[:used, :used], means[used:, :used]
         fitted = cross @ spectral.pseudo_inverse(gram)

@@ -14,7 +14,7 @@ from jc_jax.guards.text import counted, listing
 from jc_jax.methods.base import Estimate, Optimisation, Replicates
 from jc_jax.methods.calibration import Calibration
 from jc_jax.methods.calibration.strata import UNKNOWN, EventStrata, StratumSharing
-from jc_jax.methods.two_stage.hazard import Rows, Terms
+from jc_jax.methods.two_stage.hazard import PersonPeriods, SharedDesign
 from jc_jax.methods.two_stage.mixed import GroupedModel, Termination
 from jc_jax.methods.two_stage.pairwise.fitter import pair_names
 from jc_jax.methods.two_stage.pairwise.projection import describe
@@ -67,7 +67,7 @@ class Imputed(NamedTuple):
     largest_change: Array
     start: Array
     """A start for later fits of the hazard, or NaN where this fit gives none."""
-    likelihood: tuple[Rows, Terms] | None
+    likelihood: tuple[PersonPeriods, SharedDesign] | None
     """The arguments of step 5's likelihood, if it is to be sampled. Like `start`, they are those of
     the last imputation.
     """

@@ -17,7 +17,7 @@ from jc_jax.likelihood import divergence
 from jc_jax.links import LINKS
 from jc_jax.methods.calibration.effects import EmpiricalBayes
 from jc_jax.methods.two_stage import hazard, second_stage
-from jc_jax.methods.two_stage.hazard import Rows, Terms
+from jc_jax.methods.two_stage.hazard import PersonPeriods, SharedDesign
 from jc_jax.methods.two_stage.second_stage import HazardFit, Regression
 from jc_jax.numerics.status import Status
 from jc_jax.runtime import places
@@ -33,7 +33,7 @@ def calibrated(
     columns: Float[Array, "columns subjects"],
     at_risk: Float[Array, "intervals subjects"],
     failed: Float[Array, "intervals subjects"],
-) -> tuple[Rows, Terms]:
+) -> tuple[PersonPeriods, SharedDesign]:
     """Lay out the arguments of the hazard's likelihood, given the effects and their error.
 
     Ω is linear in each subject's `products`, of which the first is the constant 1.
@@ -51,12 +51,17 @@ def calibrated(
         error = error.reshape(size, size, intervals, -1)
         products = (products[:, None] * multipliers[m] * multipliers[n]).reshape(-1, subjects)
     regressors = regression.regressors(columns, effects.estimate)
-    rows = Rows(regressors, jnp.zeros((0, intervals, subjects)), products, at_risk, failed)
-    return rows, Terms(regression.matrix(path), jnp.zeros((size, 0)), error)
+    rows = PersonPeriods(regressors, jnp.zeros((0, intervals, subjects)), products, at_risk, failed)
+    return rows, SharedDesign(regression.matrix(path), jnp.zeros((size, 0)), error)
 
 
 def maximise(
-    regression: Regression, rows: Rows, terms: Terms, start: Array, subjects: Array, block: int
+    regression: Regression,
+    rows: PersonPeriods,
+    terms: SharedDesign,
+    start: Array,
+    subjects: Array,
+    block: int,
 ) -> tuple[HazardFit, Array]:
     """Maximise the likelihood, and give the fit in α with a start for later fits in θ."""
     events = rows.weight * rows.failed

@@ -10,10 +10,10 @@ from jc_jax.design.parameters import StandardParameters
 from jc_jax.guards.text import counted, listing
 from jc_jax.methods.base import NO_INTERVAL, Estimate, Replicates
 from jc_jax.methods.bayes import health
-from jc_jax.methods.bayes.probit import Sampled, sample
+from jc_jax.methods.bayes.probit import ProbitDraws, sample
 from jc_jax.methods.calibration.estimator import CalibrationEstimator
 from jc_jax.methods.calibration.outcome import FirstStep, Imputed, point_estimate
-from jc_jax.methods.two_stage.hazard import Rows
+from jc_jax.methods.two_stage.hazard import PersonPeriods
 from jc_jax.methods.two_stage.mixed import MixedMaximum
 from jc_jax.numerics.status import Status
 
@@ -88,11 +88,11 @@ class SampledEstimator(CalibrationEstimator):
 
     def _sample(
         self, fitted: MixedMaximum, imputations: range
-    ) -> tuple[FirstStep, Imputed, Sampled]:
+    ) -> tuple[FirstStep, Imputed, ProbitDraws]:
         """Maximise step 5 for some imputations, and sample each one from its maximum."""
         first, imputed = self.impute(fitted, imputations)
         assert imputed.likelihood is not None
         rows, terms = imputed.likelihood
-        rows = Rows(*(array[..., : self.inputs.subjects] for array in rows))
+        rows = PersonPeriods(*(array[..., : self.inputs.subjects] for array in rows))
         arguments = self.design, rows, terms, imputed.start, self.seed, self.resources
         return first, imputed._replace(likelihood=None), sample(*arguments, imputations[0])

@@ -138,9 +138,11 @@ def draw_series(
     normal = draws.normal(draws.bits(key, 0), np.arange(terms)[:, None] * subjects + place)
 
     def add(g: Array, total: Array) -> Array:
-        return stored(total + jnp.where(group == g, places.times(source.root[g], normal), 0.0))
+        return stored(
+            total + jnp.where(group == g, places.small_product(source.root[g], normal), 0.0)
+        )
 
-    projection = lax.fori_loop(0, groups, add, places.times(source.mean, columns))
+    projection = lax.fori_loop(0, groups, add, places.small_product(source.mean, columns))
     projection *= place < subjects
     freedom = subjects * (schedule.q.shape[1] - schedule.present.sum(axis=1))
     leftover = draws.chi_square(draws.bits(key, 1), freedom) * source.residual_variance

@@ -101,7 +101,7 @@ class ExactEstimator(Estimator):
             position = self._first_position()
             self._likelihood, position = pilot(self._likelihood, position, self._penalty)
             self.study = self._likelihood.study
-            self._start = position, self._likelihood.plain_nodes()
+            self._start = position, self._likelihood.plain_quadrature()
         study, objective = self.study, self._objective()
         maximum = self._maximise(objective, needs_hessian=True)
         if maximum.status != Status.CONVERGED:
@@ -170,7 +170,7 @@ class ExactEstimator(Estimator):
         likelihood, tolerance = objective.likelihood, self._options.tolerance
         if self.cohort.values:
             likelihood = matching(self._likelihood, start.parameters).weighted()
-        quadrature = likelihood.at(start, likelihood.plain_nodes()).adapted
+        quadrature = likelihood.at(start, likelihood.plain_quadrature()).adapted
         if not self.cohort.values:
             # Every dimension of a graded rule but the first starts with its fewest nodes.
             lags = tuple(lag and _ROUGH_RULE + 1 for lag in quadrature.lags)
@@ -225,7 +225,7 @@ class ExactEstimator(Estimator):
 
     def _maximise(self, objective: Objective, needs_hessian: bool = False) -> Maximum:
         likelihood, options = objective.likelihood, self._options
-        start, quadrature = self._start or (first_guess(likelihood), likelihood.plain_nodes())
+        start, quadrature = self._start or (first_guess(likelihood), likelihood.plain_quadrature())
         search = Search(objective, options.tolerance, options.max_nodes)
         return search.run(start, quadrature, needs_hessian)
 

@@ -4,8 +4,9 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from jc_jax.errors import DataError
+from jc_jax.guards.numbers import whole_number
 from jc_jax.guards.text import quote
-from jc_jax.model.options import is_time, whole_number
+from jc_jax.model.options import is_number
 
 _NAMED = {"ridge": 0.0, "lasso": 1.0}
 _STRONGEST = 1e9
@@ -44,12 +45,12 @@ class Penalty:
     resamples: int = 100
 
     def __post_init__(self) -> None:
-        if not (is_time(self.mixture) and 0 <= self.mixture <= 1):
+        if not (is_number(self.mixture) and 0 <= self.mixture <= 1):
             raise DataError(
                 f"mixture must be from 0, the ridge, to 1, the lasso, not {quote(self.mixture)}."
             )
         if self.strength is not None and not (
-            is_time(self.strength) and 0 <= self.strength <= _STRONGEST
+            is_number(self.strength) and 0 <= self.strength <= _STRONGEST
         ):
             raise DataError(
                 f"strength must be from 0 to {_STRONGEST:g}, not {quote(self.strength)}. Leave it "

@@ -13,11 +13,11 @@ from jc_jax.data.intervals import tolerance
 from jc_jax.data.prepare.knots import stratum_of
 from jc_jax.data.study import Omission, Study
 from jc_jax.design import Design
+from jc_jax.design.cohort import Cohort
 from jc_jax.design.hazard.carried import carried_features
 from jc_jax.design.hazard.lengths import batches
-from jc_jax.design.hazard.predictor import Cohort
 from jc_jax.design.hazard.regressors import regressors
-from jc_jax.design.hazard.timeline import count_changes, stretches
+from jc_jax.design.hazard.time_scale import count_changes, stretches
 from jc_jax.design.identifiability.rank import check_rank
 from jc_jax.errors import DataError
 from jc_jax.guards.text import counted, listing
@@ -74,7 +74,7 @@ class CoxEstimator(Estimator):
         times = np.sort(stop[spells.failed])
         times = times[np.diff(times, prepend=-np.inf) > slack]
         first, last = (np.searchsorted(times, end + slack) for end in (start, stop))
-        self._partial = partial_likelihood.Spells(
+        self._partial = partial_likelihood.CoxSpells(
             spells.x[self._effects], first, last, spells.failed
         )
         self._start = np.zeros(self._effects.sum())

@@ -9,7 +9,6 @@ import numpy as np
 from jc_jax.data.study import Omission, Study
 from jc_jax.design import Design
 from jc_jax.design.hazard.carried import carried_features
-from jc_jax.design.hazard.predictor import Predictor
 from jc_jax.design.hazard.regressors import cross_product, regressors
 from jc_jax.design.identifiability.rank import check_rank
 from jc_jax.errors import DataError
@@ -36,7 +35,7 @@ class ObservedEstimator(Estimator):
         features = features.reshape(len(features), -1, *study.at_risk.shape).sum(axis=1)
         self._used = study.at_risk & ~np.isnan(features).any(axis=0)
         # Each cause gets its own copy of what varies, with zeros in the rows of the others.
-        pick, causes = Predictor.of(hazard, models_markers=False).varying, len(hazard.causes)
+        pick, causes = design.predictor.varying, len(hazard.causes)
         in_cause = np.eye(causes).repeat(len(self._used), axis=1)[:, None, :, None]
         self._varying = pick.reshape(len(pick), -1), np.concatenate(in_cause * self.cohort.varying)
         self._start: np.ndarray | None = None

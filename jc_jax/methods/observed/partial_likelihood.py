@@ -26,7 +26,7 @@ _LEAST_RISK = 1e-250
 """The least total of a risk set, relative to the largest hazard. A step to less is refused."""
 
 
-class Spells(NamedTuple):
+class CoxSpells(NamedTuple):
     """Spells on the last axis. One is at risk at the event times `first` to `last` − 1.
 
     The event times are numbered through one stratum after another.
@@ -54,8 +54,8 @@ class _RiskSets:
     its time, `_discount` is l/d, and `_share` is w̄.
     """
 
-    def __init__(self, spells: Spells, copies: np.ndarray, weight: np.ndarray) -> None:
-        self._spells = spells = Spells(*(field[..., copies > 0] for field in spells))
+    def __init__(self, spells: CoxSpells, copies: np.ndarray, weight: np.ndarray) -> None:
+        self._spells = spells = CoxSpells(*(field[..., copies > 0] for field in spells))
         copies, weight = copies[copies > 0], weight[copies > 0]
         self._weight, self._times = copies * weight, int(spells.last.max()) + 1
         self._cases = np.flatnonzero(spells.failed)
@@ -103,7 +103,7 @@ class _RiskSets:
 
 
 def maximise(
-    spells: Spells, copies: np.ndarray, weight: np.ndarray, start: np.ndarray
+    spells: CoxSpells, copies: np.ndarray, weight: np.ndarray, start: np.ndarray
 ) -> HazardMaximum:
     """Maximise the partial likelihood by Newton's method, halving any step that does not gain.
 

@@ -5,8 +5,8 @@ These are equations 8 and 9 of Albert and Shih (2010). In interval k the predict
     Σⱼ θⱼ (design[j, k]·regressors + Σₗ pick[j, l] varying[l, k]) / √(1 + θ'Ωθ),
 
 where θ holds the coefficients, and Ω = error[:, :, k]·products is the covariance of the errors in
-what they multiply. The arrays are those of `Rows` and `Terms`. With no `products`, Ω is zero and
-this is a plain binary regression on person-periods.
+what they multiply. The arrays are those of `PersonPeriods` and `SharedDesign`. With no `products`,
+Ω is zero and this is a plain binary regression on person-periods.
 """
 
 from functools import partial
@@ -21,7 +21,7 @@ from jc_jax.methods.two_stage.maximum import HazardMaximum
 from jc_jax.numerics.optimise import Iterate, inverse_factor, minimise
 from jc_jax.runtime.arrays import stored, triangle_places
 from jc_jax.runtime.kernel import Kernel, sum_blocks
-from jc_jax.runtime.places import across
+from jc_jax.runtime.places import sum_of_products
 
 _RIDGE = 1e-13
 """This relative ridge keeps the preconditioner finite where the information is singular."""
@@ -29,7 +29,7 @@ _FEW_REGRESSORS = 16
 """Up to this many regressors, the information is formed from their second moments."""
 
 
-class Rows(NamedTuple):
+class PersonPeriods(NamedTuple):
     """The data that differ between subjects, who lie on the last axis."""
 
     regressors: Any
@@ -44,8 +44,8 @@ class Rows(NamedTuple):
     """[intervals, subjects]: 1 in the interval of the subject's event."""
 
 
-class Terms(NamedTuple):
-    """The arrays that all subjects share, which turn their `Rows` into a predictor."""
+class SharedDesign(NamedTuple):
+    """The arrays that all subjects share, which turn their `PersonPeriods` into a predictor."""
 
     design: Any
     """[coefficients, intervals, regressors]: what each coefficient takes of the regressors."""
@@ -58,21 +58,21 @@ class Terms(NamedTuple):
 class HazardProblem(NamedTuple):
     """The data of one fit. The rows are cut into blocks, of which the first `blocks` are in use."""
 
-    rows: Rows
+    rows: PersonPeriods
     blocks: Any
-    terms: Terms
+    terms: SharedDesign
     start: Any
 
 
-def _combine(theta: Array, terms: Terms) -> tuple[Array, Array, Array]:
-    """Contract θ with the `Terms`, to give the weight of each of a subject's values."""
+def _combine(theta: Array, terms: SharedDesign) -> tuple[Array, Array, Array]:
+    """Contract θ with the `SharedDesign`, to give the weight of each of a subject's values."""
     squares = (theta[:, None] * theta).ravel()
     error = terms.error.reshape(len(squares), *terms.error.shape[2:])
     design = jnp.tensordot(theta, terms.design, 1)
     return design, theta @ terms.pick, jnp.tensordot(squares, error, 1)
 
 
-def _predictor(combined: tuple[Array, Array, Array], rows: Rows) -> tuple[Array, Array]:
+def _predictor(combined: tuple[Array, Array, Array], rows: PersonPeriods) -> tuple[Array, Array]:
     """The calibrated predictor, and the factor 1/√(1 + θ'Ωθ) by which calibration shrank it."""
     design, pick, error = combined
     variance = 1.0 + error @ rows.products
@@ -97,7 +97,7 @@ def _by_score(link: Link, primals: tuple[Array, Array], tangents: tuple[Array, A
     return result.log_probability, result.score * tangents[0]
 
 
-def log_likelihood(theta: Array, rows: Rows, terms: Terms, link: Link) -> Array:
+def log_likelihood(theta: Array, rows: PersonPeriods, terms: SharedDesign, link: Link) -> Array:
     """The log-likelihood at θ, in a form that JAX can differentiate. The rows are not in blocks."""
     eta, _ = _predictor(_combine(theta, terms), rows)
     return jnp.vdot(rows.weight, _log_probability(link, eta, rows.failed))
@@ -113,15 +113,15 @@ def _objective(
     """
     combined, pull_back = jax.vjp(lambda theta: _combine(theta, problem.terms), theta)
 
-    def block(rows: Rows) -> tuple[Array, tuple[Array, ...]]:
+    def block(rows: PersonPeriods) -> tuple[Array, tuple[Array, ...]]:
         eta, shrink = _predictor(combined, rows)
         outcome = competing.outcome(link, causes, eta, rows.failed, rows.weight)
         slope = rows.weight * outcome.score * shrink
         # Fused into the running sum, which is updated in place, it would not be vectorised.
         return stored(rows.weight * outcome.log_probability), (
-            across(slope, rows.regressors),
+            sum_of_products(slope, rows.regressors),
             jnp.tensordot(rows.varying, slope, 2),
-            across(-0.5 * slope * eta * shrink, rows.products),
+            sum_of_products(-0.5 * slope * eta * shrink, rows.products),
         )
 
     zero = jnp.zeros(problem.rows.weight.shape[1:]), jax.tree.map(jnp.zeros_like, combined)
@@ -138,18 +138,18 @@ def _curvature(theta: Array, problem: HazardProblem, link: Link, causes: int) ->
     terms, (size, intervals, regressors) = problem.terms, problem.terms.design.shape
     combined = _combine(theta, terms)
 
-    def weights(rows: Rows) -> Array:
+    def weights(rows: PersonPeriods) -> Array:
         eta, shrink = _predictor(combined, rows)
         outcome = competing.outcome(link, causes, eta, rows.failed, rows.weight)
         information = rows.weight * outcome.information * shrink**2
         return jnp.stack([information, rows.weight])
 
-    def of_design(rows: Rows) -> Array:
+    def of_design(rows: PersonPeriods) -> Array:
         design = terms.design @ rows.regressors + jnp.tensordot(terms.pick, rows.varying, 1)
         flat = design.reshape(size, -1)
         return (flat * weights(rows).reshape(2, 1, -1)) @ flat.T
 
-    def of_regressors(rows: Rows) -> Array:
+    def of_regressors(rows: PersonPeriods) -> Array:
         x = rows.regressors
         distinct = jnp.concatenate([x[r] * x[r:] for r in range(regressors)])
         return weights(rows).reshape(2 * intervals, -1) @ stored(distinct).T

@@ -68,9 +68,9 @@ def fit_plain(
     padded = kernel.capacity(subjects)
     size = kernel.block_size(padded)
     problem = hazard.HazardProblem(
-        hazard.Rows(*(kernel.in_blocks(array, padded, size) for array in rows)),
+        hazard.PersonPeriods(*(kernel.in_blocks(array, padded, size) for array in rows)),
         np.full(samples, -(-subjects // size)),
-        hazard.Terms(per_sample(matrix, 3), per_sample(pick, 2), no_error),
+        hazard.SharedDesign(per_sample(matrix, 3), per_sample(pick, 2), no_error),
         np.broadcast_to(start, pinned.shape),
     )
     link, causes = design.hazard.link, len(design.hazard.causes)
@@ -132,8 +132,9 @@ class Regression(NamedTuple):
         hazard, paths = design.hazard, design.paths
         level, mean_loading, loading = hazard.level, hazard.mean_loading, hazard.loading
         if time is not None:
+            (cause,) = hazard.causes
             level = level[:, hazard.interval_of(time)]
-            mean_loading, loading = hazard.loadings_at(time)
+            mean_loading, loading = cause.loadings_at(time)
         return cls(
             level,
             mean_loading.dense(len(level)),

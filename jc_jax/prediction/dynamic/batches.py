@@ -11,7 +11,7 @@ import numpy as np
 
 from jc_jax.data.study import Histories
 from jc_jax.design import Design
-from jc_jax.design.hazard.timeline import count_changes
+from jc_jax.design.hazard.time_scale import count_changes
 from jc_jax.design.markers.values import integrated
 from jc_jax.prediction.dynamic.predictor import NUMBERS_OF_A_VALUE, Draws
 from jc_jax.runtime import kernel

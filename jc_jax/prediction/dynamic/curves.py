@@ -8,15 +8,16 @@ from jaxtyping import Float
 
 from jc_jax.data.intervals import elapsed, tolerance
 from jc_jax.design import Design
-from jc_jax.design.hazard.predictor import Cohort
-from jc_jax.design.hazard.timeline import hazard_start, rows_between, stretches
+from jc_jax.design.cohort import Cohort
+from jc_jax.design.hazard.time_scale import rows_between, stretches
+from jc_jax.design.hazard.timeline import hazard_start
 from jc_jax.likelihood.divergence import FAR
 from jc_jax.prediction.dynamic.integral import MOST_WRITTEN_OUT, survival_after
 from jc_jax.prediction.dynamic.landmark import Known
 from jc_jax.prediction.dynamic.predictor import Draws
 from jc_jax.prediction.dynamic.rules import Fineness
-from jc_jax.terms.base import Outcomes
 from jc_jax.terms.continuous import ROWS_AHEAD
+from jc_jax.terms.event import Outcomes
 
 Curves = Float[np.ndarray, "times draws subjects"]
 
@@ -40,18 +41,16 @@ class OnGrid:
         cohort, passed = self._cohort.take(subjects), self._passed[:, subjects]
         copies = self._causes, source.count
         finished = np.tile(passed == 1, copies)
-        given = source.lanes(cohort, np.float32 if fineness.quick else float)
-        lanes, design = given.coefficients, source.design
+        given = source.integrals(cohort, np.float32 if fineness.quick else float)
+        coefficients, design = given.coefficients, source.design
         # A hazard that is the same for every z cancels, even a hazard of one.
         certain = np.repeat(source.pinned.T > 0, len(subjects), axis=1) | (source.rank == 0)
         mute = finished & (certain | np.tile(self._waited[:, subjects], copies))
         if mute.any():
-            lanes.swapaxes(1, 2)[mute] = -FAR * np.eye(lanes.shape[1])[0]
+            coefficients.swapaxes(1, 2)[mute] = -FAR * np.eye(coefficients.shape[1])[0]
         given = given._replace(seen=Outcomes(finished, np.zeros_like(finished)))
         past = finished[: len(passed)]
-        curves = survival_after(
-            design.term, given, past, fineness, self._by_cause, cohort.measuring(design)
-        )
+        curves = survival_after(cohort.terms(design), given, past, fineness, self._by_cause)
         curves = curves.reshape(-1, len(passed), source.count, len(subjects))
         if (unknown := source.unknown(cohort)) is not None:
             curves[:, np.logical_or.accumulate(unknown.swapaxes(0, 1))] = np.nan
@@ -111,19 +110,14 @@ class InContinuousTime:
         counts = (weight > 0) & ~(finished & (source.rank == 0))
 
         cohort = Cohort.of(design, histories, time)
-        given = source.lanes(cohort, np.float32 if fineness.quick else float)
+        given = source.integrals(cohort, np.float32 if fineness.quick else float)
         by_draw = given.coefficients.reshape(*given.coefficients.shape[:2], source.count, -1)
         by_draw *= counts[:, None, None]
         by_draw[:, 0] += np.log(np.where(counts, weight, np.exp(-FAR)))[:, None]
         seen = np.tile(finished & counts, source.count)
         given = given._replace(seen=Outcomes(seen, np.zeros_like(seen)))
         curves = survival_after(
-            design.term,
-            given,
-            np.tile(past, source.count),
-            fineness,
-            self._by_cause,
-            cohort.measuring(design),
+            cohort.terms(design), given, np.tile(past, source.count), fineness, self._by_cause
         )
         curves = curves.reshape(-1, len(past), source.count, len(landmarks))
         reached = (edges[1:, None] <= wanted + slack).sum(axis=0)

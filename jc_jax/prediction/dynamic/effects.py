@@ -11,16 +11,11 @@ from jaxtyping import Float
 
 from jc_jax.data.intervals import tolerance
 from jc_jax.data.study import Study
+from jc_jax.design.cohort import Cohort
 from jc_jax.design.hazard.lengths import rejoined, similar_lengths
-from jc_jax.design.hazard.predictor import Cohort
-from jc_jax.design.hazard.timeline import (
-    ORDERS,
-    hazard_start,
-    observe_from,
-    observe_survival,
-    rows_needed,
-)
-from jc_jax.design.markers.working import Measured
+from jc_jax.design.hazard.time_scale import ORDERS
+from jc_jax.design.hazard.timeline import hazard_start, observe_from, observe_survival, rows_needed
+from jc_jax.design.markers.working import FittedMeasurement
 from jc_jax.errors import DataError
 from jc_jax.likelihood.quadrature.rules import MAX_NODES
 from jc_jax.prediction.dynamic.batches import in_parts
@@ -31,7 +26,7 @@ from jc_jax.prediction.dynamic.predictor import Draws
 from jc_jax.prediction.dynamic.rules import Fineness
 from jc_jax.prediction.dynamic.sharing import shared
 from jc_jax.prediction.times import time_marks
-from jc_jax.terms.base import Outcomes
+from jc_jax.terms.event import Outcomes
 
 _PATH_DRAWS = 100
 """A band needs only a variance from the draws, and the subject's own uncertainty dominates it."""
@@ -94,15 +89,12 @@ def _by_draw(source: Draws, cohort: Cohort, outcomes: Outcomes, fineness: Finene
     With K = Cov(γ, z | x), the mean gains K E(z | y) and the variance loses K[I − Var(z | y)]K'.
     """
     assert source.markers is not None
-    lanes, (mean, covariance, with_z) = source.with_effects(cohort)
+    integrals, (mean, covariance, with_z) = source.with_effects(cohort)
     subjects = cohort.columns.shape[1]
     telling = np.repeat(source.pinned.T == 0, subjects, axis=1)
     telling = telling.repeat(len(outcomes.exposure) // len(telling), axis=0)
     seen = jax.tree.map(lambda rows: np.tile(rows * 1.0, source.count) * telling, outcomes)
-    measuring = cohort.measuring(source.design)
-    shift, spread = moments_given(
-        source.design.term, lanes._replace(seen=seen), fineness, measuring
-    )
+    shift, spread = moments_given(cohort.terms(source.design), integrals, seen, fineness)
     shift = shift.reshape(rank := len(shift), source.count, subjects)
     learnt = (np.eye(rank)[:, :, None] - spread).reshape(rank, *shift.shape)
     return Posterior(
@@ -137,7 +129,7 @@ def path_table(
         columns |= {"conf_low": estimate - reach, "conf_high": estimate + reach}
     for p, marker in enumerate(paths.markers):
         if scale == "measured" and marker.distribution.scale:
-            family = Measured(design, forecaster.at, p)
+            family = FittedMeasurement(design, forecaster.at, p)
             for column in columns.values():
                 column[:, p] = family.mean(column[:, p])
     subject, position, time = np.indices(estimate.shape).reshape(3, -1)

@@ -1,8 +1,15 @@
-"""Averages over z, given what is known of the event: survival, and the moments of z itself."""
+"""The integrals of a prediction: means over z, given all that is known of a subject.
+
+Given a subject's normal measurements, the hazard's linear predictor is c·(1, z) for a standard
+normal z. What else is known of them, such as survival to a landmark, has the chance p(z), which is
+the product of the likelihood's terms. So the mean of any f, given all of it, is E[p f] / E[p].
+There is one such integral for each subject under each set of parameters, and a batch of them is
+computed at once, each by a rule that is fine enough for it.
+"""
 
 from itertools import accumulate
 from operator import mul
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,126 +17,150 @@ import numpy as np
 from jax import lax
 
 from jc_jax.likelihood.gaussian.marginal import invert
-from jc_jax.likelihood.integrated import Integrated
-from jc_jax.likelihood.quadrature.rules import Placement, Point, Rule, integrate
+from jc_jax.likelihood.quadrature.integration import Point, integrate
+from jc_jax.likelihood.quadrature.placement import Placement
+from jc_jax.likelihood.quadrature.rules import Rule
 from jc_jax.prediction.dynamic.rules import (
     Fineness,
     principal_axes,
+    rotated,
     rules_for,
     steepest_first,
-    turned,
 )
 from jc_jax.runtime.arrays import Array, Float, contract
 from jc_jax.runtime.kernel import Kernel
 from jc_jax.runtime.resources import Resources
-from jc_jax.terms.base import Outcomes, Term
-from jc_jax.terms.markers import Measuring, Settings, Values
+from jc_jax.terms import Terms
+from jc_jax.terms.event import EventTerm, Outcomes, PathBasis
+from jc_jax.terms.markers import Values, VisitSettings
 
 _BLOCK, _QUICK_BLOCK = 64, 1024
-"""Lanes in a call. Estimates have few lanes for each rule, and draws have many."""
+"""The integrals in one call. An estimate has few for each rule, and its draws have many."""
 _FEWER = 4
-"""By this factor if they have many rows, which fill a cache, and more rules to share them among."""
+"""A call takes this many times fewer integrals if they have many rows. Those fill a processor's
+cache, and there are more rules among which to share them."""
 _UNLIKELY = 0.02
-"""Survivors against longer odds than this lie in a rule's tail, so it is moved to their mode."""
+"""A survivor against longer odds than this lies in a rule's tail, so it is moved to their mode."""
 _NEWTON_STEPS = 400
-"""Enough to walk down from the largest log rate, one unit a step."""
+"""These are enough to walk down from the largest log hazard, at one unit a step."""
 _ARRIVED = 1e-3
-"""The gain that Newton's step promises, below which the mode is near enough to place nodes."""
+"""If Newton's step promises less gain than this, the mode is near enough to place the nodes."""
 
 MOST_WRITTEN_OUT = 64
-"""Times up to which a running product is written term by term, in code that grows as its square."""
-
-Static = dict[str, Any]
-"""The `term` and the `measuring` for which a kernel is compiled."""
+"""A running product over up to this many times is written out, in code that grows as its square."""
 
 
-class MarkerLanes(NamedTuple):
-    """Each lane's measurements that have no closed form. See `terms.markers`."""
+class EffectRows(NamedTuple):
+    """The blocks of random effects that terms read besides the hazard's rows, with their data."""
 
-    paths: Float[Array, "terms 1+rank lanes"]
-    values: tuple[Values | None, ...]
-    settings: list[Settings]
-
-    def log_factor(self, point: Point, measuring: Measuring | None) -> Float[Array, " lanes"]:
-        """Their log[p/q] at one z."""
-        paths = contract(self.paths, point[None], 1)
-        return Integrated(self.values, measuring).log_factor(paths, self.settings)
+    coefficients: Float[Array, "rows 1+rank integrals"]
+    path_bases: tuple[PathBasis, ...]
+    values: list[Values]
+    """The data of each of the terms' `measurements`."""
+    settings: list[VisitSettings]
+    """The settings of each of the terms' `measurements`."""
 
 
-class Lanes(NamedTuple):
-    """Each lane's predictor η = coefficients·(1, z), and what it is known to have led to."""
+class Integrals(NamedTuple):
+    """A batch of integrals, which are the last axis of every array."""
 
-    coefficients: Float[Array, "rows 1+rank lanes"]
-    own: Float[Array, "own lanes"]
+    coefficients: Float[Array, "rows 1+rank integrals"]
+    """The hazard's linear predictor is these times (1, z)."""
+    parameters: Float[Array, "parameters integrals"]
+    """The parameters of the event's term."""
     seen: Outcomes | None = None
-    centre: Float[Array, "rank lanes"] | None = None
+    """What is known of the event, unless the mean is not to be conditional on it."""
+    centre: Float[Array, "rank integrals"] | None = None
     """Where the nodes go, if not about zero."""
-    markers: MarkerLanes | None = None
+    effects: EffectRows | None = None
+    """None if the terms read nothing but the hazard's rows."""
 
-    def eta(self, point: Point) -> Float[Array, "rows lanes"]:
-        """The predictor at one z."""
-        return contract(self.coefficients, point[None], 1)
+    def eta(self, point: Point, terms: Terms) -> Float[Array, "rows integrals"]:
+        """Return the hazard's predictor η at one point (1, z)."""
+        path_bases = self.effects.path_bases if self.effects else ()
+        return terms.event.eta(self._rows(point, terms)[0], self.parameters, path_bases)
 
-    def log_weight(self, point: Point, term: Term, measuring: Measuring | None) -> Array | None:
-        """The log-probability of all that was seen."""
-        total = (
-            None
-            if self.seen is None
-            else term.log_probability(self.eta(point), self.own, self.seen)
+    def log_measurements(self, point: Point, terms: Terms) -> Float[Array, " integrals"] | float:
+        """Return the logarithm of the terms of the measurements that have no closed form."""
+        if self.effects is None:
+            return 0.0
+        rows, data = self._rows(point, terms)[1:], self.effects
+        each_term = zip(terms.measurements, rows, data.values, data.settings, strict=True)
+        return sum(
+            term.log_factor(path, values, settings) for term, path, values, settings in each_term
         )
-        if self.markers is None:
-            return total
-        return total + self.markers.log_factor(point, measuring)
 
-    def rows(self, measuring: Measuring | None) -> Float[np.ndarray, "rows 1+rank lanes"]:
-        """The predictor, then the measurements' true values: all that a rule must be fine for."""
-        if self.markers is None:
+    def log_weight(self, point: Point, terms: Terms) -> Float[Array, " integrals"] | None:
+        """Return log p(z), or None if nothing is known besides the normal measurements."""
+        if self.seen is None:
+            return None
+        of_event = terms.event.log_probability(self.eta(point, terms), self.parameters, self.seen)
+        return of_event + self.log_measurements(point, terms)
+
+    def steep_rows(self, terms: Terms) -> Float[np.ndarray, "rows 1+rank integrals"]:
+        """Return all the rows for which a rule must be fine enough, each as steep as it acts."""
+        if self.effects is None:
             return self.coefficients
-        paths, values, settings = self.markers
-        return np.concatenate(
-            [self.coefficients, *Integrated(values, measuring).slopes(paths, settings)]
+        of_event, *paths = terms.read(self.coefficients, self.effects.coefficients)
+        each_term = zip(
+            terms.measurements, paths, self.effects.values, self.effects.settings, strict=True
+        )
+        steep = [
+            term.steepness(path, values, settings) for term, (path,), values, settings in each_term
+        ]
+        return np.concatenate([*of_event, *steep])
+
+    def along(self, axes: Float[np.ndarray, "integrals rank rank"]) -> "Integrals":
+        """Return the same integrals, with z taken along other orthogonal axes."""
+        effects = self.effects
+        return self._replace(
+            coefficients=rotated(self.coefficients, axes),
+            effects=effects and effects._replace(coefficients=rotated(effects.coefficients, axes)),
         )
 
-    def along(self, axes: Float[np.ndarray, "lanes rank rank"]) -> "Lanes":
-        """The same, with measurements in the integral, for z along other axes."""
-        assert self.markers is not None
-        markers = self.markers._replace(paths=turned(self.markers.paths, axes))
-        return self._replace(coefficients=turned(self.coefficients, axes), markers=markers)
+    def _rows(self, point: Point, terms: Terms) -> list[list[Array]]:
+        """Return the blocks of rows that each term reads, at one point."""
+        effects = self.effects and contract(self.effects.coefficients, point[None], 1)
+        return terms.read(contract(self.coefficients, point[None], 1), effects)
 
 
 def survival_after(
-    term: Term,
-    lanes: Lanes,
-    past: Float[np.ndarray, "times lanes"],
+    terms: Terms,
+    integrals: Integrals,
+    past: Float[np.ndarray, "times integrals"],
     fineness: Fineness,
     by_cause: bool = False,
-    measuring: Measuring | None = None,
-) -> Float[np.ndarray, "curves*times lanes"]:
-    """E[S(t | z)] / E[S(s | z)] at each time t, for one who has `lanes.seen` no event up to s.
+) -> Float[np.ndarray, "curves*times integrals"]:
+    """Return E[S(t | z)] / E[S(s | z)] at each time t, for those who are event-free at s.
 
-    `past` marks the times up to s, where the result is 1. `by_cause` adds a curve for each cause:
-    one minus its cumulative incidence, E[∫ h_c S over (s, t]] / E[S(s | z)].
+    `past` marks the times up to s, where the result is 1. `by_cause` adds a curve for each cause.
+    It is one minus the cause's cumulative incidence, E[∫ h_c S over (s, t]] / E[S(s | z)].
     """
-    kernel, times = _incidence if by_cause else _survival, len(past)
-    static = {"term": term, "measuring": measuring if lanes.markers else None}
-    if lanes.markers and measuring:
-        lanes = lanes.along(principal_axes(lanes.rows(measuring)))
-        fineness = fineness.widened(measuring.has_modes)
-    elif term.has_many_rows:
-        lanes = lanes._replace(coefficients=steepest_first(lanes.coefficients))
+    times = len(past)
+    if terms.effects:
+        integrals = integrals.along(principal_axes(integrals.steep_rows(terms)))
+        fineness = fineness.widened(terms.has_modes)
+    elif terms.event.has_many_rows:
+        integrals = integrals._replace(coefficients=steepest_first(integrals.coefficients))
+
+    def curves(batch: Integrals, block: int) -> np.ndarray:
+        return _by_rule(_curves, block, batch, fineness, terms, by_cause=by_cause)
+
     if fineness.quick:
-        single = Lanes(*(array.astype(np.float32, copy=False) for array in lanes[:2]))
-        curve = _by_rule(kernel, _QUICK_BLOCK, static, single, fineness)[1:]
+        # In single precision, survival is taken from the start and then divided by that at s.
+        arrays = integrals.coefficients, integrals.parameters
+        single = Integrals(*(array.astype(np.float32, copy=False) for array in arrays))
+        curve = curves(single, _QUICK_BLOCK)[1:]
         so_far = np.where(past, curve[:times], 1).min(axis=0)
         curve /= np.maximum(so_far, _UNLIKELY)
     else:
-        centred = jax.tree.map(lambda array: array.astype(float, copy=False), lanes)
-        centred = centred._replace(centre=np.zeros_like(lanes.coefficients[0, 1:]))
-        both = _by_rule(kernel, _BLOCK, static, centred, fineness)
+        centred = jax.tree.map(lambda array: array.astype(float, copy=False), integrals)
+        centred = centred._replace(centre=np.zeros_like(integrals.coefficients[0, 1:]))
+        both = curves(centred, _BLOCK)
         so_far, curve = both[0], both[1:]
-    if (far := np.flatnonzero(so_far < _UNLIKELY)).size:
-        part = _at_mode(static, jax.tree.map(lambda array: array[..., far].astype(float), lanes))
-        curve[:, far] = _by_rule(kernel, _BLOCK, static, part, fineness)[1:]
+    if (unlikely := np.flatnonzero(so_far < _UNLIKELY)).size:
+        again = jax.tree.map(lambda array: array[..., unlikely].astype(float), integrals)
+        curve[:, unlikely] = curves(_at_mode(again, terms), _BLOCK)[1:]
     survival = np.where(past, 1, np.minimum(curve[:times], 1))
     if not by_cause:
         return survival
@@ -138,164 +169,175 @@ def survival_after(
 
 
 def moments_given(
-    term: Term, lanes: Lanes, fineness: Fineness, measuring: Measuring | None = None
-) -> tuple[Float[np.ndarray, "rank lanes"], Float[np.ndarray, "rank rank lanes"]]:
-    """The mean and covariance of z, given the outcomes."""
-    assert lanes.seen is not None
+    terms: Terms, integrals: Integrals, seen: Outcomes, fineness: Fineness
+) -> tuple[Float[np.ndarray, "rank integrals"], Float[np.ndarray, "rank rank integrals"]]:
+    """Return the mean and the covariance of z, given what was `seen` of the event."""
     # Rows that say nothing must not call for a finer rule.
-    telling = lanes.coefficients * np.any(jax.tree.leaves(lanes.seen), axis=0)[:, None]
-    static = {"term": term, "measuring": measuring if lanes.markers else None}
-    lanes, axes = lanes._replace(coefficients=telling), None
-    if lanes.markers and measuring:
-        axes = principal_axes(lanes.rows(measuring))
-        lanes, fineness = lanes.along(axes), fineness.widened(measuring.has_modes)
-    moments = _by_rule(_moments, _BLOCK, static, _at_mode(static, lanes), fineness)
+    telling = integrals.coefficients * np.any(jax.tree.leaves(seen), axis=0)[:, None]
+    integrals, axes = integrals._replace(coefficients=telling, seen=seen), None
+    if terms.effects:
+        axes = principal_axes(integrals.steep_rows(terms))
+        integrals, fineness = integrals.along(axes), fineness.widened(terms.has_modes)
+    moments = _by_rule(_moments, _BLOCK, _at_mode(integrals, terms), fineness, terms)
     mean = moments[0, 1:]
     covariance = moments[1:, 1:] - mean[:, None] * mean
-    # A dimension with one node has no spread, where the truth is that of the prior.
-    flat = np.abs(np.einsum("aai->ai", covariance)) < 1e-12
-    covariance += np.eye(len(mean))[:, :, None] * flat
+    # A dimension with one node shows no spread, where the truth is that of the standard normal.
+    has_one_node = np.abs(np.einsum("aai->ai", covariance)) < 1e-12
+    covariance += np.eye(len(mean))[:, :, None] * has_one_node
     if axes is None:
         return mean, covariance
     return np.einsum("iab,bi->ai", axes, mean), (axes @ covariance.T @ axes.mT).T
 
 
-def _at_mode(static: Static, lanes: Lanes) -> Lanes:
-    _, size, count = lanes.coefficients.shape
+def _at_mode(integrals: Integrals, terms: Terms) -> Integrals:
+    """Centre each integral's nodes at the mode of z, given the event's outcomes."""
+    _, size, count = integrals.coefficients.shape
     if size == 1:
-        return lanes._replace(centre=np.zeros((0, count)))
-    return lanes._replace(centre=_run(_mode, _BLOCK, static, lanes, np.arange(count)))
+        return integrals._replace(centre=np.zeros((0, count)))
+    return integrals._replace(centre=_run(_mode, _BLOCK, integrals, np.arange(count), (), terms))
 
 
 def _by_rule(
-    kernel: Kernel, block: int, static: Static, lanes: Lanes, fineness: Fineness
+    kernel: Kernel,
+    block: int,
+    integrals: Integrals,
+    fineness: Fineness,
+    terms: Terms,
+    **static: bool,
 ) -> np.ndarray:
-    """Run a kernel on each lane with that lane's rule."""
-    result, coefficients = None, lanes.rows(static["measuring"])
+    """Choose a rule for each integral, and run a kernel on the integrals that share each rule."""
+    rows = integrals.steep_rows(terms)
     # The rows of a continuous hazard add up to one cumulative hazard, of a steeper kind.
-    steps = 2 if static["term"].is_poisson and not lanes.markers else len(coefficients)
-    for rule, members in rules_for(coefficients, fineness, steps):
-        part = _run(kernel, block, static, lanes, members, rule.padded(coefficients.dtype.type))
-        if result is None:
-            result = np.empty((*part.shape[:-1], coefficients.shape[-1]), part.dtype)
+    steps = 2 if terms.event.is_poisson and not terms.effects else len(rows)
+    results, positions = [], []
+    for rule, members in rules_for(rows, fineness, steps):
+        shared = (rule.padded(rows.dtype.type),)
+        results.append(_run(kernel, block, integrals, members, shared, terms, **static))
+        positions.append(members)
+    result = np.empty((*results[0].shape[:-1], rows.shape[-1]), results[0].dtype)
+    for members, part in zip(positions, results, strict=True):
         result[..., members] = part
-    assert result is not None
     return result
 
 
 def _run(
     kernel: Kernel,
     block: int,
-    static: Static,
-    lanes: Lanes,
+    integrals: Integrals,
     members: np.ndarray,
-    *shared: Rule,
+    shared: tuple[Rule, ...],
+    terms: Terms,
+    **static: bool,
 ) -> np.ndarray:
-    """Run a kernel on some lanes, in blocks. Copies of the last lane complete the last block."""
-    block //= _FEWER if static["term"].has_many_rows or lanes.markers else 1
-    whole = np.append(members, np.full(-len(members) % block, members[-1])).reshape(-1, block)
-    blocks = jax.tree.map(lambda array: np.moveaxis(array.take(whole, axis=-1), -2, 0), lanes)
-    result = np.moveaxis(kernel(blocks, Resources(), shared, **static), 0, -2)
+    """Run a kernel on some of the integrals, in blocks. Copies of the last fill the last block."""
+    block //= _FEWER if terms.event.has_many_rows or terms.effects else 1
+    filled = np.append(members, np.full(-len(members) % block, members[-1])).reshape(-1, block)
+    blocks = jax.tree.map(lambda array: np.moveaxis(array.take(filled, axis=-1), -2, 0), integrals)
+    terms = Terms(terms.event, terms.measurements)  # Models share this code whatever their errors.
+    result = np.moveaxis(kernel(blocks, Resources(), shared, terms=terms, **static), 0, -2)
     return result.reshape(*result.shape[:-2], -1)[..., : len(members)]
 
 
 def _expected_curves(
-    lanes: Lanes, rule: Rule, term: Term, measuring: Measuring | None, by_cause: bool
-) -> Float[Array, "1+curves*times lanes"]:
-    """The chance of what was seen, then survival given it: the running product of the passes.
+    integrals: Integrals, rule: Rule, terms: Terms, by_cause: bool
+) -> Float[Array, "1+curves*times integrals"]:
+    """Return the chance of what was seen, and then the mean of survival to each time given that.
 
-    `by_cause` adds each cause's risk from one time to the next, S(before)·(1 − pass)·share.
+    For the conditional survival qₖ from one time to the next, Sₖ = q₁q₂…qₖ. `by_cause` adds the
+    mean of each cause's risk in each of those steps, which is Sₖ₋₁·(1 − qₖ) times its share.
     """
+    event = terms.event
 
     def at_point(point: Point) -> tuple[Array | None, tuple[Array, Array | None]]:
-        eta, seen = lanes.eta(point), lanes.seen
-        log_p = lanes.log_weight(point, term, measuring)
-        return log_p, (
-            term.conditional_survival(eta, lanes.own, seen),
-            term.shares(eta) if by_cause else None,
-        )
+        eta = integrals.eta(point, terms)
+        steps = event.conditional_survival(eta, integrals.parameters, integrals.seen)
+        return integrals.log_weight(point, terms), (steps, event.shares(eta) if by_cause else None)
 
     def statistics(point: Point, values: tuple[Array, Array | None]) -> tuple[list[Array], ...]:
-        conditional_survival, shares = values
-        is_short = len(conditional_survival) <= MOST_WRITTEN_OUT
-        curve = (
-            list(accumulate(conditional_survival, mul))
-            if is_short
-            else [jnp.cumprod(conditional_survival, axis=0)]
-        )
+        steps, shares = values
+        is_short = len(steps) <= MOST_WRITTEN_OUT
+        curve = list(accumulate(steps, mul)) if is_short else [jnp.cumprod(steps, axis=0)]
         if shares is None:
             return curve, []
-        before = jnp.vstack([jnp.ones_like(conditional_survival[0]), *curve])[:-1]
-        return curve, [before * (1 - conditional_survival) * shares]
+        before = jnp.vstack([jnp.ones_like(steps[0]), *curve])[:-1]
+        return curve, [before * (1 - steps) * shares]
 
-    placement = None if lanes.centre is None else Placement(lanes.centre)
-    log_value, (curve, risks) = integrate(at_point, statistics, rule, placement, lagged=True)
-    if lanes.markers:  # their factor is about the same at every z
-        log_value -= lanes.markers.log_factor(np.eye(len(rule.nodes.T) + 1, 1), measuring)
-    whole = jnp.vstack([jnp.broadcast_to(jnp.exp(log_value), curve[0].shape[-1:]), *curve])
-    return jnp.concatenate([whole, *(own.reshape(-1, whole.shape[1]) for own in risks)])
-
-
-def _expected_survival(lanes: Lanes, rule: Rule, **static: Any) -> Array:
-    return _expected_curves(lanes, rule, **static, by_cause=False)
-
-
-def _expected_incidence(lanes: Lanes, rule: Rule, **static: Any) -> Array:
-    return _expected_curves(lanes, rule, **static, by_cause=True)
+    placement = None if integrals.centre is None else Placement(integrals.centre)
+    log_chance, (curve, risks) = integrate(at_point, statistics, rule, placement, lagged=True)
+    # The measurements' terms are nearly flat. Dividing by them leaves the event's chance.
+    log_chance -= integrals.log_measurements(np.eye(len(rule.nodes.T) + 1, 1), terms)
+    rows = jnp.vstack([jnp.broadcast_to(jnp.exp(log_chance), curve[0].shape[-1:]), *curve])
+    return jnp.concatenate([rows, *(risk.reshape(-1, rows.shape[1]) for risk in risks)])
 
 
 def _expected_moments(
-    lanes: Lanes, rule: Rule, **static: Any
-) -> Float[Array, "1+rank 1+rank lanes"]:
-    def at_point(point: Point) -> tuple[Array, None]:
-        return lanes.log_weight(point, **static), None
+    integrals: Integrals, rule: Rule, terms: Terms
+) -> Float[Array, "1+rank 1+rank integrals"]:
+    """Return the mean of (1, z)(1, z)', given what was seen."""
 
-    return integrate(at_point, lambda z, _: z[:, None] * z, rule, Placement(lanes.centre))[1]
+    def at_point(point: Point) -> tuple[Array | None, None]:
+        return integrals.log_weight(point, terms), None
 
-
-def _find_mode(lanes: Lanes, term: Term, measuring: Measuring | None) -> Float[Array, "rank lanes"]:
-    """The z that maximises log p(y | z) − z'z/2. The measurements' factor is too flat to count."""
-    z = jnp.zeros_like(lanes.coefficients[0, 1:])
-    if term.pilot != term:
-        z = _newton(lanes, z, term.pilot)
-    return _newton(lanes, z, term)
+    placement = Placement(integrals.centre)
+    return integrate(at_point, lambda point, _: point[:, None] * point, rule, placement)[1]
 
 
-def _newton(lanes: Lanes, first: Array, term: Term) -> Float[Array, "rank lanes"]:
-    """Newton's steps, each halved until it gains. A lane that has arrived stays where it is."""
-    mean, slope, seen = (
-        lanes.coefficients[:, 0],
-        lanes.coefficients[:, 1:],
-        lanes.seen,
-    )
-    rank, count = first.shape
+def _find_mode(integrals: Integrals, terms: Terms) -> Float[Array, "rank integrals"]:
+    """Return the z that maximises log p(outcomes | z) − z'z/2, by the linear predictor alone.
 
-    def step(state: tuple) -> tuple:
+    It only places the nodes, and the measurements' terms are too flat to matter for that.
+    """
+    z, event = jnp.zeros_like(integrals.coefficients[0, 1:]), terms.event
+    if event.pilot != event:
+        z = _newton(integrals, z, event.pilot)
+    return _newton(integrals, z, event)
+
+
+class _NewtonState(NamedTuple):
+    """The best z of each integral so far, and the step that is to be tried from it."""
+
+    steps: Array
+    z: Array
+    value: Array
+    move: Array
+    promised_gain: Array
+
+
+def _newton(integrals: Integrals, start: Array, event: EventTerm) -> Float[Array, "rank integrals"]:
+    """Take Newton's steps, and halve each until it gains. An integral that has arrived stays put.
+
+    It runs inside compiled code, on a whole batch at once, which no library's optimiser does with
+    the subjects on the last axis.
+    """
+    mean, slope = integrals.coefficients[:, 0], integrals.coefficients[:, 1:]
+    (rank, count), seen = start.shape, integrals.seen
+
+    def step(state: _NewtonState) -> _NewtonState:
         assert seen is not None
-        steps, z, value, move, gain = state
-        trial = z + move
-        here = term.derivatives(mean + contract(slope, trial[None], 1), lanes.own, seen)
+        trial = state.z + state.move
+        here = event.derivatives(mean + contract(slope, trial[None], 1), integrals.parameters, seen)
         reached = here.log_probability - 0.5 * contract(trial, trial, 0)
         gradient = contract(slope, here.score[:, None], 0) - trial
         curvature = contract((slope * here.information[:, None])[:, :, None], slope[:, None], 0)
-        # Relative to the curvature, or a very steep hazard would leave it singular.
+        # The ridge grows with the curvature, or a very steep hazard would leave the sum singular.
         ridge = jnp.eye(rank)[:, :, None] * (1 + 1e-12 * jnp.trace(curvature))
         newton = contract(invert(curvature + ridge)[0], gradient[None], 1)
-        better = (gain > _ARRIVED) & (reached > value)
-        return (
-            steps + 1,
-            jnp.where(better, trial, z),
-            jnp.where(better, reached, value),
-            jnp.where(better, newton, 0.5 * move),
-            jnp.where(better, contract(newton, gradient, 0), 0.5 * gain),
+        is_better = (state.promised_gain > _ARRIVED) & (reached > state.value)
+        return _NewtonState(
+            state.steps + 1,
+            jnp.where(is_better, trial, state.z),
+            jnp.where(is_better, reached, state.value),
+            jnp.where(is_better, newton, 0.5 * state.move),
+            jnp.where(is_better, contract(newton, gradient, 0), 0.5 * state.promised_gain),
         )
 
-    def unfinished(state: tuple) -> Array:
-        return (state[0] < _NEWTON_STEPS) & (state[-1] > _ARRIVED).any()
+    def is_unfinished(state: _NewtonState) -> Array:
+        return (state.steps < _NEWTON_STEPS) & (state.promised_gain > _ARRIVED).any()
 
-    start = (0, first, jnp.full(count, -jnp.inf), jnp.zeros_like(first), jnp.ones(count))
-    return lax.while_loop(unfinished, step, start)[1]
+    first = _NewtonState(
+        0, start, jnp.full(count, -jnp.inf), jnp.zeros_like(start), jnp.ones(count)
+    )
+    return lax.while_loop(is_unfinished, step, first).z
 
 
-_survival, _incidence = Kernel(_expected_survival), Kernel(_expected_incidence)
-_moments, _mode = Kernel(_expected_moments), Kernel(_find_mode)
+_curves, _moments, _mode = Kernel(_expected_curves), Kernel(_expected_moments), Kernel(_find_mode)

@@ -16,7 +16,7 @@ from jc_jax.data.prepare.ordering import by_subject_and_time
 from jc_jax.data.prepare.pipeline import prepare_histories
 from jc_jax.data.prepare.times import Clock
 from jc_jax.data.study import Histories
-from jc_jax.data.tables.identifiers import locate
+from jc_jax.data.tables.identifiers import locate_identifiers
 from jc_jax.data.tables.records import Records
 from jc_jax.design import Design
 from jc_jax.errors import DataError
@@ -107,7 +107,7 @@ def _planned(known: Known, design: Design, plan: Any, subjects: Any) -> Known:
     paths, first = histories.time_varying.copy(), 0
     try:
         records = Records(plan, subjects, model.id)
-        position = locate(records.ids, pd.Index(histories.ids), model.id)
+        position = locate_identifiers(records.ids, pd.Index(histories.ids), model.id)
         if (position < 0).any():
             raise DataError(
                 f"visits lacks {records.name_subjects(position < 0)}. Write identifiers alike in "

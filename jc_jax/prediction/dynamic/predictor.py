@@ -1,10 +1,8 @@
-"""The linear predictor given a subject's measurements, under several sets of parameters.
+"""The hazard's linear predictor given a subject's measurements, under several sets of parameters.
 
-It is Gaussian, and is written as c·(1, z) for a standard normal z. A lane is one subject under
-one set of parameters.
+Given the normal measurements the predictor is normal, so it is c·(1, z) for a standard normal z.
+This module finds c for each subject under each set, and `dynamic.integral` then integrates over z.
 """
-
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,26 +10,20 @@ import numpy as np
 from jaxtyping import Bool
 
 from jc_jax.design import Design
+from jc_jax.design.cohort import Cohort
+from jc_jax.design.hazard.cause import CauseDesign
 from jc_jax.design.hazard.dimensions import Dimensions, for_prediction
-from jc_jax.design.hazard.matrices import HazardDesign
-from jc_jax.design.hazard.predictor import Cohort, Linear, Predictor, Shared
-from jc_jax.design.markers.covariance import Factored, own_blocks
+from jc_jax.design.hazard.predictor import LinearRows, SharedPredictor
 from jc_jax.design.parameters import MixedParameters, UserParameters
 from jc_jax.likelihood.divergence import FAR
-from jc_jax.likelihood.gaussian.conditioning import Conditional, condition, standardise
-from jc_jax.likelihood.gaussian.factors import (
-    GivenFactors,
-    condition_on_factors,
-    effects_with_factors,
-)
-from jc_jax.likelihood.gaussian.marginal import cholesky
-from jc_jax.likelihood.integrated import Integrated
-from jc_jax.prediction.dynamic.integral import Lanes, MarkerLanes
+from jc_jax.likelihood.gaussian.conditioning import MarkerEffects, condition
+from jc_jax.likelihood.rows import StandardRows
+from jc_jax.prediction.dynamic.integral import EffectRows, Integrals
 from jc_jax.runtime.arrays import Array, Float
 from jc_jax.runtime.kernel import Kernel, padded_to
 from jc_jax.runtime.resources import Resources
+from jc_jax.terms import Terms
 from jc_jax.terms.continuous import ROWS_AHEAD
-from jc_jax.terms.markers import Measuring
 
 _BLOCK = 256
 """Subjects in a call, which is then far longer than its overhead."""
@@ -42,21 +34,11 @@ _OF_A_MARKER = 2**11
 """About the numbers that a marker in the integral adds to each of those."""
 
 NUMBERS_OF_A_VALUE = 12
-"""About the numbers that a lane holds for each measurement that is in the integral."""
+"""About the numbers that an integral holds for each measurement that is in the integral."""
 _VALUE_NUMBERS = 2**23
 """Fewer subjects go in a block if those numbers, under all the draws, would be more than this."""
 _FEWEST_DRAWS = 8
 """The subjects' own arrays, which all draws share, take about the room of this many."""
-
-
-class Effects(NamedTuple):
-    """The random effects γ given the measurements alone."""
-
-    mean: Float[Array, "... markers width subjects"]
-    covariance: Float[Array, "... markers width width subjects"]
-    """Within each marker."""
-    with_z: Float[Array, "... markers width rank subjects"]
-    """Cov(γ, z)"""
 
 
 class Draws:
@@ -64,7 +46,7 @@ class Draws:
 
     def __init__(self, design: Design, parameters: UserParameters) -> None:
         self.design, standard = design, design.to_standard(parameters)
-        theta, self.markers, self._own = standard.hazard, standard.markers, standard.term_parameters
+        theta, self.markers, self._psi = standard.hazard, standard.markers, standard.psi
         self.theta, self.count, self._unknown = theta, len(theta), np.isnan(parameters.limit)
         self.is_determined = ~self._unknown.any(axis=1)
         self.pinned = _pinned(design, theta, parameters.limit)
@@ -74,12 +56,12 @@ class Draws:
         self.spread = float(spreads[spreads > 1e-9].min() if (spreads > 1e-9).any() else 0)
         """The least standard deviation of a coefficient over the sets, robust to divergence."""
 
-        predictor = Predictor.of(design.hazard, self.markers is not None)
+        predictor = design.predictor
         self.rank = predictor.rank
         self.shared = predictor.at(theta, self.markers and self.markers.fixed_effects)
-        rows = len(design.hazard.times) * (1 if design.hazard.basis is None else 2)
+        rows = len(design.hazard.times) * (2 if design.model.is_continuous else 1)
         each = max(design.numbers_of_a_subject, rows * (1 + self.rank) * 8)
-        each += _OF_A_MARKER * sum(own.family != "normal" for own in design.model.markers)
+        each += _OF_A_MARKER * sum(not own.distribution.is_normal for own in design.model.markers)
         self.block = 1 << int(np.log2(np.clip(_BLOCK_NUMBERS / each, 1, _BLOCK)))
         """The most subjects that a call takes. It does not follow the size of their batch."""
 
@@ -92,65 +74,71 @@ class Draws:
 
     def block_of(self, cohort: Cohort) -> int:
         """Say how many of a cohort's subjects a call takes. A stretch counts as a value."""
-        values = sum(len(values.seen) for _, values in cohort.integrated)
+        values = sum(len(values.seen) for values in cohort.measurement_data)
         return self.block_for(values + cohort.varying.shape[1] // ROWS_AHEAD)
 
-    def lanes(self, cohort: Cohort, dtype: type = float) -> Lanes:
-        """Any number of subjects. Lanes run over the sets of parameters, then the subjects."""
-        subjects, dtype = cohort.columns.shape[1], float if cohort.values else dtype
-        block = self.block_of(cohort)
+    def integrals(self, cohort: Cohort, dtype: type = float) -> Integrals:
+        """Return an integral for each subject under the first set of parameters, then the second,
+        and so on."""
+        subjects, block = cohort.columns.shape[1], self.block_of(cohort)
+        dtype = float if cohort.terms(self.design).effects else dtype
         parts = [
             self._run(cohort.take(slice(first, first + block)), False, dtype)[0]
             for first in range(0, subjects, block)
         ]
         return self._joined(parts, subjects)
 
-    def with_effects(self, cohort: Cohort) -> tuple[Lanes, Effects]:
-        """One block of subjects, and how the random effects go with their z."""
+    def with_effects(self, cohort: Cohort) -> tuple[Integrals, MarkerEffects]:
+        """Return the integrals of one block of subjects, and the moments of their random effects.
+
+        The `cross` of those is Cov(γ, z).
+        """
         part, effects = self._run(cohort, True, float)
         return self._joined([part], cohort.columns.shape[1]), effects
 
-    def own(self, subjects: int) -> Float[np.ndarray, "own lanes"]:
-        """The term's own parameters in each lane."""
-        assert self._own is not None
-        return np.repeat(self._own.T[: len(self.design.term.parameters)], subjects, axis=1)
+    def event_parameters(self, subjects: int) -> Float[np.ndarray, "parameters integrals"]:
+        """Return the parameters of the event's term, with each set repeated for some subjects."""
+        return np.repeat(self.design.term.values_of(self._psi.T), subjects, axis=1)
 
-    def _joined(self, parts: list[tuple], subjects: int) -> Lanes:
+    def _joined(self, parts: list[tuple], subjects: int) -> Integrals:
         def join(*blocks: np.ndarray) -> np.ndarray:
             parts = [np.moveaxis(block, 0, -2) for block in blocks]
             whole = np.ascontiguousarray(np.concatenate(parts, axis=-1))
             return whole.reshape(*whole.shape[:-2], self.count * subjects)
 
-        coefficients, markers = jax.tree.map(join, *parts)
-        return Lanes(coefficients, self.own(subjects), markers=markers)
+        coefficients, effects = jax.tree.map(join, *parts)
+        return Integrals(coefficients, self.event_parameters(subjects), effects=effects)
 
-    def linear(self, cohort: Cohort) -> Linear:
-        """η as a function of the random effects, under the first set of parameters."""
-        shared = Shared(*(part[0] for part in self.shared))
+    def linear(self, cohort: Cohort) -> LinearRows:
+        """Return η as a function of the random effects, under the first set of parameters."""
+        self.design.require_linear_hazard("Drawing a study from a fit", "Use jc.simulate.")
+        shared = SharedPredictor(*(part[0] for part in self.shared))
         return shared.of(cohort, self.design.hazard.multipliers)
 
     def with_limits(self, eta: np.ndarray) -> Float[np.ndarray, "intervals subjects"]:
         """That η on a grid, with the intervals that are `pinned`."""
         return np.where(self.pinned[0, :, None] == 0, eta, FAR * self.pinned[0, :, None])
 
-    def _run(self, cohort: Cohort, effects: bool, dtype: type) -> tuple[tuple, Effects]:
-        subjects, design = cohort.columns.shape[1], self.design
+    def _run(self, cohort: Cohort, with_effects: bool, dtype: type) -> tuple[tuple, MarkerEffects]:
+        """Condition one block of subjects. Copies of the last subject fill it up."""
+        subjects, design, terms = cohort.columns.shape[1], self.design, cohort.terms(self.design)
         block = padded_to(subjects, max(self.block_of(cohort), subjects))
-        full = cohort.take(np.minimum(np.arange(block), subjects - 1))
-        dimensions = for_prediction(design, cohort, self.rank) if cohort.values else None
+        filled = cohort.take(np.minimum(np.arange(block), subjects - 1))
+        dimensions = for_prediction(design, terms.effects) if terms.effects else None
         result = _conditioned(
-            (self.shared, self.markers, self._own),
+            (self.shared, self.markers, self._psi),
             Resources(),
-            (full, design.hazard.multipliers, dimensions),
-            effects=effects,
-            measuring=cohort.measuring(design),
+            (filled, design.hazard.multipliers, dimensions),
+            with_effects=with_effects,
+            terms=terms,
         )
-        lanes, markers, moments = jax.tree.map(lambda array: array[..., :subjects], result)
+        coefficients, effects, moments = jax.tree.map(lambda array: array[..., :subjects], result)
         if self.pinned.any():
-            fixed = FAR * self.pinned[:, :, None, None] * np.eye(lanes.shape[2], 1)
-            lanes = np.where(self.pinned[:, :, None, None] == 0, lanes, fixed)
+            pinned = self.pinned[:, :, None, None]
+            constant = FAR * pinned * np.eye(coefficients.shape[2], 1)
+            coefficients = np.where(pinned == 0, coefficients, constant)
         # This is a copy, since a view would keep the kernel's room for further draws alive.
-        return (lanes.astype(dtype), markers), moments
+        return (coefficients.astype(dtype), effects), moments
 
     def unknown(self, cohort: Cohort) -> Bool[np.ndarray, "draws intervals subjects"] | None:
         """Where the hazard needs a coefficient about which the data said nothing, if anywhere."""
@@ -185,7 +173,7 @@ def _pinned(design: Design, theta: np.ndarray, limit: np.ndarray) -> np.ndarray:
 
 
 def _needs(
-    design: Design, hazard: HazardDesign, cohort: Cohort, varying: np.ndarray
+    design: Design, hazard: CauseDesign, cohort: Cohort, varying: np.ndarray
 ) -> Bool[np.ndarray, "coefficients intervals subjects"]:
     """Whether each of one cause's coefficients multiplies something other than zero."""
     scaling = design.scaling
@@ -201,62 +189,47 @@ def _needs(
     for j, column in zip(*hazard.varying.nonzero(), strict=True):
         centre, spread = scaling.time_varying[column]
         rows = np.abs(centre + spread * varying[column]) > 1e-12
-        needs[j] = rows if hazard.basis is None else rows.any(axis=0)
+        needs[j] = rows.any(axis=0) if design.model.is_continuous else rows
     return needs
 
 
 def _condition(
-    draw: tuple[Shared, MixedParameters | None, Array],
+    draw: tuple[SharedPredictor, MixedParameters | None, Array],
     cohort: Cohort,
     multipliers: Array,
     dimensions: Dimensions | None,
-    effects: bool,
-    measuring: Measuring | None,
-) -> tuple[Float[Array, "rows 1+rank subjects"], MarkerLanes | None, Effects | None]:
-    """With C the root of Var(u | x), Cov(γ, z) = Cov(γ, u) C'⁻¹, by forward substitution."""
-    linear, model = draw[0].of(cohort, multipliers), draw[1]
+    with_effects: bool,
+    terms: Terms,
+) -> tuple[Float[Array, "rows 1+rank subjects"], EffectRows | None, MarkerEffects | None]:
+    """Condition some subjects on their normal measurements, under one set of parameters.
+
+    The result has the coefficients on (1, z) of the hazard's rows, then those of any other rows
+    that terms read, and then the moments of the random effects if they are asked for.
+    """
+    shared, model, psi = draw
+    linear = shared.of(cohort, multipliers)
     if model is None:
         return linear.offset[:, None], None, None
-    count, ones = len(linear.offset), jnp.ones_like(cohort.columns[:1])
+    hazard_rows, ones = len(linear.offset), jnp.ones_like(cohort.columns[:1])
     if dimensions is not None:
-        linear = dimensions.of(linear, model.fixed_effects, cohort)
-    psi = draw[2][:, None] * ones
-    given: Conditional | GivenFactors
-    if isinstance(model.covariance, Factored):
-        given = condition_on_factors(model, linear.right, psi, cohort, measuring)
-    else:
-        given = condition(model, cohort, linear.right, psi, measuring)
-    coefficients, paths = jnp.split(
-        standardise(linear, given.mean, cholesky(given.covariance)), [count]
-    )
-    _, settings = Integrated(cohort.values, measuring).prepare(
-        psi, model.residual_variance[:, None] * ones
-    )
-    measured = MarkerLanes(paths, cohort.values, settings) if cohort.values else None
-    if not effects:
-        return coefficients, measured, None
-    if isinstance(given, GivenFactors):
-        mean, within, cross = effects_with_factors(model.covariance, linear.right, given)
-    else:
-        mean, within, cross = _whole_effects(model, given)
-    factor = cholesky(given.covariance)
+        linear = dimensions.rows(linear, cohort.mean_paths(model.fixed_effects), terms.effects)
+    psi, variance = psi[:, None] * ones, model.residual_variance[:, None] * ones
+    given = condition(model, cohort, linear.combinations, psi, terms.errors)
+    standard = StandardRows.of(linear, given, terms)
+    hazard, others = jnp.split(standard.coefficients(), [hazard_rows])
+    values = cohort.measurement_data
+    each_term = zip(terms.measurements, values, strict=True)
+    settings = [term.prepare(data, psi, variance)[1] for term, data in each_term]
+    rows = EffectRows(others, cohort.path_bases, values, settings) if terms.effects else None
+    if not with_effects:
+        return hazard, rows, None
+    # As u = μ + Cz, Cov(γ, z) = Cov(γ, u) C'⁻¹, which forward substitution gives.
+    effects, root = given.effects(), standard.root
     with_z: list[Array] = []
-    for a in range(len(factor)):
-        earlier = sum(factor[a, b] * with_z[b] for b in range(a))
-        with_z.append((cross[:, :, a] - earlier) / factor[a, a])
-    return coefficients, measured, Effects(mean, within, jnp.stack(with_z, axis=2))
-
-
-def _whole_effects(model: MixedParameters, given: Conditional) -> tuple[Array, Array, Array]:
-    """As `effects_with_factors`. The covariance is Σ − ΣPΣ."""
-    sigma: Array = model.covariance
-    rows = sigma.reshape(len(model.residual_variance), -1, len(sigma))
-    learnt = jnp.einsum("pas,sti,pbt->pabi", rows, given.markers.precision, rows)
-    return (
-        given.effects.reshape(*rows.shape[:2], -1),
-        own_blocks(sigma, rows.shape[1])[..., None] - learnt,
-        given.cross.reshape(*rows.shape[:2], *given.cross.shape[1:]),
-    )
+    for a in range(len(root)):
+        earlier = sum(root[a, b] * with_z[b] for b in range(a))
+        with_z.append((effects.cross[:, :, a] - earlier) / root[a, a])
+    return hazard, rows, effects._replace(cross=jnp.stack(with_z, axis=2))
 
 
 _conditioned = Kernel(_condition)

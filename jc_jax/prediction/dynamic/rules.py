@@ -74,7 +74,7 @@ def steepest_first(predictor: Rows) -> Rows:
     """Rotate each element's z to its principal axes, of which the last need few nodes."""
     if predictor.shape[1] <= 3:
         return predictor
-    return turned(predictor, principal_axes(predictor))
+    return rotated(predictor, principal_axes(predictor))
 
 
 def principal_axes(predictor: Rows) -> Float[np.ndarray, "batch rank rank"]:
@@ -83,7 +83,7 @@ def principal_axes(predictor: Rows) -> Float[np.ndarray, "batch rank rank"]:
     return axes_of(slopes.mT @ slopes)
 
 
-def turned(predictor: Rows, axes: Float[np.ndarray, "batch rank rank"]) -> Rows:
+def rotated(predictor: Rows, axes: Float[np.ndarray, "batch rank rank"]) -> Rows:
     """Express the same rows with z along other axes."""
     slopes = np.nan_to_num(np.moveaxis(predictor[:, 1:], -1, 0))
     return np.concatenate([predictor[:, :1], np.moveaxis(slopes @ axes, 0, -1)], axis=1)

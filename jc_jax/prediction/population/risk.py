@@ -16,8 +16,9 @@ import pandas as pd
 from scipy.stats import qmc
 
 from jc_jax.data.intervals import elapsed, tolerance
-from jc_jax.design.hazard.predictor import Cohort, Predictor, Shared
-from jc_jax.design.hazard.timeline import rows_between
+from jc_jax.design.cohort import Cohort
+from jc_jax.design.hazard.predictor import SharedPredictor
+from jc_jax.design.hazard.time_scale import rows_between
 from jc_jax.design.markers.covariance import Factored, between, root_of
 from jc_jax.errors import ConvergenceWarning, DataError, DataWarning
 from jc_jax.guards.text import counted
@@ -33,8 +34,8 @@ from jc_jax.runtime.arrays import Array, Float
 from jc_jax.runtime.kernel import Kernel
 from jc_jax.runtime.resources import Resources
 from jc_jax.runtime.threads import in_threads
-from jc_jax.terms.base import Term
 from jc_jax.terms.continuous import ROWS_AHEAD
+from jc_jax.terms.event import EventTerm
 
 _POINTS = 2**16
 """Pairs of a subject and random effects behind an estimate. Its error is about 0.0002."""
@@ -45,7 +46,7 @@ _BLOCK = 2**9
 class _Draw(NamedTuple):
     """One set of parameters, on the rows of the hazard."""
 
-    shared: Shared
+    shared: SharedPredictor
     """Its level takes the hazard's columns, then those of the mean paths."""
     offset: Float[Array, " rows"]
     root: Float[Array, "terms terms"]
@@ -129,10 +130,11 @@ class _MeanRisk:
     """F(a, b) under each set of parameters, with the same points for every pair."""
 
     def __init__(self, source: Draws, scenarios: Scenarios, times: np.ndarray, points: int) -> None:
+        source.design.require_linear_hazard("A population's risk", "Use predict_risk.")
         assert source.markers is not None
         hazard, weight, markers = source.design.hazard, scenarios.weight, source.markers
         level, varying, left, right = source.shared
-        alone = Predictor.of(hazard).at(source.theta, None).level
+        alone = source.design.predictor.at(source.theta, None).level
         through_paths = level - alone
         if hazard.basis is None:
             level = np.concatenate([alone, through_paths], axis=-1)
@@ -155,7 +157,9 @@ class _MeanRisk:
             )
         else:
             root = root_of(markers.covariance)
-        self._draws = _Draw(Shared(level, varying, left, right), offset, root, source.own(1).T)
+        self._draws = _Draw(
+            SharedPredictor(level, varying, left, right), offset, root, source.event_parameters(1).T
+        )
         self._passed, self._term = elapsed(edges, times), source.design.term
         self._multipliers = np.hstack([hazard.multipliers, 0 * hazard.multipliers])
 
@@ -183,7 +187,7 @@ class _MeanRisk:
 
 
 def _steps(
-    draw: _Draw, points: _Points, multipliers: Array, term: Term
+    draw: _Draw, points: _Points, multipliers: Array, term: EventTerm
 ) -> Float[Array, "causes steps"]:
     """Each cause's mean risk from one time to the next: S(before)·(1 − pass)·share."""
     cohort = Cohort(points.columns, jnp.zeros((0, len(draw.offset), len(points.weight))), None)

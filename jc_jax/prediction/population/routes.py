@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from jc_jax.design import Design
-from jc_jax.design.hazard.matrices import Feature
+from jc_jax.design.hazard.features import Feature
 from jc_jax.design.scaling import locate
 from jc_jax.guards.text import listing, quote
 from jc_jax.model.association import FORMS

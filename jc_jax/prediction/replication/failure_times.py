@@ -7,19 +7,20 @@ from numpy.polynomial import legendre
 
 from jc_jax.data.intervals import elapsed
 from jc_jax.data.study import Histories
+from jc_jax.design.cohort import Cohort
 from jc_jax.design.hazard.lengths import similar_lengths
-from jc_jax.design.hazard.predictor import Cohort, Linear
-from jc_jax.design.hazard.timeline import ORDERS, hazard_start, rows_between, rows_needed, stretches
+from jc_jax.design.hazard.predictor import LinearRows
+from jc_jax.design.hazard.time_scale import ORDERS, rows_between, stretches
+from jc_jax.design.hazard.timeline import hazard_start, rows_needed
 from jc_jax.errors import DataError
 from jc_jax.prediction.dynamic.forecast import Forecaster
-from jc_jax.runtime.kernel import jax_settings
+from jc_jax.runtime.settings import jax_settings
+from jc_jax.terms.continuous import LARGEST_LOG_HAZARD
 
 _ORDER = ORDERS[1]
 _AT_ONCE = 2048
 """Subjects whose basis of time is held at once."""
 _HALVINGS = 40
-_LARGEST = 60.0
-"""Of a log hazard. Nobody survives it."""
 
 Subjects = Int[np.ndarray, " chosen"]
 Effects = Float[np.ndarray, "terms chosen"]
@@ -40,7 +41,7 @@ class InIntervals:
         eta = source.with_limits(_take(self._linear, who).given(effects))
         with jax_settings():
             conditional_survival = source.design.term.conditional_survival(
-                jnp.asarray(eta), source.own(len(who)), None
+                jnp.asarray(eta), source.event_parameters(len(who)), None
             )
         fails = (
             1 - rng.random(conditional_survival.shape) > np.asarray(conditional_survival)
@@ -84,7 +85,7 @@ class _Inverse:
 
     def __call__(self, who: Subjects, effects: Effects, rng: np.random.Generator) -> Failures:
         eta, each = _take(self._linear, who).given(effects), np.arange(len(who))
-        eta = np.minimum(eta, _LARGEST).reshape(-1, len(self._time), len(who))
+        eta = np.minimum(eta, LARGEST_LOG_HAZARD).reshape(-1, len(self._time), len(who))
         terms = self._weight[:, who] * np.exp(eta).sum(axis=0)
         terms, times = (a.reshape(-1, _ORDER, len(who)) for a in (terms, self._time[:, who]))
         total = np.vstack([np.zeros(len(who)), terms.sum(axis=1).cumsum(axis=0)])
@@ -109,7 +110,7 @@ def _cause(eta: Float[np.ndarray, "causes chosen"], rng: np.random.Generator) ->
     return (eta + (rng.gumbel(size=eta.shape) if len(eta) > 1 else 0)).argmax(axis=0)
 
 
-def _linear(forecaster: Forecaster, histories: Histories, time: np.ndarray | None) -> Linear:
+def _linear(forecaster: Forecaster, histories: Histories, time: np.ndarray | None) -> LinearRows:
     """Each subject's predictor, as a function of their random effects."""
     source, count, parts = forecaster.point, len(histories.ids), []
     for who in np.split(np.arange(count), range(_AT_ONCE, count, _AT_ONCE)):
@@ -122,8 +123,8 @@ def _linear(forecaster: Forecaster, histories: Histories, time: np.ndarray | Non
                 "drawn. Fit again without it, or end any grid while subjects are still at risk."
             )
         parts.append([np.broadcast_to(a, (*a.shape[:-1], len(who))) for a in source.linear(cohort)])
-    return Linear(*(np.concatenate(field, axis=-1) for field in zip(*parts, strict=True)))
+    return LinearRows(*(np.concatenate(field, axis=-1) for field in zip(*parts, strict=True)))
 
 
-def _take(linear: Linear, who: Subjects) -> Linear:
-    return Linear(*(field[..., who] for field in linear))
+def _take(linear: LinearRows, who: Subjects) -> LinearRows:
+    return LinearRows(*(field[..., who] for field in linear))

@@ -7,10 +7,10 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jc_jax.data.study import Measurements, Study
-from jc_jax.design.markers.measurement import error_correlation
 from jc_jax.design.markers.values import visits_of
-from jc_jax.design.markers.working import Measured
+from jc_jax.design.markers.working import FittedMeasurement
 from jc_jax.prediction.dynamic.forecast import Forecaster
+from jc_jax.terms.parameters import Correlations
 
 _MOST_LIMITS = 100
 
@@ -47,12 +47,12 @@ class Measurer:
         for p, series in enumerate(found):
             if not len(series.value):
                 continue
-            family, scores = Measured(design, self._at, p), design.measurement.scores(p)
+            family, scores = FittedMeasurement(design, self._at, p), design.measurement.scores(p)
             true = family.given(series, paths[p])
             if p in errors:
                 value = true + family.sd * errors[p]
             else:
-                value = family.family.draw(rng, true, family.own, family.sd)
+                value = family.family.draw(rng, true, family.parameters, family.sd)
             found[p] = replace(series, value=scores[value.astype(int)] if scores.size else value)
             if (limits := self._limits[p]) is not None:
                 censored = value.clip(*limits[:, plans[p].source])
@@ -63,14 +63,11 @@ class Measurer:
         self, found: list[Measurements], rng: np.random.Generator
     ) -> dict[int, np.ndarray]:
         """Standard normal errors, for each marker that shares them within a visit."""
-        measuring = self._design.measurement.measuring
-        if not (markers := measuring.correlated):
+        errors = self._design.measurement.errors
+        if not (markers := errors.correlated):
             return {}
-        assert self._at.term_parameters is not None
         subject, visits = visits_of([found[p] for p in markers])
-        correlation = error_correlation(
-            self._at.term_parameters[measuring.correlations], len(markers)
-        )
+        correlation = Correlations(len(markers)).matrix(self._at.psi[errors.correlation_places])
         root = np.linalg.cholesky(correlation + 1e-12 * np.eye(len(markers)))
         drawn = root @ rng.standard_normal((len(markers), len(subject)))
         return {p: own[visit] for p, own, visit in zip(markers, drawn, visits, strict=True)}

@@ -6,7 +6,7 @@ from scipy.special import ndtri
 
 from jc_jax.data.study import Measurements, Study
 from jc_jax.design.markers.values import integrated
-from jc_jax.design.markers.working import Measured, Visits, true_values
+from jc_jax.design.markers.working import FittedMeasurement, TrueValues, true_values
 from jc_jax.methods.base import generator
 from jc_jax.prediction.dynamic.effects import given_follow_up
 from jc_jax.prediction.dynamic.forecast import Forecaster
@@ -21,7 +21,7 @@ def residual_table(forecaster: Forecaster, study: Study) -> pd.DataFrame:
     histories, tables = forecaster.ready(study.histories), []
     limited = any(series.side is not None for series in histories.measurements)
     for p, series in enumerate(histories.measurements):
-        family, chosen = Measured(design, forecaster.at, p), integrated(design, p, series)
+        family, chosen = FittedMeasurement(design, forecaster.at, p), integrated(design, p, series)
         true = family.at_visits(series, (found.population + found.effects)[p], found.covariance[p])
         fitted = family.expected(*true) if family.family.scale else true.mean
         if chosen is None:
@@ -32,7 +32,7 @@ def residual_table(forecaster: Forecaster, study: Study) -> pd.DataFrame:
             rng = generator(forecaster.record.seed, "residuals", p)
             # The working values' own SD keeps what the other values say of this one proper.
             (working,) = true_values(design, histories, forecaster.at, [p])
-            near = Visits(true.mean, np.where(chosen, working.sd, true.sd))
+            near = TrueValues(true.mean, np.where(chosen, working.sd, true.sd))
             standardised = _quantile_residuals(family, series, near, chosen, rng)
         columns = {
             "id": histories.ids[series.subject],
@@ -51,9 +51,9 @@ def residual_table(forecaster: Forecaster, study: Study) -> pd.DataFrame:
 
 
 def _quantile_residuals(
-    family: Measured,
+    family: FittedMeasurement,
     series: Measurements,
-    true: Visits,
+    true: TrueValues,
     chosen: np.ndarray,
     rng: np.random.Generator,
 ) -> np.ndarray:
@@ -63,7 +63,7 @@ def _quantile_residuals(
     would follow the measurement, and leave the residuals too small.
     """
     z = rng.standard_normal(len(series.value))
-    nodes, weights = family.tilted(series.take(chosen), Visits(*(own[chosen] for own in true)))
+    nodes, weights = family.tilted(series.take(chosen), TrueValues(*(own[chosen] for own in true)))
     each = np.arange(chosen.sum())
     picked = (weights.cumsum(axis=0)[:-1] < rng.random(len(each))).sum(axis=0), each
     z[chosen] = nodes[picked] + np.gradient(nodes, axis=0)[picked] * rng.uniform(
@@ -71,7 +71,7 @@ def _quantile_residuals(
     )
     x, (y, side) = true.mean + true.sd * z, family.outcomes(series)
     low, high = (
-        family.family.below(x, value, family.own, family.sd)
+        family.family.below(x, value, family.parameters, family.sd)
         for value in (y - family.family.is_discrete, y)
     )
     low, high = np.where(side < 0, 0.0, low), np.where(side > 0, 1.0, high)

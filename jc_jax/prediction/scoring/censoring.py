@@ -15,7 +15,7 @@ from jaxtyping import Float
 from jc_jax.data.prepare.covariates import constant_covariates
 from jc_jax.data.study import Study
 from jc_jax.data.tables.records import Records
-from jc_jax.methods.observed.partial_likelihood import Spells, maximise
+from jc_jax.methods.observed.partial_likelihood import CoxSpells, maximise
 from jc_jax.prediction.scoring.scores import LandmarkOutcomes
 
 CENSORING = ("independent", "auto", "risk")
@@ -111,7 +111,9 @@ def _cox(outcomes: LandmarkOutcomes, x: np.ndarray) -> tuple[np.ndarray, float]:
     last = np.searchsorted(times, time) + censored
     weight = outcomes.weight * outcomes.weight.sum() / (outcomes.weight**2).sum()
     full, null = (
-        maximise(Spells(rows, 0 * last, last, censored), 0 * last + 1, weight, np.zeros(len(rows)))
+        maximise(
+            CoxSpells(rows, 0 * last, last, censored), 0 * last + 1, weight, np.zeros(len(rows))
+        )
         for rows in (x, 0 * x[:1])
     )
     return full.coefficients, 2 * (full.log_likelihood - null.log_likelihood)

@@ -8,7 +8,7 @@ import pandas as pd
 from jc_jax.data.intervals import tolerance
 from jc_jax.errors import DataError, DataWarning, warn
 from jc_jax.guards.text import counted, listing, quote
-from jc_jax.prediction.accuracy import Accuracy, Scoring, at_risk_table, check_risks
+from jc_jax.prediction.accuracy import Accuracy, ScoringOptions, at_risk_table, check_risks
 from jc_jax.prediction.dynamic.landmark import time_pairs
 from jc_jax.prediction.scoring.censoring import PREFIX
 from jc_jax.prediction.scoring.scores import FEWEST_CLUSTERS
@@ -68,7 +68,7 @@ def score_risks(
     [0.75, 0.175, 0.25]
     """
     covariates = {} if censoring_covariates is None else _covariates(censoring_covariates)
-    scoring = Scoring(groups, bootstrap, seed, level, censoring, tuple(covariates))
+    scoring = ScoringOptions(groups, bootstrap, seed, level, censoring, tuple(covariates))
     pairs = time_pairs(landmark, horizon)
     if len(pairs) > 1:
         raise DataError("One set of risks has one landmark and one horizon. Call again for others.")

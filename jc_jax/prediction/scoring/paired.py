@@ -7,7 +7,7 @@ from jc_jax.errors import DataError, DataWarning, warn
 from jc_jax.guards.text import counted, listing
 from jc_jax.methods.base import generator
 from jc_jax.numerics.uncertainty import percentile_p, percentile_spread
-from jc_jax.prediction.accuracy import Accuracy, Scoring
+from jc_jax.prediction.accuracy import Accuracy, ScoringOptions
 from jc_jax.prediction.scoring import scores
 from jc_jax.prediction.scoring.censoring import CENSORING, censoring_model
 
@@ -57,7 +57,7 @@ def compare_accuracy(
     >>> jc.compare_accuracy(*both, bootstrap=0).difference.round(4).tolist()
     [0.25, -0.0825]
     """
-    Scoring(1, bootstrap, seed, level)  # This checks the options.
+    ScoringOptions(1, bootstrap, seed, level)  # This checks the options.
     if not (isinstance(first, Accuracy) and isinstance(second, Accuracy)):
         raise DataError(
             "compare_accuracy takes two results of fit.accuracy, jc.cross_validate or "

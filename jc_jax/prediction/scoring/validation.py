@@ -13,7 +13,7 @@ from jc_jax.data.tables.records import Records
 from jc_jax.errors import DataError, DataWarning
 from jc_jax.guards.text import counted, listing, quote
 from jc_jax.model.description import Description
-from jc_jax.prediction.accuracy import Accuracy, Scoring, at_risk_table, check_risks
+from jc_jax.prediction.accuracy import Accuracy, ScoringOptions, at_risk_table, check_risks
 from jc_jax.prediction.dynamic.forecast import Forecaster
 from jc_jax.prediction.dynamic.landmark import Known
 from jc_jax.prediction.dynamic.patients import range_notes
@@ -24,7 +24,12 @@ Pairs = list[tuple[float, float]]
 
 
 def validate(
-    forecaster: Forecaster, visits: Any, subjects: Any, pairs: Pairs, cause: Any, scoring: Scoring
+    forecaster: Forecaster,
+    visits: Any,
+    subjects: Any,
+    pairs: Pairs,
+    cause: Any,
+    scoring: ScoringOptions,
 ) -> Accuracy:
     """Predict and score for `Fit.accuracy`. The warnings are left in `forecaster.caveats`."""
     design, grid = forecaster.design, forecaster.grid

@@ -22,7 +22,7 @@ from jc_jax.results.estimates.names import Names, references
 from jc_jax.results.estimates.p_values import has_test, wald_p
 from jc_jax.results.printing.digits import LARGEST_LOG
 
-Source = Literal["bootstrap", "wald", "posterior", "none"]
+IntervalSource = Literal["bootstrap", "wald", "posterior", "none"]
 """Where a fit's standard errors and intervals come from."""
 
 EFFECTS = ("association", "hazard_covariate")
@@ -65,7 +65,7 @@ class FitRows:
         self.ratio = record.design.hazard.link.ratio
         """The name of the ratio that exp(coefficient) is, if the link has one."""
         self.names = Names(record.design.model.markers)
-        self.source: Source = "none"
+        self.source: IntervalSource = "none"
         self.replicates = None
         if record.replicates is not None:
             self.source, status = "bootstrap", record.replicates.status

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jc_jax.design import Design
-from jc_jax.design.hazard.matrices import Feature
+from jc_jax.design.hazard.features import Feature
 from jc_jax.design.markers.covariance import Covariance, entries
 from jc_jax.methods.record import Record
 from jc_jax.model.description import Description

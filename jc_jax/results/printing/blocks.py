@@ -26,7 +26,7 @@ class Paragraph(NamedTuple):
     """A CSS class: "title", "warning" or none."""
 
 
-class Grid(NamedTuple):
+class TextTable(NamedTuple):
     """A table. A row of one cell heads the rows below it."""
 
     header: Sequence[str]
@@ -34,21 +34,21 @@ class Grid(NamedTuple):
     sides: str
     """A character for each column's alignment: "<" left, ">" right, or "." on the decimal point."""
 
-    def without_empty_columns(self, always: int = 2) -> "Grid":
+    def without_empty_columns(self, always: int = 2) -> "TextTable":
         """Drop the columns that hold nothing but blanks, apart from the first `always` columns."""
         full = [row for row in self.rows if len(row) > 1]
         has_content = [
             any(cell not in ("", MISSING) for cell in cells) for cells in zip(*full, strict=True)
         ]
         kept = [i for i in range(len(self.header)) if i < always or has_content[i]]
-        return Grid(
+        return TextTable(
             [self.header[i] for i in kept],
             [[row[i] for i in kept] if len(row) > 1 else row for row in self.rows],
             "".join(self.sides[i] for i in kept),
         )
 
 
-Block = Paragraph | Grid
+Block = Paragraph | TextTable
 
 
 class Printable(ABC):
@@ -130,7 +130,7 @@ def _text(block: Block) -> str:
 
 
 def _column(title: str, cells: list[str], side: str) -> list[str]:
-    """Pad a column's title and cells to one width, with the alignment `side` of `Grid.sides`."""
+    """Pad a column's title and cells to one width, aligned to a `side` of `TextTable.sides`."""
     if side == ".":
         whole_widths = [len(cell) - len(_WHOLE_PART.sub("", cell, count=1)) for cell in cells]
         tails = [len(cell) - whole for cell, whole in zip(cells, whole_widths, strict=True)]

@@ -5,14 +5,14 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from jc_jax.data.check import describe_limits, describe_usage, interval_table
-from jc_jax.design.hazard.matrices import HazardDesign
+from jc_jax.design.hazard.cause import CauseDesign
 from jc_jax.guards.text import counted, listing, quote
 from jc_jax.methods.record import Record
 from jc_jax.results.estimates import units
 from jc_jax.results.estimates.baselines import baseline_heading
 from jc_jax.results.estimates.rows import FitRows
 from jc_jax.results.printing import penalty, ranking
-from jc_jax.results.printing.blocks import WARNING_PREFIX, Block, Grid, Paragraph
+from jc_jax.results.printing.blocks import WARNING_PREFIX, Block, Paragraph, TextTable
 from jc_jax.results.printing.digits import number, p_value, percent, ratio_and_limits
 from jc_jax.results.printing.marker_tables import marker_sections
 from jc_jax.results.printing.sampling import sampling_lines
@@ -49,7 +49,7 @@ def interval_section(record: Record) -> list[Block]:
     if model.is_continuous:
         return []
     (_, *header), *body = interval_table(model, record.usage, record.design.coding.grid)
-    return [Grid(["Interval", *header], body, "<" + ">" * len(header))]
+    return [TextTable(["Interval", *header], body, "<" + ">" * len(header))]
 
 
 def describe_event(record: Record) -> str:
@@ -129,11 +129,11 @@ def _effects(
     return [*_associations(rows, shown), *covariates], summary_of_the_rest
 
 
-def _of_cause(hazard: HazardDesign) -> str:
+def _of_cause(hazard: CauseDesign) -> str:
     return f" of {hazard.cause}" if hazard.cause else ""
 
 
-def _coefficients(rows: FitRows, hazard: HazardDesign, entries: list[str | int]) -> Grid:
+def _coefficients(rows: FitRows, hazard: CauseDesign, entries: list[str | int]) -> TextTable:
     """A table of some of a hazard's rows, on the scale of its link."""
     heading = f"Hazard{_of_cause(hazard)} ({hazard.link.scale})"
     if rows.record.method.is_penalised:
@@ -157,7 +157,7 @@ def warning_section(warnings: Iterable[str]) -> list[Block]:
     return [Paragraph(WARNING_PREFIX + warning, "warning") for warning in warnings]
 
 
-def _ratios(rows: FitRows, ratio: str, of_cause: str, entries: list[str | int]) -> Grid:
+def _ratios(rows: FitRows, ratio: str, of_cause: str, entries: list[str | int]) -> TextTable:
     """A table of odds or hazard ratios. Associations with a slope are repeated per SD."""
     logs = np.transpose([rows.estimate, rows.spread.low, rows.spread.high])
 
@@ -190,4 +190,4 @@ def _ratios(rows: FitRows, ratio: str, of_cause: str, entries: list[str | int]) 
         "p-value",
         "",
     ]
-    return Grid(header, body, "<.>.<").without_empty_columns()
+    return TextTable(header, body, "<.>.<").without_empty_columns()

@@ -4,10 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jc_jax.families import parameter_headings
 from jc_jax.guards.text import counted
 from jc_jax.model.marker import Marker
 from jc_jax.results.estimates.names import Names
-from jc_jax.results.printing.blocks import Block, Grid, Paragraph
+from jc_jax.results.printing.blocks import Block, Paragraph, TextTable
 from jc_jax.results.printing.digits import number
 from jc_jax.results.printing.tables import PrintableRows, estimate_table, grouped, places
 
@@ -69,7 +70,10 @@ def marker_sections(
         ]
     if brief and len(markers) > _MOST_MARKERS_IN_FULL:
         return [_markers_briefly(rows, markers), correlations]
-    return [[estimate_table(rows, "Markers", grouped(rows, _HEADINGS))], correlations]
+    return [
+        [estimate_table(rows, "Markers", grouped(rows, _HEADINGS | parameter_headings()))],
+        correlations,
+    ]
 
 
 def _markers_briefly(rows: PrintableRows, markers: Sequence[Marker]) -> list[Block]:
@@ -88,7 +92,9 @@ def _markers_briefly(rows: PrintableRows, markers: Sequence[Marker]) -> list[Blo
     others = sum(kind in _HEADINGS and kind not in _BRIEF_COLUMNS for kind in rows.parameter)
     more = f", and {counted(others, 'more rows')} on the markers" if others else ""
     return [
-        Grid(["Markers", *_BRIEF_COLUMNS.values(), ""], body, "<.....<").without_empty_columns(),
+        TextTable(
+            ["Markers", *_BRIEF_COLUMNS.values(), ""], body, "<.....<"
+        ).without_empty_columns(),
         Paragraph(f"The tidy table has these estimates in full{more}."),
     ]
 
@@ -120,4 +126,4 @@ def _matrix(rows: PrintableRows, pairs: np.ndarray, effects: list[str]) -> list[
     below = "The tidy table has their intervals." * bool(np.isfinite(rows.spread.low[pairs]).any())
     if noted := "; ".join(dict.fromkeys(filter(None, notes))):
         below = f"{'†' if partly else 'Note on all:'} {noted}. {below}".strip()
-    return [Grid(header, body, "<" + "." * (size - 1)), *([Paragraph(below)] if below else [])]
+    return [TextTable(header, body, "<" + "." * (size - 1)), *([Paragraph(below)] if below else [])]

@@ -9,13 +9,13 @@ from jc_jax.errors import DataError
 from jc_jax.guards.text import counted
 from jc_jax.methods.base import PenaltyPath
 from jc_jax.results.estimates.rows import FitRows
-from jc_jax.results.printing.blocks import Grid
+from jc_jax.results.printing.blocks import TextTable
 from jc_jax.results.printing.digits import interval, number, percent, ratio_and_limits
 from jc_jax.results.printing.ranking import association_sds, strongest_first
 from jc_jax.results.printing.tables import contrast
 
 
-def penalised_table(rows: FitRows, heading: str, entries: Sequence[str | int]) -> Grid:
+def penalised_table(rows: FitRows, heading: str, entries: Sequence[str | int]) -> TextTable:
     """A hazard's rows under a penalty. They have no standard error and no test."""
     path = rows.record.estimate.path
     _, low, high = rows.spread
@@ -39,7 +39,7 @@ def penalised_table(rows: FitRows, heading: str, entries: Sequence[str | int]) -
     limits = f"{percent(rows.level)} range"
     header = [heading, "penalised estimate", limits, "per SD", ratio, "selected in", ""]
     body = [[entry] if isinstance(entry, str) else cells(entry) for entry in entries]
-    return Grid(header, body, "<.>..><").without_empty_columns()
+    return TextTable(header, body, "<.>..><").without_empty_columns()
 
 
 def describe_penalty(rows: FitRows) -> list[str]:

@@ -7,8 +7,8 @@ import numpy as np
 
 from jc_jax.design.parameters import Label
 from jc_jax.numerics.uncertainty import Spread
-from jc_jax.results.estimates.rows import Source
-from jc_jax.results.printing.blocks import Grid
+from jc_jax.results.estimates.rows import IntervalSource
+from jc_jax.results.printing.blocks import TextTable
 from jc_jax.results.printing.digits import decimals, interval, number, p_value, percent
 
 
@@ -19,7 +19,7 @@ class PrintableRows(Protocol):
     parameter: np.ndarray
     estimate: np.ndarray
     level: float
-    source: Source
+    source: IntervalSource
     limits: str
 
     # These are read-only here, so that a cached property satisfies them.
@@ -78,7 +78,7 @@ def places(rows: PrintableRows, row: int) -> int:
 
 def estimate_table(
     rows: PrintableRows, heading: str, entries: Iterable[str | int], with_monte_carlo: bool = False
-) -> Grid:
+) -> TextTable:
     """A table of estimates with their uncertainty. An entry is a heading, or a row's number."""
     std_error, low, high = rows.spread
     monte_carlo = rows.monte_carlo_error if with_monte_carlo else None
@@ -99,4 +99,4 @@ def estimate_table(
     limits = f"{percent(rows.level)} {rows.limits}"
     header = [heading, "estimate", spread, limits, "p-value", "MC error", ""]
     body = [[entry] if isinstance(entry, str) else cells(entry) for entry in entries]
-    return Grid(header, body, "<..>..<").without_empty_columns()
+    return TextTable(header, body, "<..>..<").without_empty_columns()

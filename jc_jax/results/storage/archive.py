@@ -11,7 +11,7 @@ from typing import IO, Any
 import numpy as np
 
 from jc_jax.errors import DataError
-from jc_jax.guards.files import cause, written_whole
+from jc_jax.guards.files import reason_of, written_whole
 from jc_jax.guards.limits import MAX_FILE_BYTES
 from jc_jax.guards.text import printable, quote
 
@@ -49,7 +49,9 @@ def opened(path: Path) -> Iterator[tuple[dict[str, Any], dict[str, np.ndarray]]]
             raise OSError("it is a folder or a device, not a file")
         file = path.open("rb")
     except (OSError, ValueError) as error:
-        raise DataError(f"Cannot open the fit {name}: {cause(error)}. Check its path.") from None
+        raise DataError(
+            f"Cannot open the fit {name}: {reason_of(error)}. Check its path."
+        ) from None
     try:
         with file:
             if file.read(2) != b"PK":

@@ -19,7 +19,7 @@ from jc_jax.design.scaling import Scaling
 from jc_jax.design.size import TooLarge
 from jc_jax.errors import DataError
 from jc_jax.guards.files import EXPORTED_NAME
-from jc_jax.guards.limits import MAX_GRADES, MAX_INTERVALS
+from jc_jax.guards.limits import MAX_INTERVALS
 from jc_jax.methods import METHODS, method_class
 from jc_jax.methods.base import Estimate, Optimisation, PenaltyPath, Replicates
 from jc_jax.methods.record import Record
@@ -153,7 +153,7 @@ def load(path: Path, kind: type[Description]) -> tuple[Record, Provenance]:
             design = method.design(model, document.coding, document.scaling)
         except TooLarge as error:
             raise archive.Refusal(f"cannot be opened here. {error}") from None
-        stored = _StoredArrays(arrays, design, method.models_markers)
+        stored = _StoredArrays(arrays, design)
         record = Record(
             design,
             method,
@@ -232,7 +232,7 @@ def _check_markers(model: Description, document: _SavedDocument) -> None:
     ):
         marker_coding, family = coding.of_marker(p), marker.distribution
         levels = len(marker_coding.levels or ())
-        allowed = range(2, 3 if marker.family == "binary" else MAX_GRADES + 1)
+        allowed = range(2, marker.distribution.max_levels + 1)
         _require(
             levels in allowed if family.has_levels else not levels, "its levels are not the model's"
         )
@@ -246,23 +246,10 @@ def _check_markers(model: Description, document: _SavedDocument) -> None:
 class _StoredArrays:
     """The stored arrays, each handed out only if it has the shape that the design calls for."""
 
-    def __init__(self, arrays: dict[str, np.ndarray], design: Design, markers: bool) -> None:
+    def __init__(self, arrays: dict[str, np.ndarray], design: Design) -> None:
         self._arrays, self._rows = arrays, len(design.table.labels)
         self._associations = len(design.hazard.features)
-        hazard, paths = (len(design.hazard.labels),), design.paths
-        self._shapes: dict[str, tuple[int, ...]] = {"hazard": hazard, "limit": hazard}
-        if markers:
-            self._shapes |= {
-                "fixed": (len(paths.fixed_labels),),
-                "residual_sd": (len(paths.noisy),),
-            }
-        if markers and design.model.factors:
-            self._shapes["loadings"] = paths.terms, int(design.model.factors)
-            self._shapes["blocks"] = *paths.random.shape, paths.width
-        elif markers:
-            self._shapes["covariance"] = (len(paths.random_labels),) * 2
-        if design.measurement.labels:
-            self._shapes["term"] = (len(design.measurement.labels),)
+        self._shapes = design.shapes
 
     def estimate(self, findings: _EstimateFields) -> Estimate:
         """Rebuild the estimate from its arrays and from the `findings` in the document."""

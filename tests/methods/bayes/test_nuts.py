@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from jc_jax.methods.bayes import nuts, warmup
-from jc_jax.runtime.kernel import jax_settings
+from jc_jax.runtime.settings import jax_settings
 
 ROOT = np.array([[2.0, 0.5, 0], [0, 0.3, -1], [0.2, 0, 5]])
 COVARIANCE, MEAN = ROOT.T @ ROOT, np.array([1.0, -2, 30])

@@ -16,7 +16,8 @@ from jc_jax.fitting import fit_quietly
 from jc_jax.methods.bayes import nuts, sampler, warmup
 from jc_jax.methods.bayes.density import TARGET
 from jc_jax.runtime.arviz_import import import_arviz
-from jc_jax.runtime.kernel import jax_settings, width_of
+from jc_jax.runtime.kernel import width_of
+from jc_jax.runtime.settings import jax_settings
 from tests.methods.exact import brute_force
 from tests.methods.exact.shared import COLUMNS, cuda_platforms, kernel_calls, rows
 

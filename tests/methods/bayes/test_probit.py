@@ -5,7 +5,7 @@ import pytest
 from scipy import special
 
 from jc_jax.methods.bayes import probit
-from jc_jax.methods.two_stage.hazard import Rows, Terms
+from jc_jax.methods.two_stage.hazard import PersonPeriods, SharedDesign
 from jc_jax.runtime.resources import Resources
 from tests.methods.exact.shared import cuda_platforms, kernel_calls
 
@@ -21,10 +21,10 @@ def problem():
     failed = rng.normal(size=(2, 1, SUBJECTS)) < 0.6 * values[:, None] - 0.7
     ones, error = np.ones((2, 1, SUBJECTS)), np.zeros((2, 2, 2, 1, 1))
     error[:, 0, 0, 0, 0] = ERRORS
-    rows = Rows(
+    rows = PersonPeriods(
         np.stack([values, ones[:, 0]], 1), np.zeros((2, 0, 1, SUBJECTS)), ones, ones, failed
     )
-    return rows, Terms(np.tile(np.eye(2)[:, None], (2, 1, 1, 1)), np.zeros((2, 2, 0)), error)
+    return rows, SharedDesign(np.tile(np.eye(2)[:, None], (2, 1, 1, 1)), np.zeros((2, 2, 0)), error)
 
 
 @pytest.fixture(scope="module")

@@ -172,7 +172,7 @@ def test_a_search_that_starts_on_a_boundary_leaves_it(field):
     zeroed = {"covariance": at.covariance * [[1, 0], [0, 0]], "residual_variance": np.zeros(1)}
     moved = best.point.position.parameters._replace(markers=at._replace(**{field: zeroed[field]}))
     start = locate(estimator.design, moved)
-    again = Search(objective, None, 2**15).run(start, objective.likelihood.plain_nodes())
+    again = Search(objective, None, 2**15).run(start, objective.likelihood.plain_quadrature())
     assert again.check.log_likelihood == pytest.approx(best.check.log_likelihood, abs=2e-3)
 
 

@@ -33,7 +33,7 @@ def likelihood_of(model, visits):
 def evaluated(likelihood):
     position = first_guess(likelihood)
     position.x[:] += 0.1 * np.random.default_rng(0).normal(size=len(position.x))
-    return likelihood.at(position, likelihood.plain_nodes(2))
+    return likelihood.at(position, likelihood.plain_quadrature(2))
 
 
 def test_other_covariates_knots_and_subjects_compile_nothing():

@@ -50,7 +50,7 @@ def test_the_number_of_threads_changes_no_digit():
 def test_pages_add_up_to_one_call_for_all_subjects():
     likelihood = likelihood_of(exact(simulated(1100)))
     likelihood = likelihood.weighted(np.random.default_rng(0).poisson(size=1100))
-    position, nodes = first_guess(likelihood), likelihood.plain_nodes(2)
+    position, nodes = first_guess(likelihood), likelihood.plain_quadrature(2)
     position.x[0] = 0.7
     paged = likelihood.at(position, nodes).evaluation
     with kernel.jax_settings():
@@ -81,7 +81,7 @@ def test_a_vmap_width_changes_no_replicate():
 
 def test_the_kernel_lowers_for_cuda():
     likelihood = likelihood_of(exact(simulated(150)))
-    (part,) = likelihood.in_blocks(likelihood.plain_nodes())
+    (part,) = likelihood.in_blocks(likelihood.plain_quadrature())
     leaves, tree = jax.tree.flatten((*first_guess(likelihood), part))
     evaluate = parts.KERNEL.plain(**likelihood.static)
     flat = jax.jit(lambda *arrays: jax.tree.leaves(evaluate(*tree.unflatten(arrays))))

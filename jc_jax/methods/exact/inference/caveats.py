@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jc_jax.data.validate.derived import has_derived_marker
-from jc_jax.design.markers.covariance import Factored, own_blocks
+from jc_jax.design.markers.covariance import Factored, marker_blocks
 from jc_jax.families import FAMILIES, LIMITS
 from jc_jax.guards.limits import MANY
 from jc_jax.guards.text import listing, quote
@@ -169,7 +169,7 @@ class Caveats:
     def _factored_covariance(self, sigma: Factored) -> None:
         """Flag each marker whose block of Σ = ΛΛ' + D is singular. A singular D is no fault."""
         paths, noise = self._design.paths, self._markers.residual_variance
-        blocks = own_blocks(sigma, paths.width) + ~paths.random[:, None] * np.eye(paths.width)
+        blocks = marker_blocks(sigma, paths.width) + ~paths.random[:, None] * np.eye(paths.width)
         is_singular = np.linalg.eigvalsh(blocks)[:, 0] < 100 * _ZERO * (blocks[:, 0, 0] + noise)
         self.details |= {
             "random_effects": int(paths.random.sum()),

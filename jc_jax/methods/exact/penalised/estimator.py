@@ -18,7 +18,7 @@ from jc_jax.methods.exact.penalised.plug_in import PlugInFits, StrengthsTried
 from jc_jax.methods.exact.search import factor_start
 from jc_jax.methods.exact.search.objective import ElasticNet
 from jc_jax.methods.exact.search.pilot import pilot
-from jc_jax.methods.subsets import deal, draw_counts
+from jc_jax.methods.subsets import deal_into_folds, draw_counts
 from jc_jax.numerics.status import Status
 from jc_jax.runtime.progress import progress_bar
 
@@ -70,7 +70,7 @@ class PenalisedEstimator(ExactEstimator):
                 "that. Fix it, as in Penalty(strength=4), or use fewer folds."
             )
         with progress_bar("Strengths", 0, None, self.resources.progress) as advance:
-            return fits.cross_validate(deal(self.study, folds, self.seed), advance)
+            return fits.cross_validate(deal_into_folds(self.study, folds, self.seed), advance)
 
     def point(self) -> Estimate:
         estimate = super().point()

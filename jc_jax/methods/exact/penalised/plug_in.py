@@ -148,7 +148,7 @@ class PlugInFits:
         """Evaluate all subjects at θ, with nodes that have followed them there."""
         position, everyone = self._position._replace(x=theta), self._everyone
         refinement = _RULE + (everyone.normaliser is not None)
-        quadrature = everyone.plain_nodes(refinement)
+        quadrature = everyone.plain_quadrature(refinement)
         # Past the two axes that are most curved, a graded rule keeps its fewest nodes.
         lags = (lag if j < 2 else refinement + 1 for j, lag in enumerate(quadrature.lags))
         quadrature = quadrature._replace(lags=tuple(lags))

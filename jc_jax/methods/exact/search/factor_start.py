@@ -38,7 +38,7 @@ def markers_alone(
     """Maximise with every association at zero, so that the events need no quadrature."""
     design = likelihood.design
     objective = Objective(likelihood, ElasticNet.at_zero(len(design.hazard.features)))
-    point = likelihood.at(position, likelihood.plain_nodes())
+    point = likelihood.at(position, likelihood.plain_quadrature())
     for steps in _STEPS:
         position = locate(design, point.position.parameters)
         preconditioner = precondition(objective, position, point.evaluation)

@@ -21,7 +21,7 @@ def first_guess(likelihood: Likelihood) -> Position:
         exposure += seen.counted.sum(axis=0) @ likelihood.weight[who]
     theta = design.flat_hazard(np.asarray(events / max(exposure, 1e-3)))
     markers = _markers_guess(design.paths, cohort.data, cohort.columns, design.model.factors)
-    psi = design.measurement.start(likelihood.study.histories)
+    psi = design.psi.start(likelihood.study.histories)
     return locate(design, StandardParameters(theta, markers, psi))
 
 

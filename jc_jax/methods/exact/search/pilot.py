@@ -41,7 +41,7 @@ def pilot(
     for _ in range(_ROUNDS):
         likelihood = matching(likelihood, position.parameters)
         objective = Objective(everyone := likelihood.weighted(), penalty)
-        point = everyone.at(position, everyone.at(position, everyone.plain_nodes()).adapted)
+        point = everyone.at(position, everyone.at(position, everyone.plain_quadrature()).adapted)
         # Only what is still gained once the nodes have followed is real.
         if not (gain := point.log_likelihood - best_value) > 0:
             break

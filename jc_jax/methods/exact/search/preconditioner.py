@@ -58,7 +58,7 @@ def precondition(
     of_hazard = inverse_root(information + RIDGE * np.diag(1 + np.diag(gram)))
     # The information about ψ is the outer product of its scores. At a boundary those vanish, and
     # the identity that is added keeps a step from being longer than one.
-    scores, weight = evaluation.subjects.own_score, likelihood.real_weight
+    scores, weight = evaluation.subjects.psi_score, likelihood.real_weight
     if layout.has_whole_covariance:
         informations = [
             _of_means(likelihood, position, evaluation),

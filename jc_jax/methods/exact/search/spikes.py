@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jc_jax.data.study import Measurements
-from jc_jax.design.markers.working import Measured
+from jc_jax.design.markers.working import FittedMeasurement
 from jc_jax.design.parameters import StandardParameters
 from jc_jax.errors import DataError
 from jc_jax.guards.text import quote
@@ -26,7 +26,7 @@ def refuse_spikes(likelihood: Likelihood, at: StandardParameters) -> None:
         if marker.family != "student":
             continue
         tied, others = _counts(likelihood.study.histories.measurements[p], len(marker.random_terms))
-        if Measured(design, at, p).own[0] * others < _NEAR * tied:
+        if FittedMeasurement(design, at, p).parameters[0] * others < _NEAR * tied:
             raise DataError(
                 f"So many values of {quote(marker.expression)} are tied within subjects that "
                 "family='student' has no maximum: it would take them as free of error. Leave out "

@@ -42,7 +42,7 @@ class Tolerances(NamedTuple):
 
         Quasi-Monte Carlo converges too slowly for the default tolerances of a product rule.
         """
-        is_sampled = likelihood.plain_nodes().is_sampled
+        is_sampled = likelihood.plain_quadrature().is_sampled
         misleading = max(1.0, likelihood.subjects / 1000)
         if not likelihood.integrates_measurements:
             rule = RuleTolerance(tolerance or (0.05 if is_sampled else 1e-3), max_nodes)

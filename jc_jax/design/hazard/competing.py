@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jc_jax.design.hazard.bases import TimeBasis
+from jc_jax.design.hazard.cause import CauseDesign
 from jc_jax.design.hazard.loading import Loading
 from jc_jax.design.hazard.matrices import HazardDesign
 from jc_jax.design.hazard.rescaling import Rescaling
@@ -38,54 +39,49 @@ class _Bases(TimeBasis):
 class CompetingHazards(HazardDesign):
     """The associations of each cause in turn, then their baselines, then their covariates."""
 
-    def __init__(self, causes: Sequence[HazardDesign]) -> None:
+    def __init__(self, causes: Sequence[CauseDesign]) -> None:
         self._causes, first = list(causes), causes[0]
-        self.grid, self.link, self.times, self.basis = first.grid, first.link, first.times, None
-        if bases := [own.basis for own in causes if own.basis is not None]:
-            self.basis, self.knots = _Bases(bases), [knot for own in causes for knot in own.knots]
-            self.stratum_knots = [
-                [knot for knots in by_cause for knot in knots]
-                for by_cause in zip(*(cause.stratum_knots for cause in causes), strict=True)
-            ]
-        self._strata = first._strata
-        labels = [label for own in causes for label in own.labels]
+        self.grid, self.link, self.times = first.grid, first.link, first.times
+        self.strata = first.strata
+        bases = [cause.basis for cause in causes if cause.basis is not None]
+        self.basis = _Bases(bases) if bases else None
+        self.knots = [knot for cause in causes for knot in cause.knots]
+        self.stratum_knots = [
+            [knot for knots in by_cause for knot in knots]
+            for by_cause in zip(*(cause.stratum_knots for cause in causes), strict=True)
+        ]
+
+        # `order` takes the coefficients from cause after cause to kind after kind.
+        labels = [label for cause in causes for label in cause.labels]
         order = np.argsort([_KINDS.index(label.parameter) for label in labels], stable=True)
-        self._places = np.split(np.argsort(order), np.cumsum([len(c.labels) for c in causes])[:-1])
+        ends = np.cumsum([len(cause.labels) for cause in causes])
+        self._places = np.split(np.argsort(order), ends[:-1])
+        placed = list(zip(causes, self._places, strict=True))
         self.labels = [labels[j] for j in order]
-        self.features = [feature for own in causes for feature in own.features]
+        self.features = [feature for cause in causes for feature in cause.features]
         self.associations = slice(0, len(self.features))
         baselines = sum(label.parameter == "baseline" for label in labels)
         self.baselines = slice(len(self.features), len(self.features) + baselines)
+
         for name in ("constant", "offset", "modifier", "varying"):
-            setattr(self, name, np.concatenate([getattr(own, name) for own in causes])[order])
+            setattr(self, name, np.concatenate([getattr(cause, name) for cause in causes])[order])
         for name in ("baseline", "level"):
-            setattr(self, name, block_diagonal([getattr(own, name) for own in causes])[order])
-        each = zip(causes, self._places, strict=True)
-        slots = np.concatenate([place[own.loading.coefficient] for own, place in each])
+            setattr(self, name, block_diagonal([getattr(cause, name) for cause in causes])[order])
+        slots = np.concatenate([places[cause.loading.coefficient] for cause, places in placed])
         for name in ("mean_loading", "loading"):
-            values = block_diagonal([getattr(own, name).values for own in causes])
+            values = block_diagonal([getattr(cause, name).values for cause in causes])
             setattr(self, name, Loading(slots, values))
-        rows = np.argsort(
-            np.concatenate(
-                [
-                    place[len(own.features) :]
-                    for own, place in zip(causes, self._places, strict=True)
-                ]
-            )
-        )
+        others = np.concatenate([places[len(cause.features) :] for cause, places in placed])
         for name in ("to_user", "to_standard"):
-            diagonals, rests = zip(*(getattr(own, name) for own in causes), strict=True)
-            setattr(
-                self,
-                name,
-                Rescaling(np.concatenate(diagonals), block_diagonal(rests)[rows][:, order]),
-            )
-        distinct = list(dict.fromkeys(tuple(row) for own in causes for row in own.multipliers))
+            diagonals, rests = zip(*(getattr(cause, name) for cause in causes), strict=True)
+            rest = block_diagonal(rests)[np.argsort(others)][:, order]
+            setattr(self, name, Rescaling(np.concatenate(diagonals), rest))
+        distinct = list(dict.fromkeys(tuple(row) for cause in causes for row in cause.multipliers))
         self.multipliers = np.array(distinct)
         self.multiplier = np.array([distinct.index(tuple(row)) for row in self.modifier])
 
     @property
-    def causes(self) -> list[HazardDesign]:
+    def causes(self) -> list[CauseDesign]:
         return self._causes
 
     @property

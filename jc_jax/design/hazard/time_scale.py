@@ -1,0 +1,300 @@
+"""The time scales, each of which turns episodes into the rows at which the hazard is read.
+
+A grid has a row for each interval, and everyone shares those rows. In continuous time each subject
+has their own. Their time at risk is cut into stretches wherever the hazard is not smooth, and each
+stretch gets the nodes tₙ and the weights wₙ of a Gauss–Legendre rule, so that
+
+    ∫ h(t) dt ≈ Σₙ wₙ h(tₙ).
+
+One more row for each episode reads the hazard at its event. On either scale every transition has
+the same number of rows, and the rows run through the transitions in turn.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jc_jax.data.episodes import CENSORED, Episodes
+from jc_jax.data.intervals import elapsed, risk_sets, tolerance
+from jc_jax.data.study import Histories
+from jc_jax.design.hazard.bases import TimeBasis
+from jc_jax.design.hazard.matrices import HazardDesign
+from jc_jax.errors import DataError
+from jc_jax.terms.event import Outcomes
+
+ORDERS = (4, 7, 12, 20)
+"""The rows of a stretch, from the first number that is tried to the last. Four integrate a cubic
+log hazard to about five digits."""
+_POWER = 4
+"""Weibull's hazard is integrated in s, for t = s⁴. Its t^(ρ−1) dt is then bounded for any shape ρ
+from ¼."""
+_ROUGH_CHANGES = (8, 32)
+"""A rough layout cuts at as many changes as nearly every subject has, within these limits."""
+
+BySubject = Float[np.ndarray, " subjects"]
+Times = Float[np.ndarray, "*transitions rows subjects"]
+"""Each subject's times. The transitions may share them, or each may have its own."""
+
+
+class Timeline(NamedTuple):
+    """When each subject's hazard is read, and what was seen of the event in each of those rows."""
+
+    time: Times | None
+    """None on a grid, whose rows are its intervals."""
+    outcomes: Outcomes
+
+
+@dataclass(frozen=True)
+class TimeScale(ABC):
+    """All that differs between a grid and continuous time in laying out a hazard's rows."""
+
+    hazard: HazardDesign
+
+    @abstractmethod
+    def timeline(
+        self, histories: Histories, episodes: Episodes, order: int = ORDERS[0], rough: bool = False
+    ) -> Timeline:
+        """Turn episodes into rows, with `order` rows for each stretch of continuous time.
+
+        A `rough` layout has a bounded size, and is good enough for a check. It cuts at only some
+        of the changes of a subject who has very many, so that its rows sample their covariates.
+        """
+
+    @abstractmethod
+    def count_rows(
+        self, histories: Histories, end: BySubject | float
+    ) -> Int[np.ndarray, " subjects"]:
+        """Return about how many rows each subject needs for one transition, up to `end`."""
+
+    @abstractmethod
+    def survived_to(self, time: BySubject) -> BySubject:
+        """Return the time up to which being event-free at `time` enters the likelihood."""
+
+    @abstractmethod
+    def row_times(
+        self, histories: Histories, time: Times | None
+    ) -> Float[np.ndarray, "rows subjects"]:
+        """Return the time of every row of every transition."""
+
+    @abstractmethod
+    def basis_at(
+        self, histories: Histories, time: Times | None
+    ) -> Float[np.ndarray, "rows functions subjects"] | None:
+        """Return the design's functions of time in each row, or None if they are the rows."""
+
+    @abstractmethod
+    def varying_at(
+        self, histories: Histories, time: Times | None
+    ) -> Float[np.ndarray, "varying rows subjects"]:
+        """Return the time-varying covariates in each row, on the user's scale."""
+
+    @property
+    @abstractmethod
+    def log_unit(self) -> float:
+        """What each event takes from the log-likelihood, on the way to the user's unit of time."""
+
+    @property
+    def _transitions(self) -> int:
+        return len(self.hazard.causes)
+
+
+@dataclass(frozen=True)
+class GridTime(TimeScale):
+    """Time in the intervals of a grid. `censored_inside` is the model's option of that name."""
+
+    censored_inside: str
+
+    def timeline(
+        self, histories: Histories, episodes: Episodes, order: int = ORDERS[0], rough: bool = False
+    ) -> Timeline:
+        """An event of any kind exposes the subject for the whole of its interval."""
+        ended, grid = episodes.outcome != CENSORED, tuple(self.hazard.grid)
+        risk = risk_sets(grid, episodes.stop, ended, self.censored_inside, episodes.start)
+        shape = self._transitions, len(histories.ids)
+        cell = np.ravel_multi_index((episodes.transition, episodes.subject), shape)
+
+        def rows(by_episode: np.ndarray) -> np.ndarray:
+            sums = [np.bincount(cell, row, np.prod(shape)).reshape(shape) for row in by_episode]
+            return np.concatenate(np.stack(sums, axis=1))
+
+        return Timeline(None, Outcomes(rows(risk.exposure), rows(risk.failed & episodes.status)))
+
+    def count_rows(self, histories: Histories, end: BySubject | float) -> np.ndarray:
+        return np.full(len(histories.ids), len(self.hazard.grid) - 1)
+
+    def survived_to(self, time: BySubject) -> BySubject:
+        """Only the intervals that have been finished count."""
+        return self.hazard.grid[(elapsed(self.hazard.grid, time) == 1).sum(axis=0)]
+
+    def row_times(self, histories: Histories, time: Times | None) -> np.ndarray:
+        return np.tile(self.hazard.times[:, None], (self._transitions, len(histories.ids)))
+
+    def basis_at(self, histories: Histories, time: Times | None) -> None:
+        return None
+
+    def varying_at(self, histories: Histories, time: Times | None) -> np.ndarray:
+        return np.tile(histories.time_varying, (self._transitions, 1))
+
+    @property
+    def log_unit(self) -> float:
+        """The chance of an event in an interval has no unit."""
+        return 0.0
+
+
+@dataclass(frozen=True)
+class ContinuousTime(TimeScale):
+    """Continuous time, in which the design keeps every function of time on one `basis`."""
+
+    basis: TimeBasis
+
+    def timeline(
+        self, histories: Histories, episodes: Episodes, order: int = ORDERS[0], rough: bool = False
+    ) -> Timeline:
+        """Each transition has the rows of its integral first, and the rows of its events last."""
+        hazard, subjects = self.hazard, len(histories.ids)
+        tables = [
+            _EpisodeTable.of(episodes.of_transition(c), np.full(subjects, hazard.grid[0]))
+            for c in range(self._transitions)
+        ]
+        integrals = [
+            rows_between(cause, table.stretches(cause, histories, rough), order)
+            for cause, table in zip(hazard.causes, tables, strict=True)
+        ]
+        first_event = max(len(nodes) for nodes, _ in integrals)
+        shape = len(tables), first_event + max(len(table.stop) for table in tables), subjects
+        # A row that says nothing stands at the end of follow-up, where every function is finite.
+        time, exposure, failed = np.full(shape, hazard.grid[-1]), np.zeros(shape), np.zeros(shape)
+        for c, (table, (nodes, weights)) in enumerate(zip(tables, integrals, strict=True)):
+            time[c, : len(nodes)], exposure[c, : len(nodes)] = nodes, table.at_risk(nodes, weights)
+            events = slice(first_event, first_event + len(table.stop))
+            time[c, events] = np.where(table.status, table.stop, hazard.grid[-1])
+            failed[c, events] = table.status & (table.window == table.stop)
+        outcomes = Outcomes(np.concatenate(exposure), np.concatenate(failed))
+        if episodes.window is not None:
+            after = np.array([table.window for table in tables])
+            window = outcomes.exposure * np.concatenate(time > after)
+            outcomes = Outcomes(outcomes.exposure - window, outcomes.failed, window)
+        return Timeline(time if len(time) > 1 else time[0], outcomes)
+
+    def count_rows(self, histories: Histories, end: BySubject | float) -> np.ndarray:
+        cuts = self.hazard.cuts(self.hazard.grid[-1])
+        return ORDERS[0] * (len(cuts) + count_changes(histories, end))
+
+    def survived_to(self, time: BySubject) -> BySubject:
+        return time
+
+    def row_times(self, histories: Histories, time: Times | None) -> np.ndarray:
+        assert time is not None, "continuous time has no rows until they are given"
+        return np.concatenate(np.broadcast_to(time, (self._transitions, *time.shape[-2:])))
+
+    def basis_at(self, histories: Histories, time: Times | None) -> np.ndarray:
+        return self.basis.at(np.asarray(time), self.hazard.stratum_of(histories))
+
+    def varying_at(self, histories: Histories, time: Times | None) -> np.ndarray:
+        """A row takes the value that held just before its time."""
+        just_before = self.row_times(histories, time) - tolerance(self.hazard.grid)
+        return histories.varying_at(np.arange(len(histories.ids)), just_before)
+
+    @property
+    def log_unit(self) -> float:
+        """The standard hazard is a rate for the whole span of follow-up."""
+        return float(np.log(self.hazard.span))
+
+
+class _EpisodeTable(NamedTuple):
+    """The episodes of one transition, with a column for each subject.
+
+    A subject who has fewer than another has empty ones at the end of their last.
+    """
+
+    start: Float[np.ndarray, "episodes subjects"]
+    stop: Float[np.ndarray, "episodes subjects"]
+    status: np.ndarray
+    window: Float[np.ndarray, "episodes subjects"]
+
+    @classmethod
+    def of(cls, episodes: Episodes, origin: BySubject) -> "_EpisodeTable":
+        """A subject who is never at risk has one empty episode, at the `origin`."""
+        end = origin.copy()
+        end[episodes.subject] = episodes.stop  # of a subject's several, the last one stays
+        start, stop = (episodes.by_subject(times, end) for times in (episodes.start, episodes.stop))
+        status = episodes.by_subject(episodes.status, np.zeros(len(end), dtype=bool))
+        if episodes.window is None:
+            return cls(start, stop, status, stop)
+        if len(stop) > 1:
+            # `ContinuousHazard` would take all of a subject's windows for one.
+            raise DataError("An event that can repeat must have exact times, and not windows.")
+        return cls(start, stop, status, episodes.by_subject(episodes.window, end))
+
+    def stretches(self, hazard: HazardDesign, histories: Histories, rough: bool) -> np.ndarray:
+        """Cut the time from the first start to the last stop, also where any episode has an end."""
+        marks = [
+            *self.start[1:],
+            *self.stop[:-1],
+            *([] if self.window is self.stop else self.window),
+        ]
+        return stretches(hazard, histories, self.start[0], self.stop[-1], marks, rough)
+
+    def at_risk(self, time: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Return the rows' weights, with zero in the gaps between a subject's episodes."""
+        for stop, next_start in zip(self.stop[:-1], self.start[1:], strict=True):
+            weights = np.where((time > stop) & (time <= next_start), 0.0, weights)
+        return weights
+
+
+def count_changes(histories: Histories, end: BySubject | float) -> Int[np.ndarray, " subjects"]:
+    """Count the changes of each subject's covariates before `end`. On a grid, none cuts a row."""
+    count = len(histories.ids)
+    if histories.changes is None:
+        return np.zeros(count, dtype=int)
+    return histories.changes.before(np.broadcast_to(end, count)).counts(count)
+
+
+def stretches(
+    hazard: HazardDesign,
+    histories: Histories,
+    begin: BySubject,
+    end: BySubject,
+    marks: Sequence[np.ndarray | float] = (),
+    rough: bool = False,
+) -> Float[np.ndarray, "edges subjects"]:
+    """Cut (begin, end] at the hazard's knots, the covariates' changes and some other `marks`.
+
+    The result has the edges of each subject's stretches. A subject who needs fewer stretches than
+    another has empty ones at the end. For `rough`, see `TimeScale.timeline`.
+    """
+    assert histories.changes is not None
+    changes = histories.changes.before(end)
+    if rough:
+        counts = changes.counts(len(end))
+        every = -(-counts // int(np.clip(np.quantile(counts, 0.99), *_ROUGH_CHANGES)))
+        changes = changes.take(changes.rank % every[changes.subject] == 0)
+    changed_at = np.full((changes.counts(len(end)).max(), len(end)), np.inf)
+    changed_at[changes.rank, changes.subject] = changes.time
+    cuts = np.broadcast_arrays(end, *hazard.subject_cuts(histories, end.max()), *changed_at, *marks)
+    points = np.sort(np.clip(cuts, begin, end), axis=0)
+    is_new = np.diff(points, axis=0, prepend=begin[None]) > tolerance(hazard.grid)
+    edges = np.sort(np.where(is_new, points, end), axis=0)[: max(is_new.sum(axis=0).max(), 1)]
+    return np.vstack([begin, edges])
+
+
+def rows_between(
+    hazard: HazardDesign, edges: Float[np.ndarray, "edges subjects"], order: int
+) -> tuple[Float[np.ndarray, "rows subjects"], Float[np.ndarray, "rows subjects"]]:
+    """Return the times and the weights of a rule of `order` nodes in each stretch in turn.
+
+    A weight is a share of the whole span of follow-up.
+    """
+    nodes, weights = np.polynomial.legendre.leggauss(order)
+    power = _POWER if hazard.is_singular else 1
+    s = edges if power == 1 else edges.clip(0) ** (1 / power)
+    half_length = np.diff(s, axis=0)[:, None] / 2
+    s = s[:-1, None] + half_length * (1 + nodes[:, None])
+    weight = half_length * weights[:, None] * power * s ** (power - 1) / hazard.span
+    # A row of no weight may stand anywhere but at Weibull's singularity.
+    time = np.where(weight > 0, s**power, hazard.grid[-1])
+    return time.reshape(-1, edges.shape[1]), weight.reshape(-1, edges.shape[1])

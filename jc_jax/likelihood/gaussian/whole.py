@@ -1,0 +1,70 @@
+"""The random effects given a subject's normal measurements x, if their covariance Σ is whole.
+
+Let s be the score of log p(x) in the coefficients of the mean path, and P its precision, as
+`marginal.Marginal` defines them. Then the random effects γ, and their combinations u = Rγ, have
+
+    γ | x ~ N(Σs, Σ − ΣPΣ),        u | x ~ N(RΣs, RΣU),        for U = (I − PΣ)R'.
+
+Σ is never inverted, so it may be singular.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from jc_jax.design.cohort import Cohort
+from jc_jax.design.parameters import MixedParameters
+from jc_jax.likelihood.gaussian.marginal import (
+    Marginal,
+    as_factored,
+    invert,
+    marginal,
+    marginal_of_evidence,
+)
+from jc_jax.runtime.arrays import Array, Float, contract
+from jc_jax.terms import NormalErrors
+from jc_jax.terms.base import Psi
+
+
+class GivenWhole(NamedTuple):
+    """The moments of u given x, with the steps on the way that the gradient needs again."""
+
+    markers: Marginal
+    effects: Float[Array, "terms subjects"]
+    """E(γ | x) = Σs"""
+    explained: Float[Array, "terms rank subjects"]
+    """PΣR'"""
+    unexplained: Float[Array, "terms rank subjects"]
+    """U = R' − PΣR'"""
+    cross: Float[Array, "terms rank subjects"]
+    """Cov(γ, u | x) = ΣU"""
+    mean: Float[Array, "rank subjects"]
+    """E(u | x)"""
+    covariance: Float[Array, "rank rank subjects"]
+    """Var(u | x)"""
+
+
+def condition_on_whole(
+    model: MixedParameters,
+    cohort: Cohort,
+    combinations: Float[Array, "rank terms #subjects"],
+    psi: Psi,
+    errors: NormalErrors,
+) -> GivenWhole:
+    """Evaluate the module's equations for a block of subjects, whose R is `combinations`."""
+    sigma, transposed = model.covariance, combinations.swapaxes(0, 1)
+    if errors.correlated:
+        evidence = cohort.evidence(model, psi, errors, invert)
+        markers = marginal_of_evidence(evidence, sigma, cohort.data.count)
+        sigma = as_factored(sigma)
+    else:
+        means, data = model.fixed_effects @ cohort.columns, cohort.shifted(psi, errors)
+        markers = marginal(data, means, sigma[:, :, None], model.residual_variance)
+    effects = sigma @ markers.score
+    prior_cross = jnp.tensordot(sigma, transposed, 1)
+    explained = contract(markers.precision[:, :, None], prior_cross[:, None], 0)
+    unexplained = transposed - explained
+    cross = jnp.tensordot(sigma, unexplained, 1)
+    mean = contract(transposed, effects[:, None], 0)
+    covariance = contract(transposed[:, :, None], cross[:, None], 0)
+    return GivenWhole(markers, effects, explained, unexplained, cross, mean, covariance)
