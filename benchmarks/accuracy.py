@@ -1,6 +1,6 @@
 """How well each method predicts: ``python -m benchmarks.accuracy [METHOD ...]``.
 
-It prints the tables of docs/evidence/accuracy.md: cross-validated scores on PBC beside a Cox model,
+It prints the tables of docs/evidence/methods.md: cross-validated scores on PBC beside a Cox model,
 and observed against predicted risks for new simulated subjects.
 """
 

@@ -1,7 +1,7 @@
 """Bias and coverage of the exact likelihood in continuous time, with causes, and by family."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -100,14 +100,6 @@ def continuous() -> Part:
     return Part("Continuous time, with the default baseline", arms, _lines)
 
 
-def fresh_runs() -> Part:
-    """The two designs whose coverage is furthest from 95%, to tell chance from a fault."""
-    _, falling, _, late, *_ = _continuous()
-    designs = replace(falling, seed=110_000), replace(late, seed=112_000)
-    arms = [Arm(design, design.name, jc.Exact(), 3 * RUNS) for design in designs]
-    return Part("Two of those designs, in other runs", arms, _lines)
-
-
 def on_a_grid() -> Part:
     *_, design = _continuous()
     fitted = {"grid": [0, 1, 2, 3, 4], "link": "cloglog"}
@@ -179,10 +171,7 @@ def five_binary() -> Part:
     return Part("Five binary markers", [Arm(design, design.name, jc.Exact(), 100)], _lines)
 
 
-PARTS = {
-    part.__name__: part
-    for part in (continuous, fresh_runs, on_a_grid, causes, families, five_binary)
-}
+PARTS = {part.__name__: part for part in (continuous, on_a_grid, causes, families, five_binary)}
 
 if __name__ == "__main__":
     run_parts(PARTS, __doc__)

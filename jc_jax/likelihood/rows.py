@@ -1,9 +1,9 @@
 """The terms' rows as linear functions of a standard normal z, and the way back for a gradient.
 
-Every row is offset + L·u, and given the normal measurements u ~ N(μ, V). With the Cholesky factor
-V = CC', that is u = μ + Cz. So a row's coefficients on the point (1, z) are
+Every row is offset + L·u, and given the normal measurements u ~ N(μ, C). With the Cholesky factor
+C = KK', that is u = μ + Kz. So a row's coefficients on the point (1, z) are
 
-    c = (offset + Lμ, LC).
+    c = (offset + Lμ, LK).
 
 Any frailties are the first entries of u. No measurement bears on them, so their variance is one.
 """
@@ -23,7 +23,7 @@ from jc_jax.terms.base import MOST_ROWS, Coefficients
 
 
 class StandardRows(NamedTuple):
-    """Some rows, with the mean μ and the Cholesky factor C of the u on which they depend."""
+    """Some rows, with the mean μ and the Cholesky factor K of the u on which they depend."""
 
     linear: LinearRows
     mean: Float[Array, "rank subjects"]
@@ -47,10 +47,10 @@ class StandardRows(NamedTuple):
         return from_u + as_constant(self.linear.offset, len(self.mean))
 
     def gradient(self, d_coefficients: Coefficients) -> tuple[Array, Array, Array, Array]:
-        """Carry a gradient S in the coefficients back to the offset, to L, to μ and to V.
+        """Carry a gradient S in the coefficients back to the offset, to L, to μ and to C.
 
-        With S₀ the first column of S and S₁ the rest, the first three are S₀, S(μ, C)' and L'S₀.
-        The gradient in C is L'S₁, which is carried back through the Cholesky factorisation.
+        With S₀ the first column of S and S₁ the rest, the first three are S₀, S(μ, K)' and L'S₀.
+        The gradient in K is L'S₁, which is carried back through the Cholesky factorisation.
         """
         slopes = self.linear.slopes
         d_both = stored(contract(slopes[:, :, None], d_coefficients[:, None], 0, MOST_ROWS))

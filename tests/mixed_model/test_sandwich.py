@@ -143,7 +143,7 @@ def coverage(tables, truth):
     """Of the intervals that are given, by kind of row."""
     table = pd.concat(table.assign(truth=truth) for table in tables).dropna(subset="conf_low")
     found = table.truth.between(table.conf_low, table.conf_high).groupby(table.parameter).mean()
-    print(found.round(3))  # for docs/how-to/mixed-model.md
+    print(found.round(3))  # for docs/evidence/validation.md
     return found
 
 
@@ -180,7 +180,7 @@ def test_dropout_by_the_true_values_biases_the_slope_and_the_joint_model_mends_i
     alone, together = (
         one.tidy().set_index("parameter").loc["slope"] for one in (fit("x1", visits), joint)
     )
-    print(alone, together)  # for docs/how-to/mixed-model.md
+    print(alone, together)  # for docs/evidence/validation.md
     assert alone.estimate < -4 * alone.std_error
     assert abs(together.estimate) < 3 * together.std_error
 
