@@ -118,7 +118,7 @@ def _findings(
     at, markers = design.to_standard(estimate.parameters), design.model.markers
     study = whole.take(sample_in_one_block(design, whole))
     study = replace(study, histories=matched(design, study.histories, at))
-    true = residuals.discrete_true_values(design, study.histories, at, range(len(markers)))
+    true = residuals.true_values_for_scores(design, study.histories, at, range(len(markers)))
     errors = {}
     for p in among:
         marker, series = markers[p], study.histories.measurements[p]

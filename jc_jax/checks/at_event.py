@@ -15,7 +15,7 @@ from jaxtyping import Bool
 
 from jc_jax.checks.findings import flagged, sandwich_p_value
 from jc_jax.checks.influence import MATTERS, Sensitivity, change_without
-from jc_jax.checks.residuals import WithinResiduals, discrete_true_values, within_residuals
+from jc_jax.checks.residuals import WithinResiduals, true_values_for_scores, within_residuals
 from jc_jax.checks.sample import evenly, is_finite, sample_in_one_block
 from jc_jax.data.intervals import is_at_event, tolerance
 from jc_jax.data.study import Measurements, Study
@@ -139,7 +139,7 @@ def _tests(design: Design, whole: Study, estimate: Estimate) -> Iterator[_JumpTe
     at = design.to_standard(estimate.parameters)
     study = whole.take(_subjects_to_test(design, whole))
     histories = matched(design, study.histories, at)
-    true = discrete_true_values(design, histories, at, markers)
+    true = true_values_for_scores(design, histories, at, markers)
     for p in markers:
         residuals = within_residuals(design, at, histories.measurements[p], p, true.get(p))
         for c in np.flatnonzero(counts[:, p] >= _FEWEST_VALUES).tolist():

@@ -128,8 +128,7 @@ class _Refit:
         """
         estimate, rows = self.estimate, self._rows
         if self._is_penalised:  # Each gets about the error that it would have if fitted alone.
-            markers = self.design.to_standard(estimate.parameters).markers
-            assert markers is not None
+            markers = self.design.to_standard(estimate.parameters).mixed
             sd = between_subjects(self.design, markers.covariance).clip(0.1)
             events = self.study.usage.events / len(self.design.hazard.causes)
             return self.design.hazard.to_user.diagonal / (sd * np.sqrt(events / 2))
@@ -159,7 +158,7 @@ class _Refit:
         change = sample.scores(design, parameters, whole, who)
         change -= sample.scores(design, parameters, self.study, who)
         step = design.hazard.to_user.matrix[self._rows] @ self._covariance @ change[:, position]
-        share = [outlier.distance**2 / len(series[outlier.marker].value) for outlier in outliers]
+        share, _ = _variance_shares(whole.histories, outliers)
         return ((np.abs(step) + np.outer(np.abs(self.values), share)).T / self.std_error).max(1)
 
 

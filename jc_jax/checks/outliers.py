@@ -116,7 +116,7 @@ def without(histories: Histories, outliers: list[Outlier]) -> Histories:
 
 def _screen_marker(marker: Measurements, basis: np.ndarray, limit: float) -> list[_FarValue]:
     """Find a marker's far values among those not censored, allowing for its visit covariates."""
-    rows = np.arange(len(marker.value)) if marker.side is None else np.flatnonzero(marker.side == 0)
+    rows = np.flatnonzero(marker.is_measured)
     measured, basis = marker.take(rows), basis[:, rows]
     shift = np.zeros(len(rows))
     if (covariates := measured.covariates) is not None:

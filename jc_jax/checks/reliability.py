@@ -47,10 +47,9 @@ def check_reliability(design: Design, study: Study, estimate: Estimate) -> Estim
     if not is_finite(estimate.parameters):
         return estimate
     at = design.to_standard(estimate.parameters)
-    assert at.markers is not None
     histories = matched(design, study.histories.take(sample_in_one_block(design, study)), at)
-    share, hazard = reliabilities(at.markers, summarise(histories, design.paths)), design.hazard
-    size = np.abs(at.hazard[hazard.associations]) * between_subjects(design, at.markers.covariance)
+    share, hazard = reliabilities(at.mixed, summarise(histories, design.paths)), design.hazard
+    size = np.abs(at.hazard[hazard.associations]) * between_subjects(design, at.mixed.covariance)
     reliability = np.array([share[list(feature.markers)].max() for feature in hazard.features])
     poor = [j for j in np.argsort(-size).tolist() if size[j] > _LARGE and reliability[j] < _POOR]
     if not poor:

@@ -59,13 +59,16 @@ class WithinResiduals(NamedTuple):
     """The first power of time that the trend lacks, less its least-squares path in each subject."""
 
 
-def discrete_true_values(
+def true_values_for_scores(
     design: Design, histories: Histories, at: StandardParameters, among: Iterable[int]
 ) -> dict[int, TrueValues]:
-    """The true values at the visits of each discrete marker `among` some, by its position."""
-    discrete = [p for p in among if not design.model.markers[p].distribution.has_noise]
-    values = true_values(design, histories, at, discrete) if discrete else []
-    return dict(zip(discrete, values, strict=True))
+    """Give the true values at the visits of each marker `among` some that has no σ, by position.
+
+    Such a marker has no additive error, so its residuals are scores at these values.
+    """
+    scored = [p for p in among if not design.model.markers[p].distribution.has_noise]
+    values = true_values(design, histories, at, scored) if scored else []
+    return dict(zip(scored, values, strict=True))
 
 
 def within_residuals(
@@ -73,15 +76,13 @@ def within_residuals(
 ) -> WithinResiduals:
     """Compute marker p's residuals about each subject's least-squares path.
 
-    A discrete marker needs its `true` values, since its score takes the place of each measurement.
+    A marker with no σ needs its `true` values, since its score takes the place of each measurement.
     """
     paths, family = design.paths, FittedMeasurement(design, at, p)
     value, weight = series.value - family.shift(series), np.ones(len(series.value))
     if true is not None and (working := series.working) is not None:
         value, weight = working.weight * (working.value - true.mean), working.weight
-    kept = np.ones(len(value), dtype=bool)
-    if series.side is not None:
-        kept = np.bincount(series.subject, series.side != 0)[series.subject] == 0
+    kept = np.bincount(series.subject, ~series.is_measured)[series.subject] == 0
     basis = paths.basis(p, series.time).T[paths.present[p]]
     power = ((series.time - np.mean(paths.span)) / np.ptp(paths.span)) ** len(basis)
     vectors = [*basis, value, power]
@@ -205,7 +206,6 @@ def curvature(
     of variances also looks for coefficients that differ between subjects. The size of the fault is
     the root mean square of the missed curves over the SD of the true values.
     """
-    assert at.markers is not None
     marker, family = design.model.markers[p], FittedMeasurement(design, at, p)
     who, curve = errors.series.subject, errors.next_power
     score = np.bincount(who, curve * errors.residual)
@@ -227,7 +227,7 @@ def curvature(
         p_value = min(2 * min(p_value, p_of_spread), 1)
         squares = max(squares, excess)
     terms = p * design.paths.width + np.arange(design.paths.width)
-    block = entries(at.markers.covariance, terms[:, None], terms)
+    block = entries(at.mixed.covariance, terms[:, None], terms)
     basis = design.paths.marker_scale[p] * design.paths.basis(p, errors.series.time)
     size = np.sqrt(squares / max(np.vdot(basis @ block, basis), 1e-4 * family.sd**2 * len(basis)))
     degree = len(marker.path.terms)

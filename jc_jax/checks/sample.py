@@ -23,10 +23,12 @@ from jc_jax.terms.base import MarkerPath
 from jc_jax.terms.event import Outcomes
 
 _MOST_SUBJECTS = 4000
-"""Their mean risk is within about 0.003 of that of a whole study."""
+"""The mean risk of this many subjects is within about 0.003 of that of a whole study."""
 _FEWEST_SUBJECTS = 250
+"""A sample has this many subjects if the study does, however large their matrices are."""
 _NUMBERS = 2**21
-"""In the subjects' matrices that are held at once. A sample fills at most 16 such blocks."""
+"""The subjects' matrices that are held at once have about this many numbers. A sample fills at most
+16 such blocks."""
 _PAIRS = 16
 """Pairs of draws of the random effects, which are weighted by what was seen of the event."""
 

@@ -184,10 +184,9 @@ def _sandwich(
 
 def _size(sample: Sample, change: PathChange, p: int) -> float:
     """The root mean square of a change in one marker's paths, over that of its random effects."""
-    assert sample.at.markers is not None
     width = sample.design.paths.width
     moved = change[p * width : (p + 1) * width] @ sample.cohort.columns
-    between = max(np.trace(marker_blocks(sample.at.markers.covariance, width)[p]), 1e-12)
+    between = max(np.trace(marker_blocks(sample.at.mixed.covariance, width)[p]), 1e-12)
     return float(np.sqrt(moved.var(axis=1).sum() / between))
 
 
@@ -207,8 +206,7 @@ def _hazard_move(scored: Scored, change: PathChange, subjects: int) -> _Move:
     It takes one Newton step, with each subject's path estimated anew under the changed model.
     """
     sample, hazard = scored.sample, scored.sample.design.hazard
-    markers, step, information = sample.at.markers, 0.0, 0.0
-    assert markers is not None
+    markers, step, information = sample.at.mixed, 0.0, 0.0
     explained = change @ sample.cohort.columns * sample.design.paths.random.reshape(-1, 1)
     markers = markers._replace(
         fixed_effects=markers.fixed_effects + change,

@@ -40,8 +40,7 @@ def _floor_or_ceiling(marker: Marker, series: Measurements) -> Iterator[Finding]
 
     Both ends are reported if both matter, and otherwise only the worse one.
     """
-    measured = series.value if series.side is None else series.value[series.side == 0]
-    distinct, counts = np.unique_counts(measured)
+    distinct, counts = np.unique_counts(series.value[series.is_measured])
     if len(distinct) < 3:  # two values have a warning from the data already
         return
     ends = [_pile(marker, distinct[::k], counts[::k], len(series.value)) for k in (1, -1)]
@@ -102,8 +101,7 @@ def _carried_forward(marker: Marker, series: Measurements) -> Iterator[Finding]:
     are left to the test of a floor or a ceiling.
     """
     distinct, rank = np.unique(series.value, return_inverse=True)
-    inside = (rank > 0) & (rank < len(distinct) - 1)
-    inside &= True if series.side is None else series.side == 0
+    inside = (rank > 0) & (rank < len(distinct) - 1) & series.is_measured
     pairs = (np.diff(series.subject) == 0) & (np.diff(series.time) > 0) & inside[1:] & inside[:-1]
     if len(distinct) < _FEWEST_DISTINCT or not pairs.any():
         return

@@ -37,7 +37,7 @@ def check(
         The form of standard output.
     """
     if model.describes_model:
-        chosen = with_paths(model).one()
+        chosen = with_paths(model).single()
         report = chosen.check(*files.read_study(file, chosen))
         facts = {"grid": report.grid, "usage": asdict(report.usage), "warnings": report.warnings}
         emit(as_json(facts) if format == "json" else str(report), format)

@@ -32,7 +32,7 @@ def fit(
         The visits: CSV or other text, Excel, Parquet, SAS, Stata, SPSS or R. Several files, such
         as one for each marker, are joined.
     """
-    chosen = with_paths(model).one()
+    chosen = with_paths(model).single()
     with running.status_line("reading the files"):
         tables = files.read_study(file, chosen)
     fit_and_show(chosen, *tables, method, running, output, full=full)

@@ -150,7 +150,7 @@ class ModelFlags:
         """Whether any flag is set but --id, which reading a file can use by itself."""
         return any(getattr(self, field.name) for field in fields(self) if field.name != "id")
 
-    def one(self) -> JointModel:
+    def single(self) -> JointModel:
         """Build the model for a command that takes only one."""
         if len(self.model or ()) > 1:
             raise jc.DataError("--model is given more than once. `jc-jax batch` takes several.")

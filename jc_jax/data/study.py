@@ -164,6 +164,11 @@ class Measurements:
         return np.zeros((0, len(self.value))) if self.covariates is None else self.covariates
 
     @property
+    def is_measured(self) -> Bool[np.ndarray, " values"]:
+        """Whether each value was measured, and is not a limit of detection."""
+        return np.ones(len(self.value), dtype=bool) if self.side is None else self.side == 0
+
+    @property
     def annotations(self) -> list[np.ndarray]:
         """The arrays that describe each value besides its time: any `side`, then the `columns`."""
         return [array for array in (self.side, *self.columns) if array is not None]

@@ -78,6 +78,8 @@ class Family(ABC):
     """The name of the family that this one becomes as its parameter grows without bound."""
     max_levels: ClassVar[int] = 0
     """The most levels that a categorical measurement may have. It is 0 for numbers."""
+    is_count: ClassVar[bool] = False
+    """Whether a measurement must be a whole number from 0. `allows` may bound it further."""
     support_words: ClassVar[str] = "a number"
     """What a measurement must be, for the message about a value that `allows` refuses."""
     is_normal: ClassVar[bool] = False
@@ -105,7 +107,12 @@ class Family(ABC):
         return not self.has_noise
 
     def allows(self, y: ndarray) -> ndarray:
-        """Whether each value of a continuous measurement lies in the family's support."""
+        """Whether each value lies in the family's support. Categories are not checked here.
+
+        A discrete family that is no count has no default, and must override this.
+        """
+        if self.is_discrete and not self.is_count:
+            raise NotImplementedError(f"{type(self).__name__} must set is_count or define allows.")
         return np.ones(y.shape, dtype=bool)
 
     @abstractmethod

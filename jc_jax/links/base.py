@@ -62,7 +62,7 @@ class Link(ABC):
         xp = namespace(eta)
         return xp.exp(self.outcome(eta, xp.zeros_like(eta)).log_probability)
 
-    def threshold(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
+    def draw_latent(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
         """Draw variables whose distribution function is g⁻¹, for a simulation.
 
         A draw falls below η with the chance h, and the interval then holds an event.

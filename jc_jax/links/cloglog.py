@@ -47,5 +47,5 @@ class CLogLog(Link):
         xp = namespace(eta)
         return xp.exp(-xp.exp(eta))
 
-    def threshold(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
+    def draw_latent(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
         return -rng.gumbel(size=shape)

@@ -32,5 +32,5 @@ class Logit(Link):
     def quick_survival(self, eta: Float[Array, "..."]) -> Float[Array, "..."]:
         return 0.5 - 0.5 * namespace(eta).tanh(0.5 * eta)
 
-    def threshold(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
+    def draw_latent(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
         return rng.logistic(size=shape)

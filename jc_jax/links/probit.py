@@ -40,5 +40,5 @@ class Probit(Link):
 
         return 0.5 - 0.5 * erf(eta * math.sqrt(0.5))
 
-    def threshold(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
+    def draw_latent(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
         return rng.standard_normal(shape)

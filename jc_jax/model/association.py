@@ -7,7 +7,7 @@ function that gives this matrix, listed in `FORMS`.
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, field
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -46,16 +46,19 @@ class Form(NamedTuple):
 
     loading: Callable[[Trend, np.ndarray, Span], np.ndarray]
     """Gives the matrix of loadings, for a trend, some times and the span of follow-up."""
+    measures: Literal["level", "rate", "start"]
+    """Whether the form is a level of the path that moves with time, a rate of change, or the level
+    at which the path starts."""
     deviation_only: bool = False
     """Whether the loadings apply to the random effects alone, and not to the mean path too."""
 
 
 FORMS = {
-    "value": Form(_value),
-    "slope": Form(_slope),
-    "average": Form(_average),
-    "random_intercept": Form(_coefficient(0), deviation_only=True),
-    "random_slope": Form(_coefficient(1), deviation_only=True),
+    "value": Form(_value, "level"),
+    "slope": Form(_slope, "rate"),
+    "average": Form(_average, "level"),
+    "random_intercept": Form(_coefficient(0), "start", deviation_only=True),
+    "random_slope": Form(_coefficient(1), "rate", deviation_only=True),
 }
 
 

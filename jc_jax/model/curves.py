@@ -8,6 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import ClassVar
 
 import numpy as np
 from jaxtyping import Float
@@ -25,6 +26,10 @@ Span = tuple[float, float]
 @dataclass(frozen=True)
 class TimeCurve(ABC):
     """A basis of functions of time. The user gives its inner knots, and the data its two ends."""
+
+    is_smooth: ClassVar[bool]
+    """A smooth curve runs from the first event to the last. Any other is constant between its
+    knots, and spans follow-up. There is no default, so a new kind of curve must say which it is."""
 
     knots: Sequence[float] = ()
 
@@ -68,6 +73,8 @@ class Piecewise(TimeCurve):
     ['(0, 2]', '(2, 5]', '(5, 10]']
     """
 
+    is_smooth = False
+
     def basis(self, time: Float[np.ndarray, " times"], ends: Span) -> Float[np.ndarray, "times n"]:
         """An indicator of each piece. The first and the last piece extend beyond the ends."""
         # A time that only rounding puts above a knot belongs to the piece that ends there.
@@ -96,6 +103,8 @@ class Spline(TimeCurve):
     >>> jc.Spline([4]).names((0.5, 10))
     ['at 0.5', 'at 4', 'at 10']
     """
+
+    is_smooth = True
 
     def basis(self, time: Float[np.ndarray, " times"], ends: Span) -> Float[np.ndarray, "times n"]:
         """The natural cubic splines that are 1 at one knot and 0 at all the others.

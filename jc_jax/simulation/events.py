@@ -48,7 +48,7 @@ def on_a_grid(
     if chance and censor_at == "grid" and len(grid) == 2:
         raise DataError("A grid of one interval has no inner point. Use censor_at='anywhere'.")
     eta = np.array([hazard(slice(None), grid[None, :-1]) for hazard in hazards])
-    fails = LINKS[link].threshold(rng, eta.shape[1:]) < np.logaddexp.reduce(eta)
+    fails = LINKS[link].draw_latent(rng, eta.shape[1:]) < np.logaddexp.reduce(eta)
     fails &= grid[:-1] >= onset[:, None]
     event_quantile, uniform, censoring_quantile = rng.random((3, len(fails)))
     interval = fails.argmax(axis=1)

@@ -113,8 +113,8 @@ def test_causes_go_through_a_file_a_pickle_and_the_command(tmp_path):
     assert hash(pickle.loads(pickle.dumps(read))) == hash(read)
     assert model() != model(dict(reversed(CAUSES.items())))
     flags = {"event": ["transplant: status == 1", "death: status == 2"], "model": [str(path)]}
-    assert ModelFlags(**flags, grid="4").one() == model(grid=4)
-    found = ModelFlags(**flags, baseline="spline:2,4", entry="trt", strata="sex").one()
+    assert ModelFlags(**flags, grid="4").single() == model(grid=4)
+    found = ModelFlags(**flags, baseline="spline:2,4", entry="trt", strata="sex").single()
     assert found == model(baseline=jc.Spline([2, 4]), entry="trt", strata="sex")
     with pytest.raises(jc.DataError, match="a name of its own"):
-        ModelFlags(event=["status == 1", "status == 2"], model=[str(path)]).one()
+        ModelFlags(event=["status == 1", "status == 2"], model=[str(path)]).single()

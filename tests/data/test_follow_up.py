@@ -111,7 +111,7 @@ def test_at_event_is_a_key_of_the_model_file_and_a_flag(tmp_path):
     path.write_text(columns + "at_event = 'dropped'")
     assert jc.JointModel.from_toml(path) == dropped
     path.write_text(columns)
-    assert ModelFlags(model=[str(path)], at_event="dropped").one() == dropped
+    assert ModelFlags(model=[str(path)], at_event="dropped").single() == dropped
     assert "at_event" not in MODEL.to_dict()
     with pytest.raises(jc.DataError, match="Use one of used, dropped"):
         replace(MODEL, at_event="drop")

@@ -372,6 +372,6 @@ def test_the_model_file_and_the_flags_give_the_same_model(tmp_path):
         above=["log(crp) = high"],
         visit_covariate=["assay", "grade=nurse"],
     )
-    assert jc.JointModel.from_toml(tmp_path / "model.toml") == model == flags.one()
+    assert jc.JointModel.from_toml(tmp_path / "model.toml") == model == flags.single()
     assert jc.JointModel.from_dict(model.to_dict()) == model
     assert "family" not in model.to_dict()["markers"][0]

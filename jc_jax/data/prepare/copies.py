@@ -9,7 +9,7 @@ _FARTHEST = 50
 _MARGIN = 1.5
 """Errors of unequal size, or shared between markers, tie this much more often than normal ones."""
 _CLEAR = 0.001
-"""The level of the test."""
+"""Below this p-value, more rows are identical than the steps between unequal readings predict."""
 
 
 def are_copies(values: Sequence[np.ndarray], rows: np.ndarray, visit: np.ndarray) -> bool:

@@ -241,7 +241,7 @@ def _code(
     if (unseen := used & (positions < 0)).any():
         raise DataError(
             f"{expression.title} has the level {listing(labels.take(unseen).used().levels)} for "
-            f"{expression.place(unseen)}, which the fit has not seen. Use one of "
+            f"{expression.name_rows(unseen)}, which the fit has not seen. Use one of "
             f"{listing(covariate.levels, 20)}."
         )
     return covariate, positions
@@ -249,10 +249,10 @@ def _code(
 
 def absent_text(expression: Expression) -> list[str]:
     """Warn of text that an expression looks for in vain, which is usually a misspelling."""
-    if not expression.absent:
+    if not expression.absent_labels:
         return []
     return [
-        f"{expression.title} looks for {listing(dict.fromkeys(expression.absent))}, which no row "
+        f"{expression.title} looks for {listing(dict.fromkeys(expression.absent_labels))}, which no row "
         "has. Check the spelling."
     ]
 
@@ -274,7 +274,7 @@ def _is_category(column: Labels, expression: Expression) -> bool:
         rows = labels.spread(labels.levels.isin(words), False)
         raise DataError(
             f"{expression.title} looks like numbers, but has the text {listing(words, 3)} for "
-            f"{expression.place(rows)}. Correct those values, with a "
+            f"{expression.name_rows(rows)}. Correct those values, with a "
             "point for decimals; or, if it is a category, wrap it in factor()."
         )
     return not all(map(looks_like_date, words))

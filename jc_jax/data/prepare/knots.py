@@ -11,7 +11,7 @@ from jc_jax.data.intervals import interval_names, tolerance
 from jc_jax.data.study import Coding, Stratum, Study
 from jc_jax.errors import DataError
 from jc_jax.guards.text import listing, quote
-from jc_jax.model.curves import Piecewise, Span, Spline, TimeCurve
+from jc_jax.model.curves import Span, TimeCurve
 from jc_jax.model.description import Description
 
 Times = tuple[float, ...]
@@ -157,10 +157,10 @@ def _stratum_knots(
         knots = events.default_knots()
         if len(knots) == 2 and len(events.time) < _EVENTS_FOR_ENDS:
             knots = max(common[0], start), min(common[-1], end)
-    elif isinstance(model.baseline, Spline):
+    elif isinstance(model.baseline, TimeCurve) and model.baseline.is_smooth:
         common = model.baseline.points((coding.knots[0], coding.knots[-1]))
         knots = _spline_points(common, events)
-    elif isinstance(model.baseline, Piecewise):
+    elif isinstance(model.baseline, TimeCurve):
         knots = common = model.baseline.points((coding.grid[0], coding.grid[-1]))
         if not (reached := _pieces_reached(common, events.between(common)[0], (start, end))).all():
             knots = (start, *np.compress(reached, common[1:])[:-1].tolist(), end)
@@ -227,7 +227,7 @@ def check_baselines(model: Description, study: Study) -> None:
     for curve in (model.baseline, *curves):
         if isinstance(curve, TimeCurve):
             _check_inside(curve, study)
-    if isinstance(model.baseline, Piecewise):
+    if isinstance(model.baseline, TimeCurve) and not model.baseline.is_smooth:
         edges = model.baseline.points((grid[0], grid[-1]))
         counts, remedy = events.between(edges), "Use fewer knots, or the spline."
     elif levels and not model.is_continuous:
@@ -250,7 +250,7 @@ def check_baselines(model: Description, study: Study) -> None:
 
 def _check_inside(curve: TimeCurve, study: Study) -> None:
     """Refuse knots outside the event times (for a spline) or outside follow-up (for steps)."""
-    smooth, coding = isinstance(curve, Spline), study.coding
+    smooth, coding = curve.is_smooth, study.coding
     first, last = (coding.knots[0], coding.knots[-1]) if smooth else coding.grid
     if not all(a < b for a, b in pairwise(curve.points((first, last)))):
         raise DataError(

@@ -63,7 +63,7 @@ def read_marker(records: Records, marker: Marker) -> Reading:
         side = np.zeros(len(numbers.values)) if side is None else side
         if (both := (side == -sign) & ((truths := flag.truths()) == 1)).any():
             raise DataError(
-                f"{expression.title} is both below and above a limit for {flag.place(both)}. "
+                f"{expression.title} is both below and above a limit for {flag.name_rows(both)}. "
                 "Correct one of the two."
             )
         side = np.where(side == 0, sign * truths, np.where(truths == 1, sign, side))
@@ -111,7 +111,7 @@ def _unused_signs(marker: Expression, flags: list[Expression], measured: np.ndar
             if (unused := column.spread(is_sign, False) & measured).any():
                 signs = listing(column.take(unused).used().levels)
                 return [
-                    f"{marker.title} is taken as measured for {marker.place(unused)}, although "
+                    f"{marker.title} is taken as measured for {marker.name_rows(unused)}, although "
                     f"the column {quote(name)} has {signs} there. If those values are limits, "
                     "name that sign in the marker's below or above."
                 ]
@@ -131,7 +131,9 @@ def check_reading(
 
     def refuse(wrong: np.ndarray, fault: str, remedy: str) -> None:
         if (wrong := wrong & used).any():
-            raise DataError(f"{expression.title} {fault} for {expression.place(wrong)}. {remedy}")
+            raise DataError(
+                f"{expression.title} {fault} for {expression.name_rows(wrong)}. {remedy}"
+            )
 
     if labels is not None:
         if known is None:
@@ -139,7 +141,7 @@ def check_reading(
             if notes is not None and labels.missing.any() and _lacks_none(marker, labels):
                 notes.append(
                     f"{expression.title} never has the level 'none', and is empty for "
-                    f"{expression.place(labels.missing)}. pandas reads the word None as empty, "
+                    f"{expression.name_rows(labels.missing)}. pandas reads the word None as empty, "
                     "which drops that level. If it did so, read the file with jc.read_table."
                 )
         position = labels.spread(_match_levels(labels.levels, known), -1)
@@ -158,7 +160,7 @@ def check_reading(
         f"is not {family.support_words}",
         "Correct those values, or leave them empty.",
     )
-    if marker.distribution.is_discrete:
+    if family.is_count:
         whole = values.round()
         wrong = (np.abs(values - whole) > _WHOLE * np.abs(whole)) | (whole < 0)
         shown = listing(np.unique(values[wrong & used]), 3, "{:g}".format)

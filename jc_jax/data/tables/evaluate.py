@@ -100,9 +100,9 @@ class Expression:
     """The root of the parsed expression."""
     columns: Mapping[str, Column]
     """The columns that the expression reads, by name. All have the same rows."""
-    place: Callable[[np.ndarray], str]
+    name_rows: Callable[[np.ndarray], str]
     """A function that names, for a message, the rows or subjects that a mask picks."""
-    absent: list[str] = field(default_factory=list)
+    absent_labels: list[str] = field(default_factory=list)
     """The labels that the expression looked for and no row has. Evaluating it fills this list."""
     takes_limits: bool = False
     """Whether a cell such as "<0.5" is a number with a `side`."""
@@ -185,7 +185,7 @@ class Expression:
             column = self._from_text(column.used(), node)
         if (infinite := np.isinf(column.values)).any():
             raise DataError(
-                f"{self._describe(node)} is infinite for {self.place(infinite)}. "
+                f"{self._describe(node)} is infinite for {self.name_rows(infinite)}. "
                 "Correct those values, or leave them empty."
             )
         return column
@@ -227,7 +227,7 @@ class Expression:
         raise DataError(
             f"{self._describe(node)} holds text that is not {wanted} "
             f"({listing(column.levels[unread], 3)}) for "
-            f"{self.place(column.spread(unread, False))}. {remedy}"
+            f"{self.name_rows(column.spread(unread, False))}. {remedy}"
         )
 
     def _empty_as_no(self, truths: np.ndarray, node: Node) -> np.ndarray:
@@ -309,7 +309,7 @@ class Expression:
         signs = [np.sign(x - y) for x in _extremes(left) for y in _extremes(right)]
         if (undecided := ~missing & np.any(signs != signs[0], axis=0)).any():
             raise DataError(
-                f"{self.title} cannot be decided for {self.place(undecided)}, whose value is known "
+                f"{self.title} cannot be decided for {self.name_rows(undecided)}, whose value is known "
                 "only to lie beyond a limit. Compare with a number inside the range that is "
                 "measured."
             )
@@ -318,7 +318,7 @@ class Expression:
     def _same_text(self, first: Labels, second: Labels, right: Node) -> np.ndarray:
         """Compare two columns as text. `right` is the node that gave the `second`.
 
-        A constant is refused if the table also spells it in another case, and is added to `absent`
+        A constant is refused if the table also spells it in another case, and is added to `absent_labels`
         if no row has it.
         """
         if not names(right) and len(second.levels):
@@ -334,7 +334,7 @@ class Expression:
                 # This refuses words: in x == 1, the text "unknown" must not count as a no.
                 self._as_finite_numbers(first, self.node)
             if not len(near):
-                self.absent.append(wanted)
+                self.absent_labels.append(wanted)
         return np.where(first.missing | second.missing, np.nan, first.same_as(second))
 
     def _factor(self, operand: Node, reference: Node | None = None) -> Labels:
@@ -344,7 +344,7 @@ class Expression:
             return column
         wanted = _as_spelled(to_labels(self._value(reference)).levels[:1], column.levels)
         if not wanted.isin(column.levels).all():
-            self.absent.append(wanted[0])
+            self.absent_labels.append(wanted[0])
         order = np.argsort(~column.levels.isin(wanted), kind="stable")
         return _reordered(column, order)
 
@@ -369,12 +369,14 @@ class Expression:
                 undefined &= ~operand.missing
         if undefined.any():
             cause, remedy = undefined_result(node.operator)
-            raise DataError(f"{self._describe(node)} {cause} for {self.place(undefined)}. {remedy}")
+            raise DataError(
+                f"{self._describe(node)} {cause} for {self.name_rows(undefined)}. {remedy}"
+            )
         side = side_of(node.operator, operands)
         if side is not None and (lost := np.isnan(side) & ~np.isnan(values)).any():
             raise DataError(
                 f"{self.title} does not rise or fall steadily with a value beyond a limit, for "
-                f"{self.place(lost)}. Use a transform that does, such as log, or compute the "
+                f"{self.name_rows(lost)}. Use a transform that does, such as log, or compute the "
                 "marker as a column and say with below or above which rows are limits."
             )
         return Numbers(values, self._result_kind(node.operator, operands), side)

@@ -11,7 +11,6 @@ from jc_jax.data.tables.records import Records
 from jc_jax.errors import DataError
 from jc_jax.guards.text import counted, listing, quote
 from jc_jax.model.association import Association
-from jc_jax.model.curves import Spline
 from jc_jax.model.description import Description
 
 _PER_EFFECT = 5
@@ -58,7 +57,7 @@ def _coefficient_count(model: Description, name: str, study: Study) -> int:
     count = sum(width[text] for text in (*of_cause.covariates, *of_cause.time_varying))
     for form in distinct_associations(model, name):
         intervals, curve = len(study.failed) if form.by_interval else 1, form.over_time
-        over_time = len(curve.knots) + 1 + isinstance(curve, Spline) if curve else 1
+        over_time = len(curve.names((coding.grid[0], coding.grid[-1]))) if curve else 1
         count += width.get(form.interaction or "", 1) * intervals * over_time
     return count
 

@@ -86,8 +86,7 @@ def common_start(marker: Marker, series: Measurements) -> float | None:
     for rows in _baseline_rows(series):
         value = float(np.median(series.value[rows]))
         same = np.abs(series.value - value) <= 1e-9 * np.ptp(series.value)
-        if series.side is not None:  # All may well start below a limit of detection.
-            same &= series.side == 0
+        same &= series.is_measured  # All may well start below a limit of detection.
         others = np.delete(same, rows)
         if len(others) >= _FEWEST and others.mean() < 0.5 and same[rows].mean() >= _MOST_BASELINES:
             return value

@@ -10,6 +10,7 @@ from jc_jax.data.study import Study
 from jc_jax.data.tables.dates import SERIAL_ADVICE, looks_like_serials
 from jc_jax.errors import DataError
 from jc_jax.guards.text import counted, listing, quote
+from jc_jax.model.association import FORMS
 from jc_jax.model.description import Description
 
 _SAME_UNIT = (
@@ -160,8 +161,7 @@ def grid_notes(model: Description, study: Study) -> list[str]:
     rates = [
         marker.expression
         for marker in model.markers
-        if (forms := {form.form for form in marker.associations}) & {"slope", "random_slope"}
-        and forms & {"value", "average"}
+        if {"level", "rate"} <= {FORMS[form.form].measures for form in marker.associations}
     ]
     if rates and inside.sum() > study.failed.sum() / 2:
         notes.append(
