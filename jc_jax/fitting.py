@@ -16,8 +16,7 @@ from jc_jax.checks.risk import check_risk
 from jc_jax.data.prepare.pipeline import read_study
 from jc_jax.data.study import Study
 from jc_jax.data.tables.records import Records
-from jc_jax.data.validate.richness import excesses
-from jc_jax.data.validate.strata import small_strata_notes
+from jc_jax.data.validate.richness import excesses, small_strata_notes
 from jc_jax.design import Design
 from jc_jax.design.identifiability.rank import undetermined
 from jc_jax.design.markers.panel import SetAside, settle, settle_panels

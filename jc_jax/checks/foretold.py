@@ -5,7 +5,7 @@ hide it. Where the estimate does diverge, only the estimate's warning is given, 
 keeps that one.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -31,17 +31,11 @@ def unrepeated(
     notes: Iterable[str], model: Description, study: Study, diverged: set[str]
 ) -> list[str]:
     """Give each of the data's warnings once, except those about a parameter that `diverged`."""
-    repeated = set(_foretold(model, study, diverged)) if diverged else set()
-    return [note for note in dict.fromkeys(notes) if note not in repeated]
-
-
-def _foretold(model: Description, study: Study, diverged: set[str]) -> Iterator[str]:
-    """Yield the warnings about the data that predict divergence in these kinds of parameter."""
-    for c, name in enumerate(model.causes):
+    repeated: set[str] = set()
+    for c, name in enumerate(model.causes if diverged else ()):
         of_cause, part = model.of_cause(name), study.of_cause(c)
-        notes = []
+        foretold = empty_level_notes(of_cause, part) if "hazard_covariate" in diverged else []
         if "baseline" in diverged and not model.is_continuous:
-            notes += baseline_notes(of_cause, part)
-        if "hazard_covariate" in diverged:
-            notes += empty_level_notes(of_cause, part)
-        yield from (about_cause(name * model.competes, note) for note in notes)
+            foretold += baseline_notes(of_cause, part)
+        repeated.update(about_cause(name * model.competes, note) for note in foretold)
+    return [note for note in dict.fromkeys(notes) if note not in repeated]

@@ -13,7 +13,7 @@ from jc_jax.cli.file_flags import FILE_DEFAULTS, FileFlags
 from jc_jax.cli.fit_flags import METHOD_DEFAULTS, RUN_DEFAULTS, MethodFlags, RunFlags
 from jc_jax.cli.model_flags import MODEL_DEFAULTS, ModelFlags
 from jc_jax.cli.output import OUTPUT_DEFAULTS, OutputFlags, as_text, emit, emit_frame
-from jc_jax.cli.paths import expand, with_paths
+from jc_jax.cli.paths import expand
 from jc_jax.guards.files import written_whole
 from jc_jax.guards.text import listing, printable, quote
 from jc_jax.joint_model import JointModel
@@ -51,14 +51,13 @@ def batch(
     join
         Take the files as the tables of one data set, such as one for each marker.
     """
-    file = expand(file)
-    model, running, output = with_paths(model), with_paths(running), with_paths(output)
+    file, model_files = expand(file), expand(model.model or ())
     if len(file) > 1 and len(files.sheet or ()) > 1 and not join:
         raise jc.DataError("Several files with several sheets need --join, or a single --sheet.")
-    for flag, names in (("FILE", file), ("--model", model.model or [])):
+    for flag, names in (("FILE", file), ("--model", model_files)):
         if len(set(names)) < len(names):
             raise jc.DataError(f"{flag} lists a file twice. Name each once.")
-    models = {path: model.build(path) for path in model.model or ()} or {"model": model.build(None)}
+    models = {path: model.build(path) for path in model_files} or {"model": model.build(None)}
     first = next(iter(models.values()))
     if len({candidate.id for candidate in models.values()}) > 1:
         raise jc.DataError("The models differ in their id column. Give one, with --id.")

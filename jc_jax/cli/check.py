@@ -9,7 +9,6 @@ from cyclopts import Parameter
 from jc_jax.cli.file_flags import FILE_DEFAULTS, FileFlags
 from jc_jax.cli.model_flags import MODEL_DEFAULTS, ModelFlags
 from jc_jax.cli.output import OUTPUT, as_json, as_text, emit
-from jc_jax.cli.paths import with_paths
 from jc_jax.guards.text import counted, listing, printable, quote
 
 _KINDS = dict.fromkeys("iuf", "numbers") | {"b": "true/false", "M": "dates", "m": "durations"}
@@ -37,7 +36,7 @@ def check(
         The form of standard output.
     """
     if model.describes_model:
-        chosen = with_paths(model).single()
+        chosen = model.single()
         report = chosen.check(*files.read_study(file, chosen))
         facts = {"grid": report.grid, "usage": asdict(report.usage), "warnings": report.warnings}
         emit(as_json(facts) if format == "json" else str(report), format)

@@ -11,7 +11,6 @@ from jc_jax.cli.fit import fit_and_show
 from jc_jax.cli.fit_flags import METHOD_DEFAULTS, RUN_DEFAULTS, MethodFlags, RunFlags
 from jc_jax.cli.messages import note_printed, say
 from jc_jax.cli.output import OUTPUT_DEFAULTS, Full, OutputFlags, emit
-from jc_jax.cli.paths import with_paths
 from jc_jax.guards.files import written_whole
 from jc_jax.guards.text import counted
 from jc_jax.methods import as_method
@@ -59,7 +58,7 @@ def demo(
     # The Cox stage is on another scale than the probit of the other two fits.
     comparable = isinstance(chosen, jc.Calibration) and chosen.second_stage != "cox"
     if comparable and not paper and output.format == "table":
-        _compare(model, method, with_paths(running), with_paths(output), full)
+        _compare(model, method, running, output, full)
         return
     fit_and_show(model, jc.datasets.pbc(), None, method, running, output, full=full)
     if paper and output.format == "table":

@@ -117,17 +117,8 @@ class FileFlags:
 
     def read(self, path: str, id: str | None, **options: object) -> "DataFrame":
         """Read one file without reshaping it. `options` add to the flags of all files."""
-        return jc.read_table(
-            path,
-            id=id,
-            encoding=self.encoding,
-            separator=self.separator,
-            decimal=self.decimal,
-            missing=self._codes(),
-            pad=self.pad,
-            rename_repeats=self.rename_repeats,
-            **given(**options),
-        )
+        shared = {name: getattr(self, name) for name in _OF_ALL_FILES}
+        return jc.read_table(path, id=id, missing=self._codes(), **shared, **given(**options))
 
     def read_subjects(self, id: str | None) -> "DataFrame | None":
         """Read the file of --subjects, if there is one."""
@@ -228,6 +219,8 @@ class FileFlags:
         return jc.from_long(table, id=model.id, time=time, unit=self.long_unit, **columns)
 
 
+_OF_ALL_FILES = ("encoding", "separator", "decimal", "pad", "rename_repeats")
+"""The flags that hold for every file, and go to `read_table` as they are."""
 _OF_ONE_FILE = ("sheet", "member", "header", "skip", "labels")
 """The flags that the files of visits and the file of subjects each have separately."""
 _LONG, _WIDE = ["long_name", "long_value"], ["wide", "wide_times"]

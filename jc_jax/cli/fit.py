@@ -9,7 +9,6 @@ from jc_jax.cli.fit_flags import METHOD_DEFAULTS, RUN_DEFAULTS, MethodFlags, Run
 from jc_jax.cli.messages import was_said, with_flags
 from jc_jax.cli.model_flags import MODEL_DEFAULTS, ModelFlags
 from jc_jax.cli.output import OUTPUT_DEFAULTS, Full, OutputFlags, as_json, emit, records
-from jc_jax.cli.paths import with_paths
 from jc_jax.guards.text import counted
 
 
@@ -32,7 +31,7 @@ def fit(
         The visits: CSV or other text, Excel, Parquet, SAS, Stata, SPSS or R. Several files, such
         as one for each marker, are joined.
     """
-    chosen = with_paths(model).single()
+    chosen = model.single()
     with running.status_line("reading the files"):
         tables = files.read_study(file, chosen)
     fit_and_show(chosen, *tables, method, running, output, full=full)
@@ -50,7 +49,6 @@ def fit_and_show(
 ) -> None:
     """Fit a model, print the result, and write the folder of --out if there is one."""
     estimation = method.arguments(model)
-    running, output = with_paths(running), with_paths(output)
     output.check_folder()
     with running.arguments() as arguments:
         result = model.fit(visits, subjects, **estimation, **arguments)

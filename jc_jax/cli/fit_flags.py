@@ -10,6 +10,7 @@ from cyclopts import Group, Parameter
 
 import jc_jax as jc
 from jc_jax.cli.model_flags import given
+from jc_jax.cli.paths import Folder
 from jc_jax.guards.text import listing, quote
 from jc_jax.joint_model import JointModel
 from jc_jax.runtime.progress import status_line
@@ -155,13 +156,13 @@ class RunFlags:
         Neither read nor write compiled code.
     """
 
-    checkpoint: str | None = None
+    checkpoint: Folder = None
     scheduler: str | None = None
     workers: int | None = None
     memory: str | None = None
     vmap_width: int | None = None
     progress: Annotated[bool | None, Parameter(negative="--no-progress")] = None
-    cache_dir: str | None = None
+    cache_dir: Folder = None
     no_cache: bool = False
 
     def status_line(self, stage: str) -> AbstractContextManager[None]:

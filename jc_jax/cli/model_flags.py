@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, NoReturn
 from cyclopts import Group, Parameter
 
 import jc_jax as jc
+from jc_jax.cli.paths import expand
 from jc_jax.guards.text import listing, quote
 from jc_jax.joint_model import JointModel
 from jc_jax.model.file import read_toml
@@ -152,9 +153,9 @@ class ModelFlags:
 
     def single(self) -> JointModel:
         """Build the model for a command that takes only one."""
-        if len(self.model or ()) > 1:
+        if len(paths := expand(self.model or ())) > 1:
             raise jc.DataError("--model is given more than once. `jc-jax batch` takes several.")
-        return self.build(self.model[0] if self.model else None)
+        return self.build(paths[0] if paths else None)
 
     def build(self, path: str | None) -> JointModel:
         """Build the model from the flags, laid over the values of any model file at `path`."""

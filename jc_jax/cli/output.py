@@ -15,8 +15,9 @@ from cyclopts import Group, Parameter
 
 import jc_jax as jc
 from jc_jax.cli.messages import note_printed
+from jc_jax.cli.paths import Folder
 from jc_jax.guards.files import EXPORTED_NAME, check_replaceable
-from jc_jax.guards.text import printable, quote
+from jc_jax.guards.text import aligned, quote
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -42,7 +43,7 @@ class OutputFlags:
     """
 
     format: Format = "table"
-    out: str | None = None
+    out: Folder = None
 
     def check_folder(self) -> None:
         """Make the folder of --out and try writing to it, before there is a result to lose."""
@@ -90,15 +91,10 @@ def as_text(frame: "DataFrame") -> str:
     columns = []
     for name, column in frame.items():
         number = _four_digits if column.dtype.kind == "f" and name != "time" else str
-        cells = [
-            "" if blank else printable(number(value))
-            for value, blank in zip(column, column.isna(), strict=True)
-        ]
-        cells = [printable(name), *cells]
-        align = str.rjust if column.dtype.kind in "iuf" else str.ljust
-        width = max(map(len, cells))
-        columns.append([align(cell, width) for cell in cells])
-    return "\n".join("  ".join(row).rstrip() for row in zip(*columns, strict=True))
+        cells = zip(column, column.isna(), strict=True)
+        columns.append([name, *("" if blank else number(value) for value, blank in cells)])
+    sides = "".join(">" if dtype.kind in "iuf" else "<" for dtype in frame.dtypes)
+    return "\n".join(aligned(zip(*columns, strict=True), sides))
 
 
 def _four_digits(value: float) -> str:

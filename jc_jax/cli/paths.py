@@ -6,15 +6,17 @@ That is so on Windows, and in a flag such as ``--out=~/results``.
 import glob
 import os
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Annotated
+
+from cyclopts import Parameter
 
 import jc_jax as jc
 from jc_jax.guards.text import listing, quote
 
-Flags = TypeVar("Flags", bound=Any)
-
-_FOLDERS = ("out", "checkpoint", "cache_dir")
+Folder = Annotated[
+    str | None, Parameter(converter=lambda _, tokens: os.path.expanduser(tokens[0].value))
+]
+"""The value of a flag that names a folder, in which only ``~`` is expanded."""
 
 
 def expand(paths: Sequence[str]) -> list[str]:
@@ -36,13 +38,3 @@ def expand_one(path: str, flag: str) -> str:
     if others:
         raise jc.DataError(f"{flag} takes one file, but {quote(path)} matches {listing(files)}.")
     return first
-
-
-def with_paths(flags: Flags) -> Flags:
-    """A copy of a group of flags with its paths expanded. In a folder, only ``~`` is."""
-    changes: dict[str, Any] = {
-        name: os.path.expanduser(path) for name in _FOLDERS if (path := getattr(flags, name, None))
-    }
-    if models := getattr(flags, "model", None):
-        changes["model"] = expand(models)
-    return replace(flags, **changes)

@@ -14,9 +14,8 @@ from jc_jax.data.tables.evaluate import sorted_levels
 from jc_jax.data.tables.records import Records
 from jc_jax.data.validate.causes import censoring_codes
 from jc_jax.data.validate.clusters import effective_number
-from jc_jax.data.validate.richness import excesses
-from jc_jax.data.validate.strata import small_strata_notes
-from jc_jax.guards.text import counted, listing, printable
+from jc_jax.data.validate.richness import excesses, small_strata_notes
+from jc_jax.guards.text import aligned, counted, listing, printable
 from jc_jax.model.description import Description
 
 
@@ -68,7 +67,7 @@ def account(
         [f"Read {counted(len(table.frame), 'rows')} of {table.name}." for table in records.tables],
         _column_table(records),
         _role_table(model, study),
-        _aligned([["set aside", ""], *map(list, set_aside.items())], "<<") * bool(set_aside),
+        aligned([["set aside", ""], *map(list, set_aside.items())], "<<") * bool(set_aside),
         [f"Counted as censored: {printable(censoring_codes(model, records))}."] if named else [],
         [*describe_usage(study.usage, study.coding.grid), *describe_limits(model, study.usage)],
         [] if model.is_continuous else _interval_lines(model, study),
@@ -120,7 +119,7 @@ def interval_table(model: Description, usage: Usage, grid: Sequence[float]) -> l
 
 def _interval_lines(model: Description, study: Study) -> list[str]:
     rows = interval_table(model, study.usage, study.coding.grid)
-    return _aligned(rows, "<" + ">" * (len(rows[0]) - 1))
+    return aligned(rows, "<" + ">" * (len(rows[0]) - 1))
 
 
 def _person_time(usage: Usage, span: Sequence[float]) -> Iterator[str]:
@@ -141,13 +140,6 @@ def _partial_periods(usage: Usage) -> list[str]:
     return [f"Counted in part {counted(inside, 'person-periods')}: {CENSORED_INSIDE}."]
 
 
-def _aligned(rows: list[list[str]], sides: str) -> list[str]:
-    """Lay out rows of cells as lines. `sides` has "<" or ">" to align each column."""
-    rows = [[printable(cell) for cell in row] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return ["  ".join(map("{:{}{}}".format, row, sides, widths)).rstrip() for row in rows]
-
-
 def _range(values: np.ndarray) -> str:
     low, high = (end.reduce(values, axis=None, initial=np.nan) for end in (np.fmin, np.fmax))
     return "no values" if np.isnan(low) else f"{low:g} to {high:g}"
@@ -160,7 +152,7 @@ def _column_table(records: Records) -> list[str]:
         holds, values = _content(column)
         missing = f"{np.count_nonzero(column.missing):,}"
         rows.append([str(table.headers[position]), table.name, holds, missing, values])
-    return _aligned(rows, "<<<><")
+    return aligned(rows, "<<<><")
 
 
 def _content(column: Column) -> tuple[str, str]:
@@ -206,7 +198,7 @@ def _role_table(model: Description, study: Study) -> list[str]:
     rows += _covariate_rows("covariate", constant, histories.covariates)
     _, varying = histories.varying_values(study.covariate_periods)
     rows += _covariate_rows("time_varying", study.coding.time_varying, varying)
-    return _aligned(rows, "<<<")
+    return aligned(rows, "<<<")
 
 
 def _event_rows(model: Description, study: Study) -> Iterator[list[str]]:

@@ -1,6 +1,6 @@
 """Text from users and their files, made safe to show."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
 from itertools import islice
 from typing import Any
 
@@ -36,3 +36,10 @@ def listing(items: Collection[Any], most: int = 5, show: Callable[[Any], str] = 
 def counted(count: int, plural: str) -> str:
     """Put a count before a regular plural, as in "1 visit" or "1,303 visits"."""
     return f"{count:,} {plural.removesuffix('s') if count == 1 else plural}"
+
+
+def aligned(rows: Iterable[Iterable[object]], sides: str) -> list[str]:
+    """Lay out rows of cells as lines. `sides` has "<" or ">" to align each column."""
+    cells = [[printable(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return ["  ".join(map("{:{}{}}".format, row, sides, widths)).rstrip() for row in cells]

@@ -8,7 +8,7 @@ from jc_jax.guards.limits import MAX_CAUSES, MAX_INTERVALS, MAX_MARKERS
 from jc_jax.guards.text import listing, quote
 from jc_jax.model.curves import TimeCurve
 from jc_jax.model.expression import check_text
-from jc_jax.model.options import as_tuple, check_distinct, covariate_list
+from jc_jax.model.options import as_tuple, check_distinct, covariate_list, is_name
 
 _LONGEST_NAME = 100
 
@@ -77,7 +77,7 @@ class Causes(Mapping[str, str | Cause]):
                 f"event must name 1 to {MAX_CAUSES} causes, as in {{'relapse': 'status == 1', "
                 f"'death': 'status == 2'}}, not {len(given):,}."
             )
-        if wrong := [name for name in given if not _is_name(name)]:
+        if wrong := [name for name in given if not is_name(name, _LONGEST_NAME)]:
             raise DataError(
                 f"A cause is named by text of 1 to {_LONGEST_NAME} characters, not by "
                 f"{listing(wrong)}. Write event={{'death': 'status == 2', ...}}."
@@ -106,10 +106,6 @@ class Causes(Mapping[str, str | Cause]):
 
     def __repr__(self) -> str:
         return repr(self._causes)
-
-
-def _is_name(name: object) -> bool:
-    return isinstance(name, str) and bool(name.strip()) and len(name) <= _LONGEST_NAME
 
 
 def about_cause(cause: str, message: str) -> str:

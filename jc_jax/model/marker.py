@@ -122,9 +122,7 @@ class Marker:
         object.__setattr__(self, "levels", levels)
 
     def _check_label(self) -> None:
-        if self.label is not None and not (
-            isinstance(self.label, str) and self.label.strip() and len(self.label) <= _LONGEST_LABEL
-        ):
+        if self.label is not None and not options.is_name(self.label, _LONGEST_LABEL):
             raise DataError(
                 f"The label of {quote(self.expression)} must be text of 1 to {_LONGEST_LABEL} "
                 f"characters, such as 'Albumin (g/dl)', not {quote(self.label)}."

@@ -62,6 +62,11 @@ def is_number(given: Any) -> bool:
         return False
 
 
+def is_name(given: object, longest: int) -> bool:
+    """Whether this is text that is not blank, and has at most `longest` characters."""
+    return isinstance(given, str) and bool(given.strip()) and len(given) <= longest
+
+
 def is_whole(given: object) -> TypeGuard[int]:
     """Whether this is an integer of Python's or NumPy's, and not a bool."""
     return isinstance(given, Integral) and not isinstance(given, bool)

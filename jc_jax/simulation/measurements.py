@@ -52,10 +52,8 @@ def measure(
     missing = numbers(options.missing, "missing", len(markers), least=0, most=1)
     parameters = list(_parameters(options.family_parameters, markers))
     errors = _errors(streams.errors, markers, seen, options.error_correlation)
-    lower, upper = (
-        _limits(options.below, "below", markers),
-        _limits(options.above, "above", markers),
-    )
+    lower = _limits(options.below, "below", markers)
+    upper = _limits(options.above, "above", markers)
     columns: dict[str, Any] = {}
     for p, marker in enumerate(markers):
         shift = sum(next(shifts) * varying[name][seen] for name in marker.visit_covariates)

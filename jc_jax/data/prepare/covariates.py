@@ -33,36 +33,31 @@ def constant_covariates(
     records: Records, texts: Sequence[str], known: Known, kept: np.ndarray
 ) -> tuple[tuple[Covariate, ...], Float[np.ndarray, "columns subjects"]]:
     """Code the time-constant covariates of the subjects that the mask `kept` picks."""
-    covariates, columns = [], [np.empty((0, int(kept.sum())))]
+    coded = []
     for text in texts:
         expression = records.by_subject(text, "covariate")
-        covariate, values = _code(expression, text, known, kept, records.notes)
-        if (missing := kept & np.isnan(values)).any():
-            raise DataError(
-                f"{expression.title} is missing for {records.name_subjects(missing)}. Fill it "
-                "in, drop those subjects, or take the covariate out of the model."
-            )
-        covariates.append(covariate)
-        columns.append(_indicators(covariate, values[kept]))
-    return tuple(covariates), np.concatenate(columns)
+        covariate, values = _code(expression, text, known, kept)
+        remedy = "Fill it in, drop those subjects, or take the covariate out of the model."
+        expression.refuse(kept & np.isnan(values), "is missing", remedy)
+        coded.append((covariate, _indicators(covariate, values[kept])))
+    return _together(coded, int(kept.sum()))
 
 
 def visit_covariates(
     records: Records, texts: Sequence[str], known: Known, used: np.ndarray
 ) -> tuple[tuple[Covariate, ...], Float[np.ndarray, "columns visits"]]:
     """Code a marker's visit covariates, which must have a value wherever `used` is true."""
-    covariates, columns = [], [np.empty((0, len(used)))]
+    coded = []
     for text in texts:
         expression = records.by_visit(text, "visit covariate")
-        covariate, values = _code(expression, text, known, used, records.notes)
+        covariate, values = _code(expression, text, known, used)
         if (missing := used & np.isnan(values)).any():
             raise DataError(
                 f"{expression.title} is missing for {records.name_rows(missing)}, where its marker "
                 "has a value. Fill it in, or leave the marker empty there."
             )
-        covariates.append(covariate)
-        columns.append(_indicators(covariate, values))
-    return tuple(covariates), np.concatenate(columns)
+        coded.append((covariate, _indicators(covariate, values)))
+    return _together(coded, len(used))
 
 
 def strata_columns(
@@ -71,15 +66,10 @@ def strata_columns(
     """Code the strata as one more categorical covariate, even if they are numbers."""
     expression = records.by_subject(text, "strata")
     labels = to_labels(expression.value())
-    if (missing := kept & labels.missing).any():
-        raise DataError(
-            f"{expression.title} is missing for {records.name_subjects(missing)}. Fill it in, give "
-            "them a stratum of their own, or drop those subjects."
-        )
+    records.require(expression.title, kept & labels.missing, "give them a stratum of their own")
     if known is None:
-        levels = _levels(labels.take(kept), expression, records.notes)
-        known = [Covariate(strata_name(text), levels)]
-    covariate, values = _code(expression, strata_name(text), known, kept, records.notes)
+        known = [Covariate(strata_name(text), _levels(labels.take(kept), expression))]
+    covariate, values = _code(expression, strata_name(text), known, kept)
     return covariate, _indicators(covariate, values[kept])
 
 
@@ -118,7 +108,7 @@ def changing_covariates(
     count, needed = len(begin), ~np.isnan(begin)
     subject = np.r_[np.arange(count), changes.real.astype(int)]
     since = np.r_[np.nan_to_num(begin), changes.imag]
-    covariates, columns = [], [np.empty((0, len(subject)))]
+    coded = []
     for recorded, (rows, _) in zip(varying, ordered, strict=True):
         keys = records.subject[rows] + 1j * time[rows]
         place = np.searchsorted(keys, subject + 1j * (since + slack), "right") - 1
@@ -129,11 +119,10 @@ def changing_covariates(
                 f"{recorded.expression.title} has no value at or before the start of follow-up for "
                 f"{records.name_subjects(lacking)}. Add a row with its value then."
             )
-        covariate, coded = recorded.code(known, source, source[needed[subject]])
-        covariates.append(covariate)
-        columns.append(coded)
-    first, later = np.split(np.concatenate(columns), [count], axis=1)
-    return tuple(covariates), first[:, None], Changes(subject[count:], since[count:], later)
+        coded.append(recorded.code(known, source, source[needed[subject]]))
+    covariates, columns = _together(coded, len(subject))
+    first, later = np.split(columns, [count], axis=1)
+    return covariates, first[:, None], Changes(subject[count:], since[count:], later)
 
 
 def varying_covariates(
@@ -149,7 +138,7 @@ def varying_covariates(
     A value must exist wherever the mask `needed` is true. Elsewhere the result is finite, but may
     be a placeholder.
     """
-    covariates, columns = [], [np.empty((0, *needed.shape))]
+    coded = []
     for text in texts:
         recorded = _TimeVarying(records, text)
         source = recorded.last_rows(time, grid)
@@ -159,10 +148,14 @@ def varying_covariates(
                 f"{grid[int(lacking.any(axis=1).argmax())]:g}, where an interval starts, for "
                 f"{records.name_subjects(lacking.any(axis=0))}. Add a row with its value then."
             )
-        covariate, coded = recorded.code(known, source, source[needed])
-        covariates.append(covariate)
-        columns.append(coded)
-    return tuple(covariates), np.concatenate(columns)
+        coded.append(recorded.code(known, source, source[needed]))
+    return _together(coded, *needed.shape)
+
+
+def _together(coded: Sequence[_Coded], *shape: int) -> tuple[tuple[Covariate, ...], np.ndarray]:
+    """Join the codings and the columns of some covariates. Each column has this `shape`."""
+    columns = [np.empty((0, *shape)), *(columns for _, columns in coded)]
+    return tuple(covariate for covariate, _ in coded), np.concatenate(columns)
 
 
 def recorded_values(
@@ -186,20 +179,17 @@ class _TimeVarying:
 
         A value with no time is refused, and so are two different values of a subject at one time.
         """
-        records, title, column = self.records, self.expression.title, self.expression.value()
-        if (undated := ~column.missing & np.isnan(time)).any():
-            raise DataError(
-                f"{title} has a value but no time for {records.name_rows(undated)}. "
-                "Give those rows a time, or drop them."
-            )
+        records, column = self.records, self.expression.value()
+        fault, remedy = "has a value but no time", "Give those rows a time, or drop them."
+        self.expression.refuse(~column.missing & np.isnan(time), fault, remedy)
         rows = np.flatnonzero(~column.missing & (time <= end + slack))
         rows = rows[by_subject_and_time(records.subject[rows], time[rows])]
         subject, when = records.subject[rows], time[rows]
         values = (column.codes if isinstance(column, Labels) else column.values)[rows]
         clash = (np.diff(subject) == 0) & (np.diff(when) <= slack) & (values[1:] != values[:-1])
         if clash.any():
-            named = records.name_rows(np.isin(np.arange(len(time)), rows[1:][clash]))
-            raise DataError(f"{title} has two values at one time for {named}. Keep one.")
+            wrong = np.isin(np.arange(len(time)), rows[1:][clash])
+            self.expression.refuse(wrong, "has two values at one time", "Keep one.")
         return rows, values
 
     def last_rows(self, time: np.ndarray, grid: Sequence[float]) -> np.ndarray:
@@ -215,13 +205,11 @@ class _TimeVarying:
         """Code the covariate by the rows that are `needed`, and give its columns at `rows`."""
         used = np.zeros(len(self.records.rows), dtype=bool)
         used[needed] = True
-        covariate, values = _code(self.expression, self.text, known, used, self.records.notes)
+        covariate, values = _code(self.expression, self.text, known, used)
         return covariate, _indicators(covariate, np.nan_to_num(np.append(values, 0)[rows]))
 
 
-def _code(
-    expression: Expression, text: str, known: Known, used: np.ndarray, notes: list[str]
-) -> _Coded:
+def _code(expression: Expression, text: str, known: Known, used: np.ndarray) -> _Coded:
     """Find a covariate's coding, and for each row its number or the position of its level.
 
     The coding is the `known` one, or else is chosen from the rows that are `used`.
@@ -231,9 +219,9 @@ def _code(
         covariate = next(covariate for covariate in known if covariate.expression == text)
     else:
         categorical = isinstance(column, Labels) and _is_category(column.take(used), expression)
-        levels = _levels(to_labels(column).take(used), expression, notes) if categorical else None
+        levels = _levels(to_labels(column).take(used), expression) if categorical else None
         covariate = Covariate(text, levels)
-        notes.extend(absent_text(expression))
+        expression.note_absent_labels()
     if covariate.levels is None:
         return covariate, expression.numbers().values
     labels = to_labels(column)
@@ -245,16 +233,6 @@ def _code(
             f"{listing(covariate.levels, 20)}."
         )
     return covariate, positions
-
-
-def absent_text(expression: Expression) -> list[str]:
-    """Warn of text that an expression looks for in vain, which is usually a misspelling."""
-    if not expression.absent_labels:
-        return []
-    return [
-        f"{expression.title} looks for {listing(dict.fromkeys(expression.absent_labels))}, which no row "
-        "has. Check the spelling."
-    ]
 
 
 def _is_category(column: Labels, expression: Expression) -> bool:
@@ -271,16 +249,16 @@ def _is_category(column: Labels, expression: Expression) -> bool:
     # One stray word must not turn ages into a hundred categories.
     if len(words) < len(levels) or words.str.fullmatch(r"[-+]?[0-9.]+,[0-9]+").all():
         labels = to_labels(expression.value())
-        rows = labels.spread(labels.levels.isin(words), False)
-        raise DataError(
-            f"{expression.title} looks like numbers, but has the text {listing(words, 3)} for "
-            f"{expression.name_rows(rows)}. Correct those values, with a "
-            "point for decimals; or, if it is a category, wrap it in factor()."
+        expression.refuse(
+            labels.spread(labels.levels.isin(words), False),
+            f"looks like numbers, but has the text {listing(words, 3)}",
+            "Correct those values, with a point for decimals; or, if it is a category, wrap it in "
+            "factor().",
         )
     return not all(map(looks_like_date, words))
 
 
-def _levels(column: Labels, expression: Expression, notes: list[str]) -> tuple[str, ...]:
+def _levels(column: Labels, expression: Expression) -> tuple[str, ...]:
     """List a category's levels in order, and note any that differ only in how they are written."""
     levels = tuple(map(str, sorted_levels(column).levels))
     if len(levels) > MAX_LEVELS:
@@ -290,7 +268,7 @@ def _levels(column: Labels, expression: Expression, notes: list[str]) -> tuple[s
         )
     spellings = Counter(map(_plain_spelling, levels))
     if alike := [level for level in levels if spellings[_plain_spelling(level)] > 1]:
-        notes.append(
+        expression.notes.append(
             f"{expression.title} has the levels {listing(alike)}, which are fitted as different. "
             f"If they mean the same, spell them alike, as {quote(alike[0])}."
         )

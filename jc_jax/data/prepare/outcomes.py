@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jc_jax.data.prepare.covariates import absent_text
 from jc_jax.data.prepare.times import Clock, without_infinity
 from jc_jax.data.tables.columns import to_labels
 from jc_jax.data.tables.records import Records
@@ -48,7 +47,7 @@ def read_follow_up(model: Description, records: Records, clock: Clock, fitting: 
     """Read and check each subject's outcome. Events are required only when `fitting`."""
     event_time, after, is_open = _ends(model, records, clock)
     title = f"The event_time {quote(model.event_time)}"
-    _require(records, title, event_time, f"with the end of their follow-up {_UNSEEN}")
+    records.require(title, np.isnan(event_time), f"with the end of their follow-up {_UNSEEN}")
     events = np.array([_event(model, records, name, fitting, is_open) for name in model.causes])
     if (both := events.sum(axis=0) > 1).any():
         names = np.array(list(model.causes))[events[:, both.argmax()]].tolist()
@@ -108,9 +107,11 @@ def _event(
     if is_open.any():  # The event may be read from the right end, as in 'right > 0'.
         expression, _ = without_infinity(expression, np.inf)
     event = np.where(is_open, 0.0, expression.truths())
-    _require(records, about_cause(name, expression.title), event, f"with 0 or false {_UNSEEN}")
+    title = about_cause(name, expression.title)
+    records.require(title, np.isnan(event), f"with 0 or false {_UNSEEN}")
     if fitting:
-        records.notes += [*absent_text(expression), *suspects.censoring_flag_notes(expression)]
+        expression.note_absent_labels()
+        records.notes += suspects.censoring_flag_notes(expression)
         if not event.any():
             fault = (
                 f"There are no events: {quote(text)} is false for every subject. Check how the "
@@ -131,17 +132,8 @@ def read_entry(model: Description, records: Records, clock: Clock) -> np.ndarray
         return None
     entry = clock.subject_times(model.entry, "entry") + 0.0
     title = f"The entry {quote(model.entry)}"
-    _require(records, title, entry, "with the time at which they joined")
+    records.require(title, np.isnan(entry), "with the time at which they joined")
     return entry
-
-
-def _require(records: Records, title: str, values: np.ndarray, remedy: str) -> None:
-    """Refuse missing values, naming their subjects and saying how to fill them in."""
-    if (missing := np.isnan(values)).any():
-        raise DataError(
-            f"{title} is missing for {records.name_subjects(missing)}. Fill it in, {remedy}, or "
-            "drop those subjects."
-        )
 
 
 def _window(
@@ -180,7 +172,7 @@ def read_weights(model: Description, records: Records) -> np.ndarray | None:
         return None
     expression = records.by_subject(model.weights, "weights")
     weight = expression.numbers().values + 0.0
-    _require(records, expression.title, weight, "with 1 over their chance of being sampled")
+    records.require(expression.title, np.isnan(weight), "with 1 over their chance of being sampled")
     if (negative := weight < 0).any():
         raise DataError(
             f"{expression.title} is negative for {records.name_subjects(negative)}. A weight is "
@@ -195,8 +187,8 @@ def _clusters(model: Description, records: Records, fitting: bool) -> np.ndarray
         return None
     expression = records.by_subject(model.cluster, "cluster")
     labels = to_labels(expression.value()).used()
-    missing = np.where(labels.missing, np.nan, 0.0)
-    _require(records, expression.title, missing, "with a label of their own if they stand alone")
+    how = "with a label of their own if they stand alone"
+    records.require(expression.title, labels.missing, how)
     if not fitting:
         return labels.codes
     if len(labels.levels) < 3:

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jc_jax.data.prepare.covariates import absent_text, level_positions
+from jc_jax.data.prepare.covariates import level_positions
 from jc_jax.data.study import Histories, scores_of
-from jc_jax.data.tables.advice import comparisons
+from jc_jax.data.tables.advice import CORRECT_THEM, comparisons
 from jc_jax.data.tables.columns import Labels, label, level_numbers, one_spelling, to_labels
 from jc_jax.data.tables.evaluate import TRUTHS, Expression, sorted_levels
 from jc_jax.data.tables.numerals import LIMIT_SIGN
@@ -35,8 +35,6 @@ class Reading(NamedTuple):
     """Which side of a limit each value lies on, as in `Measurements.side`, or NaN if that is
     unknown."""
     labels: Labels | None = None
-    notes: list[str] | None = None
-    """The list to which `check_reading` adds a warning about the labels."""
 
 
 def read_marker(records: Records, marker: Marker) -> Reading:
@@ -47,9 +45,9 @@ def read_marker(records: Records, marker: Marker) -> Reading:
     expression = records.by_visit(marker.expression, "marker").with_limits()
     if marker.distribution.has_levels:
         labels = to_labels(expression.value())
-        records.notes += absent_text(expression)
+        expression.note_absent_labels()
         codes = np.where(labels.missing, np.nan, labels.codes)
-        return Reading(expression, codes, None, labels, records.notes)
+        return Reading(expression, codes, None, labels)
     numbers = expression.numbers()
     side = numbers.side
     flags: list[Expression] = []
@@ -61,13 +59,11 @@ def read_marker(records: Records, marker: Marker) -> Reading:
         _refuse_shared_flag(records, expression, flag)
         flags.append(flag)
         side = np.zeros(len(numbers.values)) if side is None else side
-        if (both := (side == -sign) & ((truths := flag.truths()) == 1)).any():
-            raise DataError(
-                f"{expression.title} is both below and above a limit for {flag.name_rows(both)}. "
-                "Correct one of the two."
-            )
+        truths = flag.truths()
+        both = (side == -sign) & (truths == 1)
+        expression.refuse(both, "is both below and above a limit", "Correct one of the two.")
         side = np.where(side == 0, sign * truths, np.where(truths == 1, sign, side))
-        records.notes += absent_text(flag)
+        flag.note_absent_labels()
     if flags:
         records.notes += _unused_signs(expression, flags, (side == 0) & ~numbers.missing)
     return Reading(expression, numbers.values, side)
@@ -126,40 +122,42 @@ def check_reading(
     The second result is the levels of a category, or None. They are the `known` levels of an
     earlier fit, or else are found in these rows.
     """
-    expression, values, side, labels, notes = reading
-    used = used & ~np.isnan(values)
+    expression, labels, used = reading.expression, reading.labels, used & ~np.isnan(reading.values)
+    if labels is None:
+        return _checked_numbers(reading, marker, used), None
+    if known is None:
+        known = _category_levels(labels, marker, used, expression.title)
+        if labels.missing.any() and _lacks_none(marker, labels):
+            expression.notes.append(
+                f"{expression.title} never has the level 'none', and is empty for "
+                f"{expression.name_rows(labels.missing)}. pandas reads the word None as empty, "
+                "which drops that level. If it did so, read the file with jc.read_table."
+            )
+    position = labels.spread(_match_levels(labels.levels, known), -1)
+    if (unknown := used & (position < 0)).any():
+        shown = listing(sorted_levels(labels.take(unknown)).levels, 4)
+        if marker.distribution.max_levels == 2 and known == ("0", "1"):
+            choices = comparisons(expression.node, sorted_levels(labels.take(used)).levels)
+            expression.refuse(unknown, f"is binary, but has {shown}", _BINARY.format(choices))
+        levels = listing(known, MAX_GRADES)
+        remedy = f"Its levels are {levels}. Use one of those, or leave it empty."
+        expression.refuse(unknown, f"has the value {shown}", remedy)
+    return Reading(expression, np.append(level_scores(marker, known), np.nan)[position]), known
+
+
+def _checked_numbers(reading: Reading, marker: Marker, used: np.ndarray) -> Reading:
+    """Refuse the `used` numbers and limits that the family does not take, and round any counts."""
+    family, values, side = marker.distribution, reading.values, reading.side
 
     def refuse(wrong: np.ndarray, fault: str, remedy: str) -> None:
-        if (wrong := wrong & used).any():
-            raise DataError(
-                f"{expression.title} {fault} for {expression.name_rows(wrong)}. {remedy}"
-            )
+        reading.expression.refuse(wrong & used, fault, remedy)
 
-    if labels is not None:
-        if known is None:
-            known = _category_levels(labels, marker, used, expression.title)
-            if notes is not None and labels.missing.any() and _lacks_none(marker, labels):
-                notes.append(
-                    f"{expression.title} never has the level 'none', and is empty for "
-                    f"{expression.name_rows(labels.missing)}. pandas reads the word None as empty, "
-                    "which drops that level. If it did so, read the file with jc.read_table."
-                )
-        position = labels.spread(_match_levels(labels.levels, known), -1)
-        if (unknown := used & (position < 0)).any():
-            refuse(unknown, *_unknown_levels(expression, labels, unknown, used, marker, known))
-        values = np.append(level_scores(marker, known), np.nan)[position]
-        return Reading(expression, values), known
     if side is not None:
         refuse(np.isnan(side), "has a value, but below or above is missing", _SAY_WHICH)
-        if not marker.distribution.is_normal:
+        if not family.is_normal:
             refuse(side != 0, "lies beyond a limit", _ONLY_NORMAL)
         side = side + 0.0 if side[used].any() else None
-    family = marker.distribution
-    refuse(
-        ~family.allows(values),
-        f"is not {family.support_words}",
-        "Correct those values, or leave them empty.",
-    )
+    refuse(~family.allows(values), f"is not {family.support_words}", CORRECT_THEM)
     if family.is_count:
         whole = values.round()
         wrong = (np.abs(values - whole) > _WHOLE * np.abs(whole)) | (whole < 0)
@@ -167,9 +165,13 @@ def check_reading(
         refuse(wrong, f"is a count, but has {shown}", _COUNTS)
         refuse(whole > MAX_COUNT, f"is a count above {MAX_COUNT:,}", _LOGARITHM)
         values = whole
-    return Reading(expression, values, side), None
+    return Reading(reading.expression, values, side)
 
 
+_BINARY = (
+    "Write 0/1, true/false or yes/no, or say which value is the yes, as in {}. For more than two "
+    "levels use family='ordinal'."
+)
 _SAY_WHICH = "Say for each value whether it is a limit."
 _ONLY_NORMAL = "Only family='normal' takes limits: use it, as with the logarithm of a count."
 _LOGARITHM = "Fit its logarithm with family='normal'."
@@ -265,23 +267,3 @@ def _folded(labels: pd.Index) -> np.ndarray:
     """Put labels in lower case, with a hyphen for the minus sign of a negative test."""
     spelled = one_spelling(labels.astype(object))
     return spelled.str.casefold().str.replace("[−–]", "-", regex=True).to_numpy(object)
-
-
-def _unknown_levels(
-    expression: Expression,
-    labels: Labels,
-    unknown: np.ndarray,
-    used: np.ndarray,
-    marker: Marker,
-    levels: tuple[str, ...],
-) -> tuple[str, str]:
-    """Word the fault and the remedy for the `unknown` rows, whose label is none of the levels."""
-    shown = listing(sorted_levels(labels.take(unknown)).levels, 4)
-    if marker.distribution.max_levels == 2 and levels == ("0", "1"):
-        choices = comparisons(expression.node, sorted_levels(labels.take(used)).levels)
-        return f"is binary, but has {shown}", (
-            f"Write 0/1, true/false or yes/no, or say which value is the yes, as in {choices}. "
-            "For more than two levels use family='ordinal'."
-        )
-    remedy = f"Its levels are {listing(levels, MAX_GRADES)}. Use one of those, or leave it empty."
-    return f"has the value {shown}", remedy

@@ -19,10 +19,8 @@ from jc_jax.data.tables.numerals import OTHER_MARK, Numerals
 from jc_jax.errors import DataError, DataWarning, warn
 from jc_jax.guards.text import quote
 
-LONG_INTEGER = 10**15
-"""From this size on, a float may drop digits, and a whole number is more often a code."""
-
 _CODE = "(?:0[0-9]+|[-+−]?[0-9]{16,})"
+"""A whole number with a leading zero, or with more digits than a float keeps, is a code."""
 _WHOLE = re.compile("[-+]?[0-9]{1,18}")
 
 

@@ -20,19 +20,15 @@ import pandas as pd
 
 from jc_jax.data.read.columns import column_position, identifiers
 from jc_jax.data.read.layout import FOOT_LINES, CellsByLine, is_summary
-from jc_jax.data.read.numbers import (
-    LONG_INTEGER,
-    TextColumn,
-    file_marks,
-    proven_marks,
-    type_columns,
-)
+from jc_jax.data.read.numbers import TextColumn, file_marks, proven_marks, type_columns
 from jc_jax.data.read.options import ReadOptions
 from jc_jax.data.tables.columns import MISSING, TRUE_FALSE
 from jc_jax.data.tables.numerals import is_numeral
 from jc_jax.errors import DataError
 
 _PANDAS_ROUNDS_CORRECTLY = tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1)
+_LONG_INTEGER = 10**15
+"""From this size on, a float may drop digits, and a whole number is more often a code."""
 _BLOCK_BYTES = 2**17  # Small enough for the temporary arrays to stay in the processor's cache.
 
 
@@ -162,7 +158,7 @@ def _are_numbers(column: pd.Series, *, floats: bool) -> bool:
     if column.dtype.kind not in ("if" if floats else "i"):
         return False
     values = column.to_numpy()
-    return not (np.fmax.reduce(values) >= LONG_INTEGER or np.fmin.reduce(values) <= -LONG_INTEGER)
+    return not (np.fmax.reduce(values) >= _LONG_INTEGER or np.fmin.reduce(values) <= -_LONG_INTEGER)
 
 
 def _bytes_add_up(

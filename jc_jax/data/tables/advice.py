@@ -6,10 +6,12 @@ import numpy as np
 import pandas as pd
 
 from jc_jax.data.tables.columns import Numbers, label, level_numbers
-from jc_jax.data.tables.dates import SERIAL_ADVICE, looks_like_serials
+from jc_jax.data.tables.dates import SERIAL_ADVICE, looks_like_date, looks_like_serials
 from jc_jax.data.tables.numerals import Numerals
 from jc_jax.guards.text import quote
 from jc_jax.model.expression import Name, Node
+
+CORRECT_THEM = "Correct those values, or leave them empty."
 
 _BEYOND_A_LIMIT = re.compile(
     r"[<>≤≥].*|(a|b|l|u|bl|al)?lo?[dq]|[ab][dq]l|tnd|(below|above|under|over) .*|.*detect.*",
@@ -18,13 +20,16 @@ _BEYOND_A_LIMIT = re.compile(
 """How laboratories write a result with no number, as in <LOD, BLQ or "not detected"."""
 
 
-def text_advice(text: pd.Index, has_numbers: bool, takes_limits: bool) -> str:
-    """Say what to do about the cells of a column that could not be read as numbers.
+def text_advice(levels: pd.Index, numbers: np.ndarray, takes_limits: bool) -> str:
+    """Say what to do about the `levels` of a column that could not be read as numbers.
 
-    `text` holds those cells, `has_numbers` says whether the column's other cells are numbers, and
-    `takes_limits` whether it belongs to a marker.
+    `numbers` holds the number of each level, with NaN for those. `takes_limits` says whether the
+    column belongs to a marker.
     """
-    numerals = Numerals(text)
+    text = levels[np.isnan(numbers)]
+    if looks_like_serials(numbers) and all(map(looks_like_date, text[:20])):
+        return f"The column mixes dates and numbers. {SERIAL_ADVICE}"
+    numerals, has_numbers = Numerals(text), len(text) < len(levels)
     is_limit = any(map(_BEYOND_A_LIMIT.fullmatch, text))
     if is_limit and not takes_limits:
         return "Only a marker may lie beyond a detection limit. Give numbers."
@@ -39,7 +44,7 @@ def text_advice(text: pd.Index, has_numbers: bool, takes_limits: bool) -> str:
             'decimal mark: decimal="," or decimal=".".'
         )
     if not takes_limits:
-        return "Correct those values, or leave them empty."
+        return CORRECT_THEM
     if is_limit and (has_numbers or len(text) == 1):
         return "Write the limit as a number, as in <0.5: an empty cell would bias the fit."
     if has_numbers:
@@ -50,6 +55,13 @@ def text_advice(text: pd.Index, has_numbers: bool, takes_limits: bool) -> str:
     if len(text) <= 2:
         return "For a yes or a no, give the marker family='binary'."
     return "For grades, give the marker family='ordinal', and its levels from the lowest."
+
+
+def date_advice(levels: pd.Index, order: str | None) -> str:
+    """Say what to do about a column of which some `levels` are no date in this `order`."""
+    if order != "excel" and looks_like_serials(level_numbers(levels)):
+        return SERIAL_ADVICE
+    return "Write dates as year-month-day, as in 2020-03-14, with no time zone."
 
 
 def serial_advice(operands: list[Numbers]) -> str:
@@ -66,8 +78,7 @@ def undefined_result(operator: str) -> tuple[str, str]:
             "Correct those values, leave them empty, or add a constant, as in log(x + 1).",
         )
     causes = {"/": "gives a division by zero", "sqrt": "gives sqrt a negative value"}
-    cause = causes.get(operator, f"makes {operator} undefined or too large")
-    return cause, "Correct those values, or leave them empty."
+    return causes.get(operator, f"makes {operator} undefined or too large"), CORRECT_THEM
 
 
 def comparisons(node: Node, levels: pd.Index) -> str:

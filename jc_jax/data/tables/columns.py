@@ -153,6 +153,26 @@ def to_labels(column: Column) -> Labels:
     return Labels(codes, pd.Index([label(value) for value in values], dtype=object))
 
 
+def one_per_subject(column: Column, subject: np.ndarray, count: int) -> tuple[Column, np.ndarray]:
+    """Reduce a column of visits to a value for each of `count` subjects.
+
+    Missing values are passed over. The second result marks the subjects whose visits disagree.
+    """
+    values = column.codes if isinstance(column, Labels) else column.values
+    if (missing := column.missing).any():
+        values, subject = values[~missing], subject[~missing]
+    of_subject = np.full(count, -1 if isinstance(column, Labels) else np.nan)
+    of_subject[subject] = values
+    row_differs = of_subject[subject] != values
+    if isinstance(column, Labels) and row_differs.any():  # "400" and "400.0" are one value.
+        numbers = level_numbers(column.levels)
+        row_differs &= numbers[values] != numbers[of_subject[subject]]
+    differs = np.bincount(subject[row_differs], minlength=count) > 0
+    if isinstance(column, Labels):
+        return replace(column, codes=of_subject), differs
+    return replace(column, values=of_subject), differs
+
+
 def tidy_labels(codes: np.ndarray, distinct: pd.Index, categorical: bool = False) -> Labels:
     """Make labels of a column that is given as `codes` into its `distinct` values.
 

@@ -9,12 +9,11 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import reduce
 from operator import eq, ge, gt, le, lt, ne
-from typing import NoReturn
 
 import numpy as np
 import pandas as pd
 
-from jc_jax.data.tables.advice import comparisons, serial_advice, text_advice, undefined_result
+from jc_jax.data.tables import advice
 from jc_jax.data.tables.censored import side_of
 from jc_jax.data.tables.columns import (
     TRUE_FALSE,
@@ -27,23 +26,16 @@ from jc_jax.data.tables.columns import (
     plain_spaces,
     to_labels,
 )
-from jc_jax.data.tables.dates import (
-    ORDERS,
-    SERIAL_ADVICE,
-    level_days,
-    looks_like_date,
-    looks_like_serials,
-)
+from jc_jax.data.tables.dates import ORDERS, level_days, looks_like_date
 from jc_jax.data.tables.numerals import Numerals, rewritten_from
 from jc_jax.errors import DataError
 from jc_jax.guards.text import listing, quote
-from jc_jax.model.expression import Name, Node, Number, Operation, Text, names
+from jc_jax.model.expression import FUNCTIONS, Name, Node, Number, Operation, Text, names
 
-_FUNCTIONS = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "floor")
 _ARITHMETIC: dict[str, np.ufunc] = {
     **{"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "**": np.power},
     **{"min": np.minimum, "max": np.maximum},
-    **{name: getattr(np, name) for name in _FUNCTIONS},
+    **{name: getattr(np, name) for name, counts in FUNCTIONS.items() if counts == (1,)},
 }
 _COMPARE = {"==": eq, "!=": ne, "<": lt, "<=": le, ">": gt, ">=": ge}
 _DATE_RULES: dict[tuple[str, bool, bool], Kind] = {
@@ -102,6 +94,8 @@ class Expression:
     """The columns that the expression reads, by name. All have the same rows."""
     name_rows: Callable[[np.ndarray], str]
     """A function that names, for a message, the rows or subjects that a mask picks."""
+    notes: list[str] = field(default_factory=list)
+    """The list to which warnings about the expression are added, which is `Records.notes`."""
     absent_labels: list[str] = field(default_factory=list)
     """The labels that the expression looked for and no row has. Evaluating it fills this list."""
     takes_limits: bool = False
@@ -137,6 +131,22 @@ class Expression:
     def truths(self) -> np.ndarray:
         """Evaluate the expression as 1 for yes, 0 for no, and NaN for missing."""
         return self._truths(self.node)
+
+    def refuse(self, wrong: np.ndarray, fault: str, remedy: str, node: Node | None = None) -> None:
+        """Raise an error that names the `wrong` rows, if there are any.
+
+        The `fault` is said of the whole expression, or of the columns that a `node` reads.
+        """
+        if wrong.any():
+            subject = self.title if node is None else self._describe(node)
+            raise DataError(f"{subject} {fault} for {self.name_rows(wrong)}. {remedy}")
+
+    def note_absent_labels(self) -> None:
+        """Warn of text that was looked for in vain, which is usually a misspelling."""
+        if labels := listing(dict.fromkeys(self.absent_labels)):
+            self.notes.append(
+                f"{self.title} looks for {labels}, which no row has. Check the spelling."
+            )
 
     def _row_count(self) -> int:
         """Return the number of rows, which all the columns share."""
@@ -183,11 +193,7 @@ class Expression:
         """Read the value of a node as numbers, and refuse any that is infinite."""
         if isinstance(column, Labels):
             column = self._from_text(column.used(), node)
-        if (infinite := np.isinf(column.values)).any():
-            raise DataError(
-                f"{self._describe(node)} is infinite for {self.name_rows(infinite)}. "
-                "Correct those values, or leave them empty."
-            )
+        self.refuse(np.isinf(column.values), "is infinite", advice.CORRECT_THEM, node)
         return column
 
     def _from_text(self, column: Labels, node: Node) -> Numbers:
@@ -202,33 +208,24 @@ class Expression:
             if any(map(looks_like_date, column.levels[:20])):
                 return self._from_dates(column, node, None)
         if unread.any():
-            text = column.levels[unread]
-            if looks_like_serials(numbers) and all(map(looks_like_date, text[:20])):
-                remedy = f"The column mixes dates and numbers. {SERIAL_ADVICE}"
-            else:
-                remedy = text_advice(text, not unread.all(), self.takes_limits)
-            self._refuse(column, unread, node, "a number", remedy)
+            remedy = advice.text_advice(column.levels, numbers, self.takes_limits)
+            self._refuse_text(column, unread, node, "a number", remedy)
         return Numbers(column.spread(numbers), side=column.spread(side, 0) if side.any() else None)
 
     def _from_dates(self, column: Labels, node: Node, order: str | None) -> Numbers:
         """Read text as dates. `order` is one of `ORDERS`, or None if the dates must show it."""
         days = level_days(column.levels, self._describe(node).replace("The", "the", 1), order)
         if np.isnan(days).any():
-            remedy = "Write dates as year-month-day, as in 2020-03-14, with no time zone."
-            if looks_like_serials(level_numbers(column.levels)):
-                remedy = SERIAL_ADVICE if order != "excel" else remedy
-            self._refuse(column, np.isnan(days), node, "a date", remedy)
+            remedy = advice.date_advice(column.levels, order)
+            self._refuse_text(column, np.isnan(days), node, "a date", remedy)
         return Numbers(column.spread(days), "date")
 
-    def _refuse(
+    def _refuse_text(
         self, column: Labels, unread: np.ndarray, node: Node, wanted: str, remedy: str
-    ) -> NoReturn:
+    ) -> None:
         """Raise the error for the `unread` levels of a column, which are not what was `wanted`."""
-        raise DataError(
-            f"{self._describe(node)} holds text that is not {wanted} "
-            f"({listing(column.levels[unread], 3)}) for "
-            f"{self.name_rows(column.spread(unread, False))}. {remedy}"
-        )
+        fault = f"holds text that is not {wanted} ({listing(column.levels[unread], 3)})"
+        self.refuse(column.spread(unread, False), fault, remedy, node)
 
     def _empty_as_no(self, truths: np.ndarray, node: Node) -> np.ndarray:
         """Count a flag's empty cells as a no, unless its column spells out a no somewhere."""
@@ -256,7 +253,7 @@ class Expression:
             raise DataError(
                 f"{self._describe(node)} must be 0/1, true/false or yes/no, but it has the values "
                 f"{listing(sorted_levels(column).levels, 6)}. Say which of them count, as in "
-                f"{comparisons(node, sorted_levels(column).levels)}."
+                f"{advice.comparisons(node, sorted_levels(column).levels)}."
             )
         return column.spread(truths)
 
@@ -301,7 +298,7 @@ class Expression:
         """
         missing = left.missing | right.missing
         if (left.kind == "date") != (right.kind == "date") and not missing.all():
-            remedy = serial_advice([left, right]) or "Put a date in quotes: '2020-03-14'."
+            remedy = advice.serial_advice([left, right]) or "Put a date in quotes: '2020-03-14'."
             raise DataError(f"{self.title} compares a date with a number. {remedy}")
         compare = _COMPARE[operator]
         if left.side is None and right.side is None:
@@ -309,8 +306,8 @@ class Expression:
         signs = [np.sign(x - y) for x in _extremes(left) for y in _extremes(right)]
         if (undecided := ~missing & np.any(signs != signs[0], axis=0)).any():
             raise DataError(
-                f"{self.title} cannot be decided for {self.name_rows(undecided)}, whose value is known "
-                "only to lie beyond a limit. Compare with a number inside the range that is "
+                f"{self.title} cannot be decided for {self.name_rows(undecided)}, whose value is "
+                "known only to lie beyond a limit. Compare with a number inside the range that is "
                 "measured."
             )
         return np.where(missing, np.nan, compare(signs[0], 0))
@@ -318,8 +315,8 @@ class Expression:
     def _same_text(self, first: Labels, second: Labels, right: Node) -> np.ndarray:
         """Compare two columns as text. `right` is the node that gave the `second`.
 
-        A constant is refused if the table also spells it in another case, and is added to `absent_labels`
-        if no row has it.
+        A constant is refused if the table also spells it in another case, and is added to
+        `absent_labels` if no row has it.
         """
         if not names(right) and len(second.levels):
             second = replace(second, levels=_as_spelled(second.levels[:1], first.levels))
@@ -367,11 +364,7 @@ class Expression:
         if (undefined := ~np.isfinite(values)).any():
             for operand in operands:
                 undefined &= ~operand.missing
-        if undefined.any():
-            cause, remedy = undefined_result(node.operator)
-            raise DataError(
-                f"{self._describe(node)} {cause} for {self.name_rows(undefined)}. {remedy}"
-            )
+            self.refuse(undefined, *advice.undefined_result(node.operator), node)
         side = side_of(node.operator, operands)
         if side is not None and (lost := np.isnan(side) & ~np.isnan(values)).any():
             raise DataError(
@@ -392,7 +385,7 @@ class Expression:
             return _DATE_RULES[rule]
         if any(operand.missing.all() for operand in operands):
             return "number"
-        remedy = serial_advice(operands) or (
+        remedy = advice.serial_advice(operands) or (
             "Subtract another date first, which gives days, or give the model an origin and a unit."
         )
         raise DataError(f"{self.title} applies {operator} to a date. {remedy}")

@@ -1,19 +1,11 @@
 """The tables of visits and subjects, joined so that an expression can be read from either."""
 
 import copy
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from jc_jax.data.tables.columns import (
-    Column,
-    Labels,
-    Numbers,
-    level_numbers,
-    read_column,
-    to_labels,
-)
+from jc_jax.data.tables.columns import Column, Numbers, one_per_subject, read_column, to_labels
 from jc_jax.data.tables.evaluate import Expression
 from jc_jax.data.tables.identifiers import as_typed, identify, match
 from jc_jax.data.tables.joined import JoinedTable, visits_table
@@ -94,6 +86,14 @@ class Records:
 
         return f"{counted(int(mask.sum()), 'rows')} ({listing(np.flatnonzero(mask), 5, show)})"
 
+    def require(self, title: str, missing: np.ndarray, how: str) -> None:
+        """Refuse the subjects for whom a value is `missing`, and say `how` to fill it in."""
+        if missing.any():
+            raise DataError(
+                f"{title} is missing for {self.name_subjects(missing)}. Fill it in, {how}, or "
+                "drop those subjects."
+            )
+
     def columns_read(self) -> list[tuple[Table, int, Column]]:
         """List each column that an expression has needed so far, with its table and position."""
         return [
@@ -142,7 +142,7 @@ class Records:
             if role == "time":
                 self.visits.check_time(positions)
             self.notes += self.visits.doubts(title, positions, self.rows)
-        return Expression(title, node, columns, self.name_rows)
+        return Expression(title, node, columns, self.name_rows, self.notes)
 
     def by_subject(self, text: str, role: str) -> Expression:
         """Return an expression with a value for each subject, which any of their rows may hold.
@@ -151,7 +151,7 @@ class Records:
         """
         title, node = self._parse(text, role)
         columns = {name: self._constant_column(name, title, role) for name in names(node)}
-        return Expression(title, node, columns, self.name_subjects)
+        return Expression(title, node, columns, self.name_subjects, self.notes)
 
     def _parse(self, text: str, role: str) -> tuple[str, Node]:
         """Return an expression's title and its tree, and check that its columns exist.
@@ -219,7 +219,7 @@ class Records:
         if in_visits is None or (in_subjects is not None and in_visits in self._by_visit):
             return self._subject_column(name)
         by_visit = self._visit_column(in_visits)
-        column, differs = _one_per_subject(by_visit, self.subject, len(self.ids))
+        column, differs = one_per_subject(by_visit, self.subject, len(self.ids))
         if differs.any():
             remedy = "Give each subject one value." + _ADVICE_IF_NOT_CONSTANT.get(role, "")
             if in_subjects is not None:
@@ -246,26 +246,6 @@ def _list_values(column: Column) -> str:
         seconds = np.unique(column.values[~column.missing] * 86400).round()
         return listing(seconds.astype(np.int64).astype("datetime64[s]"), 3)
     return listing(to_labels(column).used().levels, 3)
-
-
-def _one_per_subject(column: Column, subject: np.ndarray, count: int) -> tuple[Column, np.ndarray]:
-    """Reduce a column of visits to a value for each of `count` subjects.
-
-    Missing values are passed over. The second result marks the subjects whose visits disagree.
-    """
-    values = column.codes if isinstance(column, Labels) else column.values
-    if (missing := column.missing).any():
-        values, subject = values[~missing], subject[~missing]
-    of_subject = np.full(count, -1 if isinstance(column, Labels) else np.nan)
-    of_subject[subject] = values
-    row_differs = of_subject[subject] != values
-    if isinstance(column, Labels) and row_differs.any():  # "400" and "400.0" are one value.
-        numbers = level_numbers(column.levels)
-        row_differs &= numbers[values] != numbers[of_subject[subject]]
-    differs = np.bincount(subject[row_differs], minlength=count) > 0
-    if isinstance(column, Labels):
-        return replace(column, codes=of_subject), differs
-    return replace(column, values=of_subject), differs
 
 
 def _disagree(first: Column, second: Column) -> np.ndarray:
