@@ -5,6 +5,7 @@ from scipy import special, stats
 from jc_jax.links import LINKS
 from jc_jax.prediction.dynamic import integral
 from jc_jax.prediction.dynamic.rules import ESTIMATE, Fineness
+from jc_jax.terms import Terms
 from jc_jax.terms.event import Outcomes
 from jc_jax.terms.grid import GridHazard
 
@@ -17,8 +18,8 @@ TIME = np.linspace(-1, 1, 4)
 
 def survival_after(link, predictor, finished, fineness):
     seen = Outcomes(finished, np.zeros_like(finished))
-    lanes = integral.Lanes(predictor, np.zeros((0, finished.shape[1])), seen)
-    return integral.survival_after(GridHazard(LINKS[link]), lanes, finished, fineness)
+    integrals = integral.Integrals(predictor, np.zeros((0, finished.shape[1])), seen)
+    return integral.survival_after(Terms(GridHazard(LINKS[link])), integrals, finished, fineness)
 
 
 def dense(link, predictor, finished):

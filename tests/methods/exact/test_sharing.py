@@ -57,7 +57,7 @@ def test_pages_add_up_to_one_call_for_all_subjects():
         whole = jax.jit(joint.evaluate, static_argnums=4)(
             position.parameters,
             *likelihood.in_blocks(nodes)[0],
-            likelihood.design.term,
+            likelihood.terms,
         )
     whole = jax.tree.map(np.asarray, whole)
     whole = whole._replace(subjects=jax.tree.map(likelihood.from_blocks, whole.subjects))
