@@ -16,19 +16,13 @@ import jax.numpy as jnp
 from jc_jax.design.cohort import Cohort
 from jc_jax.design.markers.covariance import Factored, marker_blocks
 from jc_jax.design.parameters import MixedParameters
-from jc_jax.likelihood.gaussian.factors import (
-    GivenFactors,
-    condition_on_factors,
-    effects_with_factors,
-)
+from jc_jax.likelihood.gaussian.factors import condition_on_factors, effects_with_factors
 from jc_jax.likelihood.gaussian.gradient import Upstream, through_conditioning
+from jc_jax.likelihood.gaussian.marginal import Combinations, NormalPart
 from jc_jax.likelihood.gaussian.whole import condition_on_whole
 from jc_jax.runtime.arrays import Array, Float
 from jc_jax.terms import NormalErrors
 from jc_jax.terms.base import BySubject, Psi
-
-Combinations = Float[Array, "rank terms #subjects"]
-"""R, in u = Rγ."""
 
 
 class MarkerEffects(NamedTuple):
@@ -81,15 +75,11 @@ class Conditioned(ABC):
 
 
 def condition(
-    model: MixedParameters,
-    cohort: Cohort,
-    combinations: Combinations,
-    psi: Psi,
-    errors: NormalErrors,
+    model: MixedParameters, cohort: Cohort, combinations: Array, psi: Psi, errors: NormalErrors
 ) -> Conditioned:
     """Condition a block of subjects on their normal measurements, and on any working values."""
     kind = _WholeCovariance if has_guides(model, cohort) else _Automatic
-    return kind(model, cohort, combinations, psi, errors)
+    return kind(NormalPart(model, cohort, psi, errors), combinations)
 
 
 def has_guides(model: MixedParameters, cohort: Cohort) -> bool:
@@ -100,29 +90,19 @@ def has_guides(model: MixedParameters, cohort: Cohort) -> bool:
 class _WholeCovariance(Conditioned):
     """The conditioning when Σ is unstructured. Its gradient is written out."""
 
-    def __init__(
-        self,
-        model: MixedParameters,
-        cohort: Cohort,
-        combinations: Combinations,
-        psi: Psi,
-        errors: NormalErrors,
-    ) -> None:
-        self._model, self._cohort, self._psi, self._errors = model, cohort, psi, errors
-        self._given = given = condition_on_whole(model, cohort, combinations, psi, errors)
+    def __init__(self, part: NormalPart, combinations: Combinations) -> None:
+        self._part = part
+        self._given = given = condition_on_whole(part, combinations)
         self.log_density = given.markers.log_density
         self.mean, self.covariance = given.mean, given.covariance
 
     def gradient(self, weight: BySubject, d_mean: Array, d_covariance: Array) -> tuple:
-        upstream = Upstream(weight, d_mean, d_covariance)
-        return through_conditioning(
-            self._model, self._cohort, self._given, upstream, self._psi, self._errors
-        )
+        return through_conditioning(self._part, self._given, Upstream(weight, d_mean, d_covariance))
 
     def effects(self) -> MarkerEffects:
         """Return the moments, with Var(γ | x) = Σ − ΣPΣ for the precision P of the measurements."""
-        sigma, given = self._model.covariance, self._given
-        by_marker = sigma.reshape(len(self._model.residual_variance), -1, len(sigma))
+        sigma, given = self._part.model.covariance, self._given
+        by_marker = sigma.reshape(len(self._part.model.residual_variance), -1, len(sigma))
         shape = by_marker.shape[:2]
         learnt = jnp.einsum("pas,sti,pbt->pabi", by_marker, given.markers.precision, by_marker)
         return MarkerEffects(
@@ -144,28 +124,16 @@ class _Automatic(Conditioned):
     with it, and log p(x) is a constant that is left out.
     """
 
-    def __init__(
-        self,
-        model: MixedParameters,
-        cohort: Cohort,
-        combinations: Combinations,
-        psi: Psi,
-        errors: NormalErrors,
-    ) -> None:
+    def __init__(self, part: NormalPart, combinations: Combinations) -> None:
         def moments(model: MixedParameters, combinations: Array, psi: Psi) -> tuple:
-            if cohort.effects is not None:
-                constant = jnp.zeros(cohort.columns.shape[1])
-                return (constant, *cohort.effects.of(combinations)), None
-            given = condition_on_factors(model, cohort, combinations, psi, errors)
+            if (plugged_in := part.cohort.effects) is not None:
+                return (jnp.zeros(part.cohort.columns.shape[1]), *plugged_in.of(combinations)), None
+            given = condition_on_factors(part._replace(model=model, psi=psi), combinations)
             return (given.log_density, given.mean, given.covariance), given
 
-        self._sigma, self._combinations = model.covariance, combinations
-        results: tuple
-        self._given: GivenFactors
-        results, self._pull_back, self._given = jax.vjp(
-            moments, model, combinations, psi, has_aux=True
-        )
-        self.log_density, self.mean, self.covariance = results
+        self._sigma, self._combinations = part.model.covariance, combinations
+        forward: tuple = jax.vjp(moments, part.model, combinations, part.psi, has_aux=True)
+        (self.log_density, self.mean, self.covariance), self._pull_back, self._given = forward
 
     def gradient(self, weight: BySubject, d_mean: Array, d_covariance: Array) -> tuple:
         return self._pull_back((weight, d_mean, d_covariance))

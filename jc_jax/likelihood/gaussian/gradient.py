@@ -11,12 +11,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jc_jax.design.cohort import Cohort
 from jc_jax.design.parameters import MixedParameters
-from jc_jax.likelihood.gaussian.marginal import as_factored, invert
+from jc_jax.likelihood.gaussian.marginal import NormalPart, as_factored, invert
 from jc_jax.likelihood.gaussian.whole import GivenWhole
 from jc_jax.runtime.arrays import Array, Float, contract
-from jc_jax.terms import NormalErrors
 from jc_jax.terms.base import BySubject, Psi
 
 ByRank = Float[Array, "terms rank subjects"]
@@ -42,12 +40,7 @@ class Upstream(NamedTuple):
 
 
 def through_conditioning(
-    model: MixedParameters,
-    cohort: Cohort,
-    given: GivenWhole,
-    upstream: Upstream,
-    psi: Psi,
-    errors: NormalErrors,
+    part: NormalPart, given: GivenWhole, upstream: Upstream
 ) -> tuple[MixedParameters, Float[Array, "rank terms subjects"], Psi]:
     """Return the gradient of log L in the mixed model's parameters, and in each subject's R and ψ.
 
@@ -62,23 +55,16 @@ def through_conditioning(
     d_sigma = (0.5 * score + upstream.times_g(unexplained)) @ markers.score.T
     d_sigma -= 0.5 * markers.precision @ weight
     d_sigma += jnp.tensordot(upstream.times_h(unexplained), unexplained, [(1, 2), (1, 2)])
-    of_errors = _of_correlated_errors if errors.correlated else _of_independent_errors
-    d_variance, d_psi = of_errors(model, cohort, given, upstream, psi, errors)
-    d_fixed_effects = (score - upstream.times_g(given.explained)) @ cohort.columns.T
+    of_errors = _of_correlated_errors if part.errors.correlated else _of_independent_errors
+    d_variance, d_psi = of_errors(part, given, upstream)
+    d_fixed_effects = (score - upstream.times_g(given.explained)) @ part.cohort.columns.T
     d_combinations = upstream.mean[:, None] * given.effects
     d_combinations += 2 * upstream.times_h(given.cross).swapaxes(0, 1)
     d_model = MixedParameters(d_fixed_effects, 0.5 * (d_sigma + d_sigma.T), d_variance)
     return d_model, d_combinations, d_psi
 
 
-def _of_independent_errors(
-    model: MixedParameters,
-    cohort: Cohort,
-    given: GivenWhole,
-    upstream: Upstream,
-    psi: Psi,
-    errors: NormalErrors,
-) -> tuple[Float[Array, " markers"], Psi]:
+def _of_independent_errors(part: NormalPart, given: GivenWhole, upstream: Upstream) -> tuple:
     """Return the gradient in the residual variances and in ψ, if the errors are independent.
 
     Let Bₚ be the basis at marker p's visits, and xₚ its values less any shift by visit covariates.
@@ -89,15 +75,15 @@ def _of_independent_errors(
 
     The second is carried on to the coefficients of the visit covariates, which stand in ψ.
     """
-    data, to_psi = jax.vjp(lambda psi: cohort.shifted(psi, errors), psi)
-    variance, weight = model.residual_variance[:, None], upstream.weight
+    data, to_psi = jax.vjp(lambda psi: part._replace(psi=psi).summaries(), part.psi)
+    variance, weight = part.model.residual_variance[:, None], upstream.weight
 
     def at_visits(matrix: Float[Array, "terms any subjects"]) -> Float[Array, "terms any subjects"]:
         """Multiply by B. Only inner products are needed, so its triangular factor stands in."""
         blocks = matrix.reshape(len(variance), 1, data.root.shape[1], *matrix.shape[1:])
         return contract(data.root[:, :, :, None], blocks, 2).reshape(matrix.shape)
 
-    fitted = at_visits((model.fixed_effects @ cohort.columns + given.effects)[:, None])[:, 0]
+    fitted = at_visits((part.means + given.effects)[:, None])[:, 0]
     residual = data.projection.reshape(fitted.shape) - fitted
     cross = at_visits(given.cross)
     bracket = contract(cross, upstream.times_h(cross), 1) - upstream.times_g(cross) * residual
@@ -110,14 +96,7 @@ def _of_independent_errors(
     return d_variance, to_psi(d_data)[0]
 
 
-def _of_correlated_errors(
-    model: MixedParameters,
-    cohort: Cohort,
-    given: GivenWhole,
-    upstream: Upstream,
-    psi: Psi,
-    errors: NormalErrors,
-) -> tuple[Float[Array, " markers"], Psi]:
+def _of_correlated_errors(part: NormalPart, given: GivenWhole, upstream: Upstream) -> tuple:
     """Return the gradient in the residual variances and in ψ, if some errors are correlated.
 
     By Fisher's identity it is the gradient of E log p(x | γ) = k + h' Eγ − ½ tr(Λ Eγγ'), with the
@@ -125,6 +104,7 @@ def _of_correlated_errors(
 
         Eγ = Σs + Wg,        Eγγ' = Σ − ΣPΣ + Σs(Σs)' + 2Wg(Σs)' + 2WHW', made symmetric.
     """
+    model, cohort, psi, errors = part
     sigma, effects, weight = as_factored(model.covariance), given.effects, upstream.weight
     moved = upstream.times_g(given.cross)
     spread = sigma[:, :, None] - jnp.einsum("ab,bci,cd->adi", sigma, given.markers.precision, sigma)

@@ -1,9 +1,15 @@
-"""The Gaussian likelihood of a subject's markers, for any number of them.
+"""The density of a subject's normal measurements, with the random effects integrated out.
 
-Subjects lie on the last axis, so the small algebra is a few passes over contiguous memory.
+The values x of all markers have the mean Bm and the covariance V = BΣB' + Ω. B is the basis of the
+paths at the visits, m has the coefficients of the mean paths, Σ is the covariance of the random
+effects γ, and Ω is that of the errors.
+
+The matrices are small and the subjects many. So subjects lie on the last axis, and the inverse and
+the Cholesky factor are written out here, as a few passes over contiguous memory.
 """
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,21 +18,45 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from jc_jax.design.cohort import Cohort
 from jc_jax.design.markers.evidence import Evidence
 from jc_jax.design.markers.summaries import Summaries
+from jc_jax.design.parameters import MixedParameters
 from jc_jax.runtime import special
 from jc_jax.runtime.arrays import UNROLLED, contract
 from jc_jax.runtime.loops import short_loop
+from jc_jax.terms import NormalErrors
+
+Matrices = Float[Array, "size size subjects"]
+Combinations = Float[Array, "rank terms #subjects"]
+"""R, which makes the few combinations u = Rγ of the random effects that the terms read."""
 
 _JITTER = 1e-9
-"""A variance added to each u, so that the root of a singular covariance has a derivative."""
+"""What `cholesky` adds to each variance, so that it has a derivative at a singular matrix."""
+
+
+class NormalPart(NamedTuple):
+    """All on which the density of some subjects' normal measurements depends."""
+
+    model: MixedParameters
+    cohort: Cohort
+    psi: Float[Array, "parameters subjects"]
+    errors: NormalErrors
+
+    @property
+    def means(self) -> Float[Array, "terms subjects"]:
+        """m, the coefficients of each subject's mean paths."""
+        return self.model.fixed_effects @ self.cohort.columns
+
+    def summaries(self) -> Summaries:
+        """Return the summaries of the measurements, less the shift by their visit covariates."""
+        return self.cohort.shifted(self.psi, self.errors)
 
 
 class Marginal(NamedTuple):
     """Each subject's log-density with its derivatives, which also give γ given the data.
 
-    With B the basis at the visits and V the covariance of the series, γ has mean Σ·score and
-    covariance Σ − Σ·precision·Σ.
+    Given x, γ has the mean Σ·score and the covariance Σ − Σ·precision·Σ.
     """
 
     log_density: Float[Array, " subjects"]
@@ -37,28 +67,31 @@ class Marginal(NamedTuple):
     noise_score: Float[Array, "markers subjects"]
     """The derivative in each log residual variance."""
     noise_information: Float[Array, "markers subjects"]
-    """Close to the expected second derivative in each log residual variance."""
+    """An approximation to the expected information in each log residual variance."""
 
 
 @jax.custom_jvp
-def invert(matrix: Float[Array, "size size subjects"]) -> tuple[Array, Array]:
-    """The inverse and the log-determinant of positive definite matrices, by the sweep operator."""
+def invert(matrix: Matrices) -> tuple[Array, Array]:
+    """Return the inverses and the log-determinants of positive definite matrices.
+
+    Sweeping a matrix on every pivot in turn gives minus its inverse, and the product of the pivots
+    is its determinant.
+    """
     size = len(matrix)
     index = jnp.arange(size)
+    entry = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
 
     # Each step hands the next its pivot row. Fused into the update, it would not be vectorised.
     def pivot_of(swept: Array, k: Any) -> tuple[Array, ...]:
-        row = lax.dynamic_index_in_dim(swept, k, keepdims=False, allow_negative_indices=False)
-        pivot = lax.dynamic_index_in_dim(row, k, keepdims=False, allow_negative_indices=False)
+        row = entry(swept, k)
+        pivot = entry(row, k)
         here = index == k
         row = jnp.where(here[:, None], -1.0, row)
         return swept, row, row / pivot, jnp.where(here[:, None] | here, 0.0, 1.0)
 
     def sweep(k: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
         swept, row, scaled, keep, log_determinant = state
-        minus_reciprocal = lax.dynamic_index_in_dim(
-            scaled, k, 0, False, allow_negative_indices=False
-        )
+        minus_reciprocal = entry(scaled, k)
         swept = swept * keep[:, :, None] - row[:, None] * scaled
         return *pivot_of(swept, k + 1), log_determinant - special.log(-minus_reciprocal)
 
@@ -69,13 +102,14 @@ def invert(matrix: Float[Array, "size size subjects"]) -> tuple[Array, Array]:
 
 @invert.defjvp
 def _invert_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+    """Differentiate `invert`: d(A⁻¹) = −A⁻¹·dA·A⁻¹, and d log|A| = tr(A⁻¹·dA)."""
     inverse, log_determinant = invert(*primals)
     half = _product(inverse, tangents[0])
     return (inverse, log_determinant), (-_product(half, inverse), jnp.trace(half))
 
 
-def cholesky(covariance: Float[Array, "rank rank subjects"]) -> Float[Array, "rank rank subjects"]:
-    """Lower Cholesky factors, with finite derivatives where a covariance is singular."""
+def cholesky(covariance: Matrices) -> Matrices:
+    """Return lower Cholesky factors, with finite derivatives where a covariance is singular."""
     rank = len(covariance)
     columns = []
     for k in range(rank):
@@ -87,25 +121,21 @@ def cholesky(covariance: Float[Array, "rank rank subjects"]) -> Float[Array, "ra
     return jnp.stack(columns, axis=1)
 
 
-def through_cholesky(
-    root: Float[Array, "rank rank subjects"], gradient: Float[Array, "rank rank subjects"]
-) -> Float[Array, "rank rank subjects"]:
-    """The symmetric gradient in a covariance, from that in its `cholesky` factor.
+def through_cholesky(root: Matrices, gradient: Matrices) -> Matrices:
+    """Turn a gradient in the `cholesky` factor `root` into the symmetric one in the covariance.
 
-    Column k of the factor is c = v/√vₖ, for what is left v of the covariance's column, and cc' is
-    taken from the later ones. So the columns are undone from the last.
+    Let v be what is left of the covariance's column k when its turn comes. The factor's column is
+    c = v/√vₖ, and cc' is then taken from the later columns. So they are undone from the last.
     """
     rank, total = len(root), jnp.zeros_like(root)
     position = np.arange(rank)[:, None]
     for k in reversed(range(rank)):
         column, pivot = root[:, k], root[k, k]
-        d_column = (
-            gradient[:, k] - 2 * contract(total, column[None], 1)
-            if k < rank - 1
-            else gradient[:, k]
-        )
+        d_column = gradient[:, k]
+        if k < rank - 1:
+            d_column = d_column - 2 * contract(total, column[None], 1)
         d_pivot = (d_column[k] - 0.5 * contract(d_column, column, 0) / pivot) / pivot
-        d_pivot = jnp.where(pivot * pivot > 0.51 * _JITTER, d_pivot, 0.0)  # else it is held there
+        d_pivot = jnp.where(pivot * pivot > 0.51 * _JITTER, d_pivot, 0.0)  # or it is at its floor
         half = 0.5 * jnp.where(position == k, d_pivot, d_column * (position > k) / pivot)
         here = 1.0 * (position == k)
         total += here[:, None] * half + half[:, None] * here
@@ -113,29 +143,30 @@ def through_cholesky(
 
 
 def as_factored(covariance: Float[Array, "rank rank"]) -> Float[Array, "rank rank"]:
-    """The matrix of which `cholesky` really gives the factor."""
+    """Return the covariance with its jitter, which is the matrix that `cholesky` factors."""
     return covariance + _JITTER * np.eye(len(covariance))
 
 
 def _product(a: Array, b: Array) -> Array:
+    """Multiply each subject's two square matrices."""
     if len(a) > UNROLLED:
         return jnp.einsum("abi,bci->aci", a, b)
     return contract(a[:, :, None], b[None], 1)
 
 
 def _apply(root: Array, vector: Array) -> Array:
-    """Multiply by the block-diagonal matrix that has one block a marker."""
+    """Multiply a vector by the block-diagonal matrix R, of which `root` has each marker's block."""
     markers, width = root.shape[:2]
     blocks = vector.reshape(markers, 1, width, -1)
     return contract(root, blocks, 2).reshape(markers * width, -1)
 
 
 def _sandwich(root: Array, matrix: Array) -> Array:
-    """R·matrix·R' for that block-diagonal R."""
+    """Return R·matrix·R', for the block-diagonal R of which `root` has each marker's block."""
     markers, width = root.shape[:2]
     size = markers * width
-    left = contract(root[:, :, :, None], matrix.reshape(markers, 1, width, size, -1), 2)
-    both = contract(left.reshape(size, markers, 1, width, -1), root[None], 3)
+    half = contract(root[:, :, :, None], matrix.reshape(markers, 1, width, size, -1), 2)
+    both = contract(half.reshape(size, markers, 1, width, -1), root[None], 3)
     return both.reshape(size, size, -1)
 
 
@@ -169,6 +200,7 @@ def marginal(
     constant = data.count * math.log(2 * math.pi)
     deviance = log_determinant + contract(residual, solved, 0) + (outside + constant).sum(axis=0)
 
+    # The score in log σ² is ½σ²(|S⁻¹r|² − tr S⁻¹) over a marker's rows, plus that of the rest.
     share = (contract(inverse, identity, 0) * noise).reshape(markers, width, subjects)
     explained = (solved**2 * noise).reshape(markers, width, subjects)
     transposed = root.swapaxes(1, 2)
@@ -182,9 +214,7 @@ def marginal(
 
 
 def marginal_of_evidence(
-    evidence: Evidence,
-    covariance: Float[Array, "terms terms"],
-    count: Float[np.ndarray, "markers subjects"],
+    evidence: Evidence, covariance: Float[Array, "terms terms"], count: np.ndarray
 ) -> Marginal:
     """Integrate the random effects out of measurements whose errors may be correlated.
 
@@ -197,10 +227,8 @@ def marginal_of_evidence(
     since the gradient finds it from the evidence.
     """
     precision = evidence.precision
-    score, identity = (
-        evidence.score.reshape(precision.shape[1:]),
-        np.eye(len(precision))[:, :, None],
-    )
+    score = evidence.score.reshape(precision.shape[1:])
+    identity = np.eye(len(precision))[:, :, None]
     factor = cholesky(covariance[:, :, None])[..., 0]
     loaded = jnp.einsum("abi,bc->aci", precision, factor)
     inverse, log_determinant = invert(identity + jnp.einsum("ba,bci->aci", factor, loaded))

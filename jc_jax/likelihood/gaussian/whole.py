@@ -12,24 +12,14 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jc_jax.design.cohort import Cohort
-from jc_jax.design.parameters import MixedParameters
-from jc_jax.likelihood.gaussian.marginal import (
-    Marginal,
-    as_factored,
-    invert,
-    marginal,
-    marginal_of_evidence,
-)
+from jc_jax.likelihood.gaussian import marginal
 from jc_jax.runtime.arrays import Array, Float, contract
-from jc_jax.terms import NormalErrors
-from jc_jax.terms.base import Psi
 
 
 class GivenWhole(NamedTuple):
     """The moments of u given x, with the steps on the way that the gradient needs again."""
 
-    markers: Marginal
+    markers: marginal.Marginal
     effects: Float[Array, "terms subjects"]
     """E(γ | x) = Σs"""
     explained: Float[Array, "terms rank subjects"]
@@ -45,21 +35,18 @@ class GivenWhole(NamedTuple):
 
 
 def condition_on_whole(
-    model: MixedParameters,
-    cohort: Cohort,
-    combinations: Float[Array, "rank terms #subjects"],
-    psi: Psi,
-    errors: NormalErrors,
+    part: marginal.NormalPart, combinations: marginal.Combinations
 ) -> GivenWhole:
     """Evaluate the module's equations for a block of subjects, whose R is `combinations`."""
+    model, cohort, psi, errors = part
     sigma, transposed = model.covariance, combinations.swapaxes(0, 1)
     if errors.correlated:
-        evidence = cohort.evidence(model, psi, errors, invert)
-        markers = marginal_of_evidence(evidence, sigma, cohort.data.count)
-        sigma = as_factored(sigma)
+        evidence = cohort.evidence(model, psi, errors, marginal.invert)
+        markers = marginal.marginal_of_evidence(evidence, sigma, cohort.data.count)
+        sigma = marginal.as_factored(sigma)
     else:
-        means, data = model.fixed_effects @ cohort.columns, cohort.shifted(psi, errors)
-        markers = marginal(data, means, sigma[:, :, None], model.residual_variance)
+        means, data = part.means, part.summaries()
+        markers = marginal.marginal(data, means, sigma[:, :, None], model.residual_variance)
     effects = sigma @ markers.score
     prior_cross = jnp.tensordot(sigma, transposed, 1)
     explained = contract(markers.precision[:, :, None], prior_cross[:, None], 0)
