@@ -1,6 +1,9 @@
 """A model's matrices on a standard scale, and the way back to the user's. NumPy only.
 
-Every method works on the standard scale, so no fit depends on the user's units.
+On the standard scale the markers and the covariates are centred and divided by their spreads, and
+the functions of time are orthonormal. Every method works on it, so no fit depends on the user's
+units. `markers` has the design of the paths and the measurements, `hazard` that of the event, and
+`identifiability` the checks that a design's coefficients can be told apart.
 """
 
 from dataclasses import dataclass, replace
@@ -32,7 +35,7 @@ from jc_jax.terms.event import EventTerm
 from jc_jax.terms.grid import GridHazard
 
 _NEGLIGIBLE = 1e-4
-"""A share of a direction that is rounding, and marks no coefficient as diverged."""
+"""A share of a direction below this is rounding, and marks no coefficient as diverged."""
 
 
 @dataclass(frozen=True)
@@ -45,10 +48,13 @@ class Design:
     paths: PathDesign
     hazard: HazardDesign
     term: EventTerm
+    """The event's factor of the likelihood."""
     psi: ParameterBlocks
+    """The parameters of the event's term, and then those of the measurements."""
     measurement: MeasurementDesign
     table: ParameterTable
     models_markers: bool
+    """Whether the markers have a mixed model. If not, the hazard takes their measured values."""
 
     @classmethod
     def build(
@@ -63,25 +69,23 @@ class Design:
     ) -> "Design":
         """Lay out the matrices of `model`.
 
-        Without `markers` the table has the hazard's rows alone. For the other options, see
-        `CauseDesign`.
+        Without `markers` they get no mixed model, and the table has the hazard's rows alone.
+        `CauseDesign` explains the other options.
         """
         check_size(model, coding, markers)
         if any(isinstance(marker.trend, NaturalSpline) for marker in model.markers):
             span = coding.grid[0], coding.grid[-1]
-            model = replace(model, markers=tuple(one.as_fitted(*span) for one in model.markers))
+            model = replace(model, markers=tuple(m.as_fitted(*span) for m in model.markers))
         paths = PathDesign(model.markers, coding, scaling, markers)
         causes = [
-            CauseDesign(model, coding, scaling, paths, at_midpoints, cox, cause)
+            CauseDesign(model, coding, scaling, paths, cause, at_midpoints, cox)
             for cause in range(len(model.causes))
         ]
         hazard = CompetingHazards(causes) if model.competes else causes[0]
         term = event_term(model, "cloglog" if at_midpoints else model.link)
         psi = ParameterBlocks(term.parameters)
         measurement = MeasurementDesign(model, coding, paths, psi)
-        table = ParameterTable(
-            hazard.labels, paths if markers else None, psi.labels, bool(model.factors)
-        )
+        table = ParameterTable(hazard.labels, paths, psi.labels, bool(model.factors))
         return cls(model, coding, scaling, paths, hazard, term, psi, measurement, table, markers)
 
     @cached_property
@@ -114,7 +118,7 @@ class Design:
 
     @property
     def link_alone(self) -> bool:
-        """Whether the hazard that the link gives is all that there is to the term."""
+        """Whether the event's term is an ordinary one, which the link and η determine."""
         return type(self.term) in (GridHazard, ContinuousHazard)
 
     def require_linear_hazard(self, work: str, remedy: str) -> None:
@@ -127,18 +131,18 @@ class Design:
 
     @property
     def numbers_of_a_subject(self) -> int:
-        """About how many hold the covariance of one subject's effects given their measurements."""
+        """About how many numbers hold one subject's Var(γ | x), which sets the size of a chunk."""
         terms, factors = self.paths.terms, self.model.factors
         return terms * (factors + self.paths.width if isinstance(factors, int) else terms)
 
     def to_user(self, standard: StandardParameters) -> UserParameters:
-        """Put estimates, with any leading axes, on the user's scale."""
+        """Put estimates on the user's scale, and mark those that diverged or are not known."""
         hazard = self.hazard.to_user(standard.hazard) + self.hazard.offset
         limit = np.zeros(hazard.shape)
         if standard.diverging is not None:
-            limit = self._reach(standard.diverging)
+            limit = self._signs(standard.diverging)
         if standard.unknown is not None:
-            limit[self._reach(standard.unknown) != 0] = np.nan
+            limit[self._signs(standard.unknown) != 0] = np.nan
         if standard.pinned is not None:
             limit = np.where(standard.pinned == 0, limit, standard.pinned)
         if standard.markers is None:
@@ -165,11 +169,14 @@ class Design:
         return StandardParameters(hazard, markers, psi)
 
     def flat_hazard(self, rate: Float[np.ndarray, "..."]) -> Float[np.ndarray, "... coefficients"]:
-        """Where a search starts: no association, and the overall event rate at every time."""
+        """Return the θ at which a search starts: no effects, and the event `rate` at every time."""
         return self.term.start(rate)[..., None] * self.hazard.constant
 
-    def _reach(self, direction: np.ndarray) -> np.ndarray:
-        """The sign that a direction takes in each of the user's coefficients."""
+    def _signs(self, direction: np.ndarray) -> np.ndarray:
+        """Return the sign that a direction of θ has in each of the user's coefficients.
+
+        It is zero where the direction is negligible, or where its parts cancel up to rounding.
+        """
         largest = np.abs(direction).max(axis=-1, keepdims=True)
         direction = np.where(np.abs(direction) > _NEGLIGIBLE * largest, direction, 0.0)
         moved = self.hazard.to_user(direction)

@@ -6,22 +6,11 @@ import numpy as np
 
 from jc_jax.data.study import Histories
 from jc_jax.design import Design
+from jc_jax.design.hazard.bases import Times
 from jc_jax.design.hazard.carried import carried_features
 from jc_jax.design.markers.covariance import Factored
-from jc_jax.design.markers.effects import (
-    Effects,
-    effects_given_evidence,
-    effects_given_factors,
-    factors_given,
-)
-from jc_jax.design.markers.evidence import (
-    CorrelatedVisits,
-    Evidence,
-    Invert,
-    independent_evidence,
-    invert_in_numpy,
-    with_correlated_visits,
-)
+from jc_jax.design.markers.effects import Effects, effects_given_evidence, effects_given_factors
+from jc_jax.design.markers.evidence import CorrelatedVisits, Evidence, Invert, invert_in_numpy
 from jc_jax.design.markers.summaries import Shift, Summaries, shifted, summarise_shifted
 from jc_jax.design.markers.values import correlated_visits, started, values_of
 from jc_jax.design.parameters import MixedParameters, StandardParameters
@@ -60,12 +49,7 @@ class Cohort(NamedTuple):
     """In a plug-in fit, the random effects given the measurements, in place of those."""
 
     @classmethod
-    def of(
-        cls,
-        design: Design,
-        histories: Histories,
-        time: Float[np.ndarray, "*causes rows subjects"] | None = None,
-    ) -> "Cohort":
+    def of(cls, design: Design, histories: Histories, time: Times | None = None) -> "Cohort":
         """Reduce some histories. In continuous time, the hazard is read at each subject's `time`s.
 
         If the markers have no model, one with no value to carry forward stands at its mean.
@@ -151,19 +135,15 @@ class Cohort(NamedTuple):
         invert: Invert = invert_in_numpy,
     ) -> Evidence:
         """Return what the normal measurements say about each subject's random effects."""
-        data, variance = self.shifted(psi, errors), model.residual_variance
-        means = self.mean_paths(model.fixed_effects)
-        evidence = independent_evidence(data, means, variance, errors.correlated)
+        means, variance = self.mean_paths(model.fixed_effects), model.residual_variance
+        evidence = Evidence.of(self.shifted(psi, errors), means, variance, errors.correlated)
         if self.correlated is None:
             return evidence
-        return with_correlated_visits(
-            evidence, self.correlated, means, variance, psi, errors, invert
-        )
+        return self.correlated.added_to(evidence, means, variance, psi, errors, invert)
 
     def random_effects(self, at: StandardParameters, errors: NormalErrors) -> Effects:
         """Return each subject's random effects given their normal measurements, in NumPy."""
         model, sigma = at.mixed, at.mixed.covariance
         if isinstance(sigma, Factored):
-            common = factors_given(model, self.shifted(at.psi, errors), self.columns)
-            return effects_given_factors(sigma, common)
+            return effects_given_factors(model, self.shifted(at.psi, errors), self.columns)
         return effects_given_evidence(sigma, self.evidence(model, at.psi[:, None], errors))

@@ -8,6 +8,7 @@ import numpy as np
 from jc_jax.data.study import Covariate, Histories
 
 Pairs = tuple[tuple[float, float], ...]
+"""The mean and the standard deviation of each of some variables."""
 
 
 @dataclass(frozen=True)
@@ -18,11 +19,11 @@ class Scaling:
     covariates: Pairs = ()
     time_varying: Pairs = ()
     visit_covariates: Pairs = ()
-    """Those of each marker in turn."""
+    """The visit covariates of the first marker, then those of the second, and so on."""
 
     @classmethod
     def of(cls, histories: Histories) -> "Scaling":
-        """Measure the fitted data."""
+        """Take the means and the standard deviations of the data that are fitted."""
         return cls(
             _moments(marker.value for marker in histories.measurements),
             _moments(histories.covariates),
@@ -31,12 +32,12 @@ class Scaling:
         )
 
     def columns(self, histories: Histories) -> np.ndarray:
-        """Each subject's columns: a one, then the standardised covariates."""
+        """Return each subject's columns: a one, and then the standardised covariates."""
         ones = np.ones((1, len(histories.ids)))
         return np.concatenate([ones, _standardise(histories.covariates, self.covariates)])
 
     def varying(self, values: np.ndarray) -> np.ndarray:
-        """The standardised time-varying covariates, with zero where a value is not needed."""
+        """Standardise time-varying covariates. A missing value, which no row needs, becomes 0."""
         return np.nan_to_num(_standardise(values, self.time_varying))
 
     @property
@@ -50,20 +51,29 @@ class Scaling:
 def locate(
     covariates: Sequence[Covariate], expressions: Iterable[str], first: int = 1
 ) -> list[tuple[int, str]]:
-    """The position and name of each column of `expressions`. The constant has position 0."""
-    found = {}
+    """Return the position and the name of each column that some `expressions` have.
+
+    The columns of all the `covariates` are counted from `first`. By default, that leaves position 0
+    to the constant.
+    """
+    columns = {}
     for covariate in covariates:
-        found[covariate.expression] = list(enumerate(covariate.terms, first))
+        columns[covariate.expression] = list(enumerate(covariate.terms, first))
         first += len(covariate.terms)
-    return [column for expression in expressions for column in found[expression]]
+    return [column for expression in expressions for column in columns[expression]]
 
 
 def _moments(variables: Iterable[np.ndarray]) -> Pairs:
+    """Return each variable's mean and SD. A constant gets the SD 1, so that it can divide."""
     return tuple((float(np.nanmean(x)), float(np.nanstd(x)) or 1.0) for x in variables)
 
 
 def _varying_moments(histories: Histories) -> Pairs:
-    """Everyone counts for equally many periods, so a subject's last value may count for several."""
+    """Return the mean and the SD of each time-varying covariate.
+
+    In continuous time every subject counts for the same number of periods, so the last value of a
+    subject who has few changes counts several times.
+    """
     if histories.changes is None or histories.periods == 1:
         return _moments(histories.time_varying)
     subject, columns = histories.varying_values()

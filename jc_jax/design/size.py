@@ -7,7 +7,7 @@ from jc_jax.errors import DataError
 from jc_jax.model.description import Description
 
 _USUAL_MEMORY = 2**34
-"""Assumed where the system does not tell."""
+"""The bytes of memory that are assumed where the system does not tell."""
 
 
 class TooLarge(DataError):
@@ -29,28 +29,24 @@ def check_size(model: Description, coding: Coding, markers: bool) -> None:
 
 
 def _cells(model: Description, coding: Coding, markers: bool) -> int:
-    """About the floats in the largest matrices, with the copies made in building them."""
-    intervals = len(coding.grid) - 1 if model.grid else 16 * (len(coding.knots) + 4)
-    intervals *= len(model.causes)
+    """Estimate how many floats the largest matrices hold, with the copies made in building them.
+
+    A design in continuous time is built at 16 times in each piece of follow-up.
+    """
+    times = len(coding.grid) - 1 if model.grid else 16 * (len(coding.knots) + 4)
+    times *= len(model.causes)
     widths = {c.expression: len(c.terms) for c in (*coding.covariates, *coding.time_varying)}
-    columns = 1 + sum(widths.values())
-    associations = sum(
-        (
-            intervals
-            if association.by_interval
-            else len(getattr(association.over_time, "knots", ())) + 1
-        )
-        * widths.get(association.interaction or "", 1)
-        for marker in model.markers
-        for association in marker.associations
-    )
-    coefficients = (associations + columns) * len(model.causes) + intervals
+    columns, associations = 1 + sum(widths.values()), 0
+    for form in (form for marker in model.markers for form in marker.associations):
+        periods = times if form.by_interval else len(getattr(form.over_time, "knots", ())) + 1
+        associations += periods * widths.get(form.interaction or "", 1)
+    coefficients = (associations + columns) * len(model.causes) + times
     width = max(len(marker.path.terms) for marker in model.markers)
     terms = width * len(model.markers)
     if markers and model.factors:
         by_marker = len(model.markers) * (width * columns) ** 2
-        return 4 * coefficients * intervals * (columns + width) + 6 * by_marker
-    hazard = 4 * coefficients * (coefficients + intervals * (columns + terms))
+        return 4 * coefficients * times * (columns + width) + 6 * by_marker
+    hazard = 4 * coefficients * (coefficients + times * (columns + terms))
     if not markers:
         return hazard
     fixed = sum(

@@ -139,12 +139,12 @@ def test_each_row_of_the_table_holds_what_its_label_says(design):
 
 
 @pytest.mark.parametrize("coefficient", range(15))
-def test_a_direction_of_escape_marks_only_the_coefficient_that_runs_away(design, coefficient):
-    own = -np.eye(15)[coefficient]
+def test_a_direction_of_divergence_marks_only_the_coefficient_that_runs_away(design, coefficient):
+    direction = -np.eye(15)[coefficient]
     found = design.to_user(
-        StandardParameters(np.zeros(15), diverging=design.hazard.to_standard(own))
+        StandardParameters(np.zeros(15), diverging=design.hazard.to_standard(direction))
     )
-    assert found.limit.tolist() == own.tolist()
+    assert found.limit.tolist() == direction.tolist()
 
 
 def test_the_summaries_keep_all_the_sums_of_squares_and_products(study, design):
@@ -154,12 +154,12 @@ def test_the_summaries_keep_all_the_sums_of_squares_and_products(study, design):
         value = (series.value - paths.marker_centre[p]) / paths.marker_scale[p]
         whole = np.column_stack([paths.basis(p, series.time), value])
         for i in range(40):
-            own = whole[series.subject == i]
+            rows = whole[series.subject == i]
             short = np.column_stack([found.root[p, ..., i], found.projection[p, :, i]])
             squares = short.T @ short
             squares[-1, -1] += found.leftover[p, i]
-            assert_allclose(squares, own.T @ own, atol=1e-10)
-            assert found.count[p, i] == len(own)
+            assert_allclose(squares, rows.T @ rows, atol=1e-10)
+            assert found.count[p, i] == len(rows)
 
 
 def test_the_last_value_is_carried_forward_and_values_at_one_time_are_averaged():

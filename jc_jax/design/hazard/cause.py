@@ -1,4 +1,15 @@
-"""The design of one cause's hazard: equations 1 and 10 of Albert and Shih."""
+"""The design of one cause's hazard: equations 1 and 10 of Albert and Shih (2010).
+
+`HazardDesign` says what the matrices mean. They are built here in five steps:
+
+1. Choose the functions of time on which they are stored, and lay out each stratum's baseline.
+2. List the coefficients: the associations, the baselines, and then the covariates.
+3. Find the covariate, if any, by which each association is multiplied.
+4. Write down what each of the user's coefficients multiplies, and divide that by its spread.
+5. Centre it, so that the baseline is the hazard of an average subject.
+
+The last two steps change the coefficients linearly, and `to_standard` records that change.
+"""
 
 from functools import partial
 from typing import NamedTuple
@@ -7,13 +18,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jc_jax.data.study import Coding
-from jc_jax.design.hazard.bases import (
-    Functions,
-    TimeBasis,
-    continuous_baseline,
-    ends_of,
-    path_knots,
-)
+from jc_jax.design.hazard import bases
 from jc_jax.design.hazard.features import Feature, features_of, readers_of
 from jc_jax.design.hazard.loading import Loading
 from jc_jax.design.hazard.matrices import HazardDesign
@@ -28,31 +33,39 @@ from jc_jax.model.curves import Piecewise
 from jc_jax.model.description import Description
 
 
-class _Layout(NamedTuple):
+class _StratumBaseline(NamedTuple):
     """The baseline coefficients of one stratum."""
 
     names: list[str]
     shapes: Float[np.ndarray, "names functions"]
-    """What each multiplies, in each interval or on the `TimeBasis`."""
-    members: Bool[np.ndarray, "names intervals"]
-    flat: Bool[np.ndarray, " names"]
-    """Whether each is among those whose shapes add up to one."""
+    """The function of time that each multiplies, by interval or as coordinates on the basis."""
+    intervals: Bool[np.ndarray, "names intervals"]
+    """The intervals that each covers. Continuous time counts as one interval."""
+    constant: Bool[np.ndarray, " names"]
+    """The coefficients whose shapes add up to one. That is all of them but Weibull's shape."""
 
 
 class CauseDesign(HazardDesign):
-    """The hazard of one cause, which is the whole of it unless causes compete.
+    """The hazard of one cause, which is the whole hazard unless causes compete.
 
-    On a grid, a hazard `at_midpoints` is proportional and acts at every instant. Over one interval
-    it is taken at the midpoint, with the complementary log-log link.
+    Parameters
+    ----------
+    cause : int
+        The position of the cause among the model's.
+    at_midpoints : bool
+        Whether a grid stands for a proportional hazard that acts at every instant. Each interval
+        then reads the paths at its midpoint, and has the complementary log-log link.
+    cox : bool
+        Whether the baseline is cut into the pieces of a Cox model, whatever the model asks for.
 
     Attributes
     ----------
     cause : str
-        Its name, which is empty if the model's event has none.
+        The name of the cause, which is empty if the model's event has none.
     baseline_names : list of lists of str
-        For each stratum, where each of its baseline coefficients applies.
+        For each stratum, the times at which each of its baseline coefficients applies.
     covariate_columns : list of int
-        The user's column of each covariate that does not change.
+        The position among a subject's columns of each hazard covariate that does not change.
     """
 
     def __init__(
@@ -61,225 +74,237 @@ class CauseDesign(HazardDesign):
         coding: Coding,
         scaling: Scaling,
         paths: PathDesign,
-        at_midpoints: bool = False,
-        cox: bool = False,
-        cause: int = 0,
+        cause: int,
+        at_midpoints: bool,
+        cox: bool,
     ) -> None:
-        """That of one `cause`. A `cox` model has pieces for its baseline, whatever it asks for."""
-        self.cause, own = list(model.causes.items())[cause]
+        self.cause, options = list(model.causes.items())[cause]
         model, coding = model.of_cause(self.cause), coding.of_cause(cause)
         self.grid, self._paths, self._coding = np.array(coding.grid), paths, coding
         self.link = LINKS["cloglog" if at_midpoints or model.link is None else model.link]
-        self.features = features_of(model, coding, own.markers, self.cause)
-        self._cox = cox
-        self.strata = strata = Strata.of(model, coding, scaling)
-        self.basis, self.knots, self.stratum_knots = None, [], []
+        self.features = features_of(model, coding, options.markers, self.cause)
+        self.strata = Strata.of(model, coding, scaling)
+        self.has_stratum_knots = coding.has_stratum_knots(cox)
         if model.is_continuous:
-            layouts = self._in_continuous_time(model)
+            self._lay_out_continuous_time(model, cox)
         else:
-            self.times = self.grid[:-1] + at_midpoints * np.diff(self.grid) / 2
-            layouts = self._on_grid(model)
-        self._layouts, self.baseline_names = layouts, [layout.names for layout in layouts]
-        one = layouts[0].flat @ layouts[0].shapes
-        flat = np.concatenate([layout.flat for layout in layouts])
-        constant = locate(coding.covariates, model.covariates)
-        changing = locate(coding.time_varying, model.time_varying, first=0)
-        self.labels = [feature.label for feature in self.features]
-        terms = [
-            ("baseline", prefix + name)
-            for prefix, names in zip(strata.prefixes, self.baseline_names, strict=True)
-            for name in names
-        ]
-        terms += [("hazard_covariate", name) for _, name in constant + changing]
-        self.labels += [Label(*term, cause=self.cause) for term in terms]
-        self.covariate_columns = [column for column, _ in constant]
-        size, first = len(self.labels), len(self.features)
-        self.associations = slice(0, first)
-        self.baselines = slice(first, first + len(flat))
-        self.baseline = np.zeros((size, len(self.grid) - 1), dtype=bool)
-        self.baseline[self.baselines] = np.concatenate([layout.members for layout in layouts])
-        self.constant = np.zeros(size)
-        self.constant[self.baselines] = flat
-        self.offset = np.zeros(size)
-        if model.is_continuous:
-            # A hazard per span becomes one per unit of time, and Weibull's ρ − 1 its shape ρ.
-            self.offset[self.baselines] = np.where(flat, -np.log(self.span), 1)
-
-        user_columns = scaling.user_columns
-        used = sorted({0, *(feature.column for feature in self.features)})
-        spread = np.linalg.norm(user_columns[used], axis=1)
-        self.multipliers = user_columns[used] / spread[:, None]
-        self.multiplier = np.zeros(size, dtype=int)
-        self.multiplier[:first] = [used.index(feature.column) for feature in self.features]
-        self.modifier = self.multipliers[self.multiplier]
-
-        # First the predictor in the user's coefficients, then the change of coefficients.
-        level = np.zeros((size, len(one), paths.columns))
-        level[self.baselines] = [
-            shape[:, None] * indicator
-            for indicator, layout in zip(strata.indicators, layouts, strict=True)
-            for shape in layout.shapes
-        ]
-        self.varying = np.zeros((size, len(scaling.time_varying)))
-        scale = np.ones(size)
-        for j, (column, _) in enumerate(constant, self.baselines.stop):
-            level[j] = one[:, None] * user_columns[column]
-            scale[j] = user_columns[column, column]
-        for j, (column, _) in enumerate(changing, size - len(changing)):
-            centre, scale[j] = scaling.time_varying[column]
-            level[j, :, 0] = centre * one
-            self.varying[j, column] = 1.0
-        loading, offset = self._user_loading(self.times)
-        squares, offset = self._kept(loading).values ** 2, self._stored(offset[..., None])[..., 0]
-        self._loading_scale = np.sqrt(loading.gathered(squares.sum(axis=3).mean(axis=1), size))
-        self._loading_scale[self._loading_scale == 0] = 1.0
-        scale[:first] = self._loading_scale[:first] * spread[self.multiplier[:first]]
-        level[:first] = offset[:, :, None] * user_columns[[f.column for f in self.features], None]
-        self.to_standard = Rescaling(scale[:first], np.eye(size - first, size, first) * scale)
-        self.level = level / scale[:, None, None]
-        self._centre(np.flatnonzero(self.constant), np.flatnonzero(self.constant == 0), scale)
-        self._centre(np.arange(self.baselines.stop, size - len(changing)), np.arange(first), scale)
+            self._lay_out_grid(model, at_midpoints)
+        varying_columns = self._list_coefficients(model)
+        self._find_multipliers(scaling)
+        scale = self._scale(scaling, varying_columns)
+        self._centre(scale)
         self.to_user = self.to_standard.inverse()
-        self.mean_loading, self.loading = map(self._kept, self._standard(loading))
 
-    def _in_continuous_time(self, model: Description) -> list[_Layout]:
-        """Choose the basis for all functions of time, and lay out each stratum's baseline on it."""
-        assert not isinstance(model.baseline, tuple)
-        coding, cox, count = self._coding, self._cox, len(self.strata.prefixes)
-        self._baseline = Piecewise(coding.deciles) if cox else model.baseline
-        self.knots = path_knots(model, coding)
-        self.stratum_knots = [[] for _ in range(count)]
-        if coding.has_stratum_knots(cox):
-            baselines = [stratum_baseline(self._baseline, coding, s, cox) for s in coding.strata[0]]
-            constant = continuous_baseline("constant", coding).functions
-            self.basis = basis = StratifiedBasis(
-                partial(self._functions, constant), self.cuts(self.grid[-1]), baselines
-            )
-            self.stratum_knots = [list(baseline.knots) for baseline in baselines]
-            shapes = [basis.baseline_coordinates(s) for s in range(count)]
-        else:
-            baselines = [common := continuous_baseline(self._baseline, coding)] * count
-            self.knots = [*common.knots, *self.knots]
-            self.basis = TimeBasis(
-                partial(self._functions, common.functions), self.cuts(self.grid[-1])
-            )
-            shapes = [self.basis.coordinates(common.functions(self.basis.times)).T] * count
-        self.times = self.basis.times
-        return [
-            _Layout(baseline.names, shape, np.ones((len(shape), 1), dtype=bool), baseline.constant)
-            for baseline, shape in zip(baselines, shapes, strict=True)
-        ]
-
-    def _on_grid(self, model: Description) -> list[_Layout]:
-        """Each stratum has a coefficient for each group of intervals that it reaches."""
-        groups, layouts = np.array(model.baseline_groups(len(self.grid) - 1)), []
+    def _lay_out_grid(self, model: Description, at_midpoints: bool) -> None:
+        """Give each stratum a coefficient for each group of intervals that it reaches."""
+        self.times = self.grid[:-1] + at_midpoints * np.diff(self.grid) / 2
+        self.knots, self.stratum_knots, self._baselines = [], [], []
+        groups = np.array(model.baseline_groups(len(self.times)))
         for s in range(len(self.strata.prefixes)):
             used, named = groups, np.ones(len(groups), dtype=bool)
             if self._coding.strata:
                 stratum = self._coding.strata[0][s]
                 used = stratum_groups(groups, self.grid, stratum)
+                # An interval that only borrows a baseline is not named, unless someone is in it.
                 named = (used == groups) | (np.diff(self.grid.clip(*stratum.follow_up)) > 0)
             members = np.unique(used)[:, None] == used
-            names = [self.span_of(member & named) for member in members]
-            layouts.append(_Layout(names, members * 1.0, members, np.ones(len(names), dtype=bool)))
-        return layouts
+            names = [self._name_intervals(member & named) for member in members]
+            self._baselines += [_StratumBaseline(names, members * 1.0, members, members.any(1))]
+
+    def _lay_out_continuous_time(self, model: Description, cox: bool) -> None:
+        """Find one basis for all the hazard's functions of time, and put each baseline on it."""
+        coding, strata = self._coding, len(self.strata.prefixes)
+        kind = Piecewise(coding.deciles) if cox else model.baseline
+        self.is_singular = kind == "weibull"
+        self.knots = bases.path_knots(model, coding)
+        self.stratum_knots = [[] for _ in range(strata)]
+        # If the strata have different knots, the constant is all that their baselines share.
+        common = bases.continuous_baseline("constant" if self.has_stratum_knots else kind, coding)
+        functions = partial(self._functions_of_time, common.functions)
+        if self.has_stratum_knots:
+            baselines = [stratum_baseline(kind, coding, s, cox) for s in coding.strata[0]]
+            self.basis = basis = StratifiedBasis(functions, self.cuts(self.grid[-1]), baselines)
+            self.stratum_knots = [list(baseline.knots) for baseline in baselines]
+            shapes = [basis.baseline_coordinates(s) for s in range(strata)]
+        else:
+            baselines, self.knots = [common] * strata, [*common.knots, *self.knots]
+            self.basis = bases.TimeBasis(functions, self.cuts(self.grid[-1]))
+            shapes = [self.basis.coordinates(common.functions(self.basis.times)).T] * strata
+        self.times = self.basis.times
+        self._baselines = [
+            _StratumBaseline(given.names, shape, np.ones((len(shape), 1), bool), given.constant)
+            for given, shape in zip(baselines, shapes, strict=True)
+        ]
+
+    def _list_coefficients(self, model: Description) -> list[int]:
+        """Label the coefficients, and return which time-varying columns the hazard has."""
+        self.baseline_names = [baseline.names for baseline in self._baselines]
+        unchanging = locate(self._coding.covariates, model.covariates)
+        varying = locate(self._coding.time_varying, model.time_varying, first=0)
+        self.covariate_columns = [column for column, _ in unchanging]
+        self.labels = [feature.label for feature in self.features]
+        for prefix, names in zip(self.strata.prefixes, self.baseline_names, strict=True):
+            self.labels += [Label("baseline", prefix + name, cause=self.cause) for name in names]
+        self.associations = slice(0, len(self.features))
+        self.baselines = slice(len(self.features), len(self.labels))
+        for _, name in unchanging + varying:
+            self.labels.append(Label("hazard_covariate", name, cause=self.cause))
+        size = len(self.labels)
+        self.places = [np.arange(size)]
+
+        self.baseline = np.zeros((size, len(self.grid) - 1), dtype=bool)
+        self.baseline[self.baselines] = np.concatenate([b.intervals for b in self._baselines])
+        self.constant, self.offset = np.zeros(size), np.zeros(size)
+        self.constant[self.baselines] = np.concatenate([b.constant for b in self._baselines])
+        if model.is_continuous:
+            # A hazard per span becomes one per unit of time, and Weibull's ρ − 1 its shape ρ.
+            is_level = self.constant[self.baselines] == 1
+            self.offset[self.baselines] = np.where(is_level, -np.log(self.span), 1)
+        return [column for column, _ in varying]
+
+    def _find_multipliers(self, scaling: Scaling) -> None:
+        """List the covariates that multiply associations, each over its root mean square."""
+        used = sorted({0, *(feature.column for feature in self.features)})
+        columns = scaling.user_columns[used]
+        self.multipliers = columns / np.linalg.norm(columns, axis=1, keepdims=True)
+        self.multiplier = np.zeros(len(self.labels), dtype=int)
+        self.multiplier[self.associations] = [used.index(f.column) for f in self.features]
+        self.modifier = self.multipliers[self.multiplier]
+
+    def _scale(self, scaling: Scaling, varying_columns: list[int]) -> np.ndarray:
+        """Build what each coefficient multiplies, over its spread, and return those spreads.
+
+        A covariate's spread is its SD. An association's is the root mean square over time of the
+        length of its loading, times the root mean square of any covariate that multiplies it.
+        """
+        size, count, user_columns = len(self.labels), len(self.features), scaling.user_columns
+        always_one = self._baselines[0].constant @ self._baselines[0].shapes
+        level, scale = np.zeros((size, len(always_one), self._paths.columns)), np.ones(size)
+        level[self.baselines] = [
+            shape[:, None] * indicator
+            for indicator, baseline in zip(self.strata.indicators, self._baselines, strict=True)
+            for shape in baseline.shapes
+        ]
+        for j, column in enumerate(self.covariate_columns, self.baselines.stop):
+            level[j] = always_one[:, None] * user_columns[column]
+            scale[j] = user_columns[column, column]
+        self.varying = np.zeros((size, len(scaling.time_varying)))
+        for j, column in enumerate(varying_columns, size - len(varying_columns)):
+            centre, scale[j] = scaling.time_varying[column]
+            level[j, :, 0] = centre * always_one
+            self.varying[j, column] = 1.0
+
+        loading, centres = self._user_loading(self.times)
+        mean_squares = (self._stored_loading(loading).values ** 2).sum(axis=3).mean(axis=1)
+        self._loading_scale = np.sqrt(loading.gathered(mean_squares, size))
+        self._loading_scale[self._loading_scale == 0] = 1.0
+        self.mean_loading, self.loading = map(self._stored_loading, self._standardised(loading))
+        multipliers = user_columns[[feature.column for feature in self.features]]
+        level[:count] = self._stored(centres[..., None]) * multipliers[:, None]
+        scale[:count] = self._loading_scale[:count] * np.linalg.norm(multipliers, axis=1)
+        self.level = level / scale[:, None, None]
+        return scale
+
+    def _centre(self, scale: Float[np.ndarray, " coefficients"]) -> None:
+        """Take from each coefficient's `level` the part that other coefficients can absorb.
+
+        The baseline absorbs the means of the covariates and of the markers. Then the covariates
+        that do not change absorb what an interaction with a marker's mean adds to them. Each is a
+        least-squares projection, whose weights go into `to_standard`.
+        """
+        size, count = len(self.labels), len(self.features)
+        self.to_standard = Rescaling(scale[:count], np.eye(size - count, size, count) * scale)
+        levels = self.level.reshape(size, -1)  # a view, so `level` changes with it
+        covariates = self.baselines.stop + np.arange(len(self.covariate_columns))
+        by_baseline = np.flatnonzero(self.constant), np.flatnonzero(self.constant == 0)
+        for absorbing, others in (by_baseline, (covariates, np.arange(count))):
+            basis = levels[absorbing]
+            weights = np.linalg.solve(basis @ basis.T, basis @ levels[others].T)
+            # What is only rounding becomes an exact zero, here and in the residual.
+            weights *= np.abs(weights) > 1e-12 * np.abs(weights).max(axis=0, initial=0)
+            residual = levels[others] - weights.T @ basis
+            is_real = np.abs(residual) > 1e-12 * np.abs(levels[others])
+            levels[others] = np.where(is_real, residual, 0.0)
+            self.to_standard.rest[np.ix_(absorbing - count, others)] += weights * scale[others]
 
     @property
     def causes(self) -> list["CauseDesign"]:
         return [self]
 
-    @property
-    def places(self) -> list[np.ndarray]:
-        return [np.arange(len(self.labels))]
-
-    @property
-    def is_singular(self) -> bool:
-        return self.basis is not None and self._baseline == "weibull"
-
-    @property
-    def has_stratum_knots(self) -> bool:
-        return self._coding.has_stratum_knots(self._cox)
-
     def baselines_at(self, time: np.ndarray) -> list[Float[np.ndarray, "times functions"]]:
-        """The functions of each stratum's baseline, for one cause. A grid gives its intervals."""
-        shapes = [layout.shapes.T for layout in self._layouts]
+        """Evaluate the functions of each stratum's baseline. A grid gives them by interval."""
+        shapes = [baseline.shapes.T for baseline in self._baselines]
         if self.basis is None:
             return shapes
-        return [
-            self.basis.at(time[:, None], np.array([s]))[..., 0] @ shape
-            for s, shape in enumerate(shapes)
-        ]
-
-    def _functions(self, baseline: Functions, time: np.ndarray) -> np.ndarray:
-        """The `baseline` and every other function of time in the hazard, with a row a time."""
-        paths, found = self._paths, {}
-        for feature in self.features:
-            for p in feature.markers:
-                marker, form = paths.markers[p], feature.association
-                if (key := (marker.path, form, feature.piece)) not in found:
-                    user = form.loading(marker.path, time, paths.span)
-                    found[key] = self.acts(feature, time)[:, None] * user @ paths.rotations[p]
-        return np.hstack([baseline(time), *found.values()])
-
-    def _stored(self, values: np.ndarray) -> np.ndarray:
-        """Functions as the design keeps them, from their values at `times`."""
-        return values if self.basis is None else self.basis.coordinates(values)
-
-    def _kept(self, loading: Loading) -> Loading:
-        """`_stored`, for a loading."""
-        slots, times, *terms = loading.values.shape
-        values = self._stored(loading.values.reshape(slots, times, -1))
-        return loading.with_values(values.reshape(slots, -1, *terms))
+        at_times = (self.basis.at(time[:, None], np.array([s]))[..., 0] for s in range(len(shapes)))
+        return [basis @ shape for basis, shape in zip(at_times, shapes, strict=True)]
 
     def acts(self, feature: Feature, time: np.ndarray) -> np.ndarray:
-        """The weight that a coefficient has at each time."""
+        """Return the weight of a feature's coefficient at each time: 1, unless it changes."""
         if (curve := feature.association.over_time) is not None:
-            return curve.basis(time, ends_of(curve, self._coding))[:, feature.piece]
+            return curve.basis(time, bases.ends_of(curve, self._coding))[:, feature.piece]
         if feature.interval is None:
             return np.ones(len(time))
         return self.interval_of(time) == feature.interval
 
     def loadings_at(self, time: np.ndarray) -> tuple[Loading, Loading]:
-        """`mean_loading` and `loading` at any times."""
-        return self._standard(self._user_loading(time)[0])
-
-    def _standard(self, loading: Loading) -> tuple[Loading, Loading]:
-        loading = loading.scaled(1 / self._loading_scale)
-        sees_mean = np.ones(len(self.labels))
-        sees_mean[self.associations] = [
-            not FORMS[feature.association.form].deviation_only for feature in self.features
-        ]
-        return loading.scaled(sees_mean), loading.with_values(loading.values * self._paths.random)
-
-    def span_of(self, members: np.ndarray) -> str:
-        """Name a set of intervals, joining neighbours: "(0, 1]"."""
-        edges = np.flatnonzero(np.diff(np.r_[0, members.astype(int), 0]))
-        ends = self.grid[edges].reshape(-1, 2)
-        return " and ".join(f"({start:.8g}, {end:.8g}]" for start, end in ends)
+        """Return `mean_loading` and `loading` with a row for each of some times."""
+        loading, _ = self._user_loading(time)
+        return self._standardised(loading)
 
     def _user_loading(self, time: np.ndarray) -> tuple[Loading, np.ndarray]:
-        """Each feature in the user's units, as a loading on the standard terms and an offset."""
+        """Write each feature, in the user's units, in terms of the paths' standard coefficients.
+
+        The first result is its loading on those coefficients. The second is its value when they are
+        all zero, which comes from the markers' centres.
+        """
         paths, readers = self._paths, readers_of(self.features, len(self._paths.markers))
         loading = Loading.empty(readers, len(time), paths.width)
-        offset = np.zeros((len(self.features), len(time)))
+        centres = np.zeros((len(self.features), len(time)))
         for j, feature in enumerate(self.features):
             acts = self.acts(feature, time)
             for p in feature.markers:
-                user = feature.association.loading(paths.markers[p].path, time, paths.span)
-                user = user * acts[:, None] / len(feature.markers)
+                weights = feature.association.loading(paths.markers[p].path, time, paths.span)
+                weights = weights * acts[:, None] / len(feature.markers)
                 slot = readers[p].index(j)
-                loading.values[slot, :, p] = paths.marker_scale[p] * user @ paths.rotations[p]
+                loading.values[slot, :, p] = paths.marker_scale[p] * weights @ paths.rotations[p]
                 if not FORMS[feature.association.form].deviation_only:
-                    offset[j] += paths.marker_centre[p] * user[:, 0]
-        return loading, offset
+                    centres[j] += paths.marker_centre[p] * weights[:, 0]
+        return loading, centres
 
-    def _centre(self, absorbing: np.ndarray, others: np.ndarray, scale: np.ndarray) -> None:
-        """Move into the `absorbing` coefficients whatever part of the others' levels they span."""
-        flat = self.level.reshape(len(self.level), -1)
-        basis = flat[absorbing]
-        weights = np.linalg.solve(basis @ basis.T, basis @ flat[others].T)
-        weights *= np.abs(weights) > 1e-12 * np.abs(weights).max(axis=0, initial=0)
-        left = flat[others] - weights.T @ basis
-        flat[others] = np.where(np.abs(left) > 1e-12 * np.abs(flat[others]), left, 0.0)
-        rows = absorbing - len(self.features)
-        self.to_standard.rest[np.ix_(rows, others)] += weights * scale[others]
+    def _standardised(self, loading: Loading) -> tuple[Loading, Loading]:
+        """Scale a user's loading, and return its parts on the mean paths and the random effects.
+
+        An association with a subject's deviation alone does not see the mean path.
+        """
+        loading, sees_mean = loading.scaled(1 / self._loading_scale), np.ones(len(self.labels))
+        forms = [FORMS[feature.association.form] for feature in self.features]
+        sees_mean[self.associations] = [not form.deviation_only for form in forms]
+        return loading.scaled(sees_mean), loading.with_values(loading.values * self._paths.random)
+
+    def _functions_of_time(self, baseline: bases.Functions, time: np.ndarray) -> np.ndarray:
+        """Evaluate the baseline's functions and those of each distinct loading, a row a time."""
+        paths, distinct = self._paths, {}
+        for feature in self.features:
+            for p in feature.markers:
+                path, association = paths.markers[p].path, feature.association
+                if (key := (path, association, feature.piece)) not in distinct:
+                    weights = association.loading(path, time, paths.span)
+                    distinct[key] = self.acts(feature, time)[:, None] * weights @ paths.rotations[p]
+        return np.hstack([baseline(time), *distinct.values()])
+
+    def _stored(self, values: Float[np.ndarray, "... times any"]) -> np.ndarray:
+        """Turn values at `times` into coordinates on the basis. A grid stores the values."""
+        return values if self.basis is None else self.basis.coordinates(values)
+
+    def _stored_loading(self, loading: Loading) -> Loading:
+        """Turn a loading at `times` into the form in which the design stores it."""
+        slots, times, markers, width = loading.values.shape
+        values = self._stored(loading.values.reshape(slots, times, -1))
+        return loading.with_values(values.reshape(slots, -1, markers, width))
+
+    def _name_intervals(self, members: Bool[np.ndarray, " intervals"]) -> str:
+        """Name a set of intervals, with neighbours joined, as in "(0, 2] and (4, 5]"."""
+        edges = np.flatnonzero(np.diff(np.r_[0, members.astype(int), 0]))
+        ends = self.grid[edges].reshape(-1, 2)
+        return " and ".join(f"({start:.8g}, {end:.8g}]" for start, end in ends)

@@ -1,15 +1,13 @@
 """The hazards of competing causes as one design.
 
 Each cause has its own coefficients and its own rows of the predictor, so every matrix is
-block-diagonal. The rows run cause by cause.
+block-diagonal. The rows run cause by cause. The coefficients run kind by kind, as those of one
+cause do: the associations of every cause, then all the baselines, and then all the covariates.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
-from jaxtyping import Float, Int
 
-from jc_jax.design.hazard.bases import TimeBasis
+from jc_jax.design.hazard.bases import BasisAtRows, StratumIndex, TimeBasis, Times
 from jc_jax.design.hazard.cause import CauseDesign
 from jc_jax.design.hazard.loading import Loading
 from jc_jax.design.hazard.matrices import HazardDesign
@@ -19,50 +17,49 @@ from jc_jax.design.markers.paths import block_diagonal
 _KINDS = ("association", "baseline", "hazard_covariate")
 
 
-class _Bases(TimeBasis):
-    """The functions of time of each cause in turn."""
+class _StackedBases(TimeBasis):
+    """The bases of all causes, set along a diagonal. It can only be evaluated."""
 
-    def __init__(self, bases: Sequence[TimeBasis]) -> None:
+    def __init__(self, bases: list[TimeBasis]) -> None:
         self._bases = bases
 
-    def at(
-        self,
-        time: Float[np.ndarray, "*causes rows subjects"],
-        stratum: Int[np.ndarray, " #subjects"] | None = None,
-    ) -> Float[np.ndarray, "causes*rows basis subjects"]:
-        """The causes may share their times, or have their own."""
-        each = np.broadcast_to(time, (len(self._bases), *time.shape[-2:]))
-        pairs = zip(self._bases, each, strict=True)
+    def at(self, time: Times, stratum: StratumIndex) -> BasisAtRows:
+        """Evaluate each cause's basis, at times that the causes share or at times for each."""
+        by_cause = np.broadcast_to(time, (len(self._bases), *time.shape[-2:]))
+        pairs = zip(self._bases, by_cause, strict=True)
         return block_diagonal([basis.at(times, stratum) for basis, times in pairs])
 
 
 class CompetingHazards(HazardDesign):
-    """The associations of each cause in turn, then their baselines, then their covariates."""
+    """The designs of several causes, stacked into one."""
 
-    def __init__(self, causes: Sequence[CauseDesign]) -> None:
-        self._causes, first = list(causes), causes[0]
-        self.grid, self.link, self.times = first.grid, first.link, first.times
-        self.strata = first.strata
+    def __init__(self, causes: list[CauseDesign]) -> None:
+        self._causes, first = causes, causes[0]
+        self.grid, self.times = first.grid, first.times
+        self.link, self.strata = first.link, first.strata
         bases = [cause.basis for cause in causes if cause.basis is not None]
-        self.basis = _Bases(bases) if bases else None
+        self.basis = _StackedBases(bases) if bases else None
+        self.is_singular = any(cause.is_singular for cause in causes)
+        self.has_stratum_knots = any(cause.has_stratum_knots for cause in causes)
         self.knots = [knot for cause in causes for knot in cause.knots]
-        self.stratum_knots = [
-            [knot for knots in by_cause for knot in knots]
-            for by_cause in zip(*(cause.stratum_knots for cause in causes), strict=True)
-        ]
+        by_stratum = zip(*(cause.stratum_knots for cause in causes), strict=True)
+        self.stratum_knots = [[k for knots in by_cause for k in knots] for by_cause in by_stratum]
 
-        # `order` takes the coefficients from cause after cause to kind after kind.
+        # `order` sorts the coefficients by kind, from an order in which they run cause by cause.
         labels = [label for cause in causes for label in cause.labels]
         order = np.argsort([_KINDS.index(label.parameter) for label in labels], stable=True)
         ends = np.cumsum([len(cause.labels) for cause in causes])
-        self._places = np.split(np.argsort(order), ends[:-1])
-        placed = list(zip(causes, self._places, strict=True))
+        self.places = np.split(np.argsort(order), ends[:-1])
         self.labels = [labels[j] for j in order]
         self.features = [feature for cause in causes for feature in cause.features]
         self.associations = slice(0, len(self.features))
         baselines = sum(label.parameter == "baseline" for label in labels)
         self.baselines = slice(len(self.features), len(self.features) + baselines)
+        self._stack_matrices(order)
 
+    def _stack_matrices(self, order: np.ndarray) -> None:
+        """Join the causes' arrays. Those with an axis of time become block-diagonal."""
+        causes, placed = self._causes, list(zip(self._causes, self.places, strict=True))
         for name in ("constant", "offset", "modifier", "varying"):
             setattr(self, name, np.concatenate([getattr(cause, name) for cause in causes])[order])
         for name in ("baseline", "level"):
@@ -83,7 +80,3 @@ class CompetingHazards(HazardDesign):
     @property
     def causes(self) -> list[CauseDesign]:
         return self._causes
-
-    @property
-    def places(self) -> list[np.ndarray]:
-        return self._places

@@ -22,16 +22,15 @@ _ROWS_AT_ONCE = 2**18
 
 
 def similar_lengths(lengths: Int[np.ndarray, " subjects"]) -> list[Positions]:
-    """The positions of each group's subjects, in ascending order, with the shortest group first.
+    """Group the subjects by length, and return each group's positions, the shortest group first.
 
     The subjects are split at the length that leaves the fewest padded rows, if that at least halves
     them, and each side may be split again. Most studies stay in one group.
     """
     everyone, ordered = np.arange(len(lengths)), np.sort(lengths)
-    if len(lengths) < 2:
-        return [everyone]
-    saved = (ordered[-1] - ordered) * (everyone + 1)
-    if saved.max() < max(_WORTH_SPLITTING, ordered[-1] * len(lengths) / 2):
+    longest = lengths.max(initial=0)
+    saved = (longest - ordered) * (everyone + 1)
+    if not saved.any() or saved.max() < max(_WORTH_SPLITTING, longest * len(lengths) / 2):
         return [everyone]
     is_short = lengths <= ordered[saved.argmax()]
     sides = np.flatnonzero(is_short), np.flatnonzero(~is_short)
@@ -41,7 +40,7 @@ def similar_lengths(lengths: Int[np.ndarray, " subjects"]) -> list[Positions]:
 def batches(
     lengths: Int[np.ndarray, " subjects"], most: int, rows: int = _ROWS_AT_ONCE
 ) -> list[Positions]:
-    """The groups of `similar_lengths`, in parts of at most so many subjects and padded `rows`."""
+    """Cut the groups of `similar_lengths` into parts of at `most` so many subjects and `rows`."""
     parts = []
     for group in similar_lengths(lengths):
         size = int(np.clip(rows // lengths[group].max(initial=1), 1, most))
@@ -56,5 +55,6 @@ def rejoined(parts: Sequence[T], positions: Sequence[Positions]) -> T:
     """
     if len(parts) == 1:
         return parts[0]
-    order, each = np.argsort(np.concatenate(positions)), zip(*map(leaves, parts), strict=True)
-    return map_arrays(lambda _: np.concatenate(next(each), axis=-1)[..., order], parts[0])
+    order = np.argsort(np.concatenate(positions))
+    arrays = zip(*map(leaves, parts), strict=True)
+    return map_arrays(lambda _: np.concatenate(next(arrays), axis=-1)[..., order], parts[0])

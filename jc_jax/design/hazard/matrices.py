@@ -1,17 +1,13 @@
 """The hazard's linear predictor on the standard scale, as matrices times its coefficients."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jc_jax.data.study import Histories
-from jc_jax.design.hazard.bases import (
-    TimeBasis,
-    cuts_between,
-)
+from jc_jax.design.hazard.bases import TimeBasis, cuts_between
 from jc_jax.design.hazard.features import Feature
 from jc_jax.design.hazard.loading import Loading
 from jc_jax.design.hazard.rescaling import Rescaling
@@ -23,14 +19,15 @@ if TYPE_CHECKING:
     from jc_jax.design.hazard.cause import CauseDesign
 
 _MOST_POOLED_KNOTS = 24
-"""The knots of all strata together at which a rule for every stratum at once is cut."""
+"""The most knots of the strata at which an integral that serves them all is cut."""
 
 
 class HazardDesign(ABC):
     """The linear map from the standard coefficients θ to the linear predictor.
 
-    For a subject with columns d, time-varying covariates v, mean coefficients m and random
-    effects γ, the predictor in interval k is the sum over coefficients j of θⱼ times
+    Take a subject with the covariate columns d, the time-varying covariates v, the coefficients m
+    of their mean paths, and the random effects γ. Their predictor in interval k is the sum, over
+    the coefficients j, of θⱼ times
 
         level[j, k]·d + varying[j]·vₖ + (modifier[j]·d) (mean_loading[j, k]·m + loading[j, k]·γ).
 
@@ -49,13 +46,17 @@ class HazardDesign(ABC):
     intervals has the complementary log-log."""
     times: np.ndarray
     """When each interval's hazard reads the paths. In continuous time, the basis's many times."""
-    basis: TimeBasis | None
-    """None on a grid."""
+    basis: TimeBasis | None = None
+    """The functions of time on which the design is stored. A grid has none."""
     strata: Strata
     knots: list[float]
     """Where a continuous hazard is not smooth, whatever the stratum."""
     stratum_knots: list[list[float]]
     """The further knots of each stratum, if the strata do not share them."""
+    has_stratum_knots: bool
+    """Whether the baseline of some stratum is cut at other times than the common one."""
+    is_singular: bool = False
+    """Whether the hazard may be infinite at time zero, as Weibull's is for a shape below 1."""
 
     labels: list[Label]
     """The row of the tidy table for each coefficient."""
@@ -65,16 +66,23 @@ class HazardDesign(ABC):
     """Where the associations stand among the coefficients."""
     baselines: slice
     """Where the baselines stand among the coefficients."""
+    places: list[np.ndarray]
+    """Where the coefficients of each cause stand among all."""
     baseline: Bool[np.ndarray, "coefficients intervals"]
     """The intervals that each baseline covers. The row of any other coefficient is false."""
     constant: Float[np.ndarray, " coefficients"]
     """The θ whose predictor is one for everyone, at all times."""
 
     level: Float[np.ndarray, "coefficients functions columns"]
+    """The part that owes nothing to the paths: baselines, covariates and what centring leaves."""
     varying: Float[np.ndarray, "coefficients varying"]
+    """A one where a coefficient is that of a time-varying covariate."""
     mean_loading: Loading
+    """The weights that each association gives to the coefficients of the mean paths."""
     loading: Loading
+    """The weights that it gives to the random effects."""
     modifier: Float[np.ndarray, "coefficients columns"]
+    """Times a subject's columns, the covariate that multiplies an association, or else 1."""
     multipliers: Float[np.ndarray, "multipliers columns"]
     """The distinct rows of `modifier`, of which the first gives the constant."""
     multiplier: Int[np.ndarray, " coefficients"]
@@ -92,31 +100,16 @@ class HazardDesign(ABC):
         """The design of each cause."""
 
     @property
-    @abstractmethod
-    def places(self) -> list[np.ndarray]:
-        """Where the coefficients of each cause stand among all."""
-
-    @property
-    def is_singular(self) -> bool:
-        """Whether the hazard may be infinite at time zero, as Weibull's is for a shape below 1."""
-        return any(cause.is_singular for cause in self.causes)
-
-    @property
-    def has_stratum_knots(self) -> bool:
-        """Whether the baseline of some stratum is cut at other times than the common one."""
-        return any(cause.has_stratum_knots for cause in self.causes)
-
-    @property
     def span(self) -> float:
         """The length of the grid, or of follow-up."""
         return float(self.grid[-1] - self.grid[0])
 
     def stratum_of(self, histories: Histories) -> Int[np.ndarray, " subjects"]:
-        """Each subject's stratum, counted from 0."""
+        """Return each subject's stratum, counted from 0."""
         return histories.stratum(len(self.strata.prefixes))
 
     def cuts(self, end: float) -> np.ndarray:
-        """Times from the start to at least `end`, between which a continuous hazard is smooth.
+        """Return times from the start to at least `end`, between which the hazard is smooth.
 
         They serve every stratum at once. Of many strata's knots they hold an even selection, which
         is enough since a spline is continuous at the others.
@@ -127,23 +120,22 @@ class HazardDesign(ABC):
         return self._cuts([*self.knots, *pooled], end)
 
     def subject_cuts(self, histories: Histories, end: float) -> Float[np.ndarray, "cuts #subjects"]:
-        """The `cuts` that each subject's stratum needs. Shorter lists repeat their last time."""
+        """Return the `cuts` of each subject's stratum. A shorter list repeats its last time."""
         if not any(self.stratum_knots):
             return self.cuts(end)[:, None]
-        each = [self._cuts([*self.knots, *knots], end) for knots in self.stratum_knots]
-        most = max(map(len, each))
-        padded = np.column_stack([np.pad(cuts, (0, most - len(cuts)), "edge") for cuts in each])
+        cuts = [self._cuts([*self.knots, *knots], end) for knots in self.stratum_knots]
+        most = max(map(len, cuts))
+        padded = np.column_stack([np.pad(times, (0, most - len(times)), "edge") for times in cuts])
         return padded[:, self.stratum_of(histories)]
 
-    def _cuts(self, knots: Sequence[float], end: float) -> np.ndarray:
+    def _cuts(self, knots: list[float], end: float) -> np.ndarray:
+        """Cut follow-up, and then any time beyond it, so that `end` moves no earlier cut."""
         within = cuts_between(knots, self.grid[0], self.grid[-1], self.span)
         beyond = cuts_between(knots, self.grid[-1], max(end, self.grid[-1]), self.span)
         return np.append(within, beyond[1:])
 
     def level_at(
-        self,
-        time: Float[np.ndarray, " times"],
-        level: Float[np.ndarray, "... basis columns"],
+        self, time: Float[np.ndarray, " times"], level: Float[np.ndarray, "... functions columns"]
     ) -> Float[np.ndarray, "... causes*times columns"]:
         """Evaluate `level`, or a combination of its rows, at times that all subjects share.
 
@@ -154,13 +146,13 @@ class HazardDesign(ABC):
         assert self.basis is not None
         count = len(self.stratum_knots) if any(self.stratum_knots) else 1
         bases = self.basis.at(np.tile(time[:, None], count), np.arange(count))
-        found = bases[..., 0] @ level
+        at_times = bases[..., 0] @ level
         if count > 1:
             of_strata = level @ self.strata.examples.T
-            apart = np.einsum("tbs,...bs->...ts", bases - bases[..., :1], of_strata)
-            found += apart @ self.strata.indicators
-        return found
+            differences = np.einsum("tbs,...bs->...ts", bases - bases[..., :1], of_strata)
+            at_times += differences @ self.strata.indicators
+        return at_times
 
     def interval_of(self, time: np.ndarray) -> np.ndarray:
-        """The interval that starts at, or last before, each time."""
+        """Return the interval that starts at, or last before, each time."""
         return np.clip(np.searchsorted(self.grid, time, "right") - 1, 0, len(self.grid) - 2)

@@ -1,4 +1,8 @@
-"""∂η/∂θ: what each of the hazard's coefficients multiplies, for each subject and row."""
+"""The hazard's regressors ∂η/∂θ: what each coefficient multiplies, for each subject and row.
+
+The likelihood never forms them. They serve the work that treats the hazard as a regression, such as
+a check of its rank, a preconditioner, or a fit to the measured values.
+"""
 
 from collections.abc import Iterator
 
@@ -9,46 +13,48 @@ from jc_jax.design.cohort import Cohort
 from jc_jax.design.hazard.matrices import HazardDesign
 from jc_jax.design.hazard.predictor import varying_design
 
-_NUMBERS = 2**18
-"""Regressors at a time, which then stay in a processor's cache."""
-_FEWEST = 128
-"""Subjects at a time, however many regressors each has."""
+Regressors = Float[np.ndarray, "subjects rows coefficients"]
+
+_NUMBERS_AT_ONCE = 2**18
+"""The size of a chunk of regressors, which then stays in a processor's cache."""
+_FEWEST_SUBJECTS = 128
+"""The least number of subjects in a chunk, however many regressors each has."""
 
 
 def regressors(
     hazard: HazardDesign,
     cohort: Cohort,
-    path: Float[np.ndarray, "terms columns"] | None = None,
+    fixed_effects: Float[np.ndarray, "terms columns"] | None = None,
     effects: Float[np.ndarray, "terms subjects"] | None = None,
     first: int = 0,
-) -> Iterator[tuple[slice, Float[np.ndarray, "subjects rows coefficients"]]]:
-    """Some subjects at a time, with their regressors from the `first` coefficient on.
+) -> Iterator[tuple[slice, Regressors]]:
+    """Yield chunks of subjects, each with its regressors from the `first` coefficient on.
 
-    The associations of markers that have a model need both `path` and `effects`.
+    If the markers have a model, give both their `fixed_effects` and the subjects' random `effects`.
+    Otherwise the associations multiply the values that the cohort carries forward.
     """
     count, (_, rows, subjects) = len(hazard.labels), cohort.varying.shape
-    varying, level = varying_design(hazard, path is not None)[first:], hazard.level[first:]
+    level, varying = hazard.level[first:], varying_design(hazard, fixed_effects is not None)[first:]
     varying = varying.T.repeat(rows // len(hazard.causes), axis=1).swapaxes(0, 1)
-    sees_paths = path is not None and first < len(hazard.features)
-    mean = hazard.mean_loading.times(path, count) if path is not None and sees_paths else None
-    size = max(_NUMBERS // (rows * max(len(level), 1)), _FEWEST)
+    mean = None
+    if fixed_effects is not None and first < len(hazard.features):
+        mean = hazard.mean_loading.times(fixed_effects, count)
+    size = max(_NUMBERS_AT_ONCE // (rows * max(len(level), 1)), _FEWEST_SUBJECTS)
     for who in (slice(start, start + size) for start in range(0, subjects, size)):
         columns = cohort.columns[:, who]
-        found = np.tensordot(level, columns, 1)
+        x = np.tensordot(level, columns, 1)
         if mean is not None and effects is not None:
-            true = np.tensordot(mean, columns, 1) + hazard.loading.times(effects[:, who], count)
-            found += (true * (hazard.modifier @ columns)[:, None])[first:]
-        found = np.ascontiguousarray(found.T)
+            features = np.tensordot(mean, columns, 1) + hazard.loading.times(effects[:, who], count)
+            x += (features * (hazard.modifier @ columns)[:, None])[first:]
+        x = np.ascontiguousarray(x.T)
         if cohort.basis is not None:
-            found = np.ascontiguousarray(np.moveaxis(cohort.basis[..., who], -1, 0)) @ found
+            x = np.ascontiguousarray(np.moveaxis(cohort.basis[..., who], -1, 0)) @ x
         if varying.size:
-            found += (np.moveaxis(cohort.varying[..., who], 0, -1) @ varying).swapaxes(0, 1)
-        yield who, found
+            x += (np.moveaxis(cohort.varying[..., who], 0, -1) @ varying).swapaxes(0, 1)
+        yield who, x
 
 
-def cross_product(
-    x: Float[np.ndarray, "subjects rows coefficients"], weight: Float[np.ndarray, "rows subjects"]
-) -> Float[np.ndarray, "coefficients coefficients"]:
-    """Σ weight·xx', over subjects and rows."""
+def cross_product(x: Regressors, weight: Float[np.ndarray, "rows subjects"]) -> np.ndarray:
+    """Return Σ weight·xx', where the sum runs over the subjects and their rows."""
     x, weight = x.reshape(weight.size, x.shape[-1]), weight.T.ravel()
     return (x * weight[:, None]).T @ x

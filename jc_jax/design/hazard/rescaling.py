@@ -1,4 +1,8 @@
-"""A change of scale of the hazard's coefficients, in which each association is only multiplied."""
+"""The linear map between the hazard's standard coefficients and the user's.
+
+Centring moves parts of the associations into the baselines and the covariates, but nothing into an
+association. So the associations' rows of the map are diagonal, and only that diagonal is stored.
+"""
 
 from typing import NamedTuple
 
@@ -13,12 +17,13 @@ class Rescaling(NamedTuple):
     rest: Float[np.ndarray, "others coefficients"]
 
     def __call__(self, theta: Float[np.ndarray, "... coefficients"]) -> np.ndarray:
-        # A product for each replicate, or its last digit would depend on the size of its chunk.
+        """Multiply some coefficients by the matrix."""
+        # One product for all replicates would make the last digits depend on their number.
         others = (self.rest @ theta[..., None])[..., 0]
         return np.concatenate([theta[..., : len(self.diagonal)] * self.diagonal, others], axis=-1)
 
     def transposed(self, weights: Float[np.ndarray, "coefficients any"]) -> np.ndarray:
-        """The transpose times some columns."""
+        """Multiply some columns by the transpose of the matrix."""
         product = self.rest.T @ weights[len(self.diagonal) :]
         product[: len(self.diagonal)] += self.diagonal[:, None] * weights[: len(self.diagonal)]
         return product
@@ -28,14 +33,15 @@ class Rescaling(NamedTuple):
 
     @property
     def matrix(self) -> Float[np.ndarray, "coefficients coefficients"]:
-        """The whole of it, which grows as the square of the associations."""
+        """The whole matrix, whose size grows as the square of the number of associations."""
         first = np.eye(len(self.diagonal), self.rest.shape[1]) * self.diagonal[:, None]
         return np.vstack([first, self.rest])
 
     def inverse(self) -> "Rescaling":
-        """For a matrix (I + N)S, with S diagonal and N³ = 0, that is S⁻¹(I − N + N²).
+        """Invert the matrix by a finite series, which unlike a solver keeps exact zeros exact.
 
-        Unlike a solver, this series keeps exact zeros exact.
+        The matrix is (I + N)S, where the diagonal S scales and N centres. N moves associations into
+        covariates, and both into baselines, so N³ = 0 and the inverse is S⁻¹(I − N + N²).
         """
         first = len(self.diagonal)
         scale = np.r_[self.diagonal, np.diagonal(self.rest, first)]

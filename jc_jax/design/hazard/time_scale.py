@@ -21,7 +21,7 @@ from jaxtyping import Float, Int
 from jc_jax.data.episodes import CENSORED, Episodes
 from jc_jax.data.intervals import elapsed, risk_sets, tolerance
 from jc_jax.data.study import Histories
-from jc_jax.design.hazard.bases import TimeBasis
+from jc_jax.design.hazard.bases import BasisAtRows, TimeBasis, Times
 from jc_jax.design.hazard.matrices import HazardDesign
 from jc_jax.errors import DataError
 from jc_jax.terms.event import Outcomes
@@ -36,8 +36,7 @@ _ROUGH_CHANGES = (8, 32)
 """A rough layout cuts at as many changes as nearly every subject has, within these limits."""
 
 BySubject = Float[np.ndarray, " subjects"]
-Times = Float[np.ndarray, "*transitions rows subjects"]
-"""Each subject's times. The transitions may share them, or each may have its own."""
+ByRow = Float[np.ndarray, "rows subjects"]
 
 
 class Timeline(NamedTuple):
@@ -75,15 +74,11 @@ class TimeScale(ABC):
         """Return the time up to which being event-free at `time` enters the likelihood."""
 
     @abstractmethod
-    def row_times(
-        self, histories: Histories, time: Times | None
-    ) -> Float[np.ndarray, "rows subjects"]:
+    def row_times(self, histories: Histories, time: Times | None) -> ByRow:
         """Return the time of every row of every transition."""
 
     @abstractmethod
-    def basis_at(
-        self, histories: Histories, time: Times | None
-    ) -> Float[np.ndarray, "rows functions subjects"] | None:
+    def basis_at(self, histories: Histories, time: Times | None) -> BasisAtRows | None:
         """Return the design's functions of time in each row, or None if they are the rows."""
 
     @abstractmethod
@@ -232,11 +227,8 @@ class _EpisodeTable(NamedTuple):
 
     def stretches(self, hazard: HazardDesign, histories: Histories, rough: bool) -> np.ndarray:
         """Cut the time from the first start to the last stop, also where any episode has an end."""
-        marks = [
-            *self.start[1:],
-            *self.stop[:-1],
-            *([] if self.window is self.stop else self.window),
-        ]
+        windows = [] if self.window is self.stop else list(self.window)
+        marks = [*self.start[1:], *self.stop[:-1], *windows]
         return stretches(hazard, histories, self.start[0], self.stop[-1], marks, rough)
 
     def at_risk(self, time: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -284,7 +276,7 @@ def stretches(
 
 def rows_between(
     hazard: HazardDesign, edges: Float[np.ndarray, "edges subjects"], order: int
-) -> tuple[Float[np.ndarray, "rows subjects"], Float[np.ndarray, "rows subjects"]]:
+) -> tuple[ByRow, ByRow]:
     """Return the times and the weights of a rule of `order` nodes in each stretch in turn.
 
     A weight is a share of the whole span of follow-up.

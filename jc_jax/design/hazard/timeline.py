@@ -9,14 +9,14 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
 from jc_jax.data.episodes import Episodes
 from jc_jax.data.study import Histories, Study
 from jc_jax.design import Design
 from jc_jax.design.cohort import Cohort
 from jc_jax.design.hazard.lengths import Positions, rejoined, similar_lengths
-from jc_jax.design.hazard.time_scale import ORDERS
+from jc_jax.design.hazard.time_scale import ORDERS, BySubject
 from jc_jax.design.markers.values import integrated, started
 from jc_jax.runtime.arrays import map_arrays
 from jc_jax.terms.event import Outcomes
@@ -31,20 +31,21 @@ class Group(NamedTuple):
 
 
 class ObservedRows(NamedTuple):
-    """Subjects and their outcomes, row by row, in one group or several.
+    """A study's subjects and their outcomes, row by row, in one group or several.
 
-    Under marginal truncation the likelihood is divided by E S(entry), the chance of reaching
-    entry. That is the likelihood of a subject who has no measurement and is censored at entry. So
-    such subjects follow the real ones, once for each distinct entry and set of covariates.
+    Under marginal truncation a subject's likelihood is divided by a normaliser, E S(entry), which
+    is their chance of reaching entry. That is the likelihood of a subject who has no measurement
+    and is censored at entry. So such made-up subjects follow the real ones, one for each distinct
+    entry time and set of covariates.
     """
 
     groups: tuple[Group, ...]
     normaliser: Int[np.ndarray, " subjects"] | None = None
-    """For each real subject, the position of their divisor."""
+    """For each real subject, the position of the made-up subject who is their normaliser."""
 
     @property
     def cohort(self) -> Cohort:
-        """Everyone's covariates and summaries. With several groups, only those have the rows."""
+        """Everyone's covariates and summaries. Of several groups, it leaves out the rows."""
         if len(self.groups) == 1:
             return self.groups[0].cohort
         positions = [group.subjects for group in self.groups]
@@ -52,25 +53,22 @@ class ObservedRows(NamedTuple):
 
 
 def observe(design: Design, study: Study, order: int = ORDERS[0]) -> ObservedRows:
-    """Lay out a study for its likelihood."""
+    """Lay out a study for its likelihood, with `order` rows for each stretch of continuous time."""
     begin, normaliser = study.entry, None
     if design.model.is_marginal and design.models_markers:
         study, normaliser = _with_normalisers(study)
         begin = hazard_start(design, study.histories)
-    groups = similar_lengths(rows_needed(design, study.histories, study.event_time))
-    return ObservedRows(
-        tuple(
-            Group(who, *observe_from(design, part, begin[who], order))
-            for who, part in zip(groups, _parts(design, study, groups), strict=True)
-        ),
-        normaliser,
-    )
+    positions = similar_lengths(rows_needed(design, study.histories, study.event_time))
+    parts = zip(positions, _split(design, study, positions), strict=True)
+    groups = (Group(who, *observe_from(design, part, begin[who], order)) for who, part in parts)
+    return ObservedRows(tuple(groups), normaliser)
 
 
 def remeasured(design: Design, study: Study, observed: ObservedRows) -> ObservedRows:
-    """`observe`, for a study that differs from one already `observed` in its measurements alone."""
-    both = study if observed.normaliser is None else _with_normalisers(study)[0]
-    parts = _parts(design, both, [group.subjects for group in observed.groups])
+    """Lay out a study that differs from one already `observed` in its measurements alone."""
+    if observed.normaliser is not None:
+        study, _ = _with_normalisers(study)
+    parts = _split(design, study, [group.subjects for group in observed.groups])
     groups = (
         group._replace(cohort=group.cohort.measured(design, part.histories))
         for group, part in zip(observed.groups, parts, strict=True)
@@ -79,23 +77,22 @@ def remeasured(design: Design, study: Study, observed: ObservedRows) -> Observed
 
 
 def rows_needed(
-    design: Design, histories: Histories, end: Float[np.ndarray, " #subjects"] | float
+    design: Design, histories: Histories, end: BySubject | float
 ) -> Int[np.ndarray, " subjects"]:
-    """About how many rows each subject takes up to `end`.
+    """Return about how many rows each subject takes up to `end`.
 
     They are the hazard's rows, and one for each value that the likelihood takes by itself.
     """
-    count = len(histories.ids)
     rows = design.time_scale.count_rows(histories, end) * len(design.hazard.causes)
     for p, series in enumerate(histories.measurements if design.models_markers else ()):
         chosen = slice(None) if p in design.model.correlated else integrated(design, p, series)
         if chosen is not None:
-            rows += np.bincount(series.subject[chosen], minlength=count)
+            rows += np.bincount(series.subject[chosen], minlength=len(rows))
     return rows
 
 
-def _parts(design: Design, study: Study, groups: Sequence[Positions]) -> Iterator[Study]:
-    """The study of each group. First working values come from everyone, so no group alters them."""
+def _split(design: Design, study: Study, groups: Sequence[Positions]) -> Iterator[Study]:
+    """Return each group's study. Rough working values come first, so no grouping alters them."""
     if len(groups) == 1:
         return iter([study])
     if design.models_markers:
@@ -115,16 +112,17 @@ def _without_rows(cohort: Cohort) -> Cohort:
 
 
 def _with_normalisers(study: Study) -> tuple[Study, Int[np.ndarray, " subjects"]]:
+    """Append the made-up subjects of `ObservedRows`, and say which one each real subject has."""
     count = len(study.event)
     keys = np.vstack([study.entry, study.histories.covariates]).T
     _, first, normaliser = np.unique(keys, axis=0, return_index=True, return_inverse=True)
     both = study.take(np.r_[np.arange(count), first])
-    real, series = np.arange(len(both.event)) < count, both.histories.measurements
-    kept = [own.take(own.subject < count) for own in series]
+    real = np.arange(len(both.event)) < count
+    kept = [series.take(series.subject < count) for series in both.histories.measurements]
     end = np.where(real, both.event_time, both.entry)
     both = replace(
         both,
-        histories=replace(both.histories, measurements=tuple(kept)),
+        histories=both.histories.with_measurements(kept),
         event_time=end,
         event=both.event & real,
         exposure=both.exposure * real,
@@ -135,8 +133,11 @@ def _with_normalisers(study: Study) -> tuple[Study, Int[np.ndarray, " subjects"]
     return both, count + normaliser.ravel()
 
 
-def hazard_start(design: Design, histories: Histories) -> Float[np.ndarray, " subjects"]:
-    """The time from which each subject's survival tells of their random effects."""
+def hazard_start(design: Design, histories: Histories) -> BySubject:
+    """Return the time from which each subject's survival tells of their random effects.
+
+    It is their entry, unless truncation is marginal. Then it is the start of follow-up.
+    """
     start = np.full(len(histories.ids), design.coding.grid[0])
     if histories.entry is None:
         return start
@@ -145,24 +146,18 @@ def hazard_start(design: Design, histories: Histories) -> Float[np.ndarray, " su
 
 
 def observe_survival(
-    design: Design, histories: Histories, until: Float[np.ndarray, " subjects"]
+    design: Design, histories: Histories, until: BySubject
 ) -> tuple[Cohort, Outcomes]:
     """Lay out subjects who are known to be event-free `until` some times, as at a landmark."""
-    begin, stop = (
-        np.minimum(hazard_start(design, histories), until),
-        design.time_scale.survived_to(until),
-    )
+    begin = np.minimum(hazard_start(design, histories), until)
+    stop = design.time_scale.survived_to(until)
     episodes = Episodes.until_first_event(len(design.hazard.causes), begin, stop)
     time, outcomes = design.time_scale.timeline(histories, episodes, ORDERS[1])
     return Cohort.of(design, histories, time), outcomes
 
 
 def observe_from(
-    design: Design,
-    study: Study,
-    begin: Float[np.ndarray, " subjects"],
-    order: int = ORDERS[0],
-    rough: bool = False,
+    design: Design, study: Study, begin: BySubject, order: int = ORDERS[0], rough: bool = False
 ) -> tuple[Cohort, Outcomes]:
     """Lay out each subject's follow-up from `begin`. `TimeScale.timeline` explains the options."""
     episodes = study.episodes(len(design.hazard.causes), begin)

@@ -1,4 +1,8 @@
-"""Whether a model's coefficients can be told apart, judged by the rank of their design."""
+"""Whether a model's coefficients can be told apart, judged by the rank of their design.
+
+The true paths are not known before a fit, so the hazard's regressors are formed for paths drawn at
+random. Regressors that are linearly dependent for those are, almost surely, dependent for any.
+"""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -20,8 +24,9 @@ from jc_jax.terms.event import Outcomes
 
 _NULL = 1e-11
 """An eigenvalue of the design's correlation matrix that counts as zero."""
-_CHUNK = 2**13
-_COPIES = 4
+_SUBJECTS_AT_ONCE = 2**13
+_SUBJECTS_PER_COEFFICIENT = 4
+"""A smaller study is repeated up to this size, so that its size does not limit the rank."""
 
 
 def check_identifiable(
@@ -29,37 +34,44 @@ def check_identifiable(
 ) -> None:
     """Refuse a model whose coefficients no values of the markers could determine.
 
-    `penalised` associations are determined whatever the markers are.
+    A marker with no measurement error is refused too, since its likelihood has no maximum. The
+    associations are not judged if they are `penalised`, which determines them in any case.
     """
     cohort = observed.cohort.take(slice(len(study.event)))
-    check_means(design.paths, study.histories, cohort.columns)
-    data = cohort.data
+    histories, data = study.histories, cohort.data
+    check_means(design.paths, histories, cohort.columns)
     if cohort.values:  # the measured values are judged, and not the working ones
-        plain = [replace(series, working=None) for series in study.histories.measurements]
-        study = replace(study, histories=replace(study.histories, measurements=tuple(plain)))
-        data = summarise(study.histories, design.paths)
-    _check_noise(design.paths, data)
+        plain = (replace(series, working=None) for series in histories.measurements)
+        histories = histories.with_measurements(plain)
+        data = summarise(histories, design.paths)
+    if names := [design.paths.markers[p].expression for p in without_noise(data)]:
+        raise DataError(
+            f"The values of {listing(names)} lie exactly on each subject's own path, so there is "
+            "no measurement error to model. If a subject's value never changes, enter it as a "
+            "covariate. Otherwise use method='observed'."
+        )
     first = len(design.hazard.features) * penalised
     grams = [
         _gram(design, group.cohort.take(slice(real)), group.outcomes, first)
         for group in observed.groups
         if (real := np.searchsorted(group.subjects, len(study.event)))
     ]
-    check_rank(
-        design,
-        np.sum(grams, axis=0),
-        study.at_risk,
+    advice = (
         "whatever the data. This happens when an association is the same for every subject, as a "
         "slope is with random='intercept', or when a path has fewer random terms than "
         "associations. Drop one of these associations, or give the marker more random terms: "
-        "random='slope', or a curved trend with random='all'.",
+        "random='slope', or a curved trend with random='all'."
     )
+    check_rank(design, np.sum(grams, axis=0), study.at_risk, advice)
     if not penalised:
-        check_variation(design, study.histories, data)
+        check_variation(design, histories, data)
 
 
 def check_rank(design: Design, gram: np.ndarray, at_risk: np.ndarray, advice: str) -> None:
-    """Refuse a hazard whose design has the singular cross-product `gram`, of its last columns."""
+    """Refuse a hazard if `gram`, the cross-product of its last regressors, is singular.
+
+    The message names the coefficients that cannot be told apart, and ends with the `advice`.
+    """
     # An interval in which nobody is at risk is the data's fault, and has its own warning.
     first = len(design.hazard.labels) - len(gram)
     kept = np.flatnonzero(~_in_empty_intervals(design, at_risk.sum(axis=1) > 0)[first:])
@@ -79,57 +91,44 @@ def check_rank(design: Design, gram: np.ndarray, at_risk: np.ndarray, advice: st
 
 
 def without_noise(data: Summaries) -> list[int]:
-    """The markers whose values lie exactly on each subject's path."""
+    """List the markers whose values lie exactly on each subject's path, with some to spare."""
     spare = data.count.sum(axis=1) - np.count_nonzero(np.diagonal(data.root, 0, 1, 2), axis=(1, 2))
     return np.flatnonzero((spare > 0) & (data.leftover.sum(axis=1) < 1e-12 * spare)).tolist()
 
 
-def _check_noise(paths: PathDesign, data: Summaries) -> None:
-    """Refuse a marker with no measurement error, whose likelihood has no maximum."""
-    if names := [paths.markers[p].expression for p in without_noise(data)]:
-        raise DataError(
-            f"The values of {listing(names)} lie exactly on each subject's own path, so there is "
-            "no measurement error to model. If a subject's value never changes, enter it as a "
-            "covariate. Otherwise use method='observed'."
-        )
-
-
 def _gram(design: Design, cohort: Cohort, outcomes: Outcomes, first: int) -> np.ndarray:
-    """The cross-product of the design from column `first` on, for generic paths and effects."""
-    hazard, paths, generic = design.hazard, design.paths, np.random.default_rng(0)
-    path = np.einsum(
-        "pab,pb->pa", paths.mean_maps, generic.standard_normal(paths.mean_maps.shape[:2])
-    )
+    """Return the cross-product of the regressors from the `first` on, for paths drawn at random."""
+    hazard, paths, rng = design.hazard, design.paths, np.random.default_rng(0)
+    free = rng.standard_normal(paths.mean_maps.shape[:2])
+    fixed_effects = np.einsum("pab,pb->pa", paths.mean_maps, free).reshape(paths.terms, -1)
     gram, subjects = np.zeros((len(hazard.labels) - first,) * 2), cohort.columns.shape[1]
     counted = outcomes.counted
-    # So many copies of a small study that its size does not limit the rank.
-    everyone = np.arange(max(subjects, _COPIES * len(gram))) % subjects
-    for who in np.split(everyone, range(_CHUNK, len(everyone), _CHUNK)):
-        effects = generic.standard_normal((paths.terms, len(who)))
-        rows = regressors(hazard, cohort.take(who), path.reshape(paths.terms, -1), effects, first)
-        gram += sum(cross_product(x, counted[:, who[own]]) for own, x in rows)
+    everyone = np.arange(max(subjects, _SUBJECTS_PER_COEFFICIENT * len(gram))) % subjects
+    for who in np.split(everyone, range(_SUBJECTS_AT_ONCE, len(everyone), _SUBJECTS_AT_ONCE)):
+        effects = rng.standard_normal((paths.terms, len(who)))
+        chunks = regressors(hazard, cohort.take(who), fixed_effects, effects, first)
+        gram += sum(cross_product(x, counted[:, who[chunk]]) for chunk, x in chunks)
     return gram
 
 
-def _in_empty_intervals(design: Design, used: np.ndarray) -> np.ndarray:
+def _in_empty_intervals(design: Design, used: Bool[np.ndarray, " intervals"]) -> np.ndarray:
+    """Mark the baselines and the associations that act in none of the `used` intervals."""
     hazard = design.hazard
-    empty = hazard.baseline.any(axis=1) & ~(
-        hazard.baseline & np.tile(used, len(hazard.causes))
-    ).any(axis=1)
-    empty[hazard.associations] = [
-        feature.interval is not None and not used[feature.interval] for feature in hazard.features
-    ]
+    is_reached = (hazard.baseline & np.tile(used, len(hazard.causes))).any(axis=1)
+    empty = hazard.baseline.any(axis=1) & ~is_reached
+    for j, feature in enumerate(hazard.features):
+        empty[j] = feature.interval is not None and not used[feature.interval]
     return empty
 
 
 def _dependent(gram: np.ndarray) -> np.ndarray:
-    """The columns that take part in a linear dependence."""
+    """Return the first column that is zero, or else all that take part in a linear dependence."""
     size = np.diag(gram)
     vanishes = size <= _NULL**2 * size.max()
     if vanishes.any():
         return np.flatnonzero(vanishes)[:1]
-    roots, vectors = np.linalg.eigh(gram / np.sqrt(np.outer(size, size)))
-    return np.flatnonzero(np.abs(vectors[:, roots < _NULL]).max(axis=1, initial=0) > 1e-5)
+    eigenvalues, vectors = np.linalg.eigh(gram / np.sqrt(np.outer(size, size)))
+    return np.flatnonzero(np.abs(vectors[:, eigenvalues < _NULL]).max(axis=1, initial=0) > 1e-5)
 
 
 def check_means(
@@ -153,9 +152,10 @@ def check_means(
 def undetermined(
     design: Design, histories: Histories, counts: Iterable[np.ndarray]
 ) -> Bool[np.ndarray, "samples fixed"]:
-    """The markers' fixed effects about which each resample says nothing, as when it lacks a level.
+    """Mark the fixed effects about which each resample says nothing, as when it lacks a level.
 
-    An optimiser leaves such an effect at an arbitrary value, with no sign of trouble.
+    `counts` has the number of times that each resample takes each subject. An optimiser would leave
+    such an effect at an arbitrary value, with no sign of trouble.
     """
     paths, columns = design.paths, design.scaling.columns(histories)
     moments = {
@@ -163,20 +163,20 @@ def undetermined(
         for p, marker in enumerate(paths.markers)
         if marker.covariates or marker.trend_covariates
     }
-    forth, _, used = paths.fixed_stacks
-    to_user = forth / np.linalg.norm(forth, axis=2, keepdims=True).clip(1e-300)
-    found = []
+    to_user, _, used = paths.fixed_stacks
+    to_user = to_user / np.linalg.norm(to_user, axis=2, keepdims=True).clip(1e-300)
+    marks = []
     for weight in counts:
-        reach = np.zeros(used.shape)
-        for p, own in moments.items():
-            unseen = _unseen_means(paths, p, own * weight, columns)
-            reach[p] = np.abs(to_user[p] @ unseen).sum(axis=1)
-        found.append(reach[used] > 1e-6)
-    return np.array(found)
+        moved = np.zeros(used.shape)
+        for p, of_marker in moments.items():
+            unseen = _unseen_means(paths, p, of_marker * weight, columns)
+            moved[p] = np.abs(to_user[p] @ unseen).sum(axis=1)
+        marks.append(moved[used] > 1e-6)
+    return np.array(marks)
 
 
 def _visit_moments(paths: PathDesign, histories: Histories, p: int) -> np.ndarray:
-    """[width × width, subjects]: each subject's B'B for one marker."""
+    """Return B'B, for the basis B at marker p's visits, with a column for each subject."""
     series, subjects = histories.measurements[p], len(histories.ids)
     basis = paths.basis(p, series.time).T
     return np.array([np.bincount(series.subject, a * b, subjects) for a in basis for b in basis])
@@ -185,9 +185,9 @@ def _visit_moments(paths: PathDesign, histories: Histories, p: int) -> np.ndarra
 def _unseen_means(
     paths: PathDesign, p: int, moments: np.ndarray, columns: np.ndarray
 ) -> np.ndarray:
-    """Columns that span the changes in a marker's mean path which move none of its values."""
-    free = paths.mean_maps[p][:, paths.mean_maps[p].any(axis=0)]
-    gram = np.array([(columns * own) @ columns.T for own in moments])
+    """Return a basis for the changes in marker p's fixed effects that move none of its values."""
+    free = paths.mean_space(p)
+    gram = np.array([(columns * entry) @ columns.T for entry in moments])
     gram = gram.reshape(paths.width, paths.width, *gram.shape[1:]).swapaxes(1, 2)
-    roots, vectors = np.linalg.eigh(free.T @ gram.reshape(len(free), -1) @ free)
-    return free @ vectors[:, roots <= _NULL * roots[-1]]
+    eigenvalues, vectors = np.linalg.eigh(free.T @ gram.reshape(len(free), -1) @ free)
+    return free @ vectors[:, eigenvalues <= _NULL * eigenvalues[-1]]

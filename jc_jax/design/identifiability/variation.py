@@ -18,7 +18,7 @@ from jc_jax.guards.text import listing
 from jc_jax.model.marker import Marker
 
 _EVIDENT = 2.6
-"""The score statistic at which a random term's variance counts as real. Pure noise passes it once
+"""The score statistic at which a random effect's variance counts as real. Pure noise passes it once
 in 200 times."""
 _SMALL_SHARE = 0.15
 """A marker is flat only if the data rule out more than this share of its variance between subjects,
@@ -88,7 +88,7 @@ def _is_identified_otherwise(design: Design, marker: Marker) -> bool:
 
 
 def _is_flat(paths: PathDesign, p: int, data: Summaries, columns: np.ndarray) -> bool:
-    """Whether no random term of marker p has an evident variance, and the intercept's is small."""
+    """Whether no random effect of marker p has evident variance, and the intercept's is small."""
     marker = paths.markers[p]
     share, error = _variance_shares(paths, p, Summaries(*(field[p] for field in data)), columns)
     small = _SMALL_SHARE / (_COARSE if marker.distribution.is_discrete else 1)
@@ -98,10 +98,10 @@ def _is_flat(paths: PathDesign, p: int, data: Summaries, columns: np.ndarray) ->
 def _variance_shares(
     paths: PathDesign, p: int, data: Summaries, columns: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Estimate each random term's variance as a share of the marker's, with its standard error.
+    """Estimate each random effect's variance as a share of the marker's, with its standard error.
 
     The estimate is one scoring step from zero. Let r be the n residuals about the mean path, s²
-    their variance, and b a term's values at the visits of subject i. The score is
+    their variance, and b a basis function's values at the visits of subject i. The score is
 
         U = Σᵢ [(b'r)² / s² − b'b].
 

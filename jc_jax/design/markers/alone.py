@@ -1,7 +1,12 @@
-"""Each marker's measurements given the common factors, under which markers are independent.
+"""The normal density of each marker's measurements by itself, with its derivatives.
 
-The algebra of a marker is written out entry by entry, on arrays [markers, subjects] that may be
-NumPy's or JAX's. A small matrix is a NumPy array of such objects.
+Given the common factors the markers are independent, so a model with factors starts from this. One
+marker's values x have the mean Bm and the covariance V = BDB' + σ²I. B is the basis at the visits,
+m has the coefficients of the mean path, and D is the covariance of the marker's random effects.
+
+A marker has few basis functions, so its algebra is written out entry by entry. A "small matrix" is
+a NumPy array of objects, each of which is an array [markers, subjects] of NumPy's or JAX's. Its
+products then become elementwise arithmetic, for all markers and subjects at once.
 """
 
 import math
@@ -14,16 +19,16 @@ from jc_jax.design.markers.summaries import Summaries
 from jc_jax.runtime.arrays import Array, Float, namespace
 
 
-class Alone(NamedTuple):
-    """As `numerics.gaussian.Marginal`, for each marker by itself, with the factors at zero."""
+class MarkerDensities(NamedTuple):
+    """Each marker's log-density by itself, with the small matrices that its derivatives need."""
 
     log_density: Float[Array, "markers subjects"]
     score: np.ndarray
-    """b = B'V⁻¹(x − Bm), as a small column."""
+    """b = B'V⁻¹(x − Bm), the derivative of the log-density in m, as one column."""
     precision: np.ndarray
-    """A = B'V⁻¹B"""
+    """A = B'V⁻¹B, which is minus the second derivative in m."""
     inverse: np.ndarray
-    """S⁻¹, in the terms of `alone`."""
+    """S⁻¹, for the S and r that `alone` defines."""
     solved: np.ndarray
     """S⁻¹r"""
     squares: Float[Array, "markers subjects"]
@@ -31,13 +36,13 @@ class Alone(NamedTuple):
 
 
 def small(array: Float[Array, "markers rows columns #subjects"]) -> np.ndarray:
-    """Take an array apart into a small matrix."""
+    """Take the two middle axes of an array apart, to make a small matrix."""
     _, rows, columns, _ = array.shape
     return of_entries([[array[:, a, b] for b in range(columns)] for a in range(rows)])
 
 
 def of_entries(rows: list[list[Array]]) -> np.ndarray:
-    """A small matrix."""
+    """Make a small matrix of some rows of entries, which NumPy would otherwise stack."""
     matrix = np.empty((len(rows), len(rows[0])), dtype=object)
     for a, b in np.ndindex(matrix.shape):
         matrix[a, b] = rows[a][b]
@@ -45,7 +50,7 @@ def of_entries(rows: list[list[Array]]) -> np.ndarray:
 
 
 def joined(matrix: np.ndarray) -> Float[Array, "rows columns markers subjects"]:
-    """Put a small matrix together. Its axes come first, so that each entry stays contiguous."""
+    """Stack a small matrix into one array. Its axes come first, so each entry stays contiguous."""
     xp = namespace(matrix[0, 0])
     return xp.stack([xp.stack(list(row)) for row in matrix])
 
@@ -56,16 +61,19 @@ def alone(
     blocks: Float[Array, "markers width width"],
     residual_variance: Float[Array, " markers"],
     log: Callable[[Array], Array] = np.log,
-) -> Alone:
-    """With B = QR, r = Q'x − Rm and S = RDR' + σ²I, for n values of a path with w terms,
+) -> MarkerDensities:
+    """Evaluate each marker's density by itself, where `blocks` has each marker's D.
 
-    −2 log p(x) = log|S| + r'S⁻¹r + leftover / σ² + (n − w) log σ² + n log 2π.
+    The summaries have B = QR. Let r = Q'x − Rm, whose covariance is S = RDR' + σ²I. Then for n
+    values of a path with w basis functions,
+
+        −2 log p(x) = log|S| + r'S⁻¹r + leftover / σ² + (n − w) log σ² + n log 2π.
     """
     root, noise, width = small(data.root), residual_variance[:, None], blocks.shape[1]
-    spread = root @ small(blocks[..., None]) @ root.T
+    covariance = root @ small(blocks[..., None]) @ root.T
     for a in range(width):
-        spread[a, a] = spread[a, a] + noise
-    inverse, determinant = _inverted(spread)
+        covariance[a, a] = covariance[a, a] + noise
+    inverse, determinant = _inverted(covariance)
     means = mean.reshape(len(blocks), width, 1, -1)
     residual = small(data.projection[:, :, None]) - root @ small(means)
     solved = inverse @ residual
@@ -73,11 +81,11 @@ def alone(
     deviance = log(determinant) + squares - width * log(noise)
     deviance += data.count * log(2 * math.pi * noise)
     precision = root.T @ inverse @ root
-    return Alone(-0.5 * deviance, root.T @ solved, precision, inverse, solved, squares)
+    return MarkerDensities(-0.5 * deviance, root.T @ solved, precision, inverse, solved, squares)
 
 
 def _inverted(matrix: np.ndarray) -> tuple[np.ndarray, Array]:
-    """The inverse of a positive definite small matrix, and its determinant, by sweeping it."""
+    """Return the inverse and the determinant of a positive definite small matrix, by sweeping."""
     swept, determinant, size = matrix.copy(), 1.0, len(matrix)
     for k in range(size):
         determinant, reciprocal = determinant * swept[k, k], 1 / swept[k, k]

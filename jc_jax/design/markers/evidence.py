@@ -27,17 +27,6 @@ Invert = Callable[[Float[Array, "size size many"]], tuple[Array, Array]]
 """A function that gives the inverses and the log-determinants of positive definite matrices."""
 
 
-class CorrelatedVisits(NamedTuple):
-    """The markers whose errors are correlated, visit by visit, on the standard scale."""
-
-    seen: Float[Array, "visits markers subjects"]
-    """One where the visit has a value of the marker. The other arrays are zero elsewhere."""
-    value: Float[Array, "visits markers subjects"]
-    basis: Float[Array, "visits markers width subjects"]
-    covariates: tuple[Float[Array, "visits columns subjects"], ...]
-    """Each marker's visit covariates W."""
-
-
 class Evidence(NamedTuple):
     """The coefficients k, h and Λ of log p(x | γ). Λ is kept in two parts, which add up to it."""
 
@@ -49,6 +38,32 @@ class Evidence(NamedTuple):
     """The part for the markers with correlated errors."""
     joined_terms: np.ndarray
     """The entries of γ to which `joint` belongs."""
+
+    @classmethod
+    def of(
+        cls,
+        data: Summaries,
+        means: Float[Array, "markers width subjects"],
+        variance: Float[Array, " markers"],
+        left_out: tuple[int, ...] = (),
+    ) -> "Evidence":
+        """Return the evidence of all markers but those `left_out`, whose errors are independent.
+
+        Then Ω = σ², and the triangular factor R of the summaries stands in for B.
+        """
+        xp, variance = namespace(means), variance[:, None]
+        counts = ~np.isin(range(len(means)), left_out)[:, None]
+        residual = data.projection - contract(data.root, means[:, None], 2)
+        squares = (contract(residual, residual, 1) + data.leftover) / variance
+        deviance = (counts * (squares + data.count * xp.log(2 * math.pi * variance))).sum(axis=0)
+        weighted = data.root * (counts / variance)[:, None, None]
+        return cls(
+            -0.5 * deviance,
+            contract(weighted, residual[:, :, None], 1),
+            contract(weighted[:, :, :, None], data.root[:, :, None], 1),
+            np.zeros((0, 0, means.shape[-1])),
+            np.zeros(0, dtype=int),
+        )
 
     @property
     def precision(self) -> Float[Array, "terms terms subjects"]:
@@ -70,71 +85,56 @@ class Evidence(NamedTuple):
         return product
 
 
-def independent_evidence(
-    data: Summaries,
-    means: Float[Array, "markers width subjects"],
-    variance: Float[Array, " markers"],
-    left_out: tuple[int, ...] = (),
-) -> Evidence:
-    """Return the evidence of all markers but those `left_out`, whose errors are independent.
+class CorrelatedVisits(NamedTuple):
+    """The markers whose errors are correlated, visit by visit, on the standard scale."""
 
-    Then Ω = σ², and the triangular factor R of the summaries stands in for B.
-    """
-    xp, variance = namespace(means), variance[:, None]
-    counts = ~np.isin(range(len(means)), left_out)[:, None]
-    residual = data.projection - contract(data.root, means[:, None], 2)
-    squares = (contract(residual, residual, 1) + data.leftover) / variance
-    deviance = (counts * (squares + data.count * xp.log(2 * math.pi * variance))).sum(axis=0)
-    weighted = data.root * (counts / variance)[:, None, None]
-    return Evidence(
-        -0.5 * deviance,
-        contract(weighted, residual[:, :, None], 1),
-        contract(weighted[:, :, :, None], data.root[:, :, None], 1),
-        np.zeros((0, 0, means.shape[-1])),
-        np.zeros(0, dtype=int),
-    )
+    seen: Float[Array, "visits markers subjects"]
+    """One where the visit has a value of the marker. The other arrays are zero elsewhere."""
+    value: Float[Array, "visits markers subjects"]
+    basis: Float[Array, "visits markers width subjects"]
+    covariates: tuple[Float[Array, "visits columns subjects"], ...]
+    """Each marker's visit covariates W."""
 
+    def added_to(
+        self,
+        others: Evidence,
+        means: Float[Array, "markers width subjects"],
+        variance: Float[Array, " markers"],
+        psi: Float[Array, "parameters #subjects"],
+        errors: NormalErrors,
+        invert: Invert,
+    ) -> Evidence:
+        """Add the evidence of these markers to that of the `others`."""
+        xp, joined = namespace(means), np.array(errors.correlated)
+        (markers, width, subjects), size = means.shape, len(joined)
+        shifts = [
+            contract(covariates, entries_at(psi, errors.shift_places[p])[None], 1)
+            for p, covariates in zip(joined, self.covariates, strict=True)
+        ]
+        residual = self.value - xp.stack(shifts, 1) - contract(self.basis, means[None, joined], 2)
 
-def with_correlated_visits(
-    others: Evidence,
-    visits: CorrelatedVisits,
-    means: Float[Array, "markers width subjects"],
-    variance: Float[Array, " markers"],
-    psi: Float[Array, "parameters #subjects"],
-    errors: NormalErrors,
-    invert: Invert,
-) -> Evidence:
-    """Add the evidence of the markers whose errors are correlated to that of the `others`."""
-    xp, joined = namespace(means), np.array(errors.correlated)
-    (markers, width, subjects), size = means.shape, len(joined)
-    shifts = [
-        contract(covariates, entries_at(psi, errors.shift_places[p])[None], 1)
-        for p, covariates in zip(joined, visits.covariates, strict=True)
-    ]
-    residual = visits.value - xp.stack(shifts, 1) - contract(visits.basis, means[None, joined], 2)
+        sd = xp.sqrt(variance[joined, None])
+        correlation = Correlations(size).matrix(entries_at(psi, errors.correlation_places))
+        omega = (correlation * sd * sd[:, None])[:, :, None]
+        # A marker that a visit lacks gets an independent error of variance 1, and no residual.
+        seen = self.seen.swapaxes(0, 1)
+        omega = omega * seen * seen[:, None] + np.eye(size)[:, :, None, None] * (1 - seen)
+        inverse, log_determinant = invert(omega.reshape(size, size, -1))
+        inverse = inverse.reshape(omega.shape)
 
-    sd = xp.sqrt(variance[joined, None])
-    correlation = Correlations(size).matrix(entries_at(psi, errors.correlation_places))
-    omega = (correlation * sd * sd[:, None])[:, :, None]
-    # A marker that a visit lacks gets an independent error with the variance 1, and no residual.
-    seen = visits.seen.swapaxes(0, 1)
-    omega = omega * seen * seen[:, None] + np.eye(size)[:, :, None, None] * (1 - seen)
-    inverse, log_determinant = invert(omega.reshape(size, size, -1))
-    inverse = inverse.reshape(omega.shape)
-
-    solved = xp.einsum("pqvi,vqi->vpi", inverse, residual)
-    deviance = (solved * residual + visits.seen * math.log(2 * math.pi)).sum(axis=(0, 1))
-    deviance += log_determinant.reshape(-1, subjects).sum(axis=0)
-    score = (visits.basis * solved[:, :, None]).sum(axis=0)
-    weighted = xp.moveaxis(inverse, 2, 0)[:, :, None, :, None] * visits.basis[:, :, :, None, None]
-    joint = (weighted * visits.basis[:, None, None]).sum(axis=0)
-    return Evidence(
-        others.constant - 0.5 * deviance,
-        others.score + _scattered(score, joined, markers),
-        others.blocks,
-        joint.reshape(size * width, size * width, subjects),
-        (joined[:, None] * width + np.arange(width)).ravel(),
-    )
+        solved = xp.einsum("pqvi,vqi->vpi", inverse, residual)
+        deviance = (solved * residual + self.seen * math.log(2 * math.pi)).sum(axis=(0, 1))
+        deviance += log_determinant.reshape(-1, subjects).sum(axis=0)
+        score = (self.basis * solved[:, :, None]).sum(axis=0)
+        weighted = xp.moveaxis(inverse, 2, 0)[:, :, None, :, None] * self.basis[:, :, :, None, None]
+        joint = (weighted * self.basis[:, None, None]).sum(axis=0)
+        return Evidence(
+            others.constant - 0.5 * deviance,
+            others.score + _scattered(score, joined, markers),
+            others.blocks,
+            joint.reshape(size * width, size * width, subjects),
+            (joined[:, None] * width + np.arange(width)).ravel(),
+        )
 
 
 def invert_in_numpy(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

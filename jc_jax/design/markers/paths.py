@@ -1,11 +1,23 @@
-"""The markers' true paths in a standard basis (equation 3)."""
+"""The markers' true paths in a standard basis: equation 3 of Albert and Shih (2010).
+
+A subject's true path of one marker is a linear combination of a few basis functions of time, b(t):
+
+    true value = centre + scale · b(t)'(M d + γ).
+
+d has the subject's covariate columns, M the fixed effects, and γ the subject's random effects. The
+user's basis, such as (1, t, t²), is badly conditioned, so every method works with an orthonormal
+one. `PathDesign` holds that basis, and the linear maps between its parameters and the user's.
+
+In the shape of an array, `width` counts one marker's basis functions, and `terms` those of all the
+markers in turn.
+"""
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jc_jax.data.study import Coding
 from jc_jax.design.markers.covariance import Covariance, Factored
@@ -23,214 +35,225 @@ def block_diagonal(blocks: Sequence[np.ndarray]) -> np.ndarray:
     return matrix
 
 
-class PathDesign:
-    """The basis, fixed effects and random effects of every marker.
+class MarkerMaps(NamedTuple):
+    """For each marker, the matrices between some of its standard parameters and the user's.
 
-    A marker's standard terms are orthonormal over the grid's span, which is extended back past any
-    earlier knot. The random ones come first, the very first is the constant 1, and zeros pad every
-    marker to the same `width`.
+    Zeros pad the matrices to one size, and `used` marks the user's parameters that exist.
+    """
+
+    to_user: Float[np.ndarray, "markers user standard"]
+    to_standard: Float[np.ndarray, "markers standard user"]
+    used: Bool[np.ndarray, "markers user"]
+
+
+class PathDesign:
+    """The basis, the fixed effects and the random effects of every marker.
+
+    A marker's standard basis functions are orthonormal over follow-up, which is extended back past
+    any earlier knot. Those with a random coefficient come first, the very first is the constant 1,
+    and zeros pad every marker to the same `width`. Unless the markers `are_modelled`, measurements
+    of any family are taken as plain numbers.
 
     Attributes
     ----------
-    rotations : list of arrays, each [user's terms, width]
+    rotations : list of arrays, each [user's basis functions, width]
         The user's basis times this is the standard basis.
     present, random : bool arrays [markers, width]
-        Which terms exist, and which are random.
+        Which basis functions exist, and which have a random coefficient.
+    terms, columns : int
+        The numbers of all markers' basis functions, with the padding, and of a subject's columns.
     path_columns : int array
         The columns on which some marker's mean depends.
     marker_centre, marker_scale : arrays [markers]
-        Of the true values, on the scale of their link.
+        The centre and the scale of the true values, on the scale of their link.
     visit_scale : list of arrays
         The SD of each marker's visit covariates. They are not centred: the true path is at zero.
     noisy : int array
-        The markers whose family has a σ. For the others it stays at 1.
+        The markers whose family has a residual SD. For the others it stays at 1.
+    fixed_labels, noise_labels : lists of Label
+        The tidy table's row for each of the user's fixed effects and residual SDs.
+    random_labels : list of pairs
+        The marker and the name of the basis function, for each of the user's random effects.
     """
 
     def __init__(
         self, markers: Sequence[Marker], coding: Coding, scaling: Scaling, are_modelled: bool = True
     ) -> None:
-        """Unless they `are_modelled`, measurements of any family are plain numbers."""
         self.markers, self.are_modelled = tuple(markers), are_modelled
         self.span = (coding.grid[0], coding.grid[-1])
         self.width = max(len(marker.path.terms) for marker in markers)
-        self.columns = 1 + len(scaling.covariates)
+        self.terms, self.columns = len(markers) * self.width, 1 + len(scaling.covariates)
         moments = [
-            marker.distribution.standard(*own) if are_modelled else own
-            for marker, own in zip(markers, scaling.markers, strict=True)
+            marker.distribution.standard(*measured) if are_modelled else measured
+            for marker, measured in zip(markers, scaling.markers, strict=True)
         ]
         self.marker_centre, self.marker_scale = np.array(moments).T
         ends = np.cumsum([len(coding.of_marker(p).terms) for p in range(len(markers))])
         self.visit_scale = np.split(np.reshape(scaling.visit_covariates, (-1, 2))[:, 1], ends[:-1])
         self.noisy = np.flatnonzero([marker.distribution.has_noise for marker in markers])
-        self.noise_labels = [
-            Label(noise, marker.expression)
-            for marker in markers
-            if (noise := marker.distribution.noise)
-        ]
+        noises = [(marker.distribution.noise, marker.expression) for marker in markers]
+        self.noise_labels = [Label(noise, name) for noise, name in noises if noise]
         position = np.arange(self.width)
         self.present = np.array([position < len(marker.path.terms) for marker in markers])
         self.random = np.array([position < len(marker.random_terms) for marker in markers])
         self.rotations = [self._rotation(marker) for marker in markers]
 
-        self._effects = [_fixed_effects(marker, coding) for marker in markers]
+        self._fixed = [_fixed_effects(marker, coding) for marker in markers]
         self._user_columns = scaling.user_columns
-        self.fixed_labels = [label for own in self._effects for label, _, _ in own]
-        self.path_columns = np.unique([column for own in self._effects for _, _, column in own])
+        self.fixed_labels = [label for fixed in self._fixed for label, _, _ in fixed]
+        self.path_columns = np.unique([column for fixed in self._fixed for _, _, column in fixed])
         self.random_labels = [
-            (marker.expression, marker.path.terms[term])
+            (marker.expression, marker.path.terms[function])
             for marker in markers
-            for term in marker.random_terms
+            for function in marker.random_terms
         ]
 
-    # The maps grow as the square of the columns, and a method with no marker model needs none.
-    @cached_property
-    def mean_maps(self) -> Float[np.ndarray, "markers width*columns width*columns"]:
-        """Orthonormal columns, then zeros, that span the mean paths which the model allows."""
-        size = self.width * self.columns
-        maps = np.zeros((len(self.markers), size, size))
-        for own, block in zip(maps, self._fixed_blocks[1], strict=True):
-            own[:, : block.shape[1]] = np.linalg.qr(block).Q
-        return maps
+    def _rotation(self, marker: Marker) -> np.ndarray:
+        """Orthonormalise a marker's basis, by the QR decomposition of its values at many times.
 
-    @cached_property
-    def fixed_map(self) -> Float[np.ndarray, "fixed terms*columns"]:
-        """With `fixed_offset`, from the standard mean paths to the user's fixed effects."""
-        return block_diagonal(self._fixed_blocks[0])
+        The random functions go first. The change is triangular, so the first standard functions
+        span the same paths as they do.
+        """
+        count = len(marker.path.terms)
+        order = [*marker.random_terms, *(k for k in range(count) if k not in marker.random_terms)]
+        time = np.linspace(*marker.path.extent(*self.span), 201)
+        basis = marker.path.basis(time, self.span)[:, order]
+        triangle = np.linalg.qr(basis / np.sqrt(len(basis)), mode="r")
+        rotation = np.zeros((count, self.width))
+        rotation[order, :count] = np.linalg.inv(triangle * np.sign(np.diag(triangle))[:, None])
+        return rotation
 
-    @cached_property
-    def fixed_offset(self) -> Float[np.ndarray, " fixed"]:
-        """Each marker's centre, in the place of its intercept."""
-        centres = zip(self._effects, self.marker_centre, strict=True)
-        return np.concatenate([np.eye(len(own))[0] * centre for own, centre in centres])
-
-    @cached_property
-    def random_map(self) -> Float[np.ndarray, "random terms"]:
-        """From the standard random effects to the user's."""
-        return block_diagonal(list(self.random_stacks[0]))[self.random.ravel()]
-
-    @cached_property
-    def _random_back(self) -> Float[np.ndarray, "terms random"]:
-        return block_diagonal(list(self.random_stacks[1]))[:, self.random.ravel()]
-
-    @cached_property
-    def fixed_stacks(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """`_fixed_blocks` filled up to one size, and which of a marker's places hold an effect."""
-        size, (to_user, to_standard) = self.width * self.columns, self._fixed_blocks
-        most = max(map(len, to_user))
-        forth, back = np.zeros((2, len(self.markers), most, size))
-        for p, (one, other) in enumerate(zip(to_user, to_standard, strict=True)):
-            forth[p, : len(one)], back[p, : len(one)] = one, other.T
-        return forth, back.mT, np.arange(most) < np.array([*map(len, to_user)])[:, None]
-
-    @cached_property
-    def random_stacks(self) -> Float[np.ndarray, "2 markers width width"]:
-        """The blocks of `random_map`, filled up with zeros, and those of the way back."""
-        stacks = np.zeros((2, len(self.markers), self.width, self.width))
-        for p, marker in enumerate(self.markers):
-            (forth, back), own = self._change(p), list(marker.random_terms)
-            stacks[:, p, : len(own), : len(own)] = forth[own, : len(own)], back[: len(own), own]
-        return stacks
-
-    def places(self, covariance: Covariance) -> np.ndarray:
-        """Where each of `random_labels` stands in a covariance on the user's scale."""
-        if isinstance(covariance, Factored):
-            return np.flatnonzero(self.random)
-        return np.arange(len(self.random_labels))
-
-    @cached_property
-    def _fixed_blocks(self) -> tuple[list[np.ndarray], list[np.ndarray]]:
-        """Each marker's map of its fixed effects to the user's scale, and back."""
-        standard_columns, to_user, to_standard = np.linalg.inv(self._user_columns), [], []
-        for p, own in enumerate(self._effects):
-            forth, back = self._change(p)
-            chosen = [term * self.columns + column for _, term, column in own]
-            to_user.append(np.kron(forth, standard_columns.T)[chosen])
-            to_standard.append(np.kron(back, self._user_columns.T)[:, chosen])
-        return to_user, to_standard
-
-    def _change(self, p: int) -> tuple[np.ndarray, np.ndarray]:
-        """From a marker's standard coefficients to the user's, and back."""
-        forth = self.marker_scale[p] * self.rotations[p]
-        back = np.zeros(forth.T.shape)
-        back[: len(forth)] = np.linalg.inv(forth[:, : len(forth)])
-        return forth, back
-
-    @property
-    def terms(self) -> int:
-        """The number of standard terms of all markers together, padding included."""
-        return self.random.size
-
-    def standard_term(self, marker: int, term: int) -> Float[np.ndarray, " width"]:
-        """The standard coefficients of one of the user's terms."""
-        return self._change(marker)[1][:, term]
-
-    def basis(self, marker: int, time: np.ndarray) -> np.ndarray:
-        """One marker's standard terms, with a row for each time."""
+    def basis(self, marker: int, time: np.ndarray) -> Float[np.ndarray, "times width"]:
+        """Evaluate one marker's standard basis functions at some times."""
         return self.markers[marker].path.basis(time, self.span) @ self.rotations[marker]
+
+    def standardised(self, marker: int, values: np.ndarray) -> np.ndarray:
+        """Put some values of one marker on the standard scale."""
+        return (values - self.marker_centre[marker]) / self.marker_scale[marker]
 
     def true_value_basis(
         self, marker: int, time: Float[np.ndarray, "rows subjects"]
     ) -> Float[np.ndarray, "rows 1+size subjects"]:
         """Return what (1, the marker's standard coefficients) multiply to give its true value."""
-        basis = (
-            self.marker_scale[marker] * self.basis(marker, time.ravel())[:, self.present[marker]]
-        )
-        basis = np.c_[np.full(time.size, self.marker_centre[marker]), basis]
+        basis = self.basis(marker, time.ravel())[:, self.present[marker]]
+        centre = np.full(time.size, self.marker_centre[marker])
+        basis = np.c_[centre, self.marker_scale[marker] * basis]
         return basis.reshape(*time.shape, -1).swapaxes(1, 2)
 
-    def to_user(self, mixed: MixedParameters) -> tuple[Any, Any, Any]:
-        """The fixed effects, covariance and residual SDs. JAX arrays may pass through."""
-        (forth, _, used), sigma = self.fixed_stacks, mixed.covariance
-        path = mixed.fixed_effects.reshape(
-            *mixed.fixed_effects.shape[:-2], len(forth), forth.shape[2], 1
-        )
-        return (
-            (forth @ path)[..., *used.nonzero(), 0] + self.fixed_offset,
-            sigma.changed(self.random_stacks[0])
-            if isinstance(sigma, Factored)
-            else self.random_map @ sigma @ self.random_map.T,
-            (mixed.residual_variance**0.5 * self.marker_scale)[..., self.noisy],
-        )
+    def standard_term(self, marker: int, function: int) -> Float[np.ndarray, " width"]:
+        """Return the standard coefficients of one of the user's basis functions."""
+        _, to_standard = self._change_of_basis(marker)
+        return to_standard[:, function]
 
-    def to_standard(self, fixed: Any, covariance: Any, residual_sd: Any) -> MixedParameters:
-        """Undo `to_user`. JAX arrays may pass through."""
-        _, back, used = self.fixed_stacks
-        path = back @ (fixed - self.fixed_offset)[..., used.cumsum().reshape(used.shape) - 1, None]
+    def _change_of_basis(self, marker: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the matrices from a path's standard coefficients to the user's, and back."""
+        to_user = self.marker_scale[marker] * self.rotations[marker]
+        to_standard = np.zeros(to_user.T.shape)
+        to_standard[: len(to_user)] = np.linalg.inv(to_user[:, : len(to_user)])
+        return to_user, to_standard
+
+    # The maps grow as the square of the columns, and a method with no marker model needs none.
+    @cached_property
+    def fixed_stacks(self) -> MarkerMaps:
+        """The maps between each marker's flattened block of M and the user's fixed effects.
+
+        M changes its basis functions on one side and its columns on the other, so a map is a
+        Kronecker product. The user's model has only some of its entries.
+        """
+        counts, size = np.array([*map(len, self._fixed)]), self.width * self.columns
+        to_user, transposed = np.zeros((2, len(counts), counts.max(), size))
+        standard_columns = np.linalg.inv(self._user_columns)
+        for p, fixed in enumerate(self._fixed):
+            forth, back = self._change_of_basis(p)
+            chosen = [function * self.columns + column for _, function, column in fixed]
+            to_user[p, : len(chosen)] = np.kron(forth, standard_columns.T)[chosen]
+            transposed[p, : len(chosen)] = np.kron(back.T, self._user_columns)[chosen]
+        return MarkerMaps(to_user, transposed.mT, np.arange(counts.max()) < counts[:, None])
+
+    @cached_property
+    def random_stacks(self) -> MarkerMaps:
+        """The maps between each marker's standard random effects and the user's."""
+        to_user, to_standard = np.zeros((2, len(self.markers), self.width, self.width))
+        for p, marker in enumerate(self.markers):
+            forth, back = self._change_of_basis(p)
+            random, count = list(marker.random_terms), len(marker.random_terms)
+            to_user[p, :count, :count] = forth[random, :count]
+            to_standard[p, :count, :count] = back[:count, random]
+        return MarkerMaps(to_user, to_standard, self.random)
+
+    @cached_property
+    def mean_maps(self) -> Float[np.ndarray, "markers width*columns width*columns"]:
+        """For each marker, orthonormal columns that span its allowed blocks of M, then zeros."""
+        fixed, size = self.fixed_stacks, self.width * self.columns
+        maps = np.zeros((len(self.markers), size, size))
+        for p, count in enumerate(fixed.used.sum(axis=1)):
+            maps[p, :, :count] = np.linalg.qr(fixed.to_standard[p, :, :count]).Q
+        return maps
+
+    def mean_space(self, marker: int) -> Float[np.ndarray, "width*columns fixed"]:
+        """Return one marker's `mean_maps` without the columns of zeros."""
+        return self.mean_maps[marker][:, self.mean_maps[marker].any(axis=0)]
+
+    @cached_property
+    def fixed_map(self) -> Float[np.ndarray, "fixed terms*columns"]:
+        """The user's fixed effects are this times the flattened M, plus `fixed_offset`."""
+        return block_diagonal(list(self.fixed_stacks.to_user))[self.fixed_stacks.used.ravel()]
+
+    @cached_property
+    def fixed_offset(self) -> Float[np.ndarray, " fixed"]:
+        """Each marker's centre in the place of its intercept, and zeros elsewhere."""
+        centres = zip(self._fixed, self.marker_centre, strict=True)
+        return np.concatenate([np.eye(len(fixed))[0] * centre for fixed, centre in centres])
+
+    @cached_property
+    def random_map(self) -> Float[np.ndarray, "random terms"]:
+        """The matrix that turns all the standard random effects into the user's."""
+        return block_diagonal(list(self.random_stacks.to_user))[self.random.ravel()]
+
+    def places(self, covariance: Covariance) -> np.ndarray:
+        """Return where each of `random_labels` stands in a covariance on the user's scale."""
+        if isinstance(covariance, Factored):
+            return np.flatnonzero(self.random)
+        return np.arange(len(self.random_labels))
+
+    def to_user(self, mixed: MixedParameters) -> tuple[Any, Any, Any]:
+        """Return the user's fixed effects, covariance and residual SDs, in NumPy or JAX."""
+        maps, sigma = self.fixed_stacks, mixed.covariance
+        markers, _, size = maps.to_user.shape
+        blocks = mixed.fixed_effects.reshape(*mixed.fixed_effects.shape[:-2], markers, size, 1)
+        fixed = (maps.to_user @ blocks)[..., *maps.used.nonzero(), 0] + self.fixed_offset
+        residual_sd = (mixed.residual_variance**0.5 * self.marker_scale)[..., self.noisy]
+        if isinstance(sigma, Factored):
+            return fixed, sigma.changed(self.random_stacks.to_user), residual_sd
+        return fixed, self.random_map @ sigma @ self.random_map.T, residual_sd
+
+    def to_standard(self, fixed: Any, sigma: Any, residual_sd: Any) -> MixedParameters:
+        """Undo `to_user`."""
+        maps, random = self.fixed_stacks, self.random_stacks
+        # A place of padding reads some other effect, which its column of zeros then cancels.
+        place = maps.used.cumsum().reshape(maps.used.shape) - 1
+        blocks = maps.to_standard @ (fixed - self.fixed_offset)[..., place, None]
+        fixed = blocks.reshape(*blocks.shape[:-3], self.terms, self.columns)
         variance = (residual_sd / self.marker_scale[self.noisy]) ** 2
         if len(self.noisy) < len(self.markers):
-            whole = np.ones((*variance.shape[:-1], len(self.markers)))
-            whole[..., self.noisy], variance = variance, whole
-        return MixedParameters(
-            path.reshape(*path.shape[:-3], self.terms, self.columns),
-            covariance.changed(self.random_stacks[1])
-            if isinstance(covariance, Factored)
-            else self._random_back @ covariance @ self._random_back.T,
-            variance,
-        )
-
-    def _rotation(self, marker: Marker) -> np.ndarray:
-        terms = len(marker.path.terms)
-        order = [*marker.random_terms, *(t for t in range(terms) if t not in marker.random_terms)]
-        time = np.linspace(*marker.path.extent(*self.span), 201)
-        basis = marker.path.basis(time, self.span)[:, order]
-        triangle = np.linalg.qr(basis / np.sqrt(len(basis)), mode="r")
-        rotation = np.zeros((terms, self.width))
-        rotation[order, :terms] = np.linalg.inv(triangle * np.sign(np.diag(triangle))[:, None])
-        return rotation
+            of_all = np.ones((*variance.shape[:-1], len(self.markers)))
+            of_all[..., self.noisy], variance = variance, of_all
+        if isinstance(sigma, Factored):
+            return MixedParameters(fixed, sigma.changed(random.to_standard), variance)
+        back = block_diagonal(list(random.to_standard))[:, self.random.ravel()]
+        return MixedParameters(fixed, back @ sigma @ back.T, variance)
 
 
 def _fixed_effects(marker: Marker, coding: Coding) -> list[tuple[Label, int, int]]:
-    """Each fixed effect's label, its term of the trend, and its covariate column."""
-    name, terms = marker.expression, marker.path.terms
+    """List a marker's fixed effects: each one's label, basis function and covariate column."""
+    name, functions = marker.expression, marker.path.terms
     effects = [(Label("intercept", name), 0, 0), (Label("slope", name), 1, 0)]
-    effects += [(Label("curve", f"{name}: {terms[t]}"), t, 0) for t in range(2, len(terms))]
-    effects += [
-        (Label("marker_covariate", f"{name}: {covariate}"), 0, column)
-        for column, covariate in locate(coding.covariates, marker.covariates)
-    ]
-    effects += [
-        (Label("trend_covariate", f"{name}: {covariate} × {terms[t]}"), t, column)
-        for column, covariate in locate(coding.covariates, marker.trend_covariates)
-        for t in range(1, len(terms))
-    ]
+    for k in range(2, len(functions)):
+        effects.append((Label("curve", f"{name}: {functions[k]}"), k, 0))
+    for column, covariate in locate(coding.covariates, marker.covariates):
+        effects.append((Label("marker_covariate", f"{name}: {covariate}"), 0, column))
+    for column, covariate in locate(coding.covariates, marker.trend_covariates):
+        for k, function in enumerate(functions[1:], 1):
+            label = Label("trend_covariate", f"{name}: {covariate} × {function}")
+            effects.append((label, k, column))
     return effects

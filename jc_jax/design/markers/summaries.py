@@ -1,4 +1,13 @@
-"""Each subject's measurements, reduced to a few numbers a marker with no loss of likelihood."""
+"""Each subject's measurements, reduced to a few numbers a marker with no loss of likelihood.
+
+Let x be a subject's standardised values of one marker, and B the basis of its path at their visits.
+Write B = QR, where Q has orthonormal columns. For any coefficients c of the path,
+
+    |x − Bc|² = |Q'x − Rc|² + leftover.
+
+So a normal likelihood needs only R, Q'x, the leftover and the number of values, however many visits
+there were. Working values enter in the same way, each times the square root of its weight.
+"""
 
 from typing import NamedTuple
 
@@ -9,6 +18,7 @@ from jc_jax.design.markers.paths import PathDesign
 from jc_jax.runtime.arrays import Array, Float, contract
 
 _NO_NEW_DIRECTION = 1e-9
+"""A column of B whose residual is shorter than this lies in the span of the earlier ones."""
 
 
 class Summaries(NamedTuple):
@@ -21,6 +31,7 @@ class Summaries(NamedTuple):
     leftover: Float[np.ndarray, "markers subjects"]
     """The sum of squares about the subject's own least-squares path."""
     count: Float[np.ndarray, "markers subjects"]  # type: ignore[assignment]
+    """The number of values."""
 
 
 class Shift(NamedTuple):
@@ -32,48 +43,47 @@ class Shift(NamedTuple):
     projection: Float[Array, "markers width columns subjects"]
     """Q'W"""
     cross: Float[Array, "markers columns subjects"]
-    """W'x, with both taken about the subject's own least-squares paths, as in `gram`."""
+    """W'x, where both are residuals from their least-squares fits on B."""
     gram: Float[Array, "markers columns columns subjects"]
+    """W'W, of the same residuals."""
 
 
 def summarise(histories: Histories, paths: PathDesign) -> Summaries:
-    """The summaries before any shift by visit covariates."""
+    """Return the summaries before any shift by visit covariates."""
     return summarise_shifted(histories, paths)[0]
 
 
 def summarise_shifted(histories: Histories, paths: PathDesign) -> tuple[Summaries, Shift | None]:
-    """Reduce every subject at once, by modified Gram–Schmidt, with any working values."""
-    subjects, width = len(histories.ids), paths.width
-    triangle = np.zeros((len(paths.markers), width, width + 1, subjects))
-    leftover, count = np.zeros((2, len(paths.markers), subjects))
+    """Return every subject's summaries, and what any visit covariates add to them."""
+    markers, subjects, width = len(paths.markers), len(histories.ids), paths.width
     most = max(map(len, paths.visit_scale))
-    shapes = (width, most), (most,), (most, most)
-    shift = Shift(*(np.zeros((len(paths.markers), *shape, subjects)) for shape in shapes))
-    for p, marker in enumerate(histories.measurements):
-        who = marker.subject
-        value = marker.value if marker.working is None else marker.working.value
-        value = (value - paths.marker_centre[p]) / paths.marker_scale[p]
-        vectors = [*paths.basis(p, marker.time).T, value, *standard_covariates(paths, p, marker)]
-        if marker.working is not None:
-            vectors = list(vectors * np.sqrt(marker.working.weight))
+    # The columns run through B, x and W. `products` are those of the residuals of x and W from B.
+    triangle = np.zeros((markers, width, width + 1 + most, subjects))
+    products = np.zeros((markers, 1 + most, 1 + most, subjects))
+    count = np.zeros((markers, subjects))
+    for p, series in enumerate(histories.measurements):
+        who, working = series.subject, series.working
+        value = paths.standardised(p, series.value if working is None else working.value)
+        vectors = [*paths.basis(p, series.time).T, value, *standard_covariates(paths, p, series)]
+        if working is not None:
+            vectors = list(vectors * np.sqrt(working.weight))
         count[p] = np.bincount(who, minlength=subjects)
-        own = orthogonalise(vectors, width, who, subjects)
-        value, *further = vectors[width:]
-        triangle[p], leftover[p] = own[:, : width + 1], np.bincount(who, value**2, subjects)
-        sums = np.array(
-            [[np.bincount(who, a * b, subjects) for b in (value, *further)] for a in further]
-        )
-        if size := len(further):
-            shift.projection[p, :, :size], shift.cross[p, :size] = own[:, width + 1 :], sums[:, 0]
-            shift.gram[p, :size, :size] = sums[:, 1:]
-    data = Summaries(triangle[:, :, :-1], triangle[:, :, -1], leftover, count)
+        triangle[p, :, : len(vectors)] = orthogonalise(vectors, width, who, subjects)
+        for a, b in np.ndindex(len(vectors) - width, len(vectors) - width):
+            products[p, a, b] = np.bincount(who, vectors[width + a] * vectors[width + b], subjects)
+    data = Summaries(triangle[:, :, :width], triangle[:, :, width], products[:, 0, 0], count)
+    shift = Shift(triangle[:, :, width + 1 :], products[:, 1:, 0], products[:, 1:, 1:])
     return data, shift if most else None
 
 
 def orthogonalise(
     vectors: list[np.ndarray], width: int, who: np.ndarray, subjects: int
 ) -> np.ndarray:
-    """The first rows of each subject's R. Each of the `vectors` is left as its residual."""
+    """Return the first `width` rows of each subject's R, by modified Gram–Schmidt for all at once.
+
+    The `vectors` are the columns of a matrix, and `who` has the subject of each of its rows. In the
+    list, each vector is replaced by its residual from the earlier ones among the first `width`.
+    """
     triangle = np.zeros((width, len(vectors), subjects))
     for a in range(width):
         norm = np.sqrt(np.bincount(who, vectors[a] ** 2, subjects))
@@ -89,7 +99,7 @@ def orthogonalise(
 def standard_covariates(
     paths: PathDesign, p: int, series: Measurements
 ) -> Float[np.ndarray, "columns values"]:
-    """W: a marker's visit covariates, each over its SD."""
+    """Return W, which has marker p's visit covariates, each divided by its SD."""
     return series.columns / paths.visit_scale[p][:, None]
 
 
@@ -111,11 +121,11 @@ def shifted(
 
 
 def least_squares_path(
-    paths: PathDesign, p: int, own: Summaries, columns: Float[np.ndarray, "columns subjects"]
+    paths: PathDesign, p: int, data: Summaries, columns: Float[np.ndarray, "columns subjects"]
 ) -> Float[np.ndarray, "width columns"]:
-    """The mean path of marker `p` by ordinary least squares, from its `own` summaries."""
-    free = paths.mean_maps[p][:, paths.mean_maps[p].any(axis=0)]
+    """Estimate marker p's fixed effects by ordinary least squares, from its summaries alone."""
+    free = paths.mean_space(p)
     basis = free.reshape(paths.width, paths.columns, -1).mT @ columns
-    matrix = np.einsum("abi,bfi->fai", own.root, basis).reshape(free.shape[1], -1)
-    solved = np.linalg.lstsq(matrix @ matrix.T, matrix @ own.projection.ravel())[0]
+    matrix = np.einsum("abi,bfi->fai", data.root, basis).reshape(free.shape[1], -1)
+    solved = np.linalg.lstsq(matrix @ matrix.T, matrix @ data.projection.ravel())[0]
     return (free @ solved).reshape(paths.width, paths.columns)
