@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 class Predicting(ABC):
     """The methods that `Fit` inherits to predict for patients and for populations.
 
-    Each makes a `Forecaster`, which collects warnings as it works and raises each once at the end.
+    Each works inside a `Forecaster`, which collects warnings and raises each once at the end.
     """
 
     _record: Record
@@ -92,10 +92,8 @@ class Predicting(ABC):
 
         _check_intervals(intervals)
         known = Known.read(self._record.design, visits, subjects, landmark, time_varying)
-        forecaster = self._forecaster()
-        table = survival_table(forecaster, known, times, intervals)
-        forecaster.warn()
-        return table
+        with self._forecaster() as forecaster:
+            return survival_table(forecaster, known, times, intervals)
 
     def predict_risk(
         self,
@@ -138,10 +136,8 @@ class Predicting(ABC):
 
         _check_intervals(intervals)
         known = Known.read(self._record.design, visits, subjects, landmark, time_varying)
-        forecaster = self._forecaster()
-        table = risk_table(forecaster, known, times, intervals)
-        forecaster.warn()
-        return table
+        with self._forecaster() as forecaster:
+            return risk_table(forecaster, known, times, intervals)
 
     def population_risk(
         self,
@@ -197,12 +193,10 @@ class Predicting(ABC):
         from jc_jax.prediction.population.scenarios import read_scenarios
 
         _check_intervals(intervals)
-        forecaster = self._forecaster("risk for a population")
-        scenarios = read_scenarios(forecaster.design, subjects, covariate, levels)
-        forecaster.caveats |= dict.fromkeys(scenarios.notes, DataWarning)
-        table = population_table(forecaster, scenarios, times, intervals)
-        forecaster.warn()
-        return table
+        with self._forecaster("risk for a population") as forecaster:
+            scenarios = read_scenarios(forecaster.design, subjects, covariate, levels)
+            forecaster.caveats |= dict.fromkeys(scenarios.notes, DataWarning)
+            return population_table(forecaster, scenarios, times, intervals)
 
     def predict_paths(
         self,
@@ -251,11 +245,9 @@ class Predicting(ABC):
 
         _check_intervals(intervals)
         check_choice(scale, "scale", ("measured", "link"))
-        forecaster = self._forecaster("paths")
-        known = self._known(forecaster, visits, subjects, landmark)
-        table = path_table(forecaster, known, times, scale, intervals)
-        forecaster.warn()
-        return table
+        with self._forecaster("paths") as forecaster:
+            known = self._known(forecaster, visits, subjects, landmark)
+            return path_table(forecaster, known, times, scale, intervals)
 
     def random_effects(
         self, visits: Any = None, subjects: Any = None, *, landmark: float | str | None = None
@@ -287,17 +279,16 @@ class Predicting(ABC):
         >>> fit.random_effects().term.unique().tolist()
         ['intercept', 'slope']
         """
-        from jc_jax.prediction.dynamic.effects import effect_table
+        from jc_jax.prediction.dynamic.effects import at_landmark, effect_table, given_follow_up
 
-        forecaster = self._forecaster("random effects")
-        if landmark is None:
-            table = effect_table(forecaster, self._outcomes(visits, subjects))
-        elif visits is None:
-            raise DataError("With a landmark, pass the visits too.")
-        else:
-            table = effect_table(forecaster, self._known(forecaster, visits, subjects, landmark))
-        forecaster.warn()
-        return table
+        with self._forecaster("random effects") as forecaster:
+            if landmark is None:
+                study = self._outcomes(visits, subjects)
+                return effect_table(forecaster, study.histories, given_follow_up(forecaster, study))
+            if visits is None:
+                raise DataError("With a landmark, pass the visits too.")
+            known = self._known(forecaster, visits, subjects, landmark)
+            return effect_table(forecaster, known.histories, at_landmark(forecaster, known, None))
 
     def _forecaster(self, of_markers: str = "") -> "Forecaster":
         """A new `Forecaster` for this fit.

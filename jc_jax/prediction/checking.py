@@ -79,11 +79,9 @@ class Checking(Predicting):
 
         covariates = covariate_list(censoring_covariates, "censoring_covariates")
         scoring = ScoringOptions(groups, bootstrap, seed, self._record.level, censoring, covariates)
-        forecaster = self._forecaster()
-        pairs = time_pairs(landmark, horizon)
-        accuracy = validate(forecaster, visits, subjects, pairs, cause, scoring)
-        forecaster.warn()
-        return accuracy
+        with self._forecaster() as forecaster:
+            pairs = time_pairs(landmark, horizon)
+            return validate(forecaster, visits, subjects, pairs, cause, scoring)
 
     def residuals(self, visits: Any = None, subjects: Any = None) -> pd.DataFrame:
         """Set each measurement against the subject's own fitted path.
@@ -116,10 +114,8 @@ class Checking(Predicting):
         """
         from jc_jax.prediction.residuals.markers import residual_table
 
-        forecaster = self._forecaster("marker residuals")
-        table = residual_table(forecaster, self._outcomes(visits, subjects))
-        forecaster.warn()
-        return table
+        with self._forecaster("marker residuals") as forecaster:
+            return residual_table(forecaster, self._outcomes(visits, subjects))
 
     def event_residuals(
         self, visits: Any = None, subjects: Any = None, *, cause: str | None = None
@@ -157,10 +153,9 @@ class Checking(Predicting):
         """
         from jc_jax.prediction.residuals.event_residuals import EventResiduals
 
-        forecaster, study = self._forecaster(), self._outcomes(visits, subjects)
-        table = EventResiduals(forecaster, study, self._cause(cause)).table()
-        forecaster.warn()
-        return table
+        with self._forecaster() as forecaster:
+            study = self._outcomes(visits, subjects)
+            return EventResiduals(forecaster, study, self._cause(cause)).table()
 
     def expected_events(
         self, visits: Any = None, subjects: Any = None, *, groups: int = 3, cause: str | None = None
@@ -199,11 +194,10 @@ class Checking(Predicting):
         """
         from jc_jax.prediction.residuals.events import event_table
 
-        forecaster, groups = self._forecaster(), whole_number(groups, "groups", 1, 1000)
-        study = self._outcomes(visits, subjects)
-        table = event_table(forecaster, study, groups, self._cause(cause))
-        forecaster.warn()
-        return table
+        groups = whole_number(groups, "groups", 1, 1000)
+        with self._forecaster() as forecaster:
+            study = self._outcomes(visits, subjects)
+            return event_table(forecaster, study, groups, self._cause(cause))
 
     def simulate(self, visits: Any = None, subjects: Any = None, *, seed: int = 0) -> pd.DataFrame:
         """Draw a study like the real one from the fitted model, dropout included.
@@ -243,11 +237,10 @@ class Checking(Predicting):
         from jc_jax.prediction.replication.studies import Replicator
         from jc_jax.prediction.replication.table import as_table
 
-        forecaster = self._forecaster("way to simulate them")
-        seed = whole_number(seed, "seed", 0, 2**63 - 1)
-        study = Replicator(forecaster, self._outcomes(visits, subjects))(seed)
-        forecaster.warn()
-        return as_table(forecaster.design.model, study)
+        with self._forecaster("way to simulate them") as forecaster:
+            seed = whole_number(seed, "seed", 0, 2**63 - 1)
+            study = Replicator(forecaster, self._outcomes(visits, subjects))(seed)
+            return as_table(forecaster.design.model, study)
 
     def _cause(self, name: str | None) -> int | None:
         """The position of a named cause among the model's. None, for any cause, stays None."""

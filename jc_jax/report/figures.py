@@ -82,17 +82,14 @@ def _estimate_plans(fit: Result) -> Iterator[_FigurePlan]:
         yield _FigurePlan("penalty-path", caption, [partial(plots.penalty_path, fit)], (7.5, 4.2))
     if path is not None and np.isfinite(path.deviance).all():
         caption = "The cross-validation by which the penalty's strength was chosen."
-        yield _FigurePlan(
-            "penalty-choice", caption, [partial(plots.penalty_choice, fit)], (7.5, 3.4)
-        )
+        panels = [partial(plots.penalty_choice, fit)]
+        yield _FigurePlan("penalty-choice", caption, panels, (7.5, 3.4))
     if design.model.is_continuous:
         caption = (
             "The baseline hazard, for a subject whose markers and covariates stay at their means."
         )
         yield _FigurePlan("baseline", caption, [partial(plots.baseline, fit)], (7.5, 3.6))
-    if changing := list(
-        dict.fromkeys(feature.whole for feature in design.hazard.features if feature.whole)
-    ):
+    if changing := list(dict.fromkeys(f.whole for f in design.hazard.features if f.whole)):
         caption = "The associations that change with time."
         panels = [partial(plots.association, fit, term) for term in changing[:_MOST_PANELS]]
         yield _FigurePlan("associations-over-time", caption, panels, (7.5, 3.2))

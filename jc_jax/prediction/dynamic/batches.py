@@ -11,6 +11,7 @@ import numpy as np
 
 from jc_jax.data.study import Histories
 from jc_jax.design import Design
+from jc_jax.design.hazard.lengths import rejoined
 from jc_jax.design.hazard.time_scale import count_changes
 from jc_jax.design.markers.values import integrated
 from jc_jax.prediction.dynamic.predictor import NUMBERS_OF_A_VALUE, Draws
@@ -23,7 +24,7 @@ T = TypeVar("T")
 
 _MOST_THREADS = 8
 _NUMBERS = 2**22
-"""The numbers that a thread takes at once, which are enough to give each rule many lanes."""
+"""The numbers that a thread takes at once, which are enough to give each rule many integrals."""
 _USUAL_VALUES = 64
 """Subjects with up to this many values of a marker form one group, and share its compiled code."""
 
@@ -47,10 +48,10 @@ def groups_of_like_size(values: np.ndarray) -> list[np.ndarray]:
     Everyone in a batch is padded to its longest record, so a long record is kept from the rest.
     """
     size_class = np.ceil(np.log2(np.maximum(values.max(axis=0) / _USUAL_VALUES, 1)) / 3)
-    return [np.flatnonzero(size_class == each) for each in np.unique(size_class)]
+    return [np.flatnonzero(size_class == k) for k in np.unique(size_class)]
 
 
-def batch_size(source: Draws, rows: int, values: np.ndarray) -> int:
+def batch_size(draws: Draws, rows: int, values: np.ndarray) -> int:
     """Say how many subjects a thread takes at once: whole blocks, and fewer if others would idle.
 
     `rows` are those of the hazard, and `values` is from `record_sizes`.
@@ -58,17 +59,19 @@ def batch_size(source: Draws, rows: int, values: np.ndarray) -> int:
     # Each marker's values are padded to a power of two.
     longest = sum(1 << int(most - 1).bit_length() for most in values.max(axis=1) if most)
     subjects = values.shape[1]
-    each = source.count * (rows * (1 + source.rank) + NUMBERS_OF_A_VALUE * longest)
-    block = source.block_for(longest)
-    return max(1, min(_NUMBERS // each, subjects // _threads()) // block) * block
+    numbers = draws.count * (rows * (1 + draws.rank) + NUMBERS_OF_A_VALUE * longest)
+    block = draws.block_for(longest)
+    return max(1, min(_NUMBERS // numbers, subjects // _threads()) // block) * block
 
 
-def in_parts(work: Callable[[np.ndarray], T], subjects: int, size: int) -> list[T]:
-    """Apply `work` to the positions of `size` subjects at a time, on the caller's device."""
+def in_parts(work: Callable[[np.ndarray], T], subjects: int, size: int) -> T:
+    """Apply `work` to the positions of `size` subjects at a time, and join its results.
+
+    They are joined along their last axis. The threads all compute on the caller's device.
+    """
+    parts = np.split(np.arange(subjects), range(size, subjects, size))
     with one_blas_thread():
-        return in_threads(
-            work, np.split(np.arange(subjects), range(size, subjects, size)), _threads()
-        )
+        return rejoined(in_threads(work, parts, _threads()), parts)
 
 
 def _threads() -> int:

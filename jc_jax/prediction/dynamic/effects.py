@@ -1,4 +1,7 @@
-"""Each subject's random effects and true paths, given their measurements and their survival."""
+"""Each subject's random effects and true paths, given their measurements and their survival.
+
+These are the tables of `Fit.random_effects` and `Fit.predict_paths`.
+"""
 
 from dataclasses import replace
 from statistics import NormalDist
@@ -10,7 +13,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from jc_jax.data.intervals import tolerance
-from jc_jax.data.study import Study
+from jc_jax.data.study import Histories, Study
 from jc_jax.design.cohort import Cohort
 from jc_jax.design.hazard.lengths import rejoined, similar_lengths
 from jc_jax.design.hazard.time_scale import ORDERS
@@ -29,104 +32,116 @@ from jc_jax.prediction.times import time_marks
 from jc_jax.terms.event import Outcomes
 
 _PATH_DRAWS = 100
-"""A band needs only a variance from the draws, and the subject's own uncertainty dominates it."""
-_BAND = Fineness(1e-2, MAX_NODES // 64)
+"""The draws behind a path's band. It needs only a variance from them, and that is far smaller than
+the uncertainty about the subject."""
+_FOR_DRAWS = Fineness(1e-2, MAX_NODES // 64)
 
 
-class Posterior(NamedTuple):
-    """The coefficients of each subject's paths on the standard terms."""
+class PathMoments(NamedTuple):
+    """The moments of the coefficients of each subject's true paths, on the standard terms."""
 
     population: Float[np.ndarray, "markers width subjects"]
-    """Those of the mean path for the subject's covariates."""
+    """The coefficients of the mean path for the subject's covariates."""
     effects: Float[np.ndarray, "markers width subjects"]
+    """The mean of the subject's random effects γ."""
     covariance: Float[np.ndarray, "markers width width subjects"]
+    """The covariance of γ within each marker."""
+
+    @property
+    def mean(self) -> Float[np.ndarray, "markers width subjects"]:
+        """The mean of the coefficients of the subject's paths."""
+        return self.population + self.effects
 
 
-def _posterior(
+def _moments(
     forecaster: Forecaster, cohort: Cohort, outcomes: Outcomes, draws: Draws | None
-) -> Posterior:
-    """The moments at the estimate. With `draws`, the covariance allows for its error too."""
+) -> PathMoments:
+    """Return the moments at the estimate, given a cohort's measurements and their `outcomes`.
 
-    def moments(subjects: np.ndarray) -> Posterior:
+    With `draws`, the covariance allows for the error of the fit too, by the law of total variance:
+    it is the mean of the draws' covariances, plus the covariance of their means.
+    """
+
+    def of_block(subjects: np.ndarray) -> PathMoments:
         given = cohort.take(subjects), jax.tree.map(lambda a: a[:, subjects], outcomes)
-        point = Posterior(
-            *(field[0] for field in _by_draw(forecaster.point, *given, forecaster.fineness))
+        point = jax.tree.map(
+            lambda a: a[0], _by_draw(forecaster.point, *given, forecaster.fineness)
         )
         if draws is None:
             return point
-        each = _by_draw(draws, *given, _BAND)
-        apart = each.population + each.effects
-        apart -= apart.mean(axis=0)
-        between = np.einsum("dpai,dpbi->pabi", apart, apart) / (draws.count - 1)
-        return point._replace(covariance=each.covariance.mean(axis=0) + between)
+        by_draw = _by_draw(draws, *given, _FOR_DRAWS)
+        deviations = by_draw.mean - by_draw.mean.mean(axis=0)
+        between = np.einsum("dpai,dpbi->pabi", deviations, deviations) / (draws.count - 1)
+        return point._replace(covariance=by_draw.covariance.mean(axis=0) + between)
 
-    size = (draws or forecaster.point).block_of(cohort)
-    parts = in_parts(moments, cohort.columns.shape[1], size)
-    return Posterior(*(np.concatenate(field, axis=-1) for field in zip(*parts, strict=True)))
+    return in_parts(of_block, cohort.columns.shape[1], (draws or forecaster.point).block_of(cohort))
 
 
-def at_landmark(forecaster: Forecaster, known: Known, draws: Draws | None) -> Posterior:
-    """The moments given each subject's measurements, and their survival to their landmark."""
-    design, histories = forecaster.design, forecaster.ready(known.histories)
+def at_landmark(forecaster: Forecaster, known: Known, draws: Draws | None) -> PathMoments:
+    """Return the moments given each subject's measurements, and their survival to the landmark."""
+    design, histories = forecaster.design, forecaster.with_working_values(known.histories)
     groups = similar_lengths(rows_needed(design, histories, known.landmarks))
     seen = (observe_survival(design, histories.take(who), known.landmarks[who]) for who in groups)
-    return rejoined([_posterior(forecaster, *rows, draws) for rows in seen], groups)
+    return rejoined([_moments(forecaster, *rows, draws) for rows in seen], groups)
 
 
 @shared
-def given_follow_up(forecaster: Forecaster, study: Study) -> Posterior:
-    """The moments given the whole of each subject's follow-up, the event included."""
-    design, study = forecaster.design, replace(study, histories=forecaster.ready(study.histories))
-    begin = hazard_start(design, study.histories)
+def given_follow_up(forecaster: Forecaster, study: Study) -> PathMoments:
+    """Return the moments given the whole of each subject's follow-up, the event included."""
+    study = replace(study, histories=forecaster.with_working_values(study.histories))
+    design, begin = forecaster.design, hazard_start(forecaster.design, study.histories)
     groups = similar_lengths(rows_needed(design, study.histories, study.event_time))
     seen = (observe_from(design, study.take(who), begin[who], ORDERS[1]) for who in groups)
-    return rejoined([_posterior(forecaster, *rows, None) for rows in seen], groups)
+    return rejoined([_moments(forecaster, *rows, None) for rows in seen], groups)
 
 
-def _by_draw(source: Draws, cohort: Cohort, outcomes: Outcomes, fineness: Fineness) -> Posterior:
-    """The outcomes depend on γ only through z, so they move γ only as far as they move z.
+def _by_draw(draws: Draws, cohort: Cohort, outcomes: Outcomes, fineness: Fineness) -> PathMoments:
+    """Return the moments under each set of parameters, with the draws on a first axis.
 
-    With K = Cov(γ, z | x), the mean gains K E(z | y) and the variance loses K[I − Var(z | y)]K'.
+    Let x be the normal measurements, and y all else that was observed. As y depends on γ only
+    through z, it moves γ only as far as it moves z. With K = Cov(γ, z | x),
+
+        E(γ | x, y) = E(γ | x) + K E(z | x, y),
+        Var(γ | x, y) = Var(γ | x) − K [I − Var(z | x, y)] K'.
     """
-    assert source.markers is not None
-    integrals, (mean, covariance, with_z) = source.with_effects(cohort)
+    assert draws.markers is not None
+    integrals, (mean, covariance, with_z) = draws.with_effects(cohort)
     subjects = cohort.columns.shape[1]
-    telling = np.repeat(source.pinned.T == 0, subjects, axis=1)
+    # An interval whose hazard is the same for everyone says nothing of the random effects.
+    telling = np.repeat(draws.pinned.T == 0, subjects, axis=1)
     telling = telling.repeat(len(outcomes.exposure) // len(telling), axis=0)
-    seen = jax.tree.map(lambda rows: np.tile(rows * 1.0, source.count) * telling, outcomes)
-    shift, spread = moments_given(cohort.terms(source.design), integrals, seen, fineness)
-    shift = shift.reshape(rank := len(shift), source.count, subjects)
-    learnt = (np.eye(rank)[:, :, None] - spread).reshape(rank, *shift.shape)
-    return Posterior(
-        np.einsum("dtc,ci->dti", source.markers.fixed_effects, cohort.columns).reshape(mean.shape),
-        mean + np.einsum("dpari,rdi->dpai", with_z, shift),
+    seen = jax.tree.map(lambda rows: np.tile(rows * 1.0, draws.count) * telling, outcomes)
+    z_mean, z_covariance = moments_given(cohort.terms(draws.design), integrals, seen, fineness)
+    z_mean = z_mean.reshape(rank := len(z_mean), draws.count, subjects)
+    learnt = (np.eye(rank)[:, :, None] - z_covariance).reshape(rank, *z_mean.shape)
+    return PathMoments(
+        np.einsum("dtc,ci->dti", draws.markers.fixed_effects, cohort.columns).reshape(mean.shape),
+        mean + np.einsum("dpari,rdi->dpai", with_z, z_mean),
         covariance - np.einsum("dpari,rsdi,dpbsi->dpabi", with_z, learnt, with_z),
     )
 
 
 def path_table(
-    forecaster: Forecaster,
-    known: Known,
-    times: Any,
-    scale: str = "measured",
-    intervals: bool = True,
+    forecaster: Forecaster, known: Known, times: Any, scale: str = "measured", limits: bool = True
 ) -> pd.DataFrame:
-    """A row for each subject, marker and time, with limits if `intervals` asks for them."""
+    """Return the table of `Fit.predict_paths`: a row for each subject, marker and time.
+
+    The `limits` are normal on the scale of the link. If `scale` is "measured", they and the
+    estimate are then turned into the mean of a measurement.
+    """
     design, paths = forecaster.design, forecaster.design.paths
-    times = time_list(
-        time_marks(design.model, design.coding.grid) if times is None else times, "times"
-    )
+    times = time_marks(design.model, design.coding.grid) if times is None else times
+    times = time_list(times, "times")
     _check_path_times(forecaster, known, times)
-    draws = forecaster.thinned(_PATH_DRAWS) if intervals else None
-    found = at_landmark(forecaster, known, draws)
+    moments = at_landmark(forecaster, known, forecaster.draws(_PATH_DRAWS) if limits else None)
     basis = np.array([paths.basis(p, times) for p in range(len(paths.markers))])
     unit, centre = paths.marker_scale[:, None], paths.marker_centre[:, None]
-    estimate = centre + unit * np.einsum("pta,pai->ipt", basis, found.population + found.effects)
+    estimate = centre + unit * np.einsum("pta,pai->ipt", basis, moments.mean)
     columns = {"estimate": estimate}
-    if intervals:
-        sd = unit * _root(np.einsum("pta,pabi,ptb->ipt", basis, found.covariance, basis))
-        reach = NormalDist().inv_cdf((1 + forecaster.record.level) / 2) * sd
-        columns |= {"conf_low": estimate - reach, "conf_high": estimate + reach}
+    if limits:
+        sd = unit * _sd(np.einsum("pta,pabi,ptb->ipt", basis, moments.covariance, basis))
+        half_width = NormalDist().inv_cdf((1 + forecaster.record.level) / 2) * sd
+        columns |= {"conf_low": estimate - half_width, "conf_high": estimate + half_width}
     for p, marker in enumerate(paths.markers):
         if scale == "measured" and marker.distribution.scale:
             family = FittedMeasurement(design, forecaster.at, p)
@@ -160,28 +175,20 @@ def _check_path_times(forecaster: Forecaster, known: Known, times: np.ndarray) -
         )
 
 
-def effect_table(forecaster: Forecaster, subjects: Study | Known) -> pd.DataFrame:
-    """A row for each subject and random effect, on the user's scale."""
+def effect_table(
+    forecaster: Forecaster, histories: Histories, moments: PathMoments
+) -> pd.DataFrame:
+    """Return the table of `Fit.random_effects`, on the user's scale."""
     paths = forecaster.design.paths
-    if isinstance(subjects, Known):
-        found = at_landmark(forecaster, subjects, None)
-    else:
-        found = given_follow_up(forecaster, subjects)
     to_user = paths.random_stacks[0]
-    estimate = (to_user @ found.effects)[paths.random].T
-    variance = np.einsum("pea,pabi,peb->pei", to_user, found.covariance, to_user)[paths.random].T
+    estimate = (to_user @ moments.effects)[paths.random].T
+    variance = np.einsum("pea,pabi,peb->pei", to_user, moments.covariance, to_user)[paths.random].T
     subject, effect = np.indices(estimate.shape).reshape(2, -1)
     marker, term = np.array(paths.random_labels, dtype=object)[effect].T
-    return pd.DataFrame(
-        {
-            "id": subjects.histories.ids[subject],
-            "marker": marker,
-            "term": term,
-            "estimate": estimate.ravel(),
-            "std_error": _root(variance).ravel(),
-        }
-    )
+    keys = {"id": histories.ids[subject], "marker": marker, "term": term}
+    return pd.DataFrame(keys | {"estimate": estimate.ravel(), "std_error": _sd(variance).ravel()})
 
 
-def _root(variance: np.ndarray) -> np.ndarray:
+def _sd(variance: np.ndarray) -> np.ndarray:
+    """Return the square root of a variance, which rounding may have taken just below zero."""
     return np.sqrt(np.maximum(variance, 0))

@@ -1,14 +1,12 @@
-"""A fit's survival curves for subjects at their landmarks, and what must be said about them."""
+"""A fit's survival curves with their limits, and the warnings that go with them."""
 
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jc_jax.data.intervals import elapsed, tolerance
+from jc_jax.data.intervals import tolerance
 from jc_jax.data.study import Histories
-from jc_jax.design.hazard.carried import carried_features
 from jc_jax.design.hazard.lengths import rejoined
 from jc_jax.design.markers.working import matched
 from jc_jax.errors import ConvergenceWarning, DataError, DataWarning, warn
@@ -17,25 +15,27 @@ from jc_jax.methods.record import Record
 from jc_jax.numerics.status import Status
 from jc_jax.numerics.uncertainty import quantile
 from jc_jax.prediction.dynamic import batches
-from jc_jax.prediction.dynamic.curves import InContinuousTime, OnGrid
+from jc_jax.prediction.dynamic.curves import InContinuousTime, OnGrid, SurvivalCurves
 from jc_jax.prediction.dynamic.landmark import Known
 from jc_jax.prediction.dynamic.patients import past_the_end, stratum_note
 from jc_jax.prediction.dynamic.predictor import Draws
 from jc_jax.prediction.dynamic.rules import CHECK, ESTIMATE, OF_CAUSES, Fineness
-from jc_jax.prediction.times import default_times
 
 _DRAWS_OUTSIDE = 25
 """Draws are thinned until about this many fall outside the interval: 500 for a level of 0.95."""
 _ROUGH = 2e-3
-"""A difference between two rules that the user is told of."""
+"""The user is warned if two quadrature rules differ by more than this in a probability."""
 _FURTHEST = 10
-"""Lengths of follow-up past its end, beyond which a time must be in another unit."""
-
-Curves = OnGrid | InContinuousTime
+"""A time this many lengths of follow-up past its end is taken to be in the wrong unit."""
 
 
 class Forecaster:
-    """Predicts from a fit, and collects the `caveats` that go with those predictions."""
+    """A fit that is ready to predict, and that collects warnings in `caveats` as it does.
+
+    Used in a ``with`` block, it raises each warning once, when the block ends without an error.
+    `at` is the estimate on the standard scale, and `point` is the same as a single draw. In
+    continuous time `grid` has only the start and the end of follow-up.
+    """
 
     def __init__(self, record: Record) -> None:
         self.record, self.design = record, record.design
@@ -44,14 +44,21 @@ class Forecaster:
         self.point = Draws(self.design, record.estimate.parameters.map(lambda a: a[None]))
         self.fineness = OF_CAUSES if self.design.model.competes else ESTIMATE
         self.caveats: dict[str, type[Warning]] = dict.fromkeys(_doubts(record), ConvergenceWarning)
+        self._curves = InContinuousTime if self.design.model.is_continuous else OnGrid
 
-    @cached_property
-    def draws(self) -> Draws | None:
-        """The sets of parameters whose spread gives the intervals, if there are two or more."""
-        return self.thinned(round(_DRAWS_OUTSIDE / min(1 - self.record.level, 0.05)))
+    def __enter__(self) -> "Forecaster":
+        return self
 
-    def thinned(self, most: int) -> Draws | None:
-        """At most this many of the draws, evenly spaced."""
+    def __exit__(self, error: object, *_: object) -> None:
+        if error is None:
+            self.warn()
+
+    def draws(self, most: int | None = None) -> Draws | None:
+        """Return at `most` so many of the fit's draws, evenly spaced, or None if it has under two.
+
+        The default is as many as percentile limits at the fit's level need.
+        """
+        most = most or round(_DRAWS_OUTSIDE / min(1 - self.record.level, 0.05))
         draws = self.record.draws
         if draws is None or len(draws.hazard) < 2:
             return None
@@ -59,8 +66,12 @@ class Forecaster:
         chosen = np.arange(min(count, most)) * count // min(count, most)
         return Draws(self.design, draws.map(lambda values: values[chosen]))
 
-    def ready(self, histories: Histories) -> Histories:
-        """With the working values that suit the estimate. They serve for its draws too."""
+    def with_working_values(self, histories: Histories) -> Histories:
+        """Give each measurement with no closed form the normal stand-in that suits the estimate.
+
+        The stand-ins only guide the quadrature, which corrects for them, so they serve for the
+        draws too.
+        """
         return matched(self.design, histories, self.at)
 
     def warn(self) -> None:
@@ -69,7 +80,7 @@ class Forecaster:
             warn(message, category)
 
     def ahead(self, known: Known, times: np.ndarray) -> Bool[np.ndarray, "times subjects"]:
-        """Whether each time comes after each subject's landmark."""
+        """Say whether each time comes after each subject's landmark."""
         return times.reshape(len(times), -1) > known.landmarks + tolerance(self.grid)
 
     def check_times(self, times: np.ndarray) -> None:
@@ -77,7 +88,7 @@ class Forecaster:
         (start, *_, end), last, slack = self.grid, times.max(), tolerance(self.grid)
         if last <= end + slack:
             return
-        if self.design.hazard.basis is None:
+        if not self.design.model.is_continuous:
             raise DataError(
                 f"The time {last:g} is past the grid, which ends at {end:g}. Choose earlier times, "
                 "or fit with a longer grid or with none."
@@ -95,38 +106,30 @@ class Forecaster:
             self.caveats.pop(past_the_end(last, self.grid[-1]), None)
             self.caveats[note] = DataWarning
 
-    def risk(
-        self, known: Known, times: np.ndarray, cause: int | None
-    ) -> Float[np.ndarray, "times subjects"]:
-        """The cumulative incidence of one cause or, for None, of any."""
-        by_cause = cause is not None and self.design.model.competes
-        first = (1 + (cause or 0)) * len(times) * by_cause
-        return 1 - self.survival(known, times, by_cause)[first : first + len(times)]
-
     def survival(
         self,
         known: Known,
-        times: np.ndarray | None = None,
+        times: np.ndarray,
         by_cause: bool = False,
         rules: tuple[Fineness, Fineness] | None = None,
-    ) -> Float[np.ndarray, "curves*times subjects"]:
-        """At the estimate, to each time or to the `default_times`. It is 1 up to the landmark.
+    ) -> Float[np.ndarray, "curves times subjects"]:
+        """Return the survival π(t | s) to each time, at the estimate. It is 1 up to the landmark.
 
-        In continuous time, `times` may have a column for each subject. `by_cause` adds one minus
-        the risk of each cause in turn. The second of the `rules` checks the first.
+        In continuous time, `times` may have a column for each subject. `by_cause` adds a curve for
+        each cause, which is one minus its risk. Everything is integrated by both of the `rules`.
+        The first gives the result, and the second shows whether that is accurate.
         """
-        times = default_times(self.design) if times is None else times
-        ahead = self._ahead(known, times, by_cause)
+        ahead = self.ahead(known, times)
         if not ahead.size:
-            return ahead * 1.0
-        pair = rules or (self.fineness, CHECK)
+            return np.ones(self._shape(ahead, by_cause))
 
-        def by_both_rules(curves: Curves, batch: np.ndarray, subjects: np.ndarray) -> np.ndarray:
-            return np.hstack([curves(self.point, batch, rule) for rule in pair])
+        def by_both_rules(curves: SurvivalCurves, batch: np.ndarray, _: np.ndarray) -> np.ndarray:
+            pair = rules or (self.fineness, CHECK)
+            return np.array([curves(self.point, batch, rule)[:, :, 0] for rule in pair])
 
         both = self._in_batches(by_both_rules, self.point, known, times, by_cause)
-        both = np.where(ahead[:, None], both, 1.0)
-        fine, error = both[:, 0], np.nan_to_num(np.abs(both[:, 0] - both[:, 1])).max(axis=0)
+        fine, coarse = np.where(ahead, both, 1.0)
+        error = np.nan_to_num(np.abs(fine - coarse)).max(axis=(0, 1))
         if (error > _ROUGH).any():
             self.caveats[
                 f"The predictions of {known.name(error > _ROUGH)} are numerically rough: two "
@@ -134,7 +137,7 @@ class Forecaster:
                 "the random effects, or sees many of them, or a value may be an outlier. Check "
                 "their values, or simplify the model."
             ] = ConvergenceWarning
-        if (lacking := np.isnan(fine).sum(axis=0) > 0).any():
+        if (lacking := np.isnan(fine).any(axis=(0, 1))).any():
             self.caveats[
                 f"Some predictions are missing for {known.name(lacking)}: they need a coefficient "
                 "about which the fitted data say nothing. Fit again without it, or end any grid "
@@ -143,88 +146,86 @@ class Forecaster:
         return fine
 
     def limits(
-        self, known: Known, times: np.ndarray | None = None, by_cause: bool = False
-    ) -> Float[np.ndarray, "2 curves*times subjects"]:
-        """Equal-tailed percentiles of the survival under each draw; NaN without draws."""
-        times = default_times(self.design) if times is None else times
-        every, draws = self._ahead(known, times, by_cause), self.draws
-        if draws is None:
-            return np.full((2, *every.shape), np.nan)
-        tail, fineness = (1 - self.record.level) / 2, Fineness.for_draws(draws.spread)
+        self, known: Known, times: np.ndarray, by_cause: bool = False
+    ) -> Float[np.ndarray, "2 curves times subjects"]:
+        """Return the lower and the upper limit of `survival`, or NaN if the fit has no draws.
+
+        They are the equal-tailed percentiles of π(t | s; θ) over the draws θ.
+        """
+        ahead = self.ahead(known, times)
+        shape = self._shape(ahead, by_cause)
+        if (draws := self.draws()) is None:
+            return np.full((2, *shape), np.nan)
+        tail, fineness = (1 - self.record.level) / 2, Fineness.for_draws(draws.least_spread())
         lacking = [0]
 
-        def percentiles(curves: Curves, batch: np.ndarray, subjects: np.ndarray) -> np.ndarray:
-            ahead = every[:, subjects]
-            limits = np.ones((2, *ahead.shape))
-            if not ahead.any():
-                return limits
-            ordered = np.sort(curves(draws, batch, fineness).swapaxes(1, 2)[ahead], axis=1).T
-            limits[:, ahead] = quantile(ordered, tail), quantile(ordered, 1 - tail)
-            lacking.append(np.isnan(ordered[:, ~np.isnan(ordered[0])]).sum(axis=0).max(initial=0))
+        def percentiles(curves: SurvivalCurves, batch: np.ndarray, who: np.ndarray) -> np.ndarray:
+            wanted = np.broadcast_to(ahead, shape)[..., who]
+            limits = np.ones((2, *wanted.shape))
+            if wanted.any():
+                # A draw that cannot predict gives NaN, which sorts last and is left out.
+                ordered = np.sort(curves(draws, batch, fineness).mT[wanted], axis=1).T
+                limits[:, wanted] = quantile(ordered, tail), quantile(ordered, 1 - tail)
+                lacking.append(np.isnan(ordered[:, ~np.isnan(ordered[0])]).sum(0).max(initial=0))
             return limits
 
-        found = self._in_batches(percentiles, draws, known, times, by_cause)
+        limits = self._in_batches(percentiles, draws, known, times, by_cause)
         if max(lacking):
             self.caveats[
                 f"Some limits leave out up to {counted(int(max(lacking)), 'draws')} of "
                 f"{draws.count:,}, whose resamples say nothing about a coefficient that they need."
             ] = ConvergenceWarning
-        return found
+        return limits
 
     def _in_batches(
         self,
-        work: Callable[[Curves, np.ndarray, np.ndarray], np.ndarray],
-        source: Draws,
+        work: Callable[[SurvivalCurves, np.ndarray, np.ndarray], np.ndarray],
+        draws: Draws,
         known: Known,
         times: np.ndarray,
         by_cause: bool,
     ) -> np.ndarray:
-        """Join the results of `work` on each batch, along a last axis of all the subjects.
+        """Run `work` on each batch of subjects, and join its results along their last axis.
 
-        It is given a group's curves, the batch's positions in that group, and those in `known`.
+        Subjects are grouped by the length of their records, and each group is cut into batches.
+        `work` is given the group's curves, the batch's positions in the group, and its positions in
+        `known`.
         """
-        self._note_carried_values(known)
-        known = Known(self.ready(known.histories), known.landmarks)
-        values = batches.record_sizes(self.design, known.histories, times.max(axis=0))
-        kind = OnGrid if self.design.hazard.basis is None else InContinuousTime
+        design, times = self.design, times.reshape(len(times), -1)
+        if not self.record.method.models_markers:
+            self._note_carried_values(self._curves(design, known, times, by_cause))
+        known = Known(self.with_working_values(known.histories), known.landmarks)
+        values = batches.record_sizes(design, known.histories, times.max(axis=0))
 
-        def of_group(members: np.ndarray) -> list[np.ndarray]:
-            group = Known(known.histories.take(members), known.landmarks[members])
-            wanted = times if times.ndim == 1 or times.shape[1] == 1 else times[:, members]
-            curves = kind(self.design, group, wanted, by_cause)
-            size = batches.batch_size(source, curves.rows, values[:, members])
-            return batches.in_parts(
-                lambda batch: work(curves, batch, members[batch]), len(members), size
-            )
+        def of_group(group: np.ndarray) -> np.ndarray:
+            wanted = times if times.shape[1] == 1 else times[:, group]
+            curves = self._curves(design, known.only(group), wanted, by_cause)
+            rows = len(design.hazard.causes) * curves.rows_of_a_cause()
+            size = batches.batch_size(draws, rows, values[:, group])
+            return batches.in_parts(lambda part: work(curves, part, group[part]), len(group), size)
 
         groups = batches.groups_of_like_size(values)
-        return rejoined([np.concatenate(of_group(group), axis=-1) for group in groups], groups)
+        return rejoined([of_group(group) for group in groups], groups)
 
-    def _ahead(self, known: Known, times: np.ndarray, by_cause: bool) -> np.ndarray:
-        return np.tile(self.ahead(known, times), (1 + by_cause * len(self.design.hazard.causes), 1))
+    def _shape(self, ahead: np.ndarray, by_cause: bool) -> tuple[int, ...]:
+        """Return the numbers of curves, of times and of subjects."""
+        return 1 + by_cause * len(self.design.hazard.causes), *ahead.shape
 
-    def _note_carried_values(self, known: Known) -> None:
-        if self.record.method.models_markers:
-            return
+    def _note_carried_values(self, curves: SurvivalCurves) -> None:
+        """Warn that a fit with no model of the markers carries their last values forward."""
         self.caveats[
             f"method={self.record.method.name!r} has no model of the markers, so it predicts "
             "by carrying each last value forward, as if the markers never changed again."
         ] = DataWarning
-        on_grid = self.design.hazard.basis is None
-        next_moment = None if on_grid else known.landmarks[None] + 3 * tolerance(self.grid)
-        absent = np.isnan(carried_features(self.design, known.histories, next_moment)).any(0)
-        if on_grid:
-            to_come = elapsed(self.grid, known.landmarks) < 1
-            absent &= np.tile(to_come, (len(self.design.hazard.causes), 1))
-        if (lacking := absent.any(axis=0)).any():
+        if (lacking := curves.lacks_carried_value()).any():
             self.caveats[
-                f"A marker has no value to carry forward for {known.name(lacking)}, so its "
-                "mean in the fitted data stands in. The other methods allow for the gap."
+                f"A marker has no value to carry forward for {curves.known.name(lacking)}, "
+                "so its mean in the fitted data stands in. The other methods allow for the gap."
             ] = DataWarning
 
 
 def _doubts(record: Record) -> list[str]:
-    """What is wrong with the estimate itself. Whoever loads a fit has not seen its warnings."""
+    """List what is wrong with the estimate itself, for whoever loaded it and saw no warning."""
     hazard, parameters = record.design.hazard, record.estimate.parameters
     diverged = np.nan_to_num(parameters.limit) != 0
     baseline = hazard.baseline.any(axis=1)

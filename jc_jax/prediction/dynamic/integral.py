@@ -20,13 +20,7 @@ from jc_jax.likelihood.gaussian.marginal import invert
 from jc_jax.likelihood.quadrature.integration import Point, integrate
 from jc_jax.likelihood.quadrature.placement import Placement
 from jc_jax.likelihood.quadrature.rules import Rule
-from jc_jax.prediction.dynamic.rules import (
-    Fineness,
-    principal_axes,
-    rotated,
-    rules_for,
-    steepest_first,
-)
+from jc_jax.prediction.dynamic.rules import Fineness, principal_axes, rotated, rules_for
 from jc_jax.runtime.arrays import Array, Float, contract
 from jc_jax.runtime.kernel import Kernel
 from jc_jax.runtime.resources import Resources
@@ -34,7 +28,7 @@ from jc_jax.terms import Terms
 from jc_jax.terms.event import EventTerm, Outcomes, PathBasis
 from jc_jax.terms.markers import Values, VisitSettings
 
-_BLOCK, _QUICK_BLOCK = 64, 1024
+_BLOCK, _DRAW_BLOCK = 64, 1024
 """The integrals in one call. An estimate has few for each rule, and its draws have many."""
 _FEWER = 4
 """A call takes this many times fewer integrals if they have many rows. Those fill a processor's
@@ -130,7 +124,7 @@ def survival_after(
     past: Float[np.ndarray, "times integrals"],
     fineness: Fineness,
     by_cause: bool = False,
-) -> Float[np.ndarray, "curves*times integrals"]:
+) -> Float[np.ndarray, "curves times integrals"]:
     """Return E[S(t | z)] / E[S(s | z)] at each time t, for those who are event-free at s.
 
     `past` marks the times up to s, where the result is 1. `by_cause` adds a curve for each cause.
@@ -138,34 +132,34 @@ def survival_after(
     """
     times = len(past)
     if terms.effects:
+        fineness = fineness.with_measurements(terms.has_modes)
+    if terms.effects or (terms.event.has_many_rows and integrals.coefficients.shape[1] > 3):
+        # Along its principal axes, the last dimensions of z are faint and need few nodes.
         integrals = integrals.along(principal_axes(integrals.steep_rows(terms)))
-        fineness = fineness.widened(terms.has_modes)
-    elif terms.event.has_many_rows:
-        integrals = integrals._replace(coefficients=steepest_first(integrals.coefficients))
 
     def curves(batch: Integrals, block: int) -> np.ndarray:
         return _by_rule(_curves, block, batch, fineness, terms, by_cause=by_cause)
 
-    if fineness.quick:
+    if fineness.single_precision:
         # In single precision, survival is taken from the start and then divided by that at s.
         arrays = integrals.coefficients, integrals.parameters
         single = Integrals(*(array.astype(np.float32, copy=False) for array in arrays))
-        curve = curves(single, _QUICK_BLOCK)[1:]
+        curve = curves(single, _DRAW_BLOCK)[1:]
         so_far = np.where(past, curve[:times], 1).min(axis=0)
         curve /= np.maximum(so_far, _UNLIKELY)
     else:
         centred = jax.tree.map(lambda array: array.astype(float, copy=False), integrals)
         centred = centred._replace(centre=np.zeros_like(integrals.coefficients[0, 1:]))
-        both = curves(centred, _BLOCK)
-        so_far, curve = both[0], both[1:]
+        chance_and_curves = curves(centred, _BLOCK)
+        so_far, curve = chance_and_curves[0], chance_and_curves[1:]
     if (unlikely := np.flatnonzero(so_far < _UNLIKELY)).size:
         again = jax.tree.map(lambda array: array[..., unlikely].astype(float), integrals)
         curve[:, unlikely] = curves(_at_mode(again, terms), _BLOCK)[1:]
     survival = np.where(past, 1, np.minimum(curve[:times], 1))
     if not by_cause:
-        return survival
+        return survival[None]
     risks = np.where(past, 0, curve[times:].reshape(-1, *past.shape)).cumsum(axis=1, dtype=float)
-    return np.concatenate([survival, *(1 - risks).clip(0)])
+    return np.array([survival, *(1 - risks).clip(0)])
 
 
 def moments_given(
@@ -177,7 +171,7 @@ def moments_given(
     integrals, axes = integrals._replace(coefficients=telling, seen=seen), None
     if terms.effects:
         axes = principal_axes(integrals.steep_rows(terms))
-        integrals, fineness = integrals.along(axes), fineness.widened(terms.has_modes)
+        integrals, fineness = integrals.along(axes), fineness.with_measurements(terms.has_modes)
     moments = _by_rule(_moments, _BLOCK, _at_mode(integrals, terms), fineness, terms)
     mean = moments[0, 1:]
     covariance = moments[1:, 1:] - mean[:, None] * mean
@@ -198,21 +192,16 @@ def _at_mode(integrals: Integrals, terms: Terms) -> Integrals:
 
 
 def _by_rule(
-    kernel: Kernel,
-    block: int,
-    integrals: Integrals,
-    fineness: Fineness,
-    terms: Terms,
-    **static: bool,
+    kernel: Kernel, block: int, batch: Integrals, fineness: Fineness, terms: Terms, **static: bool
 ) -> np.ndarray:
     """Choose a rule for each integral, and run a kernel on the integrals that share each rule."""
-    rows = integrals.steep_rows(terms)
+    rows = batch.steep_rows(terms)
     # The rows of a continuous hazard add up to one cumulative hazard, of a steeper kind.
     steps = 2 if terms.event.is_poisson and not terms.effects else len(rows)
     results, positions = [], []
     for rule, members in rules_for(rows, fineness, steps):
         shared = (rule.padded(rows.dtype.type),)
-        results.append(_run(kernel, block, integrals, members, shared, terms, **static))
+        results.append(_run(kernel, block, batch, members, shared, terms, **static))
         positions.append(members)
     result = np.empty((*results[0].shape[:-1], rows.shape[-1]), results[0].dtype)
     for members, part in zip(positions, results, strict=True):
@@ -334,9 +323,8 @@ def _newton(integrals: Integrals, start: Array, event: EventTerm) -> Float[Array
     def is_unfinished(state: _NewtonState) -> Array:
         return (state.steps < _NEWTON_STEPS) & (state.promised_gain > _ARRIVED).any()
 
-    first = _NewtonState(
-        0, start, jnp.full(count, -jnp.inf), jnp.zeros_like(start), jnp.ones(count)
-    )
+    no_value = jnp.full(count, -jnp.inf)
+    first = _NewtonState(0, start, no_value, jnp.zeros_like(start), jnp.ones(count))
     return lax.while_loop(is_unfinished, step, first).z
 
 

@@ -1,4 +1,7 @@
-"""What is known of some subjects at their landmarks."""
+"""What is known of some subjects at their landmarks, and the times that users may ask for.
+
+A landmark is the time at which a prediction is made. Nothing recorded after it may be used.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -24,11 +27,12 @@ from jc_jax.guards.text import counted, listing, quote
 from jc_jax.model.options import as_tuple
 
 _MOST_TIMES = 10_000
+"""The most times that a user may list in one option."""
 
 
 @dataclass(frozen=True)
 class Known:
-    """Histories that stop at each subject's landmark, to which the subject has survived."""
+    """Some subjects who are event-free at their landmarks, with their histories up to then."""
 
     histories: Histories
     landmarks: Float[np.ndarray, " subjects"]
@@ -37,10 +41,12 @@ class Known:
     def read(
         cls, design: Design, visits: Any, subjects: Any, landmark: Any, time_varying: Any = None
     ) -> "Known":
-        """Read the user's tables. `time_varying` holds the covariates' values from then on."""
-        known = cls(
-            *prepare_histories(design.model, design.coding, visits, subjects, landmark=landmark)
-        )
+        """Read the user's tables up to a landmark.
+
+        `time_varying` is an optional table of the covariates' planned values from then on.
+        """
+        model, coding = design.model, design.coding
+        known = cls(*prepare_histories(model, coding, visits, subjects, landmark=landmark))
         return known if time_varying is None else _planned(known, design, time_varying, subjects)
 
     @classmethod
@@ -56,8 +62,9 @@ class Known:
         return cls(replace(histories, measurements=tuple(kept)), landmarks)
 
     def only(self, kept: np.ndarray) -> "Known":
-        """The subjects that a mask picks."""
-        return Known(self.histories.take(np.flatnonzero(kept)), self.landmarks[kept])
+        """Return the subjects that a mask picks, or those at some positions."""
+        kept = np.flatnonzero(kept) if kept.dtype == bool else kept
+        return Known(self.histories.take(kept), self.landmarks[kept])
 
     def name(self, mask: np.ndarray) -> str:
         """Count the subjects that a mask picks, and name a few."""
@@ -66,18 +73,17 @@ class Known:
 
 
 def time_list(given: Any, option: str) -> np.ndarray:
-    """Check one time, or a list of them."""
-    items = as_tuple(
-        given.tolist() if isinstance(given, np.ndarray) else given, option, _MOST_TIMES
-    )
+    """Check that an option is one time or a list of times, and return them as an array."""
+    plain = given.tolist() if isinstance(given, np.ndarray) else given
+    items = as_tuple(plain, option, _MOST_TIMES)
     if not items or not all(map(_is_time, items)):
         raise DataError(f"{option} must be a time or a list of times, not {quote(given)}.")
     return np.array(items, dtype=float)
 
 
 def _is_time(item: Any) -> bool:
-    number = isinstance(item, Real) and not isinstance(item, bool)
-    return number and -1e100 < item < 1e100
+    is_number = isinstance(item, Real) and not isinstance(item, bool)
+    return is_number and -1e100 < item < 1e100
 
 
 def time_pairs(landmark: Any, horizon: Any) -> list[tuple[float, float]]:
@@ -99,12 +105,13 @@ def time_pairs(landmark: Any, horizon: Any) -> list[tuple[float, float]]:
 
 
 def _planned(known: Known, design: Design, plan: Any, subjects: Any) -> Known:
-    """Let a table of future values override those held, from the landmark on."""
-    model, grid, histories = design.model, design.coding.grid, known.histories
+    """Let a table of planned values set the time-varying covariates from the landmark on.
+
+    Without a plan they are held at their values at the landmark.
+    """
+    model, histories = design.model, known.histories
     if not model.time_varying:
         raise DataError("The model has no time-varying covariate. Leave out time_varying.")
-    slack, starts = tolerance(grid), np.array(grid[:-1])[:, None]
-    paths, first = histories.time_varying.copy(), 0
     try:
         records = Records(plan, subjects, model.id)
         position = locate_identifiers(records.ids, pd.Index(histories.ids), model.id)
@@ -115,43 +122,56 @@ def _planned(known: Known, design: Design, plan: Any, subjects: Any) -> Known:
             )
         time = Clock(records, model.origin, model.unit).visit_times(model.time)
         # What happened before the landmark is for the visits to say.
-        future = ~(time < known.landmarks[position][records.subject] - slack)
-        records, time = records.only(future), time[future]
-        if model.is_continuous:
-            return _planned_exactly(known, design, records, position, time)
-        for covariate in design.coding.time_varying:
-            text, columns = covariate.expression, slice(first, first + len(covariate.terms))
-            given = ~records.by_visit(text, "time-varying covariate").value().missing
-            since = np.full(len(records.ids), np.inf)
-            np.fmin.at(since, records.subject[given], time[given])
-            planned = since <= starts + slack
-            _, values = varying_covariates(records, [text], [covariate], time, grid, planned)
-            paths[columns, :, position] = np.where(planned, values, paths[columns, :, position])
-            first = columns.stop
+        future = ~(
+            time < known.landmarks[position][records.subject] - tolerance(design.coding.grid)
+        )
+        follow = _plan_in_continuous_time if model.is_continuous else _plan_on_grid
+        histories = follow(histories, design, records.only(future), position, time[future])
     except DataError as error:
         raise DataError(f"In the table given as time_varying: {error}") from None
-    return replace(known, histories=replace(histories, time_varying=paths))
+    return replace(known, histories=histories)
 
 
-def _planned_exactly(
-    known: Known, design: Design, records: Records, position: np.ndarray, time: np.ndarray
-) -> Known:
-    """In continuous time, add a change for each row of the plan, after those that are known."""
-    histories, slack = known.histories, tolerance(design.coding.grid)
+def _plan_on_grid(
+    histories: Histories, design: Design, records: Records, position: np.ndarray, time: np.ndarray
+) -> Histories:
+    """Replace a covariate in each interval that starts at or after its first planned value.
+
+    `records` is the plan, `time` the time of each of its rows, and `position` the place of each of
+    its subjects in the histories.
+    """
+    grid, paths, first = design.coding.grid, histories.time_varying.copy(), 0
+    for covariate in design.coding.time_varying:
+        text, columns = covariate.expression, slice(first, first := first + len(covariate.terms))
+        given = ~records.by_visit(text, "time-varying covariate").value().missing
+        since = np.full(len(records.ids), np.inf)
+        np.fmin.at(since, records.subject[given], time[given])
+        planned = since <= np.array(grid[:-1])[:, None] + tolerance(grid)
+        _, values = varying_covariates(records, [text], [covariate], time, grid, planned)
+        paths[columns, :, position] = np.where(planned, values, paths[columns, :, position])
+    return replace(histories, time_varying=paths)
+
+
+def _plan_in_continuous_time(
+    histories: Histories, design: Design, records: Records, position: np.ndarray, time: np.ndarray
+) -> Histories:
+    """Add a change of the covariates for each row of the plan, after the changes that are known.
+
+    A covariate that a row leaves blank keeps its latest value, whether planned or known.
+    """
     assert histories.changes is not None
     rows = by_subject_and_time(records.subject, np.nan_to_num(time))
     rows = rows[~np.isnan(time[rows])]
     who, first = position[records.subject[rows]], 0
     planned = histories.varying_at(who, np.full(len(who), np.inf))
     for covariate in design.coding.time_varying:
-        given, values = recorded_values(records, covariate, time, slack)
+        given, values = recorded_values(records, covariate, time, tolerance(design.coding.grid))
         columns = slice(first, first := first + len(covariate.terms))
         latest = np.maximum.accumulate(np.where(given[rows], np.arange(len(rows)), -1))
-        has_one = (latest >= 0) & (who[latest] == who)
-        planned[columns, has_one] = values[:, rows[latest[has_one]]]
+        is_planned = (latest >= 0) & (who[latest] == who)
+        planned[columns, is_planned] = values[:, rows[latest[is_planned]]]
     past = histories.changes
-    both = Changes(
+    changes = Changes(
         np.r_[past.subject, who], np.r_[past.time, time[rows]], np.hstack([past.values, planned])
     )
-    changes = both.take(np.argsort(both.subject, stable=True))
-    return replace(known, histories=replace(histories, changes=changes))
+    return replace(histories, changes=changes.take(np.argsort(changes.subject, stable=True)))

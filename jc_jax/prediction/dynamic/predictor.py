@@ -13,7 +13,7 @@ from jc_jax.design import Design
 from jc_jax.design.cohort import Cohort
 from jc_jax.design.hazard.cause import CauseDesign
 from jc_jax.design.hazard.dimensions import Dimensions, for_prediction
-from jc_jax.design.hazard.predictor import LinearRows, SharedPredictor
+from jc_jax.design.hazard.predictor import SharedPredictor
 from jc_jax.design.parameters import MixedParameters, UserParameters
 from jc_jax.likelihood.divergence import FAR
 from jc_jax.likelihood.gaussian.conditioning import MarkerEffects, condition
@@ -26,81 +26,102 @@ from jc_jax.terms import Terms
 from jc_jax.terms.continuous import ROWS_AHEAD
 
 _BLOCK = 256
-"""Subjects in a call, which is then far longer than its overhead."""
+"""The most subjects in one call of the kernel, which then takes far longer than its overhead."""
 _BLOCK_NUMBERS = 2**18
-"""Fewer subjects go in a block if their covariances or predictors would hold more than this."""
-
-_OF_A_MARKER = 2**11
-"""About the numbers that a marker in the integral adds to each of those."""
-
+"""Fewer subjects go in a block if their covariances or predictors would hold more numbers."""
+_NUMBERS_OF_A_MARKER = 2**11
+"""About how many numbers a marker that is not normal adds to each subject's."""
 NUMBERS_OF_A_VALUE = 12
-"""About the numbers that an integral holds for each measurement that is in the integral."""
+"""About how many numbers an integral holds for each measurement that has no closed form."""
 _VALUE_NUMBERS = 2**23
 """Fewer subjects go in a block if those numbers, under all the draws, would be more than this."""
 _FEWEST_DRAWS = 8
-"""The subjects' own arrays, which all draws share, take about the room of this many."""
+"""The subjects' data, which all draws share, take about as much room as this many draws do."""
 
 
 class Draws:
-    """Several sets of parameters, ready to meet any subjects."""
+    """Several sets of parameters on the standard scale. The estimate is treated as a single draw.
+
+    Attributes
+    ----------
+    count : int
+        The number of sets.
+    theta, markers, shared
+        Each set's coefficients of the hazard, its mixed model if any, and its `SharedPredictor`.
+    undetermined : array [draws, coefficients]
+        Whether the data said nothing about a coefficient, as when a resample lacks a rare level.
+    pinned : array [draws, intervals]
+        −1 where the hazard is 0 for everyone, 1 where it is 1 for everyone, and otherwise 0.
+    rank : int
+        The number of combinations of the random effects that the hazard sees.
+    """
 
     def __init__(self, design: Design, parameters: UserParameters) -> None:
         self.design, standard = design, design.to_standard(parameters)
-        theta, self.markers, self._psi = standard.hazard, standard.markers, standard.psi
-        self.theta, self.count, self._unknown = theta, len(theta), np.isnan(parameters.limit)
-        self.is_determined = ~self._unknown.any(axis=1)
-        self.pinned = _pinned(design, theta, parameters.limit)
-        """[draws, intervals]: −1 where the hazard is 0 for everyone, 1 where it is 1, else 0."""
+        self.theta, self.markers, self._psi = standard.hazard, standard.markers, standard.psi
+        self.count, self.rank = len(self.theta), design.predictor.rank
+        self.undetermined = np.isnan(parameters.limit)
+        self.pinned = _pinned(design, self.theta, parameters.limit)
+        self.shared = design.predictor.at(self.theta, self.markers and self.markers.fixed_effects)
 
-        spreads = np.ptp(np.quantile(theta, [0.16, 0.84], axis=0), axis=0) / 2
-        self.spread = float(spreads[spreads > 1e-9].min() if (spreads > 1e-9).any() else 0)
-        """The least standard deviation of a coefficient over the sets, robust to divergence."""
+    def least_spread(self) -> float:
+        """Return the least standard deviation over the draws of any coefficient that varies.
 
-        predictor = design.predictor
-        self.rank = predictor.rank
-        self.shared = predictor.at(theta, self.markers and self.markers.fixed_effects)
-        rows = len(design.hazard.times) * (2 if design.model.is_continuous else 1)
-        each = max(design.numbers_of_a_subject, rows * (1 + self.rank) * 8)
-        each += _OF_A_MARKER * sum(not own.distribution.is_normal for own in design.model.markers)
-        self.block = 1 << int(np.log2(np.clip(_BLOCK_NUMBERS / each, 1, _BLOCK)))
-        """The most subjects that a call takes. It does not follow the size of their batch."""
+        It is taken from percentiles, so that a few draws that diverged do not move it.
+        """
+        spreads = np.ptp(np.quantile(self.theta, [0.16, 0.84], axis=0), axis=0) / 2
+        return float(min(spreads[spreads > 1e-9], default=0))
 
     def block_for(self, values: int) -> int:
-        """Say how many subjects a call takes, if each has so many `values` in the integral."""
-        room = _VALUE_NUMBERS // (
-            max(self.count, _FEWEST_DRAWS) * NUMBERS_OF_A_VALUE * max(values, 1)
-        )
-        return min(self.block, 1 << max(room, 1).bit_length() - 1)
+        """Say how many subjects a call takes, if each has so many `values` in the integral.
+
+        It is a power of two, and does not follow the size of their batch.
+        """
+        design, model = self.design, self.design.model
+        rows = len(design.hazard.times) * (2 if model.is_continuous else 1)
+        numbers = max(design.numbers_of_a_subject, rows * (1 + self.rank) * 8)
+        numbers += _NUMBERS_OF_A_MARKER * sum(not m.distribution.is_normal for m in model.markers)
+        of_values = max(self.count, _FEWEST_DRAWS) * NUMBERS_OF_A_VALUE * max(values, 1)
+        room = min(_BLOCK, _BLOCK_NUMBERS // numbers, _VALUE_NUMBERS // of_values)
+        return 1 << int(max(room, 1)).bit_length() - 1
 
     def block_of(self, cohort: Cohort) -> int:
         """Say how many of a cohort's subjects a call takes. A stretch counts as a value."""
         values = sum(len(values.seen) for values in cohort.measurement_data)
         return self.block_for(values + cohort.varying.shape[1] // ROWS_AHEAD)
 
-    def integrals(self, cohort: Cohort, dtype: type = float) -> Integrals:
-        """Return an integral for each subject under the first set of parameters, then the second,
-        and so on."""
+    def integrals(self, cohort: Cohort, single_precision: bool = False) -> Integrals:
+        """Return an integral for each subject under the first draw, then the second, and so on."""
         subjects, block = cohort.columns.shape[1], self.block_of(cohort)
-        dtype = float if cohort.terms(self.design).effects else dtype
-        parts = [
-            self._run(cohort.take(slice(first, first + block)), False, dtype)[0]
-            for first in range(0, subjects, block)
-        ]
-        return self._joined(parts, subjects)
+        dtype = np.float32 if single_precision and not cohort.terms(self.design).effects else float
+        blocks = (cohort.take(slice(first, first + block)) for first in range(0, subjects, block))
+        return self._joined([self._run(part, False, dtype)[0] for part in blocks], subjects)
 
     def with_effects(self, cohort: Cohort) -> tuple[Integrals, MarkerEffects]:
         """Return the integrals of one block of subjects, and the moments of their random effects.
 
-        The `cross` of those is Cov(γ, z).
+        Those moments are given the normal measurements, and their `cross` is Cov(γ, z).
         """
         part, effects = self._run(cohort, True, float)
         return self._joined([part], cohort.columns.shape[1]), effects
 
     def event_parameters(self, subjects: int) -> Float[np.ndarray, "parameters integrals"]:
-        """Return the parameters of the event's term, with each set repeated for some subjects."""
+        """Return the parameters of the event's term, with each draw repeated for some subjects."""
         return np.repeat(self.design.term.values_of(self._psi.T), subjects, axis=1)
 
+    def unknown(self, cohort: Cohort) -> Bool[np.ndarray, "draws #intervals subjects"]:
+        """Mark where a subject's hazard needs a coefficient that is `undetermined` in a draw."""
+        if not self.undetermined.any():
+            return np.zeros((self.count, 1, cohort.columns.shape[1]), dtype=bool)
+        hazard = self.design.hazard
+        by_cause = zip(hazard.causes, np.split(cohort.varying, len(hazard.causes), 1), strict=True)
+        needs = (_needs(self.design, cause, cohort, varying) for cause, varying in by_cause)
+        undetermined = (self.undetermined[:, place] * 1.0 for place in hazard.places)
+        return np.any([np.tensordot(*pair, 1) for pair in zip(undetermined, needs, strict=True)], 0)
+
     def _joined(self, parts: list[tuple], subjects: int) -> Integrals:
+        """Join some blocks' rows, and merge the axes of draws and subjects into one last axis."""
+
         def join(*blocks: np.ndarray) -> np.ndarray:
             parts = [np.moveaxis(block, 0, -2) for block in blocks]
             whole = np.ascontiguousarray(np.concatenate(parts, axis=-1))
@@ -109,29 +130,15 @@ class Draws:
         coefficients, effects = jax.tree.map(join, *parts)
         return Integrals(coefficients, self.event_parameters(subjects), effects=effects)
 
-    def linear(self, cohort: Cohort) -> LinearRows:
-        """Return η as a function of the random effects, under the first set of parameters."""
-        self.design.require_linear_hazard("Drawing a study from a fit", "Use jc.simulate.")
-        shared = SharedPredictor(*(part[0] for part in self.shared))
-        return shared.of(cohort, self.design.hazard.multipliers)
-
-    def with_limits(self, eta: np.ndarray) -> Float[np.ndarray, "intervals subjects"]:
-        """That η on a grid, with the intervals that are `pinned`."""
-        return np.where(self.pinned[0, :, None] == 0, eta, FAR * self.pinned[0, :, None])
-
     def _run(self, cohort: Cohort, with_effects: bool, dtype: type) -> tuple[tuple, MarkerEffects]:
-        """Condition one block of subjects. Copies of the last subject fill it up."""
+        """Run `_condition` on one block under every draw. Copies of the last subject fill it up."""
         subjects, design, terms = cohort.columns.shape[1], self.design, cohort.terms(self.design)
         block = padded_to(subjects, max(self.block_of(cohort), subjects))
         filled = cohort.take(np.minimum(np.arange(block), subjects - 1))
         dimensions = for_prediction(design, terms.effects) if terms.effects else None
-        result = _conditioned(
-            (self.shared, self.markers, self._psi),
-            Resources(),
-            (filled, design.hazard.multipliers, dimensions),
-            with_effects=with_effects,
-            terms=terms,
-        )
+        by_draw = self.shared, self.markers, self._psi
+        common = filled, design.hazard.multipliers, dimensions
+        result = _conditioned(by_draw, Resources(), common, with_effects=with_effects, terms=terms)
         coefficients, effects, moments = jax.tree.map(lambda array: array[..., :subjects], result)
         if self.pinned.any():
             pinned = self.pinned[:, :, None, None]
@@ -140,49 +147,34 @@ class Draws:
         # This is a copy, since a view would keep the kernel's room for further draws alive.
         return (coefficients.astype(dtype), effects), moments
 
-    def unknown(self, cohort: Cohort) -> Bool[np.ndarray, "draws intervals subjects"] | None:
-        """Where the hazard needs a coefficient about which the data said nothing, if anywhere."""
-        if not self._unknown.any():
-            return None
-        hazard = self.design.hazard
-        each = zip(
-            hazard.causes,
-            hazard.places,
-            np.split(cohort.varying, len(hazard.causes), 1),
-            strict=True,
-        )
-        return np.any(
-            [
-                np.tensordot(
-                    self._unknown[:, place] * 1.0, _needs(self.design, own, cohort, rows), 1
-                )
-                for own, place, rows in each
-            ],
-            axis=0,
-        )
-
 
 def _pinned(design: Design, theta: np.ndarray, limit: np.ndarray) -> np.ndarray:
-    """A baseline that only follows another coefficient to infinity keeps its finite stand-in."""
+    """Find the intervals whose baseline diverged, because nobody or everybody failed in them.
+
+    `limit` has the sign of each coefficient that diverged. A baseline that only follows another
+    coefficient to infinity is not pinned, and keeps the finite value that stands in for it.
+    """
     baseline = design.hazard.baseline
-    if design.model.is_continuous or design.model.strata:  # no baseline is a whole interval's
+    if design.model.is_continuous or design.model.strata:  # No baseline is a whole interval's.
         return np.zeros((len(theta), baseline.shape[1]))
     sign = np.nan_to_num(limit)
-    alone = ~(sign * ~baseline.any(axis=1)).any(axis=1, keepdims=True)
-    return (sign * (alone | np.isclose(np.abs(theta), FAR))) @ baseline
+    only_baselines = ~(sign * ~baseline.any(axis=1)).any(axis=1, keepdims=True)
+    return (sign * (only_baselines | np.isclose(np.abs(theta), FAR))) @ baseline
 
 
 def _needs(
     design: Design, hazard: CauseDesign, cohort: Cohort, varying: np.ndarray
 ) -> Bool[np.ndarray, "coefficients intervals subjects"]:
-    """Whether each of one cause's coefficients multiplies something other than zero."""
+    """Say where each of one cause's coefficients multiplies something other than zero.
+
+    Zero is meant on the user's scale. Continuous time counts as a single interval.
+    """
     scaling = design.scaling
     nonzero = np.abs(scaling.user_columns @ cohort.columns) > 1e-12
     needs = np.repeat(hazard.baseline[:, :, None], nonzero.shape[1], axis=2)
     for j, feature in enumerate(hazard.features):
-        needs[j, slice(None) if feature.interval is None else feature.interval] = nonzero[
-            feature.column
-        ]
+        intervals = slice(None) if feature.interval is None else feature.interval
+        needs[j, intervals] = nonzero[feature.column]
     for j, column in enumerate(hazard.covariate_columns, hazard.baselines.stop):
         needs[j] = nonzero[column]
     varying = varying[len(varying) - len(scaling.time_varying) :]

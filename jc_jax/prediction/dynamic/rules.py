@@ -34,19 +34,20 @@ class Fineness(NamedTuple):
     """The bound on Gauss–Hermite's error. That of a probability is at most about a third of it."""
     nodes: int
     """A product rule with more nodes gives way to this many quasi-Monte Carlo points."""
-    quick: bool = False
+    single_precision: bool = False
     """Whether single precision will do."""
-    wide: bool = False
+    has_measurements: bool = False
     """Whether measurements are in the integral."""
 
-    def widened(self, has_modes: bool) -> "Fineness":
+    def with_measurements(self, has_modes: bool) -> "Fineness":
         """Adjust to an integral with measurements in it, whose nodes cost several times as much.
 
         If the integrand `has_modes`, it has heavy tails that Gauss–Hermite's nodes do not reach.
         It is then given an error that no product rule meets.
         """
-        nodes = min(self.nodes, _DRAWN) if self.quick else max(self.nodes // 4, _DRAWN)
-        return Fineness(1e-300 if has_modes else max(self.error, 1e-5), nodes, wide=True)
+        nodes = min(self.nodes, _DRAWN) if self.single_precision else max(self.nodes // 4, _DRAWN)
+        error = 1e-300 if has_modes else max(self.error, 1e-5)
+        return Fineness(error, nodes, has_measurements=True)
 
     @classmethod
     def for_draws(cls, spread: float) -> "Fineness":
@@ -56,8 +57,8 @@ class Fineness(NamedTuple):
         """
         error = float(np.clip(0.08 * spread, 1e-5, 3e-2))
         # Each sample has four times the points of the one before, and about a quarter of its error.
-        sizes = SAMPLE_SIZES[:-1]
-        return cls(error, next((n for n in sizes if n * error > 2), sizes[-1]), quick=True)
+        nodes = next((n for n in SAMPLE_SIZES[:-1] if n * error > 2), SAMPLE_SIZES[-2])
+        return cls(error, nodes, single_precision=True)
 
 
 ESTIMATE = Fineness(1e-8, MAX_NODES)
@@ -68,13 +69,6 @@ CHECK = Fineness(1e-4, MAX_NODES // 4)
 """A coarser rule, against which those two are checked."""
 FOR_RESIDUALS = CHECK, Fineness(2e-3, MAX_NODES // 16)
 """A rule and its check, for several causes' hazards after every visit of a study."""
-
-
-def steepest_first(predictor: Rows) -> Rows:
-    """Rotate each element's z to its principal axes, of which the last need few nodes."""
-    if predictor.shape[1] <= 3:
-        return predictor
-    return rotated(predictor, principal_axes(predictor))
 
 
 def principal_axes(predictor: Rows) -> Float[np.ndarray, "batch rank rank"]:
@@ -151,7 +145,7 @@ def _product(levels: tuple[int, ...], fineness: Fineness) -> Rule | None:
 
 def _sample(rank: int, fineness: Fineness) -> Rule:
     """Quasi-Monte Carlo points, whose error stays bounded however steep the hazard is."""
-    if fineness.wide:
+    if fineness.has_measurements:
         rule = rules.long_tailed_sample(max(rank, 2), fineness.nodes)
     else:
         rule = rules.normal_sample(max(rank, MAX_PRODUCT_RANK + 1), fineness.nodes)

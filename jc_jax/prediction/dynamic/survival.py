@@ -11,58 +11,48 @@ from jc_jax.prediction.dynamic.landmark import Known, time_list
 from jc_jax.prediction.dynamic.patients import landmark_notes, values_used
 from jc_jax.prediction.times import default_times
 
+_LIMITS = "conf_low", "conf_high"
+
 
 def survival_table(
-    forecaster: Forecaster, known: Known, given: Any = None, intervals: bool = True
+    forecaster: Forecaster, known: Known, times: Any = None, intervals: bool = True
 ) -> pd.DataFrame:
-    """A row for each subject and each time after their landmark."""
-    times, subject, when = _rows(forecaster, known, given)
-    curves = _curves(forecaster, known, times, False, intervals)[:, when, subject]
-    return pd.DataFrame(
-        {
-            "id": known.histories.ids[subject],
-            "time": times[when],
-            "survival": curves[0],
-            **({"conf_low": curves[1], "conf_high": curves[2]} if intervals else {}),
-            "measurements": values_used(known.histories)[subject],
-        }
-    )
+    """Return the table of `Fit.predict`: a row for each subject and time after their landmark."""
+    times, subject, when = _rows(forecaster, known, times)
+    survival, *limits = _curves(forecaster, known, times, False, intervals)[:, 0, when, subject]
+    table = {"id": known.histories.ids[subject], "time": times[when], "survival": survival}
+    table |= dict(zip(_LIMITS, limits, strict=False))
+    return pd.DataFrame(table | {"measurements": values_used(known.histories)[subject]})
 
 
-def risk_table(
-    forecaster: Forecaster, known: Known, given: Any = None, intervals: bool = True
-) -> pd.DataFrame:
-    """A row for each subject, each time after their landmark, and each cause."""
-    model, (times, subject, when) = forecaster.design.model, _rows(forecaster, known, given)
+def risk_table(forecaster: Forecaster, known: Known, times: Any, intervals: bool) -> pd.DataFrame:
+    """Return the table of `Fit.predict_risk`, which also has a row for each cause."""
+    model, (times, subject, when) = forecaster.design.model, _rows(forecaster, known, times)
     names = np.array([name or "event" for name in model.causes], dtype=object)
     cause = np.tile(np.arange(len(names)), len(when))
     subject, when = subject.repeat(len(names)), when.repeat(len(names))
     curves = _curves(forecaster, known, times, model.competes, intervals)
-    risks = 1 - curves[:, (cause + model.competes) * len(times) + when, subject]
-    return pd.DataFrame(
-        {
-            "id": known.histories.ids[subject],
-            "time": times[when],
-            "cause": names[cause],
-            "risk": risks[0],
-            **({"conf_low": risks[2], "conf_high": risks[1]} if intervals else {}),
-        }
-    )
+    # A single cause has no curve but survival. A curve's upper limit gives the risk's lower one.
+    risk, *limits = 1 - curves[:, cause + model.competes, when, subject]
+    table = {"id": known.histories.ids[subject], "time": times[when], "cause": names[cause]}
+    return pd.DataFrame(table | {"risk": risk} | dict(zip(_LIMITS, limits[::-1], strict=False)))
 
 
 def _curves(
     forecaster: Forecaster, known: Known, times: np.ndarray, by_cause: bool, intervals: bool
 ) -> np.ndarray:
-    """Stack the estimate and, with `intervals`, its lower and upper limits."""
-    point = forecaster.survival(known, times, by_cause)
-    if not intervals:
-        return point[None]
-    limits = np.where(np.isnan(point), np.nan, forecaster.limits(known, times, by_cause))
-    return np.array([point, *limits])
+    """Stack the estimated curves and, with `intervals`, their lower and upper limits."""
+    estimate = forecaster.survival(known, times, by_cause)
+    limits = forecaster.limits(known, times, by_cause) if intervals else ()
+    return np.where(np.isnan(estimate), np.nan, np.array([estimate, *limits]))
 
 
 def _rows(forecaster: Forecaster, known: Known, given: Any) -> tuple[np.ndarray, ...]:
-    """The times, and the positions of each subject and time that can be predicted."""
+    """Check the times that were `given`, and choose the rows of the table.
+
+    Return the times, and then each row's subject and time as positions. A subject has a row for
+    each time after their landmark.
+    """
     design = forecaster.design
     times = default_times(design) if given is None else np.unique(time_list(given, "times"))
     forecaster.check_times(times)

@@ -18,7 +18,7 @@ from scipy.stats import qmc
 from jc_jax.data.intervals import elapsed, tolerance
 from jc_jax.design.cohort import Cohort
 from jc_jax.design.hazard.predictor import SharedPredictor
-from jc_jax.design.hazard.time_scale import rows_between
+from jc_jax.design.hazard.time_scale import ContinuousTime, rows_between
 from jc_jax.design.markers.covariance import Factored, between, root_of
 from jc_jax.errors import ConvergenceWarning, DataError, DataWarning
 from jc_jax.guards.text import counted
@@ -38,48 +38,57 @@ from jc_jax.terms.continuous import ROWS_AHEAD
 from jc_jax.terms.event import EventTerm
 
 _POINTS = 2**16
-"""Pairs of a subject and random effects behind an estimate. Its error is about 0.0002."""
+"""The pairs of a subject and random effects behind an estimate. Its error is about 0.0002."""
 _BLOCK = 2**9
-"""Those behind each draw. Only its distance from the estimate counts, so their error cancels."""
+"""The pairs in one call, which are all that a draw gets. Only a draw's distance from the estimate
+at the same pairs is used, so most of their error cancels."""
+_FEWEST_POINTS = 16
+"""If each subject cannot have this many points, subjects are sampled by their weights."""
 
 
 class _Draw(NamedTuple):
-    """One set of parameters, on the rows of the hazard."""
+    """One set of parameters, evaluated at the rows of the hazard."""
 
     shared: SharedPredictor
-    """Its level takes the hazard's columns, then those of the mean paths."""
+    """Its level multiplies the columns that the hazard sees, then those that the paths see."""
     offset: Float[Array, " rows"]
+    """The log of each row's weight in continuous time. On a grid it sets any pinned interval."""
     root: Float[Array, "terms terms"]
-    own: Float[Array, " own"]
+    """A square root of the covariance of the random effects."""
+    event_parameters: Float[Array, " parameters"]
 
 
 class _Points(NamedTuple):
+    """The points over which the mean is taken. Each is a subject with standard normal effects."""
+
     columns: Float[Array, "2*columns points"]
     z: Float[Array, "terms points"]
     weight: Float[Array, " points"]
 
 
 def population_table(
-    forecaster: Forecaster, scenarios: Scenarios, given: Any, intervals: bool = True
+    forecaster: Forecaster, scenarios: Scenarios, given: Any, intervals: bool
 ) -> pd.DataFrame:
-    """A row for each cause, time, quantity and level, with limits if `intervals` asks for them."""
+    """Return the table of `Fit.population_risk`: a row for each cause, time, quantity and level.
+
+    The times are those `given`, or else the default ones. The limits are percentiles over the fit's
+    draws.
+    """
     design = forecaster.design
     times = default_times(design) if given is None else np.unique(time_list(given, "times"))
     forecaster.check_times(times)
     forecaster.check_strata(scenarios.strata, forecaster.grid[0], times[-1])
     if times[0] <= forecaster.grid[0] + tolerance(forecaster.grid):
         raise DataError(f"times must come after {forecaster.grid[0]:g}, when follow-up starts.")
-    if np.isnan(forecaster.record.estimate.parameters.limit).any():
+    if forecaster.point.undetermined.any():
         raise DataError(
             "The fit has a coefficient about which its data say nothing. Fit again without it, or "
             "end any grid while subjects are still at risk."
         )
     labels, contrasts, pairs = _quantities(scenarios.levels)
 
-    def quantities(
-        source: Draws, points: int
-    ) -> Float[np.ndarray, "draws causes times quantities"]:
-        means = _MeanRisk(source, scenarios, times, points)
+    def quantities(draws: Draws, points: int) -> Float[np.ndarray, "draws causes times rows"]:
+        means = _MeanRisk(draws, scenarios, times, points)
         return np.stack(in_threads(means, pairs, Resources.of().workers), axis=-1) @ contrasts.T
 
     estimate = quantities(forecaster.point, _POINTS)[0]
@@ -91,16 +100,16 @@ def population_table(
     notes = np.array([routes.note(*label) for label in labels])[row]
     table["estimate"] = np.where(notes == ASSUMED, 0.0, estimate.ravel())
     if intervals:
-        spread = np.empty((0, estimate.size))
-        if (draws := forecaster.draws) is not None:
-            spread = quantities(draws, _BLOCK) - quantities(forecaster.point, _BLOCK) + estimate
-            spread = spread.reshape(draws.count, -1)[draws.is_determined]
-            if lacking := draws.count - len(spread):
+        sample = np.empty((0, estimate.size))
+        if (draws := forecaster.draws()) is not None:
+            sample = quantities(draws, _BLOCK) - quantities(forecaster.point, _BLOCK) + estimate
+            sample = sample.reshape(draws.count, -1)[~draws.undetermined.any(axis=1)]
+            if lacking := draws.count - len(sample):
                 forecaster.caveats[
                     f"The limits leave out {counted(lacking, 'draws')} of {draws.count:,}, whose "
                     "resamples say nothing about a coefficient."
                 ] = ConvergenceWarning
-        _, *limits = percentile_spread(spread, forecaster.record.level)
+        _, *limits = percentile_spread(sample, forecaster.record.level)
         clipped = np.clip(limits, np.where(table["quantity"] == "risk", 0, -1), 1)
         table["conf_low"], table["conf_high"] = np.where(notes == ASSUMED, np.nan, clipped)
     if warning := routes.warning():
@@ -109,94 +118,99 @@ def population_table(
     return table
 
 
-def _quantities(
-    levels: list[Any],
-) -> tuple[list[tuple[str, Any]], np.ndarray, list[tuple[int, int]]]:
-    """Each row's name, its weights on some F(a, b), and those pairs."""
+def _quantities(levels: list[Any]) -> tuple[list[tuple], np.ndarray, list[tuple[int, int]]]:
+    """Define the table's quantities as sums and differences of some F(a, b).
+
+    Return each row's quantity and level, a matrix with each row's weights on the F(a, b), and the
+    pairs (a, b) as positions of levels.
+    """
     count = len(levels)
     pairs = [(a, a) for a in range(count)] + [(a, 0) for a in range(1, count)]
     mean = dict(zip(pairs, np.eye(len(pairs)), strict=True))
     rows = [("risk", level, mean[a, a]) for a, level in enumerate(levels)]
     for a, level in enumerate(levels[1:], 1):
-        rows += [
-            ("total", level, mean[a, a] - mean[0, 0]),
-            ("direct", level, mean[a, 0] - mean[0, 0]),
-            ("indirect", level, mean[a, a] - mean[a, 0]),
-        ]
-    return [row[:2] for row in rows], np.array([row[2] for row in rows]), pairs
+        rows.append(("total", level, mean[a, a] - mean[0, 0]))
+        rows.append(("direct", level, mean[a, 0] - mean[0, 0]))
+        rows.append(("indirect", level, mean[a, a] - mean[a, 0]))
+    names, of_levels, weights = zip(*rows, strict=True)
+    return list(zip(names, of_levels, strict=True)), np.array(weights), pairs
+
+
+def _on_rows(draws: Draws, times: np.ndarray) -> tuple[_Draw, Float[np.ndarray, " edges"]]:
+    """Evaluate the predictor at rows that all subjects share, and return the edges of its steps.
+
+    The predictor's level is split in two. One part is what the covariates add to the hazard
+    directly, and the other is what they add through the markers' mean paths.
+    """
+    assert draws.markers is not None
+    hazard, covariance = draws.design.hazard, draws.markers.covariance
+    level, varying, slopes, combinations = draws.shared
+    direct = draws.design.predictor.at(draws.theta, None).level
+    if not isinstance(scale := draws.design.time_scale, ContinuousTime):
+        edges, offset, is_free = hazard.grid, FAR * draws.pinned, draws.pinned == 0
+        level = np.concatenate([direct, level - direct], axis=-1)
+        level, slopes = (part * is_free[:, None, :, None] for part in (level, slopes))
+    else:
+        edges = np.unique([*hazard.cuts(times[-1]).clip(max=times[-1]), *times])
+        time, weight = rows_between(hazard, edges[:, None], ROWS_AHEAD)
+        # The strata differ in their baselines alone, so the first one's basis serves the paths.
+        basis = scale.basis.at(time, np.zeros(1, int))[..., 0]
+        level = np.concatenate([hazard.level_at(time[:, 0], direct), basis @ (level - direct)], -1)
+        slopes = basis @ slopes
+        offset = np.tile(np.log(weight.T.clip(1e-300)), (draws.count, len(hazard.causes)))
+    if isinstance(covariance, Factored):
+        # The effects are very many, so only the combinations that the hazard sees are drawn.
+        count, multipliers, rank, terms = combinations.shape
+        covariance = between(covariance, combinations.reshape(count, -1, terms))
+        identity = np.eye(multipliers * rank).reshape(multipliers, rank, -1)
+        combinations = np.tile(identity, (count, 1, 1, 1))
+    shared = SharedPredictor(level, varying, slopes, combinations)
+    return _Draw(shared, offset, root_of(covariance), draws.event_parameters(1).T), edges
 
 
 class _MeanRisk:
-    """F(a, b) under each set of parameters, with the same points for every pair."""
+    """The mean risk F(a, b) under each set of parameters.
 
-    def __init__(self, source: Draws, scenarios: Scenarios, times: np.ndarray, points: int) -> None:
-        source.design.require_linear_hazard("A population's risk", "Use predict_risk.")
-        assert source.markers is not None
-        hazard, weight, markers = source.design.hazard, scenarios.weight, source.markers
-        level, varying, left, right = source.shared
-        alone = source.design.predictor.at(source.theta, None).level
-        through_paths = level - alone
-        if hazard.basis is None:
-            level = np.concatenate([alone, through_paths], axis=-1)
-            edges, offset = hazard.grid, FAR * source.pinned
-            level, left = (part * (source.pinned == 0)[:, None, :, None] for part in (level, left))
-        else:
-            edges = np.unique([*hazard.cuts(times[-1]).clip(max=times[-1]), *times])
-            time, share = rows_between(hazard, edges[:, None], ROWS_AHEAD)
-            # The strata differ in their baselines alone, so the first one's basis serves the paths.
-            basis = hazard.basis.at(time, np.zeros(1, int))[..., 0]
-            level = np.concatenate([hazard.level_at(time[:, 0], alone), basis @ through_paths], -1)
-            left = basis @ left
-            offset = np.tile(np.log(share.T.clip(1e-300)), (source.count, len(hazard.causes)))
-        if isinstance(markers.covariance, Factored):  # only what the hazard sees is drawn
-            root = root_of(
-                between(markers.covariance, right.reshape(len(right), -1, right.shape[-1]))
-            )
-            right = np.eye(root.shape[1]).reshape(*right.shape[1:3], -1) * np.ones_like(
-                right[..., :1]
-            )
-        else:
-            root = root_of(markers.covariance)
-        self._draws = _Draw(
-            SharedPredictor(level, varying, left, right), offset, root, source.event_parameters(1).T
-        )
-        self._passed, self._term = elapsed(edges, times), source.design.term
-        self._multipliers = np.hstack([hazard.multipliers, 0 * hazard.multipliers])
+    Every pair of levels gets the same points, so most of the integral's error cancels from their
+    differences.
+    """
 
-        # Each subject has a run of points. With too few to go round, they are picked by weight.
-        each = points // len(weight)
-        spaced = np.searchsorted(weight.cumsum(), (np.arange(points) + 0.5) / points * weight.sum())
-        who = np.arange(len(weight)).repeat(each) if each >= 16 else spaced
-        share = weight[who] if each >= 16 else np.ones(points)
+    def __init__(self, draws: Draws, scenarios: Scenarios, times: np.ndarray, points: int) -> None:
+        draws.design.require_linear_hazard("A population's risk", "Use predict_risk.")
+        self._draws, edges = _on_rows(draws, times)
+        self._passed, self._term = elapsed(edges, times), draws.design.term
+        multipliers, weight = draws.design.hazard.multipliers, scenarios.weight
+        self._multipliers = np.hstack([multipliers, 0 * multipliers])
+        if (run := points // len(weight)) >= _FEWEST_POINTS:
+            who = np.arange(len(weight)).repeat(run)
+            share = weight[who]
+        else:
+            evenly = (np.arange(points) + 0.5) / points * weight.sum()
+            who, share = np.searchsorted(weight.cumsum(), evenly), np.ones(points)
         self._columns = scenarios.columns[:, :, np.resize(who, points)]
         self._weight = np.pad(share / share.sum(), (0, points - len(who)))
-        self._z = qmc.MultivariateNormalQMC(np.zeros(root.shape[-1]), rng=0).random(points).T
+        normal = qmc.MultivariateNormalQMC(np.zeros(self._draws.root.shape[-1]), rng=0)
+        self._z = normal.random(points).T
 
     def __call__(self, pair: tuple[int, int]) -> Float[np.ndarray, "draws causes times"]:
+        """Return F(a, b), for the positions a and b of two levels."""
         whole = np.concatenate(self._columns[list(pair)]), self._z, self._weight
-        blocks = zip(
-            *(np.split(a, len(self._weight) // _BLOCK, axis=-1) for a in whole), strict=True
-        )
-        steps = sum(
-            _mean_steps(
-                self._draws, Resources(), (_Points(*block), self._multipliers), term=self._term
-            )
-            for block in blocks
-        )
-        return steps @ self._passed
+        blocks = map(_Points, *(np.split(a, len(self._weight) // _BLOCK, axis=-1) for a in whole))
+        shared = ((block, self._multipliers) for block in blocks)
+        steps = (_mean_steps(self._draws, Resources(), data, term=self._term) for data in shared)
+        return sum(steps) @ self._passed
 
 
-def _steps(
-    draw: _Draw, points: _Points, multipliers: Array, term: EventTerm
-) -> Float[Array, "causes steps"]:
-    """Each cause's mean risk from one time to the next: S(before)·(1 − pass)·share."""
+def _steps(draw: _Draw, points: _Points, multipliers: Array, term: EventTerm) -> Array:
+    """Return each cause's risk in each step of time, as a weighted sum over some points.
+
+    For the conditional survival qₖ through step k, it is q₁…qₖ₋₁·(1 − qₖ) times the cause's share.
+    """
     cohort = Cohort(points.columns, jnp.zeros((0, len(draw.offset), len(points.weight))), None)
     eta = draw.shared.of(cohort, multipliers).given(draw.root @ points.z) + draw.offset[:, None]
-    conditional_survival = term.conditional_survival(eta, draw.own[:, None], None)
-    before = jnp.concatenate(
-        [jnp.ones_like(conditional_survival[:1]), conditional_survival[:-1]]
-    ).cumprod(axis=0)
-    return (before * (1 - conditional_survival) * term.shares(eta)) @ points.weight
+    survival = term.conditional_survival(eta, draw.event_parameters[:, None], None)
+    before = jnp.concatenate([jnp.ones_like(survival[:1]), survival[:-1]]).cumprod(axis=0)
+    return (before * (1 - survival) * term.shares(eta)) @ points.weight
 
 
 _mean_steps = Kernel(_steps)

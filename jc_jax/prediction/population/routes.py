@@ -22,7 +22,11 @@ ASSUMED = "assumed to be zero"
 
 
 class Routes:
-    """For each level but the reference, the hazards and the paths that it cannot act on."""
+    """The routes that a model closes to each level of a covariate, apart from the reference.
+
+    A cause's hazard, or a marker's path, is closed to a level if it reads none of the columns of
+    the design that `changed` between the reference and that level.
+    """
 
     def __init__(self, design: Design, scenarios: Scenarios) -> None:
         self._design, self._covariate = design, scenarios.covariate
@@ -31,15 +35,12 @@ class Routes:
         self._closed_paths: dict[Any, list[int]] = {}
         for level, columns in zip(scenarios.levels[1:], scenarios.columns[1:], strict=True):
             changed = (columns != scenarios.columns[0]).any(axis=1)
-            self._closed_hazards[level] = [
-                cause for cause in design.model.causes if not self._enters_hazard(cause, changed)
-            ]
-            self._closed_paths[level] = [
-                p for p in self._in_hazard if not self._enters_through(p, changed)
-            ]
+            causes, markers = design.model.causes, self._in_hazard
+            self._closed_hazards[level] = [c for c in causes if not self._enters_hazard(c, changed)]
+            self._closed_paths[level] = [p for p in markers if not self._enters_path(p, changed)]
 
     def note(self, quantity: str, level: Any) -> str:
-        """What the model takes for granted in one row of the table. It is empty for nothing."""
+        """Say what the model takes for granted in one row of the table, or return "" if nothing."""
         if quantity == "risk":
             return ""
         hazards, paths = self._closed_hazards[level], self._closed_paths[level]
@@ -56,7 +57,7 @@ class Routes:
         return f"lacks {' and '.join(lacking)}" if lacking else ""
 
     def warning(self) -> str:
-        """One warning for every route that is ruled out. It is empty if all are open."""
+        """Return one warning that names all the closed routes, or "" if all are open."""
         model, name = self._design.model, quote(self._covariate)
         hazards = list(dict.fromkeys(c for closed in self._closed_hazards.values() for c in closed))
         paths = sorted({p for closed in self._closed_paths.values() for p in closed})
@@ -82,33 +83,27 @@ class Routes:
         return [self._design.model.markers[p].name for p in markers]
 
     def _changes(self, expressions: Iterable[str], changed: np.ndarray) -> bool:
+        """Say whether any of some covariates has a column that `changed`."""
         columns = locate(self._design.coding.covariates, expressions)
         return any(changed[column] for column, _ in columns)
 
     def _enters_hazard(self, cause: str, changed: np.ndarray) -> bool:
-        model, coding = self._design.model.of_cause(cause), self._design.coding
-        strata = [coding.covariates[-1].expression] if model.strata else []
-        return self._changes([*model.covariates, *strata], changed) or any(
-            changed[feature.column]
-            for feature in self._design.hazard.features
-            if feature.label.cause == cause
-        )
+        """Say whether a cause has a changed column as a covariate, a stratum or an interaction."""
+        design, model = self._design, self._design.model.of_cause(cause)
+        strata = [design.coding.covariates[-1].expression] if model.strata else []
+        interacts = (changed[f.column] for f in design.hazard.features if f.label.cause == cause)
+        return self._changes([*model.covariates, *strata], changed) or any(interacts)
 
     def _readers(self, p: int) -> list[Feature]:
-        """The associations that see the mean path of the marker at a position."""
-        return [
-            feature
-            for feature in self._design.hazard.features
-            if p in feature.markers and not FORMS[feature.association.form].deviation_only
-        ]
+        """List the associations that see the mean path of the marker at the position `p`."""
+        features = (feature for feature in self._design.hazard.features if p in feature.markers)
+        return [f for f in features if not FORMS[f.association.form].deviation_only]
 
-    def _enters_through(self, p: int, changed: np.ndarray) -> bool:
-        """Whether some association sees a term of the marker's mean path that the level moves."""
+    def _enters_path(self, p: int, changed: np.ndarray) -> bool:
+        """Say whether an association sees a term of a marker's mean path that the level moves."""
         paths, times = self._design.paths, self._design.hazard.times
         marker = paths.markers[p]
         moved = np.full(len(marker.path.terms), self._changes(marker.trend_covariates, changed))
         moved[0] = self._changes(marker.covariates, changed)
-        return any(
-            feature.association.loading(marker.path, times, paths.span)[:, moved].any()
-            for feature in self._readers(p)
-        )
+        loadings = (f.association.loading(marker.path, times, paths.span) for f in self._readers(p))
+        return any(loading[:, moved].any() for loading in loadings)

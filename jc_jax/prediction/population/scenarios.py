@@ -21,23 +21,29 @@ from jc_jax.model.options import as_tuple, check_distinct
 from jc_jax.prediction.dynamic.patients import range_notes
 
 _MOST_LEVELS = 12
+"""The most levels that may be compared. Each takes two integrals."""
 
 
 class Scenarios(NamedTuple):
-    """The first level is the reference."""
+    """A population as it would be at each level of a covariate. The first is the reference."""
 
     covariate: str | None
     levels: list[Any]
     columns: Float[np.ndarray, "levels columns subjects"]
-    """On the standard scale."""
+    """The subjects' covariates at each level, on the standard scale."""
     weight: Float[np.ndarray, " subjects"]
     strata: Int[np.ndarray, " strata"]
     """The strata in which any subject stands at any level."""
     notes: list[str]
+    """The warnings that arose in reading the table."""
 
 
 def read_scenarios(design: Design, subjects: Any, covariate: Any, levels: Any) -> Scenarios:
-    """The column itself is set, so every expression that reads it follows."""
+    """Read a table of subjects once for each level, with the column `covariate` set to it.
+
+    The user's column itself is set, so every expression that reads it follows. With no covariate
+    there is one scenario, in which the subjects stay as they are.
+    """
     model, table = design.model, Table(subjects, "subjects")
     if model.time_varying:
         raise DataError(
@@ -54,24 +60,27 @@ def read_scenarios(design: Design, subjects: Any, covariate: Any, levels: Any) -
         chosen, frames = [""], [frame]
     else:
         _check_used(design, covariate)
-        chosen = _levels(design, frame, covariate) if levels is None else _given(levels)
+        chosen = (
+            _default_levels(design, frame, covariate) if levels is None else _given_levels(levels)
+        )
         position = table.find(covariate)
         header = covariate if position is None else frame.columns[position]
         frames = [frame.copy(deep=False) for _ in chosen]
-        for own, level in zip(frames, chosen, strict=True):
-            own[header] = level
+        for copy, level in zip(frames, chosen, strict=True):
+            copy[header] = level
     columns, strata, notes = [], [], []
-    for records in (Records(own, None, model.id) for own in frames):
-        _, values = read_constant(model, records, design.coding, np.ones(len(records.ids), bool))
-        nothing = (Measurements(np.zeros(0, int), np.zeros(0), np.zeros(0)),) * len(model.markers)
-        histories = Histories(
-            records.ids.to_numpy(), nothing, values, np.zeros((0, 1, len(records.ids)))
-        )
+    unmeasured = (Measurements(np.zeros(0, int), np.zeros(0), np.zeros(0)),) * len(model.markers)
+    for records in (Records(scenario, None, model.id) for scenario in frames):
+        ids = records.ids.to_numpy()
+        _, values = read_constant(model, records, design.coding, np.ones(len(ids), bool))
+        histories = Histories(ids, unmeasured, values, np.zeros((0, 1, len(ids))))
         columns.append(design.scaling.columns(histories))
         strata.append(design.hazard.stratum_of(histories))
         notes += [*records.notes, *range_notes(design, histories)]
     weight = None
-    if model.weights and all(map(records.has, _columns_of(model.weights, records))):
+    if model.weights and (
+        records.has(model.weights) or all(map(records.has, _columns_of(model.weights)))
+    ):
         weight = read_weights(model, records)
     elif model.weights:
         notes.append(
@@ -81,16 +90,16 @@ def read_scenarios(design: Design, subjects: Any, covariate: Any, levels: Any) -
     return Scenarios(covariate, chosen, np.array(columns), weight, np.unique(strata), notes)
 
 
-def _columns_of(text: str, records: Records | None = None) -> list[str]:
-    if records is not None and records.has(text):
-        return [text]
+def _columns_of(text: str) -> list[str]:
+    """List the columns that an expression reads."""
     try:
         return list(names(parse(text)))
-    except DataError:  # a column's own name need not parse
+    except DataError:  # The name of a column need not parse.
         return [text]
 
 
 def _check_used(design: Design, covariate: Any) -> None:
+    """Refuse a column that none of the model's covariates or strata reads."""
     texts = [*design.model.constant_covariates, *filter(None, [design.model.strata])]
     used = list(dict.fromkeys(name for text in texts for name in _columns_of(text)))
     if not isinstance(covariate, str) or covariate not in (*used, *texts):
@@ -100,7 +109,8 @@ def _check_used(design: Design, covariate: Any) -> None:
         )
 
 
-def _given(levels: Any) -> list[Any]:
+def _given_levels(levels: Any) -> list[Any]:
+    """Check the levels that the user gave."""
     chosen = as_tuple(levels, "levels", _MOST_LEVELS)
     if not chosen or not all(np.isscalar(level) for level in chosen):
         raise DataError(
@@ -110,17 +120,17 @@ def _given(levels: Any) -> list[Any]:
     return list(chosen)
 
 
-def _levels(design: Design, frame: pd.DataFrame, covariate: str) -> list[Any]:
-    """A factor's fitted levels, or else the few values that the table has."""
-    for own in design.coding.covariates:
-        if own.expression == covariate and own.levels:
-            return list(own.levels)
+def _default_levels(design: Design, frame: pd.DataFrame, covariate: str) -> list[Any]:
+    """Return a factor's fitted levels, or else the few distinct values that the table has."""
+    for coded in design.coding.covariates:
+        if coded.expression == covariate and coded.levels:
+            return list(coded.levels)
     expression = Records(frame, None, design.model.id).by_subject(covariate, "covariate")
-    found = list(sorted_levels(to_labels(expression.value())).levels)
-    if not 2 <= len(found) <= _MOST_LEVELS:
+    values = list(sorted_levels(to_labels(expression.value())).levels)
+    if not 2 <= len(values) <= _MOST_LEVELS:
         raise DataError(
-            f"{expression.title} has {len(found):,} distinct values in this table. Say which to "
+            f"{expression.title} has {len(values):,} distinct values in this table. Say which to "
             "compare, with the reference first, as in levels=[50, 60]."
         )
-    numbers = pd.to_numeric(pd.Series(found), errors="coerce")
-    return found if numbers.isna().any() else numbers.tolist()
+    numbers = pd.to_numeric(pd.Series(values), errors="coerce")
+    return values if numbers.isna().any() else numbers.tolist()

@@ -1,4 +1,8 @@
-"""Event times drawn from the fitted hazard, for subjects whose random effects are known."""
+"""Event times drawn from the fitted hazard, for subjects whose random effects are known.
+
+Both time scales are called with the positions of some subjects, which may repeat, and with random
+effects for each. They return each one's event time and cause.
+"""
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,53 +17,58 @@ from jc_jax.design.hazard.predictor import LinearRows
 from jc_jax.design.hazard.time_scale import ORDERS, rows_between, stretches
 from jc_jax.design.hazard.timeline import hazard_start, rows_needed
 from jc_jax.errors import DataError
-from jc_jax.prediction.dynamic.forecast import Forecaster
+from jc_jax.likelihood.divergence import FAR
+from jc_jax.prediction.dynamic.predictor import Draws
+from jc_jax.runtime.arrays import map_arrays
 from jc_jax.runtime.settings import jax_settings
 from jc_jax.terms.continuous import LARGEST_LOG_HAZARD
 
 _ORDER = ORDERS[1]
+"""The nodes of the Gauss–Legendre rule in each stretch of continuous time."""
 _AT_ONCE = 2048
-"""Subjects whose basis of time is held at once."""
+"""The most subjects whose basis of time is held in memory at once."""
 _HALVINGS = 40
+"""Bisection finds an event's time within its stretch to about this many binary digits."""
 
 Subjects = Int[np.ndarray, " chosen"]
 Effects = Float[np.ndarray, "terms chosen"]
 Failures = tuple[Float[np.ndarray, " chosen"], Int[np.ndarray, " chosen"]]
-"""Each time, which is infinite for no event, and its cause."""
+"""Each subject's event time, which is infinite if they have no event, and its cause."""
 
 
-class InIntervals:
-    """The event's interval comes from the hazards of a grid, and its time is uniform in it."""
+class GridFailures:
+    """Event times on a grid. The interval is drawn by its hazard, and the time uniformly in it."""
 
-    def __init__(self, forecaster: Forecaster, histories: Histories) -> None:
-        self._source, self._grid = forecaster.point, forecaster.grid
-        self._linear = _linear(forecaster, histories, None)
-        self._waiting = elapsed(self._grid, hazard_start(forecaster.design, histories)) == 1
+    def __init__(self, point: Draws, histories: Histories) -> None:
+        self._point, self._grid = point, point.design.hazard.grid
+        self._linear = _linear(point, histories, None)
+        self._before_start = elapsed(self._grid, hazard_start(point.design, histories)) == 1
 
     def __call__(self, who: Subjects, effects: Effects, rng: np.random.Generator) -> Failures:
-        source, grid = self._source, self._grid
-        eta = source.with_limits(_take(self._linear, who).given(effects))
+        point, grid = self._point, self._grid
+        eta = _eta(self._linear, who, effects)
+        eta = np.where(point.pinned.T == 0, eta, FAR * point.pinned.T)
         with jax_settings():
-            conditional_survival = source.design.term.conditional_survival(
-                jnp.asarray(eta), source.event_parameters(len(who)), None
-            )
-        fails = (
-            1 - rng.random(conditional_survival.shape) > np.asarray(conditional_survival)
-        ) & ~self._waiting[:, who]
+            parameters = point.event_parameters(len(who))
+            survival = point.design.term.conditional_survival(jnp.asarray(eta), parameters, None)
+        fails = (1 - rng.random(survival.shape) > np.asarray(survival)) & ~self._before_start[
+            :, who
+        ]
         interval = fails.argmax(axis=0)
         time = grid[interval + 1] - np.diff(grid)[interval] * rng.random(len(interval))
-        then = eta.reshape(-1, *fails.shape)[:, interval, np.arange(len(who))]
-        return np.where(fails.any(axis=0), time, np.inf), _cause(then, rng)
+        eta_then = eta.reshape(-1, *fails.shape)[:, interval, np.arange(len(who))]
+        return np.where(fails.any(axis=0), time, np.inf), _cause(eta_then, rng)
 
 
-class ByInversion:
-    """In continuous time, T solves H(T) = E for a unit exponential E."""
+class ContinuousFailures:
+    """Event times in continuous time, up to some `end`.
 
-    def __init__(self, forecaster: Forecaster, histories: Histories, end: float) -> None:
-        self._groups = [
-            (who, _Inverse(forecaster, histories.take(who), end))
-            for who in similar_lengths(rows_needed(forecaster.design, histories, end))
-        ]
+    The time T solves H(T) = E, for the cumulative hazard H of all causes and a unit exponential E.
+    """
+
+    def __init__(self, point: Draws, histories: Histories, end: float) -> None:
+        groups = similar_lengths(rows_needed(point.design, histories, end))
+        self._groups = [(who, _InverseHazard(point, histories.take(who), end)) for who in groups]
 
     def __call__(self, who: Subjects, effects: Effects, rng: np.random.Generator) -> Failures:
         time, cause = np.empty(len(who)), np.empty(len(who), dtype=int)
@@ -70,61 +79,69 @@ class ByInversion:
         return time, cause
 
 
-class _Inverse:
-    """The inverse of H, for subjects who need about equally many rows.
+class _InverseHazard:
+    """The inverse of the cumulative hazard H, for subjects who need about equally many rows.
 
-    The quadrature of the likelihood finds the stretch that holds T. Within it, H is the integral
-    of the polynomial through the rule's nodes.
+    The quadrature of the likelihood finds the stretch that holds T. Within it, H is the integral of
+    the polynomial through the rule's nodes, and bisection inverts that.
     """
 
-    def __init__(self, forecaster: Forecaster, histories: Histories, end: float) -> None:
-        design, begin = forecaster.design, hazard_start(forecaster.design, histories)
+    def __init__(self, point: Draws, histories: Histories, end: float) -> None:
+        design, begin = point.design, hazard_start(point.design, histories)
         edges = stretches(design.hazard, histories, begin, np.full(len(begin), end))
         self._time, self._weight = rows_between(design.hazard, edges, _ORDER)
-        self._linear = _linear(forecaster, histories, self._time)
+        self._linear = _linear(point, histories, self._time)
 
     def __call__(self, who: Subjects, effects: Effects, rng: np.random.Generator) -> Failures:
-        eta, each = _take(self._linear, who).given(effects), np.arange(len(who))
+        eta, everyone = _eta(self._linear, who, effects), np.arange(len(who))
         eta = np.minimum(eta, LARGEST_LOG_HAZARD).reshape(-1, len(self._time), len(who))
-        terms = self._weight[:, who] * np.exp(eta).sum(axis=0)
-        terms, times = (a.reshape(-1, _ORDER, len(who)) for a in (terms, self._time[:, who]))
-        total = np.vstack([np.zeros(len(who)), terms.sum(axis=1).cumsum(axis=0)])
+        hazards = self._weight[:, who] * np.exp(eta).sum(axis=0)
+        hazards, times = (a.reshape(-1, _ORDER, len(who)) for a in (hazards, self._time[:, who]))
+        total = np.vstack([np.zeros(len(who)), hazards.sum(axis=1).cumsum(axis=0)])
         target = rng.standard_exponential(len(who))
         stretch = (total[1:-1] < target).sum(axis=0)
 
+        # Within its stretch, time is a polynomial in x from −1 to 1. So are H and each cause's η.
         nodes, weights = legendre.leggauss(_ORDER)
-        through = np.linalg.inv(legendre.legvander(nodes, _ORDER - 1))
-        cumulative = legendre.legint(through @ (terms[stretch, :, each] / weights).T, lbnd=-1)
-        left, x = target - total[stretch, each], np.zeros(len(who))
-        for step in 0.5 ** np.arange(1, _HALVINGS):
-            x += np.where(legendre.legval(x, cumulative, tensor=False) < left, step, -step)
-        time, *then = (
-            legendre.legval(x, through @ own[stretch, :, each].T, tensor=False)
-            for own in (times, *eta.reshape(-1, *times.shape))
+        to_polynomial = np.linalg.inv(legendre.legvander(nodes, _ORDER - 1))
+        cumulative = legendre.legint(
+            to_polynomial @ (hazards[stretch, :, everyone] / weights).T, lbnd=-1
         )
-        return np.where(target < total[-1], time, np.inf), _cause(np.array(then), rng)
+        remaining, x = target - total[stretch, everyone], np.zeros(len(who))
+        for step in 0.5 ** np.arange(1, _HALVINGS):
+            x += np.where(legendre.legval(x, cumulative, tensor=False) < remaining, step, -step)
+        time, *eta_then = (
+            legendre.legval(x, to_polynomial @ values[stretch, :, everyone].T, tensor=False)
+            for values in (times, *eta.reshape(-1, *times.shape))
+        )
+        return np.where(target < total[-1], time, np.inf), _cause(np.array(eta_then), rng)
 
 
 def _cause(eta: Float[np.ndarray, "causes chosen"], rng: np.random.Generator) -> np.ndarray:
-    """Each has the chance exp η_c / Σ exp η, as has the largest of η plus Gumbel noise."""
+    """Draw each event's cause, of which c has the chance exp η_c / Σ exp η.
+
+    That is the chance that η_c is the largest once Gumbel noise has been added to each.
+    """
     return (eta + (rng.gumbel(size=eta.shape) if len(eta) > 1 else 0)).argmax(axis=0)
 
 
-def _linear(forecaster: Forecaster, histories: Histories, time: np.ndarray | None) -> LinearRows:
-    """Each subject's predictor, as a function of their random effects."""
-    source, count, parts = forecaster.point, len(histories.ids), []
+def _linear(point: Draws, histories: Histories, time: np.ndarray | None) -> LinearRows:
+    """Return each subject's predictor at the estimate, as a function of their random effects."""
+    design, count, parts = point.design, len(histories.ids), []
+    shared = map_arrays(lambda array: array[0], point.shared)
     for who in np.split(np.arange(count), range(_AT_ONCE, count, _AT_ONCE)):
-        cohort = Cohort.of(
-            source.design, histories.take(who), None if time is None else time[:, who]
-        )
-        if (unknown := source.unknown(cohort)) is not None and unknown.any():
+        cohort = Cohort.of(design, histories.take(who), None if time is None else time[:, who])
+        if point.unknown(cohort).any():
             raise DataError(
                 "The fit has a coefficient about which its data say nothing, so events cannot be "
                 "drawn. Fit again without it, or end any grid while subjects are still at risk."
             )
-        parts.append([np.broadcast_to(a, (*a.shape[:-1], len(who))) for a in source.linear(cohort)])
+        design.require_linear_hazard("Drawing a study from a fit", "Use jc.simulate.")
+        linear = shared.of(cohort, design.hazard.multipliers)
+        parts.append([np.broadcast_to(a, (*a.shape[:-1], len(who))) for a in linear])
     return LinearRows(*(np.concatenate(field, axis=-1) for field in zip(*parts, strict=True)))
 
 
-def _take(linear: LinearRows, who: Subjects) -> LinearRows:
-    return LinearRows(*(field[..., who] for field in linear))
+def _eta(linear: LinearRows, who: Subjects, effects: Effects) -> Float[np.ndarray, "rows chosen"]:
+    """Return the hazard's linear predictor of some subjects, given their random effects."""
+    return map_arrays(lambda array: array[..., who], linear).given(effects)

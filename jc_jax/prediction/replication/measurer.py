@@ -13,10 +13,11 @@ from jc_jax.prediction.dynamic.forecast import Forecaster
 from jc_jax.terms.parameters import Correlations
 
 _MOST_LIMITS = 100
+"""A value that is not censored takes its limit from among this many of the commonest."""
 
 
-class Plan(NamedTuple):
-    """When one marker is measured."""
+class VisitPlan(NamedTuple):
+    """The subjects and the times at which one marker is to be measured."""
 
     subject: Int[np.ndarray, " values"]
     time: Float[np.ndarray, " values"]
@@ -25,26 +26,25 @@ class Plan(NamedTuple):
 
 
 class Measurer:
-    """Draws from each marker's family."""
+    """Draws each marker's values from its fitted family, and censors them like the real ones."""
 
     def __init__(self, forecaster: Forecaster, study: Study) -> None:
         self._design, self._at = forecaster.design, forecaster.at
-        self._real = [replace(own, working=None) for own in study.histories.measurements]
+        self._real = [replace(series, working=None) for series in study.histories.measurements]
         self._limits = [_limits(series) for series in self._real]
 
     def __call__(
-        self,
-        plans: list[Plan],
-        paths: Float[np.ndarray, "markers width subjects"],
-        rng: np.random.Generator,
+        self, plans: list[VisitPlan], paths: np.ndarray, rng: np.random.Generator
     ) -> list[Measurements]:
+        """Measure each marker as planned, given the coefficients of the subjects' true `paths`.
+
+        Those have the axes [markers, terms, subjects], and are on the standard scale.
+        """
         design = self._design
-        found = [
-            replace(real.take(plan.source, plan.subject), time=plan.time)
-            for real, plan in zip(self._real, plans, strict=True)
-        ]
-        errors = self._correlated_errors(found, rng)
-        for p, series in enumerate(found):
+        pairs = zip(self._real, plans, strict=True)
+        drawn = [replace(real.take(at.source, at.subject), time=at.time) for real, at in pairs]
+        errors = self._correlated_errors(drawn, rng)
+        for p, series in enumerate(drawn):
             if not len(series.value):
                 continue
             family, scores = FittedMeasurement(design, self._at, p), design.measurement.scores(p)
@@ -53,31 +53,34 @@ class Measurer:
                 value = true + family.sd * errors[p]
             else:
                 value = family.family.draw(rng, true, family.parameters, family.sd)
-            found[p] = replace(series, value=scores[value.astype(int)] if scores.size else value)
+            drawn[p] = replace(series, value=scores[value.astype(int)] if scores.size else value)
             if (limits := self._limits[p]) is not None:
                 censored = value.clip(*limits[:, plans[p].source])
-                found[p] = replace(series, value=censored, side=np.sign(value - censored))
-        return found
+                drawn[p] = replace(series, value=censored, side=np.sign(value - censored))
+        return drawn
 
     def _correlated_errors(
-        self, found: list[Measurements], rng: np.random.Generator
+        self, drawn: list[Measurements], rng: np.random.Generator
     ) -> dict[int, np.ndarray]:
-        """Standard normal errors, for each marker that shares them within a visit."""
+        """Draw standard normal errors for the markers whose errors are correlated within a visit.
+
+        The result has an error for each value of each such marker, under the marker's position.
+        """
         errors = self._design.measurement.errors
         if not (markers := errors.correlated):
             return {}
-        subject, visits = visits_of([found[p] for p in markers])
+        subject, visits = visits_of([drawn[p] for p in markers])
         correlation = Correlations(len(markers)).matrix(self._at.psi[errors.correlation_places])
         root = np.linalg.cholesky(correlation + 1e-12 * np.eye(len(markers)))
-        drawn = root @ rng.standard_normal((len(markers), len(subject)))
-        return {p: own[visit] for p, own, visit in zip(markers, drawn, visits, strict=True)}
+        normal = root @ rng.standard_normal((len(markers), len(subject)))
+        return {p: error[visit] for p, error, visit in zip(markers, normal, visits, strict=True)}
 
 
 def _limits(series: Measurements) -> Float[np.ndarray, "2 values"] | None:
-    """The lower and the upper limit of each real measurement.
+    """Infer the lower and the upper limit of each real measurement, if the marker has any.
 
     A table shows a limit only where it was passed. Any other row takes that of the subject's last
-    censored value, or else the commonest, as long as its own value lies within it.
+    censored value, or else the commonest, as long as the row's value lies within it.
     """
     if series.side is None:
         return None
@@ -85,9 +88,11 @@ def _limits(series: Measurements) -> Float[np.ndarray, "2 values"] | None:
     for sign in (-1, 1):
         value, beyond = sign * series.value, series.side == sign
         limit, (distinct, counts) = np.full(len(rows), np.inf), np.unique_counts(value[beyond])
-        for one in distinct[np.argsort(counts, stable=True)[-_MOST_LIMITS:]]:
-            limit[value <= one] = one
+        for candidate in distinct[np.argsort(counts, stable=True)[-_MOST_LIMITS:]]:
+            limit[value <= candidate] = candidate
         last = np.maximum.accumulate(np.where(beyond, rows, 0))
-        own = beyond[last] & (series.subject[last] == series.subject) & (value <= value[last])
-        limits.append(sign * np.where(own, value[last], limit))
+        follows_last = (
+            beyond[last] & (series.subject[last] == series.subject) & (value <= value[last])
+        )
+        limits.append(sign * np.where(follows_last, value[last], limit))
     return np.array(limits)

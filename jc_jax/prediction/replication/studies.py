@@ -2,80 +2,78 @@
 
 from collections.abc import Container
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from jc_jax.data.intervals import risk_sets, time_at_risk, tolerance
 from jc_jax.data.kaplan_meier import kaplan_meier
-from jc_jax.data.study import Measurements, Study
+from jc_jax.data.study import Histories, Measurements, Study
 from jc_jax.design.markers.covariance import draw
 from jc_jax.errors import DataError
 from jc_jax.guards.text import counted, listing
 from jc_jax.methods.base import generator
 from jc_jax.prediction.dynamic.forecast import Forecaster
-from jc_jax.prediction.replication.failure_times import ByInversion, InIntervals
-from jc_jax.prediction.replication.measurer import Measurer, Plan
+from jc_jax.prediction.replication.failure_times import ContinuousFailures, GridFailures
+from jc_jax.prediction.replication.measurer import Measurer, VisitPlan
 from jc_jax.prediction.replication.windows import Windows
 from jc_jax.prediction.times import period_edges
-from jc_jax.runtime.arrays import map_arrays
 
 _ROUNDS, _TRIES = 200, 1000
-"""Those who fail before their entry are drawn again: so many rounds of at least so many tries."""
+"""Those who fail before their entry are drawn again, for up to so many rounds. Each round shares
+at least so many tries among them."""
 
 
 class Replicator:
-    """Gives each subject new random effects, errors and an event, which ends their visits."""
+    """Draws studies from a fit, with the subjects, entries and visit times of a real study.
+
+    Each subject gets new random effects, new errors of measurement, and a new event, which ends
+    their visits. A subject who outlives their real follow-up needs a time of censoring and further
+    visits. The first is drawn from the real censoring, and the visits are those of another subject,
+    their donor.
+    """
 
     def __init__(
         self, forecaster: Forecaster, study: Study, only: Container[int] | None = None
     ) -> None:
-        """If `only` some markers are wanted, the others get no visits."""
-        self._only = only
-        self._design, markers = forecaster.design, forecaster.point.markers
-        assert markers is not None
-        self._measure = Measurer(forecaster, study)
-        self._markers, self._end = markers, float(period_edges(self._design.model, study)[-1])
-        self._sigma = map_arrays(lambda array: array[0], markers.covariance)
-        self._failure_times: ByInversion | InIntervals
+        """If `only` the markers at some positions are wanted, the others are not measured."""
+        self._design, point = forecaster.design, forecaster.point
+        self._markers, self._measure = forecaster.at.mixed, Measurer(forecaster, study)
+        self._end = float(period_edges(self._design.model, study)[-1])
+        self._failure_times: ContinuousFailures | GridFailures
         if self._design.model.is_continuous:
             forecaster.check_times(study.event_time)
-            self._failure_times = ByInversion(forecaster, study.histories, self._end)
+            self._failure_times = ContinuousFailures(point, study.histories, self._end)
         else:
-            study = replace(study, histories=replace(study.histories, time_varying=_held(study)))
-            self._failure_times = InIntervals(forecaster, study.histories)
+            study = replace(study, histories=_carried_on(study))
+            self._failure_times = GridFailures(point, study.histories)
+        self._wanted = [
+            series if only is None or p in only else series.take(np.zeros(0, dtype=int))
+            for p, series in enumerate(study.histories.measurements)
+        ]
         self._study, self._slack = study, tolerance(forecaster.grid)
         self._origin = np.zeros(len(study.event)) if study.histories.entry is None else study.entry
         """Visits and censoring are taken to follow the time since entry."""
         self._windows = Windows(study, self._origin) if study.usage.interval_censored else None
 
     def __call__(self, seed: int, number: int = 0) -> Study:
-        """One study. Its `usage` and `fingerprint` are the real one's."""
+        """Draw the study of this `number`. It keeps the real study's `usage` and `fingerprint`."""
         rng, study, paths = generator(seed, "simulate", number), self._study, self._design.paths
         effects, failure, cause = self._entrants(rng)
         censoring = self._censoring_times(rng)
         event, event_time = failure <= censoring, np.minimum(failure, censoring)
-        coefficients = self._markers.fixed_effects[0] @ self._design.scaling.columns(
-            study.histories
-        )
-        coefficients = (coefficients + effects).reshape(-1, paths.width, len(event))
+        mean_paths = self._markers.fixed_effects @ self._design.scaling.columns(study.histories)
+        coefficients = (mean_paths + effects).reshape(-1, paths.width, len(event))
         windows = self._windows
         followed = np.minimum(windows.scheduled_until if windows else study.event_time, self._end)
         donor = self._donors(followed - self._origin, censoring - self._origin, rng)
+        schedule = partial(_schedule, followed + self._slack, donor, self._origin)
         event_after = last_measured = event_time
         if windows:
-            visits = _schedule(
-                windows.visits, followed + self._slack, donor, self._origin, censoring
-            )
-            event_after, event_time, last_measured = windows.around(
-                event_time, event, censoring, visits, rng
-            )
-        until = last_measured + self._slack
-        plans = [
-            _schedule(real, followed + self._slack, donor, self._origin, until)
-            if self._only is None or p in self._only
-            else Plan(real.subject[:0], real.time[:0], real.subject[:0])
-            for p, real in enumerate(study.histories.measurements)
-        ]
+            visits = schedule(windows.visits, censoring)
+            recorded = windows.around(event_time, event, censoring, visits, rng)
+            event_after, event_time, last_measured = recorded
+        plans = [schedule(real, last_measured + self._slack) for real in self._wanted]
         measurements = self._measure(plans, coefficients, rng)
         model, grid, entry = self._design.model, study.coding.grid, study.histories.entry
         if model.is_continuous:
@@ -94,29 +92,36 @@ class Replicator:
         )
 
     def _entrants(self, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
-        """Random effects, event times and causes, given survival to entry, by rejection."""
+        """Draw each subject's random effects, event time and cause, given survival to entry.
+
+        It is rejection sampling: a subject is drawn again until their event comes after entry.
+        """
         study, terms = self._study, self._design.paths.terms
         count = len(study.event)
         effects, failure, who = np.empty((terms, count)), np.full(count, np.nan), np.arange(count)
         cause = np.zeros(count, dtype=int)
         for _ in range(_ROUNDS):
-            tried = draw(self._sigma, rng, len(who))
-            time, kind = self._failure_times(who, tried, rng)
+            tried = draw(self._markers.covariance, rng, len(who))
+            time, tried_cause = self._failure_times(who, tried, rng)
             alive = np.flatnonzero(time > study.entry[who])
             done, first = np.unique(who[alive], return_index=True)
             effects[:, done], failure[done] = tried[:, alive[first]], time[alive[first]]
-            cause[done] = kind[alive[first]]
-            if not (left := np.flatnonzero(np.isnan(failure))).size:
+            cause[done] = tried_cause[alive[first]]
+            if not (undrawn := np.flatnonzero(np.isnan(failure))).size:
                 return effects, failure, cause
-            who = np.repeat(left, -(-_TRIES // len(left)))
+            who = np.repeat(undrawn, -(-_TRIES // len(undrawn)))
         raise DataError(
-            f"Under this fit almost nobody like {counted(len(left), 'subjects')} "
-            f"({listing(study.histories.ids[left])}) stays event-free until their entry, so they "
-            "cannot be drawn. Check their entry, or fit with truncation='conditional'."
+            f"Under this fit almost nobody like {counted(len(undrawn), 'subjects')} "
+            f"({listing(study.histories.ids[undrawn])}) stays event-free until their entry, so "
+            "they cannot be drawn. Check their entry, or fit with truncation='conditional'."
         )
 
     def _censoring_times(self, rng: np.random.Generator) -> np.ndarray:
-        """A subject's real time or, after an event, a later one from their stratum's censoring."""
+        """Return the time at which each subject would be censored.
+
+        A subject who was censored keeps that time. One who had an event draws a later one, from the
+        Kaplan–Meier curve of censoring in their stratum.
+        """
         study, stay = self._study, self._study.event_time - self._origin
         # An event comes just before a censoring at the same time.
         ends = np.where(study.event, np.nextafter(stay, -np.inf), stay)
@@ -124,18 +129,20 @@ class Replicator:
         censoring = study.event_time.copy()
         for members in (np.flatnonzero(stratum == s) for s in np.unique(stratum)):
             times, failed = np.sort(ends[members]), members[study.event[members]]
-            free = kaplan_meier(
-                ends[members], ~study.event[members], times, weight=study.weights[members]
-            ).survival
-            target = free[np.searchsorted(times, ends[failed])] * uniform[failed]
-            drawn = np.r_[times, np.inf][np.searchsorted(-free, -target)]
+            censored, weight = ~study.event[members], study.weights[members]
+            uncensored = kaplan_meier(ends[members], censored, times, weight=weight).survival
+            target = uncensored[np.searchsorted(times, ends[failed])] * uniform[failed]
+            drawn = np.r_[times, np.inf][np.searchsorted(-uncensored, -target)]
             censoring[failed] = self._origin[failed] + drawn
             if self._design.model.strata:
                 censoring[failed] = censoring[failed].clip(max=study.event_time[members].max())
         return np.minimum(censoring, self._end)
 
     def _donors(self, stay: np.ndarray, needed: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """For each subject, one who stayed as long as they may: on a grid, one of the longest."""
+        """Draw for each subject a donor of visits, whose real `stay` was as long as is `needed`.
+
+        If nobody stayed so long, and always on a grid, it is one of those who stayed longest.
+        """
         if not self._design.model.is_continuous:
             return rng.choice(np.flatnonzero(stay >= stay.max() - self._slack), len(stay))
         order = np.argsort(stay, stable=True)
@@ -143,17 +150,22 @@ class Replicator:
         return order[rng.integers(first, len(stay))]
 
 
-def _held(study: Study) -> np.ndarray:
-    """A grid's time-varying covariates, held at their last values once a subject has left."""
+def _carried_on(study: Study) -> Histories:
+    """Return a grid's histories, with covariates held at their last values once a subject left."""
     intervals = np.arange(len(study.at_risk))[:, None]
     last = np.minimum(intervals, (intervals * study.at_risk).max(axis=0))
-    return np.take_along_axis(study.histories.time_varying, last[None], axis=1)
+    varying = np.take_along_axis(study.histories.time_varying, last[None], axis=1)
+    return replace(study.histories, time_varying=varying)
 
 
 def _schedule(
-    real: Measurements, followed: np.ndarray, donor: np.ndarray, origin: np.ndarray, end: np.ndarray
-) -> Plan:
-    """Each subject's own times of measurement, then their donor's, as long after entry."""
+    followed: np.ndarray, donor: np.ndarray, origin: np.ndarray, real: Measurements, end: np.ndarray
+) -> VisitPlan:
+    """Plan each subject's measurements of one marker, up to their `end`.
+
+    They keep their `real` times for as long as they were `followed`. After that they take their
+    donor's, at the same time since each one's `origin`.
+    """
     size = np.bincount(real.subject, minlength=len(donor))
     who = np.repeat(np.arange(len(donor)), size[donor])
     shift = (np.cumsum(size) - size)[donor] - (np.cumsum(size[donor]) - size[donor])
@@ -163,4 +175,5 @@ def _schedule(
     who, time = np.r_[real.subject, who[later]], np.r_[real.time, time[later]]
     order = np.lexsort((time, who))
     order = order[(time <= end[who])[order]]
-    return Plan(who[order], time[order], np.r_[np.arange(len(real.time)), source[later]][order])
+    source = np.r_[np.arange(len(real.time)), source[later]]
+    return VisitPlan(who[order], time[order], source[order])

@@ -1,7 +1,7 @@
 """A simulated study as a table of visits."""
 
+from collections.abc import Iterator
 from dataclasses import replace
-from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -21,12 +21,12 @@ _EPOCH = np.datetime64("1970-01-01", "us")
 
 
 def as_table(model: Description, study: Study) -> pd.DataFrame:
-    """One row a visit, which `model` can read. Markers and covariates bear their expressions."""
-    histories, constant, varying = (
-        study.histories,
-        study.coding.covariates,
-        study.coding.time_varying,
-    )
+    """Return the table of `Fit.simulate`, with a row for each visit, which `model` can read.
+
+    The column of each marker and covariate is named by its expression.
+    """
+    histories, coding = study.histories, study.coding
+    constant, varying = coding.covariates, coding.time_varying
     markers = [marker.expression for marker in model.markers]
     covariates = [*model.constant_covariates, *model.time_varying]
     options = {"entry": histories.entry, "event_after": study.event_after}
@@ -37,14 +37,14 @@ def as_table(model: Description, study: Study) -> pd.DataFrame:
         constant = (*constant[:-1], replace(constant[-1], expression=model.strata))
         names += [model.strata] * (model.strata not in covariates)
     check_distinct(names, "The simulated table")
-    parts = [_of_marker(model, study, p) for p in range(len(markers))]
+    columns: dict[str, pd.Series] = {}
+    for p in range(len(markers)):
+        for name, column in _of_marker(model, study, p).items():
+            columns[name] = columns[name].combine_first(column) if name in columns else column
     # Rows with no marker keep a subject who has no visit, and give each period its covariates.
     subject, start = _periods(study, every=bool(varying))
     extra = [subject, start, np.zeros_like(subject)]
     index = pd.MultiIndex.from_arrays(extra, names=["subject", "time", "repeat"])
-    columns: dict[str, pd.Series] = {}
-    for name, column in chain.from_iterable(part.items() for part in parts):
-        columns[name] = columns[name].combine_first(column) if name in columns else column
     values = pd.concat(columns, axis=1)
     values = values.reindex(values.index.union(index)).sort_index()
 
@@ -66,7 +66,7 @@ def as_table(model: Description, study: Study) -> pd.DataFrame:
 
 
 def _as_the_model_names(model: Description, table: dict[str, Any]) -> dict[str, Any]:
-    """The standard columns once more, each under the model's expression for it.
+    """Return the standard columns once more, each under the model's expression for it.
 
     A column whose name is a whole expression, such as ``day / 365.25``, is read as its value.
     """
@@ -82,7 +82,8 @@ def _as_the_model_names(model: Description, table: dict[str, Any]) -> dict[str, 
             origin = _EPOCH
             named[model.origin] = np.full(len(table["id"]), origin)
         for role in roles or ["event_time"]:
-            by_role[role] = origin + _durations(table[role] * DAYS_IN[model.unit])
+            microseconds = np.round(table[role] * DAYS_IN[model.unit] * 86400e6)
+            by_role[role] = origin + microseconds.astype("timedelta64[us]")
     for role, column in by_role.items():
         named.setdefault(getattr(model, role), column)
     for code, cause in enumerate(model.causes.values(), 1):
@@ -90,38 +91,37 @@ def _as_the_model_names(model: Description, table: dict[str, Any]) -> dict[str, 
     return named
 
 
-def _durations(days: Any) -> Any:
-    return np.round(days * 86400e6).astype("timedelta64[us]")
-
-
 def _of_marker(model: Description, study: Study, p: int) -> pd.DataFrame:
-    """A marker's values, which of them are limits, and its visit covariates, by visit."""
+    """Return one marker's values, which of them are limits, and its visit covariates.
+
+    The index has the subject, the time, and a number that tells apart repeats at one time.
+    """
     series, coding = study.histories.measurements[p], study.coding.of_marker(p)
     marker, visit = model.markers[p], pd.DataFrame({"subject": series.subject, "time": series.time})
-    repeat = (
-        visit.groupby(["subject", "time"]).cumcount() if series.repeat is None else series.repeat
-    )
+    repeat = visit.groupby(list(visit)).cumcount() if series.repeat is None else series.repeat
     columns: dict[str, Any] = {marker.expression: series.value}
     if coding.levels is not None:
         scores = level_scores(marker, coding.levels)
         if marker.levels is not None or (level_numbers(pd.Index(coding.levels)) != scores).any():
             place = np.searchsorted(scores, series.value)
-            columns[marker.expression] = pd.Categorical.from_codes(
-                place, coding.levels, ordered=True
-            )
+            labels = pd.Categorical.from_codes(place, coding.levels, ordered=True)
+            columns[marker.expression] = labels
     side = np.zeros(len(series.value)) if series.side is None else series.side
     for word, sign in (("below", -1), ("above", 1)):
         if series.side is not None:
             columns[limit_marks(marker)[word]] = pd.array(side == sign)
         if (flag := getattr(marker, word)) is not None:
             columns[flag] = pd.array(side == sign)
-    if series.covariates is not None:
-        columns |= _decoded(coding.covariates, series.covariates)
+    columns |= _decoded(coding.covariates, series.columns)
     return pd.DataFrame(columns, pd.MultiIndex.from_frame(visit.assign(repeat=repeat)))
 
 
 def _periods(study: Study, every: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The subject and start of `every` period at risk, and of an unmeasured subject's first."""
+    """Return the subject and the time of each row that is needed even if nothing is measured.
+
+    A subject with no measurement needs one at their start. With `every`, so does each period over
+    which their time-varying covariates hold.
+    """
     histories, changes = study.histories, study.histories.changes
     needed = study.covariate_periods & every
     measured = np.concatenate([series.subject for series in histories.measurements])
@@ -134,7 +134,7 @@ def _periods(study: Study, every: bool) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _varying_from(study: Study, subject: np.ndarray, time: np.ndarray) -> np.ndarray:
-    """The time-varying columns that hold from some times on."""
+    """Return the time-varying covariates of some subjects, as they hold from some times on."""
     histories, grid = study.histories, study.coding.grid
     if histories.changes is not None:
         return histories.varying_at(subject, time + tolerance(grid))
@@ -142,18 +142,12 @@ def _varying_from(study: Study, subject: np.ndarray, time: np.ndarray) -> np.nda
     return histories.time_varying[:, interval, subject]
 
 
-def _decoded(
-    covariates: tuple[Covariate, ...], columns: np.ndarray
-) -> list[tuple[str, np.ndarray]]:
-    parts = np.split(columns, np.cumsum([len(covariate.terms) for covariate in covariates]))
-    return [
-        (
-            covariate.expression,
-            part[0]
-            if covariate.levels is None
-            else pd.Categorical.from_codes(
-                (np.arange(1, len(part) + 1) @ part).astype(int), list(covariate.levels)
-            ),
-        )
-        for covariate, part in zip(covariates, parts[:-1], strict=True)
-    ]
+def _decoded(covariates: tuple[Covariate, ...], columns: np.ndarray) -> Iterator[tuple[str, Any]]:
+    """Yield each covariate's name and values. A factor's indicators become its labels again."""
+    for covariate in covariates:
+        part, columns = np.split(columns, [len(covariate.terms)])
+        if covariate.levels is None:
+            yield covariate.expression, part[0]
+        else:
+            codes = (np.arange(1, len(part) + 1) @ part).astype(int)
+            yield covariate.expression, pd.Categorical.from_codes(codes, list(covariate.levels))

@@ -4,25 +4,15 @@ A real event with `event_after` is recorded at the examination that finds it, wh
 it happened. Simulated events must be delayed in the same way before the two can be compared.
 """
 
-from typing import NamedTuple
-
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
+from numpy.random import Generator
 
 from jc_jax.data.intervals import tolerance
 from jc_jax.data.study import Measurements, Study
-from jc_jax.prediction.replication.measurer import Plan
+from jc_jax.prediction.replication.measurer import VisitPlan
 
 Times = Float[np.ndarray, " subjects"]
-
-
-class Recorded(NamedTuple):
-    """What a study's table says of each subject's follow-up."""
-
-    event_after: Times
-    event_time: Times
-    last_measured: Times
-    """The time up to which the markers are measured."""
 
 
 class Windows:
@@ -58,19 +48,19 @@ class Windows:
         np.maximum.at(last_before_end, subject[before], time[before])
         windowed = start < end
         self.scheduled_until = np.where(windowed, (np.maximum(last_visit, start) + end) / 2, end)
+        # These say how the real windows relate to the visits, and the simulated ones do likewise.
         self._follow_visits = (np.abs(last_before_end - start) <= slack)[windowed].mean() > 0.5
         self._measured_at_end = (last_visit >= end - slack)[windowed].mean() > 0.5
         self._measured_inside = (last_visit > start + slack)[windowed].any()
 
     def around(
-        self,
-        time: Times,
-        event: Bool[np.ndarray, " subjects"],
-        censoring: Times,
-        visits: Plan,
-        rng: np.random.Generator,
-    ) -> Recorded:
-        """Record the events that truly happen at `time`. All are found by their `censoring`."""
+        self, time: Times, event: np.ndarray, censoring: Times, visits: VisitPlan, rng: Generator
+    ) -> tuple[Times, Times, Times]:
+        """Put windows around the events that truly happen at `time`. All are found by `censoring`.
+
+        Return the start and the end of each subject's window, and the time up to which their
+        markers are measured. For a subject with no window, all three are `time`.
+        """
         start, end = self._like_a_real_event(time - self._origin, rng) + self._origin
         windowed = event & (start < end)
         if self._follow_visits:
@@ -80,12 +70,10 @@ class Windows:
             np.minimum.at(end, visits.subject[~before], visits.time[~before])
         start, end = np.where(windowed, np.clip([start, end], self._entry, censoring), time)
         last_measured = end if self._measured_at_end else time if self._measured_inside else start
-        return Recorded(start, end, last_measured)
+        return start, end, last_measured
 
-    def _like_a_real_event(
-        self, time: Times, rng: np.random.Generator
-    ) -> Float[np.ndarray, "2 subjects"]:
-        """For each time, the window of a neighbouring real event, which has no length if exact.
+    def _like_a_real_event(self, time: Times, rng: Generator) -> Float[np.ndarray, "2 subjects"]:
+        """Give each time the window of a neighbouring real event, which has no length if exact.
 
         Each real event is placed uniformly in its window. Of the two on either side of a time, one
         whose window holds that time is taken. If neither does, the nearer one's is moved there.

@@ -1,4 +1,8 @@
-"""Each subject's Cox–Snell residual Λ and martingale residual N − Λ. See `spells`."""
+"""Each subject's Cox–Snell residual Λ and martingale residual N − Λ.
+
+N counts the subject's events, and Λ is the hazard that was predicted for them, added up over their
+time at risk. `residuals.spells` derives both.
+"""
 
 import numpy as np
 import pandas as pd
@@ -6,38 +10,38 @@ from jaxtyping import Float
 
 from jc_jax.data.study import Study
 from jc_jax.prediction.dynamic.forecast import Forecaster
-from jc_jax.prediction.residuals.spells import event_and_hazard, spells
+from jc_jax.prediction.residuals.spells import spells
 
 
 class EventResiduals:
-    """The residuals of a study's subjects, in their order."""
+    """The residuals of a study's subjects, for one cause or, with None, for any."""
 
     def __init__(self, forecaster: Forecaster, study: Study, cause: int | None) -> None:
-        self._study, own = study, spells(forecaster, study, cause)
-
-        def by_subject(values: np.ndarray) -> np.ndarray:
-            return np.bincount(own.subject, values, len(study.event))
-
+        self._study, self._spells = study, spells(forecaster, study, cause)
         self.event = study.of_cause(cause).failed.sum(axis=0) > 0
-        self.cox_snell = by_subject(event_and_hazard(own)[1])
-        """For an event in a window, Λ is expected given that it lies there."""
+        _, expected = self._spells.event_and_hazard()
+        self.cox_snell = self._by_subject(expected)
+        """For an event in a window, this is the mean of Λ given that the event lies there."""
         self.martingale = self.event - self.cox_snell
-        self._before = by_subject(own.hazard * own.share * ~own.in_window)
-        self._window = by_subject(own.hazard * own.in_window)
-        self._share = by_subject(own.hazard * own.share * own.in_window) / self._window.clip(1e-300)
+
+    def _by_subject(self, values: Float[np.ndarray, " spells"]) -> Float[np.ndarray, " subjects"]:
+        return np.bincount(self._spells.subject, values, len(self.event))
 
     def drawn(self, rng: np.random.Generator) -> Float[np.ndarray, " subjects"]:
-        """Λ, drawn within any window from the unit exponential, so that its law is exact."""
-        within = -np.log1p(rng.random(len(self.event)) * np.expm1(-self._window))
-        return self._before + self._share * within
+        """Return Λ with each event in a window placed at random, so that its distribution is exact.
+
+        The hazard from the window's start to the event is a unit exponential, truncated at the
+        hazard of the whole window.
+        """
+        hazard, share, in_window = self._spells.hazard, self._spells.share, self._spells.in_window
+        window = self._by_subject(hazard * in_window)
+        window_share = self._by_subject(hazard * share * in_window) / window.clip(1e-300)
+        within = -np.log1p(rng.random(len(self.event)) * np.expm1(-window))
+        return self._by_subject(hazard * share * ~in_window) + window_share * within
 
     def table(self) -> pd.DataFrame:
-        """A row for each subject."""
+        """Return the table of `Fit.event_residuals`, with a row for each subject."""
         study = self._study
-        columns = {
-            "id": study.histories.ids,
-            "event": self.event.astype(int),
-            "cox_snell": self.cox_snell,
-            "martingale": self.martingale,
-        }
+        columns = {"id": study.histories.ids, "event": self.event.astype(int)}
+        columns |= {"cox_snell": self.cox_snell, "martingale": self.martingale}
         return pd.DataFrame(columns | ({} if study.weight is None else {"weight": study.weight}))

@@ -10,7 +10,7 @@ martingale, and Λ at the event is a unit exponential, whatever the entry and th
 of several causes takes the share of each Δ that it has of the risk over that spell.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -25,28 +25,52 @@ from jc_jax.prediction.dynamic.rules import FOR_RESIDUALS
 from jc_jax.prediction.dynamic.sharing import shared
 
 _AT_ONCE = 20_000
-"""Spells in a call. Each has a copy of its subject's measurements."""
+"""The most spells in one prediction. Each has a copy of its subject's measurements."""
 _ROWS_AT_ONCE = 2**22
-"""The rows that their subjects need, at most. The forecaster divides them further."""
+"""The most rows that their subjects may need. The forecaster divides them further."""
+
+Shares = Float[np.ndarray, "1+causes times subjects"]
+"""The chance of no event by each time, followed by each cause's share of the risk of one."""
 
 
 class Spells(NamedTuple):
-    """In order of subject and time."""
+    """The spells of a study, in order of subject and time."""
 
     subject: Int[np.ndarray, " spells"]
     start: Float[np.ndarray, " spells"]
     hazard: Float[np.ndarray, " spells"]
-    """Δ. It is NaN where the fit cannot predict."""
+    """The cumulative hazard Δ of all causes together. It is NaN where the fit cannot predict."""
     in_window: Bool[np.ndarray, " spells"]
-    """Whether it is part of a window (L, R] that holds the event, as a grid's interval does."""
+    """Whether the spell lies in a window (L, R] that holds the event. A grid's interval is one."""
     share: Float[np.ndarray, " spells"]
-    """Of the cause that was asked for."""
+    """The share of the spell's risk that belongs to the cause that was asked for."""
+
+    def event_and_hazard(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the chance p that a window's event lies in each spell, and the expected Δ.
+
+        In a window (L, R], the subject is at risk only until the event, whose time is unknown. With
+        S the survival from L to the spell's start, and Q that from L to R, the two are
+
+            p = S (1 − e^−Δ) / (1 − Q)    and    p − Δ Q / (1 − Q).
+
+        Outside a window they are 0 and Δ. The hazard is then multiplied by the cause's share.
+        """
+        subject, hazard, in_window = self.subject, self.hazard, self.in_window
+        within = np.where(in_window, np.nan_to_num(hazard).clip(1e-9), 0.0)
+        total = np.bincount(subject, within)
+        before = np.maximum(within.cumsum() - within - (total.cumsum() - total)[subject], 0)
+        total = np.where(in_window, total[subject], 1.0)
+        chance = np.exp(-before) * np.expm1(-within) / np.expm1(-total)
+        expected = chance + within * np.exp(-total) / np.expm1(-total)
+        return chance, self.share * np.where(in_window & ~np.isnan(hazard), expected, hazard)
 
 
-def spells(
-    forecaster: Forecaster, study: Study, cause: int | None, cuts: np.ndarray | tuple[()] = ()
-) -> Spells:
-    """A grid's person-periods; in continuous time, the spells between visits and any `cuts`."""
+def spells(forecaster: Forecaster, study: Study, cause: int | None, cuts: Any = ()) -> Spells:
+    """Cut a study's follow-up into spells, and predict the hazard of each from its start.
+
+    On a grid they are the person-periods. In continuous time a new spell starts at each visit, and
+    at each of the times `cuts`. A `cause` of None means an event of any cause.
+    """
     if not forecaster.design.model.is_continuous:
         subject, k = study.at_risk.T.nonzero()
         survival, share = of_cause(interval_survival(forecaster, study), cause)[:, k, subject]
@@ -59,88 +83,71 @@ def spells(
     return Spells(subject, start, _minus_log(survival), in_window, share)
 
 
-def survival_and_shares(
-    forecaster: Forecaster, known: Known, times: np.ndarray
-) -> Float[np.ndarray, "1+causes times subjects"]:
-    """The chance of no event, and the share that each cause has of the rest."""
+def survival_and_shares(forecaster: Forecaster, known: Known, times: np.ndarray) -> Shares:
+    """Predict the survival from each subject's landmark, and the causes' shares of the risk."""
     if not forecaster.design.model.competes:
-        survival = forecaster.survival(known, times)
+        (survival,) = forecaster.survival(known, times)
         return np.array([survival, np.ones_like(survival)])
-    curves = forecaster.survival(known, times, by_cause=True, rules=FOR_RESIDUALS)
-    survival, *others = curves.reshape(-1, len(times), curves.shape[1])
+    survival, *others = forecaster.survival(known, times, by_cause=True, rules=FOR_RESIDUALS)
     risks = 1 - np.array(others)
     return np.array([survival, *risks / risks.sum(axis=0).clip(1e-300)])
 
 
-def of_cause(every: Float[np.ndarray, "1+causes ..."], cause: int | None) -> np.ndarray:
-    """The survival and one share of `survival_and_shares`. An event of any cause has it all."""
-    return np.array([every[0], np.ones_like(every[0]) if cause is None else every[1 + cause]])
+def of_cause(shares: Float[np.ndarray, "1+causes ..."], cause: int | None) -> np.ndarray:
+    """Keep the survival and the share of one cause. For None, which is any cause, that is 1."""
+    return np.array([shares[0], np.ones_like(shares[0]) if cause is None else shares[1 + cause]])
 
 
 @shared
-def interval_survival(
-    forecaster: Forecaster, study: Study
-) -> Float[np.ndarray, "1+causes intervals subjects"]:
-    """`survival_and_shares` for each interval of a grid, from what was known at its start."""
+def interval_survival(forecaster: Forecaster, study: Study) -> Shares:
+    """Predict each interval of a grid from what was known at its start, for those at risk."""
     grid = forecaster.grid
-    every = np.ones((1 + len(forecaster.design.hazard.causes), *study.at_risk.shape))
+    shares = np.ones((1 + len(forecaster.design.hazard.causes), *study.at_risk.shape))
     for k, at_risk in enumerate(study.at_risk):
         if at_risk.any():
             known = Known.cut(study.histories, grid, grid[k]).only(at_risk)
-            every[:, k, at_risk] = survival_and_shares(forecaster, known, grid[1:])[:, k]
-    return every
+            shares[:, k, at_risk] = survival_and_shares(forecaster, known, grid[1:])[:, k]
+    return shares
 
 
 @shared
 def _spell_survival(
     forecaster: Forecaster, study: Study, subject: np.ndarray, start: np.ndarray, end: np.ndarray
 ) -> Float[np.ndarray, "1+causes spells"]:
-    every = np.empty((1 + len(forecaster.design.hazard.causes), len(subject)))
+    """Predict each spell of continuous time from what was known at its start."""
+    shares = np.empty((1 + len(forecaster.design.hazard.causes), len(subject)))
     rows = rows_needed(forecaster.design, study.histories, study.event_time)
     for chosen in batches(rows[subject], _AT_ONCE, _ROWS_AT_ONCE):
         known = known_at(study, subject[chosen], start[chosen])
-        every[:, chosen] = survival_and_shares(forecaster, known, end[None, chosen])[:, 0]
-    return every
+        shares[:, chosen] = survival_and_shares(forecaster, known, end[None, chosen])[:, 0]
+    return shares
 
 
 def last_free(study: Study) -> Float[np.ndarray, " subjects"]:
-    """The last time at which each subject was known to be event-free, in continuous time."""
+    """Return the last time at which each subject is known to be event-free, in continuous time."""
     return study.event_time if study.event_after is None else study.event_after
 
 
 def known_at(study: Study, subject: np.ndarray, time: np.ndarray) -> Known:
-    """Subjects who are event-free at some times. A value inside a window may follow the event."""
+    """Return what was known of some subjects, if they were event-free at some times.
+
+    A measurement inside an event's window is left out, since it may have come after the event.
+    """
     seen = np.minimum(time, last_free(study)[subject])
     return Known(Known.cut(study.histories.take(subject), study.coding.grid, seen).histories, time)
 
 
-def event_and_hazard(own: Spells) -> tuple[np.ndarray, np.ndarray]:
-    """The chance that a window's event lies in each spell, and the Δ expected while at risk.
+def _cut(study: Study, cuts: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the subject, the start and the end of each spell in continuous time.
 
-    With S the survival from L to a spell's start, and Q that to R, they are
-
-        p = S (1 − e^−Δ) / (1 − Q)    and    p − Δ Q / (1 − Q).
-
-    Outside a window they are 0 and Δ.
+    A spell starts at entry, at each of the `cuts`, at each visit before any window, and at the
+    start of that window.
     """
-    within = np.where(own.in_window, np.nan_to_num(own.hazard).clip(1e-9), 0.0)
-    total = np.bincount(own.subject, within)
-    before = np.maximum(within.cumsum() - within - (total.cumsum() - total)[own.subject], 0)
-    total = np.where(own.in_window, total[own.subject], 1.0)
-    chance = np.exp(-before) * np.expm1(-within) / np.expm1(-total)
-    expected = chance + within * np.exp(-total) / np.expm1(-total)
-    return chance, own.share * np.where(own.in_window & ~np.isnan(own.hazard), expected, own.hazard)
-
-
-def _cut(study: Study, cuts: np.ndarray | tuple[()]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each spell's subject, start and end."""
     everyone, slack = np.arange(len(study.event)), tolerance(study.coding.grid)
     entry, free = study.entry, last_free(study)
     marks = [(everyone, np.broadcast_to(t, len(everyone))) for t in (entry, free, *cuts)]
-    marks += [
-        (series.subject, np.minimum(series.time, free[series.subject]))
-        for series in study.histories.measurements
-    ]
+    for series in study.histories.measurements:
+        marks.append((series.subject, np.minimum(series.time, free[series.subject])))
     subject, start = map(np.concatenate, zip(*marks, strict=True))
     start = np.maximum(start, entry[subject])
     order = np.lexsort((start, subject))
@@ -153,4 +160,5 @@ def _cut(study: Study, cuts: np.ndarray | tuple[()]) -> tuple[np.ndarray, np.nda
 
 
 def _minus_log(survival: np.ndarray) -> np.ndarray:
+    """Return the cumulative hazard −log S. It is always finite, and never minus zero."""
     return -np.log(np.maximum(survival, 1e-300)) + 0.0

@@ -230,15 +230,13 @@ def _observed(outcomes: LandmarkOutcomes) -> tuple[float, float]:
     return np.nan if outcomes.censored[-1] else 1 - free, size
 
 
-def _wilson(share: float, size: float, critical: float) -> tuple[float, float]:
+def _wilson(share: float, size: float, critical: float) -> Float[np.ndarray, " 2"]:
     """Wilson's interval for a proportion, which keeps its width when a group has no event.
 
-    With p the `share` and c = `critical`² / `size`, it is (p + c/2 ± √(c p (1 − p) + c²/4)) / (1 +
-    c).
+    With p the `share` and c = `critical`² / `size`, its limits are
+
+        (p + c/2 ± √(c p (1 − p) + c²/4)) / (1 + c).
     """
     ratio = critical**2 / size
     half_width = np.sqrt(ratio * share * (1 - share) + ratio**2 / 4)
-    low, high = np.clip(
-        (share + ratio / 2 + np.array([-half_width, half_width])) / (1 + ratio), 0, 1
-    )
-    return low, high
+    return np.clip((share + ratio / 2 + np.array([-half_width, half_width])) / (1 + ratio), 0, 1)

@@ -112,7 +112,9 @@ def predicted_risks(
             known = Known.read(design, *given, landmark)
             stratum = design.hazard.stratum_of(known.histories)
             forecaster.check_strata(stratum, landmark, horizon)
-            (risk,) = forecaster.risk(known, np.array([horizon]), cause)
+            curves = forecaster.survival(known, np.array([horizon]), design.model.competes)
+            # With competing causes, survival is followed by one minus the risk of each.
+            risk = 1 - curves[design.model.competes + (cause or 0), 0]
             table = everyone.iloc[ids.get_indexer(known.histories.ids)].assign(risk=risk)
         tables.append(at_risk_table(dict(table.items()), landmark, horizon, slack))
     return pd.concat(tables, ignore_index=True)
