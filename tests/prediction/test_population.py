@@ -74,6 +74,12 @@ def test_an_assumed_part_has_no_limits_and_says_so_in_the_table_and_the_plot(tab
     assert "assumed" in ax.lines[0].get_label()
 
 
+def test_a_population_needs_no_visit_covariate(table):
+    visits = table.assign(assay=np.arange(len(table)) % 3)
+    fit = invented_fit(model_of(jc.Marker("x1", visit_covariates="assay")), visits)
+    assert not read_scenarios(fit._record.design, table, None, None).notes
+
+
 def test_without_intervals_no_draw_is_used(table, monkeypatch):
     fit = invented_fit(model_of(ON_SLOPE, covariates="arm"), table, draws=20)
     options = {"covariate": "arm", "levels": ["a", "b"], "times": 3}

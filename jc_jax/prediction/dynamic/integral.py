@@ -124,7 +124,7 @@ def survival_after(
     past: Float[np.ndarray, "times integrals"],
     fineness: Fineness,
     by_cause: bool = False,
-) -> Float[np.ndarray, "curves times integrals"]:
+) -> Float[np.ndarray, "curves*times integrals"]:
     """Return E[S(t | z)] / E[S(s | z)] at each time t, for those who are event-free at s.
 
     `past` marks the times up to s, where the result is 1. `by_cause` adds a curve for each cause.
@@ -157,9 +157,9 @@ def survival_after(
         curve[:, unlikely] = curves(_at_mode(again, terms), _BLOCK)[1:]
     survival = np.where(past, 1, np.minimum(curve[:times], 1))
     if not by_cause:
-        return survival[None]
+        return survival
     risks = np.where(past, 0, curve[times:].reshape(-1, *past.shape)).cumsum(axis=1, dtype=float)
-    return np.array([survival, *(1 - risks).clip(0)])
+    return np.concatenate([survival, *(1 - risks).clip(0)])
 
 
 def moments_given(

@@ -115,9 +115,8 @@ def range_notes(
 
     coding, moments = design.coding, scaling.visit_covariates
     for series, coded in zip(histories.measurements, coding.markers, strict=False):
-        yield from notes(
-            "visit covariate", coded.covariates, series.columns, series.subject, moments
-        )
+        if len(who := series.subject):  # A population is read without any measurement.
+            yield from notes("visit covariate", coded.covariates, series.columns, who, moments)
         moments = moments[len(coded.terms) :]
     everyone, (whose, varying) = np.arange(len(ids)), histories.varying_values(at_risk)
     constant = histories.covariates
