@@ -7,6 +7,8 @@ from jc_jax.data.intervals import tolerance
 from jc_jax.data.study import Histories, Measurements
 from jc_jax.design import Design
 from jc_jax.design.hazard.bases import Times
+from jc_jax.design.hazard.cause import CauseDesign
+from jc_jax.design.markers.paths import block_diagonal
 
 
 def carried_features(
@@ -18,10 +20,16 @@ def carried_features(
     the rows are at each subject's `time`s, and take the last value strictly before them. A feature
     is NaN where it acts and its marker has no value yet.
     """
-    hazard, paths, subjects = design.hazard, design.paths, len(histories.ids)
-    basis = design.time_scale.basis_at(histories, time)
-    slack = tolerance(hazard.grid) * (-1 if design.model.is_continuous else 1)
-    read_at = design.time_scale.row_times(histories, time) + slack
+    causes, row_times = design.hazard.causes, design.time_scale.row_times(histories, time)
+    pairs = zip(causes, np.split(row_times, len(causes)), strict=True)
+    return block_diagonal([_of_cause(design, cause, histories, times) for cause, times in pairs])
+
+
+def _of_cause(design: Design, hazard: CauseDesign, histories: Histories, time: Times) -> np.ndarray:
+    """Return the features of one cause in its rows, which are at some `time`s."""
+    paths, subjects = design.paths, len(histories.ids)
+    basis = None if hazard.basis is None else hazard.basis.at(time, hazard.stratum_of(histories))
+    read_at = time + tolerance(hazard.grid) * (-1 if design.model.is_continuous else 1)
     modifier = hazard.modifier @ design.scaling.columns(histories)
     # A value is a constant path, and the first standard basis function is the constant.
     loading = hazard.mean_loading.dense(len(hazard.labels))[:, :, :: paths.width]
@@ -29,11 +37,9 @@ def carried_features(
     for j, feature in enumerate(hazard.features):
         for p in feature.markers:
             weight = loading[j, :, p, None] if basis is None else loading[j, :, p] @ basis
-            acts = np.abs(weight) > 1e-9
-            rows = acts.any(axis=1)
-            lagged = read_at[rows] - feature.association.lag
+            lagged = read_at - feature.association.lag
             value = paths.standardised(p, last_values(histories.measurements[p], lagged, subjects))
-            features[j, rows] += np.where(acts[rows], weight[rows] * value, 0.0) * modifier[j]
+            features[j] += np.where(np.abs(weight) > 1e-9, weight * value, 0.0) * modifier[j]
     return features
 
 
