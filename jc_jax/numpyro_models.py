@@ -121,11 +121,8 @@ def calibrated_probit(
     used = values[at_risk > 0]
     if not used.size or not (used.std(axis=0) > 0).all():
         raise DataError("values must be known wherever at_risk is true, and each marker must vary.")
-    size = np.abs(error).max()
-    if (
-        np.abs(error - error.mT).max() > 1e-6 * size
-        or np.linalg.eigvalsh(error).min() < -1e-6 * size
-    ):
+    slack = 1e-6 * np.abs(error).max()
+    if np.abs(error - error.mT).max() > slack or np.linalg.eigvalsh(error).min() < -slack:
         raise DataError("error must be a covariance: symmetric, with no negative eigenvalue.")
 
     given = dict(priors or {})

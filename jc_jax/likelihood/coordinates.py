@@ -26,7 +26,7 @@ class FreeBlock(NamedTuple):
     """Where each entry stands in the vector, or −1 for an entry that is zero. It is an array in
     the shape that the constraint takes, or a tuple of such arrays."""
     constraint: Any
-    """A `ArrayConstraint`."""
+    """An `ArrayConstraint`."""
 
     def entries(self, x: Float[Array, "... free"]) -> Any:
         """Read the block's entries from a vector."""
@@ -47,10 +47,6 @@ class Layout(NamedTuple):
         values = {name: block.value(x) for name, block in self.blocks.items()}
         markers = MixedParameters(*map(values.pop, MixedParameters._fields))
         return StandardParameters(markers=markers, **values)
-
-    def replacing(self, **blocks: FreeBlock) -> "Layout":
-        """The same layout, with other blocks under some of its names."""
-        return Layout(self.blocks | blocks)
 
     @property
     def hazard(self) -> Int[np.ndarray, " coefficients"]:

@@ -5,8 +5,6 @@ optimiser meets its tolerance all the same. Such directions are therefore found 
 information matrix. Every array may have leading axes, and may be NumPy's or JAX's.
 """
 
-from typing import Any, Protocol
-
 import numpy as np
 
 from jc_jax.runtime.arrays import Array, Float, namespace
@@ -21,25 +19,19 @@ One event among a million person-periods still gives a hundred times as much.
 """
 
 
-class Baselines(Protocol):
-    """Anything that says which coefficients are baselines, such as a `HazardDesign`."""
-
-    @property
-    def baseline(self) -> Any:
-        """Booleans [coefficients, intervals]: whether a coefficient is an interval's baseline."""
-
-
 def pin_baselines(
-    hazard: Baselines, at_risk: Float[Array, "... intervals"], events: Float[Array, "... intervals"]
+    covers: Array, at_risk: Float[Array, "... intervals"], events: Float[Array, "... intervals"]
 ) -> tuple[Array, Array]:
     """Find the baselines whose maximum is infinite, given the counts in each interval.
+
+    `covers` [coefficients, intervals] says whether a coefficient is an interval's baseline.
 
     The first result, `pinned`, has an entry for each coefficient. It is −1 for a baseline whose
     intervals have no event, +1 if everyone at risk in them fails, NaN if nobody is at risk, and 0
     for any other coefficient. The second result says whether each interval still informs the other
     coefficients, which it does unless its baseline is pinned.
     """
-    xp, covers = namespace(at_risk), hazard.baseline
+    xp = namespace(at_risk)
     size, failed = ((counts[..., None, :] * covers).sum(axis=-1) for counts in (at_risk, events))
     pinned = xp.where(size == 0, np.nan, xp.where(failed == 0, -1.0, 1.0 * (failed == size)))
     pinned = xp.where(covers.any(axis=1), pinned, 0.0)

@@ -8,7 +8,6 @@ import numpy as np
 
 from jc_jax.data.study import Study
 from jc_jax.design import Design
-from jc_jax.design.hazard.timeline import observe
 from jc_jax.design.markers.working import matched
 from jc_jax.design.parameters import UserParameters
 from jc_jax.likelihood.coordinates import locate
@@ -36,7 +35,7 @@ def subject_log_likelihood(design: Design, study: Study, draws: UserParameters) 
     centre = locate(design, jax.tree.map(lambda array: array.mean(axis=0), standard))
     study = replace(study, histories=matched(design, study.histories, centre.parameters))
     order = TimeRule.sufficient(design, study, centre.parameters).order
-    likelihood = Likelihood(design, study, observe(design, study, order), Resources.of())
+    likelihood = Likelihood.of(design, study, Resources.of(), order)
     by_draw = (jax.tree.map(itemgetter(i), standard) for i in range(len(standard.hazard)))
     points = np.array([locate(design, at, like=centre).x for at in by_draw])
     tried = points[:: max(len(points) // _TRIED, 1)]

@@ -7,7 +7,7 @@ A `Method` holds the user's options. Given a study it makes an `Estimator`, whos
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict, dataclass, field
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -110,23 +110,19 @@ class Segment(NamedTuple):
     """What the sampler records. Every array has a first axis of transitions."""
 
 
-class ChainStore(ABC):
+class ChainStore(Protocol):
     """Where a checkpoint keeps the chains of one density. Several threads may write at once."""
 
     @property
-    @abstractmethod
     def is_interrupted(self) -> bool:
         """Whether a batch around this fit was stopped. Ctrl-C reaches only the main thread."""
 
-    @abstractmethod
     def read(self) -> Iterator[Segment]:
         """Read every segment that is whole. The segments may overlap, and may leave gaps."""
 
-    @abstractmethod
     def write(self, segment: Segment) -> None:
         """Keep a segment, safe from a kill or a power cut."""
 
-    @abstractmethod
     def refusal(self, reason: str) -> DataError:
         """Make the error for a checkpoint that this run cannot use. `reason` follows its name."""
 
@@ -186,9 +182,12 @@ class Estimator(ABC):
         """
 
     @property
-    @abstractmethod
     def replicate_bytes(self) -> float:
-        """The approximate working memory that each resample adds to a call of `replicates`."""
+        """The approximate working memory that each resample adds to a call of `replicates`.
+
+        The default is that of its counts and its result, for a method that fits them one by one.
+        """
+        return 8.0 * (len(self.study.event) + 2 * len(self.design.table.labels))
 
 
 @dataclass(frozen=True)
@@ -251,6 +250,34 @@ class Method(ABC):
         return cls(**options)
 
 
+class JointLikelihoodMethod(Method):
+    """A method that uses the whole joint likelihood, and so has intervals without a bootstrap."""
+
+    @property
+    def default_bootstrap(self) -> int:
+        return 0
+
+    def check(self, model: Description, bootstrap: int) -> None:
+        """Refuse a likelihood that would need covariates from before they were recorded.
+
+        With delayed entry, the marginal likelihood divides by the probability of surviving to
+        entry, which depends on any time-varying covariate before that time.
+        """
+        if model.is_marginal and model.time_varying:
+            raise DataError(
+                f"truncation='marginal' needs the hazard before entry, when "
+                f"{listing(model.time_varying)} was not recorded. Use truncation='conditional', or "
+                "constant covariates alone."
+            )
+
+    def subject_log_likelihood(
+        self, design: Design, study: Study, draws: UserParameters
+    ) -> np.ndarray:
+        from jc_jax.likelihood.pointwise import subject_log_likelihood
+
+        return subject_log_likelihood(design, study, draws)
+
+
 def refuse_beyond_the_paper(model: Description, method: str) -> None:
     """Refuse a model that the two-stage methods, calibration and naive, cannot fit.
 
@@ -270,20 +297,6 @@ def refuse_beyond_the_paper(model: Description, method: str) -> None:
     options = "entry", "strata", "weights", "cluster", "factors"
     if given := [name for name in options if getattr(model, name)]:
         raise DataError(f"{method} cannot take {listing(given, show=str)}. Use method='exact'.")
-
-
-def refuse_unknown_past(model: Description) -> None:
-    """Refuse a likelihood that would need covariates from before they were recorded.
-
-    With delayed entry, the marginal likelihood divides by the probability of surviving to entry,
-    which depends on any time-varying covariate before that time.
-    """
-    if model.is_marginal and model.time_varying:
-        raise DataError(
-            f"truncation='marginal' needs the hazard before entry, when "
-            f"{listing(model.time_varying)} was not recorded. Use truncation='conditional', or "
-            "constant covariates alone."
-        )
 
 
 def generator(seed: int, purpose: str, number: int = 0) -> np.random.Generator:

@@ -8,7 +8,6 @@ import numpy as np
 from jc_jax.data.study import Histories
 from jc_jax.data.validate.derived import are_one_measurement
 from jc_jax.design import Design
-from jc_jax.design.hazard.matrices import HazardDesign
 from jc_jax.design.markers.covariance import Covariance, variances
 from jc_jax.guards.text import listing
 from jc_jax.methods.base import Estimate
@@ -56,11 +55,9 @@ def between_subjects(design: Design, sigma: Covariance) -> np.ndarray:
 
     `sigma` is the covariance of the random effects.
     """
-    return np.sqrt(np.concatenate([_variances(cause, sigma) for cause in design.hazard.causes]))
-
-
-def _variances(hazard: HazardDesign, sigma: Covariance) -> np.ndarray:
-    """Give the variance of what each of one cause's associations multiplies, averaged over time."""
-    times = hazard.level.shape[1]
-    by_coefficient = variances(sigma, hazard.loading, np.eye(times) / times, len(hazard.labels))
-    return by_coefficient[hazard.associations]
+    by_cause = []
+    for hazard in design.hazard.causes:
+        times = hazard.level.shape[1]
+        mean_over_time = variances(sigma, hazard.loading, np.eye(times) / times, len(hazard.labels))
+        by_cause.append(mean_over_time[hazard.associations])
+    return np.sqrt(np.concatenate(by_cause))

@@ -14,7 +14,8 @@ Dividing by the bias and using Satterthwaite's degrees of freedom is the adjustm
 (2025). In the simulations of the manual it holds its level when subjects are correlated, too.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -22,6 +23,8 @@ from jaxtyping import Float, Int
 
 from jc_jax.data.study import Study
 from jc_jax.data.validate.clusters import effective_number
+from jc_jax.design import Design
+from jc_jax.methods.base import Estimate
 
 _MOST_NUMBERS = 2**23
 """The most entries of all matrices Hₖ together. The largest clusters get one, as far as this
@@ -198,13 +201,28 @@ def typical_freedom(of_hazard: np.ndarray) -> int:
     return max(round(float(np.median(of_hazard))), 1)
 
 
-def cluster_details(study: Study, of_hazard: np.ndarray) -> dict[str, Any]:
+def cluster_details(
+    cluster: np.ndarray, weight: np.ndarray | None, of_hazard: np.ndarray
+) -> dict[str, Any]:
     """Describe a clustered study for `Estimate.details`, given the hazard's degrees of freedom."""
-    assert study.cluster is not None
-    return {
-        "effective_clusters": effective_number(study.cluster, study.weight),
-        "degrees_of_freedom": typical_freedom(of_hazard),
-    }
+    effective, freedom = effective_number(cluster, weight), typical_freedom(of_hazard)
+    return {"effective_clusters": effective, "degrees_of_freedom": freedom}
+
+
+def with_freedom(
+    estimate: Estimate, design: Design, study: Study, rows: Callable[..., Iterable[Regressors]]
+) -> Estimate:
+    """Add the degrees of freedom that a bootstrap of any clusters leaves to a fit of the hazard.
+
+    `rows` gives the rows of the hazard's regression, given each subject's cluster.
+    """
+    if (cluster := study.cluster) is None:
+        return estimate
+    sizes = np.bincount(cluster, study.weights)
+    leverage = Leverage(sizes, len(design.hazard.labels), rows(cluster))
+    freedom = leverage.adjustment(design.hazard.to_user.matrix).freedom
+    details = cluster_details(cluster, study.weight, freedom)
+    return replace(estimate, freedom=freedom, details=details)
 
 
 def _accumulate(totals: np.ndarray, slot: np.ndarray, part: Regressors) -> None:

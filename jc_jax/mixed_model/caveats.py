@@ -1,20 +1,18 @@
 """The rows that should not be taken at face value, and those that get no interval."""
 
-from collections.abc import Iterable
-from itertools import repeat
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from jc_jax.design.markers.paths import PathDesign
 from jc_jax.design.parameters import MixedParameters
 from jc_jax.design.table import ParameterTable
-from jc_jax.guards.text import listing, quote
+from jc_jax.guards.text import listing
+from jc_jax.methods.flags import RowFlags
 from jc_jax.methods.two_stage.pairwise.fitter import pair_names
-from jc_jax.mixed_model.influence import MarkerData
-from jc_jax.mixed_model.pairs import PairFit, average
+from jc_jax.mixed_model.pairs import PairFit, PairFits
 from jc_jax.mixed_model.rows import along_table
 from jc_jax.mixed_model.support import effective_subjects
-from jc_jax.numerics.status import Status
 
 _FEW, _TOO_FEW = 20, 5
 """With this many subjects, the 95% interval of a plain mean covers 93% and 85% of the time."""
@@ -24,35 +22,21 @@ _MOVED = 0.5
 """A projection is reported if it moves an estimate by more than this many standard errors."""
 
 
-class MixedCaveats:
-    """The notes and warnings of one fit, which are worked out when it is made.
+class MixedCaveats(RowFlags):
+    """The flags and warnings of one fit, which are worked out when it is made."""
 
-    Attributes
-    ----------
-    withheld : bool array [rows]
-        The rows of the table for which a standard error has no meaning.
-    notes : list of str
-        A few words for each row, which are empty for a sound one.
-    warnings : list of str
-        Each names a cause and a remedy.
-    """
-
-    def __init__(
-        self, paths: PathDesign, table: ParameterTable, pairs: list[PairFit], everyone: MarkerData
-    ) -> None:
-        self._paths, self._table, self._pairs = paths, table, pairs
-        self.withheld = np.zeros(len(table.labels), dtype=bool)
-        self.notes = [""] * len(table.labels)
-        self.warnings: list[str] = []
+    def __init__(self, pairs: PairFits, table: ParameterTable) -> None:
+        super().__init__(table.labels, most_named=3)
+        self._pairs, self._paths, self._table = pairs, pairs.paths, table
         self._unconverged()
         self._flat()
         self._singular()
         self._noiseless()
-        self._few_subjects(everyone)
+        self._few_subjects()
 
     def projection(self, change: np.ndarray, std_error: np.ndarray) -> None:
         """Flag the rows that moved far, by `change`, when the covariance was made semidefinite."""
-        if (rows := (np.abs(change) > _MOVED * std_error) & ~self.withheld).any():
+        if (rows := (np.abs(change) > _MOVED * std_error) & ~self.no_error).any():
             self._flag(rows, "projected")
             self.warnings.append(
                 "The pairs' covariances do not fit together into a valid matrix, and mending it "
@@ -62,9 +46,9 @@ class MixedCaveats:
 
     def _unconverged(self) -> None:
         """Withhold the intervals of all that depends on a pair whose fit did not converge."""
-        failed = [pair.status != Status.CONVERGED for pair in self._pairs]
+        failed = [not pair.converged for pair in self._pairs.fits]
         if any(failed):
-            rows = self._share(map(self._marks, self._pairs, failed, failed, failed)) > 0
+            rows = self._share(lambda pair: MixedParameters(*[not pair.converged] * 3)) > 0
             self._flag(rows, "not converged", withhold=rows)
             self.warnings.append(
                 f"The fit of {self._pair_names(failed)} did not converge, so the estimates marked "
@@ -74,13 +58,8 @@ class MixedCaveats:
 
     def _flat(self) -> None:
         """Withhold the intervals of parameters in which a pair's likelihood is flat."""
-        marks = (
-            MixedParameters(
-                *(flat & (pair.status == Status.CONVERGED) for flat in pair.sensitivity.flat)
-            )
-            for pair in self._pairs
-        )
-        if (rows := self._share(marks) > 0).any():
+        rows = self._share(lambda pair: pair.sensitivity.flat if pair.converged else None) > 0
+        if rows.any():
             self._flag(rows, "not identified", withhold=rows)
             self.warnings.append(
                 f"The likelihood is flat in {self._names(rows)}, so other values may fit as well "
@@ -91,13 +70,14 @@ class MixedCaveats:
 
     def _singular(self) -> None:
         """Flag the variances and correlations of pairs whose covariance is singular."""
-        singular = [
-            pair.sensitivity.rank < self._paths.random[pair.members].sum()
-            and pair.status == Status.CONVERGED
-            for pair in self._pairs
-        ]
-        if any(singular):
-            marks = list(map(self._marks, self._pairs, repeat(False), singular, singular))
+
+        def is_singular(pair: PairFit) -> bool:
+            return pair.converged and pair.sensitivity.rank < self._paths.random[pair.members].sum()
+
+        def marks(pair: PairFit) -> MixedParameters:
+            return MixedParameters(False, is_singular(pair), is_singular(pair))
+
+        if any(singular := [is_singular(pair) for pair in self._pairs.fits]):
             # An average over mostly regular pairs is still nearly normal.
             withheld = self._share(marks) > 0.5
             self._flag((self._share(marks, spread=False) > 0) | withheld, "boundary", withheld)
@@ -110,32 +90,32 @@ class MixedCaveats:
 
     def _noiseless(self) -> None:
         """Withhold the intervals of the variances of a marker whose noise is estimated as zero."""
-        marks = []
-        for pair in self._pairs:
-            noiseless = pair.sensitivity.noiseless & (pair.status == Status.CONVERGED)
+
+        def marks(pair: PairFit) -> MixedParameters:
+            noiseless = pair.sensitivity.noiseless & pair.converged
             terms = np.repeat(noiseless, self._paths.width)
-            marks.append(self._marks(pair, False, terms[:, None] & terms, noiseless))
+            return MixedParameters(False, terms[:, None] & terms, noiseless)
+
         if (rows := self._share(marks) > 0).any():
             self._flag(rows, "no measurement error", withhold=rows)
-            kinds = np.array([label.parameter for label in self._table.labels])
             self.warnings.append(
-                f"The maximum has zero for {self._names(rows & (kinds == 'residual_sd'))}, so "
+                f"The maximum has zero for {self._names(rows & (self._kind == 'residual_sd'))}, so "
                 "such a marker's variances and correlations have no interval. It may have too few "
                 "values a subject to tell noise from random effects: try random='intercept'."
             )
 
-    def _few_subjects(self, everyone: MarkerData) -> None:
+    def _few_subjects(self) -> None:
         """Flag the rows that few subjects inform, since a sandwich is too narrow for them."""
-        count = everyone.data.count
-        repeated = (count > 1).sum(axis=1)
+        everyone = self._pairs.everyone
+        repeated = (everyone.data.count > 1).sum(axis=1)
         both = np.minimum.outer(repeated, repeated)
-        for pair in self._pairs:
+        for pair in self._pairs.fits:
             place = pair.members, pair.members[::-1]
             both[place] = np.minimum(both[place], pair.subjects)
         # The margin keeps rounding from putting exactly five subjects below five.
         fixed = effective_subjects(self._paths, everyone) + 1e-6
         support = self._by_marker(fixed, both / _FOR_A_VARIANCE, repeated / _FOR_A_VARIANCE)
-        if (rows := (support < _FEW) & ~self.withheld).any():
+        if (rows := (support < _FEW) & ~self.no_error).any():
             self._flag(rows, "few subjects", withhold=rows & (support < _TOO_FEW))
             self.warnings.append(
                 f"Few subjects inform {self._names(rows)}. A sandwich interval is then too "
@@ -143,21 +123,15 @@ class MixedCaveats:
                 "covariate, put knots where there are visits, or read those intervals as rough."
             )
 
-    @staticmethod
-    def _marks(pair: PairFit, *marks: np.ndarray | bool) -> MixedParameters:
-        """Broadcast marks on a pair's fixed effects, covariance and noise to their shapes."""
-        return MixedParameters(
-            *(np.broadcast_to(m, a.shape) for m, a in zip(marks, pair.model, strict=True))
-        )
-
-    def _share(self, marks: Iterable[MixedParameters], spread: bool = True) -> np.ndarray:
+    def _share(self, marks: Callable[[PairFit], Any], spread: bool = True) -> np.ndarray:
         """For each row, the share of its pairs that mark it.
 
+        `marks` gives booleans that broadcast to a pair's fixed effects, covariance and noise.
         The user's scale mixes the terms of a marker, so a mark on one counts for all. With
         `spread`, a correlation is also marked through the variances that divide it.
         """
         paths, markers = self._paths, len(self._paths.markers)
-        path, covariance, noise = average(paths, self._pairs, marks)
+        path, covariance, noise = self._pairs.average(marks)
         blocks = covariance.reshape(markers, paths.width, markers, paths.width).max(axis=(1, 3))
         if spread:
             blocks = np.maximum(blocks, np.maximum.outer(*[np.diag(blocks)] * 2))
@@ -174,18 +148,8 @@ class MixedCaveats:
         square = blocks[np.ix_(owner, owner)]
         rows = along_table(self._table, fixed, square, noise)
         upper = square[np.triu_indices(len(owner), 1)]
-        rows[[label.parameter == "correlation" for label in self._table.labels]] = upper
+        rows[self._kind == "correlation"] = upper
         return rows
-
-    def _flag(self, rows: np.ndarray, words: str, withhold: np.ndarray | bool = False) -> None:
-        """Add words to the notes of some rows, and mark those in `withhold` as withheld."""
-        self.withheld |= withhold
-        for row in np.flatnonzero(rows):
-            self.notes[row] = f"{self.notes[row]}; {words}" if self.notes[row] else words
-
-    def _names(self, rows: np.ndarray) -> str:
-        labels = [self._table.labels[row] for row in np.flatnonzero(rows)]
-        return listing(labels, 3, lambda label: f"the {label.parameter} of {quote(label.term)}")
 
     def _pair_names(self, chosen: list[bool]) -> str:
         names = pair_names(self._paths.markers)

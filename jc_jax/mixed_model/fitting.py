@@ -16,12 +16,11 @@ from jc_jax.design.markers.summaries import summarise
 from jc_jax.design.scaling import Scaling
 from jc_jax.design.table import ParameterTable
 from jc_jax.errors import ConvergenceWarning, DataWarning, warn_of_result
-from jc_jax.methods.two_stage.pairwise import fitter
 from jc_jax.methods.two_stage.pairwise.projection import project_between_markers, size_of_change
 from jc_jax.mixed_model import INSTEAD, MixedModel
 from jc_jax.mixed_model.caveats import MixedCaveats
 from jc_jax.mixed_model.influence import MarkerData
-from jc_jax.mixed_model.pairs import average, fit_pair, pair_table
+from jc_jax.mixed_model.pairs import PairFits
 from jc_jax.mixed_model.result import MixedEstimates, MixedFit, MixedUsage
 from jc_jax.mixed_model.rows import MixedTable, along_table
 from jc_jax.mixed_model.sandwich import sandwich
@@ -29,7 +28,6 @@ from jc_jax.model.options import check_level
 from jc_jax.runtime.blas import one_blas_thread
 from jc_jax.runtime.progress import stage, status_line
 from jc_jax.runtime.resources import Resources
-from jc_jax.runtime.threads import in_threads
 
 
 def fit(model: MixedModel, visits: Any, subjects: Any, level: float, **settings: Any) -> MixedFit:
@@ -79,12 +77,8 @@ def _estimate(
 ) -> MixedEstimates:
     """Fit and average the pairs, mend the covariance, and find standard errors and caveats."""
     stage("fitting the pairs")
-    pairs = in_threads(
-        lambda members: fit_pair(paths, everyone, members, resources),
-        fitter.pairs_of(len(paths.markers)),
-        resources.workers,
-    )
-    averaged = average(paths, pairs, (pair.model for pair in pairs))
+    pairs = PairFits(paths, everyone, resources)
+    averaged = pairs.average(lambda pair: pair.model)
     mended = project_between_markers(averaged.covariance, len(paths.markers))
     model = averaged._replace(covariance=mended)
 
@@ -93,18 +87,19 @@ def _estimate(
     fixed, covariance, residual_sd = paths.to_user(model)
     _, unmended, _ = paths.to_user(averaged)
     estimate = along_table(table, fixed, covariance, residual_sd)
-    variance, fixed_covariance = sandwich(paths, table, model, pairs, everyone, resources)
+    variance, fixed_covariance = sandwich(pairs, table, model)
     std_error = np.sqrt(variance)
-    caveats = MixedCaveats(paths, table, pairs, everyone)
+    caveats = MixedCaveats(pairs, table)
     caveats.projection(estimate - along_table(table, fixed, unmended, residual_sd), std_error)
-    std_error[caveats.withheld] = np.nan
-    rows = MixedTable(table.labels, estimate, std_error, caveats.notes, level, coding)
+    std_error[caveats.no_error] = np.nan
+    notes = [caveats.flags.get(row, "") for row in range(len(estimate))]
+    rows = MixedTable(table.labels, estimate, std_error, notes, level, coding)
     return MixedEstimates(
         rows,
         fixed_covariance,
         paths.random_labels,
         covariance,
-        pair_table(paths, pairs, everyone),
+        pairs.table(),
         size_of_change(unmended, covariance),
         tuple(caveats.warnings),
     )

@@ -24,10 +24,9 @@ def along_table(
     The fixed effects come first. Complex numbers pass through, which the delta method relies on.
     """
     no_hazard = fixed[..., :0]
+    parameters = UserParameters(no_hazard, no_hazard, fixed, covariance, residual_sd)
     with np.errstate(invalid="ignore", divide="ignore"):
-        return table.smooth(
-            UserParameters(no_hazard, no_hazard, fixed, covariance, residual_sd), np
-        )
+        return table.smooth(parameters, np)
 
 
 @dataclass
@@ -62,14 +61,7 @@ class MixedTable:
     def frame(self) -> pd.DataFrame:
         """Build the tidy table."""
         table = pd.DataFrame([label[:2] for label in self.labels], columns=["parameter", "term"])
-        std_error, low, high = self.spread
-        table = table.assign(
-            estimate=self.estimate,
-            std_error=std_error,
-            conf_low=low,
-            conf_high=high,
-            p_value=self.p_value,
-        )
+        table = table.assign(estimate=self.estimate, **self.spread.columns(), p_value=self.p_value)
         if any(self.references):
             table = table.assign(reference=self.references)
         return table.assign(note=self.notes) if any(self.notes) else table

@@ -10,10 +10,14 @@ from jaxtyping import Float
 from jc_jax.families import parameter_headings
 
 _POSITIVE = ("var_intercept", "var_slope", "var_curve", "residual_sd", "residual_scale")
-"""The kinds of parameter whose intervals are formed on the log scale."""
 CORRELATIONS = ("correlation", "error_correlation")
 """The kinds of parameter whose intervals are formed on Fisher's scale."""
 _ONE_SD = NormalDist().cdf(-1.0)
+
+
+def positive_parameters() -> tuple[str, ...]:
+    """The kinds of parameter that cannot be negative, whose intervals are on the log scale."""
+    return *_POSITIVE, *parameter_headings()
 
 
 class Spread(NamedTuple):
@@ -22,6 +26,10 @@ class Spread(NamedTuple):
     std_error: Float[np.ndarray, " rows"]
     low: Float[np.ndarray, " rows"]
     high: Float[np.ndarray, " rows"]
+
+    def columns(self) -> dict[str, np.ndarray]:
+        """The three arrays under the names that a tidy table gives them."""
+        return {"std_error": self.std_error, "conf_low": self.low, "conf_high": self.high}
 
 
 def quantile(ordered: Float[np.ndarray, "draws rows"], share: float) -> Float[np.ndarray, " rows"]:
@@ -95,22 +103,17 @@ def wald_spread(
 
         critical = stdtrit(freedom, (1 + level) / 2)
     reach = critical * np.array([[-1.0], [1.0]]) * std_error
-    kind = np.array(parameters)
     with np.errstate(all="ignore"):
-        limits = np.select(
-            [
-                np.isinf(estimate),
-                np.isin(kind, (*_POSITIVE, *parameter_headings())),
-                np.isin(kind, CORRELATIONS),
-            ],
-            [
-                np.array([[-np.inf], [np.inf]]),
-                np.exp(np.log(estimate) + reach / estimate),
-                np.tanh(np.arctanh(estimate) + reach / (1 - estimate**2)),
-            ],
-            estimate + reach,
-        )
+        by_logarithm = np.exp(np.log(estimate) + reach / estimate)
+        by_fisher = np.tanh(np.arctanh(estimate) + reach / (1 - estimate**2))
+        limits = np.select(_scales(parameters), [by_logarithm, by_fisher], estimate + reach)
+    limits = np.where(np.isinf(estimate), [[-np.inf], [np.inf]], limits)
     return Spread(std_error, *limits)
+
+
+def _scales(parameters: Sequence[str]) -> list[np.ndarray]:
+    """Mark the rows that use the log scale, and those that use Fisher's."""
+    return [np.isin(parameters, positive_parameters()), np.isin(parameters, CORRELATIONS)]
 
 
 def widened(
@@ -130,8 +133,7 @@ def widened(
 
     if len(values) < 2:
         return values
-    ordered, kind = np.sort(values, axis=0), np.array(parameters)
-    scales = [np.isin(kind, (*_POSITIVE, *parameter_headings())), np.isin(kind, CORRELATIONS)]
+    ordered, scales = np.sort(values, axis=0), _scales(parameters)
     count = np.maximum((~np.isnan(ordered)).sum(axis=0), 2)
     share = np.arange(len(ordered))[:, None] / (count - 1)
     tail = np.minimum(share, 1 - share).clip(1 / (count + 1), 0.49)

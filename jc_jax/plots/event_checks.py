@@ -13,16 +13,7 @@ from jc_jax.guards.text import listing, quote
 from jc_jax.methods.base import generator
 from jc_jax.numerics.uncertainty import wald_spread
 from jc_jax.plots.arguments import check_fit
-from jc_jax.plots.style import (
-    COLOURS,
-    GREY,
-    Axes,
-    dots,
-    label,
-    name_axes,
-    new_axes,
-    series,
-)
+from jc_jax.plots.style import COLOURS, GREY, Axes, dots, label, name_axes, new_axes, series
 from jc_jax.prediction.scoring.jackknife import jackknife
 from jc_jax.prediction.scoring.scores import risk_groups
 from jc_jax.results.printing.digits import percent

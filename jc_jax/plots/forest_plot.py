@@ -9,6 +9,7 @@ from jc_jax.design.hazard.features import Feature
 from jc_jax.errors import DataError
 from jc_jax.guards.numbers import whole_number
 from jc_jax.guards.text import quote
+from jc_jax.methods.base import JointLikelihoodMethod
 from jc_jax.model.options import check_choice
 from jc_jax.plots.style import GREY, Axes, label, lines, make_room, new_axes, series
 from jc_jax.results.estimates import units
@@ -19,7 +20,6 @@ from jc_jax.results.printing.tables import contrast, places
 from jc_jax.results.result import Result
 
 _MOST_ROWS, _STRONGEST = 500, 30
-_FULL_LIKELIHOODS = ("exact", "bayes")
 _FARTHEST = 200.0
 """The largest logarithm that a log axis can hold with its margins."""
 _LINE = 0.18
@@ -187,7 +187,7 @@ def _shared_sds(fits: Mapping[Any, Result]) -> dict[Any, np.ndarray]:
 
     def preference(name: Any) -> tuple[bool, bool]:
         method = fits[name].method
-        return not method.models_markers, method.name not in _FULL_LIKELIHOODS
+        return not method.models_markers, not isinstance(method, JointLikelihoodMethod)
 
     known: dict[tuple[Any, ...], float] = {}
     by_fit = {}
@@ -203,10 +203,8 @@ def _shared_sds(fits: Mapping[Any, Result]) -> dict[Any, np.ndarray]:
 
 def _per_sd_of(fits: Collection[Result]) -> str:
     """The words "per SD of ..." that hold for every association of these fits."""
-    plain = all(
-        _is_plain(feature) for fit in fits for feature in fit._record.design.hazard.features
-    )
-    plain &= not any(fit.method.is_penalised for fit in fits)
+    features = (feature for fit in fits for feature in fit._record.design.hazard.features)
+    plain = all(map(_is_plain, features)) and not any(fit.method.is_penalised for fit in fits)
     if plain and all(fit.method.models_markers for fit in fits):
         return " per SD of the true value"
     return " per SD of the marker" if plain else " per SD of each term"

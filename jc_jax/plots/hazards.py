@@ -1,31 +1,25 @@
 """Plots of the parts of a hazard that change with time: the baseline, and an association."""
 
+from typing import cast
+
 import numpy as np
 
 from jc_jax.design import Design
+from jc_jax.design.hazard.bases import TimeBasis
 from jc_jax.design.hazard.matrices import HazardDesign
 from jc_jax.errors import DataError
 from jc_jax.guards.text import listing, quote
 from jc_jax.methods.record import Record
+from jc_jax.model.association import FORMS
 from jc_jax.numerics.uncertainty import percentile_spread
 from jc_jax.plots.arguments import check_fit
-from jc_jax.plots.style import (
-    GREY,
-    Axes,
-    label,
-    name_axes,
-    new_axes,
-    series,
-    time_label,
-)
+from jc_jax.plots.style import GREY, Axes, label, name_axes, new_axes, series, time_label
 from jc_jax.prediction.times import event_deciles
 from jc_jax.results.printing.digits import percent
 from jc_jax.results.printing.sampling import strata_levels
 from jc_jax.results.result import Result
 
 _MOST_CURVES = 8
-_LEVELS = ("value", "average")
-"""The forms of association that equal the level of a constant path. The others are zero for it."""
 
 
 def baseline(fit: Result, *, cause: str | None = None, ax: "Axes | None" = None) -> "Axes":
@@ -134,13 +128,15 @@ def _weights_at_means(
     # The indicators of the strata are the last columns.
     columns[len(columns) - len(levels[1:]) :] = np.arange(1, len(levels)) == stratum
     at_means = hazard.level @ np.linalg.inv(design.scaling.user_columns) @ columns
-    if hazard.basis is None:
-        weights = at_means[:, hazard.interval_of(time)]
+    if design.model.is_continuous:
+        basis = cast(TimeBasis, hazard.basis).at(time[:, None], np.array([stratum]))
+        weights = at_means @ basis[..., 0].T
     else:
-        weights = at_means @ hazard.basis.at(time[:, None], np.array([stratum]))[..., 0].T
+        weights = at_means[:, hazard.interval_of(time)]
     weights = hazard.to_standard.transposed(weights)
     for j, feature in enumerate(hazard.features):
-        if feature.association.form in _LEVELS:
+        # Any other form is zero for a constant path with no random effect.
+        if FORMS[feature.association.form].measures == "level":
             shift = shifts[list(feature.markers)].mean() * columns[feature.column]
             weights[j] += shift * hazard.acts(feature, time)
     if design.coding.strata:

@@ -16,14 +16,7 @@ from jc_jax.guards.text import counted
 from jc_jax.model.options import as_tuple
 from jc_jax.plots.arguments import check_fit, marker_position, subject_positions
 from jc_jax.plots.markers import draw_values, name_levels
-from jc_jax.plots.style import (
-    Axes,
-    label,
-    lines,
-    new_axes,
-    series,
-    time_label,
-)
+from jc_jax.plots.style import Axes, label, lines, new_axes, series, time_label
 from jc_jax.prediction.dynamic.landmark import Known, time_list
 from jc_jax.prediction.times import default_times
 from jc_jax.results.result import Result

@@ -6,14 +6,7 @@ import numpy as np
 
 from jc_jax.errors import DataError
 from jc_jax.plots.arguments import check_fit
-from jc_jax.plots.style import (
-    GREY,
-    Axes,
-    label,
-    legend_beside,
-    new_axes,
-    series,
-)
+from jc_jax.plots.style import GREY, Axes, label, legend_beside, new_axes, series
 from jc_jax.results.printing.penalty import path_of
 from jc_jax.results.printing.ranking import strongest_first
 from jc_jax.results.result import Result

@@ -7,8 +7,7 @@ import numpy as np
 
 from jc_jax.design.parameters import UserParameters
 from jc_jax.methods.base import Estimator, Replicates
-from jc_jax.runtime.kernel import room_for
-from jc_jax.runtime.width import width
+from jc_jax.runtime.kernel import replicate_width, room_for
 
 _MOST_REPLICATES = 25
 """The most replicates in a chunk, unless a vmap is wider."""
@@ -34,7 +33,7 @@ class Chunker:
 
     def __init__(self, numbers: list[int], estimator: Estimator, slots: Callable[[], int]) -> None:
         resources, replicate_bytes = estimator.resources, estimator.replicate_bytes
-        self._least = width(resources, replicate_bytes)
+        self._least = replicate_width(resources, replicate_bytes)
         self._most = room_for(resources, replicate_bytes, max(self._least, _MOST_REPLICATES))
         self._numbers, self._slots = numbers, slots
         self._per_second = 0.0

@@ -113,11 +113,9 @@ def _estimate_warnings(rows: FitRows) -> Iterator[str]:
             f"nobody without one. It is shown as infinite. {_baseline_remedy(rows)}{early}"
         )
     if (unknown := np.isnan(rows.estimate)).any():
-        remedy = (
-            _baseline_remedy(rows)
-            if baseline[unknown].all()
-            else "Drop such terms, or simplify the model."
-        )
+        remedy = "Drop such terms, or simplify the model."
+        if baseline[unknown].all():
+            remedy = _baseline_remedy(rows)
         yield f"The data do not determine {_names(rows, unknown)}, shown as NaN. {remedy}"
 
 
@@ -160,9 +158,8 @@ def _replicate_warnings(rows: FitRows) -> Iterator[str]:
             f"as infinite in the percentiles{outcome}. In such resamples the likelihood has no "
             "finite maximum: compare with method='exact' or 'bayes', or fit fewer terms."
         )
-    if (
-        sparse := unbounded & ~effects & (rows.diverged > rows.diverged[diverged].max(initial=0))
-    ).any():
+    sparse = unbounded & ~effects & (rows.diverged > rows.diverged[diverged].max(initial=0))
+    if sparse.any():
         yield (
             f"The interval is unbounded for {_names(rows, sparse)}, which diverged in up to "
             f"{rows.diverged[sparse].max():,} of {total}, as when a resample has no event there. "

@@ -22,9 +22,8 @@ def obstacles(small: Design, large: Design, markers: bool) -> Iterator[str]:
         yield f"the strata {quote(small.model.strata)}"
     for small_hazard, large_hazard in zip(small.hazard.causes, large.hazard.causes, strict=True):
         for_cause = f" for {quote(small_hazard.cause)}" if small.model.competes else ""
-        yield from (
-            part + for_cause for part in _hazard_obstacles(small, large, small_hazard, large_hazard)
-        )
+        for part in _hazard_obstacles(small, large, small_hazard, large_hazard):
+            yield part + for_cause
     if markers:
         if small.model.correlated and not large.model.correlated:
             yield "its correlated errors"
@@ -87,11 +86,8 @@ def _regressor(
     """
     association = feature.association
     column = ["", *(term for c in design.coding.covariates for term in c.terms)][feature.column]
-    return {
-        (design.model.markers[p].expression, association.form, association.lag, column): 1.0
-        * hazard.acts(feature, time)
-        for p in feature.markers
-    }
+    kind, weight = (association.form, association.lag, column), 1.0 * hazard.acts(feature, time)
+    return {(design.model.markers[p].expression, *kind): weight for p in feature.markers}
 
 
 def _marker_obstacles(small: Marker, large: Marker, span: tuple[float, float]) -> Iterator[str]:

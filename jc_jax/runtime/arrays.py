@@ -4,19 +4,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import Float
-
-__all__ = [
-    "UNROLLED",
-    "Array",
-    "Float",
-    "contract",
-    "leaves",
-    "map_arrays",
-    "namespace",
-    "stored",
-    "triangle_places",
-]
+from jaxtyping import Float as Float
 
 UNROLLED = 6
 """Up to this length, a sum that is written out term by term is quicker than XLA's reduction."""

@@ -31,6 +31,7 @@ from jc_jax.guards.text import quote
 from jc_jax.runtime.progress import noting
 
 _MOST_FILES = 200
+"""The files last used that are kept, of a few megabytes each."""
 _LIBRARIES = ("jax", "jaxlib", "numpy", "numpyro", "optax", "scipy")
 """The libraries whose code is traced into a kernel, or computes its constants."""
 _KNOWN_PACKAGES = {"jc_jax", "builtins", "collections", "copyreg", "functools", *_LIBRARIES}

@@ -19,7 +19,7 @@ from typing import Any
 _SHARE = 0.5
 """The share of the allowed regions at which kernels give way. The rest is for the user's work."""
 
-_held: OrderedDict[Hashable, Any] = OrderedDict()
+_in_memory: OrderedDict[Hashable, Any] = OrderedDict()
 """The executables, from the least recently used."""
 _lock = threading.Lock()
 
@@ -27,15 +27,15 @@ _lock = threading.Lock()
 def kept_in_memory(key: Hashable, build: Callable[[], Any]) -> Any:
     """Give the executable that is kept under this key, or else `build` it and keep it."""
     with _lock:
-        if key in _held:
-            _held.move_to_end(key)
-            return _held[key]
-        while _held and _regions() > _SHARE * _most_regions():
-            for _ in range(1 + len(_held) // 4):
-                _held.popitem(last=False)
+        if key in _in_memory:
+            _in_memory.move_to_end(key)
+            return _in_memory[key]
+        while _in_memory and _regions() > _SHARE * _most_regions():
+            for _ in range(1 + len(_in_memory) // 4):
+                _in_memory.popitem(last=False)
     executable = build()
     with _lock:
-        _held[key] = executable
+        _in_memory[key] = executable
     return executable
 
 

@@ -32,7 +32,9 @@ _LEAST_CAPACITY = 512
 _CALL_BYTES = 2**22
 """On a CPU, arguments of about this size make the fixed cost of a call negligible."""
 _ACCELERATOR_WIDTH = 512
-"""The default width on an accelerator. Whole replicates are heavier: see `runtime.width`."""
+"""The default width on an accelerator."""
+_REPLICATE_WIDTH = 64
+"""The same for whole replicates. With ten imputations each, they are 640 fits at a time."""
 _TASKS_PER_ACCELERATOR = 2
 """An accelerator computes one task while the host prepares the next. More only take memory."""
 SCRATCH = 16
@@ -49,13 +51,14 @@ def device() -> Any:
     return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
 
 
-def _on_cpu() -> bool:
+def on_cpu() -> bool:
+    """Say whether this thread's kernels run on a CPU."""
     return device().platform == "cpu"
 
 
 def on_device(tree: Any) -> Any:
     """Send arrays that several calls will read to the device once. A CPU reads them in place."""
-    if _on_cpu():
+    if on_cpu():
         return tree
     with jax_settings():
         return jax.tree.map(lambda a: jax.device_put(a, device()) if a.ndim else a, tree)
@@ -63,7 +66,7 @@ def on_device(tree: Any) -> Any:
 
 def at_once(workers: int) -> int:
     """Say how many of the host's workers may use this thread's device at the same time."""
-    return workers if _on_cpu() else min(workers, _TASKS_PER_ACCELERATOR)
+    return workers if on_cpu() else min(workers, _TASKS_PER_ACCELERATOR)
 
 
 def room_for(resources: Resources, item_bytes: float, most: int) -> int:
@@ -71,7 +74,7 @@ def room_for(resources: Resources, item_bytes: float, most: int) -> int:
 
     On a CPU the workers divide the memory. A task on an accelerator has all of it.
     """
-    return (resources if _on_cpu() else replace(resources, workers=1)).how_many(item_bytes, most)
+    return (resources if on_cpu() else replace(resources, workers=1)).how_many(item_bytes, most)
 
 
 def padded_to(count: int, most: int) -> int:
@@ -80,7 +83,7 @@ def padded_to(count: int, most: int) -> int:
     A CPU always uses `most`, so that it compiles once. On an accelerator `most` is so large that a
     few items would be nearly all padding, so the powers of 8 below it are used too.
     """
-    return most if _on_cpu() else min(most, 8 ** math.ceil((count - 1).bit_length() / 3))
+    return most if on_cpu() else min(most, 8 ** math.ceil((count - 1).bit_length() / 3))
 
 
 def width_of(resources: Resources, problem_bytes: float) -> int:
@@ -89,8 +92,22 @@ def width_of(resources: Resources, problem_bytes: float) -> int:
     That is the user's `vmap_width` or else the device's default, but no more than the largest power
     of two that fits in memory. A vmap waits for its slowest problem, so a CPU's default is 1.
     """
-    wanted = resources.vmap_width or (1 if _on_cpu() else _ACCELERATOR_WIDTH)
+    wanted = resources.vmap_width or (1 if on_cpu() else _ACCELERATOR_WIDTH)
     return min(wanted, 1 << room_for(resources, problem_bytes, 2**16).bit_length() - 1)
+
+
+def replicate_width(resources: Resources, replicate_bytes: float) -> int:
+    """Give `width_of` for replicates, whose default on an accelerator is narrower."""
+    widest = width_of(resources, replicate_bytes)
+    return widest if resources.vmap_width else min(widest, _REPLICATE_WIDTH)
+
+
+def at_width(resources: Resources, replicate_bytes: float) -> Resources:
+    """Fix the `replicate_width`, for a kernel that works in far more memory than it takes.
+
+    Left to itself, a kernel judges its working memory by the size of its arguments.
+    """
+    return replace(resources, vmap_width=replicate_width(resources, replicate_bytes))
 
 
 def capacity(subjects: int) -> int:
@@ -108,9 +125,9 @@ def capacity(subjects: int) -> int:
     return chosen
 
 
-def block_size(padded: int, most: int = 2**30, on_cpu: int = _CPU_BLOCK) -> int:
-    """Give the number of subjects in a block: `on_cpu`, or on an accelerator all, up to `most`."""
-    return on_cpu if _on_cpu() else min(padded, most)
+def block_size(padded: int, most: int = 2**30, cpu_block: int = _CPU_BLOCK) -> int:
+    """Give the number of subjects in a block: `cpu_block`, or on an accelerator up to `most`."""
+    return cpu_block if on_cpu() else min(padded, most)
 
 
 def in_blocks(array: np.ndarray, padded: int, size: int, lead: int = 1) -> np.ndarray:
@@ -259,7 +276,7 @@ class Kernel:
 
 def _as_array(value: Any) -> Any:
     """Make a NumPy array of anything but an array that is on an accelerator already."""
-    return value if isinstance(value, jax.Array) and not _on_cpu() else np.asarray(value)
+    return value if isinstance(value, jax.Array) and not on_cpu() else np.asarray(value)
 
 
 def _with_first_axis(tree: Any) -> Any:
@@ -269,7 +286,7 @@ def _with_first_axis(tree: Any) -> Any:
 def _layout(problems: int, problem_bytes: int, resources: Resources) -> tuple[int, int]:
     """Choose the number of groups in a call, and the number of problems in a group."""
     width = width_of(resources, SCRATCH * problem_bytes)
-    if _on_cpu():
+    if on_cpu():
         return max(1, min(32, _CALL_BYTES // problem_bytes) // width), width
     return 1, width if resources.vmap_width else padded_to(problems, width)
 

@@ -167,7 +167,7 @@ def test_the_gradient_equals_the_automatic_one(compiled, singular, adapted):
         (group,) = likelihood.in_blocks(
             likelihood.plain_quadrature(1)._replace(placement=placement)
         )
-        arguments = group._replace(weight=likelihood.paged[0].study.blocks.cut(weight))
+        arguments = group._replace(weight=likelihood.paged[0].blocked.blocks.cut(weight))
         with jax_settings():
             return jax.tree.map(np.asarray, differentiate(at, direction, *arguments))
 

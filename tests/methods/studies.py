@@ -31,12 +31,12 @@ import numpy as np
 import pandas as pd
 
 import jc_jax as jc
+from benchmarks.given_series import analyse_everyone, reduce_series
 from jc_jax.data.prepare.pipeline import read_study
 from jc_jax.data.tables.records import Records
 from jc_jax.design.scaling import Scaling
 from jc_jax.fitting import fit_quietly
 from jc_jax.methods import as_method
-from jc_jax.methods.calibration import program
 from jc_jax.methods.subsets import draw_counts
 from jc_jax.runtime import places
 from jc_jax.runtime.resources import Resources
@@ -148,9 +148,9 @@ def standardised(estimator, values):
 
 def analyse(estimator, values):
     """Steps 3 to 5 on such series: the parameters on the user's scale, and all that was found."""
-    drawn = estimator.inputs.schedule.reduce(standardised(estimator, values))
+    drawn = reduce_series(estimator.inputs.schedule, standardised(estimator, values))
     drawn = drawn._replace(projection=places.padded(drawn.projection))
-    found = compiled(program.analyse_everyone, drawn, estimator.inputs, plan=estimator.plan)
+    found = compiled(analyse_everyone, drawn, estimator.inputs, plan=estimator.plan)
     return estimator.design.to_user(found.estimate).map(lambda array: array[0]), found
 
 

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jc_jax as jc
+from benchmarks.given_series import reduce_series
 from jc_jax.methods.calibration import draws, program, series
 from jc_jax.methods.calibration.effects import empirical_bayes
 from jc_jax.methods.calibration.marginal import SeriesMoments
@@ -195,7 +196,7 @@ def test_what_step_2_draws_is_distributed_as_the_reductions_of_whole_series():
     effects[:, random] = np.einsum("iab,sbi->sai", roots[stratum], rng.normal(size=(1000, 4, 312)))
     paths = (first.model.fixed_effects[:, stratum] + effects).reshape(1000, 3, 2, 312)
     whole = basis @ paths + np.sqrt(noise)[:, None, None] * rng.normal(size=(1000, 3, 6, 312))
-    expected = estimator.inputs.schedule.reduce(whole)
+    expected = reduce_series(estimator.inputs.schedule, whole)
     for ours, theirs in zip(drawn.leftover.T, expected.leftover.T, strict=True):
         assert stats.ks_2samp(ours, theirs).pvalue > 1e-3
     assert_allclose(drawn.leftover.mean(axis=0) / (312 * 4), noise, rtol=0.005)
@@ -249,7 +250,7 @@ def test_those_censored_early_follow_the_life_table_of_their_resample():
 def step_4(estimator, values, imputations):
     """The effects [subjects, effects] and the variance of their errors, on the user's scale."""
     paths, inputs = estimator.design.paths, estimator.inputs
-    drawn = only(inputs.schedule.reduce(standardised(estimator, values)))
+    drawn = only(reduce_series(inputs.schedule, standardised(estimator, values)))
     columns, model = estimator.cohort.columns[paths.path_columns], imputations.estimate.markers
     model = model._replace(fixed_effects=model.fixed_effects[..., paths.path_columns])
     shared = inputs.schedule, inputs.marginal.fixed, drawn.projection, columns
@@ -337,7 +338,7 @@ def test_step_3_for_three_markers_on_the_boundary_equals_a_dense_fit(constrained
     # The slopes of x1 then vary less than their noise alone would make them.
     centred = TIMES - TIMES.mean()
     values[0] -= 0.4 * np.outer(values[0] @ centred, centred) / (centred @ centred)
-    drawn = inputs.schedule.reduce(standardised(estimator, values))
+    drawn = reduce_series(inputs.schedule, standardised(estimator, values))
     found, termination = only(
         compiled(step_3, drawn, estimator.cohort.columns, inputs, combine=combine)
     )

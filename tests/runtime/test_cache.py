@@ -292,7 +292,7 @@ def test_the_files_hold_no_data(folder, monkeypatch, method, grid):
     """Other subjects need no other file, so no file depends on the subjects."""
 
     def files_after(seed):
-        monkeypatch.setattr(executables, "_held", OrderedDict())
+        monkeypatch.setattr(executables, "_in_memory", OrderedDict())
         visits = jc.simulate(200, 1, seed=seed).rename(columns={"x1": "secret_marker"})
         visits["id"] = "secret_" + visits.id.astype(str)
         columns = {name: name for name in ("id", "time", "event_time", "event")}

@@ -167,7 +167,7 @@ def test_a_users_setting_of_jax_changes_no_result_and_is_left_alone(setting, val
 
 @pytest.mark.skipif(not executables._regions(), reason="Only Linux limits the mapped regions.")
 def test_old_kernels_give_way_before_the_mapped_regions_run_out(monkeypatch):
-    monkeypatch.setattr(executables, "_held", OrderedDict())
+    monkeypatch.setattr(executables, "_in_memory", OrderedDict())
     run, traces = counting_kernel()
 
     def call(power):

@@ -60,7 +60,7 @@ class Arrangement(NamedTuple):
                 in_time = count <= LARGE_PAGE and rank <= 2 and not design.model.competes
                 padding = Padding.of(group.cohort, predictor, in_time)
             paged.append(_paged(group, predictor, padding, needs, dimensions))
-            basis = paged[-1].study.cohort.basis
+            basis = paged[-1].blocked.cohort.basis
             if count > LARGE_PAGE and basis is not None and needs is None:
                 # The functions of time are the largest array, and are not kept twice.
                 group = group._replace(cohort=group.cohort._replace(basis=InBlocks(basis, count)))

@@ -6,7 +6,7 @@ entry. The normalisers are evaluated as further subjects, who have negative weig
 """
 
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -15,7 +15,8 @@ from jaxtyping import Float
 from jc_jax.data.study import Study
 from jc_jax.design import Design
 from jc_jax.design.hazard.lengths import rejoined
-from jc_jax.design.hazard.timeline import Group, ObservedRows
+from jc_jax.design.hazard.time_scale import ORDERS
+from jc_jax.design.hazard.timeline import Group, ObservedRows, observe
 from jc_jax.design.markers.effects import Effects
 from jc_jax.design.markers.summaries import Summaries
 from jc_jax.design.parameters import StandardParameters
@@ -110,10 +111,15 @@ class Likelihood:
         self.pinned = np.zeros(len(design.hazard.labels))
         if counts is not None:
             tallies = study.by_cause(len(design.hazard.causes)) @ self.weight[: self.subjects]
-            self.pinned, informative = divergence.pin_baselines(design.hazard, *tallies)
+            self.pinned, informative = divergence.pin_baselines(design.hazard.baseline, *tallies)
             observed = observed.keeping(informative)
         self.arrangement, self.groups = observed, observed.observed.groups
         self.paged, self.terms = observed.paged, observed.terms
+
+    @classmethod
+    def of(cls, design: Design, study: Study, resources: Resources, order: int = ORDERS[0]) -> Self:
+        """Lay out a study's rows, with `order` nodes in each stretch of a continuous hazard."""
+        return cls(design, study, observe(design, study, order), resources)
 
     def weighted(
         self, counts: np.ndarray | None = None, is_one_of_many: bool = False
@@ -151,11 +157,6 @@ class Likelihood:
             gain[who] -= self.design.time_scale.log_unit * outcomes.failed.sum(axis=0)
         return gain[: self.subjects]
 
-    @property
-    def static(self) -> dict[str, Any]:
-        """The static arguments of `joint.evaluate`."""
-        return {"terms": self.terms}
-
     def plain_quadrature(self, refinement: int = 0) -> Quadrature:
         """A quadrature that suits this integral, whose nodes have not yet followed any subject."""
         rank, needs = self.arrangement.rank, self.arrangement.needs
@@ -179,7 +180,7 @@ class Likelihood:
                 position,
                 quadrature_of_group(quadrature, group.subjects),
                 self.weight[group.subjects],
-                self.static,
+                self.terms,
                 self.resources.workers if is_shared else 1,
                 self._nanoseconds(group, position.layout, quadrature) if is_shared else 0.0,
             )
@@ -260,15 +261,15 @@ class Likelihood:
         for (who, cohort, outcomes), paged in zip(self.groups, self.paged, strict=True):
             placed = quadrature_of_group(quadrature, who)
             arrays = cohort, outcomes, self.weight[who], placed.placement
-            cohort, outcomes, weight, placement = paged.study.blocks.cut(arrays)
-            unpadded = paged.study._replace(cohort=cohort, outcomes=outcomes, predictor=predictor)
+            cohort, outcomes, weight, placement = paged.blocked.blocks.cut(arrays)
+            unpadded = paged.blocked._replace(cohort=cohort, outcomes=outcomes, predictor=predictor)
             parts.append(StudyPart(unpadded.data(placed), weight, placement))
         return tuple(parts)
 
     def from_blocks(self, *by_group: np.ndarray) -> np.ndarray:
         """Join one array of all subjects, from the blocks that each group has of it."""
         pairs = zip(self.paged, by_group, strict=True)
-        joined = [paged.study.blocks.joined(blocks) for paged, blocks in pairs]
+        joined = [paged.blocked.blocks.joined(blocks) for paged, blocks in pairs]
         return rejoined(joined, [group.subjects for group in self.groups])
 
     def _weight(self, counts: np.ndarray) -> np.ndarray:

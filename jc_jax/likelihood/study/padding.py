@@ -72,10 +72,9 @@ class Padding(NamedTuple):
         hazard, means = layout.blocks["hazard"], layout.blocks["fixed_effects"]
         spare = -len(means.places) % _MEANS
         basis = _pad(means.constraint.basis, 0, self.columns, spare)
-        return layout.replacing(
-            hazard=hazard._replace(places=_pad(hazard.places, self.coefficients)),
-            fixed_effects=FreeBlock(_pad(means.places, spare), MeanPaths(basis)),
-        )
+        hazard = hazard._replace(places=_pad(hazard.places, self.coefficients))
+        means = FreeBlock(_pad(means.places, spare), MeanPaths(basis))
+        return Layout(layout.blocks | {"hazard": hazard, "fixed_effects": means})
 
     def vector(self, x: np.ndarray) -> np.ndarray:
         """Pad the free vector."""

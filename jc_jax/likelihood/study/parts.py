@@ -21,6 +21,7 @@ from jc_jax.likelihood.study.padding import Padding
 from jc_jax.runtime import kernel
 from jc_jax.runtime.arrays import Array, Float
 from jc_jax.runtime.threads import in_threads
+from jc_jax.terms import Terms
 
 _SMALL_PAGE, LARGE_PAGE = 2**9, 2**12
 """The subjects on a page. The large page is for a group that fills it."""
@@ -38,11 +39,11 @@ class StudyPart(NamedTuple):
 
 
 def _gradient_and_evaluation(
-    x: Float[Array, " free"], layout: Layout, part: StudyPart, **static: Any
+    x: Float[Array, " free"], layout: Layout, part: StudyPart, terms: Terms
 ) -> tuple[Float[Array, " free"], joint.Evaluation]:
     """Evaluate the likelihood at a free vector, and carry its gradient back to that vector."""
     at, pull_back = jax.vjp(layout.parameters, x)
-    evaluation = joint.evaluate(at, *part, **static)
+    evaluation = joint.evaluate(at, *part, terms=terms)
     return pull_back(evaluation.gradient)[0], evaluation
 
 
@@ -53,9 +54,8 @@ def pages(whole: StudyPart) -> list[StudyPart]:
     """Split a group into pages, which are views of its arrays. Empty pages are left out."""
     data, size = whole.data, whole.weight.shape[1]
     per_page = max((LARGE_PAGE if data.blocks * size > LARGE_PAGE else _SMALL_PAGE) // size, 1)
-    in_blocks = {
-        name: getattr(data, name) for name in ("cohort", "outcomes", "dimensions", "spans")
-    }
+    by_block = "cohort", "outcomes", "dimensions", "spans"
+    in_blocks = {name: getattr(data, name) for name in by_block}
     leaves, tree = jax.tree.flatten((in_blocks, whole.weight, whole.placement))
 
     def page(first: int) -> StudyPart:
@@ -89,7 +89,7 @@ def cut(parts: list[StudyPart], nanoseconds: float) -> list[StudyPart]:
 class PagedGroup(NamedTuple):
     """One group of subjects, padded and in blocks, ready for the kernel."""
 
-    study: BlockedGroup
+    blocked: BlockedGroup
     padding: Padding
 
     def evaluator(
@@ -97,19 +97,19 @@ class PagedGroup(NamedTuple):
         position: Position,
         quadrature: Quadrature,
         weight: np.ndarray,
-        static: dict[str, Any],
+        terms: Terms,
         workers: int,
         nanoseconds: float,
     ) -> Callable[[np.ndarray], "GroupResults"]:
         """Prepare the function that evaluates the group at any vector with this position's layout.
 
-        `static` holds the kernel's static arguments, and `nanoseconds` decides any `cut`.
+        `nanoseconds`, the time that one subject takes, decides any `cut`.
         """
         layout = self.padding.layout(position.layout)
-        weight, placement = self.study.blocks.cut((weight, quadrature.placement))
-        whole = StudyPart(self.study.data(quadrature), weight, placement)
+        weight, placement = self.blocked.blocks.cut((weight, quadrature.placement))
+        whole = StudyPart(self.blocked.data(quadrature), weight, placement)
         parts = cut(kernel.on_device(pages(whole)), nanoseconds)
-        compiled = KERNEL.alone(self.padding.vector(position.x), layout, parts[0], **static)
+        compiled = KERNEL.alone(self.padding.vector(position.x), layout, parts[0], terms=terms)
 
         def run(x: np.ndarray, part: StudyPart) -> tuple[Array, joint.Evaluation]:
             gradient, evaluation = compiled(x, layout, part)
@@ -150,7 +150,7 @@ class GroupResults(NamedTuple):
             np.asarray(array)[part.data.first : part.data.blocks]
             for array, part in zip(arrays, self.parts, strict=True)
         )
-        return self.group.study.blocks.joined(*runs)
+        return self.group.blocked.blocks.joined(*runs)
 
 
 def total(*arrays: Array) -> np.ndarray:

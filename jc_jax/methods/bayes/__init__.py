@@ -4,15 +4,12 @@ from dataclasses import KW_ONLY, dataclass, fields
 from numbers import Real
 from typing import Any, ClassVar
 
-import numpy as np
-
 from jc_jax.data.study import Study
 from jc_jax.design import Design
-from jc_jax.design.parameters import UserParameters
 from jc_jax.errors import DataError
 from jc_jax.guards.numbers import whole_number
 from jc_jax.guards.text import counted, listing, quote
-from jc_jax.methods.base import Estimator, Method, refuse_unknown_past
+from jc_jax.methods.base import Estimator, JointLikelihoodMethod
 from jc_jax.methods.bayes.priors import Horseshoe, freeze
 from jc_jax.model.description import Description
 from jc_jax.runtime.resources import Resources
@@ -28,7 +25,7 @@ _RANGES = {
 
 
 @dataclass(frozen=True)
-class Bayes(Method):
+class Bayes(JointLikelihoodMethod):
     """Sample the posterior with NumPyro's NUTS. The random effects are integrated out.
 
     Parameters
@@ -78,10 +75,6 @@ class Bayes(Method):
             object.__setattr__(self, "target_accept", float(share))
 
     @property
-    def default_bootstrap(self) -> int:
-        return 0
-
-    @property
     def shrinks(self) -> bool:
         return any(isinstance(prior, Horseshoe) for _, prior in self.priors)
 
@@ -99,7 +92,7 @@ class Bayes(Method):
         )
 
     def check(self, model: Description, bootstrap: int) -> None:
-        refuse_unknown_past(model)
+        super().check(model, bootstrap)
         if model.weights or model.cluster:
             raise DataError(
                 "A posterior takes subjects to be independent and equally sampled, so with weights "
@@ -128,13 +121,6 @@ class Bayes(Method):
         from jc_jax.methods.bayes.estimator import BayesEstimator
 
         return BayesEstimator(self, design, study, seed, resources)
-
-    def subject_log_likelihood(
-        self, design: Design, study: Study, draws: UserParameters
-    ) -> np.ndarray:
-        from jc_jax.likelihood.pointwise import subject_log_likelihood
-
-        return subject_log_likelihood(design, study, draws)
 
     def to_dict(self) -> dict[str, Any]:
         options = {field.name: getattr(self, field.name) for field in fields(self)}

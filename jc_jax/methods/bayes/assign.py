@@ -20,11 +20,14 @@ from jc_jax.methods.bayes.density import (
     PriorCells,
 )
 from jc_jax.methods.bayes.factors import FactorPrior
-from jc_jax.methods.bayes.priors import Horseshoe, Prior, Priors, parameter_of
+from jc_jax.methods.bayes.priors import OF_PATHS, Horseshoe, Prior, Priors, parameter_of
 from jc_jax.terms.parameters import EFFECT_SCALE
 
 LEVEL_SCALE = 5.0
 """The SD of the default normal prior of a baseline or of a mean path, on the standard scale."""
+_SCALES = dict.fromkeys(("association", "hazard_covariate"), EFFECT_SCALE)
+"""The SD of the default normal prior of each kind of row in the hazard or in a mean path."""
+_SCALES |= dict.fromkeys(("baseline", *OF_PATHS), LEVEL_SCALE)
 _AMONG_MANY = 0.5
 """The SD of the normal prior whose fit guides the sampler of a horseshoe. Under a wider one many
 markers all but separate the events, far from where the horseshoe has its weight."""
@@ -66,9 +69,8 @@ class Assignment:
         resolved = [
             prior or self._default(label) for prior, label in zip(chosen, labels, strict=True)
         ]
-        low, high = np.array(
-            [(getattr(p, "low", -np.inf), getattr(p, "high", np.inf)) for p in resolved]
-        ).T
+        limits = [(getattr(p, "low", -np.inf), getattr(p, "high", np.inf)) for p in resolved]
+        low, high = np.array(limits).T
         self._bounded = (np.isfinite(low) | np.isfinite(high))[:count]
         linear_cells, units = self._linear_cells(is_users[:count])
         covariance, spreads = self._covariance(is_users[count : count + len(variances)])
@@ -93,9 +95,8 @@ class Assignment:
         if isinstance(sigma := guess.covariance, Factored):
             apart = np.diagonal(sigma.blocks, axis1=1, axis2=2) + guess.residual_variance[:, None]
             weight = np.sqrt(measured[:, None] / apart).ravel()
-            self.prior = self.prior._replace(
-                covariance=FactorPrior.near(self._design.paths, sigma, weight)
-            )
+            anchored = FactorPrior.near(self._design.paths, sigma, weight)
+            self.prior = self.prior._replace(covariance=anchored)
 
     def start(self, guess: Position) -> np.ndarray:
         """Find a y near a guess, within the priors' limits. A whole Σ loses its correlations."""
@@ -128,8 +129,7 @@ class Assignment:
             return _SD
         if label in self._of_psi:
             return Prior(*self._of_psi[label].prior)
-        effect = label.parameter in ("association", "hazard_covariate")
-        return Prior("Normal", (0.0, EFFECT_SCALE if effect else LEVEL_SCALE))
+        return Prior("Normal", (0.0, _SCALES[label.parameter]))
 
     def _check_keys(self) -> None:
         """Refuse a prior whose key names no row of this model."""

@@ -11,7 +11,7 @@ These differ from the coordinates of the search for the maximum likelihood, in w
 pass through zero. A prior needs each parameter to have one image, and a Jacobian.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -30,6 +30,7 @@ from jc_jax.methods.bayes.factors import FactorPrior
 from jc_jax.methods.bayes.sampler import Target
 from jc_jax.runtime.arrays import Array, Float
 from jc_jax.runtime.kernel import Kernel
+from jc_jax.terms import Terms
 
 
 class PriorCells(NamedTuple):
@@ -192,16 +193,13 @@ def unfold(
 
 
 def log_posterior(
-    y: Array, data: PosteriorData, families: tuple[str, ...], **static: Any
+    y: Array, data: PosteriorData, families: tuple[str, ...], terms: Terms
 ) -> tuple[Array, list[tuple]]:
-    """The log-posterior, and for each group what `Quadrature.adapted` needs to move its nodes.
-
-    `static` holds the static arguments of `joint.evaluate`.
-    """
+    """The log-posterior, and for each group what `Quadrature.adapted` needs to move its nodes."""
     at, log_density = unfold(y, data.prior, families)
     fixed, by_group = lax.stop_gradient(at), []
     for group in data.groups:
-        evaluation = joint.evaluate(fixed, *group, **static)
+        evaluation = joint.evaluate(fixed, *group, terms=terms)
         # These products are zero, and carry the gradient that the likelihood has computed to y.
         carried = jax.tree.map(lambda g, a, b: jnp.vdot(g, a - b), evaluation.gradient, at, fixed)
         log_density += evaluation.log_likelihood + sum(jax.tree.leaves(carried))

@@ -8,7 +8,6 @@ import numpy as np
 
 from jc_jax.data.study import Study
 from jc_jax.design import Design
-from jc_jax.design.hazard.timeline import observe
 from jc_jax.design.parameters import StandardParameters
 from jc_jax.errors import DataError
 from jc_jax.guards.text import listing
@@ -60,16 +59,12 @@ class BayesEstimator(Estimator):
         self._likelihood = likelihood = Likelihood(design, study, self.observed, resources)
         self._assignment = Assignment(design, options.priors, _information(design, study))
         families = self._assignment.families
-        self._sampler = Sampler(TARGET, resources, **likelihood.static, families=families)
+        self._sampler = Sampler(TARGET, resources, terms=likelihood.terms, families=families)
         self._quadrature = self._affordable(likelihood.plain_quadrature(), 1)
 
     def _affordable(self, quadrature: Quadrature, refinement: int) -> Quadrature:
         """Take this refinement, or else the highest that `max_nodes` allows."""
         return quadrature.at_refinement(min(refinement, quadrature.finest(self._options.max_nodes)))
-
-    @property
-    def replicate_bytes(self) -> float:
-        return 0.0
 
     def replicates(self, numbers: Sequence[int], counts: np.ndarray) -> Replicates:
         raise DataError("method='bayes' has no bootstrap.")
@@ -87,11 +82,7 @@ class BayesEstimator(Estimator):
             points = draws[:: max(len(draws) // (2 * _TRIED), 1)]
             error = self._error(mode, points, quadrature)
             next_rule = None if error <= _TOLERANCE else self._finer(mode, points, quadrature)
-        estimate = self._estimate(mode, chains, quadrature, error)
-        details, warnings = time_rule.findings(self.design)
-        return replace(
-            estimate, details=estimate.details | details, warnings=(*estimate.warnings, *warnings)
-        )
+        return self._estimate(mode, chains, quadrature, error, time_rule)
 
     def _sample(self, mode: Mode, quadrature: Quadrature, schedule: Schedule) -> Chains:
         """Run the chains. They depend on the rule, but not on those that were tried before it."""
@@ -112,8 +103,7 @@ class BayesEstimator(Estimator):
         study, at = self._likelihood.study, self._parameters(mode.data.prior, mode.point.y)
         time_rule = TimeRule.sufficient(design, study, at)
         if time_rule.order != TimeRule().order:
-            observed = observe(design, study, time_rule.order)
-            self._likelihood = Likelihood(design, study, observed, self.resources)
+            self._likelihood = Likelihood.of(design, study, self.resources, time_rule.order)
             mode = self._mode()
         return mode, time_rule
 
@@ -158,9 +148,8 @@ class BayesEstimator(Estimator):
         if horseshoe or self.design.model.factors:  # There may be no maximum without a prior.
             sd = horseshoe.plain_scale if horseshoe else EFFECT_SCALE
             penalty = ElasticNet(np.ones(len(self.design.hazard.features)), 0.0, sd**-2)
-        search = Search(
-            Objective(likelihood, penalty), _TOLERANCE, max(self._options.max_nodes, 512)
-        )
+        max_nodes = max(self._options.max_nodes, 512)
+        search = Search(Objective(likelihood, penalty), _TOLERANCE, max_nodes)
         maximum = search.run_rounds(guess, likelihood.plain_quadrature())
         if maximum.run_off:
             raise DataError(maximum.run_off.complaint)
@@ -241,7 +230,7 @@ class BayesEstimator(Estimator):
         return quadrature
 
     def _estimate(
-        self, mode: Mode, chains: Chains, quadrature: Quadrature, error: float
+        self, mode: Mode, chains: Chains, quadrature: Quadrature, error: float, time_rule: TimeRule
     ) -> Estimate:
         """Summarise the chains, with their diagnostics and any warnings."""
         design, standard = self.design, self._parameters(mode.data.prior, chains.y)
@@ -265,6 +254,7 @@ class BayesEstimator(Estimator):
                 f"finer rule may move the estimates by up to {error:.2g} posterior SDs. Raise "
                 "max_nodes."
             )
+        time_details, time_warnings = time_rule.findings(design)
         # The maximum only starts the chains, so how its search ended is no fault of the fit.
         searched = Optimisation("posterior mode", "", Status.CONVERGED, mode.point.evaluations)
         return Estimate(
@@ -282,11 +272,12 @@ class BayesEstimator(Estimator):
                 "quadrature_dimensions": quadrature.rank,
                 "quadrature_nodes": quadrature.size,
                 "quadrature_error": error,
+                **time_details,
             },
             notes=(
                 "Estimates are posterior means; correlations are those of the mean covariance.",
             ),
-            warnings=tuple(warnings),
+            warnings=(*warnings, *time_warnings),
         )
 
     def _left_to_the_prior(self, theta: np.ndarray) -> list[int]:
@@ -297,7 +288,7 @@ class BayesEstimator(Estimator):
         """
         hazard, study = self.design.hazard, self.study
         counts = (study.by_cause(len(hazard.causes)) > 0).sum(axis=-1)
-        pinned, _ = divergence.pin_baselines(hazard, *counts)
+        pinned, _ = divergence.pin_baselines(hazard.baseline, *counts)
         mean, sd = np.abs(theta.mean(axis=(0, 1))), theta.std(axis=(0, 1))
         swayed = np.maximum(mean, sd) * sd > _SWAY * EFFECT_SCALE**2
         return np.flatnonzero(np.where(hazard.baseline.any(axis=1), pinned != 0, swayed)).tolist()

@@ -4,14 +4,22 @@ import math
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, asdict, dataclass
 from numbers import Real
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
 from jc_jax.errors import DataError
-from jc_jax.families import parameter_headings
 from jc_jax.guards.text import listing, quote
+from jc_jax.numerics.uncertainty import positive_parameters
 
+_POSITIVE_FAMILIES = {
+    "HalfNormal": ("scale",),
+    "HalfCauchy": ("scale",),
+    "Exponential": ("rate",),
+    "Gamma": ("concentration", "rate"),
+    "InverseGamma": ("concentration", "rate"),
+    "LogNormal": ("loc", "scale"),
+}
 FAMILIES = {
     "Normal": ("loc", "scale"),
     "StudentT": ("df", "loc", "scale"),
@@ -19,47 +27,19 @@ FAMILIES = {
     "Laplace": ("loc", "scale"),
     "Logistic": ("loc", "scale"),
     "Uniform": ("low", "high"),
-    "HalfNormal": ("scale",),
-    "HalfCauchy": ("scale",),
-    "Exponential": ("rate",),
-    "Gamma": ("concentration", "rate"),
-    "InverseGamma": ("concentration", "rate"),
-    "LogNormal": ("loc", "scale"),
+    **_POSITIVE_FAMILIES,
     "LKJ": ("dimension", "concentration"),
 }
 """The NumPyro distributions that a prior may be, with their arguments in order."""
-_POSITIVE_FAMILIES = (
-    "HalfNormal",
-    "HalfCauchy",
-    "Exponential",
-    "Gamma",
-    "InverseGamma",
-    "LogNormal",
-)
 _SIGNED_ARGUMENTS = ("loc", "low", "high")
-_SIGNED = (
-    "association",
-    "baseline",
-    "hazard_covariate",
-    "event_parameter",
-    "intercept",
-    "slope",
-    "curve",
-)
-_OF_MARKERS = ("marker_covariate", "trend_covariate", "visit_covariate")
+_OF_HAZARD = ("association", "baseline", "hazard_covariate", "event_parameter")
+OF_PATHS = ("intercept", "slope", "curve", "marker_covariate", "trend_covariate")
+_SIGNED = (*_OF_HAZARD, *OF_PATHS, "visit_covariate")
 
 
 def _positive() -> list[str]:
     """The positive parameters that take a prior. Thresholds do not, since they bound each other."""
-    of_families = [name for name in parameter_headings() if name != "threshold"]
-    return [
-        "var_intercept",
-        "var_slope",
-        "var_curve",
-        "residual_sd",
-        "residual_scale",
-        *of_families,
-    ]
+    return [name for name in positive_parameters() if name != "threshold"]
 
 
 @dataclass(frozen=True)
@@ -179,11 +159,8 @@ def _number(given: Any, name: str, owner: str) -> float:
     if getattr(given, "size", None) == 1:
         given = given.item()
     least = -1e100 if name in _SIGNED_ARGUMENTS else 1e-100
-    if (
-        isinstance(given, bool)
-        or not isinstance(given, Real)
-        or not least <= cast(float, given) <= 1e100
-    ):
+    is_real = isinstance(given, Real) and not isinstance(given, bool)
+    if not (is_real and least <= given <= 1e100):
         kind = "finite" if name in _SIGNED_ARGUMENTS else "positive"
         raise DataError(f"The {name} of {owner} must be one {kind} number, not {quote(given)}.")
     return float(given)
@@ -191,7 +168,7 @@ def _number(given: Any, name: str, owner: str) -> float:
 
 def _checked(key: str, prior: Prior | Horseshoe) -> Prior | Horseshoe:
     """Refuse a key that takes no prior, and a prior that does not suit its key."""
-    parameter, known = parameter_of(key), (*_SIGNED, *_OF_MARKERS, *_positive(), "correlation")
+    parameter, known = parameter_of(key), (*_SIGNED, *_positive(), "correlation")
     if parameter in ("threshold", "error_correlation"):
         raise DataError(
             f"{quote(key)} takes no prior of your own: its rows bound each other, and the default "

@@ -23,7 +23,7 @@ from jc_jax.methods.bayes.history import History
 from jc_jax.numerics.optimise import minimise
 from jc_jax.numerics.status import Status
 from jc_jax.runtime.arviz_import import import_arviz
-from jc_jax.runtime.kernel import SCRATCH, Kernel, device, width_of
+from jc_jax.runtime.kernel import SCRATCH, Kernel, on_cpu, width_of
 from jc_jax.runtime.progress import progress_bar
 from jc_jax.runtime.resources import Resources
 from jc_jax.runtime.threads import in_threads
@@ -32,6 +32,8 @@ _ROUNDS, _STEPS = 12, 60
 """The most rounds of the search for the mode, and the optimiser's steps in each."""
 _AT_ONCE = 8
 """The points that a thread evaluates in one call."""
+_WIDER = 1.5
+"""Chains start around the maximum, this many times as widely as its Hessian suggests."""
 
 
 class DensityPoint(NamedTuple):
@@ -158,9 +160,9 @@ class Sampler:
         generator: np.random.Generator,
         store: ChainStore | None = None,
     ) -> Chains:
-        """ChainRun the chains from points spread more widely than the posterior."""
+        """Run the chains from points spread more widely than the posterior."""
         import_arviz()  # The diagnostics need it, and a failure now loses no draws.
-        starts = mode.draw(generator, schedule.chains, widen=1.5)
+        starts = mode.draw(generator, schedule.chains, widen=_WIDER)
         starts[~np.isfinite(self.at(starts, mode.data).gradient).all(axis=1)] = mode.point.y
         first = self.at(starts, mode.data)
         start = nuts.empty((schedule.chains,), starts.shape[1])[0]._replace(
@@ -200,7 +202,7 @@ class Sampler:
 
         A vmap waits for its deepest tree, so on a CPU threads are the better way to share the work.
         """
-        workers = min(self._resources.workers, chains) if device().platform == "cpu" else 1
+        workers = min(self._resources.workers, chains) if on_cpu() else 1
         resources = replace(self._resources, workers=workers, vmap_width=self._asked_width)
         chain_bytes = SCRATCH * sum(np.asarray(leaf).nbytes for leaf in jax.tree.leaves(data))
         return min(width_of(resources, chain_bytes), chains), workers
@@ -208,7 +210,5 @@ class Sampler:
     def _ascend(
         self, points: np.ndarray, data: Any, preconditioner: np.ndarray, steps: int
     ) -> DensityPoint:
-        problems = points, np.full(len(points), steps)
-        return self._target.ascend(
-            problems, self._resources, (data, preconditioner), **self._static
-        )
+        problems, shared = (points, np.full(len(points), steps)), (data, preconditioner)
+        return self._target.ascend(problems, self._resources, shared, **self._static)

@@ -29,6 +29,8 @@ from jc_jax.model.options import check_choice
 from jc_jax.runtime.resources import Resources
 
 MAX_IMPUTATIONS = 100_000
+_STUDIED_FORMS = ("value", "slope", "average", "random_intercept", "random_slope")
+"""The forms of association for which `outcome` knows whether to warn of a bias."""
 MAX_PSEUDO_LIKELIHOOD_TERMS = 40
 """The most path terms, over all markers. The pseudo-likelihood's parameters grow as their square.
 """
@@ -143,6 +145,8 @@ class Calibration(Method):
 
     def check(self, model: Description, bootstrap: int) -> None:
         refuse_beyond_the_paper(model, "Calibration")
+        for association in (form for marker in model.markers for form in marker.associations):
+            check_choice(association.form, "association for calibration", _STUDIED_FORMS)
         start, *_, end = model.grid if isinstance(model.grid, tuple) else (0.0, math.inf)
         if early := [m.expression for m in model.markers if m.path.extent(start, end)[0] < start]:
             raise DataError(

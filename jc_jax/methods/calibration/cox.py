@@ -103,7 +103,7 @@ def maximise(
     # With a flat baseline in each interval, this is Breslow's estimate of its cumulative hazard.
     theta = jnp.nan_to_num(fit.estimate.hazard)
     total = jax.nn.logsumexp(predictor(theta) + jnp.log(exposure), axis=1)
-    pinned, _ = divergence.pin_baselines(regression, seen + exposure.sum(axis=1), seen)
+    pinned, _ = divergence.pin_baselines(baseline, seen + exposure.sum(axis=1), seen)
     estimate = fit.estimate._replace(
         hazard=divergence.with_finite_limits(widen(theta, jnp.log(seen) - total), pinned),
         diverging=with_baselines(fit.estimate.diverging),  # type: ignore[arg-type]

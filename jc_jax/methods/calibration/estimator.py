@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float
 
 from jc_jax.data.study import Study
 from jc_jax.design import Design
@@ -26,7 +25,6 @@ from jc_jax.numerics.status import Status
 from jc_jax.runtime import kernel, places
 from jc_jax.runtime.resources import Resources
 from jc_jax.runtime.threads import in_threads
-from jc_jax.runtime.width import at_width, width
 
 
 class CalibrationEstimator(Estimator):
@@ -110,12 +108,6 @@ class CalibrationEstimator(Estimator):
         imputed = jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
         return firsts[0]._replace(termination=termination), imputed
 
-    def analyse(self, series: Float[np.ndarray, "samples markers times subjects"]) -> Imputed:
-        """Run steps 3 to 5 on standardised series that other software drew, to compare them."""
-        reduced = self.inputs.schedule.reduce(series)
-        samples = reduced._replace(projection=places.padded(reduced.projection))
-        return program.analyses(samples, self.resources, (self.inputs,), plan=self.plan)
-
     def batch(self, numbers: Sequence[int], counts: np.ndarray) -> ReplicateInputs:
         """The program's arguments for some numbered replicates, which draw these `counts`."""
         padded = np.zeros((len(numbers), self.inputs.columns.shape[1]), dtype=int)
@@ -125,14 +117,15 @@ class CalibrationEstimator(Estimator):
 
     def run(self, batch: ReplicateInputs, inputs: ProgramInputs) -> tuple[FirstStep, Imputed]:
         """Call the program. The results have a first axis with an entry for each of the batch."""
-        resources = at_width(self.resources, self.replicate_bytes)
+        resources = kernel.at_width(self.resources, self.replicate_bytes)
         return program.replicates(batch, resources, (inputs,), plan=self.plan)
 
     @property
     def plan(self) -> ProgramPlan:
         """The program's static options, for the device of the calling thread."""
         options, block = self.options, kernel.block_size(self.inputs.columns.shape[1])
-        together = min(width(self.resources, self._imputation_bytes), options.imputations)
+        together = kernel.replicate_width(self.resources, self._imputation_bytes)
+        together = min(together, options.imputations)
         return ProgramPlan(options.combine, options.second_stage, block, together)
 
     @property
@@ -147,8 +140,7 @@ class CalibrationEstimator(Estimator):
     @property
     def _threads(self) -> int:
         """The number of threads that share the point estimate."""
-        on_cpu = kernel.device().platform == "cpu"
-        return self.resources.workers if on_cpu else 1
+        return self.resources.workers if kernel.on_cpu() else 1
 
     def _starting_at(self, model: GroupedModel) -> ProgramInputs:
         """The inputs with `model` as the start of step 1, or as its result if no pair is fitted."""

@@ -169,9 +169,8 @@ class MarginalModel(NamedTuple):
                 jnp.where(random[:, None] & random, spread / scale, identity)
             )
             # How far each eigenvector lies in each marker's random terms.
-            share = (
-                (vectors**2 * random[:, None]).reshape(*pair_schedule.random.shape, -1).sum(axis=1)
-            )
+            by_term = vectors**2 * random[:, None]
+            share = by_term.reshape(*pair_schedule.random.shape, -1).sum(axis=1)
             squares, freedom = _pure_noise(spread, moments.leftover[members], pair_schedule)
             score = squares / state.variance - freedom - (share * (1 - values).clip(0)).sum(axis=1)
             growth = score / (freedom + (share * (values < 1)).sum(axis=1))
@@ -187,22 +186,15 @@ class MarginalModel(NamedTuple):
         path = start.fixed_effects
         if self.constrained is not None:
             path = maps @ fitter.free_means(path, self.mean_maps[members])
-        end = lax.while_loop(
-            lambda state: (
-                (state.distance > (_MARGIN * TOLERANCE) ** 2) & (state.steps < _MOST_STEPS)
-            ),
-            step,
-            _PairState(
-                path, least_spread, start.residual_variance, jnp.array(np.inf), jnp.array(0)
-            ),
-        )
+        variance = start.residual_variance
+        first = _PairState(path, least_spread, variance, jnp.array(np.inf), jnp.array(0))
+        end = lax.while_loop(_PairState.is_unfinished, step, first)
         status = status_at(end.distance)
         covariance = (unmix * random) @ end.excess @ (unmix * random).T
         # With free means, the first step only confirms a closed form that is interior.
         evaluations = end.steps - (self.constrained is None)
-        return GroupedModel(end.path, covariance[None], end.variance), Termination(
-            status, evaluations
-        )
+        model = GroupedModel(end.path, covariance[None], end.variance)
+        return model, Termination(status, evaluations)
 
 
 class _PairState(NamedTuple):
@@ -215,6 +207,10 @@ class _PairState(NamedTuple):
     distance: Array
     """The squared length of the last step, in standard errors."""
     steps: Array
+
+    def is_unfinished(self) -> Array:
+        """Whether the last step was too long to stop at, and another is allowed."""
+        return (self.distance > (_MARGIN * TOLERANCE) ** 2) & (self.steps < _MOST_STEPS)
 
 
 def _pure_noise(spread: Array, leftover: Array, schedule: GridSchedule) -> tuple[Array, Array]:

@@ -210,9 +210,8 @@ def _strong(design: Design, parameters: UserParameters) -> tuple[str, ...]:
     aₖ'γ in interval k, for the loadings aₖ of the random effects γ, so the SD is √mean(aₖ'Σaₖ).
     """
     hazard, standard = design.hazard, design.to_standard(parameters)
-    assert standard.markers is not None
     loading = hazard.loading.weighted(standard.hazard)
-    spread = np.sqrt(np.vecdot(loading @ standard.markers.covariance, loading).mean().clip(0))
+    spread = np.sqrt(np.vecdot(loading @ standard.mixed.covariance, loading).mean().clip(0))
     least, loss = _STRONG["cox" if hazard.link.ratio else "probit"]
     if parameters.limit[hazard.associations].any() or not spread > least:
         return ()

@@ -66,7 +66,7 @@ def maximise(
     """Maximise the likelihood, and give the fit in α with a start for later fits in θ."""
     events = rows.weight * rows.failed
     pinned, informative = divergence.pin_baselines(
-        regression, rows.weight.sum(axis=1), events.sum(axis=1)
+        regression.baseline, rows.weight.sum(axis=1), events.sum(axis=1)
     )
     weights = events @ rows.products.T / events.sum().clip(1)
     mean = jnp.tensordot(terms.error, weights, 2)

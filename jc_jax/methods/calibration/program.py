@@ -231,14 +231,3 @@ def analyse(
         start,
         likelihood if plan.second_stage == "sampled_probit" else None,
     )
-
-
-def analyse_everyone(
-    drawn: series.ReducedSeries, inputs: ProgramInputs, plan: ProgramPlan
-) -> Imputed:
-    """Steps 3 to 5 for the data as they are, on series that the caller supplies."""
-    counts = (jnp.arange(inputs.columns.shape[1]) < inputs.subjects).astype(int)
-    return analyse(drawn, Resample.of(counts, inputs), inputs, plan)
-
-
-analyses = kernel.Kernel(analyse_everyone)

@@ -58,14 +58,6 @@ class GridSchedule(NamedTuple):
         """The covariance of the noise in Q'x, with a block σ²I for each marker."""
         return jnp.repeat(variance, self.present.shape[1]) * np.eye(len(self.root))
 
-    def reduce(
-        self, series: Float[np.ndarray, "samples markers times subjects"]
-    ) -> "ReducedSeries":
-        """Reduce whole series, such as another program drew, to the form that step 2 gives."""
-        projection = self.q.mT @ series
-        leftover = ((series - self.q @ projection) ** 2).sum(axis=(2, 3))
-        return ReducedSeries(projection.reshape(len(series), len(self.root), -1), leftover)
-
 
 class ReducedSeries(NamedTuple):
     """All that steps 3 and 4 need of the series."""

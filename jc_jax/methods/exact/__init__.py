@@ -4,24 +4,20 @@ from dataclasses import KW_ONLY, dataclass
 from numbers import Real
 from typing import Any, ClassVar
 
-import numpy as np
-
 from jc_jax.data.study import Study
 from jc_jax.design import Design
-from jc_jax.design.parameters import UserParameters
 from jc_jax.errors import DataError
 from jc_jax.guards.numbers import whole_number
 from jc_jax.guards.text import quote
-from jc_jax.methods.base import Estimator, Method, refuse_unknown_past
+from jc_jax.methods.base import Estimator, JointLikelihoodMethod
 from jc_jax.methods.exact.penalty import Penalty, as_penalty
-from jc_jax.model.description import Description
 from jc_jax.runtime.resources import Resources
 
 __all__ = ["Exact", "Penalty"]
 
 
 @dataclass(frozen=True)
-class Exact(Method):
+class Exact(JointLikelihoodMethod):
     """Maximise the joint likelihood of the markers and the events.
 
     The fit has Wald intervals and a log-likelihood, and needs no bootstrap. The integral over the
@@ -65,10 +61,6 @@ class Exact(Method):
         object.__setattr__(self, "tolerance", float(self.tolerance))
 
     @property
-    def default_bootstrap(self) -> int:
-        return 0
-
-    @property
     def is_penalised(self) -> bool:
         return self.penalty is not None and self.penalty.strength != 0
 
@@ -91,19 +83,9 @@ class Exact(Method):
             "quadrature, which was checked against a finer rule."
         ) + (f" {self.penalty.explain()}" if self.is_penalised else "")
 
-    def check(self, model: Description, bootstrap: int) -> None:
-        refuse_unknown_past(model)
-
     def estimator(self, design: Design, study: Study, seed: int, resources: Resources) -> Estimator:
         from jc_jax.methods.exact.estimator import ExactEstimator
         from jc_jax.methods.exact.penalised.estimator import PenalisedEstimator
 
         kind = PenalisedEstimator if self.is_penalised else ExactEstimator
         return kind(design, study, seed, resources, self)
-
-    def subject_log_likelihood(
-        self, design: Design, study: Study, draws: UserParameters
-    ) -> np.ndarray:
-        from jc_jax.likelihood.pointwise import subject_log_likelihood
-
-        return subject_log_likelihood(design, study, draws)

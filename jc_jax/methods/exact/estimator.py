@@ -8,7 +8,7 @@ import numpy as np
 
 from jc_jax.data.study import Histories, Study
 from jc_jax.design import Design
-from jc_jax.design.hazard.timeline import observe, remeasured
+from jc_jax.design.hazard.timeline import remeasured
 from jc_jax.design.parameters import UserParameters
 from jc_jax.likelihood import divergence
 from jc_jax.likelihood.coordinates import Position, locate
@@ -20,7 +20,7 @@ from jc_jax.methods.base import Estimate, Estimator, Optimisation, Replicates, g
 from jc_jax.methods.exact import Exact
 from jc_jax.methods.exact.inference import subspace, wald
 from jc_jax.methods.exact.inference.caveats import Caveats
-from jc_jax.methods.exact.inference.jackknife import ONE_CLUSTER, Jackknife
+from jc_jax.methods.exact.inference.jackknife import Jackknife
 from jc_jax.methods.exact.inference.sandwich import sandwich
 from jc_jax.methods.exact.search import factor_start
 from jc_jax.methods.exact.search.guess import first_guess
@@ -57,10 +57,6 @@ class ExactEstimator(Estimator):
         self.observed, self.cohort = self._likelihood.arrangement.observed, self._likelihood.cohort
         self._start: tuple[Position, Quadrature] | None = None
         self._hessian: Hessian | None = None
-
-    @property
-    def replicate_bytes(self) -> float:
-        return 8.0 * (self._likelihood.subjects + 2 * len(self.design.table.labels))
 
     def point(self) -> Estimate:
         objective, maximum, time_rule = self._maximise_study()
@@ -109,8 +105,7 @@ class ExactEstimator(Estimator):
         time_rule = TimeRule.sufficient(design, study, maximum.point.position.parameters)
         if time_rule.order != TimeRule().order:
             self._start = maximum.point.position, maximum.rough or maximum.point.quadrature
-            observed = observe(design, study, time_rule.order)
-            self._likelihood = Likelihood(design, study, observed, self.resources)
+            self._likelihood = Likelihood.of(design, study, self.resources, time_rule.order)
             objective = self._objective()
             maximum = self._maximise(objective, needs_hessian=True)
         return objective, maximum, time_rule
@@ -130,14 +125,18 @@ class ExactEstimator(Estimator):
         hessian = maximum.hessian or _affordable_hessian(objective, point, caveats)
         self._hessian = hessian._replace(draw_rest=None)  # A process pool cannot take a closure.
         jackknife = weighted = None
-        if self.study.cluster is not None:
-            jackknife = Jackknife(likelihood, point, hessian, self.study.cluster)
-            estimate = self._with_clusters(estimate, jackknife)
+        if (cluster := self.study.cluster) is not None:
+            jackknife = Jackknife(likelihood, point, hessian, cluster)
+            freedom, (flags, warnings) = jackknife.adjustment.freedom, jackknife.lone_rows()
+            of_hazard = freedom[: len(design.hazard.labels)]
+            details = cluster_details(cluster, self.study.weight, of_hazard)
+            estimate = replace(
+                estimate, freedom=freedom, flags=flags, details=details, warnings=warnings
+            )
         elif self.study.weight is not None:
             weighted = sandwich(likelihood, point, hessian)
-            estimate = replace(
-                estimate, details={"degrees_of_freedom": weighted.degrees_of_freedom}
-            )
+            details = {"degrees_of_freedom": weighted.degrees_of_freedom}
+            estimate = replace(estimate, details=details)
         rng = generator(self.seed, "exact")
         normal = wald.approximate(design, point.position, hessian, rng, jackknife or weighted)
         caveats.add_flat(normal.flat)
@@ -149,16 +148,6 @@ class ExactEstimator(Estimator):
             std_error=np.where(caveats.no_error, np.nan, normal.std_error),
             draws=self._parameters(likelihood, maximum, normal.draws[None]),
             hazard_covariance=root.T @ root if design.model.competes else None,
-        )
-
-    def _with_clusters(self, estimate: Estimate, jackknife: Jackknife) -> Estimate:
-        freedom, (lone_rows, warnings) = jackknife.adjustment.freedom, jackknife.lone_rows()
-        return replace(
-            estimate,
-            freedom=freedom,
-            flags=dict.fromkeys(lone_rows, ONE_CLUSTER),
-            details=cluster_details(self.study, freedom[: len(self.design.hazard.labels)]),
-            warnings=warnings,
         )
 
     def point_near(self, parameters: UserParameters) -> Estimate:

@@ -23,11 +23,9 @@ from jc_jax.errors import DataError
 from jc_jax.guards.text import counted, listing
 from jc_jax.likelihood import divergence
 from jc_jax.methods.base import Estimate, Estimator, Optimisation, Replicates
-from jc_jax.methods.leverage import Regressors
+from jc_jax.methods.leverage import Regressors, with_freedom
 from jc_jax.methods.observed import partial_likelihood
-from jc_jax.methods.observed.clusters import with_freedom
 from jc_jax.methods.two_stage import second_stage
-from jc_jax.model.curves import Spline
 from jc_jax.numerics.status import Status
 from jc_jax.runtime.resources import Resources
 
@@ -111,10 +109,6 @@ class CoxEstimator(Estimator):
             "other methods use it.",
         )
 
-    @property
-    def replicate_bytes(self) -> float:
-        return 8.0 * len(self.study.event)
-
     def point(self) -> Estimate:
         fit = self._fit(np.ones(len(self.study.event), dtype=int))
         if fit.status == Status.CONVERGED:
@@ -174,11 +168,12 @@ class CoxEstimator(Estimator):
 def _cut(design: Design, study: Study) -> Iterator[_FollowUp]:
     """Cut follow-up into spells, for a batch of subjects and one cause at a time.
 
-    The regressors of a spell are those at its end, where any event is.
+    The regressors of a spell are those at its end, where any event is. A coefficient that changes
+    smoothly makes every event time the end of a spell.
     """
     forms = [feature.association for feature in design.hazard.features]
     events: Sequence[float] = ()
-    if any(isinstance(form.over_time, Spline) for form in forms):
+    if any(form.over_time and form.over_time.is_smooth for form in forms):
         events = np.unique(study.event_time[study.event]).tolist()
     if len(events) * len(study.event) > _MOST_PAIRS:
         raise DataError(

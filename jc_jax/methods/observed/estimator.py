@@ -14,8 +14,7 @@ from jc_jax.design.identifiability.rank import check_rank
 from jc_jax.errors import DataError
 from jc_jax.guards.text import counted, listing
 from jc_jax.methods.base import Estimate, Estimator, Optimisation, Replicates
-from jc_jax.methods.leverage import Regressors
-from jc_jax.methods.observed.clusters import with_freedom
+from jc_jax.methods.leverage import Regressors, with_freedom
 from jc_jax.methods.two_stage import second_stage
 from jc_jax.numerics.status import Status
 from jc_jax.runtime.resources import Resources

@@ -1,4 +1,7 @@
-"""The result that every fit of a second stage gives, whether it runs in NumPy or in JAX."""
+"""The result that every fit of a second stage gives, whether it runs in NumPy or in JAX.
+
+It stands apart from `hazard`, so that the fit in NumPy can be imported without JAX.
+"""
 
 from typing import Any, NamedTuple
 

@@ -46,9 +46,9 @@ def fit_plain(
 ) -> HazardFit:
     """Fit the hazard to each sample, taking the markers' values as free of error.
 
-    The arrays are those of `hazard.Rows` and `hazard.Terms`: `matrix` is the design, and `varying`
-    holds `pick` and the varying values. Only `weight` needs the axis of samples. With no `start`,
-    each fit begins at a constant hazard.
+    The arrays are those of `hazard.PersonPeriods` and `hazard.SharedDesign`: `matrix` is the
+    design, and `varying` holds `pick` and the varying values. Only `weight` needs the axis of
+    samples. With no `start`, each fit begins at a constant hazard.
     """
 
     def per_sample(array: np.ndarray, axes: int) -> np.ndarray:
@@ -56,7 +56,7 @@ def fit_plain(
 
     (samples, intervals, subjects), (pick, values) = weight.shape, varying
     at_risk, events = weight.sum(axis=-1), (weight * failed).sum(axis=-1)
-    pinned, informative = divergence.pin_baselines(design.hazard, at_risk, events)
+    pinned, informative = divergence.pin_baselines(design.hazard.baseline, at_risk, events)
     if not informative.all():
         weight = weight * informative[..., None]
     if start is None:

@@ -29,8 +29,12 @@ def baseline_kind(hazard: HazardDesign) -> Kind:
         return "weibull"
     if all(len(names) == 1 for cause in hazard.causes for names in cause.baseline_names):
         return "constant"
-    is_spline = any(place.startswith("at ") for place in baseline_places(hazard))
-    return "spline" if is_spline else "pieces"
+    places = baseline_places(hazard)
+    if any(place.startswith("at ") for place in places):
+        return "spline"
+    if not all(place.startswith("(") for place in places):
+        raise NotImplementedError(f"A baseline with the rows {places} has no description.")
+    return "pieces"
 
 
 def uses_midpoints(hazard: HazardDesign) -> bool:

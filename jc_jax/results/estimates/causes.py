@@ -47,8 +47,8 @@ def compare_causes(rows: FitRows) -> pd.DataFrame:
         [(labels[j].parameter, labels[j].term, labels[j].cause, labels[k].cause) for j, k in pairs],
         columns=["parameter", "term", "cause", "other"],
     )
-    figures = np.where(unsound, np.nan, [*spread, p_value])
-    names = "std_error", "conf_low", "conf_high", "p_value"
-    table = table.assign(difference=difference, **dict(zip(names, figures, strict=True)))
+    figures = spread.columns() | {"p_value": p_value}
+    figures = {name: np.where(unsound, np.nan, values) for name, values in figures.items()}
+    table = table.assign(difference=difference, **figures)
     of_rows = rows.record.estimate.freedom
     return table if of_rows is None else table.assign(df=of_rows[weaker])

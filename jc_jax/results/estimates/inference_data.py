@@ -22,10 +22,8 @@ _SAMPLE = ("chain", "draw")
 
 def has_subject_likelihood(rows: FitRows) -> bool:
     """Whether the draws are a posterior, by a method that has a likelihood for each subject."""
-    is_overridden = (
-        type(rows.record.method).subject_log_likelihood is not Method.subject_log_likelihood
-    )
-    return is_overridden and rows.source == "posterior"
+    function = type(rows.record.method).subject_log_likelihood
+    return function is not Method.subject_log_likelihood and rows.source == "posterior"
 
 
 def to_arviz(rows: FitRows, study: Study | None) -> Any:

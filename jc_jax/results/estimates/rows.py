@@ -1,5 +1,6 @@
 """Each row's estimate, uncertainty and caveats: the source of every table and forest plot."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal
@@ -179,10 +180,8 @@ class FitRows:
         if not self.record.method.is_penalised:
             return self.caveats
         words = "penalised" + ": the range is no confidence interval" * (self.source == "bootstrap")
-        marked = zip(np.isin(self.parameter, EFFECTS), self.caveats, strict=True)
-        return [
-            "; ".join(filter(None, [words * bool(is_effect), rest])) for is_effect, rest in marked
-        ]
+        marks = [words if parameter in EFFECTS else "" for parameter in self.parameter]
+        return ["; ".join(filter(None, both)) for both in zip(marks, self.caveats, strict=True)]
 
     @cached_property
     def caveats(self) -> list[str]:
@@ -231,18 +230,20 @@ class FitRows:
         with np.errstate(over="ignore"):
             return dict(zip(names, np.exp(logs), strict=True))
 
+    def term_columns(self, rows: Iterable[int]) -> dict[str, list[str]]:
+        """The column ``term`` for some rows, and the column ``cause`` if the causes have names."""
+        labels = [self.labels[row] for row in rows]
+        terms, causes = [label.term for label in labels], [label.cause for label in labels]
+        return {"term": terms, "cause": causes} if any(causes) else {"term": terms}
+
     def frame(self, level: float) -> pd.DataFrame:
         """The table of `Fit.tidy`. An optional column appears only if it applies to the fit."""
         spread = self.spread if level == self.level else self._spread_at(level)
-        causes = [label.cause for label in self.labels]
         columns = {
             "parameter": [label.parameter for label in self.labels],
-            "term": [label.term for label in self.labels],
-            **({"cause": causes} if any(causes) else {}),
+            **self.term_columns(range(len(self.labels))),
             "estimate": self.estimate,
-            "std_error": spread.std_error,
-            "conf_low": spread.low,
-            "conf_high": spread.high,
+            **spread.columns(),
             **self.ratios(spread),
         }
         if self.source in ("wald", "bootstrap") and not self.record.method.is_penalised:

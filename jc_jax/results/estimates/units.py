@@ -6,10 +6,9 @@ from jc_jax.design import Design
 from jc_jax.design.hazard.features import Feature
 from jc_jax.design.markers.covariance import Covariance, entries
 from jc_jax.methods.record import Record
+from jc_jax.model.association import FORMS
 from jc_jax.model.description import Description
 
-RATES = ("slope", "random_slope")
-"""The forms whose coefficient changes with the unit of time."""
 _QUANTITIES = {
     "value": "{}",
     "slope": "the slope of {}",
@@ -24,6 +23,11 @@ def quantity(form: str, of: str) -> str:
     return _QUANTITIES[form].format(of)
 
 
+def is_rate(feature: Feature) -> bool:
+    """Whether an association's coefficient changes with the unit of time."""
+    return FORMS[feature.association.form].measures == "rate"
+
+
 def unit(design: Design, feature: Feature) -> str:
     """The unit of an association in words, such as "per unit of the marker's log odds"."""
     form = feature.association.form
@@ -31,7 +35,7 @@ def unit(design: Design, feature: Feature) -> str:
     if scale := _link_scale(design, feature):
         what = f"the marker's {scale}"
     words = "per unit of " + quantity(form, what)
-    if form in RATES:
+    if is_rate(feature):
         words += f" (marker units per {time_unit(design.model)})"
     if feature.column:
         is_number = _is_number(design, feature.column)
@@ -104,7 +108,7 @@ def _reference_times(record: Record, feature: Feature) -> np.ndarray:
     design, entry = record.design, record.usage.median_entry
     if feature.interval is not None:
         return design.hazard.times[[feature.interval]]
-    if feature.association.form not in RATES:
+    if not is_rate(feature):
         start = design.paths.span[0] if entry is None else np.clip(entry, *design.paths.span)
         return np.array([start + feature.association.lag])
     if design.model.is_continuous:

@@ -89,15 +89,12 @@ def _split_repeats(
     sections: list[list[Block]], *, by_this_cell: bool
 ) -> tuple[list[list[Block]], list[Block]]:
     """Take out the warnings that a notebook showed when they were raised, and return both parts."""
-    repeats: list[Block] = [
-        block
-        for section in sections
-        for block in section
-        if isinstance(block, Paragraph)
-        and was_shown_in_notebook(
-            block.text.removeprefix(WARNING_PREFIX), by_this_cell=by_this_cell
-        )
-    ]
+
+    def was_shown(block: Block) -> bool:
+        text = block.text.removeprefix(WARNING_PREFIX) if isinstance(block, Paragraph) else ""
+        return was_shown_in_notebook(text, by_this_cell=by_this_cell)
+
+    repeats = [block for section in sections for block in section if was_shown(block)]
     return [[block for block in section if block not in repeats] for section in sections], repeats
 
 
@@ -154,22 +151,17 @@ def as_html(sections: Iterable[Sequence[Block]]) -> str:
 def _html(block: Block) -> str:
     """Set one block as an HTML paragraph or table, with all its text escaped."""
     if isinstance(block, Paragraph):
-        text = escape(block.text)
-        return (
-            f'<p class="{block.style}">{f"<b>{text}</b>" if block.style == "title" else text}</p>'
-        )
+        text = f"<b>{escape(block.text)}</b>" if block.style == "title" else escape(block.text)
+        return f'<p class="{block.style}">{text}</p>'
+    sides = ["left" if side == "<" else "right" for side in block.sides]
 
     def line(cells: Sequence[str], tag: str) -> str:
         if len(cells) == 1:
             span = f'colspan="{len(block.header)}" style="text-align:left"'
             return f'<tr class="group"><th {span}>{escape(cells[0])}</th></tr>'
-        sides = ["left" if side == "<" else "right" for side in block.sides]
-        return "<tr>{}</tr>".format(
-            "".join(
-                f'<{tag} style="text-align:{side}">{escape(cell)}</{tag}>'
-                for cell, side in zip(cells, sides, strict=True)
-            )
-        )
+        aligned = zip(map(escape, cells), sides, strict=True)
+        parts = [f'<{tag} style="text-align:{side}">{cell}</{tag}>' for cell, side in aligned]
+        return f"<tr>{''.join(parts)}</tr>"
 
     body = "\n".join(line(row, "td") for row in block.rows)
     return (

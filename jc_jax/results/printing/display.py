@@ -177,17 +177,11 @@ def _ratios(rows: FitRows, ratio: str, of_cause: str, entries: list[str | int]) 
     body = [[entry] if isinstance(entry, str) else cells(entry) for entry in entries]
     # One unit of a slope may be far more than any subject has, above all with time in days.
     features = rows.record.design.hazard.features
-    rates = [j for j, feature in enumerate(features) if feature.association.form in units.RATES]
-    if rates := [j for j in rates if j in entries]:
+    rates = [j for j, feature in enumerate(features) if units.is_rate(feature) and j in entries]
+    if rates:
         sds = units.standard_deviations(rows.record)
         if per_sd := [cells(row, sds[row]) for row in rates if np.isfinite(sds[row])]:
             body += [["Associations with a slope, per SD between subjects"], *per_sd]
-    name = ratio.replace("_", " ")
-    header = [
-        f"{name.capitalize()}s{of_cause}",
-        name,
-        f"{percent(rows.level)} interval",
-        "p-value",
-        "",
-    ]
+    name, limits = ratio.replace("_", " "), f"{percent(rows.level)} interval"
+    header = [f"{name.capitalize()}s{of_cause}", name, limits, "p-value", ""]
     return TextTable(header, body, "<.>.<").without_empty_columns()

@@ -64,39 +64,30 @@ def marker_sections(
         correlations = _correlations(rows, list(Names(markers).effects.values()), brief)
     if shown is not None:
         some = f"The {len(shown)} of {len(markers):,} markers with the strongest associations."
-        return [
-            [_markers_briefly(rows, shown)[0], Paragraph(f"{some} The tidy table has all.")],
-            correlations,
-        ]
+        note = Paragraph(f"{some} The tidy table has all.")
+        return [[_markers_briefly(rows, shown), note], correlations]
+    headings = _HEADINGS | parameter_headings()
     if brief and len(markers) > _MOST_MARKERS_IN_FULL:
-        return [_markers_briefly(rows, markers), correlations]
-    return [
-        [estimate_table(rows, "Markers", grouped(rows, _HEADINGS | parameter_headings()))],
-        correlations,
-    ]
+        others = sum(kind in headings and kind not in _BRIEF_COLUMNS for kind in rows.parameter)
+        more = f", and {counted(others, 'more rows')} on the markers" if others else ""
+        note = Paragraph(f"The tidy table has these estimates in full{more}.")
+        return [[_markers_briefly(rows, markers), note], correlations]
+    return [[estimate_table(rows, "Markers", grouped(rows, headings))], correlations]
 
 
-def _markers_briefly(rows: PrintableRows, markers: Sequence[Marker]) -> list[Block]:
-    """A table with a line of point estimates for each marker, and a note on what it omits."""
+def _markers_briefly(rows: PrintableRows, markers: Sequence[Marker]) -> TextTable:
+    """A table with a line of point estimates for each marker."""
     position = {(label.parameter, label.term): row for row, label in enumerate(rows.labels)}
     body = []
     for marker in markers:
         shown = [position.get((parameter, marker.expression)) for parameter in _BRIEF_COLUMNS]
-        notes = dict.fromkeys(
-            rows.notes[row] for row in shown if row is not None and rows.notes[row]
-        )
+        notes = dict.fromkeys(rows.notes[row] for row in shown if row is not None)
         values = [
             "" if row is None else number(rows.estimate[row], places(rows, row)) for row in shown
         ]
-        body.append([marker.name, *values, "; ".join(notes)])
-    others = sum(kind in _HEADINGS and kind not in _BRIEF_COLUMNS for kind in rows.parameter)
-    more = f", and {counted(others, 'more rows')} on the markers" if others else ""
-    return [
-        TextTable(
-            ["Markers", *_BRIEF_COLUMNS.values(), ""], body, "<.....<"
-        ).without_empty_columns(),
-        Paragraph(f"The tidy table has these estimates in full{more}."),
-    ]
+        body.append([marker.name, *values, "; ".join(filter(None, notes))])
+    header = ["Markers", *_BRIEF_COLUMNS.values(), ""]
+    return TextTable(header, body, "<.....<").without_empty_columns()
 
 
 def _correlations(rows: PrintableRows, effects: list[str], brief: bool) -> list[Block]:

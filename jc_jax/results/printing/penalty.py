@@ -74,21 +74,12 @@ def path_of(rows: FitRows) -> PenaltyPath:
     return path
 
 
-def _term_columns(rows: FitRows, chosen: np.ndarray) -> dict[str, list[str]]:
-    """The column ``term`` for some rows, and the column ``cause`` if the causes have names."""
-    labels = [rows.labels[j] for j in chosen]
-    causes = [label.cause for label in labels]
-    return {"term": [label.term for label in labels], **({"cause": causes} if any(causes) else {})}
-
-
 def selection(rows: FitRows) -> pd.DataFrame:
     """The table of `Fit.selection`: the associations of a penalised fit, the strongest first."""
     path, order = path_of(rows), strongest_first(rows)
     estimate = rows.estimate[order]
     columns = {"estimate": estimate, "per_sd": estimate * path.sd[order], "selected": estimate != 0}
-    return pd.DataFrame(
-        {**_term_columns(rows, order), **columns, "frequency": path.frequency[order]}
-    )
+    return pd.DataFrame({**rows.term_columns(order), **columns, "frequency": path.frequency[order]})
 
 
 def path_table(rows: FitRows) -> pd.DataFrame:
@@ -98,7 +89,7 @@ def path_table(rows: FitRows) -> pd.DataFrame:
     return pd.DataFrame(
         {
             "strength": path.strength[step],
-            **_term_columns(rows, association),
+            **rows.term_columns(association),
             "estimate": path.estimate.ravel(),
             "per_sd": (path.estimate * path.sd).ravel(),
             "deviance": path.deviance[step],

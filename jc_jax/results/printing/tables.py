@@ -66,14 +66,11 @@ def places(rows: PrintableRows, row: int) -> int:
 
     With no standard error, a Monte Carlo error above a tenth of the estimate sets them.
     """
-    std_error, monte_carlo = rows.spread.std_error[row], rows.monte_carlo_error
-    if (
-        np.isfinite(std_error)
-        or monte_carlo is None
-        or not monte_carlo[row] > abs(rows.estimate[row]) / 10
-    ):
-        return decimals(rows.estimate[row], std_error)
-    return decimals(10 * monte_carlo[row])
+    estimate, std_error = rows.estimate[row], rows.spread.std_error[row]
+    monte_carlo = np.nan if rows.monte_carlo_error is None else rows.monte_carlo_error[row]
+    if not np.isfinite(std_error) and monte_carlo > abs(estimate) / 10:
+        return decimals(10 * monte_carlo)
+    return decimals(estimate, std_error)
 
 
 def estimate_table(

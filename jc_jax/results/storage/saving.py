@@ -215,10 +215,8 @@ def _check_strata(model: Description, coding: Coding) -> None:
     _require(levels and sizes == [levels] * len(model.causes), "its strata are not the model's")
     for stratum in (stratum for strata in coding.strata for stratum in strata):
         for times in (stratum.follow_up, stratum.knots or (), stratum.deciles or ()):
-            bounded = (coding.grid[0], *times, coding.grid[-1])
-            _require(
-                all(a <= b for a, b in pairwise(bounded)), "a stratum's times are not in order"
-            )
+            steps = pairwise((coding.grid[0], *times, coding.grid[-1]))
+            _require(all(a <= b for a, b in steps), "a stratum's times are not in order")
         _require(stratum.knots != (), "a stratum has no knots")
 
 
@@ -227,15 +225,12 @@ def _check_markers(model: Description, document: _SavedDocument) -> None:
     coding, count = document.coding, len(model.markers)
     sizes = {len(coding.markers), len(document.usage.beyond_limits)}
     _require(sizes <= {0, count}, "its markers are not the model's")
-    for p, (marker, (mean, _)) in enumerate(
-        zip(model.markers, document.scaling.markers, strict=False)
-    ):
+    scaled = zip(model.markers, document.scaling.markers, strict=False)
+    for p, (marker, (mean, _)) in enumerate(scaled):
         marker_coding, family = coding.of_marker(p), marker.distribution
         levels = len(marker_coding.levels or ())
-        allowed = range(2, marker.distribution.max_levels + 1)
-        _require(
-            levels in allowed if family.has_levels else not levels, "its levels are not the model's"
-        )
+        allowed = range(2, family.max_levels + 1) if family.has_levels else [0]
+        _require(levels in allowed, "its levels are not the model's")
         names = tuple(covariate.expression for covariate in marker_coding.covariates)
         _require(names == marker.visit_covariates, "its visit covariates are not the model's")
         _require(np.isfinite(family.standard(mean, 1.0)).all(), "its scaling is not finite")

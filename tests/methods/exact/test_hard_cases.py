@@ -71,12 +71,12 @@ def test_other_units_give_the_same_fit(visits, fit, factor, offset, unit):
 
 
 def test_a_study_of_another_size_compiles_nothing(fit):
-    compiled = set(executables._held)
+    compiled = set(executables._in_memory)
     other = exact(simulated(1420, association=2.5, baseline=-5))
     assert (
         other.diagnostics.details["quadrature_nodes"] > fit.diagnostics.details["quadrature_nodes"]
     )
-    assert not [key for key in set(executables._held) - compiled if key[0] is KERNEL]
+    assert not [key for key in set(executables._in_memory) - compiled if key[0] is KERNEL]
 
 
 def test_each_subjects_likelihood_takes_no_finer_rule_than_it_needs(fit):

@@ -39,7 +39,7 @@ def evaluated(likelihood):
 def test_other_covariates_knots_and_subjects_compile_nothing():
     visits = jc.datasets.pbc()
     evaluated(likelihood_of(MODEL, visits))
-    compiled, seen = set(executables._held), set()
+    compiled, seen = set(executables._in_memory), set()
     for change in (
         {"covariates": ()},
         {"covariates": ["age", "sex", "trt"]},
@@ -50,7 +50,7 @@ def test_other_covariates_knots_and_subjects_compile_nothing():
         likelihood = likelihood_of(replace(MODEL, **change), visits[visits.id > len(seen)])
         seen.add((len(evaluated(likelihood).gradient), *likelihood.cohort.basis.shape))
     assert len(seen) == 5
-    assert set(executables._held) == compiled
+    assert set(executables._in_memory) == compiled
 
 
 @pytest.mark.parametrize(

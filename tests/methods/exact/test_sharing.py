@@ -83,7 +83,7 @@ def test_the_kernel_lowers_for_cuda():
     likelihood = likelihood_of(exact(simulated(150)))
     (part,) = likelihood.in_blocks(likelihood.plain_quadrature())
     leaves, tree = jax.tree.flatten((*first_guess(likelihood), part))
-    evaluate = parts.KERNEL.plain(**likelihood.static)
+    evaluate = parts.KERNEL.plain(terms=likelihood.terms)
     flat = jax.jit(lambda *arrays: jax.tree.leaves(evaluate(*tree.unflatten(arrays))))
     with kernel.jax_settings():
         assert jax.export.export(flat, platforms=["cuda"])(*leaves).platforms == ("cuda",)

@@ -12,6 +12,7 @@ from jc_jax.guards.text import listing, quote
 from jc_jax.likelihood.study.likelihood import Likelihood
 from jc_jax.methods.exact.inference.subspace import SETTLED
 from jc_jax.methods.exact.search.verdict import Maximum
+from jc_jax.methods.flags import RowFlags
 from jc_jax.numerics.status import Status
 
 _ZERO = 1e-7
@@ -24,24 +25,15 @@ _HALF_CHI_SQUARED = 1.92
 """The loss of log-likelihood at the limits of a 95% interval."""
 
 
-class Caveats:
-    """The flags, warnings and diagnostics of one fit.
-
-    Attributes
-    ----------
-    no_error : bool array [rows]
-        The rows for which a standard error has no meaning.
-    """
+class Caveats(RowFlags):
+    """The flags, warnings, `notes` and diagnostic `details` of one maximum."""
 
     def __init__(self, likelihood: Likelihood, maximum: Maximum, estimates: np.ndarray) -> None:
+        super().__init__(likelihood.design.table.labels, most_named=5)
         self._design, self._maximum = likelihood.design, maximum
         self._at, self._markers = maximum.point.position.parameters, maximum.point.position.markers
         self._histories = likelihood.study.histories
-        self._kind = np.array([label.parameter for label in self._design.table.labels])
         self._finite = np.isfinite(estimates)
-        self.no_error = np.zeros(len(estimates), dtype=bool)
-        self.flags: dict[int, str] = {}
-        self.warnings: list[str] = []
         self.notes: list[str] = []
         self.details: dict[str, Any] = {}
         if not maximum.converged:
@@ -91,14 +83,6 @@ class Caveats:
                 f"Wald's test that the association of {quote(test['term'])} is constant over time, "
                 f"so that hazards are proportional: {statistic}, p = {test['p_value']:.2g}."
             )
-
-    def _flag(self, rows: np.ndarray, words: str) -> None:
-        for row in np.flatnonzero(rows).tolist():
-            self.flags[row] = f"{self.flags[row]}; {words}" if row in self.flags else words
-
-    def _names(self, rows: np.ndarray) -> str:
-        labels = [self._design.table.labels[row] for row in np.flatnonzero(rows)]
-        return listing(labels, 5, lambda label: f"the {label.parameter} of {quote(label.key)}")
 
     def _unfinished(self) -> None:
         """Say why a search was given up, if that is known."""
@@ -171,17 +155,14 @@ class Caveats:
         paths, noise = self._design.paths, self._markers.residual_variance
         blocks = marker_blocks(sigma, paths.width) + ~paths.random[:, None] * np.eye(paths.width)
         is_singular = np.linalg.eigvalsh(blocks)[:, 0] < 100 * _ZERO * (blocks[:, 0, 0] + noise)
-        self.details |= {
-            "random_effects": int(paths.random.sum()),
-            "factors": len(sigma.loadings.T),
-        }
+        effects, factors = int(paths.random.sum()), len(sigma.loadings.T)
+        self.details |= {"random_effects": effects, "factors": factors}
         if not is_singular.any():
             return
         marked = sigma._replace(blocks=np.where(is_singular[:, None, None], np.nan, sigma.blocks))
         at = self._at._replace(markers=self._markers._replace(covariance=marked))
         rows = np.isnan(self._design.table.values(self._design.to_user(at))) & self._finite
-        self.no_error |= rows
-        self._flag(rows, "boundary")
+        self._flag(rows, "boundary", withhold=rows)
         names = [paths.markers[p].expression for p in np.flatnonzero(is_singular)]
         self.notes.append(
             f"Some combination of the random effects of {listing(names)} does not vary at the "
@@ -190,15 +171,13 @@ class Caveats:
 
     def _covariance(self) -> None:
         """Flag the variances and correlations if Σ is singular."""
-        paths = self._design.paths
+        paths, noise = self._design.paths, self._markers.residual_variance
         if isinstance(self._markers.covariance, Factored):
             self._factored_covariance(self._markers.covariance)
             return
         random = np.flatnonzero(paths.random)
         covariance = self._markers.covariance[np.ix_(random, random)]
-        scale = np.sqrt(
-            np.diag(covariance) + self._markers.residual_variance[random // paths.width]
-        )
+        scale = np.sqrt(np.diag(covariance) + noise[random // paths.width])
         rank = int((np.linalg.eigvalsh(covariance / scale / scale[:, None]) > _ZERO).sum())
         self.details |= {"random_effects": len(random), "covariance_rank": rank}
         if rank == len(random):
@@ -230,8 +209,7 @@ class Caveats:
         for family, simpler in LIMITS.items():
             parameter = FAMILIES[family].parameter
             if (rows := (self._kind == parameter) & (estimates > _UNBOUNDED)).any():
-                self.no_error |= rows
-                self._flag(rows, "boundary")
+                self._flag(rows, "boundary", withhold=rows)
                 self.notes.append(
                     f"The likelihood rises without end in {self._names(rows)}, so "
                     f"family={quote(simpler)} gives the same fit."
@@ -242,8 +220,7 @@ class Caveats:
         rows = np.isin(self._kind, ("residual_sd", "residual_scale"))
         rows[rows] = self._markers.residual_variance[self._design.paths.noisy] < _NO_NOISE
         if rows.any():
-            self.no_error |= rows
-            self._flag(rows, "boundary")
+            self._flag(rows, "boundary", withhold=rows)
             self.warnings.append(
                 f"The maximum has zero for {self._names(rows)}: the paths pass through every "
                 "value. Either the marker has no noise, or a subject has too few values to tell "

@@ -18,10 +18,8 @@ from jc_jax.methods.exact.inference.sandwich import weighted_scores
 from jc_jax.methods.exact.search.preconditioner import hazard_rows
 from jc_jax.methods.leverage import Adjustment, Leverage, Regressors
 
-ONE_CLUSTER = "rests on one cluster"
-"""The flag of a row whose variance between clusters cannot be measured."""
 _NOTABLE = 0.05
-"""The share of a row's variance that must come from one cluster alone, for that flag."""
+"""The share of a row's variance that must come from one cluster alone, for it to be flagged."""
 
 
 class _LinearBlock(NamedTuple):
@@ -89,13 +87,13 @@ class Jackknife:
         left_out, unshared = self.moves(root)
         return np.vstack([left_out / np.sqrt(self._typical_bias), unshared])
 
-    def lone_rows(self) -> tuple[list[int], tuple[str, ...]]:
-        """List the rows whose effects rest on one cluster, and a warning if there are any."""
+    def lone_rows(self) -> tuple[dict[int, str], tuple[str, ...]]:
+        """Flag the rows whose variance between clusters cannot be measured, and warn of any."""
         rows = np.flatnonzero(self.adjustment.unshared > _NOTABLE).tolist()
         rows = [row for row in rows if self._labels[row].parameter != "baseline"]
         if not rows:
-            return [], ()
-        return rows, (
+            return {}, ()
+        return dict.fromkeys(rows, "rests on one cluster"), (
             f"The estimate for {listing([self._labels[row].key for row in rows])} rests on a "
             "single cluster, so its standard error cannot allow for how clusters differ. It "
             "describes that cluster alone, and as the effect of a treatment or an exposure it is "

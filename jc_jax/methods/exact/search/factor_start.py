@@ -7,7 +7,6 @@ import numpy as np
 
 from jc_jax.data.study import Study
 from jc_jax.design import Design
-from jc_jax.design.hazard.timeline import observe
 from jc_jax.design.markers.covariance import Factored, root_of
 from jc_jax.design.markers.effects import factors_given
 from jc_jax.design.scaling import Scaling
@@ -72,7 +71,7 @@ def choose_factors(
     lowered the BIC.
     """
     design = Design.build(replace(model, factors=1), study.coding, Scaling.of(study.histories))
-    likelihood = Likelihood(design, study, observe(design, study), resources).weighted()
+    likelihood = Likelihood.of(design, study, resources).weighted()
     likelihood, position = pilot(likelihood, _with_room(design, first_guess(likelihood), 4))
     position = _markers_apart(likelihood, position)
     effects, bics = len(design.paths.random_labels), []

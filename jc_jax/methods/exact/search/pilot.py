@@ -9,7 +9,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from jc_jax.design.hazard.timeline import observe
 from jc_jax.design.markers.working import matched
 from jc_jax.design.parameters import StandardParameters
 from jc_jax.likelihood.coordinates import Position, locate
@@ -28,7 +27,7 @@ def matching(likelihood: Likelihood, at: StandardParameters) -> Likelihood:
     """The study's likelihood with the working values that suit some parameters."""
     design, study = likelihood.design, likelihood.study
     study = replace(study, histories=matched(design, study.histories, at))
-    return Likelihood(design, study, observe(design, study), likelihood.resources)
+    return Likelihood.of(design, study, likelihood.resources)
 
 
 def pilot(

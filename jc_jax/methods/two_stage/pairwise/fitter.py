@@ -1,6 +1,7 @@
 """Fitting every pair of markers, and averaging what is estimated more than once."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import combinations, pairwise
 from typing import Any, NamedTuple
 
@@ -94,15 +95,12 @@ def average(
             total.covariance.at[:, terms[:, None], terms].add(fitted.covariance / sharers),
             total.residual_variance.at[members].add(fitted.residual_variance / others),
         )
-        put = lax.dynamic_update_index_in_dim
-        return total, Termination(
-            *(put(a, b, i, 0) for a, b in zip(termination, ended, strict=True))
-        )
+        put = partial(lax.dynamic_update_index_in_dim, index=i, axis=0)
+        return total, jax.tree.map(put, termination, ended)
 
     none = jnp.zeros(len(pairs), int)
-    return lax.fori_loop(
-        first, last, add, (jax.tree.map(jnp.zeros_like, like), Termination(none, none))
-    )
+    zero = jax.tree.map(jnp.zeros_like, like), Termination(none, none)
+    return lax.fori_loop(first, last, add, zero)
 
 
 def average_pairs(task: PairwiseTask, block: int, first: Any, last: Any) -> MixedMaximum:

@@ -113,10 +113,8 @@ class SubjectPool(NamedTuple):
         def add(run: Array, moments: Array) -> Array:
             start = first + run * _RUN
             who = lax.dynamic_slice_in_dim(self.members, start, _RUN)
-            weight, fields = (
-                counts[who] * (start + jnp.arange(_RUN) < last),
-                self.table[who, alike:],
-            )
+            weight = counts[who] * (start + jnp.arange(_RUN) < last)
+            fields = self.table[who, alike:]
             return moments + (fields.T * weight) @ fields[:, values - alike :]
 
         zero = jnp.zeros((self.table.shape[1] - alike, self.table.shape[1] - values))

@@ -14,7 +14,6 @@ from jc_jax.methods.two_stage.pairwise.fitter import PairwiseTask
 from jc_jax.methods.two_stage.pairwise.pooling import SubjectPool
 from jc_jax.runtime import kernel, places
 from jc_jax.runtime.resources import Resources
-from jc_jax.runtime.width import at_width
 
 
 def task_of(
@@ -58,7 +57,7 @@ class VisitsModel:
         start = start or fitter.cold_start(1, len(self.columns), self.random)
         model, samples = (self.pool, self.mean_maps, self.random, start), places.padded(counts)
         block = kernel.block_size(samples.shape[1])
-        resources = at_width(resources, 4 * self.pool.table.nbytes)
+        resources = kernel.at_width(resources, 4 * self.pool.table.nbytes)
         return fitter.share_out(
             lambda pairs: _fits(samples, resources, (model, pairs), block=block),
             len(fitter.pairs_of(len(self.random))),
