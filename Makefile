@@ -3,19 +3,23 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test slow lowest lint docs notebooks benchmark clean
+.PHONY: demo test reference slow lowest lint docs notebooks benchmark clean
 
 demo: $(VENV)/has-package
 	@$(BIN)/jc-jax demo
 
 # The test processes share what they compile.
-test slow: export JAX_COMPILATION_CACHE_DIR = $(abspath $(VENV))/compiled
-test slow: export JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS = 0.2
-test slow: export OPENBLAS_NUM_THREADS = 1
+test reference slow: export JAX_COMPILATION_CACHE_DIR = $(abspath $(VENV))/compiled
+test reference slow: export JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS = 0.2
+test reference slow: export OPENBLAS_NUM_THREADS = 1
 PYTEST = $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
 
 test: $(VENV)/has-test
 	$(PYTEST)
+
+# The slow comparisons with independent fits. `slow` runs them too.
+reference: $(VENV)/has-test
+	$(PYTEST) -m reference
 
 slow: $(VENV)/has-dev
 	$(PYTEST) -m slow

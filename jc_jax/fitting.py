@@ -23,7 +23,7 @@ from jc_jax.design.markers.panel import SetAside, settle, settle_panels
 from jc_jax.design.scaling import Scaling
 from jc_jax.errors import ConvergenceWarning, DataError, DataWarning, warn_of_result
 from jc_jax.fit import Fit
-from jc_jax.guards.numbers import whole_number
+from jc_jax.guards.numbers import check_seed, whole_number
 from jc_jax.methods import as_method
 from jc_jax.methods.base import Method, Replicates
 from jc_jax.methods.exact.search.factor_start import choose_factors
@@ -41,7 +41,6 @@ from jc_jax.runtime.progress import stage, status_line
 from jc_jax.runtime.resources import Resources
 
 MAX_REPLICATES = 10**6
-MAX_SEED = 2**63 - 1
 
 
 def fit(model: Description, visits: Any, subjects: Any, **options: Any) -> Fit:
@@ -89,7 +88,7 @@ def fit_quietly(
     with status_line("reading the data", resources.progress):
         model, aside = _settled(model, visits, subjects, checkpoint)
         method = as_method(method, model)
-        seed, level = whole_number(seed, "seed", 0, MAX_SEED), check_level(level)
+        seed, level = check_seed(seed), check_level(level)
         count = method.default_bootstrap if bootstrap is None else bootstrap
         count = whole_number(count, "bootstrap", 0, MAX_REPLICATES)
         model, rule_notes = as_checkpointed(model, checkpoint if count else None)

@@ -13,8 +13,8 @@ from jc_jax.batch.store import FitStore
 from jc_jax.batch.table import tabulate_and_warn
 from jc_jax.batch.work import BatchTask, FitNames, FitSummary, PlannedFit, Worker
 from jc_jax.errors import DataWarning, warn
-from jc_jax.fitting import MAX_REPLICATES, MAX_SEED
-from jc_jax.guards.numbers import whole_number
+from jc_jax.fitting import MAX_REPLICATES
+from jc_jax.guards.numbers import MAX_SEED, check_seed, whole_number
 from jc_jax.model.options import check_level
 from jc_jax.resampling.executors import check_executor, open_pool
 from jc_jax.resampling.identity import as_checkpointed
@@ -95,7 +95,7 @@ def fit_many(
     5  albumin     ok
     """
     resources = Resources.of(memory, workers, vmap_width, progress)
-    seed, level = whole_number(seed, "seed", 0, MAX_SEED), check_level(level)
+    seed, level = check_seed(seed), check_level(level)
     if bootstrap is not None:
         bootstrap = whole_number(bootstrap, "bootstrap", 0, MAX_REPLICATES)
     check_executor(executor)

@@ -15,7 +15,7 @@ from jc_jax.checks.sample import Scored, is_finite, sample_in_one_block
 from jc_jax.data.study import Study
 from jc_jax.data.validate.derived import are_one_measurement
 from jc_jax.design import Design
-from jc_jax.design.markers.working import matched
+from jc_jax.design.markers.working import with_working_values
 from jc_jax.guards.limits import MANY
 from jc_jax.guards.text import listing, quote
 from jc_jax.methods.base import Estimate
@@ -117,7 +117,7 @@ def _findings(
     """
     at, markers = design.to_standard(estimate.parameters), design.model.markers
     study = whole.take(sample_in_one_block(design, whole))
-    study = replace(study, histories=matched(design, study.histories, at))
+    study = replace(study, histories=with_working_values(design, study.histories, at))
     true = residuals.true_values_for_scores(design, study.histories, at, range(len(markers)))
     errors = {}
     for p in among:

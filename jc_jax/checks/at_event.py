@@ -20,7 +20,7 @@ from jc_jax.checks.sample import evenly, is_finite, sample_in_one_block
 from jc_jax.data.intervals import is_at_event, tolerance
 from jc_jax.data.study import Measurements, Study
 from jc_jax.design import Design
-from jc_jax.design.markers.working import matched
+from jc_jax.design.markers.working import with_working_values
 from jc_jax.guards.text import counted, listing
 from jc_jax.methods.base import Estimate, Estimator
 from jc_jax.methods.record import Record
@@ -138,7 +138,7 @@ def _tests(design: Design, whole: Study, estimate: Estimate) -> Iterator[_JumpTe
         return
     at = design.to_standard(estimate.parameters)
     study = whole.take(_subjects_to_test(design, whole))
-    histories = matched(design, study.histories, at)
+    histories = with_working_values(design, study.histories, at)
     true = true_values_for_scores(design, histories, at, markers)
     for p in markers:
         residuals = within_residuals(design, at, histories.measurements[p], p, true.get(p))

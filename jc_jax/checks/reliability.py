@@ -11,10 +11,10 @@ from jc_jax.checks.findings import flagged
 from jc_jax.checks.sample import is_finite, sample_in_one_block
 from jc_jax.data.study import Study
 from jc_jax.design import Design
-from jc_jax.design.markers.alone import alone, joined
 from jc_jax.design.markers.covariance import marker_blocks
+from jc_jax.design.markers.densities import marker_densities, stacked
 from jc_jax.design.markers.summaries import Summaries, summarise
-from jc_jax.design.markers.working import matched
+from jc_jax.design.markers.working import with_working_values
 from jc_jax.design.parameters import MixedParameters
 from jc_jax.guards.text import listing, quote
 from jc_jax.methods.base import Estimate
@@ -36,7 +36,7 @@ def reliabilities(markers: MixedParameters, data: Summaries) -> np.ndarray:
         tr(G Σ Ā Σ) / tr(G Σ).
     """
     sigma, nothing = marker_blocks(markers.covariance, data.root.shape[1]), 0 * data.projection
-    precision = joined(alone(data, nothing, sigma, markers.residual_variance).precision)
+    precision = stacked(marker_densities(data, nothing, sigma, markers.residual_variance).precision)
     gram = np.einsum("pcai,pcbi->pab", data.root, data.root)
     seen = sigma @ precision.mean(axis=-1).transpose(2, 0, 1) @ sigma
     return (gram * seen).sum(axis=(1, 2)) / (gram * sigma).sum(axis=(1, 2)).clip(1e-300)
@@ -47,7 +47,9 @@ def check_reliability(design: Design, study: Study, estimate: Estimate) -> Estim
     if not is_finite(estimate.parameters):
         return estimate
     at = design.to_standard(estimate.parameters)
-    histories = matched(design, study.histories.take(sample_in_one_block(design, study)), at)
+    histories = with_working_values(
+        design, study.histories.take(sample_in_one_block(design, study)), at
+    )
     share, hazard = reliabilities(at.mixed, summarise(histories, design.paths)), design.hazard
     size = np.abs(at.hazard[hazard.associations]) * between_subjects(design, at.mixed.covariance)
     reliability = np.array([share[list(feature.markers)].max() for feature in hazard.features])

@@ -20,13 +20,13 @@ from jc_jax.data.validate.tied_events import has_coarse_times
 from jc_jax.design import Design
 from jc_jax.design.cohort import Cohort
 from jc_jax.design.hazard.timeline import hazard_start
-from jc_jax.design.markers.working import matched
+from jc_jax.design.markers.working import with_working_values
 from jc_jax.design.parameters import StandardParameters
 from jc_jax.links import competing
 from jc_jax.methods.base import Estimate, Method, generator
 from jc_jax.model.causes import about_cause
 from jc_jax.numerics.status import Status
-from jc_jax.prediction.dynamic.landmark import Known
+from jc_jax.prediction.dynamic.landmark import AtLandmark
 
 _BEYOND_CHANCE = 3.0
 """A gap is clear beyond this many standard errors of Kaplan–Meier's risk. Both figures come from
@@ -232,7 +232,9 @@ def _interval_risks(
     that many antithetic `pairs` of draws.
     """
     hazard, exposure, time = design.hazard, study.exposure, None
-    first = matched(design, Known.cut(study.histories, grid, study.entry).histories, at)
+    first = with_working_values(
+        design, AtLandmark.cut(study.histories, grid, study.entry).histories, at
+    )
     if design.model.is_continuous:
         time = np.repeat((grid[:-1] + grid[1:])[:, None] / 2, len(study.event), axis=1)
     mean, root = Sample(design, at, Cohort.of(design, first, time)).predictor()

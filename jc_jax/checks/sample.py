@@ -37,7 +37,7 @@ class Sample:
     """Some subjects under a fitted model, on the standard scale of `HazardDesign`.
 
     It works in NumPy, so that the checks compile nothing. All that it knows of the event's
-    likelihood comes from the design's term. `Evidence` explains the symbols h and Λ.
+    likelihood comes from the design's term. `Evidence` explains the symbols h and Ξ.
     """
 
     def __init__(self, design: Design, at: StandardParameters, cohort: Cohort) -> None:
@@ -45,7 +45,7 @@ class Sample:
         self._event_parameters = design.term.values_of(at.psi[:, None])
 
     def path_scores(self, seen: Outcomes) -> Float[np.ndarray, "markers width subjects"]:
-        """Return each subject's score for the coefficients of the mean paths: h − Λ E(γ | x, y).
+        """Return each subject's score for the coefficients of the mean paths: h − Ξ E(γ | x, y).
 
         The mean given the outcomes y comes from a few draws, weighted by the chance of y.
         """
@@ -55,7 +55,7 @@ class Sample:
         log_weight = self._log_probability(np.moveaxis(centre[..., None] + slopes @ z, 0, 1), seen)
         weight = np.exp(log_weight - log_weight.max(axis=1, keepdims=True))
         mean_z = z @ (weight / weight.sum(axis=1, keepdims=True))[..., None]
-        # With u = E(u | x) + Cz, the outcomes move γ by Var(γ | x) R'C'⁻¹ E(z | y).
+        # With u = E(u | x) + Kz, the outcomes move γ by Var(γ | x) R'K'⁻¹ E(z | y).
         pull = np.linalg.solve(self._root_of_u.mT, mean_z)[..., 0].T
         moved = self._effects.times(contract(self._linear.combinations, pull[:, None], 0))
         explained = self._evidence.times((self._effects.mean + moved).T[..., None])[..., 0].T
@@ -66,13 +66,13 @@ class Sample:
     ) -> Float[np.ndarray, "chosen chosen"]:
         """Return the measurements' information on some changes, each in one marker's mean path.
 
-        For two changes a and b it is Σ a'Pb over the subjects, where P = Λ − Λ Var(γ | x) Λ. A
+        For two changes a and b it is Σ a'Pb over the subjects, where P = Ξ − Ξ Var(γ | x) Ξ. A
         marker may be repeated.
         """
         evidence, width = self._evidence, self.design.paths.width
         pull = np.einsum("pabi,pbi->pai", evidence.blocks[markers], changes)
         gain = np.einsum("pai,paki->pki", pull, self._roots[markers])
-        # The markers whose errors are correlated have their part of Λ apart from the blocks.
+        # The markers whose errors are correlated have their part of Ξ apart from the blocks.
         marker, term = np.divmod(evidence.joined_terms, width)
         joined = changes[:, term] * np.equal.outer(markers, marker)[..., None]
         joined_pull = np.einsum("tsi,psi->pti", evidence.joint, joined)
@@ -160,7 +160,7 @@ class Sample:
 
     @cached_property
     def _root_of_u(self) -> Float[np.ndarray, "subjects rank rank"]:
-        """C, a root of Var(u | x), which a small ridge keeps invertible."""
+        """K, a root of Var(u | x), which a small ridge keeps invertible."""
         covariance = self._effects.of(self._linear.combinations)[1].T
         ridge = 1e-12 * (1 + np.trace(covariance, axis1=1, axis2=2))[:, None, None]
         return root_of(covariance) + np.sqrt(np.abs(ridge)) * np.eye(covariance.shape[1])

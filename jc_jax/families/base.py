@@ -129,7 +129,7 @@ class Family(ABC):
         """The part of log p(y | x) that depends on x, given the settings from `prepare`."""
 
     @abstractmethod
-    def below(self, x: ndarray, y: ndarray, parameters: ndarray, sd: float) -> ndarray:
+    def cdf(self, x: ndarray, y: ndarray, parameters: ndarray, sd: float) -> ndarray:
         """The distribution function Pr(Y ≤ y | x), from which quantile residuals are made."""
 
     @abstractmethod

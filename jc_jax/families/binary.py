@@ -35,7 +35,7 @@ class Binary(Family):
         (sign,) = settings
         return -log1p(capped_exp(sign * x))
 
-    def below(self, x: ndarray, y: ndarray, parameters: ndarray, sd: float) -> ndarray:
+    def cdf(self, x: ndarray, y: ndarray, parameters: ndarray, sd: float) -> ndarray:
         return np.select([y < 0, y < 1], [0.0, expit(-x)], 1.0)
 
     def draw(self, rng: Generator, x: ndarray, parameters: ndarray, sd: float) -> ndarray:

@@ -28,7 +28,7 @@ class Poisson(Family):
         (y,) = settings
         return y * x - capped_exp(x)
 
-    def below(self, x: ndarray, y: ndarray, parameters: ndarray, sd: float) -> ndarray:
+    def cdf(self, x: ndarray, y: ndarray, parameters: ndarray, sd: float) -> ndarray:
         from scipy.special import pdtr
 
         return np.where(y < 0, 0.0, pdtr(y.clip(0), capped_exp(x)))
@@ -85,7 +85,7 @@ class NegativeBinomial(Poisson):
         smaller_odds = xp.exp(xp.where(log_odds > 0, -log_odds, log_odds))
         return xp.where(log_odds > 0, -size, y) * log_odds - (y + size) * log1p(smaller_odds)
 
-    def below(self, x: ndarray, y: ndarray, parameters: ndarray, sd: float) -> ndarray:
+    def cdf(self, x: ndarray, y: ndarray, parameters: ndarray, sd: float) -> ndarray:
         from scipy.special import betainc
 
         (size,), mean = parameters, capped_exp(x)

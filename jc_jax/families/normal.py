@@ -26,7 +26,7 @@ class Normal(Family):
         signed_limit, side, inverse_sd = settings
         return log_ndtr((side * x - signed_limit) * inverse_sd)
 
-    def below(self, x: ndarray, y: ndarray, parameters: ndarray, sd: float) -> ndarray:
+    def cdf(self, x: ndarray, y: ndarray, parameters: ndarray, sd: float) -> ndarray:
         from scipy.special import ndtr
 
         return ndtr((y - x) / sd)

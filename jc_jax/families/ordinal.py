@@ -50,7 +50,7 @@ class Ordinal(Family):
         odds = xp.exp(xp.clip(x, -MAX_EXPONENT, MAX_EXPONENT))
         return -log1p(a * odds + b / odds + a * b)
 
-    def below(self, x: ndarray, y: ndarray, parameters: ndarray, sd: float) -> ndarray:
+    def cdf(self, x: ndarray, y: ndarray, parameters: ndarray, sd: float) -> ndarray:
         return expit(np.r_[-np.inf, 0, parameters, np.inf][y.astype(int) + 1] - x)
 
     def draw(self, rng: Generator, x: ndarray, parameters: ndarray, sd: float) -> ndarray:

@@ -36,7 +36,7 @@ class Student(Family):
         y, sharpness, exponent = settings
         return -exponent * log1p(sharpness * (y - x) ** 2)
 
-    def below(self, x: ndarray, y: ndarray, parameters: ndarray, sd: float) -> ndarray:
+    def cdf(self, x: ndarray, y: ndarray, parameters: ndarray, sd: float) -> ndarray:
         from scipy.special import stdtr
 
         return stdtr(parameters[0], (y - x) / sd)

@@ -6,6 +6,8 @@ from typing import Any
 from jc_jax.errors import DataError
 from jc_jax.guards.text import quote
 
+MAX_SEED = 2**63 - 1
+
 
 def whole_number(given: Any, option: str, least: int, most: int) -> int:
     """Return an option as an int, and refuse anything but a whole number from `least` to `most`."""
@@ -14,3 +16,8 @@ def whole_number(given: Any, option: str, least: int, most: int) -> int:
     raise DataError(
         f"{option} must be a whole number from {least:,} to {most:,}, not {quote(given)}."
     )
+
+
+def check_seed(given: Any) -> int:
+    """Return a user's seed as an int, and refuse one that NumPy's generators cannot take."""
+    return whole_number(given, "seed", 0, MAX_SEED)

@@ -8,7 +8,7 @@ import numpy as np
 
 from jc_jax.data.study import Study
 from jc_jax.design import Design
-from jc_jax.design.markers.working import matched
+from jc_jax.design.markers.working import with_working_values
 from jc_jax.design.parameters import UserParameters
 from jc_jax.likelihood.coordinates import locate
 from jc_jax.likelihood.quadrature.rules import MAX_NODES
@@ -33,7 +33,9 @@ def subject_log_likelihood(design: Design, study: Study, draws: UserParameters) 
     """
     standard = design.to_standard(draws.map(np.concatenate))
     centre = locate(design, jax.tree.map(lambda array: array.mean(axis=0), standard))
-    study = replace(study, histories=matched(design, study.histories, centre.parameters))
+    study = replace(
+        study, histories=with_working_values(design, study.histories, centre.parameters)
+    )
     order = TimeRule.sufficient(design, study, centre.parameters).order
     likelihood = Likelihood.of(design, study, Resources.of(), order)
     by_draw = (jax.tree.map(itemgetter(i), standard) for i in range(len(standard.hazard)))

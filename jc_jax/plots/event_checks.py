@@ -8,7 +8,7 @@ from jc_jax.data.kaplan_meier import kaplan_meier
 from jc_jax.data.study import Study
 from jc_jax.design.hazard.carried import last_values
 from jc_jax.errors import DataError
-from jc_jax.guards.numbers import whole_number
+from jc_jax.guards.numbers import check_seed
 from jc_jax.guards.text import listing, quote
 from jc_jax.methods.base import generator
 from jc_jax.numerics.uncertainty import wald_spread
@@ -106,7 +106,7 @@ def cox_snell(
     >>> jc.plots.cox_snell(model.fit(jc.datasets.pbc())).get_xlabel()
     'Cox–Snell residual'
     """
-    rng = generator(whole_number(seed, "seed", 0, 2**63 - 1), "residuals")
+    rng = generator(check_seed(seed), "residuals")
     study, residuals = _event_residuals(fit, visits, subjects, cause)
     drawn, weight = residuals.drawn(rng), study.weights
     known = np.isfinite(drawn)

@@ -94,7 +94,11 @@ def association(
     'log(bili) (log hazard)'
     """
     whole, chosen = check_fit(fit)._record.design.hazard, fit._cause(cause)
-    terms = list(dict.fromkeys(feature.whole for feature in whole.features if feature.whole))
+    terms = list(
+        dict.fromkeys(
+            feature.term_without_times for feature in whole.features if feature.term_without_times
+        )
+    )
     if not terms:
         raise DataError(
             "No association of this fit changes with time. Fit one with "
@@ -104,7 +108,9 @@ def association(
         raise DataError(f"{quote(term)} does not change with time. Use {listing(terms, 10)}.")
     time, curves = _times(whole), {}
     for c, (hazard, place) in enumerate(zip(whole.causes, whole.places, strict=True)):
-        rows = [j for j, feature in enumerate(hazard.features) if feature.whole == term]
+        rows = [
+            j for j, feature in enumerate(hazard.features) if feature.term_without_times == term
+        ]
         if rows and chosen in (None, c):
             weights = np.array([hazard.acts(hazard.features[j], time) for j in rows])
             curves[hazard.cause or "estimate"] = _band(fit, place[rows], weights, 0.0)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jc_jax.design.markers.covariance import entries
-from jc_jax.guards.numbers import whole_number
+from jc_jax.guards.numbers import check_seed
 from jc_jax.methods.base import generator
 from jc_jax.model.options import check_choice
 from jc_jax.plots.arguments import check_fit, marker_position
@@ -117,7 +117,7 @@ def random_effects_qq(
     'Normal quantile'
     """
     marker_position(check_fit(fit).model, marker)
-    rng = generator(whole_number(seed, "seed", 0, 2**63 - 1), "effects")
+    rng = generator(check_seed(seed), "effects")
     table = fit.random_effects(visits, subjects)
     sigma = fit._record.estimate.parameters.sigma
     places = fit._record.design.paths.places(sigma)

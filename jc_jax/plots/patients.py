@@ -17,7 +17,7 @@ from jc_jax.model.options import as_tuple
 from jc_jax.plots.arguments import check_fit, marker_position, subject_positions
 from jc_jax.plots.markers import draw_values, name_levels
 from jc_jax.plots.style import Axes, label, lines, new_axes, series, time_label
-from jc_jax.prediction.dynamic.landmark import Known, time_list
+from jc_jax.prediction.dynamic.landmark import AtLandmark, time_list
 from jc_jax.prediction.times import default_times
 from jc_jax.results.result import Result
 
@@ -112,13 +112,13 @@ def patient(
 
 def at_landmarks(
     design: Design, visits: Any, subjects: Any, id: Any, landmark: Any
-) -> tuple[Histories, list[Known]]:
+) -> tuple[Histories, list[AtLandmark]]:
     """One patient's whole history, and what was known of them at each landmark."""
     records = Records(visits, subjects, design.model.id)
     tables = records.tables_of(_the_patient(records.ids.to_numpy(), id))
-    history = Known.read(design, *tables, design.coding.grid[-1]).histories
+    history = AtLandmark.read(design, *tables, design.coding.grid[-1]).histories
     times = _landmarks(history, design.hazard.grid, landmark)
-    return history, [Known.read(design, *tables, time) for time in times]
+    return history, [AtLandmark.read(design, *tables, time) for time in times]
 
 
 def as_known_at(landmark: float, end: float) -> str:

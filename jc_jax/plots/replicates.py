@@ -12,7 +12,7 @@ from jc_jax.data.study import Study
 from jc_jax.design import Design
 from jc_jax.errors import DataError
 from jc_jax.guards.limits import MANY
-from jc_jax.guards.numbers import whole_number
+from jc_jax.guards.numbers import check_seed, whole_number
 from jc_jax.plots.arguments import check_fit, marker_position
 from jc_jax.plots.style import (
     COLOURS,
@@ -74,7 +74,7 @@ def simulated(
 
     position = marker_position(check_fit(fit).model, marker)
     count = whole_number(replicates, "replicates", 2, 10**5)
-    seed = whole_number(seed, "seed", 0, 2**63 - 1)
+    seed = check_seed(seed)
     forecaster, study = fit._forecaster("way to simulate them"), fit._outcomes(visits, subjects)
     if marker is not None and cause is not None:
         raise DataError("One plot shows a marker or a cause. Give one of the two.")

@@ -10,7 +10,7 @@ import pandas as pd
 
 from jc_jax.data.validate.clusters import FEW, effective_number
 from jc_jax.errors import DataError
-from jc_jax.guards.numbers import whole_number
+from jc_jax.guards.numbers import check_seed, whole_number
 from jc_jax.guards.text import counted
 from jc_jax.methods.base import generator
 from jc_jax.model.options import check_choice, check_level
@@ -86,7 +86,7 @@ class ScoringOptions:
     def __post_init__(self) -> None:
         whole_number(self.groups, "groups", 1, 1000)
         whole_number(self.bootstrap, "bootstrap", 0, 10**6)
-        whole_number(self.seed, "seed", 0, 2**63 - 1)
+        check_seed(self.seed)
         check_level(self.level)
         check_choice(self.censoring, "censoring", CENSORING)
         if self.covariates and self.censoring == "independent":

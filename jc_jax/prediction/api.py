@@ -12,7 +12,7 @@ from jc_jax.errors import DataError, DataWarning, warn
 from jc_jax.guards.text import quote
 from jc_jax.methods.record import Record
 from jc_jax.model.options import check_choice
-from jc_jax.prediction.dynamic.landmark import Known
+from jc_jax.prediction.dynamic.landmark import AtLandmark
 from jc_jax.prediction.dynamic.patients import landmark_notes, range_notes
 
 if TYPE_CHECKING:
@@ -91,7 +91,7 @@ class Predicting(ABC):
         from jc_jax.prediction.dynamic.survival import survival_table
 
         _check_intervals(intervals)
-        known = Known.read(self._record.design, visits, subjects, landmark, time_varying)
+        known = AtLandmark.read(self._record.design, visits, subjects, landmark, time_varying)
         with self._forecaster() as forecaster:
             return survival_table(forecaster, known, times, intervals)
 
@@ -135,7 +135,7 @@ class Predicting(ABC):
         from jc_jax.prediction.dynamic.survival import risk_table
 
         _check_intervals(intervals)
-        known = Known.read(self._record.design, visits, subjects, landmark, time_varying)
+        known = AtLandmark.read(self._record.design, visits, subjects, landmark, time_varying)
         with self._forecaster() as forecaster:
             return risk_table(forecaster, known, times, intervals)
 
@@ -307,9 +307,9 @@ class Predicting(ABC):
 
     def _known(
         self, forecaster: "Forecaster", visits: Any, subjects: Any, landmark: float | str
-    ) -> Known:
+    ) -> AtLandmark:
         """Read the tables up to a landmark, and leave any warnings with the forecaster."""
-        known = Known.read(forecaster.design, visits, subjects, landmark)
+        known = AtLandmark.read(forecaster.design, visits, subjects, landmark)
         forecaster.caveats |= dict.fromkeys(landmark_notes(forecaster.design, known), DataWarning)
         return known
 

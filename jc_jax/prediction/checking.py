@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from jc_jax.guards.numbers import whole_number
+from jc_jax.guards.numbers import check_seed, whole_number
 from jc_jax.model.options import covariate_list
 from jc_jax.prediction.api import Predicting
 from jc_jax.prediction.dynamic.landmark import time_pairs
@@ -238,7 +238,7 @@ class Checking(Predicting):
         from jc_jax.prediction.replication.table import as_table
 
         with self._forecaster("way to simulate them") as forecaster:
-            seed = whole_number(seed, "seed", 0, 2**63 - 1)
+            seed = check_seed(seed)
             study = Replicator(forecaster, self._outcomes(visits, subjects))(seed)
             return as_table(forecaster.design.model, study)
 

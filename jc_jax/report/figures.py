@@ -89,7 +89,9 @@ def _estimate_plans(fit: Result) -> Iterator[_FigurePlan]:
             "The baseline hazard, for a subject whose markers and covariates stay at their means."
         )
         yield _FigurePlan("baseline", caption, [partial(plots.baseline, fit)], (7.5, 3.6))
-    if changing := list(dict.fromkeys(f.whole for f in design.hazard.features if f.whole)):
+    if changing := list(
+        dict.fromkeys(f.term_without_times for f in design.hazard.features if f.term_without_times)
+    ):
         caption = "The associations that change with time."
         panels = [partial(plots.association, fit, term) for term in changing[:_MOST_PANELS]]
         yield _FigurePlan("associations-over-time", caption, panels, (7.5, 3.2))

@@ -22,6 +22,9 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
     # This can go when XLA uses a processor's widest vectors by default.
     "xla_cpu_prefer_vector_width": 512,
+    # LLVM's first level of optimisation compiles in a sixth less time than its default, and the
+    # code is as fast. This can go if a kernel ever gains from the further passes.
+    "xla_backend_optimization_level": 1,
     # The older emitters of machine code compile in half the time. This can go with JAX 0.10.
     "xla_cpu_use_fusion_emitters": False,
 }

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from jc_jax.errors import DataError
 from jc_jax.families import FAMILIES, parameter_headings
 from jc_jax.guards.limits import MAX_MARKERS
-from jc_jax.guards.numbers import whole_number
+from jc_jax.guards.numbers import check_seed, whole_number
 from jc_jax.model.description import Description
 from jc_jax.model.marker import Marker
 from jc_jax.model.options import check_choice, check_distinct
@@ -216,7 +216,7 @@ def simulate(
         )
     markers, edges = paths.with_fitted_boundaries(model.markers), _edges(model, visits, follow_up)
     span = start, end = edges[0], edges[-1]
-    rng = np.random.default_rng(whole_number(seed, "seed", 0, 2**63 - 1))
+    rng = np.random.default_rng(check_seed(seed))
     streams = Streams(*rng.spawn(len(Streams._fields)))
 
     # The subjects: their entry, planned visits, covariates, true paths and clusters.

@@ -48,7 +48,7 @@ class Gamma(Family):
         residual = xp.minimum(log_y - x, MAX_EXPONENT)
         return -shape * (xp.expm1(residual) - residual)
 
-    def below(self, x: ndarray, y: ndarray, parameters: ndarray, sd: float) -> ndarray:
+    def cdf(self, x: ndarray, y: ndarray, parameters: ndarray, sd: float) -> ndarray:
         from scipy.special import gammainc
 
         (shape,) = parameters

@@ -34,7 +34,7 @@ def test_density_distribution_mean_and_draws_agree_with_scipy(name, x):
     y = np.arange(2.0 if name == "binary" else 4.0)
     true, logs = np.full(len(y), x), expected.logpmf if family.is_discrete else expected.logpdf
     assert_allclose(family.log_density(true, y, 0 * y, parameters, SD), logs(y), rtol=1e-10)
-    assert_allclose(family.below(true, y, parameters, SD), expected.cdf(y), rtol=1e-9)
+    assert_allclose(family.cdf(true, y, parameters, SD), expected.cdf(y), rtol=1e-9)
     assert_allclose(family.mean(true, parameters, y), expected.mean(), atol=1e-12)
     drawn = family.draw(np.random.default_rng(0), np.full(20_000, x), parameters, SD)
     assert_allclose((drawn <= y[:, None]).mean(axis=1), expected.cdf(y), atol=0.012)

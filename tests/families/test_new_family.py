@@ -78,7 +78,7 @@ def test_the_density_distribution_mean_and_draws_agree_with_scipy(shape):
     y = expected.ppf([0.001, 0.2, 0.5, 0.999])
     x, side = np.full(len(y), 1.3), np.zeros(len(y))
     assert_allclose(family.log_density(x, y, side, parameters, 1), expected.logpdf(y), atol=1e-9)
-    assert_allclose(family.below(x, y, parameters, 1), expected.cdf(y), rtol=1e-9)
+    assert_allclose(family.cdf(x, y, parameters, 1), expected.cdf(y), rtol=1e-9)
     assert_allclose(family.mean(x, parameters, np.zeros(0)), expected.mean())
     drawn = family.draw(np.random.default_rng(0), np.full(20_000, 1.3), parameters, 1)
     assert stats.kstest(drawn, expected.cdf).pvalue > 0.01

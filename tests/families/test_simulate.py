@@ -42,7 +42,7 @@ def test_every_family_is_drawn_from_its_distribution_function(name):
     family, table = FAMILIES[name], drawn(jc.Marker("x", family=name))
     parameters = np.array([family.default_parameter] if family.parameter else [])
     x, y = table.true_x.to_numpy(), table.x.to_numpy()
-    low, high = (family.below(x, at, parameters, 0.75) for at in (y - family.is_discrete, y))
+    low, high = (family.cdf(x, at, parameters, 0.75) for at in (y - family.is_discrete, y))
     uniform = low + np.random.default_rng(0).random(len(y)) * (high - low)
     assert stats.kstest(uniform, "uniform").pvalue > 0.001
 

@@ -40,18 +40,18 @@ def test_many_binary_values_make_small_batches_and_change_nobody_elses_predictio
     marker = jc.Marker("sign", family="binary", random="intercept")
     study = jc.simulate(500, [marker], association=0.3, covariance=[3.0])
     fit = model_of([marker]).fit(study, method="exact")
-    rng, held, lanes = np.random.default_rng(0), [], Draws.lanes
+    rng, held, integrals = np.random.default_rng(0), [], Draws.integrals
     visits = pd.concat(
         pd.DataFrame({"id": i, "time": np.linspace(0, 1, n), "sign": rng.integers(0, 2, n)})
         for i, n in enumerate([300, 4] * 8)
     )
 
     def measured(*arguments):
-        found = lanes(*arguments)
+        found = integrals(*arguments)
         held.append(sum(leaf.nbytes for leaf in jax.tree.leaves(found)))
         return found
 
-    monkeypatch.setattr(Draws, "lanes", measured)
+    monkeypatch.setattr(Draws, "integrals", measured)
     together = fit.predict(visits, landmark=1, times=3)
     assert max(held) < 64e6
     for subject in (2, 5):

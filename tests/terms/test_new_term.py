@@ -13,6 +13,8 @@ from scipy import optimize, special, stats
 
 import jc_jax as jc
 from jc_jax import cli, terms
+from jc_jax.checks.sample import Sample
+from jc_jax.design.hazard.timeline import observe_from
 from jc_jax.likelihood.divergence import FAR
 from jc_jax.links import LINKS
 from tests.terms import cure
@@ -113,6 +115,21 @@ def test_a_saved_fit_predicts_what_brute_force_does(fit, visits, landmark, tmp_p
     found = loaded.predict(patients, landmark=landmark)
     assert_allclose(found.survival, (curves[:, 1:] / curves[:, :1]).ravel(), atol=1e-3)
     assert ((found.conf_low < found.survival) & (found.survival < found.conf_high)).all()
+
+
+def test_the_checks_take_their_scores_from_the_term(fit):
+    design, study = fit._record.design, fit._study
+    at = design.to_standard(fit._record.estimate.parameters)
+    cohort, seen = observe_from(design, study, study.entry)
+    scores = np.hstack([score for _, _, score, _ in Sample(design, at, cohort).rows(seen)])
+    # With the link alone, a survivor's score would be that of someone who is surely not cured.
+    eta = Sample(design, at, cohort).predictor()[0].T
+    rate, share = np.exp(-eta), special.expit(at.psi[0])
+    log_survival = (seen.exposure * np.log(-np.expm1(-rate))).sum(axis=0)
+    susceptible = special.expit(log_survival - special.logit(share))
+    expected = -susceptible * seen.exposure * rate / np.expm1(rate)
+    assert_allclose(scores[:, ~study.event], expected[:, ~study.event], rtol=1e-6, atol=1e-12)
+    assert susceptible[~study.event].max() < 0.9
 
 
 def test_a_simulated_study_has_as_many_events_as_the_real_one(fit, visits):

@@ -29,7 +29,7 @@ class Feature(NamedTuple):
     """The markers that it averages. There is one, unless the association is shared."""
     column: int
     """The covariate column by which it is multiplied, where 0 is the constant."""
-    whole: str = ""
+    term_without_times: str = ""
     """If the association changes with time, its label in the table without the times."""
     interval: int | None = None
     """The only interval of the grid in which it acts, if the association differs by interval."""

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jc_jax.design.markers.alone import MarkerDensities, alone, joined
 from jc_jax.design.markers.covariance import Factored, root_of
+from jc_jax.design.markers.densities import MarkerDensities, marker_densities, stacked
 from jc_jax.design.markers.evidence import Evidence
 from jc_jax.design.markers.summaries import Summaries
 from jc_jax.design.parameters import MixedParameters
@@ -65,11 +65,11 @@ class Effects(NamedTuple):
 class FactorPosterior(NamedTuple):
     """The common factors f given a subject's measurements, with their `mean` and a `root`.
 
-    Var(f | x) is root·root'. `each` has every marker's density when f = 0, and `score` and
+    Var(f | x) is root·root'. `densities` has each marker's when f = 0, and `score` and
     `precision` are its b and A as plain arrays.
     """
 
-    each: MarkerDensities
+    densities: MarkerDensities
     score: Float[np.ndarray, "markers width subjects"]
     precision: Float[np.ndarray, "markers width width subjects"]
     mean: Float[np.ndarray, "factors subjects"]
@@ -91,8 +91,10 @@ def factors_given(
         Var(f | x) = (I + Σₚ Λₚ'AₚΛₚ)⁻¹,        E(f | x) = Var(f | x) Σₚ Λₚ'bₚ.
     """
     sigma, loadings = markers.covariance, markers.covariance.by_marker
-    given = alone(data, markers.fixed_effects @ columns, sigma.blocks, markers.residual_variance)
-    score, precision = joined(given.score)[:, 0], joined(given.precision)
+    given = marker_densities(
+        data, markers.fixed_effects @ columns, sigma.blocks, markers.residual_variance
+    )
+    score, precision = stacked(given.score)[:, 0], stacked(given.precision)
     pairs = np.einsum("pak,pbl->klabp", loadings, loadings)
     information = np.eye(loadings.shape[-1]) + np.tensordot(pairs, precision, 3).T
     root = np.linalg.inv(np.linalg.cholesky(information)).mT
@@ -104,9 +106,9 @@ def factors_given(
 def effects_given_evidence(sigma: Float[np.ndarray, "terms terms"], evidence: Evidence) -> Effects:
     """Condition on the measurements, for a whole covariance Σ = FF' that may be singular.
 
-    With the score h and the precision Λ of the `evidence`,
+    With the score h and the precision Ξ of the `evidence`,
 
-        Var(γ | x) = F (I + F'ΛF)⁻¹ F',        E(γ | x) = Var(γ | x) h.
+        Var(γ | x) = F (I + F'ΞF)⁻¹ F',        E(γ | x) = Var(γ | x) h.
     """
     factor = root_of(sigma)
     information = np.eye(len(factor)) + factor.T @ evidence.times(factor[None])

@@ -3,12 +3,12 @@
 Let B be the basis of the paths at a visit, Ω the covariance of that visit's errors, and
 r = x − Wδ − Bm its residuals from the mean path. Then log p(x | γ) is quadratic in γ:
 
-    log p(x | γ) = k + h'γ − ½ γ'Λγ,
+    log p(x | γ) = k + h'γ − ½ γ'Ξγ,
 
-    k = −½ Σ (r'Ω⁻¹r + log|2πΩ|),        h = Σ B'Ω⁻¹r,        Λ = Σ B'Ω⁻¹B,
+    k = −½ Σ (r'Ω⁻¹r + log|2πΩ|),        h = Σ B'Ω⁻¹r,        Ξ = Σ B'Ω⁻¹B,
 
 where the sums run over the visits. A marker whose errors are independent of all others adds a block
-to Λ, which its summaries give. The markers whose errors are correlated are summed visit by visit.
+to Ξ, which its summaries give. The markers whose errors are correlated are summed visit by visit.
 The arrays may be NumPy's or JAX's.
 """
 
@@ -28,7 +28,7 @@ Invert = Callable[[Float[Array, "size size many"]], tuple[Array, Array]]
 
 
 class Evidence(NamedTuple):
-    """The coefficients k, h and Λ of log p(x | γ). Λ is kept in two parts, which add up to it."""
+    """The coefficients k, h and Ξ of log p(x | γ). Ξ is kept in two parts, which add up to it."""
 
     constant: Float[Array, " subjects"]
     score: Float[Array, "markers width subjects"]
@@ -67,7 +67,7 @@ class Evidence(NamedTuple):
 
     @property
     def precision(self) -> Float[Array, "terms terms subjects"]:
-        """Λ as one matrix."""
+        """Ξ as one matrix."""
         markers, width, subjects = self.score.shape
         size = markers * width
         diagonal = self.blocks[:, :, None] * np.eye(markers)[:, None, :, None, None]
@@ -78,7 +78,7 @@ class Evidence(NamedTuple):
     def times(
         self, matrix: Float[np.ndarray, "#subjects terms any"]
     ) -> Float[np.ndarray, "subjects terms any"]:
-        """Multiply by Λ in NumPy, with the subjects first as its matrix product needs them."""
+        """Multiply by Ξ in NumPy, with the subjects first as its matrix product needs them."""
         by_marker = matrix.reshape(len(matrix), *self.score.shape[:2], -1)
         product = (np.moveaxis(self.blocks, -1, 0) @ by_marker).reshape(-1, *matrix.shape[1:])
         product[:, self.joined_terms] += self.joint.T @ matrix[:, self.joined_terms]

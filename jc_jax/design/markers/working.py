@@ -143,7 +143,7 @@ class FittedMeasurement:
         return self._design.measurement.outcomes(self._p, series), side
 
 
-def matched(design: Design, histories: Histories, at: StandardParameters) -> Histories:
+def with_working_values(design: Design, histories: Histories, at: StandardParameters) -> Histories:
     """Return the histories with working values that suit the parameters `at`.
 
     A subject's working values depend on no other subject, so subjects are taken some at a time.

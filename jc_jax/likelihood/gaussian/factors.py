@@ -2,7 +2,7 @@
 
 The random effects are γ = Λf + δ, and the terms need u = Rγ. Given the factors f the markers are
 independent. When f = 0, marker p's values xₚ have the score bₚ and the precision Aₚ in its mean
-path's coefficients, as `design.markers.alone` finds them.
+path's coefficients, as `design.markers.densities` finds them.
 
 Let Q = [Λ | DR'], with the block of rows Qₚ for marker p. The markers enter only through the sums
 
@@ -21,8 +21,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jc_jax.design.markers.alone import alone, of_entries, small
 from jc_jax.design.markers.covariance import Factored
+from jc_jax.design.markers.densities import marker_densities, of_entries, small_matrix
 from jc_jax.design.markers.summaries import Summaries
 from jc_jax.likelihood.gaussian.marginal import Combinations, NormalPart, invert
 from jc_jax.runtime import special
@@ -77,7 +77,7 @@ def _by_marker(data: Summaries, means: Array, blocks: Array, variance: Array) ->
 
 def _forward(data: Summaries, means: Array, blocks: Array, variance: Array) -> tuple[tuple, tuple]:
     """Return the results of `_by_marker`, and what `_backward` needs for their gradient."""
-    given = alone(data, means, blocks, variance, special.log)
+    given = marker_densities(data, means, blocks, variance, special.log)
     score = jnp.stack(list(given.score[:, 0]))
     precision = jnp.stack(list(given.precision[np.triu_indices(len(score))]))
     rest = (data, blocks, variance, given.squares, given.inverse.tolist(), given.solved.tolist())
@@ -93,7 +93,7 @@ def _backward(saved: tuple, gradients: tuple) -> tuple:
         ∂/∂m = wb − Ag,    ∂/∂D = ½w(bb' − A) − Agb' − AHA, made symmetric.
 
     Multiplying both D and σ² by a number divides b and A by it. For a marker with n values, and the
-    `squares` of `alone`, that gives the gradient in σ²:
+    `squares` of `marker_densities`, that gives the gradient in σ²:
 
         σ² ∂/∂σ² + tr(D ∂/∂D) = ½w(squares − n) − g'b − tr(HA).
     """
@@ -113,7 +113,7 @@ def _backward(saved: tuple, gradients: tuple) -> tuple:
     d_blocks = jnp.moveaxis(totals[place], -1, 0)
     d_variance = (totals[-1] - (blocks * d_blocks).sum(axis=(1, 2))) / variance
     # Only a shift by visit covariates makes the values themselves depend on a parameter.
-    d_values = of_entries(inverse) @ small(data.root) @ g - weight * of_entries(solved)
+    d_values = of_entries(inverse) @ small_matrix(data.root) @ g - weight * of_entries(solved)
     d_data = jax.tree.map(jnp.zeros_like, data)._replace(
         projection=jnp.stack(list(d_values[:, 0]), axis=1), leftover=-0.5 * w / variance[:, None]
     )

@@ -99,7 +99,7 @@ def _of_independent_errors(part: NormalPart, given: GivenWhole, upstream: Upstre
 def _of_correlated_errors(part: NormalPart, given: GivenWhole, upstream: Upstream) -> tuple:
     """Return the gradient in the residual variances and in ψ, if some errors are correlated.
 
-    By Fisher's identity it is the gradient of E log p(x | γ) = k + h' Eγ − ½ tr(Λ Eγγ'), with the
+    By Fisher's identity it is the gradient of E log p(x | γ) = k + h' Eγ − ½ tr(Ξ Eγγ'), with the
     two moments held fixed. Given all that was observed, they are
 
         Eγ = Σs + Wg,        Eγγ' = Σ − ΣPΣ + Σs(Σs)' + 2Wg(Σs)' + 2WHW', made symmetric.

@@ -218,10 +218,10 @@ def marginal_of_evidence(
 ) -> Marginal:
     """Integrate the random effects out of measurements whose errors may be correlated.
 
-    The `evidence` has log p(x | γ) = k + h'γ − ½ γ'Λγ. With Σ = FF' and M = I + F'ΛF, the variance
+    The `evidence` has log p(x | γ) = k + h'γ − ½ γ'Ξγ. With Σ = FF' and M = I + F'ΞF, the variance
     of γ given x is C = FM⁻¹F'. The density, the score s and the precision P are then
 
-        log p(x) = k + ½ h'Ch − ½ log|M|,        s = h − ΛCh,        P = Λ − ΛCΛ.
+        log p(x) = k + ½ h'Ch − ½ log|M|,        s = h − ΞCh,        P = Ξ − ΞCΞ.
 
     `count` has each marker's number of values. The score in the residual variances is left at zero,
     since the gradient finds it from the evidence.
@@ -235,7 +235,7 @@ def marginal_of_evidence(
     whitened = factor.T @ score
     solved = contract(inverse, whitened[None], 1)
     gain = contract(loaded[:, :, None], inverse[None], 1)
-    # The trace of a marker's block of ΛC is the degrees of freedom that its random effects use up.
+    # The trace of a marker's block of ΞC is the degrees of freedom that its random effects use up.
     used = contract(gain, factor[:, :, None], 1).reshape(len(count), -1, count.shape[1]).sum(axis=1)
     return Marginal(
         evidence.constant + 0.5 * (contract(whitened, solved, 0) - log_determinant),

@@ -82,7 +82,7 @@ def posterior_mean(paths: PathDesign, draws: UserParameters) -> UserParameters:
     mean = draws.map(lambda array: array.mean(axis=(0, 1)))
     if not isinstance(sigma := draws.map(np.concatenate).sigma, Factored):
         return mean
-    standard = sigma.changed(paths.random_stacks[1]).loadings
+    standard = sigma.changed(paths.random_stacks.to_standard).loadings
     target = standard.mean(axis=0)
     for _ in range(3):  # Procrustes' rotations
         left, _, right = np.linalg.svd(standard.mT @ target)

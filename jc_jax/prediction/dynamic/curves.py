@@ -19,7 +19,7 @@ from jc_jax.design.hazard.time_scale import rows_between, stretches
 from jc_jax.design.hazard.timeline import hazard_start
 from jc_jax.likelihood.divergence import FAR
 from jc_jax.prediction.dynamic.integral import MOST_WRITTEN_OUT, survival_after
-from jc_jax.prediction.dynamic.landmark import Known
+from jc_jax.prediction.dynamic.landmark import AtLandmark
 from jc_jax.prediction.dynamic.predictor import Draws
 from jc_jax.prediction.dynamic.rules import Fineness
 from jc_jax.terms.continuous import ROWS_AHEAD
@@ -40,7 +40,7 @@ class SurvivalCurves(ABC):
     """The curves of some subjects to some `times`, ready for any sets of parameters."""
 
     design: Design
-    known: Known
+    known: AtLandmark
     times: Float[np.ndarray, "times #subjects"]
     by_cause: bool
 
@@ -128,7 +128,7 @@ class InContinuousTime(SurvivalCurves):
         parts = np.split(times, range(_TIMES_AT_ONCE, len(times), _TIMES_AT_ONCE))
         return np.concatenate([self._to(part, draws, known, fineness) for part in parts], axis=1)
 
-    def _to(self, times: np.ndarray, draws: Draws, known: Known, fineness: Fineness) -> Curves:
+    def _to(self, times: np.ndarray, draws: Draws, known: AtLandmark, fineness: Fineness) -> Curves:
         """Return the curves to a few times, none of which comes before its subject's landmark."""
         design, histories, landmarks = self.design, known.histories, known.landmarks
         begin = np.minimum(hazard_start(design, histories), landmarks)

@@ -24,7 +24,7 @@ from jc_jax.likelihood.quadrature.rules import MAX_NODES
 from jc_jax.prediction.dynamic.batches import in_parts
 from jc_jax.prediction.dynamic.forecast import Forecaster
 from jc_jax.prediction.dynamic.integral import moments_given
-from jc_jax.prediction.dynamic.landmark import Known, time_list
+from jc_jax.prediction.dynamic.landmark import AtLandmark, time_list
 from jc_jax.prediction.dynamic.predictor import Draws
 from jc_jax.prediction.dynamic.rules import Fineness
 from jc_jax.prediction.dynamic.sharing import shared
@@ -77,7 +77,7 @@ def _moments(
     return in_parts(of_block, cohort.columns.shape[1], (draws or forecaster.point).block_of(cohort))
 
 
-def at_landmark(forecaster: Forecaster, known: Known, draws: Draws | None) -> PathMoments:
+def at_landmark(forecaster: Forecaster, known: AtLandmark, draws: Draws | None) -> PathMoments:
     """Return the moments given each subject's measurements, and their survival to the landmark."""
     design, histories = forecaster.design, forecaster.with_working_values(known.histories)
     groups = similar_lengths(rows_needed(design, histories, known.landmarks))
@@ -122,7 +122,11 @@ def _by_draw(draws: Draws, cohort: Cohort, outcomes: Outcomes, fineness: Finenes
 
 
 def path_table(
-    forecaster: Forecaster, known: Known, times: Any, scale: str = "measured", limits: bool = True
+    forecaster: Forecaster,
+    known: AtLandmark,
+    times: Any,
+    scale: str = "measured",
+    limits: bool = True,
 ) -> pd.DataFrame:
     """Return the table of `Fit.predict_paths`: a row for each subject, marker and time.
 
@@ -153,7 +157,7 @@ def path_table(
     return pd.DataFrame(keys | {name: column.ravel() for name, column in columns.items()})
 
 
-def _check_path_times(forecaster: Forecaster, known: Known, times: np.ndarray) -> None:
+def _check_path_times(forecaster: Forecaster, known: AtLandmark, times: np.ndarray) -> None:
     """Refuse times past a grid, and times before the start that no measurement bears on."""
     design, (start, *_, end) = forecaster.design, forecaster.grid
     slack = tolerance(forecaster.grid)
@@ -180,7 +184,7 @@ def effect_table(
 ) -> pd.DataFrame:
     """Return the table of `Fit.random_effects`, on the user's scale."""
     paths = forecaster.design.paths
-    to_user = paths.random_stacks[0]
+    to_user = paths.random_stacks.to_user
     estimate = (to_user @ moments.effects)[paths.random].T
     variance = np.einsum("pea,pabi,peb->pei", to_user, moments.covariance, to_user)[paths.random].T
     subject, effect = np.indices(estimate.shape).reshape(2, -1)

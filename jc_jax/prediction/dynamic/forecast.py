@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 from jc_jax.data.intervals import tolerance
 from jc_jax.data.study import Histories
 from jc_jax.design.hazard.lengths import rejoined
-from jc_jax.design.markers.working import matched
+from jc_jax.design.markers.working import with_working_values
 from jc_jax.errors import ConvergenceWarning, DataError, DataWarning, warn
 from jc_jax.guards.text import counted, listing
 from jc_jax.methods.record import Record
@@ -16,7 +16,7 @@ from jc_jax.numerics.status import Status
 from jc_jax.numerics.uncertainty import quantile
 from jc_jax.prediction.dynamic import batches
 from jc_jax.prediction.dynamic.curves import InContinuousTime, OnGrid, SurvivalCurves
-from jc_jax.prediction.dynamic.landmark import Known
+from jc_jax.prediction.dynamic.landmark import AtLandmark
 from jc_jax.prediction.dynamic.patients import past_the_end, stratum_note
 from jc_jax.prediction.dynamic.predictor import Draws
 from jc_jax.prediction.dynamic.rules import CHECK, ESTIMATE, OF_CAUSES, Fineness
@@ -72,14 +72,14 @@ class Forecaster:
         The stand-ins only guide the quadrature, which corrects for them, so they serve for the
         draws too.
         """
-        return matched(self.design, histories, self.at)
+        return with_working_values(self.design, histories, self.at)
 
     def warn(self) -> None:
         """Raise the caveats at the line that called a method of the fit."""
         for message, category in self.caveats.items():
             warn(message, category)
 
-    def ahead(self, known: Known, times: np.ndarray) -> Bool[np.ndarray, "times subjects"]:
+    def ahead(self, known: AtLandmark, times: np.ndarray) -> Bool[np.ndarray, "times subjects"]:
         """Say whether each time comes after each subject's landmark."""
         return times.reshape(len(times), -1) > known.landmarks + tolerance(self.grid)
 
@@ -108,7 +108,7 @@ class Forecaster:
 
     def survival(
         self,
-        known: Known,
+        known: AtLandmark,
         times: np.ndarray,
         by_cause: bool = False,
         rules: tuple[Fineness, Fineness] | None = None,
@@ -146,7 +146,7 @@ class Forecaster:
         return fine
 
     def limits(
-        self, known: Known, times: np.ndarray, by_cause: bool = False
+        self, known: AtLandmark, times: np.ndarray, by_cause: bool = False
     ) -> Float[np.ndarray, "2 curves times subjects"]:
         """Return the lower and the upper limit of `survival`, or NaN if the fit has no draws.
 
@@ -181,7 +181,7 @@ class Forecaster:
         self,
         work: Callable[[SurvivalCurves, np.ndarray, np.ndarray], np.ndarray],
         draws: Draws,
-        known: Known,
+        known: AtLandmark,
         times: np.ndarray,
         by_cause: bool,
     ) -> np.ndarray:
@@ -194,7 +194,7 @@ class Forecaster:
         design, times = self.design, times.reshape(len(times), -1)
         if not self.record.method.models_markers:
             self._note_carried_values(self._curves(design, known, times, by_cause))
-        known = Known(self.with_working_values(known.histories), known.landmarks)
+        known = AtLandmark(self.with_working_values(known.histories), known.landmarks)
         values = batches.record_sizes(design, known.histories, times.max(axis=0))
 
         def of_group(group: np.ndarray) -> np.ndarray:

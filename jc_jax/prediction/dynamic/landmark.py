@@ -31,7 +31,7 @@ _MOST_TIMES = 10_000
 
 
 @dataclass(frozen=True)
-class Known:
+class AtLandmark:
     """Some subjects who are event-free at their landmarks, with their histories up to then."""
 
     histories: Histories
@@ -40,7 +40,7 @@ class Known:
     @classmethod
     def read(
         cls, design: Design, visits: Any, subjects: Any, landmark: Any, time_varying: Any = None
-    ) -> "Known":
+    ) -> "AtLandmark":
         """Read the user's tables up to a landmark.
 
         `time_varying` is an optional table of the covariates' planned values from then on.
@@ -52,7 +52,7 @@ class Known:
     @classmethod
     def cut(
         cls, histories: Histories, grid: Sequence[float] | np.ndarray, landmark: float | np.ndarray
-    ) -> "Known":
+    ) -> "AtLandmark":
         """Forget the measurements after a landmark, which may differ between subjects."""
         landmarks = np.broadcast_to(landmark, len(histories.ids)) * 1.0
         kept = [
@@ -61,10 +61,10 @@ class Known:
         ]
         return cls(replace(histories, measurements=tuple(kept)), landmarks)
 
-    def only(self, kept: np.ndarray) -> "Known":
+    def only(self, kept: np.ndarray) -> "AtLandmark":
         """Return the subjects that a mask picks, or those at some positions."""
         kept = np.flatnonzero(kept) if kept.dtype == bool else kept
-        return Known(self.histories.take(kept), self.landmarks[kept])
+        return AtLandmark(self.histories.take(kept), self.landmarks[kept])
 
     def name(self, mask: np.ndarray) -> str:
         """Count the subjects that a mask picks, and name a few."""
@@ -104,7 +104,7 @@ def time_pairs(landmark: Any, horizon: Any) -> list[tuple[float, float]]:
     return list(dict.fromkeys(pairs))
 
 
-def _planned(known: Known, design: Design, plan: Any, subjects: Any) -> Known:
+def _planned(known: AtLandmark, design: Design, plan: Any, subjects: Any) -> AtLandmark:
     """Let a table of planned values set the time-varying covariates from the landmark on.
 
     Without a plan they are held at their values at the landmark.

@@ -15,7 +15,7 @@ from jc_jax.data.study import Covariate, Histories
 from jc_jax.design import Design
 from jc_jax.design.scaling import locate
 from jc_jax.guards.text import counted, listing, quote
-from jc_jax.prediction.dynamic.landmark import Known
+from jc_jax.prediction.dynamic.landmark import AtLandmark
 
 _FAR = 10.0
 """A value is far outside the fitted data if it is this many SDs from their mean. Skewed markers
@@ -33,7 +33,7 @@ def values_used(histories: Histories) -> Int[np.ndarray, " subjects"]:
     return np.bincount(subjects, minlength=len(histories.ids))
 
 
-def landmark_notes(design: Design, known: Known) -> Iterator[str]:
+def landmark_notes(design: Design, known: AtLandmark) -> Iterator[str]:
     """Warn of values unlike the fitted ones, and of subjects with none by their landmark."""
     yield from range_notes(design, known.histories)
     if (unseen := values_used(known.histories) == 0).any():

@@ -215,7 +215,7 @@ def _condition(
     rows = EffectRows(others, cohort.path_bases, values, settings) if terms.effects else None
     if not with_effects:
         return hazard, rows, None
-    # As u = μ + Cz, Cov(γ, z) = Cov(γ, u) C'⁻¹, which forward substitution gives.
+    # As u = μ + Kz, Cov(γ, z) = Cov(γ, u) K'⁻¹, which forward substitution gives.
     effects, root = given.effects(), standard.root
     with_z: list[Array] = []
     for a in range(len(root)):

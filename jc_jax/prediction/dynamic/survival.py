@@ -7,7 +7,7 @@ import pandas as pd
 
 from jc_jax.errors import DataError, DataWarning
 from jc_jax.prediction.dynamic.forecast import Forecaster
-from jc_jax.prediction.dynamic.landmark import Known, time_list
+from jc_jax.prediction.dynamic.landmark import AtLandmark, time_list
 from jc_jax.prediction.dynamic.patients import landmark_notes, values_used
 from jc_jax.prediction.times import default_times
 
@@ -15,7 +15,7 @@ _LIMITS = "conf_low", "conf_high"
 
 
 def survival_table(
-    forecaster: Forecaster, known: Known, times: Any = None, intervals: bool = True
+    forecaster: Forecaster, known: AtLandmark, times: Any = None, intervals: bool = True
 ) -> pd.DataFrame:
     """Return the table of `Fit.predict`: a row for each subject and time after their landmark."""
     times, subject, when = _rows(forecaster, known, times)
@@ -25,7 +25,9 @@ def survival_table(
     return pd.DataFrame(table | {"measurements": values_used(known.histories)[subject]})
 
 
-def risk_table(forecaster: Forecaster, known: Known, times: Any, intervals: bool) -> pd.DataFrame:
+def risk_table(
+    forecaster: Forecaster, known: AtLandmark, times: Any, intervals: bool
+) -> pd.DataFrame:
     """Return the table of `Fit.predict_risk`, which also has a row for each cause."""
     model, (times, subject, when) = forecaster.design.model, _rows(forecaster, known, times)
     names = np.array([name or "event" for name in model.causes], dtype=object)
@@ -39,7 +41,7 @@ def risk_table(forecaster: Forecaster, known: Known, times: Any, intervals: bool
 
 
 def _curves(
-    forecaster: Forecaster, known: Known, times: np.ndarray, by_cause: bool, intervals: bool
+    forecaster: Forecaster, known: AtLandmark, times: np.ndarray, by_cause: bool, intervals: bool
 ) -> np.ndarray:
     """Stack the estimated curves and, with `intervals`, their lower and upper limits."""
     estimate = forecaster.survival(known, times, by_cause)
@@ -47,7 +49,7 @@ def _curves(
     return np.where(np.isnan(estimate), np.nan, np.array([estimate, *limits]))
 
 
-def _rows(forecaster: Forecaster, known: Known, given: Any) -> tuple[np.ndarray, ...]:
+def _rows(forecaster: Forecaster, known: AtLandmark, given: Any) -> tuple[np.ndarray, ...]:
     """Check the times that were `given`, and choose the rows of the table.
 
     Return the times, and then each row's subject and time as positions. A subject has a row for

@@ -20,7 +20,7 @@ from jc_jax.data.study import Study
 from jc_jax.design.hazard.lengths import batches
 from jc_jax.design.hazard.timeline import rows_needed
 from jc_jax.prediction.dynamic.forecast import Forecaster
-from jc_jax.prediction.dynamic.landmark import Known
+from jc_jax.prediction.dynamic.landmark import AtLandmark
 from jc_jax.prediction.dynamic.rules import FOR_RESIDUALS
 from jc_jax.prediction.dynamic.sharing import shared
 
@@ -83,7 +83,7 @@ def spells(forecaster: Forecaster, study: Study, cause: int | None, cuts: Any = 
     return Spells(subject, start, _minus_log(survival), in_window, share)
 
 
-def survival_and_shares(forecaster: Forecaster, known: Known, times: np.ndarray) -> Shares:
+def survival_and_shares(forecaster: Forecaster, known: AtLandmark, times: np.ndarray) -> Shares:
     """Predict the survival from each subject's landmark, and the causes' shares of the risk."""
     if not forecaster.design.model.competes:
         (survival,) = forecaster.survival(known, times)
@@ -105,7 +105,7 @@ def interval_survival(forecaster: Forecaster, study: Study) -> Shares:
     shares = np.ones((1 + len(forecaster.design.hazard.causes), *study.at_risk.shape))
     for k, at_risk in enumerate(study.at_risk):
         if at_risk.any():
-            known = Known.cut(study.histories, grid, grid[k]).only(at_risk)
+            known = AtLandmark.cut(study.histories, grid, grid[k]).only(at_risk)
             shares[:, k, at_risk] = survival_and_shares(forecaster, known, grid[1:])[:, k]
     return shares
 
@@ -128,13 +128,15 @@ def last_free(study: Study) -> Float[np.ndarray, " subjects"]:
     return study.event_time if study.event_after is None else study.event_after
 
 
-def known_at(study: Study, subject: np.ndarray, time: np.ndarray) -> Known:
+def known_at(study: Study, subject: np.ndarray, time: np.ndarray) -> AtLandmark:
     """Return what was known of some subjects, if they were event-free at some times.
 
     A measurement inside an event's window is left out, since it may have come after the event.
     """
     seen = np.minimum(time, last_free(study)[subject])
-    return Known(Known.cut(study.histories.take(subject), study.coding.grid, seen).histories, time)
+    return AtLandmark(
+        AtLandmark.cut(study.histories.take(subject), study.coding.grid, seen).histories, time
+    )
 
 
 def _cut(study: Study, cuts: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -15,7 +15,7 @@ from jc_jax.guards.text import counted, listing, quote
 from jc_jax.model.description import Description
 from jc_jax.prediction.accuracy import Accuracy, ScoringOptions, at_risk_table, check_risks
 from jc_jax.prediction.dynamic.forecast import Forecaster
-from jc_jax.prediction.dynamic.landmark import Known
+from jc_jax.prediction.dynamic.landmark import AtLandmark
 from jc_jax.prediction.dynamic.patients import range_notes
 from jc_jax.prediction.scoring.censoring import covariate_table
 
@@ -37,7 +37,7 @@ def validate(
     check_within(design.model, pairs, design.coding.grid)
     records = Records(visits, subjects, design.model.id)
     study = read_study(design.model, records, design.coding)
-    seen = Known.cut(study.histories, grid, max(start for start, _ in pairs)).histories
+    seen = AtLandmark.cut(study.histories, grid, max(start for start, _ in pairs)).histories
     out_of_range = range_notes(design, seen, study.covariate_periods)
     forecaster.caveats |= dict.fromkeys(out_of_range, DataWarning)
     covariates = covariate_table(records, study, scoring.covariates)
@@ -109,7 +109,7 @@ def predicted_risks(
         if followed.any():
             # The position −1, of a subject whom the study left out, picks the appended False.
             given = records.tables_of(np.append(followed, False)[position])
-            known = Known.read(design, *given, landmark)
+            known = AtLandmark.read(design, *given, landmark)
             stratum = design.hazard.stratum_of(known.histories)
             forecaster.check_strata(stratum, landmark, horizon)
             curves = forecaster.survival(known, np.array([horizon]), design.model.competes)

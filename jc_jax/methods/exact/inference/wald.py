@@ -113,7 +113,7 @@ def changes_over_time(
         spread = np.diff(normal.hazard_root[:, rows])
         difference = contrasts @ position.parameters.hazard
         statistic = float(difference @ np.linalg.solve(spread.T @ spread, difference))
-        term = hazard.labels[first]._replace(term=hazard.features[first].whole).key
+        term = hazard.labels[first]._replace(term=hazard.features[first].term_without_times).key
         test: dict[str, Any] = {"term": term, "chi_square": statistic, "df": count}
         if jackknife is None:
             test["p_value"] = float(chdtrc(count, statistic))

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jc_jax.design.markers.alone import joined, small
+from jc_jax.design.markers.densities import small_matrix, stacked
 from jc_jax.design.markers.effects import factors_given
 from jc_jax.design.parameters import MixedParameters
 from jc_jax.likelihood.coordinates import Position, taken
@@ -42,8 +42,8 @@ class MarkerSums(NamedTuple):
         parts, markers = [], position.markers
         variance = markers.residual_variance[:, None]
         for data, columns, weight in likelihood.in_chunks(position.parameters):
-            factors, root = factors_given(markers, data, columns), small(data.root)
-            mean, inverse = np.vstack([columns, factors.mean]), factors.each.inverse
+            factors, root = factors_given(markers, data, columns), small_matrix(data.root)
+            mean, inverse = np.vstack([columns, factors.mean]), factors.densities.inverse
             second = mean.T[:, :, None] * mean.T[:, None]
             second[:, len(columns) :, len(columns) :] += factors.root @ factors.root.mT
             flat = factors.precision.reshape(len(variance), -1, len(weight))
@@ -55,7 +55,7 @@ class MarkerSums(NamedTuple):
                 cls(
                     np.tensordot(factors.precision, second * weight[:, None, None], 1),
                     ((flat * weight) @ flat.mT).reshape(len(flat), *root.shape * 2),
-                    np.moveaxis(joined(root.T @ square @ root) @ weight, 2, 0),
+                    np.moveaxis(stacked(root.T @ square @ root) @ weight, 2, 0),
                     np.where(data.count > 0, trace, 0).clip(0) @ weight,
                     (data.count > 0) @ weight,
                 )

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jc_jax.design.markers.working import matched
+from jc_jax.design.markers.working import with_working_values
 from jc_jax.design.parameters import StandardParameters
 from jc_jax.likelihood.coordinates import Position, locate
 from jc_jax.likelihood.study.likelihood import Likelihood
@@ -26,7 +26,7 @@ _GAIN = 15.0
 def matching(likelihood: Likelihood, at: StandardParameters) -> Likelihood:
     """The study's likelihood with the working values that suit some parameters."""
     design, study = likelihood.design, likelihood.study
-    study = replace(study, histories=matched(design, study.histories, at))
+    study = replace(study, histories=with_working_values(design, study.histories, at))
     return Likelihood.of(design, study, likelihood.resources)
 
 

@@ -28,14 +28,14 @@ class MarkerDensities(NamedTuple):
     precision: np.ndarray
     """A = B'V⁻¹B, which is minus the second derivative in m."""
     inverse: np.ndarray
-    """S⁻¹, for the S and r that `alone` defines."""
+    """S⁻¹, for the S and r that `marker_densities` defines."""
     solved: np.ndarray
     """S⁻¹r"""
     squares: Float[Array, "markers subjects"]
     """(x − Bm)'V⁻¹(x − Bm)"""
 
 
-def small(array: Float[Array, "markers rows columns #subjects"]) -> np.ndarray:
+def small_matrix(array: Float[Array, "markers rows columns #subjects"]) -> np.ndarray:
     """Take the two middle axes of an array apart, to make a small matrix."""
     _, rows, columns, _ = array.shape
     return of_entries([[array[:, a, b] for b in range(columns)] for a in range(rows)])
@@ -49,13 +49,13 @@ def of_entries(rows: list[list[Array]]) -> np.ndarray:
     return matrix
 
 
-def joined(matrix: np.ndarray) -> Float[Array, "rows columns markers subjects"]:
+def stacked(matrix: np.ndarray) -> Float[Array, "rows columns markers subjects"]:
     """Stack a small matrix into one array. Its axes come first, so each entry stays contiguous."""
     xp = namespace(matrix[0, 0])
     return xp.stack([xp.stack(list(row)) for row in matrix])
 
 
-def alone(
+def marker_densities(
     data: Summaries,
     mean: Float[Array, "terms subjects"],
     blocks: Float[Array, "markers width width"],
@@ -69,13 +69,13 @@ def alone(
 
         −2 log p(x) = log|S| + r'S⁻¹r + leftover / σ² + (n − w) log σ² + n log 2π.
     """
-    root, noise, width = small(data.root), residual_variance[:, None], blocks.shape[1]
-    covariance = root @ small(blocks[..., None]) @ root.T
+    root, noise, width = small_matrix(data.root), residual_variance[:, None], blocks.shape[1]
+    covariance = root @ small_matrix(blocks[..., None]) @ root.T
     for a in range(width):
         covariance[a, a] = covariance[a, a] + noise
     inverse, determinant = _inverted(covariance)
     means = mean.reshape(len(blocks), width, 1, -1)
-    residual = small(data.projection[:, :, None]) - root @ small(means)
+    residual = small_matrix(data.projection[:, :, None]) - root @ small_matrix(means)
     solved = inverse @ residual
     squares = (residual.T @ solved)[0, 0] + data.leftover * (1 / noise)
     deviance = log(determinant) + squares - width * log(noise)
