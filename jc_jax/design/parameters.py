@@ -41,7 +41,8 @@ class StandardParameters(NamedTuple):
     unknown: Float[np.ndarray, "... coefficients"] | None = None
     """A direction about which the data say nothing, or zeros."""
     pinned: Float[np.ndarray, "... coefficients"] | None = None
-    """The `limit` of each baseline whose intervals have no event, only events or nobody; else 0."""
+    """For each baseline, −1 if its intervals have no event, so that it is −∞. It is 1 if they have
+    only events, NaN if nobody is at risk in them, and otherwise 0."""
 
     @property
     def mixed(self) -> MixedParameters:

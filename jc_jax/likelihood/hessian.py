@@ -1,7 +1,7 @@
 """The Hessian of a log-density, by differences of its gradient.
 
-A preconditioner is a matrix P for which P'P is about the covariance of the estimates. Each of its
-rows is therefore a move of about one standard error, and ‖P·gradient‖ is about the distance to the
+A preconditioner is a matrix W for which W'W is about the covariance of the estimates. Each of its
+rows is therefore a move of about one standard error, and ‖W·gradient‖ is about the distance to the
 maximum in standard errors. Differences are taken along those rows, so that one step size suits
 parameters of any scale.
 """
@@ -24,7 +24,10 @@ Preconditioner = Any
 
 
 class Hessian(NamedTuple):
-    """Minus the Hessian, by its eigenvectors and eigenvalues in a preconditioner's coordinates."""
+    """The observed information J, which is minus the Hessian of the log-likelihood.
+
+    It is held by its eigenvectors and eigenvalues, in a preconditioner's coordinates.
+    """
 
     directions: Float[np.ndarray, "directions parameters"]
     """The eigenvectors, each as a move of one approximate standard error."""

@@ -1,5 +1,11 @@
 """The exact joint likelihood of a study, with its gradient.
 
+A subject has random effects γ ~ N(0, Σ). Their normal measurements are x = B(m + γ) + ε, for the
+basis B of the paths at their visits and mean coefficients m that are linear in their covariates
+(`design.markers.paths`). Their hazard has the coefficients θ, and a predictor η that is linear in γ
+(`design.hazard.predictor`). All further parameters are in ψ (`terms.parameters`). A row is any
+linear function of γ, such as η at one time.
+
 A subject's likelihood is the density of their normal measurements x, times the mean of the product
 of all the terms given those measurements:
 
@@ -16,6 +22,8 @@ censored. `evaluate` takes the subjects a block at a time, through four steps:
 Step 4 needs no derivative of the quadrature. If a row is c·(1, z), the gradient of log G in c is
 the mean of (∂ log terms / ∂ row)(1, z)' given all that was observed, which the same nodes give.
 docs/reference/equations.md derives all of it.
+
+In the shape of an array, the axis "terms" runs over the entries of γ: the terms of the paths.
 """
 
 from typing import Any, NamedTuple
@@ -30,7 +38,7 @@ from jc_jax.design.cohort import Cohort
 from jc_jax.design.hazard.dimensions import Dimensions
 from jc_jax.design.hazard.predictor import LinearRows, Predictor, SharedPredictor
 from jc_jax.design.parameters import MixedParameters, StandardParameters
-from jc_jax.likelihood.gaussian.conditioning import condition, has_guides
+from jc_jax.likelihood.gaussian.conditioning import condition, estimates_whole_covariance
 from jc_jax.likelihood.quadrature.integration import Point, integrate
 from jc_jax.likelihood.quadrature.placement import Placement
 from jc_jax.likelihood.quadrature.rules import MAX_GRADED_RANK, Rule
@@ -55,7 +63,7 @@ class Data(NamedTuple):
     cohort: Cohort
     outcomes: Outcomes
     blocks: Int[Array, ""]
-    """The blocks from `first` up to this one are evaluated. Any others are padding."""
+    """The blocks of subjects b with `first` ≤ b < `blocks` are evaluated, and no others."""
     predictor: Predictor
     rule: Rule
     dimensions: Dimensions | None = None
@@ -162,7 +170,7 @@ def _no_subjects(at: StandardParameters, data: Data, terms: Terms) -> Evaluation
     """Return zeros in the shape of an evaluation, to which the blocks are added."""
     zero = jax.tree.map(jnp.zeros_like, at)
     blocks, rows, size = data.outcomes.exposure.shape
-    is_whole = has_guides(at.mixed, data.cohort)
+    is_whole = estimates_whole_covariance(at.mixed, data.cohort)
 
     def by_subject(*shape: int) -> Array:
         return jnp.zeros((blocks, *shape, size))

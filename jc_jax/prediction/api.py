@@ -70,7 +70,8 @@ class Predicting(ABC):
             ``id``, ``time``, ``survival``, ``conf_low``, ``conf_high``, and the number of the
             subject's ``measurements`` by the landmark. The limits are percentiles over the
             bootstrap replicates or the draws, of which at most 500 are used (more for a level
-            above 0.95). They are missing if the fit has neither.
+            above 0.95, if a bootstrap or a sampler made more). They are missing if the fit has
+            neither.
 
         Warns
         -----

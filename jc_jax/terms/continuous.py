@@ -15,7 +15,8 @@ from jc_jax.terms.base import BySubject, Rows
 from jc_jax.terms.event import EventDerivatives, EventParameters, EventTerm, Outcomes
 
 ROWS_AHEAD = 4
-"""A prediction integrates the hazard over each stretch of time by this many Gauss–Legendre rows."""
+"""A prediction integrates the hazard over each stretch of time by this many Gauss–Legendre rows.
+That number is fixed, and is not checked, even if the fit needed more."""
 LARGEST_LOG_HAZARD = 60.0
 """A log hazard is cut off here. Nobody survives it, and it is finite in single precision."""
 _MOST_WRITTEN_OUT = 256

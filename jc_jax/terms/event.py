@@ -76,7 +76,8 @@ class EventTerm(Term):
     """The probability of each subject's outcomes, given η = (linear predictor) + `added_part`."""
 
     is_poisson: ClassVar[bool] = False
-    """Whether the information is about |failed − score|, which spares the likelihood a sum."""
+    """Whether ℓ = Σ (d·η − w·exp η), as in continuous time. A row's information is then d − score,
+    which spares the likelihood a sum. With a window that is only approximate."""
 
     def __init_subclass__(cls) -> None:
         """Keep a new `log_probability` from inheriting the derivatives of another one."""

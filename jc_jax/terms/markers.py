@@ -1,7 +1,8 @@
 """The term of a marker whose measurements have no closed form: another family, or censored values.
 
-Such a measurement y has the density p(y | x), for its true value x. The Gaussian part of the
-likelihood cannot hold that. In its place it holds a normal working value x̃ with a weight w, through
+Such a measurement y has the density p(y | x), where x, in this file, is its true value. The
+Gaussian part of the likelihood cannot hold that. In its place it holds a normal working value x̃
+with a weight w, through
 
     q(x) = exp[−w(x̃ − x)² / 2σ²] / (σ√2π).
 

@@ -110,7 +110,9 @@ def for_fitting(
     is_narrow = narrow_rank < rank
     usual_rank = usual.rank if is_narrow.any() else 0
 
-    # The wide predictor has columns for the effects read, for the rest, and for the usual way.
+    # The wide predictor's columns are the effects that are read, then the hazard's combinations of
+    # the others, then its usual combinations. The whole way takes the first two sets, and the
+    # narrow way the last.
     on_read = hazard.loading.times(_selecting(is_read).T, len(hazard.labels))
     on_read = np.pad(on_read, [(1, 0), (0, 0), (0, 0)])
     slopes = on_read, rest.slopes[..., :rest_rank], usual.slopes[..., :usual_rank]
@@ -130,6 +132,7 @@ def for_fitting(
     term, subject = in_u.nonzero()
     effects = np.zeros((rank, len(is_read), len(subjects)))
     effects[in_u.cumsum(axis=0)[term, subject] - 1, term, subject] = 1
+    # multiplies[w, r, i] is one if the wide predictor's column w multiplies entry r of i's u.
     multiplies = np.eye(rank + usual_rank, rank)[:, :, None] * ~is_narrow
     for k in range(usual_rank):
         multiplies[rank + k, (narrow_rank - usual_rank + k)[is_narrow], subjects[is_narrow]] = 1

@@ -64,7 +64,7 @@ def marker_densities(
 ) -> MarkerDensities:
     """Evaluate each marker's density by itself, where `blocks` has each marker's D.
 
-    The summaries have B = QR. Let r = Q'x − Rm, whose covariance is S = RDR' + σ²I. Then for n
+    The summaries have B = QT. Let r = Q'x − Tm, whose covariance is S = TDT' + σ²I. Then for n
     values of a path with w basis functions,
 
         −2 log p(x) = log|S| + r'S⁻¹r + leftover / σ² + (n − w) log σ² + n log 2π.

@@ -49,7 +49,7 @@ class Evidence(NamedTuple):
     ) -> "Evidence":
         """Return the evidence of all markers but those `left_out`, whose errors are independent.
 
-        Then Ω = σ², and the triangular factor R of the summaries stands in for B.
+        Then Ω = σ², and the triangular factor T of the summaries stands in for B.
         """
         xp, variance = namespace(means), variance[:, None]
         counts = ~np.isin(range(len(means)), left_out)[:, None]

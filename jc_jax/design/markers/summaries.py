@@ -1,11 +1,11 @@
 """Each subject's measurements, reduced to a few numbers a marker with no loss of likelihood.
 
 Let x be a subject's standardised values of one marker, and B the basis of its path at their visits.
-Write B = QR, where Q has orthonormal columns. For any coefficients c of the path,
+Write B = QT, where Q has orthonormal columns. For any coefficients c of the path,
 
-    |x − Bc|² = |Q'x − Rc|² + leftover.
+    |x − Bc|² = |Q'x − Tc|² + leftover.
 
-So a normal likelihood needs only R, Q'x, the leftover and the number of values, however many visits
+So a normal likelihood needs only T, Q'x, the leftover and the number of values, however many visits
 there were. Working values enter in the same way, each times the square root of its weight.
 """
 
@@ -25,9 +25,9 @@ class Summaries(NamedTuple):
     """The QR reduction of each subject's standardised series x on the basis B at their visits."""
 
     root: Float[np.ndarray, "markers width width subjects"]
-    """R, upper triangular, with R'R = B'B. A direction that the visits miss has a row of zeros."""
+    """T, upper triangular, with T'T = B'B. A direction that the visits miss has a row of zeros."""
     projection: Float[np.ndarray, "markers width subjects"]
-    """Q'x, which is R times the subject's coefficients, plus noise."""
+    """Q'x, which is T times the subject's coefficients, plus noise."""
     leftover: Float[np.ndarray, "markers subjects"]
     """The sum of squares about the subject's own least-squares path."""
     count: Float[np.ndarray, "markers subjects"]  # type: ignore[assignment]
@@ -79,7 +79,7 @@ def summarise_shifted(histories: Histories, paths: PathDesign) -> tuple[Summarie
 def orthogonalise(
     vectors: list[np.ndarray], width: int, who: np.ndarray, subjects: int
 ) -> np.ndarray:
-    """Return the first `width` rows of each subject's R, by modified Gram–Schmidt for all at once.
+    """Return the first `width` rows of each subject's T, by modified Gram–Schmidt for all at once.
 
     The `vectors` are the columns of a matrix, and `who` has the subject of each of its rows. In the
     list, each vector is replaced by its residual from the earlier ones among the first `width`.

@@ -78,11 +78,11 @@ def condition(
     model: MixedParameters, cohort: Cohort, combinations: Array, psi: Psi, errors: NormalErrors
 ) -> Conditioned:
     """Condition a block of subjects on their normal measurements, and on any working values."""
-    kind = _WholeCovariance if has_guides(model, cohort) else _Automatic
+    kind = _WholeCovariance if estimates_whole_covariance(model, cohort) else _Automatic
     return kind(NormalPart(model, cohort, psi, errors), combinations)
 
 
-def has_guides(model: MixedParameters, cohort: Cohort) -> bool:
+def estimates_whole_covariance(model: MixedParameters, cohort: Cohort) -> bool:
     """Whether Σ is a whole matrix that is being estimated, so that conditioning gives `Guides`."""
     return cohort.effects is None and not isinstance(model.covariance, Factored)
 

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from jc_jax.design.parameters import MixedParameters
-from jc_jax.likelihood.gaussian.marginal import NormalPart, as_factored, invert
+from jc_jax.likelihood.gaussian.marginal import NormalPart, invert, with_jitter
 from jc_jax.likelihood.gaussian.whole import GivenWhole
 from jc_jax.runtime.arrays import Array, Float, contract
 from jc_jax.terms.base import BySubject, Psi
@@ -105,7 +105,7 @@ def _of_correlated_errors(part: NormalPart, given: GivenWhole, upstream: Upstrea
         Eγ = Σs + Wg,        Eγγ' = Σ − ΣPΣ + Σs(Σs)' + 2Wg(Σs)' + 2WHW', made symmetric.
     """
     model, cohort, psi, errors = part
-    sigma, effects, weight = as_factored(model.covariance), given.effects, upstream.weight
+    sigma, effects, weight = with_jitter(model.covariance), given.effects, upstream.weight
     moved = upstream.times_g(given.cross)
     spread = sigma[:, :, None] - jnp.einsum("ab,bci,cd->adi", sigma, given.markers.precision, sigma)
     second = weight * spread + (weight * effects + 2 * moved)[:, None] * effects

@@ -142,7 +142,7 @@ def through_cholesky(root: Matrices, gradient: Matrices) -> Matrices:
     return total
 
 
-def as_factored(covariance: Float[Array, "rank rank"]) -> Float[Array, "rank rank"]:
+def with_jitter(covariance: Float[Array, "rank rank"]) -> Float[Array, "rank rank"]:
     """Return the covariance with its jitter, which is the matrix that `cholesky` factors."""
     return covariance + _JITTER * np.eye(len(covariance))
 
@@ -155,14 +155,14 @@ def _product(a: Array, b: Array) -> Array:
 
 
 def _apply(root: Array, vector: Array) -> Array:
-    """Multiply a vector by the block-diagonal matrix R, of which `root` has each marker's block."""
+    """Multiply a vector by the block-diagonal matrix T, of which `root` has each marker's block."""
     markers, width = root.shape[:2]
     blocks = vector.reshape(markers, 1, width, -1)
     return contract(root, blocks, 2).reshape(markers * width, -1)
 
 
 def _sandwich(root: Array, matrix: Array) -> Array:
-    """Return R·matrix·R', for the block-diagonal R of which `root` has each marker's block."""
+    """Return T·matrix·T', for the block-diagonal T of which `root` has each marker's block."""
     markers, width = root.shape[:2]
     size = markers * width
     half = contract(root[:, :, :, None], matrix.reshape(markers, 1, width, size, -1), 2)
@@ -178,9 +178,9 @@ def marginal(
 ) -> Marginal:
     """Integrate the random effects out of each subject's measurements.
 
-    A subject's n values x have the mean Bm and the covariance V = BΣB' + σ²I. With B = QR, the
-    part Q'x has the mean Rm and the covariance S = RΣR' + σ²I, and the rest is pure noise. So for
-    r = Q'x − Rm, and with a sum over the markers in the last three terms,
+    A subject's n values x have the mean Bm and the covariance V = BΣB' + σ²I. With B = QT, the
+    part Q'x has the mean Tm and the covariance S = TΣT' + σ²I, and the rest is pure noise. So for
+    r = Q'x − Tm, and with a sum over the markers in the last three terms,
 
         −2 log p(x) = log|S| + r'S⁻¹r + leftover / σ² + (n − width) log σ² + n log 2π.
     """
@@ -193,7 +193,7 @@ def marginal(
     residual = data.projection.reshape(size, subjects) - _apply(root, mean)
     solved = contract(inverse, residual[:, None], 0)
 
-    # Rows of zeros in R each added log σ² to the determinant, which the spare count takes back.
+    # Rows of zeros in T each added log σ² to the determinant, which the spare count takes back.
     spare = data.count - width
     within = data.leftover / residual_variance[:, None]
     outside = within + spare * jnp.log(residual_variance)[:, None]
@@ -218,10 +218,10 @@ def marginal_of_evidence(
 ) -> Marginal:
     """Integrate the random effects out of measurements whose errors may be correlated.
 
-    The `evidence` has log p(x | γ) = k + h'γ − ½ γ'Ξγ. With Σ = FF' and M = I + F'ΞF, the variance
-    of γ given x is C = FM⁻¹F'. The density, the score s and the precision P are then
+    The `evidence` has log p(x | γ) = k + h'γ − ½ γ'Ξγ. With Σ = FF' and N = I + F'ΞF, the variance
+    of γ given x is Γ = FN⁻¹F'. The density, the score s and the precision P are then
 
-        log p(x) = k + ½ h'Ch − ½ log|M|,        s = h − ΞCh,        P = Ξ − ΞCΞ.
+        log p(x) = k + ½ h'Γh − ½ log|N|,        s = h − ΞΓh,        P = Ξ − ΞΓΞ.
 
     `count` has each marker's number of values. The score in the residual variances is left at zero,
     since the gradient finds it from the evidence.
@@ -235,7 +235,7 @@ def marginal_of_evidence(
     whitened = factor.T @ score
     solved = contract(inverse, whitened[None], 1)
     gain = contract(loaded[:, :, None], inverse[None], 1)
-    # The trace of a marker's block of ΞC is the degrees of freedom that its random effects use up.
+    # The trace of a marker's block of ΞΓ is the degrees of freedom that its random effects use up.
     used = contract(gain, factor[:, :, None], 1).reshape(len(count), -1, count.shape[1]).sum(axis=1)
     return Marginal(
         evidence.constant + 0.5 * (contract(whitened, solved, 0) - log_determinant),

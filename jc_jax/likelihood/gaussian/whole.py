@@ -1,7 +1,8 @@
 """The random effects given a subject's normal measurements x, if their covariance Σ is whole.
 
-Let s be the score of log p(x) in the coefficients of the mean path, and P its precision, as
-`marginal.Marginal` defines them. Then the random effects γ, and their combinations u = Rγ, have
+The measurements have the mean Bm and the covariance V. Let s = B'V⁻¹(x − Bm) be the score in the
+coefficients m of the mean paths, and P = B'V⁻¹B the information about m, which the code calls the
+precision. Then the random effects γ, and their combinations u = Rγ, have
 
     γ | x ~ N(Σs, Σ − ΣPΣ),        u | x ~ N(RΣs, RΣU),        for U = (I − PΣ)R'.
 
@@ -43,7 +44,7 @@ def condition_on_whole(
     if errors.correlated:
         evidence = cohort.evidence(model, psi, errors, marginal.invert)
         markers = marginal.marginal_of_evidence(evidence, sigma, cohort.data.count)
-        sigma = marginal.as_factored(sigma)
+        sigma = marginal.with_jitter(sigma)
     else:
         means, data = part.means, part.summaries()
         markers = marginal.marginal(data, means, sigma[:, :, None], model.residual_variance)

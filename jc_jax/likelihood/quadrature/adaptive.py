@@ -21,7 +21,8 @@ class Quadrature(NamedTuple):
     """A rule of the `table`, and where each subject has its nodes.
 
     A rule is uniform or graded. A graded rule spends its nodes on the dimensions in which the
-    integrand is most curved, which the placement puts first.
+    integrand is most curved, which the placement puts first. Dimension j has the level
+    `refinement` − `lags`[j], and the table says how many nodes a level has.
     """
 
     table: RuleTable

@@ -15,7 +15,7 @@ from jc_jax.runtime.arrays import Array, Float
 Moments = Float[np.ndarray, "1+rank 1+rank subjects"]
 Curvature = Float[np.ndarray, "rank rank subjects"]
 
-_LEAST_SHRINKAGE = 0.25
+_LEAST_VARIANCE_KEPT = 0.25
 """One adaptation leaves at least this share of a variance. A rule that is too coarse for a subject
 puts all their mass on one node, and so reports a variance near zero."""
 _MOST_CURVATURE = 100.0
@@ -53,13 +53,16 @@ class Placement(NamedTuple):
         """Place a graded rule on the principal axes of the curvature, the most curved first.
 
         Along an axis with the eigenvalue λ the variance is 1 / (1 + λ), to first order in λ. Few
-        nodes cannot measure a variance, so the moments may move it only within the second order.
+        nodes cannot measure a variance, so the measured one is kept between that and
+        (1 + λ) / (1 + 2λ). Both ends are 1 − λ, apart from terms in λ².
         """
         mean, covariance = _mean_and_covariance(moments)
-        roots, axes = (part[..., ::-1] for part in np.linalg.eigh(np.moveaxis(curvature, -1, 0)))
-        roots = roots.clip(0, _MOST_CURVATURE)
+        eigenvalues, axes = (
+            part[..., ::-1] for part in np.linalg.eigh(np.moveaxis(curvature, -1, 0))
+        )
+        eigenvalues = eigenvalues.clip(0, _MOST_CURVATURE)
         variance = (axes * (covariance @ axes)).sum(axis=1)
-        variance = variance.clip(1 / (1 + roots), (1 + roots) / (1 + 2 * roots))
+        variance = variance.clip(1 / (1 + eigenvalues), (1 + eigenvalues) / (1 + 2 * eigenvalues))
         scale = np.moveaxis(axes * np.sqrt(variance)[:, None], 0, -1)
         return cls(mean, scale, np.log(variance).sum(axis=1) / 2)
 
@@ -68,8 +71,8 @@ class Placement(NamedTuple):
         mean, covariance = _mean_and_covariance(moments)
         old = np.moveaxis(self.scale, -1, 0)
         inverse = np.linalg.inv(old)
-        roots, vectors = np.linalg.eigh(inverse @ covariance @ inverse.mT)
-        root = old @ vectors * np.sqrt(np.maximum(roots, _LEAST_SHRINKAGE))[:, None]
+        eigenvalues, vectors = np.linalg.eigh(inverse @ covariance @ inverse.mT)
+        root = old @ vectors * np.sqrt(np.maximum(eigenvalues, _LEAST_VARIANCE_KEPT))[:, None]
         # QR gives Cholesky's factor of root·root' without forming that product.
         scale = np.asarray(np.linalg.qr(root.mT, mode="r")).mT
         scale = scale * np.sign(np.diagonal(scale, axis1=1, axis2=2))[:, None]

@@ -124,7 +124,10 @@ class Likelihood:
     def weighted(
         self, counts: np.ndarray | None = None, is_one_of_many: bool = False
     ) -> "Likelihood":
-        """The likelihood of a sample with these `counts`, or else with every subject once."""
+        """The likelihood of a sample with these `counts`, or else with every subject once.
+
+        Either way it leaves out the intervals that an infinite baseline explains, and pins those.
+        """
         counts = np.ones(self.subjects) if counts is None else counts
         return Likelihood(
             self.design, self.study, self.arrangement, self.resources, counts, is_one_of_many

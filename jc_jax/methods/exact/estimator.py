@@ -59,6 +59,7 @@ class ExactEstimator(Estimator):
         self._hessian: Hessian | None = None
 
     def point(self) -> Estimate:
+        """Find the maximum, and add its standard errors, its draws and its caveats."""
         objective, maximum, time_rule = self._maximise_study()
         likelihood, position = objective.likelihood, maximum.point.position
         if maximum.status == Status.CONVERGED:
@@ -174,8 +175,9 @@ class ExactEstimator(Estimator):
     def shifts_with(self, histories: Histories) -> np.ndarray | None:
         """How far each subject would move each association, with these other measurements.
 
-        Coefficient j moves by eⱼ'H⁻¹ times the change in the subject's score, for the Hessian H.
-        That is the change in their score along the direction H⁻¹eⱼ, which differences give.
+        Coefficient j moves by eⱼ'J⁻¹ times the change in the subject's score, for the information
+        J. That is the change in their score along the direction J⁻¹eⱼ, which differences give. The
+        result is divided by the coefficient's standard error.
         """
         if self._start is None or self._hessian is None:
             return None

@@ -1,18 +1,20 @@
 """Dynamic prediction: from a patient's visits to their risk, with limits.
 
 A patient is event-free at the landmark s, and has been measured up to it. Let x be their normal
-measurements, y any others, γ their random effects and θ the parameters. Their chance of staying
-event-free to a later time t is
+measurements, y any others, γ their random effects and Θ all the parameters, of the hazard and of
+the markers alike. Their chance of staying event-free to a later time t is
 
-    π(t | s; θ) = E[ S(t | γ) p(y | γ) | x ] / E[ S(s | γ) p(y | γ) | x ],
+    π(t | s; Θ) = E[ S(t | γ) p(y | γ) | x ] / E[ S(s | γ) p(y | γ) | x ],
 
-where S(t | γ) is the survival of someone with the effects γ. The factor S(s | γ) is there because
+where S(t | γ) is the survival of someone with the effects γ. It runs from their entry or, if there
+is none or truncation is marginal, from the start of follow-up. The factor S(s | γ) is there because
 to have survived is itself evidence about γ. The risk of one of several causes c has
 ∫ h_c(v | γ) S(v | γ) dv over (s, t] in the place of S(t | γ), for the cause's hazard h_c.
 
-The estimate is π at the fitted θ. Its limits are percentiles of π over draws of θ, which are the
-fit's bootstrap replicates, its posterior draws, or draws from its normal approximation. So the
-limits show the error of the fit. What is unknown of the patient is already averaged into π.
+The estimate is π at the fitted Θ. Its limits are percentiles of π over draws of Θ, which
+`Record.draws` gives. They are the fit's bootstrap replicates if it has any, and otherwise draws
+from its posterior or its normal approximation. With clusters they are given the tails of a t. So
+the limits show the error of the fit. What is unknown of the patient is already averaged into π.
 
 `Fit.predict` goes through these files, in this order:
 

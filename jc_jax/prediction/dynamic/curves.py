@@ -87,6 +87,8 @@ class OnGrid(SurvivalCurves):
         if not (passed % 1).any():
             return at_times
         # The curves start at the grid time before a landmark, so they are conditioned on the rest.
+        # Survival becomes S(t)/S(s), and the curve of a cause with the risk F becomes
+        # 1 − [F(t) − F(s)]/S(s). Survival is the first curve, so one expression gives both.
         at_landmark = _interpolate(curves, passed[:, None])
         return np.minimum((at_times - (at_landmark - at_landmark[0])) / at_landmark[0], 1)
 

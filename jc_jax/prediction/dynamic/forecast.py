@@ -117,7 +117,7 @@ class Forecaster:
 
         In continuous time, `times` may have a column for each subject. `by_cause` adds a curve for
         each cause, which is one minus its risk. Everything is integrated by both of the `rules`.
-        The first gives the result, and the second shows whether that is accurate.
+        The first gives the result, and the second shows whether its integral over z is accurate.
         """
         ahead = self.ahead(known, times)
         if not ahead.size:

@@ -125,10 +125,12 @@ def survival_after(
     fineness: Fineness,
     by_cause: bool = False,
 ) -> Float[np.ndarray, "curves*times integrals"]:
-    """Return E[S(t | z)] / E[S(s | z)] at each time t, for those who are event-free at s.
+    """Return E[S(t | z) p(y | z)] / E[S(s | z) p(y | z)] at each time t, for survivors to s.
 
-    `past` marks the times up to s, where the result is 1. `by_cause` adds a curve for each cause.
-    It is one minus the cause's cumulative incidence, E[∫ h_c S over (s, t]] / E[S(s | z)].
+    y are the measurements that have no closed form. `integrals.seen` holds the survival to s, and
+    `past` marks the same times, where the result is 1. An unlikely survivor is integrated again,
+    with the nodes at their mode. `by_cause` adds a curve for each cause, which is
+    one minus the cause's cumulative incidence, E[∫ h_c S over (s, t]] / E[S(s | z)].
     """
     times = len(past)
     if terms.effects:
@@ -230,7 +232,7 @@ def _run(
 def _expected_curves(
     integrals: Integrals, rule: Rule, terms: Terms, by_cause: bool
 ) -> Float[Array, "1+curves*times integrals"]:
-    """Return the chance of what was seen, and then the mean of survival to each time given that.
+    """Return about the chance of the survival that was seen, then the mean curve given that.
 
     For the conditional survival qₖ from one time to the next, Sₖ = q₁q₂…qₖ. `by_cause` adds the
     mean of each cause's risk in each of those steps, which is Sₖ₋₁·(1 − qₖ) times its share.
@@ -253,7 +255,8 @@ def _expected_curves(
 
     placement = None if integrals.centre is None else Placement(integrals.centre)
     log_chance, (curve, risks) = integrate(at_point, statistics, rule, placement, lagged=True)
-    # The measurements' terms are nearly flat. Dividing by them leaves the event's chance.
+    # The measurements' terms are nearly flat, so dividing by them at z = 0 leaves about the chance
+    # of survival. It is only compared with `_UNLIKELY`.
     log_chance -= integrals.log_measurements(np.eye(len(rule.nodes.T) + 1, 1), terms)
     rows = jnp.vstack([jnp.broadcast_to(jnp.exp(log_chance), curve[0].shape[-1:]), *curve])
     return jnp.concatenate([rows, *(risk.reshape(-1, rows.shape[1]) for risk in risks)])

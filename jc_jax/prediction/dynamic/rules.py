@@ -43,7 +43,7 @@ class Fineness(NamedTuple):
         """Adjust to an integral with measurements in it, whose nodes cost several times as much.
 
         If the integrand `has_modes`, it has heavy tails that Gauss–Hermite's nodes do not reach.
-        It is then given an error that no product rule meets.
+        It is then given an error that no product rule meets. The result is in double precision.
         """
         nodes = min(self.nodes, _DRAWN) if self.single_precision else max(self.nodes // 4, _DRAWN)
         error = 1e-300 if has_modes else max(self.error, 1e-5)
@@ -51,9 +51,10 @@ class Fineness(NamedTuple):
 
     @classmethod
     def for_draws(cls, spread: float) -> "Fineness":
-        """Choose the fineness for draws whose predictors have the standard deviation `spread`.
+        """Choose the fineness for draws whose predictors differ by about `spread`.
 
-        The error in an interval's limit is then about half of its Monte Carlo error from 500 draws.
+        That is the least SD of a standard coefficient, which stands in for the SD of η. The error
+        in an interval's limit is then about half of its Monte Carlo error from 500 draws.
         """
         error = float(np.clip(0.08 * spread, 1e-5, 3e-2))
         # Each sample has four times the points of the one before, and about a quarter of its error.
@@ -115,7 +116,8 @@ def _steepest_slopes(fineness: Fineness, steps: int) -> np.ndarray:
     """The steepest slope that the rule of each level integrates well enough.
 
     With n nodes, the error for Φ(a + s·z) falls as (s² / (1 + s²))ⁿ. Surviving K intervals is
-    steeper than surviving one, by about the precision of the least of K normal variables.
+    steeper than surviving one, by about the precision of the least of K normal variables, which
+    is 1 + 0.8 log K. `steps` is a rough K: two for a continuous hazard alone, and else its rows.
     """
     ratio = fineness.error ** (1 / np.array(_ORDERS))
     # The longest rule serves for as long as quasi-Monte Carlo would do no better.

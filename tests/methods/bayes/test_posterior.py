@@ -158,7 +158,7 @@ def test_chains_advance_in_one_program_that_lowers_for_cuda(visits, platform, wi
     kernel, device = TARGET.advance, SimpleNamespace(platform=platform)
     with (
         mock.patch.object(TARGET, "advance", seen),
-        mock.patch.object(sampler, "device", return_value=device),
+        mock.patch.object(sampler, "on_cpu", return_value=platform == "cpu"),
         mock.patch.object(sampler, "width_of", width_there),
         pytest.raises(Seen) as call,
     ):

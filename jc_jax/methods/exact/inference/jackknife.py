@@ -68,7 +68,7 @@ class Jackknife:
         self.adjustment = Adjustment(*adjustments)
 
     def moves(self, root: Float[np.ndarray, "sound free"]) -> tuple[np.ndarray, np.ndarray]:
-        """Give two matrices whose cross-products add up to the covariance, from a `root` of H⁻¹.
+        """Give two matrices whose cross-products add up to the covariance, from a `root` of J⁻¹.
 
         The first is the jackknife's, with its bias. The second is the model's own, in directions
         that a single cluster determines, such as the baseline of a stratum that is one cluster.

@@ -11,10 +11,10 @@ from jc_jax.likelihood.study.likelihood import EvaluatedPoint, Likelihood
 
 
 class Sandwich(NamedTuple):
-    """The sandwich covariance H⁻¹BH⁻¹, for the Hessian H and the covariance B of the total score.
+    """The sandwich covariance J⁻¹BJ⁻¹, for the information J and the covariance B of the score.
 
     It is A'·root·root'·A, where A holds the rows of the Hessian's preconditioner that are not flat,
-    so that A'A = H⁻¹.
+    so that A'A = J⁻¹.
     """
 
     root: Float[np.ndarray, "sound sound"]

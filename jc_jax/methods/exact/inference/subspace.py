@@ -1,7 +1,7 @@
-"""Standard errors of the hazard's coefficients, where the whole Hessian H would be too large.
+"""Standard errors of the hazard's coefficients, where the whole information J is too large.
 
-They need the columns of H⁻¹ that belong to θ. Those lie close to the span of θ's own directions
-E, and of HE, H²E, ..., since the markers' parameters are tied to θ only weakly. Within such a
+They need the columns of J⁻¹ that belong to θ. Those lie close to the span of θ's own directions
+E, and of JE, J²E, ..., since the markers' parameters are tied to θ only weakly. Within such a
 span the Hessian is measured in full, and its inverse rises toward the true variances: this is the
 block Lanczos method. A block costs one evaluation for each coefficient.
 """

@@ -18,7 +18,8 @@ _STEP = 1e-4
 _INVOLVED = 0.01
 """The share of a row's movement along flat directions that leaves it with no standard error."""
 _TRADED = 0.04
-"""A curvature below which a draw moves Λ and D by no more than five of their usual errors."""
+"""With factors, Σ = ΛΛ' + D, and the data hardly tell some moves of Λ from moves of D. The draws
+take such a curvature as at least this, so they move by at most 1/√0.04 = 5 approximate errors."""
 _CHUNK = 256
 """The directions that are taken at a time, which bounds the memory for their matrices Σ."""
 
@@ -28,7 +29,8 @@ class Wald(NamedTuple):
 
     std_error: np.ndarray
     flat: np.ndarray
-    """The rows that can move with no loss of likelihood."""
+    """The rows that move along a direction whose curvature is at most `FLAT`, or is negative. Such
+    directions are left out of the variances, and are held fixed in the draws."""
     draws: np.ndarray
     """They come in antithetic pairs, so their mean is the maximum."""
     hazard_root: np.ndarray

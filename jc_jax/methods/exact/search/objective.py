@@ -69,7 +69,7 @@ class Objective(NamedTuple):
 
     @property
     def is_penalised(self) -> bool:
-        """Whether there is a penalty. With one, there is always a maximum."""
+        """Whether there is a penalty. With one, the associations stay finite."""
         return self.penalty.size > 0
 
     @property

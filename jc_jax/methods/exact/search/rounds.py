@@ -77,7 +77,11 @@ class Search:
     def run_rounds(
         self, start: Position, quadrature: Quadrature, may_cut_short: bool = False
     ) -> Maximum:
-        """Take rounds until one ends the search. The rule then meets `Tolerances.in_rounds`."""
+        """Take rounds until one ends the search.
+
+        The rule then meets `Tolerances.in_rounds`, or else is the finest that is allowed. The
+        result's check says which, and a rule that misses its tolerance gets a warning later.
+        """
         point = self.ledger.at(start, quadrature)
         state: SearchState | Maximum = SearchState(point, RuleCheck(), Trail(), may_cut_short)
         while isinstance(state, SearchState):
@@ -153,7 +157,9 @@ class Search:
     def _cut_short(
         self, point: EvaluatedPoint, check: RuleCheck, preconditioner: Preconditioner
     ) -> Maximum | None:
-        """End by Newton's steps, from the maximum of a rule that is nearly fine enough.
+        """Take the last steps, from the maximum of a rule that is nearly fine enough.
+
+        They are preconditioned by the measured Hessian, and so are about Newton's steps.
 
         The Hessian by that rule is good to about the same share as its shift, so it serves for the
         standard errors too. The result is None if the rounds must go on after all.
@@ -168,7 +174,11 @@ class Search:
         return maximum._replace(hessian=hessian)
 
     def _sharpen(self, rough: Maximum) -> Maximum:
-        """Go from a rough rule's maximum to a fine rule's. The rough rule gives the Hessian."""
+        """Go from a rough rule's maximum to a fine rule's. The rough rule gives the Hessian.
+
+        It is measured again if the last steps move far, up to `_TRIES` times. After that the last
+        one is kept, though it was measured one run of the optimiser before the end.
+        """
         ledger, point, converged = self.ledger, rough.point, True
         coarse, hessian = point.quadrature, None
         approximate = precondition(self.objective, point.position, point.evaluation)

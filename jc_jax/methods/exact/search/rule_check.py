@@ -31,7 +31,8 @@ class RuleCheck(NamedTuple):
     """What the neighbouring rule makes of the same position. The default is no check yet."""
 
     log_likelihood: float = np.nan
-    """The value by the finer of the two rules."""
+    """The best estimate of the log-likelihood, which is the one that is reported. It is the finer
+    rule's or, for a graded rule, the value plus the change from refining each dimension."""
     change: float = np.nan
     """The size of the change in the log-likelihood."""
     shift: float = np.nan

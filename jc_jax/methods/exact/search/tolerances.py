@@ -2,7 +2,7 @@
 
 If the integral holds the events alone, the rounds of the search go on until the rule meets the
 user's tolerance. With measurements in it, the rounds use a rough rule, which finds the maximum
-and gives the Hessian, and only the last Newton steps use a fine one.
+and gives the Hessian, and only the last steps use a fine one.
 """
 
 from typing import NamedTuple
@@ -21,12 +21,12 @@ _ROUGH_NODES = 2**11
 
 
 class Tolerances(NamedTuple):
-    """The aims of one search. Distances are in standard errors."""
+    """The aims of one search. A distance is in standard errors, and a gain in log-likelihood."""
 
     in_rounds: RuleTolerance
     """What the quadrature rule must meet for the rounds to end."""
     at_the_end: RuleTolerance
-    """What it must meet in the last Newton steps, if any are taken."""
+    """What it must meet in the last steps, if any are taken."""
     misleading_error: float
     """A rule with a larger error may have led the optimiser astray."""
     settled_gain: float
@@ -43,6 +43,8 @@ class Tolerances(NamedTuple):
         Quasi-Monte Carlo converges too slowly for the default tolerances of a product rule.
         """
         is_sampled = likelihood.plain_quadrature().is_sampled
+        # The error of a rule in the log-likelihood adds up over the subjects, and so may grow with
+        # them. Its error in the place of the maximum is judged apart, in standard errors.
         misleading = max(1.0, likelihood.subjects / 1000)
         if not likelihood.integrates_measurements:
             rule = RuleTolerance(tolerance or (0.05 if is_sampled else 1e-3), max_nodes)

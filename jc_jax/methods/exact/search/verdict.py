@@ -46,7 +46,7 @@ class Maximum(NamedTuple):
     point: EvaluatedPoint
     check: RuleCheck
     converged: bool
-    """Whether the search met its tolerances. The `status` may be DIVERGED all the same."""
+    """Whether the optimiser arrived, by the rule that it had. It may have diverged even so."""
     status: Status
     evaluations: int
     diverging: np.ndarray
