@@ -55,6 +55,16 @@ class SearchState(NamedTuple):
     """The count of evaluations when a round last measured the Hessian."""
 
 
+class _Round(NamedTuple):
+    """What one run of the optimiser reached, from the position `origin`, and what it gained."""
+
+    state: SearchState
+    origin: Position
+    gain: float
+    preconditioner: Preconditioner
+    converged: bool
+
+
 class Search:
     """One maximisation of an objective. `tolerance` and `max_nodes` are the options of `Exact`."""
 
@@ -82,23 +92,21 @@ class Search:
         The rule then meets `Tolerances.in_rounds`, or else is the finest that is allowed. The
         result's check says which, and a rule that misses its tolerance gets a warning later.
         """
-        point = self.ledger.at(start, quadrature)
-        state: SearchState | Maximum = SearchState(point, RuleCheck(), Trail(), may_cut_short)
+        # One variable holds the state, so that a large study's old evaluations are freed early.
+        state: SearchState | _Round | Maximum
+        state = SearchState(self.ledger.at(start, quadrature), RuleCheck(), Trail(), may_cut_short)
         while isinstance(state, SearchState):
-            state = self.step(state)
+            if not np.isfinite(state.point.gradient).all():
+                return verdict.abandoned(self.ledger, state.point, state.check, Status.NOT_FINITE)
+            state = self._ascend(state)
+            state = self._after(state)
         return state
 
-    def step(self, state: SearchState) -> SearchState | Maximum:
-        """Take one round, and give the state for the next or else the end of the search."""
-        ledger, tolerances, start = self.ledger, self.tolerances, state.point
-        if not np.isfinite(start.gradient).all():
-            return verdict.abandoned(ledger, start, state.check, Status.NOT_FINITE)
-
-        # Maximise by the present rule, and check that rule.
-        state, preconditioner, converged = self._ascend(state)
-        point = state.point
+    def _after(self, last: _Round) -> SearchState | Maximum:
+        """Check a round's rule, and give the state for the next round or else the search's end."""
+        state, origin, gain, preconditioner, converged = last
+        ledger, tolerances, point = self.ledger, self.tolerances, state.point
         check = RuleChecker(ledger, tolerances.in_rounds, preconditioner).check(point, converged)
-        gain = abs(point.log_likelihood - start.log_likelihood)
         is_fine = point.quadrature.refinement >= _FINE_RULE or check.finer is None
         if run_off := verdict.run_off(self.likelihood, point, check):
             return verdict.abandoned(ledger, point, check, Status.STALLED)._replace(run_off=run_off)
@@ -112,7 +120,7 @@ class Search:
         is_misled = check.error > tolerances.misleading_error
         if finer and is_misled and finer.size > point.quadrature.size:
             # The optimiser has maximised the rule's error, and may have run far. Undo the round.
-            point = ledger.at(start.position, finer._replace(placement=point.quadrature.placement))
+            point = ledger.at(origin, finer._replace(placement=point.quadrature.placement))
         elif finer and not check.holds:
             point = ledger.again(point, finer)
         elif converged and (beside := off_saddle(self.objective, point)):
@@ -130,11 +138,8 @@ class Search:
             return verdict.given_up(ledger, point, check, trail)
         return state._replace(point=point, check=check, trail=trail)
 
-    def _ascend(self, state: SearchState) -> tuple[SearchState, Preconditioner, bool]:
-        """Move the nodes, renew the preconditioner, and run the optimiser.
-
-        The result has the new state, that preconditioner, and whether the optimiser converged.
-        """
+    def _ascend(self, state: SearchState) -> _Round:
+        """Take a round: move the nodes, renew the preconditioner, and run the optimiser."""
         ledger, objective, quadrature = self.ledger, self.objective, state.point.adapted
         ledger.forget()
         objective.report(f"maximising, round {state.rounds + 1}")
@@ -151,8 +156,12 @@ class Search:
         refuse_spikes(self.likelihood, ascent.point.position.parameters)
         distance = float(np.linalg.norm(preconditioner @ ascent.point.gradient))
         has_arrived = not objective.is_penalised and distance < self.tolerances.arrival_distance
+        origin, gain = (
+            state.point.position,
+            ascent.point.log_likelihood - state.point.log_likelihood,
+        )
         state = state._replace(point=ascent.point, rounds=state.rounds + 1)
-        return state, preconditioner, ascent.converged or has_arrived
+        return _Round(state, origin, abs(gain), preconditioner, ascent.converged or has_arrived)
 
     def _cut_short(
         self, point: EvaluatedPoint, check: RuleCheck, preconditioner: Preconditioner
