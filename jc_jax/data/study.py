@@ -217,7 +217,7 @@ class Histories:
         )
 
     def with_measurements(self, measurements: Iterable[Measurements]) -> "Histories":
-        """The same subjects in the same order, with other measurements."""
+        """Return these histories with their measurements replaced, and all else unchanged."""
         return replace(self, measurements=tuple(measurements))
 
     def stratum(self, strata: int) -> Int[np.ndarray, " subjects"]:

@@ -75,7 +75,7 @@ class MeanPaths(NamedTuple):
     @classmethod
     def of(cls, paths: PathDesign) -> "MeanPaths":
         """Join the bases of the markers."""
-        matrix = block_diagonal([basis[:, basis.any(axis=0)] for basis in paths.mean_maps])
+        matrix = block_diagonal([paths.mean_space(p) for p in range(len(paths.markers))])
         return cls(matrix.reshape(paths.terms, paths.columns, -1))
 
     @property

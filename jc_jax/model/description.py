@@ -9,7 +9,7 @@ from typing import Any, Self
 
 from jc_jax.errors import DataError
 from jc_jax.guards.limits import MAX_FACTORS, MAX_INTERVALS
-from jc_jax.guards.numbers import whole_number
+from jc_jax.guards.numbers import is_whole, whole_number
 from jc_jax.guards.text import listing, quote
 from jc_jax.links import LINKS
 from jc_jax.model import file, options
@@ -17,7 +17,7 @@ from jc_jax.model.causes import Cause, Causes, about_cause
 from jc_jax.model.curves import TimeCurve
 from jc_jax.model.expression import check_text
 from jc_jax.model.marker import Marker, marker_list
-from jc_jax.model.options import ADDED, as_tuple, check_choice, covariate_list, is_number, is_whole
+from jc_jax.model.options import ADDED, as_tuple, check_choice, covariate_list, is_number
 from jc_jax.model.panel import Panel
 
 

@@ -5,8 +5,8 @@ import math
 from collections import Counter
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence, Set
 from itertools import islice, pairwise
-from numbers import Integral, Real
-from typing import Any, TypeGuard
+from numbers import Real
+from typing import Any
 
 from jc_jax.errors import DataError
 from jc_jax.guards.limits import MAX_COVARIATES
@@ -65,11 +65,6 @@ def is_number(given: Any) -> bool:
 def is_name(given: object, longest: int) -> bool:
     """Whether this is text that is not blank, and has at most `longest` characters."""
     return isinstance(given, str) and bool(given.strip()) and len(given) <= longest
-
-
-def is_whole(given: object) -> TypeGuard[int]:
-    """Whether this is an integer of Python's or NumPy's, and not a bool."""
-    return isinstance(given, Integral) and not isinstance(given, bool)
 
 
 def are_increasing_times(times: Sequence[Any]) -> bool:

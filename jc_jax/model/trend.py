@@ -14,8 +14,9 @@ from typing import Self
 import numpy as np
 
 from jc_jax.errors import DataError
+from jc_jax.guards.numbers import is_whole
 from jc_jax.guards.text import quote
-from jc_jax.model.options import ADDED, are_increasing_times, as_tuple, is_number, is_whole
+from jc_jax.model.options import ADDED, are_increasing_times, as_tuple, is_number
 
 MAX_TERMS = 12
 

@@ -149,14 +149,14 @@ def _groups(model: Description, study: Study) -> dict[str, np.ndarray]:
         failed = risk_sets(grid, study.event_time, study.event, "partial").failed
     groups: dict[str, Any] = {}
     if model.competes:
-        groups = {name: study.of_cause(c).failed.any(axis=0) for c, name in enumerate(model.causes)}
+        groups = {name: study.of_cause(c).is_case for c, name in enumerate(model.causes)}
     else:
         for part in np.array_split(range(len(failed)), min(len(failed), _MOST_GROUPS)):
             (span,) = interval_names([grid[part[0]], grid[part[-1] + 1]])
             groups[f"event in {span}"] = failed[part].any(axis=0)
     if model.is_continuous:
         return groups | {"censored": ~study.event}
-    no_event = ~study.failed.any(axis=0)
+    no_event = ~study.is_case
     groups[f"event-free at {grid[-1]:g}"] = no_event & study.at_risk[-1]
     groups["censored earlier"] = no_event & ~study.at_risk[-1]
     return groups

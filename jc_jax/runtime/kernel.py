@@ -32,9 +32,10 @@ _LEAST_CAPACITY = 512
 _CALL_BYTES = 2**22
 """On a CPU, arguments of about this size make the fixed cost of a call negligible."""
 _ACCELERATOR_WIDTH = 512
-"""The default width on an accelerator."""
+"""By default, an accelerator vmaps this many problems at a time."""
 _REPLICATE_WIDTH = 64
-"""The same for whole replicates. With ten imputations each, they are 640 fits at a time."""
+"""By default, an accelerator vmaps this many bootstrap replicates at a time. With ten imputations
+each, they are 640 fits."""
 _TASKS_PER_ACCELERATOR = 2
 """An accelerator computes one task while the host prepares the next. More only take memory."""
 SCRATCH = 16

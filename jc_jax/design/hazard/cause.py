@@ -28,7 +28,6 @@ from jc_jax.design.markers.paths import PathDesign
 from jc_jax.design.parameters import Label
 from jc_jax.design.scaling import Scaling, locate
 from jc_jax.links import LINKS
-from jc_jax.model.association import FORMS
 from jc_jax.model.curves import Piecewise
 from jc_jax.model.description import Description
 
@@ -268,7 +267,7 @@ class CauseDesign(HazardDesign):
                 weights = weights * acts[:, None] / len(feature.markers)
                 slot = readers[p].index(j)
                 loading.values[slot, :, p] = paths.marker_scale[p] * weights @ paths.rotations[p]
-                if not FORMS[feature.association.form].deviation_only:
+                if not feature.association.deviation_only:
                     centres[j] += paths.marker_centre[p] * weights[:, 0]
         return loading, centres
 
@@ -278,8 +277,9 @@ class CauseDesign(HazardDesign):
         An association with a subject's deviation alone does not see the mean path.
         """
         loading, sees_mean = loading.scaled(1 / self._loading_scale), np.ones(len(self.labels))
-        forms = [FORMS[feature.association.form] for feature in self.features]
-        sees_mean[self.associations] = [not form.deviation_only for form in forms]
+        sees_mean[self.associations] = [
+            not feature.association.deviation_only for feature in self.features
+        ]
         return loading.scaled(sees_mean), loading.with_values(loading.values * self._paths.random)
 
     def _functions_of_time(self, baseline: bases.Functions, time: np.ndarray) -> np.ndarray:

@@ -58,7 +58,7 @@ class EvaluatedPoint(NamedTuple):
 
     @property
     def adapted(self) -> Quadrature:
-        """The same rule, with its nodes moved to where this point has each subject's mass."""
+        """This point's quadrature, with each subject's nodes moved to their posterior here."""
         return self.quadrature.adapted(*placing(self.evaluation))
 
 

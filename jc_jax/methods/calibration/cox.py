@@ -20,7 +20,8 @@ from jc_jax.runtime import places
 _SPARE_SDS = 8
 """A resample has room for this many SDs more events than the data. One with yet more fails."""
 _EVENT_SLOTS = 64
-"""That room is rounded up to a multiple of this, so that similar studies share one program."""
+"""The room for a resample's events is rounded up to a multiple of this, so that similar studies
+share one compiled program."""
 
 
 class EventTimes(NamedTuple):

@@ -70,7 +70,8 @@ class MarginalModel(NamedTuple):
     mean_maps: Float[Any, "markers size size"]
     """For each marker, the map from its free means to its fixed effects, padded with zeros."""
     fixed: Float[Any, "terms*columns fixed"]
-    """Those maps as one block-diagonal matrix, without the padding."""
+    """The map from all free means to all fixed effects. It is block-diagonal, with each marker's
+    `mean_maps` less its padding as a block."""
     unmix: Float[Any, "terms terms"]
     """R⁻¹, which turns Q'x into the coefficients of a path."""
     constrained: tuple[()] | None

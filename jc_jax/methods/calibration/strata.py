@@ -60,7 +60,7 @@ class EventStrata(NamedTuple):
     def of(cls, study: Study, data: Summaries, paths: PathDesign) -> "EventStrata":
         """Assign the strata, and refuse a marker of which step 1 would see too little."""
         survived = np.where(study.failed, 0.0, study.exposure).sum(axis=0)
-        known = study.failed.any(axis=0) | (survived == len(study.at_risk))
+        known = study.is_case | (survived == len(study.at_risk))
         _check_measured(data, paths, known)
         stratum = np.where(known, survived.astype(int), UNKNOWN)
         rank = (np.diagonal(data.root, axis1=1, axis2=2) > 0).sum(axis=-1)

@@ -59,7 +59,7 @@ class AtLandmark:
             series.take(series.time <= landmarks[series.subject] + tolerance(grid))
             for series in histories.measurements
         ]
-        return cls(replace(histories, measurements=tuple(kept)), landmarks)
+        return cls(histories.with_measurements(kept), landmarks)
 
     def only(self, kept: np.ndarray) -> "AtLandmark":
         """Return the subjects that a mask picks, or those at some positions."""

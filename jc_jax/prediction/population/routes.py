@@ -14,7 +14,6 @@ from jc_jax.design import Design
 from jc_jax.design.hazard.features import Feature
 from jc_jax.design.scaling import locate
 from jc_jax.guards.text import listing, quote
-from jc_jax.model.association import FORMS
 from jc_jax.prediction.population.scenarios import Scenarios
 
 ASSUMED = "assumed to be zero"
@@ -97,7 +96,7 @@ class Routes:
     def _readers(self, p: int) -> list[Feature]:
         """List the associations that see the mean path of the marker at the position `p`."""
         features = (feature for feature in self._design.hazard.features if p in feature.markers)
-        return [f for f in features if not FORMS[f.association.form].deviation_only]
+        return [f for f in features if not f.association.deviation_only]
 
     def _enters_path(self, p: int, changed: np.ndarray) -> bool:
         """Say whether an association sees a term of a marker's mean path that the level moves."""

@@ -19,9 +19,11 @@ from jc_jax.prediction.replication.measurer import Measurer, VisitPlan
 from jc_jax.prediction.replication.windows import Windows
 from jc_jax.prediction.times import period_edges
 
-_ROUNDS, _TRIES = 200, 1000
-"""Those who fail before their entry are drawn again, for up to so many rounds. Each round shares
-at least so many tries among them."""
+_ROUNDS = 200
+"""A simulated subject who has the event before their entry is drawn again, in up to this many
+rounds."""
+_TRIES = 1000
+"""A round makes at least this many draws in all, shared among the subjects who still need one."""
 
 
 class Replicator:
@@ -82,7 +84,7 @@ class Replicator:
             risk = risk_sets(grid, event_time, event, model.censored_inside, entry)
         return replace(
             study,
-            histories=replace(study.histories, measurements=tuple(measurements)),
+            histories=study.histories.with_measurements(measurements),
             event_time=event_time,
             event=event,
             exposure=risk.exposure,
