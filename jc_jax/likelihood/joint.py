@@ -223,8 +223,9 @@ def _evaluate_block(
     # Step 3. The hazard's functions of time are now evaluated at each subject's own times.
     standard = StandardRows.of(linear, given, terms)
     hazard, effects = jnp.split(standard.coefficients(), [shared.level.shape[1]])
-    if cohort.basis is not None:
-        hazard = contract(cohort.basis[:, :, None], hazard[None], 1, MOST_ROWS)
+    basis = data.predictor.basis_of(cohort)
+    if basis is not None:
+        hazard = contract(basis[:, :, None], hazard[None], 1, MOST_ROWS)
     if cohort.varying.size:
         hazard += as_constant(varying, data.rank)
     log_integral, means, moments = _integrate_terms(
@@ -234,8 +235,8 @@ def _evaluate_block(
     # Step 4, which undoes the others from the last.
     hazard_score, effect_scores = _row_scores(terms, means)
     d_varying = hazard_score[:, 0] * weight
-    if cohort.basis is not None:
-        hazard_score = contract(cohort.basis[:, :, None], hazard_score[:, None], 0, MOST_ROWS)
+    if basis is not None:
+        hazard_score = contract(basis[:, :, None], hazard_score[:, None], 0, MOST_ROWS)
     d_coefficients = stored(jnp.concatenate([hazard_score, *effect_scores]) * weight)
     d_offset, d_slopes, d_mean, d_covariance = standard.gradient(d_coefficients)
     d_markers, d_combinations, d_psi = given.gradient(weight, d_mean, d_covariance)

@@ -122,6 +122,10 @@ class Predictor(NamedTuple):
         """The dimension of u."""
         return self.slopes.shape[-1]
 
+    def basis_of(self, cohort: "Cohort") -> Float[Array, "rows functions subjects"] | None:
+        """Return the functions of time in each of a cohort's rows, or None on a grid."""
+        return cohort.basis
+
     def at(
         self,
         theta: Float[Array, "... coefficients"],

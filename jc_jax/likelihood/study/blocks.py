@@ -8,8 +8,6 @@ import numpy as np
 from jc_jax.design.cohort import Cohort
 from jc_jax.design.hazard.dimensions import Dimensions
 from jc_jax.design.hazard.predictor import Predictor
-from jc_jax.likelihood import joint
-from jc_jax.likelihood.quadrature.adaptive import Quadrature
 from jc_jax.runtime import kernel
 from jc_jax.terms.event import Outcomes
 
@@ -66,15 +64,6 @@ class BlockedGroup(NamedTuple):
     outcomes: Outcomes
     dimensions: Dimensions | None
     predictor: Predictor
-
-    def data(self, quadrature: Quadrature) -> joint.Data:
-        """The kernel's data, with the rule of a quadrature whose subjects are this group's."""
-        used = np.int64(-(-self.blocks.subjects // self.blocks.size))
-        given = self.cohort, self.outcomes, used, self.predictor
-        if quadrature.needs is None:
-            return joint.Data(*given, quadrature.rule.padded())
-        rule, spans = quadrature.rules_of_blocks(self.blocks.cut(quadrature.needs).max(axis=1))
-        return joint.Data(*given, rule, self.dimensions, spans)
 
 
 class InBlocks:

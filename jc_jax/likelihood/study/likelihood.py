@@ -31,7 +31,7 @@ from jc_jax.likelihood.study.groups import (
     count_rows,
     quadrature_of_group,
 )
-from jc_jax.likelihood.study.parts import LARGE_PAGE, StudyPart
+from jc_jax.likelihood.study.parts import LARGE_PAGE, StudyPart, kernel_data
 from jc_jax.runtime.resources import Resources
 from jc_jax.runtime.threads import in_threads
 
@@ -266,7 +266,7 @@ class Likelihood:
             arrays = cohort, outcomes, self.weight[who], placed.placement
             cohort, outcomes, weight, placement = paged.blocked.blocks.cut(arrays)
             unpadded = paged.blocked._replace(cohort=cohort, outcomes=outcomes, predictor=predictor)
-            parts.append(StudyPart(unpadded.data(placed), weight, placement))
+            parts.append(StudyPart(kernel_data(unpadded, placed), weight, placement))
         return tuple(parts)
 
     def from_blocks(self, *by_group: np.ndarray) -> np.ndarray:

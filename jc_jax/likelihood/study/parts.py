@@ -50,6 +50,16 @@ def _gradient_and_evaluation(
 KERNEL = kernel.Kernel(_gradient_and_evaluation)
 
 
+def kernel_data(group: BlockedGroup, quadrature: Quadrature) -> joint.Data:
+    """Give a group's data for the kernel, with the rule of a quadrature of the same subjects."""
+    used = np.int64(-(-group.blocks.subjects // group.blocks.size))
+    given = group.cohort, group.outcomes, used, group.predictor
+    if quadrature.needs is None:
+        return joint.Data(*given, quadrature.rule.padded())
+    rule, spans = quadrature.rules_of_blocks(group.blocks.cut(quadrature.needs).max(axis=1))
+    return joint.Data(*given, rule, group.dimensions, spans)
+
+
 def pages(whole: StudyPart) -> list[StudyPart]:
     """Split a group into pages, which are views of its arrays. Empty pages are left out."""
     data, size = whole.data, whole.weight.shape[1]
@@ -107,7 +117,7 @@ class PagedGroup(NamedTuple):
         """
         layout = self.padding.layout(position.layout)
         weight, placement = self.blocked.blocks.cut((weight, quadrature.placement))
-        whole = StudyPart(self.blocked.data(quadrature), weight, placement)
+        whole = StudyPart(kernel_data(self.blocked, quadrature), weight, placement)
         parts = cut(kernel.on_device(pages(whole)), nanoseconds)
         compiled = KERNEL.alone(self.padding.vector(position.x), layout, parts[0], terms=terms)
 
