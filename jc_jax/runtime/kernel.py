@@ -152,8 +152,9 @@ def aligned_zeros(shape: tuple[int, ...], dtype: Any = float) -> np.ndarray:
     XLA reads such an array in place, and copies any other at every call. `np.zeros` can replace
     this when NumPy aligns its arrays so, or XLA no longer needs it.
     """
-    buffer = np.zeros(math.prod(shape) + 16, dtype)
-    return buffer[-buffer.ctypes.data % 64 // buffer.itemsize :][: len(buffer) - 16].reshape(shape)
+    size = math.prod(shape)
+    buffer = np.zeros(size + 64, dtype)
+    return buffer[-buffer.ctypes.data % 64 // buffer.itemsize :][:size].reshape(shape)
 
 
 def sum_blocks(function: Callable[[Any], Any], rows: Any, blocks: Any, zero: Any) -> Any:

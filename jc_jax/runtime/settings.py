@@ -28,6 +28,20 @@ _CPU_OPTIONS: dict[str, Any] = {
     # The older emitters of machine code compile in half the time. This can go with JAX 0.10.
     "xla_cpu_use_fusion_emitters": False,
 }
+_SETTINGS = {
+    "enable_x64": True,
+    "default_matmul_precision": None,
+    "numpy_rank_promotion": "allow",
+    "numpy_dtype_promotion": "standard",
+    "transfer_guard_host_to_device": "allow",
+    "transfer_guard_device_to_device": "allow",
+    "transfer_guard_device_to_host": "allow",
+    # A search may step on a NaN or an infinity, and reports it in its status.
+    "debug_nans": False,
+    "debug_infs": False,
+    "default_prng_impl": "threefry2x32",
+}
+"""The value that we need for each of these settings of JAX."""
 _TRANSITIONAL_SETTINGS = {
     # Keys cross a kernel's boundary as pairs of integers, and a seed must give one stream.
     "legacy_prng_key": "allow",
@@ -36,6 +50,10 @@ _TRANSITIONAL_SETTINGS = {
 }
 """Settings that JAX offers only while it moves to a new behaviour. A version that lacks one leaves
 the user no choice to override, so each can go once the oldest supported JAX lacks it."""
+_NEEDED = [
+    *((getattr(jax, name), value) for name, value in _SETTINGS.items()),
+    *((getattr(jax, name), v) for name, v in _TRANSITIONAL_SETTINGS.items() if hasattr(jax, name)),
+]
 
 _first_process: int | None = None
 """The id of the process in which JAX first ran for us. A forked child inherits the value."""
@@ -49,22 +67,11 @@ def jax_settings() -> Iterator[None]:
     any other use of JAX.
     """
     _refuse_a_fork()
-    with (
-        jax.enable_x64(True),
-        jax.default_matmul_precision(None),
-        jax.numpy_rank_promotion("allow"),
-        jax.numpy_dtype_promotion("standard"),
-        jax.transfer_guard("allow"),
-        jax.disable_jit(False),
-        # A search may step on a NaN or an infinity, and reports it in its status.
-        jax.debug_nans(False),
-        jax.debug_infs(False),
-        jax.default_prng_impl("threefry2x32"),
-        ExitStack() as transitional,
-    ):
-        for name, value in _TRANSITIONAL_SETTINGS.items():
-            if hasattr(jax, name):
-                transitional.enter_context(getattr(jax, name)(value))
+    with jax.disable_jit(False), ExitStack() as changed:
+        # This runs for every call of a kernel, so it passes over what is right or unset already.
+        for setting, value in _NEEDED:
+            if setting.value not in (value, None):
+                changed.enter_context(setting(value))
         yield
 
 
