@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from jc_jax.errors import DataError, DataWarning, warn
 from jc_jax.model.description import Description
 from jc_jax.runtime.imports import collector_at_rest
+from jc_jax.runtime.shutdown import hasten_exit
 
 if TYPE_CHECKING:
     from jc_jax.data.check import DataCheck
@@ -175,6 +176,7 @@ class JointModel(Description):
         with collector_at_rest("jc_jax.fitting"):
             from jc_jax.fitting import fit
 
+        hasten_exit()
         return fit(
             self,
             visits,

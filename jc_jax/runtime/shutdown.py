@@ -1,0 +1,78 @@
+"""Letting a process end without searching the libraries' objects for garbage.
+
+pandas, JAX and SciPy hold about 350,000 objects. As Python ends, its collector goes through them
+several times, which is a quarter of the time of a script that makes one fit. The system takes back
+their memory in any case. All that the search can do for the user is to run a finaliser, such as the
+one that flushes a file that was left open. So it is skipped only if no finaliser has work to do.
+"""
+
+import atexit
+import functools
+import gc
+import io
+import sys
+import sysconfig
+from types import GeneratorType, ModuleType
+from typing import Any
+
+_NEED_NO_FINALISING = {"jax", "joblib", "numpy"}
+"""These packages keep idle generators and a tracker of resources, which end with the process."""
+
+
+@functools.cache
+def hasten_exit() -> None:
+    """Arrange for this process to skip its last searches for garbage, if that proves harmless."""
+    atexit.register(_skip_collections)
+
+
+def _skip_collections() -> None:
+    """Hide all objects from the collector, unless one of them is waiting to be finalised."""
+    objects = gc.get_objects()
+    with_finaliser = {kind for kind in set(map(type, objects)) if hasattr(kind, "__del__")}
+    if not any(_awaits_finaliser(thing) for thing in objects if type(thing) in with_finaliser):
+        _keep_users_modules()
+        gc.freeze()
+
+
+def _keep_users_modules() -> None:
+    """Keep the user's modules alive, so that Python empties them and so frees their variables.
+
+    An extension's object may close a file as it is freed, and yet have no `__del__` to be seen by.
+    """
+    installed = sysconfig.get_path("stdlib"), sysconfig.get_path("purelib")
+    kept: list[Any] = [
+        module
+        for module in list(sys.modules.values())
+        if type(module) is ModuleType
+        and not str(vars(module).get("__file__")).startswith(installed)
+    ]
+    kept.append(kept)  # A list that holds itself outlives this function.
+
+
+def _awaits_finaliser(thing: Any) -> bool:
+    """Say whether anything could be lost if this object's `__del__` never ran."""
+    kind = type(thing)
+    if kind in (io.TextIOWrapper, io.BufferedWriter, io.BufferedReader, io.FileIO):
+        try:
+            # Python flushes the standard streams in any case.
+            return not thing.closed and thing.writable() and not _is_standard_stream(thing)
+        except ValueError:  # It was detached from its file.
+            return False
+    if kind is GeneratorType:
+        if thing.gi_frame is None:
+            return False
+        module = thing.gi_frame.f_globals.get("__name__")
+    else:
+        module = kind.__module__
+    return kind not in (io.BytesIO, io.StringIO) and (
+        str(module).partition(".")[0] not in _NEED_NO_FINALISING
+    )
+
+
+def _is_standard_stream(file: Any) -> bool:
+    """Say whether this is standard output or standard error, or a layer beneath one of them."""
+    for layer in (sys.stdout, sys.stderr):
+        buffer = getattr(layer, "buffer", None)
+        if any(file is part for part in (layer, buffer, getattr(buffer, "raw", None))):
+            return True
+    return False
