@@ -10,7 +10,7 @@ from contextlib import contextmanager
 
 from threadpoolctl import ThreadpoolController
 
-from jc_jax.runtime.imports import collector_at_rest
+from jc_jax.runtime.imports import collector_at_rest, numpy_tools_deferred
 
 _importing = threading.Lock()
 _limiting = threading.Lock()
@@ -43,6 +43,6 @@ def _libraries() -> ThreadpoolController:
     `scipy.optimize` brings the other parts of SciPy that a fit uses. They import one another, so
     workers that each began with a different one could meet a module that is half loaded.
     """
-    with collector_at_rest("scipy.optimize"):
+    with collector_at_rest("scipy.optimize"), numpy_tools_deferred():
         import scipy.optimize  # noqa: F401
     return ThreadpoolController()

@@ -258,8 +258,14 @@ def _setting_names() -> list[str]:
 
 
 @functools.cache
-def _sources() -> list[Path]:
-    return sorted(Path(__file__).parents[1].rglob("*.py"))
+def _sources() -> list[str]:
+    """List this package's source files. `Path.rglob` would take several times as long."""
+    return sorted(
+        os.path.join(folder, name)
+        for folder, _, names in os.walk(Path(__file__).parents[1])
+        for name in names
+        if name.endswith(".py")
+    )
 
 
 def _is_current() -> bool:
@@ -267,7 +273,7 @@ def _is_current() -> bool:
 
     After an upgrade beneath a running notebook they are not, and old code would be filed as new.
     """
-    return all(source.stat().st_ctime <= jc_jax._IMPORTED for source in _sources())
+    return all(os.stat(source).st_ctime <= jc_jax._IMPORTED for source in _sources())
 
 
 @functools.cache
@@ -277,7 +283,7 @@ def _installation() -> tuple[Any, ...]:
     with contextlib.suppress(OSError, StopIteration), open("/proc/cpuinfo") as lines:
         processor = next(line for line in lines if line.startswith(("flags", "Features")))
     return (
-        hashlib.sha256(b"".join(source.read_bytes() for source in _sources())).hexdigest(),
+        hashlib.sha256(b"".join(Path(source).read_bytes() for source in _sources())).hexdigest(),
         (jc_jax.__version__, platform.python_version()),
         (platform.machine(), processor, os.environ.get("XLA_FLAGS")),
     )
@@ -288,8 +294,12 @@ def _version(library: str) -> str | None:
 
     A library that is not yet loaded is not imported, since NumPyro alone would take a second.
     """
-    if loaded := getattr(sys.modules.get(library), "__version__", None):
-        return loaded
+    return getattr(sys.modules.get(library), "__version__", None) or _installed_version(library)
+
+
+@functools.cache
+def _installed_version(library: str) -> str | None:
+    """Read a library's version from the record of its installation, if it has one."""
     from importlib import metadata
 
     try:

@@ -71,6 +71,8 @@ def test_another_version_of_a_library_not_yet_loaded_is_compiled_anew(folder, mo
     version = metadata.version
     monkeypatch.delitem(sys.modules, library, raising=False)
     monkeypatch.setattr(metadata, "version", lambda name: version(name) + "1" * (name == library))
+    # A new process would not remember the version that this one has read.
+    monkeypatch.setattr(cache, "_installed_version", cache._installed_version.__wrapped__)
     assert [traced(), traced()] == [True, False]
 
 

@@ -51,3 +51,16 @@ def test_only_what_the_user_froze_is_left_frozen(is_frozen):
         assert (gc.get_freeze_count() > 1000) == is_frozen
     finally:
         gc.unfreeze()
+
+
+def test_scipy_is_imported_without_numpys_tools_which_still_work_afterwards():
+    code = """
+import sys, numpy
+from jc_jax.runtime.imports import numpy_tools_deferred
+with numpy_tools_deferred():
+    import scipy.optimize
+    stand_in = numpy.testing
+print("numpy.f2py" in sys.modules, "f2py" in vars(numpy))
+print(stand_in.assert_equal is numpy.testing.assert_equal, numpy.testing is not stand_in)
+"""
+    assert elsewhere(code).stdout == "False False\nTrue True\n"
