@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import numpy as np
 import pandas as pd
 
 import jc_jax as jc
@@ -38,6 +39,24 @@ def simulated(
         baseline="constant",
     )
     return model, visits
+
+
+def binary_panel(markers: int = 15, subjects: int = 400) -> tuple[jc.JointModel, pd.DataFrame]:
+    """Signs and symptoms at five visits. Their log odds have the SD 1.5 and the correlation 0.3."""
+    signs = [jc.Marker(f"x{p + 1}", family="binary", random="intercept") for p in range(markers)]
+    visits = jc.simulate(
+        subjects,
+        signs,
+        grid=None,
+        baseline=-2.3,
+        association=[0.3, -0.3, 0.2, *[0.0] * markers][:markers],
+        intercept=np.linspace(-1, 0.5, markers),
+        covariance=1.5**2 * (0.3 + 0.7 * np.eye(markers)),
+        jitter=0.2,
+        censoring=0.25,
+    )
+    columns = {name: name for name in ("id", "time", "event_time", "event")}
+    return jc.JointModel(signs, **columns), visits
 
 
 def named(name: str) -> tuple[jc.JointModel, pd.DataFrame]:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jc_jax.families.base import MAX_EXPONENT
-from jc_jax.runtime.arrays import Array, namespace
+from jc_jax.runtime.arrays import Array, namespace, stored
 
 _STIRLING = 100.0
 """From here on, two terms of Stirling's series give log Γ to 13 digits."""
@@ -28,8 +28,11 @@ def _special(*arrays: Array) -> Any:
 
 def capped_exp(x: Array) -> Array:
     """The exponential of x, with x capped so that the result and its square are finite."""
-    xp = namespace(x)
-    return xp.exp(xp.minimum(x, MAX_EXPONENT))
+    if namespace(x) is np:
+        return np.exp(np.minimum(x, MAX_EXPONENT))
+    from jc_jax.runtime import special
+
+    return stored(special.exp(x.clip(max=MAX_EXPONENT)))
 
 
 def log_moments(mean: float, sd: float) -> tuple[float, float]:

@@ -39,7 +39,7 @@ from jc_jax.design.hazard.dimensions import Dimensions
 from jc_jax.design.hazard.predictor import LinearRows, Predictor, SharedPredictor
 from jc_jax.design.parameters import MixedParameters, StandardParameters
 from jc_jax.likelihood.gaussian.conditioning import condition, estimates_whole_covariance
-from jc_jax.likelihood.quadrature.integration import Point, integrate
+from jc_jax.likelihood.quadrature.integration import MOST_DIMENSIONS, Point, integrate
 from jc_jax.likelihood.quadrature.placement import Placement
 from jc_jax.likelihood.quadrature.rules import MAX_GRADED_RANK, Rule
 from jc_jax.likelihood.rows import StandardRows, as_constant
@@ -48,10 +48,6 @@ from jc_jax.runtime.kernel import block_of
 from jc_jax.terms import Terms
 from jc_jax.terms.base import MOST_ROWS, BySubject, Coefficients, HazardRows, TermDerivatives
 from jc_jax.terms.event import EventData, EventTerm, Outcomes
-
-_NODES_AT_ONCE = 4
-"""The nodes that one step of the integral takes. More gain little, and waste more of the last
-step."""
 
 
 class Data(NamedTuple):
@@ -259,12 +255,13 @@ def _evaluate_block(
     log_likelihood = given.log_density + log_integral + constant
     information = terms.event.mean_information(block.outcomes, means[0])
     guides = given.guides(weight)
+    subjects = Subjects(log_likelihood, guides.effects, information, psi_score, moments, curvature)
     return Evaluation(
         log_likelihood @ weight,
         StandardParameters(d_shared, d_markers, psi_score @ weight),
         guides.precision,
         guides.noise_information,
-        Subjects(log_likelihood, guides.effects, information, psi_score, moments, curvature),
+        jax.tree.map(stored, subjects),
     )
 
 
@@ -284,7 +281,8 @@ def _integrate_terms(
     """
 
     def at_point(point: Point) -> tuple[BySubject, list[TermDerivatives]]:
-        rows = terms.read(contract(hazard, point[None], 1), contract(effects, point[None], 1))
+        eta, paths = (contract(c, point[None], 1, MOST_DIMENSIONS) for c in (hazard, effects))
+        rows = terms.read(eta, stored(paths))
         each_term = zip(terms, rows, term_data, settings, strict=True)
         results = [term.differentiate(*arguments) for term, *arguments in each_term]
         return sum(value for value, _ in results), [derivatives for _, derivatives in results]
@@ -302,10 +300,16 @@ def _integrate_terms(
         statistics,
         rule._replace(size=size),
         block.placement,
-        at_once=_NODES_AT_ONCE,
+        at_once=_nodes_at_once(len(block.placement.shift)),
         first=first,
     )
     return log_integral, means, moments
+
+
+def _nodes_at_once(rank: int) -> int:
+    """Count the nodes that one step of the integral takes. More of them share the cost of adding to
+    the running sums, but waste more of the last step, which matters to a rule of ten nodes."""
+    return 4 if rank <= 2 else 8
 
 
 def _row_scores(

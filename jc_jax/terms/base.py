@@ -27,7 +27,7 @@ Coefficients = Float[Array, "rows 1+rank subjects"]
 Psi = Float[Array, "parameters subjects"]
 """A copy of ψ for each subject, so that a derivative in it is the subject's score."""
 
-MOST_ROWS = 64
+MOST_ROWS = 128
 """A sum of up to this many rows is written out, since XLA would not vectorise a reduction."""
 
 

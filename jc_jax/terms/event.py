@@ -13,9 +13,8 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from jc_jax.model.description import Description
-from jc_jax.runtime.arrays import Array, Float, contract, namespace
+from jc_jax.runtime.arrays import Array, Float, contract, namespace, stored
 from jc_jax.terms.base import (
-    MOST_ROWS,
     BySubject,
     Coefficients,
     EffectBlock,
@@ -251,4 +250,4 @@ class EventTerm(Term):
         _, linear_map = jax.linearize(eta, [block[:, 0] for block in coefficients])
         slopes = jax.vmap(linear_map, 1, 1)([block[:, 1:] for block in coefficients])
         weighted = slopes * self.mean_information(data.outcomes, mean)[:, None]
-        return contract(weighted[:, :, None], slopes[:, None], 0, MOST_ROWS)
+        return stored(contract(stored(weighted)[:, :, None], stored(slopes)[:, None], 0))

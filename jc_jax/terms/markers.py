@@ -137,7 +137,8 @@ class MeasurementTerm(Term):
         steepness = self.steepness(path, data, settings)
         sd = namespace(path).sqrt(contract(steepness, steepness, 1))
         weight = settings.precision * data.root**2 * sd.clip(max=1)
-        return contract((slopes * weight[:, None])[:, :, None], slopes[:, None], 0)
+        weighted = stored(slopes * weight[:, None])
+        return stored(contract(weighted[:, :, None], stored(slopes)[:, None], 0))
 
     def _by_visit(self, data: Values, at: VisitSettings) -> ByVisit:
         """Return log[p/q] less its constant, for settings whose offset is the whole of x."""

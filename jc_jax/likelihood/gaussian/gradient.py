@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jc_jax.design.parameters import MixedParameters
 from jc_jax.likelihood.gaussian.marginal import NormalPart, invert, with_jitter
 from jc_jax.likelihood.gaussian.whole import GivenWhole
-from jc_jax.runtime.arrays import Array, Float, contract
+from jc_jax.runtime.arrays import Array, Float, contract, stored
 from jc_jax.terms.base import BySubject, Psi
 
 ByRank = Float[Array, "terms rank subjects"]
@@ -36,7 +36,7 @@ class Upstream(NamedTuple):
 
     def times_h(self, matrix: ByRank) -> ByRank:
         """Return matrix·H."""
-        return contract(matrix[:, :, None], self.covariance[None], 1)
+        return stored(contract(stored(matrix)[:, :, None], self.covariance[None], 1))
 
 
 def through_conditioning(
@@ -61,7 +61,7 @@ def through_conditioning(
     d_combinations = upstream.mean[:, None] * given.effects
     d_combinations += 2 * upstream.times_h(given.cross).swapaxes(0, 1)
     d_model = MixedParameters(d_fixed_effects, 0.5 * (d_sigma + d_sigma.T), d_variance)
-    return d_model, d_combinations, d_psi
+    return d_model, stored(d_combinations), d_psi
 
 
 def _of_independent_errors(part: NormalPart, given: GivenWhole, upstream: Upstream) -> tuple:

@@ -23,7 +23,7 @@ from jc_jax.design.markers.evidence import Evidence
 from jc_jax.design.markers.summaries import Summaries
 from jc_jax.design.parameters import MixedParameters
 from jc_jax.runtime import special
-from jc_jax.runtime.arrays import UNROLLED, contract
+from jc_jax.runtime.arrays import UNROLLED, contract, stored
 from jc_jax.runtime.loops import short_loop
 from jc_jax.terms import NormalErrors
 
@@ -133,7 +133,7 @@ def through_cholesky(root: Matrices, gradient: Matrices) -> Matrices:
         column, pivot = root[:, k], root[k, k]
         d_column = gradient[:, k]
         if k < rank - 1:
-            d_column = d_column - 2 * contract(total, column[None], 1)
+            d_column = stored(d_column - 2 * contract(stored(total), column[None], 1))
         d_pivot = (d_column[k] - 0.5 * contract(d_column, column, 0) / pivot) / pivot
         d_pivot = jnp.where(pivot * pivot > 0.51 * _JITTER, d_pivot, 0.0)  # or it is at its floor
         half = 0.5 * jnp.where(position == k, d_pivot, d_column * (position > k) / pivot)

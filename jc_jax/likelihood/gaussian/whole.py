@@ -14,7 +14,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from jc_jax.likelihood.gaussian import marginal
-from jc_jax.runtime.arrays import Array, Float, contract
+from jc_jax.runtime.arrays import Array, Float, contract, stored
 
 
 class GivenWhole(NamedTuple):
@@ -50,7 +50,9 @@ def condition_on_whole(
         markers = marginal.marginal(data, means, sigma[:, :, None], model.residual_variance)
     effects = sigma @ markers.score
     prior_cross = jnp.tensordot(sigma, transposed, 1)
-    explained = contract(markers.precision[:, :, None], prior_cross[:, None], 0)
+    explained = stored(
+        contract(stored(markers.precision)[:, :, None], stored(prior_cross)[:, None], 0)
+    )
     unexplained = transposed - explained
     cross = jnp.tensordot(sigma, unexplained, 1)
     mean = contract(transposed, effects[:, None], 0)

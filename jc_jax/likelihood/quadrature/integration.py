@@ -1,6 +1,7 @@
 """The one compiled loop over the nodes of a quadrature rule, for fitting and prediction alike."""
 
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -20,6 +21,10 @@ Point = Float[Array, "1+rank #subjects"]
 """The vector (1, z) at one node, so that an affine function of z is one product."""
 
 
+MOST_DIMENSIONS = 24
+"""A sum over the entries of a point is always written out, since XLA fuses it better so."""
+
+
 class _Summands(NamedTuple):
     """The integrand at a node or, along a first axis, at the nodes of one step."""
 
@@ -35,6 +40,15 @@ class _RunningSums(NamedTuple):
     """The logarithm of that summand."""
     total: Array
     weighted_statistics: Any
+
+
+def _affine_map(placement: Placement | None) -> Float[Array, "1+rank 1+rank subjects"] | None:
+    """The matrix that turns (1, x) at a rule's node into the point (1, z), if it has a scale."""
+    if placement is None or placement.scale is None:
+        return None
+    below = jnp.concatenate([placement.shift[:, None], placement.scale], axis=1)
+    first_row = jnp.zeros_like(below[:1]).at[0, 0].set(1)
+    return stored(jnp.concatenate([first_row, below]))
 
 
 def integrate(
@@ -70,13 +84,17 @@ def integrate(
         The row of `rule` at which its `size` nodes begin.
     """
 
+    to_point = _affine_map(placement)
+
     def at_node(node: Array, log_summand: Array) -> _Summands:
-        z = node[:, None]
+        point = one_and_node = jnp.concatenate([jnp.ones(1, node.dtype), node])[:, None]
         if placement is not None:
-            scaled = z if placement.scale is None else contract(placement.scale, z[None], 1)
-            z = placement.shift + scaled
-            log_summand += 0.5 * (contract(node, node, 0) - contract(z, z, 0))
-        point = jnp.concatenate([jnp.ones((1, z.shape[1]), z.dtype), z])
+            if to_point is None:
+                point = one_and_node + jnp.pad(placement.shift, [(1, 0), (0, 0)])
+            else:
+                point = stored(contract(to_point, stored(one_and_node)[None], 1, MOST_DIMENSIONS))
+            squares = (contract(x, x, 0, MOST_DIMENSIONS) for x in (one_and_node, point))
+            log_summand += 0.5 * operator.sub(*squares)
         log_p, values = at_point(point)
         return _Summands(log_summand if log_p is None else log_summand + log_p, point, values)
 
