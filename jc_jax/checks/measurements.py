@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from jc_jax.checks.at_event import values_at_event
@@ -102,14 +103,21 @@ class _OutlierRows:
         ids = study.histories.ids
         times = Clock(records, model.origin, model.unit).visit_times(model.time)
         values = VisitRows(records, model.markers, times).values
-        subject = pd.Index(ids).get_indexer(records.ids)[records.subject]
-        rows_of, taken = pd.Series(subject).groupby(subject).indices, set()
+        measured = study.histories.measurements
+        wanted = np.unique(
+            [measured[marker].subject[position] for marker, position, *_ in outliers]
+        )
+        place = pd.Index(ids[wanted]).get_indexer(records.ids)
+        candidates = np.flatnonzero((place >= 0)[records.subject])
+        rows_of: dict[int, list[int]] = {who: [] for who in wanted.tolist()}
+        for row in candidates.tolist():
+            rows_of[wanted[place[records.subject[row]]]].append(row)
+        taken = set()
         for outlier in outliers:
-            series, p = study.histories.measurements[outlier.marker], outlier.marker
+            series, p = measured[outlier.marker], outlier.marker
             who, when = series.subject[outlier.position], series.time[outlier.position]
             value = series.value[outlier.position]
-            rows = rows_of[who]
-            same = rows[(times[rows] == when) & (values[p][rows] == value)]
+            same = (row for row in rows_of[who] if times[row] == when and values[p][row] == value)
             row = next(row for row in same if (p, row) not in taken)
             taken.add((p, row))
             name = model.markers[p].expression

@@ -10,14 +10,14 @@ where B holds the terms of the marker's trend at the subject's visits. Every ter
 absorbs any covariate.
 """
 
-from dataclasses import replace
+from itertools import combinations_with_replacement, pairwise
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jc_jax.checks.sample import evenly
-from jc_jax.data.study import Histories, Measurements
+from jc_jax.data.study import Histories, Measurements, rows_of
 from jc_jax.design.markers.paths import PathDesign
 
 _GROSS = 8.0
@@ -29,6 +29,8 @@ _EM_STEPS = 10
 nothing."""
 _MOST_PER_SUBJECT = 20
 """At most this many of one subject's values are found to be far."""
+_VALUES_AT_ONCE = 2**14
+"""About this many values are screened at a time, so that their arrays stay in the cache."""
 
 
 class Outlier(NamedTuple):
@@ -58,16 +60,20 @@ class _Values(NamedTuple):
     basis: Float[np.ndarray, "terms values"]
     value: Float[np.ndarray, " values"]
 
-    def take(self, rows: np.ndarray) -> "_Values":
+    def take(self, rows: np.ndarray | slice) -> "_Values":
         """Select some rows in order, and number their subjects afresh from 0."""
-        subject = np.cumsum(np.diff(self.subject[rows], prepend=-1) > 0) - 1
-        return _Values(subject, self.basis[:, rows], self.value[rows])
+        subject = self.subject[rows]
+        renumbered = np.zeros_like(subject)
+        np.cumsum(subject[1:] != subject[:-1], out=renumbered[1:])
+        return _Values(renumbered, np.ascontiguousarray(self.basis[:, rows]), self.value[rows])
 
     def sums(self) -> tuple[np.ndarray, np.ndarray]:
         """Each subject's B'B and B'x, with subjects on the last axis."""
-        first = np.flatnonzero(np.diff(self.subject, prepend=-1))
-        gram = np.array([np.add.reduceat(term * self.basis, first, -1) for term in self.basis])
-        return gram, np.add.reduceat(self.basis * self.value, first, -1)
+        cross = np.array([np.bincount(self.subject, term * self.value) for term in self.basis])
+        gram = np.empty((len(cross), *cross.shape))
+        for a, b in combinations_with_replacement(range(len(cross)), 2):
+            gram[a, b] = gram[b, a] = np.bincount(self.subject, self.basis[a] * self.basis[b])
+        return gram, cross
 
 
 class _WorkingModel(NamedTuple):
@@ -100,7 +106,7 @@ def find_outliers(paths: PathDesign, histories: Histories) -> list[Outlier]:
         Outlier(p, *far)
         for p, series in enumerate(histories.measurements)
         if paths.markers[p].distribution.is_normal
-        for far in _screen_marker(series, paths.basis(p, series.time)[:, paths.present[p]].T, limit)
+        for far in _screen_marker(series, paths.basis(p, series.time).T[paths.present[p]], limit)
     ]
     return sorted(outliers, key=lambda outlier: -outlier.distance)
 
@@ -109,54 +115,77 @@ def without(histories: Histories, outliers: list[Outlier]) -> Histories:
     """Leave the `outliers` out of some histories, and keep the subjects in their order."""
     kept = []
     for p, series in enumerate(histories.measurements):
-        rows = [outlier.position for outlier in outliers if outlier.marker == p]
-        kept.append(series.take(np.delete(np.arange(len(series.value)), rows)))
+        is_kept = np.ones(len(series.value), dtype=bool)
+        is_kept[[outlier.position for outlier in outliers if outlier.marker == p]] = False
+        kept.append(series if is_kept.all() else series.take(is_kept))
     return histories.with_measurements(kept)
 
 
 def _screen_marker(marker: Measurements, basis: np.ndarray, limit: float) -> list[_FarValue]:
     """Find a marker's far values among those not censored, allowing for its visit covariates."""
-    rows = np.flatnonzero(marker.is_measured)
-    measured, basis = marker.take(rows), basis[:, rows]
+    rows, series = np.arange(len(marker.value)), _Values(marker.subject, basis, marker.value)
+    if marker.side is not None:
+        rows = np.flatnonzero(marker.is_measured)
+        series = series.take(rows)
     shift = np.zeros(len(rows))
-    if (covariates := measured.covariates) is not None:
-        clipped = measured.value.clip(*np.quantile(measured.value, [0.01, 0.99]))
-        delta = np.linalg.lstsq(np.vstack([covariates, basis]).T, clipped)[0]
+    if marker.covariates is not None:
+        covariates = marker.covariates[:, rows]
+        clipped = series.value.clip(*np.quantile(series.value, [0.01, 0.99]))
+        delta = np.linalg.lstsq(np.vstack([covariates, series.basis]).T, clipped)[0]
         shift = delta[: len(covariates)] @ covariates
-    far = _screen(replace(measured, value=measured.value - shift), basis, limit)
+        series = series._replace(value=series.value - shift)
+    far = _screen(series, limit)
     return [_FarValue(int(rows[row]), expected + shift[row], z) for row, expected, z in far]
 
 
-def _screen(marker: Measurements, basis: np.ndarray, limit: float) -> list[_FarValue]:
+def _screen(measured: _Values, limit: float) -> list[_FarValue]:
     """Find the values more than `limit` SDs out, then refit without them and look again."""
-    low, centre, high = np.quantile(marker.value, [0.1, 0.5, 0.9])
+    # NumPy sorts sooner than it selects several quantiles.
+    places = (len(measured.value) - 1) * np.array([0.1, 0.5, 0.9])
+    below, above = np.sort(measured.value)[np.array([np.floor(places), np.ceil(places)], int)]
+    low, centre, high = below + (above - below) * (places % 1)
     if low == high:  # nearly constant, so there is no spread to judge by
         return []
     spread = (high - low) / 2.563  # the SD, if the values are normal
-    series = _Values(marker.subject, basis, (marker.value - centre) / spread)
+    series = measured._replace(value=(measured.value - centre) / spread)
     usable = np.abs(series.value) < _GROSS
-    far = _peel_off(series, _fit(series.take(np.flatnonzero(usable))), limit)
+    far = _far_values(series, _fit(series, usable), limit)
     usable[[value.row for value in far]] = False
     if far and usable.any():
-        far = _peel_off(series, _fit(series.take(np.flatnonzero(usable))), limit)
+        far = _far_values(series, _fit(series, usable), limit)
     return [_FarValue(row, float(centre + spread * expected), z) for row, expected, z in far]
 
 
-def _fit(series: _Values) -> _WorkingModel:
-    """Fit the working model to a sample of subjects, by Laird and Ware's (1982) EM algorithm."""
-    chosen = evenly(series.subject[-1] + 1, _MOST_SUBJECTS)
-    series = series.take(np.flatnonzero(np.isin(series.subject, chosen)))
+def _fit(series: _Values, usable: Bool[np.ndarray, " values"]) -> _WorkingModel:
+    """Fit the working model to the `usable` values of a sample of the subjects who have any.
+
+    It uses Laird and Ware's (1982) EM algorithm.
+    """
+    counts = np.bincount(series.subject, usable)
+    measured = np.flatnonzero(counts)
+    rows, _ = rows_of(series.subject, measured[evenly(len(measured), _MOST_SUBJECTS)], len(counts))
+    series = series.take(rows[usable[rows]])
     (gram, cross), terms = series.sums(), len(series.basis)
     model = _WorkingModel(np.zeros(terms), np.eye(terms), 1.0)
-    squares = series.value @ series.value
+    squares, subjects = series.value @ series.value, cross.shape[1]
     for _ in range(_EM_STEPS):
         mean, variance = model.posterior(gram, cross)
-        second, centre = variance + mean * mean[:, None], mean.mean(axis=1)
+        second, centre = variance + mean * mean[:, None], mean.sum(axis=1) / subjects
         noise = (squares - 2 * np.vdot(mean, cross) + np.vdot(second, gram)) / len(series.value)
-        covariance = second.mean(axis=2) - np.outer(centre, centre)
+        covariance = second.sum(axis=2) / subjects - centre * centre[:, None]
         # The floor keeps a marker with no noise from making outliers of its rounding errors.
         model = _WorkingModel(centre, covariance, max(noise, 1e-4))
     return model
+
+
+def _far_values(series: _Values, model: _WorkingModel, limit: float) -> list[_FarValue]:
+    """Find the values beyond `limit`, for some whole subjects at a time."""
+    starts = np.unique(np.searchsorted(series.subject, series.subject[::_VALUES_AT_ONCE]))
+    return [
+        far._replace(row=start + far.row)
+        for start, stop in pairwise([*starts.tolist(), len(series.value)])
+        for far in _peel_off(series.take(slice(start, stop)), model, limit)
+    ]
 
 
 def _peel_off(series: _Values, model: _WorkingModel, limit: float) -> list[_FarValue]:
@@ -169,24 +198,26 @@ def _peel_off(series: _Values, model: _WorkingModel, limit: float) -> list[_FarV
     far: list[_FarValue] = []
     rows = np.arange(len(series.value))
     for _ in range(_MOST_PER_SUBJECT):
-        subject, basis, value = part = series.take(rows)
-        mean, variance = model.posterior(*part.sums())
-        residual = value - (basis * mean[:, subject]).sum(axis=0)
+        subject, basis, value = series
+        mean, variance = model.posterior(*series.sums())
+        residual = value - np.einsum("av,av->v", basis, mean.take(subject, axis=1))
         fitted_variance = sum(
-            term * (row[:, subject] * basis).sum(axis=0)
+            term * np.einsum("bv,bv->v", row.take(subject, axis=1), basis)
             for term, row in zip(basis, variance, strict=True)
         )
         residual_share = 1 - np.asarray(fitted_variance) / model.noise_variance
         distance = np.abs(residual) / np.sqrt(model.noise_variance * residual_share)
-        beyond = np.flatnonzero(distance > limit)
+        if not (beyond := np.flatnonzero(distance > limit)).size:
+            break
         beyond = beyond[np.argsort(-distance[beyond], stable=True)]
         worst = beyond[np.unique(subject[beyond], return_index=True)[1]]
         expected = value[worst] - residual[worst] / residual_share[worst]
         far += map(_FarValue, rows[worst].tolist(), expected.tolist(), distance[worst].tolist())
-        again = np.isin(subject, subject[worst])
+        again = np.bincount(subject[worst], minlength=subject[-1] + 1)[subject] > 0
         again[worst] = False
         if not (rows := rows[again]).size:
             break
+        series = series.take(np.flatnonzero(again))
     return far
 
 

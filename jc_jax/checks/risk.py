@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jc_jax.checks.sample import Sample, blocks, is_finite, sample
+from jc_jax.checks.sample import Sample, antithetic, blocks, is_finite, sample
 from jc_jax.data.intervals import elapsed, tolerance
 from jc_jax.data.kaplan_meier import kaplan_meier
 from jc_jax.data.prepare.knots import event_quantiles
@@ -191,12 +191,16 @@ def predicted_risks(design: Design, study: Study, estimate: Estimate) -> list[Pr
     entered = int(study.at_risk.any(axis=0).sum())
     at, rng = design.to_standard(estimate.parameters), generator(0, "risk")
     pairs = math.ceil(_DRAWS / (2 * entered))
-    parts = map(study.take, blocks(design, who))
-    results = [_interval_risks(design, at, part, grid, rng, pairs) for part in parts]
-    steps, exposure = (np.concatenate(arrays, axis=-1) for arrays in zip(*results, strict=True))
+    exposure = study.exposure[:, who]
+    if model.is_continuous:
+        exposure = elapsed(grid, study.event_time[who]) - elapsed(grid, study.entry[who])
+    exposure = exposure * study.weights[who]
     shown = np.arange(np.flatnonzero(exposure.any(axis=1))[-1] + 1)
     if model.is_continuous:
-        shown = np.unique(np.quantile(shown, _SHOWN, method="nearest"))
+        shown = np.unique(np.round(shown[-1] * np.array(_SHOWN)).astype(int))
+    intervals, parts = shown[-1] + 1, map(study.take, blocks(design, who))
+    by_part = [_interval_risks(design, at, part, grid, intervals, rng, pairs) for part in parts]
+    steps, exposure = np.concatenate(by_part, axis=-1), exposure[:intervals]
     cumulative = steps.cumsum(axis=1)
     survival = (1 - (cumulative - steps).sum(axis=0)).clip(1e-12)
     hazards = np.vecdot((steps / survival).clip(max=1), exposure)
@@ -219,10 +223,11 @@ def _interval_risks(
     at: StandardParameters,
     study: Study,
     grid: np.ndarray,
+    intervals: int,
     rng: np.random.Generator,
     pairs: int,
-) -> tuple[Float[np.ndarray, "causes intervals subjects"], Float[np.ndarray, "intervals subjects"]]:
-    """Each subject's chance of each cause in each interval, and their weighted exposure there.
+) -> Float[np.ndarray, "causes intervals subjects"]:
+    """Each subject's chance of each cause in each of the first `intervals` of the grid.
 
     With hₖ the hazard of any event in interval k, and πₖ a cause's share of it, the chance is
 
@@ -231,21 +236,26 @@ def _interval_risks(
     The expectation is over the random effects, given the measurements up to entry. It is taken by
     that many antithetic `pairs` of draws.
     """
-    hazard, exposure, time = design.hazard, study.exposure, None
+    hazard, causes, subjects = design.hazard, len(design.hazard.causes), len(study.event)
     first = with_working_values(
         design, AtLandmark.cut(study.histories, grid, study.entry).histories, at
     )
+    time, log_length = None, np.zeros(intervals)
     if design.model.is_continuous:
-        time = np.repeat((grid[:-1] + grid[1:])[:, None] / 2, len(study.event), axis=1)
+        time = np.repeat((grid[:-1] + grid[1:])[:intervals, None] / 2, subjects, axis=1)
+        log_length = np.log(np.diff(grid) / hazard.span)
     mean, root = Sample(design, at, Cohort.of(design, first, time)).predictor()
-    if design.model.is_continuous:
-        mean = mean + np.tile(np.log(np.diff(grid) / hazard.span), len(hazard.causes))
-        exposure = elapsed(grid, study.event_time) - elapsed(grid, study.entry)
-    spread = root @ rng.standard_normal((len(mean), root.shape[-1], pairs))
-    eta = np.moveaxis(mean[..., None] + np.concatenate([spread, -spread], axis=-1), 1, 0)
-    total, log_share = competing.pooled(eta.reshape(len(eta), -1), len(hazard.causes))
-    chance = hazard.link.hazard(total).reshape(-1, *eta.shape[1:])
-    chance[elapsed(grid, hazard_start(design, first)) == 1] = 0
-    survival = np.concatenate([np.ones_like(chance[:1]), 1 - chance[:-1]]).cumprod(axis=0)
-    risks = survival * chance * np.exp(log_share).reshape(-1, *chance.shape)
-    return risks.mean(axis=-1), exposure * study.weights
+    mean = mean.reshape(causes, -1, 1, subjects)
+    root = root.reshape(*mean.shape[:2], *root.shape[1:])
+    z = antithetic(rng, root.shape[2], subjects, pairs)
+    has_begun = elapsed(grid, hazard_start(design, first)) < 1
+    survival, risks = np.ones((len(z), subjects)), np.empty((causes, intervals, subjects))
+    for k in range(intervals):
+        eta = np.einsum("cri,dri->cdi", root[:, k], z) + (mean[:, k] + log_length[k])
+        total, log_share = competing.pooled(eta.reshape(causes, -1), causes)
+        ending = survival * hazard.link.hazard(total).reshape(survival.shape)
+        if not has_begun[k].all():
+            ending *= has_begun[k]
+        risks[:, k] = np.einsum("di,cdi->ci", ending, np.exp(log_share).reshape(eta.shape))
+        survival -= ending
+    return risks / len(z)

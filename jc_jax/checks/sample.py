@@ -50,13 +50,16 @@ class Sample:
         The mean given the outcomes y comes from a few draws, weighted by the chance of y.
         """
         centre, slopes = self.predictor()
-        half = np.random.default_rng(0).standard_normal((len(slopes), slopes.shape[2], _PAIRS))
-        z = np.concatenate([half, -half], axis=-1)
-        log_weight = self._log_probability(np.moveaxis(centre[..., None] + slopes @ z, 0, 1), seen)
-        weight = np.exp(log_weight - log_weight.max(axis=1, keepdims=True))
-        mean_z = z @ (weight / weight.sum(axis=1, keepdims=True))[..., None]
+        z = antithetic(np.random.default_rng(0), slopes.shape[1], slopes.shape[2], _PAIRS)
+        seen, parameters = map_arrays(lambda rows: rows * 1.0, seen), self._parameters_for(centre)
+        # One draw at a time keeps the arrays in a processor's cache.
+        etas = (centre + np.einsum("rki,ki->ri", slopes, draw) for draw in z)
+        log_probability = self.design.term.log_probability
+        log_weight = np.array([log_probability(eta, parameters, seen) for eta in etas])
+        weight = np.exp(log_weight - log_weight.max(axis=0))
+        mean_z = np.einsum("dki,di->ki", z, weight / weight.sum(axis=0))
         # With u = E(u | x) + Kz, the outcomes move γ by Var(γ | x) R'K'⁻¹ E(z | y).
-        pull = np.linalg.solve(self._root_of_u.mT, mean_z)[..., 0].T
+        pull = np.linalg.solve(self._root_of_u.mT, mean_z.T[..., None])[..., 0].T
         moved = self._effects.times(contract(self._linear.combinations, pull[:, None], 0))
         explained = self._evidence.times((self._effects.mean + moved).T[..., None])[..., 0].T
         return self._evidence.score - explained.reshape(self._evidence.score.shape)
@@ -106,13 +109,16 @@ class Sample:
             part = map_arrays(itemgetter((..., who)), seen)
             yield who, r, *self.design.term.working_residuals(eta, self._parameters_for(eta), part)
 
-    def predictor(self) -> tuple[np.ndarray, np.ndarray]:
-        """Write η as mean + root·z, and return [subjects, rows] and [subjects, rows, rank]."""
+    def predictor(
+        self,
+    ) -> tuple[Float[np.ndarray, "rows subjects"], Float[np.ndarray, "rows rank subjects"]]:
+        """Write η as mean + root·z for a standard normal z, and return the mean and the root."""
         linear = self._linear
         if not self.design.models_markers:
-            return linear.offset.T, np.zeros((*linear.offset.T.shape, 0))
-        mean = linear.given(self._effects.mean) + self._added_part
-        return mean.T, np.moveaxis(linear.slopes, -1, 0) @ self._root_of_u
+            return linear.offset, np.zeros_like(linear.offset)[:, None][:, :0]
+        root_of_u = np.ascontiguousarray(np.moveaxis(self._root_of_u, 0, -1))
+        root = np.einsum("rji,jki->rki", linear.slopes, root_of_u)
+        return linear.given(self._effects.mean) + self._added_part, root
 
     @cached_property
     def _effects(self) -> Effects:
@@ -146,15 +152,6 @@ class Sample:
         rows = [zero.repeat(self.cohort.varying.shape[1], axis=0), *blocks]
         return np.asarray(term.eta(rows, self._parameters_for(zero), self.cohort.path_bases))
 
-    def _log_probability(
-        self, eta: Float[np.ndarray, "rows subjects draws"], seen: Outcomes
-    ) -> Float[np.ndarray, "subjects draws"]:
-        """Evaluate the event's term, to which each draw is one more subject."""
-        flat = eta.reshape(len(eta), -1)
-        seen = map_arrays(lambda rows: np.repeat(rows * 1.0, eta.shape[2], axis=1), seen)
-        value = self.design.term.log_probability(flat, self._parameters_for(flat), seen)
-        return np.reshape(value, eta.shape[1:])
-
     def _parameters_for(self, eta: np.ndarray) -> Float[np.ndarray, "parameters subjects"]:
         return self._event_parameters.repeat(eta.shape[1], axis=1)
 
@@ -170,6 +167,14 @@ class Sample:
         predictor, markers = self.design.predictor, self.at.markers
         shared = predictor.at(self.theta, markers and markers.fixed_effects)
         return shared.of(self.cohort, predictor.multipliers)
+
+
+def antithetic(
+    rng: np.random.Generator, rank: int, subjects: int, pairs: int
+) -> Float[np.ndarray, "2*pairs rank subjects"]:
+    """Draw standard normal vectors for each subject, followed by their negatives."""
+    half = np.ascontiguousarray(rng.standard_normal((subjects, rank, pairs)).T)
+    return np.concatenate([half, -half])
 
 
 def _inner(first: np.ndarray, second: np.ndarray) -> np.ndarray:

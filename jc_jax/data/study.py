@@ -18,6 +18,8 @@ from jc_jax.data.episodes import CENSORED, Episodes
 from jc_jax.runtime.arrays import map_arrays
 
 CENSORED_INSIDE = "censored inside the interval"
+_FEW = 16
+"""To take fewer than one in this many subjects, bisection finds their rows sooner than a count."""
 
 
 @dataclass(frozen=True)
@@ -179,6 +181,23 @@ class Measurements:
         return self.subject + 1j * self.time
 
 
+def rows_of(
+    owner: Int[np.ndarray, " rows"], chosen: Int[np.ndarray, " chosen"], subjects: int
+) -> tuple[Int[np.ndarray, " taken"], Int[np.ndarray, " taken"]]:
+    """Find the rows of some `chosen` among all the `subjects`, given each row's sorted `owner`.
+
+    The second result has the position in `chosen` of the subject of each of those rows.
+    """
+    if len(chosen) * _FEW < subjects:
+        start, stop = (np.searchsorted(owner, chosen, side) for side in ("left", "right"))
+    else:
+        ends = np.cumsum(np.bincount(owner + 1, minlength=subjects + 1))
+        start, stop = ends[:-1][chosen], ends[1:][chosen]
+    size = stop - start
+    position = np.repeat(np.arange(len(size)), size)
+    return (stop - np.cumsum(size))[position] + np.arange(len(position)), position
+
+
 @dataclass(frozen=True)
 class Histories:
     """Subjects' measurements and covariates, with nothing about their events."""
@@ -198,14 +217,24 @@ class Histories:
 
     def take(self, subjects: Int[np.ndarray, " chosen"]) -> "Histories":
         """Select the subjects at some positions, in that order. A position may be repeated."""
+        # Markers that were measured at the same visits share their arrays of subjects and times,
+        # and still do afterwards.
+        selections: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+        gathered: dict[tuple[int, int], np.ndarray] = {}
 
         def of_chosen(series: Any) -> Any:
             """Gather the chosen subjects' rows of `Measurements` or of `Changes`."""
-            size = np.bincount(series.subject, minlength=len(self.ids))
-            chosen = size[subjects]
-            subject = np.repeat(np.arange(len(subjects)), chosen)
-            shift = (np.cumsum(size) - size)[subjects] - (np.cumsum(chosen) - chosen)
-            return series.take(shift[subject] + np.arange(len(subject)), subject)
+            owner, *arrays = vars(series).values()
+            if id(owner) not in selections:
+                selections[id(owner)] = rows_of(owner, subjects, len(self.ids))
+            rows, subject = selections[id(owner)]
+
+            def gather(array: np.ndarray) -> np.ndarray:
+                if (key := (id(owner), id(array))) not in gathered:
+                    gathered[key] = array.take(rows, axis=-1)
+                return gathered[key]
+
+            return type(series)(subject, *map_arrays(gather, tuple(arrays)))
 
         return Histories(
             self.ids[subjects],

@@ -36,7 +36,7 @@ class Cohort(NamedTuple):
     """The normal measurements and any working values, if the markers have a model."""
     basis: Float[Array, "rows functions subjects"] | None = None
     """In continuous time, the design's functions of time in each row. A grid needs none, since its
-    functions are its rows."""
+    functions are its rows. A large study has a `PackedBasis`, of which `take` gives an array."""
     path_bases: tuple[PathBasis, ...] = ()
     """One for each marker whose true value the event's term reads besides the linear predictor."""
     values: tuple[Values | None, ...] = ()
@@ -49,23 +49,35 @@ class Cohort(NamedTuple):
     """In a plug-in fit, the random effects given the measurements, in place of those."""
 
     @classmethod
-    def of(cls, design: Design, histories: Histories, time: Times | None = None) -> "Cohort":
+    def of(
+        cls, design: Design, histories: Histories, time: Times | None = None, packed: bool = False
+    ) -> "Cohort":
         """Reduce some histories. In continuous time, the hazard is read at each subject's `time`s.
 
         If the markers have no model, one with no value to carry forward stands at its mean.
         """
-        time_scale, columns = design.time_scale, design.scaling.columns(histories)
-        basis = time_scale.basis_at(histories, time)
-        varying = design.scaling.varying(time_scale.varying_at(histories, time))
+        rows = cls.unmeasured(design, histories, time, packed)
         if not design.models_markers:
             carried = np.nan_to_num(carried_features(design, histories, time))
-            return cls(columns, np.concatenate([carried, varying]), None, basis)
+            return rows._replace(varying=np.concatenate([carried, rows.varying]))
         path_bases = tuple(
-            design.paths.true_value_basis(block.marker, time_scale.row_times(histories, time))
+            design.paths.true_value_basis(
+                block.marker, design.time_scale.row_times(histories, time)
+            )
             for block in design.term.effects
             if isinstance(block, MarkerPath)
         )
-        return cls(columns, varying, None, basis, path_bases).measured(design, histories)
+        return rows._replace(path_bases=path_bases).measured(design, histories)
+
+    @classmethod
+    def unmeasured(
+        cls, design: Design, histories: Histories, time: Times | None, packed: bool = False
+    ) -> "Cohort":
+        """Reduce some histories to what the linear predictor needs, with nothing of the markers."""
+        time_scale, scaling = design.time_scale, design.scaling
+        varying = scaling.varying(time_scale.varying_at(histories, time))
+        basis = time_scale.basis_at(histories, time, packed)
+        return cls(scaling.columns(histories), varying, None, basis)
 
     @classmethod
     def of_gaussian_part(cls, design: Design, histories: Histories) -> "Cohort":

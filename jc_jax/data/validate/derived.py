@@ -6,10 +6,10 @@ another value.
 """
 
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
 from itertools import combinations
 
 import numpy as np
-import pandas as pd
 
 from jc_jax.data.prepare.visits import VisitRows
 from jc_jax.data.study import Histories, Measurements
@@ -83,9 +83,14 @@ def common_start(marker: Marker, series: Measurements) -> float | None:
     """The value that nearly all subjects have at baseline, if few have it at other visits."""
     if marker.distribution.is_discrete:
         return None
+    slack = 1e-9 * np.ptp(series.value) if len(series.value) else 0.0
     for rows in _baseline_rows(series):
-        value = float(np.median(series.value[rows]))
-        same = np.abs(series.value - value) <= 1e-9 * np.ptp(series.value)
+        first = series.value[rows]
+        # Most of them can share a value only if many neighbours agree, which spares the median.
+        if np.count_nonzero(np.abs(np.diff(first)) <= 3 * slack) < len(first) / 2:
+            continue
+        value = float(np.median(first))
+        same = np.abs(series.value - value) <= slack
         same &= series.is_measured  # All may well start below a limit of detection.
         others = np.delete(same, rows)
         if len(others) >= _FEWEST and others.mean() < 0.5 and same[rows].mean() >= _MOST_BASELINES:
@@ -96,24 +101,29 @@ def common_start(marker: Marker, series: Measurements) -> float | None:
 def are_one_measurement(first: Measurements, second: Measurements) -> bool:
     """Whether one marker is a function of the other at the visits which they share."""
     (x_keys, x), (y_keys, y) = _by_visit(first), _by_visit(second)
-    shared, in_x, in_y = np.intersect1d(x_keys, y_keys, assume_unique=True, return_indices=True)
-    if len(shared) < max(_FEWEST, min(len(x), len(y)) / 2):
+    if not np.array_equal(x_keys, y_keys):
+        shared, in_x, in_y = np.intersect1d(x_keys, y_keys, assume_unique=True, return_indices=True)
+        if len(shared) < min(len(x), len(y)) / 2:
+            return False
+        x, y = x[in_x], y[in_y]
+    if len(x) < _FEWEST:
         return False
-    x, y = x[in_x], y[in_y]
+    x, y = _ranks(x), _ranks(y)
     return min(_unexplained(x, y), _unexplained(y, x)) < _ONE_MEASUREMENT
 
 
 def _by_visit(series: Measurements) -> tuple[np.ndarray, np.ndarray]:
     """A key for each visit, and its value. Of several readings at a visit it takes the lowest."""
     keys = series.subject[:_ENOUGH] + 1j * series.time[:_ENOUGH]
-    keys, rows = np.unique(keys, return_index=True)
-    return keys, series.value[rows]
+    rows = np.flatnonzero(np.diff(keys, prepend=-1))
+    return keys[rows], series.value[rows]
 
 
 def holds_a_baseline(covariate: np.ndarray, series: Measurements) -> bool:
     """Whether a covariate's column is a marker's baseline value, on any scale or in groups."""
     return any(
-        _unexplained(covariate[series.subject[rows]], series.value[rows]) < _FROM_BASELINE
+        _unexplained(_ranks(covariate[series.subject[rows]]), _ranks(series.value[rows]))
+        < _FROM_BASELINE
         for rows in _baseline_rows(series)
     )
 
@@ -124,7 +134,7 @@ def _baseline_rows(series: Measurements) -> Iterator[np.ndarray]:
     These are each subject's first value and, if there are visits before time 0, their last value up
     to time 0.
     """
-    choices = [np.flatnonzero(np.diff(series.subject, prepend=-1))]
+    choices = [np.flatnonzero(np.append(True, series.subject[1:] != series.subject[:-1]))]
     if (series.time < 0).any():
         early = np.flatnonzero(series.time <= 0)
         choices.append(early[np.diff(series.subject[early], append=-1) != 0])
@@ -139,19 +149,32 @@ def _candidate_pairs(values: Sequence[np.ndarray], used: np.ndarray) -> list[tup
 
 
 def _ranks(values: np.ndarray) -> np.ndarray:
-    return pd.Series(values).rank().to_numpy()
+    """Rank the values from 1. Ties share their mean rank, and a missing value has none."""
+    order = np.argsort(values)
+    ordered, ranks = values[order], np.empty(len(values))
+    starts = np.flatnonzero(np.append(True, ordered[1:] != ordered[:-1]))
+    ties = np.diff(starts, append=len(values))
+    ranks[order] = np.repeat(starts + (ties + 1) / 2, ties)
+    return np.where(np.isnan(values), np.nan, ranks)
+
+
+@lru_cache(maxsize=8)
+def _shuffle(count: int) -> np.ndarray:
+    return np.random.default_rng(0).permutation(count)
 
 
 def _unexplained(y: np.ndarray, x: np.ndarray) -> float:
-    """Estimate the share of the variance of y's ranks r that no function of x explains.
+    """Estimate the share of the variance of the ranks y that no function of the ranks x explains.
 
-    When the ranks are sorted by x, neighbours differ only by that part, so the share is
+    When y is sorted by x, neighbours differ only by that part, so the share is
 
-        Σ (rᵢ₊₁ − rᵢ)² / (2 Σ (rᵢ − r̄)²).
+        Σ (yᵢ₊₁ − yᵢ)² / (2 Σ (yᵢ − ȳ)²).
 
     Ties in x are put in a fixed random order, since the order of the study's subjects may follow y.
     """
-    shuffled = np.random.default_rng(0).permutation(len(x))
-    ranks = _ranks(y)[shuffled[np.argsort(x[shuffled], stable=True)]]
+    shuffled = _shuffle(len(x))
+    # Twice a rank is a whole number, and NumPy sorts small ones by counting.
+    keys = (2 * x[shuffled]).astype(np.min_scalar_type(2 * len(x)))
+    ranks = y[shuffled[np.argsort(keys, stable=True)]]
     total = 2 * len(ranks) * ranks.var()
     return float((np.diff(ranks) ** 2).sum() / total) if total else 1.0

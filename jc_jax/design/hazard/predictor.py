@@ -16,6 +16,7 @@ from jaxtyping import Bool
 
 from jc_jax.design.hazard.loading import Loading, reduce_rank
 from jc_jax.design.hazard.matrices import HazardDesign
+from jc_jax.design.hazard.packed import BasisTables
 from jc_jax.runtime.arrays import Array, Float, contract, namespace
 
 if TYPE_CHECKING:
@@ -56,9 +57,19 @@ class SharedPredictor(NamedTuple):
         """Return the predictor of some subjects, with a row for each time at which it is read."""
         level, slopes, combinations = self.by_function(cohort, multipliers)
         if cohort.basis is not None:
-            level = contract(cohort.basis, level[None], 1)
-            slopes = contract(cohort.basis[:, :, None], slopes[None], 1)
+            level, slopes = _in_rows(cohort.basis, level), _in_rows(cohort.basis, slopes)
         return LinearRows(level + self.of_varying(cohort), slopes, combinations)
+
+    def given(
+        self,
+        cohort: "Cohort",
+        multipliers: Float[Array, "multipliers columns"],
+        effects: Float[Array, "terms subjects"],
+    ) -> Float[Array, "rows subjects"]:
+        """Return η for known random effects, in fewer steps than by way of `of`."""
+        eta = self.by_function(cohort, multipliers).given(effects)
+        eta = eta if cohort.basis is None else _in_rows(cohort.basis, eta)
+        return eta + self.of_varying(cohort) if cohort.varying.size else eta
 
     def by_function(
         self, cohort: "Cohort", multipliers: Float[Array, "multipliers columns"]
@@ -123,8 +134,8 @@ class Predictor(NamedTuple):
         return self.slopes.shape[-1]
 
     def basis_of(self, cohort: "Cohort") -> Float[Array, "rows functions subjects"] | None:
-        """Return the functions of time in each of a cohort's rows, or None on a grid."""
-        return cohort.basis
+        """Return the functions of time in the rows of one block of subjects, or None on a grid."""
+        return cohort.basis.unpacked() if isinstance(cohort.basis, BasisTables) else cohort.basis
 
     def at(
         self,
@@ -145,6 +156,16 @@ class Predictor(NamedTuple):
             xp.tensordot(weights, self.slopes, 1),
             is_constant * self.kept + self.combinations.weighted(weights[..., 1:]),
         )
+
+
+def _in_rows(
+    basis: Float[Array, "rows functions subjects"],
+    coordinates: Float[Array, "functions ... #subjects"],
+) -> Float[Array, "rows ... subjects"]:
+    """Evaluate functions of time in each subject's rows, from their coordinates on the basis."""
+    if isinstance(basis, np.ndarray) and isinstance(coordinates, np.ndarray):
+        return np.einsum("rfi,f...i->r...i", basis, coordinates)  # It stores no products.
+    return contract(basis[:, :, *[None] * (coordinates.ndim - 2)], coordinates[None], 1)
 
 
 def varying_design(

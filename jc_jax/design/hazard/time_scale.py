@@ -13,6 +13,7 @@ the same number of rows, and the rows run through the transitions in turn.
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ from jc_jax.data.intervals import elapsed, risk_sets, tolerance
 from jc_jax.data.study import Histories
 from jc_jax.design.hazard.bases import BasisAtRows, TimeBasis, Times
 from jc_jax.design.hazard.matrices import HazardDesign
+from jc_jax.design.hazard.packed import PackedBasis
 from jc_jax.errors import DataError
 from jc_jax.terms.event import Outcomes
 
@@ -34,6 +36,10 @@ _POWER = 4
 from ¼."""
 _ROUGH_CHANGES = (8, 32)
 """A rough layout cuts at as many changes as nearly every subject has, within these limits."""
+_ROWS_AT_ONCE = 2**15
+"""The rows that are worked out at a time, which then stay in a processor's cache."""
+
+_gauss_legendre = cache(np.polynomial.legendre.leggauss)
 
 BySubject = Float[np.ndarray, " subjects"]
 ByRow = Float[np.ndarray, "rows subjects"]
@@ -78,7 +84,9 @@ class TimeScale(ABC):
         """Return the time of every row of every transition."""
 
     @abstractmethod
-    def basis_at(self, histories: Histories, time: Times | None) -> BasisAtRows | None:
+    def basis_at(
+        self, histories: Histories, time: Times | None, packed: bool = False
+    ) -> BasisAtRows | PackedBasis | None:
         """Return the design's functions of time in each row, or None if they are the rows."""
 
     @abstractmethod
@@ -128,7 +136,7 @@ class GridTime(TimeScale):
     def row_times(self, histories: Histories, time: Times | None) -> np.ndarray:
         return np.tile(self.hazard.times[:, None], (self._transitions, len(histories.ids)))
 
-    def basis_at(self, histories: Histories, time: Times | None) -> None:
+    def basis_at(self, histories: Histories, time: Times | None, packed: bool = False) -> None:
         return None
 
     def varying_at(self, histories: Histories, time: Times | None) -> np.ndarray:
@@ -155,20 +163,22 @@ class ContinuousTime(TimeScale):
             _EpisodeTable.of(episodes.of_transition(c), np.full(subjects, hazard.grid[0]))
             for c in range(self._transitions)
         ]
-        integrals = [
-            rows_between(cause, table.stretches(cause, histories, rough), order)
-            for cause, table in zip(hazard.causes, tables, strict=True)
-        ]
-        first_event = max(len(nodes) for nodes, _ in integrals)
+        pairs = zip(hazard.causes, tables, strict=True)
+        edges = [table.stretches(cause, histories, rough) for cause, table in pairs]
+        first_event = order * (max(map(len, edges)) - 1)
         shape = len(tables), first_event + max(len(table.stop) for table in tables), subjects
         # A row that says nothing stands at the end of follow-up, where every function is finite.
-        time, exposure, failed = np.full(shape, hazard.grid[-1]), np.zeros(shape), np.zeros(shape)
-        for c, (table, (nodes, weights)) in enumerate(zip(tables, integrals, strict=True)):
-            time[c, : len(nodes)], exposure[c, : len(nodes)] = nodes, table.at_risk(nodes, weights)
+        time, exposure = np.full(shape, hazard.grid[-1]), np.zeros(shape)
+        failed, step = np.zeros(shape, np.int8), 1 + _ROWS_AT_ONCE // first_event
+        for c, (cause, table) in enumerate(zip(hazard.causes, tables, strict=True)):
+            for who in (slice(first, first + step) for first in range(0, subjects, step)):
+                nodes, weights = rows_between(cause, edges[c][:, who], order)
+                time[c, : len(nodes), who] = nodes
+                exposure[c, : len(nodes), who] = table.at_risk(who, nodes, weights)
             events = slice(first_event, first_event + len(table.stop))
             time[c, events] = np.where(table.status, table.stop, hazard.grid[-1])
             failed[c, events] = table.status & (table.window == table.stop)
-        outcomes = Outcomes(np.concatenate(exposure), np.concatenate(failed))
+        outcomes = Outcomes(exposure.reshape(-1, subjects), failed.reshape(-1, subjects))
         if episodes.window is not None:
             after = np.array([table.window for table in tables])
             window = outcomes.exposure * np.concatenate(time > after)
@@ -186,11 +196,20 @@ class ContinuousTime(TimeScale):
         assert time is not None, "continuous time has no rows until they are given"
         return np.concatenate(np.broadcast_to(time, (self._transitions, *time.shape[-2:])))
 
-    def basis_at(self, histories: Histories, time: Times | None) -> np.ndarray:
-        return self.basis.at(np.asarray(time), self.hazard.stratum_of(histories))
+    def basis_at(
+        self, histories: Histories, time: Times | None, packed: bool = False
+    ) -> BasisAtRows | PackedBasis:
+        # Strata that share their knots share their basis too.
+        stratum = self.hazard.stratum_of(histories) * self.hazard.has_stratum_knots
+        if packed:
+            return PackedBasis(self.basis, np.asarray(time), stratum)
+        return self.basis.at(np.asarray(time), stratum)
 
     def varying_at(self, histories: Histories, time: Times | None) -> np.ndarray:
         """A row takes the value that held just before its time."""
+        if not len(histories.time_varying):
+            rows, subjects = np.asarray(time).shape[-2:]
+            return np.zeros((0, self._transitions * rows, subjects))
         just_before = self.row_times(histories, time) - tolerance(self.hazard.grid)
         return histories.varying_at(np.arange(len(histories.ids)), just_before)
 
@@ -231,9 +250,9 @@ class _EpisodeTable(NamedTuple):
         marks = [*self.start[1:], *self.stop[:-1], *windows]
         return stretches(hazard, histories, self.start[0], self.stop[-1], marks, rough)
 
-    def at_risk(self, time: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Return the rows' weights, with zero in the gaps between a subject's episodes."""
-        for stop, next_start in zip(self.stop[:-1], self.start[1:], strict=True):
+    def at_risk(self, who: slice, time: ByRow, weights: ByRow) -> ByRow:
+        """Return some subjects' weights, with zero in the gaps between their episodes."""
+        for stop, next_start in zip(self.stop[:-1, who], self.start[1:, who], strict=True):
             weights = np.where((time > stop) & (time <= next_start), 0.0, weights)
         return weights
 
@@ -281,12 +300,13 @@ def rows_between(
 
     A weight is a share of the whole span of follow-up.
     """
-    nodes, weights = np.polynomial.legendre.leggauss(order)
-    power = _POWER if hazard.is_singular else 1
-    s = edges if power == 1 else edges.clip(0) ** (1 / power)
-    half_length = np.diff(s, axis=0)[:, None] / 2
-    s = s[:-1, None] + half_length * (1 + nodes[:, None])
-    weight = half_length * weights[:, None] * power * s ** (power - 1) / hazard.span
+    nodes, weights = _gauss_legendre(order)
+    s = edges.clip(0) ** (1 / _POWER) if hazard.is_singular else edges
+    half_length = (s[1:] - s[:-1])[:, None] / 2
+    time = s[:-1, None] + half_length * (1 + nodes[:, None])
+    weight = half_length * (weights[:, None] / hazard.span)
+    if hazard.is_singular:
+        time, weight = time**_POWER, weight * _POWER * time ** (_POWER - 1)
     # A row of no weight may stand anywhere but at Weibull's singularity.
-    time = np.where(weight > 0, s**power, hazard.grid[-1])
+    time = np.where(weight > 0, time, hazard.grid[-1])
     return time.reshape(-1, edges.shape[1]), weight.reshape(-1, edges.shape[1])

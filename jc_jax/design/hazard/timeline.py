@@ -21,6 +21,9 @@ from jc_jax.design.markers.values import integrated, started
 from jc_jax.runtime.arrays import map_arrays
 from jc_jax.terms.event import Outcomes
 
+_MOST_UNPACKED = 2**12
+"""A group of more subjects than this keeps its basis of time as a `PackedBasis`."""
+
 
 class Group(NamedTuple):
     """Some subjects of a study, who share their number of rows."""
@@ -60,7 +63,10 @@ def observe(design: Design, study: Study, order: int = ORDERS[0]) -> ObservedRow
         begin = hazard_start(design, study.histories)
     positions = similar_lengths(rows_needed(design, study.histories, study.event_time))
     parts = zip(positions, _split(design, study, positions), strict=True)
-    groups = (Group(who, *observe_from(design, part, begin[who], order)) for who, part in parts)
+    groups = (
+        Group(who, *observe_from(design, part, begin[who], order, packed=len(who) > _MOST_UNPACKED))
+        for who, part in parts
+    )
     return ObservedRows(tuple(groups), normaliser)
 
 
@@ -157,9 +163,17 @@ def observe_survival(
 
 
 def observe_from(
-    design: Design, study: Study, begin: BySubject, order: int = ORDERS[0], rough: bool = False
+    design: Design,
+    study: Study,
+    begin: BySubject,
+    order: int = ORDERS[0],
+    rough: bool = False,
+    packed: bool = False,
 ) -> tuple[Cohort, Outcomes]:
-    """Lay out each subject's follow-up from `begin`. `TimeScale.timeline` explains the options."""
+    """Lay out each subject's follow-up from `begin`.
+
+    `TimeScale.timeline` explains `order` and `rough`, and `PackedBasis` explains `packed`.
+    """
     episodes = study.episodes(len(design.hazard.causes), begin)
     time, outcomes = design.time_scale.timeline(study.histories, episodes, order, rough)
-    return Cohort.of(design, study.histories, time), outcomes
+    return Cohort.of(design, study.histories, time, packed), outcomes

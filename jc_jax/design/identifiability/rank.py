@@ -4,27 +4,30 @@ The true paths are not known before a fit, so the hazard's regressors are formed
 random. Regressors that are linearly dependent for those are, almost surely, dependent for any.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from functools import reduce
+from itertools import accumulate, chain
+from operator import itemgetter
 
 import numpy as np
 from jaxtyping import Bool
 
 from jc_jax.data.study import Histories, Study
 from jc_jax.design import Design
-from jc_jax.design.cohort import Cohort
 from jc_jax.design.hazard.regressors import cross_product, regressors
-from jc_jax.design.hazard.timeline import ObservedRows
+from jc_jax.design.hazard.timeline import Group, ObservedRows
 from jc_jax.design.identifiability.variation import check_variation
 from jc_jax.design.markers.paths import PathDesign
 from jc_jax.design.markers.summaries import Summaries, summarise
+from jc_jax.design.parameters import Label
 from jc_jax.errors import DataError
 from jc_jax.guards.text import listing, quote
-from jc_jax.terms.event import Outcomes
+from jc_jax.runtime.arrays import map_arrays
 
 _NULL = 1e-11
 """An eigenvalue of the design's correlation matrix that counts as zero."""
-_SUBJECTS_AT_ONCE = 2**13
+_SUBJECTS_AT_ONCE = 2**12
 _SUBJECTS_PER_COEFFICIENT = 4
 """A smaller study is repeated up to this size, so that its size does not limit the rank."""
 
@@ -37,7 +40,7 @@ def check_identifiable(
     A marker with no measurement error is refused too, since its likelihood has no maximum. The
     associations are not judged if they are `penalised`, which determines them in any case.
     """
-    cohort = observed.cohort.take(slice(len(study.event)))
+    cohort = observed.cohort._replace(basis=None).take(slice(len(study.event)))
     histories, data = study.histories, cohort.data
     check_means(design.paths, histories, cohort.columns)
     if cohort.values:  # the measured values are judged, and not the working ones
@@ -51,18 +54,19 @@ def check_identifiable(
             "covariate. Otherwise use method='observed'."
         )
     first = len(design.hazard.features) * penalised
-    grams = [
-        _gram(design, group.cohort.take(slice(real)), group.outcomes, first)
-        for group in observed.groups
-        if (real := np.searchsorted(group.subjects, len(study.event)))
-    ]
     advice = (
         "whatever the data. This happens when an association is the same for every subject, as a "
         "slope is with random='intercept', or when a path has fewer random terms than "
         "associations. Drop one of these associations, or give the marker more random terms: "
         "random='slope', or a curved trend with random='all'."
     )
-    check_rank(design, np.sum(grams, axis=0), study.at_risk, advice)
+    # Further subjects cannot lower the rank, so the first who give it in full settle the matter.
+    parts = (_grams(design, group, len(study.event), first) for group in observed.groups)
+    for gram in accumulate(chain.from_iterable(parts)):
+        if not _unidentified(design, gram, study.at_risk):
+            break
+    else:
+        check_rank(design, gram, study.at_risk, advice)
     if not penalised:
         check_variation(design, histories, data)
 
@@ -72,11 +76,7 @@ def check_rank(design: Design, gram: np.ndarray, at_risk: np.ndarray, advice: st
 
     The message names the coefficients that cannot be told apart, and ends with the `advice`.
     """
-    # An interval in which nobody is at risk is the data's fault, and has its own warning.
-    first = len(design.hazard.labels) - len(gram)
-    kept = np.flatnonzero(~_in_empty_intervals(design, at_risk.sum(axis=1) > 0)[first:])
-    labels = [design.hazard.labels[first + j] for j in kept[_dependent(gram[np.ix_(kept, kept)])]]
-    if not labels:
+    if not (labels := _unidentified(design, gram, at_risk)):
         return
     names = [
         f"the {label.form} of {quote(label.key.replace(f': {label.form}', ''))}"
@@ -90,25 +90,38 @@ def check_rank(design: Design, gram: np.ndarray, at_risk: np.ndarray, advice: st
     raise DataError(f"The hazard is not identifiable: {listing(names, 8, str)} {fault}, {advice}")
 
 
+def _unidentified(design: Design, gram: np.ndarray, at_risk: np.ndarray) -> list[Label]:
+    """List the coefficients that make `gram` singular."""
+    # An interval in which nobody is at risk is the data's fault, and has its own warning.
+    first = len(design.hazard.labels) - len(gram)
+    kept = np.flatnonzero(~_in_empty_intervals(design, at_risk.sum(axis=1) > 0)[first:])
+    return [design.hazard.labels[first + j] for j in kept[_dependent(gram[np.ix_(kept, kept)])]]
+
+
 def without_noise(data: Summaries) -> list[int]:
     """List the markers whose values lie exactly on each subject's path, with some to spare."""
     spare = data.count.sum(axis=1) - np.count_nonzero(np.diagonal(data.root, 0, 1, 2), axis=(1, 2))
     return np.flatnonzero((spare > 0) & (data.leftover.sum(axis=1) < 1e-12 * spare)).tolist()
 
 
-def _gram(design: Design, cohort: Cohort, outcomes: Outcomes, first: int) -> np.ndarray:
-    """Return the cross-product of the regressors from the `first` on, for paths drawn at random."""
+def _grams(design: Design, group: Group, real: int, first: int) -> Iterator[np.ndarray]:
+    """Yield the cross-product of the regressors from the `first` on, for paths drawn at random.
+
+    Each is that of some evenly spaced subjects of a group. Together they cover those of its
+    subjects who are among the first `real` ones of the study.
+    """
     hazard, paths, rng = design.hazard, design.paths, np.random.default_rng(0)
+    if not (subjects := int(np.searchsorted(group.subjects, real))):
+        return
     free = rng.standard_normal(paths.mean_maps.shape[:2])
     fixed_effects = np.einsum("pab,pb->pa", paths.mean_maps, free).reshape(paths.terms, -1)
-    gram, subjects = np.zeros((len(hazard.labels) - first,) * 2), cohort.columns.shape[1]
-    counted = outcomes.counted
-    everyone = np.arange(max(subjects, _SUBJECTS_PER_COEFFICIENT * len(gram))) % subjects
-    for who in np.split(everyone, range(_SUBJECTS_AT_ONCE, len(everyone), _SUBJECTS_AT_ONCE)):
+    count = max(subjects, _SUBJECTS_PER_COEFFICIENT * (len(hazard.labels) - first))
+    parts = -(-count // _SUBJECTS_AT_ONCE)
+    for who in (np.arange(part, count, parts) % subjects for part in range(parts)):
         effects = rng.standard_normal((paths.terms, len(who)))
-        chunks = regressors(hazard, cohort.take(who), fixed_effects, effects, first)
-        gram += sum(cross_product(x, counted[:, who[chunk]]) for chunk, x in chunks)
-    return gram
+        counted = map_arrays(itemgetter((..., who)), group.outcomes).counted
+        chunks = regressors(hazard, group.cohort.take(who), fixed_effects, effects, first)
+        yield reduce(np.add, (cross_product(x, counted[:, chunk]) for chunk, x in chunks))
 
 
 def _in_empty_intervals(design: Design, used: Bool[np.ndarray, " intervals"]) -> np.ndarray:

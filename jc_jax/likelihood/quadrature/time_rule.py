@@ -6,9 +6,10 @@ import numpy as np
 
 from jc_jax.data.study import Study
 from jc_jax.design import Design
+from jc_jax.design.cohort import Cohort
 from jc_jax.design.hazard.lengths import batches
 from jc_jax.design.hazard.time_scale import ORDERS
-from jc_jax.design.hazard.timeline import hazard_start, observe_from, rows_needed
+from jc_jax.design.hazard.timeline import hazard_start, rows_needed
 from jc_jax.design.markers.covariance import draw
 from jc_jax.design.parameters import StandardParameters
 
@@ -65,9 +66,11 @@ def _error(design: Design, study: Study, at: StandardParameters, order: int) -> 
     coarse, fine = np.zeros((2, count))
     for who in batches(rows_needed(design, sample.histories, sample.event_time), count):
         part = sample.take(who)
+        episodes = part.episodes(len(design.hazard.causes), hazard_start(design, part.histories))
         for cumulative, nodes in ((coarse, order), (fine, 2 * order)):
-            cohort, seen = observe_from(design, part, hazard_start(design, part.histories), nodes)
-            eta = shared.of(cohort, predictor.multipliers).given(effects[:, who])
+            time, seen = design.time_scale.timeline(part.histories, episodes, nodes)
+            cohort = Cohort.unmeasured(design, part.histories, time)
+            eta = shared.given(cohort, predictor.multipliers, effects[:, who])
             cumulative[who] = (seen.counted * np.exp(eta.clip(max=50))).sum(axis=0)
     # Few subjects live to see a cumulative hazard of more than one, so those count for less.
     weight = np.minimum(fine, 1 / fine.clip(1))

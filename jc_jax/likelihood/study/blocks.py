@@ -7,6 +7,7 @@ import numpy as np
 
 from jc_jax.design.cohort import Cohort
 from jc_jax.design.hazard.dimensions import Dimensions
+from jc_jax.design.hazard.packed import BLOCK, PackedBasis
 from jc_jax.design.hazard.predictor import Predictor
 from jc_jax.runtime import kernel
 from jc_jax.terms.event import Outcomes
@@ -42,12 +43,33 @@ class Blocks(NamedTuple):
         """Turn each array [..., subjects] of a tree into one of [blocks, ..., size]."""
         order = slice(None) if self.order is None else self.order
 
-        def cut_array(array: Any) -> np.ndarray:
-            if isinstance(array, InBlocks):
-                return array.blocks
+        def cut_array(array: Any) -> Any:
+            if isinstance(array, PackedBasis) and self.order is None and self.size == BLOCK:
+                return array.tables
             return kernel.in_blocks(array[..., order], self.padded, self.size, lead=0)
 
         return jax.tree.map(cut_array, tree)
+
+    def stored_once(self, tree: Any) -> tuple[Any, Any]:
+        """Return a tree like the one given, and its `cut`, as two views of the same memory.
+
+        The blocks are then not contiguous, so each call of the kernel copies the page that it
+        takes. That costs little beside the evaluation, and halves the memory of a large study.
+        """
+        if self.order is not None:
+            return tree, self.cut(tree)
+
+        def both_views(array: Any) -> tuple[Any, Any]:
+            if isinstance(array, PackedBasis):
+                return array, self.cut(array)
+            whole = np.zeros((*array.shape[:-1], self.padded), array.dtype)
+            whole[..., : self.subjects] = array
+            blocks = whole.reshape(*array.shape[:-1], self.padded // self.size, self.size)
+            return whole[..., : self.subjects], np.moveaxis(blocks, -2, 0)
+
+        arrays, structure = jax.tree.flatten(tree)
+        plain, blocked = zip(*map(both_views, arrays), strict=True)
+        return jax.tree.unflatten(structure, plain), jax.tree.unflatten(structure, blocked)
 
     def joined(self, *runs: np.ndarray) -> np.ndarray:
         """Undo `cut` for one array, which may come in several runs of blocks."""
@@ -64,16 +86,3 @@ class BlockedGroup(NamedTuple):
     outcomes: Outcomes
     dimensions: Dimensions | None
     predictor: Predictor
-
-
-class InBlocks:
-    """A large array that is kept only in its blocks, and can be read as ``array[..., slice]``."""
-
-    def __init__(self, blocks: np.ndarray, subjects: int) -> None:
-        self.blocks, self._subjects = blocks, subjects
-
-    def __getitem__(self, index: tuple[Any, slice]) -> np.ndarray:
-        start, stop, step = index[1].indices(self._subjects)
-        size = self.blocks.shape[-1]
-        covering = np.concatenate(self.blocks[start // size : -(-stop // size)], axis=-1)
-        return covering[..., start % size : start % size + stop - start : step]

@@ -19,7 +19,7 @@ from jc_jax.design.markers.values import trimmed
 from jc_jax.errors import DataError
 from jc_jax.likelihood import joint
 from jc_jax.likelihood.quadrature.adaptive import Quadrature
-from jc_jax.likelihood.study.blocks import BlockedGroup, Blocks, InBlocks
+from jc_jax.likelihood.study.blocks import BlockedGroup, Blocks
 from jc_jax.likelihood.study.padding import Padding
 from jc_jax.likelihood.study.parts import LARGE_PAGE, GroupResults, PagedGroup, total, totals
 from jc_jax.terms import Terms
@@ -59,12 +59,9 @@ class Arrangement(NamedTuple):
             if not design.model.factors:
                 in_time = count <= LARGE_PAGE and rank <= 2 and not design.model.competes
                 padding = Padding.of(group.cohort, predictor, in_time)
-            paged.append(_paged(group, predictor, padding, needs, dimensions))
-            basis = paged[-1].blocked.cohort.basis
-            if count > LARGE_PAGE and basis is not None and needs is None:
-                # The functions of time are the largest array, and are not kept twice.
-                group = group._replace(cohort=group.cohort._replace(basis=InBlocks(basis, count)))
+            group, in_pages = _paged(group, predictor, padding, needs, dimensions)
             groups.append(group)
+            paged.append(in_pages)
         observed = observed._replace(groups=tuple(groups))
         return cls(observed, observed.cohort, tuple(paged), predictor, terms, rank, needs)
 
@@ -75,7 +72,7 @@ class Arrangement(NamedTuple):
         for who, cohort, outcomes in self.observed.groups:
             unmeasured = Cohort(cohort.columns, cohort.varying, None, cohort.basis)
             with_effects = unmeasured._replace(effects=of_group(effects, who))
-            paged.append(_paged(Group(who, with_effects, outcomes), predictor, Padding()))
+            paged.append(_paged(Group(who, with_effects, outcomes), predictor, Padding())[1])
             groups.append(Group(who, unmeasured, outcomes))  # Only the blocks keep the effects.
         observed = self.observed._replace(groups=tuple(groups))
         terms = Terms(self.terms.event)
@@ -152,13 +149,21 @@ def _paged(
     padding: Padding,
     needs: np.ndarray | None = None,
     dimensions: Dimensions | None = None,
-) -> PagedGroup:
+) -> tuple[Group, PagedGroup]:
+    """Pad a group and cut it into blocks. A large group is returned as a view of those blocks."""
     needs, dimensions = of_group((needs, dimensions), group.subjects)
     blocks = Blocks.of(len(group.subjects), count_rows(group), needs)
     arrays = padding.cohort(group.cohort), padding.outcomes(group.outcomes), dimensions
-    cohort, outcomes, dimensions = blocks.cut(arrays)
+    if len(group.subjects) > LARGE_PAGE:
+        # The columns are all that such a group pads.
+        (cohort, outcomes, _), arrays = blocks.stored_once(arrays)
+        cohort = cohort._replace(columns=cohort.columns[: len(group.cohort.columns)])
+        group = Group(group.subjects, cohort, outcomes)
+    else:
+        arrays = blocks.cut(arrays)
+    cohort, outcomes, dimensions = arrays
     blocked = BlockedGroup(blocks, cohort, outcomes, dimensions, padding.predictor(predictor))
-    return PagedGroup(blocked, padding)
+    return group, PagedGroup(blocked, padding)
 
 
 def _trimmed(group: Group) -> Group:

@@ -11,13 +11,13 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jc_jax as jc
 from jc_jax.data.prepare.pipeline import prepare
+from jc_jax.design.hazard.packed import PackedBasis
 from jc_jax.design.hazard.timeline import observe, remeasured
 from jc_jax.design.scaling import Scaling
-from jc_jax.likelihood.study.blocks import InBlocks
 from jc_jax.likelihood.study.likelihood import Likelihood
 from jc_jax.likelihood.study.padding import Padding
 from jc_jax.methods.exact.search.guess import first_guess
-from jc_jax.runtime import executables, kernel
+from jc_jax.runtime import executables
 from jc_jax.runtime.resources import Resources
 
 COLUMNS = {"id": "id", "time": "day / 365.25", "event_time": "futime / 365.25"}
@@ -78,19 +78,6 @@ def test_padding_changes_no_part_of_an_evaluation(change):
         assert_allclose(one, other, rtol=1e-9, atol=1e-9, strict=True)
 
 
-def test_an_array_in_blocks_is_read_like_the_array():
-    rng = np.random.default_rng(0)
-    array = rng.normal(size=(3, 2, 300))
-    kept = InBlocks(kernel.in_blocks(array, 512, 64, lead=0), 300)
-    for start, stop in [
-        (None, None),
-        (64, 128),
-        (299, 900),
-        *np.sort(rng.choice(300, (20, 2), False)),
-    ]:
-        assert_array_equal(kept[..., start:stop], array[..., start:stop])
-
-
 @pytest.mark.slow
 def test_many_copies_of_a_study_have_so_many_times_its_information():
     """Twenty copies are past the size at which the pages are large and nothing is kept twice."""
@@ -101,7 +88,7 @@ def test_many_copies_of_a_study_have_so_many_times_its_information():
     assert many.log_likelihood == pytest.approx(20 * one.log_likelihood, abs=0.02)
     assert_allclose(many.tidy().estimate, one.tidy().estimate, rtol=1e-3)
     assert_allclose(many.tidy().std_error * 20**0.5, one.tidy().std_error, rtol=5e-3)
-    assert isinstance(likelihood_of(model, copies).cohort.basis, InBlocks)
+    assert isinstance(likelihood_of(model, copies).cohort.basis, PackedBasis)
 
 
 @pytest.mark.parametrize("change", [{}, {"entry": "futime / 3652.5"}], ids=["plain", "divisors"])
