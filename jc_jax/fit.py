@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from jc_jax.guards.files import as_path
 from jc_jax.results.result import Result
+from jc_jax.runtime.imports import collector_at_rest
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -57,9 +58,10 @@ class Fit(Result):
         visits, subjects : DataFrame, optional
             The tables that were fitted. A loaded fit needs them for the plots of the data.
         """
-        from jc_jax.report.export import write_report
+        with collector_at_rest("jc_jax.report.export"):
+            from jc_jax.report.export import write_report
 
-        write_report(self._with_data(visits, subjects), as_path(path))
+            write_report(self._with_data(visits, subjects), as_path(path))
 
     def export(
         self, folder: str | os.PathLike[str], visits: Any = None, subjects: Any = None
@@ -78,9 +80,10 @@ class Fit(Result):
         list of Path
             The files written.
         """
-        from jc_jax.report.export import export
+        with collector_at_rest("jc_jax.report.export"):
+            from jc_jax.report.export import export
 
-        return export(self._with_data(visits, subjects), as_path(folder))
+            return export(self._with_data(visits, subjects), as_path(folder))
 
     def _with_data(self, visits: Any, subjects: Any) -> "Fit":
         """Copy the fit, with the study that these tables give or else the one that it holds."""

@@ -1,15 +1,12 @@
 """The real study beside studies that are simulated from the fit."""
 
-from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from jc_jax.data.intervals import tolerance
-from jc_jax.data.kaplan_meier import SurvivalCurve, kaplan_meier
 from jc_jax.data.study import Study
-from jc_jax.design import Design
 from jc_jax.errors import DataError
 from jc_jax.guards.limits import MANY
 from jc_jax.guards.numbers import check_seed, whole_number
@@ -25,11 +22,9 @@ from jc_jax.plots.style import (
     series,
     time_label,
 )
-from jc_jax.prediction.times import visit_marks
+from jc_jax.plots.summaries import MarkerSummary, curve_times, event_free_curve, simulated_summaries
 from jc_jax.results.printing.digits import percent
 from jc_jax.results.result import Result
-
-_SHARES = {0.9: "90th percentile", 0.5: "median", 0.1: "10th percentile"}
 
 
 def simulated(
@@ -70,32 +65,29 @@ def simulated(
     >>> jc.plots.simulated(fit, marker="x1", replicates=20).get_ylabel()
     'x1'
     """
-    from jc_jax.prediction.replication.studies import Replicator
-
     position = marker_position(check_fit(fit).model, marker)
     count = whole_number(replicates, "replicates", 2, 10**5)
     seed = check_seed(seed)
     forecaster, study = fit._forecaster("way to simulate them"), fit._outcomes(visits, subjects)
     if marker is not None and cause is not None:
         raise DataError("One plot shows a marker or a cause. Give one of the two.")
-    only = [position] if len(fit.model.markers) >= MANY else None
-    replicator = Replicator(forecaster, study, only)
-    studies = (replicator(seed, k) for k in range(count))
+    markers, of_cause = len(fit.model.markers), fit._cause(cause)
+    measured = [position] if markers >= MANY else list(range(markers))
+    drawn = simulated_summaries(forecaster, study, measured, seed, count)
     if marker is None:
-        ax = _draw_events(fit, study, studies, cause, ax)
+        ax = _draw_events(fit, study, drawn.event_free[of_cause], cause, ax)
     else:
-        ax = _draw_marker(fit, study, studies, position, ax)
+        ax = _draw_marker(fit, study, drawn.markers[position], position, ax)
     forecaster.warn()
     return ax
 
 
 def _draw_events(
-    fit: Result, study: Study, studies: Iterable[Study], cause: str | None, ax: "Axes | None"
+    fit: Result, study: Study, curves: np.ndarray, cause: str | None, ax: "Axes | None"
 ) -> "Axes":
-    """Draw the real survival curve, or a cause's risk, on the range of the simulated `studies`."""
+    """Draw the real survival curve, or a cause's risk, on the range of the simulated `curves`."""
     model, grid, position = fit.model, study.coding.grid, fit._cause(cause)
-    times = np.linspace(grid[0], grid[-1], 201) if model.is_continuous else np.array(grid[1:])
-    curves = np.array([_event_free_curve(drawn, times, position).survival for drawn in studies])
+    times = curve_times(model, study)
     low, high = np.quantile(curves if cause is None else 1 - curves, _tails(fit), 0)
     ax, band = new_axes(ax, (7.4, 4.6)), f"{percent(fit.level)} of simulated"
     if model.is_continuous:
@@ -107,14 +99,6 @@ def _draw_events(
     return name_axes(ax, time_label(model), name)
 
 
-def _event_free_curve(study: Study, times: np.ndarray, cause: int | None = None) -> SurvivalCurve:
-    """A study's Kaplan–Meier estimate or, for one of several causes, one minus Aalen–Johansen's."""
-    of_cause = None if cause is None or study.cause is None else study.cause == cause
-    time, event, slack = study.event_time, study.event, tolerance(study.coding.grid)
-    weight, entry = study.weight, study.histories.entry
-    return kaplan_meier(time, event, times, weight=weight, entry=entry, slack=slack, cause=of_cause)
-
-
 def draw_kaplan_meier(
     ax: "Axes", study: Study, span: tuple[float, float], cause: int | None
 ) -> None:
@@ -124,7 +108,7 @@ def draw_kaplan_meier(
     (start, end), slack = span, tolerance(study.coding.grid)
     events = study.event_time[study.event]
     times = np.unique(np.r_[start, events[(events > start) & (events < end)], end])
-    free = _event_free_curve(study, times, cause).survival
+    free = event_free_curve(study, times, cause).survival
     curve, name = (free, "Kaplan–Meier") if cause is None else (1 - free, "Aalen–Johansen")
     ax.step(times, curve, where="post", color=COLOURS[0], label=name)
 
@@ -132,33 +116,18 @@ def draw_kaplan_meier(
     ticks = ticks[(ticks >= start - slack) & (ticks <= end + slack)]
     ax.set_xticks(ticks)
     below = ax.secondary_xaxis("bottom")
-    at_risk = _event_free_curve(replace(study, weight=None), ticks).at_risk
+    at_risk = event_free_curve(replace(study, weight=None), ticks).at_risk
     below.set_ticks(ticks, [f"{count:,.0f}" for count in at_risk])
     below.tick_params(length=0, pad=40, labelsize="small")
     below.set_xlabel("Number at risk", fontsize="small", labelpad=2)
 
 
 def _draw_marker(
-    fit: Result, study: Study, studies: Iterable[Study], position: int, ax: "Axes | None"
+    fit: Result, study: Study, drawn: np.ndarray, position: int, ax: "Axes | None"
 ) -> "Axes":
-    """Draw `_statistics` of a marker over time, on their ranges in the simulated `studies`.
-
-    Each measurement counts at the nearest of the `visit_marks`. A point is drawn at the mean time
-    of the real measurements there.
-    """
-    names, statistics = _statistics(fit._record.design, position)
-    marks, real_times = visit_marks(fit.model, study), study.histories.measurements[position].time
-    edges = (marks[:-1] + marks[1:]) / 2
-    bins, members = np.unique(np.searchsorted(edges, real_times), return_inverse=True)
-    times = np.bincount(members, real_times) / np.bincount(members)
-
-    def summary(sample: Study) -> np.ndarray:
-        measured = sample.histories.measurements[position]
-        nearest = np.searchsorted(edges, measured.time)
-        parts = [measured.value[nearest == mark] for mark in bins]
-        return np.array([statistics(v if len(v) else np.full(1, np.nan)) for v in parts]).T
-
-    drawn = np.array([summary(sample) for sample in studies])
+    """Draw a marker's `MarkerSummary` on the range of those `drawn` from simulated studies."""
+    summary = MarkerSummary(fit._record.design, study, position)
+    names, times = [label(name) for name in summary.names], summary.times
     seen = ~np.isnan(drawn).all(axis=(0, 1))
     low, high = np.nanquantile(drawn[..., seen], _tails(fit), axis=0)
     ax = new_axes(ax)
@@ -175,16 +144,3 @@ def _draw_marker(
 def _tails(fit: Result) -> list[float]:
     """The two quantiles that bound a central range at the fit's level."""
     return [(1 - fit.level) / 2, (1 + fit.level) / 2]
-
-
-def _statistics(design: Design, position: int) -> tuple[list[str], Callable[[np.ndarray], Any]]:
-    """Name up to three statistics of a marker's values, and give the function for them.
-
-    They are percentiles or, for a marker with levels, the shares above some of the levels.
-    """
-    if (levels := design.coding.of_marker(position).levels) is None:
-        return list(_SHARES.values()), lambda values: np.quantile(values, list(_SHARES))
-    shown = np.unique(np.linspace(0, len(levels) - 2, len(_SHARES)).round()).astype(int)
-    cuts = design.measurement.scores(position)[shown, None]
-    names = [label(f"share above {levels[k]}") for k in shown]
-    return names, lambda values: np.where(np.isnan(values), np.nan, values > cuts).mean(axis=1)

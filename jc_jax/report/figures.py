@@ -3,11 +3,14 @@
 import io
 import warnings
 from collections.abc import Callable, Iterator, Sequence, Sized
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.image import imsave
 
 from jc_jax import plots
 from jc_jax.data.study import Study
@@ -28,6 +31,7 @@ NAMES = (
 )
 """The name of every figure that an export may hold."""
 _MOST_PANELS = 6
+_DPI = 130
 _CAVEATS = (DataWarning, ConvergenceWarning)
 
 
@@ -38,6 +42,14 @@ class Picture(NamedTuple):
     caption: str
     png: bytes | None
     """None if it could not be drawn, and then the caption says why."""
+
+
+class _Drawing(NamedTuple):
+    """A `Picture` that is drawn, but not yet compressed."""
+
+    name: str
+    caption: str
+    pixels: np.ndarray | None
 
 
 class _FigurePlan(NamedTuple):
@@ -54,8 +66,10 @@ class _FigurePlan(NamedTuple):
 def pictures(fit: Result) -> list[Picture]:
     """Draw every figure that suits the fit. Those of the data need a fit that holds its study."""
     plans = [*_estimate_plans(fit), *(() if fit._study is None else _data_plans(fit, fit._study))]
-    with sharing():
-        return [_draw(plan, fit.convergence_warnings) for plan in plans]
+    # Compression releases the GIL, so each figure is compressed while the next one is drawn.
+    with sharing(), ThreadPoolExecutor(1) as compressor:
+        drawings = (_draw(plan, fit.convergence_warnings) for plan in plans)
+        return list(compressor.map(_compress, drawings))
 
 
 def _estimate_plans(fit: Result) -> Iterator[_FigurePlan]:
@@ -154,12 +168,12 @@ def _which(names: Sized, noun: str) -> str:
     return f"the {_MOST_PANELS} strongest of the {len(names):,} {noun}s"
 
 
-def _draw(plan: _FigurePlan, known: tuple[str, ...]) -> Picture:
+def _draw(plan: _FigurePlan, known: tuple[str, ...]) -> _Drawing:
     """Draw a figure, and add its warnings to its caption unless they are already `known`."""
     with warnings.catch_warnings(record=True) as caught:
         for category in _CAVEATS:
             warnings.simplefilter("always", category)
-        png, remarks = _render(plan)
+        pixels, remarks = _render(plan)
     for warning in caught:
         if warning.category in _CAVEATS:
             remarks.append(str(warning.message))
@@ -170,19 +184,22 @@ def _draw(plan: _FigurePlan, known: tuple[str, ...]) -> Picture:
                 warning.message, warning.category, warning.filename, warning.lineno
             )
     new = [remark for remark in dict.fromkeys(remarks) if remark not in known]
-    return Picture(plan.name, " ".join([plan.caption, *new]), png)
+    return _Drawing(plan.name, " ".join([plan.caption, *new]), pixels)
 
 
-def _render(plan: _FigurePlan) -> tuple[bytes | None, list[str]]:
-    """Make a PNG of the panels that can be drawn. Also say why the first of the rest cannot."""
+def _render(plan: _FigurePlan) -> tuple[np.ndarray | None, list[str]]:
+    """Give the pixels of the panels that can be drawn, and why the first of the rest cannot."""
     columns = min(plan.columns, len(plan.panels))
     rows = -(-len(plan.panels) // columns)
-    figure = Figure((plan.size[0] * columns, plan.size[1] * rows), layout="constrained")
+    figure = Figure((plan.size[0] * columns, plan.size[1] * rows), dpi=_DPI, layout="constrained")
     figure.set_gid(OURS)
+    canvas = FigureCanvasAgg(figure)
     drawn, refusals = [], []
     for position, panel in enumerate(plan.panels, 1):
         ax = figure.add_subplot(rows, columns, position)
         ax.spines[["top", "right"]].set_visible(False)
+        # The labels lie beyond the spines, so measuring those would only take time.
+        ax.spines[:].set_in_layout(False)
         try:
             panel(ax=ax)
             drawn.append(panel)
@@ -191,6 +208,17 @@ def _render(plan: _FigurePlan) -> tuple[bytes | None, list[str]]:
     if refusals:
         # Laid out again, the other panels leave no blank where this one would have stood.
         return _render(plan._replace(panels=drawn))[0] if drawn else None, refusals[:1]
+    # This draws the figure once, where `savefig` would rehearse it first.
+    canvas.draw()
+    return np.asarray(canvas.buffer_rgba()), []
+
+
+def _compress(drawing: _Drawing) -> Picture:
+    """Turn a drawing's pixels into a PNG."""
+    name, caption, pixels = drawing
+    if pixels is None:
+        return Picture(name, caption, None)
     content = io.BytesIO()
-    figure.savefig(content, format="png", dpi=130, metadata={"Software": None})
-    return content.getvalue(), []
+    unsigned: dict[str, Any] = {"Software": None}
+    imsave(content, pixels, format="png", origin="upper", dpi=_DPI, metadata=unsigned)
+    return Picture(name, caption, content.getvalue())

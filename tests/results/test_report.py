@@ -135,7 +135,7 @@ def test_a_panel_that_cannot_be_drawn_leaves_no_blank_in_its_picture():
     alone, beside = (
         figures._draw(plan._replace(panels=panels), ()) for panels in ([draws], [refuses, draws])
     )
-    assert beside.png == alone.png
+    assert beside.pixels.tobytes() == alone.pixels.tobytes()
     assert beside.caption == "Caption. Not drawn: There is nothing to draw."
 
 
