@@ -91,7 +91,7 @@ class _WorkingModel(NamedTuple):
         precision = np.linalg.inv(self.covariance)
         variance = _inverse(precision[..., None] + gram / self.noise_variance)
         score = (precision @ self.mean)[:, None] + cross / self.noise_variance
-        return (variance * score).sum(axis=1), variance
+        return np.einsum("abi,bi->ai", variance, score), variance
 
 
 def find_outliers(paths: PathDesign, histories: Histories) -> list[Outlier]:
@@ -222,10 +222,11 @@ def _peel_off(series: _Values, model: _WorkingModel, limit: float) -> list[_FarV
 
 
 def _inverse(matrix: Float[np.ndarray, "terms terms subjects"]) -> np.ndarray:
-    """Invert many small positive definite matrices by the sweep operator, where LAPACK is slow."""
+    """Invert many small positive definite matrices by the sweep operator, overwriting them."""
     for k in range(len(matrix)):
-        pivot = matrix[k, k]
-        row = matrix[k] / pivot
-        matrix = matrix - matrix[:, k, None] * row
-        matrix[k], matrix[:, k], matrix[k, k] = row, row, -1 / pivot
+        reciprocal = 1 / matrix[k, k]
+        row = matrix[k] * reciprocal
+        matrix -= matrix[:, k, None] * row
+        matrix[k] = matrix[:, k] = row
+        matrix[k, k] = -reciprocal
     return -matrix

@@ -157,7 +157,9 @@ def correlated_errors(
     variance is a sandwich over subjects, and the p-value allows for the choice of partner.
     """
     keys = [errors.series.visit_keys for errors in by_marker.values()]
-    visits, markers = np.unique(np.concatenate(keys)), list(by_marker)
+    # Each marker's keys are in order already, which a stable sort makes use of.
+    ordered, markers = np.sort(np.concatenate(keys), stable=True), list(by_marker)
+    visits = ordered[np.diff(ordered, prepend=-1) != 0]
     residual, seen = np.zeros((2, len(by_marker), len(visits)))
     for k, (errors, key) in enumerate(zip(by_marker.values(), keys, strict=True)):
         visit = np.searchsorted(visits, key)

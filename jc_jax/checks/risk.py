@@ -251,7 +251,8 @@ def _interval_risks(
     has_begun = elapsed(grid, hazard_start(design, first)) < 1
     survival, risks = np.ones((len(z), subjects)), np.empty((causes, intervals, subjects))
     for k in range(intervals):
-        eta = np.einsum("cri,dri->cdi", root[:, k], z) + (mean[:, k] + log_length[k])
+        eta = np.einsum("cri,dri->cdi", root[:, k], z)
+        eta += mean[:, k] + log_length[k]
         total, log_share = competing.pooled(eta.reshape(causes, -1), causes)
         ending = survival * hazard.link.hazard(total).reshape(survival.shape)
         if not has_begun[k].all():

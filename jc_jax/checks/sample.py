@@ -61,7 +61,7 @@ class Sample:
         # With u = E(u | x) + Kz, the outcomes move γ by Var(γ | x) R'K'⁻¹ E(z | y).
         pull = np.linalg.solve(self._root_of_u.mT, mean_z.T[..., None])[..., 0].T
         moved = self._effects.times(contract(self._linear.combinations, pull[:, None], 0))
-        explained = self._evidence.times((self._effects.mean + moved).T[..., None])[..., 0].T
+        explained = self._evidence.times(self._effects.mean + moved)
         return self._evidence.score - explained.reshape(self._evidence.score.shape)
 
     def path_information(
@@ -105,7 +105,9 @@ class Sample:
             (self.at.mixed.fixed_effects, self._effects.mean) if self.design.models_markers else ()
         )
         for who, r in regressors(self.design.hazard, self.cohort, *paths):
-            eta = (r @ self.theta).T + self._added_part[:, who]
+            eta = (r.reshape(-1, len(self.theta)) @ self.theta).reshape(
+                len(r), -1
+            ).T + self._added_part[:, who]
             part = map_arrays(itemgetter((..., who)), seen)
             yield who, r, *self.design.term.working_residuals(eta, self._parameters_for(eta), part)
 

@@ -25,9 +25,16 @@ _CHANCE = 1.5
 
 def tie_findings(marker: Marker, series: Measurements) -> Iterator[Finding]:
     """Run the tests of ties that suit the marker's family."""
-    yield from (_one_way if marker.distribution.has_levels else _carried_forward)(marker, series)
-    if not marker.distribution.is_discrete:
-        yield from _floor_or_ceiling(marker, series)
+    if marker.distribution.has_levels:
+        yield from _one_way(marker, series)
+        return
+    distinct, counts = np.unique_counts(series.value)
+    yield from _carried_forward(marker, series, distinct)
+    if marker.distribution.is_discrete:
+        return
+    if series.side is not None:
+        distinct, counts = np.unique_counts(series.value[series.is_measured])
+    yield from _floor_or_ceiling(marker, distinct, counts, len(series.value))
 
 
 def _excess_p_value(count: float, expected: float) -> float:
@@ -35,15 +42,16 @@ def _excess_p_value(count: float, expected: float) -> float:
     return one_sided((count - _CHANCE * expected) / np.sqrt(_CHANCE * (count + expected) + 1))
 
 
-def _floor_or_ceiling(marker: Marker, series: Measurements) -> Iterator[Finding]:
-    """Test for a pile of values at the lowest and at the highest measured value.
+def _floor_or_ceiling(
+    marker: Marker, distinct: np.ndarray, counts: np.ndarray, total: int
+) -> Iterator[Finding]:
+    """Test for a pile at the lowest and at the highest of the `distinct` measured values.
 
     Both ends are reported if both matter, and otherwise only the worse one.
     """
-    distinct, counts = np.unique_counts(series.value[series.is_measured])
     if len(distinct) < 3:  # two values have a warning from the data already
         return
-    ends = [_pile(marker, distinct[::k], counts[::k], len(series.value)) for k in (1, -1)]
+    ends = [_pile(marker, distinct[::k], counts[::k], total) for k in (1, -1)]
     both = all(end.matters for end in ends)
     yield from ends if both else [min(ends, key=lambda end: (not end.matters, end.p_value))]
 
@@ -93,19 +101,23 @@ def _short_threshold(limit: float, neighbour: float) -> str:
     return repr(float(limit))
 
 
-def _carried_forward(marker: Marker, series: Measurements) -> Iterator[Finding]:
+def _carried_forward(
+    marker: Marker, series: Measurements, distinct: np.ndarray
+) -> Iterator[Finding]:
     """Test whether values repeat the subject's previous one more often than rounding explains.
 
     Let n₀, n₁ and n₂ count the moves of 0, 1 and 2 distinct values in one direction. Under rounding
     they lie on a normal curve, so n₀ is about n₁(n₁/n₂)^⅓. Ties at the lowest and the highest value
     are left to the test of a floor or a ceiling.
     """
-    distinct, rank = np.unique(series.value, return_inverse=True)
-    inside = (rank > 0) & (rank < len(distinct) - 1) & series.is_measured
-    pairs = (np.diff(series.subject) == 0) & (np.diff(series.time) > 0) & inside[1:] & inside[:-1]
-    if len(distinct) < _FEWEST_DISTINCT or not pairs.any():
+    if len(distinct) < _FEWEST_DISTINCT:
         return
-    same, one_step, two_steps = np.bincount(np.abs(np.diff(rank))[pairs], minlength=3)[:3]
+    value, subject, time = series.value, series.subject, series.time
+    inside = (value > distinct[0]) & (value < distinct[-1]) & series.is_measured
+    pairs = (subject[1:] == subject[:-1]) & (time[1:] > time[:-1]) & inside[1:] & inside[:-1]
+    if not pairs.any():
+        return
+    same, one_step, two_steps = _short_moves(value, pairs, distinct)
     expected = one_step / 2 * max((one_step + 1) / (two_steps + 1), 1) ** (1 / 3)
     share, name = max(same - expected, 0) / pairs.sum(), quote(marker.expression)
     yield Finding(
@@ -120,6 +132,21 @@ def _carried_forward(marker: Marker, series: Measurements) -> Iterator[Finding]:
         "hide the noise and shrink the association. Leave them empty, as by "
         "visits[column].mask(visits.groupby(id)[column].diff() == 0), with visits sorted by time.",
     )
+
+
+def _short_moves(value: np.ndarray, pairs: np.ndarray, distinct: np.ndarray) -> np.ndarray:
+    """Count the `pairs` of successive values that are 0, 1 and 2 `distinct` values apart.
+
+    Ranking is slow, so only the pairs that could be so close are ranked. Outside the two tails,
+    those differ by no more than the widest span of two steps there.
+    """
+    tail = len(distinct) // 200
+    body = distinct[tail : len(distinct) - tail]
+    in_tail = (value < body[0]) | (value > body[-1])
+    is_close = np.abs(np.diff(value)) <= (body[2:] - body[:-2]).max()
+    first = np.flatnonzero(pairs & (is_close | in_tail[1:] | in_tail[:-1]))
+    before, after = np.searchsorted(distinct, [value[first], value[first + 1]])
+    return np.bincount(np.abs(after - before), minlength=3)[:3]
 
 
 def _one_way(marker: Marker, series: Measurements) -> Iterator[Finding]:

@@ -16,10 +16,9 @@ class Changes:
     values: Float[np.ndarray, "varying changes"]
     """The values of all the subject's time-varying columns, which hold from just after `time`."""
 
-    def take(self, rows: np.ndarray, subject: np.ndarray | None = None) -> "Changes":
-        """Select some of the changes. If `subject` is given, it renumbers their subjects."""
-        subject = self.subject[rows] if subject is None else subject
-        return Changes(subject, self.time[rows], self.values[:, rows])
+    def take(self, rows: np.ndarray) -> "Changes":
+        """Select the changes at some positions, or those that a mask picks."""
+        return Changes(self.subject[rows], self.time[rows], self.values[:, rows])
 
     def before(self, end: Float[np.ndarray, " subjects"]) -> "Changes":
         """Select the changes that come before each subject's `end`."""

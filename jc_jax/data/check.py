@@ -196,8 +196,9 @@ def _role_table(model: Description, study: Study) -> list[str]:
             rows += _covariate_rows("  visit covariate", coding.covariates, series.covariates)
     constant = study.coding.covariates[: len(model.constant_covariates)]
     rows += _covariate_rows("covariate", constant, histories.covariates)
-    _, varying = histories.varying_values(study.covariate_periods)
-    rows += _covariate_rows("time_varying", study.coding.time_varying, varying)
+    if model.time_varying:
+        _, varying = histories.varying_values(study.covariate_periods)
+        rows += _covariate_rows("time_varying", study.coding.time_varying, varying)
     return aligned(rows, "<<<")
 
 

@@ -157,7 +157,9 @@ class Measurements:
 
     def take(self, rows: np.ndarray, subject: np.ndarray | None = None) -> "Measurements":
         """Select some of the values. If `subject` is given, it renumbers their subjects."""
-        taken, *rest = map_arrays(lambda array: array[..., rows], tuple(vars(self).values()))
+        rows = np.flatnonzero(rows) if rows.dtype == bool else rows
+        arrays = tuple(vars(self).values())
+        taken, *rest = map_arrays(lambda array: array.take(rows, axis=-1), arrays)
         return Measurements(taken if subject is None else subject, *rest)
 
     @property

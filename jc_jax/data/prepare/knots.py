@@ -67,7 +67,7 @@ class _EventTimes:
         among = np.ones(len(study.event), dtype=bool) if among is None else among
         stratum = np.zeros(len(among), dtype=int) if stratum is None else stratum
         after = study.event_time if study.event_after is None else study.event_after
-        cases, slack = study.event & among, tolerance(study.coding.grid)
+        cases, slack = np.flatnonzero(study.event & among), tolerance(study.coding.grid)
         time, weight = study.event_time[cases], study.weights[cases]
         lightest = study.weights[among].min()
         return cls(after[cases], time, weight, lightest, stratum[cases], stratum.max() + 1, slack)
@@ -89,6 +89,8 @@ class _EventTimes:
         end = self.time - self.slack
         begin = np.where(self.after < end, self.after + self.slack, end)
         inside = ((end > a) & (begin <= b) for a, b in pairwise(edges))
+        if self.strata == 1:
+            return np.array([[float(np.count_nonzero(mask)) for mask in inside]])
         return np.column_stack([np.bincount(self.stratum, mask, self.strata) for mask in inside])
 
     def default_knots(self) -> Times:
@@ -102,8 +104,11 @@ class _EventTimes:
 
     def cox_cuts(self, pieces: int = 10) -> Times:
         """Cut a Cox baseline at the quantiles that leave each stratum an event in every piece."""
+        cuts = self.quantiles(pieces)[1:-1]
+        if self.between((-np.inf, *cuts, np.inf)).min() > 0:
+            return cuts
         kept: list[float] = []
-        for cut in self.quantiles(pieces)[1:-1]:
+        for cut in cuts:
             if self.between((-np.inf, *kept, cut, np.inf)).min() > 0:
                 kept.append(cut)
         return tuple(kept)

@@ -58,9 +58,10 @@ def settle_grid(model: Description, visits: VisitRows, outcomes: FollowUp) -> tu
     elif isinstance(grid, int):
         first = float(entry[followed].min())
         grid = intervals.place_grid(grid, event_times[event_times > first], first)
+    early = np.flatnonzero(visits.used & (visits.time < grid[0]))
     for marker, values in zip(model.markers, visits.values, strict=True):
         # A knot may lie at or before the start, if the marker has earlier visits.
-        first_visit = visits.time[visits.used & ~np.isnan(values)].min(initial=grid[0])
+        first_visit = visits.time[early][~np.isnan(values[early])].min(initial=grid[0])
         marker.path.check_knots(float(first_visit), grid[-1])
     return grid
 

@@ -1,6 +1,7 @@
 """The markers' values visit by visit, and the visits that are left out."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -40,6 +41,8 @@ class VisitRows:
         self.codings: tuple[MarkerCoding, ...] = ()
         """The value for `Coding.markers`, which `series` sets."""
         self.used = np.ones(len(time), dtype=bool)
+        self.kept: np.ndarray | slice = slice(None)
+        """Picks the subjects who are kept from all those of the table. `series` sets it."""
         self.left_out: list[Omission] = []
         empty = np.ones(len(time), dtype=bool)
         for values in self.values:
@@ -59,6 +62,7 @@ class VisitRows:
             self.left_out.append(Omission("visits", reason, int(dropped.sum())))
         return dropped
 
+    @cached_property
     def first_times(self) -> np.ndarray:
         """The time of each subject's first row, whether or not it is used, or NaN."""
         first = np.full(len(self.records.ids), np.nan)
@@ -78,7 +82,7 @@ class VisitRows:
         subject, time = self.records.subject[rows], self.time[rows] + 0.0
         self._warn_of_copies(rows, subject, time)
         if kept is not None and not kept.all():
-            subject = (np.cumsum(kept) - 1)[subject]
+            self.kept, subject = kept, (np.cumsum(kept) - 1)[subject]
         read = [self._code_marker(p, known) for p in range(len(self._markers))]
         codings = tuple(coding for coding, _ in read)
         self.codings = codings if set(codings) != {MarkerCoding()} else ()

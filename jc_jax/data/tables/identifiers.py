@@ -43,8 +43,10 @@ def identify(table: Table, column: str) -> RowSubjects:
     A row with no identifier is left out if it is empty, and is otherwise refused.
     """
     series = table.series(table.require(column, "The id"))
+    series, repeats = _runs(series)
     numbered = _factorize_digits(series)
     codes, ids = numbered or factorize(series)
+    codes = codes if repeats is None else codes.repeat(repeats)
     keys = ids
     if ids.dtype.kind == "f" and len(ids):
         exact_up_to = 2.0 ** (24 if ids.dtype.itemsize == 4 else 53)
@@ -71,12 +73,29 @@ def identify(table: Table, column: str) -> RowSubjects:
     return RowSubjects(rows, codes, ids, keys)
 
 
+def _is_arrow_text(series: pd.Series) -> bool:
+    return getattr(series.dtype, "storage", None) == "pyarrow" and series.dtype == "string"
+
+
+def _runs(series: pd.Series) -> tuple[pd.Series, np.ndarray | None]:
+    """Reduce text to the first cell of each run of equal ones, and give the lengths of the runs.
+
+    This is only for speed, since a subject's rows mostly stand together. Any other column is
+    returned whole, with no lengths.
+    """
+    if not _is_arrow_text(series) or series.hasnans or len(series) < 2:
+        return series, None
+    cells = series.array
+    starts = np.flatnonzero(np.append(True, np.asarray(cells[1:] != cells[:-1], dtype=bool)))
+    return pd.Series(cells.take(starts)), np.diff(starts, append=len(cells))
+
+
 def _factorize_digits(series: pd.Series) -> tuple[np.ndarray, pd.Index] | None:
     """Factorize text that spells plain whole numbers, or return None for any other column.
 
     This is only for speed: integers hash several times faster than text.
     """
-    if getattr(series.dtype, "storage", None) != "pyarrow" or series.dtype != "string":
+    if not _is_arrow_text(series):
         return None
     if series.hasnans or not series.str.isdecimal().all() or series.str.startswith("0").any():
         return None

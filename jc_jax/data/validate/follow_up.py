@@ -139,7 +139,7 @@ def entry_notes(model: Description, visits: VisitRows, study: Study) -> list[str
     subjects have had.
     """
     records, start = visits.records, study.coding.grid[0]
-    first, events = visits.first_times(), study.event_time[study.is_case]
+    first, events = visits.first_times, study.event_time[study.is_case]
     early = np.quantile(events, _EARLY_EVENTS) if model.is_continuous else study.coding.grid[1]
     wait = min(early - start, _LONG_WAIT * np.median(study.event_time - start))
     late = first > start + wait + tolerance(study.coding.grid)
@@ -155,15 +155,17 @@ def entry_notes(model: Description, visits: VisitRows, study: Study) -> list[str
 
 def grid_notes(model: Description, study: Study) -> list[str]:
     """Warn of intervals that are empty or lose many subjects, and of a slope that a grid biases."""
-    notes, points = _interval_notes(study), np.array(study.coding.grid)
-    # With events on the grid's points alone, time may really be discrete.
-    inside = (elapsed(points, study.event_time) % 1 > 0) & study.failed
+    notes, points = _interval_notes(model, study), np.array(study.coding.grid)
     rates = [
         marker.expression
         for marker in model.markers
         if {"level", "rate"} <= {FORMS[form.form].measures for form in marker.associations}
     ]
-    if rates and inside.sum() > study.failed.sum() / 2:
+    if not rates:
+        return notes
+    # With events on the grid's points alone, time may really be discrete.
+    inside = (elapsed(points, study.event_time) % 1 > 0) & study.failed
+    if inside.sum() > study.failed.sum() / 2:
         notes.append(
             f"The grid reads the value of {listing(rates)} at each interval's start, and events "
             "come later. The slope's association is then off by about half an interval times the "
@@ -192,13 +194,15 @@ def baseline_notes(model: Description, study: Study) -> list[str]:
     return _naming_intervals(study, {text: mask & (at_risk > 0) for text, mask in findings.items()})
 
 
-def _interval_notes(study: Study) -> list[str]:
+def _interval_notes(model: Description, study: Study) -> list[str]:
     """Warn of intervals with nobody at risk, or whose hazard is raised by dropping the censored."""
     usage, at_risk = study.usage, np.array(study.usage.at_risk)
     # A hazard is events over exposure, so it rises by the exposure lost over the exposure kept.
-    stayed = elapsed(np.array(study.coding.grid), study.event_time)
-    entered = elapsed(np.array(study.coding.grid), study.entry) == 0
-    lost = np.where(study.at_risk, 0.0, stayed * entered).sum(axis=1)
+    lost = np.zeros(len(at_risk))
+    if model.censored_inside == "dropped":
+        stayed = elapsed(np.array(study.coding.grid), study.event_time)
+        entered = elapsed(np.array(study.coding.grid), study.entry) == 0
+        lost = np.where(study.at_risk, 0.0, stayed * entered).sum(axis=1)
     many = (np.array(usage.censored_inside) >= 5) & (at_risk > 0) & (lost > _OVERSTATED * at_risk)
     rise = lost[many].sum() / max(at_risk[many].sum(), 1)
     # With delayed entry, an empty interval may also lie before or between the subjects' follow-up.

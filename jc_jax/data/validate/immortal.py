@@ -43,7 +43,10 @@ class _Gap(NamedTuple):
 
 
 def immortal_time_notes(model: Description, visits: VisitRows, study: Study) -> list[str]:
-    """Give at most one warning: of late first visits, or else of a late first event."""
+    """Give at most one warning: of late first visits, or else of a late first event.
+
+    The subjects of the `study` must still be in the order of the table.
+    """
     note = _late_first_visits(model, visits, study)
     return [note] if note else list(_late_first_event(model, study))[:1]
 
@@ -55,8 +58,7 @@ def has_immortal_time(model: Description, study: Study) -> bool:
 
 def _late_first_visits(model: Description, visits: VisitRows, study: Study) -> str | None:
     """Warn if nearly every first visit is late, and nobody has the event before theirs."""
-    records, slack = visits.records, tolerance(study.coding.grid)
-    first = visits.first_times()[records.ids.get_indexer(study.histories.ids)]
+    first, slack = visits.first_times[visits.kept], tolerance(study.coding.grid)
     is_late, failed = first > study.entry + slack, study.is_case
     if is_late.mean() < _NEARLY_ALL or not failed.any():
         return None

@@ -12,6 +12,8 @@ import numpy as np
 
 _MARKERS, _VISITS = 1000, 2**12
 """The markers and the visits that are taken at once, which bounds the memory for any study."""
+_FEW = 5
+"""For so few markers, separate dot products are quicker than a product of matrices."""
 EXACT = 1e-10
 """A column is redundant if others explain all but this share of its variance."""
 _MOST_TOGETHER = 1000
@@ -25,11 +27,12 @@ def alike(
 
     Each entry has the two positions, the smaller first, and 1 − r².
     """
-    sizes = np.array([np.count_nonzero(~np.isnan(marker[used])) for marker in values])
+    sizes = np.array([np.count_nonzero(used & ~np.isnan(marker)) for marker in values])
     pairs: list[tuple[int, int, float]] = []
     for a, b in combinations_with_replacement(range(0, len(values), _MARKERS), 2):
         xs, ys = slice(a, a + _MARKERS), slice(b, b + _MARKERS)
-        blocks = zip(_blocks(values[xs], used), _blocks(values[ys], used), strict=True)
+        of_x, of_y = (map(_powers, _blocks(values[some], used)) for some in (xs, ys))
+        blocks = ((powers, powers) for powers in of_x) if a == b else zip(of_x, of_y, strict=True)
         count, x, y, xx, yy, xy = reduce(_added, starmap(_sums, blocks))
         with np.errstate(all="ignore"):
             spread_x, spread_y = xx - x**2 / count, yy - y**2 / count
@@ -44,26 +47,42 @@ def alike(
 
 def _blocks(values: Sequence[np.ndarray], used: np.ndarray) -> Iterator[np.ndarray]:
     """Yield the markers at one block of visits after another, each centred and scaled."""
-    measured = (marker[used & ~np.isnan(marker)] for marker in values)
-    centre, scale = np.array([[[x.mean()], [np.ptp(x)]] for x in measured]).swapaxes(0, 1)
+    centre, scale = np.array([_centre_and_range(marker, used) for marker in values]).T[..., None]
     for start in range(0, len(used), _VISITS):
         part = slice(start, start + _VISITS)
-        block = np.stack([marker[part] for marker in values]).compress(used[part], axis=1)
-        yield (block - centre) / scale
+        block = np.array([marker[part] for marker in values])
+        block = block if used[part].all() else block.compress(used[part], axis=1)
+        block -= centre
+        block *= 1 / scale
+        yield block
+
+
+def _centre_and_range(marker: np.ndarray, used: np.ndarray) -> tuple[float, float]:
+    measured = marker[used & ~np.isnan(marker)]
+    return measured.mean(), np.ptp(measured)
 
 
 def _added(first: list[np.ndarray], second: list[np.ndarray]) -> list[np.ndarray]:
     return [a + b for a, b in zip(first, second, strict=True)]
 
 
-def _sums(x: np.ndarray, y: np.ndarray) -> list[np.ndarray]:
-    """For each pair of markers, sum 1, x, y, x², y² and xy over the visits that have both.
+def _powers(block: np.ndarray) -> list[np.ndarray]:
+    """Return 1, x and x² where a block has a value x, and zeros elsewhere.
 
-    If a block has no missing value, one row of ones stands for all of its markers' masks.
+    If it has no missing value, one row of ones stands for all of its markers.
     """
-    has_x, has_y = (1.0 - m if m.any() else np.ones((1, m.shape[1])) for m in map(np.isnan, (x, y)))
-    x, y = np.nan_to_num(x), np.nan_to_num(y)
-    return [has_x @ has_y.T, x @ has_y.T, has_x @ y.T, x**2 @ has_y.T, has_x @ (y**2).T, x @ y.T]
+    if not (missing := np.isnan(block)).any():
+        return [np.ones((1, block.shape[1])), block, block**2]
+    np.putmask(block, missing, 0.0)
+    return [(~missing).astype(float), block, block**2]
+
+
+def _sums(of_x: list[np.ndarray], of_y: list[np.ndarray]) -> list[np.ndarray]:
+    """For each pair of markers, sum 1, x, y, x², y² and xy over the visits that have both."""
+    powers = (0, 0), (1, 0), (0, 1), (2, 0), (0, 2), (1, 1)
+    if len(of_x[1]) <= _FEW:
+        return [np.vecdot(of_x[j][:, None], of_y[k]) for j, k in powers]
+    return [of_x[j] @ of_y[k].T for j, k in powers]
 
 
 def related(values: Sequence[np.ndarray], used: np.ndarray) -> list[int]:
@@ -72,7 +91,7 @@ def related(values: Sequence[np.ndarray], used: np.ndarray) -> list[int]:
         return []
     count, total, products = 0, 0.0, 0.0
     for block in _blocks(values, used):
-        complete = block[:, ~np.isnan(block).any(axis=0)]
+        complete = block.compress(~np.isnan(block.sum(axis=0)), axis=1)
         count, total = count + complete.shape[1], total + complete.sum(axis=1)
         products += complete @ complete.T
     return dependent(products - np.outer(total, total) / count) if count >= len(values) + 10 else []

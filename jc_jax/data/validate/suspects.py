@@ -24,6 +24,8 @@ _SAME = 0.9999
 """The correlation at which a column is another under a new name, whatever its unit and rounding."""
 _FEWEST_SUBJECTS = 20
 """Among fewer subjects, a covariate can match the events by chance."""
+_FIRST_SUBJECTS = 4000
+"""These subjects are looked at before all the others, which is only for speed."""
 _PER_LEVEL = 5
 """With fewer subjects for each level, or fewer events, the levels can match them by chance."""
 _FAR_ZERO = 10.0
@@ -165,6 +167,10 @@ def levels_fix_the_event(covariate: Covariate, columns: np.ndarray, event: np.nd
     """
     is_number = covariate.levels is None
     codes = columns[0] if is_number else np.arange(1, len(columns) + 1) @ columns
+    # In most studies the first subjects already show a level with both outcomes.
+    first, ended = codes[:_FIRST_SUBJECTS], event[:_FIRST_SUBJECTS]
+    if np.intersect1d(first[ended], first[~ended]).size:
+        return False
     with_event, without = np.unique(codes[event]), np.unique(codes[~event])
     smaller = min(event.sum(), (~event).sum())
     few_levels = _PER_LEVEL * (len(with_event) + len(without)) <= len(event)

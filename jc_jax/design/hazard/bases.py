@@ -6,6 +6,7 @@ functions. The design holds coordinates on those, and a small matrix for each su
 at that subject's times.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import pairwise
@@ -96,15 +97,15 @@ def path_knots(model: Description, coding: Coding) -> list[float]:
     return knots
 
 
-def cuts_between(knots: Sequence[float], start: float, end: float, span: float) -> np.ndarray:
+def cuts_between(knots: Sequence[float], start: float, end: float, span: float) -> list[float]:
     """Return the two ends and the knots between them, with more cuts where those are far apart."""
-    points = np.unique(np.clip([start, *knots, end], start, end))
-    points = points[np.diff(points, append=np.inf) > 1e-9 * span]
-    parts = [
-        np.linspace(a, b, int(np.ceil((b - a) / (_LONGEST * span) - 1e-6)) or 1, endpoint=False)
-        for a, b in pairwise(points)
-    ]
-    return np.concatenate([*parts, [end]])
+    inside = sorted({start, *(knot for knot in knots if start < knot < end), end})
+    points = [a for a, b in pairwise([*inside, math.inf]) if b - a > 1e-9 * span]
+    cuts = []
+    for a, b in pairwise(points):
+        parts = math.ceil((b - a) / (_LONGEST * span) - 1e-6) or 1
+        cuts += [a + part * ((b - a) / parts) for part in range(parts)]
+    return [*cuts, end]
 
 
 class TimeBasis:
@@ -149,9 +150,10 @@ class TimeBasis:
         step = 1 + _AT_ONCE // max(time.shape[1], 1)
         for rows in (slice(first, first + step) for first in range(0, len(time), step)):
             times = time[rows].ravel()
-            is_new = np.diff(times, prepend=np.nan) != 0
-            parts = np.array_split(times[is_new], 1 + is_new.sum() // _AT_ONCE)
-            values = np.hstack([self._from_functions.T @ self._functions(part).T for part in parts])
-            run = (is_new.cumsum() - 1).reshape(time[rows].shape)
-            basis[rows] = values.take(run, axis=1).swapaxes(0, 1)
+            starts = np.flatnonzero(np.append(True, times[1:] != times[:-1])[: len(times)])
+            values = np.empty((basis.shape[1], len(starts)))
+            for part in (slice(k, k + _AT_ONCE) for k in range(0, len(starts), _AT_ONCE)):
+                values[:, part] = self._from_functions.T @ self._functions(times[starts[part]]).T
+            by_time = values.repeat(np.append(starts[1:], len(times)) - starts, axis=1)
+            basis[rows] = by_time.reshape(len(values), *time[rows].shape).swapaxes(0, 1)
         return basis

@@ -291,7 +291,7 @@ class CauseDesign(HazardDesign):
                 if (key := (path, association, feature.piece)) not in distinct:
                     weights = association.loading(path, time, paths.span)
                     distinct[key] = self.acts(feature, time)[:, None] * weights @ paths.rotations[p]
-        return np.hstack([baseline(time), *distinct.values()])
+        return np.vstack([values.T for values in (baseline(time), *distinct.values())]).T
 
     def _stored(self, values: Float[np.ndarray, "... times any"]) -> np.ndarray:
         """Turn values at `times` into coordinates on the basis. A grid stores the values."""

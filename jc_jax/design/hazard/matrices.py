@@ -114,9 +114,10 @@ class HazardDesign(ABC):
         They serve every stratum at once. Of many strata's knots they hold an even selection, which
         is enough since a spline is continuous at the others.
         """
-        pooled = np.unique([knot for knots in self.stratum_knots for knot in knots])
+        pooled = sorted({knot for knots in self.stratum_knots for knot in knots})
         if len(pooled) > _MOST_POOLED_KNOTS:
-            pooled = np.quantile(pooled, np.linspace(0, 1, _MOST_POOLED_KNOTS), method="nearest")
+            shares = np.linspace(0, 1, _MOST_POOLED_KNOTS)
+            pooled = np.quantile(pooled, shares, method="nearest").tolist()
         return self._cuts([*self.knots, *pooled], end)
 
     def subject_cuts(self, histories: Histories, end: float) -> Float[np.ndarray, "cuts #subjects"]:
@@ -130,9 +131,9 @@ class HazardDesign(ABC):
 
     def _cuts(self, knots: list[float], end: float) -> np.ndarray:
         """Cut follow-up, and then any time beyond it, so that `end` moves no earlier cut."""
-        within = cuts_between(knots, self.grid[0], self.grid[-1], self.span)
-        beyond = cuts_between(knots, self.grid[-1], max(end, self.grid[-1]), self.span)
-        return np.append(within, beyond[1:])
+        start, last, span = float(self.grid[0]), float(self.grid[-1]), self.span
+        within = cuts_between(knots, start, last, span)
+        return np.array(within + cuts_between(knots, last, max(float(end), last), span)[1:])
 
     def level_at(
         self, time: Float[np.ndarray, " times"], level: Float[np.ndarray, "... functions columns"]

@@ -173,7 +173,7 @@ def varying_design(
 ) -> Float[np.ndarray, "coefficients causes varying"]:
     """Return what each coefficient multiplies of `Cohort.varying`, in the rows of each cause."""
     carried = np.eye(len(hazard.labels), 0 if models_markers else len(hazard.features))
-    in_cause = np.array([np.isin(range(len(carried)), place) for place in hazard.places]).T
+    in_cause = np.array([np.bincount(place, minlength=len(carried)) for place in hazard.places]).T
     return np.hstack([carried, hazard.varying])[:, None] * in_cause[:, :, None]
 
 

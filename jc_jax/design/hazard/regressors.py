@@ -15,7 +15,7 @@ from jc_jax.design.hazard.predictor import varying_design
 
 Regressors = Float[np.ndarray, "subjects rows coefficients"]
 
-_NUMBERS_AT_ONCE = 2**18
+_NUMBERS_AT_ONCE = 2**16
 """The size of a chunk of regressors, which then stays in a processor's cache."""
 _FEWEST_SUBJECTS = 128
 """The least number of subjects in a chunk, however many regressors each has."""
@@ -48,7 +48,7 @@ def regressors(
             x += (features * (hazard.modifier @ columns)[:, None])[first:]
         x = np.ascontiguousarray(x.T)
         if cohort.basis is not None:
-            x = np.ascontiguousarray(np.moveaxis(cohort.basis[..., who], -1, 0)) @ x
+            x = np.ascontiguousarray(cohort.basis[..., who].transpose(2, 0, 1)) @ x
         if varying.size:
             x += (np.moveaxis(cohort.varying[..., who], 0, -1) @ varying).swapaxes(0, 1)
         yield who, x

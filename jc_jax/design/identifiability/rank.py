@@ -29,7 +29,8 @@ _NULL = 1e-11
 """An eigenvalue of the design's correlation matrix that counts as zero."""
 _SUBJECTS_AT_ONCE = 2**12
 _SUBJECTS_PER_COEFFICIENT = 4
-"""A smaller study is repeated up to this size, so that its size does not limit the rank."""
+"""The size of the first sample. A smaller study is repeated, so that its size does not limit the
+rank."""
 
 
 def check_identifiable(
@@ -107,17 +108,18 @@ def without_noise(data: Summaries) -> list[int]:
 def _grams(design: Design, group: Group, real: int, first: int) -> Iterator[np.ndarray]:
     """Yield the cross-product of the regressors from the `first` on, for paths drawn at random.
 
-    Each is that of some evenly spaced subjects of a group. Together they cover those of its
-    subjects who are among the first `real` ones of the study.
+    Each is that of some evenly spaced subjects of a group. The first has only a few, which mostly
+    suffice. The others cover all of the group who are among the study's first `real` subjects.
     """
     hazard, paths, rng = design.hazard, design.paths, np.random.default_rng(0)
     if not (subjects := int(np.searchsorted(group.subjects, real))):
         return
     free = rng.standard_normal(paths.mean_maps.shape[:2])
     fixed_effects = np.einsum("pab,pb->pa", paths.mean_maps, free).reshape(paths.terms, -1)
-    count = max(subjects, _SUBJECTS_PER_COEFFICIENT * (len(hazard.labels) - first))
-    parts = -(-count // _SUBJECTS_AT_ONCE)
-    for who in (np.arange(part, count, parts) % subjects for part in range(parts)):
+    few = max(_SUBJECTS_PER_COEFFICIENT * (len(hazard.labels) - first), 1)
+    parts = -(-subjects // _SUBJECTS_AT_ONCE)
+    everyone = (np.arange(part, subjects, parts) for part in range(parts))
+    for who in chain([np.arange(few) * subjects // few], everyone):
         effects = rng.standard_normal((paths.terms, len(who)))
         counted = map_arrays(itemgetter((..., who)), group.outcomes).counted
         chunks = regressors(hazard, group.cohort.take(who), fixed_effects, effects, first)

@@ -109,12 +109,23 @@ def effects_given_evidence(sigma: Float[np.ndarray, "terms terms"], evidence: Ev
     With the score h and the precision Ξ of the `evidence`,
 
         Var(γ | x) = F (I + F'ΞF)⁻¹ F',        E(γ | x) = Var(γ | x) h.
+
+    With the Cholesky factorisation I + F'ΞF = KK', a root of that variance is FK'⁻¹. Each step of
+    the factorisation is taken for all subjects at once, which is quicker than LAPACK for each.
     """
-    factor = root_of(sigma)
-    information = np.eye(len(factor)) + factor.T @ evidence.times(factor[None])
-    root = factor @ np.linalg.inv(np.linalg.cholesky(information)).mT
-    mean = root @ (root.mT @ evidence.score.reshape(len(factor), -1).T[..., None])
-    return Effects(mean[..., 0].T, np.moveaxis(root, 0, -1))
+    factor, precision = root_of(sigma), evidence.precision
+    terms, subjects = precision.shape[1:]
+    information = factor.T @ (factor.T @ precision.reshape(terms, -1)).reshape(precision.shape)
+    root = np.repeat(factor[..., None], subjects, axis=-1)
+    for k in range(terms):
+        # The pivot is at least 1, which only rounding could undo.
+        scale = 1 / np.sqrt(1 + np.maximum(information[k, k], 0))
+        column = information[k + 1 :, k] * scale
+        information[k + 1 :, k + 1 :] -= column[:, None] * column
+        root[:, k] *= scale
+        root[:, k + 1 :] -= root[:, k, None] * column
+    along_root = np.einsum("tki,ti->ki", root, evidence.score.reshape(terms, subjects))
+    return Effects(np.einsum("tki,ki->ti", root, along_root), root)
 
 
 def effects_given_factors(markers: MixedParameters, data: Summaries, columns: Array) -> Effects:

@@ -52,7 +52,7 @@ class Evidence(NamedTuple):
         Then Ω = σ², and the triangular factor T of the summaries stands in for B.
         """
         xp, variance = namespace(means), variance[:, None]
-        counts = ~np.isin(range(len(means)), left_out)[:, None]
+        counts = np.array([[p not in left_out] for p in range(len(means))])
         residual = data.projection - contract(data.root, means[:, None], 2)
         squares = (contract(residual, residual, 1) + data.leftover) / variance
         deviance = (counts * (squares + data.count * xp.log(2 * math.pi * variance))).sum(axis=0)
@@ -71,17 +71,19 @@ class Evidence(NamedTuple):
         markers, width, subjects = self.score.shape
         size = markers * width
         diagonal = self.blocks[:, :, None] * np.eye(markers)[:, None, :, None, None]
+        if not len(self.joined_terms):
+            return diagonal.reshape(size, size, subjects)
         rows = _scattered(self.joint, self.joined_terms, size)
         joint = _scattered(rows.swapaxes(0, 1), self.joined_terms, size)
         return diagonal.reshape(size, size, subjects) + joint
 
     def times(
-        self, matrix: Float[np.ndarray, "#subjects terms any"]
-    ) -> Float[np.ndarray, "subjects terms any"]:
-        """Multiply by Ξ in NumPy, with the subjects first as its matrix product needs them."""
-        by_marker = matrix.reshape(len(matrix), *self.score.shape[:2], -1)
-        product = (np.moveaxis(self.blocks, -1, 0) @ by_marker).reshape(-1, *matrix.shape[1:])
-        product[:, self.joined_terms] += self.joint.T @ matrix[:, self.joined_terms]
+        self, vector: Float[np.ndarray, "terms subjects"]
+    ) -> Float[np.ndarray, "terms subjects"]:
+        """Multiply each subject's vector by their Ξ, in NumPy."""
+        by_marker = np.einsum("pabi,pbi->pai", self.blocks, vector.reshape(self.score.shape))
+        product, joined = by_marker.reshape(vector.shape), self.joined_terms
+        product[joined] += np.einsum("tsi,si->ti", self.joint, vector[joined])
         return product
 
 

@@ -125,7 +125,10 @@ class PathDesign:
 
     def basis(self, marker: int, time: np.ndarray) -> Float[np.ndarray, "times width"]:
         """Evaluate one marker's standard basis functions at some times."""
-        return self.markers[marker].path.basis(time, self.span) @ self.rotations[marker]
+        # Each function's values lie together in memory, since most callers take them in turn.
+        terms = self.markers[marker].path.basis(time, self.span)
+        by_function = self.rotations[marker].T @ terms.reshape(-1, terms.shape[-1]).T
+        return by_function.T.reshape(*terms.shape[:-1], self.width)
 
     def standardised(self, marker: int, values: np.ndarray) -> np.ndarray:
         """Put some values of one marker on the standard scale."""

@@ -64,7 +64,7 @@ class FittedMeasurement:
     def given(self, series: Measurements, path: Float[np.ndarray, "width subjects"]) -> np.ndarray:
         """Return each visit's true value with its shift, given each path's coefficients."""
         paths, p = self._design.paths, self._p
-        standard = np.vecdot(paths.basis(p, series.time), path.T[series.subject])
+        standard = (paths.basis(p, series.time).T * path.take(series.subject, axis=1)).sum(axis=0)
         return paths.marker_centre[p] + paths.marker_scale[p] * standard + self.shift(series)
 
     def at_visits(
@@ -75,8 +75,8 @@ class FittedMeasurement:
     ) -> TrueValues:
         """Return the true values, from the mean and covariance of each path's coefficients."""
         paths, p = self._design.paths, self._p
-        basis = paths.marker_scale[p] * paths.basis(p, series.time)
-        variance = np.einsum("va,abv,vb->v", basis, covariance[..., series.subject], basis)
+        basis = paths.marker_scale[p] * paths.basis(p, series.time).T
+        variance = np.einsum("av,abv,bv->v", basis, covariance.take(series.subject, axis=-1), basis)
         return TrueValues(self.given(series, path), np.sqrt(variance.clip(0)))
 
     def mean(self, x: np.ndarray) -> np.ndarray:
@@ -97,7 +97,7 @@ class FittedMeasurement:
         values point. Each of those then gets nodes too.
         """
         assert series.working is not None
-        z, spacing = np.broadcast_to(_NODES[:, None], (len(_NODES), len(true.sd))), np.ones(1)
+        z, spacing = _NODES[:, None], None
         value, weight = series.working
         if self.family.has_modes:
             sd = true.sd.clip(1e-6 * self.sd)
@@ -105,13 +105,26 @@ class FittedMeasurement:
             of_others = (1 - of_value).clip(1e-8)
             near_others = z / np.sqrt(of_others) - of_value * (value - true.mean) / (sd * of_others)
             near_value = (series.value - true.mean + self.sd * np.sinh(z)) / sd
-            z = np.sort([*z, *near_value, *near_others], axis=0)
+            z = np.sort([*np.broadcast_to(z, near_value.shape), *near_value, *near_others], axis=0)
             spacing = np.gradient(z, axis=0)
         x = true.mean + true.sd * z
-        log_weight = self.family.log_density(x, *self.outcomes(series), self.parameters, self.sd)
-        log_weight += 0.5 * (weight * ((value - x) / self.sd) ** 2 - z**2)
-        weights = spacing * np.exp(log_weight - log_weight.max(axis=0)) + 1e-300
-        return z, weights / weights.sum(axis=0)
+        log_density = self.family.log_density(x, *self.outcomes(series), self.parameters, self.sd)
+        # Up to a constant, the normal density of z divided by q is exp(quadratic·z² + linear·z).
+        precision = weight / self.sd**2
+        quadratic = (precision * true.sd**2 - 1) / 2
+        linear = precision * true.sd * (true.mean - value)
+        # The arrays are large, so each step works in place.
+        weights = quadratic * z
+        weights += linear
+        weights *= z
+        weights += log_density
+        weights -= weights.max(axis=0)
+        np.exp(weights, out=weights)
+        if spacing is not None:
+            weights *= spacing
+        weights += 1e-300
+        weights *= 1 / weights.sum(axis=0)
+        return np.broadcast_to(z, weights.shape), weights
 
     def improved(self, series: Measurements, true: TrueValues) -> Working:
         """Take one step of expectation propagation, and return the new working values.
@@ -123,8 +136,9 @@ class FittedMeasurement:
         assert series.working is not None
         sd, (value, weight) = true.sd.clip(1e-6 * self.sd), series.working
         z, weights = self.tilted(series, true._replace(sd=sd))
-        mean = (z * weights).sum(axis=0)
-        variance = ((z - mean) ** 2 * weights).sum(axis=0).clip(0.25)
+        mean = np.einsum("nv,nv->v", z, weights)
+        centred = z - mean
+        variance = np.einsum("nv,nv,nv->v", centred, centred, weights).clip(0.25)
         old_precision = weight * (sd / self.sd) ** 2
         pull = old_precision * (value - true.mean) / sd
         precision = old_precision + _STEP * (1 / variance - 1)
