@@ -7,7 +7,7 @@ effects for each. They return each one's event time and cause.
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
-from numpy.polynomial import legendre
+from numpy.polynomial import legendre, polynomial
 
 from jc_jax.data.intervals import elapsed
 from jc_jax.data.study import Histories
@@ -29,6 +29,11 @@ _AT_ONCE = 2048
 """The most subjects whose basis of time is held in memory at once."""
 _HALVINGS = 40
 """Bisection finds an event's time within its stretch to about this many binary digits."""
+_NODES, _WEIGHTS = legendre.leggauss(_ORDER)
+_TO_POLYNOMIAL = np.linalg.inv(polynomial.polyvander(_NODES, _ORDER - 1))
+"""Turns values at the nodes into the coefficients of the polynomial through them."""
+_TO_INTEGRAL = polynomial.polyint(_TO_POLYNOMIAL / _WEIGHTS, lbnd=-1)
+"""Turns values times the nodes' weights into the coefficients of that polynomial's integral."""
 
 Subjects = Int[np.ndarray, " chosen"]
 Effects = Float[np.ndarray, "terms chosen"]
@@ -102,16 +107,13 @@ class _InverseHazard:
         stretch = (total[1:-1] < target).sum(axis=0)
 
         # Within its stretch, time is a polynomial in x from −1 to 1. So are H and each cause's η.
-        nodes, weights = legendre.leggauss(_ORDER)
-        to_polynomial = np.linalg.inv(legendre.legvander(nodes, _ORDER - 1))
-        cumulative = legendre.legint(
-            to_polynomial @ (hazards[stretch, :, everyone] / weights).T, lbnd=-1
-        )
-        remaining, x = target - total[stretch, everyone], np.zeros(len(who))
+        shortfall = -_TO_INTEGRAL @ hazards[stretch, :, everyone].T
+        shortfall[0] += target - total[stretch, everyone]
+        x = np.zeros(len(who))
         for step in 0.5 ** np.arange(1, _HALVINGS):
-            x += np.where(legendre.legval(x, cumulative, tensor=False) < remaining, step, -step)
+            x += np.where(polynomial.polyval(x, shortfall, tensor=False) > 0, step, -step)
         time, *eta_then = (
-            legendre.legval(x, to_polynomial @ values[stretch, :, everyone].T, tensor=False)
+            polynomial.polyval(x, _TO_POLYNOMIAL @ values[stretch, :, everyone].T, tensor=False)
             for values in (times, *eta.reshape(-1, *times.shape))
         )
         return np.where(target < total[-1], time, np.inf), _cause(np.array(eta_then), rng)

@@ -175,7 +175,8 @@ def _schedule(
     time = real.time[source] - origin[donor[who]] + origin[who]
     later = time > followed[who]
     who, time = np.r_[real.subject, who[later]], np.r_[real.time, time[later]]
-    order = np.lexsort((time, who))
-    order = order[(time <= end[who])[order]]
+    kept = np.flatnonzero(time <= end[who])
+    # Complex numbers sort by subject and then by time, and this sort merges the two sorted runs.
+    order = kept[np.argsort((who + 1j * time)[kept], stable=True)]
     source = np.r_[np.arange(len(real.time)), source[later]]
     return VisitPlan(who[order], time[order], source[order])
