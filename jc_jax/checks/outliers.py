@@ -10,14 +10,14 @@ where B holds the terms of the marker's trend at the subject's visits. Every ter
 absorbs any covariate.
 """
 
-from itertools import combinations_with_replacement, pairwise
+from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jc_jax.checks.sample import evenly
-from jc_jax.data.study import Histories, Measurements, rows_of
+from jc_jax.data.study import Histories, Measurements, rows_of, whole_subjects
 from jc_jax.design.markers.paths import PathDesign
 
 _GROSS = 8.0
@@ -29,8 +29,6 @@ _EM_STEPS = 10
 nothing."""
 _MOST_PER_SUBJECT = 20
 """At most this many of one subject's values are found to be far."""
-_VALUES_AT_ONCE = 2**14
-"""About this many values are screened at a time, so that their arrays stay in the cache."""
 
 
 class Outlier(NamedTuple):
@@ -106,7 +104,9 @@ def find_outliers(paths: PathDesign, histories: Histories) -> list[Outlier]:
         Outlier(p, *far)
         for p, series in enumerate(histories.measurements)
         if paths.markers[p].distribution.is_normal
-        for far in _screen_marker(series, paths.basis(p, series.time).T[paths.present[p]], limit)
+        for far in _screen_marker(
+            series, paths.basis(p, series.time).T[: paths.present[p].sum()], limit
+        )
     ]
     return sorted(outliers, key=lambda outlier: -outlier.distance)
 
@@ -180,11 +180,10 @@ def _fit(series: _Values, usable: Bool[np.ndarray, " values"]) -> _WorkingModel:
 
 def _far_values(series: _Values, model: _WorkingModel, limit: float) -> list[_FarValue]:
     """Find the values beyond `limit`, for some whole subjects at a time."""
-    starts = np.unique(np.searchsorted(series.subject, series.subject[::_VALUES_AT_ONCE]))
     return [
-        far._replace(row=start + far.row)
-        for start, stop in pairwise([*starts.tolist(), len(series.value)])
-        for far in _peel_off(series.take(slice(start, stop)), model, limit)
+        far._replace(row=rows.start + far.row)
+        for rows in whole_subjects(series.subject)
+        for far in _peel_off(series.take(rows), model, limit)
     ]
 
 

@@ -60,7 +60,8 @@ class Episodes(NamedTuple):
 
         A subject who has fewer episodes than another has their `fill` in the remaining rows.
         """
-        turn = np.arange(len(self.subject)) - np.searchsorted(self.subject, self.subject)
+        counts = np.bincount(self.subject)
+        turn = np.arange(len(self.subject)) - (np.cumsum(counts) - counts)[self.subject]
         table = np.tile(fill, (1 + turn.max(initial=0), 1))
         table[turn, self.subject] = values
         return table

@@ -8,6 +8,8 @@ the `Usage`, which counts what was used and left out. `data.prepare.pipeline` bu
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from itertools import pairwise
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +20,7 @@ from jc_jax.data.episodes import CENSORED, Episodes
 from jc_jax.runtime.arrays import map_arrays
 
 CENSORED_INSIDE = "censored inside the interval"
+_ROWS_AT_ONCE = 2**14
 _FEW = 16
 """To take fewer than one in this many subjects, bisection finds their rows sooner than a count."""
 
@@ -162,6 +165,16 @@ class Measurements:
         taken, *rest = map_arrays(lambda array: array.take(rows, axis=-1), arrays)
         return Measurements(taken if subject is None else subject, *rest)
 
+    def in_chunks(self) -> Iterator[tuple[slice, "Measurements"]]:
+        """Yield runs of subjects, each with their values, in which they are numbered from 0.
+
+        The arrays of a chunk stay in a processor's cache.
+        """
+        arrays = tuple(vars(self).values())
+        for rows in whole_subjects(self.subject):
+            subject, *rest = map_arrays(itemgetter((..., rows)), arrays)
+            yield slice(subject[0], subject[-1] + 1), Measurements(subject - subject[0], *rest)
+
     @property
     def columns(self) -> Float[np.ndarray, "columns values"]:
         """The columns of the visit covariates, as an array with no rows if there are none."""
@@ -181,6 +194,12 @@ class Measurements:
     def visit_keys(self) -> np.ndarray:
         """The key subject + i·time of each value's visit, which sorts by subject and then time."""
         return self.subject + 1j * self.time
+
+
+def whole_subjects(owner: Int[np.ndarray, " rows"]) -> list[slice]:
+    """Cut some rows into chunks that split no subject, given each row's sorted `owner`."""
+    starts = dict.fromkeys(np.searchsorted(owner, owner[::_ROWS_AT_ONCE]).tolist())
+    return [slice(*ends) for ends in pairwise([*starts, len(owner)])]
 
 
 def rows_of(

@@ -12,6 +12,7 @@ from jc_jax.checks import outliers, ties
 from jc_jax.data.prepare.pipeline import prepare
 from jc_jax.data.validate import derived
 from jc_jax.design.markers.paths import PathDesign
+from jc_jax.design.markers.summaries import summarise
 from jc_jax.design.scaling import Scaling
 
 COLUMNS = {"id": "id", "time": "day / 365.25", "event_time": "futime / 365.25"}
@@ -36,11 +37,14 @@ def test_short_moves_are_counted_as_from_the_ranks_of_all_values(digits):
     assert expected[1:].all()
 
 
-def test_far_values_do_not_depend_on_how_many_are_screened_at_once(study):
+def test_far_values_and_summaries_do_not_depend_on_the_size_of_a_chunk(study):
     paths = PathDesign(MODEL.markers, study.coding, Scaling.of(study.histories))
     whole = outliers.find_outliers(paths, study.histories)
-    with mock.patch.object(outliers, "_VALUES_AT_ONCE", 7):
+    summaries = summarise(study.histories, paths)
+    with mock.patch("jc_jax.data.study._ROWS_AT_ONCE", 7):
         assert_allclose(outliers.find_outliers(paths, study.histories), whole)
+        for found, expected in zip(summarise(study.histories, paths), summaries, strict=True):
+            assert_allclose(found, expected, atol=1e-12)
     assert len(whole) > 10
 
 

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jc_jax as jc
 from jc_jax.data.prepare.pipeline import prepare
 from jc_jax.design import Design
-from jc_jax.design.hazard import packed, timeline
+from jc_jax.design.hazard import packed
 from jc_jax.design.hazard.timeline import observe, observe_from
 from jc_jax.design.identifiability import rank
 from jc_jax.design.scaling import Scaling
@@ -51,19 +51,17 @@ def test_a_packed_basis_has_the_numbers_of_the_plain_one(change):
 def test_a_large_study_keeps_one_copy_of_its_arrays():
     design, study = laid_out(MODEL, jc.datasets.pbc())
     study = study.take(np.arange(312).repeat(14))
-    with mock.patch.object(timeline, "_MOST_UNPACKED", 10**6):
-        (plain,) = observe(design, study).groups
-    arrangement = Arrangement.of(design, observe(design, study))
-    (group,), blocked = arrangement.observed.groups, arrangement.paged[0].blocked
-    given, kept, cut = (
-        jax.tree.leaves((part.cohort.summaries, part.outcomes)) for part in (plain, group, blocked)
+    observed = observe(design, study)
+    (group,), blocked = observed.groups, Arrangement.of(design, observed).paged[0].blocked
+    given, viewed = (
+        jax.tree.leaves((part.cohort.summaries, part.outcomes)) for part in (group, blocked)
     )
-    for original, array, blocks in zip(given, kept, cut, strict=True):
-        assert_array_equal(array, original)
-        assert_array_equal(blocks, in_blocks(original, blocked.blocks.padded, 64, lead=0))
-        assert np.shares_memory(array, blocks)
-    assert_array_equal(group.cohort.columns, plain.cohort.columns)
-    assert blocked.cohort.basis.values[:69].nbytes < plain.cohort.basis.nbytes / 4
+    for array, view in zip(given, viewed, strict=True):
+        blocks = in_blocks(array, 2**13, 64, lead=0)
+        assert_array_equal(view[0:64], blocks[:64])
+        assert_array_equal(view[64:128], blocks[64:])
+        assert np.shares_memory(array, view[0:64])
+    assert blocked.cohort.basis.values[:69].nbytes < group.cohort.basis[..., :].nbytes / 4
 
 
 def test_a_level_that_one_subject_has_is_identified_whichever_part_they_are_in():

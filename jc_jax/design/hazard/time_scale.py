@@ -14,6 +14,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -286,11 +287,16 @@ def stretches(
         changes = changes.take(changes.rank % every[changes.subject] == 0)
     changed_at = np.full((changes.counts(len(end)).max(), len(end)), np.inf)
     changed_at[changes.rank, changes.subject] = changes.time
-    cuts = np.broadcast_arrays(end, *hazard.subject_cuts(histories, end.max()), *changed_at, *marks)
-    points = np.sort(np.clip(cuts, begin, end), axis=0)
-    is_new = np.diff(points, axis=0, prepend=begin[None]) > tolerance(hazard.grid)
-    edges = np.sort(np.where(is_new, points, end), axis=0)[: max(is_new.sum(axis=0).max(), 1)]
-    return np.vstack([begin, edges])
+    cuts = begin, end, *hazard.subject_cuts(histories, end.max()), *changed_at, *marks
+    edges = np.empty((len(cuts), len(end)))
+    for row, cut in zip(edges, cuts, strict=True):
+        row[:] = cut
+    points = edges[1:].clip(begin, end, out=edges[1:])
+    points.sort(axis=0)
+    is_new = np.array([b - a > tolerance(hazard.grid) for a, b in pairwise(edges)])
+    np.copyto(points, end, where=~is_new)
+    points.sort(axis=0)
+    return edges[: 1 + max(is_new.sum(axis=0).max(), 1)]
 
 
 def rows_between(

@@ -192,9 +192,11 @@ def undetermined(
 
 def _visit_moments(paths: PathDesign, histories: Histories, p: int) -> np.ndarray:
     """Return B'B, for the basis B at marker p's visits, with a column for each subject."""
-    series, subjects = histories.measurements[p], len(histories.ids)
-    basis = paths.basis(p, series.time).T
-    return np.array([np.bincount(series.subject, a * b, subjects) for a in basis for b in basis])
+    moments = np.zeros((paths.width**2, len(histories.ids)))
+    for chunk, series in histories.measurements[p].in_chunks():
+        basis = paths.basis(p, series.time).T
+        moments[:, chunk] = [np.bincount(series.subject, a * b) for a in basis for b in basis]
+    return moments
 
 
 def _unseen_means(

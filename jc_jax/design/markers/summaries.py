@@ -9,6 +9,7 @@ So a normal likelihood needs only T, Q'x, the leftover and the number of values,
 there were. Working values enter in the same way, each times the square root of its weight.
 """
 
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -61,19 +62,28 @@ def summarise_shifted(histories: Histories, paths: PathDesign) -> tuple[Summarie
     triangle = np.zeros((markers, width, width + 1 + most, subjects))
     products = np.zeros((markers, 1 + most, 1 + most, subjects))
     count = np.zeros((markers, subjects))
-    for p, series in enumerate(histories.measurements):
-        who, working = series.subject, series.working
-        value = paths.standardised(p, series.value if working is None else working.value)
-        vectors = [*paths.basis(p, series.time).T, value, *standard_covariates(paths, p, series)]
-        if working is not None:
-            vectors = list(vectors * np.sqrt(working.weight))
-        count[p] = np.bincount(who, minlength=subjects)
-        triangle[p, :, : len(vectors)] = orthogonalise(vectors, width, who, subjects)
-        for a, b in np.ndindex(len(vectors) - width, len(vectors) - width):
-            products[p, a, b] = np.bincount(who, vectors[width + a] * vectors[width + b], subjects)
+    for p, measured in enumerate(histories.measurements):
+        for chunk, series in measured.in_chunks():
+            who, size, vectors = (
+                series.subject,
+                chunk.stop - chunk.start,
+                _columns(paths, p, series),
+            )
+            count[p, chunk] = np.bincount(who)
+            triangle[p, :, : len(vectors), chunk] = orthogonalise(vectors, width, who, size)
+            for (a, first), (b, second) in product(enumerate(vectors[width:]), repeat=2):
+                products[p, a, b, chunk] = np.bincount(who, first * second)
     data = Summaries(triangle[:, :, :width], triangle[:, :, width], products[:, 0, 0], count)
     shift = Shift(triangle[:, :, width + 1 :], products[:, 1:, 0], products[:, 1:, 1:])
     return data, shift if most else None
+
+
+def _columns(paths: PathDesign, p: int, series: Measurements) -> list[np.ndarray]:
+    """List the columns of marker p's B, x and W, times the root of any working value's weight."""
+    working = series.working
+    value = paths.standardised(p, series.value if working is None else working.value)
+    vectors = [*paths.basis(p, series.time).T, value, *standard_covariates(paths, p, series)]
+    return vectors if working is None else list(vectors * np.sqrt(working.weight))
 
 
 def orthogonalise(

@@ -50,32 +50,42 @@ class Blocks(NamedTuple):
 
         return jax.tree.map(cut_array, tree)
 
-    def stored_once(self, tree: Any) -> tuple[Any, Any]:
-        """Return a tree like the one given, and its `cut`, as two views of the same memory.
-
-        The blocks are then not contiguous, so each call of the kernel copies the page that it
-        takes. That costs little beside the evaluation, and halves the memory of a large study.
-        """
+    def viewed(self, tree: Any) -> Any:
+        """Give the `cut` of a tree with a `BlockView` in the place of each copy, where it can."""
         if self.order is not None:
-            return tree, self.cut(tree)
+            return self.cut(tree)
 
-        def both_views(array: Any) -> tuple[Any, Any]:
-            if isinstance(array, PackedBasis):
-                return array, self.cut(array)
-            whole = np.zeros((*array.shape[:-1], self.padded), array.dtype)
-            whole[..., : self.subjects] = array
-            blocks = whole.reshape(*array.shape[:-1], self.padded // self.size, self.size)
-            return whole[..., : self.subjects], np.moveaxis(blocks, -2, 0)
+        def view(array: Any) -> Any:
+            return (
+                self.cut(array) if isinstance(array, PackedBasis) else BlockView(array, self.size)
+            )
 
-        arrays, structure = jax.tree.flatten(tree)
-        plain, blocked = zip(*map(both_views, arrays), strict=True)
-        return jax.tree.unflatten(structure, plain), jax.tree.unflatten(structure, blocked)
+        return jax.tree.map(view, tree)
 
     def joined(self, *runs: np.ndarray) -> np.ndarray:
         """Undo `cut` for one array, which may come in several runs of blocks."""
         whole = np.concatenate([np.moveaxis(run, 0, -2) for run in runs], axis=-2)
         whole = whole.reshape(*whole.shape[:-2], whole.shape[-2] * self.size)
         return whole[..., slice(self.subjects) if self.order is None else np.argsort(self.order)]
+
+
+class BlockView:
+    """The blocks of a large array, of which ``view[first:stop]`` gives a page in the same memory.
+
+    Such a page is not contiguous, so each call of the kernel copies it. That costs little beside
+    the evaluation, and spares a large study a second copy of all its arrays.
+    """
+
+    def __init__(self, array: np.ndarray, size: int) -> None:
+        self._array, self._size = array, size
+
+    def __getitem__(self, blocks: slice) -> np.ndarray:
+        count, size = blocks.stop - blocks.start, self._size
+        page = self._array[..., blocks.start * size : blocks.stop * size]
+        if lacking := count * size - page.shape[-1]:
+            page = np.pad(page, [(0, 0)] * (page.ndim - 1) + [(0, lacking)])
+        page = page.reshape(*page.shape[:-1], count, size)
+        return page.transpose(-2, *range(page.ndim - 2), -1)
 
 
 class BlockedGroup(NamedTuple):

@@ -53,16 +53,13 @@ class Arrangement(NamedTuple):
             predictor, dimensions, needs = for_fitting(design, cohort)
             rank = len(dimensions.effects)
         _check_rank(rank)
-        groups, paged = [], []
-        for group in map(_trimmed, observed.groups):
+        observed, paged = observed._replace(groups=tuple(map(_trimmed, observed.groups))), []
+        for group in observed.groups:
             count, padding = len(group.subjects), Padding()
             if not design.model.factors:
                 in_time = count <= LARGE_PAGE and rank <= 2 and not design.model.competes
                 padding = Padding.of(group.cohort, predictor, in_time)
-            group, in_pages = _paged(group, predictor, padding, needs, dimensions)
-            groups.append(group)
-            paged.append(in_pages)
-        observed = observed._replace(groups=tuple(groups))
+            paged.append(_paged(group, predictor, padding, needs, dimensions))
         return cls(observed, observed.cohort, tuple(paged), predictor, terms, rank, needs)
 
     def given_effects(self, design: Design, effects: Effects) -> "Arrangement":
@@ -72,7 +69,7 @@ class Arrangement(NamedTuple):
         for who, cohort, outcomes in self.observed.groups:
             unmeasured = Cohort(cohort.columns, cohort.varying, None, cohort.basis)
             with_effects = unmeasured._replace(effects=of_group(effects, who))
-            paged.append(_paged(Group(who, with_effects, outcomes), predictor, Padding())[1])
+            paged.append(_paged(Group(who, with_effects, outcomes), predictor, Padding()))
             groups.append(Group(who, unmeasured, outcomes))  # Only the blocks keep the effects.
         observed = self.observed._replace(groups=tuple(groups))
         terms = Terms(self.terms.event)
@@ -89,7 +86,7 @@ class Arrangement(NamedTuple):
             kept = intervals.repeat(len(group.outcomes.exposure) // len(intervals))[:, None]
             outcomes = jax.tree.map(partial(np.multiply, kept), group.outcomes)
             groups.append(group._replace(outcomes=outcomes))
-            in_blocks = blocked.blocks.cut(padding.outcomes(outcomes))
+            in_blocks = _in_blocks(blocked.blocks, padding.outcomes(outcomes))
             paged.append(PagedGroup(blocked._replace(outcomes=in_blocks), padding))
         observed = self.observed._replace(groups=tuple(groups))
         return self._replace(observed=observed, paged=tuple(paged))
@@ -149,21 +146,18 @@ def _paged(
     padding: Padding,
     needs: np.ndarray | None = None,
     dimensions: Dimensions | None = None,
-) -> tuple[Group, PagedGroup]:
-    """Pad a group and cut it into blocks. A large group is returned as a view of those blocks."""
+) -> PagedGroup:
     needs, dimensions = of_group((needs, dimensions), group.subjects)
     blocks = Blocks.of(len(group.subjects), count_rows(group), needs)
     arrays = padding.cohort(group.cohort), padding.outcomes(group.outcomes), dimensions
-    if len(group.subjects) > LARGE_PAGE:
-        # The columns are all that such a group pads.
-        (cohort, outcomes, _), arrays = blocks.stored_once(arrays)
-        cohort = cohort._replace(columns=cohort.columns[: len(group.cohort.columns)])
-        group = Group(group.subjects, cohort, outcomes)
-    else:
-        arrays = blocks.cut(arrays)
-    cohort, outcomes, dimensions = arrays
+    cohort, outcomes, dimensions = _in_blocks(blocks, arrays)
     blocked = BlockedGroup(blocks, cohort, outcomes, dimensions, padding.predictor(predictor))
-    return group, PagedGroup(blocked, padding)
+    return PagedGroup(blocked, padding)
+
+
+def _in_blocks(blocks: Blocks, tree: Any) -> Any:
+    """Cut some arrays into blocks. Those of a large group are not copied."""
+    return blocks.viewed(tree) if blocks.subjects > LARGE_PAGE else blocks.cut(tree)
 
 
 def _trimmed(group: Group) -> Group:
