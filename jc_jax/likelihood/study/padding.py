@@ -36,7 +36,7 @@ class Padding(NamedTuple):
     def of(cls, cohort: Cohort, predictor: Predictor, in_time: bool) -> "Padding":
         """Round the sizes up. `in_time` adds functions and rows, and needs a single cause."""
         spare = cls(-len(cohort.columns) % _COLUMNS, -len(predictor.level) % _COEFFICIENTS)
-        if in_time and cohort.basis is not None:
+        if in_time and isinstance(cohort.basis, np.ndarray):
             rows, functions = cohort.basis.shape[:2]
             spare = spare._replace(functions=-functions % _FUNCTIONS, rows=-(rows - 1) % _ROWS)
         return spare._replace(pads_parameters=True)
