@@ -23,6 +23,13 @@ Preconditioner = Any
 """A matrix [directions, parameters], which is NumPy's or one of SciPy's sparse ones."""
 
 
+class Sampled(NamedTuple):
+    """How many subjects a Hessian rests on, and the SD of a standard error's relative error."""
+
+    subjects: int
+    error: float
+
+
 class Hessian(NamedTuple):
     """The observed information J, which is minus the Hessian of the log-likelihood.
 
@@ -35,6 +42,19 @@ class Hessian(NamedTuple):
     """The eigenvalues. They are all 1 if the preconditioner was exact."""
     draw_rest: Callable[[np.random.Generator, int], np.ndarray] | None = None
     """If the directions span only a subspace, this draws random moves in the rest of the space."""
+    sampled: Sampled | None = None
+    """This is given if it was measured on a sample of the subjects."""
+
+    @classmethod
+    def of(cls, information: np.ndarray, preconditioner: np.ndarray) -> "Hessian":
+        """Decompose WJW', the symmetric information in the coordinates of a preconditioner W."""
+        curvatures, vectors = np.linalg.eigh(information)
+        return cls(vectors.T @ preconditioner, curvatures)
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether some direction is not determined, or leads upward."""
+        return bool((self.curvatures < FLAT).any())
 
     @property
     def preconditioner(self) -> np.ndarray:
@@ -48,14 +68,23 @@ def differentiate(
     gradient: np.ndarray,
     preconditioner: np.ndarray,
 ) -> Hessian:
-    """Measure the Hessian at x, where the gradient is known, by a step along each row.
+    """Measure the Hessian as `measure_information` does, and decompose it."""
+    return Hessian.of(measure_information(gradients, x, gradient, preconditioner), preconditioner)
+
+
+def measure_information(
+    gradients: Callable[[np.ndarray], np.ndarray],
+    x: np.ndarray,
+    gradient: np.ndarray,
+    preconditioner: np.ndarray,
+) -> Float[np.ndarray, "directions directions"]:
+    """Measure WJW' at x, where the gradient is known, by a step along each row of W.
 
     `gradients` gives the gradient at each row of a matrix. Nothing new has to be compiled.
     """
     changes = gradient - gradients(x + STEP * preconditioner)
     hessian = np.nan_to_num(changes @ preconditioner.T / STEP)
-    curvatures, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
-    return Hessian(vectors.T @ preconditioner, curvatures)
+    return (hessian + hessian.T) / 2
 
 
 def inverse_root(information: np.ndarray) -> np.ndarray:

@@ -33,6 +33,8 @@ class Quadrature(NamedTuple):
     """For a graded rule, by how many levels each dimension is coarser than `refinement`."""
     needs: Int[np.ndarray, " subjects"] | None = None
     """With measurements in the integral, how many of its dimensions each subject needs."""
+    has_star: bool = False
+    """Whether all dimensions but the first share a star, in place of their two-point rules."""
 
     @classmethod
     def smooth(cls, rank: int, subjects: int, refinement: int, graded: bool) -> "Quadrature":
@@ -81,14 +83,25 @@ class Quadrature(NamedTuple):
         """The number of nodes, for a subject who needs every dimension."""
         return int(self.rule.size)
 
+    @property
+    def starred(self) -> "Quadrature":
+        """This quadrature with a star, if that saves nodes. It suits only a rough rule."""
+        return self._replace(has_star=self.rank > 3 and set(self.levels[1:]) == {-1})
+
+    @property
+    def unstarred(self) -> "Quadrature":
+        """This quadrature as a product rule."""
+        return self._replace(has_star=False) if self.has_star else self
+
     def is_same(self, other: "Quadrature") -> bool:
         """Whether another quadrature has the same rule, and the very same placement."""
-        is_same_rule = (self.refinement, self.lags) == (other.refinement, other.lags)
+        is_same_rule = (self.refinement, self.levels) == (other.refinement, other.levels)
+        is_same_rule &= self.has_star == other.has_star
         return is_same_rule and self.placement is other.placement
 
     def at_refinement(self, refinement: int) -> "Quadrature":
         """Take another rule of the table, with the same lags and placement."""
-        return self._replace(refinement=refinement)
+        return self._replace(refinement=refinement, has_star=False)
 
     def finest(self, max_nodes: int) -> int:
         """The highest refinement that has at most `max_nodes` nodes, or else 0."""
@@ -104,8 +117,11 @@ class Quadrature(NamedTuple):
     ) -> "Quadrature | None":
         """Move some dimensions of a graded rule by `step` levels.
 
-        The result is None if the table has no such rule of at most `max_nodes` nodes.
+        The result is None if the table has no such rule of at most `max_nodes` nodes. Under a star
+        the dimension 1 stands for all that share it, and the step for them is to the product rule.
         """
+        if self.has_star and 1 in dimensions:
+            return self.unstarred.regraded(set(dimensions) - {1}, step, max_nodes)
         levels = tuple(level + step * (j in dimensions) for j, level in enumerate(self.levels))
         if min(levels) < self.table.lowest_level or not self._fits(levels, max_nodes):
             return None
@@ -148,7 +164,9 @@ class Quadrature(NamedTuple):
     def _rule_for(self, rank: int) -> Rule:
         """The rule for a subject who needs only the first `rank` dimensions."""
         table = self.table
-        if self.is_graded:
+        if self.has_star:
+            rule = table.starred(self.levels[0], rank)
+        elif self.is_graded:
             rule = table.graded(self.levels[:rank])
         else:
             rule = table.uniform(self.rank, self.refinement)

@@ -87,6 +87,17 @@ def product(axes: Iterable[AxisRule], reach: float = np.inf) -> Rule | None:
     return Rule.normalised(nodes, log_weight)
 
 
+def with_star(rule: Rule, count: int) -> Rule:
+    """Multiply a rule by a star in `count` further dimensions.
+
+    In k dimensions the star has the nodes ±√k on each axis, with equal weights (Stroud 1971). Like
+    the product of two-point rules it integrates every cubic exactly, but with 2k nodes for 2ᵏ.
+    """
+    star = np.sqrt(count) * np.vstack([np.eye(count), -np.eye(count)])
+    nodes = np.c_[rule.nodes.repeat(len(star), axis=0), np.tile(star, (rule.size, 1))]
+    return Rule.normalised(nodes, rule.log_weight.repeat(len(star)))
+
+
 @functools.lru_cache(maxsize=32)
 def normal_sample(rank: int, size: int) -> Rule:
     """Scrambled Sobol points, mirrored and rescaled so that every cubic is integrated exactly."""

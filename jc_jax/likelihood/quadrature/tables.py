@@ -42,6 +42,12 @@ class RuleTable(NamedTuple):
         return rules.product(map(self.axis, levels), self.reach(max(levels)))
 
     @functools.lru_cache(maxsize=32)  # noqa: B019
+    def starred(self, level: int, rank: int) -> Rule | None:
+        """The rule with this level in the first dimension, and a star in all the others."""
+        first = self.graded((level,))
+        return first and rules.with_star(first, rank - 1)
+
+    @functools.lru_cache(maxsize=32)  # noqa: B019
     def uniform(self, rank: int, refinement: int) -> Rule | None:
         """The rule that refines all dimensions together, or None if it is too large."""
         if rank > self.max_product_rank:
@@ -70,11 +76,11 @@ def _skewed_axis(level: int) -> AxisRule:
 
     The latter is denser in the middle than Gauss–Hermite's, and reaches further. The remoteness
     of a point is the square of about its share of the way to the last, so a product is a ball.
+    Gauss–Hermite's few points all weigh too much to be left out, and have no remoteness.
     """
     count = ORDERS[level]
     if count <= _MOST_GAUSSIAN:
-        axis = rules.gauss_hermite(count)
-        return axis._replace(remoteness=(axis.points / (axis.points[-1] + 2)) ** 2)
+        return rules.gauss_hermite(count)._replace(remoteness=np.zeros(count))
     share = np.linspace(-1, 1, count)
     t = share * (1.6 * np.log(count)) / _STRETCH
     points = _STRETCH * np.sinh(t)
@@ -83,8 +89,11 @@ def _skewed_axis(level: int) -> AxisRule:
 
 
 def _skewed_reach(level: int) -> float:
-    """The ball is slightly wider than one dimension's points, at any level."""
-    return 1.1
+    """The ball is a fifth wider than one dimension's points, at any level.
+
+    What a smaller ball leaves out has the same sign for every subject, and so adds up.
+    """
+    return 1.5
 
 
 SMOOTH = RuleTable(_smooth_axis, -1, _smooth_reach, rules.MAX_PRODUCT_RANK, rules.normal_sample)

@@ -6,7 +6,9 @@ entry. The normalisers are evaluated as further subjects, who have negative weig
 """
 
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, Self
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -43,20 +45,49 @@ _CHUNK = 2**19
 Vectors = Float[np.ndarray, "points free"]
 
 
-class EvaluatedPoint(NamedTuple):
-    """The log-likelihood at one position, by one quadrature."""
+class EvaluatedPoint:
+    """The log-likelihood at one position, by one quadrature.
 
-    position: Position
-    quadrature: Quadrature
-    gradient: Float[np.ndarray, " free"]
-    evaluation: joint.Evaluation
+    At most points a search reads only the value and the gradient. So what is known of each subject
+    is gathered from the kernel's results when it is first asked for.
+
+    Attributes
+    ----------
+    log_likelihood : float
+        The weighted sum over the subjects, on the standard scale.
+    gradient : array [free]
+    """
+
+    def __init__(
+        self,
+        position: Position,
+        quadrature: Quadrature,
+        evaluate: Callable[[np.ndarray], StudyResults],
+    ) -> None:
+        self.position, self.quadrature, self._evaluate = position, quadrature, evaluate
+        results = evaluate(position.x)
+        self.log_likelihood, self.gradient = results.log_likelihood, results.gradient
+        self._results: StudyResults | joint.Evaluation = results
+
+    def moved_to(self, x: Float[np.ndarray, " free"]) -> "EvaluatedPoint":
+        """Evaluate another vector with the same layout, while the nodes stay where they are."""
+        return EvaluatedPoint(self.position._replace(x=x), self.quadrature, self._evaluate)
 
     @property
-    def log_likelihood(self) -> float:
-        """The weighted sum over the subjects, on the standard scale."""
-        return float(self.evaluation.log_likelihood)
+    def evaluation(self) -> joint.Evaluation:
+        """All that the kernel found. It replaces the kernel's results, which take as much room."""
+        if isinstance(self._results, StudyResults):
+            self._results = self._results.evaluation()
+        return self._results
 
-    @property
+    @cached_property
+    def by_subject(self) -> Float[np.ndarray, " size"]:
+        """Each subject's log-likelihood, without their weight."""
+        if isinstance(self._results, StudyResults):
+            return self._results.by_subject()
+        return self._results.subjects.log_likelihood
+
+    @cached_property
     def adapted(self) -> Quadrature:
         """This point's quadrature, with each subject's nodes moved to their posterior here."""
         return self.quadrature.adapted(*placing(self.evaluation))
@@ -77,6 +108,8 @@ class Likelihood:
     counts : array [subjects], optional
         How often a sample has each subject. If they are given, an interval in which the sample has
         no event, only events or nobody is left out, since an infinite baseline explains it.
+    order : int
+        The nodes in each stretch of a continuous hazard, with which the rows were laid out.
     is_one_of_many : bool
         Whether other likelihoods keep the threads busy, so that this one should use a single one.
 
@@ -99,11 +132,12 @@ class Likelihood:
         resources: Resources,
         counts: np.ndarray | None = None,
         is_one_of_many: bool = False,
+        order: int = ORDERS[0],
     ) -> None:
         if isinstance(observed, ObservedRows):
             observed = Arrangement.of(design, observed)
             _check_size(design)
-        self.design, self.study = design, study
+        self.design, self.study, self.order = design, study, order
         self.resources, self.is_one_of_many = resources, is_one_of_many
         self.cohort, self.normaliser = observed.cohort, observed.observed.normaliser
         self.subjects, self.size = len(study.event), self.cohort.columns.shape[1]
@@ -119,7 +153,7 @@ class Likelihood:
     @classmethod
     def of(cls, design: Design, study: Study, resources: Resources, order: int = ORDERS[0]) -> Self:
         """Lay out a study's rows, with `order` nodes in each stretch of a continuous hazard."""
-        return cls(design, study, observe(design, study, order), resources)
+        return cls(design, study, observe(design, study, order), resources, order=order)
 
     def weighted(
         self, counts: np.ndarray | None = None, is_one_of_many: bool = False
@@ -130,8 +164,20 @@ class Likelihood:
         """
         counts = np.ones(self.subjects) if counts is None else counts
         return Likelihood(
-            self.design, self.study, self.arrangement, self.resources, counts, is_one_of_many
+            self.design,
+            self.study,
+            self.arrangement,
+            self.resources,
+            counts,
+            is_one_of_many,
+            self.order,
         )
+
+    def of_subjects(self, subjects: np.ndarray, weight: np.ndarray | float = 1.0) -> "Likelihood":
+        """The likelihood of some subjects, whose sampling weights are multiplied by `weight`."""
+        study = self.study.take(subjects)
+        study = replace(study, weight=study.weights * weight)
+        return Likelihood.of(self.design, study, self.resources, self.order)
 
     def given_markers(self, at: StandardParameters) -> "Likelihood":
         """The likelihood of the events given the markers, whose parameters are plugged in.
@@ -168,10 +214,16 @@ class Likelihood:
         graded = joint.is_graded(self.design.term, rank)
         return Quadrature.smooth(rank, self.size, refinement, graded)
 
+    def quadrature_like(self, other: Quadrature) -> Quadrature:
+        """A plain quadrature with the rule of one for other subjects, if it has the same rank."""
+        plain = self.plain_quadrature()
+        if other.rank != plain.rank or other.table is not plain.table:
+            return plain
+        return other._replace(placement=plain.placement, needs=plain.needs)
+
     def at(self, position: Position, quadrature: Quadrature) -> EvaluatedPoint:
         """Evaluate the log-likelihood and its gradient."""
-        results = self.evaluator(position, quadrature)(position.x)
-        return EvaluatedPoint(position, quadrature, results.gradient, results.evaluation())
+        return EvaluatedPoint(position, quadrature, self.evaluator(position, quadrature))
 
     def evaluator(
         self, position: Position, quadrature: Quadrature, in_one_thread: bool = False

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from jc_jax.data.study import Histories, Study
 from jc_jax.design import Design
 from jc_jax.design.hazard.timeline import remeasured
+from jc_jax.design.markers.working import with_working_values
 from jc_jax.design.parameters import UserParameters
 from jc_jax.likelihood import divergence
 from jc_jax.likelihood.coordinates import Position, locate
@@ -32,6 +34,7 @@ from jc_jax.methods.exact.search.preconditioner import (
     precondition,
 )
 from jc_jax.methods.exact.search.rounds import Search
+from jc_jax.methods.exact.search.sampling import is_worth_sampling, subsamples
 from jc_jax.methods.exact.search.verdict import Maximum
 from jc_jax.methods.leverage import cluster_details
 from jc_jax.numerics.status import Status
@@ -40,8 +43,26 @@ from jc_jax.runtime.resources import Resources
 _ROUGH_RULE = 2
 """The refinement with seven nodes in a dimension, which suffice for a difference of two scores."""
 _ROUGH_TOLERANCE = 0.1
-"""The tolerance of `point_near`. The log-likelihood is mostly the last to meet it, and by then the
-estimates are several times as close."""
+"""The standard errors by which `point_near` may miss the maximum, in all parameters together."""
+
+
+class Start(NamedTuple):
+    """Where a search starts, and by which rule."""
+
+    position: Position
+    quadrature: Quadrature
+    guide: Hessian | None = None
+    """About the Hessian at that position, if one is known."""
+
+    @classmethod
+    def after(cls, maximum: Maximum, scale: float = 1.0) -> "Start":
+        """The start for data like those of a maximum, with `scale` times as much information."""
+        holds_measurements, hessian = maximum.checked.needs is not None, maximum.hessian
+        quadrature = maximum.point.quadrature if holds_measurements else maximum.checked
+        if hessian is None or hessian.is_flat:
+            return cls(maximum.point.position, quadrature)
+        guide = Hessian(hessian.directions / np.sqrt(scale), hessian.curvatures)
+        return cls(maximum.point.position, quadrature, guide)
 
 
 class ExactEstimator(Estimator):
@@ -55,7 +76,7 @@ class ExactEstimator(Estimator):
         self._likelihood = Likelihood(design, study, self.observed, resources)
         # This lets go of a large study's second copy.
         self.observed, self.cohort = self._likelihood.arrangement.observed, self._likelihood.cohort
-        self._start: tuple[Position, Quadrature] | None = None
+        self._start: Start | None = None
         self._hessian: Hessian | None = None
 
     def point(self) -> Estimate:
@@ -63,7 +84,7 @@ class ExactEstimator(Estimator):
         objective, maximum, time_rule = self._maximise_study()
         likelihood, position = objective.likelihood, maximum.point.position
         if maximum.status == Status.CONVERGED:
-            self._start = position, maximum.rough or maximum.point.quadrature
+            self._start = Start.after(maximum)
         parameters = self._parameters(likelihood, maximum, position.x)
         caveats = Caveats(likelihood, maximum, self.design.table.values(parameters))
         weights = self.study.weights
@@ -94,22 +115,56 @@ class ExactEstimator(Estimator):
     def _maximise_study(self) -> tuple[Objective, Maximum, TimeRule]:
         """Find the study's maximum, and find it again if the rule over time proves too coarse."""
         design = self.design
-        if self.cohort.values or design.model.factors is not None or self._options.is_penalised:
+        if not self._start_from_sample() and (
+            self.cohort.values or design.model.factors is not None or self._options.is_penalised
+        ):
             position = self._first_position()
             self._likelihood, position = pilot(self._likelihood, position, self._penalty)
-            self.study = self._likelihood.study
-            self._start = position, self._likelihood.plain_quadrature()
+            self._start = Start(position, self._likelihood.plain_quadrature())
+        self.study = self._likelihood.study
         study, objective = self.study, self._objective()
         maximum = self._maximise(objective, needs_hessian=True)
         if maximum.status != Status.CONVERGED:
             return objective, maximum, TimeRule()
         time_rule = TimeRule.sufficient(design, study, maximum.point.position.parameters)
-        if time_rule.order != TimeRule().order:
-            self._start = maximum.point.position, maximum.rough or maximum.point.quadrature
-            self._likelihood = Likelihood.of(design, study, self.resources, time_rule.order)
+        if time_rule.order > self._likelihood.order:
+            self._start = Start.after(maximum)
+            del objective, maximum
+            self._lay_out(study, time_rule.order)
             objective = self._objective()
             maximum = self._maximise(objective, needs_hessian=True)
         return objective, maximum, time_rule
+
+    def _start_from_sample(self) -> bool:
+        """Fit a sample of a large study, and prepare its search by that. Say whether it was done.
+
+        The sample also settles the working values and the rule over time, each of which would
+        otherwise take several layouts of the whole study.
+        """
+        if self._options.is_penalised or not is_worth_sampling(self._objective()):
+            return False
+        design, study = self.design, self.study
+        sample, scale = next(subsamples(self._likelihood, study.event_time))
+        sample, position = pilot(sample, first_guess(sample))
+        search = Search(Objective(sample.weighted()), None, self._options.max_nodes)
+        maximum = search.run(position, sample.plain_quadrature(), needs_hessian=True)
+        if maximum.status != Status.CONVERGED or maximum.unknown.any():
+            return False
+        start = Start.after(maximum, scale)
+        at = start.position.parameters
+        order = TimeRule.sufficient(design, study, at).order
+        if self.cohort.values:
+            study = replace(study, histories=with_working_values(design, study.histories, at))
+        if self.cohort.values or order > self._likelihood.order:
+            self._lay_out(study, order)
+        self._start = start._replace(quadrature=self._likelihood.quadrature_like(start.quadrature))
+        return True
+
+    def _lay_out(self, study: Study, order: int) -> None:
+        """Lay the study out anew, after freeing the old layout, which may take much memory."""
+        del self._likelihood, self.observed, self.cohort
+        self._likelihood = Likelihood.of(self.design, study, self.resources, order)
+        self.observed, self.cohort = self._likelihood.arrangement.observed, self._likelihood.cohort
 
     def _first_position(self) -> Position:
         """Where the search starts, in a model for which the `first_guess` may not do."""
@@ -125,6 +180,8 @@ class ExactEstimator(Estimator):
         design, likelihood, point = self.design, objective.likelihood, maximum.point
         hessian = maximum.hessian or _affordable_hessian(objective, point, caveats)
         self._hessian = hessian._replace(draw_rest=None)  # A process pool cannot take a closure.
+        if hessian.sampled:
+            caveats.add_sampled_hessian(hessian.sampled)
         jackknife = weighted = None
         if (cluster := self.study.cluster) is not None:
             jackknife = Jackknife(likelihood, point, hessian, cluster)
@@ -160,14 +217,9 @@ class ExactEstimator(Estimator):
         likelihood, tolerance = objective.likelihood, self._options.tolerance
         if self.cohort.values:
             likelihood = matching(self._likelihood, start.parameters).weighted()
-        quadrature = likelihood.at(start, likelihood.plain_quadrature()).adapted
-        if not self.cohort.values:
-            # Every dimension of a graded rule but the first starts with its fewest nodes.
-            lags = tuple(lag and _ROUGH_RULE + 1 for lag in quadrature.lags)
-            quadrature = quadrature._replace(refinement=_ROUGH_RULE, lags=lags)
-            tolerance = _ROUGH_TOLERANCE
+        tolerance = tolerance if self.cohort.values else _ROUGH_TOLERANCE
         search = Search(Objective(likelihood, self._penalty), tolerance, self._options.max_nodes)
-        maximum = search.run_rounds(start, quadrature)
+        maximum = search.run_roughly(start, likelihood.plain_quadrature(), None)
         if maximum.status != Status.CONVERGED and not objective.is_large:
             return self.point()
         return Estimate(self._parameters(likelihood, maximum, maximum.point.position.x))
@@ -181,9 +233,9 @@ class ExactEstimator(Estimator):
         """
         if self._start is None or self._hessian is None:
             return None
-        (position, quadrature), design = self._start, self.design
+        (position, quadrature, _), design = self._start, self.design
         if not self.cohort.values:
-            quadrature = quadrature.at_refinement(min(quadrature.refinement, _ROUGH_RULE))
+            quadrature = quadrature.at_refinement(min(quadrature.refinement, _ROUGH_RULE)).starred
         root = self._hessian.preconditioner
         columns = root[:, position.layout.hazard[design.hazard.associations]].T
         directions = columns @ root / np.linalg.norm(columns, axis=1, keepdims=True)
@@ -216,9 +268,9 @@ class ExactEstimator(Estimator):
 
     def _maximise(self, objective: Objective, needs_hessian: bool = False) -> Maximum:
         likelihood, options = objective.likelihood, self._options
-        start, quadrature = self._start or (first_guess(likelihood), likelihood.plain_quadrature())
+        start = self._start or Start(first_guess(likelihood), likelihood.plain_quadrature())
         search = Search(objective, options.tolerance, options.max_nodes)
-        return search.run(start, quadrature, needs_hessian)
+        return search.run(start.position, start.quadrature, needs_hessian, start.guide)
 
     def _parameters(
         self, likelihood: Likelihood, maximum: Maximum, x: np.ndarray

@@ -9,6 +9,7 @@ from jc_jax.design.markers.covariance import Factored, marker_blocks
 from jc_jax.families import FAMILIES, LIMITS
 from jc_jax.guards.limits import MANY
 from jc_jax.guards.text import listing, quote
+from jc_jax.likelihood.hessian import Sampled
 from jc_jax.likelihood.study.likelihood import Likelihood
 from jc_jax.methods.exact.inference.subspace import SETTLED
 from jc_jax.methods.exact.search.verdict import Maximum
@@ -70,6 +71,15 @@ class Caveats(RowFlags):
                 "be too small. Use the bootstrap, or a penalty."
             )
 
+    def add_sampled_hessian(self, sampled: Sampled) -> None:
+        """Report that the Hessian was measured on a sample of a large study."""
+        self.details |= {"hessian_subjects": sampled.subjects, "hessian_error": sampled.error}
+        self.notes.append(
+            "The estimates use every subject. The standard errors use the curvature of a sample of "
+            f"{sampled.subjects:,}, which leaves each uncertain by up to {sampled.error:.1%} of "
+            "itself. Exact(tolerance=1e-4) takes everyone's."
+        )
+
     def add_changes(self, tests: list[dict[str, Any]]) -> None:
         """Report the tests of proportional hazards."""
         self.details |= {"change_over_time": tests} if tests else {}
@@ -113,10 +123,11 @@ class Caveats(RowFlags):
 
     def _quadrature(self) -> None:
         """Describe the quadrature rule, and warn if it did not meet its tolerance."""
-        check, rule = self._maximum.check, self._maximum.point.quadrature
+        check, rule = self._maximum.check, self._maximum.checked
         nodes, rank = rule.size, rule.rank
         product = "graded " * rule.is_graded + "Gauss-Hermite"
-        product += " and trapezoidal" * bool(self._maximum.rough)
+        holds_measurements = rule.needs is not None
+        product += " and trapezoidal" * holds_measurements
         self.details |= {
             "quadrature_rule": "quasi-Monte Carlo" if rule.is_sampled else product,
             "quadrature_dimensions": rank,
@@ -125,7 +136,7 @@ class Caveats(RowFlags):
         }
         if check.holds or self._maximum.status != Status.CONVERGED:
             return
-        if self._maximum.rough and check.shift <= check.tolerance:
+        if holds_measurements and check.shift <= check.tolerance:
             self.notes.append(
                 f"The log-likelihood has a quadrature error of about {check.change:.2g}, which "
                 f"moves no estimate by more than {check.shift:.2g} standard errors."

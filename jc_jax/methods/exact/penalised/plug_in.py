@@ -52,7 +52,8 @@ def _refit(likelihood: Likelihood, penalty: ElasticNet, start: EvaluatedPoint) -
     """Fit θ from a neighbouring fit, which also places the nodes and gives the preconditioner."""
     objective, near = Objective(likelihood, penalty), _NEAR * np.sqrt(len(start.position.x))
     preconditioner = precondition(objective, start.position, start.evaluation)
-    return maximise(objective, start.position, start.adapted, preconditioner, _STEPS, near).point
+    placed = objective.likelihood.at(start.position, start.adapted)
+    return maximise(objective, placed, preconditioner, _STEPS, near).point
 
 
 class PlugInFits:

@@ -41,7 +41,8 @@ def markers_alone(
     for steps in _STEPS:
         position = locate(design, point.position.parameters)
         preconditioner = precondition(objective, position, point.evaluation)
-        point, status, _ = maximise(objective, position, point.adapted, preconditioner, steps, near)
+        point = likelihood.at(position, point.adapted)
+        point, status, _ = maximise(objective, point, preconditioner, steps, near)
         if status != Status.STALLED:
             break
     return point

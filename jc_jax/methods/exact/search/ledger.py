@@ -1,5 +1,7 @@
 """The evaluations of one search: how many there were, and what they cost."""
 
+import numpy as np
+
 from jc_jax.likelihood.coordinates import Position
 from jc_jax.likelihood.hessian import Hessian, Preconditioner
 from jc_jax.likelihood.quadrature.adaptive import Quadrature
@@ -7,6 +9,7 @@ from jc_jax.likelihood.study.likelihood import EvaluatedPoint
 from jc_jax.methods.exact.search.objective import Objective
 from jc_jax.methods.exact.search.optimiser import Ascent, maximise
 from jc_jax.methods.exact.search.preconditioner import measure_hessian
+from jc_jax.methods.exact.search.sampling import sampled_hessian
 
 _MOST_KEPT = 2**18
 """With more subjects, an evaluation that may be wanted again takes too much memory to keep."""
@@ -23,9 +26,10 @@ class Ledger:
         The nodes of one subject, summed over the evaluations.
     """
 
-    def __init__(self, objective: Objective) -> None:
+    def __init__(self, objective: Objective, sampling_error: float) -> None:
         self.objective, self.likelihood = objective, objective.likelihood
         self.evaluations = self.work = 0
+        self._sampling_error = sampling_error
         self._tried: list[EvaluatedPoint] = []
         design = self.likelihood.design
         # The markers' normal density costs about as much as this many nodes.
@@ -53,21 +57,22 @@ class Ledger:
 
     def maximise(
         self,
-        start: Position,
-        quadrature: Quadrature,
+        start: EvaluatedPoint,
         preconditioner: Preconditioner,
         steps: int,
         near: float = 0.0,
+        correction: np.ndarray | float = 0.0,
     ) -> Ascent:
         """Run `optimiser.maximise`."""
-        ascent = maximise(self.objective, start, quadrature, preconditioner, steps, near)
-        self._count(ascent.evaluations, quadrature)
+        ascent = maximise(self.objective, start, preconditioner, steps, near, correction)
+        self._count(ascent.evaluations, start.quadrature)
         return ascent
 
     def hessian(self, point: EvaluatedPoint, preconditioner: Preconditioner) -> Hessian:
-        """Run `measure_hessian`."""
+        """Measure the Hessian, on samples of a large study if those are precise enough."""
         self._count(len(point.position.x), point.quadrature)
-        return measure_hessian(self.objective, point, preconditioner)
+        sampled = sampled_hessian(self.objective, point, preconditioner, self._sampling_error)
+        return sampled or measure_hessian(self.objective, point, preconditioner)
 
     def _count(self, evaluations: int, quadrature: Quadrature) -> None:
         self.evaluations += evaluations

@@ -10,10 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jc_jax.likelihood.coordinates import Position
 from jc_jax.likelihood.hessian import Preconditioner
-from jc_jax.likelihood.quadrature.adaptive import Quadrature
-from jc_jax.likelihood.study.groups import StudyResults
 from jc_jax.likelihood.study.likelihood import EvaluatedPoint
 from jc_jax.methods.exact.search.objective import Objective
 from jc_jax.numerics.optimise import TOLERANCE
@@ -43,7 +40,7 @@ class Ascent(NamedTuple):
 class _Loss(NamedTuple):
     """The penalty less the log-likelihood, at one point."""
 
-    results: StudyResults
+    point: EvaluatedPoint
     value: float
     slope: np.ndarray
     """The derivative of its smooth part along each row of the preconditioner."""
@@ -62,13 +59,16 @@ class _Trial(NamedTuple):
 
 def maximise(
     objective: Objective,
-    start: Position,
-    quadrature: Quadrature,
+    start: EvaluatedPoint,
     preconditioner: Preconditioner,
     steps: int,
     near: float = 0.0,
+    correction: np.ndarray | float = 0.0,
 ) -> Ascent:
-    """Maximise in at most `steps` evaluations. A large model may stop `near` its maximum, in SEs.
+    """Maximise in `steps` evaluations at most, the start's included.
+
+    The run may stop `near` the maximum, in standard errors. A `correction` c is added to the
+    gradient, so that c·(x − start) is added to what is maximised.
 
     The optimiser's variables v are moves along the rows of the preconditioner. With a lasso, each
     of the first rows must move one association alone. Then v holds the associations' positive
@@ -76,32 +76,31 @@ def maximise(
     """
     from scipy.optimize import Bounds, minimize
 
-    evaluate, penalty = objective.likelihood.evaluator(start, quadrature), objective.penalty
-    tolerance = max(near, _LARGE_TOLERANCE) if objective.is_large else TOLERANCE
+    penalty, first_x = objective.penalty, start.position.x
+    tolerance = max(near, _LARGE_TOLERANCE if objective.is_large else TOLERANCE)
     lasso = penalty.lasso if penalty.mixture else np.zeros(0)
     count, size = len(lasso), preconditioner.shape[0]
     unit = preconditioner.diagonal()[:count]
-    origin, weight = np.r_[np.zeros(count), start.x[count:]], lasso * unit
+    origin, weight = np.r_[np.zeros(count), first_x[count:]], lasso * unit
 
-    def loss_at(x: np.ndarray) -> _Loss:
-        results, (smooth, pull) = evaluate(x), penalty.smooth(x)
-        slope, sign = preconditioner @ (pull - results.gradient), np.sign(x[:count])
+    def loss_at(point: EvaluatedPoint) -> _Loss:
+        x = point.position.x
+        smooth, pull = penalty.smooth(x)
+        slope, sign = preconditioner @ (pull - point.gradient - correction), np.sign(x[:count])
         # At zero the lasso takes up as much of the slope as it can.
         of_lasso = np.where(sign, sign * weight, -slope[:count].clip(-weight, weight))
         distance = np.linalg.norm(np.r_[slope[:count] + of_lasso, slope[count:]])
-        value = smooth + lasso @ np.abs(x[:count]) - results.log_likelihood
-        return _Loss(results, float(value), slope, float(distance))
+        value = smooth + lasso @ np.abs(x[:count]) - point.log_likelihood
+        value -= np.sum(correction * (x - first_x))
+        return _Loss(point, float(value), slope, float(distance))
 
-    def ascent(loss: _Loss, status: Status) -> Ascent:
-        results, position = loss.results, start._replace(x=loss.results.x)
-        point = EvaluatedPoint(position, quadrature, results.gradient, results.evaluation())
-        return Ascent(point, status, evaluations)
-
-    first, evaluations = loss_at(start.x), 1
+    first, evaluations = loss_at(start), 0
     if not np.isfinite(first.value + first.distance):
-        return ascent(first, Status.NOT_FINITE)
+        return Ascent(start, Status.NOT_FINITE, evaluations)
+    if first.distance <= tolerance:
+        return Ascent(start, Status.CONVERGED, evaluations)
     # L-BFGS-B's first step has unit length. With v in these units, that is Newton's step.
-    length = max(first.distance, tolerance)
+    length = first.distance
     first_value, rounding = first.value, _ROUNDING * abs(first.value)
 
     def trial_of(loss: _Loss, v: np.ndarray) -> _Trial:
@@ -113,17 +112,16 @@ def maximise(
         value = (loss.value + excess - first_value) / length**2
         return _Trial(loss, v.copy(), value, gradient / length)
 
-    signed = start.x[:count] / unit / length
+    signed = first_x[:count] / unit / length
     begin = np.r_[signed.clip(0), np.zeros(size - count), (-signed).clip(0)]
     best = trial_of(first, begin)
-    del first  # A large study's evaluation takes much memory.
 
     def value_and_gradient(v: np.ndarray) -> tuple[float, np.ndarray]:
         nonlocal best, evaluations
         trial = best
         if not np.array_equal(v, best.v):
             move = np.concatenate([v[:count] - v[size:], v[count:size]]) * length
-            trial = trial_of(loss_at(origin + move @ preconditioner), v)
+            trial = trial_of(loss_at(start.moved_to(origin + move @ preconditioner)), v)
             evaluations += 1
         is_finite = np.isfinite(trial.value + trial.loss.distance)
         is_level = abs(trial.value - best.value) * length**2 <= rounding
@@ -133,7 +131,7 @@ def maximise(
         is_lower = trial.loss.value < best.loss.value - rounding or trial.value <= best.value
         if is_finite and (is_lower or (is_level and trial.loss.distance <= tolerance)):
             best = trial
-        if best.loss.distance <= tolerance or evaluations >= steps:
+        if best.loss.distance <= tolerance or evaluations + 1 >= steps:
             raise StopIteration
         # A high value sends the line search back from a point that cannot be computed.
         return (trial.value, trial.gradient) if is_finite else (1e3, np.zeros(len(v)))
@@ -144,4 +142,4 @@ def maximise(
     with suppress(StopIteration):
         minimize(value_and_gradient, begin, (), "L-BFGS-B", True, bounds=bounds, options=options)
     converged = best.loss.distance <= tolerance
-    return ascent(best.loss, Status.CONVERGED if converged else Status.STALLED)
+    return Ascent(best.loss.point, Status.CONVERGED if converged else Status.STALLED, evaluations)

@@ -48,7 +48,7 @@ def pilot(
         if gain < _GAIN * max(1, likelihood.subjects / 300):
             break
         preconditioner = precondition(objective, position, point.evaluation)
-        ascent = maximise(objective, position, point.quadrature, preconditioner, _STEPS)
+        ascent = maximise(objective, point, preconditioner, _STEPS)
         position = locate(likelihood.design, ascent.point.position.parameters)
         refuse_spikes(likelihood, position.parameters)
     return best

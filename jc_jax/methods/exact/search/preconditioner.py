@@ -50,8 +50,6 @@ def precondition(
     objective: Objective, position: Position, evaluation: Evaluation
 ) -> Preconditioner:
     """Approximate the preconditioner at a position. It is sparse unless Σ is a whole matrix."""
-    from scipy import sparse
-
     likelihood, layout = objective.likelihood, position.layout
     of_penalised = _penalised_errors(objective, evaluation)
     information, gram = hazard_information(likelihood, position, evaluation, len(of_penalised))
@@ -67,6 +65,8 @@ def precondition(
             (scores * weight) @ scores.T + np.eye(len(scores)),
         ]
         return block_diagonal([np.diag(of_penalised), of_hazard, *map(inverse_root, informations)])
+    from scipy import sparse
+
     of_theta = sparse.block_diag([sparse.diags_array(of_penalised), of_hazard], "csr")
     if not layout.has_factors:  # Only θ is free.
         return sparse.csr_array(of_theta)

@@ -33,6 +33,8 @@ class RuleCheck(NamedTuple):
     log_likelihood: float = np.nan
     """The best estimate of the log-likelihood, which is the one that is reported. It is the finer
     rule's or, for a graded rule, the value plus the change from refining each dimension."""
+    gradient: np.ndarray | float = np.nan
+    """The best estimate of the gradient, in the same way."""
     change: float = np.nan
     """The size of the change in the log-likelihood."""
     shift: float = np.nan
@@ -69,21 +71,25 @@ class RuleChecker(NamedTuple):
         `converged` says whether the optimiser has reached this rule's maximum. An `earlier` check
         is of a coarser rule at the same position, so a graded rule's nodes need not move again.
         """
-        adapted, tolerance = point.adapted, self.tolerance
-        self.ledger.objective.report(f"checking the quadrature rule of {adapted.size:,} nodes")
-        if adapted.is_graded and earlier:
-            return self._by_dimension(point, point.quadrature, adapted.rank, earlier)
+        rule, tolerance = point.quadrature, self.tolerance
+        self.ledger.objective.report(f"checking the quadrature rule of {rule.size:,} nodes")
+        if rule.is_graded and earlier:
+            return self._by_dimension(point, rule, rule.rank, earlier)
+        adapted = point.adapted
         if adapted.is_graded:
             # Until the optimiser has arrived, the dimensions that are least curved can wait.
-            dimensions = adapted.rank if converged else min(adapted.rank, 2)
+            dimensions = (
+                adapted.rank if converged and not adapted.has_star else min(adapted.rank, 2)
+            )
             return self._by_dimension(point, adapted, dimensions, RuleCheck())
         has_next = adapted.refinement < max(adapted.finest(tolerance.max_nodes), 1)
         neighbour = adapted.at_refinement(adapted.refinement + (1 if has_next else -1))
         other = self.ledger.again(point, neighbour)
         change, shift = self._change_and_shift(self._difference(point, other))
         if not has_next:
-            return RuleCheck(point.log_likelihood, change, shift, tolerance.error)
-        return RuleCheck(other.log_likelihood, change, shift, tolerance.error, other.quadrature)
+            return RuleCheck(point.log_likelihood, point.gradient, change, shift, tolerance.error)
+        best = other.log_likelihood, other.gradient
+        return RuleCheck(*best, change, shift, tolerance.error, other.quadrature)
 
     def _by_dimension(
         self, point: EvaluatedPoint, quadrature: Quadrature, dimensions: int, earlier: RuleCheck
@@ -96,7 +102,7 @@ class RuleChecker(NamedTuple):
         """
         max_nodes, known = self.tolerance.max_nodes, dict(earlier.differences)
         base = self.ledger.again(point, quadrature)
-        differences, best = [], base.log_likelihood
+        differences, best = [], np.r_[base.log_likelihood, 0.0, base.gradient]
         for j in range(dimensions):
             finer = quadrature.regraded([j], 1, max_nodes)
             neighbour = finer or quadrature.regraded([j], -1, max_nodes) or quadrature
@@ -104,13 +110,14 @@ class RuleChecker(NamedTuple):
             if key not in known:
                 known[key] = self._difference(base, self.ledger.again(point, neighbour))
             differences.append(known[key])
-            best += known[key][:2].sum() if finer else 0.0
+            best += known[key] if finer else 0.0
         total = self._difference(point, base) + np.sum(differences, axis=0)
         change, shift = self._change_and_shift(total)
         sizes = [self._change_and_shift(difference) for difference in differences]
         change = max(change, *(size for size, _ in sizes))  # No dimension may hide behind another.
+        value, gradient = float(best[:2].sum()), best[2:]
         finer = self._next_graded(quadrature, errors=np.array([max(pair) for pair in sizes]))
-        return RuleCheck(float(best), change, shift, self.tolerance.error, finer, known)
+        return RuleCheck(value, gradient, change, shift, self.tolerance.error, finer, known)
 
     def _next_graded(self, quadrature: Quadrature, errors: np.ndarray) -> Quadrature | None:
         """Refine the dimensions that have most of the error, or as many of the worst as fit."""
@@ -127,7 +134,7 @@ class RuleChecker(NamedTuple):
     def _difference(self, old: EvaluatedPoint, new: EvaluatedPoint) -> np.ndarray:
         """The changes in the subjects' log-likelihood, in the normalisers', and in the gradient."""
         likelihood = self.ledger.likelihood
-        changes = new.evaluation.subjects.log_likelihood - old.evaluation.subjects.log_likelihood
+        changes = new.by_subject - old.by_subject
         subjects, normalisers = np.split(changes * likelihood.weight, [likelihood.subjects])
         return np.r_[subjects.sum(), normalisers.sum(), new.gradient - old.gradient]
 

@@ -20,19 +20,24 @@ _SADDLE, _AMONG_MANY = 1e-3, 0.05
 large one."""
 
 
-def off_saddle(objective: Objective, point: EvaluatedPoint) -> Position | None:
-    """A position beside the point if that is a saddle, and else None."""
+def off_saddle(objective: Objective, point: EvaluatedPoint, near: float = 0.0) -> Position | None:
+    """A position beside the point if that is a saddle, and else None.
+
+    If the optimiser stopped `near` the maximum, a score statistic of that size shows nothing.
+    """
+    least = max(_AMONG_MANY if objective.is_large else _SADDLE, 3 * near)
     freeing = _with_factors if point.position.layout.has_factors else _with_whole_covariance
-    if (freed := freeing(objective, point)) is None:
+    if (freed := freeing(objective, point, least)) is None:
         return None
     return locate(objective.likelihood.design, point.position.parameters._replace(markers=freed))
 
 
-def _with_whole_covariance(objective: Objective, point: EvaluatedPoint) -> MixedParameters | None:
+def _with_whole_covariance(
+    objective: Objective, point: EvaluatedPoint, least: float
+) -> MixedParameters | None:
     """Let Σ grow in the direction with the highest score, and any residual variance of zero too."""
     paths, weight = objective.likelihood.design.paths, objective.likelihood.real_weight
     at, gradient = point.position.markers, point.evaluation.marker_gradient
-    least = _AMONG_MANY if objective.is_large else _SADDLE
     size, random = weight.sum(), np.flatnonzero(paths.random)
     precision = point.evaluation.precision / size
 
@@ -53,7 +58,9 @@ def _with_whole_covariance(objective: Objective, point: EvaluatedPoint) -> Mixed
     return MixedParameters(at.fixed_effects, covariance, at.residual_variance + noise * typical)
 
 
-def _with_factors(objective: Objective, point: EvaluatedPoint) -> MixedParameters | None:
+def _with_factors(
+    objective: Objective, point: EvaluatedPoint, least: float
+) -> MixedParameters | None:
     """Let each singular block of D grow, for Σ = ΛΛ' + D, and any residual variance of zero too."""
     paths = objective.likelihood.design.paths
     at, gradient = point.position.markers, point.evaluation.marker_gradient
@@ -67,11 +74,11 @@ def _with_factors(objective: Objective, point: EvaluatedPoint) -> MixedParameter
     direction, slope = (vectors[:, :, -1:] * unit).sum(axis=1), slopes[:, -1]
     pull = (precision @ direction[..., None])[..., 0]
     is_zero = np.einsum("pa,pab,pb->p", pull, at.covariance.blocks, pull) < 1e-4
-    growth = 2 * slope / size * (is_zero & (slope > _AMONG_MANY * np.sqrt(size / 2)))
+    growth = 2 * slope / size * (is_zero & (slope > least * np.sqrt(size / 2)))
 
     typical = 1 / precision[:, 0, 0].clip(1e-6)
     score = gradient.residual_variance * typical / np.sqrt(size)
-    noise = 0.01 * typical * ((score > _AMONG_MANY) & (at.residual_variance < 1e-6 * typical))
+    noise = 0.01 * typical * ((score > least) & (at.residual_variance < 1e-6 * typical))
     if not (growth.any() or noise[paths.noisy].any()):
         return None
     added = growth[:, None, None] * direction[:, :, None] * direction[:, None]

@@ -1,18 +1,20 @@
-"""What a search aims at. The aims are lower where a fine quadrature rule is costly.
+"""What a search aims at.
 
-If the integral holds the events alone, the rounds of the search go on until the rule meets the
-user's tolerance. With measurements in it, the rounds use a rough rule, which finds the maximum
-and gives the Hessian, and only the last steps use a fine one.
+Its rounds mostly use a rough quadrature rule, which finds the way and gives the Hessian. Only the
+last steps need a rule that meets the user's tolerance. Where those fail, as on the way to an
+infinite coefficient, the rounds go on with that fine rule.
 """
 
 from typing import NamedTuple
+
+import numpy as np
 
 from jc_jax.likelihood.study.likelihood import Likelihood
 from jc_jax.methods.exact.search.rule_check import RuleTolerance
 
 SETTLED_GAIN = 0.01
 """A round that gains less log-likelihood than this has left the nodes where they belong."""
-NEAR = 0.02
+_NEAR = 0.02
 """The standard errors by which a product rule may miss the maximum, and still give the Hessian
 there to within 1%."""
 _STALE = 0.2
@@ -20,21 +22,26 @@ _STALE = 0.2
 _ROUGH_NODES = 2**11
 
 
-class Tolerances(NamedTuple):
-    """The aims of one search. A distance is in standard errors, and a gain in log-likelihood."""
+class Aim(NamedTuple):
+    """When some rounds may end. A distance is in standard errors, and a gain in log-likelihood."""
 
-    in_rounds: RuleTolerance
-    """What the quadrature rule must meet for the rounds to end."""
-    at_the_end: RuleTolerance
-    """What it must meet in the last steps, if any are taken."""
+    rule: RuleTolerance
+    """What the quadrature rule must meet."""
+    settled_gain: float
+    """The last round must have gained less than this."""
+    distance: float = 0.0
+    """The optimiser may stop this near its rule's maximum. Zero asks for its full precision."""
+
+
+class Tolerances(NamedTuple):
+    """The aims of one search."""
+
+    rough: Aim
+    fine: Aim
     misleading_error: float
     """A rule with a larger error may have led the optimiser astray."""
-    settled_gain: float
-    """The rounds may end after one that gains less log-likelihood."""
     stale_distance: float
     """A Hessian that was measured further from the maximum does not serve there."""
-    arrival_distance: float = 0.0
-    """A round that ends this near its rule's maximum has converged, whatever the optimiser says."""
 
     @classmethod
     def of(cls, likelihood: Likelihood, tolerance: float | None, max_nodes: int) -> "Tolerances":
@@ -47,14 +54,15 @@ class Tolerances(NamedTuple):
         # them. Its error in the place of the maximum is judged apart, in standard errors.
         misleading = max(1.0, likelihood.subjects / 1000)
         if not likelihood.integrates_measurements:
-            rule = RuleTolerance(tolerance or (0.05 if is_sampled else 1e-3), max_nodes)
-            return cls(rule, rule, misleading, SETTLED_GAIN, stale_distance=2 * NEAR)
-        near = 0.5 if is_sampled else NEAR
-        return cls(
-            RuleTolerance(near, min(max_nodes, _ROUGH_NODES), leeway=misleading / near),
-            RuleTolerance(tolerance or (0.1 if is_sampled else 0.005), max_nodes),
-            misleading,
-            settled_gain=2 * misleading,
-            stale_distance=max(_STALE, 1.5 * near),
-            arrival_distance=0.01,  # Moving the nodes moves a rough rule's maximum by as much.
-        )
+            fine = RuleTolerance(tolerance or (0.05 if is_sampled else 1e-3), max_nodes)
+            near = max(_NEAR, fine.error)
+            rough = Aim(
+                RuleTolerance(near, max_nodes, misleading / near), np.inf, distance=near / 7
+            )
+            return cls(rough, Aim(fine, SETTLED_GAIN), misleading, stale_distance=2 * near)
+        fine = RuleTolerance(tolerance or (0.1 if is_sampled else 0.005), max_nodes)
+        near = 0.5 if is_sampled else _NEAR
+        rule = RuleTolerance(near, min(max_nodes, _ROUGH_NODES), misleading / near)
+        # Moving the nodes moves a rough rule's maximum by as much as this distance.
+        rough = Aim(rule, 2 * misleading, distance=0.05 if is_sampled else 0.01)
+        return cls(rough, Aim(fine, SETTLED_GAIN), misleading, max(_STALE, 1.5 * near))

@@ -61,8 +61,14 @@ class Maximum(NamedTuple):
     """The Hessian, if the search measured it close enough to the maximum to serve there."""
     run_off: SurvivalToEntry | None = None
     """Why the search was given up, if marginal truncation led it astray."""
-    rough: Quadrature | None = None
-    """A coarser rule that finds nearly the same maximum, if the search used one."""
+    fine: Quadrature | None = None
+    """The rule that `check` is of, if it is not the point's. The point's is then a rough rule, and
+    the point is its maximum after a correction by this one."""
+
+    @property
+    def checked(self) -> Quadrature:
+        """The rule that decides where the maximum is."""
+        return self.fine or self.point.quadrature
 
 
 def judge(ledger: Ledger, point: EvaluatedPoint, check: RuleCheck, status: Status) -> Maximum:

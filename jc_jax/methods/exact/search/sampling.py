@@ -1,0 +1,142 @@
+"""Samples of a large study, which find the way to its maximum and measure the curvature there.
+
+The estimates and the log-likelihood always come from all subjects. A sample only spares most of the
+passes over them.
+
+A simple random sample would miss those on whom some parameter rests: the few in a rare level, the
+events of a rare cause, or someone with a wild measurement. So subject i is drawn with a probability
+πᵢ that grows with their leverage, and then has the weight 1 / πᵢ (Horvitz and Thompson 1952). The
+draw is systematic along a sorted list, which stratifies it and needs no seed.
+"""
+
+from collections.abc import Iterator
+from functools import partial
+from itertools import count
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jc_jax.likelihood.hessian import Hessian, Preconditioner, Sampled, measure_information
+from jc_jax.likelihood.study.likelihood import EvaluatedPoint, Likelihood
+from jc_jax.likelihood.study.parts import LARGE_PAGE
+from jc_jax.methods.exact.search.objective import Objective
+
+SIZE = 2 * LARGE_PAGE
+"""The subjects in a sample. It fills two of the kernel's pages, and so compiles nothing new."""
+_LEAST_STUDY = 4 * SIZE
+_LEAST_SAMPLES = 6
+"""A Hessian's error is estimated from the spread of at least this many samples."""
+_USUAL_SAMPLES = 16
+"""About as many samples as the default `_ERROR` takes in a study with no rare feature."""
+_ERROR = 0.005
+"""The SD that sampling may give the relative error of any parameter's standard error."""
+_ORDINARY = 2.0
+"""Up to this multiple of the mean leverage, all subjects have the same chance."""
+_GOLDEN = (5**0.5 - 1) / 2
+"""The multiples of this number fill (0, 1) evenly, so the samples hardly overlap."""
+
+BySubject = Float[np.ndarray, " subjects"]
+
+
+class Subsample(NamedTuple):
+    """The likelihood of a sample, which times `scale` estimates that of the whole study."""
+
+    likelihood: Likelihood
+    scale: float
+
+
+def is_worth_sampling(objective: Objective) -> bool:
+    """Whether the study is large, and its model one that a sample can stand for."""
+    likelihood = objective.likelihood
+    is_plain = not (objective.is_large or likelihood.is_one_of_many or likelihood.pinned.any())
+    return is_plain and likelihood.subjects >= _LEAST_STUDY
+
+
+def sampling_error(tolerance: float | None) -> float:
+    """The error allowed to a standard error. A user's `tolerance` below 0.001 lowers it too."""
+    return _ERROR * min(1.0, (tolerance or 1.0) / 1e-3)
+
+
+def subsamples(likelihood: Likelihood, key: BySubject) -> Iterator[Subsample]:
+    """Yield samples without end. They are stratified by the `key`, whose extremes are in all."""
+    order, weights = np.argsort(key, stable=True), likelihood.study.weights
+    chance = _chances(_leverage(likelihood, key) * weights)
+    passed = np.r_[0, np.cumsum(chance[order])]
+    for number in count(1):
+        who = np.sort(order[np.diff(np.floor(passed + number * _GOLDEN % 1)) > 0])
+        sample = likelihood.of_subjects(who, 1 / chance[who])
+        yield Subsample(sample, float(sample.study.weights.mean() / weights.mean()))
+
+
+def sampled_hessian(
+    objective: Objective, point: EvaluatedPoint, preconditioner: Preconditioner, error: float
+) -> Hessian | None:
+    """Average the Hessians of samples, until every standard error is within the `error`.
+
+    The result is None if that would take more than half of the study.
+    """
+    likelihood, (x, layout) = objective.likelihood, point.position
+    most = likelihood.subjects // (2 * SIZE)
+    if not is_worth_sampling(objective) or most < _USUAL_SAMPLES * (_ERROR / error) ** 2:
+        return None
+    objective.report("measuring the curvature on samples")
+    informations, subjects = [], 0
+    for sample, scale in subsamples(likelihood, likelihood.normalised(point.by_subject)):
+        placed = sample.at(point.position, sample.quadrature_like(point.quadrature)).adapted
+        gradients = partial(sample.gradients, layout=layout, quadrature=placed)
+        at_x = sample.at(point.position, placed).gradient
+        informations.append(scale * measure_information(gradients, x, at_x, preconditioner))
+        subjects += sample.subjects
+        if (taken := len(informations)) < _LEAST_SAMPLES:
+            continue
+        hessian = Hessian.of(np.mean(informations, axis=0), preconditioner)
+        spread = np.inf if hessian.is_flat else _spread(informations, preconditioner)
+        # The samples do not overlap, so the correction for a finite population applies.
+        if (reached := spread * np.sqrt(1 / taken - SIZE / likelihood.subjects)) <= error:
+            return hessian._replace(sampled=Sampled(subjects, float(reached)))
+        if not spread / np.sqrt(2 * most) < error or taken >= most:
+            break
+    return None
+
+
+def _spread(informations: list[np.ndarray], preconditioner: np.ndarray) -> float:
+    """The largest SD of the relative error that one sample gives a parameter's standard error.
+
+    Parameter j has the variance v = e'J⁻¹e = a'Ja, for a = J⁻¹e. A change δJ alters it by −a'δJa,
+    so its SD is that of the samples' a'Ja. A standard error varies half as much.
+    """
+    a = np.linalg.solve(np.mean(informations, axis=0), preconditioner)
+    variances = (a * (np.array(informations) @ a)).sum(axis=1)
+    spread = variances.std(axis=0, ddof=1) / variances.mean(axis=0)
+    return float(spread.max() / 2)
+
+
+def _leverage(likelihood: Likelihood, key: BySubject) -> BySubject:
+    """Each subject's leverage d'(Σ dd')⁻¹d, for all that may set some apart from the rest.
+
+    d holds the covariates of every kind, the number of values of each marker, whether the subject
+    had each cause of event, and the `key`.
+    """
+    study, subjects = likelihood.study, likelihood.subjects
+    histories, hazard = study.histories, likelihood.design.hazard
+    features = [key, *likelihood.cohort.columns[:, :subjects]]
+    features += list(histories.time_varying.mean(axis=1))
+    for series in histories.measurements:
+        sums = (np.bincount(series.subject, column, subjects) for column in series.annotations)
+        features += [np.bincount(series.subject, minlength=subjects), *sums]
+    cause = study.event - 1 if study.cause is None else study.cause
+    features += [cause == number for number in range(len(hazard.causes))]
+    d = np.nan_to_num(np.array(features, dtype=float), copy=False)
+    d /= np.sqrt(np.vecdot(d, d)).clip(1e-300)[:, None]
+    return np.einsum("ai,ai->i", d, np.linalg.pinv(d @ d.T, 1e-10, hermitian=True) @ d)
+
+
+def _chances(size: BySubject) -> BySubject:
+    """Probabilities in proportion to the sizes that stand out, which add up to about `SIZE`."""
+    size = size.clip(_ORDINARY * size.mean())
+    chance = size * (SIZE / size.sum())
+    # What is cut off the certain subjects goes to the others.
+    is_certain = chance >= 1
+    rest = (SIZE - is_certain.sum()) / size[~is_certain].sum()
+    return np.minimum(size * rest, 1) * (1 - 1e-12)
