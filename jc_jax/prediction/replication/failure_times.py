@@ -146,4 +146,4 @@ def _linear(point: Draws, histories: Histories, time: np.ndarray | None) -> Line
 
 def _eta(linear: LinearRows, who: Subjects, effects: Effects) -> Float[np.ndarray, "rows chosen"]:
     """Return the hazard's linear predictor of some subjects, given their random effects."""
-    return map_arrays(lambda array: array[..., who], linear).given(effects)
+    return map_arrays(lambda array: array.take(who, axis=-1), linear).given(effects)

@@ -2,7 +2,8 @@
 
 from collections.abc import Container
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,6 +25,20 @@ _ROUNDS = 200
 rounds."""
 _TRIES = 1000
 """A round makes at least this many draws in all, shared among the subjects who still need one."""
+
+
+class _CensoringCurve(NamedTuple):
+    """The Kaplan–Meier curve of censoring in one stratum, over the time since entry."""
+
+    failed: np.ndarray
+    """The positions of the stratum's subjects who had an event."""
+    times: np.ndarray
+    """The times of the curve, followed by infinity."""
+    uncensored: np.ndarray
+    at_event: np.ndarray
+    """The height of the curve at the event of each subject who `failed`."""
+    latest: float
+    """The time beyond which nobody in the stratum is followed."""
 
 
 class Replicator:
@@ -124,21 +139,29 @@ class Replicator:
         A subject who was censored keeps that time. One who had an event draws a later one, from the
         Kaplan–Meier curve of censoring in their stratum.
         """
+        censoring, uniform = self._study.event_time.copy(), rng.random(len(self._origin))
+        for failed, times, uncensored, at_event, latest in self._censoring_curves:
+            drawn = times[np.searchsorted(-uncensored, -at_event * uniform[failed])]
+            censoring[failed] = np.minimum(self._origin[failed] + drawn, latest)
+        return np.minimum(censoring, self._end)
+
+    @cached_property
+    def _censoring_curves(self) -> list[_CensoringCurve]:
+        """Estimate the distribution of censoring in each stratum of the real study."""
         study, stay = self._study, self._study.event_time - self._origin
         # An event comes just before a censoring at the same time.
         ends = np.where(study.event, np.nextafter(stay, -np.inf), stay)
-        stratum, uniform = self._design.hazard.stratum_of(study.histories), rng.random(len(stay))
-        censoring = study.event_time.copy()
+        stratum, curves = self._design.hazard.stratum_of(study.histories), []
         for members in (np.flatnonzero(stratum == s) for s in np.unique(stratum)):
             times, failed = np.sort(ends[members]), members[study.event[members]]
             censored, weight = ~study.event[members], study.weights[members]
             uncensored = kaplan_meier(ends[members], censored, times, weight=weight).survival
-            target = uncensored[np.searchsorted(times, ends[failed])] * uniform[failed]
-            drawn = np.r_[times, np.inf][np.searchsorted(-uncensored, -target)]
-            censoring[failed] = self._origin[failed] + drawn
-            if self._design.model.strata:
-                censoring[failed] = censoring[failed].clip(max=study.event_time[members].max())
-        return np.minimum(censoring, self._end)
+            at_event = uncensored[np.searchsorted(times, ends[failed])]
+            latest = study.event_time[members].max() if self._design.model.strata else np.inf
+            curves.append(
+                _CensoringCurve(failed, np.r_[times, np.inf], uncensored, at_event, latest)
+            )
+        return curves
 
     def _donors(self, stay: np.ndarray, needed: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Draw for each subject a donor of visits, whose real `stay` was as long as is `needed`.
