@@ -10,8 +10,10 @@ import atexit
 import functools
 import gc
 import io
+import itertools
 import sys
 import sysconfig
+from contextlib import suppress
 from types import GeneratorType, ModuleType
 from typing import Any
 
@@ -27,11 +29,14 @@ def hasten_exit() -> None:
 
 def _skip_collections() -> None:
     """Hide all objects from the collector, unless one of them is waiting to be finalised."""
-    objects = gc.get_objects()
-    with_finaliser = {kind for kind in set(map(type, objects)) if hasattr(kind, "__del__")}
-    if not any(_awaits_finaliser(thing) for thing in objects if type(thing) in with_finaliser):
-        _keep_users_modules()
-        gc.freeze()
+    has_finaliser = functools.cache(lambda kind: hasattr(kind, "__del__"))
+    # An object that cannot be examined, such as a file that is half built, gets the ordinary exit.
+    with suppress(Exception):
+        objects = gc.get_objects()
+        with_finaliser = itertools.compress(objects, map(has_finaliser, map(type, objects)))
+        if not any(map(_awaits_finaliser, with_finaliser)):
+            _keep_users_modules()
+            gc.freeze()
 
 
 def _keep_users_modules() -> None:
@@ -52,21 +57,15 @@ def _keep_users_modules() -> None:
 def _awaits_finaliser(thing: Any) -> bool:
     """Say whether anything could be lost if this object's `__del__` never ran."""
     kind = type(thing)
+    if kind in (io.BytesIO, io.StringIO):
+        return False
     if kind in (io.TextIOWrapper, io.BufferedWriter, io.BufferedReader, io.FileIO):
-        try:
-            # Python flushes the standard streams in any case.
-            return not thing.closed and thing.writable() and not _is_standard_stream(thing)
-        except ValueError:  # It was detached from its file.
-            return False
-    if kind is GeneratorType:
-        if thing.gi_frame is None:
-            return False
-        module = thing.gi_frame.f_globals.get("__name__")
-    else:
-        module = kind.__module__
-    return kind not in (io.BytesIO, io.StringIO) and (
-        str(module).partition(".")[0] not in _NEED_NO_FINALISING
-    )
+        # Python flushes the standard streams in any case.
+        return not thing.closed and thing.writable() and not _is_standard_stream(thing)
+    if kind is GeneratorType and thing.gi_frame is None:
+        return False
+    module = thing.gi_frame.f_globals["__name__"] if kind is GeneratorType else kind.__module__
+    return module.partition(".")[0] not in _NEED_NO_FINALISING
 
 
 def _is_standard_stream(file: Any) -> bool:
