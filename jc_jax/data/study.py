@@ -238,6 +238,8 @@ class Histories:
 
     def take(self, subjects: Int[np.ndarray, " chosen"]) -> "Histories":
         """Select the subjects at some positions, in that order. A position may be repeated."""
+        if len(subjects) == len(self.ids) and (subjects == np.arange(len(subjects))).all():
+            return self
         # Markers that were measured at the same visits share their arrays of subjects and times,
         # and still do afterwards.
         selections: dict[int, tuple[np.ndarray, np.ndarray]] = {}

@@ -140,13 +140,23 @@ class TimeBasis:
         """Return the coordinates of functions in the span, from their values at `times`."""
         return self._to_coordinates @ values
 
+    @property
+    def size(self) -> int:
+        """The number of functions in the basis."""
+        return len(self._to_coordinates)
+
     def at(self, time: Times, stratum: StratumIndex) -> BasisAtRows:
-        """Evaluate the basis at each subject's times. Only a `StratifiedBasis` reads `stratum`.
+        """Evaluate the basis at each subject's times. Only a `StratifiedBasis` reads `stratum`."""
+        basis = np.zeros((len(time), self.size, time.shape[1]))
+        self.fill(basis, time, stratum)
+        return basis
+
+    def fill(self, basis: BasisAtRows, time: Times, stratum: StratumIndex) -> None:
+        """Do the work of `at` in an array of zeros, which may be a part of a larger one.
 
         A study is in order of event time, so neighbouring subjects often have the same time in a
         row. Each run of equal times is evaluated once.
         """
-        basis = np.empty((len(time), self._from_functions.shape[1], time.shape[1]))
         step = 1 + _AT_ONCE // max(time.shape[1], 1)
         for rows in (slice(first, first + step) for first in range(0, len(time), step)):
             times = time[rows].ravel()
@@ -156,4 +166,3 @@ class TimeBasis:
                 values[:, part] = self._from_functions.T @ self._functions(times[starts[part]]).T
             by_time = values.repeat(np.append(starts[1:], len(times)) - starts, axis=1)
             basis[rows] = by_time.reshape(len(values), *time[rows].shape).swapaxes(0, 1)
-        return basis

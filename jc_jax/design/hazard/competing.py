@@ -23,11 +23,19 @@ class _StackedBases(TimeBasis):
     def __init__(self, bases: list[TimeBasis]) -> None:
         self._bases = bases
 
+    @property
+    def size(self) -> int:
+        return sum(basis.size for basis in self._bases)
+
     def at(self, time: Times, stratum: StratumIndex) -> BasisAtRows:
         """Evaluate each cause's basis, at times that the causes share or at times for each."""
-        by_cause = np.broadcast_to(time, (len(self._bases), *time.shape[-2:]))
-        pairs = zip(self._bases, by_cause, strict=True)
-        return block_diagonal([basis.at(times, stratum) for basis, times in pairs])
+        causes, (rows, subjects), first = len(self._bases), time.shape[-2:], 0
+        whole = np.zeros((causes, rows, self.size, subjects))
+        by_cause = np.broadcast_to(time, (causes, rows, subjects))
+        for basis, of_cause, times in zip(self._bases, whole, by_cause, strict=True):
+            basis.fill(of_cause[:, first : first + basis.size], times, stratum)
+            first += basis.size
+        return whole.reshape(causes * rows, self.size, subjects)
 
 
 class CompetingHazards(HazardDesign):

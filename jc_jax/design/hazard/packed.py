@@ -46,11 +46,10 @@ class PackedBasis:
         is_new = [_is_new(time[:, who], stratum[who]) for who in chunks]
         most = max(int(np.count_nonzero(block)) for chunk in is_new for block in chunk)
         distinct = -(-most // _ROOM) * _ROOM
-        functions = basis.at(time[:1, :1], stratum[:1]).shape[1]
         # The kernel takes a power of two of blocks at a time. Zeros that stay unused cost nothing.
         blocks = 1 << (len(chunks) * _BLOCKS_AT_ONCE - 1).bit_length()
         self.tables = BasisTables(
-            aligned_zeros((blocks, distinct, functions)),
+            aligned_zeros((blocks, distinct, basis.size)),
             np.zeros((blocks, len(time), BLOCK), np.min_scalar_type(distinct)),
         )
         for who, new in zip(chunks, is_new, strict=True):

@@ -160,12 +160,15 @@ class Predictor(NamedTuple):
 
 def _in_rows(
     basis: Float[Array, "rows functions subjects"],
-    coordinates: Float[Array, "functions ... #subjects"],
-) -> Float[Array, "rows ... subjects"]:
+    coordinates: Float[Array, "functions *rank #subjects"],
+) -> Float[Array, "rows *rank subjects"]:
     """Evaluate functions of time in each subject's rows, from their coordinates on the basis."""
-    if isinstance(basis, np.ndarray) and isinstance(coordinates, np.ndarray):
-        return np.einsum("rfi,f...i->r...i", basis, coordinates)  # It stores no products.
-    return contract(basis[:, :, *[None] * (coordinates.ndim - 2)], coordinates[None], 1)
+    if not (isinstance(basis, np.ndarray) and isinstance(coordinates, np.ndarray)):
+        return contract(basis[:, :, *[None] * (coordinates.ndim - 2)], coordinates[None], 1)
+    # NumPy would store every product of that sum, which these two forms avoid.
+    if coordinates.shape[-1] == 1:
+        return coordinates[..., 0].T @ basis
+    return np.einsum("rfi,f...i->r...i", basis, coordinates)
 
 
 def varying_design(

@@ -87,13 +87,14 @@ class StratifiedBasis(bases.TimeBasis):
         later = np.eye(count - 1, self._shared + self._places, self._shared)
         return np.vstack([self._to_coordinates.sum(axis=1) - later.sum(axis=0), later])
 
-    def at(self, time: bases.Times, stratum: bases.StratumIndex) -> bases.BasisAtRows:
+    def fill(
+        self, basis: bases.BasisAtRows, time: bases.Times, stratum: bases.StratumIndex
+    ) -> None:
         """Evaluate the shared functions, and then b₁, b₂, … of each subject's stratum."""
-        basis = np.pad(super().at(time, stratum), [(0, 0), (0, self._places), (0, 0)])
+        super().fill(basis[:, : self._shared], time, stratum)
         stratum = np.broadcast_to(stratum, time.shape[1:])
         for s in np.unique(stratum):
             members = np.flatnonzero(stratum == s)
             for row, times in zip(basis, time[:, members], strict=True):
                 later = self._baselines[s].functions(times).T[1:]
                 row[self._shared : self._shared + len(later), members] = later
-        return basis
