@@ -104,20 +104,18 @@ class _OutlierRows:
         times = Clock(records, model.origin, model.unit).visit_times(model.time)
         values = VisitRows(records, model.markers, times).values
         measured = study.histories.measurements
-        wanted = np.unique(
-            [measured[marker].subject[position] for marker, position, *_ in outliers]
-        )
-        place = pd.Index(ids[wanted]).get_indexer(records.ids)
-        candidates = np.flatnonzero((place >= 0)[records.subject])
-        rows_of: dict[int, list[int]] = {who: [] for who in wanted.tolist()}
-        for row in candidates.tolist():
-            rows_of[wanted[place[records.subject[row]]]].append(row)
+        # Only the rows of subjects who have an outlier are searched.
+        wanted = np.unique([measured[far.marker].subject[far.position] for far in outliers])
+        place = pd.Index(ids[wanted]).get_indexer(records.ids)[records.subject]
+        searched: dict[int, list[int]] = {who: [] for who in wanted.tolist()}
+        for row in np.flatnonzero(place >= 0).tolist():
+            searched[wanted[place[row]]].append(row)
         taken = set()
         for outlier in outliers:
             series, p = measured[outlier.marker], outlier.marker
             who, when = series.subject[outlier.position], series.time[outlier.position]
             value = series.value[outlier.position]
-            same = (row for row in rows_of[who] if times[row] == when and values[p][row] == value)
+            same = (row for row in searched[who] if times[row] == when and values[p][row] == value)
             row = next(row for row in same if (p, row) not in taken)
             taken.add((p, row))
             name = model.markers[p].expression

@@ -117,7 +117,7 @@ class Sample:
         """Write η as mean + root·z for a standard normal z, and return the mean and the root."""
         linear = self._linear
         if not self.design.models_markers:
-            return linear.offset, np.zeros_like(linear.offset)[:, None][:, :0]
+            return linear.offset, np.zeros((len(linear.offset), 0, linear.offset.shape[1]))
         root_of_u = np.ascontiguousarray(np.moveaxis(self._root_of_u, 0, -1))
         root = np.einsum("rji,jki->rki", linear.slopes, root_of_u)
         return linear.given(self._effects.mean) + self._added_part, root

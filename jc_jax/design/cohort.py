@@ -54,7 +54,8 @@ class Cohort(NamedTuple):
     ) -> "Cohort":
         """Reduce some histories. In continuous time, the hazard is read at each subject's `time`s.
 
-        If the markers have no model, one with no value to carry forward stands at its mean.
+        If the markers have no model, one with no value to carry forward stands at its mean. If
+        `packed`, the basis of time is a `PackedBasis`.
         """
         rows = cls.unmeasured(design, histories, time, packed)
         if not design.models_markers:

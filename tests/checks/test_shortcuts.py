@@ -6,11 +6,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.linalg import block_diag
 
 import jc_jax as jc
 from jc_jax.checks import outliers, ties
 from jc_jax.data.prepare.pipeline import prepare
 from jc_jax.data.validate import derived
+from jc_jax.design.markers.effects import effects_given_evidence
+from jc_jax.design.markers.evidence import Evidence
 from jc_jax.design.markers.paths import PathDesign
 from jc_jax.design.markers.summaries import summarise
 from jc_jax.design.scaling import Scaling
@@ -46,6 +49,22 @@ def test_far_values_and_summaries_do_not_depend_on_the_size_of_a_chunk(study):
         for found, expected in zip(summarise(study.histories, paths), summaries, strict=True):
             assert_allclose(found, expected, atol=1e-12)
     assert len(whole) > 10
+
+
+@pytest.mark.parametrize("markers", [1, 4, 20])
+def test_few_random_effects_or_many_are_conditioned_as_by_inverting_a_matrix(markers):
+    """The covariance is singular, and the first subject has no measurement."""
+    rng, terms = np.random.default_rng(0), 2 * markers
+    factor, basis = rng.normal(size=(terms, terms - 1)), rng.normal(size=(markers, 3, 2, 5))
+    basis[..., 0] = 0
+    score, blocks = basis.sum(axis=1), np.einsum("pvai,pvbi->pabi", basis, basis)
+    evidence = Evidence(np.zeros(5), score, blocks, np.zeros((0, 0, 5)), np.zeros(0, int))
+    sigma = factor @ factor.T
+    found = effects_given_evidence(sigma, evidence)
+    for i in range(5):
+        variance = np.linalg.solve(np.eye(terms) + sigma @ block_diag(*blocks[..., i]), sigma)
+        assert_allclose(found.root[..., i] @ found.root[..., i].T, variance, atol=1e-9)
+        assert_allclose(found.mean[:, i], variance @ score[..., i].ravel(), atol=1e-9)
 
 
 def test_ranks_share_ties_and_skip_missing_values_as_in_pandas():

@@ -53,18 +53,16 @@ class PackedBasis:
             np.zeros((blocks, len(time), BLOCK), np.min_scalar_type(distinct)),
         )
         for who, new in zip(chunks, is_new, strict=True):
+            # Each mark starts a run of subjects who share a row, and so an entry of the table.
             starts = np.flatnonzero(new)
             block, row, within = np.unravel_index(starts, new.shape)
-            subject, entry = who.start + BLOCK * block + within, np.arange(len(block))
-            values = basis.at(time[row, subject][None], stratum[subject])
-            values = values[row // (len(time) // causes), :, entry]
-            place = entry - np.searchsorted(block, np.arange(len(new)))[block]
-            first = who.start // BLOCK
-            self.tables.values[first + block, place] = values
-            run_length = np.diff(starts, append=new.size)
-            self.tables.place[first : first + len(new)] = place.repeat(run_length).reshape(
-                new.shape
-            )
+            subject, run = who.start + BLOCK * block + within, np.arange(len(starts))
+            # Every cause's basis is evaluated at each time, and that of the row's cause is kept.
+            by_cause = basis.at(time[row, subject][None], stratum[subject])
+            place = run - np.searchsorted(block, np.arange(len(new)))[block]
+            values, places = (table[who.start // BLOCK :][: len(new)] for table in self.tables)
+            values[block, place] = by_cause[row // (len(time) // causes), :, run]
+            places[:] = place.repeat(np.diff(starts, append=new.size)).reshape(new.shape)
 
     def __getitem__(self, index: tuple[Any, slice | np.ndarray]) -> BasisAtRows:
         who = index[1]
@@ -78,7 +76,7 @@ class PackedBasis:
 def _is_new(
     time: Float[np.ndarray, "rows subjects"], stratum: StratumIndex
 ) -> Bool[np.ndarray, "blocks rows size"]:
-    """Mark the rows that need an entry in their block's table, since the last subject's differs."""
+    """Mark the rows that need an entry in their block's table, as their neighbour's differs."""
     rows, subjects = time.shape
     is_new = np.zeros((rows, -(-subjects // BLOCK) * BLOCK), dtype=bool)
     is_new[:, 1:subjects] = (time[:, 1:] != time[:, :-1]) | (stratum[1:] != stratum[:-1])

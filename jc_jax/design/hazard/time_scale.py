@@ -287,13 +287,15 @@ def stretches(
         changes = changes.take(changes.rank % every[changes.subject] == 0)
     changed_at = np.full((changes.counts(len(end)).max(), len(end)), np.inf)
     changed_at[changes.rank, changes.subject] = changes.time
+    # The first row is `begin`. The others are sorted in place, and any repeats moved to the end.
     cuts = begin, end, *hazard.subject_cuts(histories, end.max()), *changed_at, *marks
     edges = np.empty((len(cuts), len(end)))
     for row, cut in zip(edges, cuts, strict=True):
         row[:] = cut
     points = edges[1:].clip(begin, end, out=edges[1:])
     points.sort(axis=0)
-    is_new = np.array([b - a > tolerance(hazard.grid) for a, b in pairwise(edges)])
+    slack = tolerance(hazard.grid)
+    is_new = np.array([b - a > slack for a, b in pairwise(edges)])
     np.copyto(points, end, where=~is_new)
     points.sort(axis=0)
     return edges[: 1 + max(is_new.sum(axis=0).max(), 1)]

@@ -27,6 +27,8 @@ from jc_jax.runtime.arrays import map_arrays
 
 _NULL = 1e-11
 """An eigenvalue of the design's correlation matrix that counts as zero."""
+_CLEAR = 1e-6
+"""If some subjects leave no eigenvalue below this, the others need not be looked at."""
 _SUBJECTS_AT_ONCE = 2**12
 _SUBJECTS_PER_COEFFICIENT = 4
 """The size of the first sample. A smaller study is repeated, so that its size does not limit the
@@ -61,10 +63,10 @@ def check_identifiable(
         "associations. Drop one of these associations, or give the marker more random terms: "
         "random='slope', or a curved trend with random='all'."
     )
-    # Further subjects cannot lower the rank, so the first who give it in full settle the matter.
+    # Further subjects cannot lower the rank, so the first who clearly give it in full settle it.
     parts = (_grams(design, group, len(study.event), first) for group in observed.groups)
     for gram in accumulate(chain.from_iterable(parts)):
-        if not _unidentified(design, gram, study.at_risk):
+        if not _unidentified(design, gram, study.at_risk, _CLEAR):
             break
     else:
         check_rank(design, gram, study.at_risk, advice)
@@ -77,7 +79,7 @@ def check_rank(design: Design, gram: np.ndarray, at_risk: np.ndarray, advice: st
 
     The message names the coefficients that cannot be told apart, and ends with the `advice`.
     """
-    if not (labels := _unidentified(design, gram, at_risk)):
+    if not (labels := _unidentified(design, gram, at_risk, _NULL)):
         return
     names = [
         f"the {label.form} of {quote(label.key.replace(f': {label.form}', ''))}"
@@ -91,12 +93,15 @@ def check_rank(design: Design, gram: np.ndarray, at_risk: np.ndarray, advice: st
     raise DataError(f"The hazard is not identifiable: {listing(names, 8, str)} {fault}, {advice}")
 
 
-def _unidentified(design: Design, gram: np.ndarray, at_risk: np.ndarray) -> list[Label]:
-    """List the coefficients that make `gram` singular."""
+def _unidentified(
+    design: Design, gram: np.ndarray, at_risk: np.ndarray, null: float
+) -> list[Label]:
+    """List the coefficients that make `gram` singular, where an eigenvalue under `null` is 0."""
     # An interval in which nobody is at risk is the data's fault, and has its own warning.
     first = len(design.hazard.labels) - len(gram)
     kept = np.flatnonzero(~_in_empty_intervals(design, at_risk.sum(axis=1) > 0)[first:])
-    return [design.hazard.labels[first + j] for j in kept[_dependent(gram[np.ix_(kept, kept)])]]
+    dependent = kept[_dependent(gram[np.ix_(kept, kept)], null)]
+    return [design.hazard.labels[first + j] for j in dependent]
 
 
 def without_noise(data: Summaries) -> list[int]:
@@ -136,14 +141,14 @@ def _in_empty_intervals(design: Design, used: Bool[np.ndarray, " intervals"]) ->
     return empty
 
 
-def _dependent(gram: np.ndarray) -> np.ndarray:
+def _dependent(gram: np.ndarray, null: float) -> np.ndarray:
     """Return the first column that is zero, or else all that take part in a linear dependence."""
     size = np.diag(gram)
-    vanishes = size <= _NULL**2 * size.max()
+    vanishes = size <= null**2 * size.max()
     if vanishes.any():
         return np.flatnonzero(vanishes)[:1]
     eigenvalues, vectors = np.linalg.eigh(gram / np.sqrt(np.outer(size, size)))
-    return np.flatnonzero(np.abs(vectors[:, eigenvalues < _NULL]).max(axis=1, initial=0) > 1e-5)
+    return np.flatnonzero(np.abs(vectors[:, eigenvalues < null]).max(axis=1, initial=0) > 1e-5)
 
 
 def check_means(

@@ -16,6 +16,10 @@ from jc_jax.design.markers.summaries import Summaries
 from jc_jax.design.parameters import MixedParameters
 from jc_jax.runtime.arrays import Array, Float, namespace
 
+_MOST_TOGETHER = 36
+"""With up to this many random effects, it is quicker to take each step of a Cholesky factorisation
+for all subjects together than to call LAPACK for each."""
+
 
 class Effects(NamedTuple):
     """The normal distribution of each subject's random effects γ, given their measurements x.
@@ -110,12 +114,23 @@ def effects_given_evidence(sigma: Float[np.ndarray, "terms terms"], evidence: Ev
 
         Var(γ | x) = F (I + F'ΞF)⁻¹ F',        E(γ | x) = Var(γ | x) h.
 
-    With the Cholesky factorisation I + F'ΞF = KK', a root of that variance is FK'⁻¹. Each step of
-    the factorisation is taken for all subjects at once, which is quicker than LAPACK for each.
+    With the Cholesky factorisation I + F'ΞF = KK', a root of that variance is FK'⁻¹.
     """
     factor, precision = root_of(sigma), evidence.precision
-    terms, subjects = precision.shape[1:]
-    information = factor.T @ (factor.T @ precision.reshape(terms, -1)).reshape(precision.shape)
+    half = factor.T @ precision.reshape(len(factor), -1)
+    root = _root_of_variance(factor, factor.T @ half.reshape(precision.shape))
+    along_root = np.einsum("tki,ti->ki", root, evidence.score.reshape(len(factor), -1))
+    return Effects(np.einsum("tki,ki->ti", root, along_root), root)
+
+
+def _root_of_variance(
+    factor: Float[np.ndarray, "terms terms"], information: Float[np.ndarray, "terms terms subjects"]
+) -> Float[np.ndarray, "terms terms subjects"]:
+    """Return FK'⁻¹, where KK' is the identity plus the `information`, which is overwritten."""
+    terms, subjects = information.shape[1:]
+    if terms > _MOST_TOGETHER:
+        cholesky = np.linalg.cholesky(np.eye(terms) + information.T)
+        return np.moveaxis(factor @ np.linalg.inv(cholesky).mT, 0, -1)
     root = np.repeat(factor[..., None], subjects, axis=-1)
     for k in range(terms):
         # The pivot is at least 1, which only rounding could undo.
@@ -124,8 +139,7 @@ def effects_given_evidence(sigma: Float[np.ndarray, "terms terms"], evidence: Ev
         information[k + 1 :, k + 1 :] -= column[:, None] * column
         root[:, k] *= scale
         root[:, k + 1 :] -= root[:, k, None] * column
-    along_root = np.einsum("tki,ti->ki", root, evidence.score.reshape(terms, subjects))
-    return Effects(np.einsum("tki,ki->ti", root, along_root), root)
+    return root
 
 
 def effects_given_factors(markers: MixedParameters, data: Summaries, columns: Array) -> Effects:
