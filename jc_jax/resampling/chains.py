@@ -1,5 +1,6 @@
 """The checkpoint of a sampler: a file of plain arrays for each segment of a chain."""
 
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -19,15 +20,32 @@ def keep_chains(path: Any, method: Method, estimator: Estimator) -> None:
     folder = Folder(path, "sampler", job | {"options": options})
     if other := difference(folder.version, folder.job, job):
         raise folder.refusal(f"was made with {other}")
-    estimator.chain_store = lambda rule: _ChainFiles(folder, rule, estimator)
+    estimator.chain_store = _Runs(folder, estimator)
+
+
+class _Runs:
+    """The runs in a folder. A fit runs its chains again if their sampler or their rule fails."""
+
+    def __init__(self, folder: Folder, estimator: Estimator) -> None:
+        self._folder, self._estimator = folder, estimator
+
+    def __call__(self, name: str) -> ChainStore:
+        return _ChainFiles(self._folder, name, self._estimator)
+
+    def names(self) -> set[str]:
+        """The names of the runs that have a file."""
+        found = (
+            re.match("rule-(.+)-chain-", path.name) for path in self._folder.path.glob("*.npz")
+        )
+        return {match[1] for match in found if match}
 
 
 class _ChainFiles(ChainStore):
-    """The files of the chains that were run under one quadrature rule."""
+    """The files of the chains that one sampler ran under one quadrature rule."""
 
-    def __init__(self, folder: Folder, rule: str, estimator: Estimator) -> None:
-        self._folder, self._stem, self._estimator = folder, f"rule-{rule}-chain", estimator
-        self._digest = digest([folder.job, rule])
+    def __init__(self, folder: Folder, name: str, estimator: Estimator) -> None:
+        self._folder, self._stem, self._estimator = folder, f"rule-{name}-chain", estimator
+        self._digest = digest([folder.job, name])
         self._stops = enclosing_stops()
 
     @property

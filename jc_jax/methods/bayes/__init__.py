@@ -1,4 +1,4 @@
-"""The posterior of the whole joint model, by NUTS on the exact likelihood."""
+"""The posterior of the whole joint model, by Hamiltonian Monte Carlo on the exact likelihood."""
 
 from dataclasses import KW_ONLY, dataclass, fields
 from numbers import Real
@@ -26,7 +26,10 @@ _RANGES = {
 
 @dataclass(frozen=True)
 class Bayes(JointLikelihoodMethod):
-    """Sample the posterior with NumPyro's NUTS. The random effects are integrated out.
+    """Sample the posterior by Hamiltonian Monte Carlo. The random effects are integrated out.
+
+    The trajectories follow a cheap surrogate of the posterior, and the posterior itself accepts or
+    rejects each. If it is too far from normal for that, NumPyro's NUTS runs instead.
 
     Parameters
     ----------
@@ -38,11 +41,14 @@ class Bayes(JointLikelihoodMethod):
     chains : int
         The number of chains. They run in parallel on the fit's `workers`, or `vmap_width` of them
         in one program.
-    warmup, draws : int
-        The transitions of each chain that tune the sampler, and those that are kept.
+    warmup : int
+        The transitions of each chain that tune NUTS. A surrogate learns from at most as many
+        points for each chain.
+    draws : int
+        The transitions of each chain that are kept.
     target_accept : float, optional
-        The acceptance rate that the step size is tuned to. Raise it if there are divergent
-        transitions. The default is 0.9, or 0.95 for a horseshoe.
+        If it is given, NUTS runs at once, with its step size tuned to this acceptance rate. Raise
+        it if there are divergent transitions. Otherwise NUTS takes 0.9, or 0.95 for a horseshoe.
     max_nodes : int
         The most quadrature nodes a subject. A fit that needs more says so.
 
@@ -78,15 +84,24 @@ class Bayes(JointLikelihoodMethod):
     def shrinks(self) -> bool:
         return any(isinstance(prior, Horseshoe) for _, prior in self.priors)
 
+    @property
+    def needs_nuts(self) -> bool:
+        """Whether NUTS runs at once: on request, or as a horseshoe is far from normal."""
+        return self.target_accept is not None or self.shrinks
+
     def describe(self) -> str:
         return "Bayesian" + ", with a horseshoe prior" * self.shrinks
 
     def explain(self) -> str:
         given = [f"{key} ({prior.to_dict()['family']})" for key, prior in self.priors]
+        sampler = (
+            "the No-U-Turn sampler of NumPyro" if self.needs_nuts else "Hamiltonian Monte Carlo"
+        )
         return (
-            "The posterior of the joint model was sampled by the No-U-Turn sampler of NumPyro, "
-            f"in {counted(self.chains, 'chains')} of {self.draws:,} draws after {self.warmup:,} "
-            "of warm-up. The random effects were integrated out, in closed form and by quadrature. "
+            f"The posterior of the joint model was sampled by {sampler}, in "
+            f"{counted(self.chains, 'chains')} of {self.draws:,} draws after "
+            f"{'' if self.needs_nuts else 'at most '}{self.warmup:,} of warm-up. The random "
+            "effects were integrated out, in closed form and by quadrature. "
             "Priors were weakly informative on the standardised scale"
             + (f", except those of {listing(given, 20, str)}." if given else ".")
         )

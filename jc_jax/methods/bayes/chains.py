@@ -1,4 +1,4 @@
-"""Running the chains through the warm-up and the draws, in threads or vmapped."""
+"""Running the chains through a window of their transitions, in threads or vmapped."""
 
 import threading
 import time
@@ -8,11 +8,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jc_jax.methods.bayes import nuts, warmup
 from jc_jax.methods.bayes.history import History
+from jc_jax.methods.bayes.legs import MOST_TRANSITIONS, Leg, State, Transitions
 from jc_jax.runtime.threads import in_threads
 
-_FIRST_STEP = 0.5
 _CALL_SECONDS = 0.5
 """The time that one compiled call aims to take, since an interrupt is noticed only between two."""
 
@@ -34,71 +33,48 @@ class ChainRun:
     Parameters
     ----------
     advance
-        `nuts.advance` for the legs of up to `width` chains.
+        Makes the legs of up to `width` chains, under a tuning that they share.
     count
         Is told of finished transitions, by one thread at a time.
     """
 
     def __init__(
         self,
-        advance: Callable[[nuts.Leg, nuts.Tuning], tuple[nuts.ChainState, nuts.Statistics]],
+        advance: Callable[[Leg, Any], Transitions],
         history: History,
         keys: np.ndarray,
         width: int,
         workers: int,
         count: Callable[[int], None],
     ) -> None:
-        self._advance, self._history, self._keys = advance, history, keys
+        self._advance, self.history, self._keys = advance, history, keys
         self._groups = [range(len(keys))[i : i + width] for i in range(0, len(keys), width)]
         self._workers, self._count, self._counting = workers, count, threading.Lock()
 
-    def complete(
-        self, start: nuts.ChainState, preconditioner: np.ndarray, schedule: Schedule
-    ) -> None:
-        """Run the warm-up and the draws. After each window the chains pool what they have seen."""
-        states, step_size = self._history.states, np.full(schedule.chains, _FIRST_STEP)
-        for window in warmup.windows(schedule.warmup):
-            tuning = nuts.Tuning(preconditioner, np.float64(schedule.target_accept), np.True_)
-            start = self._through(window, start, step_size, tuning)
-            step_size = nuts.averaged_step(start.averaging)
-            if window.stop < schedule.warmup:
-                settled = np.s_[:, window.start + len(window) // 4 : window.stop]
-                y, gradient = states.y[settled], states.gradient[settled]
-                preconditioner = warmup.refined(preconditioner, y, gradient)
-        draws = range(schedule.warmup, schedule.warmup + schedule.draws)
-        self._through(draws, start, warmup.turning(step_size), tuning._replace(adapts=np.False_))
-
-    def _through(
-        self, window: range, start: nuts.ChainState, step_size: np.ndarray, tuning: nuts.Tuning
-    ) -> nuts.ChainState:
-        """Take every chain from `start` to the window's end."""
-        start, stop = start._replace(averaging=nuts.averaging_from(step_size)), threading.Event()
+    def through(self, window: range, start: State, tuning: Any) -> State:
+        """Take every chain from `start` to the window's end, and give the states there."""
+        stop = threading.Event()
 
         def work(chains: Sequence[int]) -> None:
             try:
                 self._fill(chains, window, start, tuning, stop)
             finally:
                 for chain in chains:
-                    self._history.save(chain)
+                    self.history.save(chain)
 
         in_threads(work, self._groups, self._workers, stop)
-        return _rows(self._history.states, np.s_[:, window.stop - 1])
+        return _rows(self.history.states, np.s_[:, window.stop - 1])
 
     def _fill(
-        self,
-        chains: Sequence[int],
-        window: range,
-        start: nuts.ChainState,
-        tuning: nuts.Tuning,
-        stop: threading.Event,
+        self, chains: Sequence[int], window: range, start: State, tuning: Any, stop: threading.Event
     ) -> None:
         """Make the transitions that some chains lack in a window, a few at each call."""
-        history, most = self._history, 1
+        history, most = self.history, 1
 
-        def leg(chain: int, numbers: range) -> nuts.Leg:
+        def leg(chain: int, numbers: range) -> Leg:
             opens = numbers.start == window.start
             state = _rows(start, chain) if opens else _rows(history.states, (chain, numbers[0] - 1))
-            return nuts.Leg(state, self._keys[chain], *np.array([numbers.start, len(numbers)]))
+            return Leg(state, self._keys[chain], *np.array([numbers.start, len(numbers)]))
 
         while not stop.is_set():
             gaps = {chain: gap[:most] for chain in chains if (gap := history.gap(chain, window))}
@@ -108,7 +84,7 @@ class ChainRun:
             began = time.monotonic()
             rows = self._advance(legs, tuning)
             pace = legs.count.max() / max(time.monotonic() - began, 1e-6)
-            most = int(np.clip(pace * _CALL_SECONDS, 1, min(8 * most, nuts.MOST_TRANSITIONS)))
+            most = int(np.clip(pace * _CALL_SECONDS, 1, min(8 * most, MOST_TRANSITIONS)))
             for element, (chain, numbers) in enumerate(gaps.items()):
                 history.add(chain, numbers, _rows(rows, element))
             with self._counting:

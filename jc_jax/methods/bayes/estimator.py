@@ -6,25 +6,27 @@ from dataclasses import replace
 import jax
 import numpy as np
 
-from jc_jax.data.study import Study
+from jc_jax.data.study import Histories, Study
 from jc_jax.design import Design
+from jc_jax.design.hazard.timeline import remeasured
 from jc_jax.design.parameters import StandardParameters
 from jc_jax.errors import DataError
 from jc_jax.guards.text import listing
 from jc_jax.likelihood import divergence
-from jc_jax.likelihood.coordinates import Position
+from jc_jax.likelihood.coordinates import Position, locate
 from jc_jax.likelihood.quadrature.adaptive import Quadrature
-from jc_jax.likelihood.quadrature.rules import MAX_NODES
 from jc_jax.likelihood.quadrature.time_rule import TimeRule
 from jc_jax.likelihood.study.likelihood import MAX_PARAMETERS, Likelihood
-from jc_jax.methods.base import Estimate, Estimator, Optimisation, Replicates, generator
+from jc_jax.methods.base import Estimate, Estimator, Optimisation, Replicates
 from jc_jax.methods.bayes import Bayes, health
 from jc_jax.methods.bayes.assign import EFFECT_SCALE, Assignment
-from jc_jax.methods.bayes.chains import Schedule
 from jc_jax.methods.bayes.density import PARAMETERS, TARGET, JointPrior, PosteriorData
 from jc_jax.methods.bayes.factors import posterior_mean
+from jc_jax.methods.bayes.history import Checkpoint
 from jc_jax.methods.bayes.nuts import MAX_TREE_DEPTH
-from jc_jax.methods.bayes.sampler import Chains, Mode, Sampler
+from jc_jax.methods.bayes.rules import TOLERANCE
+from jc_jax.methods.bayes.sampler import Mode, Sampler
+from jc_jax.methods.bayes.strategy import Sampled, Strategy
 from jc_jax.methods.exact.search import factor_start
 from jc_jax.methods.exact.search.objective import NO_PENALTY, ElasticNet, Objective
 from jc_jax.methods.exact.search.pilot import pilot
@@ -33,22 +35,20 @@ from jc_jax.numerics.status import Status
 from jc_jax.runtime.resources import Resources
 from jc_jax.runtime.threads import in_threads
 
-_TOLERANCE = 0.05
-"""The most that the SD, over the posterior, of a rule's error in the log-likelihood may be. That SD
-bounds the error of any posterior mean, in posterior SDs."""
-_TRIED = 32
-"""The points at which rules are compared before sampling. Twice as many draws check the choice."""
 _SWAY = 0.25
 """The default prior matters if it has this share of the information, or pulls by so many SDs."""
+_PROBE = 0.01
+"""The move, in posterior SDs, over which the map from y to the search's coordinates is linear."""
 
 
 class BayesEstimator(Estimator):
     """Draws from the posterior.
 
     The nodes of the quadrature are placed at the posterior mode, and stay there, so that the chains
-    have one density. The rule is chosen on points drawn around the mode, and is checked on the real
-    draws. If it fails there, the chains are run again with a finer one.
+    have one density.
     """
+
+    chain_store: Checkpoint | None
 
     def __init__(
         self, options: Bayes, design: Design, study: Study, seed: int, resources: Resources
@@ -61,6 +61,8 @@ class BayesEstimator(Estimator):
         families = self._assignment.families
         self._sampler = Sampler(TARGET, resources, terms=likelihood.terms, families=families)
         self._quadrature = self._affordable(likelihood.plain_quadrature(), 1)
+        self._normal_fit: Mode | None = None
+        """The mode, once the posterior is known to be close to normal around it."""
 
     def _affordable(self, quadrature: Quadrature, refinement: int) -> Quadrature:
         """Take this refinement, or else the highest that `max_nodes` allows."""
@@ -70,26 +72,51 @@ class BayesEstimator(Estimator):
         raise DataError("method='bayes' has no bootstrap.")
 
     def point(self) -> Estimate:
-        options, (mode, time_rule) = self._options, self._mode_and_time_rule()
-        accept = options.target_accept or (0.95 if options.shrinks else 0.9)
-        schedule = Schedule(options.chains, options.warmup, options.draws, accept)
-        points = mode.draw(generator(self.seed, "bayes"), _TRIED)
-        next_rule: Quadrature | None = self._quadrature.at_refinement(0)
-        while next_rule:
-            quadrature = self._fine_enough(mode, points, next_rule)
-            chains = self._sample(mode, quadrature, schedule)
-            draws = chains.y.reshape(-1, chains.y.shape[-1])
-            points = draws[:: max(len(draws) // (2 * _TRIED), 1)]
-            error = self._error(mode, points, quadrature)
-            next_rule = None if error <= _TOLERANCE else self._finer(mode, points, quadrature)
-        return self._estimate(mode, chains, quadrature, error, time_rule)
+        mode, time_rule = self._mode_and_time_rule()
+        sampled = self._strategy().sample(mode)
+        self._normal_fit = mode if sampled.is_guided else None
+        return self._estimate(mode, sampled, time_rule)
 
-    def _sample(self, mode: Mode, quadrature: Quadrature, schedule: Schedule) -> Chains:
-        """Run the chains. They depend on the rule, but not on those that were tried before it."""
-        name = "_".join(map(str, quadrature.levels or [quadrature.refinement]))
-        store = None if self.chain_store is None else self.chain_store(name)
-        rng = generator(self.seed, "chains")
-        return self._sampler.sample(self._with_rule(mode, quadrature), schedule, rng, store)
+    def shifts_with(self, histories: Histories) -> np.ndarray | None:
+        """How far each subject would move each association, with these other measurements.
+
+        With the covariance C of the normal fit at the mode, coefficient j moves by eⱼ'C times the
+        change in the subject's score. The result is divided by the coefficient's posterior SD.
+        """
+        if (mode := self._normal_fit) is None:
+            return None
+        design, likelihood, root = self.design, self._likelihood, mode.preconditioner
+        columns = root[:, design.hazard.associations].T
+        moves = columns @ root / np.linalg.norm(columns, axis=1, keepdims=True)
+        centre, *moved = (
+            self._parameters(mode.data.prior, y)
+            for y in (mode.point.y, *(mode.point.y + _PROBE * moves))
+        )
+        position = locate(design, centre)
+        directions = np.array([locate(design, at, like=position).x - position.x for at in moved])
+        study = replace(self.study, histories=histories)
+        observed = remeasured(design, study, likelihood.arrangement.observed)
+        before, after = (
+            of_study.scores(position, self._quadrature, directions / _PROBE)
+            for of_study in (likelihood, Likelihood(design, study, observed, self.resources))
+        )
+        return after - before
+
+    def _strategy(self) -> Strategy:
+        """The way to the draws, for the likelihood and the rule as they stand."""
+        return Strategy(
+            self._options,
+            self._sampler,
+            self._likelihood,
+            self._quadrature,
+            self.seed,
+            self.chain_store,
+            self._diagnose,
+        )
+
+    def _diagnose(self, data: PosteriorData, y: np.ndarray) -> health.Health:
+        draws = self.design.to_user(self._parameters(data.prior, y))
+        return health.diagnose(self.design.table.values(draws))
 
     def _parameters(self, prior: JointPrior, y: np.ndarray) -> StandardParameters:
         """The parameters at each point of y, with the same leading axes."""
@@ -149,7 +176,7 @@ class BayesEstimator(Estimator):
             sd = horseshoe.plain_scale if horseshoe else EFFECT_SCALE
             penalty = ElasticNet(np.ones(len(self.design.hazard.features)), 0.0, sd**-2)
         max_nodes = max(self._options.max_nodes, 512)
-        search = Search(Objective(likelihood, penalty), _TOLERANCE, max_nodes)
+        search = Search(Objective(likelihood, penalty), TOLERANCE, max_nodes)
         maximum = search.run_rounds(guess, likelihood.plain_quadrature())
         if maximum.run_off:
             raise DataError(maximum.run_off.complaint)
@@ -169,7 +196,10 @@ class BayesEstimator(Estimator):
             return PosteriorData(prior, likelihood.in_blocks(self._quadrature))
 
         data = PosteriorData(prior, likelihood.in_blocks(self._quadrature))
-        self._compile(start, data)
+        strategy = self._strategy()
+        are_guided = strategy.may_guide(len(start))
+        self._compile(start, data, are_guided)
+        strategy.foresee(start, data, are_guided)
         mode = self._sampler.mode(start, likelihood.subjects**-0.5, data, with_moved_nodes)
         if mode.point.status == Status.NOT_FINITE:
             raise DataError(
@@ -178,66 +208,24 @@ class BayesEstimator(Estimator):
             )
         return mode
 
-    def _compile(self, y: np.ndarray, data: PosteriorData) -> None:
+    def _compile(self, y: np.ndarray, data: PosteriorData, are_guided: bool) -> None:
         """Compile the search and the chains side by side, since each holds the whole likelihood."""
+        sampler, chains = self._sampler, self._options.chains
         steps = [
-            lambda: self._sampler.compile_chains(len(y), data, self._options.chains),
-            lambda: self._sampler.at(y[None], data),
+            lambda: sampler.at(y[None], data),
+            lambda: sampler.compile_chains(len(y), data, chains, are_guided),
+            lambda: sampler.values(y[None], data),
             lambda: self._parameters(data.prior, y),
         ]
         if self.resources.workers > 1:
             in_threads(lambda step: step(), steps, self.resources.workers)
 
-    def _with_rule(self, mode: Mode, quadrature: Quadrature) -> Mode:
-        """Give the mode's data another rule, and keep their placement."""
-        pairs = zip(mode.data.groups, self._likelihood.in_blocks(quadrature), strict=True)
-        groups = tuple(group._replace(data=other.data) for group, other in pairs)
-        return mode._replace(data=mode.data._replace(groups=groups))
-
-    def _changes(
-        self, mode: Mode, points: np.ndarray, quadrature: Quadrature, others: Sequence[Quadrature]
-    ) -> np.ndarray:
-        """For each of some other rules, the SD over the points of its change to the log-density."""
-        present, *changed = (
-            self._sampler.at(points, self._with_rule(mode, rule).data).log_density
-            for rule in (quadrature, *others)
-        )
-        return np.array([np.std((present - other)[np.isfinite(present)]) for other in changed])
-
-    def _error(self, mode: Mode, points: np.ndarray, quadrature: Quadrature) -> float:
-        """Estimate a rule's error by the next rule or, if there is none, by the one before."""
-        step = 1 if quadrature.refinement < quadrature.finest(MAX_NODES) else -1
-        neighbour = quadrature.at_refinement(quadrature.refinement + step)
-        return float(self._changes(mode, points, quadrature, [neighbour])[0])
-
-    def _finer(self, mode: Mode, points: np.ndarray, quadrature: Quadrature) -> Quadrature | None:
-        """The next rule, if any is allowed. A graded one gains nodes where they change most."""
-        max_nodes = self._options.max_nodes
-        if not quadrature.is_graded:
-            has_next = quadrature.refinement < quadrature.finest(max_nodes)
-            return quadrature.at_refinement(quadrature.refinement + 1) if has_next else None
-        by_dimension = (quadrature.regraded([j], 1, max_nodes) for j in range(quadrature.rank))
-        if not (others := [finer for finer in by_dimension if finer]):
-            return None
-        return others[self._changes(mode, points, quadrature, others).argmax()]
-
-    def _fine_enough(self, mode: Mode, points: np.ndarray, quadrature: Quadrature) -> Quadrature:
-        """Refine a rule until it passes with a margin, so that real draws will rarely fail it."""
-        while self._error(mode, points, quadrature) > 0.7 * _TOLERANCE:
-            if (finer := self._finer(mode, points, quadrature)) is None:
-                break
-            quadrature = finer
-        return quadrature
-
-    def _estimate(
-        self, mode: Mode, chains: Chains, quadrature: Quadrature, error: float, time_rule: TimeRule
-    ) -> Estimate:
+    def _estimate(self, mode: Mode, sampled: Sampled, time_rule: TimeRule) -> Estimate:
         """Summarise the chains, with their diagnostics and any warnings."""
+        is_guided, chains, mixing, quadrature, error = sampled
         design, standard = self.design, self._parameters(mode.data.prior, chains.y)
         draws = design.to_user(standard)
         names = [f"{label.parameter}[{label.key}]" for label in design.table.labels]
-        values = design.table.values(draws)
-        mixing = health.diagnose(values)
         warnings = list(health.complaints(mixing, names, chains.stats["diverging"]))
         flags = dict.fromkeys(np.flatnonzero(mixing.unmixed).tolist(), "chains disagree")
         if weak := self._left_to_the_prior(standard.hazard):
@@ -248,7 +236,7 @@ class BayesEstimator(Estimator):
                 "a level of a covariate, and when the events are separated. Merge intervals or "
                 "levels, or give a prior that you can defend."
             )
-        if not error <= _TOLERANCE:
+        if not error <= TOLERANCE:
             warnings.append(
                 f"The quadrature did not settle within {quadrature.size:,} nodes: a "
                 f"finer rule may move the estimates by up to {error:.2g} posterior SDs. Raise "
@@ -267,6 +255,7 @@ class BayesEstimator(Estimator):
                 "largest_r_hat": float(np.nan_to_num(mixing.r_hat, nan=np.inf).clip(max=99).max()),
                 "smallest_ess_bulk": float(np.nan_to_num(mixing.ess_bulk).min()),
                 "smallest_ess_tail": float(np.nan_to_num(mixing.ess_tail).min()),
+                "sampler": "guided HMC" if is_guided else "NUTS",
                 "divergences": int(chains.stats["diverging"].sum()),
                 "at_max_tree_depth": int((chains.stats["tree_depth"] >= MAX_TREE_DEPTH).sum()),
                 "quadrature_dimensions": quadrature.rank,

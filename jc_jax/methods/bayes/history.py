@@ -2,13 +2,14 @@
 
 import time
 from collections.abc import Callable
+from typing import Protocol
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
 from jc_jax.methods.base import ChainStore, Segment
-from jc_jax.methods.bayes import nuts
+from jc_jax.methods.bayes.legs import State, Transitions, empty
 
 _SAVE_SECONDS = 5.0
 """The time between two saves of a chain, which is about the most work that a kill costs it."""
@@ -17,11 +18,21 @@ _SAME_DENSITY = 0.01
 mode that follows from it, change it by less."""
 
 
+class Checkpoint(Protocol):
+    """Where a fit keeps its runs. A run's name says which sampler and which rule it used."""
+
+    def __call__(self, name: str) -> ChainStore:
+        """Give the store of one run's chains."""
+
+    def names(self) -> set[str]:
+        """The names of the runs of which something is kept."""
+
+
 class History:
     """Arrays [chains, transitions], warm-up included. One thread at a time writes to a chain."""
 
-    def __init__(self, chains: int, length: int, parameters: int, store: ChainStore | None) -> None:
-        self.states, self.statistics = nuts.empty((chains, length), parameters)
+    def __init__(self, chains: int, length: int, like: State, store: ChainStore | None) -> None:
+        self.states, self.statistics = empty((chains, length), like)
         self.known = np.zeros((chains, length), bool)
         self._arrays = self.states._asdict() | self.statistics._asdict()
         self._store, self._saved_at = store, np.full(chains, time.monotonic())
@@ -52,9 +63,7 @@ class History:
         first = int(known.argmin())
         return window[first : first + int(known[first:].argmax())]
 
-    def add(
-        self, chain: int, numbers: range, rows: tuple[nuts.ChainState, nuts.Statistics]
-    ) -> None:
+    def add(self, chain: int, numbers: range, rows: Transitions) -> None:
         """Record transitions from the first of `rows`, and save them if that is due.
 
         Whoever catches an interrupt from here must `save`.

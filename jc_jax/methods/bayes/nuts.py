@@ -1,8 +1,4 @@
-"""The compiled transitions of a chain: NumPyro's No-U-Turn tree, and its dual averaging.
-
-A transition's random numbers come from the chain's key and the transition's number. All else
-that it needs is in the one before, so a chain can be cut anywhere and taken up again.
-"""
+"""The transitions of NUTS: NumPyro's No-U-Turn tree, and its dual averaging."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,23 +6,21 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Bool, Int, UInt32
+from jaxtyping import Bool
 
+from jc_jax.methods.bayes.legs import Leg, Statistics, transitions
 from jc_jax.runtime.arrays import Array, Float
 
 MAX_TREE_DEPTH = 10
 LONGEST_STEP = 1.2
 """The longest step size. Three such steps make a U-turn in a normal density, and longer ones
 would save none."""
-MOST_TRANSITIONS = 100
-"""The most transitions that one compiled call makes."""
 _DAMPING = 0.2
 """Dual averaging's γ. The usual 0.05 suits a first step size that may be wrong many times over."""
 
 
 class ChainState(NamedTuple):
-    """Where a chain stands."""
+    """Where a chain of NUTS stands."""
 
     y: Float[Array, "... parameters"]
     log_density: Float[Array, "..."]
@@ -34,25 +28,6 @@ class ChainState(NamedTuple):
     averaging: Float[Array, "... 5"]
     """The state of dual averaging: the log step size, its average, the mean shortfall of the
     acceptance rate, the number of transitions so far, and the first log step size."""
-
-
-class Statistics(NamedTuple):
-    """How a transition went, under ArviZ's names."""
-
-    energy: Float[Array, "..."]
-    diverging: Bool[Array, "..."]
-    n_steps: Int[Array, "..."]
-    acceptance_rate: Float[Array, "..."]
-    step_size: Float[Array, "..."]
-
-
-class Leg(NamedTuple):
-    """A request for `count` transitions of one chain, which are numbered from `first`."""
-
-    state: ChainState
-    key: UInt32[Array, " 2"]
-    first: Int[Array, ""]
-    count: Int[Array, ""]
 
 
 class Tuning(NamedTuple):
@@ -99,7 +74,7 @@ def leapfrog(
 def advance(
     log_density: Callable[..., Any], leg: Leg, data: Any, tuning: Tuning, **static: Any
 ) -> tuple[ChainState, Statistics]:
-    """Make a leg's transitions. They fill the first of the results' `MOST_TRANSITIONS` rows."""
+    """Make a leg's transitions."""
     from numpyro.infer import hmc_util
 
     value_and_gradient = jax.value_and_grad(lambda y: log_density(y, data, **static)[0])
@@ -126,17 +101,4 @@ def advance(
             tree.z_proposal_energy, tree.diverging, tree.num_proposals, accepted, step_size
         )
 
-    def record(i: Array, carry: tuple[ChainState, Any]) -> tuple[ChainState, Any]:
-        row = transition(carry[0], jax.random.fold_in(leg.key, leg.first + i))
-        return row[0], jax.tree.map(lambda rows, new: rows.at[i].set(new), carry[1], row)
-
-    rows = jax.tree.map(jnp.zeros_like, empty((MOST_TRANSITIONS,), len(leg.state.y)))
-    return lax.fori_loop(0, leg.count, record, (leg.state, rows))[1]
-
-
-def empty(shape: tuple[int, ...], parameters: int) -> tuple[ChainState, Statistics]:
-    """Make arrays of zeros for states and statistics, with these leading axes."""
-    state = ChainState(
-        *(np.zeros(shape + axes) for axes in [(parameters,), (), (parameters,), (5,)])
-    )
-    return state, Statistics(*(np.zeros(shape, kind) for kind in (float, bool, int, float, float)))
+    return transitions(transition, leg)

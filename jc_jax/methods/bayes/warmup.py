@@ -1,14 +1,38 @@
-"""What the warm-up learns between its windows: the preconditioner, and the last step size."""
+"""The warm-up of NUTS, which learns the preconditioner and the step size, window by window."""
 
 import numpy as np
 from jaxtyping import Float
 
+from jc_jax.methods.bayes import nuts
+from jc_jax.methods.bayes.chains import ChainRun, Schedule
+
+_FIRST_STEP = 0.5
 _ENDS = (0.15, 0.35, 0.8, 1.0)
 """The ends of the windows, as shares of the warm-up. The last window tunes only the step size."""
 _TINY = 1e-3
 """It is added to each sum of squares, in posterior SDs, so that stuck chains change nothing."""
 _SURE_TURN, _LONGEST_TURN = 1.05 * np.pi, 1.5 * np.pi
 """A tree that turns by the first angle surely shows a U-turn. None should pass the second."""
+
+
+def warm_up(
+    run: ChainRun, state: nuts.ChainState, preconditioner: np.ndarray, schedule: Schedule
+) -> tuple[nuts.ChainState, nuts.Tuning]:
+    """Run the warm-up, and give the states and the tuning with which the draws begin.
+
+    After each window the chains pool what they have seen.
+    """
+    states, step_size = run.history.states, np.full(schedule.chains, _FIRST_STEP)
+    for window in windows(schedule.warmup):
+        tuning = nuts.Tuning(preconditioner, np.float64(schedule.target_accept), np.True_)
+        state = state._replace(averaging=nuts.averaging_from(step_size))
+        state = run.through(window, state, tuning)
+        step_size = nuts.averaged_step(state.averaging)
+        if window.stop < schedule.warmup:
+            settled = np.s_[:, window.start + len(window) // 4 : window.stop]
+            preconditioner = refined(preconditioner, states.y[settled], states.gradient[settled])
+    state = state._replace(averaging=nuts.averaging_from(turning(step_size)))
+    return state, tuning._replace(adapts=np.False_)
 
 
 def windows(warmup: int) -> list[range]:

@@ -18,11 +18,13 @@ import pytest
 from numpyro import distributions as dist
 
 import jc_jax as jc
-from jc_jax.methods.bayes import history
+from jc_jax.methods.bayes import guided, history
+from jc_jax.methods.bayes.rules import RuleTrial
 from jc_jax.resampling.spread import enclosing_stops
 from tests.methods.bayes.test_posterior import METHOD, MODEL, draws_of, study_of
 
-SHORT = replace(METHOD, chains=2, warmup=40, draws=30)
+SHORT = replace(METHOD, chains=2, warmup=40, draws=30, target_accept=0.9)
+GUIDED = replace(METHOD, chains=2, draws=30)
 TRANSITIONS = 2 * (40 + 30)
 VISITS = study_of([0.6, -0.8, -0.6, 0.2, 0.1, 0.7, 0.25, 0.3, 0.5], 120, seed=1)
 
@@ -86,6 +88,29 @@ def test_an_interrupted_run_loses_nothing_and_ends_as_a_whole_one(
         warnings.simplefilter("ignore", jc.ConvergenceWarning)
         np.testing.assert_array_equal(draws_of(fitted(tmp_path)), whole)
     assert work.done == TRANSITIONS
+
+
+def test_guided_chains_go_on_after_an_interrupt_and_for_more_draws(work, tmp_path):
+    work.limit, longer = 60, replace(GUIDED, draws=45)
+    with pytest.raises(KeyboardInterrupt):
+        fitted(tmp_path, method=GUIDED)
+    fitted(tmp_path, method=GUIDED, workers=2)
+    resumed = fitted(tmp_path, method=longer)
+    assert resumed.diagnostics.details["sampler"] == "guided HMC"
+    assert work.done == 2 * (guided.BURN_IN + 45)
+    np.testing.assert_array_equal(draws_of(resumed), draws_of(fitted(None, method=longer)))
+
+
+def test_a_checkpoint_of_nuts_goes_on_with_nuts_and_with_its_rule(work, tmp_path, monkeypatch):
+    """As for a release that had no guided chains, and that chose its rules in another way."""
+    with monkeypatch.context() as earlier:
+        earlier.setattr(jc.Bayes, "needs_nuts", True)
+        earlier.setattr(RuleTrial, "fine_enough", lambda _, rule: rule.at_refinement(3))
+        first = fitted(tmp_path, method=GUIDED)
+    work.done = 0
+    more = fitted(tmp_path, method=replace(GUIDED, draws=35))
+    assert work.done == 2 * 5
+    np.testing.assert_array_equal(draws_of(more)[:30], draws_of(first)[:30])
 
 
 def test_more_draws_go_on_from_the_end_and_fewer_cost_none(whole, folder, work):
