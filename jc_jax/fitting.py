@@ -26,6 +26,7 @@ from jc_jax.fit import Fit
 from jc_jax.guards.numbers import check_seed, whole_number
 from jc_jax.methods import as_method
 from jc_jax.methods.base import Method, Replicates
+from jc_jax.methods.duration import foreseeing
 from jc_jax.methods.exact.search.factor_start import choose_factors
 from jc_jax.methods.extremes import flag_extremes
 from jc_jax.methods.record import Record
@@ -51,7 +52,8 @@ def fit(model: Description, visits: Any, subjects: Any, **options: Any) -> Fit:
         announced.append(message)
         warn_of_result(message, DataWarning, is_urgent=True)
 
-    result = fit_quietly(model, visits, subjects, announce=announce, **options)
+    with foreseeing():
+        result = fit_quietly(model, visits, subjects, announce=announce, **options)
     for message in result.data_warnings:
         if message not in announced:
             warn_of_result(message, DataWarning)

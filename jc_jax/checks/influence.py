@@ -108,13 +108,15 @@ class _Refit:
     def __init__(
         self, method: Method, like: Estimator, histories: Histories, near: UserParameters | None
     ) -> None:
-        study = replace(like.study, histories=histories)
-        design = method.design(like.design.model, study.coding, Scaling.of(study.histories))
-        self.study, self.design, self._rows = study, design, design.hazard.associations
-        estimator = method.estimator(design, study, like.seed, like.resources)
-        self.estimate = estimator.point() if near is None else estimator.point_near(near)
+        self.study, self.design = replace(like.study, histories=histories), like.design
+        estimate = None if near is None else like.point_with(histories)
+        if estimate is None:
+            self.design = method.design(like.design.model, like.study.coding, Scaling.of(histories))
+            estimator = method.estimator(self.design, self.study, like.seed, like.resources)
+            estimate = estimator.point() if near is None else estimator.point_near(near)
+        self.estimate, self._rows = estimate, self.design.hazard.associations
         self._is_penalised = method.is_penalised
-        self.values = design.table.values(self.estimate.parameters)[self._rows]
+        self.values = self.design.table.values(self.estimate.parameters)[self._rows]
 
     @cached_property
     def _covariance(self) -> np.ndarray:

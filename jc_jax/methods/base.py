@@ -162,6 +162,13 @@ class Estimator(ABC):
         """
         return self.point()
 
+    def point_with(self, histories: Histories) -> Estimate | None:
+        """Fit again without a few measurements, as precisely as `point_near`, and more quickly.
+
+        Call this after `point`. It gives None if only a new estimator can do that.
+        """
+        return None
+
     def shifts_with(
         self, histories: Histories
     ) -> Float[np.ndarray, "associations subjects"] | None:

@@ -1,34 +1,40 @@
-"""Telling the user, before a long wait, how long a fit will take and what would make it quick."""
+"""Telling the user, before a long wait, how long a fit will take and what would make it quick.
 
-from collections.abc import Callable, Iterator
+The time depends on the machine. So the message is no part of a fit's result, and is no warning,
+which a program may have turned into an error. It goes to the logger "jc_jax", and from there to
+standard error unless the program has set logging up otherwise.
+"""
+
+import logging
+from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
 LONG = 60.0
 """The seconds from which a wait is worth a word."""
 
-_listeners: ContextVar[list[Callable[[str], None]]] = ContextVar("listeners")
-"""Whoever is to be told about the fit in this thread. The list is emptied once they have been."""
+_may_tell: ContextVar[bool] = ContextVar("may_tell", default=False)
+"""Whether this thread is in a fit whose user has yet to be told."""
 
 
 @contextmanager
-def foreseeing(tell: Callable[[str], None]) -> Iterator[None]:
-    """Within this block, give `tell` the first long wait that a method foresees."""
-    token = _listeners.set([tell])
+def foreseeing() -> Iterator[None]:
+    """Within this block, tell the user of the first long wait that a method foresees."""
+    token = _may_tell.set(True)
     try:
         yield
     finally:
-        _listeners.reset(token)
+        _may_tell.reset(token)
 
 
 def foresee(seconds: float, remedy: str) -> None:
     """Say that the fit has about `seconds` to go, if that is long and has not been said.
 
-    The `remedy` is a sentence or two that name the options which would make the fit quick. The time
-    depends on the machine, so the message is no part of the fit's result.
+    The `remedy` is a sentence or two that name the options which would make the fit quick.
     """
-    if seconds > LONG and (listeners := _listeners.get(None)):
-        listeners.pop()(f"This fit will take {_in_words(seconds)}. {remedy}")
+    if seconds > LONG and _may_tell.get():
+        _may_tell.set(False)
+        logging.getLogger("jc_jax").warning("This fit will take %s. %s", _in_words(seconds), remedy)
 
 
 def _in_words(seconds: float) -> str:

@@ -14,6 +14,7 @@ import numpy as np
 
 from jc_jax.errors import warn
 from jc_jax.methods.base import Estimator, Method, Replicates
+from jc_jax.methods.duration import foresee
 from jc_jax.methods.subsets import draw_counts
 from jc_jax.resampling.chunks import Chunk, Chunker, assemble
 from jc_jax.resampling.executors import check_executor, open_pool
@@ -62,11 +63,15 @@ class Bootstrap:
         """Fit the replicates with these numbers, and checkpoint each chunk as it ends."""
         estimator, resources = self._estimator, self._estimator.resources
         done = self._count - len(missing)
+        remedy = (
+            f"Its {len(missing):,} bootstrap replicates take that time, and bootstrap=0 gives the "
+            "estimates without them. With checkpoint= an interrupted run can go on."
+        )
         with (
             open_pool(partial(_refit, estimator), resources.workers, self._executor) as pool,
             progress_bar("Bootstrap", done, self._count, resources.progress) as advance,
         ):
-            chunker = Chunker(missing, estimator, pool.slots)
+            chunker, speeds = Chunker(missing, estimator, pool.slots), []
 
             def keep(numbers: Sequence[int], replicates: Replicates, seconds: float) -> None:
                 self._chunks.append(Chunk(numbers, replicates))
@@ -74,6 +79,10 @@ class Bootstrap:
                     self._store.write(self._chunks[-1])
                 chunker.record(len(numbers), seconds)
                 advance(len(numbers))
+                speeds.append(len(numbers) / max(seconds, 1e-6))
+                # The first chunk of each worker may have waited for compiling.
+                if len(speeds) == 2 * pool.slots():
+                    foresee(len(missing) / (max(speeds) * pool.workers()), remedy)
 
             spread(pool, chunker, keep)
 

@@ -51,10 +51,13 @@ def batches(
 def rejoined(parts: Sequence[T], positions: Sequence[Positions]) -> T:
     """Join the results of some groups, with the subjects back in order on the last axis.
 
-    Each result is an array, or a tuple that holds arrays.
+    Each result is an array, or a tuple that holds arrays. If a subject is in several groups, the
+    last one counts.
     """
     if len(parts) == 1:
         return parts[0]
-    order = np.argsort(np.concatenate(positions))
+    everyone = np.concatenate(positions)
+    order = np.zeros(everyone.max() + 1, dtype=int)
+    order[everyone] = np.arange(len(everyone))
     arrays = zip(*map(leaves, parts), strict=True)
     return map_arrays(lambda _: np.concatenate(next(arrays), axis=-1)[..., order], parts[0])

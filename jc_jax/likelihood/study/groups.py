@@ -77,6 +77,12 @@ class Arrangement(NamedTuple):
             observed, observed.cohort, tuple(paged), predictor, terms, predictor.rank
         )
 
+    def superseded_by(self, other: "Arrangement", subjects: Positions) -> "Arrangement":
+        """Append the groups of some `subjects`, who then count only as `other` has them."""
+        placed = (g._replace(subjects=subjects[g.subjects]) for g in other.observed.groups)
+        observed = self.observed._replace(groups=(*self.observed.groups, *placed))
+        return self._replace(observed=observed, paged=self.paged + other.paged)
+
     def keeping(self, intervals: Bool[np.ndarray, " intervals"]) -> "Arrangement":
         """Erase the exposure and the events of all other intervals."""
         if intervals.all():

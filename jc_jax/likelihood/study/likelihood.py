@@ -14,11 +14,11 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jc_jax.data.study import Study
+from jc_jax.data.study import Histories, Study
 from jc_jax.design import Design
 from jc_jax.design.hazard.lengths import rejoined
 from jc_jax.design.hazard.time_scale import ORDERS
-from jc_jax.design.hazard.timeline import Group, ObservedRows, observe
+from jc_jax.design.hazard.timeline import Group, ObservedRows, observe, remeasured
 from jc_jax.design.markers.effects import Effects
 from jc_jax.design.markers.summaries import Summaries
 from jc_jax.design.parameters import StandardParameters
@@ -179,6 +179,20 @@ class Likelihood:
         study = replace(study, weight=study.weights * weight)
         return Likelihood.of(self.design, study, self.resources, self.order)
 
+    def remeasured(self, histories: Histories, only: np.ndarray | None = None) -> "Likelihood":
+        """The likelihood of the same subjects and events, with the measurements of `histories`.
+
+        If `only` some subjects differ, they alone are laid out anew, where the model allows that.
+        """
+        design, study = self.design, replace(self.study, histories=histories)
+        observed: ObservedRows | Arrangement
+        if only is None or self.integrates_measurements or self.normaliser is not None:
+            observed = remeasured(design, study, self.arrangement.observed)
+        else:
+            anew = Arrangement.of(design, observe(design, study.take(only), self.order))
+            observed = self.arrangement.superseded_by(anew, only)
+        return Likelihood(design, study, observed, self.resources, order=self.order)
+
     def given_markers(self, at: StandardParameters) -> "Likelihood":
         """The likelihood of the events given the markers, whose parameters are plugged in.
 
@@ -234,15 +248,19 @@ class Likelihood:
             paged.evaluator(
                 position,
                 quadrature_of_group(quadrature, group.subjects),
-                self.weight[group.subjects],
+                weight,
                 self.terms,
                 self.resources.workers if is_shared else 1,
-                self._nanoseconds(group, position.layout, quadrature) if is_shared else 0.0,
+                self._nanoseconds(group, quadrature) if is_shared else 0.0,
             )
-            for group, paged in zip(self.groups, self.paged, strict=True)
+            for group, paged, weight in zip(self.groups, self.paged, self._by_group, strict=True)
         ]
         positions = [group.subjects for group in self.groups]
         return lambda x: StudyResults(x, [evaluate(x) for evaluate in evaluators], positions)
+
+    def rough_seconds(self, quadrature: Quadrature) -> float:
+        """Roughly the time that one core takes for an evaluation, from the arrays' sizes alone."""
+        return sum(self._nanoseconds(g, quadrature) * len(g.subjects) for g in self.groups) / 1e9
 
     def at_each(
         self,
@@ -327,17 +345,27 @@ class Likelihood:
         joined = [paged.blocked.blocks.joined(blocks) for paged, blocks in pairs]
         return rejoined(joined, [group.subjects for group in self.groups])
 
+    @cached_property
+    def _by_group(self) -> list[np.ndarray]:
+        """The weights of each group's subjects. One who is in a later group too has none here."""
+        left, weights = self.weight.copy(), []
+        for group in reversed(self.groups):
+            weights.append(left[group.subjects])
+            left[group.subjects] = 0
+        return weights[::-1]
+
     def _weight(self, counts: np.ndarray) -> np.ndarray:
         weight = counts * self.study.weights / self.study.weights.mean()
         if self.normaliser is None:
             return weight
         return np.r_[weight, -np.bincount(self.normaliser, weight, self.size)[self.subjects :]]
 
-    def _nanoseconds(self, group: Group, layout: Layout, quadrature: Quadrature) -> float:
+    def _nanoseconds(self, group: Group, quadrature: Quadrature) -> float:
         """Roughly the time that a CPU takes for one subject of a group."""
         per_row = (1.5 if self.design.term.is_poisson else 4) * (quadrature.size + 10)
         terms = self.design.paths.terms
-        conditioning = terms * (terms**2 if layout.has_whole_covariance else 20)
+        is_whole = not self.design.model.factors and self.cohort.summaries is not None
+        conditioning = terms * (terms**2 if is_whole else 20)
         return per_row * count_rows(group) + conditioning
 
 

@@ -9,7 +9,6 @@ import numpy as np
 
 from jc_jax.data.study import Histories, Study
 from jc_jax.design import Design
-from jc_jax.design.hazard.timeline import remeasured
 from jc_jax.design.markers.working import with_working_values
 from jc_jax.design.parameters import UserParameters
 from jc_jax.likelihood import divergence
@@ -20,28 +19,28 @@ from jc_jax.likelihood.quadrature.time_rule import TimeRule
 from jc_jax.likelihood.study.likelihood import EvaluatedPoint, Likelihood
 from jc_jax.methods.base import Estimate, Estimator, Optimisation, Replicates, generator
 from jc_jax.methods.exact import Exact
+from jc_jax.methods.exact.forecast import foresee_fit
 from jc_jax.methods.exact.inference import subspace, wald
 from jc_jax.methods.exact.inference.caveats import Caveats
 from jc_jax.methods.exact.inference.jackknife import Jackknife
 from jc_jax.methods.exact.inference.sandwich import sandwich
+from jc_jax.methods.exact.remeasuring import Neighbourhood
 from jc_jax.methods.exact.search import factor_start
 from jc_jax.methods.exact.search.guess import first_guess
+from jc_jax.methods.exact.search.ledger import Ledger
 from jc_jax.methods.exact.search.objective import NO_PENALTY, Objective
 from jc_jax.methods.exact.search.pilot import matching, pilot
 from jc_jax.methods.exact.search.preconditioner import (
     can_measure_hessian,
-    measure_hessian,
     precondition,
 )
 from jc_jax.methods.exact.search.rounds import Search
-from jc_jax.methods.exact.search.sampling import is_worth_sampling, subsamples
+from jc_jax.methods.exact.search.sampling import is_worth_sampling, sampling_error, subsamples
 from jc_jax.methods.exact.search.verdict import Maximum
 from jc_jax.methods.leverage import cluster_details
 from jc_jax.numerics.status import Status
 from jc_jax.runtime.resources import Resources
 
-_ROUGH_RULE = 2
-"""The refinement with seven nodes in a dimension, which suffice for a difference of two scores."""
 _ROUGH_TOLERANCE = 0.1
 """The standard errors by which `point_near` may miss the maximum, in all parameters together."""
 
@@ -77,10 +76,11 @@ class ExactEstimator(Estimator):
         # This lets go of a large study's second copy.
         self.observed, self.cohort = self._likelihood.arrangement.observed, self._likelihood.cohort
         self._start: Start | None = None
-        self._hessian: Hessian | None = None
+        self._neighbourhood: Neighbourhood | None = None
 
     def point(self) -> Estimate:
         """Find the maximum, and add its standard errors, its draws and its caveats."""
+        foresee_fit(self._likelihood, self._options)
         objective, maximum, time_rule = self._maximise_study()
         likelihood, position = objective.likelihood, maximum.point.position
         if maximum.status == Status.CONVERGED:
@@ -150,6 +150,9 @@ class ExactEstimator(Estimator):
         maximum = search.run(position, sample.plain_quadrature(), needs_hessian=True)
         if maximum.status != Status.CONVERGED or maximum.unknown.any():
             return False
+        if maximum.hessian is None:
+            rough = precondition(search.objective, maximum.point.position, maximum.point.evaluation)
+            maximum = maximum._replace(hessian=search.ledger.hessian(maximum.point, rough))
         start = Start.after(maximum, scale)
         at = start.position.parameters
         order = TimeRule.sufficient(design, study, at).order
@@ -178,8 +181,11 @@ class ExactEstimator(Estimator):
         They come from the Hessian, with a jackknife for clusters, or a sandwich for weights alone.
         """
         design, likelihood, point = self.design, objective.likelihood, maximum.point
-        hessian = maximum.hessian or _affordable_hessian(objective, point, caveats)
-        self._hessian = hessian._replace(draw_rest=None)  # A process pool cannot take a closure.
+        hessian = maximum.hessian or self._affordable_hessian(objective, point, caveats)
+        if maximum.status == Status.CONVERGED:
+            found = point.position, point.quadrature, point.gradient
+            picklable = hessian._replace(draw_rest=None)  # A process pool cannot take a closure.
+            self._neighbourhood = Neighbourhood(self._likelihood, *found, picklable)
         if hessian.sampled:
             caveats.add_sampled_hessian(hessian.sampled)
         jackknife = weighted = None
@@ -208,6 +214,18 @@ class ExactEstimator(Estimator):
             hazard_covariance=root.T @ root if design.model.competes else None,
         )
 
+    def _affordable_hessian(
+        self, objective: Objective, point: EvaluatedPoint, caveats: Caveats
+    ) -> Hessian:
+        """Measure the whole Hessian, or else as much as the hazard's standard errors need."""
+        preconditioner = precondition(objective, point.position, point.evaluation)
+        if can_measure_hessian(objective, point.position):
+            ledger = Ledger(objective, sampling_error(self._options.tolerance))
+            return ledger.hessian(point, preconditioner)
+        hessian, change = subspace.measure_for_hazard(objective, point, preconditioner)
+        caveats.add_partial_hessian(len(hessian.curvatures), change)
+        return hessian
+
     def point_near(self, parameters: UserParameters) -> Estimate:
         objective = self._objective()
         is_costly = self.design.term.has_many_rows or self.cohort.values
@@ -219,34 +237,22 @@ class ExactEstimator(Estimator):
             likelihood = matching(self._likelihood, start.parameters).weighted()
         tolerance = tolerance if self.cohort.values else _ROUGH_TOLERANCE
         search = Search(Objective(likelihood, self._penalty), tolerance, self._options.max_nodes)
-        maximum = search.run_roughly(start, likelihood.plain_quadrature(), None)
+        maximum = search.run_roughly(start, likelihood.plain_quadrature())
         if maximum.status != Status.CONVERGED and not objective.is_large:
             return self.point()
         return Estimate(self._parameters(likelihood, maximum, maximum.point.position.x))
 
     def shifts_with(self, histories: Histories) -> np.ndarray | None:
-        """How far each subject would move each association, with these other measurements.
+        return self._neighbourhood and self._neighbourhood.shifts_with(histories)
 
-        Coefficient j moves by eⱼ'J⁻¹ times the change in the subject's score, for the information
-        J. That is the change in their score along the direction J⁻¹eⱼ, which differences give. The
-        result is divided by the coefficient's standard error.
-        """
-        if self._start is None or self._hessian is None:
+    def point_with(self, histories: Histories) -> Estimate | None:
+        near = self._neighbourhood
+        if near is None or near.hessian.is_flat or near.likelihood.weighted().pinned.any():
             return None
-        (position, quadrature, _), design = self._start, self.design
-        if not self.cohort.values:
-            quadrature = quadrature.at_refinement(min(quadrature.refinement, _ROUGH_RULE)).starred
-        root = self._hessian.preconditioner
-        columns = root[:, position.layout.hazard[design.hazard.associations]].T
-        directions = columns @ root / np.linalg.norm(columns, axis=1, keepdims=True)
-        study = replace(self.study, histories=histories)
-        observed = remeasured(design, study, self._likelihood.arrangement.observed)
-        other = Likelihood(design, study, observed, self.resources)
-        before, after = (
-            likelihood.weighted().scores(position, quadrature, directions)
-            for likelihood in (self._likelihood, other)
-        )
-        return (after - before) * other.weight[: other.subjects]
+        if len(near.hessian.curvatures) < len(near.position.x):  # Only a part was measured.
+            return None
+        at = near.maximum_with(histories)
+        return at and Estimate(self.design.to_user(at))
 
     def replicates(self, numbers: Sequence[int], counts: np.ndarray) -> Replicates:
         """Fit the resamples one after another, whatever `vmap_width` is.
@@ -282,16 +288,6 @@ class ExactEstimator(Estimator):
         theta = divergence.with_finite_limits(at.hazard, pinned)
         at = at._replace(hazard=theta, diverging=diverging, unknown=unknown, pinned=pinned)
         return self.design.to_user(at)
-
-
-def _affordable_hessian(objective: Objective, point: EvaluatedPoint, caveats: Caveats) -> Hessian:
-    """Measure the whole Hessian, or else as much of it as the hazard's standard errors need."""
-    preconditioner = precondition(objective, point.position, point.evaluation)
-    if can_measure_hessian(objective, point.position):
-        return measure_hessian(objective, point, preconditioner)
-    hessian, change = subspace.measure_for_hazard(objective, point, preconditioner)
-    caveats.add_partial_hessian(len(hessian.curvatures), change)
-    return hessian
 
 
 def _count_free(design: Design, position: Position) -> int:

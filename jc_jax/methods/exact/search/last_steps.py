@@ -28,7 +28,7 @@ _CLOSE = 1e-3
 
 
 class LastSteps(NamedTuple):
-    """Where the last steps ended, and the `fine` rule with its `check`."""
+    """Where the last steps ended, by the rough rule, and the `fine` rule with its `check`."""
 
     ascent: Ascent
     check: RuleCheck
@@ -68,6 +68,8 @@ def take_last_steps(
         gain = ascent.point.log_likelihood - by.log_likelihood
         gain += correction @ (ascent.point.position.x - by.position.x)
         at_the_end = check._replace(log_likelihood=check.log_likelihood + gain)
+        if by is not rough:
+            ascent = ascent._replace(point=rough.moved_to(ascent.point.position.x))
         return LastSteps(ascent, at_the_end, fine.quadrature)
 
     if is_flat:

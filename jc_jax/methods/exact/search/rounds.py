@@ -6,8 +6,8 @@ nodes to where each subject's integrand has its mass, runs the optimiser for a f
 checks the rule against a finer one. It ends when the point, the nodes and the rule all stay as they
 are, or when it is clear that there is no maximum.
 
-Most searches need not go so far. Once a rough rule has led them near the maximum, they measure the
-Hessian, which the standard errors need anyway, and take their `last_steps` with it.
+Where nodes are costly, a search need not go so far. Once a rough rule has led it near the maximum,
+it measures the Hessian, which the standard errors need anyway, and takes its `last_steps` by that.
 """
 
 from typing import NamedTuple
@@ -102,7 +102,8 @@ class Search:
         if self.likelihood.integrates_measurements:
             rough = self._rounds(self.tolerances.rough, start, quadrature, guide)
             return rough if isinstance(rough, Maximum) else self._sharpen(rough)
-        if needs_hessian and not self.objective.is_large:
+        has_costly_nodes = self.likelihood.design.term.has_many_rows and not self.objective.is_large
+        if needs_hessian and has_costly_nodes:
             rough = self._rounds(self.tolerances.rough, start, quadrature.starred, guide)
             if isinstance(rough, Maximum):
                 return rough
@@ -118,11 +119,9 @@ class Search:
         aim = self.tolerances.rough if is_rough else self.tolerances.fine
         return self._judged(self._rounds(aim, start, quadrature))
 
-    def run_roughly(
-        self, start: Position, quadrature: Quadrature, guide: Hessian | None
-    ) -> Maximum:
+    def run_roughly(self, start: Position, quadrature: Quadrature) -> Maximum:
         """Find the maximum to a few hundredths of a standard error."""
-        return self._judged(self._rounds(self.tolerances.rough, start, quadrature.starred, guide))
+        return self._judged(self._rounds(self.tolerances.rough, start, quadrature.starred))
 
     def _judged(self, end: _Arrival | Maximum) -> Maximum:
         if isinstance(end, Maximum):
@@ -237,23 +236,21 @@ class Search:
         then, the result has none, and the caller measures it at the maximum.
         """
         ledger, (point, check, approximate) = self.ledger, rough
-        coarse, hessian = point.quadrature, None
-        for _ in range(_TRIES):
-            preconditioner, steps = approximate, 4 * _STEPS
-            placed = ledger.again(point, coarse._replace(placement=point.quadrature.placement))
+        for tries in range(_TRIES):
+            if tries:
+                point, check = ledger.again(point, point.adapted), RuleCheck()
+            preconditioner, steps, hessian = approximate, 4 * _STEPS, None
             if can_measure_hessian(self.objective, point.position):
-                hessian = ledger.hessian(placed, approximate)
+                hessian = ledger.hessian(point, approximate)
                 preconditioner, steps = hessian.preconditioner, _STEPS
             checker = RuleChecker(ledger, self.tolerances.fine.rule, preconditioner)
-            is_flat = bool(hessian and hessian.is_flat)
-            ascent, check, fine = take_last_steps(checker, placed, check, steps, is_flat)
-            point, check = ascent.point, check._replace(differences={})
-            if hessian and not self._still_serves(hessian, placed, point):
+            is_flat, start = bool(hessian and hessian.is_flat), point
+            ascent, check, fine = take_last_steps(checker, start, check, steps, is_flat)
+            point = ascent.point
+            if hessian and not self._still_serves(hessian, start, point):
                 hessian = None
             elif ascent.converged:
                 break
-        # What follows a search takes differences of the likelihood, for which the rough rule does.
-        point = ledger.again(point, coarse._replace(placement=point.quadrature.placement))
         maximum = verdict.judge(ledger, point, check, ascent.status)
         return maximum._replace(hessian=hessian, fine=fine)
 

@@ -27,7 +27,7 @@ SIZE = 2 * LARGE_PAGE
 _LEAST_STUDY = 4 * SIZE
 _LEAST_SAMPLES = 6
 """A Hessian's error is estimated from the spread of at least this many samples."""
-_USUAL_SAMPLES = 16
+USUAL_SAMPLES = 16
 """About as many samples as the default `_ERROR` takes in a study with no rare feature."""
 _ERROR = 0.005
 """The SD that sampling may give the relative error of any parameter's standard error."""
@@ -78,7 +78,7 @@ def sampled_hessian(
     """
     likelihood, (x, layout) = objective.likelihood, point.position
     most = likelihood.subjects // (2 * SIZE)
-    if not is_worth_sampling(objective) or most < _USUAL_SAMPLES * (_ERROR / error) ** 2:
+    if not is_worth_sampling(objective) or most < USUAL_SAMPLES * (_ERROR / error) ** 2:
         return None
     objective.report("measuring the curvature on samples")
     informations, subjects = [], 0
