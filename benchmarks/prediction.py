@@ -4,14 +4,23 @@ import json
 import sys
 import time
 import warnings
+from dataclasses import replace
+from functools import partial
 
 import pandas as pd
 
 import jc_jax as jc
-from benchmarks.designs import PBC
+from benchmarks import designs
 
 PATIENTS = 10_000
 LANDMARK = 1.0
+TIMES = (3, 5, 8, 10)
+CONTINUOUS = {
+    "two markers": ("two causes", "status == 2"),
+    "two causes": ("two causes", None),
+    "a normal and a binary marker": ("the same, with its slope random", None),
+}
+"""For each row in continuous time, the name of its design and any other event that it takes."""
 
 
 def patients(count: int) -> pd.DataFrame:
@@ -23,20 +32,30 @@ def patients(count: int) -> pd.DataFrame:
     return pd.concat(copies, ignore_index=True).query("id < @count")
 
 
-def measure(method: str = "calibration", count: int = PATIENTS) -> dict:
-    """Fit PBC with the method's defaults, then time `predict` twice. Only the first compiles."""
+def measure(name: str = "calibration", count: int = PATIENTS) -> dict:
+    """Fit PBC, then time the prediction twice. Only the first compiles.
+
+    `name` is a row of `CONTINUOUS`, whose risks are wanted at `TIMES`. Or it is a method, which
+    fits the paper's model with its defaults, and predicts survival to each time of its grid.
+    """
     jc.use_compilation_cache(False)
-    with warnings.catch_warnings(action="ignore", category=jc.ConvergenceWarning):
-        fit = PBC.fit(jc.datasets.pbc(), method=method, progress=False)
+    with warnings.catch_warnings(action="ignore"):
+        if name in CONTINUOUS:
+            design, event = CONTINUOUS[name]
+            model, study = designs.continuous(design)
+            fit = (replace(model, event=event) if event else model).fit(study, progress=False)
+            predict = partial(fit.predict_risk, times=TIMES)
+        else:
+            predict = designs.PBC.fit(jc.datasets.pbc(), method=name, progress=False).predict
     visits, seconds = patients(count), []
     for _ in range(2):
         start = time.perf_counter()
-        predicted = fit.predict(visits, landmark=LANDMARK)
+        predicted = predict(visits, landmark=LANDMARK)
         seconds.append(time.perf_counter() - start)
     if predicted.isna().any(axis=None):
         raise RuntimeError("Some predictions or limits are missing.")
     return {
-        "method": method,
+        "name": name,
         "patients": int(predicted["id"].nunique()),
         "seconds_with_compilation": seconds[0],
         "seconds": seconds[1],

@@ -2,8 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
-from operator import add
 from typing import Self
 
 import numpy as np
@@ -16,7 +14,7 @@ from jc_jax.terms.event import EventDerivatives, EventParameters, EventTerm, Out
 
 ROWS_AHEAD = 4
 """A prediction integrates the hazard over each stretch of time by this many Gauss–Legendre rows.
-That number is fixed, and is not checked, even if the fit needed more."""
+Where those are too few, it takes shorter stretches."""
 LARGEST_LOG_HAZARD = 60.0
 """A log hazard is cut off here. Nobody survives it, and it is finite in single precision."""
 _MOST_WRITTEN_OUT = 256
@@ -43,6 +41,19 @@ _SINCE_FIRST_NODE = _partial_sums()
 
 def _sum_of_rows(rows: Rows) -> BySubject:
     return sum(list(rows)) if len(rows) <= _MOST_WRITTEN_OUT else rows.sum(axis=0)
+
+
+def _at_nodes(rows: Float[Array, "... nodes subjects"]) -> list[Array]:
+    return [rows[..., node, :] for node in range(ROWS_AHEAD)]
+
+
+def _exp(x: Array) -> Array:
+    """Compute eˣ. Compiled code does so only once, however many operations read the result."""
+    if isinstance(x, np.ndarray):
+        return np.exp(x)
+    from jc_jax.runtime import special
+
+    return stored(special.exp(x))
 
 
 @dataclass(frozen=True)
@@ -122,33 +133,31 @@ class ContinuousHazard(EventTerm):
         self, eta: Rows, parameters: EventParameters, past: Outcomes | None
     ) -> Float[Array, "times subjects"]:
         """Return exp(−H) over each stretch. Here η includes the log of its row's weight w."""
-        xp = namespace(eta)
-        hazard = xp.exp(xp.minimum(eta, LARGEST_LOG_HAZARD))
+        hazard = self._summands(eta)
         if past is not None:
-            hazard = xp.where(past.exposure > 0, 0.0, hazard)
-        hazard = reduce(add, hazard.reshape(self.causes, -1, eta.shape[-1]))
-        return xp.exp(-sum(hazard[row::ROWS_AHEAD] for row in range(ROWS_AHEAD)))
+            hazard = namespace(eta).where(past.exposure.reshape(hazard.shape) > 0, 0.0, hazard)
+        return _exp(-sum(_at_nodes(sum(list(hazard)))))
 
     def shares(self, eta: Rows) -> Float[Array, "causes times subjects"]:
         """Return each cause's ∫ h_c(t) S(t) dt over a stretch, as a share of their sum.
 
         Taking shares makes the causes' risks add up exactly to one minus survival.
         """
-        xp = namespace(eta)
-        hazard = xp.exp(xp.clip(eta, -LARGEST_LOG_HAZARD, LARGEST_LOG_HAZARD))
-        hazard = hazard.reshape(self.causes, -1, eta.shape[-1])
-        at_nodes = [hazard[:, row::ROWS_AHEAD] for row in range(ROWS_AHEAD)]
-        all_causes = [sum(list(node)) for node in at_nodes]
+        xp, hazard = namespace(eta), self._summands(eta)
+        (first, *later), all_causes = _at_nodes(hazard), _at_nodes(sum(list(hazard)))
         cumulative = [
             sum(weight * total for weight, total in zip(weights, all_causes, strict=True))
             for weights in _SINCE_FIRST_NODE
         ]
         # A cumulative hazard cannot fall, though its polynomial may where the hazard is very steep.
-        risks = at_nodes[0] + sum(
-            node * xp.exp(-xp.maximum(since_first, 0))
-            for node, since_first in zip(at_nodes[1:], cumulative, strict=True)
-        )
-        return risks / sum(list(risks))
+        survival = [_exp(-xp.maximum(since_first, 0)) for since_first in cumulative]
+        risks = stored(first + sum(h * s for h, s in zip(later, survival, strict=True)))
+        return risks * stored(1 / sum(list(risks)))
+
+    def _summands(self, eta: Rows) -> Float[Array, "causes stretches nodes subjects"]:
+        """Return w·h in each row of a prediction. None is zero, so that every share is defined."""
+        hazard = _exp(namespace(eta).clip(eta, -LARGEST_LOG_HAZARD, LARGEST_LOG_HAZARD))
+        return hazard.reshape(self.causes, -1, ROWS_AHEAD, eta.shape[-1])
 
     def start(self, rate: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
         return np.log(np.maximum(rate, 1e-6))

@@ -11,6 +11,7 @@ from scipy.integrate import cumulative_simpson
 
 import jc_jax as jc
 from jc_jax.fitting import fit_quietly
+from jc_jax.prediction.dynamic import delta
 from jc_jax.prediction.dynamic.sharing import sharing
 from tests.continuous.brute_force import Subject, values
 from tests.methods.exact.shared import COLUMNS, each_subject
@@ -153,7 +154,7 @@ def test_causes_are_compared_by_their_covariance_and_a_saved_fit_keeps_it(fit, t
 
 
 @slow
-def test_a_populations_risk_is_the_mean_for_subjects_who_have_no_measurement(fit):
+def test_a_populations_risk_is_the_mean_for_subjects_who_have_no_measurement(fit, monkeypatch):
     found = fit.population_risk({"arm": [0, 1, 1]}, covariate="arm", times=3)
     prior = Subject(fit, np.zeros(0), np.zeros(0))
     expected = np.array(
@@ -163,6 +164,8 @@ def test_a_populations_risk_is_the_mean_for_subjects_who_have_no_measurement(fit
     assert_allclose(by["risk"], expected.ravel(), atol=2e-4)
     assert_allclose(by["direct"], np.diff(expected)[:, 0], atol=2e-4)
     assert_allclose(by["indirect"], 0, atol=1e-12)
+    # A population's limits come from the draws, so the patient's must too.
+    monkeypatch.setattr(delta, "steps_from_estimate", lambda record: None)
     unmeasured = fit.predict_risk(
         {"id": [1], "time": [0], "x1": [np.nan], "arm": [0]}, landmark=0, times=3
     )

@@ -22,7 +22,7 @@ TWO = ["x1", jc.Marker("x2", random="intercept")]
 
 
 def model_of(markers=TWO, **options):
-    return jc.JointModel(markers, **COLUMNS, **{"grid": GRID.tolist(), **options})
+    return jc.JointModel(markers, **{**COLUMNS, "grid": GRID.tolist(), **options})
 
 
 def study_table(subjects=120, seed=0):

@@ -18,7 +18,7 @@ def test_without_intervals_the_estimates_stay_and_no_limit_is_worked_out(
     fit, patient, monkeypatch, method
 ):
     whole = getattr(fit, method)(patient, landmark=1)
-    monkeypatch.delattr(Forecaster, "limits")
+    monkeypatch.delattr(Forecaster, "with_limits")
     bare = getattr(fit, method)(patient, landmark=1, intervals=False)
     assert_frame_equal(bare, whole.drop(columns=["conf_low", "conf_high"]))
 
@@ -40,7 +40,7 @@ def test_many_binary_values_make_small_batches_and_change_nobody_elses_predictio
     marker = jc.Marker("sign", family="binary", random="intercept")
     study = jc.simulate(500, [marker], association=0.3, covariance=[3.0])
     fit = model_of([marker]).fit(study, method="exact")
-    rng, held, integrals = np.random.default_rng(0), [], Draws.integrals
+    rng, held, integrals = np.random.default_rng(0), [], Draws.at_rows
     visits = pd.concat(
         pd.DataFrame({"id": i, "time": np.linspace(0, 1, n), "sign": rng.integers(0, 2, n)})
         for i, n in enumerate([300, 4] * 8)
@@ -51,7 +51,7 @@ def test_many_binary_values_make_small_batches_and_change_nobody_elses_predictio
         held.append(sum(leaf.nbytes for leaf in jax.tree.leaves(found)))
         return found
 
-    monkeypatch.setattr(Draws, "integrals", measured)
+    monkeypatch.setattr(Draws, "at_rows", measured)
     together = fit.predict(visits, landmark=1, times=3)
     assert max(held) < 64e6
     for subject in (2, 5):

@@ -8,6 +8,7 @@ from scipy import stats
 import jc_jax as jc
 from jc_jax.data.prepare.pipeline import prepare
 from jc_jax.prediction.replication.studies import Replicator
+from jc_jax.prediction.residuals.events import _poisson_quantiles
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -65,3 +66,11 @@ def test_simulated_events_follow_the_predicted_risks(fit, table):
     with pytest.warns(jc.DataWarning, match="No marker has a value"):
         risk = 1 - fit.predict(unseen, landmark=0).query("time == 1").survival.mean()
     assert np.mean(drawn) == pytest.approx(risk, abs=4 * stats.sem(drawn))
+
+
+def test_the_quantiles_of_a_poisson_count_are_scipys():
+    means, chances = (
+        np.array([[1e-9], [0.02], [0.7], [12.5], [4e4]]),
+        np.array([1e-9, 0.025, 0.975]),
+    )
+    assert (_poisson_quantiles(chances, means) == stats.poisson.ppf(chances, means)).all()

@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
+from jc_jax.likelihood.quadrature.rules import gauss_hermite
 from jc_jax.links import LINKS
-from jc_jax.prediction.dynamic import integral
+from jc_jax.prediction.dynamic import integral, rules
 from jc_jax.prediction.dynamic.rules import ESTIMATE, Fineness
 from jc_jax.terms import Terms
 from jc_jax.terms.event import Outcomes
@@ -66,3 +67,14 @@ def test_many_dimensions_match_the_multivariate_normal_distribution():
     predictor = np.column_stack([mean, loading])[..., None]
     found = survival_after("probit", predictor, np.zeros((4, 1), dtype=bool), ESTIMATE)
     assert found[-1, 0] == pytest.approx(truth, abs=5e-4)
+
+
+@pytest.mark.parametrize("error", [1e-6, 1e-5, 1e-4, 2e-3, 1e-2])
+def test_a_continuous_hazard_gets_rules_that_meet_their_bound(error):
+    z = np.arange(-9, 9, 0.02)
+    steepest = rules._steepest_slopes(Fineness(error, 2**15), None)
+    for order, slope in zip(rules._ORDERS[:-1], steepest, strict=False):
+        level, rule = np.linspace(-4 - slope, 3 + slope, 41)[:, None], gauss_hermite(order)
+        found = np.exp(LOG_NO_EVENT["cloglog"](level + slope * rule.points) + rule.log_weight)
+        truth = np.exp(LOG_NO_EVENT["cloglog"](level + slope * z)) * 0.02 * stats.norm.pdf(z)
+        assert abs(found.sum(axis=1) - truth.sum(axis=1)).max() < 0.4 * error

@@ -51,15 +51,18 @@ def groups_of_like_size(values: np.ndarray) -> list[np.ndarray]:
     return [np.flatnonzero(size_class == k) for k in np.unique(size_class)]
 
 
-def batch_size(draws: Draws, rows: int, values: np.ndarray) -> int:
+def batch_size(draws: Draws, integrals: int, rows: int, values: np.ndarray) -> int:
     """Say how many subjects a thread takes at once: whole blocks, and fewer if others would idle.
 
-    `rows` are those of the hazard, and `values` is from `record_sizes`.
+    Each subject is conditioned under the `draws`, and has so many `integrals` with the hazard's
+    `rows`. `values` is from `record_sizes`.
     """
     # Each marker's values are padded to a power of two.
     longest = sum(1 << int(most - 1).bit_length() for most in values.max(axis=1) if most)
     subjects = values.shape[1]
-    numbers = draws.count * (rows * (1 + draws.rank) + NUMBERS_OF_A_VALUE * longest)
+    functions, size = draws.shared.level.shape[-2], 1 + draws.rank
+    numbers = integrals * (rows * size + NUMBERS_OF_A_VALUE * longest)
+    numbers += draws.count * (functions * size + longest)
     block = draws.block_for(longest)
     return max(1, min(_NUMBERS // numbers, subjects // _threads()) // block) * block
 

@@ -1,11 +1,11 @@
-"""Survival from each subject's landmark s to some times t, on a grid or in continuous time.
+"""The two time scales of a prediction, each of which lays out the rows of its hazard.
 
-Each time scale chooses the rows at which the hazard is read, and marks those that the subject is
-known to have survived. `dynamic.integral` gives E S(t | z) / E S(s | z) at the end of each
-interval or stretch, and the time scale then reads off the times that were asked for.
+Each turns some subjects into one `Outlook` or several, hands those to the caller's `work`, and
+joins the results.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,38 +15,44 @@ from jc_jax.data.intervals import elapsed, tolerance
 from jc_jax.design import Design
 from jc_jax.design.cohort import Cohort
 from jc_jax.design.hazard.carried import carried_features
+from jc_jax.design.hazard.lengths import rejoined
 from jc_jax.design.hazard.time_scale import rows_between, stretches
 from jc_jax.design.hazard.timeline import hazard_start
-from jc_jax.likelihood.divergence import FAR
-from jc_jax.prediction.dynamic.integral import MOST_WRITTEN_OUT, survival_after
+from jc_jax.design.markers.values import trimmed
+from jc_jax.prediction.dynamic import time_rule
+from jc_jax.prediction.dynamic.integral import MOST_WRITTEN_OUT
 from jc_jax.prediction.dynamic.landmark import AtLandmark
-from jc_jax.prediction.dynamic.predictor import Draws
-from jc_jax.prediction.dynamic.rules import Fineness
+from jc_jax.prediction.dynamic.outlook import Outlook, Prospect
+from jc_jax.prediction.dynamic.predictor import Draws, row_basis
 from jc_jax.terms.continuous import ROWS_AHEAD
-from jc_jax.terms.event import Outcomes
 
-Curves = Float[np.ndarray, "curves times draws subjects"]
-"""The first curve is survival. If causes are wanted, one minus the risk of each follows it."""
+Work = Callable[[Prospect], Float[np.ndarray, "... times subjects"]]
+"""What is to be worked out for each time and subject, from their prospect at the estimate."""
 
 _STRETCHES = 4
 """The number of stretches is rounded up to a multiple of this, or to a power of two if they are
 many, so that few shapes need compiling."""
+_MANY_SUBJECTS = 5000
+"""For this many subjects, padding takes longer than compiling a shape that has none."""
 _TIMES_AT_ONCE = 24
 """The most times in one integral. The compiled code grows as the square of its stretches."""
 
 
 @dataclass
 class SurvivalCurves(ABC):
-    """The curves of some subjects to some `times`, ready for any sets of parameters."""
+    """The curves of some subjects to some `times`, for a fit whose estimate is `point`."""
 
-    design: Design
+    point: Draws
     known: AtLandmark
     times: Float[np.ndarray, "times #subjects"]
     by_cause: bool
 
     @abstractmethod
-    def __call__(self, draws: Draws, subjects: np.ndarray, fineness: Fineness) -> Curves:
-        """Return the curves of the subjects at some positions, under each set of parameters."""
+    def apply(self, work: Work, subjects: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Do some `work` for the subjects at some positions.
+
+        Return its result, and the relative error of each subject's integral over time.
+        """
 
     @abstractmethod
     def rows_of_a_cause(self) -> int:
@@ -56,41 +62,44 @@ class SurvivalCurves(ABC):
     def lacks_carried_value(self) -> Bool[np.ndarray, " subjects"]:
         """Say who has a marker with no value to carry forward past their landmark."""
 
+    @property
+    def design(self) -> Design:
+        """The design of the fit."""
+        return self.point.design
+
+    @property
+    def _is_padded(self) -> bool:
+        return len(self.known.landmarks) < _MANY_SUBJECTS
+
+    def _cohort(self, known: AtLandmark, time: np.ndarray | None = None) -> Cohort:
+        cohort = Cohort.of(self.design, known.histories, time)
+        if self._is_padded:
+            return cohort
+        return cohort._replace(values=tuple(values and trimmed(values) for values in cohort.values))
+
 
 @dataclass
 class OnGrid(SurvivalCurves):
-    """Curves on a grid, which are straight between its times: events fall evenly in an interval."""
+    """Curves on a grid, whose rows are its intervals."""
 
     def __post_init__(self) -> None:
-        self._cohort = Cohort.of(self.design, self.known.histories)
+        self._everyone = self._cohort(self.known)
 
-    def __call__(self, draws: Draws, subjects: np.ndarray, fineness: Fineness) -> Curves:
-        design, cohort, grid = self.design, self._cohort.take(subjects), self.design.hazard.grid
+    def apply(self, work: Work, subjects: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        design, point, cohort = self.design, self.point, self._everyone.take(subjects)
+        grid, copies = design.hazard.grid, (len(design.hazard.causes), 1)
         passed = elapsed(grid, self.known.landmarks[subjects])
         before_start = elapsed(grid, hazard_start(design, self.known.histories)[subjects]) == 1
-        copies = len(design.hazard.causes), draws.count
-        survived = np.tile(passed == 1, copies)
-        integrals = draws.integrals(cohort, fineness.single_precision)
-        # A past hazard that is the same for every z cancels from the ratio, even a hazard of one.
-        # It is set to zero, as is any from before the subject's survival tells of their effects.
-        certain = np.repeat(draws.pinned.T > 0, len(subjects), axis=1) | (draws.rank == 0)
-        if (ignored := survived & (certain | np.tile(before_start, copies))).any():
-            by_row = integrals.coefficients.mT
-            by_row[ignored] = -FAR * np.eye(by_row.shape[2])[0]
-        integrals = integrals._replace(seen=Outcomes(survived, np.zeros_like(survived)))
-        past = survived[: len(passed)]
-        curves = survival_after(cohort.terms(design), integrals, past, fineness, self.by_cause)
-        curves = curves.reshape(-1, len(passed), draws.count, len(subjects))
-        if (unknown := draws.unknown(cohort)).any():
-            curves[:, np.logical_or.accumulate(unknown.swapaxes(0, 1))] = np.nan
-        at_times = _interpolate(curves, elapsed(grid, self.times[:, 0])[..., None])
-        if not (passed % 1).any():
-            return at_times
-        # The curves start at the grid time before a landmark, so they are conditioned on the rest.
-        # Survival becomes S(t)/S(s), and the curve of a cause with the risk F becomes
-        # 1 − [F(t) − F(s)]/S(s). Survival is the first curve, so one expression gives both.
-        at_landmark = _interpolate(curves, passed[:, None])
-        return np.minimum((at_times - (at_landmark - at_landmark[0])) / at_landmark[0], 1)
+        # A past hazard that is the same for every z cancels from the ratio. It is set to zero, as
+        # is any from before the subject's survival tells of their effects.
+        ignored = np.tile((passed == 1) & (before_start | (point.rank == 0)), copies)
+        basis = row_basis(design, cohort, np.where(ignored, -np.inf, 0) if ignored.any() else None)
+        survived, at_times = (
+            np.tile(passed == 1, copies),
+            elapsed(grid, self.times[:, 0])[..., None],
+        )
+        outlook = Outlook(cohort, basis, survived, passed, at_times, self.by_cause)
+        return work(outlook.under(point, point.conditioned(cohort))), np.zeros(len(subjects))
 
     def rows_of_a_cause(self) -> int:
         return len(self.design.hazard.grid) - 1
@@ -101,21 +110,6 @@ class OnGrid(SurvivalCurves):
         return (absent.reshape(-1, *to_come.shape) & to_come).any(axis=(0, 1))
 
 
-def _interpolate(curves: Curves, share: Float[np.ndarray, "intervals times #subjects"]) -> Curves:
-    """Interpolate curves from the intervals' ends, given the share of each that has passed."""
-    interval = (share > 0).sum(axis=0)
-    part = np.where(interval > 0, share.sum(axis=0) - interval + 1, 1)[:, None]
-    if (part == 1).all():
-        return _after(curves, interval)
-    return part * _after(curves, interval) + (1 - part) * _after(curves, (interval - 1).clip(0))
-
-
-def _after(curves: Curves, steps: np.ndarray) -> Curves:
-    """Read curves after a number of `steps` for each time and subject. After none they are 1."""
-    from_start = np.concatenate([np.ones_like(curves[:, :1]), curves], axis=1)
-    return np.take_along_axis(from_start, steps[None, :, None], axis=1)
-
-
 class InContinuousTime(SurvivalCurves):
     """Curves in continuous time, where each subject may have different times.
 
@@ -123,41 +117,63 @@ class InContinuousTime(SurvivalCurves):
     over a stretch is Σₙ wₙ exp ηₙ, for the weights w of a Gauss–Legendre rule.
     """
 
-    def __call__(self, draws: Draws, subjects: np.ndarray, fineness: Fineness) -> Curves:
+    def apply(self, work: Work, subjects: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         known = self.known.only(subjects)
         times = self.times if self.times.shape[1] == 1 else self.times[:, subjects]
         times = np.maximum(times, known.landmarks)
-        parts = np.split(times, range(_TIMES_AT_ONCE, len(times), _TIMES_AT_ONCE))
-        return np.concatenate([self._to(part, draws, known, fineness) for part in parts], axis=1)
+        chunks = np.split(times, range(_TIMES_AT_ONCE, len(times), _TIMES_AT_ONCE))
+        results, errors = zip(*(self._to(chunk, work, known) for chunk in chunks), strict=True)
+        return np.concatenate(results, axis=-2), np.max(errors, axis=0)
 
-    def _to(self, times: np.ndarray, draws: Draws, known: AtLandmark, fineness: Fineness) -> Curves:
-        """Return the curves to a few times, none of which comes before its subject's landmark."""
-        design, histories, landmarks = self.design, known.histories, known.landmarks
-        begin = np.minimum(hazard_start(design, histories), landmarks)
-        edges = stretches(design.hazard, histories, begin, times.max(axis=0), [landmarks, *times])
-        count, slack = len(edges) - 1, tolerance(design.hazard.grid)
-        multiple = _STRETCHES if count <= MOST_WRITTEN_OUT else 1 << (count - 1).bit_length()
-        edges = np.pad(edges, [(0, -count % multiple), (0, 0)], mode="edge")
-        time, weight = rows_between(design.hazard, edges, ROWS_AHEAD)
-        past = edges[1:] <= landmarks + slack
-        copies = len(design.hazard.causes), 1
-        survived, weight = np.tile(past.repeat(ROWS_AHEAD, axis=0), copies), np.tile(weight, copies)
+    def _to(
+        self, times: np.ndarray, work: Work, known: AtLandmark, parts: int = 1
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Do the work for a few times, with stretches that are short enough for each subject."""
+        design, point, histories = self.design, self.point, known.histories
+        begin = np.minimum(hazard_start(design, histories), known.landmarks)
+        marks = [known.landmarks, *times]
+        edges = stretches(design.hazard, histories, begin, times.max(axis=0), marks)
+        outlook = self._outlook(known, times, self._padded(edges, parts))
+        halved = self._outlook(known, times, time_rule.divided(design.hazard, edges, 2 * parts))
+
+        given, terms = point.conditioned(outlook.cohort), outlook.cohort.terms(design)
+        prospect = outlook.under(point, given)
+        on_one_axis = given.along(prospect.steepest_axis())
+        layouts = (
+            (it, point.at_rows(on_one_axis, it.cohort, it.basis)) for it in (outlook, halved)
+        )
+        error = time_rule.difference(terms, *layouts)
+
+        is_rough = (error > time_rule.TOLERANCE) & (parts < time_rule.PARTS[-1])
+        if not is_rough.any():
+            return work(prospect), error
+        finer = self._to(times[:, is_rough], work, known.only(is_rough), 2 * parts)
+        if is_rough.all():
+            return finer
+        rough, rest = np.flatnonzero(is_rough), np.flatnonzero(~is_rough)
+        return rejoined([finer, (work(prospect.of(rest)), error[rest])], [rough, rest])
+
+    def _padded(self, edges: np.ndarray, parts: int) -> np.ndarray:
+        """Cut the stretches into parts, and add empty ones so that few shapes need compiling."""
+        edges = time_rule.divided(self.design.hazard, edges, parts)
+        count = len(edges) - 1
+        multiple = _STRETCHES if self._is_padded or parts > 1 else 1
+        multiple = multiple if count <= MOST_WRITTEN_OUT else 1 << (count - 1).bit_length()
+        return np.pad(edges, [(0, -count % multiple), (0, 0)], mode="edge")
+
+    def _outlook(self, known: AtLandmark, times: np.ndarray, edges: np.ndarray) -> Outlook:
+        """Lay out the rows of some stretches. Each row's predictor takes in log wₙ."""
+        time, weight = rows_between(self.design.hazard, edges, ROWS_AHEAD)
+        middle, copies = (edges[:-1] + edges[1:]) / 2, (len(self.design.hazard.causes), 1)
+        past = middle <= known.landmarks
+        survived = past.repeat(ROWS_AHEAD, axis=0)
         # With no random effects, the hazard before the landmark cancels from the ratio.
-        matters = (weight > 0) & ~(survived & (draws.rank == 0))
-
-        # Each row's predictor takes in log wₙ. A row that does not matter gets a hazard of zero.
-        cohort = Cohort.of(design, histories, time)
-        integrals = draws.integrals(cohort, fineness.single_precision)
-        by_draw = integrals.coefficients.reshape(len(weight), -1, draws.count, len(landmarks))
-        by_draw *= matters[:, None, None]
-        by_draw[:, 0] += np.log(np.where(matters, weight, np.exp(-FAR)))[:, None]
-        seen, past = np.tile(survived & matters, draws.count), np.tile(past, draws.count)
-        integrals = integrals._replace(seen=Outcomes(seen, np.zeros_like(seen)))
-        curves = survival_after(cohort.terms(design), integrals, past, fineness, self.by_cause)
-        curves = curves.reshape(-1, len(past), draws.count, len(landmarks))
-        curves = _after(curves, (edges[1:, None] <= times + slack).sum(axis=0))
-        curves[:, :, draws.unknown(cohort)[:, 0]] = np.nan
-        return curves
+        matters = (weight > 0) & ~(survived & (self.point.rank == 0))
+        log_weight = np.log(weight, where=matters, out=np.full(weight.shape, -np.inf))
+        cohort = self._cohort(known, time)
+        basis = row_basis(self.design, cohort, np.tile(log_weight, copies))
+        survived, at_times = np.tile(survived & matters, copies), middle[:, None] <= times
+        return Outlook(cohort, basis, survived, 1.0 * past, 1.0 * at_times, self.by_cause)
 
     def rows_of_a_cause(self) -> int:
         cuts = self.design.hazard.cuts(self.times.max())

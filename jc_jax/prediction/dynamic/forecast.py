@@ -1,6 +1,6 @@
 """A fit's survival curves with their limits, and the warnings that go with them."""
 
-from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -14,9 +14,10 @@ from jc_jax.guards.text import counted, listing
 from jc_jax.methods.record import Record
 from jc_jax.numerics.status import Status
 from jc_jax.numerics.uncertainty import quantile
-from jc_jax.prediction.dynamic import batches
-from jc_jax.prediction.dynamic.curves import InContinuousTime, OnGrid, SurvivalCurves
+from jc_jax.prediction.dynamic import batches, delta, time_rule
+from jc_jax.prediction.dynamic.curves import InContinuousTime, OnGrid, SurvivalCurves, Work
 from jc_jax.prediction.dynamic.landmark import AtLandmark
+from jc_jax.prediction.dynamic.outlook import Prospect
 from jc_jax.prediction.dynamic.patients import past_the_end, stratum_note
 from jc_jax.prediction.dynamic.predictor import Draws
 from jc_jax.prediction.dynamic.rules import CHECK, ESTIMATE, OF_CAUSES, Fineness
@@ -25,6 +26,8 @@ _DRAWS_OUTSIDE = 25
 """Draws are thinned until about this many fall outside the interval: 500 for a level of 0.95."""
 _ROUGH = 2e-3
 """The user is warned if two quadrature rules differ by more than this in a probability."""
+_AT_ESTIMATE = 8
+"""A subject's prediction at the estimate takes about the room of this many integrals."""
 _FURTHEST = 10
 """A time this many lengths of follow-up past its end is taken to be in the wrong unit."""
 
@@ -41,7 +44,7 @@ class Forecaster:
         self.record, self.design = record, record.design
         self.grid = record.design.hazard.grid
         self.at = self.design.to_standard(record.estimate.parameters)
-        self.point = Draws(self.design, record.estimate.parameters.map(lambda a: a[None]))
+        self.point = Draws.of(self.design, record.estimate.parameters.map(lambda a: a[None]))
         self.fineness = OF_CAUSES if self.design.model.competes else ESTIMATE
         self.caveats: dict[str, type[Warning]] = dict.fromkeys(_doubts(record), ConvergenceWarning)
         self._curves = InContinuousTime if self.design.model.is_continuous else OnGrid
@@ -64,7 +67,7 @@ class Forecaster:
             return None
         count = len(draws.hazard)
         chosen = np.arange(min(count, most)) * count // min(count, most)
-        return Draws(self.design, draws.map(lambda values: values[chosen]))
+        return Draws.of(self.design, draws.map(lambda values: values[chosen]))
 
     def with_working_values(self, histories: Histories) -> Histories:
         """Give each measurement with no closed form the normal stand-in that suits the estimate.
@@ -119,17 +122,48 @@ class Forecaster:
         each cause, which is one minus its risk. Everything is integrated by both of the `rules`.
         The first gives the result, and the second shows whether its integral over z is accurate.
         """
-        ahead = self.ahead(known, times)
-        if not ahead.size:
-            return np.ones(self._shape(ahead, by_cause))
+        if not len(known.landmarks):
+            return np.ones(self._shape(self.ahead(known, times), by_cause))
+        return self._at_estimate(self._prepared(known), times, by_cause, rules, None)[0]
 
-        def by_both_rules(curves: SurvivalCurves, batch: np.ndarray, _: np.ndarray) -> np.ndarray:
+    def with_limits(
+        self, known: AtLandmark, times: np.ndarray, by_cause: bool = False
+    ) -> Float[np.ndarray, "3 curves times subjects"]:
+        """Return `survival` with its lower and upper limits, which are NaN if the fit has no draws.
+
+        With `by_cause` the curves are those of the causes alone. A limit comes from the gradient
+        where that serves, and from the draws elsewhere.
+        """
+        known, steps = self._prepared(known), delta.steps_from_estimate(self.record)
+        curves = self._at_estimate(known, times, by_cause, None, steps)[:, by_cause:]
+        wanted = np.isnan(curves[1:]).any(axis=0) & ~np.isnan(curves[0])
+        if (who := wanted.any(axis=(0, 1))).any() and (draws := self.draws()) is not None:
+            drawn = self._percentiles(known.only(who), times, by_cause, draws, wanted[..., who])
+            curves[1:, ..., who] = np.where(wanted[..., who], drawn, curves[1:, ..., who])
+        return np.where(np.isnan(curves[0]), np.nan, curves)
+
+    def _at_estimate(
+        self,
+        known: AtLandmark,
+        times: np.ndarray,
+        by_cause: bool,
+        rules: tuple[Fineness, Fineness] | None,
+        steps: Draws | None,
+    ) -> Float[np.ndarray, "3 curves times subjects"]:
+        """Return the checked curves, with those limits that the gradient along `steps` can give."""
+
+        def work(prospect: Prospect) -> np.ndarray:
             pair = rules or (self.fineness, CHECK)
-            return np.array([curves(self.point, batch, rule)[:, :, 0] for rule in pair])
+            fine, coarse = (prospect.curves(rule)[:, :, 0] for rule in pair)
+            limits = np.full((2, *fine.shape), np.nan)
+            if steps is not None:
+                risk, level = 1 - fine[by_cause:], self.record.level
+                limits[::-1, by_cause:] = 1 - delta.limits(prospect, steps, risk, level)
+            return np.array([coarse, fine, *limits])
 
-        both = self._in_batches(by_both_rules, self.point, known, times, by_cause)
-        fine, coarse = np.where(ahead, both, 1.0)
-        error = np.nan_to_num(np.abs(fine - coarse)).max(axis=(0, 1))
+        curves, of_time = self._in_batches(work, steps or self.point, known, times, by_cause)
+        curves = np.where(self.ahead(known, times), curves, 1.0)
+        error = np.nan_to_num(np.abs(curves[1] - curves[0])).max(axis=(0, 1))
         if (error > _ROUGH).any():
             self.caveats[
                 f"The predictions of {known.name(error > _ROUGH)} are numerically rough: two "
@@ -137,72 +171,74 @@ class Forecaster:
                 "the random effects, or sees many of them, or a value may be an outlier. Check "
                 "their values, or simplify the model."
             ] = ConvergenceWarning
-        if (lacking := np.isnan(fine).any(axis=(0, 1))).any():
+        if (unsettled := of_time > time_rule.UNSETTLED).any():
+            self.caveats[time_rule.warning(known.name(unsettled), of_time.max())] = (
+                ConvergenceWarning
+            )
+        if (lacking := np.isnan(curves[1]).any(axis=(0, 1))).any():
             self.caveats[
                 f"Some predictions are missing for {known.name(lacking)}: they need a coefficient "
                 "about which the fitted data say nothing. Fit again without it, or end any grid "
                 "while subjects are still at risk."
             ] = ConvergenceWarning
-        return fine
+        return curves[1:]
 
-    def limits(
-        self, known: AtLandmark, times: np.ndarray, by_cause: bool = False
+    def _percentiles(
+        self, known: AtLandmark, times: np.ndarray, by_cause: bool, draws: Draws, wanted: np.ndarray
     ) -> Float[np.ndarray, "2 curves times subjects"]:
-        """Return the lower and the upper limit of `survival`, or NaN if the fit has no draws.
-
-        They are the equal-tailed percentiles of π(t | s; θ) over the draws θ.
-        """
-        ahead = self.ahead(known, times)
-        shape = self._shape(ahead, by_cause)
-        if (draws := self.draws()) is None:
-            return np.full((2, *shape), np.nan)
+        """Return the equal-tailed percentiles of π(t | s; θ) over the draws θ."""
         tail, fineness = (1 - self.record.level) / 2, Fineness.for_draws(draws.least_spread())
-        lacking = [0]
 
-        def percentiles(curves: SurvivalCurves, batch: np.ndarray, who: np.ndarray) -> np.ndarray:
-            wanted = np.broadcast_to(ahead, shape)[..., who]
-            limits = np.ones((2, *wanted.shape))
-            if wanted.any():
-                # A draw that cannot predict gives NaN, which sorts last and is left out.
-                ordered = np.sort(curves(draws, batch, fineness).mT[wanted], axis=1).T
-                limits[:, wanted] = quantile(ordered, tail), quantile(ordered, 1 - tail)
-                lacking.append(np.isnan(ordered[:, ~np.isnan(ordered[0])]).sum(0).max(initial=0))
-            return limits
+        def work(prospect: Prospect) -> np.ndarray:
+            outlook = prospect.outlook
+            is_single = fineness.for_terms(outlook.cohort.terms(self.design)).single_precision
+            dtype = np.float32 if is_single else float
+            curves = outlook.under(draws, draws.conditioned(outlook.cohort), dtype).curves(fineness)
+            # A draw that cannot predict gives NaN, which sorts last and is left out.
+            by_entry = curves[by_cause:].mT
+            ordered = np.sort(by_entry.reshape(-1, draws.count), axis=1).T
+            lacking = np.isnan(ordered).sum(axis=0) * ~np.isnan(ordered[0])
+            found = quantile(ordered, tail), quantile(ordered, 1 - tail), lacking
+            return np.reshape(found, (3, *by_entry.shape[:-1]))
 
-        limits = self._in_batches(percentiles, draws, known, times, by_cause)
-        if max(lacking):
+        (*limits, lacking), _ = self._in_batches(work, draws, known, times, by_cause, draws.count)
+        if most := int(lacking[wanted].max()):
             self.caveats[
-                f"Some limits leave out up to {counted(int(max(lacking)), 'draws')} of "
-                f"{draws.count:,}, whose resamples say nothing about a coefficient that they need."
+                f"Some limits leave out up to {counted(most, 'draws')} of {draws.count:,}, whose "
+                "resamples say nothing about a coefficient that they need."
             ] = ConvergenceWarning
-        return limits
+        return np.array(limits)
+
+    def _prepared(self, known: AtLandmark) -> AtLandmark:
+        """Add the working values, and warn if the markers' values are carried forward."""
+        if not self.record.method.models_markers:
+            self._note_carried_values(self._curves(self.point, known, self.grid[-1:, None], False))
+        return AtLandmark(self.with_working_values(known.histories), known.landmarks)
 
     def _in_batches(
         self,
-        work: Callable[[SurvivalCurves, np.ndarray, np.ndarray], np.ndarray],
+        work: Work,
         draws: Draws,
         known: AtLandmark,
         times: np.ndarray,
         by_cause: bool,
-    ) -> np.ndarray:
-        """Run `work` on each batch of subjects, and join its results along their last axis.
+        integrals: int = _AT_ESTIMATE,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Apply `work` to each batch of subjects, as `SurvivalCurves.apply` does, and join them.
 
-        Subjects are grouped by the length of their records, and each group is cut into batches.
-        `work` is given the group's curves, the batch's positions in the group, and its positions in
-        `known`.
+        Subjects are grouped by the length of their records, and each group is cut into batches. A
+        batch leaves room for each subject to be conditioned under the `draws`, and for so many
+        `integrals` of each.
         """
         design, times = self.design, times.reshape(len(times), -1)
-        if not self.record.method.models_markers:
-            self._note_carried_values(self._curves(design, known, times, by_cause))
-        known = AtLandmark(self.with_working_values(known.histories), known.landmarks)
         values = batches.record_sizes(design, known.histories, times.max(axis=0))
 
-        def of_group(group: np.ndarray) -> np.ndarray:
+        def of_group(group: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             wanted = times if times.shape[1] == 1 else times[:, group]
-            curves = self._curves(design, known.only(group), wanted, by_cause)
+            curves = self._curves(self.point, known.only(group), wanted, by_cause)
             rows = len(design.hazard.causes) * curves.rows_of_a_cause()
-            size = batches.batch_size(draws, rows, values[:, group])
-            return batches.in_parts(lambda part: work(curves, part, group[part]), len(group), size)
+            size = batches.batch_size(draws, integrals, rows, values[:, group])
+            return batches.in_parts(partial(curves.apply, work), len(group), size)
 
         groups = batches.groups_of_like_size(values)
         return rejoined([of_group(group) for group in groups], groups)

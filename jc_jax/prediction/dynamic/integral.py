@@ -7,9 +7,10 @@ There is one such integral for each subject under each set of parameters, and a 
 computed at once, each by a rule that is fine enough for it.
 """
 
+from collections.abc import Callable
 from itertools import accumulate
 from operator import mul
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,8 +21,14 @@ from jc_jax.likelihood.gaussian.marginal import invert
 from jc_jax.likelihood.quadrature.integration import Point, integrate
 from jc_jax.likelihood.quadrature.placement import Placement
 from jc_jax.likelihood.quadrature.rules import Rule
-from jc_jax.prediction.dynamic.rules import Fineness, principal_axes, rotated, rules_for
-from jc_jax.runtime.arrays import Array, Float, contract
+from jc_jax.prediction.dynamic.rules import (
+    Fineness,
+    least_precision,
+    principal_axes,
+    rotated,
+    rules_for,
+)
+from jc_jax.runtime.arrays import Array, Float, contract, stored
 from jc_jax.runtime.kernel import Kernel
 from jc_jax.runtime.resources import Resources
 from jc_jax.terms import Terms
@@ -30,9 +37,11 @@ from jc_jax.terms.markers import Values, VisitSettings
 
 _BLOCK, _DRAW_BLOCK = 64, 1024
 """The integrals in one call. An estimate has few for each rule, and its draws have many."""
-_FEWER = 4
+_FEWER = 2
 """A call takes this many times fewer integrals if they have many rows. Those fill a processor's
 cache, and there are more rules among which to share them."""
+_USUAL_ROWS, _USUAL_VALUES = 48, 16
+"""About how many rows a continuous hazard has, and how many values a marker."""
 _UNLIKELY = 0.02
 """A survivor against longer odds than this lies in a rule's tail, so it is moved to their mode."""
 _NEWTON_STEPS = 400
@@ -40,6 +49,8 @@ _NEWTON_STEPS = 400
 _ARRIVED = 1e-3
 """If Newton's step promises less gain than this, the mode is near enough to place the nodes."""
 
+NODES_AT_ONCE = 4
+"""The nodes that one step of the loop over a rule takes."""
 MOST_WRITTEN_OUT = 64
 """A running product over up to this many times is written out, in code that grows as its square."""
 
@@ -72,13 +83,13 @@ class Integrals(NamedTuple):
     def eta(self, point: Point, terms: Terms) -> Float[Array, "rows integrals"]:
         """Return the hazard's predictor η at one point (1, z)."""
         path_bases = self.effects.path_bases if self.effects else ()
-        return terms.event.eta(self._rows(point, terms)[0], self.parameters, path_bases)
+        return terms.event.eta(self.rows_at(point, terms)[0], self.parameters, path_bases)
 
     def log_measurements(self, point: Point, terms: Terms) -> Float[Array, " integrals"] | float:
         """Return the logarithm of the terms of the measurements that have no closed form."""
         if self.effects is None:
             return 0.0
-        rows, data = self._rows(point, terms)[1:], self.effects
+        rows, data = self.rows_at(point, terms)[1:], self.effects
         each_term = zip(terms.measurements, rows, data.values, data.settings, strict=True)
         return sum(
             term.log_factor(path, values, settings) for term, path, values, settings in each_term
@@ -87,7 +98,7 @@ class Integrals(NamedTuple):
     def log_weight(self, point: Point, terms: Terms) -> Float[Array, " integrals"] | None:
         """Return log p(z), or None if nothing is known besides the normal measurements."""
         if self.seen is None:
-            return None
+            return self.log_measurements(point, terms) if terms.measurements else None
         of_event = terms.event.log_probability(self.eta(point, terms), self.parameters, self.seen)
         return of_event + self.log_measurements(point, terms)
 
@@ -104,7 +115,11 @@ class Integrals(NamedTuple):
         ]
         return np.concatenate([*of_event, *steep])
 
-    def along(self, axes: Float[np.ndarray, "integrals rank rank"]) -> "Integrals":
+    def take(self, positions: np.ndarray) -> "Integrals":
+        """Return the integrals at some positions."""
+        return jax.tree.map(lambda array: array.take(positions, axis=-1), self)
+
+    def along(self, axes: Float[np.ndarray, "integrals rank axes"]) -> "Integrals":
         """Return the same integrals, with z taken along other orthogonal axes."""
         effects = self.effects
         return self._replace(
@@ -112,10 +127,15 @@ class Integrals(NamedTuple):
             effects=effects and effects._replace(coefficients=rotated(effects.coefficients, axes)),
         )
 
-    def _rows(self, point: Point, terms: Terms) -> list[list[Array]]:
+    def rows_at(self, point: Point, terms: Terms) -> list[list[Array]]:
         """Return the blocks of rows that each term reads, at one point."""
         effects = self.effects and contract(self.effects.coefficients, point[None], 1)
         return terms.read(contract(self.coefficients, point[None], 1), effects)
+
+
+def gains_from_axes(terms: Terms, rank: int) -> bool:
+    """Whether to take z along its principal axes, of which the last need few nodes."""
+    return bool(terms.effects) or (terms.event.has_many_rows and rank > 2)
 
 
 def survival_after(
@@ -128,40 +148,49 @@ def survival_after(
     """Return E[S(t | z) p(y | z)] / E[S(s | z) p(y | z)] at each time t, for survivors to s.
 
     y are the measurements that have no closed form. `integrals.seen` holds the survival to s, and
-    `past` marks the same times, where the result is 1. An unlikely survivor is integrated again,
-    with the nodes at their mode. `by_cause` adds a curve for each cause, which is
-    one minus the cause's cumulative incidence, E[∫ h_c S over (s, t]] / E[S(s | z)].
+    `past` marks the same times, where the result is 1. `by_cause` adds a curve for each cause,
+    which is one minus the cause's cumulative incidence, E[∫ h_c S over (s, t]] / E[S(s | z)].
     """
-    times = len(past)
-    if terms.effects:
-        fineness = fineness.with_measurements(terms.has_modes)
-    if terms.effects or (terms.event.has_many_rows and integrals.coefficients.shape[1] > 3):
-        # Along its principal axes, the last dimensions of z are faint and need few nodes.
-        integrals = integrals.along(principal_axes(integrals.steep_rows(terms)))
+    times, fineness = len(past), fineness.for_terms(terms)
 
-    def curves(batch: Integrals, block: int) -> np.ndarray:
-        return _by_rule(_curves, block, batch, fineness, terms, by_cause=by_cause)
-
-    if fineness.single_precision:
-        # In single precision, survival is taken from the start and then divided by that at s.
-        arrays = integrals.coefficients, integrals.parameters
-        single = Integrals(*(array.astype(np.float32, copy=False) for array in arrays))
-        curve = curves(single, _DRAW_BLOCK)[1:]
-        so_far = np.where(past, curve[:times], 1).min(axis=0)
+    def curves(batch: Integrals, chosen: np.ndarray | slice) -> tuple[np.ndarray, np.ndarray]:
+        is_draws = batch.coefficients.dtype == np.float32
+        block = _DRAW_BLOCK if is_draws else _BLOCK
+        curve = by_rule(_curves, block, batch, fineness, terms, by_cause=by_cause)
+        so_far = np.where(past[:, chosen], curve[:times], 1).min(axis=0)
         curve /= np.maximum(so_far, _UNLIKELY)
-    else:
-        centred = jax.tree.map(lambda array: array.astype(float, copy=False), integrals)
-        centred = centred._replace(centre=np.zeros_like(integrals.coefficients[0, 1:]))
-        chance_and_curves = curves(centred, _BLOCK)
-        so_far, curve = chance_and_curves[0], chance_and_curves[1:]
-    if (unlikely := np.flatnonzero(so_far < _UNLIKELY)).size:
-        again = jax.tree.map(lambda array: array[..., unlikely].astype(float), integrals)
-        curve[:, unlikely] = curves(_at_mode(again, terms), _BLOCK)[1:]
+        return curve, so_far
+
+    dtype = np.float32 if fineness.single_precision else float
+    curve = given_survival(curves, integrals, terms, dtype)
     survival = np.where(past, 1, np.minimum(curve[:times], 1))
     if not by_cause:
         return survival
     risks = np.where(past, 0, curve[times:].reshape(-1, *past.shape)).cumsum(axis=1, dtype=float)
     return np.concatenate([survival, *(1 - risks).clip(0)])
+
+
+def given_survival(
+    ratio: Callable[[Integrals, Any], tuple[Any, np.ndarray]],
+    integrals: Integrals,
+    terms: Terms,
+    dtype: type = float,
+) -> Any:
+    """Work out a `ratio` whose denominator is E S(s | z), in the way that suits each integral.
+
+    `ratio` is given some integrals and their positions, and returns its result and that chance.
+    It is quickest to leave out what was `seen`, so that survival runs from the start, and to divide
+    at the end. But an unlikely survivor's z lies in the rule's tail, and their chance may
+    underflow. So they are integrated again, given what was seen and with the nodes at their mode.
+    """
+    from_start = integrals._replace(seen=None)
+    result, chance = ratio(jax.tree.map(lambda a: np.asarray(a, dtype), from_start), slice(None))
+    if (unlikely := np.flatnonzero(chance < _UNLIKELY)).size:
+        again = jax.tree.map(lambda array: array.astype(float), integrals.take(unlikely))
+        better, _ = ratio(_at_mode(again, terms), unlikely)
+        for whole, part in zip(jax.tree.leaves(result), jax.tree.leaves(better), strict=True):
+            whole[..., unlikely] = part
+    return result
 
 
 def moments_given(
@@ -173,8 +202,9 @@ def moments_given(
     integrals, axes = integrals._replace(coefficients=telling, seen=seen), None
     if terms.effects:
         axes = principal_axes(integrals.steep_rows(terms))
-        integrals, fineness = integrals.along(axes), fineness.with_measurements(terms.has_modes)
-    moments = _by_rule(_moments, _BLOCK, _at_mode(integrals, terms), fineness, terms)
+        integrals = integrals.along(axes)
+    placed, fineness = _at_mode(integrals, terms), fineness.for_terms(terms)
+    moments = by_rule(_moments, _BLOCK, placed, fineness, terms, is_of_risks=False)
     mean = moments[0, 1:]
     covariance = moments[1:, 1:] - mean[:, None] * mean
     # A dimension with one node shows no spread, where the truth is that of the standard normal.
@@ -193,73 +223,108 @@ def _at_mode(integrals: Integrals, terms: Terms) -> Integrals:
     return integrals._replace(centre=_run(_mode, _BLOCK, integrals, np.arange(count), (), terms))
 
 
-def _by_rule(
-    kernel: Kernel, block: int, batch: Integrals, fineness: Fineness, terms: Terms, **static: bool
-) -> np.ndarray:
-    """Choose a rule for each integral, and run a kernel on the integrals that share each rule."""
-    rows = batch.steep_rows(terms)
-    # The rows of a continuous hazard add up to one cumulative hazard, of a steeper kind.
-    steps = 2 if terms.event.is_poisson and not terms.effects else len(rows)
+def by_rule(
+    kernel: Kernel,
+    block: int,
+    batch: Integrals,
+    fineness: Fineness,
+    terms: Terms,
+    besides: Any = None,
+    is_of_risks: bool = True,
+    **static: bool,
+) -> Any:
+    """Choose a rule for each integral, and run a kernel on the integrals that share each rule.
+
+    `besides` holds any further arrays that the kernel takes with each integral. The error of a
+    rule is known more closely if the mean `is_of_risks`.
+    """
+    problems = batch if besides is None else (batch, besides)
+    rows, steps = _steepness(batch, terms, is_of_risks)
     results, positions = [], []
     for rule, members in rules_for(rows, fineness, steps):
-        shared = (rule.padded(rows.dtype.type),)
-        results.append(_run(kernel, block, batch, members, shared, terms, **static))
+        shared = (rule.padded(batch.coefficients.dtype.type),)
+        results.append(_run(kernel, block, problems, members, shared, terms, **static))
         positions.append(members)
-    result = np.empty((*results[0].shape[:-1], rows.shape[-1]), results[0].dtype)
-    for members, part in zip(positions, results, strict=True):
-        result[..., members] = part
-    return result
+
+    def in_order(*parts: np.ndarray) -> np.ndarray:
+        whole = np.empty((*parts[0].shape[:-1], rows.shape[-1]), parts[0].dtype)
+        for members, part in zip(positions, parts, strict=True):
+            whole[..., members] = part
+        return whole
+
+    return jax.tree.map(in_order, *results)
+
+
+def _steepness(batch: Integrals, terms: Terms, is_of_risks: bool) -> tuple[np.ndarray, int | None]:
+    """Return the rows and the `steps` by which `rules_for` chooses. Padding must not count."""
+    rows, hazard_rows = batch.steep_rows(terms), len(batch.coefficients)
+    values = _USUAL_VALUES * len(terms.measurements)
+    if not terms.event.is_poisson:
+        return rows, hazard_rows + values
+    # The rows of a continuous hazard add up to one cumulative hazard.
+    if terms.event.effects or not is_of_risks:
+        return rows, _USUAL_ROWS + values if terms.effects else 2
+    if batch.effects is not None:
+        count = sum(values.seen.sum(axis=0) for values in batch.effects.values)
+        rows[hazard_rows:] *= np.sqrt(least_precision(np.maximum(count, 1)))
+    return rows, None
 
 
 def _run(
     kernel: Kernel,
     block: int,
-    integrals: Integrals,
+    problems: Any,
     members: np.ndarray,
     shared: tuple[Rule, ...],
     terms: Terms,
     **static: bool,
-) -> np.ndarray:
+) -> Any:
     """Run a kernel on some of the integrals, in blocks. Copies of the last fill the last block."""
     block //= _FEWER if terms.event.has_many_rows or terms.effects else 1
     filled = np.append(members, np.full(-len(members) % block, members[-1])).reshape(-1, block)
-    blocks = jax.tree.map(lambda array: np.moveaxis(array.take(filled, axis=-1), -2, 0), integrals)
+    blocks = jax.tree.map(lambda array: np.moveaxis(array.take(filled, axis=-1), -2, 0), problems)
     terms = Terms(terms.event, terms.measurements)  # Models share this code whatever their errors.
-    result = np.moveaxis(kernel(blocks, Resources(), shared, terms=terms, **static), 0, -2)
-    return result.reshape(*result.shape[:-2], -1)[..., : len(members)]
+
+    def joined(by_block: np.ndarray) -> np.ndarray:
+        result = np.moveaxis(by_block, 0, -2)
+        return result.reshape(*result.shape[:-2], filled.size)[..., : len(members)]
+
+    return jax.tree.map(joined, kernel(blocks, Resources(), shared, terms=terms, **static))
+
+
+def running(operation: Callable[[Array, Array], Array], rows: Any) -> Array:
+    """Return the running sums or products of some rows. A few are written out, which is quicker."""
+    if len(rows) > MOST_WRITTEN_OUT:
+        return lax.associative_scan(operation, jnp.asarray(rows))
+    return stored(jnp.stack(list(accumulate(rows, operation))))
+
+
+def through_steps(
+    eta: Float[Array, "rows integrals"], integrals: Integrals, event: EventTerm, by_cause: bool
+) -> tuple[Float[Array, "steps integrals"], Float[Array, "causes steps integrals"]]:
+    """Return the survival to the end of each step of time given z, and the risk within each.
+
+    For the conditional survival qₖ through step k, the survival is Sₖ = q₁q₂…qₖ. The risk is
+    Sₖ₋₁·(1 − qₖ), and `by_cause` divides it among the causes by their shares.
+    """
+    steps = event.conditional_survival(eta, integrals.parameters, integrals.seen)
+    curve = running(mul, steps)
+    risks = jnp.concatenate([jnp.ones_like(curve[:1]), curve[:-1]]) * (1 - steps)
+    return curve, stored(risks) * event.shares(eta) if by_cause else risks[None]
 
 
 def _expected_curves(
     integrals: Integrals, rule: Rule, terms: Terms, by_cause: bool
-) -> Float[Array, "1+curves*times integrals"]:
-    """Return about the chance of the survival that was seen, then the mean curve given that.
+) -> Float[Array, "curves*steps integrals"]:
+    """Return the mean survival given all that was seen, and `by_cause` each step's mean risks."""
 
-    For the conditional survival qₖ from one time to the next, Sₖ = q₁q₂…qₖ. `by_cause` adds the
-    mean of each cause's risk in each of those steps, which is Sₖ₋₁·(1 − qₖ) times its share.
-    """
-    event = terms.event
-
-    def at_point(point: Point) -> tuple[Array | None, tuple[Array, Array | None]]:
-        eta = integrals.eta(point, terms)
-        steps = event.conditional_survival(eta, integrals.parameters, integrals.seen)
-        return integrals.log_weight(point, terms), (steps, event.shares(eta) if by_cause else None)
-
-    def statistics(point: Point, values: tuple[Array, Array | None]) -> tuple[list[Array], ...]:
-        steps, shares = values
-        is_short = len(steps) <= MOST_WRITTEN_OUT
-        curve = list(accumulate(steps, mul)) if is_short else [jnp.cumprod(steps, axis=0)]
-        if shares is None:
-            return curve, []
-        before = jnp.vstack([jnp.ones_like(steps[0]), *curve])[:-1]
-        return curve, [before * (1 - steps) * shares]
+    def at_point(point: Point) -> tuple[Array | None, list[Array]]:
+        curve, risks = through_steps(integrals.eta(point, terms), integrals, terms.event, by_cause)
+        return integrals.log_weight(point, terms), [curve[None], risks][: 1 + by_cause]
 
     placement = None if integrals.centre is None else Placement(integrals.centre)
-    log_chance, (curve, risks) = integrate(at_point, statistics, rule, placement, lagged=True)
-    # The measurements' terms are nearly flat, so dividing by them at z = 0 leaves about the chance
-    # of survival. It is only compared with `_UNLIKELY`.
-    log_chance -= integrals.log_measurements(np.eye(len(rule.nodes.T) + 1, 1), terms)
-    rows = jnp.vstack([jnp.broadcast_to(jnp.exp(log_chance), curve[0].shape[-1:]), *curve])
-    return jnp.concatenate([rows, *(risk.reshape(-1, rows.shape[1]) for risk in risks)])
+    _, means = integrate(at_point, lambda _, values: values, rule, placement, at_once=NODES_AT_ONCE)
+    return jnp.concatenate(means).reshape(-1, integrals.coefficients.shape[-1])
 
 
 def _expected_moments(

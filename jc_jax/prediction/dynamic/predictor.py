@@ -2,6 +2,9 @@
 
 Given the normal measurements the predictor is normal, so it is c·(1, z) for a standard normal z.
 This module finds c for each subject under each set, and `dynamic.integral` then integrates over z.
+
+It does so in two steps. The predictor is a sum of a few functions, such as the splines of time, so
+`Draws.conditioned` first finds c for each function. `Draws.at_rows` then adds those up in each row.
 """
 
 import jax
@@ -14,7 +17,7 @@ from jc_jax.design.cohort import Cohort
 from jc_jax.design.hazard.cause import CauseDesign
 from jc_jax.design.hazard.dimensions import Dimensions, for_prediction
 from jc_jax.design.hazard.predictor import SharedPredictor
-from jc_jax.design.parameters import MixedParameters, UserParameters
+from jc_jax.design.parameters import MixedParameters, StandardParameters, UserParameters
 from jc_jax.likelihood.divergence import FAR
 from jc_jax.likelihood.gaussian.conditioning import MarkerEffects, condition
 from jc_jax.likelihood.rows import StandardRows
@@ -24,6 +27,7 @@ from jc_jax.runtime.kernel import Kernel, padded_to
 from jc_jax.runtime.resources import Resources
 from jc_jax.terms import Terms
 from jc_jax.terms.continuous import ROWS_AHEAD
+from jc_jax.terms.markers import VisitSettings
 
 _BLOCK = 256
 """The most subjects in one call of the kernel, which then takes far longer than its overhead."""
@@ -37,6 +41,33 @@ _VALUE_NUMBERS = 2**23
 """Fewer subjects go in a block if those numbers, under all the draws, would be more than this."""
 _FEWEST_DRAWS = 8
 """The subjects' data, which all draws share, take about as much room as this many draws do."""
+
+RowBasis = Float[np.ndarray, "rows functions subjects"]
+"""The value in each of the hazard's rows of each function that `Draws.conditioned` has."""
+
+
+def row_basis(
+    design: Design, cohort: Cohort, log_weight: Float[np.ndarray, "rows subjects"] | None = None
+) -> RowBasis | None:
+    """Lay out the functions: those of time, each cause's time-varying covariates, and an offset.
+
+    The offset is the `log_weight` of a row. A row of no weight gets a hazard of zero. The result is
+    None on a grid whose rows are simply the functions of time.
+    """
+    count, rows, subjects = cohort.varying.shape
+    of_time, causes = cohort.basis, len(design.hazard.causes)
+    if of_time is None:
+        if not count and log_weight is None:
+            return None
+        of_time = np.broadcast_to(np.eye(rows)[:, :, None], (rows, rows, subjects))
+    in_cause = np.eye(causes).repeat(rows // causes, axis=0)[:, :, None, None]
+    varying = (in_cause * cohort.varying.swapaxes(0, 1)[:, None]).reshape(rows, -1, subjects)
+    basis = np.concatenate([of_time, varying, np.zeros((rows, 1, subjects))], axis=1)
+    if log_weight is not None:
+        is_weightless = np.isneginf(log_weight)
+        basis.swapaxes(1, 2)[is_weightless] = 0
+        basis[:, -1] = np.where(is_weightless, -FAR, log_weight)
+    return basis
 
 
 class Draws:
@@ -56,13 +87,18 @@ class Draws:
         The number of combinations of the random effects that the hazard sees.
     """
 
-    def __init__(self, design: Design, parameters: UserParameters) -> None:
-        self.design, standard = design, design.to_standard(parameters)
+    def __init__(self, design: Design, standard: StandardParameters, limit: np.ndarray) -> None:
+        self.design, self.standard = design, standard
         self.theta, self.markers, self._psi = standard.hazard, standard.markers, standard.psi
         self.count, self.rank = len(self.theta), design.predictor.rank
-        self.undetermined = np.isnan(parameters.limit)
-        self.pinned = _pinned(design, self.theta, parameters.limit)
+        self.undetermined = np.isnan(limit)
+        self.pinned = _pinned(design, self.theta, limit)
         self.shared = design.predictor.at(self.theta, self.markers and self.markers.fixed_effects)
+
+    @classmethod
+    def of(cls, design: Design, parameters: UserParameters) -> "Draws":
+        """Take several sets of parameters from the user's scale."""
+        return cls(design, design.to_standard(parameters), parameters.limit)
 
     def least_spread(self) -> float:
         """Return the least standard deviation over the draws of any coefficient that varies.
@@ -90,20 +126,45 @@ class Draws:
         values = sum(len(values.seen) for values in cohort.measurement_data)
         return self.block_for(values + cohort.varying.shape[1] // ROWS_AHEAD)
 
-    def integrals(self, cohort: Cohort, single_precision: bool = False) -> Integrals:
-        """Return an integral for each subject under the first draw, then the second, and so on."""
+    def conditioned(self, cohort: Cohort) -> Integrals:
+        """Return an integral for each subject under the first draw, then the second, and so on.
+
+        Its rows are still the functions of a `row_basis`, and it holds none of the subjects' data.
+        """
         subjects, block = cohort.columns.shape[1], self.block_of(cohort)
-        dtype = np.float32 if single_precision and not cohort.terms(self.design).effects else float
         blocks = (cohort.take(slice(first, first + block)) for first in range(0, subjects, block))
-        return self._joined([self._run(part, False, dtype)[0] for part in blocks], subjects)
+        return self._joined([self._run(part, False, block)[0] for part in blocks], subjects)
+
+    def at_rows(
+        self, given: Integrals, cohort: Cohort, basis: RowBasis | None, dtype: type = float
+    ) -> Integrals:
+        """Turn what `conditioned` has `given` into integrals with the hazard's rows."""
+        subjects, (functions, size, _) = cohort.columns.shape[1], given.coefficients.shape
+        if basis is None:
+            rows = given.coefficients[:-1].astype(dtype)
+        else:
+            by_subject = np.moveaxis(given.coefficients.reshape(functions, -1, subjects), -1, 0)
+            product = np.moveaxis(basis, -1, 0).copy() @ by_subject.copy()
+            rows = np.moveaxis(product, 0, -1).astype(dtype, order="C")
+            rows = rows.reshape(len(basis), size, -1)
+        if self.pinned.any():
+            pinned = np.repeat(self.pinned.T, subjects, axis=1)
+            rows *= (pinned == 0)[:, None]
+            rows[:, 0] += FAR * pinned
+        if (effects := given.effects) is not None:
+            data = cohort.path_bases, cohort.measurement_data
+            path_bases, values = jax.tree.map(lambda array: np.tile(array, self.count), data)
+            effects = effects._replace(path_bases=path_bases, values=values)
+        return given._replace(coefficients=rows, effects=effects)
 
     def with_effects(self, cohort: Cohort) -> tuple[Integrals, MarkerEffects]:
         """Return the integrals of one block of subjects, and the moments of their random effects.
 
         Those moments are given the normal measurements, and their `cross` is Cov(γ, z).
         """
-        part, effects = self._run(cohort, True, float)
-        return self._joined([part], cohort.columns.shape[1]), effects
+        part, effects = self._run(cohort, True, self.block_of(cohort))
+        given = self._joined([part], cohort.columns.shape[1])
+        return self.at_rows(given, cohort, row_basis(self.design, cohort)), effects
 
     def event_parameters(self, subjects: int) -> Float[np.ndarray, "parameters integrals"]:
         """Return the parameters of the event's term, with each draw repeated for some subjects."""
@@ -127,25 +188,26 @@ class Draws:
             whole = np.ascontiguousarray(np.concatenate(parts, axis=-1))
             return whole.reshape(*whole.shape[:-2], self.count * subjects)
 
-        coefficients, effects = jax.tree.map(join, *parts)
+        of_time, of_effects, settings = jax.tree.map(join, *parts)
+        others = np.c_[self.shared.varying.reshape(self.count, -1), np.ones(self.count)]
+        coefficients = np.pad(of_time, [(0, others.shape[1]), (0, 0), (0, 0)])
+        coefficients[len(of_time) :, 0] = np.repeat(others.T, subjects, axis=1)
+        effects = None if of_effects is None else EffectRows(of_effects, (), [], settings)
         return Integrals(coefficients, self.event_parameters(subjects), effects=effects)
 
-    def _run(self, cohort: Cohort, with_effects: bool, dtype: type) -> tuple[tuple, MarkerEffects]:
+    def _run(self, cohort: Cohort, with_effects: bool, block: int) -> tuple[tuple, MarkerEffects]:
         """Run `_condition` on one block under every draw. Copies of the last subject fill it up."""
         subjects, design, terms = cohort.columns.shape[1], self.design, cohort.terms(self.design)
-        block = padded_to(subjects, max(self.block_of(cohort), subjects))
+        # Without the hazard's rows, the compiled code serves for any landmark and any times.
+        cohort = cohort._replace(varying=cohort.varying[:, :0], basis=None, path_bases=())
+        block = padded_to(subjects, max(block, subjects))
         filled = cohort.take(np.minimum(np.arange(block), subjects - 1))
         dimensions = for_prediction(design, terms.effects) if terms.effects else None
         by_draw = self.shared, self.markers, self._psi
         common = filled, design.hazard.multipliers, dimensions
         result = _conditioned(by_draw, Resources(), common, with_effects=with_effects, terms=terms)
-        coefficients, effects, moments = jax.tree.map(lambda array: array[..., :subjects], result)
-        if self.pinned.any():
-            pinned = self.pinned[:, :, None, None]
-            constant = FAR * pinned * np.eye(coefficients.shape[2], 1)
-            coefficients = np.where(pinned == 0, coefficients, constant)
-        # This is a copy, since a view would keep the kernel's room for further draws alive.
-        return (coefficients.astype(dtype), effects), moments
+        *rows, moments = jax.tree.map(lambda array: array[..., :subjects], result)
+        return tuple(rows), moments
 
 
 def _pinned(design: Design, theta: np.ndarray, limit: np.ndarray) -> np.ndarray:
@@ -192,16 +254,17 @@ def _condition(
     dimensions: Dimensions | None,
     with_effects: bool,
     terms: Terms,
-) -> tuple[Float[Array, "rows 1+rank subjects"], EffectRows | None, MarkerEffects | None]:
+) -> tuple[Array, Array | None, list[VisitSettings], MarkerEffects | None]:
     """Condition some subjects on their normal measurements, under one set of parameters.
 
-    The result has the coefficients on (1, z) of the hazard's rows, then those of any other rows
-    that terms read, and then the moments of the random effects if they are asked for.
+    The result has the coefficients on (1, z) of the hazard's functions of time, and those of any
+    other rows that terms read. Then come the settings of the measurements' terms, and the moments
+    of the random effects if they are asked for.
     """
     shared, model, psi = draw
-    linear = shared.of(cohort, multipliers)
+    linear = shared.by_function(cohort, multipliers)
     if model is None:
-        return linear.offset[:, None], None, None
+        return linear.offset[:, None], None, [], None
     hazard_rows, ones = len(linear.offset), jnp.ones_like(cohort.columns[:1])
     if dimensions is not None:
         linear = dimensions.rows(linear, cohort.mean_paths(model.fixed_effects), terms.effects)
@@ -209,19 +272,18 @@ def _condition(
     given = condition(model, cohort, linear.combinations, psi, terms.errors)
     standard = StandardRows.of(linear, given, terms)
     hazard, others = jnp.split(standard.coefficients(), [hazard_rows])
-    values = cohort.measurement_data
-    each_term = zip(terms.measurements, values, strict=True)
+    each_term = zip(terms.measurements, cohort.measurement_data, strict=True)
     settings = [term.prepare(data, psi, variance)[1] for term, data in each_term]
-    rows = EffectRows(others, cohort.path_bases, values, settings) if terms.effects else None
+    rows = hazard, others if terms.effects else None, settings
     if not with_effects:
-        return hazard, rows, None
+        return *rows, None
     # As u = μ + Kz, Cov(γ, z) = Cov(γ, u) K'⁻¹, which forward substitution gives.
     effects, root = given.effects(), standard.root
     with_z: list[Array] = []
     for a in range(len(root)):
         earlier = sum(root[a, b] * with_z[b] for b in range(a))
         with_z.append((effects.cross[:, :, a] - earlier) / root[a, a])
-    return hazard, rows, effects._replace(cross=jnp.stack(with_z, axis=2))
+    return *rows, effects._replace(cross=jnp.stack(with_z, axis=2))
 
 
 _conditioned = Kernel(_condition)

@@ -35,7 +35,7 @@ def risk_table(
     subject, when = subject.repeat(len(names)), when.repeat(len(names))
     curves = _curves(forecaster, known, times, model.competes, intervals)
     # A single cause has no curve but survival. A curve's upper limit gives the risk's lower one.
-    risk, *limits = 1 - curves[:, cause + model.competes, when, subject]
+    risk, *limits = 1 - curves[:, cause, when, subject]
     table = {"id": known.histories.ids[subject], "time": times[when], "cause": names[cause]}
     return pd.DataFrame(table | {"risk": risk} | dict(zip(_LIMITS, limits[::-1], strict=False)))
 
@@ -43,10 +43,10 @@ def risk_table(
 def _curves(
     forecaster: Forecaster, known: AtLandmark, times: np.ndarray, by_cause: bool, intervals: bool
 ) -> np.ndarray:
-    """Stack the estimated curves and, with `intervals`, their lower and upper limits."""
-    estimate = forecaster.survival(known, times, by_cause)
-    limits = forecaster.limits(known, times, by_cause) if intervals else ()
-    return np.where(np.isnan(estimate), np.nan, np.array([estimate, *limits]))
+    """Stack the curves and, with `intervals`, their limits. `by_cause` keeps the causes' alone."""
+    if intervals:
+        return forecaster.with_limits(known, times, by_cause)
+    return forecaster.survival(known, times, by_cause)[None, by_cause:]
 
 
 def _rows(forecaster: Forecaster, known: AtLandmark, given: Any) -> tuple[np.ndarray, ...]:

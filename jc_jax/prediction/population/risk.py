@@ -10,7 +10,6 @@ The mean is over the subjects and over the prior of the random effects, by quasi
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from scipy.stats import qmc
@@ -24,15 +23,17 @@ from jc_jax.errors import ConvergenceWarning, DataError, DataWarning
 from jc_jax.guards.text import counted
 from jc_jax.likelihood.divergence import FAR
 from jc_jax.numerics.uncertainty import percentile_spread
+from jc_jax.prediction.dynamic import time_rule
 from jc_jax.prediction.dynamic.forecast import Forecaster
 from jc_jax.prediction.dynamic.landmark import time_list
 from jc_jax.prediction.dynamic.predictor import Draws
 from jc_jax.prediction.population.routes import ASSUMED, Routes
 from jc_jax.prediction.population.scenarios import Scenarios
 from jc_jax.prediction.times import default_times
-from jc_jax.runtime.arrays import Array, Float
+from jc_jax.runtime.arrays import Array, Float, map_arrays, namespace
 from jc_jax.runtime.kernel import Kernel
 from jc_jax.runtime.resources import Resources
+from jc_jax.runtime.settings import jax_settings
 from jc_jax.runtime.threads import in_threads
 from jc_jax.terms.continuous import ROWS_AHEAD
 from jc_jax.terms.event import EventTerm
@@ -86,9 +87,10 @@ def population_table(
             "end any grid while subjects are still at risk."
         )
     labels, contrasts, pairs = _quantities(scenarios.levels)
+    parts = _parts_needed(forecaster, scenarios, times, pairs)
 
     def quantities(draws: Draws, points: int) -> Float[np.ndarray, "draws causes times rows"]:
-        means = _MeanRisk(draws, scenarios, times, points)
+        means = _MeanRisk(draws, scenarios, times, points, parts)
         return np.stack(in_threads(means, pairs, Resources.of().workers), axis=-1) @ contrasts.T
 
     estimate = quantities(forecaster.point, _POINTS)[0]
@@ -136,7 +138,29 @@ def _quantities(levels: list[Any]) -> tuple[list[tuple], np.ndarray, list[tuple[
     return list(zip(names, of_levels, strict=True)), np.array(weights), pairs
 
 
-def _on_rows(draws: Draws, times: np.ndarray) -> tuple[_Draw, Float[np.ndarray, " edges"]]:
+def _parts_needed(
+    forecaster: Forecaster, scenarios: Scenarios, times: np.ndarray, pairs: list[tuple[int, int]]
+) -> int:
+    """Say into how many parts each stretch of continuous time must be cut. See `time_rule`."""
+    if not forecaster.design.model.is_continuous:
+        return 1
+
+    def risks(parts: int) -> Float[np.ndarray, "causes times pairs"]:
+        means = _MeanRisk(forecaster.point, scenarios, times, _BLOCK, parts)
+        return np.stack([means.in_numpy(pair) for pair in pairs], axis=-1)
+
+    for parts in time_rule.PARTS:
+        error = time_rule.relative_error(risks(parts), risks(2 * parts)).max()
+        if not error > time_rule.TOLERANCE:
+            break
+    if error > time_rule.UNSETTLED:
+        forecaster.caveats[time_rule.warning("the population", error)] = ConvergenceWarning
+    return parts
+
+
+def _on_rows(
+    draws: Draws, times: np.ndarray, parts: int
+) -> tuple[_Draw, Float[np.ndarray, " edges"]]:
     """Evaluate the predictor at rows that all subjects share, and return the edges of its steps.
 
     The predictor's level is split in two. One part is what the covariates add to the hazard
@@ -152,6 +176,7 @@ def _on_rows(draws: Draws, times: np.ndarray) -> tuple[_Draw, Float[np.ndarray, 
         level, slopes = (part * is_free[:, None, :, None] for part in (level, slopes))
     else:
         edges = np.unique([*hazard.cuts(times[-1]).clip(max=times[-1]), *times])
+        edges = time_rule.divided(hazard, edges[:, None], parts)[:, 0]
         time, weight = rows_between(hazard, edges[:, None], ROWS_AHEAD)
         # The strata differ in their baselines alone, so the first one's basis serves the paths.
         basis = scale.basis.at(time, np.zeros(1, int))[..., 0]
@@ -175,9 +200,11 @@ class _MeanRisk:
     differences.
     """
 
-    def __init__(self, draws: Draws, scenarios: Scenarios, times: np.ndarray, points: int) -> None:
+    def __init__(
+        self, draws: Draws, scenarios: Scenarios, times: np.ndarray, points: int, parts: int
+    ) -> None:
         draws.design.require_linear_hazard("A population's risk", "Use predict_risk.")
-        self._draws, edges = _on_rows(draws, times)
+        self._draws, edges = _on_rows(draws, times, parts)
         self._passed, self._term = elapsed(edges, times), draws.design.term
         multipliers, weight = draws.design.hazard.multipliers, scenarios.weight
         self._multipliers = np.hstack([multipliers, 0 * multipliers])
@@ -200,16 +227,24 @@ class _MeanRisk:
         steps = (_mean_steps(self._draws, Resources(), data, term=self._term) for data in shared)
         return sum(steps) @ self._passed
 
+    def in_numpy(self, pair: tuple[int, int]) -> Float[np.ndarray, "causes times"]:
+        """Return F(a, b) under the first set of parameters, without compiling."""
+        points = _Points(np.concatenate(self._columns[list(pair)]), self._z, self._weight)
+        first = map_arrays(lambda array: array[0], self._draws)
+        with jax_settings():
+            return np.asarray(_steps(first, points, self._multipliers, self._term)) @ self._passed
+
 
 def _steps(draw: _Draw, points: _Points, multipliers: Array, term: EventTerm) -> Array:
     """Return each cause's risk in each step of time, as a weighted sum over some points.
 
     For the conditional survival qₖ through step k, it is q₁…qₖ₋₁·(1 − qₖ) times the cause's share.
     """
-    cohort = Cohort(points.columns, jnp.zeros((0, len(draw.offset), len(points.weight))), None)
+    xp = namespace(draw.offset)
+    cohort = Cohort(points.columns, xp.zeros((0, len(draw.offset), len(points.weight))), None)
     eta = draw.shared.of(cohort, multipliers).given(draw.root @ points.z) + draw.offset[:, None]
     survival = term.conditional_survival(eta, draw.event_parameters[:, None], None)
-    before = jnp.concatenate([jnp.ones_like(survival[:1]), survival[:-1]]).cumprod(axis=0)
+    before = xp.concatenate([xp.ones_like(survival[:1]), survival[:-1]]).cumprod(axis=0)
     return (before * (1 - survival) * term.shares(eta)) @ points.weight
 
 

@@ -7,8 +7,6 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
-from scipy.special import ndtr, stdtrit
-from scipy.stats import poisson
 
 from jc_jax.data.intervals import interval_names, tolerance
 from jc_jax.data.study import Study
@@ -21,6 +19,8 @@ from jc_jax.prediction.scoring.scores import risk_groups
 from jc_jax.prediction.times import period_edges
 
 _COLUMNS = ["interval", "group", "at_risk", "observed", "expected"]
+_POISSON_REACH = 15
+"""A Poisson count lies within this many times 1 + SD of its mean, to the last digit."""
 
 
 class _Cell(NamedTuple):
@@ -66,9 +66,9 @@ def event_table(
         scale = _dispersion(study, cells)
         if study.cluster is not None:
             tails = _student_tails(study.cluster, study.weights, tail)
-        limits = scale * poisson.ppf(tails, expected / scale).astype(int)
+        limits = scale * _poisson_quantiles(tails, expected / scale)
     elif model.is_continuous:
-        limits = poisson.ppf(tails, expected).astype(int)
+        limits = _poisson_quantiles(tails, expected)
     else:
         cumulative = (_count_distribution(cell.expected).cumsum() for cell in cells)
         limits = np.array([np.searchsorted(chances, tails) for chances in cumulative])
@@ -146,9 +146,27 @@ def _student_tails(cluster: np.ndarray, weights: np.ndarray, tail: float) -> np.
 
     With clusters the limits must be that wide, because the dispersion is itself uncertain.
     """
+    from scipy.special import ndtr, stdtrit
+
     _, freedom = adjustment_of_a_mean(np.bincount(cluster, weights))
     wider = max(ndtr(stdtrit(freedom, tail)), 1e-15)
     return np.array([wider, 1 - wider])
+
+
+def _poisson_quantiles(
+    chances: np.ndarray, means: Float[np.ndarray, "cells 1"]
+) -> Int[np.ndarray, "cells chances"]:
+    """Return quantiles of Poisson counts. SciPy's take longer to import than a report to draw."""
+    quantiles = np.zeros((len(means), len(chances)), dtype=int)
+    for cell in np.flatnonzero(means > 0):
+        mean = means[cell, 0]
+        reach = _POISSON_REACH * (1 + np.sqrt(mean))
+        counts = np.arange(int(max(mean - reach, 0)), int(mean + reach))
+        # The chance of each count k is that of the count before, times mean / k.
+        log_chance = np.log(mean / counts.clip(1)).cumsum()
+        cumulative = np.exp(log_chance - log_chance.max()).cumsum()
+        quantiles[cell] = counts[np.searchsorted(cumulative / cumulative[-1], chances)]
+    return quantiles
 
 
 def _count_distribution(chance: np.ndarray) -> np.ndarray:
