@@ -219,6 +219,6 @@ def _compress(drawing: _Drawing) -> Picture:
     if pixels is None:
         return Picture(name, caption, None)
     content = io.BytesIO()
-    unsigned: dict[str, Any] = {"Software": None}
-    imsave(content, pixels, format="png", origin="upper", dpi=_DPI, metadata=unsigned)
+    metadata: dict[str, Any] = {"Software": None}  # None leaves matplotlib's entry out.
+    imsave(content, pixels, format="png", origin="upper", dpi=_DPI, metadata=metadata)
     return Picture(name, caption, content.getvalue())

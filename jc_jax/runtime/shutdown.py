@@ -17,8 +17,10 @@ from contextlib import suppress
 from types import GeneratorType, ModuleType
 from typing import Any
 
-_NEED_NO_FINALISING = {"jax", "joblib", "numpy"}
-"""These packages keep idle generators and a tracker of resources, which end with the process."""
+_IDLE_GENERATORS = ("jax.", "numpy.")
+"""These packages keep a few generators for good, which hold nothing that needs closing."""
+_TRACKER = "joblib.externals.loky.backend.resource_tracker"
+"""The module of joblib's tracker of resources, which ends with the process in any case."""
 
 
 @functools.cache
@@ -42,7 +44,7 @@ def _skip_collections() -> None:
 def _keep_users_modules() -> None:
     """Keep the user's modules alive, so that Python empties them and so frees their variables.
 
-    An extension's object may close a file as it is freed, and yet have no `__del__` to be seen by.
+    An extension's object may close a file as it is freed, and yet have no `__del__` that shows it.
     """
     installed = sysconfig.get_path("stdlib"), sysconfig.get_path("purelib")
     kept: list[Any] = [
@@ -62,10 +64,10 @@ def _awaits_finaliser(thing: Any) -> bool:
     if kind in (io.TextIOWrapper, io.BufferedWriter, io.BufferedReader, io.FileIO):
         # Python flushes the standard streams in any case.
         return not thing.closed and thing.writable() and not _is_standard_stream(thing)
-    if kind is GeneratorType and thing.gi_frame is None:
-        return False
-    module = thing.gi_frame.f_globals["__name__"] if kind is GeneratorType else kind.__module__
-    return module.partition(".")[0] not in _NEED_NO_FINALISING
+    if kind is GeneratorType:
+        frame = thing.gi_frame
+        return frame is not None and not frame.f_globals["__name__"].startswith(_IDLE_GENERATORS)
+    return kind.__module__ != _TRACKER
 
 
 def _is_standard_stream(file: Any) -> bool:
