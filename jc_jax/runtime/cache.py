@@ -24,6 +24,8 @@ from pathlib import Path
 from types import FunctionType
 from typing import Any, Literal, NamedTuple
 
+import numpy as np
+
 import jc_jax
 from jc_jax.errors import DataWarning, warn
 from jc_jax.guards.files import as_path, reason_of, written_whole
@@ -156,6 +158,27 @@ def compiled(identity: str, device: Any, build: Callable[[], Any], static: Any) 
     return executable
 
 
+def constant(identity: str, build: Callable[[], np.ndarray]) -> np.ndarray:
+    """Load a table of mathematical constants from the cache, or else `build` it and store it.
+
+    That is for a table that needs a library which is slow to import. It must depend on nothing but
+    its `identity` and the installed code, and never on a user's data.
+    """
+    folder = _location().folder
+    if folder is None:
+        return build()
+    with contextlib.suppress(Exception):
+        if _is_current():
+            return np.load(io.BytesIO(_read_checked(folder / _digest_name(identity))))
+    table = build()
+    with contextlib.suppress(Exception):
+        if _is_current():
+            content = io.BytesIO()
+            np.save(content, table)
+            _write_checked(folder / _digest_name(identity), content.getvalue())
+    return table
+
+
 def _can_be_keyed(identity: str, static: Any) -> bool:
     """Say whether `_file_name` accounts for all the code of this kernel.
 
@@ -186,37 +209,45 @@ def _file_name(identity: str, device: Any) -> str:
 
     with _lock:
         settings = jax.config.values
-        key = (
+        return _digest_name(
             identity,
             (device.id, device.device_kind, device.client.platform_version),
             [(name, settings[name]) for name in _setting_names()],
-            [_version(library) for library in _LIBRARIES],
-            _installation(),
         )
+
+
+def _digest_name(*parts: Any) -> str:
+    """Name a file by a digest of these parts, the libraries' versions and the installation."""
+    key = *parts, [_version(library) for library in _LIBRARIES], _installation()
     return f"{hashlib.sha256(repr(key).encode()).hexdigest()}.kernel"
 
 
 def _read(path: Path, device: Any) -> Any:
-    """Load a kernel's file, which holds a SHA-256 checksum and then a pickle."""
+    """Load a kernel from its file."""
     from jax.experimental import serialize_executable
 
-    content = path.read_bytes()
-    checksum, pickled = content[:32], content[32:]
-    if hashlib.sha256(pickled).digest() != checksum:
-        raise ValueError("The file is damaged.")
+    pickled = _read_checked(path)
     if b"lapack_" in pickled:
         _link_lapack()
     code, argument_tree, result_tree = pickle.loads(pickled)
-    loaded = serialize_executable.deserialize_and_load(
+    return serialize_executable.deserialize_and_load(
         code, argument_tree, result_tree, backend=device.client, execution_devices=[device]
     )
+
+
+def _read_checked(path: Path) -> bytes:
+    """Read what follows the SHA-256 checksum in a file of the cache, and mark the file as used."""
+    whole = path.read_bytes()
+    checksum, content = whole[:32], whole[32:]
+    if hashlib.sha256(content).digest() != checksum:
+        raise ValueError("The file is damaged.")
     with contextlib.suppress(OSError):  # a read-only cache still serves
         os.utime(path)
-    return loaded
+    return content
 
 
 def _write(path: Path, executable: Any) -> None:
-    """Store a kernel, and delete the least recently used files beyond `_MOST_FILES`."""
+    """Store a kernel in its file."""
     import jax
     from jax.experimental import serialize_executable
 
@@ -224,7 +255,11 @@ def _write(path: Path, executable: Any) -> None:
     # code. This test can go when JAX serialises such an executable whole.
     if jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
         return
-    content = pickle.dumps(serialize_executable.serialize(executable))
+    _write_checked(path, pickle.dumps(serialize_executable.serialize(executable)))
+
+
+def _write_checked(path: Path, content: bytes) -> None:
+    """Store bytes after their checksum, and delete the least recent files beyond `_MOST_FILES`."""
     with written_whole(path) as file:
         os.chmod(file.name, 0o600)  # Whoever can change the file can run code as this user.
         file.write(hashlib.sha256(content).digest() + content)
@@ -240,7 +275,6 @@ def _link_lapack() -> None:
     JAX links them on loading too.
     """
     import jax
-    import numpy as np
 
     jax.jit(jax.lax.linalg.cholesky).lower(np.eye(1, dtype=np.float32))
 
