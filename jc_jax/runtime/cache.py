@@ -7,6 +7,8 @@ can find a function's code without tracing it, in a cache that a library can cho
 
 A kernel is never traced to check that its file is current. So the file's name is a digest of all
 that the machine code depends on, and a kernel for which that cannot be known is not kept.
+
+The same folder keeps a few tables of mathematical constants, which `constant` explains.
 """
 
 import contextlib

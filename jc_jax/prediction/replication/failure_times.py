@@ -109,14 +109,25 @@ class _InverseHazard:
         # Within its stretch, time is a polynomial in x from −1 to 1. So are H and each cause's η.
         shortfall = -_TO_INTEGRAL @ hazards[stretch, :, everyone].T
         shortfall[0] += target - total[stretch, everyone]
-        x = np.zeros(len(who))
-        for step in 0.5 ** np.arange(1, _HALVINGS):
-            x += np.where(polynomial.polyval(x, shortfall, tensor=False) > 0, step, -step)
+        x = _root(shortfall)
         time, *eta_then = (
             polynomial.polyval(x, _TO_POLYNOMIAL @ values[stretch, :, everyone].T, tensor=False)
             for values in (times, *eta.reshape(-1, *times.shape))
         )
         return np.where(target < total[-1], time, np.inf), _cause(np.array(eta_then), rng)
+
+
+def _root(coefficients: Float[np.ndarray, "powers chosen"]) -> Float[np.ndarray, " chosen"]:
+    """Find by bisection where each polynomial falls through zero between −1 and 1."""
+    x, (highest, *lower) = np.zeros(coefficients.shape[1]), coefficients[::-1]
+    for step in 0.5 ** np.arange(1, _HALVINGS):
+        # Horner's rule in place takes half the time of `polyval`.
+        value = highest.copy()
+        for coefficient in lower:
+            value *= x
+            value += coefficient
+        x += np.copysign(step, value)
+    return x
 
 
 def _cause(eta: Float[np.ndarray, "causes chosen"], rng: np.random.Generator) -> np.ndarray:
