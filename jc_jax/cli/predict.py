@@ -45,7 +45,7 @@ def predict(
     time_varying
         A file with the future values of covariates that change.
     intervals
-        Whether to work out the limits, which take most of the time.
+        Whether to work out the limits. It is quicker without them.
     """
     if times is not None and show == "effects":
         raise jc.DataError("Random effects do not change with time. Leave --times out.")

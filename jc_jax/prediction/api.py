@@ -62,16 +62,17 @@ class Predicting(ABC):
             time at or after the landmark, and the values from then on. By default they are held
             at their values at the landmark.
         intervals : bool
-            False skips the limits, which take most of the time, and leaves out their columns.
+            False skips the limits, which is quicker, and leaves out their columns.
 
         Returns
         -------
         DataFrame
             ``id``, ``time``, ``survival``, ``conf_low``, ``conf_high``, and the number of the
-            subject's ``measurements`` by the landmark. The limits are percentiles over the
-            bootstrap replicates or the draws, of which at most 500 are used (more for a level
-            above 0.95, if a bootstrap or a sampler made more). They are missing if the fit has
-            neither.
+            subject's ``measurements`` by the landmark. The limits of an `Exact` fit are by the
+            delta method, wherever the risk is nearly linear in the parameters. Otherwise they are
+            percentiles over the bootstrap replicates or the draws, of which at most 500 are used
+            (more for a level above 0.95, if a bootstrap or a sampler made more). They are missing
+            if the fit has neither.
 
         Warns
         -----
@@ -171,9 +172,10 @@ class Predicting(ABC):
             ``cause``, ``time``, ``quantity``, ``level``, ``estimate``, ``conf_low`` and
             ``conf_high``. The quantity is the ``risk`` at each level, then its ``total``
             difference from the reference. That is the sum of an ``indirect`` part, which passes
-            through the markers' paths, and a ``direct`` part, which does not. The limits take the
-            table as fixed. If the model rules a route out, a ``note`` says which parts are assumed
-            to be zero and which lack something.
+            through the markers' paths, and a ``direct`` part, which does not. The limits are
+            percentiles over the replicates or draws, and take the table as fixed. If the model
+            rules a route out, a ``note`` says which parts are assumed to be zero and which lack
+            something.
 
         Warns
         -----

@@ -13,18 +13,22 @@ to have survived is itself evidence about γ. The risk of one of several causes 
 
 The estimate is π at the fitted Θ. Its limits are percentiles of π over draws of Θ, which
 `Record.draws` gives. They are the fit's bootstrap replicates if it has any, and otherwise draws
-from its posterior or its normal approximation. With clusters they are given the tails of a t. So
-the limits show the error of the fit. What is unknown of the patient is already averaged into π.
+from its posterior or its normal approximation. With clusters they are given the tails of a t. For a
+plain normal approximation, the delta method gives nearly the same limits from one gradient. Either
+way they show the error of the fit. What is unknown of the patient is already averaged into π.
 
 `Fit.predict` goes through these files, in this order:
 
 1. `landmark` reads the patient's tables, and drops all that was recorded after s.
 2. `survival` chooses the times t. In the end it also lays out the table that is returned.
-3. `forecast` asks for π at the estimate and under each draw, and takes the percentiles.
-4. `curves` chooses the rows at which the hazard is read, on a grid or in continuous time.
+3. `forecast` asks for π at the estimate, checks it, and chooses how to find its limits.
+4. `curves` chooses the rows at which the hazard is read, on a grid or in continuous time. They form
+   an `outlook`, and `time_rule` checks that they are enough.
 5. `predictor` conditions on x in closed form. The hazard's linear predictor in each row is then
    c·(1, z), for known coefficients c and a standard normal z of few dimensions.
 6. `integral` takes the two means over z by quadrature, with a rule that `rules` chooses.
+7. `gradient` differentiates them in c, and `delta` makes limits of that. Failing that, steps 5
+   and 6 are repeated under each draw.
 
 Besides, `patients` warns of data unlike the fitted data, and `batches` bounds the memory. `effects`
 uses steps 5 and 6 for the mean and the covariance of γ itself, which give the predicted paths.

@@ -85,11 +85,11 @@ def limits(
 ) -> Float[np.ndarray, "2 causes times subjects"]:
     """Return the lower and upper limit of each `risk`, or NaN where the draws must give them."""
     numbers = moving_numbers(steps.conditioned(prospect.outlook.cohort))
-    by_subject = np.moveaxis(numbers.reshape(len(numbers), steps.count, -1), -1, 0).copy()
-    moves = (by_subject[..., 1:] - by_subject[..., :1]) / _STEP
+    moves = np.moveaxis(numbers.reshape(len(numbers), steps.count, -1), -1, 0).copy()
+    moves -= moves[..., :1].copy()
     rough, gradients = risks_with_gradients(prospect)
     changes = np.moveaxis(gradients.reshape(-1, *gradients.shape[2:]), -1, 0).copy() @ moves
-    changes = changes.T.reshape(-1, *rough.shape)
+    changes = changes.T.reshape(-1, *rough.shape)[1:] / _STEP
 
     is_inside = (np.minimum(risk, rough) > _LEAST_RISK) & (
         np.maximum(risk, rough) < 1 - _LEAST_RISK
@@ -102,7 +102,7 @@ def limits(
     shift, std_error = slope * changes[0], slope * np.linalg.norm(changes[1:], axis=0)
     is_trusted = is_inside & (std_error < _WIDEST) & (np.abs(shift) <= _MOST_SHIFT * std_error)
     is_trusted &= np.abs(np.log(rough_size / size)) < _MOST_ROUGHNESS
-    is_trusted &= _largest_error_of_a_row(prospect, moves[..., 1:]) < _WIDEST_ROW
+    is_trusted &= _largest_error_of_a_row(prospect, moves[..., 2:]) / _STEP < _WIDEST_ROW
     reach = NormalDist().inv_cdf((1 + level) / 2) * np.where(is_trusted, std_error, np.nan)
     ends = size * np.exp([-reach, reach])
     return ends / (1 + ends) if of_a_cause else -np.expm1(-ends)
@@ -116,11 +116,14 @@ def _largest_error_of_a_row(
     A hazard that is estimated to be tiny adds nothing to the gradient, however large it might be.
     """
     outlook, (rows, size, subjects) = prospect.outlook, prospect.integrals.coefficients.shape
+    functions = rows if outlook.basis is None else outlook.basis.shape[1]
+    levels = moves[:, : functions * size : size].copy()
     if outlook.basis is None:
-        of_rows = moves[:, : rows * size : size]
+        variance = np.vecdot(levels, levels).T
     else:
-        basis = np.moveaxis(outlook.basis, -1, 0).copy()
-        of_rows = basis @ moves[:, : basis.shape[2] * size : size].copy()
+        covariance = np.moveaxis(levels @ levels.mT, 0, -1).copy()
+        half = np.einsum("rfi,fgi->rgi", outlook.basis, covariance)
+        variance = np.einsum("rgi,rgi->ri", half, outlook.basis).clip(0)
     causes, steps = len(prospect.draws.design.hazard.causes), len(outlook.at_landmark)
-    variance = np.vecdot(of_rows, of_rows).T.reshape(causes, steps, -1, subjects).max(axis=(0, 2))
+    variance = variance.reshape(causes, steps, -1, subjects).max(axis=(0, 2))
     return np.sqrt((variance[:, None] * (outlook.at_times > outlook.at_landmark[:, None])).max(0))

@@ -177,7 +177,7 @@ def _at_node(
     (eta,), *paths = integrals.rows_at(point, terms)
 
     def within_steps(eta: Array) -> tuple[Array, Array]:
-        survival = event.conditional_survival(eta, parameters, seen)
+        survival = stored(event.conditional_survival(eta, parameters, seen))
         return survival, (1 - survival)[None] * (event.shares(eta) if by_cause else 1)
 
     (survival, risks), pull_back = jax.vjp(within_steps, eta)

@@ -99,8 +99,9 @@ class Integrals(NamedTuple):
         """Return log p(z), or None if nothing is known besides the normal measurements."""
         if self.seen is None:
             return self.log_measurements(point, terms) if terms.measurements else None
-        of_event = terms.event.log_probability(self.eta(point, terms), self.parameters, self.seen)
-        return of_event + self.log_measurements(point, terms)
+        # The compiler drops the derivatives themselves, and their code for ℓ is the quicker.
+        of_event = terms.event.derivatives(self.eta(point, terms), self.parameters, self.seen)
+        return of_event.log_probability + self.log_measurements(point, terms)
 
     def steep_rows(self, terms: Terms) -> Float[np.ndarray, "rows 1+rank integrals"]:
         """Return all the rows for which a rule must be fine enough, each as steep as it acts."""
@@ -307,7 +308,7 @@ def through_steps(
     For the conditional survival qₖ through step k, the survival is Sₖ = q₁q₂…qₖ. The risk is
     Sₖ₋₁·(1 − qₖ), and `by_cause` divides it among the causes by their shares.
     """
-    steps = event.conditional_survival(eta, integrals.parameters, integrals.seen)
+    steps = stored(event.conditional_survival(eta, integrals.parameters, integrals.seen))
     curve = running(mul, steps)
     risks = jnp.concatenate([jnp.ones_like(curve[:1]), curve[:-1]]) * (1 - steps)
     return curve, stored(risks) * event.shares(eta) if by_cause else risks[None]
@@ -323,7 +324,9 @@ def _expected_curves(
         return integrals.log_weight(point, terms), [curve[None], risks][: 1 + by_cause]
 
     placement = None if integrals.centre is None else Placement(integrals.centre)
-    _, means = integrate(at_point, lambda _, values: values, rule, placement, at_once=NODES_AT_ONCE)
+    # The rules of draws are so short that a step of several nodes would be mostly padding.
+    at_once = 1 if rule.nodes.dtype == np.float32 else NODES_AT_ONCE
+    _, means = integrate(at_point, lambda _, values: values, rule, placement, at_once=at_once)
     return jnp.concatenate(means).reshape(-1, integrals.coefficients.shape[-1])
 
 
@@ -335,8 +338,11 @@ def _expected_moments(
     def at_point(point: Point) -> tuple[Array | None, None]:
         return integrals.log_weight(point, terms), None
 
+    def products(point: Point, _: None) -> Array:
+        return point[:, None] * point
+
     placement = Placement(integrals.centre)
-    return integrate(at_point, lambda point, _: point[:, None] * point, rule, placement)[1]
+    return integrate(at_point, products, rule, placement, at_once=NODES_AT_ONCE)[1]
 
 
 def _find_mode(integrals: Integrals, terms: Terms) -> Float[Array, "rank integrals"]:

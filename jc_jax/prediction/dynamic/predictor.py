@@ -39,6 +39,9 @@ NUMBERS_OF_A_VALUE = 12
 """About how many numbers an integral holds for each measurement that has no closed form."""
 _VALUE_NUMBERS = 2**23
 """Fewer subjects go in a block if those numbers, under all the draws, would be more than this."""
+_FEW_SETS = 64
+"""Under up to this many sets of parameters, the rows of continuous time leave room for half a
+block of subjects."""
 _FEWEST_DRAWS = 8
 """The subjects' data, which all draws share, take about as much room as this many draws do."""
 
@@ -115,6 +118,8 @@ class Draws:
         """
         design, model = self.design, self.design.model
         rows = len(design.hazard.times) * (2 if model.is_continuous else 1)
+        if model.is_continuous and self.count <= _FEW_SETS:
+            rows = min(rows, _BLOCK_NUMBERS // (_BLOCK * 4 * (1 + self.rank)))
         numbers = max(design.numbers_of_a_subject, rows * (1 + self.rank) * 8)
         numbers += _NUMBERS_OF_A_MARKER * sum(not m.distribution.is_normal for m in model.markers)
         of_values = max(self.count, _FEWEST_DRAWS) * NUMBERS_OF_A_VALUE * max(values, 1)

@@ -71,19 +71,19 @@ def difference(
     The chance of reaching the landmark counts too, since it weights the values of z.
     """
     probes, error = gauss_hermite(_PROBES), 0.0
-    for z, log_weight in zip(probes.points, probes.log_weight, strict=True):
-        (past, risks), (fine_past, fine_risks) = (_given_z(terms, *it, z) for it in (coarse, fine))
-        error += np.exp(log_weight) * (np.abs(past - fine_past) + relative_error(risks, fine_risks))
+    with jax_settings():  # A new term may be written in JAX alone.
+        for z, weight in zip(probes.points, np.exp(probes.log_weight), strict=True):
+            (past, risks), (fine_past, fine_risks) = (_at_z(terms, *it, z) for it in (coarse, fine))
+            error += weight * (np.abs(past - fine_past) + relative_error(risks, fine_risks))
     return np.nan_to_num(error)
 
 
-def _given_z(
+def _at_z(
     terms: Terms, outlook: Outlook, integrals: Integrals, z: float
 ) -> tuple[Float[np.ndarray, " subjects"], Float[np.ndarray, "causes times subjects"]]:
     """Return the survival to the landmark and the risks from then on, at one z and in NumPy."""
     eta, past = integrals.eta(np.array([[1.0], [z]]), terms), outlook.at_landmark == 1
-    with jax_settings():
-        steps = np.asarray(terms.event.conditional_survival(eta, integrals.parameters, None))
-        shares = np.asarray(terms.event.shares(eta)) if outlook.by_cause else np.ones((1, 1, 1))
+    steps = np.asarray(terms.event.conditional_survival(eta, integrals.parameters, None))
+    shares = np.asarray(terms.event.shares(eta)) if outlook.by_cause else np.ones((1, 1, 1))
     risks = -np.diff(np.where(past, 1, steps).cumprod(axis=0), axis=0, prepend=1) * shares
     return np.where(past, steps, 1).prod(axis=0), np.einsum("cki,kti->cti", risks, outlook.at_times)
