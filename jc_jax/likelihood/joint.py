@@ -97,8 +97,9 @@ class Subjects(NamedTuple):
     """The gradient of the subject's log-likelihood in ψ."""
     moments: Float[Array, "... 1+rank 1+rank subjects"]
     """The mean of (1, z)(1, z)', which shows where the subject's nodes belong."""
-    curvature: Float[Array, "... rank rank subjects"] | None
-    """The sum of the terms' curvatures in z, if the rule's axes are to follow it."""
+    curvature: Float[Array, "... 1+rank rank subjects"] | None
+    """If the rule's axes are to follow it, the sum of the terms' curvatures in z. Above it stands a
+    row with the mean gradient in z of the terms' logarithms."""
 
 
 class Evaluation(NamedTuple):
@@ -177,7 +178,7 @@ def _no_subjects(at: StandardParameters, data: Data, terms: Terms) -> Evaluation
         information=by_subject(rows),
         psi_score=by_subject(len(zero.psi)),
         moments=by_subject(1 + data.rank, 1 + data.rank),
-        curvature=by_subject(data.rank, data.rank) if _needs_curvature(data, terms) else None,
+        curvature=by_subject(1 + data.rank, data.rank) if _needs_curvature(data, terms) else None,
     )
     if not is_whole:
         return Evaluation(jnp.zeros(()), zero, None, None, subjects)
@@ -218,7 +219,8 @@ def _evaluate_block(
 
     # Step 3. The hazard's functions of time are now evaluated at each subject's own times.
     standard = StandardRows.of(linear, given, terms)
-    hazard, effects = jnp.split(standard.coefficients(), [shared.level.shape[1]])
+    coefficients = standard.coefficients()
+    hazard, effects = jnp.split(coefficients, [shared.level.shape[1]])
     basis = data.predictor.basis_of(cohort)
     if basis is not None:
         hazard = contract(basis[:, :, None], hazard[None], 1, MOST_ROWS)
@@ -233,7 +235,8 @@ def _evaluate_block(
     d_varying = hazard_score[:, 0] * weight
     if basis is not None:
         hazard_score = contract(basis[:, :, None], hazard_score[:, None], 0, MOST_ROWS)
-    d_coefficients = stored(jnp.concatenate([hazard_score, *effect_scores]) * weight)
+    scores = stored(jnp.concatenate([hazard_score, *effect_scores]))
+    d_coefficients = scores * weight
     d_offset, d_slopes, d_mean, d_covariance = standard.gradient(d_coefficients)
     d_markers, d_combinations, d_psi = given.gradient(weight, d_mean, d_covariance)
     d_linear = jax.tree.map(_summed_like, linear, LinearRows(d_offset, d_slopes, d_combinations))
@@ -252,6 +255,8 @@ def _evaluate_block(
             terms, terms.read(hazard, effects), term_data, settings, means, strict=True
         )
         curvature = sum(term.curvature(*arguments) for term, *arguments in each_term)
+        slope = contract(coefficients[:, 1:], scores[:, :1], 0, MOST_ROWS)
+        curvature = jnp.concatenate([slope[None], curvature])
     log_likelihood = given.log_density + log_integral + constant
     information = terms.event.mean_information(block.outcomes, means[0])
     guides = given.guides(weight)

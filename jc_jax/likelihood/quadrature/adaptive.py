@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from jc_jax.likelihood.quadrature.placement import Curvature, Moments, Placement
+from jc_jax.likelihood.quadrature.placement import Moments, Placement
 from jc_jax.likelihood.quadrature.rules import MAX_NODES, Rule
 from jc_jax.likelihood.quadrature.tables import SKEWED, SMOOTH, RuleTable
 from jc_jax.runtime.kernel import aligned_zeros
@@ -128,16 +128,18 @@ class Quadrature(NamedTuple):
         highest = max(levels)
         return self._replace(refinement=highest, lags=tuple(highest - level for level in levels))
 
-    def adapted(self, moments: Moments, curvature: Curvature) -> "Quadrature":
+    def adapted(self, moments: Moments, curvature: np.ndarray) -> "Quadrature":
         """Move the nodes to where an evaluation found each subject's mass. The rule is kept.
 
-        A uniform rule for the events alone does not read the `curvature`.
+        The `curvature` has the mean gradient as its first row, as `joint.Subjects` gives it. A
+        uniform rule for the events alone reads neither.
         """
         if self.needs is not None:
-            ordered = self.placement.adapted_within(self.needs, moments, curvature)
+            ordered = self.placement.adapted_within(self.needs, moments, curvature[1:])
             placement = (ordered.offset if self.is_graded else ordered.rotated)(self.needs)
         elif self.is_graded:
-            placement = Placement.along(np.nan_to_num(moments), np.nan_to_num(curvature))
+            curvature = np.nan_to_num(curvature)
+            placement = Placement.along(np.nan_to_num(moments), curvature[1:], curvature[0])
         else:
             placement = self.placement.adapted(moments)
         return self._replace(placement=placement)

@@ -20,6 +20,8 @@ _LEAST_VARIANCE_KEPT = 0.25
 puts all their mass on one node, and so reports a variance near zero."""
 _MOST_CURVATURE = 100.0
 """A larger curvature comes from nodes that stand far from a subject's mass."""
+_LOST = 1.0
+"""Nodes have lost a subject if Newton's step is longer than this many SDs."""
 _OFFSET = 0.4
 """The largest offset of `Placement.offset`, in SDs. It is half the spacing of a coarse rule, and
 costs a smooth integrand nothing."""
@@ -49,19 +51,28 @@ class Placement(NamedTuple):
         return cls(np.zeros((rank, subjects)), scale, np.zeros(subjects))
 
     @classmethod
-    def along(cls, moments: Moments, curvature: Curvature) -> "Placement":
+    def along(
+        cls, moments: Moments, curvature: Curvature, slope: Float[np.ndarray, "rank subjects"]
+    ) -> "Placement":
         """Place a graded rule on the principal axes of the curvature, the most curved first.
 
         Along an axis with the eigenvalue λ the variance is 1 / (1 + λ), to first order in λ. Few
         nodes cannot measure a variance, so the measured one is kept between that and
         (1 + λ) / (1 + 2λ). Both ends are 1 − λ, apart from terms in λ².
+
+        If a subject's mass lies beyond all the nodes, as after a wild measurement, the measured
+        mean is only the outermost node. That shows in the mean `slope` g of log p: by any rule that
+        is in its place, the gradient g − z of the log posterior has a mean of zero. Where it is far
+        from zero, the nodes also take Newton's step (g − z) / (1 + λ) along each axis.
         """
         mean, covariance = _mean_and_covariance(moments)
-        eigenvalues, axes = (
-            part[..., ::-1] for part in np.linalg.eigh(np.moveaxis(curvature, -1, 0))
-        )
+        eigenvalues, axes = _eigh(np.moveaxis(curvature, -1, 0))
+        precision = 1 + eigenvalues.clip(0)
+        step = np.einsum("iab,ai->ib", axes, slope - mean) / precision
+        is_lost = np.vecdot(step**2, precision) > _LOST**2
+        mean = mean + np.einsum("iab,ib->ai", axes, step * is_lost[:, None])
         eigenvalues = eigenvalues.clip(0, _MOST_CURVATURE)
-        variance = (axes * (covariance @ axes)).sum(axis=1)
+        variance = np.einsum("iab,iab->ib", axes, np.einsum("iac,icb->iab", covariance, axes))
         variance = variance.clip(1 / (1 + eigenvalues), (1 + eigenvalues) / (1 + 2 * eigenvalues))
         scale = np.moveaxis(axes * np.sqrt(variance)[:, None], 0, -1)
         return cls(mean, scale, np.log(variance).sum(axis=1) / 2)
@@ -119,6 +130,21 @@ class Placement(NamedTuple):
         """The fractional parts of the multiples of roots of primes, which fill (0, 1) evenly."""
         rank, subjects = self.shift.shape
         return (np.sqrt(_PRIMES[:rank])[:, None] * np.arange(1, 1 + subjects)) % 1
+
+
+def _eigh(matrix: Float[np.ndarray, "batch rank rank"]) -> tuple[np.ndarray, np.ndarray]:
+    """The eigenvalues of symmetric matrices from the largest down, and the eigenvectors as columns.
+
+    Most integrals have two dimensions, where a rotation's angle takes a tenth of LAPACK's time.
+    """
+    if matrix.shape[-1] != 2:
+        eigenvalues, vectors = np.linalg.eigh(matrix)
+        return eigenvalues[:, ::-1], vectors[..., ::-1]
+    (a, b), (_, d) = matrix.T
+    angle, radius = np.arctan2(2 * b, a - d) / 2, np.hypot((a - d) / 2, b)
+    cos, sin = np.cos(angle), np.sin(angle)
+    eigenvalues = (a + d) / 2 + np.array([radius, -radius])
+    return eigenvalues.T, np.array([[cos, sin], [-sin, cos]]).T
 
 
 def _mean_and_covariance(

@@ -144,7 +144,7 @@ class ExactEstimator(Estimator):
         if self._options.is_penalised or not is_worth_sampling(self._objective()):
             return False
         design, study = self.design, self.study
-        sample, scale = next(subsamples(self._likelihood, study.event_time))
+        sample, scale, who = next(subsamples(self._likelihood, study.event_time))
         sample, position = pilot(sample, first_guess(sample))
         search = Search(Objective(sample.weighted()), None, self._options.max_nodes)
         maximum = search.run(position, sample.plain_quadrature(), needs_hessian=True)
@@ -160,7 +160,13 @@ class ExactEstimator(Estimator):
             study = replace(study, histories=with_working_values(design, study.histories, at))
         if self.cohort.values or order > self._likelihood.order:
             self._lay_out(study, order)
-        self._start = start._replace(quadrature=self._likelihood.quadrature_like(start.quadrature))
+        quadrature = self._likelihood.quadrature_like(start.quadrature)
+        if quadrature.needs is None:  # Those who are hard to place are in the sample.
+            for whole, part in zip(
+                quadrature.placement, maximum.point.adapted.placement, strict=True
+            ):
+                whole[..., who] = part[..., : len(who)]
+        self._start = start._replace(quadrature=quadrature)
         return True
 
     def _lay_out(self, study: Study, order: int) -> None:

@@ -3,22 +3,23 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jc_jax.data.study import Histories
 from jc_jax.design.parameters import StandardParameters
 from jc_jax.likelihood.coordinates import Position
 from jc_jax.likelihood.hessian import Hessian
 from jc_jax.likelihood.quadrature.adaptive import Quadrature
+from jc_jax.likelihood.quadrature.placement import Placement
 from jc_jax.likelihood.study.likelihood import Likelihood
 from jc_jax.methods.exact.search.objective import Objective
 from jc_jax.methods.exact.search.optimiser import maximise
-from jc_jax.methods.exact.search.sampling import SIZE, is_worth_sampling
+from jc_jax.methods.exact.search.sampling import SIZE, carried_over, is_worth_sampling
 
 _ROUGH_RULE = 2
 """The refinement with seven nodes in a dimension, which suffice for a difference of two scores."""
-_STEPS = 20
-_NEAR = 0.02
+_STEPS, _MOST_MOVES = 20, 5
+_NEAR = 0.05
 """The standard errors, in all parameters together, by which a refit may miss its maximum."""
 
 
@@ -52,7 +53,7 @@ class Neighbourhood(NamedTuple):
         else:
             some = whole.of_subjects(only)
             pair = some, some.remeasured(histories.take(only))
-            quadrature = some.at(position, some.quadrature_like(quadrature)).adapted
+            quadrature = carried_over(quadrature, only, some, position)
         before, after = (each.scores(position, quadrature, directions) for each in pair)
         shifts = np.zeros((len(directions), whole.subjects))
         shifts[:, slice(None) if only is None else only] = after - before
@@ -63,14 +64,32 @@ class Neighbourhood(NamedTuple):
 
         The rule's error is taken to stay as it was, and the Hessian preconditions the steps.
         """
-        only = self._some_who_differ(histories)
+        only, root = self._some_who_differ(histories), self.hessian.preconditioner
         other = self.likelihood.remeasured(histories, only).weighted()
-        start = other.at(self.position, self.quadrature)
-        if only is None:  # In a large study, the nodes of a few subjects move nothing.
-            start = other.at(self.position, start.adapted)
-        root = self.hessian.preconditioner
-        ascent = maximise(Objective(other), start, root, _STEPS, _NEAR, -self.gradient)
-        return ascent.point.position.parameters if ascent.converged else None
+        quadrature, position = self.quadrature, self.position
+        # A far value has drawn its subject's nodes far away, so those start again.
+        has_changed = np.pad(self._who_differ(histories), (0, other.size - other.subjects))
+        pairs = zip(other.plain_quadrature().placement, quadrature.placement, strict=True)
+        placement = Placement(*(np.where(has_changed, plain, placed) for plain, placed in pairs))
+        point = other.at(position, quadrature._replace(placement=placement))
+        for moves in range(_MOST_MOVES):
+            ascent = maximise(Objective(other), point, root, _STEPS, _NEAR, -self.gradient)
+            if not ascent.converged:
+                break
+            if moves and ascent.evaluations <= 1:  # Moving the nodes has changed next to nothing.
+                return ascent.point.position.parameters
+            point = other.at(ascent.point.position, ascent.point.adapted)
+        return None
+
+    def _who_differ(self, histories: Histories) -> Bool[np.ndarray, " subjects"]:
+        """Mark the subjects who have lost a value."""
+        old, new = (
+            sum(
+                np.bincount(series.subject, minlength=len(each.ids)) for series in each.measurements
+            )
+            for each in (self.likelihood.study.histories, histories)
+        )
+        return np.asarray(old != new)
 
     def _some_who_differ(self, histories: Histories) -> np.ndarray | None:
         """In a large study, the subjects who have lost a value, and else None for everyone.
@@ -81,9 +100,5 @@ class Neighbourhood(NamedTuple):
         likelihood, subjects = self.likelihood, self.likelihood.subjects
         if not is_worth_sampling(Objective(likelihood.weighted())):
             return None
-        is_taken = np.arange(subjects) % (subjects // SIZE) == 0
-        pairs = zip(likelihood.study.histories.measurements, histories.measurements, strict=True)
-        for pair in pairs:
-            old, new = (np.bincount(series.subject, minlength=subjects) for series in pair)
-            is_taken |= old != new
-        return np.flatnonzero(is_taken)
+        is_added = np.arange(subjects) % (subjects // SIZE) == 0
+        return np.flatnonzero(self._who_differ(histories) | is_added)

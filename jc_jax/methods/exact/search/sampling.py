@@ -17,7 +17,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jc_jax.likelihood.coordinates import Position
 from jc_jax.likelihood.hessian import Hessian, Preconditioner, Sampled, measure_information
+from jc_jax.likelihood.quadrature.adaptive import Quadrature
+from jc_jax.likelihood.study.groups import quadrature_of_group
 from jc_jax.likelihood.study.likelihood import EvaluatedPoint, Likelihood
 from jc_jax.likelihood.study.parts import LARGE_PAGE
 from jc_jax.methods.exact.search.objective import Objective
@@ -44,6 +47,8 @@ class Subsample(NamedTuple):
 
     likelihood: Likelihood
     scale: float
+    subjects: np.ndarray
+    """Their positions in the study."""
 
 
 def is_worth_sampling(objective: Objective) -> bool:
@@ -66,7 +71,23 @@ def subsamples(likelihood: Likelihood, key: BySubject) -> Iterator[Subsample]:
     for number in count(1):
         who = np.sort(order[np.diff(np.floor(passed + number * _GOLDEN % 1)) > 0])
         sample = likelihood.of_subjects(who, 1 / chance[who])
-        yield Subsample(sample, float(sample.study.weights.mean() / weights.mean()))
+        yield Subsample(sample, float(sample.study.weights.mean() / weights.mean()), who)
+
+
+def carried_over(
+    quadrature: Quadrature, subjects: np.ndarray, sample: Likelihood, position: Position
+) -> Quadrature:
+    """The study's quadrature for a sample of its `subjects`, with their nodes where it has them.
+
+    A sample with truncation normalisers or with measurements in its integral may lay that out in
+    another way, so its nodes are placed afresh.
+    """
+    if sample.normaliser is None and not sample.integrates_measurements:
+        return quadrature_of_group(quadrature, subjects)
+    placed = sample.quadrature_like(quadrature)
+    for _ in range(3):
+        placed = sample.at(position, placed).adapted
+    return placed
 
 
 def sampled_hessian(
@@ -82,8 +103,8 @@ def sampled_hessian(
         return None
     objective.report("measuring the curvature on samples")
     informations, subjects = [], 0
-    for sample, scale in subsamples(likelihood, likelihood.normalised(point.by_subject)):
-        placed = sample.at(point.position, sample.quadrature_like(point.quadrature)).adapted
+    for sample, scale, who in subsamples(likelihood, likelihood.normalised(point.by_subject)):
+        placed = carried_over(point.quadrature, who, sample, point.position)
         gradients = partial(sample.gradients, layout=layout, quadrature=placed)
         at_x = sample.at(point.position, placed).gradient
         informations.append(scale * measure_information(gradients, x, at_x, preconditioner))
@@ -115,12 +136,14 @@ def _spread(informations: list[np.ndarray], preconditioner: np.ndarray) -> float
 def _leverage(likelihood: Likelihood, key: BySubject) -> BySubject:
     """Each subject's leverage d'(Σ dd')⁻¹d, for all that may set some apart from the rest.
 
-    d holds the covariates of every kind, the number of values of each marker, whether the subject
-    had each cause of event, and the `key`.
+    d holds the covariates of every kind, the number and the sum of squares of each marker's values,
+    whether the subject had each cause of event, and the `key`.
     """
     study, subjects = likelihood.study, likelihood.subjects
     histories, hazard = study.histories, likelihood.design.hazard
     features = [key, *likelihood.cohort.columns[:, :subjects]]
+    data = likelihood.cohort.data
+    features += list((data.leftover + (data.projection**2).sum(axis=1))[:, :subjects])
     features += list(histories.time_varying.mean(axis=1))
     for series in histories.measurements:
         sums = (np.bincount(series.subject, column, subjects) for column in series.annotations)
