@@ -147,11 +147,13 @@ class InContinuousTime(SurvivalCurves):
         is_rough = (error > time_rule.TOLERANCE) & (parts < time_rule.PARTS[-1])
         if not is_rough.any():
             return work(prospect), error
-        finer = self._to(times[:, is_rough], work, known.only(is_rough), 2 * parts)
-        if is_rough.all():
-            return finer
-        rough, rest = np.flatnonzero(is_rough), np.flatnonzero(~is_rough)
-        return rejoined([finer, (work(prospect.of(rest)), error[rest])], [rough, rest])
+        # Twice the rows take twice the room, so half as many subjects are taken at once.
+        rough, rest, half = np.flatnonzero(is_rough), np.flatnonzero(~is_rough), -(-len(error) // 2)
+        groups = np.split(rough, range(half, len(rough), half))
+        results = [self._to(times[:, who], work, known.only(who), 2 * parts) for who in groups]
+        if not rest.size:
+            return rejoined(results, groups)
+        return rejoined([*results, (work(prospect.of(rest)), error[rest])], [*groups, rest])
 
     def _padded(self, edges: np.ndarray, parts: int) -> np.ndarray:
         """Cut the stretches into parts, and add empty ones so that few shapes need compiling."""

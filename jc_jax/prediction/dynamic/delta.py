@@ -84,6 +84,7 @@ def limits(
     prospect: Prospect, steps: Draws, risk: Risks, level: float
 ) -> Float[np.ndarray, "2 causes times subjects"]:
     """Return the lower and upper limit of each `risk`, or NaN where the draws must give them."""
+    # The changes of the risks along each step are their gradients times the moves of the numbers.
     numbers = moving_numbers(steps.conditioned(prospect.outlook.cohort))
     moves = np.moveaxis(numbers.reshape(len(numbers), steps.count, -1), -1, 0).copy()
     moves -= moves[..., :1].copy()
@@ -91,9 +92,7 @@ def limits(
     changes = np.moveaxis(gradients.reshape(-1, *gradients.shape[2:]), -1, 0).copy() @ moves
     changes = changes.T.reshape(-1, *rough.shape)[1:] / _STEP
 
-    is_inside = (np.minimum(risk, rough) > _LEAST_RISK) & (
-        np.maximum(risk, rough) < 1 - _LEAST_RISK
-    )
+    is_inside = (np.abs(np.array([risk, rough]) - 0.5) < 0.5 - _LEAST_RISK).all(axis=0)
     risk, rough = np.where(is_inside, [risk, rough], 0.5)
     of_a_cause = prospect.outlook.by_cause
     # Both scales are the logarithm of something that grows from 0 to ∞: the odds, or the hazard.

@@ -7,7 +7,8 @@ and ρₖ alone, so
 
     ∂f/∂η = (Σⱼ aⱼ d_cj over the later steps j) · ∂ log qₖ/∂η + aₖ Sₖ₋₁ ∂ρ_ck/∂η.
 
-Only the derivatives within a step are automatic. Those of the whole would take ten times as long.
+Only the derivatives within a step are automatic, since those of the whole take ten times as long.
+So this serves the ordinary terms of the event, and the limits of any other come from the draws.
 
 The row is η = c·(1, z), so the gradient in c is that times (1, z). What else is known of the
 patient has the chance p(z), and the gradient of the mean E[p f] / E p is

@@ -43,6 +43,8 @@ class Fineness(NamedTuple):
     """Whether single precision will do."""
     has_measurements: bool = False
     """Whether measurements are in the integral."""
+    spanned: int = 0
+    """So many of the first dimensions get two nodes at least, however faint they are."""
 
     def for_terms(self, terms: Terms) -> "Fineness":
         """Adjust to an integral with measurements in it, whose nodes cost several times as much.
@@ -54,7 +56,7 @@ class Fineness(NamedTuple):
             return self
         nodes = min(self.nodes, _DRAWN) if self.single_precision else max(self.nodes // 4, _DRAWN)
         error = 1e-300 if terms.has_modes else max(self.error, 1e-5)
-        return Fineness(error, nodes, has_measurements=True)
+        return Fineness(error, nodes, has_measurements=True, spanned=self.spanned)
 
     @classmethod
     def for_draws(cls, spread: float) -> "Fineness":
@@ -75,8 +77,9 @@ OF_CAUSES = Fineness(1e-6, MAX_NODES)
 """It replaces `ESTIMATE` with competing causes, whose further dimensions make digits costly."""
 CHECK = Fineness(1e-4, MAX_NODES // 4)
 """A coarser rule, against which those two are checked."""
-FOR_GRADIENT = Fineness(5e-3, MAX_NODES // 4)
-"""It gives a standard error to about 1%, where 500 draws would give it to about 5%."""
+FOR_GRADIENT = Fineness(5e-3, MAX_NODES // 4, spanned=2)
+"""It gives a standard error to about 1%, where 500 draws would give it to about 5%. A dimension
+with one node would show no gradient in its variance."""
 FOR_RESIDUALS = CHECK, Fineness(2e-3, MAX_NODES // 16)
 """A rule and its check, for several causes' hazards after every visit of a study."""
 
@@ -133,7 +136,7 @@ def _products(
             level = np.zeros(batch, dtype=np.uint8)
             for limit in limits:
                 level += steepness > limit
-            code = code * base + level
+            code = code * base + np.maximum(level, dimension <= fineness.spanned)
     order = np.argsort(code.astype(np.min_scalar_type(code.max())), stable=True)
     groups, unserved = [], [order[:0]]
     for members in np.split(order, np.flatnonzero(np.diff(code[order])) + 1):
