@@ -8,12 +8,12 @@ import numpy as np
 
 from jc_jax.data.study import Histories, Study
 from jc_jax.design import Design
-from jc_jax.design.hazard.timeline import remeasured
 from jc_jax.design.parameters import StandardParameters
 from jc_jax.errors import DataError
 from jc_jax.guards.text import listing
 from jc_jax.likelihood import divergence
 from jc_jax.likelihood.coordinates import Position, locate
+from jc_jax.likelihood.hessian import Hessian
 from jc_jax.likelihood.quadrature.adaptive import Quadrature
 from jc_jax.likelihood.quadrature.time_rule import TimeRule
 from jc_jax.likelihood.study.likelihood import MAX_PARAMETERS, Likelihood
@@ -27,6 +27,7 @@ from jc_jax.methods.bayes.nuts import MAX_TREE_DEPTH
 from jc_jax.methods.bayes.rules import TOLERANCE
 from jc_jax.methods.bayes.sampler import Mode, Sampler
 from jc_jax.methods.bayes.strategy import Sampled, Strategy
+from jc_jax.methods.exact.remeasuring import Neighbourhood
 from jc_jax.methods.exact.search import factor_start
 from jc_jax.methods.exact.search.objective import NO_PENALTY, ElasticNet, Objective
 from jc_jax.methods.exact.search.pilot import pilot
@@ -78,29 +79,16 @@ class BayesEstimator(Estimator):
         return self._estimate(mode, sampled, time_rule)
 
     def shifts_with(self, histories: Histories) -> np.ndarray | None:
-        """How far each subject would move each association, with these other measurements.
-
-        With the covariance C of the normal fit at the mode, coefficient j moves by eⱼ'C times the
-        change in the subject's score. The result is divided by the coefficient's posterior SD.
-        """
+        """Find the shifts as `exact` does, with the normal fit at the mode for its Hessian."""
         if (mode := self._normal_fit) is None:
             return None
-        design, likelihood, root = self.design, self._likelihood, mode.preconditioner
-        columns = root[:, design.hazard.associations].T
-        moves = columns @ root / np.linalg.norm(columns, axis=1, keepdims=True)
-        centre, *moved = (
-            self._parameters(mode.data.prior, y)
-            for y in (mode.point.y, *(mode.point.y + _PROBE * moves))
-        )
-        position = locate(design, centre)
-        directions = np.array([locate(design, at, like=position).x - position.x for at in moved])
-        study = replace(self.study, histories=histories)
-        observed = remeasured(design, study, likelihood.arrangement.observed)
-        before, after = (
-            of_study.scores(position, self._quadrature, directions / _PROBE)
-            for of_study in (likelihood, Likelihood(design, study, observed, self.resources))
-        )
-        return after - before
+        y, prior = mode.point.y, mode.data.prior
+        centre = locate(self.design, self._parameters(prior, y))
+        probes = (self._parameters(prior, y + _PROBE * move) for move in mode.preconditioner)
+        moves = np.array([locate(self.design, at, like=centre).x - centre.x for at in probes])
+        hessian, gradient = Hessian(moves / _PROBE, np.ones(len(y))), np.zeros_like(centre.x)
+        around = Neighbourhood(self._likelihood, centre, self._quadrature, gradient, hessian)
+        return around.shifts_with(histories)
 
     def _strategy(self) -> Strategy:
         """The way to the draws, for the likelihood and the rule as they stand."""
@@ -177,7 +165,7 @@ class BayesEstimator(Estimator):
             penalty = ElasticNet(np.ones(len(self.design.hazard.features)), 0.0, sd**-2)
         max_nodes = max(self._options.max_nodes, 512)
         search = Search(Objective(likelihood, penalty), TOLERANCE, max_nodes)
-        maximum = search.run_rounds(guess, likelihood.plain_quadrature())
+        maximum = search.run_roughly(guess, likelihood.plain_quadrature())
         if maximum.run_off:
             raise DataError(maximum.run_off.complaint)
         if maximum.status != Status.CONVERGED:

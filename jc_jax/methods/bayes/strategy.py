@@ -89,8 +89,9 @@ class Strategy:
         coarsest = rules.coarsest_for_values(self.quadrature)
         rough = self._trial(mode, mode.draw(rng, _TRIED // 4)).fine_enough(coarsest, _ROUGH)
         # The table of the mode's rule has no level of one node, and raises any such to its lowest.
-        for_gradients = self._with_rule(mode, rough._replace(table=self.quadrature.table))
-        learnt = sampler.surrogate(for_gradients, schedule.chains * schedule.warmup, rng)
+        for_gradients = rough._replace(table=self.quadrature.table).starred
+        budget = schedule.chains * schedule.warmup
+        learnt = sampler.surrogate(self._with_rule(mode, for_gradients), budget, rng)
         if learnt is None:
             return None
 
