@@ -29,9 +29,9 @@ _DIVERGENT = 1000.0
 """The error in the energy from which a transition has diverged, as in NumPyro's NUTS."""
 _LONGEST_STAY = 2.5
 """The most that `mean_stay` may be. Chains that accept 57% of their proposals have this."""
-_AMPLE, _LEAST_EFFICIENCY = 8 * LEAST_ESS, 0.2
+_AMPLE, _LEAST_EFFICIENCY = 8 * LEAST_ESS, 0.25
 """With so many draws, chains that suit the posterior pass every diagnostic. Their effective sample
-sizes are then at least this share of the draws, and usually three times that."""
+sizes are then at least this share of the draws, and usually twice that."""
 
 
 class GuidedState(NamedTuple):

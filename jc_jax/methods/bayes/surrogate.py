@@ -1,6 +1,6 @@
 """A cheap function that is close to the log-posterior, for trajectories to follow.
 
-In the coordinates z in which the normal fit at the mode is standard, the surrogate is
+In the coordinates z in which a normal fit to the posterior is standard, the surrogate is
 
     log q(z) = −|z|²/2 + f(z).
 
@@ -30,11 +30,16 @@ _LENGTH = 5.0
 """The kernel's squared length scale, per parameter. It is long, so f is nearly a polynomial."""
 _NOISE = 1e-3
 """The variance of a gradient's error, as a share of the kernel's. It keeps the solution stable."""
-_GOOD, _HOPELESS = 0.5, 3.0
-"""The `_misfit` at which a surrogate is used, and that at which it is given up."""
+_SOLVER_STEPS = 100
+"""More steps would fit the known points better, and new ones no better."""
+_RIDGE, _PRECISIONS = 10.0, (0.5, 2.0)
+"""The points that the last normal part is worth, and the most that a fit rescales its precision."""
+_GOOD, _FAIR, _HOPELESS = 0.5, 0.7, 3.0
+"""Limits of `_misfit`. A surrogate is used after a fair test and then a good one, since a variance
+near zero can pass one test by luck. It is given up after a hopeless one."""
 _LEAST_ROUND = 50
 """The fewest points that make a fair test."""
-_CLOUD, _TRAJECTORIES = 1500, 2
+_CLOUD, _TRAJECTORIES = 1500, 3
 """The points that search the surrogate's tails, and the trajectories that each takes in a round."""
 _NEGLIGIBLE = 10.0
 """A point is not learnt if its log(posterior / q) lies this far below the median. No chain goes
@@ -42,7 +47,7 @@ there, and its steep gradient would spoil the fit."""
 
 
 class Surrogate(NamedTuple):
-    """The normal fit at the mode, y = `centre` + z·`preconditioner`, and its correction.
+    """The normal part, y = `centre` + z·`preconditioner`, and its correction.
 
     With x = z·`metric` and the kernel kⱼ = exp(−|x − xⱼ|²/2) at the `points` xⱼ,
 
@@ -61,7 +66,7 @@ class Surrogate(NamedTuple):
 
     @classmethod
     def normal(cls, centre: np.ndarray, preconditioner: np.ndarray) -> Self:
-        """The surrogate that has learnt nothing."""
+        """A surrogate with no correction."""
         none, identity = np.zeros((0, len(centre))), np.eye(len(centre))
         return cls(centre, preconditioner, np.linalg.inv(preconditioner), identity, none, none)
 
@@ -119,14 +124,32 @@ class Surrogate(NamedTuple):
             self.moved(generator.standard_normal((count, len(self.centre))), generator)
         )
 
-    def fitted(self, z: np.ndarray, gradient: np.ndarray) -> Self:
-        """Fit f to the log-posterior's gradients in z, at the points z.
+    def fitted(self, y: np.ndarray, gradient: np.ndarray) -> Self:
+        """Fit the normal part, and then the correction, to the log-posterior's gradients at y."""
+        normal = self._renormalised(self.to_z(y), gradient @ self.preconditioner.T)
+        return normal._corrected(normal.to_z(y), gradient @ normal.preconditioner.T)
 
-        The kernel is shortest in the directions in which the normal fit errs most. The weights
-        solve a linear system with a row for each entry of each gradient. Conjugate gradients solve
-        it without forming it, preconditioned by its first term, the kernel's matrix.
+    def _renormalised(self, z: np.ndarray, gradient: np.ndarray) -> Self:
+        """Find the normal density whose gradient in z, b − A·z, fits best by least squares.
+
+        A ridge draws it toward the present one, which has b = 0 and A = I.
         """
-        from scipy.sparse.linalg import LinearOperator, cg
+        design, identity = np.c_[np.ones(len(z)), z], np.eye(z.shape[1])
+        squares = design.T @ design + _RIDGE * np.eye(design.shape[1])
+        solution = np.linalg.solve(squares, design.T @ (gradient + z))
+        b, slopes = solution[0], solution[1:]
+        precisions, axes = np.linalg.eigh(identity - (slopes + slopes.T) / 2)
+        root = (axes / np.sqrt(precisions.clip(*_PRECISIONS))) @ axes.T
+        return self.normal(self.to_y(b @ root @ root), root @ self.preconditioner)
+
+    def _corrected(self, z: np.ndarray, gradient: np.ndarray) -> Self:
+        """Fit f to the log-posterior's gradients in z.
+
+        The kernel is shortest in the directions in which the normal part errs most. The weights
+        solve a linear system with a row for each entry of each gradient. MINRES solves it without
+        forming it, preconditioned by its first term, the kernel's matrix.
+        """
+        from scipy.sparse.linalg import LinearOperator, minres
 
         count, wanted = len(z), gradient + z
         errors, axes = np.linalg.eigh(wanted.T @ wanted / count)
@@ -144,7 +167,8 @@ class Surrogate(NamedTuple):
             return LinearOperator((z.size,) * 2, lambda a: function(a.reshape(z.shape)).ravel())
 
         in_x = (wanted @ axes / scale).ravel()
-        solution, _ = cg(operator(gradients), in_x, rtol=0.02, maxiter=200, M=operator(inverse.dot))
+        system, steps = operator(gradients), _SOLVER_STEPS
+        solution, _ = minres(system, in_x, rtol=1e-9, maxiter=steps, M=operator(inverse.dot))
         return self._replace(metric=axes * scale, points=x, weights=solution.reshape(z.shape))
 
     def padded(self) -> Self:
@@ -160,8 +184,8 @@ def capacity(parameters: int) -> int:
 
 
 def can_learn(parameters: int, budget: int) -> bool:
-    """Whether so many evaluations are enough to fit a surrogate, and then to test it."""
-    return min(budget, capacity(parameters)) >= 4 * parameters
+    """Whether so many evaluations are enough to fit a surrogate, and then to test it twice."""
+    return min(budget, capacity(parameters)) >= 6 * parameters
 
 
 def learn(
@@ -172,32 +196,36 @@ def learn(
 ) -> Surrogate | None:
     """Improve a surrogate in rounds. The result is None if it does not come close enough.
 
-    A cloud of points follows the surrogate. Each round tests the surrogate at new points of that
-    cloud, and then learns them. After the first round they are the outermost, since the
-    tails are the hardest part to learn. `evaluate` gives the log-posterior and its gradient at each
-    row y, and is asked for at most `budget` rows.
+    A cloud of points follows the surrogate. Each round tests the surrogate at the outermost points
+    of that cloud, since the tails are the hardest part to learn, and then learns those points too.
+    `evaluate` gives the log-posterior and its gradient at each row y. It is asked for at most
+    `budget` rows, the first of which are typical draws from the surrogate as it is given.
     """
     size = len(surrogate.centre)
     budget = min(budget, capacity(size))
-    least = min(max(2 * size, _LEAST_ROUND), budget // 2)
+    least = min(max(2 * size, _LEAST_ROUND), budget // 3)
     cloud = generator.standard_normal((_CLOUD, size))
     z, known, spent = cloud[:least], np.zeros((2, 0, size)), 0
+    misfits = [np.inf, np.inf]
     while True:
-        log_density, gradient = evaluate(surrogate.to_y(z))
+        y = surrogate.to_y(z)
+        log_density, gradient = evaluate(y)
         log_ratio = log_density - surrogate.log_density(z)
         if not (np.isfinite(log_ratio).all() and np.isfinite(gradient).all()):
             return None
-        misfit = _misfit(log_ratio)
-        if spent and misfit > _HOPELESS:
-            return None
-        new = np.stack([z, gradient @ surrogate.preconditioner.T])
-        known = np.hstack([known, new[:, log_ratio > np.median(log_ratio) - _NEGLIGIBLE]])
-        if spent and misfit <= _GOOD:
-            return surrogate.fitted(*known)
+        if spent:
+            misfits.append(_misfit(log_ratio))
+            if misfits[-1] > _HOPELESS:
+                return None
         spent += len(z)
-        if budget - spent < least:
+        has_passed = misfits[-2] <= _FAIR and misfits[-1] <= _GOOD
+        if not has_passed and budget - spent < least:
             return None
+        is_relevant = log_ratio > np.median(log_ratio) - _NEGLIGIBLE
+        known = np.hstack([known, np.stack([y, gradient])[:, is_relevant]])
         surrogate = surrogate.fitted(*known)
+        if has_passed:
+            return surrogate
         cloud = surrogate.moved(cloud, generator)
         count = min(max(spent // 4, least), budget - spent)
         z = cloud[_outermost(surrogate.to_y(cloud), count)]
