@@ -19,6 +19,7 @@ from jc_jax.methods.bayes.chains import Schedule
 from jc_jax.methods.bayes.density import PosteriorData
 from jc_jax.methods.bayes.health import Health
 from jc_jax.methods.bayes.history import Checkpoint
+from jc_jax.methods.bayes.released import as_released
 from jc_jax.methods.bayes.rules import RuleTrial
 from jc_jax.methods.bayes.sampler import Chains, Mode, Sampler
 
@@ -26,8 +27,8 @@ _TRIED = 64
 """The points at which rules are compared."""
 _ROUGH = 0.15
 """The error of the rule from which a surrogate learns. It is well under the surrogate's."""
-_GUIDED = "_guided"
-"""The end of the name under which a checkpoint keeps guided chains."""
+_GUIDED, _NUTS, _RELEASED = "_guided", "_nuts", ""
+"""A checkpoint names a run by its rule and one of these. The last is NUTS in the second release."""
 
 
 class Sampled(NamedTuple):
@@ -69,7 +70,7 @@ class Strategy:
     def may_guide(self, parameters: int) -> bool:
         """Whether guided chains are worth a try. A checkpoint that holds NUTS goes on with it."""
         options = self.options
-        if options.needs_nuts or self._rule_of_kept_nuts():
+        if options.needs_nuts or self._kept_nuts():
             return False
         return surrogate.can_learn(parameters, options.chains * options.warmup)
 
@@ -108,14 +109,17 @@ class Strategy:
         return sampled if is_sound else None
 
     def _by_nuts(self, mode: Mode) -> Sampled:
+        if (kept := self._kept_nuts()) is None:
+            trial = self._trial(mode, mode.draw(generator(self.seed, "bayes"), _TRIED))
+            kept = trial.fine_enough(self.quadrature.at_refinement(0)), _NUTS
+        first, ending = kept
+
         def run(quadrature: Quadrature) -> Chains:
             start, rng = self._with_rule(mode, quadrature), generator(self.seed, "chains")
             self.foresee(mode.point.y, start.data, are_guided=False)
-            store = self._store(rules.name_of(quadrature))
+            store = self._store(rules.name_of(quadrature) + ending)
             return self.sampler.sample(start, self._schedule, rng, store)
 
-        trial = self._trial(mode, mode.draw(generator(self.seed, "bayes"), _TRIED))
-        first = self._rule_of_kept_nuts() or trial.fine_enough(self.quadrature.at_refinement(0))
         return self._checked(mode, first, run, is_guided=False)
 
     def _checked(
@@ -139,11 +143,14 @@ class Strategy:
                 return Sampled(is_guided, chains, mixing, quadrature, error)
             quadrature = trial.fine_enough(finer)
 
-    def _rule_of_kept_nuts(self) -> Quadrature | None:
-        """The finest rule under which a checkpoint has chains of NUTS, if it has any."""
+    def _kept_nuts(self) -> tuple[Quadrature, str] | None:
+        """The finest rule under which a checkpoint has chains of NUTS, with its name's ending."""
         names = sorted(self.checkpoint.names()) if self.checkpoint else []
-        kept = filter(None, (rules.named(name, self.quadrature) for name in names))
-        return max(kept, key=lambda rule: rule.size, default=None)
+        for ending, like in (_RELEASED, as_released(self.quadrature)), (_NUTS, self.quadrature):
+            stems = [name.removesuffix(ending) for name in names if name.endswith(ending)]
+            if kept := [rule for stem in stems if (rule := rules.named(stem, like))]:
+                return max(kept, key=lambda rule: rule.size), ending
+        return None
 
     def _store(self, name: str) -> ChainStore | None:
         return self.checkpoint(name) if self.checkpoint else None

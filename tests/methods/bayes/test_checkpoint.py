@@ -21,6 +21,7 @@ import jc_jax as jc
 from jc_jax.methods.bayes import guided, history
 from jc_jax.methods.bayes.rules import RuleTrial
 from jc_jax.resampling.spread import enclosing_stops
+from tests.methods.bayes import make_released
 from tests.methods.bayes.test_posterior import METHOD, MODEL, draws_of, study_of
 
 SHORT = replace(METHOD, chains=2, warmup=40, draws=30, target_accept=0.9)
@@ -102,7 +103,7 @@ def test_guided_chains_go_on_after_an_interrupt_and_for_more_draws(work, tmp_pat
 
 
 def test_a_checkpoint_of_nuts_goes_on_with_nuts_and_with_its_rule(work, tmp_path, monkeypatch):
-    """As for a release that had no guided chains, and that chose its rules in another way."""
+    """It does so though guided chains would work, and another rule would be chosen."""
     with monkeypatch.context() as earlier:
         earlier.setattr(jc.Bayes, "needs_nuts", True)
         earlier.setattr(RuleTrial, "fine_enough", lambda _, rule: rule.at_refinement(3))
@@ -111,6 +112,18 @@ def test_a_checkpoint_of_nuts_goes_on_with_nuts_and_with_its_rule(work, tmp_path
     more = fitted(tmp_path, method=replace(GUIDED, draws=35))
     assert work.done == 2 * 5
     np.testing.assert_array_equal(draws_of(more)[:30], draws_of(first)[:30])
+
+
+@pytest.mark.slow
+def test_a_checkpoint_of_the_second_release_goes_on_under_its_own_nodes(work, tmp_path):
+    """The estimate and the number of nodes are those that the release printed."""
+    folder = shutil.copytree(make_released.STORED, tmp_path / "chains")
+    opened = make_released.fitted(folder)
+    assert opened.tidy().estimate[0] == pytest.approx(0.4443608971260474, rel=1e-12)
+    assert (opened.diagnostics.details["quadrature_nodes"], work.done) == (51, 0)
+    more = make_released.fitted(folder, draws=12)
+    np.testing.assert_array_equal(draws_of(more)[:10], draws_of(opened))
+    assert work.done == 2
 
 
 def test_more_draws_go_on_from_the_end_and_fewer_cost_none(whole, folder, work):
