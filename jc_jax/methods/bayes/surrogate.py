@@ -31,7 +31,7 @@ _LENGTH = 5.0
 _NOISE = 1e-3
 """The variance of a gradient's error, as a share of the kernel's. It keeps the solution stable."""
 _SOLVER_STEPS = 100
-"""More steps would fit the known points better, and new ones no better."""
+"""More steps would fit the known points better, but new ones hardly."""
 _RIDGE, _PRECISIONS = 10.0, (0.5, 2.0)
 """The points that the last normal part is worth, and the most that a fit rescales its precision."""
 _GOOD, _FAIR, _HOPELESS = 0.5, 0.7, 3.0
@@ -120,9 +120,8 @@ class Surrogate(NamedTuple):
 
     def draw(self, generator: np.random.Generator, count: int) -> np.ndarray:
         """Draw points y that are spread a little more widely than q."""
-        return self.to_y(
-            self.moved(generator.standard_normal((count, len(self.centre))), generator)
-        )
+        z = generator.standard_normal((count, len(self.centre)))
+        return self.to_y(self.moved(z, generator))
 
     def fitted(self, y: np.ndarray, gradient: np.ndarray) -> Self:
         """Fit the normal part, and then the correction, to the log-posterior's gradients at y."""
@@ -206,19 +205,18 @@ def learn(
     least = min(max(2 * size, _LEAST_ROUND), budget // 3)
     cloud = generator.standard_normal((_CLOUD, size))
     z, known, spent = cloud[:least], np.zeros((2, 0, size)), 0
-    misfits = [np.inf, np.inf]
+    last = np.inf
     while True:
         y = surrogate.to_y(z)
         log_density, gradient = evaluate(y)
         log_ratio = log_density - surrogate.log_density(z)
         if not (np.isfinite(log_ratio).all() and np.isfinite(gradient).all()):
             return None
-        if spent:
-            misfits.append(_misfit(log_ratio))
-            if misfits[-1] > _HOPELESS:
-                return None
+        if (misfit := _misfit(log_ratio)) > _HOPELESS:
+            return None
+        before, last = last, misfit if spent else np.inf  # Typical draws are no test of the tails.
         spent += len(z)
-        has_passed = misfits[-2] <= _FAIR and misfits[-1] <= _GOOD
+        has_passed = before <= _FAIR and last <= _GOOD
         if not has_passed and budget - spent < least:
             return None
         is_relevant = log_ratio > np.median(log_ratio) - _NEGLIGIBLE

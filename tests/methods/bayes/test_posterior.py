@@ -271,13 +271,19 @@ def test_a_saved_fit_keeps_its_priors_and_draws(fit, tmp_path):
 
 
 @pytest.mark.slow
-def test_simulation_based_calibration_gives_uniform_ranks():
+@pytest.mark.parametrize(
+    ("name", "options"), [("guided HMC", {"warmup": 400}), ("NUTS", SAMPLERS["NUTS"])]
+)
+def test_simulation_based_calibration_gives_uniform_ranks(name, options):
     """Talts and others (2018): a truth drawn from the prior ranks uniformly among the draws."""
-    rng, runs, ranks = np.random.default_rng(0), 100, []
+    rng, runs, ranks, names = np.random.default_rng(0), 100, [], []
     for run in range(runs):
         truth = from_prior(rng)
-        draws = draws_of(sampled(study_of(truth, 40, run), seed=run, chains=1, draws=100))[::2]
+        fit = sampled(study_of(truth, 40, run), seed=run, chains=1, draws=100, **options)
+        draws = draws_of(fit)[::2]
+        names.append(sampler_of(fit))
         ranks.append(((draws < truth).sum(axis=0) + rng.random(len(truth))) / (len(draws) + 1))
+    assert names.count(name) > 0.8 * runs
     scores = stats.norm.ppf(ranks)
     assert min(stats.kstest(column, "norm").pvalue for column in scores.T) > 0.001
     assert np.abs(scores.mean(axis=0)).max() < 3.3 / np.sqrt(runs)
