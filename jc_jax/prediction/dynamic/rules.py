@@ -107,7 +107,7 @@ def rules_for(
     for. `_steepest_slopes` explains `steps`.
     """
     rank, (groups, too_steep) = predictor.shape[1] - 1, _products(predictor, fineness, steps)
-    if too_steep.size and fineness.has_measurements:
+    if too_steep.size:
         # A coarser product rule may still be more accurate than the sample, with far fewer nodes.
         error = min(_COARSER * fineness.error, _SAMPLE_BOUND / fineness.nodes)
         if error > fineness.error:
