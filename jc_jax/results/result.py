@@ -17,6 +17,7 @@ from jc_jax.methods.base import Method
 from jc_jax.methods.record import Record
 from jc_jax.model.options import check_level
 from jc_jax.prediction.checking import Checking
+from jc_jax.prediction.dynamic.limits import with_choice_of_limits
 from jc_jax.results.concerns import concerns
 from jc_jax.results.diagnostics import Diagnostics
 from jc_jax.results.estimates import criteria, inference_data
@@ -47,6 +48,8 @@ class Result(Checking, Printable):
         data_warnings: tuple[str, ...] = (),
         far_measurements: pd.DataFrame | None = None,
     ) -> None:
+        if study is not None:  # The fit is new, and not one that was saved.
+            record = with_choice_of_limits(record)
         self._record, self._study, self._data_warnings = record, study, data_warnings
         self._warning_count, self._far_measurements = len(data_warnings), far_measurements
 

@@ -21,7 +21,9 @@ CAUSES = {"first": "event == 1", "second": "event == 2"}
 
 
 def with_estimate(fit, **fields):
-    return jc.Fit(replace(fit._record, estimate=replace(fit._record.estimate, **fields)))
+    return jc.Fit(
+        replace(fit._record, estimate=replace(fit._record.estimate, **fields)), fit._study
+    )
 
 
 def paired(fit, size, pairs=2):
@@ -134,6 +136,7 @@ def test_only_a_finite_normal_approximation_has_a_gradient(exact, fit):
     assert (
         delta.steps_from_estimate(exact._record).count == 2 + exact._record.estimate.free_parameters
     )
+    assert exact.diagnostics.details["limits_of_risks"] == "delta method"
     assert delta.steps_from_estimate(fit._record) is None
     clustered = with_estimate(exact, freedom=np.full(len(exact.tidy()), 8.0))
     assert delta.steps_from_estimate(clustered._record) is None

@@ -27,8 +27,8 @@ way they show the error of the fit. What is unknown of the patient is already av
 5. `predictor` conditions on x in closed form. The hazard's linear predictor in each row is then
    c·(1, z), for known coefficients c and a standard normal z of few dimensions.
 6. `integral` takes the two means over z by quadrature, with a rule that `rules` chooses.
-7. `gradient` differentiates them in c, and `delta` makes limits of that. Failing that, steps 5
-   and 6 are repeated under each draw.
+7. `gradient` differentiates them in c, and `delta` makes limits of that, for the fits that
+   `limits` names. Otherwise steps 5 and 6 are repeated under each draw.
 
 Besides, `patients` warns of data unlike the fitted data, and `batches` bounds the memory. `effects`
 uses steps 5 and 6 for the mean and the covariance of γ itself, which give the predicted paths.

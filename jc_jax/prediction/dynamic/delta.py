@@ -21,6 +21,7 @@ from jaxtyping import Float
 from jc_jax.design.parameters import StandardParameters
 from jc_jax.methods.record import Record
 from jc_jax.prediction.dynamic.gradient import moving_numbers, risks_with_gradients
+from jc_jax.prediction.dynamic.limits import uses_delta_method
 from jc_jax.prediction.dynamic.outlook import Prospect
 from jc_jax.prediction.dynamic.predictor import Draws
 from jc_jax.runtime.arrays import leaves, map_arrays
@@ -50,14 +51,13 @@ def steps_from_estimate(record: Record) -> Draws | None:
     The first set is the estimate. The second is a small step from it toward the mean of the draws,
     and each of the others is a small step along one dⱼ.
 
-    The normal approximation draws its free parameters in pairs x̂ ± m, which tells it from a
-    bootstrap, a posterior and the t of clusters. A variance is the square of a free number, so half
-    the difference within a pair is exactly the linear part of its move.
+    The normal approximation draws its free parameters in pairs x̂ ± m. A variance is the square of a
+    free number, so half the difference within a pair is exactly the linear part of its move.
     """
-    design, sample = record.design, record.draws
-    if sample is None or not design.link_alone or not design.models_markers:
+    if not uses_delta_method(record) or (sample := record.sample) is None:
         return None
-    if not (count := len(sample.hazard)) or count % 2 or sample.limit.any():
+    design, count = record.design, len(sample.hazard)
+    if count % 2:
         return None
     centre, drawn = design.to_standard(record.estimate.parameters), design.to_standard(sample)
     x = np.concatenate(leaves(centre), axis=None)

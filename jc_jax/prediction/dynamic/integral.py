@@ -152,12 +152,14 @@ def survival_after(
     `past` marks the same times, where the result is 1. `by_cause` adds a curve for each cause,
     which is one minus the cause's cumulative incidence, E[∫ h_c S over (s, t]] / E[S(s | z)].
     """
-    times, fineness = len(past), fineness.for_terms(terms)
+    # A limit is an extreme of many draws, so their rules keep a margin.
+    times, is_tight, fineness = len(past), not fineness.single_precision, fineness.for_terms(terms)
 
     def curves(batch: Integrals, chosen: np.ndarray | slice) -> tuple[np.ndarray, np.ndarray]:
-        is_draws = batch.coefficients.dtype == np.float32
-        block = _DRAW_BLOCK if is_draws else _BLOCK
-        curve = by_rule(_curves, block, batch, fineness, terms, by_cause=by_cause)
+        block = _DRAW_BLOCK if batch.coefficients.dtype == np.float32 else _BLOCK
+        curve = by_rule(
+            _curves, block, batch, fineness, terms, is_tight=is_tight, by_cause=by_cause
+        )
         so_far = np.where(past[:, chosen], curve[:times], 1).min(axis=0)
         curve /= np.maximum(so_far, _UNLIKELY)
         return curve, so_far
@@ -205,7 +207,7 @@ def moments_given(
         axes = principal_axes(integrals.steep_rows(terms))
         integrals = integrals.along(axes)
     placed, fineness = _at_mode(integrals, terms), fineness.for_terms(terms)
-    moments = by_rule(_moments, _BLOCK, placed, fineness, terms, is_of_risks=False)
+    moments = by_rule(_moments, _BLOCK, placed, fineness, terms, is_tight=False)
     mean = moments[0, 1:]
     covariance = moments[1:, 1:] - mean[:, None] * mean
     # A dimension with one node shows no spread, where the truth is that of the standard normal.
@@ -231,16 +233,16 @@ def by_rule(
     fineness: Fineness,
     terms: Terms,
     besides: Any = None,
-    is_of_risks: bool = True,
+    is_tight: bool = True,
     **static: bool,
 ) -> Any:
     """Choose a rule for each integral, and run a kernel on the integrals that share each rule.
 
-    `besides` holds any further arrays that the kernel takes with each integral. The error of a
-    rule is known more closely if the mean `is_of_risks`.
+    `besides` holds any further arrays that the kernel takes with each integral. `is_tight` allows
+    the closer bound on a rule's error that holds for the risks of a continuous hazard.
     """
     problems = batch if besides is None else (batch, besides)
-    rows, steps = _steepness(batch, terms, is_of_risks)
+    rows, steps = _steepness(batch, terms, is_tight)
     results, positions = [], []
     for rule, members in rules_for(rows, fineness, steps):
         shared = (rule.padded(batch.coefficients.dtype.type),)
@@ -256,14 +258,14 @@ def by_rule(
     return jax.tree.map(in_order, *results)
 
 
-def _steepness(batch: Integrals, terms: Terms, is_of_risks: bool) -> tuple[np.ndarray, int | None]:
+def _steepness(batch: Integrals, terms: Terms, is_tight: bool) -> tuple[np.ndarray, int | None]:
     """Return the rows and the `steps` by which `rules_for` chooses. Padding must not count."""
     rows, hazard_rows = batch.steep_rows(terms), len(batch.coefficients)
     values = _USUAL_VALUES * len(terms.measurements)
     if not terms.event.is_poisson:
         return rows, hazard_rows + values
     # The rows of a continuous hazard add up to one cumulative hazard.
-    if terms.event.effects or not is_of_risks:
+    if terms.event.effects or not is_tight:
         return rows, _USUAL_ROWS + values if terms.effects else 2
     if batch.effects is not None:
         count = sum(values.seen.sum(axis=0) for values in batch.effects.values)
