@@ -13,6 +13,8 @@ from jc_jax.runtime.kernel import aligned_zeros
 
 _ROOM = 2 * MAX_NODES
 """The rows that hold the rules of all ranks, end to end."""
+_SUBJECTS_AT_ONCE = 2**13
+"""The small matrices of so many subjects stay in a processor's cache while their nodes move."""
 _FEW_DIMENSIONS = 6
 """In more dimensions, an optimiser finds the gaps between the points of the coarsest sample."""
 
@@ -138,8 +140,10 @@ class Quadrature(NamedTuple):
             ordered = self.placement.adapted_within(self.needs, moments, curvature[1:])
             placement = (ordered.offset if self.is_graded else ordered.rotated)(self.needs)
         elif self.is_graded:
-            curvature = np.nan_to_num(curvature)
-            placement = Placement.along(np.nan_to_num(moments), curvature[1:], curvature[0])
+            cuts = range(_SUBJECTS_AT_ONCE, moments.shape[-1], _SUBJECTS_AT_ONCE)
+            chunks = (map(np.nan_to_num, np.split(a, cuts, axis=-1)) for a in (moments, curvature))
+            parts = [Placement.along(m, c[1:], c[0]) for m, c in zip(*chunks, strict=True)]
+            placement = Placement(*(np.concatenate(a, axis=-1) for a in zip(*parts, strict=True)))
         else:
             placement = self.placement.adapted(moments)
         return self._replace(placement=placement)

@@ -112,9 +112,13 @@ class StudyResults:
         self.gradient = total(*(group.gradient for group in groups))
         self.log_likelihood = sum(group.log_likelihood() for group in groups)
 
-    def by_subject(self) -> np.ndarray:
-        """Each subject's log-likelihood."""
-        return rejoined([group.by_subject() for group in self._groups], self._positions)
+    def sums(self) -> joint.Evaluation:
+        """The evaluation without its `subjects`."""
+        return totals([group.sums() for group in self._groups])
+
+    def by_subject(self, field: str = "log_likelihood") -> Any:
+        """One field of `joint.Subjects` that has no rows of the hazard, for all subjects."""
+        return rejoined([group.by_subject(field) for group in self._groups], self._positions)
 
     def evaluation(self) -> joint.Evaluation:
         """The whole evaluation. `Subjects.information` has rows, and so is a tuple by group."""

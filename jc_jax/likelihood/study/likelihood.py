@@ -39,6 +39,8 @@ from jc_jax.runtime.threads import in_threads
 
 MAX_PARAMETERS = 3000
 """The limit without factors. The Hessian is dense, and takes an evaluation for each parameter."""
+_MOST_KEPT = 2**17
+"""With more subjects, an evaluation that may not be wanted again takes too much memory to keep."""
 _CHUNK = 2**19
 """About the numbers that NumPy takes at once, over all the subjects of a chunk."""
 
@@ -49,7 +51,8 @@ class EvaluatedPoint:
     """The log-likelihood at one position, by one quadrature.
 
     At most points a search reads only the value and the gradient. So what is known of each subject
-    is gathered from the kernel's results when it is first asked for.
+    is gathered from the kernel's results when it is first asked for. A large study keeps only a part
+    of those results, and is evaluated again if the rest is wanted.
 
     Attributes
     ----------
@@ -62,12 +65,13 @@ class EvaluatedPoint:
         self,
         position: Position,
         quadrature: Quadrature,
-        evaluate: Callable[[np.ndarray], StudyResults],
+        evaluate: Callable[..., StudyResults],
     ) -> None:
         self.position, self.quadrature, self._evaluate = position, quadrature, evaluate
-        results = evaluate(position.x)
+        self._is_small = len(quadrature.placement.shift.T) <= _MOST_KEPT
+        results = evaluate(position.x, self._is_small)
         self.log_likelihood, self.gradient = results.log_likelihood, results.gradient
-        self._results: StudyResults | joint.Evaluation = results
+        self._results: StudyResults | joint.Evaluation | None = results
 
     def moved_to(self, x: Float[np.ndarray, " free"]) -> "EvaluatedPoint":
         """Evaluate another vector with the same layout, while the nodes stay where they are."""
@@ -76,21 +80,44 @@ class EvaluatedPoint:
     @property
     def evaluation(self) -> joint.Evaluation:
         """All that the kernel found. It replaces the kernel's results, which take as much room."""
-        if isinstance(self._results, StudyResults):
-            self._results = self._results.evaluation()
-        return self._results
+        results = self._results
+        if not isinstance(results, joint.Evaluation):
+            if results is None or not self._is_small:
+                results = self._evaluate(self.position.x, True)
+            self._results = results = results.evaluation()
+        return results
+
+    @property
+    def sums(self) -> joint.Evaluation:
+        """The `evaluation`, perhaps without its `subjects`."""
+        results = self._kept()
+        return results.sums() if isinstance(results, StudyResults) else results
 
     @cached_property
     def by_subject(self) -> Float[np.ndarray, " size"]:
         """Each subject's log-likelihood, without their weight."""
-        if isinstance(self._results, StudyResults):
-            return self._results.by_subject()
-        return self._results.subjects.log_likelihood
+        return self._of_subjects("log_likelihood")
 
     @cached_property
     def adapted(self) -> Quadrature:
         """This point's quadrature, with each subject's nodes moved to their posterior here."""
-        return self.quadrature.adapted(*placing(self.evaluation))
+        return self.quadrature.adapted(*map(self._of_subjects, ("moments", "curvature")))
+
+    def set_aside(self) -> None:
+        """Free a large study's results for each subject. If they are wanted after all, the point is
+        evaluated again."""
+        if not self._is_small:
+            self._results = None
+
+    def _kept(self) -> StudyResults | joint.Evaluation:
+        if self._results is None:
+            self._results = self._evaluate(self.position.x)
+        return self._results
+
+    def _of_subjects(self, field: str) -> Any:
+        if isinstance(results := self._kept(), StudyResults):
+            return results.by_subject(field)
+        return getattr(results.subjects, field)
 
 
 def placing(evaluation: joint.Evaluation) -> tuple[Any, Any]:
@@ -241,7 +268,7 @@ class Likelihood:
 
     def evaluator(
         self, position: Position, quadrature: Quadrature, in_one_thread: bool = False
-    ) -> Callable[[np.ndarray], StudyResults]:
+    ) -> Callable[..., StudyResults]:
         """Prepare to evaluate many vectors with this position's layout, by one quadrature."""
         is_shared = not (in_one_thread or self.is_one_of_many)
         evaluators = [
@@ -256,7 +283,11 @@ class Likelihood:
             for group, paged, weight in zip(self.groups, self.paged, self._by_group, strict=True)
         ]
         positions = [group.subjects for group in self.groups]
-        return lambda x: StudyResults(x, [evaluate(x) for evaluate in evaluators], positions)
+
+        def evaluate(x: np.ndarray, keeps_all: bool = False) -> StudyResults:
+            return StudyResults(x, [of_group(x, keeps_all) for of_group in evaluators], positions)
+
+        return evaluate
 
     def rough_seconds(self, quadrature: Quadrature) -> float:
         """Roughly the time that one core takes for an evaluation, from the arrays' sizes alone."""

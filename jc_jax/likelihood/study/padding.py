@@ -86,11 +86,13 @@ class Padding(NamedTuple):
         theta = theta[: len(theta) - self.coefficients]
         fixed = fixed[:, : fixed.shape[1] - self.columns]
         markers = padded.marker_gradient._replace(fixed_effects=fixed)
-        information = padded.subjects.information[self.rows :]
-        return padded._replace(
-            gradient=padded.gradient._replace(hazard=theta, markers=markers),
-            subjects=padded.subjects._replace(information=information),
+        gradient, subjects = (
+            padded.gradient._replace(hazard=theta, markers=markers),
+            padded.subjects,
         )
+        if subjects is not None:
+            subjects = subjects._replace(information=subjects.information[self.rows :])
+        return padded._replace(gradient=gradient, subjects=subjects)
 
 
 def _pad(array: Any, *spare: int) -> np.ndarray:

@@ -110,10 +110,11 @@ class PagedGroup(NamedTuple):
         terms: Terms,
         workers: int,
         nanoseconds: float,
-    ) -> Callable[[np.ndarray], "GroupResults"]:
+    ) -> Callable[[np.ndarray, bool], "GroupResults"]:
         """Prepare the function that evaluates the group at any vector with this position's layout.
 
-        `nanoseconds`, the time that one subject takes, decides any `cut`.
+        `nanoseconds`, the time that one subject takes, decides any `cut`. If the function's second
+        argument is false, it does not keep the largest results, which only a preconditioner reads.
         """
         layout = self.padding.layout(position.layout)
         weight, placement = self.blocked.blocks.cut((weight, quadrature.placement))
@@ -121,13 +122,16 @@ class PagedGroup(NamedTuple):
         parts = cut(kernel.on_device(pages(whole)), nanoseconds)
         compiled = KERNEL.alone(self.padding.vector(position.x), layout, parts[0], terms=terms)
 
-        def run(x: np.ndarray, part: StudyPart) -> tuple[Array, joint.Evaluation]:
+        def run(x: np.ndarray, keeps_all: bool, part: StudyPart) -> tuple[Array, joint.Evaluation]:
             gradient, evaluation = compiled(x, layout, part)
+            if not keeps_all:
+                lean = evaluation.subjects._replace(information=None, effects=None)
+                evaluation = evaluation._replace(subjects=lean)
             # Reading the gradient waits for the call. Otherwise one thread would take every part.
             return np.asarray(gradient), evaluation
 
-        def evaluate(x: np.ndarray) -> GroupResults:
-            results = in_threads(partial(run, self.padding.vector(x)), parts, workers)
+        def evaluate(x: np.ndarray, keeps_all: bool) -> GroupResults:
+            results = in_threads(partial(run, self.padding.vector(x), keeps_all), parts, workers)
             gradients, evaluations = zip(*results, strict=True)
             return GroupResults(self, parts, total(*gradients)[: len(x)], evaluations)
 
@@ -146,9 +150,14 @@ class GroupResults(NamedTuple):
         """The group's weighted log-likelihood."""
         return float(total(*(part.log_likelihood for part in self.evaluations)))
 
-    def by_subject(self) -> np.ndarray:
-        """Each subject's log-likelihood."""
-        return self._joined(*(part.subjects.log_likelihood for part in self.evaluations))
+    def sums(self) -> joint.Evaluation:
+        """The evaluation's sums over the subjects, with no padding."""
+        return self.group.padding.removed(totals(self.evaluations))
+
+    def by_subject(self, field: str) -> np.ndarray | None:
+        """One field of `joint.Subjects`, for all the group's subjects."""
+        parts = (getattr(part.subjects, field) for part in self.evaluations)
+        return jax.tree.map(self._joined, *parts)
 
     def evaluation(self) -> joint.Evaluation:
         """The whole evaluation, with no padding, and with its subjects out of their blocks."""

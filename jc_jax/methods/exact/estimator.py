@@ -35,7 +35,12 @@ from jc_jax.methods.exact.search.preconditioner import (
     precondition,
 )
 from jc_jax.methods.exact.search.rounds import Search
-from jc_jax.methods.exact.search.sampling import is_worth_sampling, sampling_error, subsamples
+from jc_jax.methods.exact.search.sampling import (
+    is_worth_sampling,
+    placed_within,
+    sampling_error,
+    subsamples,
+)
 from jc_jax.methods.exact.search.verdict import Maximum
 from jc_jax.methods.leverage import cluster_details
 from jc_jax.numerics.status import Status
@@ -162,10 +167,7 @@ class ExactEstimator(Estimator):
             self._lay_out(study, order)
         quadrature = self._likelihood.quadrature_like(start.quadrature)
         if quadrature.needs is None:  # Those who are hard to place are in the sample.
-            for whole, part in zip(
-                quadrature.placement, maximum.point.adapted.placement, strict=True
-            ):
-                whole[..., who] = part[..., : len(who)]
+            quadrature = placed_within(quadrature, who, maximum.point.adapted)
         self._start = start._replace(quadrature=quadrature)
         return True
 

@@ -11,16 +11,25 @@ from jc_jax.likelihood.coordinates import Position
 from jc_jax.likelihood.hessian import Hessian
 from jc_jax.likelihood.quadrature.adaptive import Quadrature
 from jc_jax.likelihood.quadrature.placement import Placement
-from jc_jax.likelihood.study.likelihood import Likelihood
+from jc_jax.likelihood.study.groups import quadrature_of_group
+from jc_jax.likelihood.study.likelihood import EvaluatedPoint, Likelihood
 from jc_jax.methods.exact.search.objective import Objective
 from jc_jax.methods.exact.search.optimiser import maximise
-from jc_jax.methods.exact.search.sampling import SIZE, carried_over, is_worth_sampling
+from jc_jax.methods.exact.search.sampling import (
+    SIZE,
+    carried_over,
+    is_worth_sampling,
+    placed_within,
+    subsamples,
+)
 
 _ROUGH_RULE = 2
 """The refinement with seven nodes in a dimension, which suffice for a difference of two scores."""
-_STEPS, _MOST_MOVES = 20, 5
+_STEPS, _MOST_MOVES = 20, 8
 _NEAR = 0.05
 """The standard errors, in all parameters together, by which a refit may miss its maximum."""
+_LAST_STEP = 2.0
+"""Newton's step of this many SEs ends a large study's refit. It errs by a few hundredths of one."""
 
 
 class Neighbourhood(NamedTuple):
@@ -62,23 +71,36 @@ class Neighbourhood(NamedTuple):
     def maximum_with(self, histories: Histories) -> StandardParameters | None:
         """Find the maximum with these other measurements, or None if it is not close at hand.
 
-        The rule's error is taken to stay as it was, and the Hessian preconditions the steps.
+        The rule's error is taken to stay as it was, and the Hessian preconditions the steps. A
+        large study takes them on a sample, which holds all who have a far value. The sample's error
+        is corrected as a rough rule's is, by the gradient of everyone at the last point reached.
         """
-        only, root = self._some_who_differ(histories), self.hessian.preconditioner
-        other = self.likelihood.remeasured(histories, only).weighted()
-        quadrature, position = self.quadrature, self.position
-        # A far value has drawn its subject's nodes far away, so those start again.
-        has_changed = np.pad(self._who_differ(histories), (0, other.size - other.subjects))
-        pairs = zip(other.plain_quadrature().placement, quadrature.placement, strict=True)
-        placement = Placement(*(np.where(has_changed, plain, placed) for plain, placed in pairs))
-        point = other.at(position, quadrature._replace(placement=placement))
-        for moves in range(_MOST_MOVES):
-            ascent = maximise(Objective(other), point, root, _STEPS, _NEAR, -self.gradient)
-            if not ascent.converged:
+        position, root = self.position, self.hessian.preconditioner
+        has_changed = self._who_differ(histories)
+        if not is_worth_sampling(Objective(self.likelihood.weighted())):
+            other = self.likelihood.remeasured(histories).weighted()
+            quadrature = _placed_anew(other, self.quadrature, has_changed)
+            point = _settle(other, position, quadrature, root, -self.gradient)
+            return None if point is None else point.position.parameters
+        whole = self.likelihood
+        if whole.integrates_measurements or whole.normaliser is not None:
+            return None
+        sample, scale, who = next(subsamples(whole, whole.study.event_time, has_changed))
+        quadrature = quadrature_of_group(self.quadrature, who)
+        correction = -sample.at(position, quadrature).gradient
+        sample, whole = sample.remeasured(histories.take(who)), whole.remeasured(histories, who)
+        quadrature = _placed_anew(sample, quadrature, has_changed[who])
+        for _ in range(_MOST_MOVES):
+            # The sample's log-likelihood is 1 / scale of the study's, and its SEs √scale as long.
+            sample_root, near = root * np.sqrt(scale), _NEAR / np.sqrt(scale)
+            if not (point := _settle(sample, position, quadrature, sample_root, correction, near)):
                 break
-            if moves and ascent.evaluations <= 1:  # Moving the nodes has changed next to nothing.
-                return ascent.point.position.parameters
-            point = other.at(ascent.point.position, ascent.point.adapted)
+            position, quadrature = point.position, point.quadrature
+            gradient = whole.at(position, placed_within(self.quadrature, who, quadrature)).gradient
+            step = root @ (gradient - self.gradient)
+            if np.linalg.norm(step) < _LAST_STEP:
+                return position.layout.parameters(position.x + step @ root)
+            correction = (gradient - self.gradient) / scale - point.gradient
         return None
 
     def _who_differ(self, histories: Histories) -> Bool[np.ndarray, " subjects"]:
@@ -102,3 +124,31 @@ class Neighbourhood(NamedTuple):
             return None
         is_added = np.arange(subjects) % (subjects // SIZE) == 0
         return np.flatnonzero(self._who_differ(histories) | is_added)
+
+
+def _placed_anew(likelihood: Likelihood, quadrature: Quadrature, who: np.ndarray) -> Quadrature:
+    """Put back the nodes of the marked subjects, which a far value may have drawn far away."""
+    who = np.pad(who, (0, likelihood.size - likelihood.subjects))
+    pairs = zip(likelihood.plain_quadrature().placement, quadrature.placement, strict=True)
+    placement = Placement(*(np.where(who, plain, placed) for plain, placed in pairs))
+    return quadrature._replace(placement=placement)
+
+
+def _settle(
+    likelihood: Likelihood,
+    position: Position,
+    quadrature: Quadrature,
+    preconditioner: np.ndarray,
+    correction: np.ndarray,
+    near: float = _NEAR,
+) -> EvaluatedPoint | None:
+    """Maximise and move the nodes by turns, until moving them changes next to nothing."""
+    objective, point = Objective(likelihood), likelihood.at(position, quadrature)
+    for moves in range(_MOST_MOVES):
+        ascent = maximise(objective, point, preconditioner, _STEPS, near, correction)
+        if not ascent.converged:
+            break
+        if moves and ascent.evaluations <= 1:
+            return ascent.point
+        point = likelihood.at(ascent.point.position, ascent.point.adapted)
+    return None

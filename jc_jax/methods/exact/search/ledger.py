@@ -11,9 +11,6 @@ from jc_jax.methods.exact.search.optimiser import Ascent, maximise
 from jc_jax.methods.exact.search.preconditioner import measure_hessian
 from jc_jax.methods.exact.search.sampling import sampled_hessian
 
-_MOST_KEPT = 2**18
-"""With more subjects, an evaluation that may be wanted again takes too much memory to keep."""
-
 
 class Ledger:
     """Evaluates an objective for a search, and keeps count. Nothing else in a search is mutable.
@@ -47,8 +44,7 @@ class Ledger:
             if tried.quadrature.is_same(quadrature):
                 return tried
         other = self.at(point.position, quadrature)
-        if self.likelihood.size <= _MOST_KEPT:
-            self._tried.append(other)
+        self._tried.append(other)
         return other
 
     def forget(self) -> None:

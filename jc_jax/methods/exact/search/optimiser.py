@@ -130,6 +130,8 @@ def maximise(
             trial = trial._replace(value=best.value + change)
         is_lower = trial.loss.value < best.loss.value - rounding or trial.value <= best.value
         if is_finite and (is_lower or (is_level and trial.loss.distance <= tolerance)):
+            if trial.loss is not best.loss:
+                best.loss.point.set_aside()
             best = trial
         if best.loss.distance <= tolerance or evaluations + 1 >= steps:
             raise StopIteration

@@ -25,7 +25,7 @@ from jc_jax.methods.exact.search.objective import Objective
 from jc_jax.methods.exact.search.preconditioner import can_measure_hessian, precondition
 from jc_jax.methods.exact.search.rule_check import RuleCheck, RuleChecker
 from jc_jax.methods.exact.search.saddle import off_saddle
-from jc_jax.methods.exact.search.sampling import sampling_error
+from jc_jax.methods.exact.search.sampling import is_worth_sampling, sampling_error
 from jc_jax.methods.exact.search.spikes import refuse_spikes
 from jc_jax.methods.exact.search.tolerances import Aim, Tolerances
 from jc_jax.methods.exact.search.trail import Trail
@@ -188,9 +188,14 @@ class Search:
         objective.report(f"maximising, round {state.rounds + 1}")
         if state.guide:
             position, preconditioner = state.point.position, state.guide.preconditioner
+            if not state.rounds and is_worth_sampling(objective):
+                # The evaluation that placed the nodes is too costly not to give a step as well.
+                step = preconditioner @ state.point.gradient @ preconditioner
+                position = position._replace(x=position.x + step)
         else:
             position = locate(self.likelihood.design, state.point.position.parameters)
             preconditioner = precondition(objective, position, state.point.evaluation)
+        state.point.set_aside()
         start = ledger.at(position, quadrature)
         # The real Hessian is worth its price once the approximation has cost more.
         is_slow = ledger.evaluations - state.measured_at > 4 * _STEPS + len(position.x)

@@ -135,6 +135,7 @@ class RuleChecker(NamedTuple):
         """The changes in the subjects' log-likelihood, in the normalisers', and in the gradient."""
         likelihood = self.ledger.likelihood
         changes = new.by_subject - old.by_subject
+        new.set_aside()
         subjects, normalisers = np.split(changes * likelihood.weight, [likelihood.subjects])
         return np.r_[subjects.sum(), normalisers.sum(), new.gradient - old.gradient]
 

@@ -37,9 +37,9 @@ def _with_whole_covariance(
 ) -> MixedParameters | None:
     """Let Σ grow in the direction with the highest score, and any residual variance of zero too."""
     paths, weight = objective.likelihood.design.paths, objective.likelihood.real_weight
-    at, gradient = point.position.markers, point.evaluation.marker_gradient
+    at, gradient = point.position.markers, point.sums.marker_gradient
     size, random = weight.sum(), np.flatnonzero(paths.random)
-    precision = point.evaluation.precision / size
+    precision = point.sums.precision / size
 
     unit = np.zeros((len(random), paths.terms))
     unit[:, random] = inverse_root(precision[np.ix_(random, random)])
@@ -63,7 +63,7 @@ def _with_factors(
 ) -> MixedParameters | None:
     """Let each singular block of D grow, for Σ = ΛΛ' + D, and any residual variance of zero too."""
     paths = objective.likelihood.design.paths
-    at, gradient = point.position.markers, point.evaluation.marker_gradient
+    at, gradient = point.position.markers, point.sums.marker_gradient
     sums = MarkerSums.of(objective.likelihood, point.position)
     size, precision = sums.measured.clip(1), sums.mean_precision
 

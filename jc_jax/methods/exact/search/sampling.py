@@ -20,6 +20,7 @@ from jaxtyping import Float
 from jc_jax.likelihood.coordinates import Position
 from jc_jax.likelihood.hessian import Hessian, Preconditioner, Sampled, measure_information
 from jc_jax.likelihood.quadrature.adaptive import Quadrature
+from jc_jax.likelihood.quadrature.placement import Placement
 from jc_jax.likelihood.study.groups import quadrature_of_group
 from jc_jax.likelihood.study.likelihood import EvaluatedPoint, Likelihood
 from jc_jax.likelihood.study.parts import LARGE_PAGE
@@ -36,6 +37,7 @@ _ERROR = 0.005
 """The SD that sampling may give the relative error of any parameter's standard error."""
 _ORDINARY = 2.0
 """Up to this multiple of the mean leverage, all subjects have the same chance."""
+_CERTAIN = 1 - 1e-12
 _GOLDEN = (5**0.5 - 1) / 2
 """The multiples of this number fill (0, 1) evenly, so the samples hardly overlap."""
 
@@ -63,10 +65,15 @@ def sampling_error(tolerance: float | None) -> float:
     return _ERROR * min(1.0, (tolerance or 1.0) / 1e-3)
 
 
-def subsamples(likelihood: Likelihood, key: BySubject) -> Iterator[Subsample]:
-    """Yield samples without end. They are stratified by the `key`, whose extremes are in all."""
+def subsamples(
+    likelihood: Likelihood, key: BySubject, always: np.ndarray | bool = False
+) -> Iterator[Subsample]:
+    """Yield samples without end. They are stratified by the `key`, whose extremes are in all.
+
+    So are the subjects whom the mask `always` marks.
+    """
     order, weights = np.argsort(key, stable=True), likelihood.study.weights
-    chance = _chances(_leverage(likelihood, key) * weights)
+    chance = np.where(always, _CERTAIN, _chances(_leverage(likelihood, key) * weights))
     passed = np.r_[0, np.cumsum(chance[order])]
     for number in count(1):
         who = np.sort(order[np.diff(np.floor(passed + number * _GOLDEN % 1)) > 0])
@@ -88,6 +95,16 @@ def carried_over(
     for _ in range(3):
         placed = sample.at(position, placed).adapted
     return placed
+
+
+def placed_within(
+    quadrature: Quadrature, subjects: np.ndarray, of_sample: Quadrature
+) -> Quadrature:
+    """The study's quadrature, with the nodes of a sample's `subjects` where the sample has them."""
+    placement = Placement(*map(np.copy, quadrature.placement))
+    for whole, part in zip(placement, of_sample.placement, strict=True):
+        whole[..., subjects] = part[..., : len(subjects)]
+    return quadrature._replace(placement=placement)
 
 
 def sampled_hessian(
@@ -143,16 +160,20 @@ def _leverage(likelihood: Likelihood, key: BySubject) -> BySubject:
     histories, hazard = study.histories, likelihood.design.hazard
     features = [key, *likelihood.cohort.columns[:, :subjects]]
     data = likelihood.cohort.data
-    features += list((data.leftover + (data.projection**2).sum(axis=1))[:, :subjects])
+    squares = data.leftover + np.einsum("pai,pai->pi", data.projection, data.projection)
+    features += list(squares[:, :subjects])
     features += list(histories.time_varying.mean(axis=1))
+    features += list(data.count[:, :subjects])
     for series in histories.measurements:
-        sums = (np.bincount(series.subject, column, subjects) for column in series.annotations)
-        features += [np.bincount(series.subject, minlength=subjects), *sums]
+        features += [np.bincount(series.subject, column, subjects) for column in series.annotations]
     cause = study.event - 1 if study.cause is None else study.cause
     features += [cause == number for number in range(len(hazard.causes))]
-    d = np.nan_to_num(np.array(features, dtype=float), copy=False)
-    d /= np.sqrt(np.vecdot(d, d)).clip(1e-300)[:, None]
-    return np.einsum("ai,ai->i", d, np.linalg.pinv(d @ d.T, 1e-10, hermitian=True) @ d)
+    cuts = range(SIZE, subjects, SIZE)  # The whole matrix would take much memory.
+    chunks = list(zip(*(np.split(feature, cuts) for feature in features), strict=True))
+    gram = np.sum([d @ d.T for d in map(np.array, chunks)], axis=0)
+    scale = np.sqrt(np.outer(*[np.diag(gram)] * 2)).clip(1e-300)
+    inverse = np.linalg.pinv(gram / scale, 1e-10, hermitian=True) / scale
+    return np.concatenate([np.einsum("ai,ai->i", d, inverse @ d) for d in map(np.array, chunks)])
 
 
 def _chances(size: BySubject) -> BySubject:
@@ -162,4 +183,4 @@ def _chances(size: BySubject) -> BySubject:
     # What is cut off the certain subjects goes to the others.
     is_certain = chance >= 1
     rest = (SIZE - is_certain.sum()) / size[~is_certain].sum()
-    return np.minimum(size * rest, 1) * (1 - 1e-12)
+    return np.minimum(size * rest, _CERTAIN)

@@ -20,6 +20,7 @@ from jc_jax.likelihood.study.likelihood import EvaluatedPoint, Likelihood
 from jc_jax.methods.exact.search.ledger import Ledger
 from jc_jax.methods.exact.search.preconditioner import hazard_information
 from jc_jax.methods.exact.search.rule_check import RuleCheck
+from jc_jax.methods.exact.search.sampling import carried_over, is_worth_sampling, subsamples
 from jc_jax.methods.exact.search.tolerances import SETTLED_GAIN
 from jc_jax.methods.exact.search.trail import Trail
 from jc_jax.methods.exact.search.truncation import SurvivalToEntry
@@ -76,8 +77,19 @@ def judge(ledger: Ledger, point: EvaluatedPoint, check: RuleCheck, status: Statu
     likelihood, theta = ledger.likelihood, point.position.parameters.hazard
     ledger.forget()
     first = ledger.objective.penalty.size  # A penalised coefficient is always finite.
-    information, gram = hazard_information(likelihood, point.position, point.evaluation, first)
-    directions = divergence.directions(theta[first:], information, gram, likelihood.pinned[first:])
+
+    def directions_in(likelihood: Likelihood, point: EvaluatedPoint) -> tuple[np.ndarray, ...]:
+        information, gram = hazard_information(likelihood, point.position, point.evaluation, first)
+        return divergence.directions(theta[first:], information, gram, likelihood.pinned[first:])
+
+    # If a sample that holds every rare level informs all directions, so does the whole study.
+    directions = None
+    if is_worth_sampling(ledger.objective):
+        sample, _, who = next(subsamples(likelihood, likelihood.normalised(point.by_subject)))
+        placed = carried_over(point.quadrature, who, sample, point.position)
+        directions = directions_in(sample, sample.at(point.position, placed))
+    if directions is None or np.any(directions):
+        directions = directions_in(likelihood, point)
     diverging, unknown = (np.pad(direction, (first, 0)) for direction in directions)
     loss = _loss_at_infinity(ledger, point)
     if loss < _NO_LOSS:
