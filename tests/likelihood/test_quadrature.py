@@ -7,7 +7,7 @@ from jc_jax.design.hazard.loading import Loading, reduce_rank
 from jc_jax.likelihood.gaussian.marginal import cholesky as root
 from jc_jax.likelihood.quadrature.integration import integrate
 from jc_jax.likelihood.quadrature.placement import Placement
-from jc_jax.likelihood.quadrature.tables import SMOOTH
+from jc_jax.likelihood.quadrature.tables import SKEWED, SMOOTH
 from jc_jax.links import LINKS
 from jc_jax.runtime.arrays import leaves
 
@@ -96,3 +96,39 @@ def test_the_integrals_axes_do_not_follow_the_signs_that_lapack_chooses(monkeypa
         leaves(reduce_rank(loading, np.zeros(2, bool))), leaves(usual), strict=True
     ):
         np.testing.assert_array_equal(ours, theirs)
+
+
+@pytest.mark.parametrize("rank", [4, 6, 8])
+def test_a_star_integrates_every_cubic_with_few_nodes(rank):
+    rule, product = SMOOTH.starred(1, rank), SMOOTH.graded((1, *[-1] * (rank - 1)))
+    z, weight = rule.nodes, np.exp(rule.log_weight)
+    assert rule.size == 5 * 2 * (rank - 1) < product.size
+    np.testing.assert_allclose([weight.sum(), *(weight @ z)], np.eye(1 + rank)[0], atol=1e-13)
+    np.testing.assert_allclose(z.T * weight @ z, np.eye(rank), atol=1e-13)
+    np.testing.assert_allclose(np.einsum("n,na,nb,nc->abc", weight, z, z, z), 0, atol=1e-13)
+
+
+def test_pruning_leaves_a_skewed_rule_its_tails():
+    """A posterior may have the tails of its prior, which is somewhat wider than the nodes."""
+    rule = SKEWED.graded((4, 3, 0, 0))
+    z = rule.nodes[:, :2]
+    wider = np.exp(rule.log_weight + (z**2).sum(axis=1) * (1 - 1.15**-2) / 2) / 1.15**2
+    assert wider.sum() == pytest.approx(1, abs=1e-4)
+
+
+@pytest.mark.parametrize("rank", [2, 3])
+def test_nodes_find_a_subject_who_lies_far_beyond_them(rank):
+    """The integrand exp(−e^(8 + 0.3z₁)) puts a survivor's mass about 14 SDs below zero."""
+    rule, placement, slopes = SMOOTH.graded((1,) * rank), Placement.plain(rank, 1), np.zeros(rank)
+    slopes[0] = 0.3
+    for _ in range(8):
+        z = placement.shift[:, 0] + rule.nodes @ placement.scale[..., 0].T
+        hazard, point = np.exp(8 + z @ slopes), np.c_[np.ones(len(z)), z]
+        log_weight = rule.log_weight - hazard + ((rule.nodes**2 - z**2) / 2).sum(axis=1)
+        weight = np.exp(log_weight - np.logaddexp.reduce(log_weight))
+        moments, expected = point.T * weight @ point, weight @ hazard
+        found = moments, expected * np.outer(slopes, slopes), -expected * slopes
+        placement = Placement.along(*(part[..., None] for part in found))
+    line = np.linspace(-25, 0, 5001)
+    density = np.exp(-np.exp(8 + 0.3 * line) - line**2 / 2 + 150)
+    assert placement.shift[0, 0] == pytest.approx(line @ density / density.sum(), abs=0.01)

@@ -51,8 +51,8 @@ class EvaluatedPoint:
     """The log-likelihood at one position, by one quadrature.
 
     At most points a search reads only the value and the gradient. So what is known of each subject
-    is gathered from the kernel's results when it is first asked for. A large study keeps only a part
-    of those results, and is evaluated again if the rest is wanted.
+    is gathered from the kernel's results when it is first asked for. A large study keeps only a
+    part of those results, and is evaluated again if the rest is wanted.
 
     Attributes
     ----------

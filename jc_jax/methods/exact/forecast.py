@@ -4,7 +4,7 @@ The counts are typical ones, from fits of the models in benchmarks/. A forecast 
 within a factor of two.
 """
 
-import time
+from time import perf_counter
 
 from jc_jax.likelihood.study.likelihood import Likelihood
 from jc_jax.methods.duration import LONG, foresee
@@ -39,9 +39,9 @@ def foresee_fit(likelihood: Likelihood, options: Exact) -> None:
             likelihood.study.event_time.argsort()[:: likelihood.subjects // SIZE]
         )
     point = timed.at(first_guess(timed), timed.plain_quadrature())
-    start = time.perf_counter()
+    start = perf_counter()
     point.moved_to(point.position.x)
-    seconds = (time.perf_counter() - start) * likelihood.size / timed.size
+    seconds = (perf_counter() - start) * likelihood.size / timed.size
     foresee(evaluations * seconds, _remedy(likelihood, options, parameters))
 
 

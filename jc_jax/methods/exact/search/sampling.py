@@ -158,11 +158,11 @@ def _leverage(likelihood: Likelihood, key: BySubject) -> BySubject:
     """
     study, subjects = likelihood.study, likelihood.subjects
     histories, hazard = study.histories, likelihood.design.hazard
-    features = [key, *likelihood.cohort.columns[:, :subjects]]
+    features = [np.nan_to_num(key), *likelihood.cohort.columns[:, :subjects]]
     data = likelihood.cohort.data
     squares = data.leftover + np.einsum("pai,pai->pi", data.projection, data.projection)
     features += list(squares[:, :subjects])
-    features += list(histories.time_varying.mean(axis=1))
+    features += list(np.nan_to_num(histories.time_varying).mean(axis=1))
     features += list(data.count[:, :subjects])
     for series in histories.measurements:
         features += [np.bincount(series.subject, column, subjects) for column in series.annotations]
