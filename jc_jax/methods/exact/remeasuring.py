@@ -26,7 +26,7 @@ from jc_jax.methods.exact.search.sampling import (
 _ROUGH_RULE = 2
 """The refinement with seven nodes in a dimension, which suffice for a difference of two scores."""
 _STEPS, _MOST_MOVES = 20, 8
-_NEAR = 0.05
+_NEAR = 0.02
 """The standard errors, in all parameters together, by which a refit may miss its maximum."""
 _LAST_STEP = 2.0
 """Newton's step of this many SEs ends a large study's refit. It errs by a few hundredths of one."""

@@ -44,16 +44,14 @@ def take_last_steps(
 ) -> LastSteps:
     """Refine the rule where the point stands until it holds, and then maximise as that rule would.
 
-    `earlier` is the check that the rough rule has passed at this point.
+    `earlier` is the check that the rough rule has passed at this point, with these nodes.
 
     If the likelihood `is_flat` in some direction, a linear correction would lead away along it
     without end. The optimiser then takes the fine rule itself.
     """
     ledger, preconditioner, fine = checker.ledger, checker.preconditioner, rough
-    if rough.quadrature.is_graded:
-        fine = ledger.again(rough, rough.adapted.unstarred)
     if rough.quadrature.has_star:  # It has not been checked dimension by dimension.
-        earlier = RuleCheck()
+        fine, earlier = ledger.again(rough, rough.quadrature.unstarred), RuleCheck()
     check = checker.check(fine, earlier=earlier)
     while not check.holds and check.finer and check.finer is not fine.quadrature:
         fine = ledger.again(fine, check.finer)

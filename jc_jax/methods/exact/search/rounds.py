@@ -169,6 +169,10 @@ class Search:
         elif converged and (beside := off_saddle(self.objective, point, aim.distance)):
             point, state = ledger.at(beside, point.adapted), state._replace(guide=None)
         elif converged and is_settled:
+            # Nodes that lag behind a subject spoil the Hessian long before they spoil the gradient.
+            # The check has evaluated them in their new places, except for quasi-Monte Carlo.
+            if aim.distance and not point.quadrature.is_sampled:
+                point = ledger.again(point, point.adapted)
             return _Arrival(point, check, preconditioner)
 
         # Give up if there seems to be no maximum. Under a penalty there always is one.
