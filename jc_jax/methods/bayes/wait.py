@@ -10,8 +10,8 @@ from jc_jax.methods.bayes import Bayes, guided, surrogate
 from jc_jax.methods.bayes.sampler import Sampler
 from jc_jax.methods.duration import foresee
 
-_TREE, _HORSESHOE_TREE = 7, 20
-"""About the gradients in a transition of NUTS, as a rule and under a horseshoe."""
+_TREE = 7
+"""The gradients in a usual transition of NUTS. A hard posterior takes more."""
 _ENOUGH_DRAWS = 1600
 """The draws of all chains together that usually pass the diagnostics."""
 
@@ -26,8 +26,7 @@ def foresee_chains(
         value = _seconds(lambda: sampler.values(y[None], data))
         seconds = learnt * gradient + options.chains * (guided.BURN_IN + options.draws) * value
     else:
-        tree = _HORSESHOE_TREE if options.shrinks else _TREE
-        seconds = options.chains * (options.warmup + options.draws) * tree * gradient
+        seconds = options.chains * (options.warmup + options.draws) * _TREE * gradient
     foresee(seconds / sampler.chains_at_once(options.chains, data), _remedy(options, are_guided))
 
 
