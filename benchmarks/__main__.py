@@ -20,10 +20,11 @@ from benchmarks import (
     prediction,
     profile,
     reading,
+    readme,
 )
 from benchmarks.accelerator import gpu
 from benchmarks.process import CORES, apart
-from benchmarks.rows import Row, Rows, must_and_aim, target
+from benchmarks.rows import Row, Rows, in_classical_fits, must_and_aim, target
 
 
 @functools.cache
@@ -56,8 +57,10 @@ def demo() -> Rows:
 
 
 def _sized(what: str, found: dict, most_gb: int) -> Row:
-    figures = f"{found['first']:.1f} s with compilation; {found['peak_gb']:.2f} GB"
-    if found["seconds"] != found["first"]:
+    figures = f"{found['peak_gb']:.2f} GB"
+    if "first" in found:
+        figures = f"{found['first']:.1f} s with compilation; {figures}"
+    if found["seconds"] != found.get("first"):
         figures = f"{found['seconds']:.2f} s; {figures}"
     return what, figures, target(f"under {most_gb} GB", found["peak_gb"] < most_gb)
 
@@ -94,7 +97,7 @@ def exact() -> Rows:
 
 
 def continuous() -> Rows:
-    for name, most in (("three markers", 0.1), ("two causes", 0.25), ("three causes", 2)):
+    for name, most in (("three markers", 0.1), ("two causes", 0.25)):
         found = beside.exact_fit(name)
         share = found["seconds"] / _classical()
         figures = (
@@ -106,14 +109,13 @@ def continuous() -> Rows:
 def families() -> Rows:
     for name, most in (
         ("a normal and a binary marker", 0.25),
-        ("the same, with its slope random", None),
         ("five markers of four families", 5),
     ):
         found = apart(fits.continuous, name)
         share = found["seconds"] / _classical()
         memory = found["peak_gb"]
         figures = f"{found['seconds']:.2f} s; {share:.3f} classical fits; {memory:.1f} GB; "
-        met = target(f"under {most} and 4 GB", share < most and memory < 4) if most else ""
+        met = target(f"under {most} and 4 GB", share < most and memory < 4)
         yield f"PBC, {name}", figures + f"{found['first']:.1f} s at first", met
 
 
@@ -125,12 +127,36 @@ def cohorts() -> Rows:
     yield "10,000 to 100,000 subjects", f"{ratio:.1f}× the time", target("12×", ratio <= 12)
 
 
+def wide() -> Rows:
+    for what, name, goals in (
+        (
+            "PBC, a normal and a binary marker, with slopes",
+            "the same, with its slope random",
+            (0.4, 0.1),
+        ),
+        ("PBC, three markers and three causes", "three causes", (0.4, 0.1)),
+        ("15 binary markers in 400 subjects", "fifteen binary markers", (10, 3)),
+    ):
+        found = apart(fits.continuous, name)
+        figures, met = in_classical_fits(found["seconds"], _classical(), *goals)
+        yield what, f"{figures}; {found['first']:.1f} s at first; {found['peak_gb']:.1f} GB", met
+
+
 def million() -> Rows:
-    theirs, found = _classical(), apart(fits.cohort, 10**6, False)
-    share, memory = found["seconds"] / theirs, found["peak_gb"]
-    figures = f"{found['seconds']:.0f} s with compilation; {share:.1f} classical fits; "
-    must, aim = target("must under 8 GB", memory < 8), target("aim 10 fits", share <= 10)
-    yield "no grid, 1,000,000 subjects", f"{figures}{memory:.2f} GB", f"{must}; {aim}"
+    for far, what in ((0, "1,000,000 subjects"), (20, "the same with 20 values 80 SDs out")):
+        found = apart(fits.cohort, 10**6, far)
+        figures, met = in_classical_fits(found["seconds"], _classical(), 8, 3)
+        memory = found["peak_gb"]
+        yield (
+            f"no grid, {what}",
+            f"{figures}; {memory:.2f} GB",
+            f"{met}; {target('4 GB', memory < 4)}",
+        )
+
+
+def first_example() -> Rows:
+    what = "the README's first example as a new process, with a warm cache"
+    yield what, *in_classical_fits(readme.measure()["seconds"], _classical(), 0.5, 0.3)
 
 
 def many() -> Rows:
@@ -176,6 +202,11 @@ def predictions() -> Rows:
     )
     met = target("under 1, and 2 GB", share < 1 and found["peak_gb"] < 2)
     yield f"predicting {found['patients']:,} patients with intervals", figures, met
+    for name, goals in zip(prediction.CONTINUOUS, ((0.3, 0.1), (1, 0.2), (3, 0.5)), strict=True):
+        found = apart(prediction.measure, name)
+        figures, met = in_classical_fits(found["seconds"], theirs, *goals)
+        what = f"{found['patients']:,} patients' risks with limits, no grid, {name}"
+        yield what, f"{figures}; {found['peak_gb']:.2f} GB", met
 
 
 def files() -> Rows:
@@ -209,8 +240,10 @@ DEFAULT = (
     exact,
     continuous,
     families,
+    wide,
     cohorts,
     million,
+    first_example,
     many,
     horseshoe,
     predictions,

@@ -26,7 +26,7 @@ def _peer(package: str, name: str) -> PeerFit | None:
     return fit_in_r(package, name, CORES)
 
 
-def _against(what: str, ours: float, theirs: PeerFit | None, goals: tuple[int, ...]) -> Row:
+def _against(what: str, ours: float, theirs: PeerFit | None, goals: tuple[float, ...]) -> Row:
     """A peer that was stopped gives a lower bound, which can still meet a target."""
     ratio = (theirs.seconds if theirs else LIMIT) / ours
     figures = f"{ours:.2f} s; {'' if theirs else 'over '}{ratio:.1f}×"
@@ -52,7 +52,7 @@ def _estimates(package: str, name: str, ours: pd.DataFrame, theirs: pd.DataFrame
     return f"associations (SE), ours and {package}'s, {name}", figures, ""
 
 
-def _exact_beside(package: str, name: str, *goals: int) -> Rows:
+def _exact_beside(package: str, name: str, *goals: float) -> Rows:
     yield _their_time(package, name)
     theirs, ours = _peer(package, name), exact_fit(name)
     what = f"`exact` once compiled, against {package}, {name}"
@@ -61,7 +61,7 @@ def _exact_beside(package: str, name: str, *goals: int) -> Rows:
         yield _estimates(package, name, ours["associations"], theirs.associations)
 
 
-def _bayes_beside(name: str, *goals: int) -> Rows:
+def _bayes_beside(name: str, *goals: float) -> Rows:
     yield _their_time("JMbayes2", name)
     if (theirs := _peer("JMbayes2", name)) is None:
         return
@@ -76,26 +76,31 @@ def _bayes_beside(name: str, *goals: int) -> Rows:
         f"{warm:.0f}×, or {cold:.0f}× with our compilation",
         must_and_aim(warm, *goals) if goals else "",
     )
+    if name == CAUSES:
+        ratio = theirs.seconds / ours["seconds"] * (ours["tail_ess"] >= 400)
+        figures = f"least tail ESS of all rows {ours['tail_ess']:,.0f}; {ratio:.1f}×"
+        what = f"`bayes` at its defaults, to a tail ESS of 400, against JMbayes2's run, {name}"
+        yield what, figures, must_and_aim(ratio, 2, 10)
     yield _estimates("JMbayes2", name, ours["associations"], theirs.associations)
 
 
 def va_one() -> Rows:
-    return _exact_beside("VAJointSurv", ONE, 3, 10)
+    return _exact_beside("VAJointSurv", ONE, 8, 20)
 
 
 def va_three() -> Rows:
-    return _exact_beside("VAJointSurv", THREE, 20, 100)
+    return _exact_beside("VAJointSurv", THREE, 70, 200)
 
 
 def va_causes() -> Rows:
-    return _exact_beside("VAJointSurv", CAUSES, 3, 10)
+    return _exact_beside("VAJointSurv", CAUSES, 10, 30)
 
 
 def va_process() -> Rows:
     """Ours includes starting Python, the imports and printing. Theirs is the fit alone."""
     yield _their_time("VAJointSurv", THREE)
     theirs, ours = _peer("VAJointSurv", THREE), fits.new_process(THREE)
-    for cache, key, goals in (("a warm cache", "warm", (6, 15)), ("no cache", "cold", (2, 5))):
+    for cache, key, goals in (("a warm cache", "warm", (9, 15)), ("no cache", "cold", (3.5, 8))):
         what = f"a whole new process with {cache}, against VAJointSurv, {THREE}"
         yield _against(what, ours[key], theirs, goals)
 

@@ -65,7 +65,9 @@ def named(name: str) -> tuple[jc.JointModel, pd.DataFrame]:
 
 
 def continuous(name: str) -> tuple[jc.JointModel, pd.DataFrame]:
-    """PBC with no grid and age in the hazard. A third of its deaths stand in for a third cause."""
+    """Mostly PBC with no grid and age in the hazard. A third of its deaths make a third cause."""
+    if name == "fifteen binary markers":
+        return binary_panel()
     visits, three = jc.datasets.pbc(), ["log(bili)", "albumin", "log(protime)"]
     visits["code"] = visits.status + (visits.status == 2) * (visits.id % 3 == 0)
     causes = {"transplant": "status == 1", "death": "status == 2"}

@@ -88,6 +88,7 @@ def bayes(name: str | None = None) -> dict:
     first, (seconds, found) = timed(fit)[0], timed(fit)
     summary = found.summary()[(found.tidy().parameter == "association").to_numpy()]
     health = {"ess": float(summary["ess_bulk"].min()), "r_hat": float(summary["r_hat"].max())}
+    health["tail_ess"] = float(found.summary()["ess_tail"].min())
     return {"first": first, "seconds": seconds, "associations": _associations(found), **health}
 
 
@@ -114,16 +115,19 @@ def _associations(fit: jc.Fit) -> pd.DataFrame:
     return rows[["estimate", "std_error"]].assign(label=label).reset_index(drop=True)
 
 
-def cohort(subjects: int, again: bool = True) -> dict:
-    """Three simulated markers in continuous time, with compilation and then perhaps without."""
+def cohort(subjects: int, far_values: int = 0) -> dict:
+    """Three simulated markers in continuous time, once compiled. A far value has 60 added to it."""
     visits = jc.simulate(subjects, 3, grid=None, baseline=-3, jitter=0.3, censoring=0.3)
+    visits.loc[visits.sample(far_values, random_state=0).index, "x1"] += 60
     model = replace(designs.simulated()[0], grid=None, link=None, baseline="spline")
 
-    def fit() -> pd.DataFrame:
-        return _associations(model.fit(visits, progress=False))
+    def fit(table: pd.DataFrame) -> pd.DataFrame:
+        return _associations(model.fit(table, progress=False))
 
-    first, found = timed(fit)
-    return {"first": first, "seconds": timed(fit)[0] if again else first, "associations": found}
+    # All studies of over 4,096 subjects share their compiled code.
+    fit(visits[visits.id <= 10**4])
+    seconds, found = timed(lambda: fit(visits))
+    return {"seconds": seconds, "associations": found}
 
 
 MANY = {

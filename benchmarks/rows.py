@@ -11,6 +11,13 @@ def target(text: str, met: bool) -> str:
     return f"{text}: {'met' if met else 'MISSED'}"
 
 
+def in_classical_fits(seconds: float, classical: float, must: float, aim: float) -> tuple[str, str]:
+    """The figures and the verdict for a time, of which less is better."""
+    share = seconds / classical
+    verdicts = target(f"must {must:g}", share <= must), target(f"aim {aim:g}", share <= aim)
+    return f"{seconds:.2f} s; {share:.2f} classical fits", "; ".join(verdicts)
+
+
 def must_and_aim(ratio: float, must: float, aim: float) -> str:
     """For a ratio of speeds, of which more is better."""
     return f"{target(f'must {must:,}×', ratio >= must)}; {target(f'aim {aim:,}×', ratio >= aim)}"

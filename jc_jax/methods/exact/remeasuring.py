@@ -28,8 +28,8 @@ _ROUGH_RULE = 2
 _STEPS, _MOST_MOVES = 20, 8
 _NEAR = 0.02
 """The standard errors, in all parameters together, by which a refit may miss its maximum."""
-_LAST_STEP = 2.0
-"""Newton's step of this many SEs ends a large study's refit. It errs by a few hundredths of one."""
+_STALE = 0.01
+"""About the share by which the Hessian changes between two maxima of a large study."""
 
 
 class Neighbourhood(NamedTuple):
@@ -90,6 +90,8 @@ class Neighbourhood(NamedTuple):
         correction = -sample.at(position, quadrature).gradient
         sample, whole = sample.remeasured(histories.take(who)), whole.remeasured(histories, who)
         quadrature = _placed_anew(sample, quadrature, has_changed[who])
+        sampled = self.hessian.sampled
+        hessian_error = max(_STALE, 2 * sampled.error if sampled else 0.0)
         for _ in range(_MOST_MOVES):
             # The sample's log-likelihood is 1 / scale of the study's, and its SEs √scale as long.
             sample_root, near = root * np.sqrt(scale), _NEAR / np.sqrt(scale)
@@ -98,7 +100,7 @@ class Neighbourhood(NamedTuple):
             position, quadrature = point.position, point.quadrature
             gradient = whole.at(position, placed_within(self.quadrature, who, quadrature)).gradient
             step = root @ (gradient - self.gradient)
-            if np.linalg.norm(step) < _LAST_STEP:
+            if np.linalg.norm(step) * hessian_error < _NEAR:  # Newton's step errs by this much.
                 return position.layout.parameters(position.x + step @ root)
             correction = (gradient - self.gradient) / scale - point.gradient
         return None
