@@ -51,6 +51,10 @@ _HOFFMAN_GELMAN = (
     "Hoffman MD, Gelman A (2014). The No-U-Turn sampler: adaptively setting path lengths in "
     "Hamiltonian Monte Carlo. Journal of Machine Learning Research 15, 1593–1623."
 )
+_RASMUSSEN = (
+    "Rasmussen CE (2003). Gaussian processes to speed up hybrid Monte Carlo for expensive Bayesian "
+    "integrals. Bayesian Statistics 7, 651–659."
+)
 _LIN = (
     "Lin H, McCulloch CE, Mayne ST (2002). Maximum likelihood estimation in the joint analysis of "
     "time-to-event and multiple longitudinal variables. Statistics in Medicine 21, 2369–2382."
@@ -135,7 +139,9 @@ def _of_the_estimator(record: Record) -> Iterator[tuple[str, str]]:
     if second_stage == "cox" or (method.name == "observed" and model.is_continuous):
         yield "the partial likelihood", _COX
         yield "the rule for ties", _EFRON
-    if method.name == "bayes" or second_stage == "sampled_probit":
+    if record.estimate.details.get("sampler") == "guided HMC":
+        yield "the sampler", _RASMUSSEN
+    elif method.name == "bayes" or second_stage == "sampled_probit":
         yield "the sampler", _HOFFMAN_GELMAN
     if method.name == "bayes" and method.shrinks:
         yield "the horseshoe prior", _PIIRONEN_VEHTARI

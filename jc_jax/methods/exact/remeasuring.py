@@ -28,8 +28,8 @@ _ROUGH_RULE = 2
 _STEPS, _MOST_MOVES = 20, 8
 _NEAR = 0.02
 """The standard errors, in all parameters together, by which a refit may miss its maximum."""
-_STALE = 0.01
-"""About the share by which the Hessian changes between two maxima of a large study."""
+_VARIATION = 3.0
+"""About the SD of the subjects' curvatures over their mean. That of n has the error 3 / √n."""
 
 
 class Neighbourhood(NamedTuple):
@@ -90,19 +90,20 @@ class Neighbourhood(NamedTuple):
         correction = -sample.at(position, quadrature).gradient
         sample, whole = sample.remeasured(histories.take(who)), whole.remeasured(histories, who)
         quadrature = _placed_anew(sample, quadrature, has_changed[who])
-        sampled = self.hessian.sampled
-        hessian_error = max(_STALE, 2 * sampled.error if sampled else 0.0)
+        # The sample's log-likelihood is 1 / scale of the study's, and its SEs √scale as long.
+        sample_root, near = root * np.sqrt(scale), _NEAR / np.sqrt(scale)
+        error = np.inf
         for _ in range(_MOST_MOVES):
-            # The sample's log-likelihood is 1 / scale of the study's, and its SEs √scale as long.
-            sample_root, near = root * np.sqrt(scale), _NEAR / np.sqrt(scale)
             if not (point := _settle(sample, position, quadrature, sample_root, correction, near)):
                 break
             position, quadrature = point.position, point.quadrature
-            gradient = whole.at(position, placed_within(self.quadrature, who, quadrature)).gradient
-            step = root @ (gradient - self.gradient)
-            if np.linalg.norm(step) * hessian_error < _NEAR:  # Newton's step errs by this much.
-                return position.layout.parameters(position.x + step @ root)
-            correction = (gradient - self.gradient) / scale - point.gradient
+            if error < 2 * _NEAR:
+                return position.parameters
+            of_whole = whole.at(position, placed_within(self.quadrature, who, quadrature)).gradient
+            gradient = of_whole - self.gradient
+            correction = gradient / scale - point.gradient
+            # The next move errs by its length, times the error of the sample's curvature.
+            error = np.linalg.norm(root @ gradient) * _VARIATION / np.sqrt(len(who))
         return None
 
     def _who_differ(self, histories: Histories) -> Bool[np.ndarray, " subjects"]:

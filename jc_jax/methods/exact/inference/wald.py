@@ -32,7 +32,8 @@ class Wald(NamedTuple):
     """The rows that move along a direction whose curvature is at most `FLAT`, or is negative. Such
     directions are left out of the variances, and are held fixed in the draws."""
     draws: np.ndarray
-    """They come in antithetic pairs, so their mean is the maximum."""
+    """They come in antithetic pairs, so their mean is the maximum. `prediction.dynamic.delta` reads
+    the covariance from them, as the first half and then its mirror image."""
     hazard_root: np.ndarray
     """Its cross-product is the covariance of the hazard's coefficients, on the user's scale."""
 
@@ -68,7 +69,10 @@ def approximate(
         spread[: len(left_out)] /= np.sqrt(robust.adjustment.bias)
         moves = robust.for_draws(moves)
     std_error = np.linalg.norm(spread, axis=0)
-    half = generator.standard_normal((_DRAWS // 2, len(moves))) @ moves
+    z = generator.standard_normal((_DRAWS // 2, len(moves)))
+    if len(moves) <= len(z):  # Orthonormal columns give the draws exactly the right covariance.
+        z = np.linalg.solve(np.linalg.cholesky(z.T @ z / len(z)), z.T).T
+    half = z @ moves
     if hessian.draw_rest is not None:
         half += hessian.draw_rest(generator, len(half))
     draws, hazard_root = position.x + np.vstack([half, -half]), spread[:, : len(layout.hazard)]
