@@ -104,7 +104,7 @@ def fit_quietly(
         for message in early_notes:
             announce(message)
         details: dict[str, Any] = {"set_aside": aside.table} if aside.reasons else {}
-        with one_blas_thread():
+        with one_blas_thread(method.uses_scipys_blas):
             if model.factors == "auto" and method.models_markers:
                 stage("choosing the factors")
                 factors, details["factors_tried"] = choose_factors(model, study, resources)
@@ -136,7 +136,7 @@ def fit_quietly(
         if replicates:
             _blank_undetermined(replicates, design, study, seed)
         record = replace(record, estimate=estimate, replicates=replicates)
-        with one_blas_thread():
+        with one_blas_thread(method.uses_scipys_blas):
             estimate, far, warnings = check_measurements(
                 record, estimator, records, warned_at_event
             )

@@ -290,8 +290,8 @@ def _suspects(clean: _Refit, study: Study, outliers: list[Outlier]) -> Iterator[
 def _without_sampling(record: Record) -> Method:
     """Choose the method for refits, which replaces sampling by maximum likelihood.
 
-    A second run of the chains would be slow and noisy. A penalised method keeps the strength that it
-    chose.
+    A second run of the chains would be slow and noisy. A penalised method keeps the strength that
+    it chose.
     """
     method, options = record.method, record.method.to_dict()
     if method.name == "bayes":

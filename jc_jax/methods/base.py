@@ -206,6 +206,8 @@ class Method(ABC):
     """Whether the markers' true paths are modelled. If not, measured values are covariates."""
     has_chains: ClassVar[bool] = False
     """Whether a checkpoint keeps a sampler's chains, in the place of bootstrap replicates."""
+    uses_scipys_blas: ClassVar[bool] = True
+    """Whether it may factorise matrices through SciPy or JAX, and not by NumPy alone."""
 
     @property
     def default_bootstrap(self) -> int:

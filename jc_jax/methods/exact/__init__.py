@@ -44,6 +44,7 @@ class Exact(JointLikelihoodMethod):
     """
 
     name: ClassVar[str] = "exact"
+    uses_scipys_blas: ClassVar[bool] = False
     _: KW_ONLY
     tolerance: float | None = None
     max_nodes: int = 2**15

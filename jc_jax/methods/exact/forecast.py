@@ -16,8 +16,8 @@ from jc_jax.methods.exact.search.sampling import SIZE, USUAL_SAMPLES, is_worth_s
 
 _SEARCH, _AFTER_A_SAMPLE, _FOR_A_FACTOR = 50, 20, 40
 """The evaluations of a search, of one that a sample has prepared, and of starting each factor."""
-_FOR_A_FIT_OF_THE_HAZARD = 8
-"""A penalty's path takes about 8 evaluations' time for each resample, and ten times that a fold."""
+_FOR_A_FIT_OF_THE_HAZARD = 5
+"""A penalty's path takes about 5 evaluations' time for each resample, and ten times that a fold."""
 _FINE_RULES = 60
 """With measurements in the integral, the fine rules cost as much as so many rough evaluations."""
 _MARGIN = 30

@@ -1,11 +1,14 @@
-"""One run of the optimiser, with the nodes held in place: SciPy's L-BFGS-B.
+"""One run of the optimiser, with the nodes held in place: L-BFGS (Nocedal and Wright 2006, ch. 7).
 
 It runs outside the compiled code, so it costs no compilation, and the cores can share each
-evaluation. The lasso needs its bounds: with θ = θ⁺ − θ⁻ and both parts non-negative, |θ| is
-θ⁺ + θ⁻, and zero is reached exactly.
+evaluation. Under a lasso it is the orthant-wise form of Andrew and Gao (2007): no step takes an
+association through zero, so zero is reached exactly.
+
+SciPy's L-BFGS-B takes as many evaluations, or nearly twice as many for a cross-validated lasso, and
+importing it is a seventh of the time of a script that makes one fit.
 """
 
-from contextlib import suppress
+from collections import deque
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +25,11 @@ _ROUNDING = 1e-12
 """A gain of less than this share of the log-likelihood cannot be told from rounding."""
 _MEMORY = 20
 """The past steps from which L-BFGS builds its curvature."""
+_ARMIJO = 1e-3
+"""A step is taken if it gains at least this share of what the slope promises."""
+_STILL_STEEP = 0.9
+"""If a step leaves this share of the slope, the next is made `_LONGER` times as long."""
+_LONGER = 4.0
 
 
 class Ascent(NamedTuple):
@@ -38,23 +46,27 @@ class Ascent(NamedTuple):
 
 
 class _Loss(NamedTuple):
-    """The penalty less the log-likelihood, at one point."""
+    """The penalty less the log-likelihood at one point, and its derivatives along the rows of the
+    preconditioner."""
 
     point: EvaluatedPoint
     value: float
+    smooth_slope: np.ndarray
+    """The derivative of all but the lasso."""
     slope: np.ndarray
-    """The derivative of its smooth part along each row of the preconditioner."""
-    distance: float
-    """About the distance to the minimum, in standard errors."""
+    """That of the whole loss. At zero, the lasso takes up as much of the smooth slope as it can."""
+
+    @property
+    def distance(self) -> float:
+        """About the distance to the minimum, in standard errors."""
+        return float(np.linalg.norm(self.slope))
 
 
-class _Trial(NamedTuple):
-    """A point as L-BFGS-B sees it: its variables v, and the rescaled loss with its gradient."""
+class _Secant(NamedTuple):
+    """A past step s along the rows of the preconditioner, and the change y in the smooth slope."""
 
-    loss: _Loss
-    v: np.ndarray
-    value: float
-    gradient: np.ndarray
+    step: np.ndarray
+    change: np.ndarray
 
 
 def maximise(
@@ -70,78 +82,76 @@ def maximise(
     The run may stop `near` the maximum, in standard errors. A `correction` c is added to the
     gradient, so that c·(x − start) is added to what is maximised.
 
-    The optimiser's variables v are moves along the rows of the preconditioner. With a lasso, each
-    of the first rows must move one association alone. Then v holds the associations' positive
-    parts, the moves along the other rows, and the associations' negative parts.
+    A step is a move along the rows of the preconditioner. With a lasso, each of the first rows must
+    move one association alone.
     """
-    from scipy.optimize import Bounds, minimize
-
     penalty, first_x = objective.penalty, start.position.x
     tolerance = max(near, _LARGE_TOLERANCE if objective.is_large else TOLERANCE)
     lasso = penalty.lasso if penalty.mixture else np.zeros(0)
-    count, size = len(lasso), preconditioner.shape[0]
+    count = len(lasso)
     unit = preconditioner.diagonal()[:count]
-    origin, weight = np.r_[np.zeros(count), first_x[count:]], lasso * unit
 
     def loss_at(point: EvaluatedPoint) -> _Loss:
-        x = point.position.x
+        x, weight = point.position.x, lasso * unit
         smooth, pull = penalty.smooth(x)
-        slope, sign = preconditioner @ (pull - point.gradient - correction), np.sign(x[:count])
-        # At zero the lasso takes up as much of the slope as it can.
-        of_lasso = np.where(sign, sign * weight, -slope[:count].clip(-weight, weight))
-        distance = np.linalg.norm(np.r_[slope[:count] + of_lasso, slope[count:]])
         value = smooth + lasso @ np.abs(x[:count]) - point.log_likelihood
         value -= np.sum(correction * (x - first_x))
-        return _Loss(point, float(value), slope, float(distance))
+        smooth_slope = preconditioner @ (pull - point.gradient - correction)
+        slope, sign = smooth_slope.copy(), np.sign(x[:count])
+        slope[:count] += np.where(sign, sign * weight, -slope[:count].clip(-weight, weight))
+        return _Loss(point, float(value), smooth_slope, slope)
 
-    first, evaluations = loss_at(start), 0
-    if not np.isfinite(first.value + first.distance):
+    def attempt(loss: _Loss, step: np.ndarray) -> tuple[_Loss, np.ndarray]:
+        """Evaluate a step, which stops each association at zero, and give the step as taken."""
+        old = loss.point.position.x
+        x, step = old + step @ preconditioner, step.copy()
+        side = np.where(old[:count], old[:count], -loss.slope[:count])
+        stops = np.flatnonzero(x[:count] * side <= 0)
+        x[stops], step[stops] = 0.0, -old[stops] / unit[stops]
+        return loss_at(start.moved_to(x)), step
+
+    best, evaluations = loss_at(start), 0
+    if not np.isfinite(best.value + best.distance):
         return Ascent(start, Status.NOT_FINITE, evaluations)
-    if first.distance <= tolerance:
-        return Ascent(start, Status.CONVERGED, evaluations)
-    # L-BFGS-B's first step has unit length. With v in these units, that is Newton's step.
-    length = first.distance
-    first_value, rounding = first.value, _ROUNDING * abs(first.value)
-
-    def trial_of(loss: _Loss, v: np.ndarray) -> _Trial:
-        # Where both parts of an association are positive, θ⁺ + θ⁻ exceeds |θ|.
-        excess = 2 * length * weight @ np.minimum(v[:count], v[size:])
-        gradient = np.r_[
-            loss.slope[:count] + weight, loss.slope[count:], weight - loss.slope[:count]
-        ]
-        value = (loss.value + excess - first_value) / length**2
-        return _Trial(loss, v.copy(), value, gradient / length)
-
-    signed = first_x[:count] / unit / length
-    begin = np.r_[signed.clip(0), np.zeros(size - count), (-signed).clip(0)]
-    best = trial_of(first, begin)
-
-    def value_and_gradient(v: np.ndarray) -> tuple[float, np.ndarray]:
-        nonlocal best, evaluations
-        trial = best
-        if not np.array_equal(v, best.v):
-            move = np.concatenate([v[:count] - v[size:], v[count:size]]) * length
-            trial = trial_of(loss_at(start.moved_to(origin + move @ preconditioner)), v)
-            evaluations += 1
-        is_finite = np.isfinite(trial.value + trial.loss.distance)
-        is_level = abs(trial.value - best.value) * length**2 <= rounding
-        if is_level:  # The gradients still show the gain, by the trapezoidal rule.
-            change = (trial.gradient + best.gradient) @ (v - best.v) / 2
-            trial = trial._replace(value=best.value + change)
-        is_lower = trial.loss.value < best.loss.value - rounding or trial.value <= best.value
-        if is_finite and (is_lower or (is_level and trial.loss.distance <= tolerance)):
-            if trial.loss is not best.loss:
-                best.loss.point.set_aside()
+    rounding, secants = _ROUNDING * abs(best.value), deque[_Secant](maxlen=_MEMORY)
+    length = 1.0
+    while best.distance > tolerance and evaluations + 1 < steps:
+        is_free = np.ones(len(best.slope), dtype=bool)
+        is_free[:count] = (best.point.position.x[:count] != 0) | (best.slope[:count] != 0)
+        trial, step = attempt(best, -length * _newton_step(best.slope, secants, is_free))
+        evaluations += 1
+        before, after = best.slope @ step, trial.slope @ step
+        rise = trial.value - best.value
+        if abs(rise) <= rounding:  # The slopes still show the gain, by the trapezoidal rule.
+            rise = (before + after) / 2
+        if not np.isfinite(rise + trial.distance):
+            length /= 10
+        elif rise < _ARMIJO * min(before, 0):
+            secants.append(_Secant(step, trial.smooth_slope - best.smooth_slope))
+            length = _LONGER * length if after < _STILL_STEEP * before else 1.0
+            best.point.set_aside()
             best = trial
-        if best.loss.distance <= tolerance or evaluations + 1 >= steps:
-            raise StopIteration
-        # A high value sends the line search back from a point that cannot be computed.
-        return (trial.value, trial.gradient) if is_finite else (1e3, np.zeros(len(v)))
+        else:  # Go back to the minimum of the parabola through both values.
+            length *= np.clip(before / (2 * (before - rise)), 0.1, 0.5) if before < 0 else 0.1
+    converged = best.distance <= tolerance
+    return Ascent(best.point, Status.CONVERGED if converged else Status.STALLED, evaluations)
 
-    low = np.r_[np.zeros(count), np.full(size - count, -np.inf), np.zeros(count)]
-    bounds = Bounds(low, np.inf) if count else None
-    options = {"maxcor": _MEMORY, "ftol": 0, "gtol": 0, "maxiter": steps, "maxfun": steps}
-    with suppress(StopIteration):
-        minimize(value_and_gradient, begin, (), "L-BFGS-B", True, bounds=bounds, options=options)
-    converged = best.loss.distance <= tolerance
-    return Ascent(best.loss.point, Status.CONVERGED if converged else Status.STALLED, evaluations)
+
+def _newton_step(slope: np.ndarray, secants: deque[_Secant], is_free: np.ndarray) -> np.ndarray:
+    """Multiply the slope by the inverse curvature in the free directions, by L-BFGS's two loops.
+
+    A secant along which the loss did not curve upward is passed over. With none, the curvature is
+    the preconditioner's.
+    """
+    pairs = secants if is_free.all() else [_Secant(s * is_free, y * is_free) for s, y in secants]
+    usable = [(s, y, curvature) for s, y in pairs if (curvature := s @ y) > 1e-10 * (s @ s)]
+    step, shares = slope.copy(), []
+    for s, y, curvature in reversed(usable):
+        shares.append(s @ step / curvature)
+        step -= shares[-1] * y
+    if usable:
+        _, y, curvature = usable[-1]
+        step *= curvature / (y @ y)
+    for (s, y, curvature), share in zip(usable, reversed(shares), strict=True):
+        step += (share - y @ step / curvature) * s
+    return step

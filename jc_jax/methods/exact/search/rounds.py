@@ -34,9 +34,9 @@ from jc_jax.numerics.status import Status
 
 _ROUNDS = 60
 """This is several times as many as the hardest sound fit in the tests needs."""
-_STEPS, _LARGE_STEPS = 15, 40
-"""The evaluations in a round, after which the nodes and the preconditioner have grown stale. A
-large model's preconditioner costs more, and leaves the optimiser more to learn."""
+_FIRST_STEPS, _STEPS, _LARGE_STEPS = 10, 15, 40
+"""The evaluations in a round, after which the nodes and the preconditioner have grown stale. They
+do so soonest in the first. A large model's preconditioner costs more, and leaves more to learn."""
 _FINE_RULE = 3
 """From this refinement on, a round is costly enough to ask each time whether there is a maximum."""
 _QUICK_STEPS = 8
@@ -207,7 +207,8 @@ class Search:
             hessian = ledger.hessian(start, preconditioner)
             preconditioner = hessian.preconditioner
             state = state._replace(measured_at=ledger.evaluations)
-        steps = _LARGE_STEPS if objective.is_large else _STEPS
+        steps = _STEPS if state.rounds or state.guide else _FIRST_STEPS
+        steps = _LARGE_STEPS if objective.is_large else steps
         ascent = ledger.maximise(start, preconditioner, steps, aim.distance)
         refuse_spikes(self.likelihood, ascent.point.position.parameters)
         origin, gain = (

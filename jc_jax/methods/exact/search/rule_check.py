@@ -44,6 +44,8 @@ class RuleCheck(NamedTuple):
     """The quadrature to go on with, or None if no finer one is allowed."""
     differences: Mapping[tuple[int, int, int], np.ndarray] = {}
     """For a graded rule, what changed for each (dimension, old level, new level)."""
+    anchor: Quadrature | None = None
+    """For a graded rule, the one whose other dimensions were kept while each was refined."""
 
     @property
     def error(self) -> float:
@@ -98,17 +100,20 @@ class RuleChecker(NamedTuple):
 
         The errors of a product rule's dimensions add up. So this costs a sum of small rules in
         place of a large one, and shows where to spend nodes. For the same reason, a dimension that
-        has kept its level since the earlier check keeps its error too.
+        has kept its level since the earlier check keeps its error too. For the events alone, whose
+        integrand is smooth, the other dimensions may also stay as coarse as in the first check.
         """
         max_nodes, known = self.tolerance.max_nodes, dict(earlier.differences)
         base = self.ledger.again(point, quadrature)
+        anchor = earlier.anchor if earlier.anchor and quadrature.needs is None else quadrature
         differences, best = [], np.r_[base.log_likelihood, 0.0, base.gradient]
         for j in range(dimensions):
             finer = quadrature.regraded([j], 1, max_nodes)
             neighbour = finer or quadrature.regraded([j], -1, max_nodes) or quadrature
             key = j, quadrature.levels[j], neighbour.levels[j]
             if key not in known:
-                known[key] = self._difference(base, self.ledger.again(point, neighbour))
+                pair = (anchor.with_dimension(j, rule) for rule in (quadrature, neighbour))
+                known[key] = self._difference(*(self.ledger.again(point, rule) for rule in pair))
             differences.append(known[key])
             best += known[key] if finer else 0.0
         total = self._difference(point, base) + np.sum(differences, axis=0)
@@ -117,7 +122,7 @@ class RuleChecker(NamedTuple):
         change = max(change, *(size for size, _ in sizes))  # No dimension may hide behind another.
         value, gradient = float(best[:2].sum()), best[2:]
         finer = self._next_graded(quadrature, errors=np.array([max(pair) for pair in sizes]))
-        return RuleCheck(value, gradient, change, shift, self.tolerance.error, finer, known)
+        return RuleCheck(value, gradient, change, shift, self.tolerance.error, finer, known, anchor)
 
     def _next_graded(self, quadrature: Quadrature, errors: np.ndarray) -> Quadrature | None:
         """Refine the dimensions that have most of the error, or as many of the worst as fit."""
