@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,8 @@ from jc_jax.guards.numbers import check_seed, whole_number
 from jc_jax.methods import as_method
 from jc_jax.methods.base import Method, Replicates
 from jc_jax.methods.duration import foreseeing
+from jc_jax.methods.exact import Exact
+from jc_jax.methods.exact.forecast import foresee_fit
 from jc_jax.methods.exact.search.factor_start import choose_factors
 from jc_jax.methods.extremes import flag_extremes
 from jc_jax.methods.record import Record
@@ -107,7 +110,11 @@ def fit_quietly(
         with one_blas_thread(method.uses_scipys_blas):
             if model.factors == "auto" and method.models_markers:
                 stage("choosing the factors")
-                factors, details["factors_tried"] = choose_factors(model, study, resources)
+                # Any other method takes longer than the exact fit with no options.
+                foresee = partial(
+                    foresee_fit, options=method if isinstance(method, Exact) else Exact()
+                )
+                factors, details["factors_tried"] = choose_factors(model, study, resources, foresee)
                 model = replace(model, factors=factors)
             stage("fitting")
             design = method.design(model, study.coding, Scaling.of(study.histories))

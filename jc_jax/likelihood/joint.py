@@ -26,6 +26,8 @@ docs/reference/equations.md derives all of it.
 In the shape of an array, the axis "terms" runs over the entries of γ: the terms of the paths.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -83,6 +85,15 @@ class _Block(NamedTuple):
     placement: Placement
     dimensions: Dimensions | None
     span: Int[Array, " 2"] | None
+
+    @property
+    def term_data(self) -> list:
+        """What each term knows of these subjects."""
+        return [EventData(self.outcomes, self.cohort.path_bases), *self.cohort.measurement_data]
+
+    def for_each_subject(self, parameters: Array) -> Array:
+        """Give each subject a copy of some parameters, so that a gradient in it is their score."""
+        return parameters[:, None] * jnp.ones_like(self.weight)
 
 
 class Subjects(NamedTuple):
@@ -150,6 +161,39 @@ def evaluate(
     return total._replace(gradient=total.gradient._replace(hazard=d_hazard, markers=d_markers))
 
 
+def log_likelihood(
+    at: StandardParameters,
+    data: Data,
+    weight: Float[Array, "blocks size"],
+    placement: Placement,
+    terms: Terms,
+) -> Float[Array, ""]:
+    """Add up the weighted log-likelihoods alone, by the first three steps.
+
+    XLA does not prune the fourth from a loop whose gradient goes unused, and it is half the work.
+    """
+    shared = data.predictor.at(at.hazard, at.mixed.fixed_effects)
+    blocks = _Block(data.cohort, data.outcomes, weight, placement, data.dimensions, data.spans)
+
+    def add_block(index: Array, total: Array) -> Array:
+        block, markers = block_of(blocks, index), at.mixed
+        psi, variance = map(block.for_each_subject, (at.psi, markers.residual_variance))
+        linear, varying = _lay_out(block, data, terms, shared, markers.fixed_effects)
+        constant, settings = _prepare(block, terms, psi, variance)
+        given = condition(markers, block.cohort, linear.combinations, psi, terms.errors)
+        coefficients = stored(StandardRows.of(linear, given, terms).coefficients())
+        rows = _at_times(
+            coefficients, varying, shared, data.predictor.basis_of(block.cohort), block
+        )
+        # A sampler's rules are small at any rank, so more nodes at once would be wasted.
+        log_integral, _ = _integrate_terms(
+            block, data.rule, terms, settings, *rows, lambda *_: (), at_once=4
+        )
+        return total + (given.log_density + log_integral + constant) @ block.weight
+
+    return lax.fori_loop(data.first, data.blocks, add_block, jnp.zeros(()))
+
+
 def is_graded(event: EventTerm, rank: int) -> bool:
     """Whether each dimension of the hazard's integral gets a fineness of its own.
 
@@ -195,39 +239,22 @@ def _evaluate_block(
     A name that starts with d_ is the gradient of the weighted log-likelihood in what it names.
     """
     cohort, weight, markers = block.cohort, block.weight, at.mixed
-    psi = at.psi[:, None] * jnp.ones_like(weight)
-    variance = markers.residual_variance[:, None] * jnp.ones_like(weight)
-    term_data = [EventData(block.outcomes, cohort.path_bases), *cohort.measurement_data]
+    psi, variance = map(block.for_each_subject, (at.psi, markers.residual_variance))
 
-    # Step 1. Here the hazard has a row for each function of time in its basis, and those are few.
-    def lay_out(shared: SharedPredictor, fixed_effects: Array) -> tuple[LinearRows, Array]:
-        linear = shared.by_function(cohort, data.predictor.multipliers)
-        if block.dimensions is not None:
-            linear = block.dimensions.rows(linear, cohort.mean_paths(fixed_effects), terms.effects)
-        return linear, shared.of_varying(cohort)
-
-    def prepare(psi: Array, variance: Array) -> tuple[BySubject, list]:
-        pairs = zip(terms, term_data, strict=True)
-        constants, settings = zip(*(t.prepare(d, psi, variance) for t, d in pairs), strict=True)
-        return sum(constants, jnp.zeros_like(weight)), list(settings)
-
+    # Step 1.
+    lay_out, prepare = partial(_lay_out, block, data, terms), partial(_prepare, block, terms)
     (linear, varying), to_shared = jax.vjp(lay_out, shared, markers.fixed_effects)
     (constant, settings), to_psi_and_variance = jax.vjp(prepare, psi, variance)
 
     # Step 2.
     given = condition(markers, cohort, linear.combinations, psi, terms.errors)
 
-    # Step 3. The hazard's functions of time are now evaluated at each subject's own times.
-    standard = StandardRows.of(linear, given, terms)
+    # Step 3.
+    standard, basis = StandardRows.of(linear, given, terms), data.predictor.basis_of(cohort)
     coefficients = standard.coefficients()
-    hazard, effects = jnp.split(coefficients, [shared.level.shape[1]])
-    basis = data.predictor.basis_of(cohort)
-    if basis is not None:
-        hazard = contract(basis[:, :, None], hazard[None], 1, MOST_ROWS)
-    if cohort.varying.size:
-        hazard += as_constant(varying, data.rank)
-    log_integral, means, moments = _integrate_terms(
-        terms, term_data, settings, hazard, effects, data.rule, block
+    hazard, effects = _at_times(coefficients, varying, shared, basis, block)
+    log_integral, (means, moments) = _integrate_terms(
+        block, data.rule, terms, settings, hazard, effects, _statistics, _nodes_at_once(data.rank)
     )
 
     # Step 4, which undoes the others from the last.
@@ -252,17 +279,17 @@ def _evaluate_block(
     curvature = None
     if _needs_curvature(data, terms):
         each_term: Any = zip(
-            terms, terms.read(hazard, effects), term_data, settings, means, strict=True
+            terms, terms.read(hazard, effects), block.term_data, settings, means, strict=True
         )
         curvature = sum(term.curvature(*arguments) for term, *arguments in each_term)
         slope = contract(coefficients[:, 1:], scores[:, :1], 0, MOST_ROWS)
         curvature = jnp.concatenate([slope[None], curvature])
-    log_likelihood = given.log_density + log_integral + constant
+    by_subject = given.log_density + log_integral + constant
     information = terms.event.mean_information(block.outcomes, means[0])
     guides = given.guides(weight)
-    subjects = Subjects(log_likelihood, guides.effects, information, psi_score, moments, curvature)
+    subjects = Subjects(by_subject, guides.effects, information, psi_score, moments, curvature)
     return Evaluation(
-        log_likelihood @ weight,
+        by_subject @ weight,
         StandardParameters(d_shared, d_markers, psi_score @ weight),
         guides.precision,
         guides.noise_information,
@@ -270,45 +297,78 @@ def _evaluate_block(
     )
 
 
+def _lay_out(
+    block: _Block, data: Data, terms: Terms, shared: SharedPredictor, fixed_effects: Array
+) -> tuple[LinearRows, Array]:
+    """Return the rows as linear functions of u, and what the time-varying covariates add.
+
+    Here the hazard has a row for each function of time in its basis, and those are few.
+    """
+    cohort = block.cohort
+    linear = shared.by_function(cohort, data.predictor.multipliers)
+    if block.dimensions is not None:
+        linear = block.dimensions.rows(linear, cohort.mean_paths(fixed_effects), terms.effects)
+    return linear, shared.of_varying(cohort)
+
+
+def _prepare(block: _Block, terms: Terms, psi: Array, variance: Array) -> tuple[BySubject, list]:
+    """Return the sum of the terms' constants, and each term's settings."""
+    pairs = zip(terms, block.term_data, strict=True)
+    constants, settings = zip(*(t.prepare(d, psi, variance) for t, d in pairs), strict=True)
+    return sum(constants, jnp.zeros_like(block.weight)), list(settings)
+
+
+def _at_times(
+    coefficients: Coefficients,
+    varying: Array,
+    shared: SharedPredictor,
+    basis: Array | None,
+    block: _Block,
+) -> tuple[Coefficients, Coefficients]:
+    """Split the rows into the hazard's and the effects', and take the former at each subject's
+    times."""
+    hazard, effects = jnp.split(coefficients, [shared.level.shape[1]])
+    if basis is not None:
+        hazard = contract(basis[:, :, None], hazard[None], 1, MOST_ROWS)
+    if block.cohort.varying.size:
+        hazard += as_constant(varying, coefficients.shape[1] - 1)
+    return hazard, effects
+
+
 def _integrate_terms(
+    block: _Block,
+    rule: Rule,
     terms: Terms,
-    term_data: list,
     settings: list,
     hazard: Coefficients,
     effects: Coefficients,
-    rule: Rule,
-    block: _Block,
-) -> tuple[BySubject, list[TermDerivatives], Array]:
-    """Return log G without the terms' constants, and two means given all that was observed.
-
-    The first is of each term's derivatives, with each score in a row multiplied by (1, z). The
-    second is of (1, z)(1, z)'.
-    """
+    statistics: Callable[[Point, list[TermDerivatives]], Any],
+    at_once: int,
+) -> tuple[BySubject, Any]:
+    """Return log G without the terms' constants, and the mean of the `statistics` given all that
+    was observed. XLA leaves out any derivatives that those do not read."""
 
     def at_point(point: Point) -> tuple[BySubject, list[TermDerivatives]]:
         eta, paths = (contract(c, point[None], 1, MOST_DIMENSIONS) for c in (hazard, effects))
-        rows = terms.read(eta, stored(paths))
-        each_term = zip(terms, rows, term_data, settings, strict=True)
+        each_term = zip(
+            terms, terms.read(eta, stored(paths)), block.term_data, settings, strict=True
+        )
         results = [term.differentiate(*arguments) for term, *arguments in each_term]
         return sum(value for value, _ in results), [derivatives for _, derivatives in results]
 
-    def statistics(point: Point, derivatives: list[TermDerivatives]) -> tuple[list, Array]:
-        def times_point(scores: Any) -> Any:
-            return jax.tree.map(lambda score: score[:, None] * point, scores)
-
-        products = [of_term._replace(rows=times_point(of_term.rows)) for of_term in derivatives]
-        return products, point[:, None] * point
-
     first, size = (0, rule.size) if block.span is None else block.span
-    log_integral, (means, moments) = integrate(
-        at_point,
-        statistics,
-        rule._replace(size=size),
-        block.placement,
-        at_once=_nodes_at_once(len(block.placement.shift)),
-        first=first,
-    )
-    return log_integral, means, moments
+    rule = rule._replace(size=size)
+    return integrate(at_point, statistics, rule, block.placement, at_once=at_once, first=first)
+
+
+def _statistics(point: Point, derivatives: list[TermDerivatives]) -> tuple[list, Array]:
+    """Return each term's derivatives, with each score in a row times (1, z), and (1, z)(1, z)'."""
+
+    def times_point(scores: Any) -> Any:
+        return jax.tree.map(lambda score: score[:, None] * point, scores)
+
+    products = [of_term._replace(rows=times_point(of_term.rows)) for of_term in derivatives]
+    return products, point[:, None] * point
 
 
 def _nodes_at_once(rank: int) -> int:

@@ -14,7 +14,7 @@ import numpy as np
 
 from jc_jax.errors import warn
 from jc_jax.methods.base import Estimator, Method, Replicates
-from jc_jax.methods.duration import foresee
+from jc_jax.methods.duration import LONG, foresee
 from jc_jax.methods.subsets import draw_counts
 from jc_jax.resampling.chunks import Chunk, Chunker, assemble
 from jc_jax.resampling.executors import check_executor, open_pool
@@ -80,8 +80,8 @@ class Bootstrap:
                 chunker.record(len(numbers), seconds)
                 advance(len(numbers))
                 speeds.append(len(numbers) / max(seconds, 1e-6))
-                # The first chunk of each worker may have waited for compiling.
-                if len(speeds) == 2 * pool.slots():
+                # The first chunk of each worker may have waited for compiling, but not for long.
+                if len(speeds) == 2 * pool.slots() or seconds > LONG / 2:
                     foresee(len(missing) / (max(speeds) * pool.workers()), remedy)
 
             spread(pool, chunker, keep)

@@ -28,7 +28,6 @@ from jc_jax.likelihood.study.likelihood import placing
 from jc_jax.likelihood.study.parts import StudyPart
 from jc_jax.methods.bayes.factors import FactorPrior
 from jc_jax.methods.bayes.sampler import Target
-from jc_jax.methods.bayes.value import log_likelihood
 from jc_jax.runtime.arrays import Array, Float
 from jc_jax.runtime.kernel import Kernel
 from jc_jax.terms import Terms
@@ -213,7 +212,7 @@ def log_posterior_value(
 ) -> Array:
     """The log-posterior alone, which is quicker and cannot be differentiated."""
     at, log_prior = unfold(y, data.prior, families)
-    return log_prior + sum(log_likelihood(at, group, terms) for group in data.groups)
+    return log_prior + sum(joint.log_likelihood(at, *group, terms) for group in data.groups)
 
 
 def _parameters(y: Array, prior: JointPrior, families: tuple[str, ...]) -> StandardParameters:

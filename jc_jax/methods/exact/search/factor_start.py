@@ -1,5 +1,6 @@
 """Where the search starts if Σ = ΛΛ' + D, and how many factors the data call for."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -64,15 +65,16 @@ def start(likelihood: Likelihood) -> Position:
 
 
 def choose_factors(
-    model: Description, study: Study, resources: Resources
+    model: Description, study: Study, resources: Resources, foresee: Callable[[Likelihood], None]
 ) -> tuple[int, list[dict[str, Any]]]:
     """Choose the number of factors by the least BIC, and list each number that was tried.
 
     The events have no part in it. Factors are added one by one, until two in a row have not
-    lowered the BIC.
+    lowered the BIC. Before that, `foresee` is given the likelihood with one factor.
     """
     design = Design.build(replace(model, factors=1), study.coding, Scaling.of(study.histories))
     likelihood = Likelihood.of(design, study, resources).weighted()
+    foresee(likelihood)
     likelihood, position = pilot(likelihood, _with_room(design, first_guess(likelihood), 4))
     position = _markers_apart(likelihood, position)
     effects, bics = len(design.paths.random_labels), []
