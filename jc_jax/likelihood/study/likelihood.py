@@ -302,7 +302,7 @@ class Likelihood:
     ) -> np.ndarray:
         """Evaluate each row of `points`, and stack what `keep` takes from the results."""
         # Threads take whole points, unless each would then hold the results of many subjects.
-        by_point = self.size <= LARGE_PAGE
+        by_point = self.size <= 4 * LARGE_PAGE
         evaluate = self.evaluator(Position(points[0], layout), quadrature, by_point)
         workers = self.resources.workers if by_point and not self.is_one_of_many else 1
         return np.array(in_threads(lambda x: keep(evaluate(x)), points, workers))

@@ -41,6 +41,8 @@ _FINE_RULE = 3
 """From this refinement on, a round is costly enough to ask each time whether there is a maximum."""
 _QUICK_STEPS = 8
 """With the measured Hessian, an ordinary maximum is reached within so many evaluations."""
+_WITHIN_A_ROUND = 10.0
+"""The standard errors that a large study's search may travel before its nodes lag behind."""
 _MISLEADING_SHARE = 0.1
 """A round whose gain is this little due to the rule's error has made real progress."""
 _TRIES = 3
@@ -137,13 +139,34 @@ class Search:
         """
         # One variable holds the state, so that a large study's old evaluations are freed early.
         state: SearchState | _Round | _Arrival | Maximum
-        state = SearchState(self.ledger.at(start, quadrature), RuleCheck(), Trail(), guide)
+        state = SearchState(self._approach(start, quadrature, guide), RuleCheck(), Trail(), guide)
         while isinstance(state, SearchState):
             if not np.isfinite(state.point.gradient).all():
                 return verdict.abandoned(self.ledger, state.point, state.check, Status.NOT_FINITE)
             state = self._ascend(aim, state)
             state = self._after(aim, state)
         return state
+
+    def _approach(
+        self, start: Position, quadrature: Quadrature, guide: Hessian | None
+    ) -> EvaluatedPoint:
+        """Evaluate the start or, in a large study, a point that the guide leads to from there.
+
+        A sample's maximum is many of the study's standard errors away, and nodes that were placed
+        there would not last a round. So each costly evaluation gives both Newton's step and new
+        places for the nodes, until the maximum is near.
+        """
+        point = self.ledger.at(start, quadrature)
+        if guide is None or not is_worth_sampling(self.objective):
+            return point
+        root = guide.preconditioner
+        while np.linalg.norm(slope := root @ point.gradient) > _WITHIN_A_ROUND:
+            step = point.position._replace(x=point.position.x + slope @ root)
+            moved = self.ledger.at(step, point.adapted)
+            if not np.linalg.norm(root @ moved.gradient) < np.linalg.norm(slope) / 2:
+                break
+            point = moved
+        return point
 
     def _after(self, aim: Aim, last: _Round) -> SearchState | _Arrival | Maximum:
         """Check a round's rule, and give the state for the next round or else the rounds' end."""
@@ -192,8 +215,7 @@ class Search:
         objective.report(f"maximising, round {state.rounds + 1}")
         if state.guide:
             position, preconditioner = state.point.position, state.guide.preconditioner
-            if not state.rounds and is_worth_sampling(objective):
-                # The evaluation that placed the nodes is too costly not to give a step as well.
+            if not state.rounds and is_worth_sampling(objective):  # One more step of `_approach`.
                 step = preconditioner @ state.point.gradient @ preconditioner
                 position = position._replace(x=position.x + step)
         else:

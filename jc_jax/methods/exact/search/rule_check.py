@@ -113,7 +113,9 @@ class RuleChecker(NamedTuple):
             key = j, quadrature.levels[j], neighbour.levels[j]
             if key not in known:
                 pair = (anchor.with_dimension(j, rule) for rule in (quadrature, neighbour))
-                known[key] = self._difference(*(self.ledger.again(point, rule) for rule in pair))
+                old, new = (self.ledger.again(point, rule) for rule in pair)
+                known[key] = self._difference(old, new)
+                new.set_aside()
             differences.append(known[key])
             best += known[key] if finer else 0.0
         total = self._difference(point, base) + np.sum(differences, axis=0)
@@ -140,7 +142,6 @@ class RuleChecker(NamedTuple):
         """The changes in the subjects' log-likelihood, in the normalisers', and in the gradient."""
         likelihood = self.ledger.likelihood
         changes = new.by_subject - old.by_subject
-        new.set_aside()
         subjects, normalisers = np.split(changes * likelihood.weight, [likelihood.subjects])
         return np.r_[subjects.sum(), normalisers.sum(), new.gradient - old.gradient]
 
