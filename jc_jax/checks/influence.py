@@ -242,7 +242,11 @@ def influence(record: Record, estimator: Estimator, outliers: list[Outlier]) -> 
     best = of_all = Influence(**vars(change), outliers=outliers)
     if change.method.is_penalised or (model.factors and len(model.markers) >= MANY):
         return of_all  # each further fit would take as long as the first
-    for some in _suspects(clean, estimator.study, outliers):
+    # If they matter together, one value is named only if it leaves the rest no shift that matters.
+    least, excess = _WORTH_A_FIT, of_all.shift.max() - _joint_threshold(len(outliers))
+    if is_mild and np.isfinite(excess):
+        least = max(least, excess * _WORTH_A_FIT / MATTERS)
+    for some in _suspects(clean, estimator.study, outliers, least):
         try:
             refit = _Refit(change.method, estimator, without(histories, some), near)
         except DataError:  # those that are left may spoil the fit altogether
@@ -269,11 +273,13 @@ def _bootstrap_widened(error: np.ndarray, record: Record) -> np.ndarray:
     return np.fmax(error, np.minimum(spread, 2 * error))
 
 
-def _suspects(clean: _Refit, study: Study, outliers: list[Outlier]) -> Iterator[list[Outlier]]:
+def _suspects(
+    clean: _Refit, study: Study, outliers: list[Outlier], least: float
+) -> Iterator[list[Outlier]]:
     """Yield the sets of outliers that are worth a refit.
 
     The farthest values come together if they stand apart from the rest. Single values follow, in
-    the order of their rough shifts.
+    the order of their rough shifts, if those exceed the `least`.
     """
     if len(outliers) == 1 or not np.isfinite([clean.values, clean.std_error]).all():
         return
@@ -283,7 +289,7 @@ def _suspects(clean: _Refit, study: Study, outliers: list[Outlier]) -> Iterator[
         yield outliers[: apart[-1] + 1]
     shifts = np.nan_to_num(clean.rough_shifts(study, outliers[:_MOST_SUSPECTS]))
     for k in np.argsort(-shifts, stable=True)[:_MOST_ALONE]:
-        if shifts[k] > _WORTH_A_FIT:
+        if shifts[k] > least:
             yield [outliers[k]]
 
 
