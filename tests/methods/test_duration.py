@@ -62,3 +62,12 @@ def test_a_long_bootstrap_is_told_after_its_first_replicates(told, monkeypatch):
     model = jc.JointModel("x1", **COLUMNS, grid=range(5))
     model.fit(jc.simulate(100, 1), method="observed", bootstrap=200, workers=1)
     assert ["200 bootstrap replicates" in message for message in told()] == [True]
+
+
+def test_a_model_that_is_plainly_slow_is_told_before_anything_is_compiled(told, monkeypatch):
+    monkeypatch.setattr(forecast.Likelihood, "at", lambda *_: 1 / 0)
+    signs = [jc.Marker(f"x{p}", family="binary", random="intercept") for p in range(20)]
+    visits = jc.simulate(2000, signs, grid=None, baseline=-2.0, association=0)
+    with pytest.raises(ZeroDivisionError):
+        jc.JointModel(signs, **COLUMNS).fit(visits, workers=1)
+    assert "20 dimensions, and fewer markers that are censored or not normal" in told()[0]

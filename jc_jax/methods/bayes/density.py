@@ -24,8 +24,8 @@ from jc_jax.design.parameters import MixedParameters, StandardParameters
 from jc_jax.likelihood import joint
 from jc_jax.likelihood.constraints import MeanPaths
 from jc_jax.likelihood.coordinates import FreeBlock
-from jc_jax.likelihood.study.likelihood import placing
 from jc_jax.likelihood.study.parts import StudyPart
+from jc_jax.likelihood.study.point import placing
 from jc_jax.methods.bayes.factors import FactorPrior
 from jc_jax.methods.bayes.sampler import Target
 from jc_jax.runtime.arrays import Array, Float

@@ -16,7 +16,8 @@ from jc_jax.likelihood.coordinates import Position, locate
 from jc_jax.likelihood.hessian import Hessian
 from jc_jax.likelihood.quadrature.adaptive import Quadrature
 from jc_jax.likelihood.quadrature.time_rule import TimeRule
-from jc_jax.likelihood.study.likelihood import EvaluatedPoint, Likelihood
+from jc_jax.likelihood.study.likelihood import Likelihood
+from jc_jax.likelihood.study.point import EvaluatedPoint
 from jc_jax.methods.base import Estimate, Estimator, Optimisation, Replicates, generator
 from jc_jax.methods.exact import Exact
 from jc_jax.methods.exact.forecast import foresee_fit

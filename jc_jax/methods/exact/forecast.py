@@ -1,7 +1,7 @@
 """How long an exact fit will take, from the time of one evaluation and a count of those to come.
 
-The counts are typical ones, from fits of the models in benchmarks/. A forecast is mostly right to
-within a factor of two.
+The counts are typical ones, from fits of the models in benchmarks/. A forecast is rough, since a
+hard model takes more rounds and finer rules.
 """
 
 from time import perf_counter
@@ -13,6 +13,7 @@ from jc_jax.methods.exact.search.guess import first_guess
 from jc_jax.methods.exact.search.objective import Objective
 from jc_jax.methods.exact.search.preconditioner import MOST_MEASURED
 from jc_jax.methods.exact.search.sampling import SIZE, USUAL_SAMPLES, is_worth_sampling
+from jc_jax.runtime.kernel import on_cpu
 
 _SEARCH, _AFTER_A_SAMPLE, _FOR_A_FACTOR = 50, 20, 40
 """The evaluations of a search, of one that a sample has prepared, and of starting each factor."""
@@ -30,7 +31,12 @@ def foresee_fit(likelihood: Likelihood, options: Exact) -> None:
         return
     quadrature, parameters = likelihood.plain_quadrature(), _count_parameters(likelihood)
     evaluations = _count_evaluations(likelihood, options, parameters)
-    if evaluations * likelihood.rough_seconds(quadrature) * _MARGIN < LONG:
+    at_least = evaluations * likelihood.rough_seconds(quadrature)
+    if at_least * _MARGIN < LONG:
+        return
+    remedy = _remedy(likelihood, options, parameters)
+    if on_cpu() and (at_least := at_least / likelihood.resources.workers) > LONG:
+        foresee(2 * at_least, remedy)  # There is no need to wait for the compiler.
         return
     # A few thousand subjects show the speed. Their first evaluation compiles, and is not timed.
     timed = likelihood
@@ -42,7 +48,7 @@ def foresee_fit(likelihood: Likelihood, options: Exact) -> None:
     start = perf_counter()
     point.moved_to(point.position.x)
     seconds = (perf_counter() - start) * likelihood.size / timed.size
-    foresee(evaluations * seconds, _remedy(likelihood, options, parameters))
+    foresee(evaluations * seconds, remedy)
 
 
 def _count_parameters(likelihood: Likelihood) -> int:
@@ -77,10 +83,13 @@ def _remedy(likelihood: Likelihood, options: Exact, parameters: int) -> str:
     model, rank = likelihood.design.model, likelihood.arrangement.rank
     remedies = []
     if rank > 4:
-        how = "random='intercept' for the markers"
+        markers, which = list(range(len(model.markers))), "markers"
         if likelihood.integrates_measurements:
-            how += " that are not normal or are censored, or fewer of those,"
-        remedies.append(f"Its integral has {rank} dimensions, and {how} would give fewer.")
+            markers = [term.path.marker for term in likelihood.terms.measurements]
+            which = "markers that are censored or not normal"
+        has_slopes = (likelihood.design.paths.random[markers].sum(axis=1) > 1).any()
+        how = f"random='intercept' for the {which}" if has_slopes else f"fewer {which}"
+        remedies.append(f"Its integral has {rank} dimensions, and {how} would lower that.")
     if options.is_penalised:
         if options.penalty.strength is None or options.penalty.resamples * options.penalty.mixture:
             remedies.append("Penalty(strength=..., resamples=0) spares most of its fits.")

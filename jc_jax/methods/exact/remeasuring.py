@@ -12,7 +12,8 @@ from jc_jax.likelihood.hessian import Hessian
 from jc_jax.likelihood.quadrature.adaptive import Quadrature
 from jc_jax.likelihood.quadrature.placement import Placement
 from jc_jax.likelihood.study.groups import quadrature_of_group
-from jc_jax.likelihood.study.likelihood import EvaluatedPoint, Likelihood
+from jc_jax.likelihood.study.likelihood import Likelihood
+from jc_jax.likelihood.study.point import EvaluatedPoint
 from jc_jax.methods.exact.search.objective import Objective
 from jc_jax.methods.exact.search.optimiser import maximise
 from jc_jax.methods.exact.search.sampling import (

@@ -37,6 +37,8 @@ _HEADINGS = {
     "factors_tried": "numbers of factors that were tried",
     "bic_over_the_least": "BIC over the least",
     "hessian_directions": "directions in which the Hessian was measured",
+    "hessian_subjects": "subjects in the samples that gave the Hessian",
+    "sampling_error": "share by which that sampling may move a standard error (one SD)",
     "hessian_error": "share by which the last of them raised a standard error",
     "divergences": "divergent transitions",
     "values_at_event": "tests of the values taken at the event",

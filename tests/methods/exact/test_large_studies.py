@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jc_jax as jc
-from jc_jax.likelihood.study import likelihood
+from jc_jax.likelihood.study import likelihood, point
 from jc_jax.methods.exact import remeasuring
 from jc_jax.methods.exact.search import sampling
 from jc_jax.runtime.resources import Resources
@@ -26,7 +26,7 @@ def small_samples():
         patch.setattr(sampling, "_LEAST_STUDY", 4 * SIZE)
         patch.setattr(sampling, "USUAL_SAMPLES", 6)
         patch.setattr(sampling, "_ERROR", ERROR)
-        patch.setattr(likelihood, "_MOST_KEPT", 4 * SIZE)
+        patch.setattr(point, "_MOST_KEPT", 4 * SIZE)
         yield
 
 
@@ -48,7 +48,7 @@ def assert_alike(sampled, whole):
     ours, theirs = sampled.tidy(), whole.tidy()
     assert np.abs((ours.estimate - theirs.estimate) / theirs.std_error).max() < 0.005
     assert sampled.log_likelihood == pytest.approx(whole.log_likelihood, abs=0.005)
-    error = sampled.diagnostics.details.get("hessian_error", 0.0)
+    error = sampled.diagnostics.details.get("sampling_error", 0.0)
     np.testing.assert_allclose(ours.std_error, theirs.std_error, rtol=0.01 + 3 * error)
 
 
@@ -66,7 +66,7 @@ def test_samples_give_the_estimates_of_everyone_and_errors_as_close_as_they_say(
     sampled, whole = fits
     details = sampled.diagnostics.details
     assert details["hessian_subjects"] < SUBJECTS / 2
-    assert 0 < details["hessian_error"] <= ERROR
+    assert 0 < details["sampling_error"] <= ERROR
     assert "hessian_subjects" not in whole.diagnostics.details
     assert_alike(sampled, whole)
 

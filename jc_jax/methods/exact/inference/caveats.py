@@ -73,7 +73,7 @@ class Caveats(RowFlags):
 
     def add_sampled_hessian(self, sampled: Sampled) -> None:
         """Report that the Hessian was measured on a sample of a large study."""
-        self.details |= {"hessian_subjects": sampled.subjects, "hessian_error": sampled.error}
+        self.details |= {"hessian_subjects": sampled.subjects, "sampling_error": sampled.error}
         self.notes.append(
             "The estimates use every subject. The standard errors use the curvature of a sample of "
             f"{sampled.subjects:,}, which leaves each uncertain by up to {sampled.error:.1%} of "

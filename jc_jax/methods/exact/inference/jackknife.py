@@ -13,7 +13,8 @@ from jaxtyping import Float, Int
 
 from jc_jax.guards.text import listing
 from jc_jax.likelihood.hessian import Hessian
-from jc_jax.likelihood.study.likelihood import EvaluatedPoint, Likelihood
+from jc_jax.likelihood.study.likelihood import Likelihood
+from jc_jax.likelihood.study.point import EvaluatedPoint
 from jc_jax.methods.exact.inference.sandwich import weighted_scores
 from jc_jax.methods.exact.search.preconditioner import hazard_rows
 from jc_jax.methods.leverage import Adjustment, Leverage, Regressors

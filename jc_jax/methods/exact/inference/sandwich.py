@@ -7,7 +7,8 @@ from jaxtyping import Float
 
 from jc_jax.design.scaling import locate
 from jc_jax.likelihood.hessian import FLAT, Hessian
-from jc_jax.likelihood.study.likelihood import EvaluatedPoint, Likelihood
+from jc_jax.likelihood.study.likelihood import Likelihood
+from jc_jax.likelihood.study.point import EvaluatedPoint
 
 
 class Sandwich(NamedTuple):

@@ -9,7 +9,7 @@ block Lanczos method. A block costs one evaluation for each coefficient.
 import numpy as np
 
 from jc_jax.likelihood.hessian import FLAT, STEP, Hessian, Preconditioner
-from jc_jax.likelihood.study.likelihood import EvaluatedPoint
+from jc_jax.likelihood.study.point import EvaluatedPoint
 from jc_jax.methods.exact.search.objective import Objective
 
 _MOST_BLOCKS = 8

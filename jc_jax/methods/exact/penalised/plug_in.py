@@ -13,7 +13,8 @@ from jaxtyping import Float
 
 from jc_jax.design.parameters import StandardParameters
 from jc_jax.likelihood.coordinates import locate_hazard
-from jc_jax.likelihood.study.likelihood import EvaluatedPoint, Likelihood
+from jc_jax.likelihood.study.likelihood import Likelihood
+from jc_jax.likelihood.study.point import EvaluatedPoint
 from jc_jax.methods.exact.search.objective import ElasticNet, Objective
 from jc_jax.methods.exact.search.optimiser import maximise
 from jc_jax.methods.exact.search.preconditioner import precondition

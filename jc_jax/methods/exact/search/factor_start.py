@@ -14,7 +14,8 @@ from jc_jax.design.scaling import Scaling
 from jc_jax.guards.limits import MAX_FACTORS
 from jc_jax.likelihood.coordinates import Position, locate
 from jc_jax.likelihood.hessian import inverse_root
-from jc_jax.likelihood.study.likelihood import EvaluatedPoint, Likelihood
+from jc_jax.likelihood.study.likelihood import Likelihood
+from jc_jax.likelihood.study.point import EvaluatedPoint
 from jc_jax.methods.exact.search.guess import first_guess
 from jc_jax.methods.exact.search.objective import ElasticNet, Objective
 from jc_jax.methods.exact.search.optimiser import maximise

@@ -17,7 +17,7 @@ import numpy as np
 
 from jc_jax.likelihood.hessian import Preconditioner
 from jc_jax.likelihood.quadrature.adaptive import Quadrature
-from jc_jax.likelihood.study.likelihood import EvaluatedPoint
+from jc_jax.likelihood.study.point import EvaluatedPoint
 from jc_jax.methods.exact.search.optimiser import Ascent
 from jc_jax.methods.exact.search.rule_check import RuleCheck, RuleChecker
 

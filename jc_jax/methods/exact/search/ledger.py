@@ -5,7 +5,7 @@ import numpy as np
 from jc_jax.likelihood.coordinates import Position
 from jc_jax.likelihood.hessian import Hessian, Preconditioner
 from jc_jax.likelihood.quadrature.adaptive import Quadrature
-from jc_jax.likelihood.study.likelihood import EvaluatedPoint
+from jc_jax.likelihood.study.point import EvaluatedPoint
 from jc_jax.methods.exact.search.objective import Objective
 from jc_jax.methods.exact.search.optimiser import Ascent, maximise
 from jc_jax.methods.exact.search.preconditioner import measure_hessian

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jc_jax.likelihood.hessian import Preconditioner
-from jc_jax.likelihood.study.likelihood import EvaluatedPoint
+from jc_jax.likelihood.study.point import EvaluatedPoint
 from jc_jax.methods.exact.search.objective import Objective
 from jc_jax.numerics.optimise import TOLERANCE
 from jc_jax.numerics.status import Status

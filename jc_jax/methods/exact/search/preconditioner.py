@@ -17,7 +17,8 @@ from jc_jax.likelihood.coordinates import Position
 from jc_jax.likelihood.hessian import RIDGE, Hessian, Preconditioner, differentiate, inverse_root
 from jc_jax.likelihood.joint import Evaluation
 from jc_jax.likelihood.study.groups import of_group
-from jc_jax.likelihood.study.likelihood import EvaluatedPoint, Likelihood
+from jc_jax.likelihood.study.likelihood import Likelihood
+from jc_jax.likelihood.study.point import EvaluatedPoint
 from jc_jax.methods.exact.search.factor_preconditioner import marker_preconditioner
 from jc_jax.methods.exact.search.objective import Objective
 

@@ -17,7 +17,7 @@ import numpy as np
 from jc_jax.likelihood.coordinates import Position, locate
 from jc_jax.likelihood.hessian import Hessian, Preconditioner
 from jc_jax.likelihood.quadrature.adaptive import Quadrature
-from jc_jax.likelihood.study.likelihood import EvaluatedPoint
+from jc_jax.likelihood.study.point import EvaluatedPoint
 from jc_jax.methods.exact.search import verdict
 from jc_jax.methods.exact.search.last_steps import take_last_steps
 from jc_jax.methods.exact.search.ledger import Ledger

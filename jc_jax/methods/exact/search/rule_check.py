@@ -11,7 +11,7 @@ import numpy as np
 
 from jc_jax.likelihood.hessian import Preconditioner
 from jc_jax.likelihood.quadrature.adaptive import Quadrature
-from jc_jax.likelihood.study.likelihood import EvaluatedPoint
+from jc_jax.likelihood.study.point import EvaluatedPoint
 from jc_jax.methods.exact.search.ledger import Ledger
 
 _LEFT = 0.25

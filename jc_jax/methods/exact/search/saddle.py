@@ -11,7 +11,7 @@ from jc_jax.design.markers.covariance import Factored
 from jc_jax.design.parameters import MixedParameters
 from jc_jax.likelihood.coordinates import Position, locate
 from jc_jax.likelihood.hessian import inverse_root
-from jc_jax.likelihood.study.likelihood import EvaluatedPoint
+from jc_jax.likelihood.study.point import EvaluatedPoint
 from jc_jax.methods.exact.search.factor_preconditioner import MarkerSums
 from jc_jax.methods.exact.search.objective import Objective
 

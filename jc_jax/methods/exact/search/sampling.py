@@ -22,8 +22,9 @@ from jc_jax.likelihood.hessian import Hessian, Preconditioner, Sampled, measure_
 from jc_jax.likelihood.quadrature.adaptive import Quadrature
 from jc_jax.likelihood.quadrature.placement import Placement
 from jc_jax.likelihood.study.groups import quadrature_of_group
-from jc_jax.likelihood.study.likelihood import EvaluatedPoint, Likelihood
+from jc_jax.likelihood.study.likelihood import Likelihood
 from jc_jax.likelihood.study.parts import LARGE_PAGE
+from jc_jax.likelihood.study.point import EvaluatedPoint
 from jc_jax.methods.exact.search.objective import Objective
 
 SIZE = 2 * LARGE_PAGE

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jc_jax.design import Design
-from jc_jax.likelihood.study.likelihood import EvaluatedPoint
+from jc_jax.likelihood.study.point import EvaluatedPoint
 
 _IMPLAUSIBLE = 10.0
 """An association, per SD of the measured values, that no sound fit comes near."""

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jc_jax.data.kaplan_meier import kaplan_meier
-from jc_jax.likelihood.study.likelihood import EvaluatedPoint, Likelihood
+from jc_jax.likelihood.study.likelihood import Likelihood
+from jc_jax.likelihood.study.point import EvaluatedPoint
 
 _FEW = 0.15
 """A chance of reaching entry below which the normaliser is an integral over a far tail."""

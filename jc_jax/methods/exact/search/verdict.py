@@ -16,7 +16,8 @@ from jc_jax.design.markers.covariance import between
 from jc_jax.likelihood import divergence
 from jc_jax.likelihood.hessian import Hessian
 from jc_jax.likelihood.quadrature.adaptive import Quadrature
-from jc_jax.likelihood.study.likelihood import EvaluatedPoint, Likelihood
+from jc_jax.likelihood.study.likelihood import Likelihood
+from jc_jax.likelihood.study.point import EvaluatedPoint
 from jc_jax.methods.exact.search.ledger import Ledger
 from jc_jax.methods.exact.search.preconditioner import hazard_information
 from jc_jax.methods.exact.search.rule_check import RuleCheck
