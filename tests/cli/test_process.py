@@ -133,7 +133,9 @@ def test_ctrl_c_gives_status_130_and_the_same_command_resumes(command, pbc_file,
             while process.poll() is None and len(list(tmp_path.glob("*.npz"))) < 8:
                 time.sleep(0.02)
             process.send_signal(signal.SIGINT)
-            assert process.communicate(timeout=60) == ("", "Interrupted.\n")
+            out, err = process.communicate(timeout=60)
+            said = [line for line in err.splitlines() if not line.startswith("This fit will take")]
+            assert (out, said) == ("", ["Interrupted."])
         finally:
             process.kill()
     assert process.returncode == 130
