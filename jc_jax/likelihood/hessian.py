@@ -23,7 +23,7 @@ Preconditioner = Any
 """A matrix [directions, parameters], which is NumPy's or one of SciPy's sparse ones."""
 
 
-class Sampled(NamedTuple):
+class HessianSample(NamedTuple):
     """How many subjects a Hessian rests on, and the SD of a standard error's relative error."""
 
     subjects: int
@@ -42,7 +42,7 @@ class Hessian(NamedTuple):
     """The eigenvalues. They are all 1 if the preconditioner was exact."""
     draw_rest: Callable[[np.random.Generator, int], np.ndarray] | None = None
     """If the directions span only a subspace, this draws random moves in the rest of the space."""
-    sampled: Sampled | None = None
+    sampled: HessianSample | None = None
     """This is given if it was measured on a sample of the subjects."""
 
     @classmethod

@@ -27,12 +27,17 @@ def foreseeing() -> Iterator[None]:
         _may_tell.reset(token)
 
 
+def may_tell() -> bool:
+    """Whether a forecast would reach the user. In a batch it would not, so none need be made."""
+    return _may_tell.get()
+
+
 def foresee(seconds: float, remedy: str) -> None:
     """Say that the fit has about `seconds` to go, if that is long and has not been said.
 
     The `remedy` is a sentence or two that name the options which would make the fit quick.
     """
-    if seconds > LONG and _may_tell.get():
+    if seconds > LONG and may_tell():
         _may_tell.set(False)
         logging.getLogger("jc_jax").warning("This fit will take %s. %s", _in_words(seconds), remedy)
 

@@ -18,3 +18,8 @@ def normal_points(count: int, dimensions: int, seed: int) -> Float[np.ndarray, "
         return qmc.MultivariateNormalQMC(np.zeros(dimensions), rng=seed).random(count)
 
     return cache.constant(f"{count} normal Sobol points in {dimensions}, seed {seed}", build)
+
+
+def whitened(z: Float[np.ndarray, "count dimensions"]) -> Float[np.ndarray, "count dimensions"]:
+    """Transform points linearly, so that the mean of zz' over them is exactly the identity."""
+    return np.linalg.solve(np.linalg.cholesky(z.T @ z / len(z)), z.T).T

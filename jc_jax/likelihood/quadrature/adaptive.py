@@ -127,14 +127,19 @@ class Quadrature(NamedTuple):
         levels = tuple(level + step * (j in dimensions) for j, level in enumerate(self.levels))
         if min(levels) < self.table.lowest_level or not self._fits(levels, max_nodes):
             return None
-        return self._with_levels(levels)
+        return self.with_levels(levels)
+
+    def with_levels(self, levels: Sequence[int]) -> "Quadrature":
+        """Give a graded rule these levels, and keep its placement."""
+        highest = max(levels)
+        return self._replace(refinement=highest, lags=tuple(highest - level for level in levels))
 
     def with_dimension(self, dimension: int, other: "Quadrature") -> "Quadrature":
         """Give one dimension of a graded rule what it has in another, which is nowhere coarser."""
         levels = [
             other.levels[j] if j == dimension else level for j, level in enumerate(self.levels)
         ]
-        return other._with_levels(levels)
+        return other.with_levels(levels)
 
     def adapted(self, moments: Moments, curvature: np.ndarray) -> "Quadrature":
         """Move the nodes to where an evaluation found each subject's mass. The rule is kept.
@@ -188,10 +193,6 @@ class Quadrature(NamedTuple):
             product = table.graded((self.refinement + 1,) * rank)
             return product if product and product.size < rule.size else rule
         return rule
-
-    def _with_levels(self, levels: Sequence[int]) -> "Quadrature":
-        highest = max(levels)
-        return self._replace(refinement=highest, lags=tuple(highest - level for level in levels))
 
     def _fits(self, levels: tuple[int, ...], max_nodes: int) -> bool:
         rule = self.table.graded(levels)

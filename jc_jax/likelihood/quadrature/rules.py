@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from jc_jax.numerics.sobol import normal_points
+from jc_jax.numerics.sobol import normal_points, whitened
 from jc_jax.runtime.arrays import Array, Float
 from jc_jax.runtime.kernel import aligned_zeros
 
@@ -102,8 +102,7 @@ def with_star(rule: Rule, count: int) -> Rule:
 @functools.lru_cache(maxsize=32)
 def normal_sample(rank: int, size: int) -> Rule:
     """Scrambled Sobol points, mirrored and rescaled so that every cubic is integrated exactly."""
-    half = normal_points(size // 2, rank, seed=size)
-    half = np.linalg.solve(np.linalg.cholesky(half.T @ half / len(half)), half.T).T
+    half = whitened(normal_points(size // 2, rank, seed=size))
     return Rule(np.concatenate([half, -half]), np.full(size, -np.log(size)), np.int64(size))
 
 

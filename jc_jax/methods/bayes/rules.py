@@ -92,15 +92,9 @@ def named(name: str, like: Quadrature) -> Quadrature | None:
         levels = [int(level) for level in name.split("_")]
     except ValueError:
         return None
-    rule = with_levels(like, levels) if like.is_graded else like.at_refinement(levels[0])
+    rule = like.with_levels(levels) if like.is_graded else like.at_refinement(levels[0])
     is_whole = len(rule.lags) == len(like.lags) and name_of(rule) == name
     return rule if is_whole and 0 <= rule.refinement <= rule.finest(MAX_NODES) else None
-
-
-def with_levels(quadrature: Quadrature, levels: list[int]) -> Quadrature:
-    """Give a graded rule these levels, and keep its placement."""
-    lags = tuple(max(levels) - level for level in levels)
-    return quadrature._replace(refinement=max(levels), lags=lags)
 
 
 def coarsest_for_values(quadrature: Quadrature) -> Quadrature:
@@ -113,7 +107,7 @@ def coarsest_for_values(quadrature: Quadrature) -> Quadrature:
         return quadrature.at_refinement(0)
     table = _with_single_node(quadrature.table)
     levels = [0, *[table.lowest_level] * (quadrature.rank - 1)]
-    return with_levels(quadrature._replace(table=table), levels)
+    return quadrature._replace(table=table).with_levels(levels)
 
 
 @functools.cache

@@ -7,7 +7,7 @@ hard model takes more rounds and finer rules.
 from time import perf_counter
 
 from jc_jax.likelihood.study.likelihood import Likelihood
-from jc_jax.methods.duration import LONG, foresee
+from jc_jax.methods.duration import LONG, foresee, may_tell
 from jc_jax.methods.exact import Exact
 from jc_jax.methods.exact.search.guess import first_guess
 from jc_jax.methods.exact.search.objective import Objective
@@ -27,7 +27,7 @@ _MARGIN = 30
 
 def foresee_fit(likelihood: Likelihood, options: Exact) -> None:
     """Tell the user now if maximising this likelihood, and its standard errors, will take long."""
-    if likelihood.is_one_of_many:
+    if not may_tell():
         return
     quadrature, parameters = likelihood.plain_quadrature(), _count_parameters(likelihood)
     evaluations = _count_evaluations(likelihood, options, parameters)
@@ -62,9 +62,8 @@ def _count_evaluations(likelihood: Likelihood, options: Exact, parameters: int) 
     search, hessian = float(_SEARCH), float(parameters)
     if options.is_penalised:
         penalty, hessian = options.penalty, 0
-        fits = penalty.resamples * (penalty.mixture > 0) + 10 * penalty.folds * (
-            not penalty.strength
-        )
+        resamples = penalty.resamples if penalty.mixture else 0
+        fits = resamples + (0 if penalty.strength else 10 * penalty.folds)
         search += _FOR_A_FIT_OF_THE_HAZARD * (10 + fits)
     elif parameters > MOST_MEASURED and design.model.factors:
         hessian = 4 * len(design.hazard.labels)

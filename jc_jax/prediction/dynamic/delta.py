@@ -35,7 +35,8 @@ _ROUNDING = 1e-8
 _WIDEST = 1.5
 """The largest se for which a line is trusted. A small risk's 95% limits then differ 360-fold."""
 _WIDEST_ROW = 2.0
-"""The same for the hazard's predictor at any one time. A single event would give it about 1."""
+"""The largest standard error of the hazard's predictor, at any time ahead, for which a line is
+trusted. A log hazard that rests on a single event has a standard error of about 1."""
 _MOST_SHIFT = 0.25
 """The share of se by which the draws' mean may move g(F). A variance near zero moves it further,
 since all its draws lie above it."""

@@ -64,9 +64,9 @@ class _Scores(NamedTuple):
     """The derivatives of log p(z)."""
 
     hazard: Float[Array, "rows ... subjects"] | None
-    """Those in the hazard's rows, if the survival that was seen is a part of p."""
+    """The score in each of the hazard's rows, or None if p omits survival to the landmark."""
     paths: list[Float[Array, "terms ... subjects"]]
-    """Those in the path of each of the terms' `measurements`."""
+    """For each of the terms' `measurements`, the score in the coefficients of its marker's path."""
     settings: list[Any]
 
 

@@ -68,7 +68,7 @@ def test_nodes_go_to_the_dimensions_that_need_them():
 
 
 def test_a_rule_is_found_by_its_name_and_no_other_name_finds_one():
-    rule = rules.with_levels(GRADED, [3, 0, -1])
+    rule = GRADED.with_levels([3, 0, -1])
     assert rules.named(rules.name_of(rule), GRADED).levels == (3, 0, -1)
     others = ["3_0", "3_0_-2", "99_0_0", "3_0_-1_guided", ""]
     assert [rules.named(name, GRADED) for name in others] == [None] * len(others)

@@ -9,7 +9,7 @@ from jc_jax.design.markers.covariance import Factored, marker_blocks
 from jc_jax.families import FAMILIES, LIMITS
 from jc_jax.guards.limits import MANY
 from jc_jax.guards.text import listing, quote
-from jc_jax.likelihood.hessian import Sampled
+from jc_jax.likelihood.hessian import HessianSample
 from jc_jax.likelihood.study.likelihood import Likelihood
 from jc_jax.methods.exact.inference.subspace import SETTLED
 from jc_jax.methods.exact.search.verdict import Maximum
@@ -71,7 +71,7 @@ class Caveats(RowFlags):
                 "be too small. Use the bootstrap, or a penalty."
             )
 
-    def add_sampled_hessian(self, sampled: Sampled) -> None:
+    def add_sampled_hessian(self, sampled: HessianSample) -> None:
         """Report that the Hessian was measured on a sample of a large study."""
         self.details |= {"hessian_subjects": sampled.subjects, "sampling_error": sampled.error}
         self.notes.append(

@@ -10,6 +10,7 @@ from jc_jax.likelihood.coordinates import Position
 from jc_jax.likelihood.hessian import FLAT, Hessian
 from jc_jax.methods.exact.inference.jackknife import Jackknife
 from jc_jax.methods.exact.inference.sandwich import Sandwich
+from jc_jax.numerics.sobol import whitened
 
 _DRAWS = 500
 """The draws from the normal approximation. The limits of a prediction use this many."""
@@ -71,7 +72,7 @@ def approximate(
     std_error = np.linalg.norm(spread, axis=0)
     z = generator.standard_normal((_DRAWS // 2, len(moves)))
     if len(moves) <= len(z):  # Orthonormal columns give the draws exactly the right covariance.
-        z = np.linalg.solve(np.linalg.cholesky(z.T @ z / len(z)), z.T).T
+        z = whitened(z)
     half = z @ moves
     if hessian.draw_rest is not None:
         half += hessian.draw_rest(generator, len(half))

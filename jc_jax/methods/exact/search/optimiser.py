@@ -52,9 +52,10 @@ class _Loss(NamedTuple):
     point: EvaluatedPoint
     value: float
     smooth_slope: np.ndarray
-    """The derivative of all but the lasso."""
+    """The derivative of the loss without its lasso."""
     slope: np.ndarray
-    """That of the whole loss. At zero, the lasso takes up as much of the smooth slope as it can."""
+    """The derivative of the whole loss. For an association at zero, where the lasso has a corner,
+    it is the smooth slope shrunk toward zero by the lasso's weight."""
 
     @property
     def distance(self) -> float:

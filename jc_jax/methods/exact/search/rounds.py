@@ -115,12 +115,6 @@ class Search:
             del rough
         return self._judged(self._rounds(self.tolerances.fine, start, quadrature, guide))
 
-    def run_rounds(self, start: Position, quadrature: Quadrature) -> Maximum:
-        """Find the maximum by rounds alone, and so with a rough rule if measurements need one."""
-        is_rough = self.likelihood.integrates_measurements
-        aim = self.tolerances.rough if is_rough else self.tolerances.fine
-        return self._judged(self._rounds(aim, start, quadrature))
-
     def run_roughly(self, start: Position, quadrature: Quadrature) -> Maximum:
         """Find the maximum to a few hundredths of a standard error."""
         return self._judged(self._rounds(self.tolerances.rough, start, quadrature.starred))
@@ -233,10 +227,8 @@ class Search:
         steps = _LARGE_STEPS if objective.is_large else steps
         ascent = ledger.maximise(start, preconditioner, steps, aim.distance)
         refuse_spikes(self.likelihood, ascent.point.position.parameters)
-        origin, gain = (
-            state.point.position,
-            ascent.point.log_likelihood - state.point.log_likelihood,
-        )
+        origin = state.point.position
+        gain = ascent.point.log_likelihood - state.point.log_likelihood
         state = state._replace(point=ascent.point, rounds=state.rounds + 1)
         return _Round(state, origin, abs(gain), preconditioner, ascent.converged)
 

@@ -37,9 +37,9 @@ def _with_whole_covariance(
 ) -> MixedParameters | None:
     """Let Σ grow in the direction with the highest score, and any residual variance of zero too."""
     paths, weight = objective.likelihood.design.paths, objective.likelihood.real_weight
-    at, gradient = point.position.markers, point.sums.marker_gradient
+    at, sums = point.position.markers, point.sums
     size, random = weight.sum(), np.flatnonzero(paths.random)
-    precision = point.sums.precision / size
+    gradient, precision = sums.marker_gradient, sums.precision / size
 
     unit = np.zeros((len(random), paths.terms))
     unit[:, random] = inverse_root(precision[np.ix_(random, random)])

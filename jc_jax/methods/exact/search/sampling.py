@@ -18,7 +18,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jc_jax.likelihood.coordinates import Position
-from jc_jax.likelihood.hessian import Hessian, Preconditioner, Sampled, measure_information
+from jc_jax.likelihood.hessian import Hessian, HessianSample, Preconditioner, measure_information
 from jc_jax.likelihood.quadrature.adaptive import Quadrature
 from jc_jax.likelihood.quadrature.placement import Placement
 from jc_jax.likelihood.study.groups import quadrature_of_group
@@ -133,7 +133,7 @@ def sampled_hessian(
         spread = np.inf if hessian.is_flat else _spread(informations, preconditioner)
         # The samples do not overlap, so the correction for a finite population applies.
         if (reached := spread * np.sqrt(1 / taken - SIZE / likelihood.subjects)) <= error:
-            return hessian._replace(sampled=Sampled(subjects, float(reached)))
+            return hessian._replace(sampled=HessianSample(subjects, float(reached)))
         if not spread / np.sqrt(2 * most) < error or taken >= most:
             break
     return None
