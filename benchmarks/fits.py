@@ -1,18 +1,13 @@
 """Our side of each comparison. A function that fits is run by `process.apart`."""
 
-import os
-import sys
-import tempfile
-import time
 from dataclasses import replace
 from statistics import median
-from subprocess import DEVNULL, Popen
 
 import pandas as pd
 
 import jc_jax as jc
 from benchmarks import designs
-from benchmarks.process import gigabytes, timed
+from benchmarks.process import timed, whole_processes
 from benchmarks.studies.many import draw, model_of
 
 
@@ -38,22 +33,8 @@ def new_process(name: str) -> dict:
 
 def _whole_process(*arguments: str) -> dict:
     """The median of three runs of Python with a warm cache, and of three with none."""
-    command = [sys.executable, *arguments]
-    with tempfile.TemporaryDirectory() as folder:
-        # An installed package has its bytecode, which a checkout may not be allowed to keep.
-        variables = {**os.environ, "PYTHONPYCACHEPREFIX": os.path.join(folder, "bytecode")}
-        variables.pop("PYTHONDONTWRITEBYTECODE", None)
-
-        def run(cache: str) -> tuple[float, float]:
-            own, start = variables | {"JC_JAX_CACHE": cache}, time.perf_counter()
-            child = Popen(command, env=own, stdout=DEVNULL, stderr=DEVNULL)
-            _, status, usage = os.wait4(child.pid, 0)
-            if status:
-                raise RuntimeError(f"{' '.join(command)} failed.")
-            return time.perf_counter() - start, gigabytes(usage.ru_maxrss)
-
-        run(kept := os.path.join(folder, "cache"))
-        warm, cold = ([run(cache) for _ in range(3)] for cache in (kept, "off"))
+    with whole_processes(*arguments) as run:
+        warm, cold = ([run(warm=cached) for _ in range(3)] for cached in (True, False))
     return {"warm": median(warm)[0], "cold": median(cold)[0], "gb": max(gb for _, gb in cold)}
 
 
