@@ -23,6 +23,7 @@ from .mixed_model import MixedModel as MixedModel
 from .mixed_model.result import MixedFit as MixedFit
 from .model.association import Association as Association
 from .model.causes import Cause as Cause
+from .model.covariate import Covariate as Covariate
 from .model.curves import Piecewise as Piecewise
 from .model.curves import Spline as Spline
 from .model.marker import Marker as Marker

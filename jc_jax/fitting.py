@@ -19,6 +19,7 @@ from jc_jax.data.study import Study
 from jc_jax.data.tables.records import Records
 from jc_jax.data.validate.richness import excesses, small_strata_notes
 from jc_jax.design import Design
+from jc_jax.design.hazard.marker_knots import with_marker_curves
 from jc_jax.design.identifiability.rank import undetermined
 from jc_jax.design.markers.panel import SetAside, settle, settle_panels
 from jc_jax.design.scaling import Scaling
@@ -101,6 +102,7 @@ def fit_quietly(
 
         records = Records(visits, subjects, model.id)
         study = aside.counted_in(read_study(model, records))
+        study = with_marker_curves(model, study, method.models_markers)
         used_checkpoint = checkpoint if count or method.has_chains else None
         study, knot_notes = knots_as_checkpointed(model, method, study, used_checkpoint)
         early_notes = [*aside.notes, *too_rich(model, method, study)]
@@ -134,7 +136,7 @@ def fit_quietly(
             estimate, warned_at_event = check_values_at_event(record, estimator)
             # Values that the event has changed would also pass for curvature and for heavy tails.
             unaffected = without_values_at_event(study) if warned_at_event else study
-            estimate = check_assumptions(design, unaffected, estimate)
+            estimate = check_assumptions(design, unaffected, estimate, method.takes_shapes)
             estimate = check_reliability(design, study, estimate) if method.shrinks else estimate
             estimate = replace(estimate, details=estimate.details | details)
             replicates = resampling.run()

@@ -19,7 +19,7 @@ from jc_jax.joint_model import JointModel
 from jc_jax.methods import as_method
 from jc_jax.methods.base import Method
 from jc_jax.methods.subsets import deal_into_folds
-from jc_jax.model.options import covariate_list
+from jc_jax.model.covariate import covariate_list, expressions
 from jc_jax.prediction.accuracy import Accuracy, ScoringOptions, check_risks
 from jc_jax.prediction.dynamic.forecast import Forecaster
 from jc_jax.prediction.dynamic.landmark import time_pairs
@@ -89,7 +89,7 @@ def cross_validate(
     """
     if not isinstance(model, JointModel):
         raise DataError("cross_validate takes a JointModel first. For a fit, pass fit.model.")
-    names = covariate_list(censoring_covariates, "censoring_covariates")
+    names = expressions(covariate_list(censoring_covariates, "censoring_covariates"))
     scoring = ScoringOptions(groups, bootstrap, seed, level, censoring, names)
     pairs = time_pairs(landmark, horizon)
     with status_line("reading the data", Resources.of(progress=progress).progress):

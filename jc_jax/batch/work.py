@@ -11,6 +11,7 @@ from jc_jax.batch.inputs import Failure, Tables, load
 from jc_jax.checks.foretold import unrepeated
 from jc_jax.data.prepare.pipeline import read_study
 from jc_jax.data.tables.records import Records
+from jc_jax.design.hazard.marker_knots import with_marker_curves
 from jc_jax.design.markers.panel import settle
 from jc_jax.design.scaling import Scaling
 from jc_jax.errors import DataError
@@ -134,6 +135,7 @@ class Worker:
         if plan.stored is None:
             return self._fit(model, method, plan, tables)._replace(identity=asked)
         # Warnings about the data name subjects, so they are not stored but found again.
+        study = with_marker_curves(settled, study, method.models_markers)
         design = method.design(settled, study.coding, Scaling.of(study.histories))
         estimator = method.estimator(design, study, plan.seed, Resources())
         early = *aside.notes, *too_rich(settled, method, study)

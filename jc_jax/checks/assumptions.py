@@ -1,7 +1,8 @@
-"""The checks of the markers' model in one table, with a warning for each assumption that fails.
+"""The checks of a model's assumptions in one table, with a warning for each assumption that fails.
 
 An assumption fails only if the evidence against it is clear and the fault is large enough to
-matter. The tests themselves are in `ties`, `residuals`, `shifts` and `factors`.
+matter. The tests themselves are in `ties`, `residuals`, `shifts` and `factors` for the markers,
+and in `hazard_form` for the hazard.
 """
 
 from collections.abc import Iterator
@@ -9,8 +10,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from jc_jax.checks import factors, residuals, shifts, ties
+from jc_jax.checks import factors, hazard_form, residuals, shifts, ties
 from jc_jax.checks.findings import Finding
+from jc_jax.checks.hazard_form import remedies
+from jc_jax.checks.hazard_form.origin import origin_warnings
 from jc_jax.checks.sample import Scored, is_finite, sample_in_one_block
 from jc_jax.data.study import Study
 from jc_jax.data.validate.derived import are_one_measurement
@@ -32,29 +35,46 @@ ASSUMPTIONS = (
 _TIES, _TAILS = ASSUMPTIONS[:2], ASSUMPTIONS[2]
 _LEVELS = dict.fromkeys(ASSUMPTIONS, 0.005)
 _LEVELS |= {shifts.ASSUMPTION: shifts.CLEAR, factors.ASSUMPTION: factors.CLEAR}
+_LEVELS |= dict.fromkeys(remedies.ASSUMPTIONS, hazard_form.CLEAR)
 """The level of each assumption's test, which its rows share. A fault must matter too, and chance
-all but never makes any matter except a shift. So that test gets most of the overall 5%."""
+all but never makes any matter except a shift and the hazard's form. So those get most of the 5%."""
 _MOST_MARKERS = 500
 """At most this many markers are checked, since the cost of three checks grows as its square."""
 
 
-def check_assumptions(design: Design, study: Study, estimate: Estimate) -> Estimate:
-    """Add the table of assumptions to an estimate's details, and a warning for each that fails."""
-    if not (design.models_markers and is_finite(estimate.parameters)):
+def check_assumptions(
+    design: Design, study: Study, estimate: Estimate, takes_shapes: bool = True
+) -> Estimate:
+    """Add the table of assumptions to an estimate's details, and a warning for each that fails.
+
+    Unless the method `takes_shapes`, a warning that names one also names a method that does.
+    """
+    if not is_finite(estimate.parameters):
         return estimate
-    among, markers = _strongest(design, estimate), len(design.model.markers)
+    ranked, at = _strongest_first(design, estimate), design.to_standard(estimate.parameters)
+    among, findings = sorted(ranked[:_MOST_MARKERS]), list[Finding]()
+    # If a coefficient has diverged, the scores given the event mean nothing.
+    is_sound = not np.nan_to_num(
+        np.delete(estimate.parameters.limit, design.hazard.baselines), nan=1
+    ).any()
     with np.errstate(all="ignore"):
-        findings = list(_findings(design, study, estimate, among))
-    table, warnings, tied = [], [], set()
+        if design.models_markers:
+            findings += _findings(design, study, estimate, among, is_sound)
+        if is_sound:
+            in_hazard = ranked[: hazard_form.MOST_MARKERS]
+            findings += hazard_form.form_findings(design, study, at, in_hazard, takes_shapes)
+    table, warnings, tied = [], list(origin_warnings(design)), set()
     for assumption, level in _LEVELS.items():
         rows = [finding for finding in findings if finding.assumption == assumption]
         faults = []
         for finding in rows:
-            is_clear = finding.p_value < level / len(rows)
+            is_clear = finding.p_value < (finding.level or level / len(rows))
             if not (is_clear and finding.matters):
                 verdict = "small effect" if is_clear else "holds"
             elif assumption == _TAILS and finding.marker in tied:
                 verdict = "follows from ties"  # Residuals of zero pass for a fault of the tails.
+            elif finding.is_explained:
+                verdict = "follows from another"
             else:
                 verdict = "fails"
                 faults.append(finding)
@@ -63,6 +83,7 @@ def check_assumptions(design: Design, study: Study, estimate: Estimate) -> Estim
             row: dict[str, object]
             row = {"assumption": assumption, "marker": finding.marker, "finding": finding.finding}
             row |= {"p_value": float(finding.p_value), "verdict": verdict}
+            row |= {"plot": finding.plot} if finding.plot and verdict == "fails" else {}
             table.append(row | {"option": finding.option if is_clear else ""})
         # Two scales of one measurement cannot both fit, and a warning about the data says so.
         to_warn_of = [
@@ -71,9 +92,24 @@ def check_assumptions(design: Design, study: Study, estimate: Estimate) -> Estim
         if to_warn_of:
             warnings.append(_one_warning(to_warn_of))
     details = estimate.details | {"assumptions": table}
-    some = f"The assumptions were checked for the {len(among)} strongest of {markers:,} markers."
-    notes = (*estimate.notes, *[some] * (len(among) < markers))
+    notes = (*estimate.notes, *_limits_of_the_checks(design))
     return replace(estimate, details=details, notes=notes, warnings=(*estimate.warnings, *warnings))
+
+
+def _limits_of_the_checks(design: Design) -> Iterator[str]:
+    """Say what was left unchecked, because there is too much of it."""
+    markers, coding = len(design.model.markers), design.coding
+    if design.models_markers and markers > _MOST_MARKERS:
+        yield f"The assumptions were checked for the {_MOST_MARKERS} strongest of {markers:,} markers."
+    if markers > (most := hazard_form.MOST_MARKERS):
+        yield f"The hazard's form was checked for the {most} strongest of {markers:,} markers."
+    in_hazard = {*design.model.hazard_covariates, *design.model.varying_covariates}
+    coded = (c for c in (*coding.covariates, *coding.time_varying) if c.expression in in_hazard)
+    if wide := [c.expression for c in coded if len(c.levels or ()) > hazard_form.MOST_LEVELS]:
+        yield (
+            f"The hazard's form was not checked for {listing(wide)}, with over "
+            f"{hazard_form.MOST_LEVELS} levels."
+        )
 
 
 def _has_second_scale(design: Design, study: Study, expression: str) -> bool:
@@ -99,19 +135,19 @@ def _one_warning(faults: list[Finding]) -> str:
     return f"{worst.warning} This check also fails for {listing(others, 3, show)}{where}."
 
 
-def _strongest(design: Design, estimate: Estimate) -> list[int]:
-    """Choose the markers to check: those with the largest associations, in the model's order."""
+def _strongest_first(design: Design, estimate: Estimate) -> list[int]:
+    """List the markers' positions, from that with the largest associations."""
     size = np.zeros(len(design.model.markers))
     theta = design.to_standard(estimate.parameters).hazard
     for feature, association in zip(design.hazard.features, theta, strict=False):
         size[list(feature.markers)] += abs(association)
-    return sorted(np.argsort(-size, stable=True)[:_MOST_MARKERS].tolist())
+    return np.argsort(-size, stable=True).tolist()
 
 
 def _findings(
-    design: Design, whole: Study, estimate: Estimate, among: list[int]
+    design: Design, whole: Study, estimate: Estimate, among: list[int], is_sound: bool
 ) -> Iterator[Finding]:
-    """Run every test that applies to the markers `among` those of the model.
+    """Run every test of the markers' model that applies to those `among` some.
 
     Ties are counted in the `whole` study, and the other tests use a sample of its subjects.
     """
@@ -135,10 +171,7 @@ def _findings(
     if len(errors) > 1 and not design.model.correlated:
         censored = any(within.series.side is not None for within in errors.values())
         yield from residuals.correlated_errors(design, errors, censored)
-    limits = np.delete(estimate.parameters.limit, design.hazard.baselines)
-    if np.nan_to_num(limits, nan=1).any():
-        return  # A coefficient has diverged, so the scores given the event mean nothing.
-    if design.model.hazard_covariates or design.model.factors:
+    if is_sound and (design.model.hazard_covariates or design.model.factors):
         scored, has_intervals = Scored.of(design, at, study), estimate.path is None
         entered = int(whole.at_risk.any(axis=0).sum())
         yield from shifts.covariate_shifts(scored, among, entered if has_intervals else 0)

@@ -26,6 +26,12 @@ class Finding(NamedTuple):
     warning: str
     """The warning to give if the assumption fails. It is empty if a warning about the data has
     named the cause already."""
+    level: float | None = None
+    """The p-value under which it is clear, if not its equal share of the assumption's level."""
+    is_explained: bool = False
+    """Whether it would be gone once another, clearer fault was mended."""
+    plot: dict[str, str] | None = None
+    """For a test of the hazard's form, the arguments of `plots.hazard_form` that show it."""
 
 
 def two_sided(z: float) -> float:

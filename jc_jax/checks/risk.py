@@ -244,15 +244,13 @@ def _interval_risks(
     if design.model.is_continuous:
         time = np.repeat((grid[:-1] + grid[1:])[:intervals, None] / 2, subjects, axis=1)
         log_length = np.log(np.diff(grid) / hazard.span)
-    mean, root = Sample(design, at, Cohort.of(design, first, time)).predictor()
-    mean = mean.reshape(causes, -1, 1, subjects)
-    root = root.reshape(*mean.shape[:2], *root.shape[1:])
-    z = antithetic(rng, root.shape[2], subjects, pairs)
+    sample = Sample(design, at, Cohort.of(design, first, time))
+    z = antithetic(rng, sample.rank, subjects, pairs)
+    etas = np.array([sample.eta(draw) for draw in z]).reshape(len(z), causes, -1, subjects)
     has_begun = elapsed(grid, hazard_start(design, first)) < 1
     survival, risks = np.ones((len(z), subjects)), np.empty((causes, intervals, subjects))
     for k in range(intervals):
-        eta = np.einsum("cri,dri->cdi", root[:, k], z)
-        eta += mean[:, k] + log_length[k]
+        eta = etas[:, :, k].swapaxes(0, 1) + log_length[k]
         total, log_share = competing.pooled(eta.reshape(causes, -1), causes)
         ending = survival * hazard.link.hazard(total).reshape(survival.shape)
         if not has_begun[k].all():

@@ -11,6 +11,7 @@ from jaxtyping import Float
 from jc_jax.data.study import Study
 from jc_jax.design import Design
 from jc_jax.design.cohort import Cohort
+from jc_jax.design.hazard.added import AddedParts
 from jc_jax.design.hazard.predictor import LinearRows
 from jc_jax.design.hazard.regressors import cross_product, regressors
 from jc_jax.design.hazard.timeline import hazard_start, observe_from
@@ -19,7 +20,7 @@ from jc_jax.design.markers.effects import Effects
 from jc_jax.design.markers.evidence import Evidence
 from jc_jax.design.parameters import StandardParameters, UserParameters
 from jc_jax.runtime.arrays import contract, leaves, map_arrays
-from jc_jax.terms.base import MarkerPath
+from jc_jax.terms.base import MarkerPath, Rows
 from jc_jax.terms.event import Outcomes
 
 _MOST_SUBJECTS = 4000
@@ -29,6 +30,7 @@ _FEWEST_SUBJECTS = 250
 _NUMBERS = 2**21
 """The subjects' matrices that are held at once have about this many numbers. A sample fills at most
 16 such blocks."""
+_NULL = 1e-10
 _PAIRS = 16
 """Pairs of draws of the random effects, which are weighted by what was seen of the event."""
 
@@ -42,26 +44,21 @@ class Sample:
 
     def __init__(self, design: Design, at: StandardParameters, cohort: Cohort) -> None:
         self.design, self.at, self.cohort, self.theta = design, at, cohort, at.hazard
-        self._event_parameters = design.term.values_of(at.psi[:, None])
+        self._added = AddedParts.of(design, at, cohort)
 
     def path_scores(self, seen: Outcomes) -> Float[np.ndarray, "markers width subjects"]:
         """Return each subject's score for the coefficients of the mean paths: h − Ξ E(γ | x, y).
 
         The mean given the outcomes y comes from a few draws, weighted by the chance of y.
         """
-        centre, slopes = self.predictor()
-        z = antithetic(np.random.default_rng(0), slopes.shape[1], slopes.shape[2], _PAIRS)
-        seen, parameters = map_arrays(lambda rows: rows * 1.0, seen), self._parameters_for(centre)
+        z = antithetic(np.random.default_rng(0), self.rank, self.cohort.columns.shape[1], _PAIRS)
+        seen = map_arrays(lambda rows: rows * 1.0, seen)
         # One draw at a time keeps the arrays in a processor's cache.
-        etas = (centre + np.einsum("rki,ki->ri", slopes, draw) for draw in z)
-        log_probability = self.design.term.log_probability
-        log_weight = np.array([log_probability(eta, parameters, seen) for eta in etas])
+        log_weight = np.array([self.log_probability(self.eta(draw), seen) for draw in z])
         weight = np.exp(log_weight - log_weight.max(axis=0))
         mean_z = np.einsum("dki,di->ki", z, weight / weight.sum(axis=0))
-        # With u = E(u | x) + Kz, the outcomes move γ by Var(γ | x) R'K'⁻¹ E(z | y).
-        pull = np.linalg.solve(self._root_of_u.mT, mean_z.T[..., None])[..., 0].T
-        moved = self._effects.times(contract(self._linear.combinations, pull[:, None], 0))
-        explained = self._evidence.times(self._effects.mean + moved)
+        moved = contract(self.effects_by_z, mean_z[None], 1)
+        explained = self._evidence.times(self.effects.mean + moved)
         return self._evidence.score - explained.reshape(self._evidence.score.shape)
 
     def path_information(
@@ -79,8 +76,8 @@ class Sample:
         marker, term = np.divmod(evidence.joined_terms, width)
         joined = changes[:, term] * np.equal.outer(markers, marker)[..., None]
         joined_pull = np.einsum("tsi,psi->pti", evidence.joint, joined)
-        gain += np.einsum("pti,tki->pki", joined_pull, self._effects.root[evidence.joined_terms])
-        if (blocks := self._effects.blocks) is not None:
+        gain += np.einsum("pti,tki->pki", joined_pull, self.effects.root[evidence.joined_terms])
+        if (blocks := self.effects.blocks) is not None:
             changes = changes - np.einsum("pabi,pbi->pai", blocks[markers], pull)
         within = _inner(pull, changes) * np.equal.outer(markers, markers)
         return within + _inner(joined_pull, joined) - _inner(gain, gain)
@@ -102,29 +99,78 @@ class Sample:
         The regressors r are taken at the mean of the random effects, so that η is about θ·r.
         """
         paths = (
-            (self.at.mixed.fixed_effects, self._effects.mean) if self.design.models_markers else ()
+            (self.at.mixed.fixed_effects, self.effects.mean) if self.design.models_markers else ()
         )
+        at_mean = self.eta(np.zeros((self.rank, 1)))
         for who, r in regressors(self.design.hazard, self.cohort, *paths):
-            eta = (r.reshape(-1, len(self.theta)) @ self.theta).reshape(
-                len(r), -1
-            ).T + self._added_part[:, who]
-            part = map_arrays(itemgetter((..., who)), seen)
-            yield who, r, *self.design.term.working_residuals(eta, self._parameters_for(eta), part)
+            yield who, r, *self.residuals(at_mean[:, who], map_arrays(itemgetter((..., who)), seen))
 
-    def predictor(
-        self,
-    ) -> tuple[Float[np.ndarray, "rows subjects"], Float[np.ndarray, "rows rank subjects"]]:
-        """Write η as mean + root·z for a standard normal z, and return the mean and the root."""
+    @property
+    def rank(self) -> int:
+        """The number of entries of z: the combinations of the random effects on which η depends."""
+        return len(self._combinations) if self.design.models_markers else 0
+
+    def eta(self, z: Float[np.ndarray, "rank #subjects"]) -> Rows:
+        """Return η at one value of z, which is standard normal given the measurements."""
+        centre, slopes = self.linear_predictor
+        linear = centre + contract(slopes, z[None], 1)
+        if not self.design.term.blocks:
+            return linear
+        return self._added.added_to(
+            linear, self.effects.mean + contract(self.effects_by_z, z[None], 1)
+        )
+
+    def log_probability(self, eta: Rows, seen: Outcomes) -> Float[np.ndarray, " subjects"]:
+        """Return the log-probability of some outcomes, given η."""
+        return self.design.term.log_probability(eta, self._parameters_for(eta), seen)
+
+    def residuals(self, eta: Rows, seen: Outcomes) -> tuple[Rows, Rows]:
+        """Return the score and the information of each row, given η."""
+        return self.design.term.working_residuals(eta, self._parameters_for(eta), seen)
+
+    @cached_property
+    def linear_predictor(self) -> tuple[Rows, Float[np.ndarray, "rows rank subjects"]]:
+        """The linear predictor as centre + slopes·z."""
         linear = self._linear
         if not self.design.models_markers:
             return linear.offset, np.zeros((len(linear.offset), 0, linear.offset.shape[1]))
-        root_of_u = np.ascontiguousarray(np.moveaxis(self._root_of_u, 0, -1))
-        root = np.einsum("rji,jki->rki", linear.slopes, root_of_u)
-        return linear.given(self._effects.mean) + self._added_part, root
+        u_by_z = np.einsum("jti,tki->jki", linear.combinations, self.effects_by_z)
+        return linear.given(self.effects.mean), np.einsum("rji,jki->rki", linear.slopes, u_by_z)
 
     @cached_property
-    def _effects(self) -> Effects:
+    def effects(self) -> Effects:
+        """The distribution of the random effects γ, given the measurements x."""
         return self.cohort.random_effects(self.at, self.design.measurement.errors)
+
+    @cached_property
+    def within(self) -> Float[np.ndarray, "markers width width subjects"]:
+        """Var(γ | x), within each marker."""
+        return self.effects.within(self.design.paths.width)
+
+    @cached_property
+    def effects_by_z(self) -> Float[np.ndarray, "terms rank subjects"]:
+        """How E(γ | x, z) moves with z. For u = Rγ = E(u | x) + Kz, that is Var(γ | x) R'K'⁻¹."""
+        combinations = np.broadcast_to(
+            self._combinations.T, (*self.effects.mean.T.shape, self.rank)
+        )
+        pulls = np.linalg.solve(self._root_of_u, combinations.mT)
+        return np.stack([self.effects.times(pull) for pull in np.moveaxis(pulls, 0, -1)], axis=1)
+
+    @cached_property
+    def _combinations(self) -> Float[np.ndarray, "rank terms #subjects"]:
+        """R. If the event's term reads some paths, it has their random effects first.
+
+        The linear predictor's combinations follow, without their weights on those effects.
+        """
+        combinations, random = self._linear.combinations, self.design.paths.random
+        markers = [b.marker for b in self.design.term.blocks if isinstance(b, MarkerPath)]
+        if not markers:
+            return combinations
+        is_read = (random & np.isin(range(len(random)), markers)[:, None]).ravel()
+        others = combinations * ~is_read[:, None]
+        others = others[np.abs(others).max(axis=(1, 2)) > _NULL * np.abs(combinations).max()]
+        selected = np.eye(len(is_read))[is_read, :, None].repeat(others.shape[-1], axis=-1)
+        return np.concatenate([selected, others])
 
     @cached_property
     def _evidence(self) -> Evidence:
@@ -134,33 +180,16 @@ class Sample:
 
     @property
     def _roots(self) -> Float[np.ndarray, "markers width any subjects"]:
-        root = self._effects.root
+        root = self.effects.root
         return root.reshape(*self.design.paths.random.shape, *root.shape[1:])
 
-    @cached_property
-    def _added_part(self) -> Float[np.ndarray, "#rows subjects"]:
-        """What the event's term adds to the linear predictor, at the mean of the random effects."""
-        term, zero = self.design.term, np.zeros((1, self.cohort.columns.shape[1]))
-        if not term.effects:
-            return zero
-        paths = self.cohort.mean_paths(self.at.mixed.fixed_effects)
-        paths = paths + self._effects.mean.reshape(paths.shape)
-        blocks = [
-            paths[block.marker, : block.size]
-            if isinstance(block, MarkerPath)
-            else zero.repeat(block.size, 0)
-            for block in term.effects
-        ]
-        rows = [zero.repeat(self.cohort.varying.shape[1], axis=0), *blocks]
-        return np.asarray(term.eta(rows, self._parameters_for(zero), self.cohort.path_bases))
-
     def _parameters_for(self, eta: np.ndarray) -> Float[np.ndarray, "parameters subjects"]:
-        return self._event_parameters.repeat(eta.shape[1], axis=1)
+        return self._added.parameters.repeat(eta.shape[1], axis=1)
 
     @cached_property
     def _root_of_u(self) -> Float[np.ndarray, "subjects rank rank"]:
         """K, a root of Var(u | x), which a small ridge keeps invertible."""
-        covariance = self._effects.of(self._linear.combinations)[1].T
+        covariance = self.effects.of(self._combinations)[1].T
         ridge = 1e-12 * (1 + np.trace(covariance, axis1=1, axis2=2))[:, None, None]
         return root_of(covariance) + np.sqrt(np.abs(ridge)) * np.eye(covariance.shape[1])
 
@@ -221,22 +250,23 @@ def sample(design: Design, study: Study) -> np.ndarray:
     A study is in order of event time, so evenly spaced subjects are a stratified sample.
     """
     entered = np.flatnonzero(study.at_risk.any(axis=0))
-    size = int(np.clip(16 * _block(design), _FEWEST_SUBJECTS, _MOST_SUBJECTS))
+    size = int(np.clip(16 * block_size(design), _FEWEST_SUBJECTS, _MOST_SUBJECTS))
     return entered[evenly(len(entered), size)]
 
 
 def sample_in_one_block(design: Design, study: Study) -> np.ndarray:
     """As many of the `sample` as can be held at once."""
     who = sample(design, study)
-    return who[evenly(len(who), max(_block(design), _FEWEST_SUBJECTS))]
+    return who[evenly(len(who), max(block_size(design), _FEWEST_SUBJECTS))]
 
 
 def blocks(design: Design, who: np.ndarray) -> list[np.ndarray]:
     """Cut some positions into parts whose matrices fit in memory."""
-    return np.split(who, range(_block(design), len(who), _block(design)))
+    return np.split(who, range(block_size(design), len(who), block_size(design)))
 
 
-def _block(design: Design) -> int:
+def block_size(design: Design) -> int:
+    """The number of subjects whose matrices can be held at once."""
     if design.model.factors:
         return max(1, _NUMBERS // design.numbers_of_a_subject)
     terms = design.paths.terms

@@ -18,6 +18,8 @@ from jc_jax.design.hazard.regressors import cross_product
 from jc_jax.design.markers.covariance import Covariance, Factored, marker_blocks, root_of
 from jc_jax.design.scaling import locate
 from jc_jax.guards.text import listing, quote
+from jc_jax.model.covariate import expressions
+from jc_jax.model.typed import typed
 
 ASSUMPTION = "no shift by a hazard covariate"
 CLEAR = 0.03
@@ -86,7 +88,7 @@ def covariate_shifts(scored: Scored, among: list[int], subjects: int) -> list[Fi
 
 def _is_modelled(design: Design, marker: int, shift: _Shift) -> bool:
     """Whether a marker's model has this shift already."""
-    return shift.text in getattr(design.model.markers[marker], _OPTIONS[shift.order])
+    return shift.text in expressions(getattr(design.model.markers[marker], _OPTIONS[shift.order]))
 
 
 def _columns(design: Design, *texts: str) -> list[int]:
@@ -192,12 +194,13 @@ def _size(sample: Sample, change: PathChange, p: int) -> float:
 
 def _hazard_rows(design: Design, *texts: str) -> list[int]:
     """The positions of some covariates' coefficients among those of the hazard."""
-    terms = [term for _, term in locate(design.coding.covariates, texts)]
-    return [
-        row
-        for row, label in enumerate(design.hazard.labels)
-        if label.parameter == "hazard_covariate" and label.term in terms
-    ]
+    hazard = design.hazard
+    return sorted(
+        int(row)
+        for cause, places in zip(hazard.causes, hazard.places, strict=True)
+        for row, term in zip(places[cause.baselines.stop :], cause.covariates, strict=True)
+        if term.covariate.expression in texts
+    )
 
 
 def _hazard_move(scored: Scored, change: PathChange, subjects: int) -> _Move:
@@ -278,8 +281,9 @@ def _warning(scored: Scored, named: dict[_Shift, list[int]], subjects: int) -> s
     orders, options = sorted({shift.order for shift in shifts}), []
     for order in orders:
         given = getattr(design.model.markers[markers[0]], _OPTIONS[order])
-        wanted = list(dict.fromkeys([*given, *(text for text in texts if (text, order) in shifts)]))
-        options.append(f"{_OPTIONS[order]}={wanted if len(wanted) > 1 else wanted[0]!r}")
+        lacking = (text for text in texts if text not in expressions(given))
+        wanted = [*given, *(text for text in lacking if (text, order) in shifts)]
+        options.append(f"{_OPTIONS[order]}={typed(wanted if len(wanted) > 1 else wanted[0])}")
     subject = "covariates {} shift" if len(texts) > 1 else "covariate {} shifts"
     pronoun = "them" if len(texts) > 1 else "it"
     harm = f"The predicted paths are off by {_size(scored.sample, change, markers[0]):.2f} SD"

@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, NoReturn
 from cyclopts import Group, Parameter
 
 import jc_jax as jc
+from jc_jax.cli.effect_flags import give_to_effect
 from jc_jax.cli.paths import expand
 from jc_jax.guards.text import listing, quote
 from jc_jax.joint_model import JointModel
@@ -77,6 +78,12 @@ class ModelFlags:
         A covariate that shifts the level of every marker. Repeatable.
     association
         How every marker enters the hazard, such as value (the default) or slope. Repeatable.
+    shape
+        A curved effect of a marker or a covariate, as in 'age=quadratic'. The others are spline,
+        measured, and knots, as in spline:40,60 or broken_line:50. Repeatable.
+    over_time
+        An effect of a marker or a covariate that changes with time, as in 'arm=piecewise:2,4' or
+        'arm=spline:3'. Repeatable.
     trend
         The shape of every marker's path. The default is linear.
     baseline
@@ -132,6 +139,8 @@ class ModelFlags:
     time_varying: list[str] | None = None
     marker_covariate: list[str] | None = None
     association: list[str] | None = None
+    shape: Annotated[list[str] | None, Signed] = None
+    over_time: Annotated[list[str] | None, Signed] = None
     trend: Literal["linear", "quadratic", "cubic"] | None = None
     baseline: str | None = None
     link: str | None = None
@@ -182,7 +191,11 @@ class ModelFlags:
                 f"The model lacks {listing(flags, 6, str)}. Give each a value, or name a model "
                 "file with --model."
             )
-        return JointModel.from_dict(described | {"markers": self._markers(described["markers"])})
+        described["markers"] = self._markers(described["markers"])
+        for option in ("shape", "over_time"):
+            for text in getattr(self, option) or ():
+                give_to_effect(described, option, text)
+        return JointModel.from_dict(described)
 
     def _listed(self) -> list[dict[str, Any]]:
         """The plain values of the markers that --marker and --panel name."""

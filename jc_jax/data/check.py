@@ -8,7 +8,7 @@ import numpy as np
 from jc_jax.data.intervals import interval_names
 from jc_jax.data.prepare.knots import stratum_names, stratum_of
 from jc_jax.data.prepare.readings import level_scores
-from jc_jax.data.study import CENSORED_INSIDE, Covariate, Study, Usage
+from jc_jax.data.study import CENSORED_INSIDE, CodedCovariate, Study, Usage
 from jc_jax.data.tables.columns import Column, Labels, level_limits
 from jc_jax.data.tables.evaluate import sorted_levels
 from jc_jax.data.tables.records import Records
@@ -241,7 +241,7 @@ def _sampling_rows(model: Description, study: Study, unit: str) -> Iterator[list
 
 
 def _covariate_rows(
-    role: str, covariates: Sequence[Covariate], columns: np.ndarray
+    role: str, covariates: Sequence[CodedCovariate], columns: np.ndarray
 ) -> list[list[str]]:
     """Write a row for each covariate, with its range or the size of each of its levels."""
     rows = []

@@ -17,6 +17,7 @@ from jaxtyping import Bool, Float, Int, Shaped
 
 from jc_jax.data.changes import Changes
 from jc_jax.data.episodes import CENSORED, Episodes
+from jc_jax.model.shapes import ShapeKind
 from jc_jax.runtime.arrays import map_arrays
 
 CENSORED_INSIDE = "censored inside the interval"
@@ -26,7 +27,7 @@ _FEW = 16
 
 
 @dataclass(frozen=True)
-class Covariate:
+class CodedCovariate:
     """How one covariate expression becomes numeric columns."""
 
     expression: str
@@ -43,12 +44,39 @@ class Covariate:
 
 
 @dataclass(frozen=True)
+class CurveCoding:
+    """The knots of one curved effect, and the spread of the values that it is a function of."""
+
+    name: str
+    """The `curve_name` of the covariate or the association."""
+    kind: ShapeKind
+    knots: tuple[float, ...]
+    """Those of a spline include the outer two."""
+    ends: tuple[float, float]
+    """The lowest value and the highest."""
+    quantiles: tuple[float, ...]
+    """The values at 5%, 10%, and so on to 95%."""
+    column: int | None = None
+    """For a covariate, its position among the constant columns or the time-varying ones."""
+    is_varying: bool = False
+
+    def of_column(self, column: int, is_varying: bool) -> "CurveCoding":
+        """The same curve, as that of a covariate."""
+        return replace(self, column=column, is_varying=is_varying)
+
+    @property
+    def median(self) -> float:
+        """The middle one of the `quantiles`."""
+        return self.quantiles[len(self.quantiles) // 2]
+
+
+@dataclass(frozen=True)
 class MarkerCoding:
     """How one marker's categories and visit covariates become numbers."""
 
     levels: tuple[str, ...] | None = None
     """The levels of a binary or an ordinal marker, from the lowest."""
-    covariates: tuple[Covariate, ...] = ()
+    covariates: tuple[CodedCovariate, ...] = ()
     """The coding of each of the marker's `visit_covariates`."""
 
     @property
@@ -93,9 +121,9 @@ class Coding:
 
     grid: tuple[float, ...]
     """The grid times. In continuous time there are two: the start and the end of follow-up."""
-    covariates: tuple[Covariate, ...] = ()
+    covariates: tuple[CodedCovariate, ...] = ()
     """Each distinct time-constant covariate of the model, wherever it enters, then any strata."""
-    time_varying: tuple[Covariate, ...] = ()
+    time_varying: tuple[CodedCovariate, ...] = ()
     knots: tuple[float, ...] = ()
     """The knots of the default spline in continuous time: the first event time, the inner knots
     that every stratum has the events for, and the last event time."""
@@ -110,6 +138,19 @@ class Coding:
     strata: tuple[tuple[Stratum, ...], ...] = ()
     """The strata's follow-up and knots, indexed by cause and then by stratum. It is empty without
     strata, and in a fit saved by a release whose strata always shared their knots."""
+    curves: tuple[CurveCoding, ...] = ()
+    """One for each distinct curved covariate, and for each association that is not linear."""
+
+    def curve(self, name: str) -> CurveCoding:
+        """The coding of the curve that has some `curve_name`."""
+        return {curve.name: curve for curve in self.curves}[name]
+
+    @property
+    def event_span(self) -> tuple[float, float]:
+        """The first event and the last. On a grid, the middles of the first and last intervals."""
+        if self.knots:
+            return self.knots[0], self.knots[-1]
+        return (self.grid[0] + self.grid[1]) / 2, (self.grid[-2] + self.grid[-1]) / 2
 
     def of_marker(self, marker: int) -> MarkerCoding:
         """The coding of the marker at a position in the model."""

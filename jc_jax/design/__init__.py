@@ -33,6 +33,7 @@ from jc_jax.terms import event_term
 from jc_jax.terms.continuous import ContinuousHazard
 from jc_jax.terms.event import EventTerm
 from jc_jax.terms.grid import GridHazard
+from jc_jax.terms.nonlinear import NonlinearPart
 
 _NEGLIGIBLE = 1e-4
 """A share of a direction below this is rounding, and marks no coefficient as diverged."""
@@ -73,6 +74,7 @@ class Design:
         `CauseDesign` explains the other options.
         """
         check_size(model, coding, markers)
+        scaling = scaling.with_curves(coding)
         if any(isinstance(marker.trend, NaturalSpline) for marker in model.markers):
             span = coding.grid[0], coding.grid[-1]
             model = replace(model, markers=tuple(m.as_fitted(*span) for m in model.markers))
@@ -85,6 +87,8 @@ class Design:
         term = event_term(model, "cloglog" if at_midpoints else model.link)
         psi = ParameterBlocks(term.parameters)
         measurement = MeasurementDesign(model, coding, paths, psi)
+        if markers and not hazard.is_linear:
+            term = replace(term, parts=_nonlinear_parts(hazard, paths, measurement))
         table = ParameterTable(hazard.labels, paths, psi.labels, bool(model.factors))
         return cls(model, coding, scaling, paths, hazard, term, psi, measurement, table, markers)
 
@@ -122,7 +126,7 @@ class Design:
         return type(self.term) in (GridHazard, ContinuousHazard)
 
     def require_linear_hazard(self, work: str, remedy: str) -> None:
-        """Refuse some `work` that takes the linear predictor for the whole of η, if it is not."""
+        """Refuse some `work` that cannot allow for the `added_part` of a new term of the event."""
         if self.term.effects:
             raise DataError(
                 f"{work} needs a hazard that is linear in the markers' random effects, and the "
@@ -182,3 +186,18 @@ class Design:
         moved = self.hazard.to_user(direction)
         cancelled = _NEGLIGIBLE * abs(self.hazard.to_user)(np.abs(direction))
         return np.where(np.abs(moved) > cancelled, np.sign(moved), 0.0)
+
+
+def _nonlinear_parts(
+    hazard: HazardDesign, paths: PathDesign, measurement: MeasurementDesign
+) -> tuple[NonlinearPart, ...]:
+    """List the parts of every cause. An ordinal marker's mean score reads its thresholds in ψ."""
+    parts = []
+    for c, cause in enumerate(hazard.causes):
+        for designed in cause.parts:
+            part = designed.term_part(c, paths)
+            measured = measurement.terms[part.path.marker]
+            if not designed.shape.has_line and part.knots > 1:
+                part = replace(part, thresholds=(measured.family, measured.family_places))
+            parts.append(part)
+    return tuple(parts)

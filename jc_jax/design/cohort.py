@@ -8,6 +8,7 @@ from jc_jax.data.study import Histories
 from jc_jax.design import Design
 from jc_jax.design.hazard.bases import Times
 from jc_jax.design.hazard.carried import carried_features
+from jc_jax.design.hazard.rows import path_bases, varying_columns
 from jc_jax.design.markers.covariance import Factored
 from jc_jax.design.markers.effects import Effects, effects_given_evidence, effects_given_factors
 from jc_jax.design.markers.evidence import CorrelatedVisits, Evidence, Invert, invert_in_numpy
@@ -16,9 +17,8 @@ from jc_jax.design.markers.values import correlated_visits, started, values_of
 from jc_jax.design.parameters import MixedParameters, StandardParameters
 from jc_jax.runtime.arrays import Array, Float, map_arrays
 from jc_jax.terms import NormalErrors, Terms
-from jc_jax.terms.base import MarkerPath
-from jc_jax.terms.event import PathBasis
 from jc_jax.terms.markers import Values
+from jc_jax.terms.nonlinear import PathBasis
 
 
 class Cohort(NamedTuple):
@@ -38,7 +38,7 @@ class Cohort(NamedTuple):
     """In continuous time, the design's functions of time in each row. A grid needs none, since its
     functions are its rows. A large study has a `PackedBasis`, of which `take` gives an array."""
     path_bases: tuple[PathBasis, ...] = ()
-    """One for each marker whose true value the event's term reads besides the linear predictor."""
+    """What the event's term reads from the paths besides the linear predictor. See `EventData`."""
     values: tuple[Values | None, ...] = ()
     """For each marker, any measurements that have no closed form. It is empty if none has any."""
     shifts: Shift | None = None
@@ -61,24 +61,19 @@ class Cohort(NamedTuple):
         if not design.models_markers:
             carried = np.nan_to_num(carried_features(design, histories, time))
             return rows._replace(varying=np.concatenate([carried, rows.varying]))
-        path_bases = tuple(
-            design.paths.true_value_basis(
-                block.marker, design.time_scale.row_times(histories, time)
-            )
-            for block in design.term.effects
-            if isinstance(block, MarkerPath)
-        )
-        return rows._replace(path_bases=path_bases).measured(design, histories)
+        return rows.measured(design, histories)
 
     @classmethod
     def unmeasured(
         cls, design: Design, histories: Histories, time: Times | None, packed: bool = False
     ) -> "Cohort":
-        """Reduce some histories to what the linear predictor needs, with nothing of the markers."""
-        time_scale, scaling = design.time_scale, design.scaling
-        varying = scaling.varying(time_scale.varying_at(histories, time))
-        basis = time_scale.basis_at(histories, time, packed)
-        return cls(scaling.columns(histories), varying, None, basis)
+        """Reduce some histories to what η needs, with nothing of the measurements."""
+        columns, varying = (
+            design.scaling.columns(histories),
+            varying_columns(design, histories, time),
+        )
+        basis = design.time_scale.basis_at(histories, time, packed)
+        return cls(columns, varying, None, basis, path_bases(design, histories, time))
 
     @classmethod
     def of_gaussian_part(cls, design: Design, histories: Histories) -> "Cohort":

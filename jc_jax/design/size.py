@@ -50,7 +50,7 @@ def _cells(model: Description, coding: Coding, markers: bool) -> int:
     if not markers:
         return hazard
     fixed = sum(
-        len(marker.path.terms) * (1 + sum(widths[name] for name in marker.all_covariates))
+        len(marker.path.terms) * (1 + sum(widths[name] for name in marker.path_covariates))
         for marker in model.markers
     )
     return hazard + terms * (width * columns**2 + 2 * fixed * columns + 20 * terms)

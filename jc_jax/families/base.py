@@ -57,6 +57,9 @@ class Family(ABC):
     """How a methods section describes the measurements."""
     scale: ClassVar[str] = ""
     """The scale of the true path, such as "log mean". It is empty for the measured scale."""
+    inverse_link: ClassVar[str | None] = None
+    """The function of `terms.nonlinear` that takes the true path to the measured scale, if those
+    differ. With levels, it gives the chance of passing each threshold."""
     noise: ClassVar[str | None] = None
     """The name of σ in the tidy table, if the family has an additive error."""
     parameter: ClassVar[str | None] = None

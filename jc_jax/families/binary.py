@@ -26,6 +26,7 @@ class Binary(Family):
 
     words = "binary, with the true value as its log odds"
     scale = "log odds"
+    inverse_link = "expit"
     max_levels = 2
 
     def prepare(self, y: ByVisit, side: ByVisit, parameters: Array, sd: Array) -> Prepared:

@@ -19,6 +19,7 @@ class Poisson(Family):
 
     words = "Poisson, with the true value as its log mean"
     scale = "log mean"
+    inverse_link = "exp"
     is_count = True
 
     def prepare(self, y: ByVisit, side: ByVisit, parameters: Array, sd: Array) -> Prepared:

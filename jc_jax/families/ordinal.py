@@ -31,6 +31,7 @@ class Ordinal(Family):
         "lowest"
     )
     scale = "log odds"
+    inverse_link = "expit"
     parameter = "threshold"
     parameter_words = "Thresholds, with the first at 0"
     default_parameter = 2.0  # the gap between thresholds

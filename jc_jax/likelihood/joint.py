@@ -91,9 +91,13 @@ class _Block(NamedTuple):
         """What each term knows of these subjects."""
         return [EventData(self.outcomes, self.cohort.path_bases), *self.cohort.measurement_data]
 
-    def for_each_subject(self, parameters: Array) -> Array:
-        """Give each subject a copy of some parameters, so that a gradient in it is their score."""
-        return parameters[:, None] * jnp.ones_like(self.weight)
+    def copies(self, at: StandardParameters, shared: SharedPredictor) -> tuple[Array, Array, Array]:
+        """Give each subject a copy of what the terms read, so that a gradient in it is their score.
+
+        That is ψ, the residual variances, and the numbers of any nonlinear parts of the hazard.
+        """
+        parameters = at.psi, at.mixed.residual_variance, shared.nonlinear
+        return jax.tree.map(lambda values: values[:, None] * jnp.ones_like(self.weight), parameters)
 
 
 class Subjects(NamedTuple):
@@ -177,9 +181,9 @@ def log_likelihood(
 
     def add_block(index: Array, total: Array) -> Array:
         block, markers = block_of(blocks, index), at.mixed
-        psi, variance = map(block.for_each_subject, (at.psi, markers.residual_variance))
+        psi, variance, numbers = block.copies(at, shared)
         linear, varying = _lay_out(block, data, terms, shared, markers.fixed_effects)
-        constant, settings = _prepare(block, terms, psi, variance)
+        constant, settings = _prepare(block, terms, psi, variance, numbers)
         given = condition(markers, block.cohort, linear.combinations, psi, terms.errors)
         coefficients = stored(StandardRows.of(linear, given, terms).coefficients())
         rows = _at_times(
@@ -239,12 +243,12 @@ def _evaluate_block(
     A name that starts with d_ is the gradient of the weighted log-likelihood in what it names.
     """
     cohort, weight, markers = block.cohort, block.weight, at.mixed
-    psi, variance = map(block.for_each_subject, (at.psi, markers.residual_variance))
+    psi, variance, numbers = block.copies(at, shared)
 
     # Step 1.
     lay_out, prepare = partial(_lay_out, block, data, terms), partial(_prepare, block, terms)
     (linear, varying), to_shared = jax.vjp(lay_out, shared, markers.fixed_effects)
-    (constant, settings), to_psi_and_variance = jax.vjp(prepare, psi, variance)
+    (constant, settings), to_parameters = jax.vjp(prepare, psi, variance, numbers)
 
     # Step 2.
     given = condition(markers, cohort, linear.combinations, psi, terms.errors)
@@ -269,7 +273,11 @@ def _evaluate_block(
     d_linear = jax.tree.map(_summed_like, linear, LinearRows(d_offset, d_slopes, d_combinations))
     d_shared, d_fixed_effects = to_shared((d_linear, d_varying))
     settings_scores = [mean.settings for mean in means]
-    psi_score, variance_score = to_psi_and_variance((jnp.ones_like(constant), settings_scores))
+    psi_score, variance_score, number_score = to_parameters(
+        (jnp.ones_like(constant), settings_scores)
+    )
+    if number_score is not None:
+        d_shared = d_shared._replace(nonlinear=number_score @ weight)
     psi_score += d_psi / jnp.where(weight == 0, 1, weight)
     d_markers = d_markers._replace(
         fixed_effects=d_markers.fixed_effects + d_fixed_effects,
@@ -311,9 +319,12 @@ def _lay_out(
     return linear, shared.of_varying(cohort)
 
 
-def _prepare(block: _Block, terms: Terms, psi: Array, variance: Array) -> tuple[BySubject, list]:
+def _prepare(
+    block: _Block, terms: Terms, psi: Array, variance: Array, numbers: Array | None
+) -> tuple[BySubject, list]:
     """Return the sum of the terms' constants, and each term's settings."""
-    pairs = zip(terms, block.term_data, strict=True)
+    of_event, *of_measurements = block.term_data
+    pairs = zip(terms, [of_event._replace(numbers=numbers), *of_measurements], strict=True)
     constants, settings = zip(*(t.prepare(d, psi, variance) for t, d in pairs), strict=True)
     return sum(constants, jnp.zeros_like(block.weight)), list(settings)
 

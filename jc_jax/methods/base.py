@@ -84,7 +84,7 @@ class Estimate:
     warnings: tuple[str, ...] = ()
     """Messages that name a cause and a remedy. Each becomes a `ConvergenceWarning`."""
     hazard_covariance: Float[np.ndarray, "coefficients coefficients"] | None = None
-    """The covariance of the hazard's coefficients on the user's scale, for comparing causes."""
+    """The covariance of the hazard's coefficients on the user's scale, for their contrasts."""
     path: PenaltyPath | None = None
     freedom: Float[np.ndarray, " rows"] | None = None
     """With clusters, the degrees of freedom of each row's interval and test."""
@@ -220,6 +220,11 @@ class Method(ABC):
         return False
 
     @property
+    def takes_shapes(self) -> bool:
+        """Whether it fits curved effects, products, and covariates whose effect changes."""
+        return not self.is_penalised
+
+    @property
     def shrinks(self) -> bool:
         """Whether a penalty or a prior is there to let the associations outnumber the events."""
         return self.is_penalised
@@ -275,8 +280,8 @@ class JointLikelihoodMethod(Method):
         if model.is_marginal and model.time_varying:
             raise DataError(
                 f"truncation='marginal' needs the hazard before entry, when "
-                f"{listing(model.time_varying)} was not recorded. Use truncation='conditional', or "
-                "constant covariates alone."
+                f"{listing(model.varying_covariates)} was not recorded. Use "
+                "truncation='conditional', or constant covariates alone."
             )
 
     def subject_log_likelihood(
@@ -301,6 +306,12 @@ def refuse_beyond_the_paper(model: Description, method: str) -> None:
     if model.competes:
         raise DataError(f"{method} cannot take competing causes. Use method='exact'.")
     refuse_unless_normal(model.markers, method, "Use method='exact'.")
+    if model.is_beyond_lines:
+        raise DataError(
+            f"{method} takes straight effects alone: no shape, window or change, no product with a "
+            "marker or a time-varying covariate, and no covariate whose effect changes with time. "
+            "Use method='exact'."
+        )
     if model.correlated:
         raise DataError(f"{method} cannot take errors='correlated'. Use method='exact'.")
     options = "entry", "strata", "weights", "cluster", "factors"

@@ -52,7 +52,7 @@ def _read(model: MixedModel, records: Records) -> tuple[Coding, PathDesign, Mark
     markers = tuple(replace(marker, association="value") for marker in model.markers)
     coding, histories, visits = read_markers(markers, model.time, records, model.origin, model.unit)
     refuse_censored(markers, histories, "MixedModel", INSTEAD)
-    scaling = Scaling.of(histories)
+    scaling = Scaling.of(histories).with_curves(coding)
     paths, columns = PathDesign(markers, coding, scaling), scaling.columns(histories)
     check_means(paths, histories, columns)
     everyone = MarkerData(summarise(histories, paths), columns)

@@ -9,6 +9,7 @@ import pandas as pd
 from jc_jax.data.study import Coding
 from jc_jax.design.parameters import Label, UserParameters
 from jc_jax.design.table import ParameterTable
+from jc_jax.model.covariate import labels_of
 from jc_jax.model.marker import Marker
 from jc_jax.numerics.uncertainty import wald_spread
 from jc_jax.results.estimates.names import Names, references
@@ -52,7 +53,9 @@ class MixedTable:
         p_value = wald_p(self.estimate, self.std_error, self.parameter)
         self.p_value, self.p_floor = np.where(tested, p_value, np.nan), np.zeros(len(kinds))
         self.references = references(self.labels, self.markers, self.coding)
-        self._names = Names(self.markers)
+        self._names = Names(
+            self.markers, labels_of(c for marker in self.markers for c in marker.covariates)
+        )
 
     def name(self, row: int) -> str:
         """The name under which a row is printed."""

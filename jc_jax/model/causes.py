@@ -6,9 +6,10 @@ from dataclasses import KW_ONLY, dataclass
 from jc_jax.errors import DataError
 from jc_jax.guards.limits import MAX_CAUSES, MAX_INTERVALS, MAX_MARKERS
 from jc_jax.guards.text import listing, quote
+from jc_jax.model.covariate import Covariate, covariate_list
 from jc_jax.model.curves import TimeCurve
 from jc_jax.model.expression import check_text
-from jc_jax.model.options import as_tuple, check_distinct, covariate_list, is_name
+from jc_jax.model.options import as_tuple, check_distinct, is_name
 
 _LONGEST_NAME = 100
 
@@ -25,7 +26,7 @@ class Cause:
         Whether follow-up ended with this event, as in ``"status == 1"``.
     markers : str or list of str, optional
         The expressions of the markers that enter its hazard. The default is all.
-    covariates : str or list of str, optional
+    covariates : str, Covariate or a list of them, optional
         The covariates of its hazard, in place of the model's `covariates` and `time_varying`. One
         that changes over time must be in the model's `time_varying` too.
     baseline : str, Piecewise, Spline or list, optional
@@ -49,7 +50,7 @@ class Cause:
     expression: str
     _: KW_ONLY
     markers: Sequence[str] | None = None
-    covariates: Sequence[str] | None = None
+    covariates: Sequence[str | Covariate] | None = None
     baseline: str | Sequence[int | str] | TimeCurve | None = None
 
     def __post_init__(self) -> None:
@@ -62,7 +63,8 @@ class Cause:
             )
             check_distinct(names, "A cause's markers")
         if self.covariates is not None:
-            checked["covariates"] = covariate_list(self.covariates, "A cause's covariates")
+            option = "A cause's covariates"
+            checked["covariates"] = covariate_list(self.covariates, option, has_options=True)
         if not isinstance(self.baseline, str | TimeCurve | None):
             checked["baseline"] = as_tuple(self.baseline, "baseline", MAX_INTERVALS)
         vars(self).update(checked)

@@ -37,7 +37,7 @@ class TimeCurve(ABC):
         given = as_tuple(self.knots, "knots", MAX_KNOTS)
         if not are_increasing_times(given):
             raise DataError(
-                f"The knots of {type(self).__name__} must be increasing times, such as "
+                f"The knots of {type(self).__name__} must be increasing times or values, such as "
                 f"knots=[2, 5], not {quote(self.knots)}."
             )
         object.__setattr__(self, "knots", tuple(map(float, given)))
@@ -57,7 +57,7 @@ class TimeCurve(ABC):
 
 @dataclass(frozen=True)
 class Piecewise(TimeCurve):
-    """A step function of time, for a log baseline hazard or for an association that changes.
+    """A step function of time, for a log baseline hazard or for an effect that changes.
 
     It is constant on each piece (a, b] of follow-up.
 
@@ -88,9 +88,10 @@ class Piecewise(TimeCurve):
 
 @dataclass(frozen=True)
 class Spline(TimeCurve):
-    """A natural cubic spline: a log baseline hazard, or an association that changes smoothly.
+    """A natural cubic spline: a log baseline hazard, an effect that changes smoothly, or a shape.
 
-    It runs from the first event to the last, and is flat before and after them.
+    Over time it runs from the first event to the last, and is flat before and after them. As the
+    `shape` of an effect it runs from the lowest value to the highest, and is straight beyond them.
 
     Parameters
     ----------
@@ -139,6 +140,12 @@ class Spline(TimeCurve):
             (row for row in by_digits[digits:] if len(set(row)) == len(row)), by_digits[-1]
         )
         return [name.rstrip("0").rstrip(".") if "." in name else name for name in names]
+
+
+def check_over_time(curve: object) -> None:
+    """Refuse a value of the option `over_time` that is not a curve. None is no change."""
+    if not isinstance(curve, TimeCurve | None):
+        raise DataError(f"over_time must be Piecewise([2, 5]) or Spline([3]), not {quote(curve)}.")
 
 
 CURVES: dict[str, type[TimeCurve]] = {"piecewise": Piecewise, "spline": Spline}

@@ -4,7 +4,8 @@ import datetime
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, fields, replace
-from itertools import pairwise
+from itertools import compress, pairwise
+from operator import not_
 from typing import Any, Self
 
 from jc_jax.errors import DataError
@@ -13,11 +14,13 @@ from jc_jax.guards.numbers import is_whole, whole_number
 from jc_jax.guards.text import listing, quote
 from jc_jax.links import LINKS
 from jc_jax.model import file, options
+from jc_jax.model.association import Association
 from jc_jax.model.causes import Cause, Causes, about_cause
+from jc_jax.model.covariate import Covariate, as_covariates, covariate_list, expressions, labels_of
 from jc_jax.model.curves import TimeCurve
 from jc_jax.model.expression import check_text
 from jc_jax.model.marker import Marker, marker_list
-from jc_jax.model.options import ADDED, as_tuple, check_choice, covariate_list, is_number
+from jc_jax.model.options import ADDED, as_tuple, check_choice, is_number
 from jc_jax.model.panel import Panel
 
 
@@ -35,10 +38,10 @@ class Description:
     event_time: str
     event: str | Causes
     grid: tuple[float, ...] | int | None = None
-    covariates: tuple[str, ...] = ()
+    covariates: tuple[str | Covariate, ...] = ()
     baseline: str | tuple[int | str, ...] | TimeCurve = "interval"
     link: str | None = "probit"
-    time_varying: tuple[str, ...] = ()
+    time_varying: tuple[str | Covariate, ...] = ()
     origin: str | None = None
     unit: str | None = None
     censored_inside: str = field(default="partial", metadata=ADDED)
@@ -62,10 +65,10 @@ class Description:
         event_time: str,
         event: str | Mapping[str, str | Cause],
         grid: Sequence[float] | int | None = None,
-        covariates: Sequence[str] = (),
+        covariates: str | Covariate | Sequence[str | Covariate] = (),
         baseline: str | Sequence[int | str] | TimeCurve | None = None,
         link: str | None = None,
-        time_varying: Sequence[str] = (),
+        time_varying: str | Covariate | Sequence[str | Covariate] = (),
         origin: str | datetime.date | None = None,
         unit: str | None = None,
         censored_inside: str = "partial",
@@ -94,10 +97,10 @@ class Description:
             event_time=check_text(event_time, "event_time"),
             event=causes or check_text(event, "event"),
             grid=None if grid is None else _grid(grid),
-            covariates=covariate_list(covariates, "covariates"),
+            covariates=covariate_list(covariates, "covariates", has_options=True),
             baseline=_continuous_baseline(baseline) if grid is None else _grid_baseline(baseline),
             link=link,
-            time_varying=covariate_list(time_varying, "time_varying"),
+            time_varying=covariate_list(time_varying, "time_varying", has_options=True),
             origin=options.check_origin(origin, unit),
             unit=unit,
             censored_inside=censored_inside,
@@ -114,9 +117,10 @@ class Description:
         self._check_time_scale()
         self._check_causes()
         self._check_errors()
+        self._check_products()
         if truncation != "marginal" and entry is None:
             raise DataError("truncation says how to treat delayed entry. Give entry too.")
-        if both := [name for name in self.time_varying if name in self.constant_covariates]:
+        if both := [name for name in self.varying_covariates if name in self.constant_covariates]:
             raise DataError(
                 f"{listing(both)} cannot be both time_varying and a constant covariate. "
                 "For the value at entry, give the table a column of its own."
@@ -199,6 +203,56 @@ class Description:
             [self.markers[p] for p in self.correlated if self.markers[p].has_limits]
         )
 
+    def _check_products(self) -> None:
+        """Refuse what a product with another marker or a time-varying covariate cannot have."""
+        for marker in self.markers:
+            for form in filter(self.is_product, marker.associations):
+                product = f"The product of {quote(marker.expression)} and {quote(form.interaction)}"
+                if form.interaction == marker.expression and form.reading == Association():
+                    raise DataError(f"{product} is a square. Use Association(shape='quadratic').")
+                if form.is_curved or form.shared or form.deviation_only:
+                    raise DataError(
+                        f"{product} takes no shape, is not shared, and has no random_intercept or "
+                        "random_slope. Multiply a plain form, such as 'value'."
+                    )
+
+    def is_product(self, association: Association) -> bool:
+        """Whether an association is multiplied by a marker or by a time-varying covariate."""
+        text = association.interaction
+        return text is not None and (text in self.varying_covariates or text in self._marker_names)
+
+    @property
+    def _marker_names(self) -> set[str]:
+        return {marker.expression for marker in self.markers}
+
+    @property
+    def nonlinear_associations(self) -> list[tuple[Marker, Association]]:
+        """The associations that have a shape or are products, each with its marker."""
+        pairs = ((marker, form) for marker in self.markers for form in marker.associations)
+        return [(m, form) for m, form in pairs if form.is_curved or self.is_product(form)]
+
+    @property
+    def is_beyond_lines(self) -> bool:
+        """Whether it has a shape, a product, a change or a window, or a covariate over time."""
+        forms = (form for marker in self.markers for form in marker.associations)
+        return (
+            bool(self.nonlinear_associations)
+            or any(form.window or form.form == "change" for form in forms)
+            or any(c.is_curved or c.over_time for c in self.listed_covariates)
+        )
+
+    @property
+    def listed_covariates(self) -> tuple[Covariate, ...]:
+        """Each distinct covariate, with its options, of any hazard or of any marker's level."""
+        lists = [self.covariates, self.time_varying, *(m.covariates for m in self.markers)]
+        lists += [cause.covariates or () for cause in self.causes.values()]
+        return as_covariates(dict.fromkeys(item for listed in lists for item in listed))
+
+    @property
+    def covariate_labels(self) -> dict[str, str]:
+        """The label of each covariate that has one, by its expression."""
+        return labels_of(self.listed_covariates)
+
     @property
     def has_panel(self) -> bool:
         """Whether some marker is a `Panel`, which the data have yet to turn into single markers."""
@@ -237,12 +291,19 @@ class Description:
         values = {field.name: getattr(self, field.name) for field in fields(Description)}
         values |= {"event": cause.expression, "baseline": cause.baseline or self.baseline}
         if (listed := cause.covariates) is not None:
-            values["time_varying"] = [text for text in listed if text in self.time_varying]
-            values["covariates"] = [text for text in listed if text not in self.time_varying]
+            varies = [text in self.varying_covariates for text in expressions(listed)]
+            values["time_varying"] = list(compress(listed, varies))
+            values["covariates"] = list(compress(listed, map(not_, varies)))
         return Description(**values)
 
     def with_only(self, marker: Marker) -> Self:
         """The model with this marker alone, which enters the same hazards as in the whole model."""
+        others = self._marker_names - {marker.expression}
+        if partners := [f.interaction for f in marker.associations if f.interaction in others]:
+            raise DataError(
+                f"A screen cannot fit {quote(marker.expression)} alone, as it is multiplied by "
+                f"{listing(partners)}. Leave that interaction out."
+            )
         alone: dict[str, Any] = {"markers": (marker,), "factors": None, "errors": "independent"}
         if not self.competes:
             return replace(self, **alone)
@@ -292,10 +353,17 @@ class Description:
         listed = [
             text
             for cause in self.causes.values()
-            for text in (self.covariates if cause.covariates is None else cause.covariates)
-            if cause.covariates is None or text not in self.time_varying
+            for text in expressions(
+                self.covariates if cause.covariates is None else cause.covariates
+            )
+            if cause.covariates is None or text not in self.varying_covariates
         ]
         return tuple(dict.fromkeys(listed))
+
+    @property
+    def varying_covariates(self) -> tuple[str, ...]:
+        """The expression of each time-varying covariate."""
+        return expressions(self.time_varying)
 
     @property
     def is_marginal(self) -> bool:
@@ -305,7 +373,13 @@ class Description:
     @property
     def constant_covariates(self) -> tuple[str, ...]:
         """Each distinct time-constant covariate: the hazard's, then each marker's."""
-        of_markers = [name for marker in self.markers for name in marker.all_covariates]
+        changing = {*self.varying_covariates, *self._marker_names}
+        of_markers = [
+            name
+            for marker in self.markers
+            for name in marker.all_covariates
+            if name not in changing or name in marker.path_covariates
+        ]
         return tuple(dict.fromkeys([*self.hazard_covariates, *of_markers]))
 
     def baseline_groups(self, intervals: int) -> tuple[int, ...]:

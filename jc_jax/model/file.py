@@ -12,10 +12,12 @@ from jc_jax.guards.limits import MAX_ASSOCIATIONS, MAX_MARKERS, MAX_MODEL_FILE_B
 from jc_jax.guards.text import listing, printable, quote
 from jc_jax.model.association import Association
 from jc_jax.model.causes import Cause, Causes
+from jc_jax.model.covariate import Covariate
 from jc_jax.model.curves import CURVES, TimeCurve
 from jc_jax.model.marker import Marker
 from jc_jax.model.options import ADDED, as_tuple, check_choice
 from jc_jax.model.panel import SHARED, Panel
+from jc_jax.model.shapes import SHAPES
 from jc_jax.model.trend import TRENDS, Trend
 
 # tomllib takes time quadratic in the parts of a dotted key.
@@ -89,6 +91,7 @@ def model_arguments(model: type, description: object) -> dict[str, Any]:
     arguments = _arguments(model, description, "The model")
     markers = as_tuple(arguments["markers"], "markers", MAX_MARKERS)
     arguments = _with_object(arguments, "baseline", CURVES)
+    arguments = _with_covariates(_with_covariates(arguments), "time_varying")
     if isinstance(causes := arguments["event"], Mapping):
         arguments["event"] = {name: _cause(cause) for name, cause in causes.items()}
     return {**arguments, "markers": [_marker(marker) for marker in markers]}
@@ -133,11 +136,32 @@ def _with_object(arguments: dict[str, Any], key: str, kinds: Mapping[str, type])
     return arguments | {key: kinds[kind](**_arguments(kinds[kind], options, f"A {kind} {key}"))}
 
 
+def _with_curves(arguments: dict[str, Any]) -> dict[str, Any]:
+    """The arguments of an effect, with its shape and its change over time built."""
+    return _with_object(_with_object(arguments, "over_time", CURVES), "shape", SHAPES)
+
+
+def _with_covariates(arguments: dict[str, Any], key: str = "covariates") -> dict[str, Any]:
+    """The arguments, with each table under `key` built into a `Covariate`."""
+
+    def built(item: Any) -> Any:
+        if not isinstance(item, Mapping):
+            return item
+        return Covariate(**_with_curves(_arguments(Covariate, item, "A covariate")))
+
+    if (given := arguments.get(key)) is None:
+        return arguments
+    return arguments | {
+        key: [*map(built, given)] if isinstance(given, list | tuple) else built(given)
+    }
+
+
 def _cause(given: Any) -> Any:
     """Build a `Cause` from a table. Anything else is left for `Causes` to check."""
     if not isinstance(given, Mapping):
         return given
-    return Cause(**_with_object(_arguments(Cause, given, "A cause"), "baseline", CURVES))
+    arguments = _with_covariates(_arguments(Cause, given, "A cause"))
+    return Cause(**_with_object(arguments, "baseline", CURVES))
 
 
 def _marker(given: Any) -> Marker:
@@ -146,7 +170,7 @@ def _marker(given: Any) -> Marker:
         return Marker(given)
     is_panel = isinstance(given, Mapping) and "panel" in given
     arguments = dict(given) if is_panel else _arguments(Marker, given, "A marker")
-    arguments = _with_object(arguments, "trend", TRENDS)
+    arguments = _with_covariates(_with_object(arguments, "trend", TRENDS))
     association = arguments.get("association", "value")
     if isinstance(association, list | tuple):
         forms = as_tuple(association, "association", MAX_ASSOCIATIONS)
@@ -164,8 +188,7 @@ def _association(given: object) -> str | Association:
     """Build an `Association` from a table. The bare name of a form stays as it is."""
     if isinstance(given, str):
         return given
-    arguments = _arguments(Association, given, "An association")
-    return Association(**_with_object(arguments, "over_time", CURVES))
+    return Association(**_with_curves(_arguments(Association, given, "An association")))
 
 
 def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:

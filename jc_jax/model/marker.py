@@ -7,13 +7,18 @@ from jc_jax.errors import DataError
 from jc_jax.families import FAMILIES, Family
 from jc_jax.guards.limits import MAX_ASSOCIATIONS, MAX_MARKERS
 from jc_jax.guards.text import listing, quote
-from jc_jax.model import options
 from jc_jax.model.association import Association
+from jc_jax.model.covariate import Covariate, as_covariates, covariate_list, expressions
 from jc_jax.model.expression import check_text
-from jc_jax.model.options import ADDED, as_tuple, check_choice, check_distinct, is_number
+from jc_jax.model.options import (
+    ADDED,
+    as_tuple,
+    check_choice,
+    check_distinct,
+    check_label,
+    is_number,
+)
 from jc_jax.model.trend import MAX_TERMS, NAMED_TRENDS, Trend
-
-_LONGEST_LABEL = 200
 
 
 @dataclass(frozen=True)
@@ -27,8 +32,8 @@ class Marker:
     random : {"slope", "intercept", "all"} or list of str
         What differs between subjects: the intercept and the slope, the intercept alone, every
         term of the trend, or the terms listed, which must include ``"intercept"``.
-    covariates : str or list of str
-        Covariates that shift the marker's level.
+    covariates : str, Covariate or a list of them
+        Covariates that shift the marker's level. A `Covariate` may give one a shape.
     association : str, Association or a list of them
         How the path enters the hazard. Each gets a coefficient, in this order.
     trend : {"linear", "quadratic", "cubic"}, Polynomial, BrokenLine or NaturalSpline
@@ -62,7 +67,7 @@ class Marker:
     expression: str
     _: KW_ONLY
     random: str | Sequence[str] = "slope"
-    covariates: Sequence[str] = ()
+    covariates: Sequence[str | Covariate] = ()
     association: str | Association | Sequence[str | Association] = "value"
     trend: str | Trend = "linear"
     trend_covariates: Sequence[str] = ()
@@ -76,14 +81,21 @@ class Marker:
     def __post_init__(self) -> None:
         object.__setattr__(self, "expression", check_text(self.expression, "A marker"))
         for option in ("covariates", "trend_covariates", "visit_covariates"):
-            object.__setattr__(self, option, options.covariate_list(getattr(self, option), option))
+            listed = covariate_list(getattr(self, option), option, option == "covariates")
+            object.__setattr__(self, option, listed)
+        if changing := [c.expression for c in as_covariates(self.covariates) if c.over_time]:
+            raise DataError(
+                f"over_time belongs to the covariates of a hazard. To let {listing(changing)} "
+                f"change the course of {quote(self.expression)}, use trend_covariates."
+            )
         if not isinstance(self.trend, Trend):
             check_choice(self.trend, "trend", NAMED_TRENDS)
         self._check_random()
         self._check_association()
-        self._check_label()
+        check_label(self.label, self.expression)
         self._check_family()
         self._check_levels()
+        self._check_shapes()
 
     def _check_family(self) -> None:
         """Check the family, and the options for limits of detection and visit covariates."""
@@ -96,7 +108,7 @@ class Marker:
                 f"{quote(self.expression)} has family={quote(self.family)}, but only a normal "
                 "marker takes below and above. Use family='normal', as with a logarithm."
             )
-        if both := [name for name in self.visit_covariates if name in self.covariates]:
+        if both := [name for name in self.visit_covariates if name in expressions(self.covariates)]:
             raise DataError(
                 f"{listing(both)} cannot be among both the covariates and the visit_covariates of "
                 f"{quote(self.expression)}. The first shift the true path, and the second only the "
@@ -120,13 +132,6 @@ class Marker:
         levels = tuple(str(item) if isinstance(item, str) else float(item) for item in levels)
         check_distinct(levels, "levels")
         object.__setattr__(self, "levels", levels)
-
-    def _check_label(self) -> None:
-        if self.label is not None and not options.is_name(self.label, _LONGEST_LABEL):
-            raise DataError(
-                f"The label of {quote(self.expression)} must be text of 1 to {_LONGEST_LABEL} "
-                f"characters, such as 'Albumin (g/dl)', not {quote(self.label)}."
-            )
 
     def _check_random(self) -> None:
         """Check which terms are random, and store a list of them as a tuple."""
@@ -152,6 +157,24 @@ class Marker:
         if not self.associations:
             raise DataError(f"{quote(self.expression)} needs an association, such as 'value'.")
         check_distinct(self.associations, f"The association of {quote(self.expression)}")
+
+    def _check_shapes(self) -> None:
+        """Refuse a measured scale that the family lacks, and a line beside a curve that has one."""
+        forms = self.associations
+        if any(form.shape == "measured" for form in forms) and not self.distribution.inverse_link:
+            raise DataError(
+                f"The true path of {quote(self.expression)} is on the scale of its measurements "
+                "already, so leave out shape='measured'. That is for a binary, an ordinal or a "
+                "counted marker."
+            )
+        with_line = [(f.reading, f.interaction) for f in forms if f.shape != "measured"]
+        for form in forms:
+            is_repeated = with_line.count((form.reading, form.interaction)) > 1
+            if is_repeated and form.is_curved and form.shape != "measured":
+                raise DataError(
+                    f"A shape includes the straight line, so {quote(self.expression)} has its "
+                    f"{form.label} twice. Keep only the association with the shape."
+                )
 
     def as_fitted(self, start: float, end: float) -> "Marker":
         """An equal marker whose trend remembers what follow-up of this span decides of it."""
@@ -195,10 +218,15 @@ class Marker:
         return tuple(sorted(terms.index(term) for term in self.random))
 
     @property
+    def path_covariates(self) -> tuple[str, ...]:
+        """Each distinct covariate of the marker's level and trend."""
+        return tuple(dict.fromkeys([*expressions(self.covariates), *self.trend_covariates]))
+
+    @property
     def all_covariates(self) -> tuple[str, ...]:
-        """Each distinct covariate of the marker's level, trend and associations."""
+        """Each distinct covariate of its level and trend, and of its interactions."""
         interactions = [form.interaction for form in self.associations if form.interaction]
-        return tuple(dict.fromkeys([*self.covariates, *self.trend_covariates, *interactions]))
+        return tuple(dict.fromkeys([*self.path_covariates, *interactions]))
 
 
 def refuse_unless_normal(markers: Sequence[Marker], who: str, remedy: str) -> None:

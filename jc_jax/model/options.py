@@ -9,7 +9,6 @@ from numbers import Real
 from typing import Any
 
 from jc_jax.errors import DataError
-from jc_jax.guards.limits import MAX_COVARIATES
 from jc_jax.guards.text import listing, quote
 from jc_jax.model.expression import check_text
 
@@ -18,6 +17,7 @@ DAYS_IN = {"days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
 ADDED = {"added": True}
 """The metadata of a field that the first file format lacks. Such a field is written only where it
 is not the default, so that a file which does not use it still opens in an earlier release."""
+_LONGEST_LABEL = 200
 
 
 def as_tuple(given: Any, option: str, most: int) -> tuple[Any, ...]:
@@ -46,12 +46,13 @@ def check_choice(given: object, option: str, choices: Collection[str]) -> None:
         raise DataError(f"Unknown {option} {quote(given)}. Use one of {', '.join(choices)}.")
 
 
-def covariate_list(given: object, option: str) -> tuple[str, ...]:
-    """Check one covariate or a list of distinct ones, and give them as a tuple."""
-    items = () if given is None else as_tuple(given, option, MAX_COVARIATES)
-    covariates = tuple(check_text(item, f"Each of {option}") for item in items)
-    check_distinct(covariates, option)
-    return covariates
+def check_label(label: object, expression: str) -> None:
+    """Refuse a label for a marker or a covariate that is not short text. None is no label."""
+    if label is not None and not is_name(label, _LONGEST_LABEL):
+        raise DataError(
+            f"The label of {quote(expression)} must be text of 1 to {_LONGEST_LABEL} "
+            f"characters, such as 'Albumin (g/dl)', not {quote(label)}."
+        )
 
 
 def is_number(given: Any) -> bool:

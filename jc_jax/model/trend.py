@@ -156,7 +156,8 @@ class BrokenLine(_Knotted):
     ----------
     knots : sequence of float
         Increasing times inside follow-up or the grid. If the marker was measured before the start,
-        a knot may lie at the start or among those visits, as in ``BrokenLine([0])``.
+        a knot may lie at the start or among those visits, as in ``BrokenLine([0])``. As the `shape`
+        of an effect, the knots are values of the marker or the covariate.
 
     Examples
     --------

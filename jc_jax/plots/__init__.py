@@ -10,6 +10,8 @@ from jc_jax.plots.event_checks import cox_snell as cox_snell
 from jc_jax.plots.event_checks import expected_events as expected_events
 from jc_jax.plots.event_checks import martingale as martingale
 from jc_jax.plots.forest_plot import forest as forest
+from jc_jax.plots.form_checks import hazard_form as hazard_form
+from jc_jax.plots.hazard_ratios import hazard_ratio as hazard_ratio
 from jc_jax.plots.hazards import association as association
 from jc_jax.plots.hazards import baseline as baseline
 from jc_jax.plots.marker_checks import random_effects_qq as random_effects_qq

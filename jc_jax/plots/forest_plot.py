@@ -15,8 +15,9 @@ from jc_jax.plots.style import GREY, Axes, label, lines, make_room, new_axes, se
 from jc_jax.results.estimates import units
 from jc_jax.results.estimates.rows import EFFECTS, FitRows
 from jc_jax.results.printing import digits, ranking
+from jc_jax.results.printing.effects import readable
 from jc_jax.results.printing.glossary import heading
-from jc_jax.results.printing.tables import contrast, places
+from jc_jax.results.printing.tables import Line
 from jc_jax.results.result import Result
 
 _MOST_ROWS, _STRONGEST = 500, 30
@@ -37,13 +38,16 @@ class _Series(NamedTuple):
     """Each estimate with its interval, as text."""
     absent: list[str]
     """What stands in place of each estimate that cannot be drawn."""
+    rows: list[int | None]
+    """Each one's row of the tidy table, or None for a contrast along a curve."""
 
     def only(self, wanted: list[str]) -> "_Series":
         """The series with only the rows whose names are `wanted`."""
         kept = [k for k, name in enumerate(self.names) if name in wanted]
         texts = self.names, self.numbers, self.absent
         names, numbers, absent = ([column[k] for k in kept] for column in texts)
-        return _Series(names, self.values[:, kept], self.scale, numbers, absent)
+        rows = [self.rows[k] for k in kept]
+        return _Series(names, self.values[:, kept], self.scale, numbers, absent, rows)
 
 
 def forest(
@@ -57,7 +61,7 @@ def forest(
 ) -> "Axes":
     """Draw estimates with their intervals, and give their numbers beside them.
 
-    An arrow marks a limit that is unbounded.
+    An arrow marks a limit that is unbounded. A curved effect is drawn as a few contrasts.
 
     Parameters
     ----------
@@ -107,7 +111,8 @@ def forest(
     if parameter == "association" and (top or total > ranking.ALL_SHOWN[False]):
         first = next(iter(named))
         order = ranking.strongest_first(named[first]._rows)[: top or _STRONGEST]
-        names = [by_fit[first].names[j] for j in order]
+        by_row = list(zip(by_fit[first].rows, by_fit[first].names, strict=True))
+        names = [name for j in (*order, None) for row, name in by_row if row == j]
         by_fit = {name: points.only(names) for name, points in by_fit.items()}
     if len(names) > _MOST_ROWS:
         raise DataError(f"{len(names):,} rows are too many to draw. Pick them from fit.tidy().")
@@ -212,7 +217,8 @@ def _per_sd_of(fits: Collection[Result]) -> str:
 
 def _is_plain(feature: Feature) -> bool:
     """Whether an association multiplies just the value of a single marker."""
-    return feature.association.form == "value" and len(feature.markers) == 1 and not feature.column
+    is_alone = len(feature.markers) == 1 and not feature.column
+    return feature.association.form == "value" and is_alone and feature.shape is None
 
 
 def _named(fits: Any) -> dict[Any, Result]:
@@ -232,28 +238,31 @@ def _named(fits: Any) -> dict[Any, Result]:
 def _series_of(rows: FitRows, parameter: str, scales: np.ndarray | None, ratio: bool) -> _Series:
     """The rows of one parameter, each per its SD in `scales` if those are given."""
     design, chosen = rows.record.design, np.flatnonzero(rows.parameter == parameter)
-    values = np.array([rows.estimate, rows.spread.low, rows.spread.high])[:, chosen]
-    per_sd, sds = scales is not None, np.ones(len(chosen)) if scales is None else scales
-    values *= sds
+    shown = [
+        line for line in readable(rows, chosen.tolist(), tests=False) if isinstance(line, Line)
+    ]
+    values = np.array([[line.estimate, line.low, line.high] for line in shown]).reshape(-1, 3).T
+    # A contrast along a curve is between two values, and so is not per anything.
+    sds = [None if scales is None or line.row is None else scales[line.row] for line in shown]
+    values *= [1.0 if sd is None else sd for sd in sds]
     scale = design.hazard.link.scale if parameter in (*EFFECTS, "baseline") else ""
     numbers, absent = [], []
-    for row, sd, (estimate, low, high) in zip(chosen.tolist(), sds, values.T, strict=True):
+    for line, sd, (estimate, low, high) in zip(shown, sds, values.T, strict=True):
         if ratio:
             point, limits = digits.ratio_and_limits(estimate, low, high)
         else:
-            std_error = rows.spread.std_error[row] * sd
-            shown = digits.decimals(estimate, std_error) if per_sd else places(rows, row)
-            point, limits = digits.number(estimate, shown), digits.interval(low, high, shown)
+            places = line.places if sd is None else digits.decimals(estimate, line.std_error * sd)
+            point, limits = digits.number(estimate, places), digits.interval(low, high, places)
         text = point if limits == digits.MISSING else f"{point} ({limits})"
-        if per_sd:
+        if sd is not None:
             text += f"; SD {digits.number(sd)}"
         numbers.append(text if np.isfinite(estimate) else "")
-        absent.append(_why_absent(rows.estimate[row], sd))
+        absent.append(_why_absent(line.estimate, 1.0 if sd is None else sd))
     if ratio and rows.ratio:
         values = np.where(np.abs(values) > _FARTHEST, np.copysign(np.inf, values), values)
         scale = rows.ratio.replace("_", " ")
-    names = [rows.prefix(row) + contrast(rows, row) for row in chosen.tolist()]
-    return _Series(names, values, scale, numbers, absent)
+    names = [f"{line.cause}: " * bool(line.cause) + line.name for line in shown]
+    return _Series(names, values, scale, numbers, absent, [line.row for line in shown])
 
 
 def _why_absent(estimate: float, sd: float) -> str:

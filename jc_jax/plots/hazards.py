@@ -4,16 +4,18 @@ from typing import cast
 
 import numpy as np
 
-from jc_jax.design import Design
 from jc_jax.design.hazard.bases import TimeBasis
+from jc_jax.design.hazard.features import Feature
 from jc_jax.design.hazard.matrices import HazardDesign
+from jc_jax.design.markers.working import FittedMeasurement
+from jc_jax.design.shapes import FittedShape
 from jc_jax.errors import DataError
 from jc_jax.guards.text import listing, quote
 from jc_jax.methods.record import Record
 from jc_jax.model.association import FORMS
 from jc_jax.numerics.uncertainty import percentile_spread
 from jc_jax.plots.arguments import check_fit
-from jc_jax.plots.style import GREY, Axes, label, name_axes, new_axes, series, time_label
+from jc_jax.plots.style import GREY, Axes, label, log_axis, name_axes, new_axes, series, time_label
 from jc_jax.prediction.times import event_deciles
 from jc_jax.results.printing.digits import percent
 from jc_jax.results.printing.sampling import strata_levels
@@ -50,7 +52,7 @@ def baseline(fit: Result, *, cause: str | None = None, ax: "Axes | None" = None)
     shifts = _shifts_to_means(fit._record)
     for c, hazard in enumerate(design.hazard.causes):
         for s, level in enumerate(strata_levels(design) or [""] if chosen in (None, c) else []):
-            weights = _weights_at_means(design, c, s, time, shifts)
+            weights = _weights_at_means(fit._record, c, s, time, shifts)
             name = ", ".join(filter(None, [hazard.cause, level and f"{model.strata} = {level}"]))
             curves[name or "estimate"] = _band(fit, design.hazard.places[c], weights, hazard.offset)
     if len(curves) > _MOST_CURVES:
@@ -67,7 +69,7 @@ def baseline(fit: Result, *, cause: str | None = None, ax: "Axes | None" = None)
             scale = "Chance in an interval,"
             curves = {name: design.hazard.link.hazard(eta) for name, eta in curves.items()}
     ax = _draw(fit, ax, time, curves)
-    _log_axis(ax)
+    log_axis(ax)
     return name_axes(ax, time_label(model), label(f"{scale} at the means", 28))
 
 
@@ -121,7 +123,7 @@ def association(
 
 
 def _weights_at_means(
-    design: Design, cause: int, stratum: int, time: np.ndarray, shifts: np.ndarray
+    record: Record, cause: int, stratum: int, time: np.ndarray, shifts: np.ndarray
 ) -> np.ndarray:
     """The weights w(t) [coefficients, times] for which the predictor is (β − offset)·w(t).
 
@@ -129,10 +131,12 @@ def _weights_at_means(
     mean covariates, and has constant markers that lie `shifts` from the centres of their standard
     scales. The weights are NaN outside the stratum's follow-up.
     """
+    design = record.design
     hazard, levels = design.hazard.causes[cause], strata_levels(design)
     columns = design.scaling.user_columns[:, 0].copy()
-    # The indicators of the strata are the last columns.
-    columns[len(columns) - len(levels[1:]) :] = np.arange(1, len(levels)) == stratum
+    # The indicators of the strata are the tables' last columns.
+    last = 1 + len(design.scaling.covariates)
+    columns[last - len(levels[1:]) : last] = np.arange(1, len(levels)) == stratum
     at_means = hazard.level @ np.linalg.inv(design.scaling.user_columns) @ columns
     if design.model.is_continuous:
         basis = cast(TimeBasis, hazard.basis).at(time[:, None], np.array([stratum]))
@@ -142,13 +146,38 @@ def _weights_at_means(
     weights = hazard.to_standard.transposed(weights)
     for j, feature in enumerate(hazard.features):
         # Any other form is zero for a constant path with no random effect.
-        if FORMS[feature.association.form].measures == "level":
+        if not feature.is_line:
+            at_mean = _nonlinear_at_means(record, feature, shifts) * columns[feature.column]
+            weights[j] = at_mean * hazard.acts(feature, time)
+        elif FORMS[feature.association.form].measures == "level":
             shift = shifts[list(feature.markers)].mean() * columns[feature.column]
             weights[j] += shift * hazard.acts(feature, time)
+    for j, term in enumerate(hazard.covariates, hazard.baselines.stop):
+        if not term.is_line:  # The curve at the mean is not the mean of the curve.
+            shape = FittedShape(design.coding.curve(term.covariate.curve_name))
+            mean, _ = design.scaling.moments(term.is_varying)[shape.curve.column or 0]
+            weights[j] = shape.values(np.array(mean), shape.user)[term.function] * hazard.acts(
+                term, time
+            )
     if design.coding.strata:
         start, end = design.coding.strata[cause][stratum].follow_up
         weights[:, (time < start) | (time > end)] = np.nan
     return weights
+
+
+def _nonlinear_at_means(record: Record, feature: Feature, shifts: np.ndarray) -> float:
+    """What a curved association or a product multiplies, for constant markers at their means."""
+    design, (p,), shape = record.design, feature.markers, cast(FittedShape, feature.shape)
+    means = design.paths.marker_centre + shifts
+    x = np.array(means[p] * (FORMS[feature.association.form].measures == "level"))
+    if not shape.has_line:
+        fitted = FittedMeasurement(design, design.to_standard(record.estimate.parameters), p)
+        scores = design.measurement.scores(p)
+        return float(fitted.family.mean(x, fitted.parameters, scores))
+    other = 1.0 if feature.partner is None else means[feature.partner]
+    if feature.varying is not None:
+        other, _ = design.scaling.time_varying[feature.varying]
+    return float(shape.values(x, shape.user)[feature.function] * other)
 
 
 def _shifts_to_means(record: Record) -> np.ndarray:
@@ -201,19 +230,3 @@ def _draw(
     if fit._record.draws is not None:
         ax.fill_between([], [], [], fc=GREY, alpha=0.25, label=f"{percent(fit.level)} interval")
     return ax
-
-
-def _log_axis(ax: "Axes") -> None:
-    """Make the y axis logarithmic with plain numbers, and cut off limits near 0 or infinity."""
-    from matplotlib import ticker
-
-    values = np.concatenate([line.get_ydata() for line in ax.lines])
-    ax.set_yscale("log")
-    low, high = ax.get_ylim()
-    top = values[np.isfinite(values)].max(initial=1e-300)
-    ax.set_ylim(max(low, np.nanmin(values) / 30, top * 1e-5), min(high, 30 * top))
-    low, high = ax.get_ylim()
-    steps = (1.0, 2.0, 5.0) if high < 300 * low else (1.0,)
-    ax.yaxis.set_major_locator(ticker.LogLocator(subs=steps if high > 5 * low else range(1, 10)))
-    ax.yaxis.set_major_formatter("{x:g}")
-    ax.yaxis.set_minor_locator(ticker.NullLocator())

@@ -4,6 +4,8 @@ import re
 import textwrap
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from jc_jax.errors import DataError
 from jc_jax.guards.text import printable, quote
 from jc_jax.model.description import Description
@@ -25,6 +27,7 @@ _BREAKS = re.compile(r"( +|(?<=[^_ ]_))")
 """Where a label may wrap: at spaces, and at the underscores between the words of a column."""
 MANY_POINTS = 2000
 """More points than this are drawn as an image, which keeps a vector file small."""
+_LONGEST_RUG = 600
 _MOST_LEGEND_LINES = 30
 OURS = "jc-jax"
 """The `gid` of a figure that this package made, and may therefore enlarge."""
@@ -112,3 +115,27 @@ def label(text: object, width: int = 30) -> str:
 def time_label(model: Description) -> str:
     """The name of an axis of time."""
     return label(f"Time ({model.unit or model.time})", 45)
+
+
+def rug(ax: "Axes", values: np.ndarray) -> None:
+    """Mark some values along the foot of the axes, without widening them."""
+    shown = np.sort(values)[:: 1 + len(values) // _LONGEST_RUG]
+    limits, foot = ax.get_xlim(), ax.get_xaxis_transform()
+    ax.vlines(shown, 0, 0.035, transform=foot, color="black", linewidth=0.5, alpha=0.3)
+    ax.set_xlim(limits)
+
+
+def log_axis(ax: "Axes") -> None:
+    """Make the y axis logarithmic with plain numbers, and cut off limits near 0 or infinity."""
+    from matplotlib import ticker
+
+    values = np.concatenate([line.get_ydata() for line in ax.lines])
+    ax.set_yscale("log")
+    low, high = ax.get_ylim()
+    top = values[np.isfinite(values)].max(initial=1e-300)
+    ax.set_ylim(max(low, np.nanmin(values) / 30, top * 1e-5), min(high, 30 * top))
+    low, high = ax.get_ylim()
+    steps = (1.0, 2.0, 5.0) if high < 300 * low else (1.0,)
+    ax.yaxis.set_major_locator(ticker.LogLocator(subs=steps if high > 5 * low else range(1, 10)))
+    ax.yaxis.set_major_formatter("{x:g}")
+    ax.yaxis.set_minor_locator(ticker.NullLocator())

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from jc_jax.guards.numbers import check_seed, whole_number
-from jc_jax.model.options import covariate_list
+from jc_jax.model.covariate import covariate_list, expressions
 from jc_jax.prediction.api import Predicting
 from jc_jax.prediction.dynamic.landmark import time_pairs
 
@@ -77,7 +77,7 @@ class Checking(Predicting):
         from jc_jax.prediction.accuracy import ScoringOptions
         from jc_jax.prediction.scoring.validation import validate
 
-        covariates = covariate_list(censoring_covariates, "censoring_covariates")
+        covariates = expressions(covariate_list(censoring_covariates, "censoring_covariates"))
         scoring = ScoringOptions(groups, bootstrap, seed, self._record.level, censoring, covariates)
         with self._forecaster() as forecaster:
             pairs = time_pairs(landmark, horizon)

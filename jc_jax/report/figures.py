@@ -17,6 +17,7 @@ from jc_jax.data.study import Study
 from jc_jax.errors import ConvergenceWarning, DataError, DataWarning
 from jc_jax.plots.estimates import STRONGEST
 from jc_jax.plots.event_checks import default_against
+from jc_jax.plots.hazard_ratios import shaped_terms
 from jc_jax.plots.style import OURS
 from jc_jax.prediction.dynamic.sharing import sharing
 from jc_jax.results.estimates import units
@@ -26,7 +27,8 @@ from jc_jax.results.result import Result
 NAMES = (
     *("forest", "forest-per-sd", "penalty-path", "penalty-choice"),
     *("distributions", "correlations", "mean-paths"),
-    *("baseline", "associations-over-time", "expected-events", "event-residuals"),
+    *("baseline", "associations-over-time", "hazard-ratios", "hazard-form"),
+    *("expected-events", "event-residuals"),
     *("simulated", "residuals", "random-effects"),
 )
 """The name of every figure that an export may hold."""
@@ -103,12 +105,16 @@ def _estimate_plans(fit: Result) -> Iterator[_FigurePlan]:
             "The baseline hazard, for a subject whose markers and covariates stay at their means."
         )
         yield _FigurePlan("baseline", caption, [partial(plots.baseline, fit)], (7.5, 3.6))
-    if changing := list(
-        dict.fromkeys(f.term_without_times for f in design.hazard.features if f.term_without_times)
-    ):
+    lines = (f for f in design.hazard.features if not f.association.is_curved)
+    if changing := list(dict.fromkeys(f.term_without_times for f in lines if f.term_without_times)):
         caption = "The associations that change with time."
         panels = [partial(plots.association, fit, term) for term in changing[:_MOST_PANELS]]
         yield _FigurePlan("associations-over-time", caption, panels, (7.5, 3.2))
+    # An association that only changes with time has the figure above.
+    if shaped := [term for term in shaped_terms(rows) if term not in changing]:
+        caption = "The effects that are curved, change with time, or depend on another term."
+        panels = [partial(plots.hazard_ratio, fit, term) for term in shaped[:_MOST_PANELS]]
+        yield _FigurePlan("hazard-ratios", caption, panels, (7.5, 3.2))
     if len(rows.sample):
         caption = f"The {rows.source} distribution of {_which(terms, 'association')}."
         panels = [partial(plots.distribution, fit, term) for term in terms[:_MOST_PANELS]]
@@ -143,6 +149,11 @@ def _data_plans(fit: Result, study: Study) -> Iterator[_FigurePlan]:
             caption += " The martingale means should stay near zero."
             residuals += by_cause(plots.martingale)
         yield _FigurePlan("event-residuals", caption, residuals, size)
+    checks = fit._record.estimate.details.get("assumptions", ())
+    if faults := [row["plot"] for row in checks if "plot" in row]:
+        caption = "The effects whose form fails its test, each as it would be if it were set free."
+        panels = [partial(plots.hazard_form, fit, **fault) for fault in faults[:_MOST_PANELS]]
+        yield _FigurePlan("hazard-form", caption, panels, (7.5, 3.2))
     if not fit.method.models_markers:
         return
     # A large study gets fewer replicates, to bound the time that they take.

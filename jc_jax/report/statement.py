@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Iterator, Sequence
 
+from jc_jax.data.study import CurveCoding
 from jc_jax.design import Design
 from jc_jax.design.hazard.cause import CauseDesign
 from jc_jax.guards.text import counted, listing
 from jc_jax.methods.record import Record
 from jc_jax.model.association import Association
-from jc_jax.model.curves import Piecewise
+from jc_jax.model.covariate import Covariate, as_covariates
+from jc_jax.model.curves import Piecewise, TimeCurve
 from jc_jax.model.description import Description
 from jc_jax.model.marker import Marker
 from jc_jax.model.trend import BrokenLine, NaturalSpline, Polynomial, Trend
@@ -19,6 +21,12 @@ _CENSORED_INSIDE = {
     "partial": "A subject who was censored inside an interval counted for the share of it that "
     "they were followed.",
     "dropped": "A subject who was censored inside an interval did not count as at risk in it.",
+}
+_SHAPES = {
+    "quadratic": "as a quadratic",
+    "spline": "as a natural cubic spline",
+    "broken_line": "as a broken line",
+    "measured": "on the scale of the measurements",
 }
 _DEGREES = {1: "linear", 2: "quadratic", 3: "cubic"}
 
@@ -76,13 +84,30 @@ def _alike(design: Design, describe: Callable[[Marker], str]) -> Iterator[tuple[
             yield "each marker" if len(groups) == 1 else f"each of {_all(names)}", description
 
 
-def _covariates(design: Design, expressions: Sequence[str]) -> str:
-    """List some covariates, each factor with its reference level."""
+def _covariates(design: Design, listed: Sequence[str | Covariate]) -> str:
+    """List some covariates, each with its reference level, its shape and its change over time."""
     coding = design.coding
     of_visits = (covariate for marker in coding.markers for covariate in marker.covariates)
     covariates = (*of_visits, *coding.covariates, *coding.time_varying)
-    references = {c.expression: f" (reference level {c.levels[0]})" for c in covariates if c.levels}
-    return _all([name + references.get(name, "") for name in expressions])
+    references = {c.expression: [f"reference level {c.levels[0]}"] for c in covariates if c.levels}
+    names = []
+    for covariate in as_covariates(listed):
+        options = [*references.get(covariate.expression, ())]
+        options += [_shape(coding.curve(covariate.curve_name))] if covariate.is_curved else []
+        options += [_changing(covariate.over_time)] if covariate.over_time else []
+        name = design.model.covariate_labels.get(covariate.expression, covariate.expression)
+        names.append(name + (f" ({', '.join(options)})" if options else ""))
+    return _all(names)
+
+
+def _shape(curve: CurveCoding) -> str:
+    """The shape of an effect, with the knots that it had."""
+    return _SHAPES[curve.kind] + _at(curve.knots)
+
+
+def _changing(curve: TimeCurve) -> str:
+    kind = "in steps" if isinstance(curve, Piecewise) else "as a natural cubic spline"
+    return f"with a coefficient that changed {kind}{_at(curve.knots)}"
 
 
 def _trend(trend: Trend, span: tuple[float, float]) -> str:
@@ -157,18 +182,19 @@ def _hazard(design: Design, hazard: CauseDesign, true_paths: bool) -> Iterator[s
     """The sentences on how the markers and covariates enter the hazard of one cause."""
     used = [design.model.markers[p] for feature in hazard.features for p in feature.markers]
 
-    def entry(association: Association) -> str:
+    def entry(marker: Marker, association: Association) -> str:
         value = "the true value of {}" if true_paths else "the last measured value of {}"
-        text = value if association.form == "value" else quantity(association.form, "{}")
-        text = text.removesuffix(" of {}").replace("the ", "its ", 1)
+        text = value if association.form == "value" else quantity(association, "{}")
+        text = text.removesuffix(" of {}").removesuffix(" in {}").replace("the ", "its ", 1)
         if association.lag:
             text += f" at a lag of {association.lag:g}"
         if association.interaction:
             text += f" times {_covariates(design, [association.interaction])}"
         options = ["with a coefficient per interval"] * association.by_interval
-        if curve := association.over_time:
-            kind = "in steps" if isinstance(curve, Piecewise) else "as a natural cubic spline"
-            options.append(f"with a coefficient that changed {kind}{_at(curve.knots)}")
+        if association.is_curved:
+            options.append(_shape(design.coding.curve(association.curve_name(marker.expression))))
+        if association.over_time:
+            options.append(_changing(association.over_time))
         if association.shared:
             options.append(f"averaged over the markers of '{association.shared}'")
         return text + (f" ({', '.join(options)})" if options else "")
@@ -176,7 +202,7 @@ def _hazard(design: Design, hazard: CauseDesign, true_paths: bool) -> Iterator[s
     def describe(marker: Marker) -> str:
         if marker not in used:
             return ""
-        return _all([entry(association) for association in marker.associations])
+        return _all([entry(marker, association) for association in marker.associations])
 
     model = design.model.of_cause(hazard.cause)
     subject = f"The hazard of {hazard.cause}" if design.model.competes else "The hazard"

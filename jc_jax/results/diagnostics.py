@@ -95,12 +95,13 @@ class Diagnostics(Printable):
 
     @property
     def assumptions(self) -> pd.DataFrame:
-        """The checks of the markers' model. It is empty for a method that has none.
+        """The checks of the markers' model, if the method has one, and of the hazard's form.
 
-        Each row has the ``assumption``, the ``marker``, the ``finding``, its ``p_value``, the
-        ``verdict`` and the ``option`` that would mend it. The verdict is "holds", "small effect"
-        if a fault is clear but too small to matter, or "fails", which a warning names.
-        One that "follows from ties" is explained by a floor, or by values carried forward.
+        Each row has the ``assumption``, the ``marker`` or other term, the ``finding``, its
+        ``p_value``, the ``verdict`` and the ``option`` that would mend it. The verdict is "holds",
+        "small effect" if a fault is clear but too small to matter, or "fails", which a warning
+        names. One that "follows from ties" is explained by a floor, or by values carried forward.
+        One that "follows from another" would be gone once a clearer fault of the hazard was mended.
         """
         return pd.DataFrame(self._estimate.details.get("assumptions", []), columns=_ASSUMPTIONS)
 

@@ -6,10 +6,16 @@ import numpy as np
 
 from jc_jax.design import Design
 from jc_jax.design.hazard.cause import CauseDesign
+from jc_jax.design.hazard.covariates import CovariateTerm
 from jc_jax.design.hazard.features import Feature
+from jc_jax.design.shapes import FittedShape
 from jc_jax.families import LIMITS
 from jc_jax.guards.text import quote
+from jc_jax.model.covariate import as_covariates
 from jc_jax.model.marker import Marker
+from jc_jax.model.shapes import shape_key
+
+Regressor = dict[tuple[object, ...], np.ndarray]
 
 
 def obstacles(small: Design, large: Design, markers: bool) -> Iterator[str]:
@@ -50,21 +56,41 @@ def _hazard_obstacles(
     is_cox = is_continuous and not small.models_markers
     if not is_cox and not _spans_baselines(large_hazard, small_hazard, time):
         yield "its baseline" if is_continuous else "its grouping of the baselines"
-    large_model = large.model.of_cause(large_hazard.cause)
-    for kind in ("covariates", "time_varying"):
-        for name in getattr(small.model.of_cause(small_hazard.cause), kind):
-            is_absorbed = kind == "covariates" and name == large_model.strata
-            if name not in getattr(large_model, kind) and not is_absorbed:
-                yield f"the covariate {quote(name)}"
-    offered = [_regressor(large, large_hazard, feature, time) for feature in large_hazard.features]
-    for feature in small_hazard.features:
-        regressors = [_regressor(small, small_hazard, feature, time), *offered]
-        keys = list(dict.fromkeys(key for parts in regressors for key in parts))
-        columns = np.column_stack(
-            [np.concatenate([parts.get(key, 0 * time) for key in keys]) for parts in regressors]
-        )
-        if not offered or not _spans(columns[:, 1:], columns[:, :1]):
-            yield f"the association {quote(feature.label.term)}"
+    values = _values(small, large)
+    offered = [_regressor(large, large_hazard, term, time, values) for term in large_hazard.terms]
+    lacking: dict[str, None] = {}
+    for term in small_hazard.terms:
+        wanted = _regressor(small, small_hazard, term, time, values)
+        if _is_offered(wanted, offered):
+            continue
+        if isinstance(term, Feature):
+            lacking[f"the association {quote(term.label.term)}"] = None
+        elif term.is_varying or term.covariate.expression != large.model.strata:
+            lacking[f"the covariate {quote(term.covariate.expression)}"] = None
+    yield from lacking
+
+
+def _is_offered(wanted: Regressor, offered: list[Regressor]) -> bool:
+    """Whether a regressor is a linear combination of those `offered`.
+
+    Only those that read the same things can help, and means of markers, which may cancel.
+    """
+    means = [parts for parts in offered if len(parts) > 1]
+    keys = dict.fromkeys(key for parts in (wanted, *means) for key in parts)
+    related = [parts for parts in offered if not keys.keys().isdisjoint(parts)]
+    zeros = 0 * next(iter(wanted.values()))
+    columns = [
+        np.concatenate([parts.get(key, zeros) for key in keys]) for parts in (wanted, *related)
+    ]
+    return bool(related) and _spans(np.column_stack(columns[1:]), columns[0][:, None])
+
+
+def _values(small: Design, large: Design) -> np.ndarray:
+    """Values at which two models' shapes differ if they do anywhere. A line needs only one."""
+    curves = (*small.coding.curves, *large.coding.curves)
+    points = [np.unique([*curve.ends, *curve.knots]) for curve in curves]
+    between = [np.linspace(knots[:-1], knots[1:], 5).ravel() for knots in points]
+    return np.unique(np.concatenate([[1.0], *between]))
 
 
 def _spans_baselines(large: CauseDesign, small: CauseDesign, time: np.ndarray) -> bool:
@@ -77,17 +103,42 @@ def _spans_baselines(large: CauseDesign, small: CauseDesign, time: np.ndarray) -
 
 
 def _regressor(
-    design: Design, hazard: CauseDesign, feature: Feature, time: np.ndarray
-) -> dict[tuple[object, ...], np.ndarray]:
-    """What an association's coefficient multiplies, as a weight at each time for each marker.
+    design: Design,
+    hazard: CauseDesign,
+    term: Feature | CovariateTerm,
+    time: np.ndarray,
+    values: np.ndarray,
+) -> Regressor:
+    """What a coefficient multiplies, as a weight at each time and value, for each thing it reads.
 
-    A key names the marker, the form, the lag and any covariate of an interaction, so that equal
+    A key names a covariate's column, or a marker with its form and any interaction, so that equal
     keys mean the same quantity in both models.
     """
-    association = feature.association
-    column = ["", *(term for c in design.coding.covariates for term in c.terms)][feature.column]
-    kind, weight = (association.form, association.lag, column), 1.0 * hazard.acts(feature, time)
-    return {(design.model.markers[p].expression, *kind): weight for p in feature.markers}
+    keys: list[tuple[object, ...]]
+    if isinstance(term, Feature):
+        shape, association = term.shape, term.association
+        multiplier = (
+            association.interaction,
+            term.column and _column_name(design, term.column, False),
+        )
+        if term.varying is not None:
+            multiplier = association.interaction, _column_name(design, term.varying, True)
+        kind = association.reading, *multiplier, shape is None or shape.has_line
+        keys = [(design.model.markers[p].expression, *kind) for p in term.markers]
+    else:
+        covariate = term.covariate
+        shape = (
+            FittedShape(design.coding.curve(covariate.curve_name)) if covariate.is_curved else None
+        )
+        name = covariate.expression if shape else _column_name(design, term.column, term.is_varying)
+        keys = [(name, term.is_varying)]
+    function = values if shape is None else shape.values(values, shape.user)[term.function]
+    return dict.fromkeys(keys, np.outer(hazard.acts(term, time), function).ravel())
+
+
+def _column_name(design: Design, column: int, is_varying: bool) -> str:
+    coded = design.coding.time_varying if is_varying else design.coding.covariates
+    return [name for covariate in coded for name in covariate.terms][column - (not is_varying)]
 
 
 def _marker_obstacles(small: Marker, large: Marker, span: tuple[float, float]) -> Iterator[str]:
@@ -103,9 +154,13 @@ def _marker_obstacles(small: Marker, large: Marker, span: tuple[float, float]) -
     if small.family != large.family and LIMITS.get(large.family) != small.family:
         yield f"the family of {name}"
     for kind in ("covariates", "trend_covariates", "visit_covariates"):
-        for covariate in getattr(small, kind):
-            if covariate not in getattr(large, kind):
-                yield f"{quote(covariate)} among the {kind} of {name}"
+        shapes = {c.expression: shape_key(c.shape) for c in as_covariates(getattr(large, kind))}
+        for covariate in as_covariates(getattr(small, kind)):
+            text = covariate.expression
+            if text not in shapes or (
+                covariate.is_curved and shapes[text] != shape_key(covariate.shape)
+            ):
+                yield f"{quote(text)} among the {kind} of {name}"
 
 
 def _spans(basis: np.ndarray, functions: np.ndarray) -> bool:

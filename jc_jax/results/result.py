@@ -23,6 +23,7 @@ from jc_jax.results.diagnostics import Diagnostics
 from jc_jax.results.estimates import criteria, inference_data
 from jc_jax.results.estimates.causes import compare_causes
 from jc_jax.results.estimates.covariance import covariance_table
+from jc_jax.results.estimates.hazard_ratio import hazard_ratio_table
 from jc_jax.results.estimates.rows import FitRows
 from jc_jax.results.printing import display, penalty
 from jc_jax.results.printing.blocks import Block, Paragraph, Printable, Printout
@@ -237,6 +238,45 @@ class Result(Checking, Printable):
         ['x2: intercept', 'x2: slope']
         """
         return covariance_table(self._record, markers)
+
+    def hazard_ratio(
+        self, term: str, *, at: Any = None, versus: Any = None, given: Any = None
+    ) -> pd.DataFrame:
+        """Compare the hazard between two values of a marker or a covariate, with all else equal.
+
+        Parameters
+        ----------
+        term : str
+            A marker, a covariate, or another form of a marker, as in ``"log(bili): slope"``.
+        at : value or list, optional
+            Its values. The default is each other level of a category, four quantiles along a
+            curve, or else one unit more than `versus`.
+        versus : value, optional
+            The value of reference. The default is the first level, or about the median.
+        given : dict, optional
+            A value, or a list, for ``"time"`` and for anything that the term interacts with. Those
+            that matter and are left out get a few usual values.
+
+        Returns
+        -------
+        DataFrame
+            ``term``, any ``cause``, ``at``, ``versus``, and a column for each condition. The
+            ``quantity`` is a hazard or an odds ratio, or a difference under a probit, with its
+            ``estimate``, ``conf_low`` and ``conf_high``. Then come the ``difference`` on the scale
+            of the link, with its ``std_error``, and any ``p_value`` and ``df``.
+
+        Examples
+        --------
+        >>> import jc_jax as jc
+        >>> marker = jc.Marker("log(bili)", association=jc.Association(shape="quadratic"))
+        >>> model = jc.JointModel(
+        ...     marker, id="id", time="day", event_time="futime", event="status == 2"
+        ... )
+        >>> ratios = model.fit(jc.datasets.pbc()).hazard_ratio("log(bili)", at=[1, 2], versus=0)
+        >>> ratios.estimate.round().tolist()
+        [3.0, 11.0]
+        """
+        return hazard_ratio_table(self._rows, term, at, versus, given)
 
     def compare_causes(self) -> pd.DataFrame:
         """Test whether each association, and each covariate's effect, is the same for two causes.

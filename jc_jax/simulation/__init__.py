@@ -48,7 +48,7 @@ def simulate(
     degrees_of_freedom: float | None = None,
     covariates: Mapping[str, str | Sequence[str] | Callable[..., ArrayLike]] | None = None,
     time_varying: Mapping[str, str | Callable[..., ArrayLike]] | None = None,
-    hazard_covariate: Mapping[str, Any] | None = None,
+    hazard_covariate: Mapping[Any, Any] | None = None,
     marker_covariate: ArrayLike = 0.0,
     trend_covariate: ArrayLike = 0.0,
     visits: Sequence[float] | None = None,
@@ -86,7 +86,8 @@ def simulate(
         The number of subjects that are drawn. With `entry`, some may never be seen.
     markers : int, or list of str or Marker
         A number gives ``x1``, ``x2``, and so on. A `Marker` sets the trend, the random terms,
-        the associations, the covariates and the family; its expression names its column.
+        the associations, the covariates and the family; its expression names its column. A spline
+        as a shape needs all its knots, as in ``NaturalSpline([0], boundary=[-2, 2])``.
     grid, link
         As for `JointModel`. The grid is a list of times, or None for continuous time.
     baseline : float, list or function
@@ -118,7 +119,8 @@ def simulate(
         For each name, ``"switch"`` (from 0 to 1 at a uniform time, for half the subjects) or a
         function ``(rng, time)`` that gives a number for each of ``time[subjects, visits]``.
     hazard_covariate : dict, optional
-        For a covariate of either kind, its coefficient, or one for each level but the first.
+        For a covariate of either kind, its coefficient, or one for each level but the first. A key
+        may be a `Covariate` with a shape or ``over_time``, which takes a list of coefficients.
     marker_covariate, trend_covariate : float or list
         The coefficients of each marker's `covariates`, and of its `trend_covariates`.
     visits : list of float, optional
@@ -229,7 +231,8 @@ def simulate(
         name: draw_time_varying(streams.time_varying, name, given, time, edges)
         for name, given in named(time_varying, "time_varying").items()
     }
-    check_declared(model.constant_covariates, columns)
+    check_declared([name for marker in markers for name in marker.path_covariates], columns)
+    check_declared(model.constant_covariates, {**columns, **varying})
     means = paths.mean_paths(
         markers, columns, intercept, slope, curve, marker_covariate, trend_covariate
     )

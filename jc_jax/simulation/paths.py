@@ -10,9 +10,11 @@ from numpy.typing import ArrayLike
 
 from jc_jax.errors import DataError, DataWarning, warn
 from jc_jax.guards.text import listing
+from jc_jax.model.covariate import as_covariates
 from jc_jax.model.marker import Marker
 from jc_jax.model.trend import NaturalSpline
 from jc_jax.simulation.arguments import finite, in_parts, numbers
+from jc_jax.simulation.shapes import with_shape
 from jc_jax.simulation.subjects import Columns
 
 
@@ -58,7 +60,10 @@ def mean_paths(
     A marker's `covariates` shift its intercept, and its `trend_covariates` shift every other term.
     """
     terms = [len(marker.path.terms) for marker in markers]
-    level_sizes = [columns[name].shape[1] for marker in markers for name in marker.covariates]
+    on_levels = [
+        [with_shape(c, columns[c.expression]) for c in as_covariates(m.covariates)] for m in markers
+    ]
+    level_sizes = [x.shape[1] for of_marker in on_levels for x in of_marker]
     trend_sizes = [
         columns[name].shape[1] * (count - 1)
         for marker, count in zip(markers, terms, strict=True)
@@ -74,8 +79,8 @@ def mean_paths(
     for p, marker in enumerate(markers):
         mean = np.r_[intercepts[p], slopes[p], next(curves)][None]
         identity = np.eye(terms[p])
-        for name in marker.covariates:
-            mean = mean + columns[name] @ np.outer(next(on_level), identity[0])
+        for regressors in on_levels[p]:
+            mean = mean + regressors @ np.outer(next(on_level), identity[0])
         for name in marker.trend_covariates:
             mean = mean + columns[name] @ next(on_trend).reshape(-1, terms[p] - 1) @ identity[1:]
         means.append(mean)

@@ -121,13 +121,21 @@ class ContinuousHazard(EventTerm):
     def working_residuals(
         self, eta: Rows, parameters: EventParameters, seen: Outcomes
     ) -> tuple[Rows, Rows]:
-        """Return d − μ and μ, with an event of unknown time spread evenly over its window."""
-        events = seen.failed
-        if seen.window is not None:
-            events = events + seen.window / seen.window.sum(axis=0).clip(1e-300)
+        """Return d − μ and μ. An event in a window is shared among its rows as μ is.
+
+        The window's score is then μ / (exp H − 1), for the sum H of μ over it.
+        """
         hazard = np.exp(eta.clip(max=LARGEST_LOG_HAZARD))
-        expected = np.minimum(seen.counted * hazard, _MOST_EXPECTED)
-        return events - expected, expected
+        expected = np.minimum(seen.exposure * hazard, _MOST_EXPECTED)
+        if seen.window is None:
+            return seen.failed - expected, expected
+        within = seen.window * hazard
+        total = within.sum(axis=0).clip(1e-300, LARGEST_LOG_HAZARD)
+        score = seen.failed - expected + within / np.expm1(total)
+        # If the event came in the window, the time at risk there was about half of it, or less.
+        return score, expected + np.minimum(
+            within * (1 / total - 1 / np.expm1(total)).clip(0, 0.5), _MOST_EXPECTED
+        )
 
     def conditional_survival(
         self, eta: Rows, parameters: EventParameters, past: Outcomes | None

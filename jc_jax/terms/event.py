@@ -6,9 +6,10 @@ A new model of the event is a subclass of `EventTerm`. `exact`, `bayes`, the che
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, ClassVar, NamedTuple, Self
+from itertools import pairwise
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -26,12 +27,12 @@ from jc_jax.terms.base import (
     Term,
     TermDerivatives,
 )
+from jc_jax.terms.nonlinear import NonlinearPart, Numbers, PathBasis, read
 from jc_jax.terms.parameters import ParameterBlock
 
 EventParameters = Float[Array, "parameters subjects"]
-"""The values of an event term's `parameters`, block after block, on the standard scale."""
-PathBasis = Float[Array, "rows 1+size subjects"]
-"""This times (1, a marker's path) is its true value in each of the hazard's rows, in its units."""
+"""The values of an event term's `parameters`, block after block, on the standard scale. The numbers
+of its `parts` follow them."""
 
 
 class Outcomes(NamedTuple):
@@ -55,7 +56,9 @@ class EventData(NamedTuple):
 
     outcomes: Outcomes
     path_bases: tuple[PathBasis, ...] = ()
-    """One for each `MarkerPath` among the term's `effects`."""
+    """Those of the term's `parts`, and then one for each `MarkerPath` among its `effects`."""
+    numbers: Numbers | None = None
+    """The numbers of the `parts`, which follow from θ. Only `prepare` is given them."""
 
 
 class EventDerivatives(NamedTuple):
@@ -72,8 +75,13 @@ class EventDerivatives(NamedTuple):
 
 @dataclass(frozen=True)
 class EventTerm(Term):
-    """The probability of each subject's outcomes, given η = (linear predictor) + `added_part`."""
+    """The probability of each subject's outcomes, given η.
 
+    η is the linear predictor, plus the `parts` that the model's associations call for, plus any
+    `added_part` of a subclass.
+    """
+
+    parts: tuple[NonlinearPart, ...] = field(default=(), kw_only=True)
     is_poisson: ClassVar[bool] = False
     """Whether ℓ = Σ (d·η − w·exp η), as in continuous time. A row's information is then d − score,
     which spares the likelihood a sum. With a window that is only approximate."""
@@ -177,38 +185,55 @@ class EventTerm(Term):
             derivatives = self.derivatives(eta, parameters, seen)
             return np.asarray(derivatives.score), np.asarray(derivatives.information)
 
-    def values_of(self, psi: Psi) -> EventParameters:
-        """Take the term's parameters from ψ, and apply their constraints."""
+    def values_of(self, psi: Psi, numbers: Numbers | None = None) -> EventParameters:
+        """Take the term's parameters from ψ, with their constraints, and add its parts' numbers."""
         values, first = [psi[:0]], 0
         for block in self.parameters:
             values.append(block.constraint.from_free(psi[first : first + len(block.labels)]))
             first += len(block.labels)
+        if numbers is not None:
+            each_part = zip(self.parts, self._by_part(numbers), strict=True)
+            values += [part.with_thresholds(of_part, psi) for part, of_part in each_part]
         return namespace(psi).concatenate(values)
+
+    def _by_part(self, parameters: EventParameters) -> list[Numbers]:
+        """Split off each part's numbers, which are the last of the parameters."""
+        ends = np.cumsum([0, *(part.size for part in self.parts)]).tolist()
+        numbers = parameters[len(parameters) - ends[-1] :]
+        return [numbers[first:last] for first, last in pairwise(ends)]
 
     def eta(
         self, rows: Sequence[Rows], parameters: EventParameters, path_bases: Sequence[PathBasis]
     ) -> Rows:
         """Return η from the blocks of rows that the term `reads`."""
-        linear, *blocks = rows
-        if not blocks:
-            return linear
-        effects, bases = [], iter(path_bases)
-        for kind, block in zip(self.effects, blocks, strict=True):
-            if isinstance(kind, MarkerPath):
-                basis = next(bases)
-                block = basis[:, 0] + contract(basis[:, 1:], block[None], 1)
-            effects.append(block)
-        added = self.added_part(effects, parameters)
-        return linear + namespace(linear).repeat(added, len(linear) // len(added), axis=0)
+        eta, blocks, bases, xp = rows[0], iter(rows[1:]), iter(path_bases), namespace(rows[0])
+        if self.parts:
+            by_cause = list(eta.reshape(-1, len(path_bases[0]), eta.shape[-1]))
+            for part, numbers in zip(self.parts, self._by_part(parameters), strict=True):
+                by_cause[part.cause] = by_cause[part.cause] + part.value(blocks, bases, numbers)
+            eta = xp.concatenate(by_cause)
+        if not self.effects:
+            return eta
+        effects = [
+            read(next(bases), block) if isinstance(kind, MarkerPath) else block
+            for kind, block in zip(self.effects, blocks, strict=True)
+        ]
+        added = self.added_part(effects, parameters[: sum(len(b.labels) for b in self.parameters)])
+        return eta + xp.repeat(added, len(eta) // len(added), axis=0)
+
+    @property
+    def blocks(self) -> tuple[EffectBlock, ...]:
+        """All the blocks of random effects that η depends on, besides the linear predictor."""
+        return *(path for part in self.parts for path in part.reads), *self.effects
 
     # The rest makes it a `Term`, and no subclass needs to change it.
 
     @property
     def reads(self) -> tuple[RowBlock, ...]:
-        return HazardRows(), *self.effects
+        return HazardRows(), *self.blocks
 
-    def prepare(self, data: Any, psi: Psi, residual_variance: Array) -> tuple[float, Array]:
-        return 0.0, self.values_of(psi)
+    def prepare(self, data: EventData, psi: Psi, residual_variance: Array) -> tuple[float, Array]:
+        return 0.0, self.values_of(psi, data.numbers)
 
     def log_factor(self, rows: Sequence[Rows], data: EventData, settings: Array) -> BySubject:
         eta = self.eta(rows, settings, data.path_bases)
@@ -217,7 +242,7 @@ class EventTerm(Term):
     def differentiate(
         self, rows: Sequence[Rows], data: EventData, settings: Array
     ) -> tuple[BySubject, TermDerivatives]:
-        """Apply the chain rule: `derivatives` in η, then automatic ones through `added_part`."""
+        """Apply the chain rule: `derivatives` in η, then automatic ones through `eta`."""
         import jax
 
         eta, pull_back = jax.vjp(partial(self.eta, path_bases=data.path_bases), rows, settings)

@@ -61,12 +61,19 @@ class GridHazard(EventTerm):
     def working_residuals(
         self, eta: Rows, parameters: EventParameters, seen: Outcomes
     ) -> tuple[Rows, Rows]:
-        """Return w(d − h)h′ / [h(1 − h)] and wh′² / [h(1 − h)], taking each cause by itself."""
-        eta = eta.clip(*self.link.quantile(_UNROUNDED))
-        below, above = self.link.hazard(eta - _STEP), self.link.hazard(eta + _STEP)
+        """Return w(d − hs)·h′ / [h(1 − h)] and its variance, for each cause's share s.
+
+        h is the hazard of any event. With one cause that is the score. With several it is near the
+        score, and still has a mean of zero.
+        """
+        any_cause, log_share = competing.pooled(eta, self.causes)
+        any_cause = any_cause.clip(*self.link.quantile(_UNROUNDED))
+        below, above = self.link.hazard(any_cause - _STEP), self.link.hazard(any_cause + _STEP)
         hazard, slope = (above + below) / 2, (above - below) / (2 * _STEP)
-        weight = seen.exposure * slope / (hazard * (1 - hazard))
-        return weight * (seen.failed - hazard), weight * slope
+        chance = (hazard * np.exp(log_share)).reshape(eta.shape)
+        per_event = np.tile(slope / (hazard * (1 - hazard)), (self.causes, 1))
+        weight = seen.exposure * per_event
+        return weight * (seen.failed - chance), weight * per_event * chance * (1 - chance)
 
     def conditional_survival(
         self, eta: Rows, parameters: EventParameters, past: Outcomes | None

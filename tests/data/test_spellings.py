@@ -6,7 +6,7 @@ import pytest
 
 import jc_jax as jc
 from jc_jax.data.prepare.pipeline import prepare
-from jc_jax.data.study import Coding, Covariate
+from jc_jax.data.study import CodedCovariate, Coding
 from jc_jax.data.tables.records import Records
 
 
@@ -72,7 +72,9 @@ def test_a_space_that_only_looks_ordinary_makes_no_level(study, arms, odd, dtype
 
 def test_a_stored_level_with_a_no_break_space_is_still_found(model, study, arms):
     expected = study(arms, covariates="arm")
-    coding = Coding(expected.coding.grid, (Covariate("arm", ("high\u00a0dose", "no dose")),), ())
+    coding = Coding(
+        expected.coding.grid, (CodedCovariate("arm", ("high\u00a0dose", "no dose")),), ()
+    )
     result = prepare(model(covariates="arm"), arms, coding=coding)
     np.testing.assert_array_equal(result.histories.covariates, expected.histories.covariates)
 
@@ -80,7 +82,7 @@ def test_a_stored_level_with_a_no_break_space_is_still_found(model, study, arms)
 def test_a_stored_level_with_a_decimal_comma_is_still_found(model, study, pbc):
     table = pbc.assign(band=np.where(pbc.trt == 1, "<0.5", "high"))
     expected = study(table, covariates="band")
-    coding = Coding(expected.coding.grid, (Covariate("band", ("<0,5", "high")),), ())
+    coding = Coding(expected.coding.grid, (CodedCovariate("band", ("<0,5", "high")),), ())
     result = prepare(model(covariates="band"), table, coding=coding)
     np.testing.assert_array_equal(result.histories.covariates, expected.histories.covariates)
 

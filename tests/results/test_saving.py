@@ -13,7 +13,7 @@ import pandas as pd
 import pytest
 
 import jc_jax as jc
-from jc_jax.data.study import Coding, Covariate
+from jc_jax.data.study import CodedCovariate, Coding
 from jc_jax.design.scaling import Scaling
 from jc_jax.methods.base import Optimisation
 from jc_jax.numerics.status import Status
@@ -292,7 +292,7 @@ def test_any_change_to_the_document_gives_a_data_error_or_a_fit_that_prints(path
 
 
 def test_the_largest_observed_model_is_laid_out_without_the_maps_of_a_marker_model():
-    levels = Covariate("centre", tuple(map(str, range(200))))
+    levels = CodedCovariate("centre", tuple(map(str, range(200))))
     model = simulated_model([f"x{p}" for p in range(500)], covariates="centre")
     scaling = Scaling(((0.0, 1.0),) * 500, ((0.0, 1.0),) * 199)
     tracemalloc.start()

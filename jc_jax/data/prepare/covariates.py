@@ -13,7 +13,7 @@ from jaxtyping import Float
 from jc_jax.data.changes import Changes
 from jc_jax.data.intervals import tolerance
 from jc_jax.data.prepare.ordering import by_subject_and_time
-from jc_jax.data.study import Covariate
+from jc_jax.data.study import CodedCovariate
 from jc_jax.data.tables.columns import Labels, level_numbers, one_spelling, to_labels
 from jc_jax.data.tables.dates import looks_like_date
 from jc_jax.data.tables.evaluate import Expression, sorted_levels
@@ -23,15 +23,15 @@ from jc_jax.errors import DataError
 from jc_jax.guards.limits import MAX_LEVELS
 from jc_jax.guards.text import listing, quote
 
-Known = Sequence[Covariate] | None
+Known = Sequence[CodedCovariate] | None
 """The coding of the covariates in an earlier fit, or None to choose it from these data."""
 
-_Coded = tuple[Covariate, np.ndarray]
+_Coded = tuple[CodedCovariate, np.ndarray]
 
 
 def constant_covariates(
     records: Records, texts: Sequence[str], known: Known, kept: np.ndarray
-) -> tuple[tuple[Covariate, ...], Float[np.ndarray, "columns subjects"]]:
+) -> tuple[tuple[CodedCovariate, ...], Float[np.ndarray, "columns subjects"]]:
     """Code the time-constant covariates of the subjects that the mask `kept` picks."""
     coded = []
     for text in texts:
@@ -45,7 +45,7 @@ def constant_covariates(
 
 def visit_covariates(
     records: Records, texts: Sequence[str], known: Known, used: np.ndarray
-) -> tuple[tuple[Covariate, ...], Float[np.ndarray, "columns visits"]]:
+) -> tuple[tuple[CodedCovariate, ...], Float[np.ndarray, "columns visits"]]:
     """Code a marker's visit covariates, which must have a value wherever `used` is true."""
     coded = []
     for text in texts:
@@ -62,13 +62,13 @@ def visit_covariates(
 
 def strata_columns(
     records: Records, text: str, known: Known, kept: np.ndarray
-) -> tuple[Covariate, Float[np.ndarray, "columns subjects"]]:
+) -> tuple[CodedCovariate, Float[np.ndarray, "columns subjects"]]:
     """Code the strata as one more categorical covariate, even if they are numbers."""
     expression = records.by_subject(text, "strata")
     labels = to_labels(expression.value())
     records.require(expression.title, kept & labels.missing, "give them a stratum of their own")
     if known is None:
-        known = [Covariate(strata_name(text), _levels(labels.take(kept), expression))]
+        known = [CodedCovariate(strata_name(text), _levels(labels.take(kept), expression))]
     covariate, values = _code(expression, strata_name(text), known, kept)
     return covariate, _indicators(covariate, values[kept])
 
@@ -85,7 +85,7 @@ def changing_covariates(
     time: np.ndarray,
     during: tuple[np.ndarray, np.ndarray],
     slack: float,
-) -> tuple[tuple[Covariate, ...], np.ndarray, Changes]:
+) -> tuple[tuple[CodedCovariate, ...], np.ndarray, Changes]:
     """Code time-varying covariates in continuous time, as first values and later changes.
 
     `time` holds the time of each row, and `during` the start and the end of each subject's
@@ -132,7 +132,7 @@ def varying_covariates(
     time: np.ndarray,
     grid: Sequence[float],
     needed: np.ndarray,
-) -> tuple[tuple[Covariate, ...], Float[np.ndarray, "columns intervals subjects"]]:
+) -> tuple[tuple[CodedCovariate, ...], Float[np.ndarray, "columns intervals subjects"]]:
     """Code time-varying covariates on a grid, by carrying each forward to the intervals' starts.
 
     A value must exist wherever the mask `needed` is true. Elsewhere the result is finite, but may
@@ -152,14 +152,16 @@ def varying_covariates(
     return _together(coded, *needed.shape)
 
 
-def _together(coded: Sequence[_Coded], *shape: int) -> tuple[tuple[Covariate, ...], np.ndarray]:
+def _together(
+    coded: Sequence[_Coded], *shape: int
+) -> tuple[tuple[CodedCovariate, ...], np.ndarray]:
     """Join the codings and the columns of some covariates. Each column has this `shape`."""
     columns = [np.empty((0, *shape)), *(columns for _, columns in coded)]
     return tuple(covariate for covariate, _ in coded), np.concatenate(columns)
 
 
 def recorded_values(
-    records: Records, covariate: Covariate, time: np.ndarray, slack: float
+    records: Records, covariate: CodedCovariate, time: np.ndarray, slack: float
 ) -> tuple[np.ndarray, Float[np.ndarray, "columns visits"]]:
     """Mark the visits that record a time-varying covariate, and give its columns at each visit."""
     recorded, every = _TimeVarying(records, covariate.expression), np.arange(len(time))
@@ -220,7 +222,7 @@ def _code(expression: Expression, text: str, known: Known, used: np.ndarray) -> 
     else:
         categorical = isinstance(column, Labels) and _is_category(column.take(used), expression)
         levels = _levels(to_labels(column).take(used), expression) if categorical else None
-        covariate = Covariate(text, levels)
+        covariate = CodedCovariate(text, levels)
         expression.note_absent_labels()
     if covariate.levels is None:
         return covariate, expression.numbers().values
@@ -295,7 +297,7 @@ def level_positions(labels: pd.Index, levels: tuple[str, ...]) -> np.ndarray:
     return positions
 
 
-def _indicators(covariate: Covariate, values: np.ndarray) -> np.ndarray:
+def _indicators(covariate: CodedCovariate, values: np.ndarray) -> np.ndarray:
     """Turn numbers into one column, or positions of levels into a column for each but the first."""
     if covariate.levels is None:
         return values[None] + 0.0

@@ -11,6 +11,7 @@ from jc_jax.data.intervals import interval_names, tolerance
 from jc_jax.data.study import Coding, Stratum, Study
 from jc_jax.errors import DataError
 from jc_jax.guards.text import listing, quote
+from jc_jax.model.covariate import as_covariates
 from jc_jax.model.curves import Span, TimeCurve
 from jc_jax.model.description import Description
 
@@ -229,9 +230,10 @@ def check_baselines(model: Description, study: Study) -> None:
     if model.baseline == "weibull" and len(coding.knots) < 2:
         raise DataError("All events are at one time, so Weibull's shape is unbounded. Use a grid.")
     curves = [form.over_time for marker in model.markers for form in marker.associations]
+    curves += [c.over_time for c in as_covariates([*model.covariates, *model.time_varying])]
     for curve in (model.baseline, *curves):
         if isinstance(curve, TimeCurve):
-            _check_inside(curve, study)
+            _check_inside(curve, study, model.is_continuous)
     if isinstance(model.baseline, TimeCurve) and not model.baseline.is_smooth:
         edges = model.baseline.points((grid[0], grid[-1]))
         counts, remedy = events.between(edges), "Use fewer knots, or the spline."
@@ -253,13 +255,26 @@ def check_baselines(model: Description, study: Study) -> None:
         )
 
 
-def _check_inside(curve: TimeCurve, study: Study) -> None:
-    """Refuse knots outside the event times (for a spline) or outside follow-up (for steps)."""
+def _check_inside(curve: TimeCurve, study: Study, is_continuous: bool) -> None:
+    """Refuse knots outside the event times (for a spline) or outside follow-up (for steps).
+
+    On a grid, a step must be at one of its times.
+    """
     smooth, coding = curve.is_smooth, study.coding
-    first, last = (coding.knots[0], coding.knots[-1]) if smooth else coding.grid
+    first, last = coding.event_span if smooth else (coding.grid[0], coding.grid[-1])
     if not all(a < b for a, b in pairwise(curve.points((first, last)))):
+        span = "the times of the events" if is_continuous else "the middles of the intervals"
         raise DataError(
             f"The knots {list(curve.knots)} of {type(curve).__name__} must lie strictly inside "
-            f"{'the times of the events' if smooth else 'follow-up'}, from {first:g} to {last:g}. "
+            f"{span if smooth else 'follow-up'}, from {first:g} to {last:g}. "
             "Give the inner knots alone, in the unit of event_time."
+        )
+    if is_continuous or smooth:
+        return
+    distance = np.abs(np.subtract.outer(curve.knots, coding.grid)).min(axis=1)
+    if (distance > tolerance(coding.grid)).any():
+        raise DataError(
+            f"An effect on a grid can change only at the grid's times, and the knots "
+            f"{list(curve.knots)} are not all among them. Choose from "
+            f"{listing(coding.grid[1:-1], 12, '{:.8g}'.format)}."
         )

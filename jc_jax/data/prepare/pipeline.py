@@ -23,9 +23,10 @@ from jc_jax.data.prepare.knots import check_baselines, coding_of_causes, with_kn
 from jc_jax.data.prepare.ordering import in_order, subject_order
 from jc_jax.data.prepare.outcomes import FollowUp, read_entry, read_follow_up
 from jc_jax.data.prepare.selection import count_usage, exposure_of, settle_grid, trim
+from jc_jax.data.prepare.shape_knots import code_covariate_curves
 from jc_jax.data.prepare.times import Clock
 from jc_jax.data.prepare.visits import VisitRows
-from jc_jax.data.study import Coding, Covariate, Histories, Measurements, Study
+from jc_jax.data.study import CodedCovariate, Coding, Histories, Measurements, Study
 from jc_jax.data.tables.records import Records
 from jc_jax.data.validate import causes, collinearity, follow_up, suspects
 from jc_jax.data.validate.immortal import immortal_time_notes
@@ -35,6 +36,7 @@ from jc_jax.data.validate.tied_events import tie_notes
 from jc_jax.errors import DataError, DataWarning, warn
 from jc_jax.guards.text import quote
 from jc_jax.model.causes import about_cause
+from jc_jax.model.covariate import as_covariates
 from jc_jax.model.description import Description, refuse_correlated_limits
 from jc_jax.model.marker import Marker
 from jc_jax.model.options import is_number
@@ -93,12 +95,12 @@ def unchecked_study(
     if model.is_continuous:
         during = np.where(kept, outcomes.entry_or(grid[0]), np.nan), outcomes.event_time
         varying, values, changes = changing_covariates(
-            records, model.time_varying, known, visits.time, during, tolerance(grid)
+            records, model.varying_covariates, known, visits.time, during, tolerance(grid)
         )
     else:
         at_risk = (risk.exposure > 0) & kept
         varying, values = varying_covariates(
-            records, model.time_varying, known, visits.time, grid, at_risk
+            records, model.varying_covariates, known, visits.time, grid, at_risk
         )
         # What was recorded once a subject had left must not reach the order or the fingerprint.
         values = np.where(at_risk, values, 0.0)
@@ -112,10 +114,25 @@ def unchecked_study(
         changes = replace(changes, subject=(kept.cumsum() - 1)[changes.subject])
     fields = outcomes._asdict()
     histories = Histories(ids, series, columns, of_kept(values), changes, fields.pop("entry"))
-    coding = coding or Coding(grid, constant, varying, markers=visits.codings)
+    is_new, coding = (
+        coding is None,
+        coding or Coding(grid, constant, varying, markers=visits.codings),
+    )
     usage = count_usage(model, visits, histories, outcomes, risk, grid, omitted)
     fields |= {"exposure": risk.exposure, "failed": risk.failed}
-    return Study(coding, histories, usage=usage, fingerprint="", **fields), visits
+    study = Study(coding, histories, usage=usage, fingerprint="", **fields)
+    return _with_covariate_curves(model, study) if is_new else study, visits
+
+
+def _with_covariate_curves(model: Description, study: Study) -> Study:
+    """Settle the shapes of the covariates. Those of the markers need a model of their paths."""
+    if not (curved := [covariate for covariate in model.listed_covariates if covariate.is_curved]):
+        return study
+    coding, histories, events = study.coding, study.histories, study.usage.events
+    _, varying = histories.varying_values(study.covariate_periods)
+    curves = code_covariate_curves(curved, coding.covariates, histories.covariates, events)
+    curves += code_covariate_curves(curved, coding.time_varying, varying, events, is_varying=True)
+    return replace(study, coding=replace(coding, curves=curves))
 
 
 def _measurements(
@@ -130,7 +147,7 @@ def _measurements(
 
 def read_constant(
     model: Description, records: Records, coding: Coding | None, kept: np.ndarray
-) -> tuple[tuple[Covariate, ...], np.ndarray]:
+) -> tuple[tuple[CodedCovariate, ...], np.ndarray]:
     """Code the time-constant covariates of the subjects who are `kept`, and then any strata."""
     known = coding.covariates if coding else None
     covariates, columns = constant_covariates(records, model.constant_covariates, known, kept)
@@ -166,7 +183,7 @@ def prepare_histories(
     everyone = np.ones(len(records.ids), dtype=bool)
     constant_rows = records.only(early | ~seen[records.subject])
     _, columns = read_constant(model, constant_rows, coding, everyone)
-    texts, varying, changes = model.time_varying, coding.time_varying, None
+    texts, varying, changes = model.varying_covariates, coding.time_varying, None
     entry = None if model.is_marginal and not texts else read_entry(model, records, clock)
     if model.is_continuous:
         entry = None if entry is None else np.minimum(entry, landmarks)
@@ -210,7 +227,7 @@ def read_markers(
     grid = (float(times.min()), float(times.max()))
     for marker in markers:
         marker.path.check_knots(*grid)
-    texts = list(dict.fromkeys(name for marker in markers for name in marker.all_covariates))
+    texts = list(dict.fromkeys(name for marker in markers for name in marker.path_covariates))
     count = len(records.ids)
     covariates, columns = constant_covariates(records, texts, None, np.ones(count, dtype=bool))
     histories = Histories(records.ids.to_numpy(), rows.series(), columns, np.empty((0, 1, count)))
@@ -219,7 +236,9 @@ def read_markers(
     collinearity.check_marker_covariates(markers, covariates, histories)
     records.notes += suspects.missing_code_notes(records)
     records.notes += suspects.two_value_notes(markers, histories)
-    return Coding(grid, covariates), histories, rows
+    listed = as_covariates(covariate for marker in markers for covariate in marker.covariates)
+    curves = code_covariate_curves(listed, covariates, histories.covariates, count)
+    return Coding(grid, covariates, curves=curves), histories, rows
 
 
 def _warn(notes: list[str]) -> None:
@@ -267,7 +286,7 @@ def _check_hazard(model: Description, study: Study) -> list[str]:
     histories, coding = study.histories, study.coding
     check_baselines(model, study)
     covariates, columns = collinearity.select_constant(study, model.covariates)
-    varying: Sequence[Covariate] = ()
+    varying: Sequence[CodedCovariate] = ()
     if model.time_varying:
         subject, values = histories.varying_values(study.covariate_periods)
         varying, values = collinearity.select(coding.time_varying, values, model.time_varying)

@@ -5,12 +5,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jc_jax.data.study import Study
+from jc_jax.data.study import Coding, Study
 from jc_jax.data.tables.columns import to_labels
 from jc_jax.data.tables.records import Records
 from jc_jax.errors import DataError
 from jc_jax.guards.text import counted, listing, quote
 from jc_jax.model.association import Association
+from jc_jax.model.covariate import Covariate, as_covariates
 from jc_jax.model.description import Description
 
 _PER_EFFECT = 5
@@ -54,12 +55,20 @@ def _coefficient_count(model: Description, name: str, study: Study) -> int:
     """Count the coefficients of the associations and covariates in one cause's hazard."""
     of_cause, coding = model.of_cause(name), study.coding
     width = {c.expression: len(c.terms) for c in (*coding.covariates, *coding.time_varying)}
-    count = sum(width[text] for text in (*of_cause.covariates, *of_cause.time_varying))
+    listed = as_covariates([*of_cause.covariates, *of_cause.time_varying])
+    count = sum(width[c.expression] * _functions(c, coding) for c in listed)
     for form in distinct_associations(model, name):
-        intervals, curve = len(study.failed) if form.by_interval else 1, form.over_time
-        over_time = len(curve.names((coding.grid[0], coding.grid[-1]))) if curve else 1
-        count += width.get(form.interaction or "", 1) * intervals * over_time
+        intervals = len(study.failed) if form.by_interval else 1
+        count += width.get(form.interaction or "", 1) * intervals * _functions(form, coding)
     return count
+
+
+def _functions(effect: Association | Covariate, coding: Coding) -> int:
+    """Count the coefficients that an effect's shape and its change over time multiply it into."""
+    curve, shape = effect.over_time, effect.shape
+    over_time = len(curve.names((coding.grid[0], coding.grid[-1]))) if curve else 1
+    of_shape = 1 + len(getattr(shape, "knots", ())) + (shape in ("quadratic", "spline"))
+    return over_time * of_shape
 
 
 def censoring_codes(model: Description, records: Records) -> str:

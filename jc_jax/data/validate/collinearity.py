@@ -5,13 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from jc_jax.data.prepare.visits import VisitRows
-from jc_jax.data.study import Coding, Covariate, Histories, Study
+from jc_jax.data.study import CodedCovariate, Coding, Histories, Study
 from jc_jax.data.tables.dates import SERIAL_ADVICE, looks_like_serials
 from jc_jax.data.validate.derived import derived_marker_notes
 from jc_jax.data.validate.pairs import EXACT, alike, dependent, related
 from jc_jax.errors import DataError
 from jc_jax.guards.limits import MANY
 from jc_jax.guards.text import listing, quote
+from jc_jax.model.covariate import Covariate, expressions
 from jc_jax.model.marker import Marker
 
 _NEAR = 1e-4
@@ -99,7 +100,7 @@ def _check_together(names: list[str], visits: VisitRows) -> set[tuple[int, int]]
     return {(first, second) for first, second, _ in near}
 
 
-def check_covariates(covariates: Sequence[Covariate], columns: np.ndarray, where: str) -> None:
+def check_covariates(covariates: Sequence[CodedCovariate], columns: np.ndarray, where: str) -> None:
     """Refuse constant or collinear columns among covariates that enter one formula together."""
     for covariate in covariates:
         if not covariate.terms:
@@ -124,20 +125,23 @@ def check_covariates(covariates: Sequence[Covariate], columns: np.ndarray, where
 
 
 def select(
-    covariates: Sequence[Covariate], columns: np.ndarray, wanted: Sequence[str]
-) -> tuple[list[Covariate], np.ndarray]:
+    covariates: Sequence[CodedCovariate], columns: np.ndarray, wanted: Sequence[str | Covariate]
+) -> tuple[list[CodedCovariate], np.ndarray]:
     """Pick the covariates whose expressions are `wanted`, with their columns."""
+    wanted = expressions(wanted)
     picked = [c.expression in wanted for c in covariates for _ in c.terms]
     return [c for c in covariates if c.expression in wanted], columns[np.array(picked, dtype=bool)]
 
 
-def select_constant(study: Study, wanted: Sequence[str]) -> tuple[list[Covariate], np.ndarray]:
+def select_constant(
+    study: Study, wanted: Sequence[str | Covariate]
+) -> tuple[list[CodedCovariate], np.ndarray]:
     """Pick the `wanted` time-constant covariates of a study, with their columns."""
     return select(study.coding.covariates, study.histories.covariates, wanted)
 
 
 def check_marker_covariates(
-    markers: Sequence[Marker], covariates: Sequence[Covariate], histories: Histories
+    markers: Sequence[Marker], covariates: Sequence[CodedCovariate], histories: Histories
 ) -> None:
     """Check each marker's covariates on the subjects who have that marker."""
     for marker, series in zip(markers, histories.measurements, strict=True):
@@ -158,7 +162,7 @@ def check_visit_covariates(markers: Sequence[Marker], coding: Coding, histories:
             continue
         chosen, columns = select(coding.covariates, histories.covariates, marker.covariates)
         trend = marker.path.basis(series.time, (coding.grid[0], coding.grid[-1])).T[1:]
-        terms = [Covariate("time"), *map(Covariate, marker.path.terms[2:])]
+        terms = [CodedCovariate("time"), *map(CodedCovariate, marker.path.terms[2:])]
         check_covariates(
             [*coding.of_marker(p).covariates, *chosen, *terms],
             np.vstack([series.covariates, columns[:, series.subject], trend]),

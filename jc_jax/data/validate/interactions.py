@@ -10,8 +10,10 @@ from jc_jax.data.study import Study
 from jc_jax.data.validate.collinearity import select_constant
 from jc_jax.guards.text import listing, quote
 from jc_jax.model.association import Association
+from jc_jax.model.covariate import expressions
 from jc_jax.model.description import Description
 from jc_jax.model.marker import Marker
+from jc_jax.model.typed import typed
 
 
 def main_effect_notes(model: Description, study: Study) -> list[str]:
@@ -20,15 +22,23 @@ def main_effect_notes(model: Description, study: Study) -> list[str]:
         return []
     lacks_covariate: dict[str, list[str]] = {}
     lacks_marker: dict[str, list[tuple[Marker, Association]]] = {}
+    markers = {marker.expression: marker for marker in model.markers}
     for name, cause in model.causes.items():
-        in_hazard = [*model.of_cause(name).covariates, *filter(None, [model.strata])]
+        in_hazard = [*expressions(model.of_cause(name).covariates), *filter(None, [model.strata])]
         for marker in model.markers:
             if cause.markers is not None and marker.expression not in cause.markers:
                 continue
             for form in marker.associations:
                 if (text := form.interaction) is None:
                     continue
-                if not _spans(_columns(study, in_hazard, constant=True), _columns(study, [text])):
+                if text in markers:
+                    is_read = cause.markers is None or text in cause.markers
+                    if not (is_read and _has_plain_form(markers[text], Association(), study)):
+                        lacks_marker.setdefault(text, []).append((markers[text], Association()))
+                elif text in model.varying_covariates:
+                    if text not in model.of_cause(name).varying_covariates:
+                        lacks_covariate.setdefault(text, []).append(name)
+                elif not _spans(_columns(study, in_hazard, constant=True), _columns(study, [text])):
                     lacks_covariate.setdefault(text, []).append(name)
                 if not _has_plain_form(marker, form, study):
                     lacks_marker.setdefault(text, []).append((marker, form))
@@ -43,11 +53,7 @@ def _has_plain_form(marker: Marker, form: Association, study: Study) -> bool:
 
     Interactions with groups that cover everyone, as "arm == 0" and "arm == 1" do, count as that.
     """
-    alike = [
-        other.interaction
-        for other in marker.associations
-        if (other.form, other.lag) == (form.form, form.lag)
-    ]
+    alike = [other.interaction for other in marker.associations if other.reading == form.reading]
     groups = _columns(study, [text for text in alike if text])
     return None in alike or _spans(groups, _columns(study, [], constant=True))
 
@@ -76,10 +82,9 @@ def _note(text: str, causes: list[str], forms: list[tuple[Marker, Association]])
         remedies.append(f"{quote(text)} to the covariates of {owner}")
     if forms:
         markers, plain = {marker.expression: None for marker, _ in forms}, forms[0][1]
-        typed = f"Association({plain.form!r}, lag={plain.lag:g})" if plain.lag else repr(plain.form)
         missing.append(listing(markers))
         forced.append(f"the marker has no effect where {quote(text)} is 0 or its first level")
-        remedies.append(f"{typed} to the association of {listing(markers)}")
+        remedies.append(f"{typed(plain.reading)} to the association of {listing(markers)}")
     return (
         f"The interaction with {quote(text)} lacks the main effect of {' and of '.join(missing)}. "
         f"The fit must then assume that {', and that '.join(forced)}, which can hide or reverse "

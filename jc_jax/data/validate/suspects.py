@@ -6,7 +6,7 @@ from itertools import combinations
 
 import numpy as np
 
-from jc_jax.data.study import Covariate, Histories, Study
+from jc_jax.data.study import CodedCovariate, Histories, Study
 from jc_jax.data.tables.columns import Numbers
 from jc_jax.data.tables.evaluate import Expression
 from jc_jax.data.tables.records import Records
@@ -137,7 +137,7 @@ def outcome_notes(model: Description, records: Records, study: Study) -> list[st
     targets += [("event", " or ".join(events), study.event)] * model.competes
     faults = {
         text: f"uses the column {quote(min(shared))}, which is the outcome"
-        for text in (*model.constant_covariates, *model.time_varying)
+        for text in (*model.constant_covariates, *model.varying_covariates)
         if (shared := columns(text) & outcome)
     }
     for covariate in study.coding.covariates:
@@ -160,7 +160,7 @@ def _is_copy(values: np.ndarray, target: np.ndarray) -> bool:
     return len(a) >= _FEWEST_SUBJECTS and bool((a @ b) ** 2 > _SAME**2 * (a @ a) * (b @ b))
 
 
-def levels_fix_the_event(covariate: Covariate, columns: np.ndarray, event: np.ndarray) -> bool:
+def levels_fix_the_event(covariate: CodedCovariate, columns: np.ndarray, event: np.ndarray) -> bool:
     """Whether at each level of a covariate either all subjects have the event or none has.
 
     A status column is like that, in words or in codes. A study too small to tell gives False.

@@ -17,6 +17,7 @@ from jaxtyping import Bool, Float, Int
 
 from jc_jax.data.study import Coding
 from jc_jax.errors import DataError
+from jc_jax.model.covariate import as_covariates
 from jc_jax.model.curves import Piecewise, Span, Spline, TimeCurve
 from jc_jax.model.description import Description
 
@@ -54,10 +55,18 @@ class Baseline(NamedTuple):
 def ends_of(curve: TimeCurve, coding: Coding) -> Span:
     """Return a curve's two ends: the first and last event for a spline, or all of follow-up."""
     if isinstance(curve, Spline):
-        return coding.knots[0], coding.knots[-1]
+        return coding.event_span
     if isinstance(curve, Piecewise):
         return coding.grid[0], coding.grid[-1]
     raise DataError(f"A curve over time must be a Spline or Piecewise, not {curve!r}.")
+
+
+def periods_of(curve: TimeCurve | None, coding: Coding) -> list[tuple[str, int | None]]:
+    """List the coefficients of an effect over time: the words for each, and its basis function."""
+    if curve is None:
+        return [("", None)]
+    preposition = " in " if isinstance(curve, Piecewise) else " "
+    return [(preposition + name, k) for k, name in enumerate(curve.names(ends_of(curve, coding)))]
 
 
 def continuous_baseline(kind: object, coding: Coding) -> Baseline:
@@ -85,16 +94,20 @@ def _weibull_functions(time: np.ndarray) -> np.ndarray:
 
 
 def path_knots(model: Description, coding: Coding) -> list[float]:
-    """List the times at which an association, or the path that it reads, is not smooth."""
+    """List the times at which an effect, or the path that an association reads, is not smooth."""
     knots: list[float] = []
+    curves = [c.over_time for c in as_covariates([*model.covariates, *model.time_varying])]
+    partners = {form.interaction for marker in model.markers for form in marker.associations}
     for marker in model.markers:
         pieces = marker.path.pieces(coding.grid[0], coding.grid[-1])
         of_path = {knot for function in pieces for _, knot, _ in function if knot is not None}
         for association in marker.associations:
-            knots += [knot + association.lag for knot in of_path]
-            if curve := association.over_time:
-                knots += curve.points(ends_of(curve, coding))
-    return knots
+            delays = {association.lag, association.lag + (association.window or 0)}
+            knots += [knot + delay for knot in of_path for delay in delays]
+            curves.append(association.over_time)
+        if marker.expression in partners:  # The other side of a product is read with no lag.
+            knots += of_path
+    return knots + [t for curve in curves if curve for t in curve.points(ends_of(curve, coding))]
 
 
 def cuts_between(knots: Sequence[float], start: float, end: float, span: float) -> list[float]:

@@ -1,14 +1,15 @@
 """The design of one cause's hazard: equations 1 and 10 of Albert and Shih (2010).
 
-`HazardDesign` says what the matrices mean. They are built here in five steps:
+`HazardDesign` says what the matrices mean. They are built here in six steps:
 
 1. Choose the functions of time on which they are stored, and lay out each stratum's baseline.
 2. List the coefficients: the associations, the baselines, and then the covariates.
 3. Find the covariate, if any, by which each association is multiplied.
 4. Write down what each of the user's coefficients multiplies, and divide that by its spread.
 5. Centre it, so that the baseline is the hazard of an average subject.
+6. Undo the mixing by which the functions of a shape, and a product, were kept apart in step 4.
 
-The last two steps change the coefficients linearly, and `to_standard` records that change.
+The last three steps change the coefficients linearly, and `to_standard` records that change.
 """
 
 from functools import partial
@@ -19,14 +20,17 @@ from jaxtyping import Bool, Float
 
 from jc_jax.data.study import Coding
 from jc_jax.design.hazard import bases
+from jc_jax.design.hazard.covariates import CovariateTerm, covariate_terms
 from jc_jax.design.hazard.features import Feature, features_of, readers_of
 from jc_jax.design.hazard.loading import Loading
 from jc_jax.design.hazard.matrices import HazardDesign
+from jc_jax.design.hazard.nonlinear import parts_of
 from jc_jax.design.hazard.rescaling import Rescaling
 from jc_jax.design.hazard.strata import Strata, StratifiedBasis, stratum_baseline, stratum_groups
 from jc_jax.design.markers.paths import PathDesign
 from jc_jax.design.parameters import Label
-from jc_jax.design.scaling import Scaling, locate
+from jc_jax.design.scaling import Scaling
+from jc_jax.design.shapes import FittedShape
 from jc_jax.links import LINKS
 from jc_jax.model.curves import Piecewise
 from jc_jax.model.description import Description
@@ -63,8 +67,13 @@ class CauseDesign(HazardDesign):
         The name of the cause, which is empty if the model's event has none.
     baseline_names : list of lists of str
         For each stratum, the times at which each of its baseline coefficients applies.
-    covariate_columns : list of int
-        The position among a subject's columns of each hazard covariate that does not change.
+    covariates : list of CovariateTerm
+        What each coefficient of a covariate multiplies. They are the last coefficients.
+    parts : list of PartDesign
+        The associations that are not linear in the random effects.
+    changing : list of CovariateTerm
+        The coefficients of time-varying covariates whose effect changes with time. Each has a
+        further column of `Cohort.varying`.
     """
 
     def __init__(
@@ -80,19 +89,25 @@ class CauseDesign(HazardDesign):
         self.cause, options = list(model.causes.items())[cause]
         model, coding = model.of_cause(self.cause), coding.of_cause(cause)
         self.grid, self._paths, self._coding = np.array(coding.grid), paths, coding
+        self._is_continuous = model.is_continuous
         self.link = LINKS["cloglog" if at_midpoints or model.link is None else model.link]
-        self.features = features_of(model, coding, options.markers, self.cause)
+        self.features = features_of(model, coding, options.markers, self.cause, paths.are_modelled)
+        self.covariates = covariate_terms(model, coding, self.cause)
         self.strata = Strata.of(model, coding, scaling)
         self.has_stratum_knots = coding.has_stratum_knots(cox)
         if model.is_continuous:
             self._lay_out_continuous_time(model, cox)
         else:
             self._lay_out_grid(model, at_midpoints)
-        varying_columns = self._list_coefficients(model)
+        self._list_coefficients(model)
         self._find_multipliers(scaling)
-        scale = self._scale(scaling, varying_columns)
-        self._centre(scale)
+        is_mixed = bool(coding.curves)
+        mixing = np.eye(len(self.labels) * is_mixed)
+        self.parts = parts_of(self.features, self.covariates, paths, scaling, mixing)
+        self._centre(self._scale(scaling))
         self.to_user = self.to_standard.inverse()
+        if is_mixed:
+            self._unmix(mixing)
 
     def _lay_out_grid(self, model: Description, at_midpoints: bool) -> None:
         """Give each stratum a coefficient for each group of intervals that it reaches."""
@@ -135,19 +150,15 @@ class CauseDesign(HazardDesign):
             for given, shape in zip(baselines, shapes, strict=True)
         ]
 
-    def _list_coefficients(self, model: Description) -> list[int]:
-        """Label the coefficients, and return which time-varying columns the hazard has."""
+    def _list_coefficients(self, model: Description) -> None:
+        """Label the coefficients, and mark those of the baselines."""
         self.baseline_names = [baseline.names for baseline in self._baselines]
-        unchanging = locate(self._coding.covariates, model.covariates)
-        varying = locate(self._coding.time_varying, model.time_varying, first=0)
-        self.covariate_columns = [column for column, _ in unchanging]
         self.labels = [feature.label for feature in self.features]
         for prefix, names in zip(self.strata.prefixes, self.baseline_names, strict=True):
             self.labels += [Label("baseline", prefix + name, cause=self.cause) for name in names]
         self.associations = slice(0, len(self.features))
         self.baselines = slice(len(self.features), len(self.labels))
-        for _, name in unchanging + varying:
-            self.labels.append(Label("hazard_covariate", name, cause=self.cause))
+        self.labels += [term.label for term in self.covariates]
         size = len(self.labels)
         self.places = [np.arange(size)]
 
@@ -159,7 +170,6 @@ class CauseDesign(HazardDesign):
             # A hazard per span becomes one per unit of time, and Weibull's ρ − 1 its shape ρ.
             is_level = self.constant[self.baselines] == 1
             self.offset[self.baselines] = np.where(is_level, -np.log(self.span), 1)
-        return [column for column, _ in varying]
 
     def _find_multipliers(self, scaling: Scaling) -> None:
         """List the covariates that multiply associations, each over its root mean square."""
@@ -170,7 +180,7 @@ class CauseDesign(HazardDesign):
         self.multiplier[self.associations] = [used.index(f.column) for f in self.features]
         self.modifier = self.multipliers[self.multiplier]
 
-    def _scale(self, scaling: Scaling, varying_columns: list[int]) -> np.ndarray:
+    def _scale(self, scaling: Scaling) -> np.ndarray:
         """Build what each coefficient multiplies, over its spread, and return those spreads.
 
         A covariate's spread is its SD. An association's is the root mean square over time of the
@@ -184,14 +194,7 @@ class CauseDesign(HazardDesign):
             for indicator, baseline in zip(self.strata.indicators, self._baselines, strict=True)
             for shape in baseline.shapes
         ]
-        for j, column in enumerate(self.covariate_columns, self.baselines.stop):
-            level[j] = always_one[:, None] * user_columns[column]
-            scale[j] = user_columns[column, column]
-        self.varying = np.zeros((size, len(scaling.time_varying)))
-        for j, column in enumerate(varying_columns, size - len(varying_columns)):
-            centre, scale[j] = scaling.time_varying[column]
-            level[j, :, 0] = centre * always_one
-            self.varying[j, column] = 1.0
+        self._lay_out_covariates(scaling, always_one, level, scale)
 
         loading, centres = self._user_loading(self.times)
         mean_squares = (self._stored_loading(loading).values ** 2).sum(axis=3).mean(axis=1)
@@ -199,10 +202,33 @@ class CauseDesign(HazardDesign):
         self._loading_scale[self._loading_scale == 0] = 1.0
         self.mean_loading, self.loading = map(self._stored_loading, self._standardised(loading))
         multipliers = user_columns[[feature.column for feature in self.features]]
+        scale[:count] = self._loading_scale[:count]
+        for part in self.parts:
+            centres[part.places] = np.outer(part.centres, self.acts(part.feature, self.times))
+            scale[part.places] = part.scales
         level[:count] = self._stored(centres[..., None]) * multipliers[:, None]
-        scale[:count] = self._loading_scale[:count] * np.linalg.norm(multipliers, axis=1)
+        scale[:count] *= np.linalg.norm(multipliers, axis=1)
         self.level = level / scale[:, None, None]
         return scale
+
+    def _lay_out_covariates(
+        self, scaling: Scaling, always_one: np.ndarray, level: np.ndarray, scale: np.ndarray
+    ) -> None:
+        """Fill in the covariates' `level` and `scale`, and say which columns vary with time."""
+        unchanging, varying = ((0.0, 1.0), *scaling.moments(False)), scaling.moments(True)
+        self.changing = [t for t in self.covariates if t.is_varying and t.changes_with_time]
+        self.varying = np.zeros((len(level), len(varying) + len(self.changing)))
+        further = iter(range(len(varying), self.varying.shape[1]))
+        for j, term in enumerate(self.covariates, self.baselines.stop):
+            acts = always_one
+            if term.changes_with_time:
+                acts = self._stored(self.acts(term, self.times)[:, None])[:, 0]
+            centre, scale[j] = (varying if term.is_varying else unchanging)[term.column]
+            level[j, :, 0] = centre * acts
+            if term.is_varying:
+                self.varying[j, next(further) if term.changes_with_time else term.column] = 1.0
+            else:
+                level[j, :, term.column] = scale[j] * acts
 
     def _centre(self, scale: Float[np.ndarray, " coefficients"]) -> None:
         """Take from each coefficient's `level` the part that other coefficients can absorb.
@@ -214,7 +240,9 @@ class CauseDesign(HazardDesign):
         size, count = len(self.labels), len(self.features)
         self.to_standard = Rescaling(scale[:count], np.eye(size - count, size, count) * scale)
         levels = self.level.reshape(size, -1)  # a view, so `level` changes with it
-        covariates = self.baselines.stop + np.arange(len(self.covariate_columns))
+        covariates = self.baselines.stop + np.flatnonzero(
+            [not t.is_varying for t in self.covariates]
+        )
         by_baseline = np.flatnonzero(self.constant), np.flatnonzero(self.constant == 0)
         for absorbing, others in (by_baseline, (covariates, np.arange(count))):
             basis = levels[absorbing]
@@ -226,9 +254,30 @@ class CauseDesign(HazardDesign):
             levels[others] = np.where(is_real, residual, 0.0)
             self.to_standard.rest[np.ix_(absorbing - count, others)] += weights * scale[others]
 
+    def _unmix(self, mixing: Float[np.ndarray, "coefficients coefficients"]) -> None:
+        """Carry the maps on to the user's own regressors r, from the mixed ones g = `mixing`·r.
+
+        Coefficients γ of the g are the coefficients β = mixing'·γ of the r. The rows of the
+        covariates' shapes are filled in here.
+        """
+        families: dict[tuple, list[int]] = {}
+        for j, term in enumerate(self.covariates, self.baselines.stop):
+            if term.covariate.is_curved:
+                families.setdefault((term.covariate.curve_name, term.piece), []).append(j)
+        for (name, _), places in families.items():
+            mixing[np.ix_(places, places)] = FittedShape(self._coding.curve(name)).mixing
+        count = len(self.features)
+        self.to_user = Rescaling.of(mixing.T @ self.to_user.matrix, count)
+        self.to_standard = Rescaling.of(self.to_standard.matrix @ _inverse(mixing).T, count)
+
     @property
     def causes(self) -> list["CauseDesign"]:
         return [self]
+
+    @property
+    def terms(self) -> list[Feature | CovariateTerm]:
+        """What each coefficient multiplies, but for the baselines."""
+        return [*self.features, *self.covariates]
 
     def baselines_at(self, time: np.ndarray) -> list[Float[np.ndarray, "times functions"]]:
         """Evaluate the functions of each stratum's baseline. A grid gives them by interval."""
@@ -238,13 +287,18 @@ class CauseDesign(HazardDesign):
         at_times = (self.basis.at(time[:, None], np.array([s]))[..., 0] for s in range(len(shapes)))
         return [basis @ shape for basis, shape in zip(at_times, shapes, strict=True)]
 
-    def acts(self, feature: Feature, time: np.ndarray) -> np.ndarray:
-        """Return the weight of a feature's coefficient at each time: 1, unless it changes."""
-        if (curve := feature.association.over_time) is not None:
-            return curve.basis(time, bases.ends_of(curve, self._coding))[:, feature.piece]
-        if feature.interval is None:
-            return np.ones(len(time))
-        return self.interval_of(time) == feature.interval
+    def acts(self, term: Feature | CovariateTerm, time: np.ndarray) -> np.ndarray:
+        """Return the weight of a coefficient at each time: 1, unless its effect changes.
+
+        On a grid, a curve is read at the middle of the interval that starts at or before the time.
+        """
+        if (curve := term.over_time) is not None:
+            if not self._is_continuous:
+                time = (self.grid[:-1] + np.diff(self.grid) / 2)[self.interval_of(time)]
+            return curve.basis(time, bases.ends_of(curve, self._coding))[..., term.piece]
+        if term.interval is None:
+            return np.ones(time.shape)
+        return self.interval_of(time) == term.interval
 
     def loadings_at(self, time: np.ndarray) -> tuple[Loading, Loading]:
         """Return `mean_loading` and `loading` with a row for each of some times."""
@@ -262,7 +316,7 @@ class CauseDesign(HazardDesign):
         centres = np.zeros((len(self.features), len(time)))
         for j, feature in enumerate(self.features):
             acts = self.acts(feature, time)
-            for p in feature.markers:
+            for p in feature.markers if feature.is_line else ():
                 weights = feature.association.loading(paths.markers[p].path, time, paths.span)
                 weights = weights * acts[:, None] / len(feature.markers)
                 slot = readers[p].index(j)
@@ -284,8 +338,12 @@ class CauseDesign(HazardDesign):
 
     def _functions_of_time(self, baseline: bases.Functions, time: np.ndarray) -> np.ndarray:
         """Evaluate the baseline's functions and those of each distinct loading, a row a time."""
-        paths, distinct = self._paths, {}
-        for feature in self.features:
+        paths = self._paths
+        distinct: dict[tuple, np.ndarray] = {}
+        for term in self.terms:
+            if term.changes_with_time and not (isinstance(term, Feature) and term.is_line):
+                distinct[term.over_time, term.piece] = self.acts(term, time)[:, None]
+        for feature in (feature for feature in self.features if feature.is_line):
             for p in feature.markers:
                 path, association = paths.markers[p].path, feature.association
                 if (key := (path, association, feature.piece)) not in distinct:
@@ -308,3 +366,12 @@ class CauseDesign(HazardDesign):
         edges = np.flatnonzero(np.diff(np.r_[0, members.astype(int), 0]))
         ends = self.grid[edges].reshape(-1, 2)
         return " and ".join(f"({start:.8g}, {end:.8g}]" for start, end in ends)
+
+
+def _inverse(mixing: np.ndarray) -> np.ndarray:
+    """Invert I + N for a nilpotent N, by the series I − N + N² − …, which keeps zeros exact."""
+    power = inverse = identity = np.eye(len(mixing))
+    step = (identity - mixing) * (1 - identity)
+    while (power := power @ step).any():
+        inverse = inverse + power
+    return inverse

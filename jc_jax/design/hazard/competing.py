@@ -68,8 +68,12 @@ class CompetingHazards(HazardDesign):
     def _stack_matrices(self, order: np.ndarray) -> None:
         """Join the causes' arrays. Those with an axis of time become block-diagonal."""
         causes, placed = self._causes, list(zip(self._causes, self.places, strict=True))
-        for name in ("constant", "offset", "modifier", "varying"):
+        for name in ("constant", "offset", "modifier"):
             setattr(self, name, np.concatenate([getattr(cause, name) for cause in causes])[order])
+        shared = causes[0].varying.shape[1] - len(causes[0].changing)
+        of_all = np.concatenate([cause.varying[:, :shared] for cause in causes])
+        of_each = block_diagonal([cause.varying[:, shared:] for cause in causes])
+        self.varying = np.hstack([of_all, of_each])[order]
         for name in ("baseline", "level"):
             setattr(self, name, block_diagonal([getattr(cause, name) for cause in causes])[order])
         slots = np.concatenate([places[cause.loading.coefficient] for cause, places in placed])
@@ -78,9 +82,13 @@ class CompetingHazards(HazardDesign):
             setattr(self, name, Loading(slots, values))
         others = np.concatenate([places[len(cause.features) :] for cause, places in placed])
         for name in ("to_user", "to_standard"):
-            diagonals, rests = zip(*(getattr(cause, name) for cause in causes), strict=True)
-            rest = block_diagonal(rests)[np.argsort(others)][:, order]
-            setattr(self, name, Rescaling(np.concatenate(diagonals), rest))
+            maps = [getattr(cause, name) for cause in causes]
+            diagonal = np.concatenate([rescaling.diagonal for rescaling in maps])
+            if len(diagonal) == len(self.features):
+                rest = block_diagonal([rescaling.rest for rescaling in maps])[np.argsort(others)]
+            else:
+                diagonal, rest = diagonal[:0], block_diagonal([m.matrix for m in maps])[order]
+            setattr(self, name, Rescaling(diagonal, rest[:, order]))
         distinct = list(dict.fromkeys(tuple(row) for cause in causes for row in cause.multipliers))
         self.multipliers = np.array(distinct)
         self.multiplier = np.array([distinct.index(tuple(row)) for row in self.modifier])

@@ -155,5 +155,5 @@ def _effects_read(design: Design, cohort: Cohort) -> Bool[np.ndarray, "terms sub
     is_read = np.zeros((len(design.paths.random), cohort.columns.shape[1]), dtype=bool)
     for p, values in enumerate(cohort.values):
         is_read[p] = values is not None and values.seen.any(axis=0)
-    is_read[[block.marker for block in design.term.effects if isinstance(block, MarkerPath)]] = True
+    is_read[[block.marker for block in design.term.blocks if isinstance(block, MarkerPath)]] = True
     return (design.paths.random[:, :, None] & is_read[:, None]).reshape(design.paths.terms, -1)

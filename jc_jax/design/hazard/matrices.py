@@ -31,6 +31,8 @@ class HazardDesign(ABC):
 
         level[j, k]·d + varying[j]·vₖ + (modifier[j]·d) (mean_loading[j, k]·m + loading[j, k]·γ).
 
+    A curved association or a product adds a part that is not linear in γ: see `nonlinear`.
+
     The coefficients are the associations, then the baselines, the constant covariates and the
     time-varying ones.
 
@@ -98,6 +100,11 @@ class HazardDesign(ABC):
     @abstractmethod
     def causes(self) -> list["CauseDesign"]:
         """The design of each cause."""
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether all of the predictor is linear in the random effects."""
+        return not any(cause.parts for cause in self.causes)
 
     @property
     def span(self) -> float:

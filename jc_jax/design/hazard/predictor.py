@@ -52,6 +52,8 @@ class SharedPredictor(NamedTuple):
     varying: Float[Array, "... causes varying"]
     slopes: Float[Array, "... multipliers functions rank"]
     combinations: Float[Array, "... multipliers rank terms"]
+    nonlinear: Float[Array, "... numbers"] | None = None
+    """The numbers of the parts that the event's term adds to the predictor, if it has any."""
 
     def of(self, cohort: "Cohort", multipliers: Float[Array, "multipliers columns"]) -> LinearRows:
         """Return the predictor of some subjects, with a row for each time at which it is read."""
@@ -110,6 +112,8 @@ class Predictor(NamedTuple):
     multipliers: Float[Array, "multipliers columns"]
     member: Float[Array, "multipliers 1+coefficients"]
     """A one for the multiplier that goes with each entry of (1, θ)."""
+    nonlinear: Float[Array, "1+coefficients numbers"] | None = None
+    """(1, θ) times this gives the numbers of each `NonlinearPart` in turn."""
 
     @classmethod
     def of(cls, hazard: HazardDesign, models_markers: bool) -> "Predictor":
@@ -126,6 +130,7 @@ class Predictor(NamedTuple):
             *reduce_rank(loading, changes_with_time(hazard)),
             hazard.multipliers,
             member,
+            _nonlinear_numbers(hazard) if models_markers and not hazard.is_linear else None,
         )
 
     @property
@@ -155,7 +160,17 @@ class Predictor(NamedTuple):
             xp.tensordot(theta, self.varying, 1),
             xp.tensordot(weights, self.slopes, 1),
             is_constant * self.kept + self.combinations.weighted(weights[..., 1:]),
+            None if self.nonlinear is None else one_and_theta @ self.nonlinear,
         )
+
+
+def _nonlinear_numbers(hazard: HazardDesign) -> Float[np.ndarray, "1+coefficients numbers"]:
+    """Join the matrices of all the causes' parts, each with its rows in its cause's places."""
+    matrices = []
+    for cause, places in zip(hazard.causes, hazard.places, strict=True):
+        in_whole = np.eye(1 + len(hazard.labels))[:, np.r_[0, 1 + places]]
+        matrices += [in_whole @ part.numbers(len(places)) for part in cause.parts]
+    return np.hstack(matrices)
 
 
 def _in_rows(

@@ -12,6 +12,7 @@ from jaxtyping import Float
 from jc_jax.design.cohort import Cohort
 from jc_jax.design.hazard.matrices import HazardDesign
 from jc_jax.design.hazard.predictor import varying_design
+from jc_jax.terms.nonlinear import read
 
 Regressors = Float[np.ndarray, "subjects rows coefficients"]
 
@@ -51,7 +52,34 @@ def regressors(
             x = np.ascontiguousarray(cohort.basis[..., who].transpose(2, 0, 1)) @ x
         if varying.size:
             x += (np.moveaxis(cohort.varying[..., who], 0, -1) @ varying).swapaxes(0, 1)
+        if mean is not None and effects is not None and cohort.path_bases:
+            bases = [basis[..., who] for basis in cohort.path_bases]
+            _add_nonlinear(hazard, bases, fixed_effects @ columns + effects[:, who], x, first)
         yield who, x
+
+
+def _add_nonlinear(
+    hazard: HazardDesign,
+    path_bases: list[np.ndarray],
+    paths: Float[np.ndarray, "terms subjects"],
+    x: Regressors,
+    first: int,
+) -> None:
+    """Add the nonlinear parts to some regressors, in place, given the coefficients of the paths."""
+    bases, rows = iter(path_bases), len(path_bases[0])
+    paths = paths.reshape(*hazard.loading.values.shape[2:], -1)
+
+    def read_next(marker: int | None) -> np.ndarray:
+        basis = next(bases)
+        return read(basis, None if marker is None else paths[marker, : basis.shape[1] - 1])
+
+    for c, (cause, places) in enumerate(zip(hazard.causes, hazard.places, strict=True)):
+        for part in cause.parts:
+            value = read_next(part.feature.markers[0])
+            factor = read_next(part.feature.partner) if part.has_factor else 1.0
+            x[:, c * rows : (c + 1) * rows, places[part.places] - first] += part.regressors(
+                value, factor
+            ).T
 
 
 def cross_product(x: Regressors, weight: Float[np.ndarray, "rows subjects"]) -> np.ndarray:

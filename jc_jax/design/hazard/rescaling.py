@@ -2,6 +2,7 @@
 
 Centring moves parts of the associations into the baselines and the covariates, but nothing into an
 association. So the associations' rows of the map are diagonal, and only that diagonal is stored.
+Shapes and products do mix associations, and their map is stored whole.
 """
 
 from typing import NamedTuple
@@ -11,10 +12,17 @@ from jaxtyping import Float
 
 
 class Rescaling(NamedTuple):
-    """A square matrix whose first rows, one for each association, are diagonal."""
+    """A square matrix whose first rows are diagonal. There is one for each association, or none."""
 
     diagonal: Float[np.ndarray, " associations"]
     rest: Float[np.ndarray, "others coefficients"]
+
+    @classmethod
+    def of(cls, matrix: Float[np.ndarray, "coefficients coefficients"], count: int) -> "Rescaling":
+        """Store a whole matrix, whose first `count` rows are those of the associations."""
+        diagonal = np.diag(matrix)[:count]
+        count *= np.count_nonzero(matrix[:count]) == np.count_nonzero(diagonal)
+        return cls(diagonal[:count], matrix[count:])
 
     def __call__(self, theta: Float[np.ndarray, "... coefficients"]) -> np.ndarray:
         """Multiply some coefficients by the matrix."""

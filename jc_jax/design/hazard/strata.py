@@ -25,12 +25,13 @@ class Strata(NamedTuple):
 
     @classmethod
     def of(cls, model: Description, coding: Coding, scaling: Scaling) -> "Strata":
-        """Find the strata. The user's last columns are indicators of all but the first stratum."""
+        """Find the strata. The tables' last columns are indicators of all but the first stratum."""
         columns, prefixes = scaling.user_columns, [""]
         if model.strata is not None:
             levels = coding.covariates[-1].levels or ()
             prefixes = [f"{model.strata}[{level}]: " for level in levels]
-        chosen = np.r_[0, len(columns) - len(prefixes) + 1 : len(columns)]
+        end = 1 + len(scaling.covariates)
+        chosen = np.r_[0, end - len(prefixes) + 1 : end]
         indicators, examples = columns[chosen], np.eye(len(columns))[chosen]
         indicators[0] -= indicators[1:].sum(axis=0)
         examples[:, 0] = 1

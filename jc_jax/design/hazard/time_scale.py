@@ -62,12 +62,18 @@ class TimeScale(ABC):
 
     @abstractmethod
     def timeline(
-        self, histories: Histories, episodes: Episodes, order: int = ORDERS[0], rough: bool = False
+        self,
+        histories: Histories,
+        episodes: Episodes,
+        order: int = ORDERS[0],
+        rough: bool = False,
+        marks: Sequence[np.ndarray] = (),
     ) -> Timeline:
         """Turn episodes into rows, with `order` rows for each stretch of continuous time.
 
         A `rough` layout has a bounded size, and is good enough for a check. It cuts at only some
         of the changes of a subject who has very many, so that its rows sample their covariates.
+        Continuous time is also cut at any `marks`, each of which has a time for every subject.
         """
 
     @abstractmethod
@@ -113,7 +119,12 @@ class GridTime(TimeScale):
     censored_inside: str
 
     def timeline(
-        self, histories: Histories, episodes: Episodes, order: int = ORDERS[0], rough: bool = False
+        self,
+        histories: Histories,
+        episodes: Episodes,
+        order: int = ORDERS[0],
+        rough: bool = False,
+        marks: Sequence[np.ndarray] = (),
     ) -> Timeline:
         """An event of any kind exposes the subject for the whole of its interval."""
         ended, grid = episodes.outcome != CENSORED, tuple(self.hazard.grid)
@@ -156,7 +167,12 @@ class ContinuousTime(TimeScale):
     basis: TimeBasis
 
     def timeline(
-        self, histories: Histories, episodes: Episodes, order: int = ORDERS[0], rough: bool = False
+        self,
+        histories: Histories,
+        episodes: Episodes,
+        order: int = ORDERS[0],
+        rough: bool = False,
+        marks: Sequence[np.ndarray] = (),
     ) -> Timeline:
         """Each transition has the rows of its integral first, and the rows of its events last."""
         hazard, subjects = self.hazard, len(histories.ids)
@@ -165,7 +181,7 @@ class ContinuousTime(TimeScale):
             for c in range(self._transitions)
         ]
         pairs = zip(hazard.causes, tables, strict=True)
-        edges = [table.stretches(cause, histories, rough) for cause, table in pairs]
+        edges = [table.stretches(cause, histories, rough, marks) for cause, table in pairs]
         first_event = order * (max(map(len, edges)) - 1)
         shape = len(tables), first_event + max(len(table.stop) for table in tables), subjects
         # A row that says nothing stands at the end of follow-up, where every function is finite.
@@ -245,10 +261,12 @@ class _EpisodeTable(NamedTuple):
             raise DataError("An event that can repeat must have exact times, and not windows.")
         return cls(start, stop, status, episodes.by_subject(episodes.window, end))
 
-    def stretches(self, hazard: HazardDesign, histories: Histories, rough: bool) -> np.ndarray:
+    def stretches(
+        self, hazard: HazardDesign, histories: Histories, rough: bool, marks: Sequence[np.ndarray]
+    ) -> np.ndarray:
         """Cut the time from the first start to the last stop, also where any episode has an end."""
         windows = [] if self.window is self.stop else list(self.window)
-        marks = [*self.start[1:], *self.stop[:-1], *windows]
+        marks = [*self.start[1:], *self.stop[:-1], *windows, *marks]
         return stretches(hazard, histories, self.start[0], self.stop[-1], marks, rough)
 
     def at_risk(self, who: slice, time: ByRow, weights: ByRow) -> ByRow:

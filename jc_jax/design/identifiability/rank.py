@@ -29,6 +29,8 @@ _NULL = 1e-11
 """An eigenvalue of the design's correlation matrix that counts as zero."""
 _CLEAR = 1e-6
 """If some subjects leave no eigenvalue below this, the others need not be looked at."""
+_PAST_EVERY_KNOT = 3
+"""The SD of the drawn random effects under a shape, whose last knot may lie far out."""
 _SUBJECTS_AT_ONCE = 2**12
 _SUBJECTS_PER_COEFFICIENT = 4
 """The size of the first sample. A smaller study is repeated, so that its size does not limit the
@@ -125,7 +127,8 @@ def _grams(design: Design, group: Group, real: int, first: int) -> Iterator[np.n
     parts = -(-subjects // _SUBJECTS_AT_ONCE)
     everyone = (np.arange(part, subjects, parts) for part in range(parts))
     for who in chain([np.arange(few) * subjects // few], everyone):
-        effects = rng.standard_normal((paths.terms, len(who)))
+        effects = rng.standard_normal((paths.terms, len(who))) * paths.random.reshape(-1, 1)
+        effects *= 1 if hazard.is_linear else _PAST_EVERY_KNOT
         counted = map_arrays(itemgetter((..., who)), group.outcomes).counted
         chunks = regressors(hazard, group.cohort.take(who), fixed_effects, effects, first)
         yield reduce(np.add, (cross_product(x, counted[:, chunk]) for chunk, x in chunks))

@@ -80,7 +80,7 @@ def _faults_of_paths(candidates: Candidates) -> Faults:
     histories = candidates.study.histories.with_measurements(candidates.series)
     if not all(len(series.value) for series in candidates.series):
         return  # a marker that was listed by itself, which the fit will refuse
-    scaling = Scaling.of(histories)
+    scaling = Scaling.of(histories).with_curves(coding)
     paths, columns = PathDesign(candidates.markers, coding, scaling), scaling.columns(histories)
     data = summarise(histories, paths)
     for p in flat_markers(paths, histories, data, columns, range(len(candidates.markers))):

@@ -83,7 +83,9 @@ def _is_identified_otherwise(design: Design, marker: Marker) -> bool:
     A covariate that shifts the path and not the hazard identifies it, and so does sharing the
     association with other markers.
     """
-    shifted = marker.trend_covariates or {*marker.covariates} - {*design.model.hazard_covariates}
+    shifted = marker.trend_covariates or {*marker.path_covariates} - {
+        *design.model.hazard_covariates
+    }
     return bool(shifted) or any(form.shared for form in marker.associations)
 
 

@@ -148,7 +148,7 @@ def _columns_in_other_roles(model: Description, records: Records) -> set[str]:
     """The folded names of the columns that the model reads already, which a panel skips."""
     texts = [model.id, model.time, model.event_time, model.origin, model.entry, model.event_after]
     texts += [model.strata, model.weights, model.cluster, *model.constant_covariates]
-    texts += [*model.time_varying, *(cause.expression for cause in model.causes.values())]
+    texts += [*model.varying_covariates, *(cause.expression for cause in model.causes.values())]
     for marker in model.markers:
         texts += [marker.below, marker.above, *marker.visit_covariates]
         texts += [] if isinstance(marker, Panel) else [marker.expression]

@@ -22,7 +22,9 @@ from jaxtyping import Bool, Float
 from jc_jax.data.study import Coding
 from jc_jax.design.markers.covariance import Covariance, Factored
 from jc_jax.design.parameters import Label, MixedParameters
-from jc_jax.design.scaling import Scaling, locate
+from jc_jax.design.scaling import Scaling, covariate_columns, locate
+from jc_jax.model.association import Association
+from jc_jax.model.covariate import as_covariates
 from jc_jax.model.marker import Marker
 
 
@@ -82,7 +84,7 @@ class PathDesign:
         self.markers, self.are_modelled = tuple(markers), are_modelled
         self.span = (coding.grid[0], coding.grid[-1])
         self.width = max(len(marker.path.terms) for marker in markers)
-        self.terms, self.columns = len(markers) * self.width, 1 + len(scaling.covariates)
+        self.terms, self.columns = len(markers) * self.width, len(scaling.user_columns)
         moments = [
             marker.distribution.standard(*measured) if are_modelled else measured
             for marker, measured in zip(markers, scaling.markers, strict=True)
@@ -134,14 +136,14 @@ class PathDesign:
         """Put some values of one marker on the standard scale."""
         return (values - self.marker_centre[marker]) / self.marker_scale[marker]
 
-    def true_value_basis(
-        self, marker: int, time: Float[np.ndarray, "rows subjects"]
+    def reading_basis(
+        self, marker: int, association: Association, time: Float[np.ndarray, "rows subjects"]
     ) -> Float[np.ndarray, "rows 1+size subjects"]:
-        """Return what (1, the marker's standard coefficients) multiply to give its true value."""
-        basis = self.basis(marker, time.ravel())[:, self.present[marker]]
-        centre = np.full(time.size, self.marker_centre[marker])
-        basis = np.c_[centre, self.marker_scale[marker] * basis]
-        return basis.reshape(*time.shape, -1).swapaxes(1, 2)
+        """Return what (1, a path's standard coefficients) multiply to give some form of it."""
+        weights = association.loading(self.markers[marker].path, time.ravel(), self.span).T
+        of_path = self.marker_scale[marker] * self.rotations[marker][:, self.present[marker]].T
+        basis = np.vstack([self.marker_centre[marker] * weights[0], of_path @ weights])
+        return np.ascontiguousarray(basis.reshape(-1, *time.shape).swapaxes(0, 1))
 
     def standard_term(self, marker: int, function: int) -> Float[np.ndarray, " width"]:
         """Return the standard coefficients of one of the user's basis functions."""
@@ -253,8 +255,9 @@ def _fixed_effects(marker: Marker, coding: Coding) -> list[tuple[Label, int, int
     effects = [(Label("intercept", name), 0, 0), (Label("slope", name), 1, 0)]
     for k in range(2, len(functions)):
         effects.append((Label("curve", f"{name}: {functions[k]}"), k, 0))
-    for column, covariate in locate(coding.covariates, marker.covariates):
-        effects.append((Label("marker_covariate", f"{name}: {covariate}"), 0, column))
+    for listed in as_covariates(marker.covariates):
+        for column, covariate in covariate_columns(coding, listed):
+            effects.append((Label("marker_covariate", f"{name}: {covariate}"), 0, column))
     for column, covariate in locate(coding.covariates, marker.trend_covariates):
         for k, function in enumerate(functions[1:], 1):
             label = Label("trend_covariate", f"{name}: {covariate} × {function}")

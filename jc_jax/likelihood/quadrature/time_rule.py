@@ -7,6 +7,7 @@ import numpy as np
 from jc_jax.data.study import Study
 from jc_jax.design import Design
 from jc_jax.design.cohort import Cohort
+from jc_jax.design.hazard.added import AddedParts
 from jc_jax.design.hazard.lengths import batches
 from jc_jax.design.hazard.time_scale import ORDERS
 from jc_jax.design.hazard.timeline import hazard_start, rows_needed
@@ -71,6 +72,7 @@ def _error(design: Design, study: Study, at: StandardParameters, order: int) -> 
             time, seen = design.time_scale.timeline(part.histories, episodes, nodes)
             cohort = Cohort.unmeasured(design, part.histories, time)
             eta = shared.given(cohort, predictor.multipliers, effects[:, who])
+            eta = AddedParts.of(design, at, cohort).added_to(eta, effects[:, who])
             cumulative[who] = (seen.counted * np.exp(eta.clip(max=50))).sum(axis=0)
     # Few subjects live to see a cumulative hazard of more than one, so those count for less.
     weight = np.minimum(fine, 1 / fine.clip(1))

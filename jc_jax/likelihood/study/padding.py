@@ -55,7 +55,7 @@ class Padding(NamedTuple):
     def predictor(self, predictor: Predictor) -> Predictor:
         """Pad the predictor, so that a spare coefficient multiplies nothing."""
         columns, coefficients, functions = self.columns, self.coefficients, self.functions
-        loading = predictor.mean_loading
+        loading, nonlinear = predictor.mean_loading, predictor.nonlinear
         return predictor._replace(
             level=_pad(predictor.level, coefficients, functions, columns),
             varying=_pad(predictor.varying, coefficients),
@@ -63,6 +63,7 @@ class Padding(NamedTuple):
             slopes=_pad(predictor.slopes, coefficients, functions),
             multipliers=_pad(predictor.multipliers, 0, columns),
             member=_pad(predictor.member, 0, coefficients),
+            nonlinear=None if nonlinear is None else _pad(nonlinear, coefficients),
         )
 
     def layout(self, layout: Layout) -> Layout:

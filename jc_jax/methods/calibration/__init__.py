@@ -95,6 +95,10 @@ class Calibration(Method):
     def default_bootstrap(self) -> int:
         return 0 if self.second_stage == "sampled_probit" else 500
 
+    @property
+    def takes_shapes(self) -> bool:
+        return False
+
     def describe(self) -> str:
         changes = {
             "pooled covariance": self.covariance == "pooled",
@@ -155,8 +159,8 @@ class Calibration(Method):
             )
         if model.time_varying:
             raise DataError(
-                f"Calibration cannot fit the time-varying {listing(model.time_varying)}: its drawn "
-                "series ignore when a covariate changes, which biases the covariate's effect "
+                f"Calibration cannot fit the time-varying {listing(model.varying_covariates)}: its "
+                "drawn series ignore when a covariate changes, which biases the covariate's effect "
                 "toward zero. Use method='exact' or 'bayes'."
             )
         if self.second_stage == "cox":

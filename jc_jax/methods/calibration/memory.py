@@ -45,7 +45,7 @@ def check_memory(design: Design, needed: float, besides: float, resources: Resou
         return
     markers, crossed = design.paths.markers, [f.association for f in design.hazard.features]
     names = [association.interaction for association in crossed if association.interaction]
-    names += [name for marker in markers for name in (*marker.covariates, *marker.trend_covariates)]
+    names += [name for marker in markers for name in marker.path_covariates]
     size = math.ceil((needed + besides) / 10**9)
     raise DataError(
         f"Calibration would need about {size:,} GB, more than `memory` allows. Its error "

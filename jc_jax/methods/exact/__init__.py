@@ -11,6 +11,7 @@ from jc_jax.guards.numbers import whole_number
 from jc_jax.guards.text import quote
 from jc_jax.methods.base import Estimator, JointLikelihoodMethod
 from jc_jax.methods.exact.penalty import Penalty, as_penalty
+from jc_jax.model.description import Description
 from jc_jax.runtime.resources import Resources
 
 __all__ = ["Exact", "Penalty"]
@@ -83,6 +84,15 @@ class Exact(JointLikelihoodMethod):
             "combinations of them on which the rest depends were integrated by adaptive "
             "quadrature, which was checked against a finer rule."
         ) + (f" {self.penalty.explain()}" if self.is_penalised else "")
+
+    def check(self, model: Description, bootstrap: int) -> None:
+        super().check(model, bootstrap)
+        if self.is_penalised and (nonlinear := model.nonlinear_associations):
+            raise DataError(
+                "A penalty shrinks straight associations alone, and that of "
+                f"{quote(nonlinear[0][0].expression)} is curved or is a product. Select the "
+                "markers without it, and then fit those with no penalty."
+            )
 
     def estimator(self, design: Design, study: Study, seed: int, resources: Resources) -> Estimator:
         from jc_jax.methods.exact.estimator import ExactEstimator

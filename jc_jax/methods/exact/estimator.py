@@ -47,6 +47,8 @@ from jc_jax.methods.leverage import cluster_details
 from jc_jax.numerics.status import Status
 from jc_jax.runtime.resources import Resources
 
+_MOST_COVARIED = 200
+"""A fit of one cause keeps the covariance of up to this many coefficients of its hazard."""
 _ROUGH_TOLERANCE = 0.1
 """The standard errors by which `point_near` may miss the maximum, in all parameters together."""
 
@@ -216,11 +218,12 @@ class ExactEstimator(Estimator):
         if maximum.status == Status.CONVERGED:
             caveats.add_changes(wald.changes_over_time(design, point.position, normal, jackknife))
         root = normal.hazard_root
+        is_kept = design.model.competes or root.shape[1] <= _MOST_COVARIED
         return replace(
             estimate,
             std_error=np.where(caveats.no_error, np.nan, normal.std_error),
             draws=self._parameters(likelihood, maximum, normal.draws[None]),
-            hazard_covariance=root.T @ root if design.model.competes else None,
+            hazard_covariance=root.T @ root if is_kept else None,
         )
 
     def _affordable_hessian(

@@ -27,6 +27,10 @@ class Naive(Method):
 
     name: ClassVar[str] = "naive"
 
+    @property
+    def takes_shapes(self) -> bool:
+        return False
+
     def describe(self) -> str:
         return "naive two stages"
 

@@ -14,7 +14,7 @@ from jc_jax.data.prepare.knots import stratum_of
 from jc_jax.data.study import Omission, Study
 from jc_jax.design import Design
 from jc_jax.design.cohort import Cohort
-from jc_jax.design.hazard.carried import carried_features
+from jc_jax.design.hazard.carried import carried_features, visit_times
 from jc_jax.design.hazard.lengths import batches
 from jc_jax.design.hazard.regressors import regressors
 from jc_jax.design.hazard.time_scale import count_changes, stretches
@@ -171,13 +171,14 @@ def _cut(design: Design, study: Study) -> Iterator[_FollowUp]:
     The regressors of a spell are those at its end, where any event is. A coefficient that changes
     smoothly makes every event time the end of a spell.
     """
-    forms = [feature.association for feature in design.hazard.features]
+    lags = {form.lag for feature in design.hazard.features for _, form in feature.readings}
     events: Sequence[float] = ()
-    if any(form.over_time and form.over_time.is_smooth for form in forms):
+    terms = [term for cause in design.hazard.causes for term in cause.terms]
+    if any(term.over_time and term.over_time.is_smooth for term in terms):
         events = np.unique(study.event_time[study.event]).tolist()
     if len(events) * len(study.event) > _MOST_PAIRS:
         raise DataError(
-            "With so many subjects and events, method='observed' cannot take an association that "
+            "With so many subjects and events, method='observed' cannot take an effect that "
             "changes smoothly. Use over_time=Piecewise(...), or method='exact'."
         )
     rows = count_changes(study.histories, study.event_time)
@@ -185,8 +186,8 @@ def _cut(design: Design, study: Study) -> Iterator[_FollowUp]:
         rows = np.maximum(rows, np.bincount(series.subject, minlength=len(rows)))
     for chosen in batches(1 + len(events) + rows, _AT_ONCE):
         part = study.take(chosen)
-        histories, visits = part.histories, _visit_times(part)
-        marks = [*events, *(row + lag for lag in {form.lag for form in forms} for row in visits)]
+        histories, visits = part.histories, visit_times(part.histories)
+        marks = [*events, *(row + lag for lag in lags for row in visits)]
         edges = stretches(design.hazard, histories, part.entry, part.event_time, marks)
         blocks = regressors(design.hazard, Cohort.of(design, histories, edges[1:]))
         x = np.moveaxis(np.concatenate([values for _, values in blocks]), 0, -1)
@@ -204,15 +205,3 @@ def _cut(design: Design, study: Study) -> Iterator[_FollowUp]:
                 is_last & part.of_cause(c).event[who],
                 absent[:, cause_row, who],
             )
-
-
-def _visit_times(study: Study) -> Float[np.ndarray, "visits subjects"]:
-    """Each subject's distinct times of measurement, padded with ∞."""
-    series = study.histories.measurements
-    # Complex numbers sort by their real part and then their imaginary one: by subject, then time.
-    visits = np.unique(np.concatenate([marker.subject + 1j * marker.time for marker in series]))
-    who = visits.real.astype(int)
-    order = np.arange(len(who)) - np.searchsorted(who, who)
-    times = np.full((order.max(initial=0) + 1, len(study.event)), np.inf)
-    times[order, who] = visits.imag
-    return times

@@ -32,8 +32,9 @@ from jc_jax.runtime.arrays import Array, Float, contract, stored
 from jc_jax.runtime.kernel import Kernel
 from jc_jax.runtime.resources import Resources
 from jc_jax.terms import Terms
-from jc_jax.terms.event import EventTerm, Outcomes, PathBasis
+from jc_jax.terms.event import EventTerm, Outcomes
 from jc_jax.terms.markers import Values, VisitSettings
+from jc_jax.terms.nonlinear import PathBasis
 
 _BLOCK, _DRAW_BLOCK = 64, 1024
 """The integrals in one call. An estimate has few for each rule, and its draws have many."""
@@ -44,6 +45,8 @@ _USUAL_ROWS, _USUAL_VALUES = 48, 16
 """About how many rows a continuous hazard has, and how many values a marker."""
 _UNLIKELY = 0.02
 """A survivor against longer odds than this lies in a rule's tail, so it is moved to their mode."""
+_SECANT = 2.0
+"""The steepness of a curve is measured over this many SDs."""
 _NEWTON_STEPS = 400
 """These are enough to walk down from the largest log hazard, at one unit a step."""
 _ARRIVED = 1e-3
@@ -114,7 +117,19 @@ class Integrals(NamedTuple):
         steep = [
             term.steepness(path, values, settings) for term, (path,), values, settings in each_term
         ]
-        return np.concatenate([*of_event, *steep])
+        return np.concatenate([*of_event, *self._secants(terms), *steep])
+
+    def _secants(self, terms: Terms) -> list[Float[np.ndarray, "rows 1+rank integrals"]]:
+        """Return the mean slopes of a nonlinear η along each axis, on each side of z = 0."""
+        if not terms.event.parts:
+            return []
+        points = np.eye(self.coefficients.shape[1])[:, :, None]
+        centre = self.eta(points[0], terms)
+        slopes = (
+            [(self.eta(points[0] + step * axis, terms) - centre) / step for axis in points[1:]]
+            for step in (_SECANT, -_SECANT)
+        )
+        return [np.stack([centre, *side], axis=1) for side in slopes]
 
     def take(self, positions: np.ndarray) -> "Integrals":
         """Return the integrals at some positions."""
@@ -265,7 +280,7 @@ def _steepness(batch: Integrals, terms: Terms, is_tight: bool) -> tuple[np.ndarr
     if not terms.event.is_poisson:
         return rows, hazard_rows + values
     # The rows of a continuous hazard add up to one cumulative hazard.
-    if terms.event.effects or not is_tight:
+    if terms.event.blocks or not is_tight:
         return rows, _USUAL_ROWS + values if terms.effects else 2
     if batch.effects is not None:
         count = sum(values.seen.sum(axis=0) for values in batch.effects.values)
@@ -348,14 +363,14 @@ def _expected_moments(
 
 
 def _find_mode(integrals: Integrals, terms: Terms) -> Float[Array, "rank integrals"]:
-    """Return the z that maximises log p(outcomes | z) − z'z/2, by the linear predictor alone.
+    """Return the z that maximises log p(outcomes | z) − z'z/2, or one of two under a U.
 
     It only places the nodes, and the measurements' terms are too flat to matter for that.
     """
     z, event = jnp.zeros_like(integrals.coefficients[0, 1:]), terms.event
     if event.pilot != event:
-        z = _newton(integrals, z, event.pilot)
-    return _newton(integrals, z, event)
+        z = _newton(integrals, z, terms, event.pilot)
+    return _newton(integrals, z, terms, event)
 
 
 class _NewtonState(NamedTuple):
@@ -368,19 +383,28 @@ class _NewtonState(NamedTuple):
     promised_gain: Array
 
 
-def _newton(integrals: Integrals, start: Array, event: EventTerm) -> Float[Array, "rank integrals"]:
+def _newton(
+    integrals: Integrals, start: Array, terms: Terms, event: EventTerm
+) -> Float[Array, "rank integrals"]:
     """Take Newton's steps, and halve each until it gains. An integral that has arrived stays put.
 
     It runs inside compiled code, on a whole batch at once, which no library's optimiser does with
-    the subjects on the last axis.
+    the subjects on the last axis. A nonlinear η is taken as straight for the length of each step.
     """
-    mean, slope = integrals.coefficients[:, 0], integrals.coefficients[:, 1:]
     (rank, count), seen = start.shape, integrals.seen
+
+    def with_slopes(z: Array) -> tuple[Array, Array]:
+        point = jnp.concatenate([jnp.ones((1, count)), z])
+        if not terms.event.parts:
+            return contract(integrals.coefficients, point[None], 1), integrals.coefficients[:, 1:]
+        eta, along = jax.linearize(lambda point: integrals.eta(point, terms), point)
+        return eta, jax.vmap(along, out_axes=1)(jnp.eye(1 + rank)[1:, :, None] * point[0])
 
     def step(state: _NewtonState) -> _NewtonState:
         assert seen is not None
         trial = state.z + state.move
-        here = event.derivatives(mean + contract(slope, trial[None], 1), integrals.parameters, seen)
+        eta, slope = with_slopes(trial)
+        here = event.derivatives(eta, integrals.parameters, seen)
         reached = here.log_probability - 0.5 * contract(trial, trial, 0)
         gradient = contract(slope, here.score[:, None], 0) - trial
         curvature = contract((slope * here.information[:, None])[:, :, None], slope[:, None], 0)

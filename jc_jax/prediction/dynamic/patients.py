@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Int
 
 from jc_jax.data.intervals import tolerance
-from jc_jax.data.study import Covariate, Histories
+from jc_jax.data.study import CodedCovariate, Histories
 from jc_jax.design import Design
 from jc_jax.design.scaling import locate
 from jc_jax.guards.text import counted, listing, quote
@@ -105,7 +105,11 @@ def range_notes(
                 )
 
     def notes(
-        kind: str, coded: tuple[Covariate, ...], columns: Any, subject: np.ndarray, moments: Any
+        kind: str,
+        coded: tuple[CodedCovariate, ...],
+        columns: Any,
+        subject: np.ndarray,
+        moments: Any,
     ) -> Iterator[str]:
         """Check the numeric covariates. A factor's rare level is no fault."""
         numeric = [covariate.expression for covariate in coded if covariate.levels is None]

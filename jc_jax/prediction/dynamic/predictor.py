@@ -22,7 +22,7 @@ from jc_jax.likelihood.divergence import FAR
 from jc_jax.likelihood.gaussian.conditioning import MarkerEffects, condition
 from jc_jax.likelihood.rows import StandardRows
 from jc_jax.prediction.dynamic.integral import EffectRows, Integrals
-from jc_jax.runtime.arrays import Array, Float
+from jc_jax.runtime.arrays import Array, Float, map_arrays
 from jc_jax.runtime.kernel import Kernel, padded_to
 from jc_jax.runtime.resources import Resources
 from jc_jax.terms import Terms
@@ -173,7 +173,8 @@ class Draws:
 
     def event_parameters(self, subjects: int) -> Float[np.ndarray, "parameters integrals"]:
         """Return the parameters of the event's term, with each draw repeated for some subjects."""
-        return np.repeat(self.design.term.values_of(self._psi.T), subjects, axis=1)
+        numbers = map_arrays(np.transpose, self.shared.nonlinear)
+        return np.repeat(self.design.term.values_of(self._psi.T, numbers), subjects, axis=1)
 
     def unknown(self, cohort: Cohort) -> Bool[np.ndarray, "draws #intervals subjects"]:
         """Mark where a subject's hazard needs a coefficient that is `undetermined` in a draw."""
@@ -242,12 +243,13 @@ def _needs(
     for j, feature in enumerate(hazard.features):
         intervals = slice(None) if feature.interval is None else feature.interval
         needs[j, intervals] = nonzero[feature.column]
-    for j, column in enumerate(hazard.covariate_columns, hazard.baselines.stop):
-        needs[j] = nonzero[column]
-    varying = varying[len(varying) - len(scaling.time_varying) :]
-    for j, column in zip(*hazard.varying.nonzero(), strict=True):
-        centre, spread = scaling.time_varying[column]
-        rows = np.abs(centre + spread * varying[column]) > 1e-12
+    first_varying = 0 if design.models_markers else len(design.hazard.features)
+    for j, term in enumerate(hazard.covariates, hazard.baselines.stop):
+        if not term.is_varying:
+            needs[j] = nonzero[term.column]
+            continue
+        centre, spread = scaling.moments(is_varying=True)[term.column]
+        rows = np.abs(centre + spread * varying[first_varying + term.column]) > 1e-12
         needs[j] = rows.any(axis=0) if design.model.is_continuous else rows
     return needs
 

@@ -17,6 +17,7 @@ from scipy.stats import qmc
 from jc_jax.data.intervals import elapsed, tolerance
 from jc_jax.design.cohort import Cohort
 from jc_jax.design.hazard.predictor import SharedPredictor
+from jc_jax.design.hazard.rows import part_bases
 from jc_jax.design.hazard.time_scale import ContinuousTime, rows_between
 from jc_jax.design.markers.covariance import Factored, between, root_of
 from jc_jax.errors import ConvergenceWarning, DataError, DataWarning
@@ -37,6 +38,7 @@ from jc_jax.runtime.settings import jax_settings
 from jc_jax.runtime.threads import in_threads
 from jc_jax.terms.continuous import ROWS_AHEAD
 from jc_jax.terms.event import EventTerm
+from jc_jax.terms.nonlinear import PathBasis
 
 _POINTS = 2**16
 """The pairs of a subject and random effects behind an estimate. Its error is about 0.0002."""
@@ -57,6 +59,10 @@ class _Draw(NamedTuple):
     root: Float[Array, "terms terms"]
     """A square root of the covariance of the random effects."""
     event_parameters: Float[Array, " parameters"]
+    path_means: Float[Array, "read columns"]
+    """Times the columns that the paths see, the mean coefficients of those that a part reads."""
+    path_root: Float[Array, "read terms"]
+    """Times z, the random effects of the same paths."""
 
 
 class _Points(NamedTuple):
@@ -65,6 +71,7 @@ class _Points(NamedTuple):
     columns: Float[Array, "2*columns points"]
     z: Float[Array, "terms points"]
     weight: Float[Array, " points"]
+    path_bases: tuple[PathBasis, ...] = ()
 
 
 def population_table(
@@ -160,19 +167,19 @@ def _parts_needed(
 
 def _on_rows(
     draws: Draws, times: np.ndarray, parts: int
-) -> tuple[_Draw, Float[np.ndarray, " edges"]]:
-    """Evaluate the predictor at rows that all subjects share, and return the edges of its steps.
+) -> tuple[_Draw, Float[np.ndarray, " edges"], Float[np.ndarray, "rows 1"]]:
+    """Evaluate the predictor at rows that all share. Return its steps' edges and its rows' times.
 
     The predictor's level is split in two. One part is what the covariates add to the hazard
     directly, and the other is what they add through the markers' mean paths.
     """
     assert draws.markers is not None
     hazard, covariance = draws.design.hazard, draws.markers.covariance
-    level, varying, slopes, combinations = draws.shared
+    level, varying, slopes, combinations, _ = draws.shared
     direct = draws.design.predictor.at(draws.theta, None).level
     if not isinstance(scale := draws.design.time_scale, ContinuousTime):
         edges, offset, is_free = hazard.grid, FAR * draws.pinned, draws.pinned == 0
-        level = np.concatenate([direct, level - direct], axis=-1)
+        level, time = np.concatenate([direct, level - direct], axis=-1), hazard.times[:, None]
         level, slopes = (part * is_free[:, None, :, None] for part in (level, slopes))
     else:
         edges = np.unique([*hazard.cuts(times[-1]).clip(max=times[-1]), *times])
@@ -183,14 +190,20 @@ def _on_rows(
         level = np.concatenate([hazard.level_at(time[:, 0], direct), basis @ (level - direct)], -1)
         slopes = basis @ slopes
         offset = np.tile(np.log(weight.T.clip(1e-300)), (draws.count, len(hazard.causes)))
+    paths, read = draws.design.paths, [part for p in draws.design.term.parts for part in p.reads]
+    terms = [path.marker * paths.width + k for path in read for k in range(path.size)]
+    of_paths = (np.array(terms, int)[:, None] == np.arange(paths.terms)) * 1.0
+    path_means = of_paths @ draws.markers.fixed_effects
     if isinstance(covariance, Factored):
         # The effects are very many, so only the combinations that the hazard sees are drawn.
-        count, multipliers, rank, terms = combinations.shape
-        covariance = between(covariance, combinations.reshape(count, -1, terms))
-        identity = np.eye(multipliers * rank).reshape(multipliers, rank, -1)
-        combinations = np.tile(identity, (count, 1, 1, 1))
-    shared = SharedPredictor(level, varying, slopes, combinations)
-    return _Draw(shared, offset, root_of(covariance), draws.event_parameters(1).T), edges
+        count, multipliers, rank, _ = combinations.shape
+        seen = combinations.reshape(count, -1, paths.terms), np.tile(of_paths, (count, 1, 1))
+        covariance = between(covariance, np.concatenate(seen, axis=1))
+        of_hazard, of_paths = np.split(np.eye(covariance.shape[-1]), [multipliers * rank])
+        combinations = np.tile(of_hazard.reshape(multipliers, rank, -1), (count, 1, 1, 1))
+    shared, root = SharedPredictor(level, varying, slopes, combinations), root_of(covariance)
+    draw = _Draw(shared, offset, root, draws.event_parameters(1).T, path_means, of_paths @ root)
+    return draw, edges, np.tile(time, (len(hazard.causes), 1))
 
 
 class _MeanRisk:
@@ -204,7 +217,7 @@ class _MeanRisk:
         self, draws: Draws, scenarios: Scenarios, times: np.ndarray, points: int, parts: int
     ) -> None:
         draws.design.require_linear_hazard("A population's risk", "Use predict_risk.")
-        self._draws, edges = _on_rows(draws, times, parts)
+        self._design, (self._draws, edges, self._time) = draws.design, _on_rows(draws, times, parts)
         self._passed, self._term = elapsed(edges, times), draws.design.term
         multipliers, weight = draws.design.hazard.multipliers, scenarios.weight
         self._multipliers = np.hstack([multipliers, 0 * multipliers])
@@ -222,14 +235,22 @@ class _MeanRisk:
     def __call__(self, pair: tuple[int, int]) -> Float[np.ndarray, "draws causes times"]:
         """Return F(a, b), for the positions a and b of two levels."""
         whole = np.concatenate(self._columns[list(pair)]), self._z, self._weight
-        blocks = map(_Points, *(np.split(a, len(self._weight) // _BLOCK, axis=-1) for a in whole))
+        blocks = map(
+            self._points, *(np.split(a, len(self._weight) // _BLOCK, axis=-1) for a in whole)
+        )
         shared = ((block, self._multipliers) for block in blocks)
         steps = (_mean_steps(self._draws, Resources(), data, term=self._term) for data in shared)
         return sum(steps) @ self._passed
 
+    def _points(self, columns: np.ndarray, z: np.ndarray, weight: np.ndarray) -> _Points:
+        """Add the bases of any nonlinear parts, whose multipliers are columns of the hazard."""
+        unvarying = np.zeros((0, *self._time.shape))
+        bases = part_bases(self._design, self._time, np.split(columns, 2)[0], unvarying)
+        return _Points(columns, z, weight, tuple(bases))
+
     def in_numpy(self, pair: tuple[int, int]) -> Float[np.ndarray, "causes times"]:
         """Return F(a, b) under the first set of parameters, without compiling."""
-        points = _Points(np.concatenate(self._columns[list(pair)]), self._z, self._weight)
+        points = self._points(np.concatenate(self._columns[list(pair)]), self._z, self._weight)
         first = map_arrays(lambda array: array[0], self._draws)
         with jax_settings():
             return np.asarray(_steps(first, points, self._multipliers, self._term)) @ self._passed
@@ -243,6 +264,9 @@ def _steps(draw: _Draw, points: _Points, multipliers: Array, term: EventTerm) ->
     xp = namespace(draw.offset)
     cohort = Cohort(points.columns, xp.zeros((0, len(draw.offset), len(points.weight))), None)
     eta = draw.shared.of(cohort, multipliers).given(draw.root @ points.z) + draw.offset[:, None]
+    paths = draw.path_means @ xp.split(points.columns, 2)[1] + draw.path_root @ points.z
+    blocks = xp.split(paths, np.cumsum([block.size for block in term.blocks], dtype=int))[:-1]
+    eta = term.eta([eta, *blocks], draw.event_parameters[:, None], points.path_bases)
     survival = term.conditional_survival(eta, draw.event_parameters[:, None], None)
     before = xp.concatenate([xp.ones_like(survival[:1]), survival[:-1]]).cumprod(axis=0)
     return (before * (1 - survival) * term.shares(eta)) @ points.weight

@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 
 from jc_jax.design import Design
-from jc_jax.design.hazard.features import Feature
 from jc_jax.design.scaling import locate
 from jc_jax.guards.text import listing, quote
+from jc_jax.model.association import Association
+from jc_jax.model.covariate import Covariate
 from jc_jax.prediction.population.scenarios import Scenarios
 
 ASSUMED = "assumed to be zero"
@@ -29,7 +30,7 @@ class Routes:
 
     def __init__(self, design: Design, scenarios: Scenarios) -> None:
         self._design, self._covariate = design, scenarios.covariate
-        self._in_hazard = sorted({p for feature in design.hazard.features for p in feature.markers})
+        self._in_hazard = sorted({p for f in design.hazard.features for p, _ in f.readings})
         self._closed_hazards: dict[Any, list[str]] = {}
         self._closed_paths: dict[Any, list[int]] = {}
         for level, columns in zip(scenarios.levels[1:], scenarios.columns[1:], strict=True):
@@ -81,7 +82,7 @@ class Routes:
     def _names(self, markers: Iterable[int]) -> list[str]:
         return [self._design.model.markers[p].name for p in markers]
 
-    def _changes(self, expressions: Iterable[str], changed: np.ndarray) -> bool:
+    def _changes(self, expressions: Iterable[str | Covariate], changed: np.ndarray) -> bool:
         """Say whether any of some covariates has a column that `changed`."""
         columns = locate(self._design.coding.covariates, expressions)
         return any(changed[column] for column, _ in columns)
@@ -93,10 +94,10 @@ class Routes:
         interacts = (changed[f.column] for f in design.hazard.features if f.label.cause == cause)
         return self._changes([*model.covariates, *strata], changed) or any(interacts)
 
-    def _readers(self, p: int) -> list[Feature]:
+    def _readers(self, p: int) -> list[Association]:
         """List the associations that see the mean path of the marker at the position `p`."""
-        features = (feature for feature in self._design.hazard.features if p in feature.markers)
-        return [f for f in features if not f.association.deviation_only]
+        readings = (pair for feature in self._design.hazard.features for pair in feature.readings)
+        return [form for marker, form in readings if marker == p and not form.deviation_only]
 
     def _enters_path(self, p: int, changed: np.ndarray) -> bool:
         """Say whether an association sees a term of a marker's mean path that the level moves."""
@@ -104,5 +105,5 @@ class Routes:
         marker = paths.markers[p]
         moved = np.full(len(marker.path.terms), self._changes(marker.trend_covariates, changed))
         moved[0] = self._changes(marker.covariates, changed)
-        loadings = (f.association.loading(marker.path, times, paths.span) for f in self._readers(p))
+        loadings = (form.loading(marker.path, times, paths.span) for form in self._readers(p))
         return any(loading[:, moved].any() for loading in loadings)

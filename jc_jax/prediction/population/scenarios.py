@@ -47,9 +47,9 @@ def read_scenarios(design: Design, subjects: Any, covariate: Any, levels: Any) -
     model, table = design.model, Table(subjects, "subjects")
     if model.time_varying:
         raise DataError(
-            f"The risk of a population would need the whole course of {listing(model.time_varying)}"
-            " for each subject. Fit with constant covariates, or use predict_risk with "
-            "time_varying=."
+            "The risk of a population would need the whole course of "
+            f"{listing(model.varying_covariates)} for each subject. Fit with constant covariates, "
+            "or use predict_risk with time_varying=."
         )
     frame = table.frame.copy(deep=False)
     if table.find(model.id) is None:

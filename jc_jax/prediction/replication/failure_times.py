@@ -4,6 +4,8 @@ Both time scales are called with the positions of some subjects, which may repea
 effects for each. They return each one's event time and cause.
 """
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
@@ -12,6 +14,7 @@ from numpy.polynomial import legendre, polynomial
 from jc_jax.data.intervals import elapsed
 from jc_jax.data.study import Histories
 from jc_jax.design.cohort import Cohort
+from jc_jax.design.hazard.added import AddedParts
 from jc_jax.design.hazard.lengths import similar_lengths
 from jc_jax.design.hazard.predictor import LinearRows
 from jc_jax.design.hazard.time_scale import ORDERS, rows_between, stretches
@@ -46,12 +49,12 @@ class GridFailures:
 
     def __init__(self, point: Draws, histories: Histories) -> None:
         self._point, self._grid = point, point.design.hazard.grid
-        self._linear = _linear(point, histories, None)
+        self._eta = _predictor(point, histories, None)
         self._before_start = elapsed(self._grid, hazard_start(point.design, histories)) == 1
 
     def __call__(self, who: Subjects, effects: Effects, rng: np.random.Generator) -> Failures:
         point, grid = self._point, self._grid
-        eta = _eta(self._linear, who, effects)
+        eta = self._eta(who, effects)
         eta = np.where(point.pinned.T == 0, eta, FAR * point.pinned.T)
         with jax_settings():
             parameters = point.event_parameters(len(who))
@@ -95,10 +98,10 @@ class _InverseHazard:
         design, begin = point.design, hazard_start(point.design, histories)
         edges = stretches(design.hazard, histories, begin, np.full(len(begin), end))
         self._time, self._weight = rows_between(design.hazard, edges, _ORDER)
-        self._linear = _linear(point, histories, self._time)
+        self._eta = _predictor(point, histories, self._time)
 
     def __call__(self, who: Subjects, effects: Effects, rng: np.random.Generator) -> Failures:
-        eta, everyone = _eta(self._linear, who, effects), np.arange(len(who))
+        eta, everyone = self._eta(who, effects), np.arange(len(who))
         eta = np.minimum(eta, LARGEST_LOG_HAZARD).reshape(-1, len(self._time), len(who))
         hazards = self._weight[:, who] * np.exp(eta).sum(axis=0)
         hazards, times = (a.reshape(-1, _ORDER, len(who)) for a in (hazards, self._time[:, who]))
@@ -138,10 +141,13 @@ def _cause(eta: Float[np.ndarray, "causes chosen"], rng: np.random.Generator) ->
     return (eta + (rng.gumbel(size=eta.shape) if len(eta) > 1 else 0)).argmax(axis=0)
 
 
-def _linear(point: Draws, histories: Histories, time: np.ndarray | None) -> LinearRows:
-    """Return each subject's predictor at the estimate, as a function of their random effects."""
+def _predictor(
+    point: Draws, histories: Histories, time: np.ndarray | None
+) -> Callable[[Subjects, Effects], Float[np.ndarray, "rows chosen"]]:
+    """Return the function that gives some subjects' η at the estimate, for any random effects."""
     design, count, parts = point.design, len(histories.ids), []
-    shared = map_arrays(lambda array: array[0], point.shared)
+    design.require_linear_hazard("Drawing a study from a fit", "Use jc.simulate.")
+    shared, at = map_arrays(lambda array: array[0], (point.shared, point.standard))
     for who in np.split(np.arange(count), range(_AT_ONCE, count, _AT_ONCE)):
         cohort = Cohort.of(design, histories.take(who), None if time is None else time[:, who])
         if point.unknown(cohort).any():
@@ -149,12 +155,17 @@ def _linear(point: Draws, histories: Histories, time: np.ndarray | None) -> Line
                 "The fit has a coefficient about which its data say nothing, so events cannot be "
                 "drawn. Fit again without it, or end any grid while subjects are still at risk."
             )
-        design.require_linear_hazard("Drawing a study from a fit", "Use jc.simulate.")
-        linear = shared.of(cohort, design.hazard.multipliers)
-        parts.append([np.broadcast_to(a, (*a.shape[:-1], len(who))) for a in linear])
-    return LinearRows(*(np.concatenate(field, axis=-1) for field in zip(*parts, strict=True)))
+        linear, added = (
+            shared.of(cohort, design.hazard.multipliers),
+            AddedParts.of(design, at, cohort),
+        )
+        arrays = *linear, added.mean_paths, *added.path_bases
+        parts.append([np.broadcast_to(a, (*a.shape[:-1], len(who))) for a in arrays])
+    whole = [np.concatenate(field, axis=-1) for field in zip(*parts, strict=True)]
 
+    def eta(who: Subjects, effects: Effects) -> np.ndarray:
+        offset, slopes, combinations, means, *bases = (array.take(who, axis=-1) for array in whole)
+        linear = LinearRows(offset, slopes, combinations).given(effects)
+        return added._replace(mean_paths=means, path_bases=tuple(bases)).added_to(linear, effects)
 
-def _eta(linear: LinearRows, who: Subjects, effects: Effects) -> Float[np.ndarray, "rows chosen"]:
-    """Return the hazard's linear predictor of some subjects, given their random effects."""
-    return map_arrays(lambda array: array.take(who, axis=-1), linear).given(effects)
+    return eta

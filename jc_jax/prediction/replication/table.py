@@ -9,7 +9,7 @@ import pandas as pd
 
 from jc_jax.data.intervals import tolerance
 from jc_jax.data.prepare.readings import SIMULATED, level_scores, limit_marks
-from jc_jax.data.study import Covariate, Study
+from jc_jax.data.study import CodedCovariate, Study
 from jc_jax.data.tables.columns import level_numbers
 from jc_jax.data.tables.dates import looks_like_date
 from jc_jax.model.description import Description
@@ -28,7 +28,7 @@ def as_table(model: Description, study: Study) -> pd.DataFrame:
     histories, coding = study.histories, study.coding
     constant, varying = coding.covariates, coding.time_varying
     markers = [marker.expression for marker in model.markers]
-    covariates = [*model.constant_covariates, *model.time_varying]
+    covariates = [*model.constant_covariates, *model.varying_covariates]
     options = {"entry": histories.entry, "event_after": study.event_after}
     options |= {"weights": study.weight, "cluster": study.cluster}
     given = {name: values for name, values in options.items() if values is not None}
@@ -142,7 +142,9 @@ def _varying_from(study: Study, subject: np.ndarray, time: np.ndarray) -> np.nda
     return histories.time_varying[:, interval, subject]
 
 
-def _decoded(covariates: tuple[Covariate, ...], columns: np.ndarray) -> Iterator[tuple[str, Any]]:
+def _decoded(
+    covariates: tuple[CodedCovariate, ...], columns: np.ndarray
+) -> Iterator[tuple[str, Any]]:
     """Yield each covariate's name and values. A factor's indicators become its labels again."""
     for covariate in covariates:
         part, columns = np.split(columns, [len(covariate.terms)])

@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jc_jax.errors import DataError
-from jc_jax.numerics.uncertainty import percentile_p, percentile_spread, wald_spread
-from jc_jax.results.estimates.p_values import wald_p
+from jc_jax.results.estimates.combinations import combine
 from jc_jax.results.estimates.rows import EFFECTS, FitRows
 
 
@@ -18,7 +17,7 @@ def compare_causes(rows: FitRows) -> pd.DataFrame:
     Var βa + Var βb − 2 Cov(βa, βb). With replicates or draws, its limits are percentiles of their
     differences.
     """
-    labels, covariance = rows.labels, rows.record.estimate.hazard_covariance
+    labels = rows.labels
     effects = np.flatnonzero(np.isin(rows.parameter, EFFECTS)).tolist()
     terms = [label._replace(cause="") for label in labels]
     pairs = [(a, b) for a, b in combinations(effects, 2) if terms[a] == terms[b]]
@@ -27,28 +26,14 @@ def compare_causes(rows: FitRows) -> pd.DataFrame:
             "No two causes have a term in common. Fit competing causes, as in event={'relapse': "
             "'status == 1', 'death': 'status == 2'}, with the marker in the hazard of each."
         )
-    a, b = (np.array(side) for side in zip(*pairs, strict=True))
-    with np.errstate(invalid="ignore"):
-        difference = rows.estimate[a] - rows.estimate[b]
-        sample = rows.sample[:, a] - rows.sample[:, b]
-    # A difference is given the degrees of freedom of whichever of its two rows has fewer.
-    weaker = a if rows.freedom is None else np.where(rows.freedom[a] <= rows.freedom[b], a, b)
-    wider = rows.for_percentiles(sample, weaker)
-    spread, p_value = percentile_spread(sample, rows.level, wider), np.full(len(a), np.nan)
-    if rows.source == "wald" and covariance is not None:
-        error = np.sqrt(covariance[a, a] + covariance[b, b] - 2 * covariance[a, b])
-        freedom = None if rows.freedom is None else rows.freedom[weaker]
-        spread = wald_spread(difference, error, rows.parameter[a].tolist(), rows.level, freedom)
-        p_value = wald_p(difference, error, rows.parameter[a], freedom)
-    elif rows.source == "bootstrap":
-        p_value = percentile_p(wider)
-    unsound = np.isnan(rows.spread.std_error[a] + rows.spread.std_error[b])
+    a, b = (
+        np.eye(len(rows.record.design.hazard.labels))[list(side)]
+        for side in zip(*pairs, strict=True)
+    )
+    difference, spread, p_value, _, freedom = combine(rows, a - b)
     table = pd.DataFrame(
         [(labels[j].parameter, labels[j].term, labels[j].cause, labels[k].cause) for j, k in pairs],
         columns=["parameter", "term", "cause", "other"],
     )
-    figures = spread.columns() | {"p_value": p_value}
-    figures = {name: np.where(unsound, np.nan, values) for name, values in figures.items()}
-    table = table.assign(difference=difference, **figures)
-    of_rows = rows.record.estimate.freedom
-    return table if of_rows is None else table.assign(df=of_rows[weaker])
+    table = table.assign(difference=difference, **spread.columns(), p_value=p_value)
+    return table if rows.record.estimate.freedom is None else table.assign(df=freedom)

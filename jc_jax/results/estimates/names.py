@@ -1,20 +1,22 @@
 """What a reader calls each row: its term, with a marker's label in place of its expression."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
-from jc_jax.data.study import Coding, Covariate
+from jc_jax.data.study import CodedCovariate, Coding
 from jc_jax.design.parameters import Label
 from jc_jax.model.marker import Marker
 
-_OF_NO_MARKER = ("baseline", "hazard_covariate")
-_AFTER_A_MARKER = (": ", " × ", " in (", " at ")
-"""What can follow a marker's expression in a term."""
+_AFTER_A_NAME = (": ", " × ", " in (", " at ", "[")
+"""What can follow the expression of a marker or a covariate in a term."""
 
 
 class Names:
     """The names of rows in printed tables and plots. The tidy table keeps the raw terms."""
 
-    def __init__(self, markers: Sequence[Marker]) -> None:
+    def __init__(
+        self, markers: Sequence[Marker], covariates: Mapping[str, str] | None = None
+    ) -> None:
+        self._covariates = covariates or {}
         self.markers = {marker.expression: marker.name for marker in markers}
         """The name of each marker, by its expression."""
         self.effects = {
@@ -27,17 +29,16 @@ class Names:
     def of(self, label: Label) -> str:
         """A row's name, with its form if that is not the marker's plain value."""
         parameter, term, form, _ = label
-        if parameter in _OF_NO_MARKER:
-            return term
+        if parameter in ("baseline", "hazard_covariate"):
+            return term if parameter == "baseline" else _renamed(term, self._covariates)
         if parameter in ("correlation", "error_correlation"):
             return self._pair(term, self.effects if parameter == "correlation" else self.markers)
         if form not in ("", "value") and f": {form}" not in term:
             term = f"{term}: {form}"
-        # Find the longest expression that starts the term, since one may begin with another.
-        for end in range(len(term), 0, -1):
-            start, rest = term[:end], term[end:]
-            if start in self.markers and (not rest or rest.startswith(_AFTER_A_MARKER)):
-                return self.markers[start] + rest
+        term = _renamed(term, self.markers)
+        if self._covariates and parameter in ("association", "marker_covariate", "trend_covariate"):
+            before, mark, rest = term.partition(" × " if parameter == "association" else ": ")
+            term = before + mark + _renamed(rest, self._covariates)
         return term
 
     def _pair(self, term: str, names: dict[str, str]) -> str:
@@ -50,10 +51,19 @@ class Names:
         return term
 
 
+def _renamed(term: str, names: Mapping[str, str]) -> str:
+    """Rename the longest expression that starts a term, since one may begin with another."""
+    for end in range(len(term) * bool(names), 0, -1):
+        start, rest = term[:end], term[end:]
+        if start in names and (not rest or rest.startswith(_AFTER_A_NAME)):
+            return names[start] + rest
+    return term
+
+
 def references(labels: Sequence[Label], markers: Sequence[Marker], coding: Coding) -> list[str]:
     """The reference level with which each row is compared, or "" for a row of no factor."""
     reference_levels = _first_levels((*coding.covariates, *coding.time_varying))
-    known = {("hazard_covariate", term): level for term, level in reference_levels.items()}
+    known = {}
     for marker in markers:
         for term, level in reference_levels.items():
             prefixed = f"{marker.expression}: {term}"
@@ -65,6 +75,9 @@ def references(labels: Sequence[Label], markers: Sequence[Marker], coding: Codin
             known["visit_covariate", f"{marker.expression}: {term}"] = level
 
     def of(label: Label) -> str:
+        if label.parameter == "hazard_covariate":  # The term may end with its times.
+            terms = label.term, *(label.term.rpartition(word)[0] for word in (" in (", " at "))
+            return next((reference_levels[term] for term in terms if term in reference_levels), "")
         if label.parameter != "association":
             return known.get((label.parameter, label.term), "")
         return next(
@@ -74,7 +87,7 @@ def references(labels: Sequence[Label], markers: Sequence[Marker], coding: Codin
     return [of(label) for label in labels]
 
 
-def _first_levels(covariates: Sequence[Covariate]) -> dict[str, str]:
+def _first_levels(covariates: Sequence[CodedCovariate]) -> dict[str, str]:
     """The reference level of each term that is an indicator of a factor's level."""
     return {
         term: factor.levels[0] for factor in covariates if factor.levels for term in factor.terms

@@ -21,6 +21,7 @@ from jc_jax.numerics.uncertainty import (
 )
 from jc_jax.results.estimates.names import Names, references
 from jc_jax.results.estimates.p_values import has_test, wald_p
+from jc_jax.results.estimates.variables import HazardVariables
 from jc_jax.results.printing.digits import LARGEST_LOG
 
 IntervalSource = Literal["bootstrap", "wald", "posterior", "none"]
@@ -65,7 +66,7 @@ class FitRows:
         """What a reader should call each row's two limits."""
         self.ratio = record.design.hazard.link.ratio
         """The name of the ratio that exp(coefficient) is, if the link has one."""
-        self.names = Names(record.design.model.markers)
+        self.names = Names(record.design.model.markers, record.design.model.covariate_labels)
         self.source: IntervalSource = "none"
         self.replicates = None
         if record.replicates is not None:
@@ -80,6 +81,12 @@ class FitRows:
             self.source = "wald"
         elif record.estimate.draws is not None:
             self.source = "posterior"
+
+    @cached_property
+    def hazards(self) -> list[HazardVariables]:
+        """Each cause's hazard, as a function of named variables."""
+        design = self.record.design
+        return [HazardVariables(design, cause) for cause in range(len(design.hazard.causes))]
 
     @cached_property
     def sample(self) -> np.ndarray:

@@ -6,21 +6,24 @@ from jc_jax.design import Design
 from jc_jax.design.hazard.features import Feature
 from jc_jax.design.markers.covariance import Covariance, entries
 from jc_jax.methods.record import Record
-from jc_jax.model.association import FORMS
+from jc_jax.model.association import FORMS, Association
 from jc_jax.model.description import Description
 
 _QUANTITIES = {
     "value": "{}",
     "slope": "the slope of {}",
     "average": "the average so far of {}",
+    "change": "the change so far in {}",
     "random_intercept": "the random intercept of {}",
     "random_slope": "the random slope of {}",
 }
 
 
-def quantity(form: str, of: str) -> str:
-    """A form in words, as in "the slope of albumin"."""
-    return _QUANTITIES[form].format(of)
+def quantity(association: Association, of: str) -> str:
+    """An association's form in words, as in "the slope of albumin"."""
+    window = association.window
+    words = _QUANTITIES[association.form]
+    return (words.replace("so far", f"over the last {window:g}") if window else words).format(of)
 
 
 def is_rate(feature: Feature) -> bool:
@@ -30,15 +33,23 @@ def is_rate(feature: Feature) -> bool:
 
 def unit(design: Design, feature: Feature) -> str:
     """The unit of an association in words, such as "per unit of the marker's log odds"."""
-    form = feature.association.form
+    shape = feature.shape
     what = "the markers' mean" if feature.association.shared else "the marker"
     if scale := _link_scale(design, feature):
         what = f"the marker's {scale}"
-    words = "per unit of " + quantity(form, what)
+    if shape is not None and not shape.has_line:
+        is_binary = design.model.markers[feature.markers[0]].distribution.max_levels == 2
+        what = f"the marker's {'probability' if is_binary else 'mean'}"
+    is_curved = shape is not None and len(shape.names) > 1
+    words = ("between two values of " if is_curved else "per unit of ") + quantity(
+        feature.association, what
+    )
     if is_rate(feature):
         words += f" (marker units per {time_unit(design.model)})"
-    if feature.column:
-        is_number = _is_number(design, feature.column)
+    if feature.partner is not None:
+        words += " and of the other marker"
+    elif (feature.column or feature.is_product) and not is_curved:
+        is_number = _multiplier_sd(design, feature) is not None
         words += " and of the covariate" if is_number else ", against the reference level"
     return words
 
@@ -54,10 +65,16 @@ def time_unit(model: Description) -> str:
     return model.unit.removesuffix("s") if model.unit else f"unit of '{model.time}'"
 
 
-def _is_number(design: Design, column: int) -> bool:
-    """Whether a column of the covariates is numeric. They count from 1, after the constant."""
-    by_term = [covariate for covariate in design.coding.covariates for _ in covariate.terms]
-    return by_term[column - 1].levels is None
+def _multiplier_sd(design: Design, feature: Feature) -> float | None:
+    """The SD of the number by which a feature is multiplied, or None if there is no such number."""
+    if feature.partner is not None:
+        return design.paths.marker_scale[feature.partner]
+    is_varying = feature.varying is not None
+    coded = design.coding.time_varying if is_varying else design.coding.covariates
+    if (column := feature.column - 1 if feature.varying is None else feature.varying) < 0:
+        return None
+    by_term = [covariate for covariate in coded for _ in covariate.terms]
+    return None if by_term[column].levels else design.scaling.moments(is_varying)[column][1]
 
 
 def standard_deviations(record: Record) -> np.ndarray:
@@ -71,12 +88,13 @@ def standard_deviations(record: Record) -> np.ndarray:
     design, covariance = record.design, record.estimate.parameters.sigma
     sds = []
     for feature in design.hazard.features:
-        if covariance is None:
+        if (shape := feature.shape) is not None and not (shape.has_line and not feature.function):
+            sd = shape.sds[feature.function]
+        elif covariance is None:
             sd = design.paths.marker_scale[list(feature.markers)].mean()
         else:
             sd = _between_subjects(record, feature, covariance)
-        if feature.column and _is_number(design, feature.column):
-            sd *= design.scaling.covariates[feature.column - 1][1]
+        sd *= _multiplier_sd(design, feature) or 1.0
         sds.append(sd if sd > 0 else np.nan)
     return np.array(sds)
 
@@ -102,13 +120,14 @@ def _reference_times(record: Record, feature: Feature) -> np.ndarray:
     """The times at which subjects are compared.
 
     Paths with different slopes fan out, so an SD of their levels over all of follow-up would grow
-    with its length. A level is therefore compared at the start, and only a slope throughout.
+    with its length. A level is therefore compared at the start, and a slope or a change
+    throughout.
     With delayed entry that is the median entry: at the earliest, nearly every path is extrapolated.
     """
     design, entry = record.design, record.usage.median_entry
     if feature.interval is not None:
         return design.hazard.times[[feature.interval]]
-    if not is_rate(feature):
+    if FORMS[feature.association.form].measures in ("level", "start"):
         start = design.paths.span[0] if entry is None else np.clip(entry, *design.paths.span)
         return np.array([start + feature.association.lag])
     if design.model.is_continuous:

@@ -14,9 +14,10 @@ from jc_jax.results.estimates.rows import FitRows
 from jc_jax.results.printing import penalty, ranking
 from jc_jax.results.printing.blocks import WARNING_PREFIX, Block, Paragraph, TextTable
 from jc_jax.results.printing.digits import number, p_value, percent, ratio_and_limits
+from jc_jax.results.printing.effects import readable
 from jc_jax.results.printing.marker_tables import marker_sections
 from jc_jax.results.printing.sampling import sampling_lines
-from jc_jax.results.printing.tables import contrast, estimate_table, grouped
+from jc_jax.results.printing.tables import Line, estimate_table, grouped
 
 _READING = "{} means that higher values go with a higher risk."
 _OF_CAUSES = (
@@ -138,7 +139,7 @@ def _coefficients(rows: FitRows, hazard: CauseDesign, entries: list[str | int]) 
     heading = f"Hazard{_of_cause(hazard)} ({hazard.link.scale})"
     if rows.record.method.is_penalised:
         return penalty.penalised_table(rows, heading, entries)
-    return estimate_table(rows, heading, entries, with_monte_carlo=True)
+    return estimate_table(rows, heading, readable(rows, entries), with_monte_carlo=True)
 
 
 def _associations(rows: FitRows, among: list[int]) -> Iterator[str | int]:
@@ -159,28 +160,30 @@ def warning_section(warnings: Iterable[str]) -> list[Block]:
 
 def _ratios(rows: FitRows, ratio: str, of_cause: str, entries: list[str | int]) -> TextTable:
     """A table of odds or hazard ratios. Associations with a slope are repeated per SD."""
-    logs = np.transpose([rows.estimate, rows.spread.low, rows.spread.high])
 
-    def cells(row: int, sd: float | None = None) -> list[str]:
-        value, limits = ratio_and_limits(*logs[row] * (sd or 1.0))
-        if np.isinf(rows.estimate[row]):
+    def cells(line: Line, sd: float | None = None) -> list[str]:
+        logs = np.array([line.estimate, line.low, line.high]) * (sd or 1.0)
+        value, limits = ("", "") if line.is_test else ratio_and_limits(*logs)
+        if np.isinf(line.estimate):
             # The direction in which the estimate diverged is all that the data say of it.
-            value = "inf" if rows.estimate[row] > 0 else "0"
+            value = "inf" if line.estimate > 0 else "0"
         return [
-            contrast(rows, row) + ("" if sd is None else f" (SD {number(sd)})"),
+            line.name + ("" if sd is None else f" (SD {number(sd)})"),
             value,
             limits,
-            p_value(rows.p_value[row], rows.p_floor[row]),
-            rows.notes[row] if sd is None else "",
+            p_value(line.p_value, line.p_floor),
+            line.note if sd is None else "",
         ]
 
-    body = [[entry] if isinstance(entry, str) else cells(entry) for entry in entries]
+    lines = readable(rows, entries)
+    body = [[line] if isinstance(line, str) else cells(line) for line in lines]
     # One unit of a slope may be far more than any subject has, above all with time in days.
     features = rows.record.design.hazard.features
-    rates = [j for j, feature in enumerate(features) if units.is_rate(feature) and j in entries]
+    shown = {line.row: line for line in lines if isinstance(line, Line)}
+    rates = [j for j, feature in enumerate(features) if units.is_rate(feature) and j in shown]
     if rates:
         sds = units.standard_deviations(rows.record)
-        if per_sd := [cells(row, sds[row]) for row in rates if np.isfinite(sds[row])]:
+        if per_sd := [cells(shown[row], sds[row]) for row in rates if np.isfinite(sds[row])]:
             body += [["Associations with a slope, per SD between subjects"], *per_sd]
     name, limits = ratio.replace("_", " "), f"{percent(rows.level)} interval"
     header = [f"{name.capitalize()}s{of_cause}", name, limits, "p-value", ""]

@@ -1,7 +1,7 @@
 """Rows of estimates, set as a table with their uncertainty."""
 
 from collections.abc import Container, Iterable, Iterator
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -62,34 +62,69 @@ def contrast(rows: PrintableRows, row: int) -> str:
 
 
 def places(rows: PrintableRows, row: int) -> int:
-    """The decimal places that a row's standard error supports.
+    """The decimal places that a row's standard error supports."""
+    return Line.of(rows, row).places
 
-    With no standard error, a Monte Carlo error above a tenth of the estimate sets them.
-    """
-    estimate, std_error = rows.estimate[row], rows.spread.std_error[row]
-    monte_carlo = np.nan if rows.monte_carlo_error is None else rows.monte_carlo_error[row]
-    if not np.isfinite(std_error) and monte_carlo > abs(estimate) / 10:
-        return decimals(10 * monte_carlo)
-    return decimals(estimate, std_error)
+
+class Line(NamedTuple):
+    """What a table or a forest plot shows of one row, of one contrast, or of one joint test."""
+
+    name: str
+    estimate: float = np.nan
+    std_error: float = np.nan
+    low: float = np.nan
+    high: float = np.nan
+    p_value: float = np.nan
+    p_floor: float = 0.0
+    note: str = ""
+    monte_carlo_error: float = np.nan
+    row: int | None = None
+    """The row of the tidy table, if the line is one."""
+    cause: str = ""
+    is_test: bool = False
+
+    @classmethod
+    def of(cls, rows: PrintableRows, row: int) -> "Line":
+        """The line of one row of the tidy table."""
+        columns = rows.estimate, *rows.spread, rows.p_value, rows.p_floor
+        estimate, std_error, low, high, p, floor = (column[row] for column in columns)
+        monte_carlo = np.nan if rows.monte_carlo_error is None else rows.monte_carlo_error[row]
+        name, note, cause = contrast(rows, row), rows.notes[row], rows.labels[row].cause
+        return cls(name, estimate, std_error, low, high, p, floor, note, monte_carlo, row, cause)
+
+    @property
+    def places(self) -> int:
+        """The decimal places that its standard error supports.
+
+        With no standard error, a Monte Carlo error above a tenth of the estimate sets them.
+        """
+        if not np.isfinite(self.std_error) and self.monte_carlo_error > abs(self.estimate) / 10:
+            return decimals(10 * self.monte_carlo_error)
+        return decimals(self.estimate, self.std_error)
 
 
 def estimate_table(
-    rows: PrintableRows, heading: str, entries: Iterable[str | int], with_monte_carlo: bool = False
+    rows: PrintableRows,
+    heading: str,
+    entries: Iterable[str | int | Line],
+    with_monte_carlo: bool = False,
 ) -> TextTable:
-    """A table of estimates with their uncertainty. An entry is a heading, or a row's number."""
-    std_error, low, high = rows.spread
-    monte_carlo = rows.monte_carlo_error if with_monte_carlo else None
+    """A table of estimates with their uncertainty. An entry is a heading, a row's number or a line."""
+    with_monte_carlo &= rows.monte_carlo_error is not None
 
-    def cells(row: int) -> list[str]:
-        digits = places(rows, row)
+    def cells(entry: int | Line) -> list[str]:
+        line = entry if isinstance(entry, Line) else Line.of(rows, entry)
+        digits, p = line.places, p_value(line.p_value, line.p_floor)
+        if line.is_test:
+            return [line.name, "", "", "", p, "", ""]
         return [
-            contrast(rows, row),
-            number(rows.estimate[row], digits),
-            number(std_error[row], digits),
-            interval(low[row], high[row], digits),
-            p_value(rows.p_value[row], rows.p_floor[row]),
-            "" if monte_carlo is None else number(monte_carlo[row], digits),
-            rows.notes[row],
+            line.name,
+            number(line.estimate, digits),
+            number(line.std_error, digits),
+            interval(line.low, line.high, digits),
+            p,
+            number(line.monte_carlo_error, digits) if with_monte_carlo else "",
+            line.note,
         ]
 
     spread = "posterior SD" if rows.source == "posterior" else "std. error"

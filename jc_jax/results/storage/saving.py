@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Any
@@ -12,6 +12,7 @@ import msgspec
 import numpy as np
 
 from jc_jax.data.prepare.covariates import strata_name
+from jc_jax.data.prepare.shape_knots import SHARES
 from jc_jax.data.study import Coding, Usage
 from jc_jax.design import Design
 from jc_jax.design.parameters import UserParameters
@@ -25,14 +26,19 @@ from jc_jax.methods.base import Estimate, Optimisation, PenaltyPath, Replicates
 from jc_jax.methods.record import Record
 from jc_jax.model.description import Description
 from jc_jax.model.file import migrated, versioned
+from jc_jax.model.shapes import kind_of
 from jc_jax.numerics.status import Status
 from jc_jax.results.storage import archive
 from jc_jax.results.storage.provenance import RESPONSE, WHOLE, Provenance
 
 _UNCERTAINTY_FIELDS = ("std_error", "monte_carlo_error", "hazard_covariance", "freedom")
-_THIRD_VERSION_OPTIONS = {"at_event", "boundary", "early_slopes"}
+_THIRD_VERSION_OPTIONS = {"at_event", "boundary", "early_slopes", "shape"}
 """The keys of a model or a method that version 2 lacks. They are written only when they are set."""
-_LEFT_OUT_IF_EMPTY = {"coding": ("strata",), "usage": ("remarks", "first_visit", "median_entry")}
+_LEFT_OUT_IF_EMPTY = {
+    "coding": ("strata", "curves"),
+    "scaling": ("curves",),
+    "usage": ("remarks", "first_visit", "median_entry"),
+}
 """The keys that are omitted when empty, so that a fit which needs none keeps its older form."""
 
 
@@ -99,7 +105,7 @@ def save(path: Path, record: Record, provenance: Provenance) -> None:
         record.seed,
         record.level,
         design.coding,
-        design.scaling,
+        replace(design.scaling, curves=()),
         record.usage,
         record.fingerprint,
         _EstimateFields(*(getattr(estimate, field.name) for field in fields(_EstimateFields))),
@@ -121,6 +127,8 @@ def _needs_third_version(record: Record) -> bool:
     options = _keys([design.model.to_dict(), record.method.to_dict()])
     return (
         design.hazard.has_stratum_knots
+        or design.model.is_beyond_lines
+        or any(covariate.label for covariate in design.model.listed_covariates)
         or record.estimate.freedom is not None
         or not _THIRD_VERSION_OPTIONS.isdisjoint(options)
     )
@@ -189,13 +197,14 @@ def _check_layout(model: Description, document: _SavedDocument) -> None:
     _require(0 < intervals <= MAX_INTERVALS and rises and agrees, "its grid is not the model's")
     for names, covariates, moments in (
         (model.constant_covariates + strata, coding.covariates, scaling.covariates),
-        (model.time_varying, coding.time_varying, scaling.time_varying),
+        (model.varying_covariates, coding.time_varying, scaling.time_varying),
     ):
         same = names == tuple(covariate.expression for covariate in covariates)
         columns = sum(len(covariate.terms) for covariate in covariates)
         _require(same and columns == len(moments), "its covariates are not the model's")
     _check_strata(model, coding)
     _check_markers(model, document)
+    _check_curves(model, coding)
     pairs = np.array([pair for part in vars(scaling).values() for pair in part])
     one_each = len(scaling.markers) == len(usage.measurements) == len(model.markers)
     _require(one_each, "its markers are not the model's")
@@ -218,6 +227,19 @@ def _check_strata(model: Description, coding: Coding) -> None:
             steps = pairwise((coding.grid[0], *times, coding.grid[-1]))
             _require(all(a <= b for a, b in steps), "a stratum's times are not in order")
         _require(stratum.knots != (), "a stratum has no knots")
+
+
+def _check_curves(model: Description, coding: Coding) -> None:
+    """Refuse curves that are not the model's, or whose values are out of order."""
+    kinds = {c.curve_name: kind_of(c.shape) for c in model.listed_covariates if c.is_curved}
+    for marker, form in model.nonlinear_associations:
+        kinds[form.curve_name(marker.expression)] = kind_of(form.shape)
+    _require({c.name: c.kind for c in coding.curves} == kinds, "its curves are not the model's")
+    for curve in coding.curves:
+        values = curve.ends[0], *curve.quantiles, curve.ends[1]
+        rises = np.isfinite([*values, *curve.knots]).all() and (np.diff(values) >= 0).all()
+        is_whole = len(curve.quantiles) == len(SHARES) and (np.diff(curve.knots) > 0).all()
+        _require(rises and is_whole, "a curve's values are not in order")
 
 
 def _check_markers(model: Description, document: _SavedDocument) -> None:

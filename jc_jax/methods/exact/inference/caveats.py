@@ -76,23 +76,13 @@ class Caveats(RowFlags):
         self.details |= {"hessian_subjects": sampled.subjects, "sampling_error": sampled.error}
         self.notes.append(
             "The estimates use every subject. The standard errors use the curvature of a sample of "
-            f"{sampled.subjects:,}, which leaves each uncertain by up to {sampled.error:.1%} of "
+            f"{sampled.subjects:,}, which leaves each uncertain by about {sampled.error:.1%} of "
             "itself. Exact(tolerance=1e-4) takes everyone's."
         )
 
     def add_changes(self, tests: list[dict[str, Any]]) -> None:
-        """Report the tests of proportional hazards."""
+        """Keep the tests of proportional hazards, which the printed table shows."""
         self.details |= {"change_over_time": tests} if tests else {}
-        for test in tests:
-            statistic = (
-                f"F {test['f']:.2f} on {test['df']} and {test['denominator_df']:.1f} df"
-                if "f" in test
-                else f"chi-square {test['chi_square']:.2f} on {test['df']} df"
-            )
-            self.notes.append(
-                f"Wald's test that the association of {quote(test['term'])} is constant over time, "
-                f"so that hazards are proportional: {statistic}, p = {test['p_value']:.2g}."
-            )
 
     def _unfinished(self) -> None:
         """Say why a search was given up, if that is known."""
