@@ -136,7 +136,9 @@ def fit_quietly(
             estimate, warned_at_event = check_values_at_event(record, estimator)
             # Values that the event has changed would also pass for curvature and for heavy tails.
             unaffected = without_values_at_event(study) if warned_at_event else study
-            estimate = check_assumptions(design, unaffected, estimate, method.takes_shapes)
+            estimate = check_assumptions(
+                design, method, unaffected, estimate, bool(warned_at_event)
+            )
             estimate = check_reliability(design, study, estimate) if method.shrinks else estimate
             estimate = replace(estimate, details=estimate.details | details)
             replicates = resampling.run()

@@ -21,7 +21,7 @@ from jc_jax.design import Design
 from jc_jax.design.markers.working import with_working_values
 from jc_jax.guards.limits import MANY
 from jc_jax.guards.text import listing, quote
-from jc_jax.methods.base import Estimate
+from jc_jax.methods.base import Estimate, Method
 
 ASSUMPTIONS = (
     "no floor or ceiling",
@@ -43,11 +43,12 @@ _MOST_MARKERS = 500
 
 
 def check_assumptions(
-    design: Design, study: Study, estimate: Estimate, takes_shapes: bool = True
+    design: Design, method: Method, study: Study, estimate: Estimate, is_distorted: bool = False
 ) -> Estimate:
     """Add the table of assumptions to an estimate's details, and a warning for each that fails.
 
-    Unless the method `takes_shapes`, a warning that names one also names a method that does.
+    If the associations are known to be distorted, as by values at the event, the hazard's form is
+    not tested. Its faults would be those of the estimate, and not of the form.
     """
     if not is_finite(estimate.parameters):
         return estimate
@@ -60,9 +61,9 @@ def check_assumptions(
     with np.errstate(all="ignore"):
         if design.models_markers:
             findings += _findings(design, study, estimate, among, is_sound)
-        if is_sound:
+        if is_sound and not is_distorted:
             in_hazard = ranked[: hazard_form.MOST_MARKERS]
-            findings += hazard_form.form_findings(design, study, at, in_hazard, takes_shapes)
+            findings += hazard_form.form_findings(design, study, at, in_hazard, method.takes_shapes)
     table, warnings, tied = [], list(origin_warnings(design)), set()
     for assumption, level in _LEVELS.items():
         rows = [finding for finding in findings if finding.assumption == assumption]
@@ -99,10 +100,11 @@ def check_assumptions(
 def _limits_of_the_checks(design: Design) -> Iterator[str]:
     """Say what was left unchecked, because there is too much of it."""
     markers, coding = len(design.model.markers), design.coding
+    of_all = f"strongest of {markers:,} markers"
     if design.models_markers and markers > _MOST_MARKERS:
-        yield f"The assumptions were checked for the {_MOST_MARKERS} strongest of {markers:,} markers."
-    if markers > (most := hazard_form.MOST_MARKERS):
-        yield f"The hazard's form was checked for the {most} strongest of {markers:,} markers."
+        yield f"The assumptions were checked for the {_MOST_MARKERS} {of_all}."
+    if markers > hazard_form.MOST_MARKERS:
+        yield f"The hazard's form was checked for the {hazard_form.MOST_MARKERS} {of_all}."
     in_hazard = {*design.model.hazard_covariates, *design.model.varying_covariates}
     coded = (c for c in (*coding.covariates, *coding.time_varying) if c.expression in in_hazard)
     if wide := [c.expression for c in coded if len(c.levels or ()) > hazard_form.MOST_LEVELS]:

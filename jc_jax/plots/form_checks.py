@@ -35,7 +35,8 @@ def hazard_form(
     """Draw what an effect would be if it were free to change, beside what the fit assumes.
 
     Against time it is the picture of R's ``cox.zph``. Nothing is fitted again: the curve and the
-    points are one step of Newton's method from the fit, so the size of a very large departure is rough.
+    points are one step of Newton's method from the fit, so the size of a very large departure is
+    rough.
 
     Parameters
     ----------
@@ -81,7 +82,7 @@ def hazard_form(
 
 
 def _draw(ax: "Axes", freed: Freed, level: float) -> None:
-    """Draw each level's curve in its band, its points with their intervals, and what was assumed."""
+    """Draw each level's curve in its band, its points with their limits, and what was assumed."""
     reach = NormalDist().inv_cdf((1 + level) / 2)
     for number, (name, assumed, curve, points) in enumerate(freed.series):
         look, of_level = series(number), f"{name}: " * (len(freed.series) > 1)

@@ -144,7 +144,8 @@ def _axis(asked: list[Request], along: str | None) -> str:
     if along is not None:
         if along not in (name, *others):
             raise DataError(
-                f"This ratio cannot be drawn along {quote(along)}. Use {listing([name, *others], 9)}."
+                f"This ratio cannot be drawn along {quote(along)}. "
+                f"Use {listing([name, *others], 9)}."
             )
         return along
     free = [

@@ -75,7 +75,7 @@ class TrueHazard:
             for form in marker.associations:
                 self._groups.setdefault((form, None if form.shared else p), []).append(p)
         self._intervals, nobody, origin = intervals, slice(0), np.zeros((1, 1))
-        # Each α has an axis for its modifiers, one for its shape, and one for the functions of time.
+        # Each α has an axis for its modifiers, one for its shape, and one for time.
         shapes = [
             tuple(part.shape[-1] for part in self._of_association(form, group, nobody, origin))
             for (form, _), group in self._groups.items()
@@ -135,7 +135,7 @@ class TrueHazard:
         return columns, self._over_time(covariate, time)
 
     def _over_time(self, effect: Association | Covariate, time: Times) -> np.ndarray:
-        """The functions of time of which a coefficient is a combination, [#subjects, #times, count].
+        """The functions of time of which a coefficient is a combination, along a last axis.
 
         A grid reads them at the middle of each interval.
         """

@@ -23,6 +23,10 @@ def model_of(marker):
     return jc.JointModel(marker, grid=MODEL.grid, **COLUMNS)
 
 
+SOUND = model_of("log(bili)")
+"""The risk is not linear in bilirubin itself, and a fit of MODEL says so."""
+
+
 def part(k):
     """Four fifths of the patients."""
     return PBC[PBC.id % 5 != k]
@@ -49,10 +53,10 @@ def fitted(monkeypatch):
 
 
 def test_each_data_set_and_model_gets_the_rows_of_its_own_fit():
-    models = {name: model_of(name) for name in ["bili", "albumin"]}
+    models = {name: model_of(name) for name in ["log(bili)", "albumin"]}
     table = fit_many(models, [part(0), part(1)], seed=7, level=0.8)
     groups = table.groupby(["data", "model"], sort=False)
-    assert list(groups.groups) == [(0, "bili"), (0, "albumin"), (1, "bili"), (1, "albumin")]
+    assert list(groups.groups) == [(k, name) for k in (0, 1) for name in ("log(bili)", "albumin")]
     for (k, name), rows in groups:
         assert set(rows.seed) == {7 + k}
         options = {"method": "observed", "bootstrap": 10, "seed": 7 + k, "level": 0.8}
@@ -108,7 +112,7 @@ def test_an_iterator_may_refill_one_table():
 
 def test_an_iterator_that_fails_costs_no_finished_fit():
     with pytest.warns(jc.DataWarning, match="read no further: ZeroDivisionError"):
-        table = fit_many(MODEL, (part(2 // k) for k in [2, 1, 0, 3]))
+        table = fit_many(SOUND, (part(2 // k) for k in [2, 1, 0, 3]))
     assert table.groupby("data").status.first().tolist() == ["ok", "ok", "failed"]
 
 
@@ -141,7 +145,7 @@ def test_each_fit_has_its_own_warnings():
     empty_interval = PBC.assign(status=PBC.status.where(PBC.futime > 365, 0))
     data = {"sound": PBC, "twice": pd.concat([PBC, PBC[:1]]), "empty": empty_interval}
     with pytest.warns(jc.DataWarning), pytest.warns(jc.ConvergenceWarning, match="1 of 3 fits"):
-        fits = fit_many(MODEL, data).groupby("data").first()
+        fits = fit_many(SOUND, data).groupby("data").first()
     assert fits.status.to_dict() == {"sound": "ok", "twice": "warning", "empty": "warning"}
     assert "diverged" in fits.warnings["empty"]
     assert "diverged" not in fits.warnings["twice"]

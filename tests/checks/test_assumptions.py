@@ -8,6 +8,7 @@ import pytest
 
 import jc_jax as jc
 from jc_jax.checks.assumptions import ASSUMPTIONS
+from jc_jax.checks.hazard_form import remedies
 from jc_jax.fitting import fit_quietly
 from tests.families.dense import model_of
 
@@ -41,7 +42,7 @@ def test_clean_data_pass_every_check_and_the_report_shows_them_all():
     visits = jc.simulate(500, 2, **DRAWN | {"covariance": 0.25} | options)
     fit = fitted(["x1", "x2"], visits.round({"x1": 1}), covariates="z")
     table = fit.diagnostics.assumptions
-    assert tuple(table.assumption.unique()) == ASSUMPTIONS
+    assert tuple(table.assumption.unique()) == (*ASSUMPTIONS, *remedies.ASSUMPTIONS)
     assert set(table.verdict) == {"holds"}
     assert all(name.capitalize() in str(fit.diagnostics) for name in ASSUMPTIONS)
 

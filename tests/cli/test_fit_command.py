@@ -33,7 +33,9 @@ def test_csv_is_the_tidy_table_and_nothing_else(command, pbc_file):
 
 
 def test_the_table_is_the_printed_fit(command, pbc_file):
-    assert command("fit", pbc_file, *FLAGS, *QUICK) == (0, f"{python_fit()}\n", "")
+    # The risk is not linear in bilirubin, and the table warns of that.
+    counted = "The table on standard output has 1 warning.\n"
+    assert command("fit", pbc_file, *FLAGS, *QUICK) == (0, f"{python_fit()}\n", counted)
 
 
 def test_json_is_strict_even_when_an_estimate_is_infinite(command, tmp_path):

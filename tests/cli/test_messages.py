@@ -5,7 +5,7 @@ import pytest
 import jc_jax as jc
 from jc_jax.cli import COMMANDS
 from jc_jax.cli.messages import with_flags
-from tests.cli.examples import FLAGS, QUICK, TOML, python_fit
+from tests.cli.examples import FLAGS, QUICK, TOML, UNMARKED, python_fit
 
 
 def words(text):
@@ -39,7 +39,7 @@ def test_a_warning_that_comes_before_the_fit_is_only_counted_in_the_table(
     command, pbc_file, monkeypatch
 ):
     monkeypatch.setattr("jc_jax.fitting.too_rich", lambda *_: ["The model is too rich."])
-    ran = command("fit", pbc_file, *FLAGS, *QUICK)
+    ran = command("fit", pbc_file, *UNMARKED, "--marker", "log(bili)", *QUICK)
     assert ran.err == "Warning: The model is too rich.\n"
     assert "too rich" not in ran.out
     assert ran.out.endswith("See the 1 warning on standard error.\n")

@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 
 import jc_jax as jc
 from jc_jax.data.prepare.pipeline import prepare
+from jc_jax.design.hazard.marker_knots import with_marker_curves
 from jc_jax.design.hazard.timeline import observe
 from jc_jax.design.scaling import Scaling
 from jc_jax.likelihood import joint
@@ -57,9 +58,16 @@ OVER_TIME = [
     jc.Marker("x1", association=jc.Association(over_time=jc.Spline([1.5]))),
     jc.Marker("x2", association=["value", "slope"], covariates="z"),
 ]
+SHAPED = [
+    jc.Marker(
+        "x1", association=[jc.Association(shape="spline"), jc.Association("change", window=1)]
+    ),
+    jc.Marker("x2", random="intercept", association=["value", jc.Association(interaction="x1")]),
+]
 CAUSES = {"a": "event == 1 and id < 30", "b": jc.Cause("event == 1 and id >= 30", covariates="z")}
 FURTHER = {
     "windows": (OVER_TIME, None, {"event_after": "event_time - (id < 30) / 2"}),
+    "shapes": (SHAPED, None, {"event": CAUSES}),
     "causes": (["x1", "x2"], None, {"event": CAUSES, "baseline": "weibull"}),
     "causes on a grid": (["x1", "x2"], "logit", {"event": CAUSES, "baseline": "constant"}),
     "families": (
@@ -112,7 +120,7 @@ def likelihood_of(markers, link, options=None):
     model = simulated_model(
         markers, covariates="z", time_varying="switched", **scale | (options or {})
     )
-    study = prepare(model, visits)
+    study = with_marker_curves(model, prepare(model, visits), are_modelled=True)
     assert ((study.exposure > 0) & (study.exposure < 1)).any()
     design = jc.Exact().design(model, study.coding, Scaling.of(study.histories))
     return Likelihood(design, study, observe(design, study), Resources())
@@ -224,7 +232,7 @@ def test_a_continuous_hazard_counts_an_event_in_any_row(causes):
 
 
 def test_the_cases_hold_every_trend_and_every_option_of_an_association():
-    markers = [marker for case in (*MARKERS, OVER_TIME) for marker in case]
+    markers = [marker for case in (*MARKERS, OVER_TIME, SHAPED) for marker in case]
     associations = [own for marker in markers for own in marker.associations]
     assert {type(marker.path) for marker in markers} == set(TRENDS.values())
     assert {own.form for own in associations} == set(FORMS)

@@ -119,6 +119,7 @@ def test_an_export_replaces_an_earlier_one_and_spares_other_files(hostile_folder
     assert {path.name for path in written if path.suffix == ".png"} == {
         "forest.png",
         "forest-per-sd.png",
+        "hazard-ratios.png",
     }
     assert "Not drawn: A distribution needs 10" in (folder / "report.html").read_text("utf-8")
     assert (folder / "estimates.csv").read_bytes().startswith("\ufeffparameter".encode())

@@ -123,7 +123,7 @@ def test_the_checks_take_their_scores_from_the_term(fit):
     cohort, seen = observe_from(design, study, study.entry)
     scores = np.hstack([score for _, _, score, _ in Sample(design, at, cohort).rows(seen)])
     # With the link alone, a survivor's score would be that of someone who is surely not cured.
-    eta = Sample(design, at, cohort).predictor()[0]
+    eta = Sample(design, at, cohort).linear_predictor[0]
     rate, share = np.exp(-eta), special.expit(at.psi[0])
     log_survival = (seen.exposure * np.log(-np.expm1(-rate))).sum(axis=0)
     susceptible = special.expit(log_survival - special.logit(share))

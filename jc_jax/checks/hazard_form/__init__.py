@@ -56,7 +56,7 @@ def hazard_terms(
 def form_findings(
     design: Design, study: Study, at: StandardParameters, among: Sequence[int], takes_all: bool
 ) -> list[Finding]:
-    """Test the form of every cause's hazard. Unless the method `takes_all` remedies, they say so."""
+    """Test the form of every cause's hazard. `takes_all` is whether the method fits any remedy."""
     asked = []
     for terms in hazard_terms(design, study, at, among):
         rows = terms.rows
@@ -100,7 +100,7 @@ def _may_curve(effect: Effect) -> bool:
 def _answers(
     terms: HazardTerms, questions: list[Question], level: float
 ) -> Iterator[tuple[Question, Added, bool]]:
-    """Yield each question that the data can answer, its test, and whether another fault explains it."""
+    """Yield each question that has an answer, its test, and whether another fault explains it."""
     if not questions:
         return
     columns = [column for question in questions for column in question.columns]

@@ -83,7 +83,8 @@ def freed_effect(
     modifiers = {covariate.name: covariate for covariate in terms.covariates if effect.reading}
     if against not in modifiers:
         raise DataError(
-            f"{quote(effect.name)} cannot be drawn against {quote(against)}. Use {listing([TIME, VALUE, *modifiers], 12)}."
+            f"{quote(effect.name)} cannot be drawn against {quote(against)}. "
+            f"Use {listing([TIME, VALUE, *modifiers], 12)}."
         )
     return free.across(modifiers[against])
 
@@ -161,7 +162,8 @@ class _FreeEffect(NamedTuple):
         median, inner = knots.pop(2), np.unique(knots)
         if len(effect.lines) > 1 or len(inner) < 3:
             raise DataError(
-                f"{quote(effect.name)} has too few distinct values to have a shape. Use against='time'."
+                f"{quote(effect.name)} has too few distinct values to have a shape. "
+                "Use against='time'."
             )
         spline, span = NaturalSpline(inner[1:-1].tolist()), (inner[0], inner[-1])
         x = np.linspace(min(low, np.quantile(values, 0.01)), high, _POINTS)
@@ -227,7 +229,7 @@ def _along(
     step: np.ndarray,
     covariance: np.ndarray,
 ) -> np.ndarray:
-    """Give x, and there the `fitted` line plus a step in some `functions`, and its standard error."""
+    """Give x, the `fitted` line plus a step in some `functions` there, and its standard error."""
     return np.array(
         [x, fitted + functions @ step, np.sqrt(np.vecdot(functions @ covariance, functions))]
     )

@@ -57,7 +57,7 @@ def _mean_and_sd(design: Design, term: Feature | CovariateTerm) -> tuple[str, fl
 
 
 def _share_unfollowed(hazard: CauseDesign, term: Feature | CovariateTerm) -> float:
-    """The largest share, as a ratio of SDs over time, that a baseline misses of a curve's functions."""
+    """The largest share of any of a curve's functions that the baseline misses, by their SDs."""
     time, count = (
         hazard.times[hazard.times <= hazard.grid[-1]],
         len(getattr(term.over_time, "knots", ())) + 1,

@@ -37,7 +37,7 @@ class Question(NamedTuple):
 def finding(
     terms: HazardTerms, study: Study, question: Question, added: Added, takes_all: bool
 ) -> Finding:
-    """Word one test. Unless the fit's method `takes_all` options, the warning names one that does."""
+    """Word one test. Unless the method `takes_all` options, the warning names one that does."""
     assumption, effect, _, modifier = question
     cause = terms.rows.hazard.cause * terms.design.model.competes
     name, figure = quote(effect.name), float(added.estimate[0]) / effect.sd

@@ -1,4 +1,4 @@
-"""Contrasts of the hazard between two values of one variable, and the tests of an effect's shape."""
+"""Contrasts of the hazard between two values of one variable, and the tests of a shape."""
 
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
@@ -51,10 +51,8 @@ def contrasts(
         at = usual[usual != versus] if hazard.is_curved(name) else np.array([versus + 1])
     for other in hazard.modifiers(name):
         modifier = hazard.variables[other]
-        usual = modifier.categories
-        given.setdefault(
-            other, np.unique(modifier.quantiles(*_OF_A_MODIFIER)) if usual is None else usual
-        )
+        levels, quartiles = modifier.categories, np.unique(modifier.quantiles(*_OF_A_MODIFIER))
+        given.setdefault(other, quartiles if levels is None else levels)
     if times is None and hazard.changes_with_time(name):
         times = _usual_times(rows, hazard, name)
     axes = *given.values(), hazard.hazard.grid[-1:] if times is None else times, at

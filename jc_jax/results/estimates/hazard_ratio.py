@@ -117,8 +117,8 @@ def _values(variable: Variable, given: Any, option: str) -> np.ndarray:
         positions = level_positions(pd.Index([str(item) for item in items]), variable.levels)
         if (positions < 0).any():
             raise DataError(
-                f"{option} has {quote(items[positions.argmin()])}, which is no level of {what}. Use "
-                f"one of {listing(variable.levels, 20)}."
+                f"{option} has {quote(items[positions.argmin()])}, which is no level of {what}. "
+                f"Use one of {listing(variable.levels, 20)}."
             )
         return positions * 1.0
     if not all(is_number(item) or isinstance(item, bool) for item in items):
@@ -126,15 +126,16 @@ def _values(variable: Variable, given: Any, option: str) -> np.ndarray:
     values = np.array(items, dtype=float)
     if variable.is_yes_or_no and ((values < 0) | (values > 1)).any():
         raise DataError(
-            f"{what} is 0 or 1, but {option} has {values[np.abs(values - 0.5).argmax()]:g}. For its "
-            "ratio at some times, write given={'time': [1, 4]}."
+            f"{what} is 0 or 1, but {option} has {values[np.abs(values - 0.5).argmax()]:g}. "
+            "For its ratio at some times, write given={'time': [1, 4]}."
         )
     if variable.curve is not None and variable.curve.kind != "line":
         low, high = variable.curve.ends
         if (outside := values[(values < low) | (values > high)]).size:
             warn(
-                f"The curve of {what} was fitted to values from {low:.4g} to {high:.4g}, so a ratio "
-                f"at {outside[0]:g} is an extrapolation, however narrow its limits. Check the unit.",
+                f"The curve of {what} was fitted to values from {low:.4g} to {high:.4g}, so a "
+                f"ratio at {outside[0]:g} is an extrapolation, however narrow its limits. Check "
+                "the unit.",
                 DataWarning,
             )
     return values

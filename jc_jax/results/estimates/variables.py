@@ -167,7 +167,7 @@ class HazardVariables:
         )
 
     def _of_column(self, text: str, column: int, is_varying: bool) -> Factor:
-        """Add a covariate to the variables, and return the function that gives one of its columns."""
+        """Add a covariate to the variables, and return the function for one of its columns."""
         design = self._design
         coded = design.coding.time_varying if is_varying else design.coding.covariates
         levels = next(covariate.levels for covariate in coded if covariate.expression == text)

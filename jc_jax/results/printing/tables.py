@@ -109,7 +109,7 @@ def estimate_table(
     entries: Iterable[str | int | Line],
     with_monte_carlo: bool = False,
 ) -> TextTable:
-    """A table of estimates with their uncertainty. An entry is a heading, a row's number or a line."""
+    """A table of estimates with their uncertainty. An entry is a heading, a row or a line."""
     with_monte_carlo &= rows.monte_carlo_error is not None
 
     def cells(entry: int | Line) -> list[str]:
