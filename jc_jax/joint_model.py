@@ -219,12 +219,14 @@ class JointModel(Description):
         from jc_jax.data.check import account
         from jc_jax.data.prepare.pipeline import checked_study
         from jc_jax.data.tables.records import Records
+        from jc_jax.design.hazard.marker_knots import with_marker_curves
         from jc_jax.design.markers.panel import settle
 
         model, aside = settle(self, visits, subjects)
         records = Records(visits, subjects, self.id)
         records.notes += aside.notes
         study = aside.counted_in(checked_study(model, records))
+        study = with_marker_curves(model, study, are_modelled=True)
         return account(model, records, study, aside.reasons)
 
     def each_marker(self, visits: Any = None, subjects: Any = None) -> dict[str, "JointModel"]:

@@ -132,7 +132,7 @@ def _warns(name: str, run: int) -> dict[str, float]:
     return {
         "tests with p < 0.05": (tests.p_value < 0.05).mean(),
         "fits warned of the form": tests.verdict.eq("fails").any(),
-        "fits warned by any check": (~said.str.contains(CAVEATS)).any(),
+        "fits warned by any check": (~said.str.contains(f"{CAVEATS}|^Left out")).any(),
     }
 
 

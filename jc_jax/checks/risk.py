@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jc_jax.checks.sample import Sample, antithetic, blocks, is_finite, sample
+from jc_jax.checks.sample import Sample, blocks, is_finite, sample
 from jc_jax.data.intervals import elapsed, tolerance
 from jc_jax.data.kaplan_meier import kaplan_meier
 from jc_jax.data.prepare.knots import event_quantiles
@@ -245,7 +245,7 @@ def _interval_risks(
         time = np.repeat((grid[:-1] + grid[1:])[:intervals, None] / 2, subjects, axis=1)
         log_length = np.log(np.diff(grid) / hazard.span)
     sample = Sample(design, at, Cohort.of(design, first, time))
-    z = antithetic(rng, sample.rank, subjects, pairs)
+    z = _antithetic(rng, sample.rank, subjects, pairs)
     etas = np.array([sample.eta(draw) for draw in z]).reshape(len(z), causes, -1, subjects)
     has_begun = elapsed(grid, hazard_start(design, first)) < 1
     survival, risks = np.ones((len(z), subjects)), np.empty((causes, intervals, subjects))
@@ -258,3 +258,11 @@ def _interval_risks(
         risks[:, k] = np.einsum("di,cdi->ci", ending, np.exp(log_share).reshape(eta.shape))
         survival -= ending
     return risks / len(z)
+
+
+def _antithetic(
+    rng: np.random.Generator, rank: int, subjects: int, pairs: int
+) -> Float[np.ndarray, "2*pairs rank subjects"]:
+    """Draw standard normal vectors for each subject, followed by their negatives."""
+    half = np.ascontiguousarray(rng.standard_normal((subjects, rank, pairs)).T)
+    return np.concatenate([half, -half])

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jc_jax.checks.nodes import CheckNodes
 from jc_jax.data.study import Study
 from jc_jax.design import Design
 from jc_jax.design.cohort import Cohort
@@ -31,8 +32,9 @@ _NUMBERS = 2**21
 """The subjects' matrices that are held at once have about this many numbers. A sample fills at most
 16 such blocks."""
 _NULL = 1e-10
-_PAIRS = 16
-"""Pairs of draws of the random effects, which are weighted by what was seen of the event."""
+"""A combination of the random effects whose weights are this much smaller than others is zero."""
+ROWS_OF_A_STRETCH = 2
+"""These integrate a score over time to about a thousandth of its standard error."""
 
 
 class Sample:
@@ -46,17 +48,27 @@ class Sample:
         self.design, self.at, self.cohort, self.theta = design, at, cohort, at.hazard
         self._added = AddedParts.of(design, at, cohort)
 
+    def given_outcomes(
+        self, seen: Outcomes
+    ) -> tuple[CheckNodes, list[Rows], Float[np.ndarray, "nodes subjects"]]:
+        """Return some nodes of z, η at each, and the chance of each given the outcomes too."""
+        _, information = self.residuals(self.eta(np.zeros((self.rank, 1))), seen)
+        nodes = CheckNodes.of(self.eta, self.rank, information, self.design.hazard.is_linear)
+        # One node at a time keeps the arrays in a processor's cache.
+        etas, log_probability = [self.eta(z) for z in nodes.z], self.design.term.log_probability
+        parameters = self._parameters_for(information)
+        log_chance = np.array([log_probability(eta, parameters, seen) for eta in etas])
+        log_chance += nodes.log_weight[:, None]
+        chance = np.exp(log_chance - log_chance.max(axis=0))
+        return nodes, etas, chance / chance.sum(axis=0)
+
     def path_scores(self, seen: Outcomes) -> Float[np.ndarray, "markers width subjects"]:
         """Return each subject's score for the coefficients of the mean paths: h − Ξ E(γ | x, y).
 
-        The mean given the outcomes y comes from a few draws, weighted by the chance of y.
+        y are the outcomes.
         """
-        z = antithetic(np.random.default_rng(0), self.rank, self.cohort.columns.shape[1], _PAIRS)
-        seen = map_arrays(lambda rows: rows * 1.0, seen)
-        # One draw at a time keeps the arrays in a processor's cache.
-        log_weight = np.array([self.log_probability(self.eta(draw), seen) for draw in z])
-        weight = np.exp(log_weight - log_weight.max(axis=0))
-        mean_z = np.einsum("dki,di->ki", z, weight / weight.sum(axis=0))
+        nodes, _, chance = self.given_outcomes(map_arrays(lambda rows: rows * 1.0, seen))
+        mean_z = np.einsum("dki,di->ki", nodes.z, chance)
         moved = contract(self.effects_by_z, mean_z[None], 1)
         explained = self._evidence.times(self.effects.mean + moved)
         return self._evidence.score - explained.reshape(self._evidence.score.shape)
@@ -113,16 +125,12 @@ class Sample:
     def eta(self, z: Float[np.ndarray, "rank #subjects"]) -> Rows:
         """Return η at one value of z, which is standard normal given the measurements."""
         centre, slopes = self.linear_predictor
-        linear = centre + contract(slopes, z[None], 1)
+        linear = centre + np.einsum("rki,ki->ri", slopes, z)
         if not self.design.term.blocks:
             return linear
         return self._added.added_to(
             linear, self.effects.mean + contract(self.effects_by_z, z[None], 1)
         )
-
-    def log_probability(self, eta: Rows, seen: Outcomes) -> Float[np.ndarray, " subjects"]:
-        """Return the log-probability of some outcomes, given η."""
-        return self.design.term.log_probability(eta, self._parameters_for(eta), seen)
 
     def residuals(self, eta: Rows, seen: Outcomes) -> tuple[Rows, Rows]:
         """Return the score and the information of each row, given η."""
@@ -200,14 +208,6 @@ class Sample:
         return shared.of(self.cohort, predictor.multipliers)
 
 
-def antithetic(
-    rng: np.random.Generator, rank: int, subjects: int, pairs: int
-) -> Float[np.ndarray, "2*pairs rank subjects"]:
-    """Draw standard normal vectors for each subject, followed by their negatives."""
-    half = np.ascontiguousarray(rng.standard_normal((subjects, rank, pairs)).T)
-    return np.concatenate([half, -half])
-
-
 def _inner(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """Return the inner product of each of the `first` arrays with each of the `second`."""
     return np.tensordot(first, second, ((1, 2), (1, 2)))
@@ -226,9 +226,8 @@ class Scored(NamedTuple):
     @classmethod
     def of(cls, design: Design, at: StandardParameters, study: Study) -> "Scored":
         """Score every subject of `study`, which must be small enough for one block."""
-        cohort, seen = observe_from(
-            design, study, hazard_start(design, study.histories), rough=True
-        )
+        begin = hazard_start(design, study.histories)
+        cohort, seen = observe_from(design, study, begin, ROWS_OF_A_STRETCH, rough=True)
         sample = Sample(design, at, cohort)
         weight = study.weights / study.weights.mean()
         return cls(study, sample, seen, weight, sample.path_scores(seen))

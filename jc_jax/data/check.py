@@ -16,7 +16,10 @@ from jc_jax.data.validate.causes import censoring_codes
 from jc_jax.data.validate.clusters import effective_number
 from jc_jax.data.validate.richness import excesses, small_strata_notes
 from jc_jax.guards.text import aligned, counted, listing, printable
+from jc_jax.model.association import Association
+from jc_jax.model.covariate import Covariate
 from jc_jax.model.description import Description
+from jc_jax.model.typed import typed
 
 
 @dataclass(frozen=True, repr=False)
@@ -199,7 +202,21 @@ def _role_table(model: Description, study: Study) -> list[str]:
     if model.time_varying:
         _, varying = histories.varying_values(study.covariate_periods)
         rows += _covariate_rows("time_varying", study.coding.time_varying, varying)
-    return aligned(rows, "<<<")
+    return aligned([*rows, *_effect_rows(model, study)], "<<<")
+
+
+def _effect_rows(model: Description, study: Study) -> Iterator[list[str]]:
+    """Yield a row for each effect that is curved, with its knots, or that changes with time."""
+    effects: list[tuple[str, Association | Covariate, str]]
+    effects = [(c.expression, c, c.curve_name) for c in model.listed_covariates]
+    for marker in model.markers:
+        name = marker.expression
+        effects += [(name, form, form.curve_name(name)) for form in marker.associations]
+    for text, effect, curve_name in effects:
+        if effect.is_curved:
+            yield ["shape", text, study.coding.curve(curve_name).words]
+        if effect.over_time:
+            yield ["over_time", text, typed(effect.over_time)]
 
 
 def _event_rows(model: Description, study: Study) -> Iterator[list[str]]:

@@ -17,10 +17,17 @@ from jaxtyping import Bool, Float, Int, Shaped
 
 from jc_jax.data.changes import Changes
 from jc_jax.data.episodes import CENSORED, Episodes
+from jc_jax.guards.text import listing
 from jc_jax.model.shapes import ShapeKind
 from jc_jax.runtime.arrays import map_arrays
 
 CENSORED_INSIDE = "censored inside the interval"
+_SHAPES = {
+    "quadratic": "as a quadratic",
+    "spline": "as a natural cubic spline",
+    "broken_line": "as a broken line",
+    "measured": "on the scale of the measurements",
+}
 _ROWS_AT_ONCE = 2**14
 _FEW = 16
 """To take fewer than one in this many subjects, bisection finds their rows sooner than a count."""
@@ -63,6 +70,12 @@ class CurveCoding:
     def of_column(self, column: int, is_varying: bool) -> "CurveCoding":
         """The same curve, as that of a covariate."""
         return replace(self, column=column, is_varying=is_varying)
+
+    @property
+    def words(self) -> str:
+        """The shape and its knots, as they can follow "the effect was modelled"."""
+        knots = listing(self.knots, len(self.knots), "{:.4g}".format)
+        return _SHAPES[self.kind] + f" with knots at {knots}" * bool(self.knots)
 
     @property
     def median(self) -> float:

@@ -116,5 +116,6 @@ def _draw(ax: "Axes", freed: Freed, level: float) -> None:
     ax.fill_between([], [], [], fc=GREY, alpha=0.25, label=f"{percent(level)} interval")
     if freed.ticks:
         ax.set_xticks(range(len(freed.ticks)), [label(tick, 14) for tick in freed.ticks])
+        ax.set_xlim(-0.5, len(freed.ticks) - 0.5)
     else:
         rug(ax, freed.rug)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator, Sequence
 
-from jc_jax.data.study import CurveCoding
 from jc_jax.design import Design
 from jc_jax.design.hazard.cause import CauseDesign
 from jc_jax.guards.text import counted, listing
@@ -21,12 +20,6 @@ _CENSORED_INSIDE = {
     "partial": "A subject who was censored inside an interval counted for the share of it that "
     "they were followed.",
     "dropped": "A subject who was censored inside an interval did not count as at risk in it.",
-}
-_SHAPES = {
-    "quadratic": "as a quadratic",
-    "spline": "as a natural cubic spline",
-    "broken_line": "as a broken line",
-    "measured": "on the scale of the measurements",
 }
 _DEGREES = {1: "linear", 2: "quadratic", 3: "cubic"}
 
@@ -93,16 +86,11 @@ def _covariates(design: Design, listed: Sequence[str | Covariate]) -> str:
     names = []
     for covariate in as_covariates(listed):
         options = [*references.get(covariate.expression, ())]
-        options += [_shape(coding.curve(covariate.curve_name))] if covariate.is_curved else []
+        options += [coding.curve(covariate.curve_name).words] if covariate.is_curved else []
         options += [_changing(covariate.over_time)] if covariate.over_time else []
         name = design.model.covariate_labels.get(covariate.expression, covariate.expression)
         names.append(name + (f" ({', '.join(options)})" if options else ""))
     return _all(names)
-
-
-def _shape(curve: CurveCoding) -> str:
-    """The shape of an effect, with the knots that it had."""
-    return _SHAPES[curve.kind] + _at(curve.knots)
 
 
 def _changing(curve: TimeCurve) -> str:
@@ -192,7 +180,7 @@ def _hazard(design: Design, hazard: CauseDesign, true_paths: bool) -> Iterator[s
             text += f" times {_covariates(design, [association.interaction])}"
         options = ["with a coefficient per interval"] * association.by_interval
         if association.is_curved:
-            options.append(_shape(design.coding.curve(association.curve_name(marker.expression))))
+            options.append(design.coding.curve(association.curve_name(marker.expression)).words)
         if association.over_time:
             options.append(_changing(association.over_time))
         if association.shared:

@@ -3,12 +3,12 @@
 A new model of the event is a file here, and a line of `EVENT_TERMS`.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from importlib import import_module
 
 from jc_jax.model.description import Description
-from jc_jax.runtime.arrays import Array
+from jc_jax.runtime.arrays import Array, namespace
 from jc_jax.terms.base import EffectBlock, HazardRows, Term
 from jc_jax.terms.event import EventTerm
 from jc_jax.terms.markers import MeasurementTerm
@@ -73,3 +73,14 @@ class Terms:
             blocks[block] = effects[first : first + block.size]
             first += block.size
         return [[blocks[block] for block in term.reads] for term in self]
+
+    def gathered(self, scores: Iterable[tuple[EffectBlock, Array]], like: Array) -> Array:
+        """Undo `read` for some scores in blocks of effects. A block gets the sum of its scores.
+
+        `like` is an array with one entry for each subject.
+        """
+        xp = namespace(like)
+        totals = {block: xp.zeros((block.size, len(like)), like.dtype) for block in self.effects}
+        for block, score in scores:
+            totals[block] = totals[block] + score
+        return xp.concatenate(list(totals.values()))

@@ -29,8 +29,6 @@ CLEAR = 0.01
 """The level of the tests, which all of them share."""
 MOST_MARKERS, MOST_LEVELS = 20, 12
 """The strongest markers that are tested, and the most levels of a category that is."""
-_MATTERS = 0.08
-"""A fault matters if the log hazard of the events is off by this much, as a root mean square."""
 _MOST_SUBJECTS, _FEWEST_SUBJECTS = 8000, 500
 _NUMBERS = 2**20
 """The subjects, times their columns and their markers' nodes, that a sample may have."""
@@ -64,8 +62,8 @@ def form_findings(
             asked.append((terms, list(_questions(terms))))
     level = CLEAR / max(sum(len(questions) for _, questions in asked), 1)
     return [
-        remedies.finding(terms, study, question, added, takes_all)._replace(
-            matters=added.size > _MATTERS, level=level, is_explained=is_explained
+        remedies.finding(terms, study, question, added, level, takes_all)._replace(
+            is_explained=is_explained
         )
         for terms, questions in asked
         for question, added, is_explained in _answers(terms, questions, level)
@@ -110,7 +108,7 @@ def _answers(
     answers = {k: added for k, place in enumerate(places) if (added := tests.test(place))}
 
     def fails(added: Added | None) -> bool:
-        return added is not None and added.p_value < level and added.size > _MATTERS
+        return added is not None and added.p_value < level and added.size > remedies.MATTERS
 
     left = {k: added for k, added in answers.items() if fails(added)}
     explained, mended = set(left), list[int]()

@@ -27,6 +27,7 @@ from jc_jax.model.trend import NaturalSpline
 
 TIME, VALUE = "time", "value"
 _POINTS = 200
+_LEAST_RATIO = 0.1
 _EVENTS_OF_A_GROUP, _MOST_GROUPS = 25, 10
 
 Functions = Callable[[np.ndarray], np.ndarray]
@@ -148,7 +149,8 @@ class _FreeEffect(NamedTuple):
         )
         points = self._modified(0, values, _indicators(cuts), x)
         assumed = np.array([x[[0, -1]], [self.fitted[0]] * 2])
-        return self._freed([FreedSeries("", assumed, None, points)], values[0], levels or ())
+        ticks = levels or tuple("01" * np.array_equal(x, [0, 1]))
+        return self._freed([FreedSeries("", assumed, None, points)], values[0], ticks)
 
     def along_its_values(self) -> Freed:
         """Give the effect a natural spline, and compare each value with the median."""
@@ -167,14 +169,19 @@ class _FreeEffect(NamedTuple):
             )
         spline, span = NaturalSpline(inner[1:-1].tolist()), (inner[0], inner[-1])
         x = np.linspace(min(low, np.quantile(values, 0.01)), high, _POINTS)
-        functions = spline.basis(x, span)[:, 1:] - spline.basis(np.array([median]), span)[:, 1:]
         added = [
             terms.function_of(effect, partial(_term_of, spline, span, k))
             for k in range(1, len(spline.terms))
         ]
         line = self.fitted[0] * (x - median)
-        step = self._step(added, [], [term.label for term in effect.terms])
-        curve = _along(x, functions, line, *step)
+        step, covariance = self._step(added, [], [term.label for term in effect.terms])
+        means = [terms.rows.moments(column.mean)[0] for column in added]
+        functions = spline.basis(np.append(x, median), span)[:, 1:] - means
+        # The step estimates observed over expected events, less one. Its logarithm is the effect.
+        ratio = (1 + functions @ step).clip(_LEAST_RATIO)
+        slopes = functions / ratio[:, None]
+        slopes, departure = slopes[:-1] - slopes[-1], np.log(ratio[:-1] / ratio[-1])
+        curve = np.array([x, line + departure, _errors(slopes, covariance)])
         return self._freed(
             [FreedSeries("", np.array([x, line]), curve)], values[:: 1 + len(values) // 1000]
         )
@@ -201,8 +208,10 @@ class _FreeEffect(NamedTuple):
             for t in terms
             if t.is_line and (len(self.effect.lines) == 1 or t.column == first.column + k)
         ]
-        step = self._step(added, [one.times(weight) for weight in weights], replaced)
-        return _along(x, functions(x), self.fitted[k], *step)
+        step, covariance = self._step(added, [one.times(weight) for weight in weights], replaced)
+        return np.array(
+            [x, self.fitted[k] + functions(x) @ step, _errors(functions(x), covariance)]
+        )
 
     def _step(
         self, added: list[Column], besides: list[Column], replaced: list[Label]
@@ -222,17 +231,9 @@ class _FreeEffect(NamedTuple):
         )
 
 
-def _along(
-    x: np.ndarray,
-    functions: np.ndarray,
-    fitted: np.ndarray | float,
-    step: np.ndarray,
-    covariance: np.ndarray,
-) -> np.ndarray:
-    """Give x, the `fitted` line plus a step in some `functions` there, and its standard error."""
-    return np.array(
-        [x, fitted + functions @ step, np.sqrt(np.vecdot(functions @ covariance, functions))]
-    )
+def _errors(functions: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """The standard error of each row of `functions` times some coefficients."""
+    return np.sqrt(np.vecdot(functions @ covariance, functions))
 
 
 def _groups(values: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:

@@ -13,9 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from numpy.polynomial.hermite_e import hermegauss
 
-from jc_jax.checks.sample import Sample, evenly
+from jc_jax.checks.sample import ROWS_OF_A_STRETCH, Sample, evenly
 from jc_jax.data.intervals import tolerance
 from jc_jax.data.study import Study
 from jc_jax.design import Design
@@ -27,12 +26,8 @@ from jc_jax.model.association import Association
 from jc_jax.runtime.arrays import contract, map_arrays
 from jc_jax.terms.base import Rows
 
-_ROWS_OF_A_STRETCH = 2
-"""These integrate a score to about a thousandth of its standard error."""
 _MOST_VISITS = 32
 """Carried values change at each visit. The rows are cut at so many of a subject's visits."""
-_NODES = {0.3: 3, 0.7: 5, 1.2: 8, np.inf: 14}
-"""The nodes along a subject's steepest axis, by the SD of η that nearly everyone stays under."""
 
 AtNodes = Float[np.ndarray, "nodes rows subjects"]
 
@@ -89,7 +84,7 @@ class PosteriorRows:
         )
         begin = hazard_start(design, histories)
         episodes = study.episodes(len(design.hazard.causes), begin)
-        time, seen = scale.timeline(histories, episodes, _ROWS_OF_A_STRETCH, True, self._marks())
+        time, seen = scale.timeline(histories, episodes, ROWS_OF_A_STRETCH, True, self._marks())
         self.sample = sample = Sample(design, at, Cohort.of(design, histories, time))
         self.time, seen = (
             scale.row_times(histories, time),
@@ -100,12 +95,7 @@ class PosteriorRows:
         if not design.models_markers:
             counts &= ~np.isnan(carried_features(design, histories, time)).any(axis=0)
 
-        _, at_centre = sample.residuals(sample.eta(np.zeros((sample.rank, 1))), seen)
-        self.z, log_weight, along = _nodes(sample, at_centre)
-        etas = [sample.eta(z) for z in self.z]
-        log_chance = log_weight[:, None] + [sample.log_probability(eta, seen) for eta in etas]
-        self.chance = np.exp(log_chance - log_chance.max(axis=0))
-        self.chance /= self.chance.sum(axis=0)
+        (self.z, _, along), etas, self.chance = sample.given_outcomes(seen)
         self.scores, self.information = np.empty((len(etas), *counts.shape)), np.zeros(counts.shape)
         for node, (eta, chance) in enumerate(zip(etas, self.chance, strict=True)):
             (score, information), weight = sample.residuals(eta, seen), chance * counts
@@ -161,38 +151,3 @@ class PosteriorRows:
         values += basis[:, 0] * (not form.deviation_only)
         half = contract(basis[:, 1:, None], left[None], 1)
         return Reading(values, contract(half, basis[:, 1:], 1).clip(0))
-
-
-def _nodes(
-    sample: Sample, information: Rows
-) -> tuple[Float[np.ndarray, "nodes rank subjects"], np.ndarray, np.ndarray]:
-    """Return each subject's nodes, their log-weights, and their places along the first axis.
-
-    The outcomes depend on z mostly through the cumulative hazard. So its steepest direction gets
-    Gauss–Hermite's rule, and the k others share a star of the 2k points ±√k on each axis.
-    """
-    rank, subjects = sample.rank, information.shape[1]
-    if not rank:
-        return np.zeros((1, 0, subjects)), np.zeros(1), np.zeros(1)
-    slopes = np.stack(
-        [(sample.eta(axis) - sample.eta(-axis)) / 2 for axis in np.eye(rank)[..., None]]
-    )
-    steepest = np.einsum("kri,ri->ki", slopes, information) / information.sum(axis=0).clip(1e-300)
-    sd = np.linalg.norm(steepest, axis=0)
-    # Under a curve η may move with z though it has no slope at the centre.
-    usual = (
-        np.quantile(sd, 0.99) if sample.design.hazard.is_linear else max(np.quantile(sd, 0.99), 0.7)
-    )
-    along, weight = hermegauss(next(count for limit, count in _NODES.items() if usual < limit))
-    star = (
-        np.sqrt(rank - 1) * np.vstack([np.eye(rank - 1), -np.eye(rank - 1)])
-        if rank > 1
-        else np.zeros((1, 0))
-    )
-    nodes = np.c_[along.repeat(len(star)), np.tile(star, (len(along), 1))]
-    # Householder's reflection takes the first axis to the steepest direction, or its opposite.
-    mirror = steepest / sd.clip(1e-300)
-    mirror[0] += np.where(mirror[0] < 0, -1.0, 1.0)
-    mirror *= np.sqrt(2) / np.linalg.norm(mirror, axis=0)
-    z = nodes[:, :, None] - (nodes @ mirror)[:, None] * mirror
-    return z, np.log(weight).repeat(len(star)), nodes[:, 0]

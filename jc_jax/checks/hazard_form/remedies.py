@@ -19,6 +19,8 @@ from jc_jax.model.typed import typed
 
 STRAIGHT, CONSTANT, ALIKE = "linear effect", "constant effect over time", "no interaction"
 ASSUMPTIONS = STRAIGHT, CONSTANT, ALIKE
+MATTERS = 0.08
+"""A fault matters if the log hazard of the events is off by this much, as a root mean square."""
 _ENOUGH_FOR_KNOTS = 300
 """With fewer events, an effect that changes with time is offered one knot."""
 _FEW_VALUES = 10
@@ -35,23 +37,34 @@ class Question(NamedTuple):
 
 
 def finding(
-    terms: HazardTerms, study: Study, question: Question, added: Added, takes_all: bool
+    terms: HazardTerms,
+    study: Study,
+    question: Question,
+    added: Added,
+    level: float,
+    takes_all: bool,
 ) -> Finding:
     """Word one test. Unless the method `takes_all` options, the warning names one that does."""
     assumption, effect, _, modifier = question
     cause = terms.rows.hazard.cause * terms.design.model.competes
-    name, figure = quote(effect.name), float(added.estimate[0]) / effect.sd
+    # One step of Newton's method gives a fault's direction, but its size only roughly.
+    name, is_up = quote(effect.name), added.estimate[0] > 0
     if assumption == STRAIGHT:
-        found, against = f"a square of about {figure / effect.sd:+.2g}", "value"
-        fault = f"is not a straight line, but bends {'up' if figure > 0 else 'down'}ward"
+        found, against = f"bends {'up' if is_up else 'down'}ward", "value"
+        fault = f"is not a straight line, but {found}"
     elif modifier is None:
-        found, against = f"about {2 * figure:+.2g} from first event to last", "time"
+        found, against = f"{'rises' if is_up else 'falls'} with time", "time"
         fault = "changes with time"
     else:
-        found, against = f"a product of about {figure / modifier.sd:+.2g}", modifier.name
+        found, against = f"{'rises' if is_up else 'falls'} with the covariate", modifier.name
         fault = f"depends on {quote(modifier.name)}"
+    found += f", z = {added.statistic**0.5:.1f}"
     if len(added.estimate) > 1:
         found = f"chi-square {added.statistic:.1f} on {added.freedom} df"
+    term = f"{cause}: " * bool(cause) + effect.name + (f" × {modifier.name}" if modifier else "")
+    row = Finding(assumption, term, found, added.p_value, added.size > MATTERS, "", "", level)
+    if added.p_value >= level:
+        return row
     option, where, is_new = _remedy(terms, study, question)
     method = ", and fit by method='exact' with no penalty" * (is_new and not takes_all)
     plot = {"term": effect.name, "against": against} | ({"cause": cause} if cause else {})
@@ -61,10 +74,7 @@ def finding(
         f"one coefficient is then an average, which can hide or reverse the effect. {where} "
         f"{option}{method}. plots.hazard_form(fit, {arguments}) shows it."
     )
-    term = f"{cause}: " * bool(cause) + effect.name + (f" × {modifier.name}" if modifier else "")
-    return Finding(
-        assumption, term, found, added.p_value, True, option, about_cause(cause, warning), plot=plot
-    )
+    return row._replace(option=option, warning=about_cause(cause, warning), plot=plot)
 
 
 def _remedy(terms: HazardTerms, study: Study, question: Question) -> tuple[str, str, bool]:

@@ -9,6 +9,7 @@ and ρₖ alone, so
 
 Only the derivatives within a step are automatic, since those of the whole take ten times as long.
 So this serves the ordinary terms of the event, and the limits of any other come from the draws.
+Where η has nonlinear parts, the chain rule carries ∂f/∂η on to the paths and the parts' numbers.
 
 The row is η = c·(1, z), so the gradient in c is that times (1, z). What else is known of the
 patient has the chance p(z), and the gradient of the mean E[p f] / E p is
@@ -19,6 +20,7 @@ The periods are the time up to the landmark, and the times from there to each ho
 mean risks P_c and N_c, the risk from the landmark is F_c = N_c / (1 − Σ_c P_c).
 """
 
+from functools import partial
 from operator import add, mul
 from typing import Any, NamedTuple
 
@@ -65,9 +67,10 @@ class _Scores(NamedTuple):
 
     hazard: Float[Array, "rows ... subjects"] | None
     """The score in each of the hazard's rows, or None if p omits survival to the landmark."""
-    paths: list[Float[Array, "terms ... subjects"]]
-    """For each of the terms' `measurements`, the score in the coefficients of its marker's path."""
+    paths: Float[Array, "terms ... subjects"] | None
+    """The score in the coefficients of the paths that any term reads."""
     settings: list[Any]
+    """The score in the event's parameters if it has any, and in each measurement's settings."""
 
 
 class _AtNode(NamedTuple):
@@ -82,11 +85,14 @@ class _AtNode(NamedTuple):
     of_step: list[Float[Array, "rows subjects"]]
     """Sₖ₋₁ ∂ρ_ck/∂η, for each cause c."""
     scores: _Scores
+    of_parts: tuple[Array, Array] | None = None
+    """The gradients of f in the paths and in the event's parameters, if η has nonlinear parts."""
 
 
 def moving_numbers(given: Integrals) -> Float[np.ndarray, "numbers integrals"]:
     """List the numbers of `Draws.conditioned` that follow Θ, in the order of their gradient."""
-    effects = given.effects and (given.effects.coefficients, given.effects.settings)
+    parameters = [given.parameters] * bool(len(given.parameters))
+    effects = given.effects and (given.effects.coefficients, parameters, given.effects.settings)
     arrays = jax.tree.leaves((given.coefficients, effects))
     return np.concatenate([array.reshape(-1, array.shape[-1]) for array in arrays])
 
@@ -140,15 +146,20 @@ def _risks_with_gradients(
             [derivative[:, None] * point for derivative in at.of_step],
             scores,
             jax.tree.map(lambda score: _outer(at.risks, score), scores),
+            at.of_parts and (at.of_parts[0][..., None, :] * point, at.of_parts[1]),
         )
 
     def at_point(point: Point) -> tuple[Array | None, _AtNode]:
-        return _at_node(integrals, periods, point, terms, by_cause)
+        return _at_node(integrals, periods, point, terms, causes, by_cause)
 
     placement = None if integrals.centre is None else Placement(integrals.centre)
     _, means = integrate(at_point, statistics, rule, placement, at_once=NODES_AT_ONCE)
-    risks, through_later, of_step, scores, products = means
+    risks, through_later, of_step, scores, products, of_parts = means
     of_p = jax.tree.map(lambda score, product: product - _outer(risks, score), scores, products)
+    if of_parts is not None:
+        (of_paths, of_parameters), (of_event, *of_measurements) = of_parts, of_p.settings
+        settings = [of_event + of_parameters, *of_measurements]
+        of_p = _Scores(of_p.hazard, of_p.paths + of_paths, settings)
     of_step = jnp.stack(of_step).reshape(len(risks), 1, *through_later.shape[2:])
     of_rows = through_later + of_step * periods[:, None, :, None, None]
     of_rows = of_rows.reshape(*risks.shape[:2], *shape)
@@ -161,7 +172,9 @@ def _risks_with_gradients(
         of_functions = contract(
             basis[None, None, :, :, None], of_rows[:, :, :, None], 2, _MOST_ROWS
         )
-    of_blocks = [_turned_back(stored(block), axes) for block in (of_functions, *of_p.paths)]
+    of_blocks = [
+        _turned_back(stored(block), axes) for block in jax.tree.leaves((of_functions, of_p.paths))
+    ]
     parts = jax.tree.leaves((of_blocks, of_p.settings))
     whole = stored(jnp.concatenate([a.reshape(*risks.shape[:2], -1, subjects) for a in parts], 2))
 
@@ -171,11 +184,13 @@ def _risks_with_gradients(
 
 
 def _at_node(
-    integrals: Integrals, periods: Array, point: Point, terms: Terms, by_cause: bool
+    integrals: Integrals, periods: Array, point: Point, terms: Terms, causes: int, by_cause: bool
 ) -> tuple[Array | None, _AtNode]:
     """Return log p(z), or None if p is 1, and the parts of the risks' derivatives at one z."""
     event, parameters, seen = terms.event, integrals.parameters, integrals.seen
-    (eta,), *paths = integrals.rows_at(point, terms)
+    data, (of_event, *paths) = integrals.effects, integrals.rows_at(point, terms)
+    eta_of = partial(event.eta, path_bases=data.path_bases if data else ())
+    eta, through_eta = jax.vjp(eta_of, of_event, parameters)
 
     def within_steps(eta: Array) -> tuple[Array, Array]:
         survival = stored(event.conditional_survival(eta, parameters, seen))
@@ -189,18 +204,35 @@ def _at_node(
     in_period = stored(before * risks).swapaxes(0, 1)[:, :, None] * periods.swapaxes(0, 1)[:, None]
     from_step = running(add, [jnp.zeros_like(in_period[0]), *in_period[::-1]])[::-1]
 
-    log_factors, scores = [], _Scores(None, [], [])
+    def to_parts(of_eta: Array) -> tuple[Array, Array]:
+        (_, *blocks), of_parameters = through_eta(of_eta)
+        return terms.gathered(zip(event.blocks, blocks, strict=True), eta[0]), of_parameters
+
+    log_factors, hazard_score, by_block, settings = [], None, [], []
     if seen is not None:
         derivatives = event.derivatives(eta, parameters, seen)
-        log_factors, scores = [derivatives.log_probability], _Scores(derivatives.score, [], [])
-    if (data := integrals.effects) is not None:
+        log_factors, hazard_score = [derivatives.log_probability], derivatives.score
+    if data is not None:
         each_term = zip(terms.measurements, paths, data.values, data.settings, strict=True)
-        for term, path, values, settings in each_term:
-            log_factor, of_term = term.differentiate(path, values, settings)
+        for term, path, values, of_visits in each_term:
+            log_factor, of_term = term.differentiate(path, values, of_visits)
             log_factors.append(log_factor)
-            scores.paths.append(jnp.concatenate(of_term.rows[0]))
-            scores.settings.append(of_term.settings)
-    at_node = _AtNode(from_step[0], from_step[1:], stored(of_survival), of_step, scores)
+            by_block.append((term.path, jnp.concatenate(of_term.rows[0])))
+            settings.append(of_term.settings)
+    path_scores, of_parts = terms.gathered(by_block, eta[0]) if data else None, None
+    if event.parts:
+        through, of_parameters = to_parts(0 * eta if hazard_score is None else hazard_score)
+        path_scores, settings = path_scores + through, [of_parameters, *settings]
+        # This is the module's ∂f/∂η, as [causes, periods, each cause's steps and their nodes].
+        by_step = -1, len(survival), len(eta) // len(survival) // causes, eta.shape[-1]
+        later = jnp.moveaxis(from_step[1:], 0, 2)[:, :, None, :, None] * of_survival.reshape(
+            by_step
+        )
+        within = jnp.stack(of_step).reshape(len(of_step), 1, causes, *by_step[1:])
+        of_rows = (later + within * periods[:, None, :, None]).reshape(*later.shape[:2], *eta.shape)
+        of_parts = jax.vmap(jax.vmap(to_parts))(stored(of_rows))
+    scores = _Scores(hazard_score, path_scores, settings)
+    at_node = _AtNode(from_step[0], from_step[1:], stored(of_survival), of_step, scores, of_parts)
     return sum(log_factors) if log_factors else None, at_node
 
 

@@ -27,10 +27,9 @@ def uses_delta_method(record: Record) -> bool:
 def _is_plainly_normal(record: Record) -> bool:
     """Whether the draws are a normal approximation about a finite maximum, with no t for clusters.
 
-    `dynamic.gradient` also needs an ordinary term of the event, with no nonlinear part.
+    `dynamic.gradient` also needs an ordinary term of the event.
     """
     estimate = record.estimate
     if record.method.name != "exact" or record.replicates is not None or estimate.draws is None:
         return False
-    is_ordinary = record.design.link_alone and record.design.hazard.is_linear
-    return estimate.freedom is None and not estimate.draws.limit.any() and is_ordinary
+    return estimate.freedom is None and not estimate.draws.limit.any() and record.design.link_alone
