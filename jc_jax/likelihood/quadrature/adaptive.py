@@ -15,6 +15,8 @@ _ROOM = 2 * MAX_NODES
 """The rows that hold the rules of all ranks, end to end."""
 _SUBJECTS_AT_ONCE = 2**13
 """The small matrices of so many subjects stay in a processor's cache while their nodes move."""
+_MOST_FOR_A_HESSIAN = 2**11
+"""A Hessian takes an evaluation for each parameter, so its rule gets at most so many nodes."""
 _FEW_DIMENSIONS = 6
 """In more dimensions, an optimiser finds the gaps between the points of the coarsest sample."""
 
@@ -39,12 +41,14 @@ class Quadrature(NamedTuple):
     """Whether all dimensions but the first share a star, in place of their two-point rules."""
 
     @classmethod
-    def smooth(cls, rank: int, subjects: int, refinement: int, graded: bool) -> "Quadrature":
+    def smooth(
+        cls, rank: int, subjects: int, refinement: int, graded: bool, table: RuleTable = SMOOTH
+    ) -> "Quadrature":
         """Start the quadrature of the events alone. Its nodes have not yet followed anyone."""
         placement = Placement.plain(rank, subjects)
         if graded:
-            return cls(SMOOTH, placement, max(refinement, 1), (0, *[2] * (rank - 1)))
-        return cls(SMOOTH, placement, refinement)
+            return cls(table, placement, max(refinement, 1), (0, *[2] * (rank - 1)))
+        return cls(table, placement, refinement)
 
     @classmethod
     def skewed(cls, needs: Int[np.ndarray, " subjects"], refinement: int) -> "Quadrature":
@@ -113,6 +117,24 @@ class Quadrature(NamedTuple):
         while self._fits(self.at_refinement(refinement + 1).levels, max_nodes):
             refinement += 1
         return refinement
+
+    def for_second_derivatives(self, rough: "Quadrature") -> "Quadrature":
+        """The next finer rule, or the finest that is affordable but no coarser than a `rough` one.
+
+        It has the rough one's placement.
+        """
+        if self.is_sampled:
+            return rough
+        rough = rough.unstarred
+        for step in range(1, -self.refinement - 1, -1):
+            if not self.is_graded:
+                if rough.refinement <= self.refinement + step <= self.finest(_MOST_FOR_A_HESSIAN):
+                    return rough.at_refinement(self.refinement + step)
+            else:
+                levels = tuple(map(max, (level + step for level in self.levels), rough.levels))
+                if self._fits(levels, _MOST_FOR_A_HESSIAN):
+                    return rough.with_levels(levels)
+        return rough
 
     def regraded(
         self, dimensions: Collection[int], step: int, max_nodes: int

@@ -1,9 +1,10 @@
-"""The two tables of quadrature rules, each of which runs from coarse rules to fine ones.
+"""The tables of quadrature rules, each of which runs from coarse rules to fine ones.
 
 `SMOOTH` is for an integrand that holds the events alone. `SKEWED` is for one that also holds
 measurements, because they are censored or not normal. Such an integrand may have a sharp edge on
 one side, and on the other a tail that is wider than its variance shows, as for a subject whose
-every answer is no.
+every answer is no. `CURVED` is for the events alone under a hazard that is not linear. Its steepest
+axis may have a kink or two modes, and so gets the same rules. Its flat ones need only two points.
 """
 
 import functools
@@ -78,7 +79,7 @@ def _skewed_axis(level: int) -> AxisRule:
     of a point is the square of about its share of the way to the last, so a product is a ball.
     Gauss–Hermite's few points all weigh too much to be left out, and have no remoteness.
     """
-    count = ORDERS[level]
+    count = 2 if level < 0 else ORDERS[level]
     if count <= _MOST_GAUSSIAN:
         return rules.gauss_hermite(count)._replace(remoteness=np.zeros(count))
     share = np.linspace(-1, 1, count)
@@ -98,3 +99,4 @@ def _skewed_reach(level: int) -> float:
 
 SMOOTH = RuleTable(_smooth_axis, -1, _smooth_reach, rules.MAX_PRODUCT_RANK, rules.normal_sample)
 SKEWED = RuleTable(_skewed_axis, 0, _skewed_reach, 4, rules.long_tailed_sample)
+CURVED = SMOOTH._replace(axis=_skewed_axis, reach=_skewed_reach)

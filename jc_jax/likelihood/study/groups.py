@@ -40,7 +40,7 @@ class Arrangement(NamedTuple):
     rank: int
     """The dimension of the integral."""
     needs: Int[np.ndarray, " subjects"] | None = None
-    """If terms read more than the hazard's rows, how many dimensions each subject needs."""
+    """If measurements or a frailty are in the integral, the dimensions that each subject needs."""
 
     @classmethod
     def of(cls, design: Design, observed: ObservedRows) -> "Arrangement":
@@ -52,6 +52,8 @@ class Arrangement(NamedTuple):
         if terms.effects:
             predictor, dimensions, needs = for_fitting(design, cohort)
             rank = len(dimensions.effects)
+            # Under a curved hazard alone everyone needs every dimension, and few of those curve.
+            needs = needs if terms.measurements or event.effects else None
         _check_rank(rank)
         observed, paged = observed._replace(groups=tuple(map(_trimmed, observed.groups))), []
         for group in observed.groups:

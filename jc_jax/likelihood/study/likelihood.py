@@ -27,6 +27,7 @@ from jc_jax.likelihood import divergence, joint
 from jc_jax.likelihood.coordinates import Layout, Position
 from jc_jax.likelihood.hessian import STEP
 from jc_jax.likelihood.quadrature.adaptive import Quadrature
+from jc_jax.likelihood.quadrature.tables import CURVED, SMOOTH
 from jc_jax.likelihood.study.groups import (
     Arrangement,
     StudyResults,
@@ -152,7 +153,7 @@ class Likelihood:
 
     @property
     def integrates_measurements(self) -> bool:
-        """Whether terms read random effects, as those of censored or not normal values do."""
+        """Whether censored or not normal values, or a frailty, are in the integral."""
         return self.arrangement.needs is not None
 
     @property
@@ -174,7 +175,8 @@ class Likelihood:
         if needs is not None:
             return Quadrature.skewed(needs, refinement)
         graded = joint.is_graded(self.design.term, rank)
-        return Quadrature.smooth(rank, self.size, refinement, graded)
+        table = CURVED if self.terms.event.parts else SMOOTH
+        return Quadrature.smooth(rank, self.size, refinement, graded, table)
 
     def quadrature_like(self, other: Quadrature) -> Quadrature:
         """A plain quadrature with the rule of one for other subjects, if it has the same rank."""

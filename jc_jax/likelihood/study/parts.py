@@ -55,7 +55,7 @@ def kernel_data(group: BlockedGroup, quadrature: Quadrature) -> joint.Data:
     used = np.int64(-(-group.blocks.subjects // group.blocks.size))
     given = group.cohort, group.outcomes, used, group.predictor
     if quadrature.needs is None:
-        return joint.Data(*given, quadrature.rule.padded())
+        return joint.Data(*given, quadrature.rule.padded(), group.dimensions)
     rule, spans = quadrature.rules_of_blocks(group.blocks.cut(quadrature.needs).max(axis=1))
     return joint.Data(*given, rule, group.dimensions, spans)
 

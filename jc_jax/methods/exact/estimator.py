@@ -192,7 +192,15 @@ class ExactEstimator(Estimator):
         They come from the Hessian, with a jackknife for clusters, or a sandwich for weights alone.
         """
         design, likelihood, point = self.design, objective.likelihood, maximum.point
-        hessian = maximum.hessian or self._affordable_hessian(objective, point, caveats)
+        if design.hazard.is_linear:
+            hessian = maximum.hessian or self._affordable_hessian(objective, point, caveats)
+        else:
+            # The information about a curve is a higher moment of the random effects than a rough
+            # rule gets right. That rule's standard errors may be 5% off.
+            finer = maximum.checked.for_second_derivatives(point.adapted)
+            hessian = self._affordable_hessian(
+                objective, likelihood.at(point.position, finer), caveats
+            )
         if maximum.status == Status.CONVERGED:
             found = point.position, point.quadrature, point.gradient
             picklable = hessian._replace(draw_rest=None)  # A process pool cannot take a closure.

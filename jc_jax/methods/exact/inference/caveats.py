@@ -10,6 +10,7 @@ from jc_jax.families import FAMILIES, LIMITS
 from jc_jax.guards.limits import MANY
 from jc_jax.guards.text import listing, quote
 from jc_jax.likelihood.hessian import HessianSample
+from jc_jax.likelihood.quadrature.tables import SMOOTH
 from jc_jax.likelihood.study.likelihood import Likelihood
 from jc_jax.methods.exact.inference.subspace import SETTLED
 from jc_jax.methods.exact.search.verdict import Maximum
@@ -116,8 +117,7 @@ class Caveats(RowFlags):
         check, rule = self._maximum.check, self._maximum.checked
         nodes, rank = rule.size, rule.rank
         product = "graded " * rule.is_graded + "Gauss-Hermite"
-        holds_measurements = rule.needs is not None
-        product += " and trapezoidal" * holds_measurements
+        product += " and trapezoidal" * (rule.table is not SMOOTH)
         self.details |= {
             "quadrature_rule": "quasi-Monte Carlo" if rule.is_sampled else product,
             "quadrature_dimensions": rank,
@@ -126,7 +126,7 @@ class Caveats(RowFlags):
         }
         if check.holds or self._maximum.status != Status.CONVERGED:
             return
-        if holds_measurements and check.shift <= check.tolerance:
+        if rule.table is not SMOOTH and check.shift <= check.tolerance:
             self.notes.append(
                 f"The log-likelihood has a quadrature error of about {check.change:.2g}, which "
                 f"moves no estimate by more than {check.shift:.2g} standard errors."

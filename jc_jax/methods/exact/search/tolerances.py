@@ -54,7 +54,8 @@ class Tolerances(NamedTuple):
         # them. Its error in the place of the maximum is judged apart, in standard errors.
         misleading = max(1.0, likelihood.subjects / 1000)
         if not likelihood.integrates_measurements:
-            fine = RuleTolerance(tolerance or (0.05 if is_sampled else 1e-3), max_nodes)
+            of_a_product = 0.005 if likelihood.terms.event.parts else 1e-3
+            fine = RuleTolerance(tolerance or (0.05 if is_sampled else of_a_product), max_nodes)
             near = max(_NEAR, fine.error)
             rough = Aim(
                 RuleTolerance(near, max_nodes, misleading / near), np.inf, distance=near / 7
