@@ -16,8 +16,8 @@ import numpy as np
 
 from jc_jax.families import Family
 from jc_jax.families.functions import capped_exp
-from jc_jax.runtime.arrays import Array, Float, contract, namespace
-from jc_jax.terms.base import MarkerPath, Psi, Rows
+from jc_jax.runtime.arrays import Array, Float, namespace, stored
+from jc_jax.terms.base import MOST_ROWS, MarkerPath, Psi, Rows
 from jc_jax.terms.parameters import entries_at
 
 PathBasis = Float[Array, "rows 1+size subjects"]
@@ -30,7 +30,7 @@ def _hinge(distance: Array) -> Array:
 
 
 def _cube(distance: Array) -> Array:
-    return _hinge(distance) * distance**2
+    return _hinge(distance) ** 3
 
 
 def _expit(distance: Array) -> Array:
@@ -49,7 +49,18 @@ ATOMS: dict[str, Callable[[Array], Array]] = {
 
 def read(basis: PathBasis, path: Rows | None) -> Rows:
     """Return what a basis reads from a marker's path. With no path, it has a constant alone."""
-    return basis[:, 0] if path is None else basis[:, 0] + contract(basis[:, 1:], path[None], 1)
+    if path is None:
+        return basis[:, 0]
+    return sum(
+        (basis[:, k] * _in_rows(value, len(basis)) for k, value in enumerate(path, 1)), basis[:, 0]
+    )
+
+
+def _in_rows(values: Float[Array, " subjects"], rows: int) -> Rows:
+    """Repeat some values in each row, so that their gradient is a sum that XLA vectorises."""
+    if isinstance(values, np.ndarray) or rows > MOST_ROWS:
+        return values
+    return namespace(values).stack([values] * rows)
 
 
 @dataclass(frozen=True)
@@ -92,10 +103,12 @@ class NonlinearPart:
             from jax.lax import stop_gradient
 
             knots = stop_gradient(knots)  # They never move, so their scores would be wasted work.
-        x = read(next(bases), next(paths))
+        x = stored(read(next(bases), next(paths)))
+        constant, slope, *weights = (_in_rows(a, len(x)) for a in (constant, slope, *weights))
         total = constant + slope * (x - knots[0])
         for weight, knot in zip(weights, knots[1:], strict=True):
             total = total + weight * ATOMS[self.atom](x - knot)
+        total = stored(total)
         if not self.has_factor:
             return total
         return total * read(next(bases), self.partner and next(paths))

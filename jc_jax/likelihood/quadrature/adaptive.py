@@ -17,6 +17,7 @@ _SUBJECTS_AT_ONCE = 2**13
 """The small matrices of so many subjects stay in a processor's cache while their nodes move."""
 _MOST_FOR_A_HESSIAN = 2**11
 """A Hessian takes an evaluation for each parameter, so its rule gets at most so many nodes."""
+_CURVED_AXES = 3
 _FEW_DIMENSIONS = 6
 """In more dimensions, an optimiser finds the gaps between the points of the coarsest sample."""
 
@@ -121,7 +122,7 @@ class Quadrature(NamedTuple):
     def for_second_derivatives(self, rough: "Quadrature") -> "Quadrature":
         """The next finer rule, or the finest that is affordable but no coarser than a `rough` one.
 
-        It has the rough one's placement.
+        It has the rough one's placement. A graded rule is refined in its most curved dimensions.
         """
         if self.is_sampled:
             return rough
@@ -131,7 +132,8 @@ class Quadrature(NamedTuple):
                 if rough.refinement <= self.refinement + step <= self.finest(_MOST_FOR_A_HESSIAN):
                     return rough.at_refinement(self.refinement + step)
             else:
-                levels = tuple(map(max, (level + step for level in self.levels), rough.levels))
+                moved = (level + min(step, j < _CURVED_AXES) for j, level in enumerate(self.levels))
+                levels = tuple(map(max, moved, rough.levels))
                 if self._fits(levels, _MOST_FOR_A_HESSIAN):
                     return rough.with_levels(levels)
         return rough

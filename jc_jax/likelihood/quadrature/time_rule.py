@@ -76,5 +76,11 @@ def _error(design: Design, study: Study, at: StandardParameters, order: int) -> 
             cumulative[who] = (seen.counted * np.exp(eta.clip(max=50))).sum(axis=0)
     # Few subjects live to see a cumulative hazard of more than one, so those count for less.
     weight = np.minimum(fine, 1 / fine.clip(1))
-    error = np.abs(coarse / fine.clip(1e-300) - 1) @ weight / weight.sum().clip(1e-300)
-    return float(error * np.sqrt(study.event.sum()))
+    errors, weight = coarse / fine.clip(1e-300) - 1, weight / weight.sum().clip(1e-300)
+    if design.hazard.is_linear:
+        return float(np.abs(errors) @ weight * np.sqrt(study.event.sum()))
+    # A kink falls anywhere among the nodes, so its errors have either sign and add up as noise.
+    shared_part = abs(errors @ weight) - 2 * np.linalg.norm(errors * weight)
+    return float(
+        np.hypot(max(shared_part, 0) * np.sqrt(study.event.sum()), np.sqrt(errors**2 @ weight))
+    )

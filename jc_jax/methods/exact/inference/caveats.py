@@ -23,6 +23,9 @@ _NO_NOISE = 1e-10
 """A residual variance counts as zero below this, on the standard scale."""
 _UNBOUNDED = 1e8
 """A size or a number of degrees of freedom counts as infinite above this."""
+_AT_A_KINK = 4
+"""No rule converges quickly across a kink. One that misses its tolerance by less than this factor
+gets a note, and no warning."""
 _HALF_CHI_SQUARED = 1.92
 """The loss of log-likelihood at the limits of a 95% interval."""
 
@@ -126,7 +129,10 @@ class Caveats(RowFlags):
         }
         if check.holds or self._maximum.status != Status.CONVERGED:
             return
-        if rule.table is not SMOOTH and check.shift <= check.tolerance:
+        has_kink = any(part.atom == "hinge" for part in self._design.term.parts)
+        if rule.table is not SMOOTH and check.shift <= check.tolerance * (
+            _AT_A_KINK if has_kink else 1
+        ):
             self.notes.append(
                 f"The log-likelihood has a quadrature error of about {check.change:.2g}, which "
                 f"moves no estimate by more than {check.shift:.2g} standard errors."
