@@ -173,7 +173,7 @@ def _hazard(design: Design, hazard: CauseDesign, true_paths: bool) -> Iterator[s
     def entry(marker: Marker, association: Association) -> str:
         value = "the true value of {}" if true_paths else "the last measured value of {}"
         text = value if association.form == "value" else quantity(association, "{}")
-        text = text.removesuffix(" of {}").removesuffix(" in {}").replace("the ", "its ", 1)
+        text = text.replace(" of {}", "").replace(" in {}", "").replace("the ", "its ", 1)
         if association.lag:
             text += f" at a lag of {association.lag:g}"
         if association.interaction:

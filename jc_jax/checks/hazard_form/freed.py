@@ -19,6 +19,7 @@ from jc_jax.data.study import Study
 from jc_jax.design.hazard.covariates import CovariateTerm
 from jc_jax.design.hazard.features import Feature
 from jc_jax.design.parameters import Label
+from jc_jax.design.shapes import MEASURED
 from jc_jax.errors import DataError
 from jc_jax.guards.text import listing, quote
 from jc_jax.methods.record import Record
@@ -63,6 +64,7 @@ def freed_effect(
     design, parameters = record.design, record.estimate.parameters
     if not is_finite(parameters) or np.delete(parameters.limit, design.hazard.baselines).any():
         raise DataError("A coefficient of this fit has no finite value. Simplify the model first.")
+    term = term and str(term).removesuffix(MEASURED)
     at, markers = design.to_standard(parameters), design.model.markers
     among = [p for p, marker in enumerate(markers) if str(term).startswith(marker.expression)]
     among += [p for p in range(min(len(markers), MOST_MARKERS)) if p not in among]

@@ -21,9 +21,10 @@ _QUANTITIES = {
 
 def quantity(association: Association, of: str) -> str:
     """An association's form in words, as in "the slope of albumin"."""
-    window = association.window
     words = _QUANTITIES[association.form]
-    return (words.replace("so far", f"over the last {window:g}") if window else words).format(of)
+    if association.window:
+        words = words.replace(" so far", "") + f" over a window of {association.window:g}"
+    return words.format(of)
 
 
 def is_rate(feature: Feature) -> bool:
