@@ -12,10 +12,11 @@ from jc_jax.model.shapes import Shape, kind_of
 
 SHARES = np.arange(1, 20) / 20
 """The shares of the values that lie below each of `CurveCoding.quantiles`."""
-_THREE_KNOTS, _FOUR_KNOTS = (0.1, 0.5, 0.9), (0.05, 0.35, 0.65, 0.95)
-"""The quantiles at which "spline" has its knots. They are those of Harrell's `rcs`."""
-_ENOUGH_FOR_FOUR = 100
-"""With fewer events than this, "spline" has three knots."""
+_EVENTS_FOR_A_KNOT = 0, 50, 100, 1000
+"""The events from which "spline" has one inner knot, two, three and four."""
+_OUTER = 0.01, 0.99
+"""The quantiles of its outer knots. Nearer ones bend the curve between them: with four knots from
+5% to 95% and 200 events, a parabola comes out over a standard error wrong."""
 
 
 def code_curve(
@@ -23,7 +24,7 @@ def code_curve(
 ) -> CurveCoding:
     """Settle a shape for some `values`, of which `what` is the name in a message.
 
-    The knots of "spline" are rounded quantiles of the `guide`. A `Spline` gets the least and the
+    The inner knots of "spline" cut the `guide` into equal shares. A `Spline` gets the least and the
     greatest of the values as its outer knots, as R's `ns` does.
     """
     kind, ends = kind_of(shape), (float(values.min()), float(values.max()))
@@ -35,9 +36,12 @@ def code_curve(
             "the unit of those values."
         )
     if shape == "spline":
-        shares = _FOUR_KNOTS if events >= _ENOUGH_FOR_FOUR else _THREE_KNOTS
-        knots = tuple(np.unique(rounded(np.quantile(guide, shares), values.std())).tolist())
-        if len(knots) < len(_THREE_KNOTS):
+        pieces = 1 + sum(events >= least for least in _EVENTS_FOR_A_KNOT)
+        outer = np.quantile(values, _OUTER), np.quantile(guide, _OUTER)
+        inner = np.quantile(guide, np.arange(1, pieces) / pieces)
+        placed = rounded(np.r_[np.min(outer), inner, np.max(outer)], values.std())
+        knots = tuple(np.unique(placed).tolist())
+        if len(knots) < 3:
             raise DataError(
                 f"So many values of {what} are tied that a spline has no room for its knots. Use "
                 "shape='quadratic' or BrokenLine(knots), or enter a covariate as factor(...)."
