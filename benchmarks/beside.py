@@ -14,6 +14,7 @@ from benchmarks.process import CORES, apart
 from benchmarks.rows import Row, Rows, must_and_aim
 
 ONE, THREE, CAUSES = "one marker", "three markers", "two causes"
+QUADRATIC = "a quadratic"
 
 
 @functools.cache
@@ -117,6 +118,16 @@ def jmbayes2_causes() -> Rows:
     return _bayes_beside(CAUSES)
 
 
+def jmbayes2_curve() -> Rows:
+    """JMbayes2 has a quadratic. Our spline has twice as many coefficients."""
+    yield from _exact_beside("JMbayes2", QUADRATIC)
+    theirs = _peer("JMbayes2", QUADRATIC)
+    for name, goals in (("a spline", (50, 100)), ("a spline, and a second marker", ())):
+        what = f"`exact` with {name}, against JMbayes2 with {QUADRATIC}"
+        yield _against(f"{what}, once compiled", exact_fit(name)["seconds"], theirs, goals)
+        yield _against(f"{what}, with compilation", exact_fit(name)["first"], theirs, ())
+
+
 def joinerml_one() -> Rows:
     return _exact_beside("joineRML", ONE)
 
@@ -137,6 +148,7 @@ PARTS = (
     jmbayes2_one,
     jmbayes2_three,
     jmbayes2_causes,
+    jmbayes2_curve,
     joinerml_one,
     joinerml_three,
     jm,

@@ -77,6 +77,10 @@ def continuous(name: str) -> tuple[jc.JointModel, pd.DataFrame]:
         jc.Marker("platelet", family="negative_binomial"),
     ]
     liver = jc.Marker("hepato", family="binary", random="intercept")
+
+    def curved(shape: str) -> jc.Marker:
+        return jc.Marker(three[0], association=jc.Association(shape=shape))
+
     markers, event = {
         "a normal and a binary marker": ([three[0], liver], "status == 2"),
         "the same, with its slope random": (
@@ -85,6 +89,9 @@ def continuous(name: str) -> tuple[jc.JointModel, pd.DataFrame]:
         ),
         "five markers of four families": ([*three[:2], *signs], causes),
         "one marker": (three[:1], "status == 2"),
+        "a quadratic": ([curved("quadratic")], "status == 2"),
+        "a spline": ([curved("spline")], "status == 2"),
+        "a spline, and a second marker": ([curved("spline"), three[1]], "status == 2"),
         "three markers": (three, "status == 2"),
         "two causes": (three[:2], causes),
         "three causes": (three, {f"cause {code}": f"code == {code}" for code in (1, 2, 3)}),

@@ -40,7 +40,7 @@ class JointModel(Description):
         With none, time is continuous and the hazard proportional. Otherwise the increasing times
         that bound the intervals; or a number of intervals, to be placed so that they hold about
         equally many events.
-    covariates : str or list of str
+    covariates : str, Covariate or a list of them
         Covariates of the hazard that are constant for a subject.
     baseline : str, Piecewise, Spline or list, optional
         With no grid: ``"spline"``, the default, whose knots follow the events; ``"weibull"``;
@@ -50,7 +50,7 @@ class JointModel(Description):
     link : {"probit", "logit", "cloglog"}, optional
         With a grid, the link of the hazard. The default is the probit, or with competing causes
         the complementary log-log.
-    time_varying : str or list of str
+    time_varying : str, Covariate or a list of them
         Covariates of the hazard that change, from the time of the visit that records them. An
         interval of a grid takes the last value at or before its start.
     origin : str or datetime.date, optional

@@ -8,8 +8,11 @@ report("JMbayes2", function() {
   mixed <- lapply(markers, mixed_model)
   if (length(causes) == 1) {
     cox <- coxph(Surv(event_time, cause) ~ age, data = subjects, model = TRUE)
-    fit <- jm(cox, mixed, time_var = "time", data_Surv = subjects, cores = cores)
-    terms <- sprintf("value(%s)", markers)
+    terms <- c(sprintf("value(%s)", markers), if (shape == "quadratic") "vsquare(value(x1))")
+    fit <- jm(
+      cox, mixed, time_var = "time", data_Surv = subjects, functional_forms = reformulate(terms),
+      cores = cores
+    )
   } else {
     long <- crisk_setup(subjects, statusVar = "cause", censLevel = 0, nameStrata = "CR")
     cox <- coxph(Surv(event_time, status2) ~ age:strata(CR), data = long, model = TRUE)

@@ -1,9 +1,10 @@
 # Times one R package for joint models, whose own steps are in PACKAGE.R.
 #
-#   Rscript driver.R FOLDER CORES PACKAGE.R
+#   Rscript driver.R FOLDER CORES PACKAGE.R SHAPE
 #
 # FOLDER holds visits.csv: id, time, event_time, cause (0 if censored), age, and the markers x1, x2
 # and so on. Each marker has a random intercept and slope, and its current value is in the hazard.
+# SHAPE is "line" or, for JMbayes2 with one marker, "quadratic".
 # The associations go to associations.csv, cause by cause, and within a cause marker by marker.
 
 suppressMessages(library(survival))
@@ -11,6 +12,7 @@ suppressMessages(library(survival))
 arguments <- commandArgs(trailingOnly = TRUE)
 path <- function(name) file.path(arguments[1], paste0(name, ".csv"))
 cores <- as.integer(arguments[2])
+shape <- arguments[4]
 visits <- read.csv(path("visits"))
 subjects <- visits[!duplicated(visits$id), c("id", "event_time", "cause", "age")]
 markers <- grep("^x[0-9]+$", names(visits), value = TRUE)

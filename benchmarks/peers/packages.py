@@ -54,8 +54,10 @@ def _run(package: str, name: str, cores: int, limit: float) -> PeerFit | None:
     here = Path(__file__).parent
     with TemporaryDirectory() as temporary:
         folder = Path(temporary)
-        _table(*designs.continuous(name)).to_csv(folder / "visits.csv", index=False)
-        arguments = folder, cores, here / f"{package}.R"
+        model, visits = designs.continuous(name)
+        _table(model, visits).to_csv(folder / "visits.csv", index=False)
+        shape = model.markers[0].associations[0].shape or "line"
+        arguments = folder, cores, here / f"{package}.R", shape
         try:
             run_script(here / "driver.R", *arguments, timeout=limit + _START_UP)
         except subprocess.TimeoutExpired:

@@ -6,7 +6,7 @@ pbc <- read.csv("../../jc_jax/datasets/pbcseq.csv")
 pbc <- pbc[pbc$day < pbc$futime, ]
 people <- pbc[!duplicated(pbc$id), ]
 people$dead <- people$status == 2
-spells <- tmerge(people[c("id", "age", "trt", "sex")], people, id, dead = event(futime, dead))
+spells <- tmerge(people[c("id", "age")], people, id, dead = event(futime, dead))
 spells <- tmerge(spells, pbc, id, x = tdc(day, log(bili)), albumin = tdc(day, albumin),
                  edema = tdc(day, edema))
 spells <- survSplit(Surv(tstart, tstop, dead) ~ ., spells, cut = 1500, episode = "piece")
@@ -14,8 +14,7 @@ spells <- survSplit(Surv(tstart, tstop, dead) ~ ., spells, cut = 1500, episode =
 # For a spline, the figures are those of the log ratios of `at` against the first of them.
 figures <- function(fit, rows = diag(length(coef(fit)))) list(
   log_likelihood = fit$loglik[2],
-  estimate = drop(rows %*% coef(fit)),
-  std_error = sqrt(diag(rows %*% vcov(fit) %*% t(rows)))
+  estimate = drop(rows %*% coef(fit))
 )
 along <- function(basis, at) sweep(predict(basis, at[-1]), 2, predict(basis, at[1]))
 cox <- function(terms, ...) {
@@ -43,5 +42,4 @@ fits$weibull <- list(
   estimate = unname(-b / weibull$scale),
   std_error = unname(sqrt(diag(slopes %*% vcov(weibull) %*% t(slopes))))
 )
-fits$zph <- as.list(cox.zph(cox("x + albumin + age + sex"), transform = "rank")$table[1:4, "p"])
 writeLines(jsonlite::toJSON(fits, digits = 10, auto_unbox = TRUE, pretty = TRUE), "shapes.json")

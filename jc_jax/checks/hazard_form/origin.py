@@ -57,12 +57,8 @@ def _mean_and_sd(design: Design, term: Feature | CovariateTerm) -> tuple[str, fl
 
 
 def _share_unfollowed(hazard: CauseDesign, term: Feature | CovariateTerm) -> float:
-    """The largest share of any of a curve's functions that the baseline misses, by their SDs."""
-    time, count = (
-        hazard.times[hazard.times <= hazard.grid[-1]],
-        len(getattr(term.over_time, "knots", ())) + 1,
-    )
+    """The largest share of any of the functions of a term's curve that the baseline misses."""
+    time = hazard.times[hazard.times <= hazard.grid[-1]]
+    count = len(getattr(term.over_time, "knots", ())) + 1
     functions = np.column_stack([hazard.acts(term._replace(piece=k), time) for k in range(count)])
-    baseline, *_ = hazard.baselines_at(time)
-    missed = functions - baseline @ np.linalg.lstsq(baseline, functions)[0]
-    return float((missed.std(axis=0) / functions.std(axis=0).clip(1e-12)).max())
+    return hazard.share_unfollowed(functions, time)

@@ -14,6 +14,12 @@ from jc_jax.design.parameters import Label
 from jc_jax.model.association import Association
 from jc_jax.terms.base import Rows
 
+_SHARES = np.linspace(0, 1, 21)
+"""The shares of the events at which the rank of a time is exact. It is straight between them."""
+_FOLLOWED = 0.1
+"""A baseline that misses less than this share of a trend is given no other. What is left of the
+trend would be mostly the error of the rule over time."""
+
 
 class Effect(NamedTuple):
     """One marker's form, or one covariate, in the hazard of one cause."""
@@ -98,14 +104,17 @@ class HazardTerms:
 
         A few late events then weigh no more than others, as with the default of R's `cox.zph`.
         """
-        study, time, grid = self.rows.posterior.study, self.rows.time, self.rows.hazard.grid
-        events = np.sort(study.event_time[study.of_cause(self.rows.cause).is_case])
+        time, grid, events = self.rows.time, self.rows.hazard.grid, self._event_times
         if not self.design.model.is_continuous:
             by_interval = np.searchsorted(events, grid, "right")
             rank = ((by_interval[:-1] + by_interval[1:]) / 2)[self.rows.hazard.interval_of(time)]
             return 2 * rank / len(events) - 1
-        shares = np.linspace(0, 1, 21)
-        return np.interp(time, np.quantile(events, shares), 2 * shares - 1)
+        return np.interp(time, np.quantile(events, _SHARES), 2 * _SHARES - 1)
+
+    @cached_property
+    def _event_times(self) -> np.ndarray:
+        study = self.rows.posterior.study
+        return np.sort(study.event_time[study.of_cause(self.rows.cause).is_case])
 
     def function_of(self, effect: Effect, function: Callable[[np.ndarray], np.ndarray]) -> Column:
         """The column of a function of an effect's value, in the user's units.
@@ -135,7 +144,12 @@ class HazardTerms:
         A marker's mean moves with time, so a wrong baseline could pass for a change of its effect.
         """
         kept = (feature for feature in self._features if feature.label not in without)
-        return [*map(self._of_feature, kept), self.rows.one.times(self.rank_of_time)]
+        columns = [*map(self._of_feature, kept)]
+        if self.design.model.is_continuous:
+            times = np.quantile(self._event_times, _SHARES)
+            if self.rows.hazard.share_unfollowed(_SHARES[:, None], times) < _FOLLOWED:
+                return columns
+        return [*columns, self.rows.one.times(self.rank_of_time)]
 
     def _of_feature(self, feature: Feature) -> Column:
         form, weight = feature.association.reading, self.rows.hazard.acts(feature, self.rows.time)

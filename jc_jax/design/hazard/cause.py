@@ -287,6 +287,14 @@ class CauseDesign(HazardDesign):
         at_times = (self.basis.at(time[:, None], np.array([s]))[..., 0] for s in range(len(shapes)))
         return [basis @ shape for basis, shape in zip(at_times, shapes, strict=True)]
 
+    def share_unfollowed(
+        self, functions: Float[np.ndarray, "times functions"], time: np.ndarray
+    ) -> float:
+        """The largest share of any of some functions of time that the baseline misses, by SDs."""
+        baseline, *_ = self.baselines_at(time)
+        missed = functions - baseline @ np.linalg.lstsq(baseline, functions)[0]
+        return float((missed.std(axis=0) / functions.std(axis=0).clip(1e-12)).max())
+
     def acts(self, term: Feature | CovariateTerm, time: np.ndarray) -> np.ndarray:
         """Return the weight of a coefficient at each time: 1, unless its effect changes.
 

@@ -11,34 +11,35 @@ from jc_jax.methods.base import PenaltyPath
 from jc_jax.results.estimates.rows import FitRows
 from jc_jax.results.printing.blocks import TextTable
 from jc_jax.results.printing.digits import interval, number, percent, ratio_and_limits
+from jc_jax.results.printing.effects import readable
 from jc_jax.results.printing.ranking import association_sds, strongest_first
-from jc_jax.results.printing.tables import contrast
+from jc_jax.results.printing.tables import Line
 
 
 def penalised_table(rows: FitRows, heading: str, entries: Sequence[str | int]) -> TextTable:
     """A hazard's rows under a penalty. They have no standard error and no test."""
-    path = rows.record.estimate.path
-    _, low, high = rows.spread
-    scale = association_sds(rows)
+    path, scale = rows.record.estimate.path, association_sds(rows)
 
-    def cells(row: int) -> list[str]:
-        per_sd = rows.estimate[row] * scale[row] if row < len(scale) else np.nan
+    def cells(line: Line) -> list[str]:
+        row = len(scale) if line.row is None else line.row
+        per_sd = line.estimate * scale[row] if row < len(scale) else np.nan
         share = path.frequency[row] if path is not None and row < len(scale) else np.nan
         has_ratio = bool(rows.ratio) and np.isfinite(per_sd)
         return [
-            contrast(rows, row),
-            number(rows.estimate[row]) if rows.estimate[row] else "0",
-            interval(low[row], high[row], None) if np.isfinite(low[row] + high[row]) else "",
+            line.name,
+            number(line.estimate) if line.estimate else "0",
+            interval(line.low, line.high, None) if np.isfinite(line.low + line.high) else "",
             "" if np.isnan(per_sd) else f"{per_sd:z.3f}" if per_sd else "0",
             ratio_and_limits(per_sd, np.nan, np.nan)[0] if has_ratio else "",
             "" if np.isnan(share) else f"{share:.0%}",
-            rows.caveats[row],
+            "" if line.row is None else rows.caveats[row],
         ]
 
     ratio = f"{(rows.ratio or '').replace('_', ' ')} per SD"
     limits = f"{percent(rows.level)} range"
     header = [heading, "penalised estimate", limits, "per SD", ratio, "selected in", ""]
-    body = [[entry] if isinstance(entry, str) else cells(entry) for entry in entries]
+    lines = readable(rows, entries, tests=False)
+    body = [[line] if isinstance(line, str) else cells(line) for line in lines]
     return TextTable(header, body, "<.>..><").without_empty_columns()
 
 
