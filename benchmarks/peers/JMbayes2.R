@@ -8,7 +8,7 @@ report("JMbayes2", function() {
   mixed <- lapply(markers, mixed_model)
   if (length(causes) == 1) {
     cox <- coxph(Surv(event_time, cause) ~ age, data = subjects, model = TRUE)
-    terms <- c(sprintf("value(%s)", markers), if (shape == "quadratic") "vsquare(value(x1))")
+    terms <- c(sprintf("value(%s)", markers), if (shape == "quadratic") "poly2(value(x1))")
     fit <- jm(
       cox, mixed, time_var = "time", data_Surv = subjects, functional_forms = reformulate(terms),
       cores = cores

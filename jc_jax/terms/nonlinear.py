@@ -26,11 +26,14 @@ Numbers = Float[Array, "numbers subjects"]
 
 
 def _hinge(distance: Array) -> Array:
+    if isinstance(distance, np.ndarray):
+        return np.maximum(distance, 0.0)
     return namespace(distance).where(distance > 0, distance, 0.0)
 
 
 def _cube(distance: Array) -> Array:
-    return _hinge(distance) ** 3
+    beyond = _hinge(distance)
+    return beyond * beyond * beyond  # NumPy takes ten times as long over a power of 3.
 
 
 def _expit(distance: Array) -> Array:

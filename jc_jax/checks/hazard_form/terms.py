@@ -1,7 +1,7 @@
 """The markers and the covariates of one cause's hazard, as columns that a score test can add to."""
 
 from collections.abc import Callable, Collection
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ from jc_jax.checks.hazard_form.scores import CauseRows, Column
 from jc_jax.design.hazard.covariates import CovariateTerm
 from jc_jax.design.hazard.features import Feature
 from jc_jax.design.parameters import Label
+from jc_jax.design.shapes import FittedShape
 from jc_jax.model.association import Association
 from jc_jax.terms.base import Rows
 
@@ -158,11 +159,18 @@ class HazardTerms:
             weight = weight * self.covariate(feature.varying, True)
         if feature.is_line or feature.shape is None:
             return self._line(feature.markers, form).times(weight)
-        shape, x = feature.shape, self._read(feature.markers, form).at_nodes
-        values = shape.values(x, (shape.mixing @ shape.user)[feature.function])
+        values = self._functions(feature.shape, feature.markers, form)[feature.function]
         if feature.partner is not None:
             values = values * self._read((feature.partner,), Association()).at_nodes
         return self.rows.column(values).times(weight)
+
+    @cached_property
+    def _functions(self) -> Callable[[FittedShape, tuple[int, ...], Association], np.ndarray]:
+        """A function that evaluates all of a shape's functions at the nodes, and keeps the last."""
+        read = self._read
+        return lru_cache(1)(
+            lambda shape, *what: shape.values(read(*what).at_nodes, shape.mixing @ shape.user)
+        )
 
     @cached_property
     def _line(self) -> Callable[[tuple[int, ...], Association], Column]:
