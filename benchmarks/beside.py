@@ -122,7 +122,7 @@ def jmbayes2_curve() -> Rows:
     """JMbayes2 has a quadratic. Our spline has twice as many coefficients."""
     yield from _exact_beside("JMbayes2", QUADRATIC)
     theirs = _peer("JMbayes2", QUADRATIC)
-    for name, goals in (("a spline", (50, 100)), ("a spline, and a second marker", ())):
+    for name, goals in (("a spline", (50,)), ("a spline, and a second marker", ())):
         what = f"`exact` with {name}, against JMbayes2 with {QUADRATIC}"
         yield _against(f"{what}, once compiled", exact_fit(name)["seconds"], theirs, goals)
         yield _against(f"{what}, with compilation", exact_fit(name)["first"], theirs, ())

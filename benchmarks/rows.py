@@ -18,6 +18,7 @@ def in_classical_fits(seconds: float, classical: float, must: float, aim: float)
     return f"{seconds:.2f} s; {share:.2f} classical fits", "; ".join(verdicts)
 
 
-def must_and_aim(ratio: float, must: float, aim: float) -> str:
-    """For a ratio of speeds, of which more is better."""
-    return f"{target(f'must {must:,}×', ratio >= must)}; {target(f'aim {aim:,}×', ratio >= aim)}"
+def must_and_aim(ratio: float, *goals: float) -> str:
+    """For a ratio of speeds, of which more is better. The goals are a must, and perhaps an aim."""
+    named = zip(("must", "aim"), goals, strict=False)
+    return "; ".join(target(f"{name} {goal:,}×", ratio >= goal) for name, goal in named)

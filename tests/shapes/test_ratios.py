@@ -169,10 +169,11 @@ def test_the_posterior_agrees_with_the_curved_likelihood():
 
 
 @pytest.mark.slow
-def test_a_noisy_u_has_the_standard_errors_of_a_far_finer_rule():
+@pytest.mark.parametrize(("sd", "visits"), [(1.2, range(5)), (1.5, [0, 2, 4])])
+def test_a_noisy_u_has_the_standard_errors_of_a_far_finer_rule(sd, visits):
     marker = Marker("x", association=SQUARE)
-    drawn = {"association": [0, 0.4], "covariance": [1, 0.05], "residual_sd": 1.2, "baseline": -2.5}
-    visits = jc.simulate(400, marker, grid=None, intercept=0, slope=0, **drawn)
+    drawn = {"association": [0, 0.4], "covariance": [1, 0.05], "residual_sd": sd, "baseline": -2.5}
+    visits = jc.simulate(400, marker, grid=None, visits=visits, intercept=0, slope=0, **drawn)
     u = jc.JointModel(marker, id="id", time="time", event_time="event_time", event="event")
     usual, fine = (u.fit(visits, method=m).tidy() for m in (None, jc.Exact(tolerance=1e-5)))
     assert_allclose(usual.std_error, fine.std_error, rtol=0.02)

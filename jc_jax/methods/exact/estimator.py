@@ -25,6 +25,7 @@ from jc_jax.methods.exact.inference import subspace, wald
 from jc_jax.methods.exact.inference.caveats import Caveats
 from jc_jax.methods.exact.inference.jackknife import Jackknife
 from jc_jax.methods.exact.inference.sandwich import sandwich
+from jc_jax.methods.exact.inference.sharpened import sharpened
 from jc_jax.methods.exact.remeasuring import Neighbourhood
 from jc_jax.methods.exact.search import factor_start
 from jc_jax.methods.exact.search.guess import first_guess
@@ -192,15 +193,7 @@ class ExactEstimator(Estimator):
         They come from the Hessian, with a jackknife for clusters, or a sandwich for weights alone.
         """
         design, likelihood, point = self.design, objective.likelihood, maximum.point
-        if design.hazard.is_linear:
-            hessian = maximum.hessian or self._affordable_hessian(objective, point, caveats)
-        else:
-            # The information about a curve is a higher moment of the random effects than a rough
-            # rule gets right. That rule's standard errors may be 5% off.
-            finer = maximum.checked.for_second_derivatives(point.adapted)
-            hessian = self._affordable_hessian(
-                objective, likelihood.at(point.position, finer), caveats
-            )
+        hessian = self._hessian_for_errors(objective, maximum, caveats)
         if maximum.status == Status.CONVERGED:
             found = point.position, point.quadrature, point.gradient
             picklable = hessian._replace(draw_rest=None)  # A process pool cannot take a closure.
@@ -233,6 +226,21 @@ class ExactEstimator(Estimator):
             draws=self._parameters(likelihood, maximum, normal.draws[None]),
             hazard_covariance=root.T @ root if is_kept else None,
         )
+
+    def _hessian_for_errors(
+        self, objective: Objective, maximum: Maximum, caveats: Caveats
+    ) -> Hessian:
+        """Take the search's Hessian if it has one that is good enough, and otherwise measure it."""
+        likelihood, point, rough = objective.likelihood, maximum.point, maximum.hessian
+        if self.design.hazard.is_linear:
+            return rough or self._affordable_hessian(objective, point, caveats)
+        # The information about a curve is a higher moment of the random effects than a rough rule
+        # gets right. That rule's standard errors may be 5% off.
+        point = likelihood.at(point.position, maximum.checked.for_second_derivatives(point.adapted))
+        hessian = None
+        if rough and not (rough.is_flat or rough.sampled):
+            hessian = sharpened(rough, likelihood, point)
+        return hessian or self._affordable_hessian(objective, point, caveats)
 
     def _affordable_hessian(
         self, objective: Objective, point: EvaluatedPoint, caveats: Caveats
