@@ -14,6 +14,7 @@ import pandas as pd
 import pytest
 
 import jc_jax as jc
+from jc_jax.checks.hazard_form.remedies import ASSUMPTIONS
 from jc_jax.likelihood.study.likelihood import MAX_PARAMETERS
 
 ROOT = Path(__file__).parent.parent
@@ -180,7 +181,11 @@ def test_the_readme_runs_and_has_the_figures_of_its_model(run_page):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("error::jc_jax.DataWarning", "error::jc_jax.ConvergenceWarning")
+@pytest.mark.filterwarnings(
+    "error::jc_jax.DataWarning",
+    "error::jc_jax.ConvergenceWarning",
+    "ignore:1 of 3 fits warned.*Weibull's baseline.*bends upward:jc_jax.ConvergenceWarning",
+)
 def test_the_guide_runs_and_makes_the_table_that_it_shows(run_page):
     names, _ = run_page(DOCS / "guide/analysis.md")
 
@@ -188,7 +193,11 @@ def test_the_guide_runs_and_makes_the_table_that_it_shows(run_page):
     assert len(table) == 4
     rows = [f"| {term} | {ratio} |" for term, ratio in table.to_numpy()]
     assert [row for row in rows if row not in prose(DOCS / "guide/analysis.md")] == []
-    assert set(names["others"]["status"]) == {"ok"}
+    assert names["others"].drop_duplicates("model").status.tolist() == ["ok", "warning", "ok"]
+    text = " ".join(prose(DOCS / "guide/analysis.md").split())
+    assert "by {:.1f}, and one from 8 mg/dl by {:.1f}".format(*names["doublings"]) in text
+    tests = names["fit"].diagnostics.assumptions.pipe(lambda t: t[t.assumption.isin(ASSUMPTIONS)])
+    assert f"(p = {tests.p_value.min():.3f}, among {len(tests)} tests)" in text
     assert "1,945 visits and 169 events" in str(names["fit"])
     pd.testing.assert_frame_equal(names["again"].tidy(), names["fit"].tidy())
 
