@@ -1,5 +1,7 @@
 """What follows a curved fit: its ratios, its printed contrasts and tests, its plots and limits."""
 
+import pickle
+
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
@@ -122,6 +124,11 @@ def test_each_test_of_the_form_has_a_plot(fit, ax, term, against, x_label):
     assert x_label in ax.get_xlabel()
     assert ax.lines
     assert all(np.isfinite(line.get_ydata().astype(float)).all() for line in ax.lines)
+
+
+def test_a_fit_that_has_given_its_ratios_can_still_be_pickled(fit):
+    ratios = fit.hazard_ratio(X)
+    assert_frame_equal(pickle.loads(pickle.dumps(fit)).hazard_ratio(X), ratios)
 
 
 def test_a_loaded_fit_has_the_same_ratios_and_its_report_states_the_shapes(fit, tmp_path):

@@ -8,6 +8,7 @@ sets of values.
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -139,7 +140,7 @@ class HazardVariables:
         shape, name = feature.shape, self._add_marker(feature)
         is_curved = shape is not None and len(shape.names) > 1
         owner = Factor(
-            name, _function_of(shape, feature.function) if shape and is_curved else _itself
+            name, partial(_function_of, shape, feature.function) if shape and is_curved else _itself
         )
         modifier = None
         if feature.partner is not None:
@@ -163,7 +164,11 @@ class HazardVariables:
         )
         self.variables[name] = replace(self.variables[name], curve=curve)
         return Regressor(
-            row, term, Factor(name, _function_of(FittedShape(curve), term.function)), None, True
+            row,
+            term,
+            Factor(name, partial(_function_of, FittedShape(curve), term.function)),
+            None,
+            True,
         )
 
     def _of_column(self, text: str, column: int, is_varying: bool) -> Factor:
@@ -176,7 +181,7 @@ class HazardVariables:
         title = design.model.covariate_labels.get(text, text)
         self.variables.setdefault(text, Variable(text, title, mean, sd, levels))
         level = 1 + column - (not is_varying) - first
-        return Factor(text, _itself if levels is None else lambda values: values == level)
+        return Factor(text, _itself if levels is None else partial(np.equal, level))
 
     def _add_marker(self, feature: Feature) -> str:
         """Add what a feature reads from its markers to the variables, and return its name."""
@@ -207,5 +212,5 @@ def _itself(values: np.ndarray) -> np.ndarray:
     return values
 
 
-def _function_of(shape: FittedShape, function: int) -> Callable[[np.ndarray], np.ndarray]:
-    return lambda values: shape.values(values, shape.user)[function]
+def _function_of(shape: FittedShape, function: int, values: np.ndarray) -> np.ndarray:
+    return shape.values(values, shape.user)[function]
