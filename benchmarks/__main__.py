@@ -13,6 +13,7 @@ from pathlib import Path
 from benchmarks import (
     agreement,
     beside,
+    checking,
     classical,
     designs,
     fits,
@@ -248,6 +249,7 @@ DEFAULT = (
     horseshoe,
     predictions,
     files,
+    checking.checks,
     *beside.PARTS,
     bayes,
     jmstate,
