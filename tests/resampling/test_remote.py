@@ -173,7 +173,8 @@ def test_in_a_batch_a_fit_that_kills_its_workers_is_one_row(client):
     with pytest.warns(jc.DataWarning, match="1 of 2 fits failed"):
         table = jc.fit_many(MODEL, data, method="observed", bootstrap=0, executor=client)
     assert table[table.data == "fatal"].error.str.contains("died").tolist() == [True]
-    assert (table[table.data == "sound"].status == "ok").all()
+    local = MODEL.fit(jc.datasets.pbc(), method="observed", bootstrap=0).tidy()
+    assert table[table.data == "sound"].estimate.tolist() == pytest.approx(local.estimate.tolist())
 
 
 def test_a_closed_client_is_refused(client):
