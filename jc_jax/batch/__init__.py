@@ -90,9 +90,11 @@ def fit_many(
     >>> models = {x: jc.JointModel(x, grid=grid, **columns) for x in ["bili", "albumin"]}
     >>> table = jc.fit_many(models, jc.datasets.pbc(), method="observed", bootstrap=0)
     >>> table[table.parameter == "association"][["model", "status"]]
-         model status
-    0     bili     ok
-    5  albumin     ok
+         model   status
+    0     bili  warning
+    5  albumin       ok
+
+    The risk is not straight in raw bilirubin, and the column ``warnings`` says so.
     """
     resources = Resources.of(memory, workers, vmap_width, progress)
     seed, level = check_seed(seed), check_level(level)

@@ -16,7 +16,7 @@ from jc_jax.checks.hazard_form import remedies
 from jc_jax.checks.hazard_form.origin import origin_warnings
 from jc_jax.checks.sample import Scored, is_finite, sample_in_one_block
 from jc_jax.data.study import Study
-from jc_jax.data.validate.derived import are_one_measurement
+from jc_jax.data.validate.derived import are_one_measurement, common_start
 from jc_jax.design import Design
 from jc_jax.design.markers.working import with_working_values
 from jc_jax.guards.limits import MANY
@@ -64,7 +64,7 @@ def check_assumptions(
         if is_sound and not is_distorted:
             in_hazard = ranked[: hazard_form.MOST_MARKERS]
             findings += hazard_form.form_findings(design, study, at, in_hazard, method.takes_shapes)
-    table, warnings, tied = [], list(origin_warnings(design)), set()
+    table, warnings, tied, misread = [], list(origin_warnings(design)), set(), set[str]()
     for assumption, level in _LEVELS.items():
         rows = [finding for finding in findings if finding.assumption == assumption]
         faults = []
@@ -74,13 +74,14 @@ def check_assumptions(
                 verdict = "small effect" if is_clear else "holds"
             elif assumption == _TAILS and finding.marker in tied:
                 verdict = "follows from ties"  # Residuals of zero pass for a fault of the tails.
-            elif finding.is_explained:
+            elif finding.is_explained or _is_misread(design, study, finding, misread):
                 verdict = "follows from another"
             else:
                 verdict = "fails"
                 faults.append(finding)
             if is_clear and assumption in _TIES:
                 tied.add(finding.marker)
+                misread |= {finding.marker} if finding.matters else set()
             row: dict[str, object]
             row = {"assumption": assumption, "marker": finding.marker, "finding": finding.finding}
             row |= {"p_value": float(finding.p_value), "verdict": verdict}
@@ -112,6 +113,18 @@ def _limits_of_the_checks(design: Design) -> Iterator[str]:
             f"The hazard's form was not checked for {listing(wide)}, with over "
             f"{hazard_form.MOST_LEVELS} levels."
         )
+
+
+def _is_misread(design: Design, study: Study, finding: Finding, misread: set[str]) -> bool:
+    """Whether a fault of the hazard's form is in a marker whose values are warned of already.
+
+    A floor bends a straight effect, and a change from baseline makes it grow with time.
+    """
+    markers, series = design.model.markers, study.histories.measurements
+    return any(
+        markers[p].expression in misread or common_start(markers[p], series[p]) is not None
+        for p in finding.reads
+    )
 
 
 def _has_second_scale(design: Design, study: Study, expression: str) -> bool:

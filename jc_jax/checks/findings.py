@@ -32,6 +32,8 @@ class Finding(NamedTuple):
     """Whether it would be gone once another, clearer fault was mended."""
     plot: dict[str, str] | None = None
     """For a test of the hazard's form, the arguments of `plots.hazard_form` that show it."""
+    reads: tuple[int, ...] = ()
+    """For such a test, the markers whose effect it is about."""
 
 
 def two_sided(z: float) -> float:

@@ -274,7 +274,7 @@ class Result(Checking, Printable):
         ... )
         >>> ratios = model.fit(jc.datasets.pbc()).hazard_ratio("log(bili)", at=[1, 2], versus=0)
         >>> ratios.estimate.round().tolist()
-        [3.0, 11.0]
+        [4.0, 13.0]
         """
         return hazard_ratio_table(self._rows, term, at, versus, given)
 

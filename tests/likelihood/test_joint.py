@@ -65,9 +65,10 @@ SHAPED = [
     jc.Marker("x2", random="intercept", association=["value", jc.Association(interaction="x1")]),
 ]
 CAUSES = {"a": "event == 1 and id < 30", "b": jc.Cause("event == 1 and id >= 30", covariates="z")}
+SMALL_CAUSE = jc.Cause("event == 1 and id >= 30", markers=["x1"], covariates=[])
 FURTHER = {
     "windows": (OVER_TIME, None, {"event_after": "event_time - (id < 30) / 2"}),
-    "shapes": (SHAPED, None, {"event": CAUSES}),
+    "shapes": (SHAPED, None, {"event": CAUSES | {"b": SMALL_CAUSE}}),
     "causes": (["x1", "x2"], None, {"event": CAUSES, "baseline": "weibull"}),
     "causes on a grid": (["x1", "x2"], "logit", {"event": CAUSES, "baseline": "constant"}),
     "families": (

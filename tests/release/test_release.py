@@ -103,11 +103,15 @@ def test_the_first_releases_guide_runs_unchanged(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("error::jc_jax.DataWarning", "error::jc_jax.ConvergenceWarning")
+@pytest.mark.filterwarnings(
+    "error::jc_jax.DataWarning",
+    "error::jc_jax.ConvergenceWarning",
+    "ignore:1 of 3 fits warned.*Weibull's baseline.*bends upward:jc_jax.ConvergenceWarning",
+)
 def test_the_second_releases_guide_runs_unchanged(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = runpy.run_path(str(STORED / "second-guide.txt"))
-    assert set(names["others"]["status"]) == {"ok"}
+    assert names["others"].drop_duplicates("model").status.tolist() == ["ok", "warning", "ok"]
     assert "1,945 visits and 169 events" in str(names["fit"])
     assert_frame_equal(names["again"].tidy(), names["fit"].tidy())
     assert (tmp_path / "figure.pdf").exists()

@@ -177,7 +177,8 @@ def test_with_the_data_a_report_has_every_plot_and_the_data_warnings(tmp_path):
     written = fit.export(tmp_path / "out")
     without_a_grid = ("baseline", "associations-over-time", "event-residuals")
     with_a_penalty = ("penalty-path", "penalty-choice")
-    names = [name for name in NAMES if name not in without_a_grid + with_a_penalty]
+    with_a_shape = ("hazard-ratios", "hazard-form")
+    names = [name for name in NAMES if name not in without_a_grid + with_a_penalty + with_a_shape]
     assert [path.stem for path in written if path.suffix == ".png"] == names
     assert fit.data_warnings[0] in Page(written[-1].read_text("utf-8")).text
     jc.load(tmp_path / "out").report(tmp_path / "again.html", visits)

@@ -73,7 +73,7 @@ class Dense:
     def log_likelihoods(self, betas):
         totals = np.zeros(len(betas))
         for _, rows in self.visits.groupby("id"):
-            subject, density = rows.iloc[0].copy(), self.log_density(rows)
+            subject, density = rows.iloc[0].astype(object), self.log_density(rows)
             subject["rows"], cause, end = rows, int(subject.event), subject.event_time
             for k, beta in enumerate(betas):
                 if self.fit.grid is None:
@@ -105,7 +105,7 @@ class Dense:
     def risks(self, visits, landmark, horizon):
         risks = []
         for _, rows in visits[visits.time <= landmark].groupby("id"):
-            subject, density = rows.iloc[0].copy(), self.log_density(rows)
+            subject, density = rows.iloc[0].astype(object), self.log_density(rows)
             subject["rows"] = rows
             then, later = (
                 special.logsumexp(density + self.log_survival(self.beta, subject, 0, time))

@@ -103,6 +103,15 @@ def test_a_fault_is_found_and_is_mended_by_the_option_that_is_named(name):
     assert_allclose((ratios.difference - truth) / ratios.std_error, 0, atol=3)
 
 
+@pytest.mark.slow
+def test_an_export_draws_the_fault_and_then_its_remedy(tmp_path):
+    visits = cohort(FAULTS["a U"][0], 800)
+    plain, (warning,) = fit_of(visits)
+    for name, fit in {"form": plain, "ratios": fit_of(visits, **as_advised(warning))[0]}.items():
+        written = fit.export(tmp_path / name)
+        assert [p.stem for p in written if p.stem.startswith("hazard-")] == [f"hazard-{name}"]
+
+
 @pytest.mark.parametrize(
     ("method", "options"),
     [("observed", {}), pytest.param("calibration", {"grid": range(8)}, marks=pytest.mark.slow)],

@@ -74,7 +74,8 @@ def finding(
         f"one coefficient is then an average, which can hide or reverse the effect. {where} "
         f"{option}{method}. plots.hazard_form(fit, {arguments}) shows it."
     )
-    return row._replace(option=option, warning=about_cause(cause, warning), plot=plot)
+    reads = first.markers if isinstance(first := effect.terms[0], Feature) else ()
+    return row._replace(option=option, warning=about_cause(cause, warning), plot=plot, reads=reads)
 
 
 def _remedy(terms: HazardTerms, study: Study, question: Question) -> tuple[str, str, bool]:
