@@ -14,11 +14,12 @@ from jc_jax.checks import factors, hazard_form, residuals, shifts, ties
 from jc_jax.checks.findings import Finding
 from jc_jax.checks.hazard_form import remedies
 from jc_jax.checks.hazard_form.origin import origin_warnings
-from jc_jax.checks.sample import Scored, is_finite, sample_in_one_block
+from jc_jax.checks.sample import Scored, has_diverged, is_finite, sample_in_one_block
 from jc_jax.data.study import Study
 from jc_jax.data.validate.derived import are_one_measurement, common_start
 from jc_jax.design import Design
 from jc_jax.design.markers.working import with_working_values
+from jc_jax.design.parameters import StandardParameters
 from jc_jax.guards.limits import MANY
 from jc_jax.guards.text import listing, quote
 from jc_jax.methods.base import Estimate, Method
@@ -52,16 +53,12 @@ def check_assumptions(
     """
     if not is_finite(estimate.parameters):
         return estimate
-    ranked, at = _strongest_first(design, estimate), design.to_standard(estimate.parameters)
-    among, findings = sorted(ranked[:_MOST_MARKERS]), list[Finding]()
-    # If a coefficient has diverged, the scores given the event mean nothing.
-    is_sound = not np.nan_to_num(
-        np.delete(estimate.parameters.limit, design.hazard.baselines), nan=1
-    ).any()
+    at, findings = design.to_standard(estimate.parameters), list[Finding]()
+    ranked = _strongest_first(design, at)
     with np.errstate(all="ignore"):
         if design.models_markers:
-            findings += _findings(design, study, estimate, among, is_sound)
-        if is_sound and not is_distorted:
+            findings += _findings(design, study, estimate, at, sorted(ranked[:_MOST_MARKERS]))
+        if not (is_distorted or has_diverged(design, estimate.parameters)):
             in_hazard = ranked[: hazard_form.MOST_MARKERS]
             findings += hazard_form.form_findings(design, study, at, in_hazard, method.takes_shapes)
     table, warnings, tied, misread = [], list(origin_warnings(design)), set(), set[str]()
@@ -150,23 +147,22 @@ def _one_warning(faults: list[Finding]) -> str:
     return f"{worst.warning} This check also fails for {listing(others, 3, show)}{where}."
 
 
-def _strongest_first(design: Design, estimate: Estimate) -> list[int]:
+def _strongest_first(design: Design, at: StandardParameters) -> list[int]:
     """List the markers' positions, from that with the largest associations."""
     size = np.zeros(len(design.model.markers))
-    theta = design.to_standard(estimate.parameters).hazard
-    for feature, association in zip(design.hazard.features, theta, strict=False):
+    for feature, association in zip(design.hazard.features, at.hazard, strict=False):
         size[list(feature.markers)] += abs(association)
     return np.argsort(-size, stable=True).tolist()
 
 
 def _findings(
-    design: Design, whole: Study, estimate: Estimate, among: list[int], is_sound: bool
+    design: Design, whole: Study, estimate: Estimate, at: StandardParameters, among: list[int]
 ) -> Iterator[Finding]:
     """Run every test of the markers' model that applies to those `among` some.
 
     Ties are counted in the `whole` study, and the other tests use a sample of its subjects.
     """
-    at, markers = design.to_standard(estimate.parameters), design.model.markers
+    markers = design.model.markers
     study = whole.take(sample_in_one_block(design, whole))
     study = replace(study, histories=with_working_values(design, study.histories, at))
     true = residuals.true_values_for_scores(design, study.histories, at, range(len(markers)))
@@ -186,7 +182,9 @@ def _findings(
     if len(errors) > 1 and not design.model.correlated:
         censored = any(within.series.side is not None for within in errors.values())
         yield from residuals.correlated_errors(design, errors, censored)
-    if is_sound and (design.model.hazard_covariates or design.model.factors):
+    if has_diverged(design, estimate.parameters):
+        return  # The scores given the event then mean nothing.
+    if design.model.hazard_covariates or design.model.factors:
         scored, has_intervals = Scored.of(design, at, study), estimate.path is None
         entered = int(whole.at_risk.any(axis=0).sum())
         yield from shifts.covariate_shifts(scored, among, entered if has_intervals else 0)

@@ -41,6 +41,7 @@ class CheckNodes(NamedTuple):
         steepest = np.array([np.einsum("ri,ri->i", rise, weight) / 2 for rise in rises])
         sd = np.linalg.norm(steepest, axis=0)
         usual = max(float(np.quantile(sd, 0.99)), 0.0 if is_linear else _UNDER_A_CURVE)
+        # The likelihood's own rules import JAX, which printing a saved fit must not wait for.
         along, weights = hermegauss(next((n for top, n in _ALONG.items() if usual < top), 1))
         sides = [1.0, -1.0][:rank]
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (subjects, rank - 1)).T

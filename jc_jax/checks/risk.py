@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jc_jax.checks.sample import Sample, blocks, is_finite, sample
+from jc_jax.checks.sample import Sample, blocks, has_diverged, is_finite, sample
 from jc_jax.data.intervals import elapsed, tolerance
 from jc_jax.data.kaplan_meier import kaplan_meier
 from jc_jax.data.prepare.knots import event_quantiles
@@ -173,9 +173,9 @@ def _can_predict(design: Design, estimate: Estimate) -> bool:
 
     A fit that failed, or that diverged in more than a baseline, has a warning that names the cause.
     """
-    limit = np.delete(estimate.parameters.limit, design.hazard.baselines)
     failed = any(search.status == Status.NOT_FINITE for search in estimate.optimisations)
-    return not failed and not limit.any() and is_finite(estimate.parameters)
+    parameters = estimate.parameters
+    return not failed and not has_diverged(design, parameters) and is_finite(parameters)
 
 
 def predicted_risks(design: Design, study: Study, estimate: Estimate) -> list[PredictedRisk]:

@@ -238,6 +238,11 @@ def is_finite(parameters: UserParameters) -> bool:
     return all(np.isfinite(part).all() for part in leaves((parameters.hazard, *parameters[2:])))
 
 
+def has_diverged(design: Design, parameters: UserParameters) -> bool:
+    """Whether an association or a covariate's coefficient is infinite, or is not determined."""
+    return bool(np.delete(parameters.limit, design.hazard.baselines).any())
+
+
 def evenly(count: int, most: int) -> np.ndarray:
     """At most `most` positions among `count`, evenly spaced."""
     return np.arange(min(count, most)) * count // min(count, most)

@@ -1,5 +1,6 @@
 """The flags --shape and --over-time, each of which gives an option to one marker or covariate."""
 
+from itertools import product
 from typing import Any
 
 from jc_jax.errors import DataError
@@ -26,18 +27,15 @@ def give_to_effect(model: dict[str, Any], option: str, text: str) -> None:
         raise DataError(f"The knots of {flag} {quote(text)} must be numbers, as in 2,4.") from None
     causes = model["event"].values() if isinstance(model["event"], dict) else ()
     hazards = [model, *(cause for cause in causes if isinstance(cause, dict))]
-    lists = [
-        (hazard, key, "expression") for hazard in hazards for key in ("covariates", "time_varying")
-    ]
     names = [marker.get("expression") for marker in model["markers"]]
     for marker in (marker for marker in model["markers"] if marker.get("expression") == name):
         marker["association"] = [
             form | {option: given} for form in _tables(marker.get("association", "value"), "form")
         ]
-    for hazard, key, field in lists:
-        if covariates := _tables(hazard.get(key) or [], field):
-            names += [covariate[field] for covariate in covariates]
-            hazard[key] = [c | {option: given} if c[field] == name else c for c in covariates]
+    for hazard, key in product(hazards, ("covariates", "time_varying")):
+        if listed := _tables(hazard.get(key) or [], "expression"):
+            names += [covariate["expression"] for covariate in listed]
+            hazard[key] = [c | {option: given} if c["expression"] == name else c for c in listed]
     if name not in names:
         raise DataError(
             f"{flag} {quote(text)} names no marker and no covariate of the hazard. Write it as in "

@@ -58,7 +58,7 @@ class CurveCoding:
     """The `curve_name` of the covariate or the association."""
     kind: ShapeKind
     knots: tuple[float, ...]
-    """Those of a spline include the outer two."""
+    """The knots, in the unit of the values. A spline's first and last are its outer knots."""
     ends: tuple[float, float]
     """The lowest value and the highest."""
     quantiles: tuple[float, ...]
@@ -66,10 +66,6 @@ class CurveCoding:
     column: int | None = None
     """For a covariate, its position among the constant columns or the time-varying ones."""
     is_varying: bool = False
-
-    def of_column(self, column: int, is_varying: bool) -> "CurveCoding":
-        """The same curve, as that of a covariate."""
-        return replace(self, column=column, is_varying=is_varying)
 
     @property
     def words(self) -> str:
@@ -153,6 +149,15 @@ class Coding:
     strata, and in a fit saved by a release whose strata always shared their knots."""
     curves: tuple[CurveCoding, ...] = ()
     """One for each distinct curved covariate, and for each association that is not linear."""
+
+    def of_kind(self, is_varying: bool) -> tuple[CodedCovariate, ...]:
+        """The time-varying covariates, or else the constant ones."""
+        return self.time_varying if is_varying else self.covariates
+
+    def levels_of(self, expression: str) -> tuple[str, ...] | None:
+        """The levels of a constant or a time-varying covariate, or None if it is a number."""
+        coded = *self.covariates, *self.time_varying
+        return next(covariate.levels for covariate in coded if covariate.expression == expression)
 
     def curve(self, name: str) -> CurveCoding:
         """The coding of the curve that has some `curve_name`."""

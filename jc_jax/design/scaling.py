@@ -82,6 +82,11 @@ class Scaling:
         return matrix
 
 
+def is_indicator(mean: float, sd: float) -> bool:
+    """Whether a column is of zeros and ones, as its variance of p(1 − p) shows."""
+    return bool(np.isclose(sd**2, mean * (1 - mean)))
+
+
 def locate(
     covariates: Sequence[CodedCovariate], wanted: Iterable[str | Covariate], first: int = 1
 ) -> list[tuple[int, str]]:
@@ -101,7 +106,7 @@ def covariate_columns(
     coding: Coding, covariate: Covariate, is_varying: bool = False
 ) -> list[tuple[int, str]]:
     """Return the position and the name of each standard column of a covariate, with its shape."""
-    coded, first = (coding.time_varying, 0) if is_varying else (coding.covariates, 1)
+    coded, first = coding.of_kind(is_varying), 0 if is_varying else 1
     columns = locate(coded, [covariate], first)
     if not covariate.is_curved:
         return columns

@@ -153,12 +153,10 @@ def _weights_at_means(
             shift = shifts[list(feature.markers)].mean() * columns[feature.column]
             weights[j] += shift * hazard.acts(feature, time)
     for j, term in enumerate(hazard.covariates, hazard.baselines.stop):
-        if not term.is_line:  # The curve at the mean is not the mean of the curve.
-            shape = FittedShape(design.coding.curve(term.covariate.curve_name))
+        if (shape := term.shape) and not term.is_line:  # The curve at the mean, and not its mean.
             mean, _ = design.scaling.moments(term.is_varying)[shape.curve.column or 0]
-            weights[j] = shape.values(np.array(mean), shape.user)[term.function] * hazard.acts(
-                term, time
-            )
+            at_mean = shape.values(np.array(mean), shape.user)[term.function]
+            weights[j] = at_mean * hazard.acts(term, time)
     if design.coding.strata:
         start, end = design.coding.strata[cause][stratum].follow_up
         weights[:, (time < start) | (time > end)] = np.nan

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from jc_jax.errors import ConvergenceWarning, DataError, warn
 from jc_jax.guards.text import listing, printable, quote
+from jc_jax.numerics.chi_square import chi_square_p
 from jc_jax.results.estimates.criteria import sampling_features
 from jc_jax.results.nesting import obstacles
 from jc_jax.results.result import Result
@@ -65,8 +66,6 @@ def likelihood_ratio_test(first: Result, second: Result, /) -> LikelihoodRatioTe
     >>> test.df, test.p_value < 0.001
     (1, True)
     """
-    from scipy.special import chdtrc
-
     (small_size, small_maximum, small), (large_size, large_maximum, large) = sorted(
         map(_size_and_maximum, (first, second)), key=lambda entry: entry[0]
     )
@@ -89,7 +88,7 @@ def likelihood_ratio_test(first: Result, second: Result, /) -> LikelihoodRatioTe
         )
     else:
         statistic = max(statistic, 0.0)
-        p_value = float(chdtrc(large_size - small_size, statistic))
+        p_value = chi_square_p(statistic, large_size - small_size)
         if not (small.diagnostics.converged and large.diagnostics.converged):
             _warn_untrustworthy("One of the fits did not reach a finite maximum")
     effects = {len(design.paths.random_labels) for design in designs}

@@ -101,7 +101,7 @@ class Diagnostics(Printable):
         ``p_value``, the ``verdict`` and the ``option`` that would mend it. The verdict is "holds",
         "small effect" if a fault is clear but too small to matter, or "fails", which a warning
         names. One that "follows from ties" is explained by a floor, or by values carried forward.
-        One that "follows from another" would be gone once a clearer fault of the hazard was mended.
+        One that "follows from another" would be gone once a clearer fault was mended.
         """
         return pd.DataFrame(self._estimate.details.get("assumptions", []), columns=_ASSUMPTIONS)
 

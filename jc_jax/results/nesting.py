@@ -8,7 +8,6 @@ from jc_jax.design import Design
 from jc_jax.design.hazard.cause import CauseDesign
 from jc_jax.design.hazard.covariates import CovariateTerm
 from jc_jax.design.hazard.features import Feature
-from jc_jax.design.shapes import FittedShape
 from jc_jax.families import LIMITS
 from jc_jax.guards.text import quote
 from jc_jax.model.covariate import as_covariates
@@ -115,8 +114,9 @@ def _regressor(
     keys mean the same quantity in both models.
     """
     keys: list[tuple[object, ...]]
+    shape = term.shape
     if isinstance(term, Feature):
-        shape, association = term.shape, term.association
+        association = term.association
         multiplier = (
             association.interaction,
             term.column and _column_name(design, term.column, False),
@@ -127,9 +127,6 @@ def _regressor(
         keys = [(design.model.markers[p].expression, *kind) for p in term.markers]
     else:
         covariate = term.covariate
-        shape = (
-            FittedShape(design.coding.curve(covariate.curve_name)) if covariate.is_curved else None
-        )
         name = covariate.expression if shape else _column_name(design, term.column, term.is_varying)
         keys = [(name, term.is_varying)]
     function = values if shape is None else shape.values(values, shape.user)[term.function]
@@ -137,7 +134,7 @@ def _regressor(
 
 
 def _column_name(design: Design, column: int, is_varying: bool) -> str:
-    coded = design.coding.time_varying if is_varying else design.coding.covariates
+    coded = design.coding.of_kind(is_varying)
     return [name for covariate in coded for name in covariate.terms][column - (not is_varying)]
 
 

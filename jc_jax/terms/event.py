@@ -56,7 +56,8 @@ class EventData(NamedTuple):
 
     outcomes: Outcomes
     path_bases: tuple[PathBasis, ...] = ()
-    """Those of the term's `parts`, and then one for each `MarkerPath` among its `effects`."""
+    """The bases by which η reads the markers' paths. Each nonlinear part has one or two, in order,
+    and then each `MarkerPath` among the term's `effects` has one."""
     numbers: Numbers | None = None
     """The numbers of the `parts`, which follow from θ. Only `prepare` is given them."""
 

@@ -13,7 +13,7 @@ import numpy as np
 from jc_jax.checks.hazard_form import MOST_MARKERS, hazard_terms
 from jc_jax.checks.hazard_form.scores import Column, ScoreTests
 from jc_jax.checks.hazard_form.terms import Effect, HazardTerms
-from jc_jax.checks.sample import is_finite
+from jc_jax.checks.sample import has_diverged, is_finite
 from jc_jax.data.intervals import tolerance
 from jc_jax.data.study import Study
 from jc_jax.design.hazard.covariates import CovariateTerm
@@ -62,7 +62,7 @@ def freed_effect(
 ) -> Freed:
     """Set one effect free `against` time, its own value, or a covariate."""
     design, parameters = record.design, record.estimate.parameters
-    if not is_finite(parameters) or np.delete(parameters.limit, design.hazard.baselines).any():
+    if not is_finite(parameters) or has_diverged(design, parameters):
         raise DataError("A coefficient of this fit has no finite value. Simplify the model first.")
     term = term and str(term).removesuffix(MEASURED)
     at, markers = design.to_standard(parameters), design.model.markers
@@ -111,9 +111,7 @@ class _FreeEffect(NamedTuple):
     def over_time(self) -> Freed:
         """Give each line a spline of time, and a coefficient for each group of the events."""
         rows = self.terms.rows
-        study, grid = rows.posterior.study, rows.hazard.grid
-        events = study.event_time[study.of_cause(rows.cause).is_case]
-        time = rows.time
+        time, events, grid = rows.time, self.terms.event_times, rows.hazard.grid
         if not self.terms.design.model.is_continuous:  # An interval stands at its middle.
             middles, inside = (grid[:-1] + grid[1:]) / 2, events - tolerance(grid)
             time, events = (middles[rows.hazard.interval_of(t)] for t in (time, inside))
@@ -136,10 +134,7 @@ class _FreeEffect(NamedTuple):
         """Give a marker a coefficient in each level of a covariate, or in each quarter of it."""
         terms, first = self.terms, covariate.terms[0]
         assert not isinstance(first, Feature)
-        coded = (
-            terms.design.coding.time_varying if first.is_varying else terms.design.coding.covariates
-        )
-        levels = next(c.levels for c in coded if c.expression == covariate.name)
+        levels = terms.design.coding.levels_of(covariate.name)
         columns = [
             terms.covariate(first.column + k, first.is_varying) for k in range(len(covariate.lines))
         ]

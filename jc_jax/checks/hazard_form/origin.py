@@ -13,6 +13,7 @@ from jc_jax.design import Design
 from jc_jax.design.hazard.cause import CauseDesign
 from jc_jax.design.hazard.covariates import CovariateTerm
 from jc_jax.design.hazard.features import Feature
+from jc_jax.design.scaling import is_indicator
 from jc_jax.guards.text import quote
 from jc_jax.model.association import FORMS
 from jc_jax.model.causes import about_cause
@@ -52,8 +53,7 @@ def _mean_and_sd(design: Design, term: Feature | CovariateTerm) -> tuple[str, fl
             return None
         return paths.markers[p].expression, paths.marker_centre[p], paths.marker_scale[p]
     mean, sd = design.scaling.moments(term.is_varying)[term.column - (not term.is_varying)]
-    is_indicator = np.isclose(sd**2, mean * (1 - mean))
-    return None if is_indicator else (term.covariate.expression, mean, sd)
+    return None if is_indicator(mean, sd) else (term.covariate.expression, mean, sd)
 
 
 def _share_unfollowed(hazard: CauseDesign, term: Feature | CovariateTerm) -> float:

@@ -76,20 +76,14 @@ class PosteriorRows:
     """
 
     def __init__(self, design: Design, at: StandardParameters, study: Study) -> None:
-        self.design, self.study, scale, histories = (
-            design,
-            study,
-            design.time_scale,
-            study.histories,
-        )
+        self.design, self.study = design, study
+        scale, histories = design.time_scale, study.histories
         begin = hazard_start(design, histories)
         episodes = study.episodes(len(design.hazard.causes), begin)
         time, seen = scale.timeline(histories, episodes, ROWS_OF_A_STRETCH, True, self._marks())
         self.sample = sample = Sample(design, at, Cohort.of(design, histories, time))
-        self.time, seen = (
-            scale.row_times(histories, time),
-            map_arrays(lambda rows: rows * 1.0, seen),
-        )
+        self.time = scale.row_times(histories, time)
+        seen = map_arrays(lambda rows: rows * 1.0, seen)
         # Survival up to entry weights the nodes, but it was certain to be seen and has no score.
         counts = self.time >= study.entry - tolerance(study.coding.grid)
         if not design.models_markers:

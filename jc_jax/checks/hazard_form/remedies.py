@@ -18,7 +18,7 @@ from jc_jax.model.curves import Piecewise, Spline, TimeCurve
 from jc_jax.model.typed import typed
 
 STRAIGHT, CONSTANT, ALIKE = "linear effect", "constant effect over time", "no interaction"
-ASSUMPTIONS = STRAIGHT, CONSTANT, ALIKE
+ASSUMPTIONS: tuple[str, ...] = STRAIGHT, CONSTANT, ALIKE
 MATTERS = 0.08
 """A fault matters if the log hazard of the events is off by this much, as a root mean square."""
 _ENOUGH_FOR_KNOTS = 300

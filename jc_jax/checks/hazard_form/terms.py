@@ -1,7 +1,7 @@
 """The markers and the covariates of one cause's hazard, as columns that a score test can add to."""
 
 from collections.abc import Callable, Collection
-from functools import cache, cached_property, lru_cache
+from functools import cache, cached_property, lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +11,6 @@ from jc_jax.checks.hazard_form.scores import CauseRows, Column
 from jc_jax.design.hazard.covariates import CovariateTerm
 from jc_jax.design.hazard.features import Feature
 from jc_jax.design.parameters import Label
-from jc_jax.design.shapes import FittedShape
 from jc_jax.model.association import Association
 from jc_jax.terms.base import Rows
 
@@ -46,7 +45,12 @@ class HazardTerms:
 
     def __init__(self, rows: CauseRows, among: Collection[int]) -> None:
         self.rows, self.design = rows, rows.posterior.design
-        self._read = cache(lambda *what: rows.posterior.read(rows.cause, *what))
+        # Several coefficients read the same form of a marker, or the functions of the same shape.
+        self._read = read = cache(partial(rows.posterior.read, rows.cause))
+        self._line = cache(lambda markers, form: rows.column(read(markers, form).at_nodes))
+        self._functions = lru_cache(1)(
+            lambda shape, *what: shape.values(read(*what).at_nodes, shape.mixing @ shape.user)
+        )
         self._features = [f for f in rows.hazard.features if f.markers[0] in among]
 
     @cached_property
@@ -105,7 +109,7 @@ class HazardTerms:
 
         A few late events then weigh no more than others, as with the default of R's `cox.zph`.
         """
-        time, grid, events = self.rows.time, self.rows.hazard.grid, self._event_times
+        time, grid, events = self.rows.time, self.rows.hazard.grid, self.event_times
         if not self.design.model.is_continuous:
             by_interval = np.searchsorted(events, grid, "right")
             rank = ((by_interval[:-1] + by_interval[1:]) / 2)[self.rows.hazard.interval_of(time)]
@@ -113,7 +117,8 @@ class HazardTerms:
         return np.interp(time, np.quantile(events, _SHARES), 2 * _SHARES - 1)
 
     @cached_property
-    def _event_times(self) -> np.ndarray:
+    def event_times(self) -> np.ndarray:
+        """The times of this cause's events in the sample, in order."""
         study = self.rows.posterior.study
         return np.sort(study.event_time[study.of_cause(self.rows.cause).is_case])
 
@@ -147,7 +152,7 @@ class HazardTerms:
         kept = (feature for feature in self._features if feature.label not in without)
         columns = [*map(self._of_feature, kept)]
         if self.design.model.is_continuous:
-            times = np.quantile(self._event_times, _SHARES)
+            times = np.quantile(self.event_times, _SHARES)
             if self.rows.hazard.share_unfollowed(_SHARES[:, None], times) < _FOLLOWED:
                 return columns
         return [*columns, self.rows.one.times(self.rank_of_time)]
@@ -163,15 +168,3 @@ class HazardTerms:
         if feature.partner is not None:
             values = values * self._read((feature.partner,), Association()).at_nodes
         return self.rows.column(values).times(weight)
-
-    @cached_property
-    def _functions(self) -> Callable[[FittedShape, tuple[int, ...], Association], np.ndarray]:
-        """A function that evaluates all of a shape's functions at the nodes, and keeps the last."""
-        read = self._read
-        return lru_cache(1)(
-            lambda shape, *what: shape.values(read(*what).at_nodes, shape.mixing @ shape.user)
-        )
-
-    @cached_property
-    def _line(self) -> Callable[[tuple[int, ...], Association], Column]:
-        return cache(lambda *what: self.rows.column(self._read(*what).at_nodes))

@@ -114,10 +114,8 @@ def unchecked_study(
         changes = replace(changes, subject=(kept.cumsum() - 1)[changes.subject])
     fields = outcomes._asdict()
     histories = Histories(ids, series, columns, of_kept(values), changes, fields.pop("entry"))
-    is_new, coding = (
-        coding is None,
-        coding or Coding(grid, constant, varying, markers=visits.codings),
-    )
+    is_new = coding is None
+    coding = coding or Coding(grid, constant, varying, markers=visits.codings)
     usage = count_usage(model, visits, histories, outcomes, risk, grid, omitted)
     fields |= {"exposure": risk.exposure, "failed": risk.failed}
     study = Study(coding, histories, usage=usage, fingerprint="", **fields)

@@ -1,6 +1,7 @@
 """The knots of a curved effect, which are placed among the values that it is a function of."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -84,5 +85,5 @@ def code_covariate_curves(
                 )
             name, values = covariate.curve_name, columns[column]
             curve = code_curve(name, what, covariate.shape, values, values, events)
-            curves[name] = curve.of_column(column, is_varying)
+            curves[name] = replace(curve, column=column, is_varying=is_varying)
     return tuple(curves.values())

@@ -30,7 +30,6 @@ from jc_jax.design.hazard.strata import Strata, StratifiedBasis, stratum_baselin
 from jc_jax.design.markers.paths import PathDesign
 from jc_jax.design.parameters import Label
 from jc_jax.design.scaling import Scaling
-from jc_jax.design.shapes import FittedShape
 from jc_jax.links import LINKS
 from jc_jax.model.curves import Piecewise
 from jc_jax.model.description import Description
@@ -262,10 +261,10 @@ class CauseDesign(HazardDesign):
         """
         families: dict[tuple, list[int]] = {}
         for j, term in enumerate(self.covariates, self.baselines.stop):
-            if term.covariate.is_curved:
-                families.setdefault((term.covariate.curve_name, term.piece), []).append(j)
-        for (name, _), places in families.items():
-            mixing[np.ix_(places, places)] = FittedShape(self._coding.curve(name)).mixing
+            if term.shape is not None:
+                families.setdefault((term.shape, term.piece), []).append(j)
+        for (shape, _), places in families.items():
+            mixing[np.ix_(places, places)] = shape.mixing
         count = len(self.features)
         self.to_user = Rescaling.of(mixing.T @ self.to_user.matrix, count)
         self.to_standard = Rescaling.of(self.to_standard.matrix @ _inverse(mixing).T, count)

@@ -11,6 +11,7 @@ from jc_jax.data.study import Coding
 from jc_jax.design.hazard.bases import periods_of
 from jc_jax.design.parameters import Label
 from jc_jax.design.scaling import covariate_columns
+from jc_jax.design.shapes import FittedShape
 from jc_jax.model.covariate import Covariate, as_covariates
 from jc_jax.model.curves import TimeCurve
 from jc_jax.model.description import Description
@@ -24,8 +25,10 @@ class CovariateTerm(NamedTuple):
     is_varying: bool
     column: int
     """Its standard column. Those that never change count from 1, and time-varying ones from 0."""
+    shape: FittedShape | None
+    """The functions of the covariate, if it is curved."""
     function: int
-    """Which function of the covariate's shape it has. That is 0 for a line, and for any level."""
+    """Which of those functions it has. That is 0 for a line, and for any level."""
     term_without_times: str = ""
     """If the effect changes with time, its label in the table without the times."""
     piece: int | None = None
@@ -55,9 +58,10 @@ def covariate_terms(model: Description, coding: Coding, cause: str) -> list[Cova
     for is_varying, listed in ((False, model.covariates), (True, model.time_varying)):
         for covariate in as_covariates(listed):
             columns = enumerate(covariate_columns(coding, covariate, is_varying))
+            shape = FittedShape(coding.curve(covariate.curve_name)) if covariate.is_curved else None
             periods = periods_of(covariate.over_time, coding)
             for (k, (column, name)), (when, piece) in product(columns, periods):
                 label = Label("hazard_covariate", name + when, cause=cause)
-                place = is_varying, column, k if covariate.is_curved else 0
+                place = is_varying, column, shape, k if shape else 0
                 terms.append(CovariateTerm(label, covariate, *place, name * bool(when), piece))
     return terms

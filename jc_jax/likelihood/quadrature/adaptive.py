@@ -18,6 +18,7 @@ _SUBJECTS_AT_ONCE = 2**13
 _MOST_FOR_A_HESSIAN = 2**11
 """A Hessian takes an evaluation for each parameter, so its rule gets at most so many nodes."""
 _CURVED_AXES = 3
+"""The number of a graded rule's most curved dimensions that are refined for a Hessian."""
 _FEW_DIMENSIONS = 6
 """In more dimensions, an optimiser finds the gaps between the points of the coarsest sample."""
 

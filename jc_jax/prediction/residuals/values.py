@@ -28,14 +28,10 @@ def values_in_study(
     histories = study.histories
     if form is None:
         is_varying = name in design.model.varying_covariates
-        (column, _), *_ = locate(
-            coding.time_varying if is_varying else coding.covariates, [name], 0
-        )
-        return (
-            histories.varying_values(study.covariate_periods)[1]
-            if is_varying
-            else histories.covariates
-        )[column]
+        (column, _), *_ = locate(coding.of_kind(is_varying), [name], 0)
+        if is_varying:
+            return histories.varying_values(study.covariate_periods)[1][column]
+        return histories.covariates[column]
     if not design.models_markers:
         return np.concatenate([histories.measurements[p].value for p in markers])
     at, paths = design.to_standard(record.estimate.parameters), design.paths

@@ -71,7 +71,7 @@ def _multiplier_sd(design: Design, feature: Feature) -> float | None:
     if feature.partner is not None:
         return design.paths.marker_scale[feature.partner]
     is_varying = feature.varying is not None
-    coded = design.coding.time_varying if is_varying else design.coding.covariates
+    coded = design.coding.of_kind(is_varying)
     if (column := feature.column - 1 if feature.varying is None else feature.varying) < 0:
         return None
     by_term = [covariate for covariate in coded for _ in covariate.terms]

@@ -20,7 +20,7 @@ from jc_jax.data.study import CurveCoding
 from jc_jax.design import Design
 from jc_jax.design.hazard.covariates import CovariateTerm
 from jc_jax.design.hazard.features import Feature
-from jc_jax.design.scaling import locate
+from jc_jax.design.scaling import is_indicator, locate
 from jc_jax.design.shapes import FittedShape
 from jc_jax.model.association import FORMS, Association
 
@@ -44,8 +44,8 @@ class Variable:
 
     @property
     def is_yes_or_no(self) -> bool:
-        """Whether it is a covariate of zeros and ones, which alone has the variance p(1 − p)."""
-        return not self.markers and bool(np.isclose(self.sd**2, self.mean * (1 - self.mean)))
+        """Whether it is a covariate of zeros and ones."""
+        return not self.markers and is_indicator(self.mean, self.sd)
 
     @property
     def categories(self) -> np.ndarray | None:
@@ -153,30 +153,19 @@ class HazardVariables:
         return Regressor(row, feature, owner, modifier, is_curved)
 
     def _of_covariate(self, row: int, term: CovariateTerm) -> Regressor:
-        covariate = term.covariate
-        if not covariate.is_curved:
-            return Regressor(
-                row, term, self._of_column(covariate.expression, term.column, term.is_varying)
-            )
-        curve = self._design.coding.curve(covariate.curve_name)
-        name, _ = self._of_column(
-            covariate.expression, int(curve.column or 0) + (not term.is_varying), term.is_varying
-        )
-        self.variables[name] = replace(self.variables[name], curve=curve)
-        return Regressor(
-            row,
-            term,
-            Factor(name, partial(_function_of, FittedShape(curve), term.function)),
-            None,
-            True,
-        )
+        name, shape = term.covariate.expression, term.shape
+        if shape is None:
+            return Regressor(row, term, self._of_column(name, term.column, term.is_varying))
+        # A shape's further functions have columns of their own, so the variable is its line's.
+        self._of_column(name, int(shape.curve.column or 0) + (not term.is_varying), term.is_varying)
+        self.variables[name] = replace(self.variables[name], curve=shape.curve)
+        owner = Factor(name, partial(_function_of, shape, term.function))
+        return Regressor(row, term, owner, is_curved=True)
 
     def _of_column(self, text: str, column: int, is_varying: bool) -> Factor:
         """Add a covariate to the variables, and return the function for one of its columns."""
-        design = self._design
-        coded = design.coding.time_varying if is_varying else design.coding.covariates
-        levels = next(covariate.levels for covariate in coded if covariate.expression == text)
-        (first, _), *_ = locate(coded, [text], first=0)
+        design, levels = self._design, self._design.coding.levels_of(text)
+        (first, _), *_ = locate(design.coding.of_kind(is_varying), [text], first=0)
         mean, sd = design.scaling.moments(is_varying)[first]
         title = design.model.covariate_labels.get(text, text)
         self.variables.setdefault(text, Variable(text, title, mean, sd, levels))

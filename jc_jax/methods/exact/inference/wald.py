@@ -10,6 +10,7 @@ from jc_jax.likelihood.coordinates import Position
 from jc_jax.likelihood.hessian import FLAT, Hessian
 from jc_jax.methods.exact.inference.jackknife import Jackknife
 from jc_jax.methods.exact.inference.sandwich import Sandwich
+from jc_jax.numerics.chi_square import chi_square_p
 from jc_jax.numerics.sobol import whitened
 
 _DRAWS = 500
@@ -107,8 +108,6 @@ def changes_over_time(
     hazard, tests = design.hazard, []
     firsts = [j for j, feature in enumerate(hazard.features) if feature.piece == 0]
     for first in firsts:
-        from scipy.special import chdtrc, fdtrc
-
         count = len(list(takewhile(lambda feature: feature.piece, hazard.features[first + 1 :])))
         rows = slice(first, first + count + 1)
         if not count or normal.flat[rows].any():
@@ -123,8 +122,10 @@ def changes_over_time(
         term = hazard.labels[first]._replace(term=hazard.features[first].term_without_times).key
         test: dict[str, Any] = {"term": term, "chi_square": statistic, "df": count}
         if jackknife is None:
-            test["p_value"] = float(chdtrc(count, statistic))
+            test["p_value"] = chi_square_p(statistic, count)
         else:
+            from scipy.special import fdtrc
+
             denominator = freedom - count + 1
             f = statistic * denominator / (freedom * count)
             test |= {"f": f, "denominator_df": denominator}
